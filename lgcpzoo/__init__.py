@@ -1,0 +1,51 @@
+"""Bayesian spatial point-process models on JAX."""
+
+from importlib.metadata import version as _version
+
+from lgcpzoo import datasets, models, priors
+from lgcpzoo.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    DataWarning,
+    DuplicatePointsWarning,
+    FitError,
+    InputError,
+    LgcpzooWarning,
+    ResolutionWarning,
+)
+from lgcpzoo.fitting import fit
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.inference.compiling import enable_cache
+from lgcpzoo.posterior.result import Fit
+from lgcpzoo.sites.field import matern_field
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.observe import observe
+
+__version__ = _version("lgcpzoo")
+
+__all__ = [
+    "ApproximationWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DuplicatePointsWarning",
+    "Fit",
+    "FitError",
+    "Grid",
+    "InputError",
+    "LgcpzooWarning",
+    "Observation",
+    "PointPattern",
+    "Raster",
+    "ResolutionWarning",
+    "Window",
+    "datasets",
+    "enable_cache",
+    "fit",
+    "matern_field",
+    "models",
+    "observe",
+    "priors",
+]

@@ -1,0 +1,130 @@
+"""Classic point patterns, from the R package spatstat.data 3.0-0 (GPL, version 2 or later)."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.errors import DuplicatePointsWarning
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.window import Window
+
+__all__ = ["Dataset", "bei", "cells", "clmfires", "gorillas", "lansing", "longleaf", "spruces"]
+
+_FOLDER = Path(__file__).parent / "data"
+_SOURCE = "Distributed in the R package spatstat.data, under the GPL (version 2 or later)."
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """A pattern, its covariates, the unit of its coordinates, and whom to credit."""
+
+    name: str
+    pattern: PointPattern
+    covariates: dict[str, Raster]
+    units: str
+    citation: str
+
+
+def _load(name: str, units: str, citation: str, crs: str | None = None) -> Dataset:
+    folder = _FOLDER / name
+    table = pd.read_csv(folder / "points.csv")
+    marks = table.drop(columns=["x", "y"])
+    for column in marks:
+        if column == "date":
+            marks[column] = pd.to_datetime(marks[column])
+        elif not pd.api.types.is_numeric_dtype(marks[column]):
+            marks[column] = marks[column].astype("category")
+    with warnings.catch_warnings():
+        # The repeated locations are part of the published data, and each docstring gives them.
+        warnings.simplefilter("ignore", DuplicatePointsWarning)
+        pattern = PointPattern(table, Window((folder / "window.wkt").read_text(), crs), marks)
+    covariates = {}
+    for path in sorted(folder.glob("*.npz")):
+        with np.load(path) as file:
+            covariates[path.stem] = Raster(
+                file["values"], file["x"], file["y"], file.get("levels"), crs=crs
+            )
+    return Dataset(name, pattern, covariates, units, f"{citation} {_SOURCE}")
+
+
+def bei() -> Dataset:
+    """3604 Beilschmiedia pendula trees in 1000 x 500 m of rain forest on Barro Colorado Island.
+
+    Covariates: `elev` (m) and its gradient `grad`, on 5 m pixels.
+    """
+    return _load(
+        "bei",
+        "m",
+        "Hubbell and Foster (1983), in Tropical Rain Forest: Ecology and Management, 25-41; "
+        "Condit, Hubbell and Foster (1996), Journal of Tropical Ecology 12, 231-256; Condit "
+        "(1998), Tropical Forest Census Plots. Supplied by R. Waagepetersen.",
+    )
+
+
+def cells() -> Dataset:
+    """The centres of 42 biological cells, rescaled to the unit square. They are regular."""
+    return _load(
+        "cells",
+        "the window's side",
+        "Crick and Ripley, in Ripley (1977), Journal of the Royal Statistical Society B 39, "
+        "172-212.",
+    )
+
+
+def clmfires() -> Dataset:
+    """8488 forest fires in Castilla-La Mancha, 1998 to 2007, in km.
+
+    Marks: `cause`, `burnt_area` (ha), `date`, `julian_date`. Covariates: `elevation` (m) and
+    `landuse` (10 levels), on 4 km pixels. Before 2004 many locations are district centroids.
+    """
+    return _load("clmfires", "km", "Supplied by J. Mateu.")
+
+
+def gorillas() -> Dataset:
+    """647 gorilla nests in the Kagwene sanctuary, Cameroon, in UTM zone 32N; 7 repeat a location.
+
+    Marks: `group`, `season`, `date`. Covariates: `elevation` (m), `waterdist` (m) and
+    `vegetation` (6 levels), on 31 m pixels, missing on 0.46% of the window, at its rim.
+    """
+    return _load(
+        "gorillas",
+        "m",
+        "Collected by the Wildlife Conservation Society Takamanda-Mone Landscape Project, which "
+        "asks to be acknowledged in any use. Funwi-Gabga and Mateu (2012), Stochastic "
+        "Environmental Research and Risk Assessment 26, 793-811.",
+        "EPSG:32632",
+    )
+
+
+def lansing() -> Dataset:
+    """2251 trees in Lansing Woods, rescaled to the unit square; one repeats a location.
+
+    Mark: `species` (6 levels).
+    """
+    return _load(
+        "lansing",
+        "924 ft",
+        "Gerrard (1969), Research Bulletin 20, Agricultural Experiment Station, Michigan State "
+        "University.",
+    )
+
+
+def longleaf() -> Dataset:
+    """584 longleaf pines in 200 x 200 m of southern Georgia. Mark: `dbh`, the diameter in cm."""
+    return _load(
+        "longleaf", "m", "Platt, Evans and Rathbun (1988), The American Naturalist 131, 491-525."
+    )
+
+
+def spruces() -> Dataset:
+    """134 Norway spruces in 56 x 38 m of Saxony. They are regular. Mark: `diameter` in m."""
+    return _load(
+        "spruces",
+        "m",
+        "Stoyan, Kendall and Mecke (1987), Stochastic Geometry and its Applications; the collector "
+        "is unknown.",
+    )

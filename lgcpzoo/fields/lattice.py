@@ -1,0 +1,94 @@
+"""The Matérn Markov random field on a lattice with free edges.
+
+With G the five-point Laplacian, h the cell's side and k = kappa h, the precision is
+
+    Q = (k^2 I + G)^(nu + 1) / (4 pi nu k^(2 nu) sigma^2),
+
+the finite-difference form of the stochastic differential equation of Lindgren, Rue and
+Lindström (2011). The cosine transform diagonalises G, so the sparse precision and the
+spectrum describe exactly the same distribution.
+"""
+
+import math
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lgcpzoo.fields.base import Matern
+from lgcpzoo.fields.spectral import SpectralField
+from lgcpzoo.fields.transforms import Transform
+
+
+def markov_scale(nu: int, kappa_squared: jax.Array, sigma: jax.Array) -> jax.Array:
+    """The factor that gives (kappa^2 - Laplacian)^(nu + 1) the variance sigma^2."""
+    return 1 / (4 * jnp.pi * nu * kappa_squared**nu * sigma**2)
+
+
+def binomial_weights(nu: int, kappa_squared: jax.Array) -> jax.Array:
+    """The weights of the Laplacian's powers 0 to nu + 1 in (kappa^2 - Laplacian)^(nu + 1)."""
+    return jnp.stack([math.comb(nu + 1, j) * kappa_squared ** (nu + 1 - j) for j in range(nu + 2)])
+
+
+def _path_laplacian(length: int) -> sparse.csr_array:
+    difference = sparse.eye_array(length - 1, length) - sparse.eye_array(length - 1, length, k=1)
+    return sparse.csr_array(difference.T @ difference)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class LatticeField(SpectralField):
+    """The field for nu = 1 or 2. `eigenvalues` are those of G."""
+
+    eigenvalues: NDArray[np.float64]
+    nu: int = field(metadata={"static": True})
+
+    @classmethod
+    def build(cls, shape: tuple[int, int], margin: int, cell: float, nu: int) -> "LatticeField":
+        """The field on `shape` cells, of which `margin` on each side are padding."""
+        rows, columns = (Transform.build(n, margin, periodic=False) for n in shape)
+        along = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
+        return cls(rows, columns, cell, np.add.outer(*along), nu)
+
+    def _scales(self, matern: Matern) -> tuple[jax.Array, jax.Array]:
+        k_squared = jnp.asarray(8 * self.nu * (self.cell / matern.range) ** 2)
+        return k_squared, markov_scale(self.nu, k_squared, matern.sigma)
+
+    def variances(self, matern: Matern) -> jax.Array:
+        """The eigenvalues of the covariance."""
+        k_squared, scale = self._scales(matern)
+        return 1 / (scale * (k_squared + self.eigenvalues) ** (self.nu + 1))
+
+    def precision_terms(self) -> list[sparse.csr_array]:
+        """The powers of G from 0 to nu + 1."""
+        paths = _path_laplacian(self.columns.length), _path_laplacian(self.rows.length)
+        laplacian = sparse.csr_array(sparse.kronsum(*paths, format="csr"))
+        laplacian.eliminate_zeros()
+        terms = [sparse.eye_array(self.white_size, format="csr")]
+        for _ in range(self.nu + 1):
+            terms.append(terms[-1] @ laplacian)
+        return terms
+
+    def precision_weights(self, matern: Matern) -> jax.Array:
+        """The weight of each power of G."""
+        k_squared, scale = self._scales(matern)
+        return scale * binomial_weights(self.nu, k_squared)
+
+    def log_det(self, matern: Matern) -> jax.Array:
+        """The log-determinant of the precision."""
+        k_squared, scale = self._scales(matern)
+        powers = (self.nu + 1) * jnp.sum(jnp.log(k_squared + self.eigenvalues))
+        return self.white_size * jnp.log(scale) + powers
+
+    def locations(self) -> NDArray[np.float64]:
+        """The cells' centres."""
+        row, column = np.divmod(np.arange(self.white_size), self.columns.length)
+        return (np.column_stack([column, row]) - self.rows.margin + 0.5) * float(self.cell)
+
+    def value_rows(self) -> NDArray[np.intp]:
+        """The cells that are not padding."""
+        rows, columns = (axis.margin + np.arange(axis.kept) for axis in (self.rows, self.columns))
+        return np.add.outer(rows * self.columns.length, columns).ravel()

@@ -1,0 +1,69 @@
+"""The stationary field on a torus, for any Matérn smoothness and the Gaussian covariance.
+
+The covariance of a continuous field's values at cell centres has as its spectrum the
+continuous spectral density, folded over all aliases. Near aliases are summed. The far
+ones are almost flat, so their mass is added as a constant, which keeps the variance
+right for rough fields such as the exponential (nu = 1/2).
+"""
+
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from lgcpzoo.fields.base import Matern
+from lgcpzoo.fields.spectral import SpectralField
+from lgcpzoo.fields.transforms import Transform
+
+# The squared radius of a disc that has the mass of the 3 x 3 aliases. It lies between that
+# of equal area, 36 pi, and the square's inscribed one, 9 pi^2.
+_ALIAS_RADIUS_SQUARED = 35 * np.pi
+# Keeps the square root of an underflowed variance differentiable.
+_FLOOR = 1e-14
+
+
+def _squared_frequencies(length: int) -> NDArray[np.float64]:
+    """Shape (3, length // 2 + 1): the distinct frequencies and their two nearest aliases."""
+    return (2 * np.pi * (np.arange(length // 2 + 1) / length + np.arange(-1, 2)[:, None])) ** 2
+
+
+def _unfold(half: jax.Array, length: int) -> jax.Array:
+    """Rows for all frequencies from those for the non-negative ones."""
+    return jnp.concatenate([half, half[1 : (length + 1) // 2][::-1]])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PeriodicField(SpectralField):
+    """The field whose opposite edges meet, twice the padding away from the window.
+
+    If `gaussian`, the correlation is exp(-2 r^2 / range^2), the Matérn's limit as nu grows.
+    """
+
+    gaussian: bool = field(metadata={"static": True})
+
+    @classmethod
+    def build(
+        cls, shape: tuple[int, int], margin: int, cell: float, *, gaussian: bool = False
+    ) -> "PeriodicField":
+        """The field on `shape` cells, of which `margin` on each side are padding."""
+        rows, columns = (Transform.build(n, margin, periodic=True) for n in shape)
+        return cls(rows, columns, cell, gaussian)
+
+    def variances(self, matern: Matern) -> jax.Array:
+        """The eigenvalues of the covariance."""
+        width = (matern.range / self.cell) ** 2 / 8
+
+        def beyond(squared: jax.Array | float, extra: int = 0) -> jax.Array:
+            """The share of the variance above a frequency; with `extra` 1, the density's shape."""
+            if self.gaussian:
+                return jnp.exp(-width * squared)
+            return jnp.exp(-(matern.nu + extra) * jnp.log1p(width * squared / matern.nu))
+
+        up, across = (_squared_frequencies(axis.length) for axis in (self.rows, self.columns))
+        squared = jnp.asarray(up)[:, None, :, None] + jnp.asarray(across)[None, :, None, :]
+        near = 4 * jnp.pi * width * jnp.sum(beyond(squared, 1), axis=(0, 1))
+        quarter = matern.sigma**2 * (near + beyond(_ALIAS_RADIUS_SQUARED) + _FLOOR)
+        return _unfold(_unfold(quarter, self.rows.length).T, self.columns.length).T

@@ -1,0 +1,1 @@
+"""Windows, patterns, rasters, domains and quadrature, in NumPy and Shapely."""

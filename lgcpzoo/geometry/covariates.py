@@ -1,0 +1,137 @@
+"""Covariates: what may be passed as one, and their values at given locations."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn
+from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.window import Window, describe_extent
+
+Covariate = Raster | Callable[[Floats, Floats], Any]
+
+# Missing values are filled in only this near to a known pixel, and on this much of the window.
+_FILL_PIXELS = 2.0
+_FILL_SHARE = 0.05
+
+
+def as_mapping(covariates: Any) -> dict[str, Any]:
+    """The covariates by name, not yet checked."""
+    if covariates is None:
+        return {}
+    if not isinstance(covariates, Mapping):
+        raise InputError(
+            "covariates must map each name to a Raster, a DataArray or a function of x and y, "
+            f"known over the whole window; a {type(covariates).__name__} will not do."
+        )
+    return {str(name): value for name, value in covariates.items()}
+
+
+def as_covariate(name: str, value: Any, window: Window) -> Covariate:
+    """A Raster that overlaps the window, or a function of x and y."""
+    if isinstance(value, xr.DataArray):
+        value = Raster.from_xarray(value)
+    if isinstance(value, Raster):
+        require_same(f"the covariate {name!r}", value.crs, window.crs)
+        a, b = value.bounds, window.bounds
+        if a[0] >= b[2] or a[2] <= b[0] or a[1] >= b[3] or a[3] <= b[1]:
+            raise InputError(
+                f"The covariate {name!r} spans {describe_extent(a)} and does not overlap the "
+                f"window, which spans {describe_extent(b)}. Check the units and the CRS."
+            )
+    elif not callable(value):
+        given = "values at the points alone" if np.ndim(value) == 1 else "a bare array or number"
+        raise InputError(
+            f"The covariate {name!r} is needed over the whole window, also where there are no "
+            f"points, so {given} will not do. Pass a Raster, a DataArray or a function of x and y."
+        )
+    return value
+
+
+def pixel_tilings(covariates: Mapping[str, Covariate]) -> list[Tiling]:
+    """The distinct pixel grids of the rasters.
+
+    Grids within 0.5% of a pixel of each other count as one: keeping both would
+    quadruple the quadrature for the sake of slivers.
+    """
+    distinct: list[Raster] = []
+    for raster in covariates.values():
+        if isinstance(raster, Raster) and not any(
+            raster.values.shape == other.values.shape
+            and np.allclose(raster.bounds, other.bounds, rtol=0, atol=0.005 * min(raster.pixel))
+            for other in distinct
+        ):
+            distinct.append(raster)
+    return [Tiling.even(r.bounds, len(r.x), len(r.y)) for r in distinct]
+
+
+def evaluate(name: str, covariate: Covariate, xy: Floats, areas: Floats | None = None) -> Floats:
+    """A covariate's values at locations, with a raster's missing rim filled from nearby pixels.
+
+    With `areas`, the part of the window that each location stands for, filling is
+    reported and limited.
+    """
+    if not isinstance(covariate, Raster):
+        return _call(name, covariate, xy)
+    values = covariate(xy[:, 0], xy[:, 1])
+    missing = ~np.isfinite(values)
+    if not missing.any():
+        return values
+
+    rows, columns = np.nonzero(np.isfinite(covariate.values))
+    known = np.column_stack([covariate.x[columns], covariate.y[rows]]) / covariate.pixel
+    distance, nearest = KDTree(known).query(np.round(xy[missing] / covariate.pixel, 7))
+    share = 0.0 if areas is None else areas[missing].sum() / areas.sum()
+    extent = f" on {100 * share:.2g}% of the window" if share else f" at {missing.sum()} locations"
+    if share > _FILL_SHARE or distance.max() > _FILL_PIXELS:
+        x, y = xy[missing][np.argmax(distance)]
+        raise InputError(
+            f"The covariate {name!r} is missing{extent}, for example at x={x:.8g}, y={y:.8g} "
+            f"(it spans {describe_extent(covariate.bounds)}). Fill the gap, or cut it out of "
+            "the window."
+        )
+    if areas is not None:
+        warn(
+            f"The covariate {name!r} is missing{extent}, all of it within {_FILL_PIXELS:g} pixels "
+            "of known values. It was filled from the nearest pixel.",
+            DataWarning,
+        )
+    values[missing] = covariate.values[rows[nearest], columns[nearest]]
+    return values
+
+
+def given_values(name: str, value: Any, count: int, levels: Sequence[str] | None) -> Floats:
+    """A covariate's values as the user states them, one for all or one each; levels by name."""
+    if np.shape(value) not in ((), (count,)):
+        raise InputError(f"Give {name!r} one value, or one for each of the {count} locations.")
+    values = np.broadcast_to(value, count)
+    if levels is not None:
+        label = f"A level of {name!r}"
+        return np.array([levels.index(one_of(label, str(v), levels)) for v in values], dtype=float)
+    if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
+        raise InputError(f"The values of {name!r} must be finite numbers.")
+    return values.astype(float)
+
+
+def _call(name: str, function: Callable[[Floats, Floats], Any], xy: Floats) -> Floats:
+    result = function(xy[:, 0].copy(), xy[:, 1].copy())
+    try:
+        values = np.array(np.broadcast_to(np.asarray(result, dtype=float), len(xy)))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The covariate {name!r} must take two vectors, x and y, and return one number for "
+            f"each location; for {len(xy)} locations it returned shape {np.shape(result)}."
+        ) from None
+    bad = ~np.isfinite(values)
+    if bad.any():
+        x, y = xy[bad][0]
+        raise InputError(
+            f"The covariate {name!r} is not finite at {bad.sum()} of {len(xy)} locations in the "
+            f"window (first: x={x:.8g}, y={y:.8g})."
+        )
+    return values

@@ -1,0 +1,67 @@
+"""The regular lattice on which a field lives."""
+
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.geometry.tiling import Tiling, cells_across
+from lgcpzoo.geometry.window import Window, describe_extent
+
+
+def require_few_cells(
+    window: Window, name: str, cell: float, pad: float = 0.0, most: int = 20_000_000
+) -> None:
+    """Refuse a cell size that would exhaust the memory, before anything is allocated."""
+    x0, y0, x1, y1 = window.bounds
+    cells = (x1 - x0 + 2 * pad) / cell * (y1 - y0 + 2 * pad) / cell
+    if cells > most:
+        raise InputError(
+            f"{name}={cell:g} gives {cells:.3g} cells, and the limit is {most:.3g}. The "
+            f"window spans {describe_extent(window.bounds)}"
+            + f" and the padding is {pad:g}" * (pad > 0)
+            + f": give lengths in those units, for example {name}={window.size / 64:.2g}."
+        )
+
+
+class Grid:
+    """Square cells over a window's bounding box and a margin around it.
+
+    A field on a grid is constant on each cell. The first cell's lower left corner is
+    that of the bounding box.
+
+    Args:
+        window: The study area.
+        cell: The side of a cell. It should be well below the field's range.
+            The default is `window.size / 64`.
+        pad: The width of the margin, rounded up to whole cells. It keeps the lattice's edge
+            from affecting the window and should be about the field's range or more.
+            The default is `window.size / 4`.
+    """
+
+    def __init__(self, window: Window, cell: float | None = None, pad: float | None = None) -> None:
+        instance("window", window, Window)
+        self.window = window
+        self.cell = window.size / 64 if cell is None else positive("cell", cell)
+        pad = window.size / 4 if pad is None else positive("pad", pad, zero=True)
+        require_few_cells(window, "cell", self.cell, pad)
+        self._margin = cells_across(pad, self.cell)
+        self.pad = self._margin * self.cell
+        self._inner = Tiling.squares(window.bounds, self.cell)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns of cells, the margin included."""
+        rows, columns = self._inner.shape
+        return rows + 2 * self._margin, columns + 2 * self._margin
+
+    @property
+    def size(self) -> int:
+        """The number of cells, the margin included."""
+        return self.shape[0] * self.shape[1]
+
+    def _covers(self, window: Window) -> bool:
+        x, y, slack = self._inner.x_edges, self._inner.y_edges, 1e-6 * self.cell
+        x0, y0, x1, y1 = window.bounds
+        return min(x0 - x[0], y0 - y[0], x[-1] - x1, y[-1] - y1) > -slack
+
+    def __repr__(self) -> str:
+        return (
+            f"Grid({self.shape[0]} x {self.shape[1]} cells of {self.cell:.4g}, pad {self.pad:.4g})"
+        )

@@ -1,0 +1,160 @@
+"""Points in a window, with their marks."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
+from lgcpzoo.geometry.crs import refuse_degree_names, require_same
+from lgcpzoo.geometry.window import Window, describe_extent
+
+
+def as_coordinates(xy: Any, window: Window) -> NDArray[np.float64]:
+    """An (n, 2) array from an array, a table with columns x and y, or a GeoSeries of points."""
+    require_same("the points", getattr(xy, "crs", None), window.crs)
+    if hasattr(xy, "get_coordinates"):
+        xy = xy.get_coordinates()
+    if isinstance(xy, pd.DataFrame):
+        names = {str(name).strip().lower(): name for name in xy.columns}
+        if "x" in names and "y" in names:
+            xy = xy[[names["x"], names["y"]]]
+        refuse_degree_names(xy.columns)
+    try:
+        points = np.array(xy, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The coordinates must be numbers: {error}") from None
+    if points.size == 0:
+        return points.reshape(0, 2)
+    if points.ndim != 2 or points.shape[1] != 2:
+        raise InputError(
+            f"The coordinates must have shape (n, 2), one row for each point, not {points.shape}."
+        )
+    return points
+
+
+def _as_marks(marks: Any, n: int) -> pd.DataFrame:
+    if marks is None:
+        return pd.DataFrame(index=pd.RangeIndex(n))
+    if isinstance(marks, pd.Series):
+        marks = marks.to_frame("mark" if marks.name is None else marks.name)
+    instance("marks", marks, pd.DataFrame, Mapping)
+    columns = {name: pd.Series(marks[name]).reset_index(drop=True) for name in marks}
+    for name, column in columns.items():
+        if len(column) != n:
+            raise InputError(f"The mark {name!r} has {len(column)} values for {n} points.")
+    return pd.DataFrame(columns, index=pd.RangeIndex(n))
+
+
+def describe_rows(points: NDArray[np.float64], chosen: NDArray[np.bool_], fault: str) -> str:
+    """Say how many points have a fault, and which is the first."""
+    row = int(np.argmax(chosen))
+    return (
+        f"{chosen.sum()} of {len(points)} points {fault} "
+        f"(first: row {row}, x={points[row, 0]:.8g}, y={points[row, 1]:.8g})"
+    )
+
+
+def _describe_outside(
+    points: NDArray[np.float64], outside: NDArray[np.bool_], window: Window
+) -> str:
+    finite = points[np.isfinite(points).all(axis=1)]
+    extent = describe_extent([*finite.min(axis=0), *finite.max(axis=0)])
+    message = (
+        f"{describe_rows(points, outside, 'lie outside the window')}. The points span {extent}; "
+        f"the window spans {describe_extent(window.bounds)}."
+    )
+    if window.contains(finite[:, ::-1]).all():
+        message += " All would be inside with x and y swapped."
+    return message
+
+
+class PointPattern:
+    """A set of points, the window in which they were looked for, and their marks.
+
+    Args:
+        xy: An (n, 2) array, or a table with columns x and y. It may be empty.
+        window: The study area. Points on its boundary are inside.
+        marks: A DataFrame or a mapping with one value for each point, in the same order.
+        outside: "error", or "drop" to leave out points that lie outside the window.
+        missing: "error", or "drop" to leave out rows whose coordinates are NaN or infinite.
+
+    `pattern[rows]` selects by a boolean mask, indices or a slice, and keeps the window.
+    """
+
+    def __init__(
+        self,
+        xy: Any,
+        window: Window,
+        marks: Any = None,
+        *,
+        outside: str = "error",
+        missing: str = "error",
+    ) -> None:
+        instance("window", window, Window)
+        one_of("outside", outside, ("error", "drop"))
+        one_of("missing", missing, ("error", "drop"))
+        points = as_coordinates(xy, window)
+        table = _as_marks(marks, len(points))
+
+        blank: Any = ~np.isfinite(points).all(axis=1)
+        if blank.any():
+            message = describe_rows(points, blank, "have a missing or infinite coordinate")
+            if missing == "error":
+                raise InputError(f"{message}. Correct them, or pass missing='drop'.")
+            warn(f"{message} and were dropped.", DataWarning)
+        stray = ~blank & ~window.contains(points)
+        if stray.any():
+            message = _describe_outside(points, stray, window)
+            if outside == "error":
+                raise InputError(f"{message} Check the units, or pass outside='drop'.")
+            warn(f"{message} They were dropped.", DataWarning)
+
+        keep = ~(blank | stray)
+        repeated = pd.DataFrame(points).duplicated().to_numpy() & keep
+        if repeated.any():
+            warn(
+                f"{describe_rows(points, repeated, 'repeat an earlier location')}. Each counts as "
+                "a point of its own; remove them if they are double entries.",
+                DuplicatePointsWarning,
+            )
+        self.window = window
+        self._select(points, table, np.flatnonzero(keep))
+
+    def _select(self, points: NDArray[np.float64], marks: pd.DataFrame, rows: Any) -> None:
+        self.xy: NDArray[np.float64] = points[rows]
+        self.xy.flags.writeable = False
+        self.marks: pd.DataFrame = marks.iloc[rows].reset_index(drop=True)
+
+    def __len__(self) -> int:
+        return len(self.xy)
+
+    def __getitem__(self, rows: Any) -> "PointPattern":
+        subset = copy.copy(self)
+        subset._select(self.xy, self.marks, np.atleast_1d(np.arange(len(self))[rows]))
+        return subset
+
+    def plot(self, ax: Any = None, *, mark: str | None = None, **style: Any) -> Any:
+        """Draw the points in their window, coloured by `mark`, and return the Matplotlib axes."""
+        ax = self.window.plot(ax)
+        style = {"s": float(np.clip(6000 / max(len(self), 1), 1, 16)), "linewidths": 0, **style}
+        if mark is None:
+            ax.scatter(*self.xy.T, **{"color": "black", **style})
+            return ax
+        values = self.marks[one_of("mark", mark, list(self.marks.columns))]
+        if pd.api.types.is_numeric_dtype(values):
+            ax.figure.colorbar(ax.scatter(*self.xy.T, c=values, **style), ax=ax, label=mark)
+        else:
+            for level, rows in values.groupby(values, observed=True).indices.items():
+                ax.scatter(*self.xy[rows].T, label=str(level), **style)
+            ax.legend(title=mark)
+        return ax
+
+    def __repr__(self) -> str:
+        names = ", ".join(map(str, self.marks.columns))
+        return (
+            f"PointPattern({len(self)} points{f', marks {names}' if names else ''}, {self.window})"
+        )

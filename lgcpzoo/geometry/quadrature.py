@@ -1,0 +1,76 @@
+"""Integration over a window, by pieces whose weights are their exact areas."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
+from lgcpzoo.geometry.window import Window
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """The pieces into which a tiling cuts a window.
+
+    Attributes:
+        tiles: The tile that each piece lies in, ascending.
+        areas: The exact area of each piece.
+        xy: A location inside each piece, at which an integrand is evaluated.
+    """
+
+    window: Window
+    tiling: Tiling
+    tiles: Ints
+    areas: Floats
+    xy: Floats
+
+    @classmethod
+    def over(cls, window: Window, tiling: Tiling) -> "Quadrature":
+        """Cut a window by a tiling that covers it."""
+        return cls(window, tiling, *tiling.cut(window.geometry))
+
+    def __len__(self) -> int:
+        return len(self.tiles)
+
+    def locate(self, xy: Floats) -> Ints:
+        """The piece of each location in the window, its boundary included."""
+        tiles = self.tiling.locate(xy)
+        pieces = np.minimum(np.searchsorted(self.tiles, tiles), len(self) - 1)
+        # A location on the boundary may belong to a tile that only touches the window.
+        lost = self.tiles[pieces] != tiles
+        if lost.any():
+            pieces[lost] = KDTree(self.xy).query(xy[lost])[1]
+        return pieces
+
+    def overlap(self, other: Tiling) -> sparse.csr_array:
+        """The area that each tile of `other` (rows) shares with each piece (columns)."""
+        both = Tiling.overlay([self.tiling, other], self.window.bounds)
+        _, areas, xy = both.cut(self.window.geometry)
+        return sparse.csr_array(
+            (areas, (other.locate(xy), self.locate(xy))), shape=(other.size, len(self))
+        )
+
+    def areas_in(self, region: shapely.Geometry) -> Floats:
+        """The area of each piece that lies in a polygon."""
+        parts = shapely.get_parts(self.window.geometry.intersection(region))
+        parts = parts[shapely.area(parts) > 0]
+        if not len(parts):
+            return np.zeros(len(self))
+        _, areas, xy = self.tiling.cut(shapely.multipolygons(parts))
+        return np.bincount(self.locate(xy), areas, len(self)).astype(float)
+
+    def scatter(self, counts: Ints, rng: np.random.Generator) -> Floats:
+        """Place `counts[i]` points uniformly in piece i."""
+        boxes = self.tiling.boxes(np.repeat(self.tiles, counts))
+        xy = rng.uniform(boxes[:, :2], boxes[:, 2:])
+        # A point that missed the window is drawn again from the triangles of its piece.
+        for i in np.flatnonzero(~shapely.intersects_xy(self.window.geometry, *xy.T)):
+            piece = self.window.geometry.intersection(shapely.box(*boxes[i]))
+            triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(piece))
+            areas = shapely.area(triangles)
+            corners = shapely.get_coordinates(rng.choice(triangles, p=areas / areas.sum()))[:3]
+            xy[i] = rng.dirichlet(np.ones(3)) @ corners
+        return xy

@@ -1,0 +1,154 @@
+"""Values on a regular grid of pixels."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.crs import refuse_degree_names, require_projected
+from lgcpzoo.geometry.window import Bounds, describe_extent
+
+
+def _axis(name: str, centres: ArrayLike) -> NDArray[np.float64]:
+    axis = np.array(centres, dtype=float)
+    if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
+        raise InputError(f"A raster's {name} must be a vector of at least two pixel centres.")
+    even = np.linspace(axis[0], axis[-1], len(axis))
+    # The slack admits centres that were stored in float32 or printed with few digits.
+    if axis[0] == axis[-1] or np.abs(axis - even).max() > 0.02 * abs(even[1] - even[0]):
+        steps = np.diff(axis)
+        raise InputError(
+            f"A raster's {name} must be evenly spaced, but its steps run from "
+            f"{steps.min():.6g} to {steps.max():.6g}. Resample it to a regular grid."
+        )
+    return even
+
+
+def _codes(values: np.ndarray, levels: tuple[str, ...]) -> NDArray[np.float64]:
+    """Level numbers, NaN where missing, from level numbers or level names."""
+    if len(set(levels)) != len(levels):
+        raise InputError(f"A raster's levels must differ, but they are {list(levels)}.")
+    if values.dtype.kind in "USO":
+        names, where = np.unique(values.astype(str), return_inverse=True)
+        known = {"": -1, "None": -1, "nan": -1} | {name: i for i, name in enumerate(levels)}
+        unknown = [str(name) for name in names if name not in known]
+        if unknown:
+            raise InputError(f"The raster holds {unknown[0]!r}, which is not in {list(levels)}.")
+        values = np.array([known[name] for name in names])[where].reshape(values.shape)
+    codes = np.where(values == -1, np.nan, values.astype(float))
+    wrong = ~np.isnan(codes) & ~np.isin(codes, np.arange(len(levels)))
+    if wrong.any():
+        raise InputError(
+            f"A raster with {len(levels)} levels must hold the codes 0 to {len(levels) - 1} "
+            f"(-1 or NaN where missing), but it holds {codes[wrong][0]:g}."
+        )
+    return codes
+
+
+class Raster:
+    """A covariate that is constant on each pixel.
+
+    Args:
+        values: Shape (ny, nx). NaN is missing. With `levels`: level names, or codes
+            from 0, where -1 is missing too.
+        x, y: Evenly spaced pixel centres, ascending or descending. They are stored ascending.
+        levels: The names of a categorical raster's levels. The first is the reference level.
+        crs: The projected coordinate reference system, if known.
+    """
+
+    def __init__(
+        self,
+        values: ArrayLike,
+        x: ArrayLike,
+        y: ArrayLike,
+        levels: Sequence[str] | None = None,
+        *,
+        crs: Any = None,
+    ) -> None:
+        require_projected(crs)
+        x, y = _axis("x", x), _axis("y", y)
+        table = np.asarray(values)
+        if table.shape != (len(y), len(x)):
+            raise InputError(
+                f"A raster's values must have shape (len(y), len(x)) = {(len(y), len(x))}, "
+                f"not {table.shape}." + " Transpose them." * (table.shape == (len(x), len(y)))
+            )
+        if isinstance(values, np.ma.MaskedArray):
+            blank: Any = "" if table.dtype.kind in "USO" else np.nan
+            table = np.where(np.ma.getmaskarray(values), blank, table)
+        self.levels = None if levels is None else tuple(str(level) for level in levels)
+        if self.levels is not None:
+            table = _codes(table, self.levels)
+        elif table.dtype.kind not in "biuf":
+            raise InputError(
+                "A raster's values must be numbers. For categories, pass levels=[...]."
+            )
+        columns, rows = np.argsort(x), np.argsort(y)
+        self.values: NDArray[np.float64] = table[np.ix_(rows, columns)].astype(float)
+        self.x, self.y, self.crs = x[columns], y[rows], crs
+
+    @classmethod
+    def from_xarray(cls, array: xr.DataArray) -> "Raster":
+        """Convert a DataArray on x and y. Its attribute `levels`, if any, makes it categorical."""
+        array = array.squeeze()
+        refuse_degree_names(array.dims)
+        if set(array.dims) != {"x", "y"} or not {"x", "y"} <= set(array.coords):
+            raise InputError(
+                f"A DataArray needs the dimensions x and y, with coordinates, but has {array.dims}."
+            )
+        crs = array.attrs.get("crs")
+        if "spatial_ref" in array.coords:
+            crs = array["spatial_ref"].attrs.get("crs_wkt", crs)
+        if array.attrs.get("_FillValue") is not None:
+            array = array.where(array != array.attrs["_FillValue"]).assign_attrs(array.attrs)
+        values = array.transpose("y", "x").values
+        return cls(values, array["x"].values, array["y"].values, array.attrs.get("levels"), crs=crs)
+
+    @property
+    def pixel(self) -> tuple[float, float]:
+        """The width and height of a pixel."""
+        return (
+            float(self.x[-1] - self.x[0]) / (len(self.x) - 1),
+            float(self.y[-1] - self.y[0]) / (len(self.y) - 1),
+        )
+
+    @property
+    def bounds(self) -> Bounds:
+        """The outer edges of the pixels, as (x0, y0, x1, y1)."""
+        dx, dy = self.pixel
+        return self.x[0] - dx / 2, self.y[0] - dy / 2, self.x[-1] + dx / 2, self.y[-1] + dy / 2
+
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> NDArray[np.float64]:
+        """The value (or level code) of the pixel at each location; NaN beyond the raster.
+
+        A location on the edge between two pixels goes to the one with the even index.
+        """
+        indices, inside = [], np.array(True)
+        for at, axis, step in zip((y, x), (self.y, self.x), self.pixel[::-1], strict=True):
+            # Rounding first makes ties fall the same way in any units.
+            position = np.round((np.asarray(at, dtype=float) - axis[0]) / step, 7)
+            inside = inside & (position >= -0.5) & (position <= len(axis) - 0.5)
+            indices.append(np.clip(np.rint(np.nan_to_num(position)), 0, len(axis) - 1).astype(int))
+        return np.where(inside, self.values[indices[0], indices[1]], np.nan)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the raster with a colour bar, and return the Matplotlib axes."""
+        import matplotlib.pyplot as plt
+
+        ax = ax or plt.subplots()[1]
+        if self.levels is not None:
+            n = len(self.levels)
+            style = {"cmap": plt.get_cmap("turbo", n), "vmin": -0.5, "vmax": n - 0.5, **style}
+        image = ax.pcolormesh(self.x, self.y, self.values, **style)
+        bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        if self.levels is not None:
+            bar.set_ticks(range(len(self.levels)), labels=self.levels)
+        ax.set_aspect("equal")
+        return ax
+
+    def __repr__(self) -> str:
+        levels = "" if self.levels is None else f", levels {', '.join(self.levels)}"
+        return f"Raster({len(self.y)} x {len(self.x)}, {describe_extent(self.bounds)}{levels})"

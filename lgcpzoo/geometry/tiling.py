@@ -1,0 +1,171 @@
+"""Rectangular tilings of the plane, and the exact area of a polygon in each tile."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from numpy.typing import NDArray
+from scipy import ndimage
+
+from lgcpzoo.geometry.window import Bounds
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+
+# Edges closer than this share of the tiling's extent are one edge that rounding has split.
+_SAME = 1e-9
+
+
+def cells_across(length: float, cell: float) -> int:
+    """How many cells cover a length, whatever rounding error a change of units has left."""
+    return int(np.ceil(np.round(length / cell, 7)))
+
+
+def _merge(edges: Floats, low: float, high: float) -> Floats:
+    slack = _SAME * (high - low)
+    inner = np.sort(edges[(edges > low + slack) & (edges < high - slack)])
+    return np.concatenate([[low], inner[np.diff(inner, prepend=low) > slack], [high]])
+
+
+def _split(edges: Floats, step: float) -> Floats:
+    parts = [
+        np.linspace(a, b, max(cells_across(b - a, step), 1), endpoint=False)
+        for a, b in zip(edges[:-1], edges[1:], strict=True)
+    ]
+    return np.concatenate([*parts, edges[-1:]])
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """The rectangles between ascending x and y edges, numbered row by row from the bottom."""
+
+    x_edges: Floats
+    y_edges: Floats
+
+    @classmethod
+    def squares(cls, bounds: Bounds, side: float) -> "Tiling":
+        """Squares that cover `bounds`, from its lower left corner."""
+        x0, y0, x1, y1 = bounds
+        nx, ny = (max(cells_across(length, side), 1) for length in (x1 - x0, y1 - y0))
+        return cls(x0 + side * np.arange(nx + 1), y0 + side * np.arange(ny + 1))
+
+    @classmethod
+    def even(cls, bounds: Bounds, nx: int, ny: int) -> "Tiling":
+        """`bounds` divided into nx by ny equal rectangles."""
+        x0, y0, x1, y1 = bounds
+        return cls(np.linspace(x0, x1, nx + 1), np.linspace(y0, y1, ny + 1))
+
+    @classmethod
+    def overlay(cls, tilings: Iterable["Tiling"], bounds: Bounds) -> "Tiling":
+        """The coarsest tiling of `bounds` that refines all of `tilings`."""
+        x0, y0, x1, y1 = bounds
+        layers = list(tilings)
+        return cls(
+            _merge(np.concatenate([[], *(layer.x_edges for layer in layers)]), x0, x1),
+            _merge(np.concatenate([[], *(layer.y_edges for layer in layers)]), y0, y1),
+        )
+
+    def refined(self, step: float) -> "Tiling":
+        """The same edges, and more, so that no side is longer than `step`."""
+        return Tiling(_split(self.x_edges, step), _split(self.y_edges, step))
+
+    def fitted_to(self, bounds: Bounds) -> "Tiling":
+        """Tiles in line with these even ones, but just those that cover `bounds`."""
+
+        def cover(edges: Floats, low: float, high: float) -> Floats:
+            side = (edges[-1] - edges[0]) / (len(edges) - 1)
+            first, last = -cells_across(edges[0] - low, side), cells_across(high - edges[0], side)
+            return edges[0] + side * np.arange(first, last + 1)
+
+        return Tiling(cover(self.x_edges, *bounds[::2]), cover(self.y_edges, *bounds[1::2]))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Rows and columns."""
+        return len(self.y_edges) - 1, len(self.x_edges) - 1
+
+    @property
+    def size(self) -> int:
+        """The number of tiles."""
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def x(self) -> Floats:
+        """The centres of the columns."""
+        return (self.x_edges[1:] + self.x_edges[:-1]) / 2
+
+    @property
+    def y(self) -> Floats:
+        """The centres of the rows."""
+        return (self.y_edges[1:] + self.y_edges[:-1]) / 2
+
+    def locate(self, xy: Floats) -> Ints:
+        """The tile of each location. A tile owns its lower and left edges."""
+        column, row = (
+            np.searchsorted(edges[1:-1], at + _SAME * (edges[-1] - edges[0]), side="right")
+            for edges, at in ((self.x_edges, xy[:, 0]), (self.y_edges, xy[:, 1]))
+        )
+        return row * self.shape[1] + column
+
+    def boxes(self, tiles: Ints) -> Floats:
+        """The (x0, y0, x1, y1) of each tile."""
+        row, column = np.divmod(tiles, self.shape[1])
+        x, y = self.x_edges, self.y_edges
+        return np.column_stack([x[column], y[row], x[column + 1], y[row + 1]])
+
+    def cut(self, polygon: shapely.Geometry) -> tuple[Ints, Floats, Floats]:
+        """The tiles that meet a polygon, the polygon's area in each, and a location in each part.
+
+        The location is the part's centroid, unless that lies outside the polygon.
+        """
+        centres = np.stack(np.meshgrid(self.x, self.y), axis=-1)
+        whole = np.outer(np.diff(self.y_edges), np.diff(self.x_edges))
+        shapely.prepare(polygon)
+        areas = whole * shapely.intersects_xy(polygon, centres[..., 0], centres[..., 1])
+        crossed = self._near_boundary(polygon)
+        x, y = self.x_edges, self.y_edges
+        # Clipping a row first keeps each tile's intersection small, however long the boundary.
+        for row in np.flatnonzero(crossed.any(axis=1)):
+            columns = np.flatnonzero(crossed[row])
+            boxes = shapely.box(x[columns], y[row], x[columns + 1], y[row + 1])
+            partial = ~shapely.covers(polygon, boxes)
+            columns, boxes = columns[partial], boxes[partial]
+            if not len(columns):
+                continue
+            strip = polygon.intersection(shapely.box(x[0], y[row], x[-1], y[row + 1]))
+            parts = shapely.get_parts(strip)
+            parts = shapely.intersection(
+                shapely.multipolygons(parts[shapely.area(parts) > 0]), boxes
+            )
+            areas[row, columns] = np.nan_to_num(shapely.area(parts))
+            filled = areas[row, columns] > 0
+            columns, parts = columns[filled], parts[filled]
+            inner = shapely.centroid(parts)
+            stray = ~shapely.intersects(polygon, inner)
+            inner[stray] = shapely.point_on_surface(parts[stray])
+            centres[row, columns] = shapely.get_coordinates(inner)
+        tiles = np.flatnonzero(areas > 1e-3 * _SAME * whole)
+        return tiles, areas.ravel()[tiles], centres.reshape(-1, 2)[tiles]
+
+    def _near_boundary(self, polygon: shapely.Geometry) -> NDArray[np.bool_]:
+        """A mask that holds every tile that the polygon's boundary enters, and some neighbours."""
+        marked = np.zeros(self.size, dtype=bool)
+        for ring in shapely.get_rings(shapely.get_parts(polygon)):
+            vertices = shapely.get_coordinates(ring)
+            marked[self.locate(vertices)] = True
+            for axis, edges in enumerate((self.x_edges, self.y_edges)):
+                marked[self.locate(_crossings(vertices, axis, edges))] = True
+        return ndimage.binary_dilation(marked.reshape(self.shape), np.ones((3, 3), dtype=bool))
+
+
+def _crossings(vertices: Floats, axis: int, edges: Floats) -> Floats:
+    """Where a chain of segments crosses the lines on which coordinate `axis` equals an edge."""
+    start, end = vertices[:-1], vertices[1:]
+    first = np.searchsorted(edges, np.minimum(start[:, axis], end[:, axis]))
+    counts = np.searchsorted(edges, np.maximum(start[:, axis], end[:, axis])) - first
+    segment = np.repeat(np.arange(len(start)), counts)
+    edge = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts)[segment]
+    along = (end - start)[segment]
+    share = (edges[edge] - start[segment, axis]) / along[:, axis]
+    return start[segment] + share[:, None] * along

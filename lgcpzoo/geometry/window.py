@@ -1,0 +1,117 @@
+"""The study area."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike, NDArray
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.crs import require_projected
+
+Bounds = tuple[float, float, float, float]
+
+
+def describe_extent(bounds: ArrayLike) -> str:
+    """Bounds as the text that error messages show."""
+    x0, y0, x1, y1 = np.asarray(bounds, dtype=float)
+    return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
+
+
+def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
+    """A valid polygon or multipolygon from a Window, a Shapely geometry, WKT or vertices."""
+    if isinstance(geometry, Window):
+        return geometry.geometry
+    try:
+        if isinstance(geometry, str):
+            geometry = shapely.from_wkt(geometry)
+        elif not isinstance(geometry, shapely.Geometry):
+            geometry = shapely.Polygon(np.asarray(geometry, dtype=float))
+    except (shapely.errors.ShapelyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{what} must be a Shapely polygon, its WKT or an (n, 2) array of vertices: {error}"
+        ) from None
+    if not isinstance(geometry, shapely.Polygon | shapely.MultiPolygon):
+        raise InputError(f"{what} must be a polygon or multipolygon, not a {geometry.geom_type}.")
+    if not geometry.is_valid:
+        raise InputError(
+            f"{what} is not a valid polygon: {shapely.is_valid_reason(geometry)}. Correct the "
+            "vertices at that place, or repair the polygon with shapely.make_valid."
+        )
+    if not geometry.area > 0:
+        raise InputError(f"{what} has no area.")
+    return shapely.force_2d(geometry)
+
+
+class Window:
+    """The region in which points were looked for: a polygon or multipolygon, holes allowed.
+
+    Args:
+        geometry: A Shapely polygon or multipolygon, its WKT, or an (n, 2) array of vertices.
+        crs: The projected coordinate reference system, if known, such as "EPSG:32632".
+    """
+
+    def __init__(self, geometry: Any, crs: Any = None) -> None:
+        require_projected(crs)
+        self.geometry = as_polygon(geometry, "The window")
+        self.crs = crs
+        shapely.prepare(self.geometry)
+
+    @classmethod
+    def box(cls, x0: float, y0: float, x1: float, y1: float, crs: Any = None) -> "Window":
+        """The rectangle with lower left corner (x0, y0) and upper right corner (x1, y1)."""
+        if not (np.isfinite([x0, y0, x1, y1]).all() and x0 < x1 and y0 < y1):
+            raise InputError(
+                "Window.box takes x0, y0, x1, y1, finite and with x0 < x1 and y0 < y1, "
+                f"but got {describe_extent((x0, y0, x1, y1))}."
+            )
+        return cls(shapely.box(x0, y0, x1, y1), crs)
+
+    @property
+    def area(self) -> float:
+        """The area, holes excluded."""
+        return float(self.geometry.area)
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounding box, as (x0, y0, x1, y1)."""
+        return self.geometry.bounds
+
+    @property
+    def size(self) -> float:
+        """The side of a square as large as the bounding box: the length that defaults follow."""
+        x0, y0, x1, y1 = self.bounds
+        return float(np.sqrt((x1 - x0) * (y1 - y0)))
+
+    def contains(self, xy: ArrayLike) -> NDArray[np.bool_]:
+        """Which of the (n, 2) locations are inside. The boundary counts as inside."""
+        points = np.asarray(xy, dtype=float).reshape(-1, 2)
+        inside = shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+        # A point on a slanted edge falls to either side of it by rounding.
+        doubtful = ~inside & np.isfinite(points).all(axis=1)
+        inside[doubtful] = shapely.dwithin(
+            self.geometry, shapely.points(points[doubtful]), 1e-9 * self.size
+        )
+        return inside
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the boundary, and return the Matplotlib axes."""
+        import matplotlib.pyplot as plt
+
+        ax = ax or plt.subplots()[1]
+        for ring in shapely.get_rings(shapely.get_parts(self.geometry)):
+            ax.plot(*ring.xy, **{"color": "black", "linewidth": 0.8, **style})
+        ax.set_aspect("equal")
+        return ax
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Window) and (
+            self is other or bool(self.geometry.equals(other.geometry))
+        )
+
+    def __hash__(self) -> int:
+        return hash(self.bounds)
+
+    def __repr__(self) -> str:
+        crs = "" if self.crs is None else f", CRS {self.crs}"
+        return f"Window({describe_extent(self.bounds)}, area {self.area:.6g}{crs})"

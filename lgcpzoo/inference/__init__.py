@@ -1,0 +1,1 @@
+"""The engines. They know the building blocks, and no particular model."""

@@ -1,0 +1,127 @@
+"""Compiling quickly, and no more often than needed."""
+
+import functools
+import hashlib
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+# These halve the CPU's compilation time, and barely slow code that waits on BLAS.
+_QUICK: dict[str, Any] = {
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_MOST_COMPILED = 32
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that the installed XLA knows."""
+    options = dict(_QUICK) if jax.default_backend() == "cpu" else {}
+    while options:
+        try:
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+            break
+        except jax.errors.JaxRuntimeError:
+            options.popitem()
+    return options
+
+
+class Kernel:
+    """Like `jax.jit`, for a function that is called too few times to repay a slow compilation.
+
+    Threads that need the same compilation wait for the first of them.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+        self._lock = threading.Lock()
+        self._compiled: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def prepare(self, *args: Any) -> Any:
+        """Compile for arguments like these, of which only shapes and types are read."""
+        leaves, structure = jax.tree.flatten(args)
+        key = structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        with self._lock:
+            if key not in self._compiled:
+                # A function of its own lets JAX drop its caches when we drop the result.
+                jitted = jax.jit(
+                    functools.partial(self.function), compiler_options=_quick_options()
+                )
+                self._compiled[key] = jitted.lower(*args).compile()
+                if len(self._compiled) > _MOST_COMPILED:
+                    self._compiled.popitem(last=False)
+            self._compiled.move_to_end(key)
+            return self._compiled[key]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.prepare(*args)(*args)
+
+    def host(self, *args: Any) -> Any:
+        """Call the function, and return NumPy arrays."""
+        return jax.tree.map(np.asarray, self(*args))
+
+
+@dataclass(frozen=True)
+class _Code:
+    fingerprint: Hashable
+    outputs: Any
+    jaxpr: Any = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Frozen:
+    """A function traced once, as a pytree whose leaves are all the arrays that it used.
+
+    `jit` knows a function by its identity, so it would recompile for new data and, worse, miss
+    that a notebook has changed a global which the model reads. Two of these are the same to
+    `jit` exactly when they compute the same thing from their leaves.
+    """
+
+    constants: list[Any]
+    data: list[Any]
+    code: _Code = field(metadata={"static": True})
+
+    @classmethod
+    def trace(
+        cls, function: Callable[..., Any], source: Hashable, data: Any, *args: Any
+    ) -> "Frozen":
+        """Freeze `function(data, *args)` as a function of `args`.
+
+        `source` tells apart functions that differ only in their derivative rules or callbacks.
+        """
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(data, *args)
+        leaves = jax.tree.leaves(data)
+        run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
+        text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
+        fingerprint = source, hashlib.sha256(text.encode()).hexdigest()
+        code = _Code(fingerprint, jax.tree.structure(shapes), traced.jaxpr)
+        return cls([np.array(c) for c in traced.consts], leaves, code)
+
+    def __call__(self, *args: Any) -> Any:
+        inputs = *self.data, *jax.tree.leaves(args)
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *inputs)
+        return jax.tree.unflatten(self.code.outputs, outputs)
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that later Python processes start fitting sooner.
+
+    This sets JAX's own compilation cache, for the whole process. The default folder is
+    `lgcpzoo` in `$XDG_CACHE_HOME` or `~/.cache`. Returns the folder.
+    """
+    if folder is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lgcpzoo"
+    path = Path(folder).expanduser()
+    path.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return path

@@ -1,0 +1,59 @@
+"""Whether Markov chains have converged."""
+
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.inference.recording import Record, Report
+
+LARGEST_R_HAT = 1.01
+LEAST_ESS = 400
+
+
+def chain_table(record: Record) -> pd.DataFrame:
+    """ArviZ's rank-normalised diagnostics for each reported number; NaN where it is constant."""
+    from arviz_stats.base import array_stats
+
+    rows = {}
+    for name, draws in record.variables.items():
+        columns = record.by_chain(draws.reshape(len(draws), -1)).transpose(2, 0, 1)
+        for label, column in zip(record.problem.labels(name), columns, strict=True):
+            rows[label] = [np.nan] * 4
+            if np.ptp(column) > 0:
+                # A single chain is judged by its two halves.
+                half = column.shape[1] // 2
+                compared = column if len(column) > 1 else column[0, : 2 * half].reshape(2, half)
+                with np.errstate(all="ignore"):
+                    rows[label] = [
+                        float(array_stats.mcse(column, method="mean")),
+                        float(array_stats.ess(column, method="bulk")),
+                        float(array_stats.ess(column, method="tail", prob=(0.05, 0.95))),
+                        float(array_stats.rhat(compared)),
+                    ]
+    names = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
+    return pd.DataFrame.from_dict(rows, orient="index", columns=names, dtype=float)
+
+
+def judge_chains(record: Record, sample_stats: dict[str, np.ndarray]) -> Report:
+    """A report with the chains' diagnostics, and a problem for each that fails."""
+    table = chain_table(record)
+    diverging = sample_stats["diverging"]
+    report = Report({"divergences": int(diverging.sum())}, sample_stats=sample_stats, table=table)
+    if (np.ptp(sample_stats["lp"], axis=1) == 0).any():
+        report.problems.append("A chain never moved. Raise `warmup` and `target_accept`.")
+    if table["r_hat"].max() > LARGEST_R_HAT:
+        report.problems.append(
+            f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
+            f"{table['r_hat'].idxmax()}, and should be below {LARGEST_R_HAT}. Raise `draws` and "
+            "`warmup`; if it stays high, look for several modes with az.plot_trace."
+        )
+    if table["ess_bulk"].min() < LEAST_ESS:
+        report.problems.append(
+            f"There are only {table['ess_bulk'].min():.0f} effective draws of "
+            f"{table['ess_bulk'].idxmin()}, and there should be {LEAST_ESS}. Raise `draws`."
+        )
+    if diverging.any():
+        report.problems.append(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
+            "may be missed. Raise `target_accept`, to 0.95 say, or use tighter priors."
+        )
+    return report

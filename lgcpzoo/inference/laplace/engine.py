@@ -1,0 +1,138 @@
+"""From a problem to joint draws of its parameters and fields."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lgcpzoo.errors import FitError, whole
+from lgcpzoo.fields import MarkovField
+from lgcpzoo.inference.laplace.integration import Integral, gaussian_draws, integrated_draws
+from lgcpzoo.inference.laplace.level import Levels
+from lgcpzoo.inference.laplace.marginal import Marginal, NoModeError
+from lgcpzoo.inference.laplace.outer import Peak, find_peak
+from lgcpzoo.inference.laplace.system import NotServedError
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.roles import find_roles
+from lgcpzoo.inference.threads import in_background, thread_map
+
+_MOST_OUTER = 12
+# The factor is swept once for this many batches of draws.
+_BATCHES = 4
+
+
+def run_laplace(
+    problem: Problem, rng: np.random.Generator, *, draws: int = 1000, integrate: bool = True
+) -> tuple[Record, Report]:
+    """Fit by the nested Laplace approximation.
+
+    Args:
+        draws: The number of independent joint draws.
+        integrate: False takes the outer parameters as Gaussian, from their mode and curvature.
+    """
+    draws = whole("draws", draws, least=10)
+    for name, field in zip(problem.fields, problem.program.fields, strict=True):
+        if not isinstance(field, MarkovField):
+            raise NotServedError(f"the field {name!r} is not a Markov field, with nu=1 or nu=2")
+    linear = find_roles(problem).linear
+    if (~linear).sum() > _MOST_OUTER:
+        raise NotServedError(
+            f"{(~linear).sum()} parameters are not linear coefficients with normal priors, and it "
+            f"can integrate over at most {_MOST_OUTER}"
+        )
+
+    marginal = Marginal(problem, linear)
+    # Later steps compile on another core while the first ones compile and run on this one.
+    in_background(marginal.prepare, problem.start[~linear], _BATCHES * problem.batch)
+    marginal.require_local(problem.start[~linear])
+    try:
+        peak = find_peak(marginal, problem.start[~linear], problem.spread[~linear])
+        if integrate and len(peak.mode) and peak.converged:
+            integral = integrated_draws(marginal, peak, draws, rng)
+        else:
+            integral = gaussian_draws(peak, draws, rng)
+        at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
+        record = Record(problem, 1, draws)
+        _draw(record, marginal, integral, Levels(problem, linear, at_mode), linear, rng)
+    except NoModeError as error:
+        raise FitError(
+            f"Newton's method found no mode of the fields and coefficients: {error}. Check that "
+            "the priors' medians give a finite intensity and that every prior is proper, or use "
+            "method='mcmc'."
+        ) from None
+
+    values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
+    variables = problem.run(at_mode[None], values).variables
+    diagnostics = {
+        "mode": {name: variables[name][0] for name in problem.variables},
+        "outer_parameters": [
+            name for name, part in problem.sites.items() if not linear[part].all()
+        ],
+        **marginal.work,
+        "integration_error": integral.error if integrate else None,
+    }
+    return record, Report(diagnostics, _problems(peak, integral))
+
+
+def _parameters(
+    linear: NDArray[np.bool_], coefficients: np.ndarray, outer: np.ndarray
+) -> np.ndarray:
+    parameters = np.empty((*outer.shape[:-1], len(linear)))
+    parameters[..., linear], parameters[..., ~linear] = coefficients, outer
+    return parameters
+
+
+def _split(numbers: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.split(numbers, np.arange(size, len(numbers), size))
+
+
+def _draw(
+    record: Record,
+    marginal: Marginal,
+    integral: Integral,
+    levels: Levels,
+    linear: NDArray[np.bool_],
+    rng: np.random.Generator,
+) -> None:
+    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor."""
+    batch, size = record.problem.batch, marginal.algebra.size
+    entropy = int(rng.integers(2**63))
+
+    def from_anchor(marginal: Marginal, number: int) -> None:
+        anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
+        mean, factor = marginal.gaussian(anchor)
+        centres = np.vstack([mean, anchor.slopes])
+
+        def complete(group: np.ndarray) -> None:
+            own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
+            noise = factor.sample(_BATCHES * batch, own)
+            for numbers, latent in zip(
+                _split(group, batch), np.split(noise, _BATCHES), strict=False
+            ):
+                outer = integral.draws[np.resize(numbers, batch)]
+                latent += np.column_stack([np.ones(batch), outer - anchor.outer]) @ centres
+                values = [latent.take(rows, axis=1) for rows in marginal.value_rows]
+                parameters = levels.redraw(
+                    _parameters(linear, latent[:, size:], outer), values, own
+                )
+                record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
+
+        thread_map(complete, _split(members, _BATCHES * batch), most=4)
+
+    marginal.each(from_anchor, np.unique(integral.nearest))
+
+
+def _problems(peak: Peak, integral: Integral) -> list[str]:
+    remedy = "Use tighter priors, or method='mcmc'."
+    if not peak.converged:
+        return [
+            "The search for the mode of the outer parameters did not settle, so their posterior "
+            f"is probably flat or has no peak. {remedy}"
+        ]
+    if integral.excess > 0.5:
+        return [f"The posterior of the outer parameters has more than one mode. {remedy}"]
+    if integral.error > 0.5:
+        return [
+            "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
+            f"log density is off by up to {integral.error:.2g}. {remedy}"
+        ]
+    return []

@@ -1,0 +1,106 @@
+"""An exact Gibbs step for the overall level of each draw's intensity.
+
+The data fix the total number of points far more tightly than any Gaussian in the log
+intensity can express. If some combination of the coefficients shifts the whole log intensity
+(an intercept, usually), its distribution given everything else is known, and drawing it
+afresh can only bring the approximation nearer to the posterior.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.laplace.hessian import Floats
+from lgcpzoo.inference.program import Problem, Program
+
+
+@Kernel
+def _profile(program: Program, parameters: Any, values: list[Any], directions: Any) -> Any:
+    """Each site's expected count; the slope and curvature of all else along the directions."""
+
+    def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
+        at_nodes = program.project(values)
+
+        def rest(shifts: jax.Array) -> jax.Array:
+            outcome = program.run(parameters + shifts @ directions, at_nodes)
+            return outcome.log_prior + outcome.log_other
+
+        sites = zip(program.weights, program.run(parameters, at_nodes).log_intensities, strict=True)
+        totals = jnp.stack([jnp.vdot(weights, jnp.exp(eta)) for weights, eta in sites])
+        zero = jnp.zeros(len(directions))
+        return totals, jax.grad(rest)(zero), jax.hessian(rest)(zero)
+
+    return jax.vmap(one)(parameters, values)
+
+
+class Levels:
+    """The directions in which the parameters raise the log intensity of some sites by one."""
+
+    def __init__(self, problem: Problem, linear: NDArray[np.bool_], parameters: Floats) -> None:
+        self._problem = problem
+        self._events = np.array([len(obs.pattern) for obs in problem.observations.values()])
+        # Two values of the outer parameters, since a direction must hold for all.
+        other = parameters + 0.1 * problem.spread * ~linear
+        steps = np.diag(problem.spread)[linear]
+        rows = np.concatenate([p + np.vstack([0 * p, steps]) for p in (parameters, other)])
+        values = [np.zeros((len(rows), field.value_size)) for field in problem.program.fields]
+        columns, owners = [], []
+        for site, eta in enumerate(problem.run(rows, values).log_intensities):
+            nodes = np.linspace(0, eta.shape[1] - 1, min(eta.shape[1], 5000)).astype(int)
+            for half in np.split(eta[:, nodes], 2):
+                finite = np.isfinite(half).all(axis=0)
+                columns.append((half[1:, finite] - half[0, finite]).T)
+                owners.append(np.full(finite.sum(), site))
+        design, owner = np.concatenate(columns), np.concatenate(owners)
+
+        groups: list[np.ndarray] = []
+        directions = []
+        count = len(self._events)
+        for group in [*np.eye(count, dtype=bool), np.ones(count, dtype=bool)]:
+            if linear.any() and not (group.all() and len(groups) == count):
+                amounts = np.linalg.lstsq(design, group[owner].astype(float))[0]
+                if np.abs(design @ amounts - group[owner]).max() < 1e-7:
+                    groups.append(group)
+                    directions.append(amounts @ steps)
+        self._groups, self._directions = groups, np.array(directions)
+
+    def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
+        """The parameters of a batch of draws, each with its levels drawn afresh."""
+        if not self._groups:
+            return parameters
+        profile = _profile.host(self._problem.program, parameters, values, self._directions)
+        totals, slopes, curvatures = map(np.array, profile)
+        for number, group in enumerate(self._groups):
+            log_total = np.log(totals[:, group].sum(axis=1))
+            precision = np.maximum(-curvatures[:, number, number], 0)
+            shape = self._events[group].sum() + slopes[:, number] + precision * log_total
+            shift = draw_log_total(shape, precision, rng) - log_total
+            parameters = parameters + np.outer(shift, self._directions[number])
+            totals[:, group] *= np.exp(shift)[:, None]
+            slopes += curvatures[:, :, number] * shift[:, None]
+        return parameters
+
+
+def draw_log_total(shape: Floats, precision: Floats, rng: np.random.Generator) -> Floats:
+    """Draw s from each density proportional to exp(shape s - exp(s) - precision s^2 / 2).
+
+    It is log-concave, so a grid that closes in on the mass can be inverted.
+    """
+    low = np.minimum(shape / np.maximum(precision, 1e-3), 0)
+    low -= np.minimum(9 / np.sqrt(precision + 1e-6), 50 / np.clip(shape - 1, 0.01, 1)) + 5
+    high = np.log(np.maximum(shape, 0) + 1) + 4
+    share, rows = np.linspace(0, 1, 129), np.arange(len(shape))
+    for _ in range(4):
+        grid = low[:, None] + (high - low)[:, None] * share
+        middle = (grid[:, 1:] + grid[:, :-1]) / 2
+        density = shape[:, None] * middle - np.exp(middle) - 0.5 * precision[:, None] * middle**2
+        density -= density.max(axis=1, keepdims=True)
+        alive = density > -14
+        low = grid[rows, np.maximum(alive.argmax(axis=1) - 1, 0)]
+        high = grid[rows, np.minimum(129 - alive[:, ::-1].argmax(axis=1), 128)]
+    cell = np.argmax(density + rng.gumbel(size=density.shape), axis=1)
+    return rng.uniform(grid[rows, cell], grid[rows, cell + 1])

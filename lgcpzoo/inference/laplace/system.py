@@ -1,0 +1,254 @@
+"""The energy of the latent vector, with its derivatives, as compiled kernels.
+
+The energy is minus the log joint density. The latent vector is the fields' values on
+their whole domains, followed by the linear coefficients.
+"""
+
+from dataclasses import dataclass, field
+from itertools import product
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.program import Outcome, Program
+from lgcpzoo.linalg import Plan, Sparsity, analyse
+from lgcpzoo.linalg.sparsity import add_at, take
+from lgcpzoo.sites.field import Projection
+
+
+class NotServedError(InputError):
+    """The Laplace approximation does not apply to a model."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"method='laplace' cannot fit this model: {reason}. Use method='mcmc'.")
+
+
+class Bordered(NamedTuple):
+    """A symmetric matrix over the latent vector, or its entries where the Hessian has any.
+
+    Attributes:
+        values: The fields' block, on the system's sparsity.
+        border: Coefficients by field rows.
+        corner: Coefficients by coefficients.
+    """
+
+    values: Any
+    border: Any
+    corner: Any
+
+
+class Coupling(NamedTuple):
+    """Where the curvature between two uses at each node goes among the Hessian's slots."""
+
+    slots: NDArray[np.int32]
+    weights: NDArray[np.float64] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class System:
+    """A program, laid out for Newton's method.
+
+    Attributes:
+        terms: The fields' fixed precision matrices, on `sparsity`. Fields share the array,
+            since each has its own rows.
+        owner: The field of each row.
+        projections: From the rows to the nodes of each use.
+        order: Puts the linear coefficients and the outer parameters in the model's order.
+        pairs: For each coupling, the use that is differentiated and the other use's colour.
+        colours: For each use, its number among the uses on the same observation.
+    """
+
+    program: Program
+    sparsity: Sparsity
+    terms: Any
+    owner: Any
+    projections: list[Projection]
+    couplings: list[Coupling]
+    order: Any
+    pairs: tuple[tuple[int, int], ...] = field(metadata={"static": True})
+    colours: tuple[int, ...] = field(metadata={"static": True})
+
+    def parameters(self, coefficients: jax.Array, outer: jax.Array) -> jax.Array:
+        """The model's parameter vector."""
+        joined = jnp.concatenate([coefficients, outer])
+        return take(joined, self.order) if len(joined) else joined
+
+    def data_energy(
+        self, at_nodes: list[jax.Array], coefficients: jax.Array, outer: jax.Array, weights: Any
+    ) -> tuple[jax.Array, Outcome]:
+        """All of the energy but the fields' priors."""
+        outcome = self.program.run(self.parameters(coefficients, outer), at_nodes)
+        return -outcome.log_prior - self.program.log_likelihood(outcome, weights), outcome
+
+    def prior(self, coefficients: jax.Array, outer: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The values of the fields' joint precision, and its log-determinant."""
+        fields: list[Any] = self.program.fields
+        if not fields:
+            return self.terms[0], jnp.zeros(())
+        pairs = list(zip(fields, self.program.materns(self.parameters(coefficients, outer))))  # noqa: B905
+        weights = [f.precision_weights(matern) for f, matern in pairs]
+        table = jnp.stack([jnp.pad(w, (0, len(self.terms) - len(w))) for w in weights])
+        by_row = table if len(fields) == 1 else take(table, self.owner)
+        values = sum(term * by_row[:, j] for j, term in enumerate(self.terms))
+        return jnp.asarray(values), jnp.asarray(sum(f.log_det(matern) for f, matern in pairs))
+
+    def project(self, rows: jax.Array) -> list[jax.Array]:
+        """The fields at the nodes of each use."""
+        return [projection(rows) for projection in self.projections]
+
+    def collect(self, at_nodes: list[jax.Array]) -> jax.Array:
+        """The transpose of `project`."""
+        return jax.linear_transpose(self.project, jnp.zeros(self.sparsity.size))(at_nodes)[0]
+
+    def expand(
+        self, latent: jax.Array, outer: jax.Array, weights: Any
+    ) -> tuple[jax.Array, jax.Array, Bordered]:
+        """The energy, its gradient and its Hessian.
+
+        The data's curvature couples fields only at one and the same node, so one product of
+        their Hessian with a vector of ones for each colour gives all of it.
+        """
+        rows, coefficients = latent[: self.sparsity.size], latent[self.sparsity.size :]
+        at_nodes = self.project(rows)
+
+        def slope(at_nodes: list[jax.Array], coefficients: jax.Array) -> tuple[Any, jax.Array]:
+            both = jax.value_and_grad(self.data_energy, argnums=(0, 1), has_aux=True)
+            (energy, _), gradient = both(at_nodes, coefficients, outer, weights)
+            return gradient, energy
+
+        (by_nodes, by_coefficients), bend, energy = jax.linearize(
+            slope, at_nodes, coefficients, has_aux=True
+        )
+        colours = max(self.colours, default=-1) + 1
+        units = np.eye(colours + len(coefficients))
+
+        def along(unit: Any) -> Any:
+            ones = [jnp.full_like(u, unit[c]) for u, c in zip(at_nodes, self.colours, strict=True)]
+            return bend(ones, unit[colours:])
+
+        bent_nodes, bent_coefficients = jax.vmap(along)(units)
+        precision, log_det = self.prior(coefficients, outer)
+        values = precision.ravel()
+        for (use, colour), coupling in zip(self.pairs, self.couplings, strict=True):
+            curvature = bent_nodes[use][colour]
+            scaled = curvature[None] if coupling.weights is None else curvature * coupling.weights
+            values = add_at(values, coupling.slots, scaled)
+        border = jnp.zeros((len(coefficients), len(rows)))
+        if at_nodes:
+            border = jax.vmap(self.collect)([bent[colours:] for bent in bent_nodes])
+
+        pulled = self.sparsity.multiply(precision, rows)
+        return (
+            energy + 0.5 * (jnp.vdot(rows, pulled) - log_det),
+            jnp.concatenate([pulled + self.collect(by_nodes), by_coefficients]),
+            Bordered(values.reshape(precision.shape), border, bent_coefficients[colours:]),
+        )
+
+
+class Sensitivity(NamedTuple):
+    """Derivatives of T, half the Hessian's log-determinant, and of the energy.
+
+    Attributes:
+        outer: Of the energy plus T, by the outer parameters, with the latent vector held.
+        latent: Of T, by the latent vector.
+        inflation: For each `observe` and node, half the log intensity's variance, which is
+            the log of the factor by which uncertainty raises the expected intensity.
+        mixed: Of the energy's gradient, with a row for each outer parameter.
+    """
+
+    outer: Any
+    latent: Any
+    inflation: list[Any]
+    mixed: Any
+
+
+expand = Kernel(System.expand)
+
+
+@Kernel
+def differentiate(
+    system: System, latent: jax.Array, outer: jax.Array, covariance: Bordered
+) -> Sensitivity:
+    """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`."""
+    weights, size = system.program.weights, system.sparsity.size
+
+    def half_trace(latent: jax.Array, outer: jax.Array, weights: Any) -> jax.Array:
+        products = jax.tree.map(jnp.vdot, system.expand(latent, outer, weights)[2], covariance)
+        return 0.5 * (products.values + products.corner) + products.border
+
+    by_latent, by_outer, by_weights = jax.grad(half_trace, (0, 1, 2))(latent, outer, weights)
+    energy, gradient = jax.jacfwd(lambda outer: system.expand(latent, outer, weights)[:2])(outer)
+    outcome = system.data_energy(system.project(latent[:size]), latent[size:], outer, weights)[1]
+    inflation = [
+        jnp.where(by != 0, by * jnp.exp(-eta), 0)
+        for by, eta in zip(by_weights, outcome.log_intensities, strict=True)
+    ]
+    return Sensitivity(energy + by_outer, by_latent, inflation, gradient.T)
+
+
+def build_system(
+    program: Program, linear: NDArray[np.bool_]
+) -> tuple[System, Plan | None, list[NDArray[np.intp]]]:
+    """The system, the plan of its factorisation, and the rows that are each field's values."""
+    fields: list[Any] = program.fields
+    terms = [f.precision_terms() for f in fields]
+    sizes = [own[0].shape[0] for own in terms]
+    size, offsets = sum(sizes), np.cumsum([0, *sizes])
+    value_rows = [first + f.value_rows() for first, f in zip(offsets, fields, strict=False)]
+    projections = []
+    for use, own in zip(program.uses, jax.device_get(program.projections), strict=True):
+        rows = value_rows[use.field]
+        indices = rows[None] if own.indices is None else rows[own.indices]
+        projections.append(Projection(indices.astype(np.int32), own.weights))
+
+    uses = program.uses
+    colours = tuple(
+        [u.observation for u in uses[:i]].count(u.observation) for i, u in enumerate(uses)
+    )
+    sharing = [
+        (i, j)
+        for i, j in product(range(len(uses)), repeat=2)
+        if uses[i].observation == uses[j].observation
+    ]
+    entries = [_pair_entries(projections[i], projections[j]) for i, j in sharing]
+    blocks = [_stack_terms(terms, j) for j in range(max(map(len, terms), default=0))]
+    occupied = sum((abs(block) for block in blocks), sparse.csr_array((size, size)))
+    for rows, columns, _ in entries:
+        where = rows.ravel(), columns.ravel()
+        occupied += sparse.csr_array((np.ones(rows.size), where), shape=(size, size))
+    sparsity = Sparsity.of(occupied)
+
+    system = System(
+        program=program,
+        sparsity=sparsity,
+        terms=np.stack([sparsity.values_of(b) for b in blocks] or [np.zeros((1, 0))]),
+        owner=np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
+        projections=projections,
+        couplings=[Coupling(sparsity.slots(r, c).astype(np.int32), w) for r, c, w in entries],
+        order=np.argsort(np.argsort(~linear, kind="stable")).astype(np.int32),
+        pairs=tuple((i, colours[j]) for i, j in sharing),
+        colours=colours,
+    )
+    plan = analyse(sparsity, np.concatenate([f.locations() for f in fields])) if fields else None
+    return system, plan, value_rows
+
+
+def _stack_terms(terms: list[list[sparse.csr_array]], number: int) -> sparse.csr_array:
+    own = [t[number] if number < len(t) else sparse.csr_array(t[0].shape) for t in terms]
+    return own[0] if len(own) == 1 else sparse.block_diag(own, format="csr")
+
+
+def _pair_entries(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """The rows, columns and weights of the Hessian's entries that each node adds to."""
+    count, other = len(first.indices), len(second.indices)
+    rows, columns = np.repeat(first.indices, other, axis=0), np.tile(second.indices, (count, 1))
+    if first.weights is None:
+        return rows, columns, None
+    return rows, columns, np.repeat(first.weights, other, 0) * np.tile(second.weights, (count, 1))

@@ -1,0 +1,86 @@
+"""Maximum likelihood, for models without a field."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from lgcpzoo.errors import InputError, whole
+from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.program import Problem, Program
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.target import Floats, Target, climb, hessian_rows, probe
+
+
+@Kernel
+def _variables(program: Program, parameters: jax.Array) -> tuple[Any, Any]:
+    """The reported variables, and their Jacobian."""
+
+    def variables(parameters: jax.Array) -> Any:
+        return program.run(parameters, []).variables
+
+    return variables(parameters), jax.jacfwd(variables)(parameters)
+
+
+def run_mle(
+    problem: Problem, rng: np.random.Generator, *, draws: int = 1000
+) -> tuple[Record, Report]:
+    """Maximise the likelihood; priors serve only to start and scale the search.
+
+    Standard errors come from the observed information.
+
+    Args:
+        draws: The number of draws from the estimate's asymptotic normal, for maps and totals.
+    """
+    draws = whole("draws", draws, least=10)
+    if problem.fields:
+        raise InputError(
+            f"method='mle' cannot integrate out the field {next(iter(problem.fields))!r}. Use "
+            "method='laplace', with integrate=False to stop at the mode."
+        )
+    target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread
+    estimate = climb(target, problem.start, entries, spread, dense=True)
+    energy, gradient, _ = probe.host(target, estimate, estimate)
+    information = np.outer(spread, spread) * hessian_rows(target, estimate, entries)
+    values, vectors = np.linalg.eigh(information)
+    root = spread[:, None] * vectors / np.sqrt(np.maximum(values, 1e-12))
+    unbounded = _unbounded(target, estimate, root, float(energy))
+
+    variables, jacobians = _variables.host(problem.program, estimate)
+    report = Report({"log_likelihood": -float(energy)})
+    affected = []
+    for name in problem.variables:
+        loadings = jacobians[name] @ root
+        errors = np.linalg.norm(loadings[..., ~unbounded], axis=-1)
+        loose = np.linalg.norm(loadings[..., unbounded], axis=-1) > 10 * errors
+        report.moments[name] = variables[name], np.where(loose, np.inf, errors)
+        affected += list(np.array(problem.labels(name))[loose.ravel()])
+    if unbounded.any():
+        report.problems.append(
+            f"The likelihood has no maximum in {', '.join(affected) or 'some direction'}. This "
+            "happens when a factor level or the whole window has no points. Merge that level with "
+            "another, or use a Bayesian method, whose prior keeps the estimate finite."
+        )
+    elif np.linalg.norm(root.T @ gradient) > 1e-3:
+        report.problems.append(
+            "The search stopped short of the maximum. Centre the priors nearer to plausible "
+            "values, since it starts from their medians."
+        )
+    record = Record(problem, 1, draws)
+    noise = rng.standard_normal((draws, problem.size)) * ~unbounded
+    record.add(np.arange(draws), estimate + noise @ root.T, [])
+    return record, report
+
+
+def _unbounded(target: Target, estimate: Floats, root: Floats, energy: float) -> np.ndarray:
+    """The axes along which the curvature misleads: the likelihood is level or rises to one side.
+
+    A hundredth of a standard error away, a true maximum has fallen by 5e-5 on both sides.
+    """
+    rises = np.array(
+        [
+            [probe.host(target, estimate + t * axis, axis)[0] for t in (-0.01, 0.01)]
+            for axis in root.T
+        ]
+    )
+    return ~(np.abs(np.log(np.maximum(rises - energy, 1e-300) / 5e-5)) < 1).all(axis=1)

@@ -1,0 +1,219 @@
+"""Reading a NumPyro function into a `Problem`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger
+from scipy.special import ndtr
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.fields import Matern
+from lgcpzoo.inference.compiling import Frozen, Kernel
+from lgcpzoo.inference.program import Outcome, Problem, Program, Use
+from lgcpzoo.sites.field import FIELD_KEY, WHITE_SUFFIX, FieldRequest, Projection
+from lgcpzoo.sites.model import Model
+from lgcpzoo.sites.observe import OBSERVE_KEY, Observed, PoissonProcess
+from lgcpzoo.sites.priors import describe
+
+# A deterministic site larger than this is not kept for every draw.
+LARGEST_VARIABLE = 1000
+
+Message = dict[str, Any]
+
+
+class _Reader(Messenger):
+    """Supplies a model's unknowns, and notes what the model does with them."""
+
+    def __init__(
+        self,
+        unconstrained: Callable[[Message, Any], jax.Array],
+        at_nodes: Callable[[int], jax.Array],
+    ) -> None:
+        super().__init__()
+        self._unconstrained, self._at_nodes = unconstrained, at_nodes
+        self._names: set[str] = set()
+        self.log_prior = self.log_other = jnp.zeros(())
+        self.free: dict[str, jax.Array] = {}
+        self.priors: dict[str, str] = {}
+        self.variables: dict[str, jax.Array] = {}
+        self.fields: dict[str, FieldRequest] = {}
+        self.observed: dict[str, Observed] = {}
+
+    def process_message(self, msg: Message) -> None:
+        name = msg.get("name")
+        if msg["type"] == "param" and msg["value"] is None:
+            raise InputError(f"numpyro.param({name!r}) would not be estimated. Give it a prior.")
+        if msg["type"] not in ("sample", "deterministic"):
+            return
+        if name in self._names:
+            raise InputError(f"The model has two sites named {name!r}; give each its own name.")
+        self._names.add(msg["name"])
+        if msg["type"] == "deterministic":
+            self._report(msg["name"], msg["value"])
+        elif FIELD_KEY in msg["infer"] and msg["value"] is None:
+            self._field(msg)
+        elif OBSERVE_KEY in msg["infer"]:
+            _require_plain(msg, isinstance(msg["fn"], PoissonProcess))
+            self.observed[msg["name"]] = msg["infer"][OBSERVE_KEY]
+        elif msg["value"] is None:
+            self._parameter(msg)
+        else:
+            self.log_other += _log_prob(msg)
+
+    def _field(self, msg: Message) -> None:
+        _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
+        request = self.fields[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][FIELD_KEY]
+        request.at_nodes = [self._at_nodes(len(obs)) for obs in request.observations]
+        msg["value"] = np.zeros(())
+
+    def _parameter(self, msg: Message) -> None:
+        name, prior = msg["name"], msg["fn"]
+        if prior.support.is_discrete:
+            raise InputError(f"The site {name!r} is discrete. Sum it out of the model.")
+        transform = biject_to(prior.support)
+        free = self.free[name] = self._unconstrained(msg, transform)
+        msg["value"] = transform(free)
+        jacobian = jnp.sum(transform.log_abs_det_jacobian(free, msg["value"]))
+        self.log_prior += _log_prob(msg) + jacobian
+        self.priors[name] = describe(prior)
+        if _is_public(name):
+            self.variables[name] = msg["value"]
+
+    def _report(self, name: str, value: Any) -> None:
+        if _is_public(name) and jnp.size(value) <= LARGEST_VARIABLE:
+            self.variables[name] = jnp.asarray(value, dtype=float)
+
+    def outcome(self) -> Outcome:
+        """What the run produced."""
+        materns = [
+            Matern(*(jnp.asarray(value, dtype=float) for value in request.matern))
+            for request in self.fields.values()
+        ]
+        intensities = [site.log_intensity for site in self.observed.values()]
+        return Outcome(self.log_prior, self.log_other, intensities, materns, self.variables)
+
+
+def _is_public(name: str) -> bool:
+    return not name.rpartition("/")[2].startswith("_")
+
+
+def _require_plain(msg: Message, unwrapped: bool) -> None:
+    if not unwrapped or msg["scale"] is not None:
+        raise InputError(
+            f"{msg['name'].removesuffix(WHITE_SUFFIX)!r} is inside a plate, mask or scale, which "
+            "matern_field and observe do not support. For replicates, call them in a loop."
+        )
+
+
+def _log_prob(msg: Message) -> jax.Array:
+    density = msg["fn"].log_prob(msg["value"])
+    return jnp.sum(density if msg["scale"] is None else msg["scale"] * density)
+
+
+def _shape(msg: Message) -> tuple[int, ...]:
+    return msg["fn"].shape(msg["kwargs"].get("sample_shape") or ())
+
+
+def _typical(msg: Message, transform: Any, score: jax.Array, share: jax.Array) -> jax.Array:
+    """The unconstrained value `score` standard deviations into a site's prior."""
+    prior = msg["fn"]
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    ways = [lambda: prior.icdf(share), lambda: prior.mean + score * jnp.sqrt(prior.variance)]
+    if isinstance(prior, dist.Normal | dist.StudentT):
+        ways = [lambda: prior.loc + score * prior.scale]
+    elif isinstance(prior, dist.Gamma):
+        ways = [lambda: prior.mean * jnp.exp(score / jnp.sqrt(1 + prior.concentration))]
+    for way in ways:
+        try:
+            free = transform.inv(jnp.broadcast_to(way(), _shape(msg)))
+        except (NotImplementedError, ImportError):
+            continue
+        return jnp.where(jnp.isfinite(free), free, score)
+    return jnp.full(transform.inverse_shape(_shape(msg)), score)
+
+
+def _source(model: Any) -> Any:
+    return getattr(model, "__code__", type(model))
+
+
+_call = Kernel(lambda frozen, *args: frozen(*args))
+
+
+def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
+    """Trace `model(*args)` twice: once to find its sites, and once as a function of them."""
+    # A zoo model has its leaves traced, so that their values compile nothing.
+    is_zoo = isinstance(model, Model)
+    data = model if is_zoo else None
+    readers: list[_Reader] = []
+
+    def run(data: Any, reader: _Reader) -> Outcome:
+        readers.append(reader)
+        with reader:
+            (data if is_zoo else model)(*args)
+        return reader.outcome()
+
+    def explore(data: Any, score: jax.Array, share: jax.Array) -> tuple[jax.Array, list[Any]]:
+        reader = _Reader(lambda msg, transform: _typical(msg, transform, score, share), jnp.zeros)
+        ranges = [matern.range for matern in run(data, reader).materns]
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, reader.free.values())]), ranges
+
+    typical = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
+    found = readers[0]
+    if not found.observed:
+        raise InputError("The model never calls lz.observe, so it has no points to fit.")
+    if not found.free and not found.fields:
+        raise InputError("The model has no parameter and no field, so there is nothing to fit.")
+    ends = np.cumsum([0, *(free.size for free in found.free.values())]).tolist()
+    sites = {name: slice(*ends[i : i + 2]) for i, name in enumerate(found.free)}
+
+    def evaluate(data: Any, parameters: jax.Array, at_nodes: list[jax.Array]) -> Outcome:
+        def unconstrained(msg: Message, _: Any) -> jax.Array:
+            return parameters[sites[msg["name"]]].reshape(found.free[msg["name"]].shape)
+
+        waiting = iter(at_nodes)
+        return run(data, _Reader(unconstrained, lambda _: next(waiting)))
+
+    uses, projections = _uses(list(found.fields.values()))
+    inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
+    observations = {name: site.obs for name, site in found.observed.items()}
+    program = Program(
+        Frozen.trace(evaluate, _source(model), data, *inputs),
+        [request.field for request in found.fields.values()],
+        projections,
+        [obs.counts for obs in observations.values()],
+        [obs.weights for obs in observations.values()],
+        uses,
+    )
+
+    score = 1.2816  # the 90% point
+    low, middle, high = (
+        _call.host(typical, np.float64(z), ndtr(np.float64(z))) for z in (-score, 0, score)
+    )
+    spread = np.abs(high[0] - low[0]) / (2 * score)
+    return Problem(
+        program=jax.device_put(program),
+        sites=sites,
+        start=middle[0],
+        spread=np.where(spread > 0, spread, 1.0),
+        variables={name: value.shape for name, value in found.variables.items()},
+        observations=observations,
+        fields={name: request.observations[0] for name, request in found.fields.items()},
+        prior_ranges=[
+            (float(min(a, c)), float(b)) for a, b, c in zip(low[1], middle[1], high[1], strict=True)
+        ],
+        priors=model.priors if is_zoo else found.priors,
+        dims=model.dims if is_zoo else {},
+    )
+
+
+def _uses(requests: list[FieldRequest]) -> tuple[tuple[Use, ...], list[Projection]]:
+    numbers: dict[int, int] = {}
+    pairs = [(i, obs) for i, request in enumerate(requests) for obs in request.observations]
+    uses = tuple(Use(i, numbers.setdefault(id(obs), len(numbers)), len(obs)) for i, obs in pairs)
+    return uses, [Projection.onto(obs) for _, obs in pairs]

@@ -1,0 +1,117 @@
+"""Keeping what matters of each draw, in bounded memory."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from numpy.typing import NDArray
+from scipy import sparse
+
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.sites.observation import Observation
+
+# Fields are kept for as many draws as fit in this many values, but within these two counts.
+_FIELD_VALUES = 50_000_000
+_FEWEST_KEPT, _MOST_KEPT = 50, 1000
+_BLOCKS = 64
+
+
+@dataclass
+class Report:
+    """What an engine says about its run.
+
+    Attributes:
+        diagnostics: Figures about the run as a whole.
+        problems: Why the result should not be trusted, each with its remedy.
+        cautions: Known errors of the approximation that apply to this fit.
+        sample_stats: Arrays of shape (chains, draws).
+        moments: The mean and sd of each variable, where they are known better than from draws.
+        table: Further columns for the summary.
+    """
+
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
+    moments: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
+    table: pd.DataFrame | None = None
+
+
+class Blocks:
+    """About 64 rectangles that depend on the window alone, and the likelihood in each."""
+
+    def __init__(self, obs: Observation) -> None:
+        x0, y0, x1, y1 = bounds = obs.window.bounds
+        side = np.sqrt(max(obs.window.area, obs.window.size**2 / 100) / _BLOCKS)
+        nx, ny = (max(round(round(length / side, 7)), 1) for length in (x1 - x0, y1 - y0))
+        tiling = Tiling.even(bounds, nx, ny)
+        overlap = obs._pieces.overlap(tiling)
+        blocks = np.flatnonzero(np.diff(overlap.indptr))
+        boxes = tiling.boxes(blocks)
+        self.centres = (boxes[:, :2] + boxes[:, 2:]) / 2
+        self._areas = overlap[blocks]
+        self._areas.resize((len(blocks), len(obs)))
+        # An event on the boundary may lie in a rectangle that only touches the window.
+        tiles = tiling.locate(obs.pattern.xy)
+        block = np.searchsorted(blocks, tiles)
+        lost = ~np.isin(tiles, blocks)
+        tree = shapely.STRtree(shapely.box(*boxes.T))
+        block[lost] = tree.nearest(shapely.points(obs.pattern.xy[lost]))
+        self.counts = np.bincount(block, minlength=len(blocks))
+        self._events = sparse.csr_array(
+            (np.ones(len(block)), (block, obs._event_nodes)), shape=self._areas.shape
+        )
+
+    def summarise(self, log_intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each row: the log-likelihood in each block, and the expected number of points."""
+        columns = np.ascontiguousarray(log_intensity.T)
+        expected = self._areas @ np.exp(columns)
+        return (self._events @ columns - expected).T, expected.sum(axis=0)
+
+
+class Record:
+    """The draws of a fit. Engines add them in any order, numbered chain after chain.
+
+    Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
+    """
+
+    def __init__(self, problem: Problem, chains: int, draws: int) -> None:
+        self.problem, self.shape = problem, (chains, draws)
+        count = chains * draws
+        sizes = [field.value_size for field in problem.program.fields]
+        room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _FEWEST_KEPT, _MOST_KEPT))
+        self.kept = np.linspace(0, count, min(room, count), endpoint=False).astype(int)
+        self.parameters = np.empty((count, problem.size))
+        self.fields = [np.empty((len(self.kept), size), dtype=np.float32) for size in sizes]
+        self.variables = {n: np.empty((count, *shape)) for n, shape in problem.variables.items()}
+        self.ranges = np.empty((len(sizes), count))
+        self.blocks = {name: Blocks(obs) for name, obs in problem.observations.items()}
+        self.totals = {name: np.empty(count) for name in self.blocks}
+        self.log_likelihood = {n: np.empty((count, len(b.counts))) for n, b in self.blocks.items()}
+
+    def add(self, numbers: NDArray[np.intp], parameters: np.ndarray, values: list[Any]) -> None:
+        """Take the draws with these numbers: a row of parameters and of each field for each."""
+        self.parameters[numbers] = parameters
+        kept = np.isin(numbers, self.kept)
+        for fields, value in zip(self.fields, values, strict=True):
+            fields[np.searchsorted(self.kept, numbers[kept])] = value[kept]
+        batch = self.problem.batch
+        for first in range(0, len(numbers), batch):
+            part = slice(first, first + batch)
+            rows = numbers[part]
+            outcome = self.problem.run(parameters[part], [value[part] for value in values])
+            for name, store in self.variables.items():
+                store[rows] = outcome.variables[name]
+            for store, matern in zip(self.ranges, outcome.materns, strict=True):
+                store[rows] = matern.range
+            for (name, blocks), eta in zip(
+                self.blocks.items(), outcome.log_intensities, strict=True
+            ):
+                self.log_likelihood[name][rows], self.totals[name][rows] = blocks.summarise(eta)
+
+    def by_chain(self, array: np.ndarray) -> np.ndarray:
+        """An array with a row for each draw, reshaped to (chains, draws, ...)."""
+        return array.reshape(*self.shape, *array.shape[1:])

@@ -1,0 +1,112 @@
+"""Warm-up, sampling and the verdict on convergence."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from lgcpzoo.errors import InputError, positive, whole
+from lgcpzoo.inference.convergence import judge_chains
+from lgcpzoo.inference.coordinates import fit_coordinates, starting_state
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.progress import progress_bar
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.sampling.chains import Chains, Stretch
+from lgcpzoo.inference.sampling.transitions import STATS, jittered_hmc, no_u_turn
+from lgcpzoo.inference.target import Target
+
+# The share of the warm-up in each window. All but the last end by refitting the coordinates.
+_WINDOWS = (0.1, 0.15, 0.25, 0.3, 0.2)
+# The fields limit the step size, so the parameters can afford to move this much faster.
+_HASTE = 1.5
+# Trajectories are lengthened until successive draws correlate this little, within limits.
+_CORRELATION = 0.2
+_DURATIONS = (1.0, 6.0)
+
+
+def _retune(chains: Chains, stretch: Stretch) -> None:
+    """Fit the coordinates, and the trajectories' duration, to a window's draws."""
+    problem = chains.problem
+    coordinates = fit_coordinates(problem, chains.target, stretch.snapshots, chains.coordinates)
+    draws = stretch.parameters[:, stretch.parameters.shape[1] // 3 :]
+    draws = draws - draws.mean(axis=1, keepdims=True)
+    standard = np.linalg.solve(coordinates.root, np.concatenate(draws).T)
+    # The curvature gives the variance for a fixed field; the draws, when many, the whole of it.
+    prior = 10 * problem.size
+    covariance = (standard @ standard.T + prior * np.eye(problem.size)) / (
+        standard.shape[1] + prior
+    )
+    haste = _HASTE if problem.fields else 1.0
+    root = haste * coordinates.root @ np.linalg.cholesky(covariance)
+    chains.coordinates = coordinates._replace(root=root)
+
+    # In a Gaussian, the correlation is the cosine of an angle that grows with the duration.
+    jumps, spreads = np.sum(np.diff(draws, axis=1) ** 2, axis=(0, 1)), np.sum(draws**2, axis=(0, 1))
+    slowest = np.max(1 - jumps / (2 * spreads + 1e-300), initial=_CORRELATION - 0.5)
+    factor = np.arccos(_CORRELATION) / np.arccos(min(slowest, 0.99))
+    chains.duration = float(np.clip(chains.duration * np.clip(factor, 0.7, 1.5), *_DURATIONS))
+
+
+def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[Record, Report]]:
+    def run(
+        problem: Problem,
+        rng: np.random.Generator,
+        *,
+        chains: int = 4,
+        draws: int = 1000,
+        warmup: int = 400,
+        target_accept: float | None = None,
+        progress: bool | None = None,
+    ) -> tuple[Record, Report]:
+        """Sample the exact posterior.
+
+        Args:
+            chains: The number of chains. As many run at once as there are cores.
+            draws: The number of draws that each chain keeps.
+            warmup: The number of transitions in which each chain tunes itself first.
+            target_accept: The acceptance rate aimed at. Raise it if transitions diverge.
+                The default is 0.8, or 0.95 for a model without a field, whose steps are cheap.
+            progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+        """
+        count, draws = whole("chains", chains), whole("draws", draws, least=4)
+        warmup = whole("warmup", warmup, least=10)
+        if target_accept is None:
+            target_accept = 0.8 if problem.fields else 0.95
+        if positive("target_accept", target_accept) >= 1:
+            raise InputError(f"target_accept must be below 1, not {target_accept}.")
+        began = time.perf_counter()
+        target = Target.of(problem)
+        start = starting_state(problem, target)
+        coordinates = fit_coordinates(problem, target, start[None])
+        scatter = np.where(np.arange(len(start)) < problem.size, 1.0, 0.3)
+        positions = coordinates.position(start) + scatter * rng.normal(size=(count, len(start)))
+        group = Chains(
+            problem, target, transition, coordinates, list(coordinates.state(positions)), rng
+        )
+
+        record = Record(problem, count, draws)
+        ends = np.round(warmup * np.cumsum([0, *_WINDOWS])).astype(int)
+        with progress_bar(count * (warmup + draws), label, progress) as bar:
+            for number, length in enumerate(np.diff(ends), start=1):
+                stretch = group.run(length, bar, acceptance=target_accept)
+                if number < len(_WINDOWS):
+                    _retune(group, stretch)
+            tuned = time.perf_counter()
+            stats = group.run(draws, bar, record=record).stats
+
+        sample_stats = {n: stats[..., i].astype(kind) for i, (n, kind) in enumerate(STATS.items())}
+        report = judge_chains(record, sample_stats)
+        report.diagnostics |= {
+            "duration": group.duration,
+            "gradients": int(sample_stats["n_steps"].sum()),
+            "warmup_seconds": tuned - began,
+            "sampling_seconds": time.perf_counter() - tuned,
+        }
+        return record, report
+
+    return run
+
+
+run_mcmc = _engine(jittered_hmc, "mcmc")
+run_nuts = _engine(no_u_turn, "nuts")

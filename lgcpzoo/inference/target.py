@@ -1,0 +1,115 @@
+"""The joint posterior of parameters and fields, as a density on one vector.
+
+A state is the unconstrained parameters followed by each field's partly centred white noise.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize
+
+from lgcpzoo.errors import FitError
+from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.program import Problem, Program
+
+Floats = NDArray[np.float64]
+
+# Fields are centred as if this share of the points were spread evenly. Real points cluster,
+# so more than this slows the field where they are few.
+_CENTRING = 0.05
+
+
+class Target(NamedTuple):
+    """A program with the centring of each field, and a factor on the prior (0 for `mle`)."""
+
+    program: Program
+    centring: Any
+    prior_weight: Any
+
+    @classmethod
+    def of(cls, problem: Problem, prior_weight: float = 1.0) -> "Target":
+        """The posterior of a problem."""
+        densities = [len(obs.pattern) / obs.window.area for obs in problem.fields.values()]
+        return cls(problem.program, _CENTRING * np.array(densities), np.float64(prior_weight))
+
+    @property
+    def white_size(self) -> int:
+        """The length of all fields' noise."""
+        return sum(field.white_size for field in self.program.fields)
+
+    def colour(self, parameters: jax.Array, white: jax.Array) -> tuple[list[jax.Array], Any]:
+        """Each field's values, and the log prior density of the noise."""
+        values, density, first = [], jnp.zeros(()), 0
+        materns = self.program.materns(parameters)
+        for number, (field, matern) in enumerate(zip(self.program.fields, materns, strict=True)):
+            own = white[first : first + field.white_size]
+            value, own_density = field.colour(matern, own, self.centring[number])
+            values.append(value)
+            density, first = density + own_density, first + field.white_size
+        return values, density
+
+    def log_density(self, parameters: jax.Array, white: jax.Array) -> jax.Array:
+        """The log posterior density, up to a constant."""
+        values, density = self.colour(parameters, white)
+        outcome = self.program.run(parameters, self.program.project(values))
+        return (
+            density + self.prior_weight * outcome.log_prior + self.program.log_likelihood(outcome)
+        )
+
+
+@Kernel
+def probe(target: Target, state: jax.Array, direction: jax.Array) -> tuple[Any, Any, Any]:
+    """Minus the log density, its gradient, and its Hessian times a direction."""
+    size = len(state) - target.white_size
+    both = jax.value_and_grad(lambda state: -target.log_density(state[:size], state[size:]))
+    (energy, gradient), (_, product) = jax.jvp(both, (state,), (direction,))
+    return energy, gradient, product
+
+
+def hessian_rows(target: Target, state: Floats, entries: NDArray[np.intp]) -> Floats:
+    """Some rows of the Hessian of minus the log density."""
+    rows = np.zeros((len(entries), len(state)))
+    rows[np.arange(len(entries)), entries] = 1
+    return np.array([probe.host(target, state, row)[2] for row in rows]).reshape(rows.shape)
+
+
+def climb(
+    target: Target, state: Floats, entries: NDArray[np.intp], scales: Floats, *, dense: bool
+) -> Floats:
+    """Maximise the log density over some entries: by Newton if `dense`, else roughly by L-BFGS."""
+
+    def moved(step: Floats) -> Floats:
+        result = state.copy()
+        result[entries] += scales * step
+        return result
+
+    def objective(step: Floats) -> tuple[float, Floats]:
+        energy, gradient, _ = probe.host(target, moved(step), np.zeros_like(state))
+        if not (np.isfinite(energy) and np.abs(gradient).max() < 1e100):
+            return 1e150, np.zeros_like(step)
+        return float(energy), scales * gradient[entries]
+
+    def curvature(step: Floats) -> Floats:
+        rows = hessian_rows(target, moved(step), entries)[:, entries]
+        return np.outer(scales, scales) * np.clip(np.nan_to_num(rows), -1e100, 1e100)
+
+    origin = np.zeros(len(entries))
+    if objective(origin)[0] == 1e150:
+        raise FitError(
+            "The log posterior or its gradient is not finite with every parameter at its prior "
+            "median. Look for a log or a square root of a value that is not positive, and for a "
+            "prior that makes the log intensity huge."
+        )
+    if not len(entries):
+        return state
+    options: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxiter": 40}}
+    if dense:
+        options = {
+            "method": "trust-exact",
+            "hess": curvature,
+            "options": {"gtol": 1e-7, "maxiter": 200},
+        }
+    return moved(optimize.minimize(objective, origin, jac=True, **options).x)

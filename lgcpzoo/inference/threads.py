@@ -1,0 +1,65 @@
+"""Using several cores. Compiled code releases Python's lock, so threads suffice."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+Result = TypeVar("Result")
+
+_controller = functools.cache(ThreadpoolController)
+
+
+@contextlib.contextmanager
+def engine_settings() -> Iterator[None]:
+    """Float64, and a BLAS of one thread: its idle threads spin, and would starve ours."""
+    with jax.enable_x64(True), _controller().limit(limits=1, user_api="blas"):
+        yield
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def _in_float64(function: Callable[..., Result], *args: Any) -> Result:
+    # The setting belongs to a thread, and is not inherited.
+    with jax.enable_x64(True):
+        return function(*args)
+
+
+def thread_map(
+    function: Callable[[Any], Result],
+    items: Iterable[Any],
+    most: int,
+    on_error: Callable[[], None] = lambda: None,
+) -> list[Result]:
+    """Apply a function to each item, on at most `most` cores.
+
+    `on_error` is called on an exception or an interrupt, so that running calls can stop early.
+    """
+    items = list(items)
+    workers = min(most, cores(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            return list(pool.map(functools.partial(_in_float64, function), items))
+        except BaseException:
+            on_error()
+            raise
+
+
+def in_background(function: Callable[..., Result], *args: Any) -> Future[Result]:
+    """Start a call in a thread of its own."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_in_float64, function, *args)
+    pool.shutdown(wait=False)
+    return future

@@ -1,0 +1,59 @@
+"""The interface to the sparse Cholesky factorisation, and the choice of an ordering."""
+
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from lgcpzoo.linalg.banded import BandedPlan
+from lgcpzoo.linalg.sparsity import Sparsity
+
+
+class Factor(Protocol):
+    """A factorised matrix. It is a pytree, and its methods are differentiable."""
+
+    def log_det(self) -> jax.Array:
+        """The log-determinant; NaN if the matrix was not positive definite."""
+
+    def solve(self, right: jax.Array) -> jax.Array:
+        """The solution for a vector, or for each column of a matrix."""
+
+    def sample(self, white: jax.Array) -> jax.Array:
+        """Turn standard normal values into a draw whose precision is the matrix, by columns."""
+
+    def selected_inverse(self) -> jax.Array:
+        """The entries of the inverse on the matrix's own sparsity."""
+
+
+class Plan(Protocol):
+    """All that can be worked out from a sparsity alone. It is a pytree of index arrays."""
+
+    def factor(self, values: jax.Array) -> Factor:
+        """Factorise the matrix with these values."""
+
+
+def analyse(sparsity: Sparsity, xy: NDArray[np.float64]) -> Plan:
+    """Plan the factorisation of a matrix whose rows have the (n, 2) locations `xy`."""
+    rows, columns, _ = sparsity.entries()
+
+    def band(order: NDArray[np.intp]) -> int:
+        position = np.argsort(order)
+        return int(np.abs(position[rows] - position[columns]).max())
+
+    sweeps = [np.lexsort(xy.T), np.lexsort(xy.T[::-1])]
+    return BandedPlan.build(sparsity, min(sweeps, key=band))
+
+
+@jax.custom_jvp
+def log_det(plan: Plan, values: jax.Array) -> jax.Array:
+    """The log-determinant, whose gradient costs one selected inverse."""
+    return plan.factor(values).log_det()
+
+
+@log_det.defjvp
+def _log_det_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    plan, values = primals
+    factor = plan.factor(values)
+    return factor.log_det(), jnp.vdot(factor.selected_inverse(), tangents[1])

@@ -1,0 +1,7 @@
+"""The zoo. Each function returns a `Model`, which `lz.fit` and NumPyro's own engines take."""
+
+from lgcpzoo.models._lgcp import lgcp
+from lgcpzoo.models._poisson import poisson
+from lgcpzoo.sites.model import Model
+
+__all__ = ["Model", "lgcp", "poisson"]

@@ -1,0 +1,65 @@
+"""The log-Gaussian Cox process (Møller, Syversveen and Waagepetersen, 1998).
+
+log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from lgcpzoo.errors import instance
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.models._shared import field_priors, in_words, prior_names, trend
+from lgcpzoo.sites.field import check_smoothness, matern_field
+from lgcpzoo.sites.formula import Design, used_covariates
+from lgcpzoo.sites.model import Model
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.observe import observe
+from lgcpzoo.sites.priors import Prior, check_priors, draw
+from lgcpzoo.sites.regression import Regression
+
+
+def _lgcp(obs: Observation, beta: Regression, range: Prior, sigma: Prior, *, nu: float) -> None:
+    linear = beta()
+    u = matern_field("field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu)
+    observe("points", obs, linear + u)
+
+
+def lgcp(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    domain: Grid | None = None,
+    nu: float = 1,
+    priors: Mapping[str, Prior] | None = None,
+    integration: str = "pixels",
+    step: float | None = None,
+) -> Model:
+    """A Poisson process whose log intensity is linear in covariates, plus a Matérn field.
+
+    Its variables are `beta`, with the dimension `term`, and the field's `range` and `sigma`.
+
+    Args:
+        pattern: The points and their window.
+        formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        domain: Where the field lives. The default is `Grid(pattern.window)`.
+        nu: The field's smoothness; see `matern_field`.
+        priors: Maps "range", "sigma", "beta", or "beta[elev]" for one term, to a NumPyro
+            distribution in the user's units, or to a fixed value.
+        integration: "pixels" or "cells"; see `Observation`.
+        step: The longest side of a piece of the quadrature; see `Observation`.
+    """
+    instance("pattern", pattern, PointPattern)
+    check_smoothness(nu)
+    domain = Grid(pattern.window) if domain is None else domain
+    used = used_covariates(formula, covariates)
+    obs = Observation(pattern, domain, used, integration=integration, step=step)
+    design = Design(formula, obs)
+    given = check_priors(priors, [*prior_names("beta", design), "range", "sigma"])
+    parts = {"beta": trend(design, obs, given), **field_priors(pattern.window, given)}
+    title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
+    dims = {"beta": {"term": design.terms}}
+    return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims)

@@ -1,0 +1,39 @@
+"""Parts and default priors that several models have in common."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.sites.formula import Design
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.priors import PCRange, PCSigma, Prior, describe, require_positive
+from lgcpzoo.sites.regression import Regression
+
+
+def prior_names(name: str, design: Design) -> list[str]:
+    """The names under which a regression's priors may be given."""
+    return [name, *(f"{name}[{term}]" for term in design.terms)]
+
+
+def trend(design: Design, obs: Observation, priors: Mapping[str, Prior]) -> Regression:
+    """The regression `beta` of the log intensity, centred on the observed density of points."""
+    if not design.terms:
+        raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
+    level = math.log(max(len(obs.pattern), 0.5) / obs.weights.sum())
+    return Regression.build("beta", design, obs, priors, level)
+
+
+def field_priors(window: Window, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """The priors of a field's `range` and `sigma`. The defaults do not depend on the grid."""
+    defaults = {"range": PCRange(window.size / 20, 0.05), "sigma": PCSigma(2, 0.05)}
+    return {name: require_positive(name, priors.get(name, own)) for name, own in defaults.items()}
+
+
+def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
+    """The priors of a model's parts, for printing."""
+    texts: dict[str, str] = {}
+    for name, part in parts.items():
+        texts |= part.describe() if isinstance(part, Regression) else {name: describe(part)}
+    return texts

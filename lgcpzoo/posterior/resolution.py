@@ -1,0 +1,31 @@
+"""Whether each field's domain suits its range."""
+
+import numpy as np
+
+from lgcpzoo.inference.recording import Record
+
+
+def resolution_problems(record: Record) -> list[str]:
+    """A message for each field whose range its cells or its padding cannot represent."""
+    problem, messages = record.problem, []
+    fields = zip(problem.fields.items(), problem.prior_ranges, record.ranges, strict=True)
+    for (name, obs), (prior_low, prior_median), draws in fields:
+        assert obs.domain is not None
+        cell, pad, median = obs.domain.cell, obs.domain.pad, float(np.median(draws))
+        if min(median, prior_median) < cell:
+            which, value = ("posterior", median) if median < cell else ("prior", prior_median)
+            messages.append(
+                f"The {which} median range of {name!r}, {value:.4g}, is below the cell size, "
+                f"{cell:.4g}, so range and sigma are not resolved. Use smaller cells, or a prior "
+                "on longer ranges."
+            )
+        if max(median, prior_low) > pad:
+            which, value = (
+                ("posterior median", median) if median > pad else ("prior 10% point", prior_low)
+            )
+            messages.append(
+                f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, "
+                f"{pad:.4g}, so the domain's edge affects the field in the window. Raise `pad` "
+                "to the range or more."
+            )
+    return messages

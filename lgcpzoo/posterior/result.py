@@ -1,0 +1,210 @@
+"""The object that `lz.fit` returns."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping, Sequence
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lgcpzoo.errors import DataWarning, InputError, one_of, positive, warn, whole
+from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.geometry.window import as_polygon, describe_extent
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.posterior.export import to_arviz
+from lgcpzoo.posterior.plots import plot_intensity
+from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
+from lgcpzoo.posterior.surfaces import Surface
+
+Thresholds = float | Sequence[float] | None
+
+
+def _choose(argument: str, name: str | None, names: Collection[str]) -> str:
+    """`name`, or the only one that there is."""
+    return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
+
+
+class Fit:
+    """A fitted model. Print it for the priors, the summary and the verdict.
+
+    Where a model has several `observe` calls, `site` names the one that is meant.
+
+    Attributes:
+        model: The model that was fitted.
+        method: The engine that fitted it.
+        seed: The seed of the fit.
+        priors: Each variable's prior, in words.
+        diagnostics: The engine's figures about its run.
+        converged: Whether the engine found nothing wrong with its run.
+        warnings: All that was found wrong, with the remedies.
+    """
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        method: str,
+        seed: int,
+        record: Record,
+        report: Report,
+        warnings: list[str],
+    ) -> None:
+        self.model, self.method, self.seed = model, method, seed
+        self.priors = {} if method == "mle" else dict(record.problem.priors)
+        self.diagnostics = report.diagnostics
+        self.converged = not report.problems
+        self.warnings = warnings
+        self._args, self._record, self._report = args, record, report
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws, as the installed ArviZ takes them.
+
+        The groups are `posterior`, `sample_stats`, and `observed_data` and `log_likelihood`
+        over spatial blocks that depend on the window alone. Fields are left out; see `field`.
+        """
+        attributes = {
+            "inference_library": "lgcpzoo",
+            "inference_library_version": version("lgcpzoo"),
+            "method": self.method,
+        }
+        return to_arviz(self._record, self._report, attributes)
+
+    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Each parameter's `mean`, `sd` and equal-tailed interval (`lower`, `upper`), unrounded.
+
+        Samplers add `mcse_mean`, `ess_bulk`, `ess_tail` and `r_hat`. Under `mle` the columns
+        are the estimate, its standard error and the Wald interval.
+        """
+        return parameter_table(self._record, self._report, interval)
+
+    def _surface(self, site: str | None) -> Surface:
+        return Surface(self._record, _choose("site", site, self._record.problem.observations))
+
+    def intensity(
+        self,
+        *,
+        interval: float = 0.95,
+        exceed: Thresholds = None,
+        cell: float | None = None,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """A map, on `y` and `x`, of the expected number of points for each unit of area.
+
+        Its variables are `mean`, `sd`, `lower`, `median` and `upper`. Each value is for the
+        average over the part of a cell that is in the window, and NaN where there is none.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+            exceed: An intensity, or several. Adds `exceedance`, the probability of a higher one.
+            cell: The side of the map's cells. The default is the grid's, or the finest raster's.
+        """
+        surface = self._surface(site)
+        window, tiling = surface.obs.window, surface.obs._map
+        if cell is not None:
+            require_few_cells(window, "cell", positive("cell", cell), most=500_000)
+            tiling = Tiling.squares(window.bounds, cell)
+        tiles, draws = surface.tile_means(tiling)
+        return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
+
+    def field(
+        self, name: str | None = None, *, interval: float = 0.95, exceed: Thresholds = None
+    ) -> xr.Dataset:
+        """A map of a Gaussian field itself, with the variables of `intensity`."""
+        fields = self._record.problem.fields
+        if not fields:
+            raise InputError("This model has no field.")
+        name = _choose("name", name, fields)
+        obs, draws = fields[name], self._record.fields[list(fields).index(name)]
+        tiles = obs._map.cut(obs.window.geometry)[0]
+        return as_map(summarise(draws[:, tiles], interval, exceed), obs._map, tiles, obs.window.crs)
+
+    def count(self, region: Any = None, *, site: str | None = None) -> np.ndarray:
+        """Posterior draws of the expected number of points in the window, or in a part of it.
+
+        Args:
+            region: A Window or a Shapely polygon. Only its part inside the window counts, and
+                only the draws whose fields were kept are used.
+        """
+        surface = self._surface(site)
+        if region is None:
+            return self._record.totals[surface.site].copy()
+        window, polygon = surface.obs.window, as_polygon(region, "The region")
+        require_same("the region", getattr(region, "crs", None), window.crs)
+        areas = surface.obs._pieces.areas_in(polygon)
+        if not areas.any():
+            raise InputError(
+                f"The region spans {describe_extent(polygon.bounds)} and does not overlap the "
+                f"window, which spans {describe_extent(window.bounds)}."
+            )
+        outside = 1 - areas.sum() / polygon.area
+        if outside > 1e-6:
+            warn(
+                f"{100 * outside:.2g}% of the region is outside the window and is not counted.",
+                DataWarning,
+            )
+        return surface.integrals(areas[None])[:, 0]
+
+    def predict(
+        self,
+        xy: Any,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        interval: float = 0.95,
+        exceed: Thresholds = None,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The intensity at locations in the window, along `location`, summarised as `intensity`.
+
+        Args:
+            xy: An (n, 2) array, or a table with columns x and y.
+            covariates: Values to use in place of the fitted covariates' own: for each name one
+                value, or one for each location. A factor's are level names.
+        """
+        surface = self._surface(site)
+        window = surface.obs.window
+        points = as_coordinates([xy] if np.shape(xy) == (2,) else xy, window)
+        outside = ~window.contains(points)
+        if outside.any():
+            raise InputError(
+                f"{describe_rows(points, outside, 'lie outside the window')}, which spans "
+                f"{describe_extent(window.bounds)}. The fit says nothing about them."
+            )
+        extended = surface.obs._extended(points, covariates or {})
+        result = summarise(surface.predict(extended, self.model, self._args), interval, exceed)
+        return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
+
+    def simulate(self, n: int = 1, *, seed: int, site: str | None = None) -> list[PointPattern]:
+        """A list of `n` posterior predictive patterns, each from one draw of the intensity."""
+        rng = np.random.default_rng(whole("seed", seed, least=0))
+        return self._surface(site).simulate(whole("n", n), rng)
+
+    def plot(
+        self, *, points: bool = True, cell: float | None = None, site: str | None = None
+    ) -> Any:
+        """Map the mean intensity, with the points, and its uncertainty. Returns the figure."""
+        pattern = self._surface(site).obs.pattern
+        return plot_intensity(self.intensity(cell=cell, site=site), pattern, points=points)
+
+    def __repr__(self) -> str:
+        title = getattr(self.model, "title", getattr(self.model, "__name__", "Model"))
+        chains, draws = self._record.shape
+        size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
+        lines = [title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
+        if self.priors:
+            lines += ["", "Priors", *(f"  {n} ~ {text}" for n, text in self.priors.items())]
+        lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
+        for site, obs in self._record.problem.observations.items():
+            total = self._record.totals[site]
+            low, high = np.quantile(total, [0.025, 0.975])
+            lines.append(
+                f"Expected number of {site}: {total.mean():.1f} "
+                f"(95% interval {low:.1f} to {high:.1f}); {len(obs.pattern)} observed"
+            )
+        lines += [] if self.converged else ["NOT CONVERGED"]
+        return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])

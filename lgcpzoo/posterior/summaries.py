@@ -1,0 +1,76 @@
+"""Tables and maps that summarise draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import ndtri
+
+from lgcpzoo.errors import InputError, positive
+from lgcpzoo.geometry.tiling import Ints, Tiling
+from lgcpzoo.inference.recording import Record, Report
+
+
+def _tails(interval: float) -> tuple[float, float]:
+    if positive("interval", interval) >= 1:
+        raise InputError(f"interval is a probability, such as 0.95, not {interval}.")
+    return (1 - interval) / 2, (1 + interval) / 2
+
+
+def parameter_table(record: Record, report: Report, interval: float) -> pd.DataFrame:
+    """A row for each reported number."""
+    tails = _tails(interval)
+    rows: dict[str, np.ndarray] = {}
+    for name, draws in record.variables.items():
+        columns = draws.reshape(len(draws), -1)
+        if name in report.moments:
+            mean, sd = map(np.ravel, report.moments[name])
+            ends = mean + np.outer(ndtri(tails), sd)
+        else:
+            mean, sd = columns.mean(axis=0), (columns - columns[0]).std(axis=0, ddof=1)
+            ends = np.quantile(columns, tails, axis=0)
+        rows.update(
+            zip(record.problem.labels(name), np.column_stack([mean, sd, *ends]), strict=True)
+        )
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper"])
+    return table if report.table is None else table.join(report.table)
+
+
+def summarise(
+    draws: np.ndarray, interval: float, thresholds: float | Sequence[float] | None
+) -> xr.Dataset:
+    """Summaries of each column of draws, along the dimension `location`."""
+    lower, upper = _tails(interval)
+    columns = {
+        "mean": draws.mean(axis=0, dtype=float),
+        "sd": draws.std(axis=0, ddof=1, dtype=float),
+    }
+    quantiles = np.quantile(draws, [lower, 0.5, upper], axis=0).astype(float)
+    columns.update(zip(("lower", "median", "upper"), quantiles, strict=True))
+    result = xr.Dataset({name: ("location", values) for name, values in columns.items()})
+    if thresholds is not None:
+        levels = np.atleast_1d(thresholds)
+        if levels.ndim > 1 or levels.dtype.kind not in "iuf" or np.isnan(levels).any():
+            raise InputError(f"exceed must be a number or a list of numbers, not {thresholds!r}.")
+        shares = np.array([(draws > level).mean(axis=0) for level in levels])
+        above = xr.DataArray(shares, {"threshold": levels}, ("threshold", "location"))
+        result["exceedance"] = above if np.ndim(thresholds) else above.isel(threshold=0)
+    return result.assign_attrs(interval=interval, draws=len(draws))
+
+
+def as_map(located: xr.Dataset, tiling: Tiling, tiles: Ints, crs: Any) -> xr.Dataset:
+    """Lay out values that belong to some tiles on y and x, with NaN in the other tiles."""
+    result = xr.Dataset(
+        coords={"y": tiling.y, "x": tiling.x, **located.coords}, attrs=located.attrs
+    )
+    result.attrs["extent"] = [*tiling.x_edges[[0, -1]].tolist(), *tiling.y_edges[[0, -1]].tolist()]
+    for name, variable in located.data_vars.items():
+        filled = np.full((*variable.shape[:-1], tiling.size), np.nan)
+        filled[..., tiles] = variable.values
+        result[name] = (
+            (*variable.dims[:-1], "y", "x"),
+            filled.reshape(*filled.shape[:-1], *tiling.shape),
+        )
+    return result if crs is None else result.assign_attrs(crs=str(crs))

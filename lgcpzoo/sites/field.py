@@ -1,0 +1,125 @@
+"""The building block that puts a Gaussian field into a model."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpy.typing import NDArray
+
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.fields import Field, LatticeField, Matern, PeriodicField
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.linalg.sparsity import take
+from lgcpzoo.sites.observation import Observation
+
+# The key under which a field's site describes itself to our engines, and its name's ending.
+FIELD_KEY = "lgcpzoo_field"
+WHITE_SUFFIX = "_white"
+
+
+class Projection(NamedTuple):
+    """A field's value at each node, as a weighted sum of a few of its own values.
+
+    `indices` and `weights` have a row for each term and a column for each node. Without
+    `weights` there is one term, and without `indices` the nodes are the values themselves.
+    """
+
+    indices: NDArray[np.int32] | None
+    weights: NDArray[np.float64] | None
+
+    @classmethod
+    def onto(cls, obs: Observation) -> "Projection":
+        """The projection from an observation's domain to its nodes."""
+        assert obs.domain is not None
+        cells = obs.domain._inner.locate(np.column_stack([obs.x, obs.y]))
+        # A node on the window's boundary belongs to the cell on the inner side.
+        others = np.column_stack([obs.x, obs.y])[len(obs._pieces) :]
+        cells[len(obs._pieces) :] = cells[obs._pieces.locate(others)]
+        if np.array_equal(cells, np.arange(obs.domain._inner.size)):
+            return cls(None, None)
+        return cls(cells[None].astype(np.int32), None)
+
+    def __call__(self, values: jax.Array) -> jax.Array:
+        if self.indices is None:
+            return values
+        if self.weights is None:
+            return take(values, self.indices[0])
+        return jnp.sum(self.weights * take(values, self.indices), axis=0)
+
+
+@dataclass
+class FieldRequest:
+    """What a model asks of a field. An engine that handles the field itself sets `at_nodes`."""
+
+    field: Field
+    matern: Matern
+    observations: tuple[Observation, ...]
+    at_nodes: list[jax.Array] | None = None
+
+
+def check_smoothness(nu: Any) -> None:
+    """Refuse a fixed smoothness that is neither positive nor infinite."""
+    if not isinstance(nu, jax.Array) and nu != math.inf:
+        positive("nu", nu)
+
+
+def _build_field(domain: Grid, nu: Any, periodic: bool | None) -> Field:
+    fixed = isinstance(nu, numbers.Real)
+    if fixed and nu in (1, 2) and not periodic:
+        return LatticeField.build(domain.shape, domain._margin, domain.cell, int(nu))
+    if periodic is False:
+        raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
+    gaussian = fixed and nu == math.inf
+    return PeriodicField.build(domain.shape, domain._margin, domain.cell, gaussian=gaussian)
+
+
+def matern_field(
+    name: str,
+    obs: Observation,
+    *,
+    range: Any,
+    sigma: Any,
+    nu: Any = 1,
+    periodic: bool | None = None,
+) -> jax.Array:
+    """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
+
+    Under NumPyro's own samplers the field is non-centred: the site `{name}_white` is standard
+    normal, and the deterministic site `name` holds the field's values on the domain.
+
+    Args:
+        name: The field's name.
+        obs: The observation whose domain carries the field.
+        range: sqrt(8 nu) / kappa, in the coordinates' units. The correlation there is about 0.14.
+        sigma: The standard deviation.
+        nu: The smoothness. 1 and 2 give a Markov field, which every engine serves. Any other
+            positive value, or a random variable, gives the periodic spectral field: 0.5 is the
+            exponential covariance and `math.inf` the Gaussian.
+        periodic: True uses the periodic field for nu = 1 and 2 as well.
+    """
+    instance("obs", obs, Observation)
+    if obs.domain is None:
+        raise InputError(
+            f"The field {name!r} needs a domain: use Observation(pattern, Grid(pattern.window))."
+        )
+    check_smoothness(nu)
+    for label, value in (("range", range), ("sigma", sigma)):
+        if not isinstance(value, jax.Array):
+            positive(label, value)
+        elif value.shape:
+            raise InputError(f"The {label} of {name!r} must be a scalar, not shape {value.shape}.")
+
+    field = _build_field(obs.domain, nu, periodic)
+    request = FieldRequest(field, Matern(range, sigma, nu), (obs,))
+    noise = dist.Normal().expand((field.white_size,)).to_event(1)
+    white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer={FIELD_KEY: request})
+    if request.at_nodes is None:
+        values: Any = numpyro.deterministic(name, field.colour(request.matern, white)[0])
+        request.at_nodes = [Projection.onto(obs)(values)]
+    return request.at_nodes[0]

@@ -1,0 +1,126 @@
+"""Design matrices from formulas."""
+
+import re
+import warnings
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.sites.observation import Observation
+
+INTERCEPT = "Intercept"
+_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "log1p": np.log1p}
+
+
+def _parse(formula: str) -> Any:
+    instance("formula", formula, str)
+    try:
+        parsed = formulaic.Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        raise InputError(f"The formula {formula!r} cannot be read: {error}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"A formula has one side only, as in '~ elev + grad', not {formula!r}.")
+    return parsed
+
+
+def used_covariates(formula: str, covariates: Any) -> dict[str, Any]:
+    """The covariates that a formula names. It may also name the coordinates, x and y."""
+    covariates = as_mapping(covariates)
+    factors = [factor for term in _parse(formula) for factor in term.factors]
+    for factor in factors:
+        if factor.eval_method.value == "lookup":
+            one_of("A variable in the formula", factor.expr, [*covariates, "x", "y"])
+    expressions = [factor.expr for factor in factors]
+    names = set(expressions)
+    for expression in expressions:
+        names.update(re.findall(r"`([^`]*)`", expression), re.findall(r"[^\W\d]\w*", expression))
+    return {name: value for name, value in covariates.items() if name in names}
+
+
+class Design:
+    """The columns of a formula, frozen on one observation.
+
+    Transforms that learn from data, such as `scale` and `bs`, learn from the quadrature's
+    nodes, so they do not depend on the points or on where a prediction is wanted.
+
+    Attributes:
+        terms: The columns' names.
+        matrix: Their values at the observation's nodes.
+    """
+
+    def __init__(self, formula: str, obs: Observation) -> None:
+        self.formula = formula
+        table = _table(obs)
+        self._spec = self._evaluate(_parse(formula), table[obs.weights > 0]).model_spec
+        self.terms = list(self._spec.column_names)
+        self.matrix = self.at(obs)
+        _require_full_rank(self.terms, self.matrix, obs.weights)
+
+    def at(self, obs: Observation) -> Floats:
+        """The columns at another observation's nodes."""
+        matrix = np.asarray(self._evaluate(self._spec, _table(obs)), dtype=float)
+        for term, column in zip(self.terms, matrix.T, strict=True):
+            bad = ~np.isfinite(column)
+            if bad.any():
+                raise InputError(
+                    f"The term {term} is not finite at {bad.sum()} of {len(bad)} nodes (first: "
+                    f"x={obs.x[bad][0]:.8g}, y={obs.y[bad][0]:.8g}). Shift or clip the covariate."
+                )
+        return matrix.reshape(len(obs), len(self.terms))
+
+    def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+                options = {"na_action": "ignore", "output": "numpy"}
+                return spec.get_model_matrix(table, context=_FUNCTIONS, **options)
+        except (
+            FormulaicError,
+            ValueError,
+            TypeError,
+            formulaic.errors.DataMismatchWarning,
+        ) as error:
+            hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
+            raise InputError(
+                f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
+            ) from None
+
+
+def _table(obs: Observation) -> pd.DataFrame:
+    columns: dict[str, Any] = {"x": obs.x, "y": obs.y, **obs.covariates}
+    for name, levels in obs.levels.items():
+        columns[name] = pd.Categorical.from_codes(columns[name], pd.Index(levels, dtype=object))
+    return pd.DataFrame(columns)
+
+
+def _require_full_rank(terms: list[str], matrix: Floats, weights: Floats) -> None:
+    """Refuse terms that the window cannot tell apart."""
+    share = weights / weights.sum()
+    names = np.array(terms)
+    size = np.sqrt(share @ matrix**2)
+    if INTERCEPT in terms:
+        others = names != INTERCEPT
+        names, size, matrix = names[others], size[others], (matrix - share @ matrix)[:, others]
+    spread = np.sqrt(share @ matrix**2)
+    constant = spread <= 1e-10 * size
+    if constant.any():
+        raise InputError(
+            f"The term {names[constant][0]} is constant over the window, so its effect cannot be "
+            "estimated. Take it out of the formula; if it is a level that does not occur in the "
+            "window, take it out of the raster's levels."
+        )
+    standard = matrix / spread
+    values, vectors = np.linalg.eigh((standard.T * share) @ standard)
+    if len(values) and values[0] < 1e-12:
+        involved = ", ".join(names[np.abs(vectors[:, 0]) > 1e-4])
+        raise InputError(
+            f"The terms {involved} are collinear over the window, so their effects cannot be told "
+            "apart. Take one out of the formula. (For a factor, check that its first level occurs "
+            "in the window; for powers of large numbers, use poly() or center().)"
+        )

@@ -1,0 +1,146 @@
+"""The linear predictor of a formula, and its priors."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.sites.formula import INTERCEPT, Design
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.priors import Prior, describe, draw
+
+# The prior sd of the mean log intensity, and of the effect of one sd of a covariate or of a level.
+PRIOR_SD = 3.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression:
+    """Coefficients in the user's units, as `offset + mixing @ free`.
+
+    `free` holds standard normals for the terms with default priors, which keeps them
+    uncorrelated for any sampler, and then the coefficients that have priors of their own.
+
+    Attributes:
+        columns: The design's columns at the nodes, a row for each term.
+        whole: The prior of all coefficients together, if the user gave one.
+        own: The priors of single coefficients, by site name.
+    """
+
+    columns: Any
+    offset: Any
+    mixing: Any
+    whole: Any
+    own: dict[str, Prior]
+    name: str = field(metadata={"static": True})
+    design: Design = field(metadata={"static": True})
+
+    @classmethod
+    def build(
+        cls, name: str, design: Design, obs: Observation, priors: Mapping[str, Prior], level: float
+    ) -> "Regression":
+        """Read the priors `name` and `name[term]`. The default predictor is near `level`."""
+        terms, labels = design.terms, [f"{name}[{term}]" for term in design.terms]
+        own = {label: priors[label] for label in sorted(labels) if label in priors}
+        whole = priors.get(name)
+        if whole is not None:
+            if own:
+                raise InputError(
+                    f"priors has both {name!r} and {next(iter(own))!r}; give one kind."
+                )
+            whole = _for_all_terms(name, whole, terms)
+        given = [labels.index(label) for label in own]
+        offset, mixing = _default_prior(design, obs.weights / obs.weights.sum(), given, level)
+        return cls(np.ascontiguousarray(design.matrix.T), offset, mixing, whole, own, name, design)
+
+    def at_nodes(self, obs: Observation) -> "Regression":
+        """The same regression at other nodes."""
+        return dataclasses.replace(self, columns=self.design.at(obs).T)
+
+    def __call__(self) -> jax.Array:
+        """Sample the coefficients, and return the linear predictor at the nodes."""
+        coefficients: Any
+        if self.whole is not None:
+            coefficients = draw(self.name, self.whole)
+        else:
+            count = len(self.offset) - len(self.own)
+            noise = dist.Normal().expand((count,)).to_event(1)
+            free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
+            free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
+            mixed = self.offset + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
+            coefficients = numpyro.deterministic(self.name, mixed)
+        return coefficients @ self.columns
+
+    def describe(self) -> dict[str, str]:
+        """Each coefficient's prior, in words."""
+        if self.whole is not None:
+            return {self.name: describe(self.whole)}
+        defaults = self.mixing[:, : len(self.offset) - len(self.own)]
+        texts = {}
+        for term, mean, row in zip(self.design.terms, self.offset, defaults, strict=True):
+            label = f"{self.name}[{term}]"
+            if label in self.own:
+                texts[label] = describe(self.own[label])
+            elif term == INTERCEPT:
+                texts[label] = describe(dist.Normal(mean, PRIOR_SD, validate_args=False))
+                texts[label] += ", with the other terms at their means" * (len(self.offset) > 1)
+            else:
+                texts[label] = describe(dist.Normal(mean, np.linalg.norm(row), validate_args=False))
+        return texts
+
+
+def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:
+    shape = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
+    if shape not in ((), (len(terms),)):
+        raise InputError(
+            f"The prior of {name!r} has shape {shape}, but there are {len(terms)} terms: "
+            f"{', '.join(terms)}."
+        )
+    if not isinstance(prior, dist.Distribution):
+        return np.broadcast_to(prior, len(terms))
+    return prior if prior.event_shape else prior.expand((len(terms),)).to_event(1)
+
+
+def _default_prior(
+    design: Design, share: np.ndarray, given: list[int], level: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The offset and mixing matrix. The terms in `given` take the last columns, in that order.
+
+    Indicators are independent. Numeric terms have Zellner's prior: any combination of them
+    with unit sd over the window has an effect of sd `PRIOR_SD`. So neither their units nor
+    their correlation, as between a covariate and its square, changes the fit.
+    """
+    matrix, count = design.matrix, len(design.terms)
+    default = np.setdiff1d(np.arange(count), given)
+    indicator = ((matrix == 0) | (matrix == 1)).all(axis=0)
+    intercept = design.terms.index(INTERCEPT) if INTERCEPT in design.terms else None
+    means = share @ matrix
+    offset, mixing = np.zeros(count), np.eye(count)
+    mixing[:, default] *= PRIOR_SD
+
+    numeric = default[~indicator[default]]
+    spans_constant = intercept is not None or np.isclose(matrix[:, indicator].sum(axis=1), 1).all()
+    centred = matrix[:, numeric] - means[numeric] * spans_constant
+    root = np.linalg.qr(centred * np.sqrt(share)[:, None], mode="r")
+    mixing[np.ix_(numeric, numeric)] = PRIOR_SD * np.linalg.inv(
+        root * np.sign(np.diag(root))[:, None]
+    )
+    if intercept is None:
+        # The terms themselves must then make up the level, as far as they can.
+        weighted = matrix[:, default] * np.sqrt(share)[:, None]
+        constant = np.linalg.lstsq(weighted, np.sqrt(share))[0]
+        offset[default] = level * constant
+        if spans_constant:
+            mixing[default] -= np.outer(constant, means[numeric] @ mixing[numeric])
+    elif intercept in default:
+        others = np.arange(count) != intercept
+        offset[intercept] = level
+        mixing[intercept] -= means[others] @ mixing[others]
+    return offset, mixing[:, [*default, *given]]

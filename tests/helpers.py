@@ -1,0 +1,80 @@
+"""Data and independent calculations that several test files share."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+from scipy.special import gamma, kv
+
+import lgcpzoo as lz
+
+SQUARE = lz.Window.box(0, 0, 100, 100)
+
+
+def reference(name):
+    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+
+
+def matern_correlation(distance, range_, nu):
+    if nu == np.inf:
+        return np.exp(-2 * (distance / range_) ** 2)
+    t = np.maximum(np.sqrt(8 * nu) * distance / range_, 1e-10)
+    return 2 ** (1 - nu) / gamma(nu) * t**nu * kv(nu, t)
+
+
+def dense_precision(shape, cell, range_, sigma, nu=1):
+    """The lattice precision, from the stencil written out cell by cell."""
+    rows, columns = shape
+    stencil = np.eye(rows * columns) * 8 * nu * (cell / range_) ** 2
+    k2 = stencil[0, 0]
+    for i in range(rows * columns):
+        for j in (i + 1, i + columns):
+            if j < rows * columns and (j == i + columns or j % columns):
+                stencil[[i, j], [i, j]] += 1
+                stencil[[i, j], [j, i]] -= 1
+    return np.linalg.matrix_power(stencil, nu + 1) / (4 * np.pi * nu * k2**nu * sigma**2)
+
+
+def slope_covariates():
+    centres = np.arange(2.5, 100, 5)
+    return {"east": lz.Raster(np.tile(centres / 100, (20, 1)), centres, centres)}
+
+
+def scatter_counts(counts, cell, rng):
+    """Points placed uniformly in the cells of a count table whose corner is the origin."""
+    row, column = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
+    return (np.column_stack([column, row]) + rng.uniform(size=(len(row), 2))) * cell
+
+
+def small_pattern(seed=1, level=-3.2):
+    """An LGCP on SQUARE with range 25, sigma 0.8 and a slope of 1 in `east`."""
+    rng = np.random.default_rng(seed)
+    xy = np.stack(np.meshgrid(*[np.arange(2.5, 100, 5)] * 2), axis=-1).reshape(-1, 2)
+    distance = np.linalg.norm(xy[:, None] - xy, axis=-1)
+    field = 0.8 * np.linalg.cholesky(matern_correlation(distance, 25, 1)) @ rng.normal(size=400)
+    counts = rng.poisson(25 * np.exp(level + xy[:, 0] / 100 + field))
+    return lz.PointPattern(scatter_counts(counts.reshape(20, 20), 5, rng), SQUARE)
+
+
+def uniform_pattern(n, window=SQUARE, seed=0):
+    x0, y0, x1, y1 = window.bounds
+    xy = np.random.default_rng(seed).uniform((x0, y0), (x1, y1), size=(20 * n, 2))
+    return lz.PointPattern(xy[window.contains(xy)][:n], window)
+
+
+def with_total(fit, site=None):
+    """The summary's means and sds, with a row for the expected number of points."""
+    table = fit.summary()[["mean", "sd"]]
+    table.loc["total"] = fit.count(site=site).mean(), fit.count(site=site).std()
+    return table
+
+
+def assert_agree(first, second, *, shift, ratio, site=None):
+    """Means within `shift` sd of the second fit's, and sds within the share `ratio`."""
+    a, b = with_total(first, site), with_total(second, site)
+    report = a.join(b, rsuffix="_exact")
+    report["shift"], report["ratio"] = (a["mean"] - b["mean"]) / b["sd"], a["sd"] / b["sd"]
+    print(f"\n{report.to_string()}")
+    assert (report["shift"].abs() < shift).all()
+    assert ((report["ratio"] - 1).abs() < ratio).all()
+    return report

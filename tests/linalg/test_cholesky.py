@@ -1,0 +1,105 @@
+import jax
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from lgcpzoo.fields import LatticeField
+from lgcpzoo.linalg import Sparsity, analyse, log_det
+from tests.helpers import dense_precision
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+def lattice(shape, nu):
+    xy = np.column_stack(np.divmod(np.arange(np.prod(shape)), shape[1])[::-1])
+    return dense_precision(shape, 1, 6, 1, nu), xy.astype(float)
+
+
+def scattered(n):
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(size=(n, 2))
+    matrix = np.zeros((n, n))
+    matrix[tuple(KDTree(xy).query_pairs(0.09, output_type="ndarray").T)] = -1
+    matrix *= rng.uniform(size=(n, n))
+    matrix += matrix.T
+    return matrix + np.diag(0.1 - matrix.sum(axis=1)), xy
+
+
+CASES = {
+    "wide": lambda: lattice((19, 37), 1),
+    "tall": lambda: lattice((23, 7), 2),
+    "one cell": lambda: lattice((1, 1), 1),
+    "scattered": lambda: scattered(301),
+}
+
+
+def prepare(matrix, xy):
+    stored = sparse.csr_array(matrix)
+    sparsity = Sparsity.of(stored)
+    return sparsity, analyse(sparsity, xy), sparsity.values_of(stored)
+
+
+def on_sparsity(matrix, sparsity):
+    return matrix[np.arange(sparsity.size), sparsity.columns] * sparsity.used
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_everything_matches_dense_algebra(case):
+    matrix, xy = CASES[case]()
+    sparsity, plan, values = prepare(matrix, xy)
+    vector, inverse = np.random.default_rng(0).normal(size=len(xy)), np.linalg.inv(matrix)
+
+    @jax.jit
+    def everything(plan, values, eye):
+        factor = plan.factor(values)
+        solutions = factor.solve(vector), factor.solve(eye)
+        return factor.log_det(), *solutions, factor.sample(eye), factor.selected_inverse()
+
+    logged, solved, inverted, root, selected = everything(plan, values, np.eye(len(xy)))
+    assert logged == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-11)
+    np.testing.assert_allclose(solved, inverse @ vector, atol=1e-9)
+    np.testing.assert_allclose(inverted, inverse, atol=1e-10)
+    np.testing.assert_allclose(root @ root.T, inverse, atol=1e-10)
+    np.testing.assert_allclose(selected, on_sparsity(inverse, sparsity), atol=1e-10)
+    np.testing.assert_allclose(sparsity.multiply(values, vector), matrix @ vector, atol=1e-10)
+
+
+def test_selected_inverse_is_stable_over_many_panels():
+    terms = LatticeField.build((60, 200), 0, 1, 1).precision_terms()
+    matrix = 0.01 * terms[0] + 0.2 * terms[1] + terms[2]
+    _, plan, values = prepare(matrix, np.column_stack(np.divmod(np.arange(12000), 200)) * 1.0)
+    selected = jax.jit(lambda plan: plan.factor(values).selected_inverse())(plan)
+    assert np.vdot(selected, values) == pytest.approx(12000, rel=1e-10)
+
+
+def test_derivatives_match_dense_algebra():
+    matrix, xy = scattered(120)
+    sparsity, plan, values = prepare(matrix, xy)
+    change = np.sin(np.add.outer(xy[:, 0], xy[:, 0]) * 9) * (matrix != 0)
+    step, right, inverse = on_sparsity(change, sparsity), xy[:, 0], np.linalg.inv(matrix)
+    slope = jax.jit(jax.grad(lambda t: log_det(plan, values + t * step)))(0.0)
+    assert slope == pytest.approx(np.trace(inverse @ change))
+    slope = jax.jit(jax.grad(lambda t: right @ plan.factor(values + t * step).solve(right)))(0.0)
+    assert slope == pytest.approx(-right @ inverse @ change @ inverse @ right)
+
+
+def test_an_indefinite_matrix_gives_nan():
+    matrix, xy = scattered(120)
+    _, plan, values = prepare(matrix - 0.5 * np.eye(120), xy)
+    assert np.isnan(jax.jit(log_det)(plan, values))
+
+
+def test_lowers_for_cuda_with_no_dense_matrix():
+    """Exporting also refuses any host callback."""
+    _, plan, values = prepare(*scattered(120))
+
+    def use(plan, values):
+        factor = plan.factor(values)
+        return factor.selected_inverse(), factor.solve(values[0]), factor.sample(values[0])
+
+    text = jax.export.export(jax.jit(lambda v: use(plan, v)), platforms=["cuda"])(
+        values
+    ).mlir_module()
+    assert "while" in text
+    assert "120x120" not in text
