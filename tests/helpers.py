@@ -72,7 +72,7 @@ def with_total(fit, site=None):
 def assert_agree(first, second, *, shift, ratio, site=None):
     """Means within `shift` sd of the second fit's, and sds within the share `ratio`."""
     a, b = with_total(first, site), with_total(second, site)
-    report = a.join(b, rsuffix="_exact")
+    report = a.join(b.add_prefix("exact "))
     report["shift"], report["ratio"] = (a["mean"] - b["mean"]) / b["sd"], a["sd"] / b["sd"]
     print(f"\n{report.to_string()}")
     assert (report["shift"].abs() < shift).all()

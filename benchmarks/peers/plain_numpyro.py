@@ -5,6 +5,7 @@ priors are the same.
 """
 
 import time
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,8 @@ import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_median
 
 
-def sample(problem: dict, chains: int, warmup: int, draws: int, seed: int) -> dict:
-    """Run one chain on each core. Returns the draws of the five parameters, and the times."""
+def sampler(problem: dict, chains: int, warmup: int, draws: int) -> Callable[[int], dict]:
+    """A function of the seed that runs one chain on each core, and returns draws and times."""
     numpyro.set_host_device_count(chains)
     numpyro.enable_x64()
     ny, nx = problem["shape"]
@@ -38,17 +39,21 @@ def sample(problem: dict, chains: int, warmup: int, draws: int, seed: int) -> di
 
     kernel = NUTS(model, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False)
-    began = time.perf_counter()
-    mcmc.warmup(jax.random.key(seed))
-    jax.block_until_ready(mcmc.post_warmup_state)
-    tuned = time.perf_counter()
-    mcmc.run(mcmc.post_warmup_state.rng_key, extra_fields=("num_steps", "~z.white"))
-    samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
-    finished = time.perf_counter()
-    beta = samples["beta"] @ np.array(problem["mixing"]).T + np.array(problem["beta_offset"])
-    return {
-        "draws": np.dstack([beta, samples["range"], samples["sigma"]]),
-        "warmup_seconds": tuned - began,
-        "sampling_seconds": finished - tuned,
-        "gradients": int(np.sum(mcmc.get_extra_fields()["num_steps"])),
-    }
+
+    def sample(seed: int) -> dict:
+        began = time.perf_counter()
+        mcmc.warmup(jax.random.key(seed))
+        jax.block_until_ready(mcmc.post_warmup_state)
+        tuned = time.perf_counter()
+        mcmc.run(mcmc.post_warmup_state.rng_key, extra_fields=("num_steps", "~z.white"))
+        samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
+        finished = time.perf_counter()
+        beta = samples["beta"] @ np.array(problem["mixing"]).T + np.array(problem["beta_offset"])
+        return {
+            "draws": np.dstack([beta, samples["range"], samples["sigma"]]),
+            "warmup_seconds": tuned - began,
+            "sampling_seconds": finished - tuned,
+            "gradients": int(np.sum(mcmc.get_extra_fields()["num_steps"])),
+        }
+
+    return sample

@@ -41,8 +41,15 @@ def run_laplace(
         )
 
     marginal = Marginal(problem, linear)
+    levels = Levels(problem, linear)
+
+    def prepare() -> None:
+        marginal.prepare(problem.start[~linear])
+        marginal.algebra.prepare(_BATCHES * problem.batch)
+        levels.prepare()
+
     # Later steps compile on another core while the first ones compile and run on this one.
-    in_background(marginal.prepare, problem.start[~linear], _BATCHES * problem.batch)
+    in_background(prepare)
     marginal.require_local(problem.start[~linear])
     try:
         peak = find_peak(marginal, problem.start[~linear], problem.spread[~linear])
@@ -52,7 +59,7 @@ def run_laplace(
             integral = gaussian_draws(peak, draws, rng)
         at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
         record = Record(problem, 1, draws)
-        _draw(record, marginal, integral, Levels(problem, linear, at_mode), linear, rng)
+        _draw(record, marginal, integral, levels, linear, rng)
     except NoModeError as error:
         raise FitError(
             f"Newton's method found no mode of the fields and coefficients: {error}. Check that "

@@ -49,14 +49,14 @@ class Algebra:
 
         return multiply
 
-    def prepare(self, batch: int) -> None:
-        """Compile what follows a factorisation, for samples in batches of this size."""
+    def prepare(self, batch: int | None = None) -> None:
+        """Compile the factorisation and the solve; with `batch`, that many samples too."""
         if self.size:
             values = np.empty(self.sparsity.columns.shape)
             factor = _factor.prepare(self.plan, values).out_info[0]
             _solve.prepare(factor, values[0])
-            _selected_inverse.prepare(factor)
-            _sample.prepare(factor, np.empty((self.size, batch), dtype=np.float32))
+            if batch:
+                _sample.prepare(factor, np.empty((self.size, batch), dtype=np.float32))
 
     def factorise(
         self, hessian: Bordered, damping: float = 0.0, *, invert: bool = False

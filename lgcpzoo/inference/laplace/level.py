@@ -40,13 +40,13 @@ def _profile(program: Program, parameters: Any, values: list[Any], directions: A
 class Levels:
     """The directions in which the parameters raise the log intensity of some sites by one."""
 
-    def __init__(self, problem: Problem, linear: NDArray[np.bool_], parameters: Floats) -> None:
+    def __init__(self, problem: Problem, linear: NDArray[np.bool_]) -> None:
         self._problem = problem
         self._events = np.array([len(obs.pattern) for obs in problem.observations.values()])
         # Two values of the outer parameters, since a direction must hold for all.
-        other = parameters + 0.1 * problem.spread * ~linear
+        other = problem.start + 0.1 * problem.spread * ~linear
         steps = np.diag(problem.spread)[linear]
-        rows = np.concatenate([p + np.vstack([0 * p, steps]) for p in (parameters, other)])
+        rows = np.concatenate([p + np.vstack([0 * p, steps]) for p in (problem.start, other)])
         values = [np.zeros((len(rows), field.value_size)) for field in problem.program.fields]
         columns, owners = [], []
         for site, eta in enumerate(problem.run(rows, values).log_intensities):
@@ -67,6 +67,15 @@ class Levels:
                     groups.append(group)
                     directions.append(amounts @ steps)
         self._groups, self._directions = groups, np.array(directions)
+
+    def prepare(self) -> None:
+        """Compile ahead of the first use."""
+        if self._groups:
+            problem, batch = self._problem, self._problem.batch
+            values = [np.empty((batch, field.value_size)) for field in problem.program.fields]
+            _profile.prepare(
+                problem.program, np.empty((batch, problem.size)), values, self._directions
+            )
 
     def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
         """The parameters of a batch of draws, each with its levels drawn afresh."""

@@ -76,9 +76,9 @@ class Marginal:
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
         self._factor: Factorised | None = None
 
-    def prepare(self, outer: Floats, batch: int) -> None:
-        """Compile the later kernels ahead of their first use, for samples in such batches."""
-        self.algebra.prepare(batch)
+    def prepare(self, outer: Floats) -> None:
+        """Compile kernels ahead of their first use."""
+        self.algebra.prepare()
         size, count = self.algebra.size, len(self._origin) - self.algebra.size
         shapes = self.algebra.sparsity.columns.shape, (count, size), (count, count)
         differentiate.prepare(self.system, self._origin, outer, Bordered(*map(np.empty, shapes)))
@@ -195,7 +195,7 @@ class Marginal:
     ) -> Expansion:
         if not np.isfinite(here.energy):
             raise NoModeError("the log density is not finite at the start")
-        accuracy = 0.03
+        accuracy = min(10 * np.sqrt(tolerance), 0.1)
         for _ in range(_MOST_NEWTON_STEPS):
             step = self._direction(here, accuracy)
             squared = -np.sum(step * here.gradient)  # the step's length in sd, squared
@@ -212,5 +212,5 @@ class Marginal:
             # What is left after a full step: the solve's error, and the quadratic's.
             if length == 1 and accuracy * np.sqrt(abs(squared)) + 0.1 * squared < tolerance:
                 return here
-            accuracy = float(np.clip(0.1 * np.sqrt(abs(squared)), 1e-3, 0.03))
+            accuracy = float(np.clip(0.1 * np.sqrt(abs(squared)), 1e-3, 0.1))
         raise NoModeError(f"it had not settled after {_MOST_NEWTON_STEPS} steps")

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.inference.compiling import Kernel
-from lgcpzoo.inference.program import Outcome, Program
+from lgcpzoo.inference.program import Program
 from lgcpzoo.linalg import Plan, Sparsity, analyse
 from lgcpzoo.linalg.sparsity import add_at, take
 from lgcpzoo.sites.field import Projection
@@ -80,12 +80,16 @@ class System:
         joined = jnp.concatenate([coefficients, outer])
         return take(joined, self.order) if len(joined) else joined
 
-    def data_energy(
+    def data_slope(
         self, at_nodes: list[jax.Array], coefficients: jax.Array, outer: jax.Array, weights: Any
-    ) -> tuple[jax.Array, Outcome]:
-        """All of the energy but the fields' priors."""
-        outcome = self.program.run(self.parameters(coefficients, outer), at_nodes)
-        return -outcome.log_prior - self.program.log_likelihood(outcome, weights), outcome
+    ) -> tuple[Any, jax.Array]:
+        """The gradient, by nodes and coefficients, of all but the fields' priors; and its value."""
+
+        def energy(at_nodes: list[jax.Array], coefficients: jax.Array) -> jax.Array:
+            outcome = self.program.run(self.parameters(coefficients, outer), at_nodes)
+            return -outcome.log_prior - self.program.log_likelihood(outcome, weights)
+
+        return jax.value_and_grad(energy, argnums=(0, 1))(at_nodes, coefficients)[::-1]
 
     def prior(self, coefficients: jax.Array, outer: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The values of the fields' joint precision, and its log-determinant."""
@@ -107,34 +111,40 @@ class System:
         """The transpose of `project`."""
         return jax.linear_transpose(self.project, jnp.zeros(self.sparsity.size))(at_nodes)[0]
 
-    def expand(
+    def slope(
         self, latent: jax.Array, outer: jax.Array, weights: Any
-    ) -> tuple[jax.Array, jax.Array, Bordered]:
-        """The energy, its gradient and its Hessian.
+    ) -> tuple[jax.Array, jax.Array]:
+        """The energy and its gradient."""
+        rows, coefficients = latent[: self.sparsity.size], latent[self.sparsity.size :]
+        (by_nodes, by_coefficients), energy = self.data_slope(
+            self.project(rows), coefficients, outer, weights
+        )
+        precision, log_det = self.prior(coefficients, outer)
+        pulled = self.sparsity.multiply(precision, rows)
+        return (
+            energy + 0.5 * (jnp.vdot(rows, pulled) - log_det),
+            jnp.concatenate([pulled + self.collect(by_nodes), by_coefficients]),
+        )
+
+    def curvature(self, latent: jax.Array, outer: jax.Array, weights: Any) -> Bordered:
+        """The energy's Hessian.
 
         The data's curvature couples fields only at one and the same node, so one product of
         their Hessian with a vector of ones for each colour gives all of it.
         """
         rows, coefficients = latent[: self.sparsity.size], latent[self.sparsity.size :]
         at_nodes = self.project(rows)
-
-        def slope(at_nodes: list[jax.Array], coefficients: jax.Array) -> tuple[Any, jax.Array]:
-            both = jax.value_and_grad(self.data_energy, argnums=(0, 1), has_aux=True)
-            (energy, _), gradient = both(at_nodes, coefficients, outer, weights)
-            return gradient, energy
-
-        (by_nodes, by_coefficients), bend, energy = jax.linearize(
-            slope, at_nodes, coefficients, has_aux=True
-        )
         colours = max(self.colours, default=-1) + 1
-        units = np.eye(colours + len(coefficients))
+
+        def gradient(at_nodes: list[jax.Array], coefficients: jax.Array) -> Any:
+            return self.data_slope(at_nodes, coefficients, outer, weights)[0]
 
         def along(unit: Any) -> Any:
             ones = [jnp.full_like(u, unit[c]) for u, c in zip(at_nodes, self.colours, strict=True)]
-            return bend(ones, unit[colours:])
+            return jax.jvp(gradient, (at_nodes, coefficients), (ones, unit[colours:]))[1]
 
-        bent_nodes, bent_coefficients = jax.vmap(along)(units)
-        precision, log_det = self.prior(coefficients, outer)
+        bent_nodes, bent_coefficients = jax.vmap(along)(np.eye(colours + len(coefficients)))
+        precision = self.prior(coefficients, outer)[0]
         values = precision.ravel()
         for (use, colour), coupling in zip(self.pairs, self.couplings, strict=True):
             curvature = bent_nodes[use][colour]
@@ -143,13 +153,7 @@ class System:
         border = jnp.zeros((len(coefficients), len(rows)))
         if at_nodes:
             border = jax.vmap(self.collect)([bent[colours:] for bent in bent_nodes])
-
-        pulled = self.sparsity.multiply(precision, rows)
-        return (
-            energy + 0.5 * (jnp.vdot(rows, pulled) - log_det),
-            jnp.concatenate([pulled + self.collect(by_nodes), by_coefficients]),
-            Bordered(values.reshape(precision.shape), border, bent_coefficients[colours:]),
-        )
+        return Bordered(values.reshape(precision.shape), border, bent_coefficients[colours:])
 
 
 class Sensitivity(NamedTuple):
@@ -169,7 +173,10 @@ class Sensitivity(NamedTuple):
     mixed: Any
 
 
-expand = Kernel(System.expand)
+@Kernel
+def expand(system: System, *point: Any) -> tuple[jax.Array, jax.Array, Bordered]:
+    """The energy, its gradient and its Hessian, at a latent vector, outer parameters and weights."""
+    return *system.slope(*point), system.curvature(*point)
 
 
 @Kernel
@@ -180,12 +187,14 @@ def differentiate(
     weights, size = system.program.weights, system.sparsity.size
 
     def half_trace(latent: jax.Array, outer: jax.Array, weights: Any) -> jax.Array:
-        products = jax.tree.map(jnp.vdot, system.expand(latent, outer, weights)[2], covariance)
+        products = jax.tree.map(jnp.vdot, system.curvature(latent, outer, weights), covariance)
         return 0.5 * (products.values + products.corner) + products.border
 
     by_latent, by_outer, by_weights = jax.grad(half_trace, (0, 1, 2))(latent, outer, weights)
-    energy, gradient = jax.jacfwd(lambda outer: system.expand(latent, outer, weights)[:2])(outer)
-    outcome = system.data_energy(system.project(latent[:size]), latent[size:], outer, weights)[1]
+    energy, gradient = jax.jacfwd(lambda outer: system.slope(latent, outer, weights))(outer)
+    outcome = system.program.run(
+        system.parameters(latent[size:], outer), system.project(latent[:size])
+    )
     inflation = [
         jnp.where(by != 0, by * jnp.exp(-eta), 0)
         for by, eta in zip(by_weights, outcome.log_intensities, strict=True)

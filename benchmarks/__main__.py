@@ -1,0 +1,29 @@
+"""Run benchmarks, print their tables and save their figures as JSON."""
+
+import argparse
+import json
+from pathlib import Path
+
+from benchmarks import laplace, mcmc
+from benchmarks.harness import machine
+
+BENCHMARKS = {"laplace": laplace.run, "mcmc": mcmc.run}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(BENCHMARKS)}")
+    parser.add_argument("--out", type=Path, default=Path("out/benchmarks"))
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {unknown.pop()}")
+    options.out.mkdir(parents=True, exist_ok=True)
+    print(machine())
+    for name in options.names or BENCHMARKS:
+        print(f"\n## {name}\n", flush=True)
+        result = {"machine": machine(), **BENCHMARKS[name](options.out)}
+        (options.out / f"{name}.json").write_text(json.dumps(result, indent=1))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,98 @@
+"""Laplace beside TMB, on the same model from the same start.
+
+Our time is all of `lz.fit`, 1000 joint draws included. TMB's is nlminb and sdreport, with
+neither its C++ compilation nor its taping, in the faster of two set-ups. The programs take
+turns, and medians are reported.
+"""
+
+import json
+import shutil
+import subprocess
+import time
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import in_fresh_process, show
+from benchmarks.problem import bei_model, export
+
+PEERS = Path(__file__).parent / "peers"
+
+
+def ours(cell: float, repeats: int) -> dict:
+    import lgcpzoo as lz
+
+    model = bei_model(cell)
+
+    def timed(integrate: bool) -> tuple[float, dict]:
+        began = time.perf_counter()
+        fit = lz.fit(model, method="laplace", integrate=integrate, seed=0)
+        return time.perf_counter() - began, fit.diagnostics["mode"]
+
+    cold, mode = timed(False)
+    return {
+        "cold": cold,
+        "warm": float(np.median([timed(False)[0] for _ in range(repeats)])),
+        "nested": timed(True)[0],
+        "mode": np.log([mode["range"], mode["sigma"]]).tolist(),
+    }
+
+
+def compile_tmb(folder: Path) -> Path | None:
+    """The compiled template, or None without R and TMB."""
+    if not shutil.which("Rscript"):
+        return None
+    if subprocess.run(["Rscript", "-e", "library(TMB)"], capture_output=True).returncode:
+        return None
+    shutil.copy2(PEERS / "lgcp_tmb.cpp", folder)
+    command = (
+        'TMB::compile("lgcp_tmb.cpp", "-O3 -march=native", safebounds=FALSE, framework="TMBad")'
+    )
+    subprocess.run(["Rscript", "-e", command], cwd=folder, check=True, capture_output=True)
+    return folder / "lgcp_tmb.so"
+
+
+def tmb(library: Path, problem: Path, variant: str) -> dict:
+    command = ["Rscript", PEERS / "lgcp_tmb.R", library, problem, variant]
+    result = json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+    if not result["converged"]:
+        raise RuntimeError("TMB did not converge.")
+    return {**result, "seconds": result["optimise"] + result["sdreport"]}
+
+
+def run(folder: Path, cell: float = 10, turns: int = 5) -> dict:
+    library, problem = compile_tmb(folder), folder / "problem.json"
+    problem.write_text(json.dumps(export(cell)))
+    runs: dict[str, list[dict]] = {"lgcpzoo": [], "inner": [], "outer": []}
+    for _ in range(turns):
+        runs["lgcpzoo"].append(in_fresh_process(ours, cell, 3))
+        for variant in ("inner", "outer") if library else ():
+            runs[variant].append(tmb(library, problem, variant))
+
+    def median(name: str, key: str) -> float:
+        return float(np.median([one[key] for one in runs[name]]))
+
+    rows = {
+        label: {"seconds": median("lgcpzoo", key), "peak MB": median("lgcpzoo", "peak_mb")}
+        for key, label in (
+            ("cold", "first call"),
+            ("warm", "compiled"),
+            ("nested", "compiled, nested"),
+        )
+    }
+    if library:
+        for variant in ("inner", "outer"):
+            row = {"seconds": median(variant, "seconds"), "peak MB": median(variant, "peak_mb")}
+            rows[f"TMB, beta {variant}"] = row
+        fastest = min(median(variant, "seconds") for variant in ("inner", "outer"))
+        for row in rows.values():
+            row["times as fast as TMB"] = fastest / row["seconds"]
+        peer = runs["inner"][0]
+        gap = np.abs(np.subtract(runs["lgcpzoo"][0]["mode"], peer["mode"]) / peer["sd"]).max()
+        print(f"The two modes differ by {gap:.2g} sd.")
+        if gap > 0.05:
+            raise RuntimeError("The programs did not find the same mode.")
+    else:
+        print("TMB is not installed (r-cran-tmb, r-cran-rcppeigen, libopenblas0-pthread).")
+    show(rows)
+    return {"table": rows, "runs": runs}

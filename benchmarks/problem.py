@@ -1,0 +1,40 @@
+"""The model that every program is timed on, and its export for the peers."""
+
+from typing import Any
+
+import numpy as np
+
+
+def bei_model(cell: float = 10) -> Any:
+    """bei with both covariates and default priors, on cells with 100 m of padding."""
+    import lgcpzoo as lz
+
+    bei = lz.datasets.bei()
+    grid = lz.Grid(bei.pattern.window, cell=cell, pad=100)
+    return lz.models.lgcp(
+        bei.pattern, "~ elev + grad", bei.covariates, domain=grid, integration="cells"
+    )
+
+
+def export(cell: float = 10) -> dict[str, Any]:
+    """The same data, priors and starting point, as plain lists."""
+    model = bei_model(cell)
+    obs, parts = model.observation, model._parts
+    beta, grid, margin = parts["beta"], obs.domain, obs.domain._margin
+    cells = np.arange(grid.size).reshape(grid.shape)[margin:-margin, margin:-margin]
+    rates = float(parts["range"].rate), float(parts["sigma"].rate)
+    return {
+        "counts": obs.counts.tolist(),
+        "weights": obs.weights.tolist(),
+        "cell": cells.ravel().tolist(),
+        "design": (beta.columns.T @ beta.mixing).tolist(),
+        "offset": float(beta.offset[0]),
+        "mixing": beta.mixing.tolist(),
+        "beta_offset": beta.offset.tolist(),
+        "shape": grid.shape,
+        "margin": margin,
+        "h": grid.cell,
+        "range_rate": rates[0],
+        "sigma_rate": rates[1],
+        "start": np.log([rates[0] / np.log(2), np.log(2) / rates[1]]).tolist(),
+    }
