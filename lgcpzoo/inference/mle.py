@@ -59,7 +59,8 @@ def run_mle(
         report.problems.append(
             f"The likelihood has no maximum in {', '.join(affected) or 'some direction'}. This "
             "happens when a factor level or the whole window has no points. Merge that level with "
-            "another, or use a Bayesian method, whose prior keeps the estimate finite."
+            "another, or use a Bayesian method, whose prior keeps the estimate finite. It also "
+            "happens at the bound of a prior, whose support limits the search."
         )
     elif np.linalg.norm(root.T @ gradient) > 1e-3:
         report.problems.append(

@@ -25,6 +25,7 @@ class Roles(NamedTuple):
 
 def _vanishes(rows: np.ndarray, weights: list[int]) -> bool:
     """Whether a difference of the rows is zero but for rounding."""
+    rows = rows[:, ~np.isneginf(rows).all(axis=0)]  # where the intensity is always zero
     with np.errstate(invalid="ignore", over="ignore"):
         difference = np.abs(np.asarray(weights) @ rows).max(initial=0)
         return bool(np.isfinite(difference) and difference <= 1e-10 * np.abs(rows).max(initial=1))

@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from scipy.special import logsumexp
+
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.sites.formula import Design
@@ -21,7 +23,8 @@ def trend(design: Design, obs: Observation, priors: Mapping[str, Prior]) -> Regr
     """The regression `beta` of the log intensity, centred on the observed density of points."""
     if not design.terms:
         raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
-    level = math.log(max(len(obs.pattern), 0.5) / obs.weights.sum())
+    exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
+    level = math.log(max(len(obs.pattern), 0.5)) - exposure
     return Regression.build("beta", design, obs, priors, level)
 
 

@@ -16,8 +16,8 @@ def resolution_problems(record: Record) -> list[str]:
             which, value = ("posterior", median) if median < cell else ("prior", prior_median)
             messages.append(
                 f"The {which} median range of {name!r}, {value:.4g}, is below the cell size, "
-                f"{cell:.4g}, so range and sigma are not resolved. Use smaller cells, or a prior "
-                "on longer ranges."
+                f"{cell:.4g}, and the cells cannot resolve such a field. Use smaller cells, or "
+                "a prior on longer ranges."
             )
         if max(median, prior_low) > pad:
             which, value = (

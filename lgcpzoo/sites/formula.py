@@ -7,7 +7,8 @@ from typing import Any
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.transforms import basis_spline, stateful_transform
 
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.geometry.covariates import as_mapping
@@ -15,7 +16,19 @@ from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.sites.observation import Observation
 
 INTERCEPT = "Intercept"
-_FUNCTIONS = {"sqrt": np.sqrt, "abs": np.abs, "sin": np.sin, "cos": np.cos, "log1p": np.log1p}
+
+
+@stateful_transform
+def _basis_spline(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    # Events may lie a little beyond the range that the quadrature's nodes span.
+    return basis_spline(values, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+
+_FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")},
+    "bs": _basis_spline,
+    "offset": lambda values: values,
+}
 
 
 def _parse(formula: str) -> Any:
@@ -26,6 +39,13 @@ def _parse(formula: str) -> Any:
         raise InputError(f"The formula {formula!r} cannot be read: {error}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"A formula has one side only, as in '~ elev + grad', not {formula!r}.")
+    outside_calls = re.sub("`[^`]*`", "a", formula)
+    while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "a", outside_calls)) != outside_calls:
+        outside_calls = shorter
+    if re.search(r"\w\s*(\^|\*\*)", outside_calls):
+        raise InputError(
+            f"In {formula!r}, a power of one term is just that term. Write I(grad**2) for a square."
+        )
     return parsed
 
 
@@ -47,45 +67,54 @@ class Design:
     """The columns of a formula, frozen on one observation.
 
     Transforms that learn from data, such as `scale` and `bs`, learn from the quadrature's
-    nodes, so they do not depend on the points or on where a prediction is wanted.
+    nodes by area, so they do not depend on the points or on where a prediction is wanted.
 
     Attributes:
         terms: The columns' names.
         matrix: Their values at the observation's nodes.
+        offset: The sum of the `offset(...)` terms there, or None without any.
     """
 
     def __init__(self, formula: str, obs: Observation) -> None:
         self.formula = formula
-        table = _table(obs)
-        self._spec = self._evaluate(_parse(formula), table[obs.weights > 0]).model_spec
-        self.terms = list(self._spec.column_names)
-        self.matrix = self.at(obs)
-        _require_full_rank(self.terms, self.matrix, obs.weights)
+        table, weights = _table(obs), obs.weights
+        self._spec = self._evaluate(_parse(formula), table[weights > 0]).model_spec
+        if self._spec.transform_state:
+            repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
+            rows = np.repeat(np.arange(len(obs)), repeats)
+            self._spec = self._evaluate(_parse(formula), table.iloc[rows]).model_spec
+        names = np.array(self._spec.column_names, dtype=object)
+        calls = {str(term) for term in self._spec.terms if len(term.factors) == 1}
+        self._fixed = np.array([n in calls and n.startswith("offset(") for n in names], dtype=bool)
+        self.terms = list(names[~self._fixed])
+        if any("offset(" in term for term in self.terms):
+            raise InputError(f"In {formula!r}, an offset must be one number and stand alone.")
+        self.matrix, self.offset = self.at(obs)
+        _require_full_rank(self.terms, self.matrix, weights)
 
-    def at(self, obs: Observation) -> Floats:
-        """The columns at another observation's nodes."""
+    def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
+        """The columns and the offset at an observation's nodes."""
         matrix = np.asarray(self._evaluate(self._spec, _table(obs)), dtype=float)
-        for term, column in zip(self.terms, matrix.T, strict=True):
-            bad = ~np.isfinite(column)
+        matrix = matrix.reshape(len(obs), len(self._fixed))
+        for term, fixed, column in zip(self._spec.column_names, self._fixed, matrix.T, strict=True):
+            # An offset of log(0) says that no point can be there.
+            bad = ~np.isfinite(column) & ~(fixed & np.isneginf(column) & (obs.counts == 0))
             if bad.any():
+                remedy = "It must be, wherever there is a point." if fixed else "Shift or clip it."
                 raise InputError(
                     f"The term {term} is not finite at {bad.sum()} of {len(bad)} nodes (first: "
-                    f"x={obs.x[bad][0]:.8g}, y={obs.y[bad][0]:.8g}). Shift or clip the covariate."
+                    f"x={obs.x[bad][0]:.8g}, y={obs.y[bad][0]:.8g}). {remedy}"
                 )
-        return matrix.reshape(len(obs), len(self.terms))
+        offset = matrix[:, self._fixed].sum(axis=1) if self._fixed.any() else None
+        return matrix[:, ~self._fixed], offset
 
     def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+                warnings.simplefilter("error", DataMismatchWarning)
                 options = {"na_action": "ignore", "output": "numpy"}
                 return spec.get_model_matrix(table, context=_FUNCTIONS, **options)
-        except (
-            FormulaicError,
-            ValueError,
-            TypeError,
-            formulaic.errors.DataMismatchWarning,
-        ) as error:
+        except (FormulaicError, ValueError, TypeError, DataMismatchWarning) as error:
             hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
             raise InputError(
                 f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
@@ -122,5 +151,6 @@ def _require_full_rank(terms: list[str], matrix: Floats, weights: Floats) -> Non
         raise InputError(
             f"The terms {involved} are collinear over the window, so their effects cannot be told "
             "apart. Take one out of the formula. (For a factor, check that its first level occurs "
-            "in the window; for powers of large numbers, use poly() or center().)"
+            "in the window; for powers of large numbers, use poly() or center(); give cr() "
+            "constraints='center'.)"
         )

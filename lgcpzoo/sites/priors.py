@@ -121,7 +121,10 @@ def describe(prior: Prior) -> str:
         return f"{kind}: P(below {prior.rate / -math.log(0.05):.4g}) = 0.05"
     if isinstance(prior, PCSigma):
         return f"{kind}: P(above {-math.log(0.05) / prior.rate:.4g}) = 0.05"
-    return f"{kind}({', '.join(f'{name}={_show(value)}' for name, value in values.items())})"
+    shown = [f"{name}={_show(value)}" for name, value in values.items()]
+    if "Truncated" in kind and hasattr(prior, "base_dist"):
+        return f"{describe(prior.base_dist)} truncated at {', '.join(shown)}"
+    return f"{kind}({', '.join(shown)})"
 
 
 def _show(value: Any) -> str:

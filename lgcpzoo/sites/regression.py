@@ -23,19 +23,21 @@ PRIOR_SD = 3.0
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Regression:
-    """Coefficients in the user's units, as `offset + mixing @ free`.
+    """Coefficients in the user's units, as `centre + mixing @ free`.
 
     `free` holds standard normals for the terms with default priors, which keeps them
     uncorrelated for any sampler, and then the coefficients that have priors of their own.
 
     Attributes:
         columns: The design's columns at the nodes, a row for each term.
+        offset: The known part of the predictor there, if any.
         whole: The prior of all coefficients together, if the user gave one.
         own: The priors of single coefficients, by site name.
     """
 
     columns: Any
     offset: Any
+    centre: Any
     mixing: Any
     whole: Any
     own: dict[str, Prior]
@@ -57,12 +59,22 @@ class Regression:
                 )
             whole = _for_all_terms(name, whole, terms)
         given = [labels.index(label) for label in own]
-        offset, mixing = _default_prior(design, obs.weights / obs.weights.sum(), given, level)
-        return cls(np.ascontiguousarray(design.matrix.T), offset, mixing, whole, own, name, design)
+        centre, mixing = _default_prior(design, obs.weights / obs.weights.sum(), given, level)
+        return cls(
+            np.ascontiguousarray(design.matrix.T),
+            design.offset,
+            centre,
+            mixing,
+            whole,
+            own,
+            name,
+            design,
+        )
 
     def at_nodes(self, obs: Observation) -> "Regression":
         """The same regression at other nodes."""
-        return dataclasses.replace(self, columns=self.design.at(obs).T)
+        matrix, offset = self.design.at(obs)
+        return dataclasses.replace(self, columns=matrix.T, offset=offset)
 
     def __call__(self) -> jax.Array:
         """Sample the coefficients, and return the linear predictor at the nodes."""
@@ -70,27 +82,28 @@ class Regression:
         if self.whole is not None:
             coefficients = draw(self.name, self.whole)
         else:
-            count = len(self.offset) - len(self.own)
+            count = len(self.centre) - len(self.own)
             noise = dist.Normal().expand((count,)).to_event(1)
             free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
             free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
-            mixed = self.offset + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
+            mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
             coefficients = numpyro.deterministic(self.name, mixed)
-        return coefficients @ self.columns
+        linear = coefficients @ self.columns
+        return linear if self.offset is None else linear + self.offset
 
     def describe(self) -> dict[str, str]:
         """Each coefficient's prior, in words."""
         if self.whole is not None:
             return {self.name: describe(self.whole)}
-        defaults = self.mixing[:, : len(self.offset) - len(self.own)]
+        defaults = self.mixing[:, : len(self.centre) - len(self.own)]
         texts = {}
-        for term, mean, row in zip(self.design.terms, self.offset, defaults, strict=True):
+        for term, mean, row in zip(self.design.terms, self.centre, defaults, strict=True):
             label = f"{self.name}[{term}]"
             if label in self.own:
                 texts[label] = describe(self.own[label])
             elif term == INTERCEPT:
                 texts[label] = describe(dist.Normal(mean, PRIOR_SD, validate_args=False))
-                texts[label] += ", with the other terms at their means" * (len(self.offset) > 1)
+                texts[label] += ", with the other terms at their means" * (len(self.centre) > 1)
             else:
                 texts[label] = describe(dist.Normal(mean, np.linalg.norm(row), validate_args=False))
         return texts
@@ -111,7 +124,7 @@ def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:
 def _default_prior(
     design: Design, share: np.ndarray, given: list[int], level: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The offset and mixing matrix. The terms in `given` take the last columns, in that order.
+    """The centre and mixing matrix. The terms in `given` take the last columns, in that order.
 
     Indicators are independent. Numeric terms have Zellner's prior: any combination of them
     with unit sd over the window has an effect of sd `PRIOR_SD`. So neither their units nor
@@ -122,7 +135,7 @@ def _default_prior(
     indicator = ((matrix == 0) | (matrix == 1)).all(axis=0)
     intercept = design.terms.index(INTERCEPT) if INTERCEPT in design.terms else None
     means = share @ matrix
-    offset, mixing = np.zeros(count), np.eye(count)
+    centre, mixing = np.zeros(count), np.eye(count)
     mixing[:, default] *= PRIOR_SD
 
     numeric = default[~indicator[default]]
@@ -136,11 +149,11 @@ def _default_prior(
         # The terms themselves must then make up the level, as far as they can.
         weighted = matrix[:, default] * np.sqrt(share)[:, None]
         constant = np.linalg.lstsq(weighted, np.sqrt(share))[0]
-        offset[default] = level * constant
+        centre[default] = level * constant
         if spans_constant:
-            mixing[default] -= np.outer(constant, means[numeric] @ mixing[numeric])
+            mixing[default] -= np.outer(constant, means[~indicator] @ mixing[~indicator])
     elif intercept in default:
         others = np.arange(count) != intercept
-        offset[intercept] = level
+        centre[intercept] = level
         mixing[intercept] -= means[others] @ mixing[others]
-    return offset, mixing[:, [*default, *given]]
+    return centre, mixing[:, [*default, *given]]

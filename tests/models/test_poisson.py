@@ -91,3 +91,24 @@ def test_priors_are_in_the_users_units(priors):
     )
     means = lz.fit(model, method="laplace", seed=0).summary()["mean"]
     assert means.tolist() == pytest.approx([np.log(0.03 / (np.expm1(2) / 2)), 2], abs=0.015)
+
+
+def test_an_offset_may_be_huge_or_zero():
+    people = lz.Raster([[0, 1e9], [2e9, 1e9]], [25, 75], [25, 75])
+    everywhere = uniform_pattern(200)
+    pattern = everywhere[people(*everywhere.xy.T) > 0]
+    model = lz.models.poisson(pattern, "~ offset(log(people))", {"people": people}, step=50)
+    for method in ("mle", "laplace", "mcmc"):
+        fit = lz.fit(model, method=method, seed=0)
+        assert fit.summary()["mean"].item() == pytest.approx(np.log(len(pattern) / 1e13), abs=0.015)
+    assert fit.intensity()["mean"].values[0, 0] == 0
+
+
+def test_laplace_warns_where_a_vague_prior_meets_no_points():
+    soil = lz.Raster([[0, 1], [0, 0]], [25, 75], [25, 75], ["wet", "dry"])
+    everywhere = uniform_pattern(200)
+    pattern, priors = everywhere[soil(*everywhere.xy.T) == 0], {"beta": dist.Normal(0, 100)}
+    model = lz.models.poisson(pattern, "~ soil", {"soil": soil}, priors=priors, step=50)
+    with pytest.warns(lz.ApproximationWarning, match="near x=75, y=25.*method='mcmc'"):
+        fit = lz.fit(model, method="laplace", seed=0)
+    assert -150 < fit.summary()["mean"].iloc[1] < -20

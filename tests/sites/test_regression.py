@@ -18,7 +18,7 @@ def build(formula, **options):
 def predictor_prior(model):
     """The mean and a root of the covariance of the linear predictor at the nodes."""
     part = model._parts["beta"]
-    return part.offset @ part.columns, part.columns.T @ part.mixing
+    return part.centre @ part.columns, part.columns.T @ part.mixing
 
 
 def test_factor_keeps_its_declared_order():
@@ -39,6 +39,10 @@ def test_only_the_covariates_in_the_formula_are_read():
         ("~ log(elev)", "elev"),
         ("~ I(a^2)", r"powers with \*\*"),
         ("~ log(a - 50)", r"log\(a - 50\) is not finite"),
+        ("~ a + y^2", r"Write I\(grad"),
+        ("~ log(a)**2", r"Write I\(grad"),
+        ("~ soil:offset(a)", "stand alone"),
+        ("~ offset(log(a > 50))", "wherever there is a point"),
         ("n ~ a", "one side only"),
         ("~ a +", "cannot be read"),
         ("~ 0", "no terms"),
@@ -76,3 +80,15 @@ def test_levels_without_an_intercept_are_centred_on_the_density():
 def test_bad_priors(priors, message):
     with pytest.raises(lz.InputError, match=message):
         build("~ a", priors=priors)
+
+
+def test_splines_reach_points_beyond_the_outermost_nodes():
+    assert PATTERN.xy[:, 0].min() < 2.5
+    assert len(build("~ bs(x, df=4) + (y + soil)**2").dims["beta"]["term"]) == 10
+
+
+def test_scaling_weighs_nodes_by_area():
+    for cell in (33, 50):
+        model = lz.models.lgcp(PATTERN, "~ scale(x)", domain=lz.Grid(PATTERN.window, cell), step=10)
+        slope, zero = np.polyfit(model._parts["beta"].columns[1], model.observation.x, 1)
+        assert (slope, zero) == pytest.approx((100 / np.sqrt(12), 50), rel=0.015)

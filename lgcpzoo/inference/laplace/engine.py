@@ -16,6 +16,8 @@ from lgcpzoo.inference.roles import find_roles
 from lgcpzoo.inference.threads import in_background, thread_map
 
 _MOST_OUTER = 12
+# Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
+_LARGEST_SD = 3
 # The factor is swept once for this many batches of draws.
 _BATCHES = 4
 
@@ -64,7 +66,7 @@ def run_laplace(
         raise FitError(
             f"Newton's method found no mode of the fields and coefficients: {error}. Check that "
             "the priors' medians give a finite intensity and that every prior is proper, or use "
-            "method='mcmc'."
+            "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own."
         ) from None
 
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
@@ -77,7 +79,7 @@ def run_laplace(
         **marginal.work,
         "integration_error": integral.error if integrate else None,
     }
-    return record, Report(diagnostics, _problems(peak, integral))
+    return record, Report(diagnostics, _problems(peak, integral), _cautions(problem, peak))
 
 
 def _parameters(
@@ -142,4 +144,18 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
             "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
             f"log density is off by up to {integral.error:.2g}. {remedy}"
         ]
+    return []
+
+
+def _cautions(problem: Problem, peak: Peak) -> list[str]:
+    sites = zip(problem.observations.items(), peak.conditional.sensitivity.inflation, strict=True)
+    for (name, obs), inflation in sites:
+        node = np.argmax(inflation * (obs.weights > 0))
+        if 2 * inflation[node] > _LARGEST_SD**2:
+            return [
+                f"The log intensity of {name!r} has an sd of {np.sqrt(2 * inflation[node]):.2g} "
+                f"near x={obs.x[node]:.8g}, y={obs.y[node]:.8g}. The Laplace approximation is poor "
+                "where the data say so little, as for a level without points under a vague prior. "
+                "Use tighter priors, or method='mcmc'."
+            ]
     return []

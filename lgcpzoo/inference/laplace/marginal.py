@@ -146,15 +146,11 @@ class Marginal:
         outer, sensitivity = conditional.outer, conditional.sensitivity
         at_mode = self.expansion(conditional.mode, outer)
         factor = self.factorise(at_mode.hessian)
-        pairs = [
-            (np.asarray(weights), np.clip(inflation, -50, 50))
-            for weights, inflation in zip(
-                self.system.program.weights, sensitivity.inflation, strict=True
-            )
-        ]
+        weights = map(np.asarray, self.system.program.weights)
+        pairs = list(zip(weights, sensitivity.inflation, strict=True))
         first_order = self.expansion(conditional.mode, outer, [w * (1 + i) for w, i in pairs])
         tilt = sensitivity.latent - (first_order.gradient - at_mode.gradient)
-        raised = [w * np.exp(i) for w, i in pairs]
+        raised = [w * np.exp(np.clip(i, -50, 50)) for w, i in pairs]
 
         def at(latent: Floats) -> Expansion:
             plain = self.expansion(latent, outer, raised)

@@ -175,7 +175,7 @@ class Sensitivity(NamedTuple):
 
 @Kernel
 def expand(system: System, *point: Any) -> tuple[jax.Array, jax.Array, Bordered]:
-    """The energy, its gradient and its Hessian, at a latent vector, outer parameters and weights."""
+    """The energy, its gradient and its Hessian, at (latent vector, outer parameters, weights)."""
     return *system.slope(*point), system.curvature(*point)
 
 
