@@ -60,14 +60,18 @@ def tmb(library: Path, problem: Path, variant: str) -> dict:
     return {**result, "seconds": result["optimise"] + result["sdreport"]}
 
 
-def run(folder: Path, cell: float = 10, turns: int = 5) -> dict:
+def run(folder: Path, cell: float = 10, turns: int = 7) -> dict:
     library, problem = compile_tmb(folder), folder / "problem.json"
     problem.write_text(json.dumps(export(cell)))
     runs: dict[str, list[dict]] = {"lgcpzoo": [], "inner": [], "outer": []}
+    variants = ["inner", "outer"] if library else []
     for _ in range(turns):
         runs["lgcpzoo"].append(in_fresh_process(ours, cell, 3))
-        for variant in ("inner", "outer") if library else ():
+        for variant in variants:
             runs[variant].append(tmb(library, problem, variant))
+        # A set-up that is far slower than the other is not timed again.
+        latest = {variant: runs[variant][-1]["seconds"] for variant in variants}
+        variants = [variant for variant in variants if latest[variant] < 1.3 * min(latest.values())]
 
     def median(name: str, key: str) -> float:
         return float(np.median([one[key] for one in runs[name]]))

@@ -25,7 +25,7 @@ from lgcpzoo.inference.threads import thread_map
 
 _MOST_NEWTON_STEPS = 200
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
-_MOST_CG_STEPS = 8
+_MOST_CG_STEPS = 6
 
 
 class NoModeError(ArithmeticError):
@@ -49,6 +49,7 @@ class Conditional:
         value, gradient: Of minus the log marginal posterior, up to a constant.
         mode: The latent vector's mode.
         slopes: The mode's derivative, with a row for each outer parameter.
+        tolerance: The error that was allowed in the mode, in standard deviations.
     """
 
     outer: Floats
@@ -57,6 +58,7 @@ class Conditional:
     mode: Floats
     slopes: Floats
     sensitivity: Sensitivity
+    tolerance: float
 
 
 class Marginal:
@@ -116,7 +118,6 @@ class Marginal:
         self, outer: Floats, near: Conditional | None = None, tolerance: float = 1e-7
     ) -> Conditional:
         """The approximation at `outer`. `tolerance` is on the mode, in standard deviations."""
-        self.work["evaluations"] += 1
 
         def at(latent: Floats) -> Expansion:
             return self.expansion(latent, outer)
@@ -125,7 +126,20 @@ class Marginal:
         if near is not None:
             starts = [near.mode, near.mode + (outer - near.outer) @ near.slopes]
         start = min(map(at, starts), key=lambda e: np.nan_to_num(e.energy, nan=np.inf))
-        found = self._minimise(at, start, tolerance)
+        return self._conditional(outer, self._minimise(at, start, tolerance), tolerance)
+
+    def nudge(self, here: Conditional, step: Floats) -> Conditional:
+        """The approximation a tiny step away, where the mode's slopes predict it well enough.
+
+        It inherits the error in the mode of `here`, which therefore cancels in a difference.
+        """
+        outer = here.outer + step
+        return self._conditional(
+            outer, self.expansion(here.mode + step @ here.slopes, outer), here.tolerance
+        )
+
+    def _conditional(self, outer: Floats, found: Expansion, tolerance: float) -> Conditional:
+        self.work["evaluations"] += 1
         factor = self.factorise(found.hessian, invert=True)
         sensitivity = differentiate.host(self.system, found.latent, outer, factor.covariance())
         slopes = -factor.solve(sensitivity.mixed)
@@ -133,7 +147,7 @@ class Marginal:
         value = found.energy + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():
             raise NoModeError("the gradient at the mode is not finite")
-        return Conditional(outer, value, gradient, found.latent, slopes, sensitivity)
+        return Conditional(outer, value, gradient, found.latent, slopes, sensitivity, tolerance)
 
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
         """The latent vector's mean and factorised precision.
@@ -191,7 +205,7 @@ class Marginal:
     ) -> Expansion:
         if not np.isfinite(here.energy):
             raise NoModeError("the log density is not finite at the start")
-        accuracy = min(10 * np.sqrt(tolerance), 0.1)
+        accuracy = min(10 * np.sqrt(tolerance), 0.2)
         for _ in range(_MOST_NEWTON_STEPS):
             step = self._direction(here, accuracy)
             squared = -np.sum(step * here.gradient)  # the step's length in sd, squared
@@ -208,5 +222,5 @@ class Marginal:
             # What is left after a full step: the solve's error, and the quadratic's.
             if length == 1 and accuracy * np.sqrt(abs(squared)) + 0.1 * squared < tolerance:
                 return here
-            accuracy = float(np.clip(0.1 * np.sqrt(abs(squared)), 1e-3, 0.1))
+            accuracy = float(np.clip(0.1 * np.sqrt(abs(squared)), 1e-3, 0.2))
         raise NoModeError(f"it had not settled after {_MOST_NEWTON_STEPS} steps")

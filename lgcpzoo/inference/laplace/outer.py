@@ -12,6 +12,8 @@ _MOST_ROUNDS = 6
 _DIFFERENCE_STEP = 1e-3
 # The search ends this many standard deviations from the mode; a Newton step covers the rest.
 _NEAR_ENOUGH = 0.1
+# The error allowed in the latent mode, in standard deviations, while the search is far off.
+_ROUGHEST = 0.2
 
 
 class Peak(NamedTuple):
@@ -25,7 +27,10 @@ class Peak(NamedTuple):
 
 def find_peak(marginal: Marginal, start: Floats, spread: Floats) -> Peak:
     """Alternate L-BFGS with differences of the exact gradient, which rescale the next round."""
-    best, root = marginal.evaluate(start, tolerance=1e-2), np.diag(spread)
+    best, root = (
+        marginal.evaluate(start, tolerance=_ROUGHEST if len(start) else 1e-5),
+        np.diag(spread),
+    )
     if not len(start):
         return Peak(start, root, best, True)
     for round_ in range(_MOST_ROUNDS):
@@ -42,7 +47,7 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats) -> Peak:
 
 
 def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> Floats:
-    moved = marginal.each(lambda own, step: own.evaluate(here.outer + step, here, 1e-6), steps)
+    moved = marginal.each(lambda own, step: own.nudge(here, step), steps)
     return np.array([there.gradient - here.gradient for there in moved])
 
 
@@ -57,7 +62,7 @@ def _descend(
         here = start
         if position.any():
             # Far from the mode, a rough gradient serves as well as an exact one.
-            tolerance = float(np.clip(1e-4 * gain, 1e-5, 1e-2))
+            tolerance = float(np.clip(1e-3 * gain, 1e-4, _ROUGHEST))
             try:
                 here = marginal.evaluate(start.outer + root @ position, best, tolerance)
             except NoModeError:
@@ -75,4 +80,4 @@ def _descend(
     optimize.minimize(
         objective, origin, jac=True, method="L-BFGS-B", callback=stop, options=options
     )
-    return best if gain < 0.1 else marginal.evaluate(best.outer, best)
+    return best if best.tolerance < 0.01 else marginal.evaluate(best.outer, best)
