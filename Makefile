@@ -11,7 +11,7 @@ demo: $(READY)
 	$(BIN)/lgcpzoo fit bei --out out/demo --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --timeout 300
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -2,12 +2,18 @@
 
 import argparse
 import json
+from functools import partial
 from pathlib import Path
 
-from benchmarks import laplace, mcmc
+from benchmarks import laplace, mcmc, scaling
 from benchmarks.harness import machine
 
-BENCHMARKS = {"laplace": laplace.run, "mcmc": mcmc.run}
+BENCHMARKS = {
+    "laplace": laplace.run,
+    "large": partial(laplace.run, cell=5, turns=3),
+    "scaling": scaling.run,
+    "mcmc": mcmc.run,
+}
 
 
 def main() -> None:

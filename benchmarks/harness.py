@@ -39,4 +39,8 @@ def in_fresh_process(function: Callable[..., dict], *args: Any) -> dict:
 
 def show(rows: dict[str, dict[str, float]]) -> None:
     """Print a table."""
-    print(pd.DataFrame(rows).T.to_string(float_format=lambda value: f"{value:.4g}", na_rep=""))
+    print(
+        pd.DataFrame(rows).T.to_string(
+            float_format=lambda value: f"{value:.4g}" if value < 1e4 else f"{value:.0f}", na_rep=""
+        )
+    )

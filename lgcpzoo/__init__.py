@@ -2,9 +2,10 @@
 
 from importlib.metadata import version as _version
 
-from lgcpzoo import datasets, models, priors
+from lgcpzoo import datasets, detection, models, priors
 from lgcpzoo.errors import (
     ApproximationWarning,
+    ConfoundingWarning,
     ConvergenceWarning,
     DataWarning,
     DuplicatePointsWarning,
@@ -15,8 +16,10 @@ from lgcpzoo.errors import (
 )
 from lgcpzoo.fitting import fit
 from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.inference.compiling import enable_cache
 from lgcpzoo.posterior.result import Fit
@@ -28,6 +31,7 @@ __version__ = _version("lgcpzoo")
 
 __all__ = [
     "ApproximationWarning",
+    "ConfoundingWarning",
     "ConvergenceWarning",
     "DataWarning",
     "DuplicatePointsWarning",
@@ -36,12 +40,15 @@ __all__ = [
     "Grid",
     "InputError",
     "LgcpzooWarning",
+    "Mesh",
     "Observation",
     "PointPattern",
     "Raster",
     "ResolutionWarning",
+    "Survey",
     "Window",
     "datasets",
+    "detection",
     "enable_cache",
     "fit",
     "matern_field",

@@ -42,6 +42,10 @@ class ApproximationWarning(LgcpzooWarning):
     """An approximate engine ran as it should, but is known to be off for this kind of fit."""
 
 
+class ConfoundingWarning(LgcpzooWarning):
+    """The data cannot tell a low probability of detection from a low intensity."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the caller's line, not at ours."""
     package = str(Path(__file__).parent)

@@ -9,6 +9,7 @@ import numpy as np
 
 from lgcpzoo.errors import (
     ApproximationWarning,
+    ConfoundingWarning,
     ConvergenceWarning,
     InputError,
     ResolutionWarning,
@@ -24,6 +25,7 @@ from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling import run_mcmc, run_nuts
 from lgcpzoo.inference.svi import run_svi
 from lgcpzoo.inference.threads import engine_settings
+from lgcpzoo.posterior.confounding import confounding_problems
 from lgcpzoo.posterior.resolution import resolution_problems
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.model import Model
@@ -51,7 +53,7 @@ def fit(
         model: A model from `lz.models`, or a NumPyro function that calls `lz.observe`.
         args: The function's arguments.
         method: "laplace", "mcmc", "nuts", "svi" or "mle". "auto" is "laplace" for a model with
-            a field that it can serve, and otherwise, or if given a sampler's options, "mcmc".
+            a field that it serves well, and otherwise, or given a sampler's options, "mcmc".
         seed: The same seed gives the same draws.
         progress: Whether slow engines show a progress bar; by default, in a terminal or a notebook.
         options: All engines take `draws`. "laplace" takes `integrate`; "mcmc" and "nuts" take
@@ -84,6 +86,7 @@ def fit(
     found = {
         ConvergenceWarning: report.problems,
         ApproximationWarning: report.cautions,
+        ConfoundingWarning: confounding_problems(record),
         ResolutionWarning: resolution_problems(record),
     }
     for category, messages in found.items():
@@ -99,11 +102,13 @@ def _options(method: str) -> list[str]:
 def _run(
     problem: Problem, methods: list[str], seed: int, options: dict[str, Any]
 ) -> tuple[str, tuple[Record, Report]]:
-    """Run the first of the engines that serves the problem."""
+    """Run the first of the engines that serves the problem with no known error."""
     method, *others = methods
     own = {name: value for name, value in options.items() if name in _options(method)}
     try:
-        return method, ENGINES[method](problem, np.random.default_rng(seed), **own)
+        record, report = ENGINES[method](problem, np.random.default_rng(seed), **own)
+        if not (others and report.cautions):
+            return method, (record, report)
     except NotServedError:
         if not others:
             raise

@@ -35,6 +35,26 @@ def dense_precision(shape, cell, range_, sigma, nu=1):
     return np.linalg.matrix_power(stencil, nu + 1) / (4 * np.pi * nu * k2**nu * sigma**2)
 
 
+def dense_mesh_precision(mesh, range_, sigma, nu=1):
+    """The SPDE precision, assembled triangle by triangle with the cotangent formula."""
+    mass, stiffness = np.zeros(mesh.size), np.zeros((mesh.size, mesh.size))
+    for triangle in mesh.triangles:
+        for i, j, k in (np.roll(triangle, shift) for shift in range(3)):
+            a, b = mesh.vertices[[j, k]] - mesh.vertices[i]
+            doubled_area = abs(a[0] * b[1] - a[1] * b[0])
+            mass[i] += doubled_area / 6
+            stiffness[np.ix_([j, k], [j, k])] += (
+                a @ b / doubled_area / 2 * np.array([[1, -1], [-1, 1]])
+            )
+    kappa2 = 8 * nu / range_**2
+    operator = kappa2 * np.diag(mass) + stiffness
+    return (
+        operator
+        @ np.linalg.matrix_power(operator / mass[:, None], nu)
+        / (4 * np.pi * nu * kappa2**nu * sigma**2)
+    )
+
+
 def slope_covariates():
     centres = np.arange(2.5, 100, 5)
     return {"east": lz.Raster(np.tile(centres / 100, (20, 1)), centres, centres)}
@@ -69,9 +89,9 @@ def with_total(fit, site=None):
     return table
 
 
-def assert_agree(first, second, *, shift, ratio, site=None):
+def assert_agree(first, second, *, shift, ratio, site=None, without=()):
     """Means within `shift` sd of the second fit's, and sds within the share `ratio`."""
-    a, b = with_total(first, site), with_total(second, site)
+    a, b = (with_total(fit, site).drop(list(without)) for fit in (first, second))
     report = a.join(b.add_prefix("exact "))
     report["shift"], report["ratio"] = (a["mean"] - b["mean"]) / b["sd"], a["sd"] / b["sd"]
     print(f"\n{report.to_string()}")

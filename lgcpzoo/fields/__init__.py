@@ -3,5 +3,6 @@
 from lgcpzoo.fields.base import Field, MarkovField, Matern
 from lgcpzoo.fields.lattice import LatticeField
 from lgcpzoo.fields.periodic import PeriodicField
+from lgcpzoo.fields.spde import MeshField
 
-__all__ = ["Field", "LatticeField", "MarkovField", "Matern", "PeriodicField"]
+__all__ = ["Field", "LatticeField", "MarkovField", "Matern", "MeshField", "PeriodicField"]

@@ -1,5 +1,6 @@
 """What the engines need to know about a field."""
 
+import math
 from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
@@ -44,6 +45,9 @@ class Field(Protocol):
         but a sampler then moves the parameters more freely.
         """
 
+    def for_sampling(self) -> "Field":
+        """The same field, with whatever is worth working out before many calls of `colour`."""
+
 
 @runtime_checkable
 class MarkovField(Protocol):
@@ -63,6 +67,16 @@ class MarkovField(Protocol):
 
     def value_rows(self) -> NDArray[np.intp]:
         """The rows of the precision that are the field's values."""
+
+
+def markov_scale(nu: int, kappa_squared: jax.Array, sigma: jax.Array) -> jax.Array:
+    """The factor that gives (kappa^2 - Laplacian)^(nu + 1) the variance sigma^2."""
+    return 1 / (4 * jnp.pi * nu * kappa_squared**nu * sigma**2)
+
+
+def binomial_weights(nu: int, kappa_squared: jax.Array) -> jax.Array:
+    """The weights of the Laplacian's powers 0 to nu + 1 in (kappa^2 - Laplacian)^(nu + 1)."""
+    return jnp.stack([math.comb(nu + 1, j) * kappa_squared ** (nu + 1 - j) for j in range(nu + 2)])
 
 
 def scale_spectrum(

@@ -9,7 +9,6 @@ Lindström (2011). The cosine transform diagonalises G, so the sparse precision 
 spectrum describe exactly the same distribution.
 """
 
-import math
 from dataclasses import dataclass, field
 
 import jax
@@ -18,19 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lgcpzoo.fields.base import Matern
+from lgcpzoo.fields.base import Matern, binomial_weights, markov_scale
 from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.fields.transforms import Transform
-
-
-def markov_scale(nu: int, kappa_squared: jax.Array, sigma: jax.Array) -> jax.Array:
-    """The factor that gives (kappa^2 - Laplacian)^(nu + 1) the variance sigma^2."""
-    return 1 / (4 * jnp.pi * nu * kappa_squared**nu * sigma**2)
-
-
-def binomial_weights(nu: int, kappa_squared: jax.Array) -> jax.Array:
-    """The weights of the Laplacian's powers 0 to nu + 1 in (kappa^2 - Laplacian)^(nu + 1)."""
-    return jnp.stack([math.comb(nu + 1, j) * kappa_squared ** (nu + 1 - j) for j in range(nu + 2)])
 
 
 def _path_laplacian(length: int) -> sparse.csr_array:

@@ -40,3 +40,7 @@ class SpectralField(ABC):
             self.variances(matern), white, centring * self.cell**2
         )
         return self.columns(self.rows(coefficients, 0), 1).ravel(), density
+
+    def for_sampling(self) -> "SpectralField":
+        """The field itself, which needs no preparation."""
+        return self

@@ -1,6 +1,6 @@
 """Covariates: what may be passed as one, and their values at given locations."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -53,14 +53,14 @@ def as_covariate(name: str, value: Any, window: Window) -> Covariate:
     return value
 
 
-def pixel_tilings(covariates: Mapping[str, Covariate]) -> list[Tiling]:
+def pixel_tilings(covariates: Iterable[Any]) -> list[Tiling]:
     """The distinct pixel grids of the rasters.
 
     Grids within 0.5% of a pixel of each other count as one: keeping both would
     quadruple the quadrature for the sake of slivers.
     """
     distinct: list[Raster] = []
-    for raster in covariates.values():
+    for raster in covariates:
         if isinstance(raster, Raster) and not any(
             raster.values.shape == other.values.shape
             and np.allclose(raster.bounds, other.bounds, rtol=0, atol=0.005 * min(raster.pixel))

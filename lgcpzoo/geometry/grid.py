@@ -56,6 +56,14 @@ class Grid:
         """The number of cells, the margin included."""
         return self.shape[0] * self.shape[1]
 
+    @property
+    def _step(self) -> float:
+        return self.cell
+
+    @property
+    def _resolution(self) -> tuple[str, float]:
+        return "cell size", self.cell
+
     def _covers(self, window: Window) -> bool:
         x, y, slack = self._inner.x_edges, self._inner.y_edges, 1e-6 * self.cell
         x0, y0, x1, y1 = window.bounds

@@ -7,7 +7,7 @@ import shapely
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
+from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, polygonal
 from lgcpzoo.geometry.window import Window
 
 
@@ -53,13 +53,19 @@ class Quadrature:
             (areas, (other.locate(xy), self.locate(xy))), shape=(other.size, len(self))
         )
 
+    def shares(self, other: Tiling) -> tuple[Ints, Floats, sparse.csr_array]:
+        """The tiles of `other` that meet the window, its area in each, and each piece's share."""
+        overlap = self.overlap(other)
+        tiles = np.flatnonzero(np.diff(overlap.indptr))
+        return (
+            tiles,
+            overlap.sum(axis=1)[tiles],
+            overlap[tiles] @ sparse.diags_array(1 / self.areas),
+        )
+
     def areas_in(self, region: shapely.Geometry) -> Floats:
         """The area of each piece that lies in a polygon."""
-        parts = shapely.get_parts(self.window.geometry.intersection(region))
-        parts = parts[shapely.area(parts) > 0]
-        if not len(parts):
-            return np.zeros(len(self))
-        _, areas, xy = self.tiling.cut(shapely.multipolygons(parts))
+        _, areas, xy = self.tiling.cut(polygonal(self.window.geometry.intersection(region)))
         return np.bincount(self.locate(xy), areas, len(self)).astype(float)
 
     def scatter(self, counts: Ints, rng: np.random.Generator) -> Floats:

@@ -8,7 +8,7 @@ import shapely
 from numpy.typing import NDArray
 from scipy import ndimage
 
-from lgcpzoo.geometry.window import Bounds
+from lgcpzoo.geometry.window import Bounds, Window
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.intp]
@@ -22,13 +22,20 @@ def cells_across(length: float, cell: float) -> int:
     return int(np.ceil(np.round(length / cell, 7)))
 
 
+def polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
+    """An intersection without the lines and points where its operands only touch."""
+    parts = shapely.get_parts(geometry)
+    return shapely.MultiPolygon(list(parts[shapely.area(parts) > 0]))
+
+
 def _merge(edges: Floats, low: float, high: float) -> Floats:
     slack = _SAME * (high - low)
     inner = np.sort(edges[(edges > low + slack) & (edges < high - slack)])
     return np.concatenate([[low], inner[np.diff(inner, prepend=low) > slack], [high]])
 
 
-def _split(edges: Floats, step: float) -> Floats:
+def subdivide(edges: Floats, step: float) -> Floats:
+    """The edges, and more between them, so that no gap is longer than `step`."""
     parts = [
         np.linspace(a, b, max(cells_across(b - a, step), 1), endpoint=False)
         for a, b in zip(edges[:-1], edges[1:], strict=True)
@@ -57,6 +64,14 @@ class Tiling:
         return cls(np.linspace(x0, x1, nx + 1), np.linspace(y0, y1, ny + 1))
 
     @classmethod
+    def blocks(cls, window: Window) -> "Tiling":
+        """Nearly square blocks, about 64 of which meet the window."""
+        x0, y0, x1, y1 = window.bounds
+        side = np.sqrt(max(window.area, window.size**2 / 100) / 64)
+        nx, ny = (max(round(round(length / side, 7)), 1) for length in (x1 - x0, y1 - y0))
+        return cls.even(window.bounds, nx, ny)
+
+    @classmethod
     def overlay(cls, tilings: Iterable["Tiling"], bounds: Bounds) -> "Tiling":
         """The coarsest tiling of `bounds` that refines all of `tilings`."""
         x0, y0, x1, y1 = bounds
@@ -68,7 +83,7 @@ class Tiling:
 
     def refined(self, step: float) -> "Tiling":
         """The same edges, and more, so that no side is longer than `step`."""
-        return Tiling(_split(self.x_edges, step), _split(self.y_edges, step))
+        return Tiling(subdivide(self.x_edges, step), subdivide(self.y_edges, step))
 
     def fitted_to(self, bounds: Bounds) -> "Tiling":
         """Tiles in line with these even ones, but just those that cover `bounds`."""
@@ -114,6 +129,21 @@ class Tiling:
         x, y = self.x_edges, self.y_edges
         return np.column_stack([x[column], y[row], x[column + 1], y[row + 1]])
 
+    def split(self, starts: Floats, ends: Floats) -> tuple[Ints, Floats, Floats]:
+        """Split segments at the edges. Returns the segment, the start and the end of each part."""
+        every = np.arange(len(starts))
+        cuts = [(every, 0.0 * every), (every, 0.0 * every + 1)]
+        cuts += [
+            _crossings(starts, ends, axis, edges)
+            for axis, edges in enumerate((self.x_edges, self.y_edges))
+        ]
+        segment, share = map(np.concatenate, zip(*cuts, strict=True))
+        order = np.lexsort((share, segment))
+        segment, share = segment[order], share[order]
+        xy = starts[segment] + share[:, None] * (ends - starts)[segment]
+        within = segment[1:] == segment[:-1]
+        return segment[1:][within], xy[:-1][within], xy[1:][within]
+
     def cut(self, polygon: shapely.Geometry) -> tuple[Ints, Floats, Floats]:
         """The tiles that meet a polygon, the polygon's area in each, and a location in each part.
 
@@ -134,10 +164,7 @@ class Tiling:
             if not len(columns):
                 continue
             strip = polygon.intersection(shapely.box(x[0], y[row], x[-1], y[row + 1]))
-            parts = shapely.get_parts(strip)
-            parts = shapely.intersection(
-                shapely.multipolygons(parts[shapely.area(parts) > 0]), boxes
-            )
+            parts = shapely.intersection(polygonal(strip), boxes)
             areas[row, columns] = np.nan_to_num(shapely.area(parts))
             filled = areas[row, columns] > 0
             columns, parts = columns[filled], parts[filled]
@@ -153,19 +180,14 @@ class Tiling:
         marked = np.zeros(self.size, dtype=bool)
         for ring in shapely.get_rings(shapely.get_parts(polygon)):
             vertices = shapely.get_coordinates(ring)
-            marked[self.locate(vertices)] = True
-            for axis, edges in enumerate((self.x_edges, self.y_edges)):
-                marked[self.locate(_crossings(vertices, axis, edges))] = True
+            marked[self.locate(self.split(vertices[:-1], vertices[1:])[1])] = True
         return ndimage.binary_dilation(marked.reshape(self.shape), np.ones((3, 3), dtype=bool))
 
 
-def _crossings(vertices: Floats, axis: int, edges: Floats) -> Floats:
-    """Where a chain of segments crosses the lines on which coordinate `axis` equals an edge."""
-    start, end = vertices[:-1], vertices[1:]
+def _crossings(start: Floats, end: Floats, axis: int, edges: Floats) -> tuple[Ints, Floats]:
+    """The segments in which coordinate `axis` passes an edge, and how far along each that is."""
     first = np.searchsorted(edges, np.minimum(start[:, axis], end[:, axis]))
     counts = np.searchsorted(edges, np.maximum(start[:, axis], end[:, axis])) - first
     segment = np.repeat(np.arange(len(start)), counts)
     edge = np.arange(counts.sum()) + (first - np.cumsum(counts) + counts)[segment]
-    along = (end - start)[segment]
-    share = (edges[edge] - start[segment, axis]) / along[:, axis]
-    return start[segment] + share[:, None] * along
+    return segment, (edges[edge] - start[segment, axis]) / (end - start)[segment, axis]

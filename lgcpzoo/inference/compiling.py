@@ -73,6 +73,7 @@ class Kernel:
 class _Code:
     fingerprint: Hashable
     outputs: Any
+    calls_lapack: bool
     jaxpr: Any = field(compare=False)
 
 
@@ -103,7 +104,7 @@ class Frozen:
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
         text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
         fingerprint = source, hashlib.sha256(text.encode()).hexdigest()
-        code = _Code(fingerprint, jax.tree.structure(shapes), traced.jaxpr)
+        code = _Code(fingerprint, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr)
         return cls([np.array(c) for c in traced.consts], leaves, code)
 
     def __call__(self, *args: Any) -> Any:

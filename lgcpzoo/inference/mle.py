@@ -68,7 +68,12 @@ def run_mle(
             "values, since it starts from their medians."
         )
     record = Record(problem, 1, draws)
-    noise = rng.standard_normal((draws, problem.size)) * ~unbounded
+    # Draws come in mirrored pairs, so that a total's median is all but its estimate.
+    half = rng.standard_normal((-(-draws // 2), problem.size)) * ~unbounded
+    noise = np.concatenate([half, -half])[:draws]
+    at_estimate = Record(problem, 1, 1)
+    at_estimate.add(np.arange(1), estimate[None], [])
+    report.diagnostics["count"] = {site: total.item() for site, total in at_estimate.totals.items()}
     record.add(np.arange(draws), estimate + noise @ root.T, [])
     return record, report
 

@@ -22,7 +22,9 @@ class Outcome(NamedTuple):
     Attributes:
         log_prior: Of the unconstrained parameters, so with their Jacobian. Fields are left out.
         log_other: The likelihood of any data besides the point patterns.
-        log_intensities: At the nodes, for each `observe`.
+        log_intensities: At the nodes, for each `observe`; of the detections.
+        thinnings: For each `observe` with a detection, the log intensity of all points and the
+            log detection; for the others, None.
         materns: The parameters of each field.
         variables: What the summary reports, by name, in the user's units.
     """
@@ -30,6 +32,7 @@ class Outcome(NamedTuple):
     log_prior: Any
     log_other: Any
     log_intensities: list[Any]
+    thinnings: list[Any]
     materns: list[Matern]
     variables: dict[str, Any]
 
@@ -90,6 +93,7 @@ class Problem:
         start, spread: The prior's centre and scale for each unconstrained parameter.
         variables: The shape of each reported variable, in the model's order.
         observations: The observation of each `observe`, by name.
+        thinned: The names of those that have a detection.
         fields: The first observation of each field, by name.
         prior_ranges: The 10% and 50% points of each field's prior range.
         priors: Each sampled site's prior, in words.
@@ -102,6 +106,7 @@ class Problem:
     spread: NDArray[np.float64]
     variables: dict[str, tuple[int, ...]]
     observations: dict[str, Observation]
+    thinned: list[str]
     fields: dict[str, Observation]
     prior_ranges: list[tuple[float, float]]
     priors: dict[str, str]
@@ -118,6 +123,13 @@ class Problem:
         nodes = sum(map(len, self.observations.values()))
         cells = sum(field.white_size for field in self.program.fields)
         return int(np.clip(2**19 // max(nodes, cells, 1), 1, 32))
+
+    def threads(self, wanted: int) -> int:
+        """How many threads may run the model at once.
+
+        Batched LAPACK calls on the CPU can deadlock each other, so a model with any gets one.
+        """
+        return 1 if self.program.run.code.calls_lapack else wanted
 
     def run(self, parameters: NDArray[np.float64], values: list[np.ndarray]) -> Outcome:
         """Run the model for each row. Rows are padded to whole batches, to compile only once."""

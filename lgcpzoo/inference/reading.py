@@ -95,7 +95,10 @@ class _Reader(Messenger):
             for request in self.fields.values()
         ]
         intensities = [site.log_intensity for site in self.observed.values()]
-        return Outcome(self.log_prior, self.log_other, intensities, materns, self.variables)
+        thinnings = [site.thinning for site in self.observed.values()]
+        return Outcome(
+            self.log_prior, self.log_other, intensities, thinnings, materns, self.variables
+        )
 
 
 def _is_public(name: str) -> bool:
@@ -203,6 +206,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         spread=np.where(spread > 0, spread, 1.0),
         variables={name: value.shape for name, value in found.variables.items()},
         observations=observations,
+        thinned=[name for name, site in found.observed.items() if site.thinning],
         fields={name: request.observations[0] for name, request in found.fields.items()},
         prior_ranges=[
             (float(min(a, c)), float(b)) for a, b, c in zip(low[1], middle[1], high[1], strict=True)

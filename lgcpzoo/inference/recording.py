@@ -16,7 +16,6 @@ from lgcpzoo.sites.observation import Observation
 # Fields are kept for as many draws as fit in this many values, but within these two counts.
 _FIELD_VALUES = 50_000_000
 _FEWEST_KEPT, _MOST_KEPT = 50, 1000
-_BLOCKS = 64
 
 
 @dataclass
@@ -44,16 +43,11 @@ class Blocks:
     """About 64 rectangles that depend on the window alone, and the likelihood in each."""
 
     def __init__(self, obs: Observation) -> None:
-        x0, y0, x1, y1 = bounds = obs.window.bounds
-        side = np.sqrt(max(obs.window.area, obs.window.size**2 / 100) / _BLOCKS)
-        nx, ny = (max(round(round(length / side, 7)), 1) for length in (x1 - x0, y1 - y0))
-        tiling = Tiling.even(bounds, nx, ny)
-        overlap = obs._pieces.overlap(tiling)
-        blocks = np.flatnonzero(np.diff(overlap.indptr))
+        tiling = Tiling.blocks(obs.window)
+        blocks, _, shares = obs._nodes.pieces.shares(tiling)
         boxes = tiling.boxes(blocks)
         self.centres = (boxes[:, :2] + boxes[:, 2:]) / 2
-        self._areas = overlap[blocks]
-        self._areas.resize((len(blocks), len(obs)))
+        self._areas, self._whole = shares @ obs._nodes.searched, obs._areas
         # An event on the boundary may lie in a rectangle that only touches the window.
         tiles = tiling.locate(obs.pattern.xy)
         block = np.searchsorted(blocks, tiles)
@@ -62,14 +56,16 @@ class Blocks:
         block[lost] = tree.nearest(shapely.points(obs.pattern.xy[lost]))
         self.counts = np.bincount(block, minlength=len(blocks))
         self._events = sparse.csr_array(
-            (np.ones(len(block)), (block, obs._event_nodes)), shape=self._areas.shape
+            (np.ones(len(block)), (block, obs._nodes.events)), shape=self._areas.shape
         )
 
-    def summarise(self, log_intensity: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each row: the log-likelihood in each block, and the expected number of points."""
+    def summarise(self, log_intensity: np.ndarray, thinning: Any) -> tuple[np.ndarray, ...]:
+        """For each row: each block's log-likelihood; the expected detections and points."""
         columns = np.ascontiguousarray(log_intensity.T)
-        expected = self._areas @ np.exp(columns)
-        return (self._events @ columns - expected).T, expected.sum(axis=0)
+        rates = np.exp(columns)
+        expected = self._areas @ rates
+        parent = rates.T if thinning is None else np.exp(thinning[0])
+        return (self._events @ columns - expected).T, expected.sum(axis=0), parent @ self._whole
 
 
 class Record:
@@ -90,6 +86,7 @@ class Record:
         self.ranges = np.empty((len(sizes), count))
         self.blocks = {name: Blocks(obs) for name, obs in problem.observations.items()}
         self.totals = {name: np.empty(count) for name in self.blocks}
+        self.detections = {name: np.empty(count) for name in self.blocks}
         self.log_likelihood = {n: np.empty((count, len(b.counts))) for n, b in self.blocks.items()}
 
     def add(self, numbers: NDArray[np.intp], parameters: np.ndarray, values: list[Any]) -> None:
@@ -107,10 +104,12 @@ class Record:
                 store[rows] = outcome.variables[name]
             for store, matern in zip(self.ranges, outcome.materns, strict=True):
                 store[rows] = matern.range
-            for (name, blocks), eta in zip(
-                self.blocks.items(), outcome.log_intensities, strict=True
-            ):
-                self.log_likelihood[name][rows], self.totals[name][rows] = blocks.summarise(eta)
+            for number, (name, blocks) in enumerate(self.blocks.items()):
+                (
+                    self.log_likelihood[name][rows],
+                    self.detections[name][rows],
+                    self.totals[name][rows],
+                ) = blocks.summarise(outcome.log_intensities[number], outcome.thinnings[number])
 
     def by_chain(self, array: np.ndarray) -> np.ndarray:
         """An array with a row for each draw, reshaped to (chains, draws, ...)."""

@@ -10,17 +10,19 @@ from lgcpzoo.inference.program import Outcome, Problem
 
 
 class Roles(NamedTuple):
-    """Masks over the parameter vector.
+    """Masks over the parameter vector, and how the fields enter.
 
     Attributes:
         covariance: The parameters that a field's covariance depends on.
         linear: Those that behave like regression coefficients with normal priors: given the
             others, the log intensity is linear and the log prior quadratic in them and the
             fields together.
+        bends_fields: Whether a log intensity is nonlinear in the fields.
     """
 
     covariance: NDArray[np.bool_]
     linear: NDArray[np.bool_]
+    bends_fields: bool
 
 
 def _vanishes(rows: np.ndarray, weights: list[int]) -> bool:
@@ -62,9 +64,11 @@ def find_roles(problem: Problem) -> Roles:
         ):
             linear |= site
 
-    if _moves_a_covariance(problem.run(np.tile(base, (6, 1)), values), 1):
+    outcome = problem.run(np.tile(base, (6, 1)), values)
+    if _moves_a_covariance(outcome, 1):
         raise InputError(
             "A field's range or sigma depends on another field, which lz.fit does not support. "
             "NumPyro's own NUTS can run this model."
         )
-    return Roles(covariance, linear)
+    straight = all(_vanishes(eta[:3], [1, -2, 1]) for eta in outcome.log_intensities)
+    return Roles(covariance, linear, not straight)

@@ -3,6 +3,7 @@
 A state is the unconstrained parameters followed by each field's partly centred white noise.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -33,7 +34,9 @@ class Target(NamedTuple):
     def of(cls, problem: Problem, prior_weight: float = 1.0) -> "Target":
         """The posterior of a problem."""
         densities = [len(obs.pattern) / obs.window.area for obs in problem.fields.values()]
-        return cls(problem.program, _CENTRING * np.array(densities), np.float64(prior_weight))
+        fields = [field.for_sampling() for field in problem.program.fields]
+        program = dataclasses.replace(problem.program, fields=fields)
+        return cls(program, _CENTRING * np.array(densities), np.float64(prior_weight))
 
     @property
     def white_size(self) -> int:

@@ -6,9 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from lgcpzoo.linalg.banded import BandedPlan
+from lgcpzoo.linalg.multifrontal import DissectionPlan
 from lgcpzoo.linalg.sparsity import Sparsity
+
+# Beyond this band, nested dissection repays its slower compilation within one fit.
+WIDEST_BAND = 240
 
 
 class Factor(Protocol):
@@ -37,13 +43,21 @@ class Plan(Protocol):
 def analyse(sparsity: Sparsity, xy: NDArray[np.float64]) -> Plan:
     """Plan the factorisation of a matrix whose rows have the (n, 2) locations `xy`."""
     rows, columns, _ = sparsity.entries()
+    graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+    # Replicated fields may share their coordinates, but are eliminated apart.
+    component = csgraph.connected_components(graph, directed=False)[1]
 
     def band(order: NDArray[np.intp]) -> int:
         position = np.argsort(order)
         return int(np.abs(position[rows] - position[columns]).max())
 
-    sweeps = [np.lexsort(xy.T), np.lexsort(xy.T[::-1])]
-    return BandedPlan.build(sparsity, min(sweeps, key=band))
+    orders = [np.lexsort((*axes, component)) for axes in (xy.T, xy.T[::-1])]
+    order = min([*orders, csgraph.reverse_cuthill_mckee(graph, True).astype(np.intp)], key=band)
+    if band(order) <= WIDEST_BAND:
+        return BandedPlan.build(sparsity, order)
+    return DissectionPlan.build(
+        sparsity, xy + np.outer(component, (2 * np.ptp(xy, axis=0).max(), 0))
+    )
 
 
 @jax.custom_jvp

@@ -2,6 +2,7 @@
 
 from lgcpzoo.models._lgcp import lgcp
 from lgcpzoo.models._poisson import poisson
+from lgcpzoo.models._thinned_lgcp import thinned_lgcp
 from lgcpzoo.sites.model import Model
 
-__all__ = ["Model", "lgcp", "poisson"]
+__all__ = ["Model", "lgcp", "poisson", "thinned_lgcp"]

@@ -10,11 +10,11 @@ from typing import Any
 from lgcpzoo.errors import instance
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.models._shared import field_priors, in_words, prior_names, trend
+from lgcpzoo.models._shared import field_priors, in_words, trend
 from lgcpzoo.sites.field import check_smoothness, matern_field
 from lgcpzoo.sites.formula import Design, used_covariates
 from lgcpzoo.sites.model import Model
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
 from lgcpzoo.sites.priors import Prior, check_priors, draw
 from lgcpzoo.sites.regression import Regression
@@ -31,7 +31,7 @@ def lgcp(
     formula: str = "~ 1",
     covariates: Mapping[str, Any] | None = None,
     *,
-    domain: Grid | None = None,
+    domain: Domain | None = None,
     nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     integration: str = "pixels",
@@ -45,11 +45,11 @@ def lgcp(
         pattern: The points and their window.
         formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
-        domain: Where the field lives. The default is `Grid(pattern.window)`.
+        domain: The Grid or Mesh where the field lives. The default is `Grid(pattern.window)`.
         nu: The field's smoothness; see `matern_field`.
         priors: Maps "range", "sigma", "beta", or "beta[elev]" for one term, to a NumPyro
             distribution in the user's units, or to a fixed value.
-        integration: "pixels" or "cells"; see `Observation`.
+        integration: "pixels", "cells" or "vertices"; see `Observation`.
         step: The longest side of a piece of the quadrature; see `Observation`.
     """
     instance("pattern", pattern, PointPattern)
@@ -58,7 +58,7 @@ def lgcp(
     used = used_covariates(formula, covariates)
     obs = Observation(pattern, domain, used, integration=integration, step=step)
     design = Design(formula, obs)
-    given = check_priors(priors, [*prior_names("beta", design), "range", "sigma"])
+    given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma"])
     parts = {"beta": trend(design, obs, given), **field_priors(pattern.window, given)}
     title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
     dims = {"beta": {"term": design.terms}}

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.models._shared import in_words, prior_names, trend
+from lgcpzoo.models._shared import in_words, trend
 from lgcpzoo.sites.formula import Design, used_covariates
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Observation
@@ -40,6 +40,6 @@ def poisson(
     """
     obs = Observation(pattern, None, used_covariates(formula, covariates), step=step)
     design = Design(formula, obs)
-    parts = {"beta": trend(design, obs, check_priors(priors, prior_names("beta", design)))}
+    parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
     title = f"Poisson process {formula}"
     return Model(parts, _poisson, obs, title, in_words(parts), {"beta": {"term": design.terms}})

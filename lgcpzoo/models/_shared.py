@@ -4,19 +4,18 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from scipy.special import logsumexp
 
-from lgcpzoo.errors import InputError
+from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.sites.formula import Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import PCRange, PCSigma, Prior, describe, require_positive
 from lgcpzoo.sites.regression import Regression
 
-
-def prior_names(name: str, design: Design) -> list[str]:
-    """The names under which a regression's priors may be given."""
-    return [name, *(f"{name}[{term}]" for term in design.terms)]
+# The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
+_PRIOR_SD = 3.0
 
 
 def trend(design: Design, obs: Observation, priors: Mapping[str, Prior]) -> Regression:
@@ -25,7 +24,16 @@ def trend(design: Design, obs: Observation, priors: Mapping[str, Prior]) -> Regr
         raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
     exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
     level = math.log(max(len(obs.pattern), 0.5)) - exposure
-    return Regression.build("beta", design, obs, priors, level)
+    unseen = (np.ptp(design.matrix[obs.weights > 0], axis=0) == 0) & (
+        np.ptp(design.matrix, axis=0) > 0
+    )
+    if unseen.any():
+        warn(
+            f"The term {design.terms[np.argmax(unseen)]} varies over the window but not where the "
+            "survey searched, so its effect, and abundance, rest on the prior.",
+            DataWarning,
+        )
+    return Regression.build("beta", design, priors, level, _PRIOR_SD)
 
 
 def field_priors(window: Window, priors: Mapping[str, Prior]) -> dict[str, Prior]:
@@ -38,5 +46,5 @@ def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
     """The priors of a model's parts, for printing."""
     texts: dict[str, str] = {}
     for name, part in parts.items():
-        texts |= part.describe() if isinstance(part, Regression) else {name: describe(part)}
+        texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
     return texts

@@ -11,12 +11,12 @@ def resolution_problems(record: Record) -> list[str]:
     fields = zip(problem.fields.items(), problem.prior_ranges, record.ranges, strict=True)
     for (name, obs), (prior_low, prior_median), draws in fields:
         assert obs.domain is not None
-        cell, pad, median = obs.domain.cell, obs.domain.pad, float(np.median(draws))
+        (size, cell), pad, median = obs.domain._resolution, obs.domain.pad, float(np.median(draws))
         if min(median, prior_median) < cell:
             which, value = ("posterior", median) if median < cell else ("prior", prior_median)
             messages.append(
-                f"The {which} median range of {name!r}, {value:.4g}, is below the cell size, "
-                f"{cell:.4g}, and the cells cannot resolve such a field. Use smaller cells, or "
+                f"The {which} median range of {name!r}, {value:.4g}, is below the {size}, "
+                f"{cell:.4g}, which cannot resolve such a field. Use a finer domain, or "
                 "a prior on longer ranges."
             )
         if max(median, prior_low) > pad:

@@ -12,14 +12,15 @@ import xarray as xr
 from lgcpzoo.errors import DataWarning, InputError, one_of, positive, warn, whole
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows
-from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.geometry.window import as_polygon, describe_extent
+from lgcpzoo.geometry.tiling import Tiling, polygonal
+from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.plots import plot_intensity
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
-from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.posterior.surfaces import Quantity, Surface
 
 Thresholds = float | Sequence[float] | None
 
@@ -27,6 +28,24 @@ Thresholds = float | Sequence[float] | None
 def _choose(argument: str, name: str | None, names: Collection[str]) -> str:
     """`name`, or the only one that there is."""
     return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
+
+
+def _within(region: Any, window: Window) -> Any:
+    """The part of a user's region that lies in the window."""
+    polygon = as_polygon(region, "The region")
+    require_same("the region", getattr(region, "crs", None), window.crs)
+    inside = polygonal(polygon.intersection(window.geometry))
+    if inside.is_empty:
+        raise InputError(
+            f"The region spans {describe_extent(polygon.bounds)} and does not overlap the "
+            f"window, which spans {describe_extent(window.bounds)}."
+        )
+    if (outside := 1 - inside.area / polygon.area) > 1e-6:
+        warn(
+            f"{100 * outside:.2g}% of the region is outside the window and is not counted.",
+            DataWarning,
+        )
+    return inside
 
 
 class Fit:
@@ -86,12 +105,29 @@ class Fit:
     def _surface(self, site: str | None) -> Surface:
         return Surface(self._record, _choose("site", site, self._record.problem.observations))
 
+    def _map(
+        self,
+        quantity: Quantity,
+        interval: float,
+        exceed: Thresholds,
+        cell: float | None,
+        site: str | None,
+    ) -> xr.Dataset:
+        surface = self._surface(site)
+        window, tiling = surface.obs.window, surface.obs._map
+        if cell is not None:
+            require_few_cells(window, "cell", positive("cell", cell), most=500_000)
+            tiling = Tiling.squares(window.bounds, cell)
+        tiles, draws = surface.tile_means(quantity, tiling)
+        return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
+
     def intensity(
         self,
         *,
         interval: float = 0.95,
         exceed: Thresholds = None,
         cell: float | None = None,
+        thinned: bool = False,
         site: str | None = None,
     ) -> xr.Dataset:
         """A map, on `y` and `x`, of the expected number of points for each unit of area.
@@ -102,15 +138,44 @@ class Fit:
         Args:
             interval: The probability between `lower` and `upper`.
             exceed: An intensity, or several. Adds `exceedance`, the probability of a higher one.
-            cell: The side of the map's cells. The default is the grid's, or the finest raster's.
+            cell: The side of the map's cells. The default follows the domain or the finest raster.
+            thinned: True maps the survey's detections, and not all points.
+        """
+        return self._map("thinned" if thinned else "parent", interval, exceed, cell, site)
+
+    def detection(
+        self, *, interval: float = 0.95, cell: float | None = None, site: str | None = None
+    ) -> xr.Dataset:
+        """A map of how often a point is expected to be detected, with the variables of `intensity`.
+
+        That is its probability of detection, summed over visits and averaged over each cell.
+        """
+        return self._map("detection", interval, None, cell, site)
+
+    def detection_curve(
+        self,
+        distance: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        interval: float = 0.95,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The probability of detection along `distance`, with the variables of `intensity`.
+
+        Args:
+            distance: The default is 51 distances from zero to the survey's greatest.
+            covariates: One value for each of some covariates. The curve is averaged over the
+                survey's own values of the others.
         """
         surface = self._surface(site)
-        window, tiling = surface.obs.window, surface.obs._map
-        if cell is not None:
-            require_few_cells(window, "cell", positive("cell", cell), most=500_000)
-            tiling = Tiling.squares(window.bounds, cell)
-        tiles, draws = surface.tile_means(tiling)
-        return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
+        draws, distances = surface.detection_curve(
+            distance, covariates or {}, self.model, self._args
+        )
+        return (
+            summarise(draws, interval, None)
+            .rename(location="distance")
+            .assign_coords(distance=distances)
+        )
 
     def field(
         self, name: str | None = None, *, interval: float = 0.95, exceed: Thresholds = None
@@ -121,34 +186,41 @@ class Fit:
             raise InputError("This model has no field.")
         name = _choose("name", name, fields)
         obs, draws = fields[name], self._record.fields[list(fields).index(name)]
-        tiles = obs._map.cut(obs.window.geometry)[0]
-        return as_map(summarise(draws[:, tiles], interval, exceed), obs._map, tiles, obs.window.crs)
+        tiles, _, xy = obs._map.cut(obs.window.geometry)
+        values = (
+            draws @ obs.domain.projection(xy).T if isinstance(obs.domain, Mesh) else draws[:, tiles]
+        )
+        return as_map(summarise(values, interval, exceed), obs._map, tiles, obs.window.crs)
 
-    def count(self, region: Any = None, *, site: str | None = None) -> np.ndarray:
+    def count(
+        self, region: Any = None, *, thinned: bool = False, site: str | None = None
+    ) -> np.ndarray:
         """Posterior draws of the expected number of points in the window, or in a part of it.
 
         Args:
             region: A Window or a Shapely polygon. Only its part inside the window counts, and
                 only the draws whose fields were kept are used.
+            thinned: True counts the survey's detections, and not all points.
         """
         surface = self._surface(site)
         if region is None:
-            return self._record.totals[surface.site].copy()
-        window, polygon = surface.obs.window, as_polygon(region, "The region")
-        require_same("the region", getattr(region, "crs", None), window.crs)
-        areas = surface.obs._pieces.areas_in(polygon)
-        if not areas.any():
-            raise InputError(
-                f"The region spans {describe_extent(polygon.bounds)} and does not overlap the "
-                f"window, which spans {describe_extent(window.bounds)}."
-            )
-        outside = 1 - areas.sum() / polygon.area
-        if outside > 1e-6:
-            warn(
-                f"{100 * outside:.2g}% of the region is outside the window and is not counted.",
-                DataWarning,
-            )
-        return surface.integrals(areas[None])[:, 0]
+            return (self._record.detections if thinned else self._record.totals)[
+                surface.site
+            ].copy()
+        inside = _within(region, surface.obs.window)
+        if thinned:
+            return surface.integrals("thinned", surface.obs._weights_in(inside)[None])[:, 0]
+        return surface.integrals("parent", surface.obs._areas_in(inside)[None])[:, 0]
+
+    def abundance(self, region: Any = None, *, site: str | None = None) -> pd.DataFrame:
+        """Draws of the `expected` and the `realised` number of points, in a region as for `count`.
+
+        The realised number is the points that were seen plus a draw of those that were not.
+        Where a place was searched several times, it is the number during one of the visits.
+        """
+        surface = self._surface(site)
+        window = surface.obs.window
+        return surface.abundance(_within(window if region is None else region, window), self.seed)
 
     def predict(
         self,
@@ -175,14 +247,24 @@ class Fit:
                 f"{describe_rows(points, outside, 'lie outside the window')}, which spans "
                 f"{describe_extent(window.bounds)}. The fit says nothing about them."
             )
-        extended = surface.obs._extended(points, covariates or {})
-        result = summarise(surface.predict(extended, self.model, self._args), interval, exceed)
+        extended = surface.obs._extended(
+            np.zeros(len(points), dtype=int), covariates or {}, xy=points
+        )
+        result = summarise(
+            surface.predict("parent", extended, self.model, self._args), interval, exceed
+        )
         return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
-    def simulate(self, n: int = 1, *, seed: int, site: str | None = None) -> list[PointPattern]:
-        """A list of `n` posterior predictive patterns, each from one draw of the intensity."""
+    def simulate(
+        self, n: int = 1, *, seed: int, thinned: bool = True, site: str | None = None
+    ) -> list[PointPattern]:
+        """A list of `n` posterior predictive patterns, each from one draw of the intensity.
+
+        They are what the survey would detect, with the marks `distance` and `transect` if it
+        has transects; or, with `thinned` False, all points in the window.
+        """
         rng = np.random.default_rng(whole("seed", seed, least=0))
-        return self._surface(site).simulate(whole("n", n), rng)
+        return self._surface(site).simulate("thinned" if thinned else "parent", whole("n", n), rng)
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
@@ -202,8 +284,9 @@ class Fit:
         for site, obs in self._record.problem.observations.items():
             total = self._record.totals[site]
             low, high = np.quantile(total, [0.025, 0.975])
+            centre = self.diagnostics["count"][site] if self.method == "mle" else total.mean()
             lines.append(
-                f"Expected number of {site}: {total.mean():.1f} "
+                f"Expected number of {site}: {centre:.1f} "
                 f"(95% interval {low:.1f} to {high:.1f}); {len(obs.pattern)} observed"
             )
         lines += [] if self.converged else ["NOT CONVERGED"]

@@ -1,20 +1,28 @@
 """Draws of the intensity over space, from a record's draws of parameters and fields."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Literal
 
 import jax
 import numpy as np
+import pandas as pd
+import shapely
 from scipy import sparse
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
+from lgcpzoo.geometry.window import Window
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Observation
+
+# The intensity of all points, that of their detections in one search, or the ratio of the two.
+Quantity = Literal["parent", "thinned", "detection"]
+_PLACES = 100
 
 
 class Surface:
@@ -24,9 +32,12 @@ class Surface:
         self.record, self.site = record, site
         self.obs = record.problem.observations[site]
 
-    def log_intensities(self, picks: Ints, problem: Problem | None = None) -> Iterator[Floats]:
-        """Batches of the log intensity at the nodes, for some of the kept draws."""
+    def batches(
+        self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Floats]:
+        """Batches of a quantity at the nodes, for all or some of the kept draws."""
         record, problem = self.record, problem or self.record.problem
+        picks = np.arange(len(record.kept)) if picks is None else picks
         number = list(problem.observations).index(self.site)
         for first in range(0, len(picks), problem.batch):
             rows = picks[first : first + problem.batch]
@@ -34,37 +45,67 @@ class Surface:
                 outcome = problem.run(
                     record.parameters[record.kept[rows]], [field[rows] for field in record.fields]
                 )
-            yield outcome.log_intensities[number]
+            thinned = outcome.log_intensities[number]
+            parent, detection = outcome.thinnings[number] or (thinned, np.zeros_like(thinned))
+            yield np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
 
-    def integrals(self, areas: Any) -> Floats:
-        """For each kept draw and each row of areas of the window's pieces, the integral."""
-        count, done = len(self.record.kept), 0
-        result = np.empty((count, areas.shape[0]))
-        for eta in self.log_intensities(np.arange(count)):
-            result[done : done + len(eta)] = (areas @ np.exp(eta[:, : areas.shape[1]].T)).T
-            done += len(eta)
+    def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
+        """For each draw and each row of weights on the nodes, the weighted sum."""
+        done, count = 0, len(self.record.kept if picks is None else picks)
+        result = np.empty((count, weights.shape[0]))
+        for batch in self.batches(quantity, picks):
+            result[done : done + len(batch)] = (weights @ batch.T).T
+            done += len(batch)
         return result
 
-    def tile_means(self, tiling: Tiling) -> tuple[Ints, Floats]:
-        """The tiles that meet the window, and draws of the mean intensity in each one's part."""
-        overlap = self.obs._pieces.overlap(tiling)
-        tiles = np.flatnonzero(np.diff(overlap.indptr))
-        overlap = overlap[tiles]
-        return tiles, self.integrals(sparse.diags_array(1 / overlap.sum(axis=1)) @ overlap)
+    def tile_means(self, quantity: Quantity, tiling: Tiling) -> tuple[Ints, Floats]:
+        """The tiles that meet the window, and draws of a quantity's mean in each one's part."""
+        nodes = self.obs._nodes
+        tiles, areas, shares = nodes.pieces.shares(tiling)
+        weights = shares @ (nodes.whole if quantity == "parent" else nodes.searched)
+        return tiles, self.integrals(quantity, sparse.diags_array(1 / areas) @ weights)
 
-    def simulate(self, count: int, rng: np.random.Generator) -> list[PointPattern]:
+    def abundance(self, region: shapely.Geometry, seed: int) -> pd.DataFrame:
+        """Draws of the expected and the realised number of points in a region of the window."""
+        obs = self.obs
+        # Each region has its own random numbers, so that disjoint ones are independent.
+        rng = np.random.default_rng([seed, zlib.crc32(shapely.to_wkb(region))])
+        expected = self.integrals("parent", obs._areas_in(region)[None])[:, 0]
+        detected = self.integrals("thinned", obs._weights_in(region, once=True)[None])[:, 0]
+        xy = obs.pattern.xy[Window(region).contains(obs.pattern.xy)]
+        visits = (
+            np.ones(len(xy)) if obs.survey is None else np.maximum(obs.survey._visits_at(xy), 1)
+        )
+        # Where there were several visits, we count the points of one that is picked at random.
+        seen = sum(
+            rng.binomial(n, 1 / v, len(expected))
+            for v, n in zip(*np.unique(visits, return_counts=True), strict=True)
+        )
+        unseen = rng.poisson(np.maximum(expected - detected, 0))
+        return pd.DataFrame({"expected": expected, "realised": seen + unseen}).rename_axis("draw")
+
+    def simulate(
+        self, quantity: Quantity, count: int, rng: np.random.Generator
+    ) -> list[PointPattern]:
         """Poisson patterns, each from another draw of the intensity while draws last."""
-        pieces, patterns = self.obs._pieces, []
-        for batch in self.log_intensities(np.resize(rng.permutation(len(self.record.kept)), count)):
-            for eta in batch:
-                counts = rng.poisson(pieces.areas * np.exp(eta[: len(pieces)]))
-                patterns.append(PointPattern(pieces.scatter(counts, rng), self.obs.window))
+        nodes, patterns = self.obs._nodes, []
+        picks = np.resize(rng.permutation(len(self.record.kept)), count)
+        for rates in (row for batch in self.batches(quantity, picks) for row in batch):
+            if quantity == "thinned" and nodes.coverage is not None:
+                xy, marks = nodes.coverage.scatter(rates[len(nodes.pieces) :], rng)
+            else:
+                xy, marks = nodes.pieces.scatter(rng.poisson(nodes.whole @ rates), rng), {}
+            patterns.append(PointPattern(xy, self.obs.window, marks))
         return patterns
 
     def predict(
-        self, extended: Observation, model: Callable[..., Any], args: tuple[Any, ...]
+        self,
+        quantity: Quantity,
+        extended: Observation,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
     ) -> Floats:
-        """Draws of the intensity at the nodes that `extended` adds to the observation."""
+        """Draws of a quantity at the nodes that `extended` adds to the observation."""
         if isinstance(model, Model):
             model = model._at(extended)
         else:
@@ -81,11 +122,37 @@ class Surface:
         if problem.observations.get(self.site) is not extended:
             raise InputError(refusal.format("its observation is not among its arguments"))
         old, first = len(self.obs), np.arange(1)
-        before, after = (
-            next(self.log_intensities(first)),
-            next(self.log_intensities(first, problem)),
-        )
-        if not np.allclose(before, after[:, :old], rtol=1e-12, atol=1e-12):
+        before, after = (next(self.batches(quantity, first, own)) for own in (None, problem))
+        if not np.allclose(before, after[:, :old], rtol=1e-11, atol=0):
             raise InputError(refusal.format("adding nodes changes its intensity at the others"))
-        batches = self.log_intensities(np.arange(len(self.record.kept)), problem)
-        return np.concatenate([np.exp(eta[:, old:]) for eta in batches])
+        return np.concatenate(
+            [batch[:, old:].copy() for batch in self.batches(quantity, None, problem)]
+        )
+
+    def detection_curve(
+        self,
+        distance: Any,
+        covariates: Mapping[str, Any],
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+    ) -> tuple[Floats, Floats]:
+        """Draws of the probability, averaged over the effort, and their distances."""
+        obs = self.obs
+        if obs.survey is None or obs.survey.limits is None:
+            raise InputError("A detection curve needs a Survey of lines or points.")
+        far = obs.survey.limits[1]
+        distances = (
+            np.linspace(0, far, 51) if distance is None else np.atleast_1d(distance).astype(float)
+        )
+        if distances.ndim > 1 or not ((distances >= 0) & (distances <= far)).all():
+            raise InputError(f"distance must be numbers from 0 to the survey's greatest, {far:g}.")
+        # Places that stand for equal shares of the effort. Sorting by the covariates first gives
+        # each of their levels its right share.
+        order = np.lexsort([obs.x, *obs.covariates.values()])
+        shares = (np.arange(_PLACES) + 0.5) / _PLACES * obs.weights.sum()
+        places = order[np.searchsorted(np.cumsum(obs.weights[order]), shares)]
+        extended = obs._extended(
+            np.tile(places, len(distances)), covariates, np.repeat(distances, _PLACES)
+        )
+        draws = self.predict("detection", extended, model, args)
+        return draws.reshape(len(draws), len(distances), _PLACES).mean(axis=2), distances

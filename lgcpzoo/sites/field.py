@@ -2,8 +2,10 @@
 
 import math
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -13,10 +15,10 @@ import numpyro.distributions as dist
 from numpy.typing import NDArray
 
 from lgcpzoo.errors import InputError, instance, positive
-from lgcpzoo.fields import Field, LatticeField, Matern, PeriodicField
-from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.fields import Field, LatticeField, Matern, MeshField, PeriodicField
+from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.linalg.sparsity import take
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.observation import Domain, Observation
 
 # The key under which a field's site describes itself to our engines, and its name's ending.
 FIELD_KEY = "lgcpzoo_field"
@@ -36,12 +38,16 @@ class Projection(NamedTuple):
     @classmethod
     def onto(cls, obs: Observation) -> "Projection":
         """The projection from an observation's domain to its nodes."""
-        assert obs.domain is not None
-        cells = obs.domain._inner.locate(np.column_stack([obs.x, obs.y]))
+        domain, nodes = obs.domain, obs._nodes
+        assert domain is not None
+        if isinstance(domain, Mesh):
+            vertices, weights = domain._barycentric(nodes.xy)
+            return cls(vertices.T.astype(np.int32, order="C"), weights.T.copy())
+        cells = domain._inner.locate(nodes.xy)
         # A node on the window's boundary belongs to the cell on the inner side.
-        others = np.column_stack([obs.x, obs.y])[len(obs._pieces) :]
-        cells[len(obs._pieces) :] = cells[obs._pieces.locate(others)]
-        if np.array_equal(cells, np.arange(obs.domain._inner.size)):
+        first = len(nodes.pieces)
+        cells[first:] = cells[nodes.pieces.locate(nodes.xy[first:])]
+        if np.array_equal(cells, np.arange(domain._inner.size)):
             return cls(None, None)
         return cls(cells[None].astype(np.int32), None)
 
@@ -69,9 +75,22 @@ def check_smoothness(nu: Any) -> None:
         positive("nu", nu)
 
 
-def _build_field(domain: Grid, nu: Any, periodic: bool | None) -> Field:
+_mesh_fields: WeakKeyDictionary[Mesh, dict[int, MeshField]] = WeakKeyDictionary()
+
+
+def _build_field(domain: Domain, nu: Any, periodic: bool | None) -> Field:
     fixed = isinstance(nu, numbers.Real)
-    if fixed and nu in (1, 2) and not periodic:
+    markov = fixed and nu in (1, 2) and not periodic
+    if isinstance(domain, Mesh):
+        if not markov:
+            raise InputError(
+                "A field on a Mesh needs nu=1 or nu=2. For any other field, use a Grid."
+            )
+        built = _mesh_fields.setdefault(domain, {})
+        if nu not in built:
+            built[nu] = MeshField.build(domain.vertices, *domain._matrices, int(nu))
+        return built[nu]
+    if markov:
         return LatticeField.build(domain.shape, domain._margin, domain.cell, int(nu))
     if periodic is False:
         raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
@@ -81,13 +100,13 @@ def _build_field(domain: Grid, nu: Any, periodic: bool | None) -> Field:
 
 def matern_field(
     name: str,
-    obs: Observation,
+    obs: Observation | Sequence[Observation],
     *,
     range: Any,
     sigma: Any,
     nu: Any = 1,
     periodic: bool | None = None,
-) -> jax.Array:
+) -> Any:
     """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
 
     Under NumPyro's own samplers the field is non-centred: the site `{name}_white` is standard
@@ -95,16 +114,22 @@ def matern_field(
 
     Args:
         name: The field's name.
-        obs: The observation whose domain carries the field.
+        obs: The observation whose domain carries the field. For a list of observations on one
+            domain, the same field is returned at the nodes of each, in a list.
         range: sqrt(8 nu) / kappa, in the coordinates' units. The correlation there is about 0.14.
         sigma: The standard deviation.
-        nu: The smoothness. 1 and 2 give a Markov field, which every engine serves. Any other
-            positive value, or a random variable, gives the periodic spectral field: 0.5 is the
-            exponential covariance and `math.inf` the Gaussian.
+        nu: The smoothness. 1 and 2 give a Markov field, which every engine serves. On a Grid, any
+            other positive value, or a random variable, gives the periodic spectral field: 0.5 is
+            the exponential covariance and `math.inf` the Gaussian.
         periodic: True uses the periodic field for nu = 1 and 2 as well.
     """
-    instance("obs", obs, Observation)
-    if obs.domain is None:
+    observations: Any = tuple(obs) if isinstance(obs, Sequence) and obs else (obs,)
+    for one in observations:
+        instance("obs", one, Observation)
+    domain, *others = (one.domain for one in observations)
+    if any(other is not domain for other in others):
+        raise InputError(f"Observations that share the field {name!r} must share one Grid or Mesh.")
+    if domain is None:
         raise InputError(
             f"The field {name!r} needs a domain: use Observation(pattern, Grid(pattern.window))."
         )
@@ -115,11 +140,11 @@ def matern_field(
         elif value.shape:
             raise InputError(f"The {label} of {name!r} must be a scalar, not shape {value.shape}.")
 
-    field = _build_field(obs.domain, nu, periodic)
-    request = FieldRequest(field, Matern(range, sigma, nu), (obs,))
+    field = _build_field(domain, nu, periodic)
+    request = FieldRequest(field, Matern(range, sigma, nu), observations)
     noise = dist.Normal().expand((field.white_size,)).to_event(1)
     white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer={FIELD_KEY: request})
     if request.at_nodes is None:
         values: Any = numpyro.deterministic(name, field.colour(request.matern, white)[0])
-        request.at_nodes = [Projection.onto(obs)(values)]
-    return request.at_nodes[0]
+        request.at_nodes = [Projection.onto(one)(values) for one in observations]
+    return request.at_nodes[0] if isinstance(obs, Observation) else request.at_nodes

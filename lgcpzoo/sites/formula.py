@@ -75,9 +75,10 @@ class Design:
         offset: The sum of the `offset(...)` terms there, or None without any.
     """
 
-    def __init__(self, formula: str, obs: Observation) -> None:
-        self.formula = formula
-        table, weights = _table(obs), obs.weights
+    def __init__(self, formula: str, obs: Observation, weights: Floats | None = None) -> None:
+        """`weights` are the nodes' areas; by default, their areas of the whole window."""
+        weights = obs._areas if weights is None else weights
+        self.formula, self.shares, table = formula, weights / weights.sum(), _table(obs)
         self._spec = self._evaluate(_parse(formula), table[weights > 0]).model_spec
         if self._spec.transform_state:
             repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
@@ -90,7 +91,11 @@ class Design:
         if any("offset(" in term for term in self.terms):
             raise InputError(f"In {formula!r}, an offset must be one number and stand alone.")
         self.matrix, self.offset = self.at(obs)
-        _require_full_rank(self.terms, self.matrix, weights)
+        _require_full_rank(self.terms, self.matrix, self.shares)
+
+    def prior_names(self, name: str) -> list[str]:
+        """The names under which the priors of the coefficients `name` may be given."""
+        return [name, *(f"{name}[{term}]" for term in self.terms)]
 
     def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
         """The columns and the offset at an observation's nodes."""
@@ -128,9 +133,8 @@ def _table(obs: Observation) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _require_full_rank(terms: list[str], matrix: Floats, weights: Floats) -> None:
+def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:
     """Refuse terms that the window cannot tell apart."""
-    share = weights / weights.sum()
     names = np.array(terms)
     size = np.sqrt(share @ matrix**2)
     if INTERCEPT in terms:

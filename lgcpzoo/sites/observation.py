@@ -1,20 +1,29 @@
 """A pattern's events and the quadrature of its window, as one set of nodes."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import shapely
 
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry import covariates as covariate_tools
+from lgcpzoo.geometry import nodes as layouts
+from lgcpzoo.geometry.coverage import Coverage
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.grid import Grid, require_few_cells
+from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
+from lgcpzoo.geometry.sightings import find_sightings
+from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.geometry.window import describe_extent
+
+Domain = Grid | Mesh
 
 
 class _Covariates(dict[str, np.ndarray]):
@@ -29,58 +38,84 @@ class Observation:
 
     Args:
         pattern: The points and their window.
-        domain: Where fields live. It may be None for a model without a field.
+        domain: The Grid or Mesh where fields live. It may be None for a model without a field.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         integration: "pixels" has a node for each piece into which cells, covariate pixels and
-            the window cut each other, and one for each event. "cells" has one node for each
-            cell, with its count and its mean covariates (for a factor, the commonest level).
+            the window cut each other, and one for each event. "cells", on a Grid, has one node
+            for each cell, with its count and its mean covariates (for a factor, the commonest
+            level). "vertices", on a Mesh, has one for each vertex and each event.
         step: The longest side that a piece may have. The default is `window.size / 64`, or
-            `window.size / 256` if a covariate is a function.
+            `window.size / 256` if a covariate is a function, or less for a fine Mesh.
+        survey: What was searched, if not just the whole window.
+        distance: The mark that holds each point's distance from its transect. Without it,
+            distances are measured from the coordinates.
+        transect: The mark that names each point's transect, by the survey's `ids`.
 
     Attributes:
         x, y: The nodes' coordinates.
         counts: The number of events at each node.
-        weights: The area that each node stands for.
-        covariates: Each covariate at the nodes; for a factor, integer codes.
+        weights: The searched area that each node stands for.
+        covariates: Each covariate at the nodes, a survey's too; for a factor, integer codes.
         levels: The level names of each factor.
     """
 
     def __init__(
         self,
         pattern: PointPattern,
-        domain: Grid | None = None,
+        domain: Domain | None = None,
         covariates: Mapping[str, Any] | None = None,
         *,
         integration: str = "pixels",
         step: float | None = None,
+        survey: Survey | None = None,
+        distance: str | None = None,
+        transect: str | None = None,
     ) -> None:
         instance("pattern", pattern, PointPattern)
-        self.pattern, self.window, self.domain = pattern, pattern.window, domain
-        self.integration = one_of("integration", integration, ("pixels", "cells"))
+        self.pattern, self.window, self.domain, self.survey = (
+            pattern,
+            pattern.window,
+            domain,
+            survey,
+        )
+        self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
         if domain is not None:
             self._check_domain(domain)
-        self._sources = {
+        self._sources = sources = {
             name: covariate_tools.as_covariate(name, value, self.window)
             for name, value in covariate_tools.as_mapping(covariates).items()
         }
-        rasters = {n: c for n, c in self._sources.items() if isinstance(c, Raster)}
-        self.levels = {name: raster.levels for name, raster in rasters.items() if raster.levels}
+        self.levels = {
+            n: c.levels for n, c in sources.items() if isinstance(c, Raster) and c.levels
+        }
+        if survey is not None:
+            self._check_survey(survey)
+            self.levels |= survey._columns()[1]
+        elif distance is not None or transect is not None:
+            raise InputError("`distance` and `transect` need a survey of lines or points.")
 
-        if step is None:
-            step = self.window.size / (64 if len(rasters) == len(self._sources) else 256)
-        require_few_cells(self.window, "step", positive("step", step))
-        pixels = covariate_tools.pixel_tilings(self._sources)
-        self._map = self._map_tiling(pixels)
-        layers = pixels if domain is None else [*pixels, domain._inner]
-        tiling = Tiling.overlay(layers, self.window.bounds).refined(step)
-        pieces = Quadrature.over(self.window, tiling)
-        if integration == "cells":
-            self._use_cells(pieces)
+        pieces = self._cut(step)
+        if integration == "pixels" and survey is not None:
+            coverage, seen = (
+                Coverage(survey, pieces),
+                find_sightings(survey, pattern, distance, transect),
+            )
+            self._set(layouts.on_survey(pieces, pattern, sources, coverage, seen))
+        elif integration == "pixels":
+            self._set(layouts.on_pieces(pieces, pattern, sources))
+        elif survey is not None:
+            raise InputError("A survey needs integration='pixels'.")
+        elif integration == "cells" and isinstance(domain, Grid):
+            self._set(layouts.on_cells(pieces, pattern, sources, domain))
+        elif integration == "vertices" and isinstance(domain, Mesh):
+            self._set(layouts.on_vertices(pieces, pattern, sources, domain))
         else:
-            self._use_pieces(pieces)
+            raise InputError(
+                "integration='cells' needs a Grid as the domain, and 'vertices' a Mesh."
+            )
 
-    def _check_domain(self, domain: Grid) -> None:
-        instance("domain", domain, Grid)
+    def _check_domain(self, domain: Domain) -> None:
+        instance("domain", domain, Grid, Mesh)
         require_same("the domain", domain.window.crs, self.window.crs)
         if not domain._covers(self.window):
             raise InputError(
@@ -89,77 +124,102 @@ class Observation:
                 "pattern.window."
             )
 
-    def _map_tiling(self, pixels: list[Tiling]) -> Tiling:
-        """The cells of a map: the field's, or else the finest raster's."""
-        if self.domain is not None:
-            return self.domain._inner
-        if pixels:
-            finest = min(pixels, key=lambda tiling: tiling.x_edges[1] - tiling.x_edges[0])
-            return finest.fitted_to(self.window.bounds)
-        return Tiling.squares(self.window.bounds, self.window.size / 64)
+    def _check_survey(self, survey: Survey) -> None:
+        instance("survey", survey, Survey)
+        require_same("the survey", survey.crs, self.window.crs)
+        if both := set(survey.covariates) & set(self._sources):
+            raise InputError(
+                f"{both.pop()!r} is both a covariate and one of the survey's; rename one."
+            )
 
-    def _use_pieces(self, pieces: Quadrature) -> None:
-        events = len(self.pattern)
-        xy = np.concatenate([pieces.xy, self.pattern.xy])
-        weights = np.concatenate([pieces.areas, np.zeros(events)])
-        values = self._evaluate(xy, weights)
-        self._set_nodes(pieces, xy, weights, len(pieces) + np.arange(events), values)
+    def _cut(self, step: float | None) -> Quadrature:
+        """Cut the window into pieces, each within one pixel of every raster and one cell."""
+        window, domain = self.window, self.domain
+        if step is None:
+            exact = all(isinstance(source, Raster) for source in self._sources.values())
+            step = min(window.size / (64 if exact else 256), domain._step if domain else np.inf)
+        require_few_cells(window, "step", positive("step", step))
+        layers = covariate_tools.pixel_tilings(self._sources.values())
+        if domain is not None:
+            self._map = domain._inner
+            layers.append(self._map)
+        elif layers:
+            finest = min(layers, key=lambda tiling: tiling.x_edges[1] - tiling.x_edges[0])
+            self._map = finest.fitted_to(window.bounds)
+        else:
+            self._map = Tiling.squares(window.bounds, window.size / 64)
+        if self.survey is not None:
+            # Effort is uneven within a piece, so no piece may straddle two blocks or map cells.
+            layers += [
+                self._map,
+                Tiling.blocks(window),
+                *covariate_tools.pixel_tilings([self.survey._shapes]),
+            ]
+        return Quadrature.over(window, Tiling.overlay(layers, window.bounds).refined(step))
 
-    def _use_cells(self, pieces: Quadrature) -> None:
-        if not isinstance(self.domain, Grid):
-            raise InputError("integration='cells' needs a Grid as the domain.")
-        cells = Quadrature.over(self.window, self.domain._inner)
-        cell = cells.locate(pieces.xy)
-        values = self._evaluate(pieces.xy, pieces.areas)
-        for name, value in values.items():
-            if name in self.levels:
-                areas = np.zeros((len(cells), len(self.levels[name])))
-                np.add.at(areas, (cell, value.astype(int)), pieces.areas)
-                values[name] = np.round(areas / self.domain.cell**2, 7).argmax(axis=1)
-            else:
-                sums = np.bincount(cell, value * pieces.areas, len(cells))
-                values[name] = sums / np.bincount(cell, pieces.areas, len(cells))
-        self._set_nodes(cells, cells.xy, cells.areas, cells.locate(self.pattern.xy), values)
-
-    def _evaluate(self, xy: Floats, areas: Floats | None) -> dict[str, np.ndarray]:
-        return {
-            name: covariate_tools.evaluate(name, source, xy, areas)
-            for name, source in self._sources.items()
-        }
-
-    def _set_nodes(
-        self,
-        pieces: Quadrature,
-        xy: Floats,
-        weights: Floats,
-        event_nodes: Ints,
-        values: dict[str, np.ndarray],
-    ) -> None:
-        """The window's pieces come first among the nodes."""
-        self._pieces, self._event_nodes = pieces, event_nodes
-        self.x, self.y = xy.T.copy()
-        self.weights = weights
-        self.counts = np.bincount(event_nodes, minlength=len(xy)).astype(float)
+    def _set(self, nodes: layouts.Nodes) -> None:
+        self._nodes = nodes
+        self.x, self.y = nodes.xy.T.copy()
+        self._areas, self.weights = nodes.whole.sum(axis=0), nodes.searched.sum(axis=0)
+        self.counts = np.bincount(nodes.events, minlength=len(nodes.xy)).astype(float)
         self.covariates: Mapping[str, np.ndarray] = _Covariates(
-            {n: v.astype(np.int32) if n in self.levels else v for n, v in values.items()}
+            {n: v.astype(np.int32) if n in self.levels else v for n, v in nodes.values.items()}
         )
 
-    def _extended(self, xy: Floats, overrides: Mapping[str, Any]) -> "Observation":
-        """This observation with further nodes of no weight, at which to predict."""
-        values = {}
+    @property
+    def distance(self) -> Floats:
+        """Each node's distance from its transect."""
+        if self._nodes.distance is None:
+            raise InputError("Distances need an observation with a Survey of lines or points.")
+        return self._nodes.distance
+
+    def _areas_in(self, region: shapely.Geometry) -> Floats:
+        """The area that each node stands for in a region of the window."""
+        pieces = self._nodes.pieces
+        return pieces.areas_in(region) / pieces.areas @ self._nodes.whole
+
+    def _weights_in(self, region: shapely.Geometry, *, once: bool = False) -> Floats:
+        """The searched area that each node stands for there; with `once`, repeats left out."""
+        coverage, first = self._nodes.coverage, len(self._nodes.pieces)
+        if coverage is None:
+            return self._areas_in(region)
+        effort = coverage.effort_in(region, once=once)
+        return np.pad(effort, (first, len(self) - first - len(effort)))
+
+    def _extended(
+        self,
+        like: np.ndarray,
+        overrides: Mapping[str, Any],
+        distance: Any = 0.0,
+        xy: Floats | None = None,
+    ) -> "Observation":
+        """This observation with further nodes of no weight, at which to predict.
+
+        They are copies of the nodes `like`, optionally moved to `xy`, with covariates overridden.
+        """
+        nodes, count = self._nodes, len(like)
+        values = {name: own[like] for name, own in nodes.values.items()}
+        if xy is not None:
+            unset = {n: source for n, source in self._sources.items() if n not in overrides}
+            values |= {n: covariate_tools.evaluate(n, source, xy) for n, source in unset.items()}
         for name, value in overrides.items():
-            one_of("A covariate to set", name, self.covariates)
-            values[name] = covariate_tools.given_values(name, value, len(xy), self.levels.get(name))
-        for name, source in self._sources.items():
-            if name not in values:
-                values[name] = covariate_tools.evaluate(name, source, xy)
+            one_of("A covariate to set", name, values)
+            values[name] = covariate_tools.given_values(name, value, count, self.levels.get(name))
+        whole, searched = nodes.whole.copy(), nodes.searched.copy()
+        for matrix in (whole, searched):
+            matrix.resize((len(nodes.pieces), len(self) + count))
         extended = copy.copy(self)
-        extended._set_nodes(
-            self._pieces,
-            np.concatenate([np.column_stack([self.x, self.y]), xy]),
-            np.concatenate([self.weights, np.zeros(len(xy))]),
-            self._event_nodes,
-            {name: np.concatenate([own, values[name]]) for name, own in self.covariates.items()},
+        extended._set(
+            dataclasses.replace(
+                nodes,
+                xy=np.concatenate([nodes.xy, nodes.xy[like] if xy is None else xy]),
+                values={name: np.append(own, values[name]) for name, own in nodes.values.items()},
+                whole=whole,
+                searched=searched,
+                distance=None
+                if nodes.distance is None
+                else np.append(nodes.distance, distance + np.zeros(count)),
+            )
         )
         return extended
 

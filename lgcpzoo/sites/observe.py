@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
+from jax.scipy.special import logsumexp
 from numpyro.distributions import constraints
 
 from lgcpzoo.errors import InputError, instance
@@ -42,13 +43,29 @@ class PoissonProcess(dist.Distribution):
 
 
 class Observed(NamedTuple):
-    """What an `observe` call tells our engines."""
+    """What an `observe` call tells our engines.
+
+    Attributes:
+        log_intensity: Of the detections.
+        thinning: The log intensity of all points and the log detection, if there is one.
+    """
 
     obs: Observation
     log_intensity: jax.Array
+    thinning: tuple[jax.Array, jax.Array] | None
 
 
-def observe(name: str, obs: Observation, log_intensity: Any) -> None:
+def _at_nodes(what: str, obs: Observation, values: Any) -> jax.Array:
+    if jnp.shape(values) not in ((), (1,), (len(obs),)):
+        raise InputError(
+            f"The {what} has shape {jnp.shape(values)}, but the observation has {len(obs)} nodes. "
+            "Build it from obs.covariates, obs.x, obs.y and matern_field(..., obs), which all "
+            "have one value for each node."
+        )
+    return jnp.broadcast_to(jnp.asarray(values, dtype=float), (len(obs),))
+
+
+def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: Any = None) -> None:
     """State that an observation's points are a Poisson process with the given intensity.
 
     Args:
@@ -56,14 +73,20 @@ def observe(name: str, obs: Observation, log_intensity: Any) -> None:
         obs: The observation.
         log_intensity: The log of the expected number of points for each unit of area, at each
             of the observation's nodes; or one number for all.
+        log_detection: The log of the probability that a point there is detected in one search,
+            such as `lz.detection.HalfNormal()(obs)`. Without it, detection is certain.
     """
     instance("obs", obs, Observation)
-    if jnp.shape(log_intensity) not in ((), (1,), (len(obs),)):
-        raise InputError(
-            f"The log intensity of {name!r} has shape {jnp.shape(log_intensity)}, but the "
-            f"observation has {len(obs)} nodes. Build it from obs.covariates, obs.x, obs.y and "
-            "matern_field(..., obs), which all have one value for each node."
-        )
-    at_nodes = jnp.broadcast_to(jnp.asarray(log_intensity, dtype=float), (len(obs),))
-    process = PoissonProcess(obs.weights, at_nodes)
-    numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: Observed(obs, at_nodes)})
+    detected, thinning = _at_nodes(f"log intensity of {name!r}", obs, log_intensity), None
+    if log_detection is not None:
+        thinning = detected, _at_nodes(f"log detection of {name!r}", obs, log_detection)
+        detection = thinning[1]
+        if obs._nodes.rivals is not None:
+            # A point in several strips may have been seen from any of their transects.
+            ways, log_visits = obs._nodes.rivals
+            detection = detection.at[ways[:, 0]].set(
+                logsumexp(detection[ways] + log_visits, axis=1)
+            )
+        detected = detected + detection
+    process, told = PoissonProcess(obs.weights, detected), Observed(obs, detected, thinning)
+    numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

@@ -16,9 +16,6 @@ from lgcpzoo.sites.formula import INTERCEPT, Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import Prior, describe, draw
 
-# The prior sd of the mean log intensity, and of the effect of one sd of a covariate or of a level.
-PRIOR_SD = 3.0
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -46,9 +43,13 @@ class Regression:
 
     @classmethod
     def build(
-        cls, name: str, design: Design, obs: Observation, priors: Mapping[str, Prior], level: float
+        cls, name: str, design: Design, priors: Mapping[str, Prior], level: float, sd: float
     ) -> "Regression":
-        """Read the priors `name` and `name[term]`. The default predictor is near `level`."""
+        """Read the priors `name` and `name[term]`.
+
+        By default the predictor's mean is `level`, and `sd` is the prior sd of that mean and of
+        the effect of a factor's level or of one sd of a covariate.
+        """
         terms, labels = design.terms, [f"{name}[{term}]" for term in design.terms]
         own = {label: priors[label] for label in sorted(labels) if label in priors}
         whole = priors.get(name)
@@ -59,7 +60,7 @@ class Regression:
                 )
             whole = _for_all_terms(name, whole, terms)
         given = [labels.index(label) for label in own]
-        centre, mixing = _default_prior(design, obs.weights / obs.weights.sum(), given, level)
+        centre, mixing = _default_prior(design, given, level, sd)
         return cls(
             np.ascontiguousarray(design.matrix.T),
             design.offset,
@@ -102,7 +103,8 @@ class Regression:
             if label in self.own:
                 texts[label] = describe(self.own[label])
             elif term == INTERCEPT:
-                texts[label] = describe(dist.Normal(mean, PRIOR_SD, validate_args=False))
+                sd = np.linalg.norm(self.design.shares @ self.design.matrix @ defaults)
+                texts[label] = describe(dist.Normal(mean, sd, validate_args=False))
                 texts[label] += ", with the other terms at their means" * (len(self.centre) > 1)
             else:
                 texts[label] = describe(dist.Normal(mean, np.linalg.norm(row), validate_args=False))
@@ -122,29 +124,27 @@ def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:
 
 
 def _default_prior(
-    design: Design, share: np.ndarray, given: list[int], level: float
+    design: Design, given: list[int], level: float, sd: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The centre and mixing matrix. The terms in `given` take the last columns, in that order.
 
     Indicators are independent. Numeric terms have Zellner's prior: any combination of them
-    with unit sd over the window has an effect of sd `PRIOR_SD`. So neither their units nor
+    with unit sd over the window has an effect of sd `sd`. So neither their units nor
     their correlation, as between a covariate and its square, changes the fit.
     """
-    matrix, count = design.matrix, len(design.terms)
+    matrix, share, count = design.matrix, design.shares, len(design.terms)
     default = np.setdiff1d(np.arange(count), given)
     indicator = ((matrix == 0) | (matrix == 1)).all(axis=0)
     intercept = design.terms.index(INTERCEPT) if INTERCEPT in design.terms else None
     means = share @ matrix
     centre, mixing = np.zeros(count), np.eye(count)
-    mixing[:, default] *= PRIOR_SD
+    mixing[:, default] *= sd
 
     numeric = default[~indicator[default]]
     spans_constant = intercept is not None or np.isclose(matrix[:, indicator].sum(axis=1), 1).all()
     centred = matrix[:, numeric] - means[numeric] * spans_constant
     root = np.linalg.qr(centred * np.sqrt(share)[:, None], mode="r")
-    mixing[np.ix_(numeric, numeric)] = PRIOR_SD * np.linalg.inv(
-        root * np.sign(np.diag(root))[:, None]
-    )
+    mixing[np.ix_(numeric, numeric)] = sd * np.linalg.inv(root * np.sign(np.diag(root))[:, None])
     if intercept is None:
         # The terms themselves must then make up the level, as far as they can.
         weighted = matrix[:, default] * np.sqrt(share)[:, None]

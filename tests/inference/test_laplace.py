@@ -171,13 +171,17 @@ def test_models_beyond_laplace_are_sent_to_mcmc():
 def test_a_posterior_without_a_peak_is_reported():
     obs = lz.Observation(uniform_pattern(10), step=50)
 
-    def model():
-        flat("idle")
+    def model(repulsion):
+        idle = flat("idle")
+        if repulsion:
+            numpyro.factor("two peaks", -((idle**2 - repulsion) ** 2))
         lz.observe("points", obs, numpyro.sample("level", dist.Normal(-7, 1)))
 
     with pytest.warns(lz.ConvergenceWarning, match="did not settle"):
-        fit = lz.fit(model, method="laplace", seed=0)
+        fit = lz.fit(model, 4, method="laplace", seed=0)
     assert not fit.converged
+    with pytest.raises(lz.FitError, match="every prior is proper"):
+        lz.fit(model, 0, method="laplace", seed=0)
 
 
 def test_the_seed_fixes_the_draws_on_any_number_of_cores(small_model, small_fit, monkeypatch):

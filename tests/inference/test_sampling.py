@@ -1,4 +1,5 @@
 import dataclasses
+import functools
 
 import jax
 import numpy as np
@@ -8,21 +9,34 @@ import pytest
 from arviz_stats.base import array_stats
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from scipy import stats
+from scipy.spatial import Delaunay
 
 import lgcpzoo as lz
 from lgcpzoo.inference.coordinates import Coordinates
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.sampling.transitions import Tuning, advance, jittered_hmc, no_u_turn
 from lgcpzoo.inference.target import Target
-from tests.helpers import SQUARE, assert_agree, dense_precision, uniform_pattern
+from tests.helpers import (
+    SQUARE,
+    assert_agree,
+    dense_mesh_precision,
+    dense_precision,
+    uniform_pattern,
+)
 
 
-def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000):
+def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on_mesh=False):
     """Geweke's test: alternately draw data and make a transition, and the prior must result.
 
     Returns z-scores for the first two moments of the parameters and of the whitened field.
     """
-    obs = lz.Observation(uniform_pattern(0), lz.Grid(SQUARE, 34, 0), integration="cells")
+    domain, integration = lz.Grid(SQUARE, 34, 0), "cells"
+    precision = functools.partial(dense_precision, (3, 3), 34)
+    if on_mesh:
+        vertices = [(x, y) for y in (0, 40, 100) for x in (0, 55, 100)]
+        domain = lz.Mesh.from_triangles(SQUARE, vertices, Delaunay(vertices).simplices)
+        integration, precision = "vertices", functools.partial(dense_mesh_precision, domain)
+    obs = lz.Observation(uniform_pattern(0), domain, integration=integration)
 
     def model():
         level = numpyro.sample("level", dist.Normal(-7.5, 0.5))
@@ -30,7 +44,7 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000):
         sigma = numpyro.sample("sigma", dist.LogNormal(-0.7, 0.4))
         lz.observe("y", obs, level + lz.matern_field("u", obs, range=range_, sigma=sigma))
 
-    rng, program = np.random.default_rng(0), read_model(model, ()).program
+    rng, program = np.random.default_rng(0), Target.of(read_model(model, ())).program
     centre, scales = np.array([-7.5, 4, -0.7]), np.array([0.5, 0.4, 0.4])
     coordinates = Coordinates(centre, 0.3 * np.eye(3) + 0.03, rng.normal(0, 0.3, (3, 9)))
     step = jax.tree.map(np.asarray, dual_averaging_adaptation(0.8)[0](0.5))
@@ -46,7 +60,7 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000):
         position, _, record = advance(transition, 1, 1, target, coordinates, tuning, position, key)
         parameters, field = np.asarray(record["parameters"])[0], np.asarray(record["values"][0])[0]
         eta = parameters[0] + field
-        white = field @ np.linalg.cholesky(dense_precision((3, 3), 34, *np.exp(parameters[1:])))
+        white = field @ np.linalg.cholesky(precision(*np.exp(parameters[1:])))
         rows.append([*(parameters - centre) / scales, *white])
     moments = np.hstack([rows, np.square(rows) - 1])[200:]
     return moments.mean(axis=0) / array_stats.mcse(moments[None], chain_axis=0, draw_axis=1)
@@ -55,6 +69,10 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000):
 @pytest.mark.parametrize("transition", [jittered_hmc, no_u_turn])
 def test_transitions_preserve_the_joint_distribution(transition, float64):
     assert np.abs(joint_distribution_scores(transition)).max() < 3.5
+
+
+def test_the_joint_distribution_holds_on_a_mesh(float64):
+    assert np.abs(joint_distribution_scores(jittered_hmc, on_mesh=True)).max() < 3.5
 
 
 def test_that_test_fails_a_slightly_wrong_sampler(float64):

@@ -8,7 +8,12 @@ from lgcpzoo.fields import LatticeField
 from lgcpzoo.linalg import Sparsity, analyse, log_det
 from tests.helpers import dense_precision
 
-pytestmark = pytest.mark.usefixtures("float64")
+
+@pytest.fixture(autouse=True, params=["banded", "dissection"])
+def each_factorisation(request, float64, monkeypatch):
+    monkeypatch.setattr(
+        "lgcpzoo.linalg.cholesky.WIDEST_BAND", 10**6 if request.param == "banded" else -1
+    )
 
 
 def lattice(shape, nu):
@@ -27,10 +32,14 @@ def scattered(n):
 
 
 CASES = {
-    "wide": lambda: lattice((19, 37), 1),
+    "wide": lambda: lattice((15, 27), 1),
     "tall": lambda: lattice((23, 7), 2),
     "one cell": lambda: lattice((1, 1), 1),
     "scattered": lambda: scattered(301),
+    "replicates": lambda: (
+        np.kron(np.eye(3), lattice((9, 8), 1)[0]),
+        np.tile(lattice((9, 8), 1)[1], (3, 1)),
+    ),
 }
 
 
@@ -101,5 +110,5 @@ def test_lowers_for_cuda_with_no_dense_matrix():
     text = jax.export.export(jax.jit(lambda v: use(plan, v)), platforms=["cuda"])(
         values
     ).mlir_module()
-    assert "while" in text
+    assert "stablehlo.dot_general" in text
     assert "120x120" not in text

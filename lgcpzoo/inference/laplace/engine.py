@@ -35,7 +35,7 @@ def run_laplace(
     for name, field in zip(problem.fields, problem.program.fields, strict=True):
         if not isinstance(field, MarkovField):
             raise NotServedError(f"the field {name!r} is not a Markov field, with nu=1 or nu=2")
-    linear = find_roles(problem).linear
+    _, linear, bends_fields = find_roles(problem)
     if (~linear).sum() > _MOST_OUTER:
         raise NotServedError(
             f"{(~linear).sum()} parameters are not linear coefficients with normal priors, and it "
@@ -79,7 +79,9 @@ def run_laplace(
         **marginal.work,
         "integration_error": integral.error if integrate else None,
     }
-    return record, Report(diagnostics, _problems(peak, integral), _cautions(problem, peak))
+    return record, Report(
+        diagnostics, _problems(peak, integral), _cautions(problem, peak, bends_fields)
+    )
 
 
 def _parameters(
@@ -125,7 +127,7 @@ def _draw(
                 )
                 record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
 
-        thread_map(complete, _split(members, _BATCHES * batch), most=4)
+        thread_map(complete, _split(members, _BATCHES * batch), most=record.problem.threads(4))
 
     marginal.each(from_anchor, np.unique(integral.nearest))
 
@@ -135,7 +137,7 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
     if not peak.converged:
         return [
             "The search for the mode of the outer parameters did not settle, so their posterior "
-            f"is probably flat or has no peak. {remedy}"
+            f"is probably flat, or has several peaks or none. {remedy}"
         ]
     if integral.excess > 0.5:
         return [f"The posterior of the outer parameters has more than one mode. {remedy}"]
@@ -147,7 +149,12 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
     return []
 
 
-def _cautions(problem: Problem, peak: Peak) -> list[str]:
+def _cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
+    if bends_fields:
+        return [
+            "The log intensity is not linear in a field. The Laplace approximation can then miss "
+            "the field's sigma by most of a posterior sd: confirm the fit with method='mcmc'."
+        ]
     sites = zip(problem.observations.items(), peak.conditional.sensitivity.inflation, strict=True)
     for (name, obs), inflation in sites:
         node = np.argmax(inflation * (obs.weights > 0))

@@ -74,7 +74,7 @@ class Marginal:
         self.system = jax.device_put(system)
         self.work: Counter[str] = Counter()
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
-        self.threads = 4 if self.algebra.size < 100_000 else 1
+        self.threads = problem.threads(4 if self.algebra.size < 100_000 else 1)
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
         self._factor: Factorised | None = None
 
@@ -144,7 +144,7 @@ class Marginal:
         sensitivity = differentiate.host(self.system, found.latent, outer, factor.covariance())
         slopes = -factor.solve(sensitivity.mixed)
         gradient = sensitivity.outer + slopes @ sensitivity.latent
-        value = found.energy + 0.5 * factor.log_det
+        value = found.energy + float(sensitivity.normaliser) + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():
             raise NoModeError("the gradient at the mode is not finite")
         return Conditional(outer, value, gradient, found.latent, slopes, sensitivity, tolerance)

@@ -8,7 +8,7 @@ from scipy import optimize
 from lgcpzoo.inference.laplace.hessian import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
 
-_MOST_ROUNDS = 6
+_MOST_ROUNDS = 8
 _DIFFERENCE_STEP = 1e-3
 # The search ends this many standard deviations from the mode; a Newton step covers the rest.
 _NEAR_ENOUGH = 0.1
@@ -34,14 +34,15 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats) -> Peak:
     if not len(start):
         return Peak(start, root, best, True)
     for round_ in range(_MOST_ROUNDS):
-        best = _descend(marginal, best, root, least_gain=0.05 / 10**round_)
+        # The first round only gets near enough for the curvature to mean something.
+        best = _descend(marginal, best, root, spread, steps=30 if round_ else 1)
         curvature = _gradient_changes(marginal, best, _DIFFERENCE_STEP * root.T) @ root
         curvature /= _DIFFERENCE_STEP
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
         root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
         newton = -root.T @ best.gradient
         measured = values.min() > 0 and _DIFFERENCE_STEP * np.sqrt(values.max()) < 0.2
-        if measured and np.linalg.norm(newton) < _NEAR_ENOUGH:
+        if measured and np.linalg.norm(newton) < _NEAR_ENOUGH and best.tolerance < 0.01:
             return Peak(best.outer + root @ newton, root, best, True)
     return Peak(best.outer, root, best, False)
 
@@ -52,32 +53,41 @@ def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> F
 
 
 def _descend(
-    marginal: Marginal, start: Conditional, root: Floats, least_gain: float
+    marginal: Marginal, start: Conditional, root: Floats, spread: Floats, steps: int
 ) -> Conditional:
-    """Run L-BFGS in the coordinates that `root` whitens, until a step gains too little."""
-    best, gain = start, np.inf
+    """Run L-BFGS in the coordinates that `root` whitens."""
+
+    def distance(conditional: Conditional) -> float:
+        return float(np.linalg.norm(root.T @ conditional.gradient))
+
+    if distance(start) < _NEAR_ENOUGH:
+        return marginal.evaluate(start.outer, start, 1e-4)
+    # The first step of L-BFGS has length one. Make that Newton's, or else one prior sd.
+    newton = root @ root.T @ start.gradient
+    axes = root * distance(start) / max(float(np.linalg.norm(newton / spread)), 1)
+    best = start
 
     def objective(position: Floats) -> tuple[float, Floats]:
-        nonlocal best, gain
+        nonlocal best
         here = start
         if position.any():
             # Far from the mode, a rough gradient serves as well as an exact one.
-            tolerance = float(np.clip(1e-3 * gain, 1e-4, _ROUGHEST))
+            tolerance = float(np.clip(2e-3 * distance(best), 1e-4, _ROUGHEST))
             try:
-                here = marginal.evaluate(start.outer + root @ position, best, tolerance)
+                here = marginal.evaluate(start.outer + axes @ position, best, tolerance)
             except NoModeError:
                 return start.value + 1e3, np.zeros_like(position)
-        if here.value < best.value:
-            best, gain = here, best.value - here.value
-        return here.value, root.T @ here.gradient
+        best = min(best, here, key=lambda conditional: conditional.value)
+        return here.value, axes.T @ here.gradient
 
     def stop(intermediate_result: Any) -> None:
-        if gain < least_gain:
+        if distance(best) < 0.7 * _NEAR_ENOUGH:
             raise StopIteration
 
-    options = {"maxfun": 40 + 15 * len(root), "ftol": 0.0, "gtol": 1e-4}
+    options = {"maxiter": steps, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
     origin = np.zeros(len(root))
     optimize.minimize(
         objective, origin, jac=True, method="L-BFGS-B", callback=stop, options=options
     )
-    return best if best.tolerance < 0.01 else marginal.evaluate(best.outer, best)
+    # A rough value can be too low for any exact one to beat.
+    return marginal.evaluate(start.outer, start, 1e-4) if best is start else best

@@ -91,17 +91,24 @@ class System:
 
         return jax.value_and_grad(energy, argnums=(0, 1))(at_nodes, coefficients)[::-1]
 
-    def prior(self, coefficients: jax.Array, outer: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The values of the fields' joint precision, and its log-determinant."""
-        fields: list[Any] = self.program.fields
-        if not fields:
-            return self.terms[0], jnp.zeros(())
-        pairs = list(zip(fields, self.program.materns(self.parameters(coefficients, outer))))  # noqa: B905
-        weights = [f.precision_weights(matern) for f, matern in pairs]
+    def precision(self, coefficients: jax.Array, outer: jax.Array) -> jax.Array:
+        """The values of the fields' joint precision."""
+        weights = [f.precision_weights(matern) for f, matern in self._fields(coefficients, outer)]
+        if not weights:
+            return self.terms[0]
         table = jnp.stack([jnp.pad(w, (0, len(self.terms) - len(w))) for w in weights])
-        by_row = table if len(fields) == 1 else take(table, self.owner)
-        values = sum(term * by_row[:, j] for j, term in enumerate(self.terms))
-        return jnp.asarray(values), jnp.asarray(sum(f.log_det(matern) for f, matern in pairs))
+        by_row = table if len(weights) == 1 else take(table, self.owner)
+        return jnp.asarray(sum(term * by_row[:, j] for j, term in enumerate(self.terms)))
+
+    def normaliser(self, coefficients: jax.Array, outer: jax.Array) -> jax.Array:
+        """The part of the energy that the latent vector does not change."""
+        return jnp.asarray(
+            -0.5 * sum(f.log_det(matern) for f, matern in self._fields(coefficients, outer))
+        )
+
+    def _fields(self, coefficients: jax.Array, outer: jax.Array) -> list[tuple[Any, Any]]:
+        materns = self.program.materns(self.parameters(coefficients, outer))
+        return list(zip(self.program.fields, materns, strict=True))
 
     def project(self, rows: jax.Array) -> list[jax.Array]:
         """The fields at the nodes of each use."""
@@ -114,15 +121,15 @@ class System:
     def slope(
         self, latent: jax.Array, outer: jax.Array, weights: Any
     ) -> tuple[jax.Array, jax.Array]:
-        """The energy and its gradient."""
+        """The energy without its normaliser, and its gradient."""
         rows, coefficients = latent[: self.sparsity.size], latent[self.sparsity.size :]
         (by_nodes, by_coefficients), energy = self.data_slope(
             self.project(rows), coefficients, outer, weights
         )
-        precision, log_det = self.prior(coefficients, outer)
+        precision = self.precision(coefficients, outer)
         pulled = self.sparsity.multiply(precision, rows)
         return (
-            energy + 0.5 * (jnp.vdot(rows, pulled) - log_det),
+            energy + 0.5 * jnp.vdot(rows, pulled),
             jnp.concatenate([pulled + self.collect(by_nodes), by_coefficients]),
         )
 
@@ -144,7 +151,7 @@ class System:
             return jax.jvp(gradient, (at_nodes, coefficients), (ones, unit[colours:]))[1]
 
         bent_nodes, bent_coefficients = jax.vmap(along)(np.eye(colours + len(coefficients)))
-        precision = self.prior(coefficients, outer)[0]
+        precision = self.precision(coefficients, outer)
         values = precision.ravel()
         for (use, colour), coupling in zip(self.pairs, self.couplings, strict=True):
             curvature = bent_nodes[use][colour]
@@ -165,12 +172,14 @@ class Sensitivity(NamedTuple):
         inflation: For each `observe` and node, half the log intensity's variance, which is
             the log of the factor by which uncertainty raises the expected intensity.
         mixed: Of the energy's gradient, with a row for each outer parameter.
+        normaliser: Its value.
     """
 
     outer: Any
     latent: Any
     inflation: list[Any]
     mixed: Any
+    normaliser: Any
 
 
 @Kernel
@@ -199,7 +208,8 @@ def differentiate(
         jnp.where(by != 0, by * jnp.exp(-eta), 0)
         for by, eta in zip(by_weights, outcome.log_intensities, strict=True)
     ]
-    return Sensitivity(energy + by_outer, by_latent, inflation, gradient.T)
+    normaliser, by_prior = jax.value_and_grad(system.normaliser, 1)(latent[size:], outer)
+    return Sensitivity(energy + by_outer + by_prior, by_latent, inflation, gradient.T, normaliser)
 
 
 def build_system(

@@ -68,7 +68,7 @@ class Chains:
         results = thread_map(
             lambda chain: self._run_one(chain, call, tuning, count, bar, record),
             range(len(self.states)),
-            most=len(self.states),
+            most=self.problem.threads(len(self.states)),
             on_error=self._stop.set,
         )
         parameters, stats, snapshots, log_steps = zip(*results, strict=True)

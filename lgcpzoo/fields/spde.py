@@ -1,0 +1,159 @@
+"""The Matérn Markov random field on a triangulation (Lindgren, Rue and Lindström, 2011).
+
+With C the lumped mass matrix, G the stiffness matrix and K = kappa^2 C + G, the precision is
+
+    Q = tau K (C^-1 K)^nu,    tau = 1 / (4 pi nu kappa^(2 nu) sigma^2).
+
+Lengths here are in units of `unit`, a typical edge, which keeps the matrices well scaled.
+"""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft, sparse
+
+from lgcpzoo.fields.base import Matern, binomial_weights, markov_scale
+from lgcpzoo.linalg import Plan, Sparsity, analyse, log_det
+
+# The table of log det(s C + G) reaches this far, in log s, beyond the eigenvalues.
+_TABLE_MARGIN = 14
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MeshField:
+    """The field for nu = 1 or 2.
+
+    Attributes:
+        mass, stiffness: The diagonal of C, and the values of G on `sparsity`.
+        table: The ends of a range of log s, and Chebyshev coefficients of log det(s C + G) there.
+    """
+
+    sparsity: Sparsity
+    plan: Plan
+    mass: Any
+    stiffness: Any
+    vertices: Any
+    unit: Any
+    table: tuple[Any, Any] | None
+    nu: int = field(metadata={"static": True})
+
+    @classmethod
+    def build(cls, vertices: np.ndarray, mass: np.ndarray, stiffness: Any, nu: int) -> "MeshField":
+        """The field for a mesh's vertices and finite-element matrices."""
+        sparsity, area = Sparsity.of(stiffness), float(np.median(mass))
+        plan, values = analyse(sparsity, vertices), sparsity.values_of(stiffness)
+        return cls(sparsity, plan, mass / area, values, vertices, np.sqrt(area), None, nu)
+
+    @property
+    def white_size(self) -> int:
+        """The number of vertices."""
+        return len(self.mass)
+
+    value_size = white_size
+
+    def _scales(self, matern: Matern) -> tuple[jax.Array, jax.Array]:
+        kappa_squared = jnp.asarray(8 * self.nu * (self.unit / matern.range) ** 2)
+        return kappa_squared, markov_scale(self.nu, kappa_squared, matern.sigma)
+
+    def _operator(self, shift: Any) -> jax.Array:
+        """The values of shift C + G."""
+        diagonal = self.sparsity.used & (self.sparsity.columns == jnp.arange(self.white_size))
+        return self.stiffness + shift * diagonal * self.mass
+
+    def colour(
+        self, matern: Matern, white: jax.Array, centring: Any = 0.0
+    ) -> tuple[jax.Array, jax.Array]:
+        """The values at the vertices, and the log density of `white`.
+
+        The noise is coloured as for a field of the same tau but a shorter range, whose
+        precision at long wavelengths is higher by the centring.
+        """
+        kappa_squared, tau = self._scales(matern)
+        power = self.nu + 1
+        shift = (kappa_squared**power + centring * self.unit**2 / tau) ** (1 / power)
+        operator = self._operator(shift)
+        if self.nu == 1:
+            factor = self.plan.factor(jax.lax.stop_gradient(operator))
+            forcing = jnp.sqrt(self.mass) * white
+        else:
+            factor = self.plan.factor(operator)
+            forcing = self.mass * factor.sample(white)
+        factor = jax.lax.stop_gradient(factor)
+        values = jax.lax.custom_linear_solve(
+            lambda vector: self.sparsity.multiply(operator, vector),
+            forcing,
+            lambda _, right: factor.solve(right),
+            symmetric=True,
+        )
+
+        forced = (
+            forcing - (shift - kappa_squared) * self.mass * values
+        ) / self.mass  # C^-1 K values
+        pulled = self.mass * forced
+        if self.nu == 2:
+            pulled = self.sparsity.multiply(self._operator(kappa_squared), forced)
+        logs = self._log_det_operator(kappa_squared) - self._log_det_operator(shift)
+        return values / jnp.sqrt(tau), 0.5 * (power * logs - jnp.vdot(forced, pulled))
+
+    def _log_det_operator(self, shift: jax.Array) -> jax.Array:
+        if self.table is None:
+            return log_det(self.plan, self._operator(shift))
+        (low, high), coefficients = self.table
+        at = jnp.log(shift)
+        inside = jnp.clip(at, low + 1e-6, high - 1e-6)
+        angle = jnp.arccos(2 * (inside - low) / (high - low) - 1)
+        series = coefficients @ jnp.cos(jnp.arange(len(coefficients)) * angle)
+        return series + (at - inside) * jnp.where(at > inside, self.white_size, 1)
+
+    def for_sampling(self) -> "MeshField":
+        """The same field, with log det(s C + G) interpolated to about 1e-9 of itself.
+
+        That spares a sampler two factorisations and two selected inverses in each gradient.
+        The function is analytic within pi of the real axis of log s, which sets the degree.
+        """
+        span = np.ptp(np.asarray(self.vertices), axis=0).max() / float(self.unit)
+        largest = np.max(np.abs(np.asarray(self.stiffness)).sum(axis=0) / np.asarray(self.mass))
+        low, high = -2 * np.log(span) - _TABLE_MARGIN, np.log(largest) + _TABLE_MARGIN
+        count = 160
+        nodes = low + (high - low) * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
+        coefficients = fft.dct([float(_exact_log_det(self, np.exp(t))) for t in nodes]) / count
+        coefficients[0] /= 2
+        return dataclasses.replace(self, table=(np.array([low, high]), coefficients))
+
+    def precision_terms(self) -> list[sparse.csr_array]:
+        """C, G, G C^-1 G, and for nu = 2 the next of the series."""
+        rows, columns, slots = jax.device_get(self.sparsity).entries()
+        mass = np.asarray(self.mass)
+        stiffness = sparse.csr_array((np.asarray(self.stiffness).flat[slots], (rows, columns)))
+        terms = [sparse.diags_array(mass, format="csr"), stiffness]
+        for _ in range(self.nu):
+            terms.append(terms[-1] @ sparse.diags_array(1 / mass) @ stiffness)
+        return terms
+
+    def precision_weights(self, matern: Matern) -> jax.Array:
+        """The weight of each term."""
+        kappa_squared, tau = self._scales(matern)
+        return tau * binomial_weights(self.nu, kappa_squared)
+
+    def log_det(self, matern: Matern) -> jax.Array:
+        """The log-determinant of the precision."""
+        kappa_squared, tau = self._scales(matern)
+        powers = (self.nu + 1) * self._log_det_operator(kappa_squared)
+        return self.white_size * jnp.log(tau) + powers - self.nu * jnp.sum(jnp.log(self.mass))
+
+    def locations(self) -> NDArray[np.float64]:
+        """The vertices."""
+        return np.asarray(self.vertices)
+
+    def value_rows(self) -> NDArray[np.intp]:
+        """All vertices."""
+        return np.arange(self.white_size)
+
+
+_exact_log_det = jax.jit(MeshField._log_det_operator)

@@ -1,0 +1,239 @@
+"""Integration over what a survey searched.
+
+A transect's strip is integrated across by Gauss-Legendre in the distance, and along by cutting
+each line of constant distance exactly at the edges of the window's pieces. So a strip may be
+any amount narrower or wider than a piece.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.quadrature import Quadrature
+from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, cells_across, polygonal, subdivide
+from lgcpzoo.geometry.window import Window, describe_extent
+
+# The panels across a strip, as shares of its width. Each has three nodes.
+_PANELS = np.array([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1])
+_CHORDS = 48
+
+
+class _Rows(NamedTuple):
+    """Small parts of the search, each within one piece and at one distance from one transect.
+
+    Attributes:
+        area: Counted once, whatever the visits.
+        band: The least and the greatest distance that the part stands for.
+        along: The vector from the part's one end to its other.
+    """
+
+    shape: Ints
+    xy: Floats
+    area: Floats
+    distance: Floats
+    band: Floats
+    along: Floats
+
+    def take(self, which: Any) -> "_Rows":
+        """Some of the rows."""
+        columns: list[Any] = [column[which] for column in self]
+        return _Rows(*columns)
+
+
+def _across(breaks: Floats, longest: float) -> tuple[Floats, Floats]:
+    """Gauss-Legendre distances between some breaks, and the band that each stands for."""
+    edges = subdivide(breaks, 1.5 * longest)
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    middle, half = (edges[1:, None] + edges[:-1, None]) / 2, np.diff(edges)[:, None] / 2
+    ends = np.cumsum([edges[0], *(half * weights).ravel()])
+    return (middle + half * nodes).ravel(), np.column_stack([ends[:-1], ends[1:]])
+
+
+def _normals(segments: Floats) -> Floats:
+    along = segments[:, 2:] - segments[:, :2]
+    return along[:, ::-1] * (-1, 1) / np.hypot(*along.T)[:, None]
+
+
+def _line_tracks(survey: Survey, tiling: Tiling, breaks: Floats, longest: float) -> list[_Rows]:
+    """Whole lines of constant distance, on both sides of each segment."""
+    tracks, usual = [], _across(breaks, longest)
+    slack = 1e-7 * breaks[-1]
+    for shape, (segment, normal) in enumerate(
+        zip(survey._shapes, _normals(survey._shapes), strict=True)
+    ):
+        along, axis = segment[2:] - segment[:2], int(np.argmax(np.abs(normal)))
+        for side in (normal, -normal):
+            distances, bands = usual
+            if abs(along[axis]) < slack:
+                # The integrand jumps at the edges that run along the strip.
+                jumps = ((tiling.x_edges, tiling.y_edges)[axis] - segment[axis]) * side[axis]
+                jumps = jumps[(jumps > breaks[0]) & (jumps < breaks[-1])]
+                jumps = jumps[np.abs(jumps[:, None] - breaks).min(axis=1) > slack]
+                distances, bands = (
+                    _across(np.union1d(breaks, jumps), longest) if len(jumps) else usual
+                )
+            xy = segment[:2] + along / 2 + np.outer(distances, side)
+            areas, count = np.hypot(*along) * np.diff(bands)[:, 0], len(distances)
+            tracks.append(
+                _Rows(
+                    np.full(count, shape), xy, areas, distances, bands, np.tile(along, (count, 1))
+                )
+            )
+    return tracks
+
+
+def _circle_tracks(survey: Survey, breaks: Floats, longest: float) -> list[_Rows]:
+    """Chords of circles about each centre, weighted as their arcs."""
+    distances, bands = _across(breaks, longest)
+    chords = max(_CHORDS, 4 * cells_across(breaks[-1], longest))
+    angles = 2 * np.pi * np.arange(chords + 1) / chords
+    rings = distances[:, None, None] * np.column_stack([np.cos(angles), np.sin(angles)])
+    along = np.diff(rings, axis=1).reshape(-1, 2)
+    xy = rings[:, :-1].reshape(-1, 2) + along / 2
+    areas = 2 * np.pi * distances * np.diff(bands)[:, 0] / chords
+    shared = [np.repeat(values, chords, axis=0) for values in (areas, distances, bands)]
+    return [
+        _Rows(np.full(len(xy), shape), centre + xy, shared[0], shared[1], shared[2], along)
+        for shape, centre in enumerate(survey._shapes)
+    ]
+
+
+def _joined(parts: list[_Rows]) -> _Rows:
+    return _Rows(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+
+
+def _parts(rows: _Rows, which: Ints, starts: Floats, ends: Floats) -> _Rows:
+    """Stretches of some rows, with their share of the area."""
+    whole = rows.take(which)
+    share = np.hypot(*(ends - starts).T) / np.hypot(*whole.along.T)
+    parts = whole._replace(xy=(starts + ends) / 2, along=ends - starts, area=whole.area * share)
+    return parts.take(share > 1e-9)
+
+
+def _cut(rows: _Rows, region: shapely.Geometry, tiling: Tiling) -> _Rows:
+    """Clip tracks to a region, and split them at a tiling's edges."""
+    lines = shapely.linestrings(
+        np.stack([rows.xy - rows.along / 2, rows.xy + rows.along / 2], axis=1)
+    )
+    shapely.prepare(region)
+    crossing = ~shapely.covers(region, lines)
+    lines[crossing] = shapely.intersection(lines[crossing], region)
+    lines, which = shapely.get_parts(lines, return_index=True)
+    lines, which = lines[shapely.length(lines) > 0], which[shapely.length(lines) > 0]
+    starts, ends = (shapely.get_coordinates(shapely.get_point(lines, i)) for i in (0, -1))
+    segment, starts, ends = tiling.split(starts, ends)
+    return _parts(rows, which[segment], starts, ends)
+
+
+def _flat_rows(shape: int, xy: Floats, areas: Floats) -> _Rows:
+    return _Rows(np.full(len(xy), shape), xy, areas, 0 * areas, 0 * xy, 0 * xy)
+
+
+def _rows(survey: Survey, pieces: Quadrature, region: shapely.Geometry) -> _Rows:
+    tiling = pieces.tiling
+    if survey.limits is not None:
+        near, far = survey.limits
+        breaks = near + (far - near) * _PANELS
+        longest = min(
+            np.quantile(np.diff(edges), 0.9) for edges in (tiling.x_edges, tiling.y_edges)
+        )
+        if survey.kind == "lines":
+            return _cut(_joined(_line_tracks(survey, tiling, breaks, longest)), region, tiling)
+        return _cut(_joined(_circle_tracks(survey, breaks, longest)), region, tiling)
+    shapes = [region] if survey.kind == "effort" else shapely.intersection(survey._shapes, region)
+    cuts = [tiling.cut(polygonal(shape)) for shape in shapes]
+    return _joined([_flat_rows(i, xy, areas) for i, (_, areas, xy) in enumerate(cuts)])
+
+
+class Coverage:
+    """The nodes that integrate over a survey. Parts that agree in all that a model can see of
+    them (piece, distance and the transect's covariates) share a node.
+
+    Attributes:
+        piece, xy, distance: Where each node is.
+        transect: A transect that each node belongs to.
+        effort: The area that it stands for, counted for every visit.
+    """
+
+    def __init__(self, survey: Survey, pieces: Quadrature) -> None:
+        self.survey, self._pieces = survey, pieces
+        self._rows, self._efforts, keys = self._search(survey, pieces.window.geometry)
+        if not len(keys):
+            raise InputError(
+                f"The survey spans {describe_extent(survey._bounds())} and searches none of the "
+                f"window, which spans {describe_extent(pieces.window.bounds)}."
+            )
+        self._node, self._keys = keys.factorize()
+        first = np.unique(self._node, return_index=True)[1]
+        self.piece = keys.get_level_values(0).to_numpy()[first]
+        self.distance, self.transect = (
+            self._rows.distance[first],
+            survey._owner[self._rows.shape[first]],
+        )
+        self.effort = np.bincount(self._node, self._efforts).astype(float)
+        sums = [np.bincount(self._node, self._efforts * at) for at in self._rows.xy.T]
+        self.xy = np.column_stack(sums) / self.effort[:, None]
+        stray = ~pieces.window.contains(self.xy)
+        self.xy[stray] = self._rows.xy[first[stray]]
+
+    def _search(
+        self, survey: Survey, region: shapely.Geometry
+    ) -> tuple[_Rows, Floats, pd.MultiIndex]:
+        rows = _rows(survey, self._pieces, region)
+        visits = (
+            survey._visits_at(rows.xy)
+            if survey.kind == "effort"
+            else survey.visits[survey._owner[rows.shape]]
+        )
+        rows, visits = rows.take(visits > 0), visits[visits > 0]
+        scale = survey.limits[1] if survey.limits else 1
+        distances = np.round(rows.distance / scale * 1e7).astype(int)
+        keys = [self._pieces.locate(rows.xy), distances, survey._kinds()[survey._owner[rows.shape]]]
+        return rows, rows.area * visits, pd.MultiIndex.from_arrays(keys)
+
+    def effort_in(self, region: shapely.Geometry, *, once: bool = False) -> Floats:
+        """Each node's effort within a region of the window.
+
+        With `once`, places that were searched several times count as searched once.
+        """
+        survey = self.survey
+        if once and survey.kind == "plots":
+            survey = Survey.plots(shapely.union_all(survey._shapes))
+        rows, efforts, keys = self._search(survey, region)
+        if once:
+            efforts = efforts / np.maximum(survey._visits_at(rows.xy), 1)
+        nodes = self._keys.get_indexer(keys)
+        return np.bincount(nodes[nodes >= 0], efforts[nodes >= 0], len(self.effort)).astype(float)
+
+    def scatter(self, rates: Floats, rng: np.random.Generator) -> tuple[Floats, dict[str, Any]]:
+        """The locations and marks of Poisson detections, given their intensity at each node."""
+        survey, window = self.survey, self._pieces.window
+        counts = rng.poisson(self._efforts * rates[self._node])
+        rows = self._rows.take(np.repeat(np.arange(len(counts)), counts))
+        if survey.limits is None:
+            xy = np.empty_like(rows.xy)
+            for shape in np.unique(rows.shape):
+                plot = window.geometry if survey.kind == "effort" else survey._shapes[shape]
+                own = Quadrature.over(
+                    Window(polygonal(plot.intersection(window.geometry))), self._pieces.tiling
+                )
+                chosen = rows.shape == shape
+                xy[chosen] = own.scatter(
+                    np.bincount(own.locate(rows.xy[chosen]), minlength=len(own)), rng
+                )
+            return xy, {}
+
+        track = rows.xy + rows.along * rng.uniform(-0.5, 0.5, (len(rows.xy), 1))
+        shapes = survey._shapes[rows.shape]
+        outward = track - shapes[:, :2]
+        if survey.kind == "lines":
+            outward = _normals(shapes) * np.sum(outward * _normals(shapes), axis=1, keepdims=True)
+        offset, distance = np.hypot(*outward.T), np.array(rng.uniform(*rows.band.T))
+        xy = track + outward * (distance / offset - 1)[:, None]
+        stray = ~window.contains(xy)
+        xy[stray], distance[stray] = track[stray], rows.distance[stray]
+        return xy, {"distance": distance, "transect": survey.ids[survey._owner[rows.shape]]}

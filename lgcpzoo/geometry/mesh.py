@@ -1,0 +1,200 @@
+"""The triangulation on which a field lives."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, cells_across
+from lgcpzoo.geometry.triangulation import triangulate
+from lgcpzoo.geometry.window import Window, describe_extent
+
+
+class Mesh:
+    """Triangles over a window and a margin around it, larger in the margin.
+
+    A field on a mesh has a value at each vertex, and is linear on each triangle.
+
+    Args:
+        window: The study area.
+        max_edge: The side of the triangles over the window. It should be well below the
+            field's range. The default is `window.size / 48`.
+        pad: The width of the margin, which should be about the field's range or more.
+            The default is `window.size / 2`: a coarse margin costs little.
+
+    Attributes:
+        vertices: (n, 2) coordinates.
+        triangles: (m, 3) rows of `vertices`, anticlockwise.
+    """
+
+    def __init__(
+        self, window: Window, max_edge: float | None = None, pad: float | None = None
+    ) -> None:
+        instance("window", window, Window)
+        self.max_edge = window.size / 48 if max_edge is None else positive("max_edge", max_edge)
+        self.pad = window.size / 2 if pad is None else positive("pad", pad, zero=True)
+        require_few_cells(window, "max_edge", self.max_edge, most=4_000_000)
+        self._set(window, *triangulate(window, self.max_edge, self.pad))
+        self._fine_edge = self.max_edge
+
+    @classmethod
+    def from_triangles(cls, window: Window, vertices: ArrayLike, triangles: ArrayLike) -> "Mesh":
+        """A mesh of your own, which must cover the window.
+
+        Args:
+            vertices: (n, 2) coordinates.
+            triangles: (m, 3) rows of `vertices`, counted from 0, in either direction.
+        """
+        instance("window", window, Window)
+        mesh = cls.__new__(cls)
+        mesh._set(window, *_checked(vertices, triangles))
+        shapes = shapely.polygons(mesh.vertices[mesh.triangles])
+        outline = shapely.union_all(shapes)
+        overlap = mesh._areas.sum() / outline.area - 1
+        if overlap > 1e-9:
+            raise InputError(f"The triangles overlap, on {100 * overlap:.2g}% of their area.")
+        uncovered = window.geometry.difference(outline).area / window.area
+        if uncovered > 1e-9:
+            raise InputError(
+                f"The triangles span {describe_extent(outline.bounds)} and leave "
+                f"{100 * uncovered:.2g}% of the window "
+                "uncovered."
+            )
+        corners = mesh.vertices[
+            mesh.triangles[~shapely.relate_pattern(shapes, window.geometry, "F********")]
+        ]
+        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        mesh.max_edge, mesh._fine_edge = float(longest.max()), float(np.quantile(longest, 0.25))
+        mesh.pad = float(outline.boundary.distance(window.geometry))
+        return mesh
+
+    def _set(self, window: Window, vertices: Floats, triangles: Ints) -> None:
+        signed = np.linalg.det(vertices[triangles[:, 1:]] - vertices[triangles[:, :1]]) / 2
+        self.window, self.vertices, self._areas = window, vertices, np.abs(signed)
+        self.triangles = np.where(signed[:, None] > 0, triangles, triangles[:, ::-1])
+
+    @property
+    def size(self) -> int:
+        """The number of vertices."""
+        return len(self.vertices)
+
+    @functools.cached_property
+    def _outline(self) -> shapely.Geometry:
+        return shapely.union_all(shapely.polygons(self.vertices[self.triangles]))
+
+    def _covers(self, window: Window) -> bool:
+        return (
+            window is self.window
+            or window.geometry.difference(self._outline).area <= 1e-9 * window.area
+        )
+
+    @property
+    def _step(self) -> float:
+        """The side of the quadrature's pieces, of which a triangle then holds two or three."""
+        return self._fine_edge / 2.5
+
+    @property
+    def _inner(self) -> Tiling:
+        """The cells of a map."""
+        return Tiling.squares(
+            self.window.bounds, self._step * cells_across(self.window.size / 256, self._step)
+        )
+
+    @property
+    def _resolution(self) -> tuple[str, float]:
+        return "edge length", self._fine_edge
+
+    @functools.cached_property
+    def _matrices(self) -> tuple[Floats, sparse.csr_array]:
+        corners = self.vertices[self.triangles]
+        opposite = np.roll(corners, -1, axis=1) - np.roll(corners, 1, axis=1)
+        local = opposite @ opposite.mT / (4 * self._areas[:, None, None])
+        where = np.repeat(self.triangles, 3, axis=1).ravel(), np.tile(self.triangles, 3).ravel()
+        mass = np.bincount(self.triangles.ravel(), np.repeat(self._areas / 3, 3)).astype(float)
+        return mass, sparse.csr_array((local.ravel(), where), shape=(self.size, self.size))
+
+    def mass(self) -> Floats:
+        """The lumped mass matrix's diagonal: a third of the area of each vertex's triangles."""
+        return self._matrices[0].copy()
+
+    def stiffness(self) -> sparse.csr_array:
+        """The integrals of the products of the basis functions' gradients."""
+        return self._matrices[1].copy()
+
+    def _barycentric(self, xy: Floats) -> tuple[Ints, Floats]:
+        """The three vertices around each location, and their weights."""
+        corners = self.vertices[self.triangles]
+        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+
+        def weights_in(triangles: Ints, at: Floats) -> Floats:
+            last = np.einsum("ni,nij->nj", at - corners[triangles, 0], inverses[triangles])
+            return np.column_stack([1 - last.sum(axis=1), last])
+
+        # The triangle with the nearest centre is nearly always the right one.
+        found = KDTree(corners.mean(axis=1)).query(xy)[1]
+        lost = np.flatnonzero(weights_in(found, xy).min(axis=1, initial=0) < -1e-9)
+        if len(lost):
+            tree = shapely.STRtree(shapely.polygons(corners))
+            found[lost] = tree.nearest(shapely.points(xy[lost]))
+        weights = weights_in(found, xy)
+        if weights.min(initial=0) < -1e-4:
+            x, y = xy[np.argmin(weights.min(axis=1))]
+            raise InputError(f"The location x={x:.8g}, y={y:.8g} is outside the mesh.")
+        return self.triangles[found], weights
+
+    def projection(self, xy: ArrayLike) -> sparse.csr_array:
+        """The matrix that interpolates values at the vertices to (n, 2) locations."""
+        columns, weights = self._barycentric(np.asarray(xy, dtype=float).reshape(-1, 2))
+        where = np.repeat(np.arange(len(columns)), 3), columns.ravel()
+        return sparse.csr_array((weights.ravel(), where), shape=(len(columns), self.size))
+
+    def _areas_in(self, window: Window) -> Floats:
+        """The integral of each vertex's basis function over a window."""
+        parts = shapely.polygons(self.vertices[self.triangles])
+        parts = parts[shapely.intersects(window.geometry, parts)]
+        cut = ~shapely.covers(window.geometry, parts)
+        parts[cut] = shapely.intersection(parts[cut], window.geometry)
+        parts = parts[shapely.area(parts) > 1e-12 * self._fine_edge**2]
+        areas = shapely.area(parts) @ self.projection(
+            shapely.get_coordinates(shapely.centroid(parts))
+        )
+        return np.where(areas > 1e-9 * self._fine_edge**2, areas, 0)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Draw the triangles and the window, and return the Matplotlib axes."""
+        ax = self.window.plot(ax, linewidth=1.2, zorder=3)
+        ax.triplot(*self.vertices.T, self.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
+        return ax
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.size} vertices, edges up to {self.max_edge:.4g}, pad {self.pad:.4g})"
+
+
+def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Floats, Ints]:
+    points, rows = np.array(vertices, dtype=float), np.array(triangles, dtype=float)
+    if points.shape[1:] != (2,) or not np.isfinite(points).all():
+        raise InputError(f"vertices must be finite and of shape (n, 2), not {points.shape}.")
+    if rows.shape[1:] != (3,) or not rows.size:
+        raise InputError(f"triangles must have shape (m, 3), not {rows.shape}.")
+    if not np.isin(rows, np.arange(len(points))).all():
+        raise InputError(
+            f"triangles must hold whole numbers from 0 to {len(points) - 1}, but they run from "
+            f"{rows.min():g} to {rows.max():g}. Subtract 1 from those that come from R."
+        )
+    unused = np.setdiff1d(np.arange(len(points)), rows)
+    if len(unused):
+        raise InputError(f"{len(unused)} vertices are in no triangle (first: row {unused[0]}).")
+    if len(np.unique(points, axis=0)) < len(points):
+        raise InputError("Some vertices repeat. Triangles must share the vertices where they meet.")
+    corners = points[rows.astype(int)]
+    sides = corners[:, 1:] - corners[:, :1]
+    flat = np.abs(np.linalg.det(sides)) <= 1e-10 * np.sum(sides**2, axis=(1, 2))
+    if flat.any():
+        raise InputError(f"{flat.sum()} triangles have no area (first: row {np.argmax(flat)}).")
+    return points, rows.astype(int)

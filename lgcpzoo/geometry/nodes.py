@@ -1,0 +1,142 @@
+"""The ways of laying nodes over a window and its points."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from lgcpzoo.geometry.covariates import Covariate, evaluate
+from lgcpzoo.geometry.coverage import Coverage
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.quadrature import Quadrature
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.sightings import Sightings
+from lgcpzoo.geometry.tiling import Floats, Ints
+
+Sources = Mapping[str, Covariate]
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """Locations at which a model is evaluated, and the integrals that they take part in.
+
+    Attributes:
+        pieces: The window's pieces, of which all maps and totals are made.
+        values: Each covariate at each node.
+        events: The node of each point.
+        whole: Pieces by nodes; it integrates a function of the nodes over each piece.
+        searched: The same over what was searched in each piece, with its effort.
+        coverage: A survey's nodes, which come after one node for each piece.
+        distance: From the transect, at the nodes of a survey and at its points.
+        rivals: Where a point may have been seen in several ways: the nodes of the ways, a row
+            for each such point, and the log of the visits of each (-inf to fill out a row).
+    """
+
+    pieces: Quadrature
+    xy: Floats
+    values: dict[str, np.ndarray]
+    events: Ints
+    whole: sparse.csr_array
+    searched: sparse.csr_array
+    coverage: Coverage | None = None
+    distance: Floats | None = None
+    rivals: tuple[Ints, Floats] | None = None
+
+
+def _one_each(areas: Floats, nodes: int) -> sparse.csr_array:
+    return sparse.diags_array(areas, shape=(len(areas), nodes), format="csr")
+
+
+def _values(sources: Sources, xy: Floats, areas: Floats) -> dict[str, np.ndarray]:
+    areas = np.pad(areas, (0, len(xy) - len(areas)))
+    return {name: evaluate(name, source, xy, areas) for name, source in sources.items()}
+
+
+def on_pieces(pieces: Quadrature, pattern: PointPattern, sources: Sources) -> Nodes:
+    """A node for each piece and each point."""
+    xy = np.concatenate([pieces.xy, pattern.xy])
+    whole, events = _one_each(pieces.areas, len(xy)), np.arange(len(pieces), len(xy))
+    return Nodes(pieces, xy, _values(sources, xy, pieces.areas), events, whole, whole)
+
+
+def on_cells(pieces: Quadrature, pattern: PointPattern, sources: Sources, grid: Grid) -> Nodes:
+    """A node for each cell, with its mean covariates and its commonest levels."""
+    cells = Quadrature.over(pieces.window, grid._inner)
+    cell, values = cells.locate(pieces.xy), _values(sources, pieces.xy, pieces.areas)
+    for name, source in sources.items():
+        if isinstance(source, Raster) and source.levels:
+            areas = np.zeros((len(cells), len(source.levels)))
+            np.add.at(areas, (cell, values[name].astype(int)), pieces.areas)
+            values[name] = np.round(areas / grid.cell**2, 7).argmax(axis=1)
+        else:
+            sums = np.bincount(cell, values[name] * pieces.areas, len(cells))
+            values[name] = sums / np.bincount(cell, pieces.areas, len(cells))
+    whole = _one_each(cells.areas, len(cells))
+    return Nodes(cells, cells.xy, values, cells.locate(pattern.xy), whole, whole)
+
+
+def on_vertices(pieces: Quadrature, pattern: PointPattern, sources: Sources, mesh: Mesh) -> Nodes:
+    """A node for each point, and for each vertex, weighted by its basis function's integral.
+
+    This is the rule of Simpson et al. (2016): it interpolates the intensity linearly.
+    """
+    areas = mesh._areas_in(pieces.window)
+    used = np.flatnonzero(areas)
+    vertices = mesh.vertices[used]
+    nearest = KDTree(pieces.xy).query(vertices)[1]
+    # A vertex whose triangles hold no piece's node gives its area to the nearest piece.
+    traces = sparse.csr_array(
+        (1e-9 * areas[used], (nearest, np.arange(len(used)))), (len(pieces), len(used))
+    )
+    whole = sparse.diags_array(pieces.areas) @ abs(mesh.projection(pieces.xy)[:, used]) + traces
+    whole = sparse.csr_array(whole @ sparse.diags_array(areas[used] / whole.sum(axis=0)))
+    xy = np.concatenate([vertices, pattern.xy])
+    whole.resize((len(pieces), len(xy)))
+    # Covariates need not be known outside the window, so vertices there read the nearest piece.
+    read = np.where(pieces.window.contains(vertices)[:, None], vertices, pieces.xy[nearest])
+    values = _values(sources, np.concatenate([read, pattern.xy]), areas[used])
+    return Nodes(pieces, xy, values, np.arange(len(used), len(xy)), whole, whole)
+
+
+def on_survey(
+    pieces: Quadrature, pattern: PointPattern, sources: Sources, coverage: Coverage, seen: Sightings
+) -> Nodes:
+    """A node for each piece, then the survey's, then one for each way in which a point was seen."""
+    xy = np.concatenate([pieces.xy, coverage.xy, pattern.xy[seen.point]])
+    first = len(pieces) + len(coverage.xy)
+    where = coverage.piece, np.arange(len(pieces), first)
+    searched = sparse.csr_array((coverage.effort, where), (len(pieces), len(xy)))
+    values = _values(sources, xy, pieces.areas)
+    # The pieces' own nodes are not searched, so any transect will do for them.
+    transects = np.concatenate(
+        [np.full(len(pieces), coverage.transect[0]), coverage.transect, seen.transect]
+    )
+    values |= {name: column[transects] for name, column in coverage.survey._columns()[0].items()}
+    distance = np.concatenate([np.zeros(len(pieces)), coverage.distance, seen.distance])
+    return Nodes(
+        pieces,
+        xy,
+        values,
+        first + np.arange(len(pattern)),
+        _one_each(pieces.areas, len(xy)),
+        searched,
+        coverage,
+        distance if coverage.survey.limits else None,
+        _rivals(seen, first),
+    )
+
+
+def _rivals(seen: Sightings, first: int) -> tuple[Ints, Floats] | None:
+    ways = np.bincount(seen.point)
+    if ways.max(initial=1) == 1:
+        return None
+    rows = np.argsort(seen.point, kind="stable")
+    rows = rows[ways[seen.point[rows]] > 1]
+    filled = np.arange(ways.max()) < ways[ways > 1, None]
+    nodes, log_visits = np.full(filled.shape, first), np.full(filled.shape, -np.inf)
+    nodes[filled], log_visits[filled] = first + rows, np.log(seen.visits[rows])
+    return nodes, log_visits

@@ -1,0 +1,135 @@
+"""Which transect each point was seen from, and how far away it was."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.geometry.tiling import Floats, Ints
+
+# Distances may pass a limit by this share of it, for the rounding of widths.
+_SLACK = 1e-5
+# With a recorded distance, a location need only be within this many half-widths of its transect.
+_REACH = 1.5
+
+
+class Sightings(NamedTuple):
+    """The ways in which the points may have been seen: first one for each point, in order, and
+    then any others. Where strips overlap and no transect is named, there are several."""
+
+    point: Ints
+    transect: Ints
+    distance: Floats
+    visits: Floats
+
+
+def find_sightings(
+    survey: Survey, pattern: PointPattern, distance: str | None, transect: str | None
+) -> Sightings:
+    """Match points to a survey. `distance` and `transect` name marks, or are None."""
+    xy, count = pattern.xy, len(pattern)
+    if survey.limits is None:
+        if distance is not None or transect is not None:
+            raise InputError("`distance` and `transect` need a survey of lines or points.")
+        unsearched = survey._visits_at(xy) == 0
+        if unsearched.any():
+            raise InputError(
+                f"{describe_rows(xy, unsearched, 'lie where the survey did not search')}. "
+                "Check the units, or leave them out."
+            )
+        return Sightings(
+            np.arange(count), np.zeros(count, dtype=int), np.zeros(count), np.ones(count)
+        )
+
+    near, far = survey.limits
+    pairs = _pairs(survey, xy, _REACH * far)
+    own = "any transect"
+    if transect is not None:
+        own, ids = "their own transect", _mark(pattern, "transect", transect)
+        unknown = ~ids.isin(survey.ids).to_numpy()
+        if unknown.any():
+            raise InputError(
+                f"{describe_rows(xy, unknown, 'name a transect that the survey lacks')}: "
+                f"{ids[unknown].iloc[0]}. Pass the transects' names to the Survey as ids=."
+            )
+        pairs = pairs[ids.to_numpy()[pairs["point"]] == survey.ids.to_numpy()[pairs["transect"]]]
+
+    def allowed(distances: Floats) -> np.ndarray:
+        return (distances >= near - _SLACK * far) & (distances <= far * (1 + _SLACK))
+
+    if distance is None:
+        pairs = pairs[pairs["abreast"] & allowed(pairs["distance"].to_numpy())]
+        fault = f"are not abreast of {own} at a distance of {near:g} to {far:g}"
+    else:
+        recorded = pd.to_numeric(_mark(pattern, "distance", distance), errors="coerce").to_numpy(
+            float
+        )
+        wrong = ~allowed(recorded)
+        if wrong.any():
+            fault = f"have a distance outside the limits {near:g} to {far:g}"
+            raise InputError(
+                f"{describe_rows(xy, wrong, fault)}"
+                f": {recorded[wrong][0]:g}. Distances must be unsigned and in the coordinates' "
+                "units. Leave out the points beyond the truncation."
+            )
+        pairs = pairs.sort_values("distance", kind="stable").drop_duplicates("point")
+        pairs = pairs.assign(distance=recorded[pairs["point"]])
+        fault = f"are farther than {_REACH * far:g} from {own}"
+    lost = ~np.isin(np.arange(count), pairs["point"])
+    if lost.any():
+        raise InputError(f"{describe_rows(xy, lost, fault)}. Check the units, or leave them out.")
+
+    pairs = pairs.assign(
+        visits=survey.visits[pairs["transect"]],
+        kind=survey._kinds()[pairs["transect"]],
+        rounded=(pairs["distance"] / far).round(7),
+    )
+    ways = pairs.groupby(["point", "rounded", "kind"], as_index=False).agg(
+        {"transect": "first", "distance": "first", "visits": "sum"}
+    )
+    ways = ways.iloc[np.argsort(ways["point"].duplicated().to_numpy(), kind="stable")]
+    found = Sightings(*(ways[name].to_numpy() for name in Sightings._fields))
+    if distance is None and "distance" in pattern.marks:
+        marked = pd.to_numeric(pattern.marks["distance"], errors="coerce").to_numpy(float)
+        matching = found.point[np.abs(marked[found.point] - found.distance) <= 0.01 * far]
+        if len(np.unique(matching)) < count:
+            warn(
+                "Distances were measured from the coordinates, and differ from the mark "
+                "'distance'. Pass distance='distance' to use the mark.",
+                DataWarning,
+            )
+    return found
+
+
+def _mark(pattern: PointPattern, argument: str, name: str) -> pd.Series:
+    if not len(pattern):
+        return pd.Series([], dtype=float)
+    return pattern.marks[
+        one_of(f"{argument}, the name of a mark,", name, list(pattern.marks.columns))
+    ]
+
+
+def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
+    """Each point with each segment or centre within reach, and whether it is abreast of it."""
+    shapes = survey._shapes
+    lines = survey.kind == "lines"
+    cores = shapely.linestrings(shapes.reshape(-1, 2, 2)) if lines else shapely.points(shapes)
+    point, shape = shapely.STRtree(cores).query(shapely.points(xy), "dwithin", distance=reach)
+    order = np.lexsort((shape, point))
+    point, shape = point[order], shape[order]
+    offset, abreast = xy[point] - shapes[shape, :2], np.ones(len(point), dtype=bool)
+    if lines:
+        along = shapes[shape, 2:] - shapes[shape, :2]
+        share = np.sum(offset * along, axis=1) / np.sum(along**2, axis=1)
+        offset -= share.clip(0, 1)[:, None] * along
+        abreast = np.abs(share - 0.5) <= 0.5 + 1e-7
+        # Outside a bend of one line, a point is past one segment and short of the next.
+        same_line = survey._owner[shape[1:]] == survey._owner[shape[:-1]]
+        bend = (np.diff(point) == 0) & (np.diff(shape) == 1) & same_line
+        abreast[:-1] |= bend & (share[:-1] > 1) & (share[1:] < 0) & ~abreast[1:]
+    columns = {"point": point, "transect": survey._owner[shape], "abreast": abreast}
+    return pd.DataFrame({**columns, "distance": np.hypot(*offset.T)})

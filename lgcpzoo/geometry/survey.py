@@ -1,0 +1,280 @@
+"""What was searched, and how often."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from lgcpzoo.errors import InputError, instance, positive, whole
+from lgcpzoo.geometry.crs import refuse_degree_names, require_projected
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.geometry.window import as_polygon
+
+
+def _limits(name: str, value: Any) -> tuple[float, float]:
+    """The least and the greatest distance, from the greatest alone or from a pair."""
+    if np.shape(value) not in ((), (2,)):
+        raise InputError(f"{name} must be one number, or the pair (least, greatest) of distances.")
+    near, far = value if np.shape(value) else (0, value)
+    near, far = positive(name, near, zero=True), positive(name, far)
+    if near >= far:
+        raise InputError(f"{name}=({near:g}, {far:g}) must have the least distance first.")
+    return near, far
+
+
+def _geometries(value: Any) -> list[Any]:
+    if isinstance(value, shapely.Geometry):
+        return list(shapely.get_parts(value))
+    return list(getattr(value, "geometry", value)) if np.iterable(value) else [value]
+
+
+def _numbers(what: str, value: Any, columns: Sequence[str]) -> Floats:
+    """A table with these columns, or an array with as many numbers in each row."""
+    if isinstance(value, pd.DataFrame):
+        refuse_degree_names(value.columns)
+        if not set(columns) <= set(value.columns):
+            raise InputError(f"A table of {what} needs the columns {', '.join(columns)}.")
+        value = value[list(columns)]
+    try:
+        array = np.array(value, dtype=float)
+        array = array[None] if array.shape == (len(columns),) else array
+        array = array.reshape(len(array), len(columns))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"Give the {what} as Shapely geometries, or as rows of {', '.join(columns)}."
+        ) from None
+    if not len(array) or not np.isfinite(array).all():
+        raise InputError(f"There must be at least one row of {what}, and all must be finite.")
+    return array
+
+
+def _segments(lines: Any) -> tuple[Floats, Ints]:
+    """Straight segments, as rows of x0, y0, x1, y1, and the line that each belongs to."""
+    items = _geometries(lines)
+    if items and all(isinstance(i, shapely.LineString | shapely.MultiLineString) for i in items):
+        parts, line = shapely.get_parts(items, return_index=True)
+        xy, part = shapely.get_coordinates(parts, return_index=True)
+        joined = part[1:] == part[:-1]
+        segments, owner = np.hstack([xy[:-1], xy[1:]])[joined], line[part[1:][joined]]
+        count = len(items)
+    else:
+        segments = _numbers("lines", lines, ("x0", "y0", "x1", "y1"))
+        owner, count = np.arange(len(segments)), len(segments)
+    real = (segments[:, :2] != segments[:, 2:]).any(axis=1)
+    if len(empty := np.setdiff1d(np.arange(count), owner[real])):
+        raise InputError(f"{len(empty)} of {count} lines have no length (first: row {empty[0]}).")
+    return segments[real], owner[real]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Survey:
+    """The places that were searched. Make one with `lines`, `points`, `plots` or `effort`.
+
+    Where transects or plots overlap or repeat, their effort adds up, and each detection on
+    each visit is a point of the pattern. Parts outside the window are left out of a fit.
+
+    Attributes:
+        kind: "lines", "points", "plots" or "effort".
+        limits: For transects, the least and the greatest distance that was recorded.
+        ids: The name of each transect or plot.
+        visits: How many times each was searched.
+        covariates: A table of what is known about each transect.
+    """
+
+    kind: str
+    limits: tuple[float, float] | None
+    ids: pd.Index
+    visits: Floats
+    covariates: pd.DataFrame
+    crs: Any
+    _shapes: Any  # segments, centres, polygons, or the raster
+    _owner: Ints  # the transect or plot of each shape
+
+    @classmethod
+    def _build(
+        cls,
+        kind: str,
+        given: Any,
+        shapes: Any,
+        owner: Ints,
+        limits: tuple[float, float] | None = None,
+        ids: Any = None,
+        visits: Any = 1,
+        covariates: Any = None,
+    ) -> "Survey":
+        count, crs = int(owner.max()) + 1, getattr(given, "crs", None)
+        require_projected(crs)
+        covariates = {} if covariates is None else covariates
+        instance("covariates", covariates, Mapping, pd.DataFrame)
+        columns = {"ids": range(count) if ids is None else ids, **covariates}
+        for name, column in {**columns, "visits": visits}.items():
+            if np.shape(column) != (count,) and (name != "visits" or np.shape(column)):
+                raise InputError(f"{name} must have one value for each of the {count} {kind}.")
+            if np.any(pd.isna(column)):
+                raise InputError(f"{name} has missing values.")
+        counts = np.array([whole("visits", v) for v in np.broadcast_to(visits, count)], float)
+        table = pd.DataFrame({n: pd.Series(c).reset_index(drop=True) for n, c in columns.items()})
+        return cls(kind, limits, pd.Index(table.pop("ids")), counts, table, crs, shapes, owner)
+
+    @classmethod
+    def lines(
+        cls,
+        lines: Any,
+        half_width: Any,
+        *,
+        ids: Any = None,
+        visits: Any = 1,
+        covariates: Any = None,
+    ) -> "Survey":
+        """Line transects. Each straight segment is searched in a rectangle on both sides.
+
+        Args:
+            lines: Shapely lines, or rows of x0, y0, x1, y1 in an array or a table.
+            half_width: The greatest perpendicular distance, or the pair (least, greatest).
+            ids: A name for each line, by which points may refer to it. Lines may share a name.
+                The default is the row number, from 0.
+            visits: How many times each line was walked.
+            covariates: A table or mapping with a value for each line, such as the observer,
+                for the detection function's formula.
+        """
+        limits = _limits("half_width", half_width)
+        return cls._build("lines", lines, *_segments(lines), limits, ids, visits, covariates)
+
+    @classmethod
+    def points(
+        cls, centres: Any, radius: Any, *, ids: Any = None, visits: Any = 1, covariates: Any = None
+    ) -> "Survey":
+        """Point transects.
+
+        Args:
+            centres: Shapely points, or rows of x, y in an array or a table.
+            radius: The greatest distance, or the pair (least, greatest).
+            ids, visits, covariates: As for `lines`.
+        """
+        items = _geometries(centres)
+        shaped = items and all(isinstance(item, shapely.Point) for item in items)
+        xy = _numbers("centres", shapely.get_coordinates(items) if shaped else centres, ("x", "y"))
+        limits = _limits("radius", radius)
+        return cls._build(
+            "points", centres, xy, np.arange(len(xy)), limits, ids, visits, covariates
+        )
+
+    @classmethod
+    def plots(cls, polygons: Any, *, visits: Any = 1) -> "Survey":
+        """Plots that were searched all over.
+
+        Args:
+            polygons: Shapely polygons or Windows.
+            visits: How many times each was searched.
+        """
+        shapes = np.array([as_polygon(p, f"Plot {i}") for i, p in enumerate(_geometries(polygons))])
+        if not len(shapes):
+            raise InputError("A survey needs at least one plot.")
+        return cls._build("plots", polygons, shapes, np.arange(len(shapes)), visits=visits)
+
+    @classmethod
+    def effort(cls, raster: Raster | xr.DataArray) -> "Survey":
+        """Effort that varies over space, and multiplies the intensity.
+
+        Args:
+            raster: 1 for one complete search, 0.5 for half of one, 2 for two. Missing pixels,
+                and places beyond the raster, were not searched.
+        """
+        instance("The effort", raster, Raster, xr.DataArray)
+        given = Raster.from_xarray(raster) if isinstance(raster, xr.DataArray) else raster
+        values = np.where(np.isnan(given.values), 0, given.values)
+        if given.levels or values.min() < 0 or not 0 < values.max() < np.inf:
+            raise InputError("Effort must be finite numbers, none negative and some positive.")
+        return cls._build("effort", given, Raster(values, given.x, given.y), np.zeros(1, dtype=int))
+
+    def _footprints(self) -> np.ndarray:
+        """The polygon that each shape searches. Circles are polygons of 256 sides."""
+        if self.limits is None:
+            return self._shapes
+        if self.kind == "lines":
+            cores, style = shapely.linestrings(self._shapes.reshape(-1, 2, 2)), "flat"
+        else:
+            cores, style = shapely.points(self._shapes), "round"
+        near, far = (shapely.buffer(cores, d, quad_segs=64, cap_style=style) for d in self.limits)
+        return shapely.difference(far, near)
+
+    def _bounds(self) -> Any:
+        return (
+            self._shapes.bounds
+            if self.kind == "effort"
+            else shapely.total_bounds(self._footprints())
+        )
+
+    def _visits_at(self, xy: Floats) -> Floats:
+        """How many times each location was searched."""
+        if self.kind == "effort":
+            return np.nan_to_num(self._shapes(*xy.T))
+        x0, y0, x1, y1 = self._bounds()
+        slack = 1e-9 * max(x1 - x0, y1 - y0)
+        footprints = shapely.buffer(self._footprints(), slack, join_style="mitre")
+        shape, point = shapely.STRtree(shapely.points(xy)).query(footprints, "intersects")
+        return np.bincount(point, self.visits[self._owner[shape]], len(xy)).astype(float)
+
+    def _columns(self) -> tuple[dict[str, Floats], dict[str, tuple[str, ...]]]:
+        """The transects' covariates as numbers, and the levels of those that are factors."""
+        values, levels = {}, {}
+        for name, column in self.covariates.items():
+            if not pd.api.types.is_numeric_dtype(column):
+                factor = pd.Categorical(column).remove_unused_categories()
+                column, levels[name] = factor.codes, tuple(map(str, factor.categories))
+            values[name] = np.asarray(column, dtype=float)
+        return values, levels
+
+    def _kinds(self) -> Ints:
+        """A number for each transect, the same for those whose covariates are all the same."""
+        table = np.column_stack([np.zeros(len(self.ids)), *self._columns()[0].values()])
+        return np.unique(table, axis=0, return_inverse=True)[1].ravel()
+
+    @property
+    def total_effort(self) -> float:
+        """The area searched, counted again for every visit and every overlap."""
+        if self.kind == "effort":
+            return float(self._shapes.values.sum() * np.prod(self._shapes.pixel))
+        areas = shapely.area(self._footprints())
+        if self.kind == "points" and self.limits:
+            areas[:] = np.pi * (self.limits[1] ** 2 - self.limits[0] ** 2)
+        return float(areas @ self.visits[self._owner])
+
+    @property
+    def area(self) -> float:
+        """The distinct area that was searched at least once."""
+        if self.kind == "effort":
+            return float(np.count_nonzero(self._shapes.values) * np.prod(self._shapes.pixel))
+        footprints = self._footprints()
+        # Scaled so that it is exact for circles that do not overlap.
+        share = shapely.union_all(footprints).area / (
+            shapely.area(footprints) @ self.visits[self._owner]
+        )
+        return float(share * self.total_effort)
+
+    def plot(self, ax: Any = None, **style: Any) -> Any:
+        """Shade the searched area, and return the Matplotlib axes."""
+        if self.kind == "effort":
+            return self._shapes.plot(ax, **style)
+        import matplotlib.pyplot as plt
+        from shapely.plotting import patch_from_polygon
+
+        ax = ax or plt.subplots()[1]
+        style = {"color": "tab:orange", "alpha": 0.35, "linewidth": 0, **style}
+        for footprint in self._footprints():
+            ax.add_patch(patch_from_polygon(footprint, **style))
+        ax.autoscale_view()
+        ax.set_aspect("equal")
+        return ax
+
+    def __repr__(self) -> str:
+        what = "an effort raster" if self.kind == "effort" else f"{len(self.ids)} {self.kind}"
+        reach = ", distances {:.4g} to {:.4g}".format(*self.limits) if self.limits else ""
+        return (
+            f"Survey({what}{reach}, effort {self.total_effort:.6g} on an area of {self.area:.6g})"
+        )

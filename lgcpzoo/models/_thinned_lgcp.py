@@ -1,0 +1,106 @@
+"""The thinned log-Gaussian Cox process (Flagg and Hoegh, 2020; Yuan et al., 2017).
+
+log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field,
+
+and a point at s is detected from transect k with probability g(d_k(s)), so the detections
+have the intensity  intensity(s) * sum_k g(d_k(s)).
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.models._shared import field_priors, in_words, trend
+from lgcpzoo.sites.detection import BoundDetection, Detection
+from lgcpzoo.sites.field import check_smoothness, matern_field
+from lgcpzoo.sites.formula import Design, used_covariates
+from lgcpzoo.sites.model import Model
+from lgcpzoo.sites.observation import Domain, Observation
+from lgcpzoo.sites.observe import observe
+from lgcpzoo.sites.priors import Prior, check_priors, draw
+from lgcpzoo.sites.regression import Regression
+
+
+def _thinned_lgcp(
+    obs: Observation,
+    beta: Regression,
+    detection: BoundDetection | None = None,
+    range: Prior = None,
+    sigma: Prior = None,
+    *,
+    nu: float,
+) -> None:
+    log_intensity = beta()
+    if range is not None:
+        log_intensity += matern_field(
+            "field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu
+        )
+    observe("points", obs, log_intensity, log_detection=detection() if detection else None)
+
+
+def thinned_lgcp(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    survey: Survey,
+    detection: Detection | None = None,
+    field: bool = True,
+    distance: str | None = None,
+    transect: str | None = None,
+    domain: Domain | None = None,
+    nu: float = 1,
+    priors: Mapping[str, Prior] | None = None,
+    step: float | None = None,
+) -> Model:
+    """An LGCP that was searched only in part, or in which points were missed.
+
+    Its variables are those of `lgcp` and those of the detection function.
+
+    Args:
+        pattern: The detections, in the window of the whole study area.
+        formula, covariates, domain, nu, step: As for `lgcp`.
+        survey: What was searched.
+        detection: One of `lz.detection`. Without it, all points in the searched area were seen.
+        field: False leaves out the field, for a thinned Poisson process.
+        distance: The mark that holds each point's distance from its transect. Without it,
+            distances are measured from the coordinates.
+        transect: The mark that names each point's transect, by the survey's `ids`.
+        priors: As for `lgcp`, and for the detection function's variables.
+    """
+    instance("pattern", pattern, PointPattern)
+    instance("survey", survey, Survey)
+    check_smoothness(nu)
+    used = used_covariates(formula, covariates)
+    if detection is not None:
+        if not isinstance(detection, Detection):
+            raise InputError(
+                "detection must be one such as lz.detection.HalfNormal() or Known(0.8)."
+            )
+        known = {**dict.fromkeys(survey.covariates), **as_mapping(covariates)}
+        used |= {n: c for n, c in detection._covariates(known).items() if c is not None}
+    if field and domain is None:
+        domain = Grid(pattern.window)
+    obs = Observation(
+        pattern, domain, used, step=step, survey=survey, distance=distance, transect=transect
+    )
+    design = Design(formula, obs)
+
+    names = design.prior_names("beta") + ["range", "sigma"] * bool(field)
+    given = check_priors(priors, names + (detection._prior_names(obs) if detection else []))
+    parts: dict[str, Any] = {"beta": trend(design, obs, given)}
+    dims = {"beta": {"term": design.terms}}
+    title = f"Thinned Poisson process {formula}"
+    if field:
+        parts |= field_priors(pattern.window, given)
+        title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
+    if detection is not None:
+        parts["detection"] = detection._bind(obs, given)
+        dims |= parts["detection"].dims
+    title += f"\n{survey}, detection {detection or 'certain'}"
+    return Model(parts, partial(_thinned_lgcp, nu=nu), obs, title, in_words(parts), dims)
