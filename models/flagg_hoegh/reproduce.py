@@ -68,7 +68,7 @@ def dubbo_weeds(data: Path, folder: Path) -> None:
     }
     # The scales that the record of which weeds were seen implies, without and with sheep.
     known = {"detection_beta": np.log([50.3, 34.7 / 50.3])}
-    mesh = lz.Mesh(window, max_edge=30)
+    mesh = lz.Mesh(window, max_edge=50)
     variants = {
         "no field": {"field": False},
         "field": {"domain": mesh},

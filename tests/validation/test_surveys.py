@@ -4,6 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
 
 import lgcpzoo as lz
 from tests.helpers import SQUARE, assert_agree, matern_correlation, scatter_counts
@@ -12,22 +14,62 @@ from tests.surveys import dolphins, half_normal, walk, weeds
 pytestmark = pytest.mark.validate
 
 
-@pytest.mark.parametrize("edge", [25, 10])
-def test_mesh_and_lattice_agree_on_bei(bei, edge):
-    """At like resolution: a vertex stands for the same area as a cell."""
-    window = bei.pattern.window
-    domains = lz.Mesh(window, edge), lz.Grid(window, edge * 0.75**0.25, pad=350)
+def assert_effects_agree(pattern, covariates, *domains):
     mesh, lattice = (
         lz.fit(
-            lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=d),
-            seed=0,
-            draws=4000,
+            lz.models.lgcp(pattern, "~ elev + grad", covariates, domain=d), seed=0, draws=4000
         ).summary()
         for d in domains
     )
-    shifts = (mesh["mean"] - lattice["mean"]) / lattice["sd"]
-    print(f"\n{edge}\n{mesh}\n{lattice}\n{shifts}")
-    assert (shifts[["beta[elev]", "beta[grad]"]].abs() < 0.5).all()
+    shifts = ((mesh["mean"] - lattice["mean"]) / lattice["sd"])[["beta[elev]", "beta[grad]"]]
+    print(f"\n{domains}\n{shifts}")
+    assert (shifts.abs() < 0.5).all()
+
+
+# A cell of this side has the area that a vertex of the 25 m mesh stands for.
+CELL = 25 * 0.75**0.25
+
+
+@pytest.mark.xfail(
+    reason="bei clusters within a cell, where a Grid's field is constant", strict=True
+)
+def test_mesh_and_grid_agree_on_bei(bei):
+    window = bei.pattern.window
+    assert_effects_agree(
+        bei.pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350)
+    )
+
+
+def test_mesh_and_interpolated_lattice_agree_on_bei(bei):
+    """Right triangles between a grid's cell centres have the grid's own precision."""
+    window, (ny, nx) = bei.pattern.window, lz.Grid(bei.pattern.window, CELL, 15 * CELL).shape
+    row, column = np.divmod(np.arange(ny * nx), nx)
+    corners = np.flatnonzero((row < ny - 1) & (column < nx - 1))[:, None]
+    triangles = np.concatenate(
+        [corners + np.array([0, 1, nx]), corners + np.array([1, nx + 1, nx])]
+    )
+    lattice = lz.Mesh.from_triangles(
+        window, CELL * (np.column_stack([column, row]) - 14.5), triangles
+    )
+    assert_effects_agree(bei.pattern, bei.covariates, lz.Mesh(window, 25), lattice)
+
+
+def test_mesh_and_grid_agree_where_both_resolve_the_field(bei):
+    """The points are simulated on bei's covariates, from a field with a range of 150 m."""
+    window, rng = bei.pattern.window, np.random.default_rng(0)
+    xy = np.stack(np.meshgrid(np.arange(5, 1000, 10), np.arange(5, 500, 10)), axis=-1).reshape(
+        -1, 2
+    )
+    field = np.linalg.cholesky(matern_correlation(cdist(xy, xy), 150, 1)) @ rng.normal(size=len(xy))
+    trial = rng.uniform((0, 0), (1000, 500), (1_000_000, 2))
+    elev, grad = (bei.covariates[name](*trial.T) for name in ("elev", "grad"))
+    eta = (
+        0.05 * elev
+        + 8 * grad
+        + lz.Raster(field.reshape(50, 100), xy[:100, 0], xy[::100, 1])(*trial.T)
+    )
+    pattern = lz.PointPattern(trial[rng.uniform(size=len(eta)) < 3604 * softmax(eta)], window)
+    assert_effects_agree(pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350))
 
 
 def test_gorillas_fit_in_utm_metres():
@@ -56,11 +98,9 @@ def test_dolphins_with_a_field_by_both_engines():
 
 def test_weeds_fit_with_a_field():
     window = lz.Window.box(0, 0, 1200, 1200)
-    with pytest.warns(lz.LgcpzooWarning) as caught:
-        fit = lz.fit(weeds("~ sheep", domain=lz.Mesh(window, 30)), seed=0)
-    print(f"\n{fit}")
-    assert fit.converged
-    assert lz.ConfoundingWarning in [warning.category for warning in caught]
+    fit = lz.fit(weeds("~ sheep", domain=lz.Mesh(window, 50)), seed=0)
+    low, high = fit.abundance()["realised"].quantile([0.025, 0.975])
+    assert low < 742 < high
 
 
 def test_intervals_cover_abundance_and_the_detection_scale():

@@ -2,7 +2,7 @@
 
 In coordinates z that whiten the curvature at the mode, a Gaussian's log density falls by
 |z|^2 / 2. We interpolate the log of the ratio of the true fall to that one. It is zero for a
-Gaussian, small for most posteriors, and levels off beyond the last evaluation, so the
+Gaussian, small for most posteriors, and is kept within the values seen, so the
 interpolated density is always proper. Evaluations are added where there is mass but no
 evaluation nearby, until they confirm what the interpolant predicted.
 """
@@ -20,6 +20,7 @@ from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeErro
 from lgcpzoo.inference.laplace.outer import Peak
 
 _MOST_ROUNDS = 12
+_SHORT = 0.02
 _GOOD_ERROR = 0.08
 _DEGREES_OF_FREEDOM = 4
 
@@ -76,11 +77,17 @@ class _Surface:
 
     def fall(self, points: Floats) -> Floats:
         """The interpolated fall of the log density."""
-        known = np.array(self.points)
-        ratios = np.array(self.falls[1:]) / (0.5 * np.sum(known[1:] ** 2, axis=1))
-        log_ratios = np.log(np.clip([1, *ratios], 0.01, 20))
-        interpolant = RBFInterpolator(known, log_ratios, kernel="linear", degree=0)
-        return 0.5 * np.sum(points**2, axis=1) * np.exp(interpolant(points))
+        # Each gradient enters as one more value a short way along each axis.
+        steps = _SHORT * np.eye(len(self.points[0]))
+        known, falls = [*self.points[1:]], [*self.falls[1:]]
+        for point, anchor in zip(self.anchor_points[1:], self.anchors[1:], strict=True):
+            known.extend(point + steps)
+            falls.extend(anchor.value - self._top + steps @ self._peak.root.T @ anchor.gradient)
+        ratios = np.array(falls) / (0.5 * np.sum(np.square(known), axis=1))
+        logs = np.log(np.clip([1, *ratios], 0.01, 20))
+        interpolant = RBFInterpolator([self.points[0], *known], logs, kernel="cubic", degree=1)
+        limited = np.clip(interpolant(points), logs.min() - 0.1, logs.max() + 0.1)
+        return 0.5 * np.sum(points**2, axis=1) * np.exp(limited)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """Points, their falls and their importance weights, from an adapted Student's t."""
