@@ -5,7 +5,7 @@ import json
 from functools import partial
 from pathlib import Path
 
-from benchmarks import laplace, mcmc, scaling
+from benchmarks import laplace, mcmc, scaling, summaries
 from benchmarks.harness import machine
 
 BENCHMARKS = {
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "large": partial(laplace.run, cell=5, turns=3),
     "scaling": scaling.run,
     "mcmc": mcmc.run,
+    "summaries": summaries.run,
 }
 
 

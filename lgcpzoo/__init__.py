@@ -2,7 +2,8 @@
 
 from importlib.metadata import version as _version
 
-from lgcpzoo import datasets, detection, models, priors
+from lgcpzoo import checks, datasets, detection, models, priors, simulate, stats
+from lgcpzoo.comparing import compare, cross_validate
 from lgcpzoo.errors import (
     ApproximationWarning,
     ConfoundingWarning,
@@ -47,6 +48,9 @@ __all__ = [
     "ResolutionWarning",
     "Survey",
     "Window",
+    "checks",
+    "compare",
+    "cross_validate",
     "datasets",
     "detection",
     "enable_cache",
@@ -55,4 +59,6 @@ __all__ = [
     "models",
     "observe",
     "priors",
+    "simulate",
+    "stats",
 ]

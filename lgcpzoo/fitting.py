@@ -81,7 +81,8 @@ def fit(
         problem = read_model(model, args)
         if not problem.fields:
             methods = methods[-1:]
-        method, (record, report) = _run(problem, methods, seed, options | {"progress": progress})
+        options["progress"] = progress
+        method, (record, report) = _run(problem, methods, seed, options)
 
     found = {
         ConvergenceWarning: report.problems,
@@ -92,11 +93,24 @@ def fit(
     for category, messages in found.items():
         for message in messages:
             warn(message, category)
-    return Fit(model, args, method, seed, record, report, list(chain(*found.values())))
+    return Fit(
+        model,
+        args,
+        method,
+        _own(method, options),
+        seed,
+        record,
+        report,
+        list(chain(*found.values())),
+    )
 
 
 def _options(method: str) -> list[str]:
     return list(inspect.signature(ENGINES[method]).parameters)[2:]
+
+
+def _own(method: str, options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name in _options(method)}
 
 
 def _run(
@@ -104,9 +118,10 @@ def _run(
 ) -> tuple[str, tuple[Record, Report]]:
     """Run the first of the engines that serves the problem with no known error."""
     method, *others = methods
-    own = {name: value for name, value in options.items() if name in _options(method)}
     try:
-        record, report = ENGINES[method](problem, np.random.default_rng(seed), **own)
+        record, report = ENGINES[method](
+            problem, np.random.default_rng(seed), **_own(method, options)
+        )
         if not (others and report.cautions):
             return method, (record, report)
     except NotServedError:

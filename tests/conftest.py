@@ -1,5 +1,6 @@
 import jax
 import matplotlib
+import numpy as np
 import pytest
 
 import lgcpzoo as lz
@@ -29,3 +30,13 @@ def small_model():
 @pytest.fixture(scope="session")
 def small_fit(small_model):
     return lz.fit(small_model, seed=0, draws=2000)
+
+
+@pytest.fixture(scope="session")
+def lightning():
+    fires = lz.datasets.clmfires()
+    marks, landuse = fires.pattern.marks, fires.covariates["landuse"]
+    wooded = [landuse.levels.index(name) for name in ("conifer", "denseforest", "mixedforest")]
+    forest = lz.Raster(np.isin(landuse.values, wooded), landuse.x, landuse.y)
+    pattern = fires.pattern[(marks["cause"] == "lightning") & (marks["date"] >= "2004-01-01")]
+    return pattern, {**fires.covariates, "forest": forest}

@@ -1,5 +1,6 @@
 """Data and independent calculations that several test files share."""
 
+import gzip
 import json
 from pathlib import Path
 
@@ -8,11 +9,14 @@ from scipy.special import gamma, kv
 
 import lgcpzoo as lz
 
+REFERENCE = Path(__file__).parent / "reference"
 SQUARE = lz.Window.box(0, 0, 100, 100)
 
 
 def reference(name):
-    return json.loads((Path(__file__).parent / "reference" / f"{name}.json").read_text())
+    path = next(REFERENCE.glob(f"{name}.json*"))
+    with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
+        return json.load(file)
 
 
 def matern_correlation(distance, range_, nu):
@@ -98,3 +102,8 @@ def assert_agree(first, second, *, shift, ratio, site=None, without=()):
     assert (report["shift"].abs() < shift).all()
     assert ((report["ratio"] - 1).abs() < ratio).all()
     return report
+
+
+def block_scores(elpd):
+    """The pointwise values of an ELPDData, under either ArviZ."""
+    return (elpd.elpd_i if hasattr(elpd, "elpd_i") else elpd.loo_i).values

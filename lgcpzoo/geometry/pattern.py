@@ -1,6 +1,7 @@
 """Points in a window, with their marks."""
 
 import copy
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -124,10 +125,23 @@ class PointPattern:
         self.window = window
         self._select(points, table, np.flatnonzero(keep))
 
+    @classmethod
+    def _unchecked(cls, xy: NDArray[np.float64], window: Window) -> "PointPattern":
+        """An unmarked pattern of our own making, which is known to lie in the window."""
+        pattern = cls.__new__(cls)
+        pattern.window, pattern.xy = window, xy
+        xy.flags.writeable = False
+        return pattern
+
+    @functools.cached_property
+    def marks(self) -> pd.DataFrame:
+        """A row for each point."""
+        return _as_marks(None, len(self))
+
     def _select(self, points: NDArray[np.float64], marks: pd.DataFrame, rows: Any) -> None:
         self.xy: NDArray[np.float64] = points[rows]
         self.xy.flags.writeable = False
-        self.marks: pd.DataFrame = marks.iloc[rows].reset_index(drop=True)
+        self.marks = marks.iloc[rows].reset_index(drop=True)
 
     def __len__(self) -> int:
         return len(self.xy)

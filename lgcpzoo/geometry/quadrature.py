@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 import shapely
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, polygonal
 from lgcpzoo.geometry.window import Window
@@ -37,13 +36,7 @@ class Quadrature:
 
     def locate(self, xy: Floats) -> Ints:
         """The piece of each location in the window, its boundary included."""
-        tiles = self.tiling.locate(xy)
-        pieces = np.minimum(np.searchsorted(self.tiles, tiles), len(self) - 1)
-        # A location on the boundary may belong to a tile that only touches the window.
-        lost = self.tiles[pieces] != tiles
-        if lost.any():
-            pieces[lost] = KDTree(self.xy).query(xy[lost])[1]
-        return pieces
+        return self.tiling.locate_among(self.tiles, xy)
 
     def overlap(self, other: Tiling) -> sparse.csr_array:
         """The area that each tile of `other` (rows) shares with each piece (columns)."""

@@ -123,6 +123,19 @@ class Tiling:
         )
         return row * self.shape[1] + column
 
+    def locate_among(self, tiles: Ints, xy: Floats) -> Ints:
+        """Which of some ascending tiles holds each location, or else is nearest to it.
+
+        A point on a window's boundary may lie in a tile that only touches the window.
+        """
+        own = self.locate(xy)
+        found, lost = np.searchsorted(tiles, own), ~np.isin(own, tiles)
+        if lost.any():
+            found[lost] = shapely.STRtree(shapely.box(*self.boxes(tiles).T)).nearest(
+                shapely.points(xy[lost])
+            )
+        return found
+
     def boxes(self, tiles: Ints) -> Floats:
         """The (x0, y0, x1, y1) of each tile."""
         row, column = np.divmod(tiles, self.shape[1])

@@ -56,6 +56,7 @@ class Window:
         self.geometry = as_polygon(geometry, "The window")
         self.crs = crs
         shapely.prepare(self.geometry)
+        self._is_box = self.geometry.equals(self.geometry.envelope)
 
     @classmethod
     def box(cls, x0: float, y0: float, x1: float, y1: float, crs: Any = None) -> "Window":
@@ -86,9 +87,15 @@ class Window:
     def contains(self, xy: ArrayLike) -> NDArray[np.bool_]:
         """Which of the (n, 2) locations are inside. The boundary counts as inside."""
         points = np.asarray(xy, dtype=float).reshape(-1, 2)
-        inside = shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+        if self._is_box:
+            x0, y0, x1, y1 = self.bounds
+            x, y = points.T
+            inside = (x >= x0) & (x <= x1) & (y >= y0) & (y <= y1)
+        else:
+            inside = shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
         # A point on a slanted edge falls to either side of it by rounding.
-        doubtful = ~inside & np.isfinite(points).all(axis=1)
+        doubtful = np.flatnonzero(~inside)
+        doubtful = doubtful[np.isfinite(points[doubtful]).all(axis=1)]
         inside[doubtful] = shapely.dwithin(
             self.geometry, shapely.points(points[doubtful]), 1e-9 * self.size
         )

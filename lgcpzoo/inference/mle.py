@@ -39,7 +39,9 @@ def run_mle(
             "method='laplace', with integrate=False to stop at the mode."
         )
     target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread
-    estimate = climb(target, problem.start, entries, spread, dense=True)
+    estimate = climb(
+        target, problem.start if problem.warm is None else problem.warm, entries, spread, dense=True
+    )
     energy, gradient, _ = probe.host(target, estimate, estimate)
     information = np.outer(spread, spread) * hessian_rows(target, estimate, entries)
     values, vectors = np.linalg.eigh(information)
@@ -47,7 +49,7 @@ def run_mle(
     unbounded = _unbounded(target, estimate, root, float(energy))
 
     variables, jacobians = _variables.host(problem.program, estimate)
-    report = Report({"log_likelihood": -float(energy)})
+    report = Report({"log_likelihood": -float(energy)}, warm=estimate)
     affected = []
     for name in problem.variables:
         loadings = jacobians[name] @ root

@@ -84,6 +84,13 @@ def run_batch(program: Program, parameters: jax.Array, values: list[jax.Array]) 
     return jax.vmap(lambda p, v: program.run(p, program.project(v)))(parameters, values)
 
 
+@Kernel
+def colour(program: Program, parameters: jax.Array, whites: list[jax.Array]) -> list[jax.Array]:
+    """Each field's values for standard normal noise."""
+    fields = zip(program.fields, program.materns(parameters), whites, strict=True)
+    return [field.colour(matern, white)[0] for field, matern, white in fields]
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A program, and what Python needs to know about it.
@@ -98,6 +105,7 @@ class Problem:
         prior_ranges: The 10% and 50% points of each field's prior range.
         priors: Each sampled site's prior, in words.
         dims: The labelled axes of those variables that have any.
+        warm: Where the same engine ended on like data, to start from.
     """
 
     program: Program
@@ -111,6 +119,7 @@ class Problem:
     prior_ranges: list[tuple[float, float]]
     priors: dict[str, str]
     dims: dict[str, dict[str, list[Any]]]
+    warm: Any = None
 
     @property
     def size(self) -> int:

@@ -9,5 +9,6 @@ def progress_bar(total: int, label: str, show: bool | None) -> Any:
     from tqdm import tqdm
 
     if show is None:
-        show = "ipykernel" in sys.modules or sys.stderr.isatty()
+        shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+        show = shell is not None or sys.stderr.isatty()
     return tqdm(total=total, desc=label, disable=not show, leave=False, mininterval=0.5)

@@ -1,16 +1,16 @@
 """Keeping what matters of each draw, in bounded memory."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import shapely
 from numpy.typing import NDArray
 from scipy import sparse
 
 from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.program import Problem, colour
 from lgcpzoo.sites.observation import Observation
 
 # Fields are kept for as many draws as fit in this many values, but within these two counts.
@@ -29,6 +29,7 @@ class Report:
         sample_stats: Arrays of shape (chains, draws).
         moments: The mean and sd of each variable, where they are known better than from draws.
         table: Further columns for the summary.
+        warm: Where the engine ended, for its own use as `Problem.warm`.
     """
 
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -37,33 +38,33 @@ class Report:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     moments: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     table: pd.DataFrame | None = None
+    warm: Any = None
 
 
 class Blocks:
-    """About 64 rectangles that depend on the window alone, and the likelihood in each."""
+    """About 64 rectangles that depend on the window alone, and the likelihood in each.
+
+    Attributes:
+        areas: Blocks by nodes; the searched area that each node stands for in each block.
+        of_point, counts: The block of each point, and the number of points in each block.
+    """
 
     def __init__(self, obs: Observation) -> None:
         tiling = Tiling.blocks(obs.window)
         blocks, _, shares = obs._nodes.pieces.shares(tiling)
         boxes = tiling.boxes(blocks)
         self.centres = (boxes[:, :2] + boxes[:, 2:]) / 2
-        self._areas, self._whole = shares @ obs._nodes.searched, obs._areas
-        # An event on the boundary may lie in a rectangle that only touches the window.
-        tiles = tiling.locate(obs.pattern.xy)
-        block = np.searchsorted(blocks, tiles)
-        lost = ~np.isin(tiles, blocks)
-        tree = shapely.STRtree(shapely.box(*boxes.T))
-        block[lost] = tree.nearest(shapely.points(obs.pattern.xy[lost]))
-        self.counts = np.bincount(block, minlength=len(blocks))
-        self._events = sparse.csr_array(
-            (np.ones(len(block)), (block, obs._nodes.events)), shape=self._areas.shape
-        )
+        self.areas, self._whole = shares @ obs._nodes.searched, obs._areas
+        self.of_point = tiling.locate_among(blocks, obs.pattern.xy)
+        self.counts = np.bincount(self.of_point, minlength=len(blocks))
+        where = self.of_point, obs._nodes.events
+        self._events = sparse.csr_array((np.ones(len(obs.pattern)), where), shape=self.areas.shape)
 
     def summarise(self, log_intensity: np.ndarray, thinning: Any) -> tuple[np.ndarray, ...]:
         """For each row: each block's log-likelihood; the expected detections and points."""
         columns = np.ascontiguousarray(log_intensity.T)
         rates = np.exp(columns)
-        expected = self._areas @ rates
+        expected = self.areas @ rates
         parent = rates.T if thinning is None else np.exp(thinning[0])
         return (self._events @ columns - expected).T, expected.sum(axis=0), parent @ self._whole
 
@@ -110,6 +111,19 @@ class Record:
                     self.detections[name][rows],
                     self.totals[name][rows],
                 ) = blocks.summarise(outcome.log_intensities[number], outcome.thinnings[number])
+
+    def with_fresh_fields(self, picks: NDArray[np.intp], rng: np.random.Generator) -> "Record":
+        """Some of the kept draws, with fields drawn from their prior given the parameters."""
+        fresh, program = copy.copy(self), self.problem.program
+        fresh.kept = self.kept[picks]
+        draws = [
+            colour.host(
+                program, parameters, [rng.standard_normal(f.white_size) for f in program.fields]
+            )
+            for parameters in self.parameters[fresh.kept]
+        ]
+        fresh.fields = [np.array(own, dtype=np.float32) for own in zip(*draws, strict=True)]
+        return fresh
 
     def by_chain(self, array: np.ndarray) -> np.ndarray:
         """An array with a row for each draw, reshaped to (chains, draws, ...)."""

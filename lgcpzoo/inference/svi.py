@@ -61,7 +61,7 @@ def run_svi(
     """
     steps, draws = whole("steps", steps), whole("draws", draws, least=10)
     target = Target.of(problem)
-    centre = starting_state(problem, target)
+    centre = starting_state(problem, target) if problem.warm is None else problem.warm
     log_scales = np.full(len(centre), -1.0)
     coordinates = fit_coordinates(problem, target, centre[None])
     chunks = [max(round(share * steps / _CHUNK), 1) for share in _ROUNDS]
@@ -96,7 +96,9 @@ def run_svi(
 
     # The rate falls to zero in each round, so drift shows in the parameters and not in the ELBO.
     drift = np.abs(coordinates.position(centre) - start[0])[: problem.size].max(initial=0)
-    report = Report({"elbo": float(np.mean(bounds[-1])), "steps": sum(chunks) * _CHUNK})
+    report = Report(
+        {"elbo": float(np.mean(bounds[-1])), "steps": sum(chunks) * _CHUNK}, warm=centre
+    )
     if drift > 1 or _RATE * count * _CHUNK < 15:
         report.problems.append(
             f"The variational fit had not settled after {report.diagnostics['steps']} steps. "

@@ -1,11 +1,50 @@
 """A fit's draws in the form that the installed ArviZ takes: 0.23 and 1.x differ."""
 
+import importlib
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from lgcpzoo.inference.recording import Record, Report
+
+
+def _is_old(arviz: Any) -> bool:
+    return arviz.__version__.startswith("0.")
+
+
+def arviz_elpd(
+    held_out: np.ndarray, fitted: np.ndarray, draws: int, folds: int, *, warning: bool
+) -> Any:
+    """An ELPDData from each block's score out of the sample and in it."""
+    import arviz
+
+    pointwise = xr.DataArray(held_out, {"block": np.arange(len(held_out))}, "block")
+    total, error = held_out.sum(), np.sqrt(len(held_out) * held_out.var())
+    optimism = fitted.sum() - total
+    common = {
+        "n_samples": draws,
+        "n_data_points": len(held_out),
+        "warning": warning,
+        "scale": "log",
+    }
+    if _is_old(arviz):
+        # ArviZ 0.x knows no k-fold kind, and prints the first three entries by their position.
+        return arviz.ELPDData(
+            {"elpd_loo": total, "se": error, "p_loo": optimism, **common, "loo_i": pointwise}
+        )
+    kind = importlib.import_module("arviz_stats.utils").ELPDDataLOOKFold
+    return kind(
+        elpd=total, se=error, p=optimism, good_k=None, elpd_i=pointwise, n_folds=folds, **common
+    )
+
+
+def arviz_compare(scores: dict[str, Any]) -> Any:
+    """ArviZ's comparison table, unrounded."""
+    import arviz
+
+    options: dict[str, Any] = {} if _is_old(arviz) else {"round_to": "none"}
+    return arviz.compare(scores, **options)
 
 
 def to_arviz(record: Record, report: Report, attributes: dict[str, Any]) -> Any:
@@ -15,7 +54,7 @@ def to_arviz(record: Record, report: Report, attributes: dict[str, Any]) -> Any:
     groups: dict[str, Any] = _groups(record, report)
     for group in groups.values():
         group.attrs.update(attributes)
-    if arviz.__version__.startswith("0."):
+    if _is_old(arviz):
         return arviz.InferenceData(**groups)
     return xr.DataTree.from_dict(groups)
 

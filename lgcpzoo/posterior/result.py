@@ -68,6 +68,7 @@ class Fit:
         model: Callable[..., Any],
         args: tuple[Any, ...],
         method: str,
+        options: dict[str, Any],
         seed: int,
         record: Record,
         report: Report,
@@ -78,7 +79,7 @@ class Fit:
         self.diagnostics = report.diagnostics
         self.converged = not report.problems
         self.warnings = warnings
-        self._args, self._record, self._report = args, record, report
+        self._args, self._options, self._record, self._report = args, options, record, report
 
     @functools.cached_property
     def idata(self) -> Any:
@@ -256,15 +257,26 @@ class Fit:
         return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
     def simulate(
-        self, n: int = 1, *, seed: int, thinned: bool = True, site: str | None = None
+        self,
+        n: int = 1,
+        *,
+        seed: int,
+        field: str = "fitted",
+        thinned: bool = True,
+        site: str | None = None,
     ) -> list[PointPattern]:
         """A list of `n` posterior predictive patterns, each from one draw of the intensity.
 
-        They are what the survey would detect, with the marks `distance` and `transect` if it
-        has transects; or, with `thinned` False, all points in the window.
+        Args:
+            field: "fitted" uses the posterior's fields; "fresh" draws new ones from the model.
+            thinned: True gives what the survey would detect, with the marks `distance` and
+                `transect` if it has transects; False gives all points in the window.
         """
+        fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
         rng = np.random.default_rng(whole("seed", seed, least=0))
-        return self._surface(site).simulate("thinned" if thinned else "parent", whole("n", n), rng)
+        return self._surface(site).simulate(
+            "thinned" if thinned else "parent", whole("n", n), rng, fresh=fresh
+        )
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None

@@ -49,6 +49,12 @@ class Surface:
             parent, detection = outcome.thinnings[number] or (thinned, np.zeros_like(thinned))
             yield np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
 
+    def mean(self, quantity: Quantity) -> Floats:
+        """The posterior mean at the nodes."""
+        return np.asarray(sum(batch.sum(axis=0) for batch in self.batches(quantity))) / len(
+            self.record.kept
+        )
+
     def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
         """For each draw and each row of weights on the nodes, the weighted sum."""
         done, count = 0, len(self.record.kept if picks is None else picks)
@@ -85,11 +91,15 @@ class Surface:
         return pd.DataFrame({"expected": expected, "realised": seen + unseen}).rename_axis("draw")
 
     def simulate(
-        self, quantity: Quantity, count: int, rng: np.random.Generator
+        self, quantity: Quantity, count: int, rng: np.random.Generator, *, fresh: bool = False
     ) -> list[PointPattern]:
         """Poisson patterns, each from another draw of the intensity while draws last."""
         nodes, patterns = self.obs._nodes, []
         picks = np.resize(rng.permutation(len(self.record.kept)), count)
+        if fresh:
+            with jax.enable_x64(True):
+                record = self.record.with_fresh_fields(picks, rng)
+            return Surface(record, self.site).simulate(quantity, count, rng)
         for rates in (row for batch in self.batches(quantity, picks) for row in batch):
             if quantity == "thinned" and nodes.coverage is not None:
                 xy, marks = nodes.coverage.scatter(rates[len(nodes.pieces) :], rng)

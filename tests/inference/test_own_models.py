@@ -86,7 +86,10 @@ def test_engines_agree_on_a_mesh(method, nu):
     model = lz.models.lgcp(small_pattern(), "~ x", domain=mesh, nu=nu, priors=priors)
     laplace = lz.fit(model, seed=0, draws=4000)
     assert_agree(
-        laplace, lz.fit(model, method=method, seed=0, chains=2, warmup=300), shift=0.2, ratio=0.15
+        laplace,
+        lz.fit(model, method=method, seed=0, chains=2, warmup=300, draws=1000 * nu**2),
+        shift=0.2,
+        ratio=0.15,
     )
     if method == "nuts":
         with pytest.warns(lz.ApproximationWarning):

@@ -9,16 +9,6 @@ from tests.helpers import assert_agree, reference, slope_covariates, uniform_pat
 EXACT = reference("poisson")
 
 
-@pytest.fixture(scope="module")
-def lightning():
-    fires = lz.datasets.clmfires()
-    marks, landuse = fires.pattern.marks, fires.covariates["landuse"]
-    wooded = [landuse.levels.index(name) for name in ("conifer", "denseforest", "mixedforest")]
-    forest = lz.Raster(np.isin(landuse.values, wooded), landuse.x, landuse.y)
-    pattern = fires.pattern[(marks["cause"] == "lightning") & (marks["date"] >= "2004-01-01")]
-    return pattern, {**fires.covariates, "forest": forest}
-
-
 @pytest.mark.parametrize(("data", "terms"), [(d, t) for d in ("bei", "clmfires") for t in EXACT[d]])
 def test_maximum_likelihood_matches_the_exact_reference(data, terms, bei, lightning):
     pattern, covariates = (bei.pattern, bei.covariates) if data == "bei" else lightning

@@ -30,9 +30,7 @@ def assert_effects_agree(pattern, covariates, *domains):
 CELL = 25 * 0.75**0.25
 
 
-@pytest.mark.xfail(
-    reason="bei clusters within a cell, where a Grid's field is constant", strict=True
-)
+@pytest.mark.xfail(reason="bei has clusters smaller than a cell; see the next test", strict=True)
 def test_mesh_and_grid_agree_on_bei(bei):
     window = bei.pattern.window
     assert_effects_agree(
@@ -40,18 +38,16 @@ def test_mesh_and_grid_agree_on_bei(bei):
     )
 
 
-def test_mesh_and_interpolated_lattice_agree_on_bei(bei):
-    """Right triangles between a grid's cell centres have the grid's own precision."""
-    window, (ny, nx) = bei.pattern.window, lz.Grid(bei.pattern.window, CELL, 15 * CELL).shape
-    row, column = np.divmod(np.arange(ny * nx), nx)
-    corners = np.flatnonzero((row < ny - 1) & (column < nx - 1))[:, None]
-    triangles = np.concatenate(
-        [corners + np.array([0, 1, nx]), corners + np.array([1, nx + 1, nx])]
-    )
-    lattice = lz.Mesh.from_triangles(
-        window, CELL * (np.column_stack([column, row]) - 14.5), triangles
-    )
-    assert_effects_agree(bei.pattern, bei.covariates, lz.Mesh(window, 25), lattice)
+def test_on_bei_a_grid_differs_as_much_from_itself_when_shifted(bei):
+    def effects(dx, dy):
+        grid = lz.Grid(lz.Window.box(-dx * CELL, -dy * CELL, 1000, 500), CELL, 300)
+        model = lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid)
+        return lz.fit(model, seed=0, draws=4000).summary().loc[["beta[elev]", "beta[grad]"]]
+
+    tables = [effects(shift, shift) for shift in (0, 0.25, 0.5, 0.75)]
+    spans = np.ptp([table["mean"] for table in tables], axis=0) / tables[0]["sd"]
+    print(f"\n{spans}")
+    assert (spans > 1).all()
 
 
 def test_mesh_and_grid_agree_where_both_resolve_the_field(bei):
@@ -89,11 +85,14 @@ def test_dolphins_with_a_field_by_both_engines():
     model = dolphins(domain=lz.Mesh(window, max_edge=50, pad=700), step=40)
     laplace = lz.fit(model, seed=0, draws=4000)
     exact = lz.fit(model, method="mcmc", seed=0, target_accept=0.9)
-    # The range has no finite mean or variance here, and so it is compared by its median.
-    medians = [float(fit.idata.posterior["range"].median()) for fit in (laplace, exact)]
-    print(medians)
-    assert medians[0] == pytest.approx(medians[1], rel=0.2)
-    assert_agree(laplace, exact, shift=0.3, ratio=0.25, without=["range"])
+    # These two have tails too heavy for a sd to be estimated, and so are compared as logs.
+    heavy = ["range", "detection_scale"]
+    for name in heavy:
+        first, second = (np.log(fit.idata.posterior[name].values) for fit in (laplace, exact))
+        print(name, (first.mean() - second.mean()) / second.std(), first.std() / second.std())
+        assert abs(first.mean() - second.mean()) < 0.3 * second.std()
+        assert first.std() == pytest.approx(second.std(), rel=0.25)
+    assert_agree(laplace, exact, shift=0.3, ratio=0.25, without=heavy)
 
 
 def test_weeds_fit_with_a_field():

@@ -54,7 +54,7 @@ def run_laplace(
     in_background(prepare)
     marginal.require_local(problem.start[~linear])
     try:
-        peak = find_peak(marginal, problem.start[~linear], problem.spread[~linear])
+        peak = find_peak(marginal, problem.start[~linear], problem.spread[~linear], problem.warm)
         if integrate and len(peak.mode) and peak.converged:
             integral = integrated_draws(marginal, peak, draws, rng)
         else:
@@ -79,9 +79,8 @@ def run_laplace(
         **marginal.work,
         "integration_error": integral.error if integrate else None,
     }
-    return record, Report(
-        diagnostics, _problems(peak, integral), _cautions(problem, peak, bends_fields)
-    )
+    problems, cautions = _problems(peak, integral), _cautions(problem, peak, bends_fields)
+    return record, Report(diagnostics, problems, cautions, warm=peak)
 
 
 def _parameters(

@@ -42,7 +42,7 @@ class Levels:
 
     def __init__(self, problem: Problem, linear: NDArray[np.bool_]) -> None:
         self._problem = problem
-        self._events = np.array([len(obs.pattern) for obs in problem.observations.values()])
+        self._events = np.array([np.asarray(counts).sum() for counts in problem.program.counts])
         # Two values of the outer parameters, since a direction must hold for all.
         other = problem.start + 0.1 * problem.spread * ~linear
         steps = np.diag(problem.spread)[linear]
@@ -88,6 +88,8 @@ class Levels:
             precision = np.maximum(-curvatures[:, number, number], 0)
             shape = self._events[group].sum() + slopes[:, number] + precision * log_total
             shift = draw_log_total(shape, precision, rng) - log_total
+            # Under a prior that all but fixes the level, the Gaussian is exact and the grid is not.
+            shift[precision > 1e4 * (1 + np.exp(log_total))] = 0
             parameters = parameters + np.outer(shift, self._directions[number])
             totals[:, group] *= np.exp(shift)[:, None]
             slopes += curvatures[:, :, number] * shift[:, None]

@@ -25,17 +25,15 @@ class Peak(NamedTuple):
     converged: bool
 
 
-def find_peak(marginal: Marginal, start: Floats, spread: Floats) -> Peak:
+def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: Peak | None = None) -> Peak:
     """Alternate L-BFGS with differences of the exact gradient, which rescale the next round."""
-    best, root = (
-        marginal.evaluate(start, tolerance=_ROUGHEST if len(start) else 1e-5),
-        np.diag(spread),
-    )
+    start, root, near = (start, np.diag(spread), None) if warm is None else warm[:3]
+    best = marginal.evaluate(start, near, _ROUGHEST if len(start) else 1e-5)
     if not len(start):
         return Peak(start, root, best, True)
     for round_ in range(_MOST_ROUNDS):
         # The first round only gets near enough for the curvature to mean something.
-        best = _descend(marginal, best, root, spread, steps=30 if round_ else 1)
+        best = _descend(marginal, best, root, spread, steps=30 if round_ or warm else 1)
         curvature = _gradient_changes(marginal, best, _DIFFERENCE_STEP * root.T) @ root
         curvature /= _DIFFERENCE_STEP
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)

@@ -48,6 +48,23 @@ def _retune(chains: Chains, stretch: Stretch) -> None:
     chains.duration = float(np.clip(chains.duration * np.clip(factor, 0.7, 1.5), *_DURATIONS))
 
 
+def _chains(
+    problem: Problem, transition: Callable[..., Any], count: int, rng: np.random.Generator
+) -> Chains:
+    """Chains scattered about a rough fit, or as a run on like data left them."""
+    target = Target.of(problem)
+    if problem.warm:
+        coordinates, states, *tuning = problem.warm
+        chains = Chains(problem, target, transition, coordinates, list(states), rng)
+        chains.step_size, chains.duration = tuning
+        return chains
+    start = starting_state(problem, target)
+    coordinates = fit_coordinates(problem, target, start[None])
+    scatter = np.where(np.arange(len(start)) < problem.size, 1.0, 0.3)
+    positions = coordinates.position(start) + scatter * rng.normal(size=(count, len(start)))
+    return Chains(problem, target, transition, coordinates, list(coordinates.state(positions)), rng)
+
+
 def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[Record, Report]]:
     def run(
         problem: Problem,
@@ -76,27 +93,21 @@ def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[R
         if positive("target_accept", target_accept) >= 1:
             raise InputError(f"target_accept must be below 1, not {target_accept}.")
         began = time.perf_counter()
-        target = Target.of(problem)
-        start = starting_state(problem, target)
-        coordinates = fit_coordinates(problem, target, start[None])
-        scatter = np.where(np.arange(len(start)) < problem.size, 1.0, 0.3)
-        positions = coordinates.position(start) + scatter * rng.normal(size=(count, len(start)))
-        group = Chains(
-            problem, target, transition, coordinates, list(coordinates.state(positions)), rng
-        )
-
+        group = _chains(problem, transition, count, rng)
         record = Record(problem, count, draws)
-        ends = np.round(warmup * np.cumsum([0, *_WINDOWS])).astype(int)
-        with progress_bar(count * (warmup + draws), label, progress) as bar:
+        windows = _WINDOWS[-1:] if problem.warm else _WINDOWS
+        ends = np.round(warmup * np.cumsum([0, *windows])).astype(int)
+        with progress_bar(count * int(ends[-1] + draws), label, progress) as bar:
             for number, length in enumerate(np.diff(ends), start=1):
                 stretch = group.run(length, bar, acceptance=target_accept)
-                if number < len(_WINDOWS):
+                if number < len(windows):
                     _retune(group, stretch)
             tuned = time.perf_counter()
             stats = group.run(draws, bar, record=record).stats
 
         sample_stats = {n: stats[..., i].astype(kind) for i, (n, kind) in enumerate(STATS.items())}
         report = judge_chains(record, sample_stats)
+        report.warm = group.coordinates, group.states, group.step_size, group.duration
         report.diagnostics |= {
             "duration": group.duration,
             "gradients": int(sample_stats["n_steps"].sum()),

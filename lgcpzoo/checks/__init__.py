@@ -1,0 +1,25 @@
+"""Checking a model: global envelopes, residuals, and tests of covariates."""
+
+from lgcpzoo.checks._classical import Estimate, minimum_contrast, pseudolikelihood
+from lgcpzoo.checks._covariate_test import CovariateTest, covariate_test
+from lgcpzoo.checks._envelope import Envelope, global_envelope
+from lgcpzoo.checks._residuals import plot_diagnostics, residuals, smoothed_residuals
+from lgcpzoo.checks._screening import tail_probabilities, variance_inflation
+from lgcpzoo.checks._simulated import envelope, posterior_predictive
+
+__all__ = [
+    "CovariateTest",
+    "Envelope",
+    "Estimate",
+    "covariate_test",
+    "envelope",
+    "global_envelope",
+    "minimum_contrast",
+    "plot_diagnostics",
+    "posterior_predictive",
+    "pseudolikelihood",
+    "residuals",
+    "smoothed_residuals",
+    "tail_probabilities",
+    "variance_inflation",
+]

@@ -1,0 +1,196 @@
+"""Where does a covariate matter? The tests of Myllymäki, Kuronen and Mrkvička (2021).
+
+With s0 and s1 the smoothed residuals of the models without and with the covariate,
+
+    F(u) = s0(u)^2 - s1(u)^2                 is large where the covariate shrinks the residuals;
+    S(u) = var(s0) / var(s1) in a disc at u  is large where it explains the intensity's shape.
+
+Both are held against patterns that are simulated from the reduced model and fitted anew.
+"""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse, stats
+from scipy.spatial import KDTree
+
+from lgcpzoo.checks._classical import wald_table
+from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
+from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
+from lgcpzoo.checks._trend import Trend
+from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.sites.formula import used_covariates
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
+
+# Patterns are refitted in batches of about this many counts.
+_BATCH = 400_000
+
+
+@dataclass(frozen=True, repr=False)
+class CovariateTest:
+    """Three tests of the terms that the full formula adds to the reduced one.
+
+    Attributes:
+        wald: A row for each added term, with its `estimate`, `se` and `z`.
+        wald_p_value: For all added terms together.
+        f, s: The envelopes of F(u) and S(u); their `outside` maps the significant regions.
+        residuals: The smoothed residuals of the `reduced` and the `full` model.
+        parameters: The null model's clustering or repulsion.
+    """
+
+    wald: pd.DataFrame
+    wald_p_value: float
+    f: Envelope
+    s: Envelope
+    residuals: xr.Dataset
+    parameters: dict[str, float]
+
+    def plot(self) -> Any:
+        """A figure of both residuals, and of F and S with their significant regions in red."""
+        import matplotlib.pyplot as plt
+
+        rows, columns = self.f.observed.shape
+        size = 10, float(np.clip(8 * rows / columns, 3, 12)) + 1
+        figure, (upper, lower) = plt.subplots(2, 2, figsize=size, layout="constrained")
+        limit = float(abs(self.residuals.to_array()).max())
+        for ax, (name, values) in zip(upper, self.residuals.items(), strict=True):
+            image = ax.pcolormesh(
+                values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit
+            )
+            figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+            ax.set(title=f"Residuals of the {name} model", aspect="equal")
+        self.f.plot(lower[0])
+        self.s.plot(lower[1])
+        return figure
+
+    def __repr__(self) -> str:
+        p_values = (
+            f"Wald {self.wald_p_value:.3g}, F(u) {self.f.p_value:.3g}, S(u) {self.s.p_value:.3g}"
+        )
+        return f"{self.wald.to_string()}\np-values: {p_values}"
+
+
+def _disc_means(xy: Floats, radius: float) -> sparse.csr_array:
+    tree = KDTree(xy)
+    pairs = tree.sparse_distance_matrix(tree, radius, output_type="ndarray")
+    sizes = np.bincount(pairs["i"])
+    if np.median(sizes) < 5:
+        raise InputError(
+            f"A disc of radius {radius:.3g} holds too few of the map's cells. Pass a smaller cell."
+        )
+    return sparse.csr_array((1 / sizes[pairs["i"]], (pairs["i"], pairs["j"])))
+
+
+def _local_variance(discs: sparse.csr_array, maps: Floats) -> Floats:
+    columns = np.ascontiguousarray(maps.T)
+    return (discs @ columns**2 - (discs @ columns) ** 2).T
+
+
+def _added_terms(reduced: Trend, full: Trend) -> np.ndarray:
+    added = ~np.isin(full.terms, reduced.terms)
+    if not added.any() or not set(reduced.terms) <= set(full.terms):
+        raise InputError(
+            f"The formula's terms, {', '.join(full.terms)}, must be those of the reduced formula, "
+            f"{', '.join(reduced.terms)}, and at least one more."
+        )
+    return added
+
+
+def covariate_test(
+    pattern: PointPattern,
+    formula: str,
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    reduced: str = "~ 1",
+    model: str = "poisson",
+    simulations: int = 499,
+    seed: int,
+    bandwidth: Any = None,
+    disc: float | None = None,
+    cell: float | None = None,
+    radius: float | None = None,
+    alpha: float = 0.05,
+) -> CovariateTest:
+    """Test whether, and where, some terms improve a trend.
+
+    Args:
+        formula: The full trend.
+        reduced: The trend without the terms of interest.
+        model: "poisson"; "lgcp", fitted by minimum contrast; or "hardcore", by pseudolikelihood.
+            For clustered points "poisson" rejects far too often.
+        bandwidth: Of the residuals' smoothing, as for `lz.stats.kernel_intensity`.
+        disc: The radius of the discs of S(u). The default is the mean of the bandwidths.
+        cell: The side of the maps' cells. The default is a third of the smaller of the bandwidth
+            and the disc, but at least `window.size / 96`.
+        radius: The hard core, as for `pseudolikelihood`.
+    """
+    instance("pattern", pattern, PointPattern)
+    one_of("model", model, ("poisson", "lgcp", "hardcore"))
+    check_test(whole("simulations", simulations), alpha=alpha)
+    rng, window = np.random.default_rng(whole("seed", seed, least=0)), pattern.window
+    used = used_covariates(formula, covariates) | used_covariates(reduced, covariates)
+
+    def trends(side: float) -> list[Trend]:
+        obs = Observation(pattern, Grid(window, side, 0), used, step=side)
+        return [Trend(reduced, obs), Trend(formula, obs)]
+
+    null = PoissonNull(pattern)
+    both = trends(null.cell)
+    added = _added_terms(*both)
+    if model != "poisson":
+        null = ClusterNull(pattern, *both) if model == "lgcp" else HardCoreNull(pattern, radius)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)  # given once already
+            both = both if null.cell == window.size / 64 else trends(null.cell)
+    pieces, full = both[0].pieces, both[1]
+    areas = null.free_areas(pieces, pattern.xy)
+    fitted = [trend.fit(areas) for trend in both]
+    covariance = full.covariance(full.expected(fitted[1], areas), null.excess, null.cell)
+    wald = wald_table(full, fitted[1], covariance)[added]
+    chi_square = wald["estimate"] @ np.linalg.solve(
+        covariance[np.ix_(added, added)], wald["estimate"]
+    )
+
+    widths = bandwidths(pattern, bandwidth)
+    disc = widths.mean() if disc is None else positive("disc", disc)
+    cell = max(min(disc, *widths) / 3, window.size / 96) if cell is None else cell
+    smoother = Smoother(pieces, widths, map_tiling(window, cell, 0))
+    discs = _disc_means(smoother.xy, disc)
+    starts = fitted[0], np.linalg.lstsq(full.at_pieces, both[0].at_pieces @ fitted[0])[0]
+
+    def residuals(counts: np.ndarray, areas: Floats) -> list[Floats]:
+        counts = counts.astype(float)
+        refits = (
+            t.solve(counts @ t.at_pieces, areas, s)[1] for t, s in zip(both, starts, strict=True)
+        )
+        return [smoother.of_pieces(counts - expected) for expected in refits]
+
+    # The data are binned just as the simulations are, so that the two are exchangeable.
+    batches = [
+        residuals(np.bincount(pieces.locate(pattern.xy), minlength=len(pieces))[None], areas)
+    ]
+    simulate = null.simulator(pieces, both[0].expected(fitted[0], pieces.areas))
+    size = max(_BATCH // len(pieces), 2)
+    for first in range(0, simulations, size):
+        batches.append(residuals(*simulate(min(size, simulations - first), rng)))
+    s0, s1 = np.concatenate(batches, axis=1)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        statistics = {
+            "F": s0**2 - s1**2,
+            "S": _local_variance(discs, s0) / _local_variance(discs, s1),
+        }
+    maps = [smoother.as_map(name, values) for name, values in statistics.items()]
+    f, s = (global_envelope(one[0], one[1:], alternative="greater", alpha=alpha) for one in maps)
+    smoothed = xr.merge([smoother.as_map("reduced", s0[0]), smoother.as_map("full", s1[0])])
+    return CovariateTest(
+        wald, float(stats.chi2.sf(chi_square, added.sum())), f, s, smoothed, null.parameters
+    )

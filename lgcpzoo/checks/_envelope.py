@@ -1,0 +1,179 @@
+"""Global envelope tests, for curves and images."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.checks import _ranks
+from lgcpzoo.errors import InputError, one_of, positive
+
+
+@dataclass(frozen=True, repr=False)
+class Envelope:
+    """A Monte Carlo test, and a band that a whole curve from the null leaves with chance `alpha`.
+
+    Attributes:
+        p_value: The share of all curves, the observed too, that are at least as extreme as it.
+        p_interval: For the kind "rank", the p-values with ties broken for and against the data.
+        observed, central: The data's statistic, and the mean of all curves.
+        lower, upper: The band; infinite on the side that a one-sided test ignores. All four are
+            NaN where the statistic was undefined for any curve; the test leaves those places out.
+        measures: How extreme each curve is, the observed first. Small is extreme.
+    """
+
+    p_value: float
+    p_interval: tuple[float, float] | None
+    observed: xr.DataArray
+    central: xr.DataArray
+    lower: xr.DataArray
+    upper: xr.DataArray
+    measures: np.ndarray
+    kind: str
+    alternative: str
+    alpha: float
+
+    @property
+    def outside(self) -> xr.DataArray:
+        """Where the observed statistic leaves the band: the places that reject the null."""
+        return (self.observed < self.lower) | (self.observed > self.upper)
+
+    def plot(self, ax: Any = None, *, centred: bool | None = None) -> Any:
+        """Draw the statistic and where it leaves the band, and return the Matplotlib axes.
+
+        Args:
+            centred: Whether a curve is drawn less the mean of all. By default K and L are.
+        """
+        import matplotlib.pyplot as plt
+
+        if self.observed.ndim > 2:
+            raise InputError("Only curves and images can be drawn.")
+        ax, name = ax or plt.subplots()[1], self.observed.name or "statistic"
+        if self.observed.ndim == 2:
+            self._image(ax)
+        else:
+            centred = name in ("K", "L") if centred is None else centred
+            self._curve(ax, self.central * centred)
+            ax.set_ylabel(f"{name}{' less its mean' * centred}")
+        ax.set_title(f"{name}: p = {self.p_value:.3g}")
+        return ax
+
+    def _curve(self, ax: Any, baseline: xr.DataArray) -> None:
+        dimension = self.observed.dims[0]
+        at, observed, outside = self.observed[dimension], self.observed - baseline, self.outside
+        ax.plot(at, observed, color="black", label="observed")
+        ax.plot(at, self.central - baseline, "--", color="0.4", label="mean")
+        ends = [(end - baseline).values for end in (self.lower, self.upper)]
+        lower, upper = (
+            np.where(np.isinf(e), limit, e) for e, limit in zip(ends, ax.get_ylim(), strict=True)
+        )
+        ax.fill_between(
+            at, lower, upper, color="0.85", label=f"{1 - self.alpha:.0%} global envelope"
+        )
+        ax.plot(at[outside], observed[outside], ".", color="tab:red")
+        ax.set_xlabel(str(dimension))
+        ax.legend()
+
+    def _image(self, ax: Any) -> None:
+        rows, columns = (self.observed[dimension].values for dimension in self.observed.dims)
+        image = ax.pcolormesh(columns, rows, self.observed, cmap="Greys")
+        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        for beyond, colour in (
+            (self.observed > self.upper, "tab:red"),
+            (self.observed < self.lower, "tab:blue"),
+        ):
+            row, column = np.nonzero(beyond.values)
+            ax.scatter(columns[column], rows[row], s=7, color=colour, linewidths=0)
+        ax.set_aspect("equal")
+
+    def __repr__(self) -> str:
+        return (
+            f"Envelope({self.kind}, {self.alternative}, {len(self.measures) - 1} simulations: "
+            f"p = {self.p_value:.4g}, outside at {int(self.outside.sum())} of "
+            f"{int(self.observed.count())} places)"
+        )
+
+
+def check_test(
+    simulations: int, kind: str = "erl", alternative: str = "two-sided", alpha: float = 0.05
+) -> None:
+    """Refuse settings with which a test cannot work, before anything is simulated."""
+    one_of("kind", kind, ("erl", "area", "rank"))
+    one_of("alternative", alternative, ("two-sided", "less", "greater"))
+    if positive("alpha", alpha) > 0.5:
+        raise InputError(f"alpha is the test's level, such as 0.05, not {alpha}.")
+    least = max(int(np.ceil(round(1 / alpha, 9))) - 1, 2)
+    if simulations < least:
+        raise InputError(
+            f"A test at alpha={alpha:g} needs at least {least} simulations, not {simulations}."
+        )
+
+
+def global_envelope(
+    observed: Any,
+    simulated: Any,
+    *,
+    kind: str = "erl",
+    alternative: str = "two-sided",
+    alpha: float = 0.05,
+) -> Envelope:
+    """Test a curve or an image against simulated ones, at all its places at once.
+
+    Args:
+        observed: An array or a DataArray.
+        simulated: A list of the same, or an array with one more axis in front.
+        kind: How curves are ranked: "erl" (extreme rank length), "area" or "rank". "rank" needs
+            thousands of simulations; its p-value is that of "erl".
+        alternative: "two-sided", or which values are extreme, "less" or "greater".
+        alpha: The test's level.
+    """
+    template = xr.DataArray(observed if np.ndim(observed) else [observed])
+    rows = [
+        np.atleast_1d(np.asarray(row, dtype=float))
+        for row in getattr(simulated, "values", simulated)
+    ]
+    check_test(len(rows), kind, alternative, alpha)
+    if shapes := {row.shape for row in rows} - {template.shape}:
+        raise InputError(
+            f"The statistic has shape {template.shape}, but a simulated one {shapes.pop()}."
+        )
+    curves = np.array([template.values, *rows]).reshape(len(rows) + 1, -1)
+    defined = np.isfinite(curves).all(axis=0)
+    if not defined.any():
+        raise InputError("There is no place where the statistic is defined for all the patterns.")
+    curves, count = curves[:, defined], len(curves)
+
+    ranks = _ranks.pointwise_ranks(curves, alternative)
+    ordering = (
+        _ranks.area(curves, alternative) if kind == "area" else _ranks.extreme_rank_length(ranks)
+    )
+    measures = ranks.min(axis=1) if kind == "rank" else ordering
+    critical = np.sort(measures)[-int(round((1 - alpha) * count, 9))]
+    interval = None
+    if kind == "rank":
+        interval = float(np.mean(measures < measures[0])), float(np.mean(measures <= measures[0]))
+        lower, upper = np.sort(curves, axis=0)[[int(critical) - 1, count - int(critical)]]
+    else:
+        lower, upper = (
+            curves[measures >= critical].min(axis=0),
+            curves[measures >= critical].max(axis=0),
+        )
+
+    def laid_out(values: Any) -> xr.DataArray:
+        filled = np.full(template.size, np.nan)
+        filled[defined] = values
+        return template.copy(data=filled.reshape(template.shape))
+
+    return Envelope(
+        float(np.mean(ordering <= ordering[0])),
+        interval,
+        laid_out(curves[0]),
+        laid_out(curves.mean(axis=0)),
+        laid_out(-np.inf if alternative == "greater" else lower),
+        laid_out(np.inf if alternative == "less" else upper),
+        measures,
+        kind,
+        alternative,
+        alpha,
+    )

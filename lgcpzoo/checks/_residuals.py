@@ -1,0 +1,106 @@
+"""Residuals: the points, less the fit's posterior mean intensity (Baddeley et al., 2005)."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.errors import instance
+from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.posterior.result import Fit
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.stats._arguments import ratio
+from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
+
+
+def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
+    """The observation, and the expected number of detections in each of its pieces."""
+    instance("fit", fit, Fit)
+    surface = fit._surface(site)
+    return surface.obs, surface.obs._nodes.searched @ surface.mean("thinned")
+
+
+def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
+    tiles, _, shares = obs._nodes.pieces.shares(tiling)
+    observed, fitted = np.full((2, tiling.size), np.nan)
+    observed[tiles] = np.bincount(tiling.locate_among(tiles, obs.pattern.xy), minlength=len(tiles))
+    fitted[tiles] = shares @ expected
+    raw = observed - fitted
+    maps = {
+        "observed": observed,
+        "expected": fitted,
+        "raw": raw,
+        "pearson": ratio(raw, np.sqrt(fitted)),
+    }
+    laid_out = {name: (("y", "x"), values.reshape(tiling.shape)) for name, values in maps.items()}
+    return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x})
+
+
+def _smoothed(
+    obs: Observation, expected: Floats, bandwidth: Any, cell: float | None
+) -> xr.DataArray:
+    tiling = map_tiling(obs.window, cell, 128)
+    smoother = Smoother(obs._nodes.pieces, bandwidths(obs.pattern, bandwidth), tiling)
+    return smoother.as_map(
+        "residual", smoother.of_points(obs.pattern.xy) - smoother.of_pieces(expected)
+    )
+
+
+def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -> xr.Dataset:
+    """Maps of the `observed` and `expected` counts in square cells, and the residuals.
+
+    `raw` is their difference, and `pearson` that over the root of `expected`.
+
+    Args:
+        cell: The side of the cells. The default is `window.size / 10`.
+    """
+    obs, expected = _expected(fit, site)
+    return _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))
+
+
+def smoothed_residuals(
+    fit: Fit, bandwidth: Any = None, *, cell: float | None = None, site: str | None = None
+) -> xr.DataArray:
+    """The kernel intensity of the points, less the fitted intensity smoothed in the same way.
+
+    `bandwidth` and `cell` are those of `lz.stats.kernel_intensity`.
+    """
+    return _smoothed(*_expected(fit, site), bandwidth, cell)
+
+
+def plot_diagnostics(
+    fit: Fit, bandwidth: Any = None, *, cell: float | None = None, site: str | None = None
+) -> Any:
+    """A figure of the Pearson and the smoothed residuals, and of the raw ones summed along x and y.
+
+    The sums' grey band is two sd of a Poisson pattern with the fitted intensity and total.
+    """
+    import matplotlib.pyplot as plt
+
+    obs, expected = _expected(fit, site)
+    figure, (maps, sums) = plt.subplots(2, 2, figsize=(11, 7), layout="constrained")
+    panels = {
+        "Pearson residuals": _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))["pearson"],
+        "Smoothed residuals": _smoothed(obs, expected, bandwidth, None),
+    }
+    for ax, (title, values) in zip(maps, panels.items(), strict=True):
+        limit = float(abs(values).max())
+        image = ax.pcolormesh(
+            values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit
+        )
+        figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        obs.pattern.plot(ax, alpha=0.4).set_title(title)
+    for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
+        tiling = Tiling.even(obs.window.bounds, *shape)
+        strips = _in_tiles(obs, expected, tiling)
+        raw, fitted = (
+            np.append(0, np.nancumsum(strips[name].values)) for name in ("raw", "expected")
+        )
+        band, edges = (
+            2 * np.sqrt(fitted * (1 - fitted / fitted[-1])),
+            getattr(tiling, f"{axis}_edges"),
+        )
+        ax.fill_between(edges, -band, band, color="0.85")
+        ax.plot(edges, raw, color="black")
+        ax.set(xlabel=axis, title=f"Raw residuals summed along {axis}")
+    return figure

@@ -1,0 +1,77 @@
+"""Screening covariates before a fit, and judging their effects after it (Hildeman et al., 2018)."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.posterior.result import Fit
+from lgcpzoo.sites.formula import INTERCEPT
+from lgcpzoo.sites.observation import Observation
+
+
+def _inflation(correlation: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(correlation)
+    factors = np.sum(vectors**2 / np.maximum(values, 1e-15), axis=1)
+    return np.where(factors > 1e10, np.inf, factors)
+
+
+def variance_inflation(
+    window: Window, covariates: Mapping[str, Any], *, limit: float = 5
+) -> pd.DataFrame:
+    """Variance inflation factors of numeric covariates over a window, and which to keep.
+
+    The covariate with the largest factor is dropped, again and again, until none passes `limit`.
+    The columns are `vif`, among all; `keep`; and `final_vif`, among those kept.
+    """
+    obs = Observation(PointPattern([], window), None, covariates)
+    if obs.levels or not obs.covariates:
+        raise InputError(
+            "Variance inflation needs numeric covariates. Give factors as 0/1 rasters."
+        )
+    for name, values in obs.covariates.items():
+        if not np.ptp(values):
+            raise InputError(f"The covariate {name!r} is constant over the window.")
+    covariance = np.atleast_2d(np.cov(list(obs.covariates.values()), aweights=obs.weights))
+    correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
+    keep, final = np.ones(len(correlation), dtype=bool), np.full(len(correlation), np.nan)
+    limit = max(positive("limit", limit), 1 + 1e-9)
+    while (factors := _inflation(correlation[np.ix_(keep, keep)])).max() > limit:
+        # Of equals, the later goes.
+        keep[np.flatnonzero(keep)[np.flatnonzero(factors >= factors.max() * (1 - 1e-9))[-1]]] = (
+            False
+        )
+    final[keep] = factors
+    return pd.DataFrame(
+        {"vif": _inflation(correlation), "keep": keep, "final_vif": final}, list(obs.covariates)
+    )
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's step-down adjustment, which bounds the chance of any false finding."""
+    order = np.argsort(p_values)
+    adjusted = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
+    return np.minimum(adjusted, 1)[np.argsort(order)]
+
+
+def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
+    """How much posterior lies on the other side of zero, for each coefficient but the intercept.
+
+    `tail` is twice the smaller side's share, and at least 2 / (draws + 1). `holm` is that,
+    adjusted for the number of coefficients.
+    """
+    instance("fit", fit, Fit)
+    draws = fit._record.variables[one_of("variable", variable, fit._record.variables)]
+    table = pd.DataFrame(
+        draws.reshape(len(draws), -1), columns=fit._record.problem.labels(variable)
+    )
+    table = table.loc[:, table.nunique() > 1].drop(
+        columns=f"{variable}[{INTERCEPT}]", errors="ignore"
+    )
+    beyond = np.minimum((table <= 0).sum(), (table >= 0).sum())
+    tail = np.minimum(2 * (beyond + 1) / (len(table) + 1), 1)
+    return pd.DataFrame({"mean": table.mean(), "tail": tail, "holm": holm(np.asarray(tail))})

@@ -1,0 +1,124 @@
+"""Log-linear trends by Poisson's estimating equation, for many patterns at once."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from lgcpzoo.errors import FitError, InputError, instance
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
+from lgcpzoo.sites.observation import Observation
+
+_MOST_STEPS = 60
+
+
+class Trend:
+    """A formula on an observation's pieces. Parameters are for columns orthonormal over the window.
+
+    Attributes:
+        to_user: Turns parameters into coefficients in the user's units.
+        at_pieces, at_events: The columns there.
+    """
+
+    def __init__(self, formula: str, obs: Observation) -> None:
+        design, self.pieces = Design(formula, obs), obs._nodes.pieces
+        if INTERCEPT not in design.terms:
+            raise InputError(f"The formula {formula!r} needs an intercept.")
+        self.terms, count = design.terms, len(self.pieces)
+        self.to_user = np.linalg.inv(
+            np.linalg.qr(design.matrix * np.sqrt(design.shares)[:, None], mode="r")
+        )
+        self.at_pieces, self.at_events = np.split(design.matrix @ self.to_user, [count])
+        offset = np.zeros(len(obs)) if design.offset is None else design.offset
+        self._exposure, self._event_offset = np.exp(offset[:count]), offset[count:]
+        self._products = (self.at_pieces[:, :, None] * self.at_pieces[:, None]).reshape(count, -1)
+
+    @classmethod
+    def of(
+        cls,
+        pattern: PointPattern,
+        formula: str,
+        covariates: Mapping[str, Any] | None,
+        cell: float | None = None,
+    ) -> "Trend":
+        """The trend of a formula on a pattern's window, in pieces that line up with `cell`."""
+        instance("pattern", pattern, PointPattern)
+        used = used_covariates(formula, covariates)
+        return cls(
+            formula,
+            Observation(pattern, None if cell is None else Grid(pattern.window, cell, 0), used),
+        )
+
+    def expected(self, parameters: Floats, areas: Floats) -> Floats:
+        """The integral over the given area of each piece; leading axes are a batch."""
+        return np.exp(parameters @ self.at_pieces.T) * (areas * self._exposure)
+
+    def at_points(self, parameters: Floats) -> Floats:
+        """The trend at the events."""
+        return np.exp(self.at_events @ parameters + self._event_offset)
+
+    def information(self, expected: Floats) -> Floats:
+        """The Poisson information matrix."""
+        return (expected @ self._products).reshape(*expected.shape[:-1], *self.to_user.shape)
+
+    def solve(self, sums: Floats, areas: Floats, start: np.ndarray) -> tuple[Floats, Floats]:
+        """For each row of the columns' sums over a pattern: the parameters, and `expected`.
+
+        Newton's steps are capped in how far they move the log intensity anywhere. Where the
+        likelihood has no maximum, the expected counts still settle.
+        """
+        parameters = np.tile(start, (len(sums), 1))
+        expected = np.broadcast_to(self.expected(start, areas), (len(sums), len(self.pieces)))
+        reach, ridge = np.abs(self.at_pieces).max(axis=0), 1e-10 * np.eye(len(start))
+        for _ in range(_MOST_STEPS):
+            score = sums - expected @ self.at_pieces
+            step = np.linalg.solve(self.information(expected) + ridge, score[..., None])[..., 0]
+            if np.sum(step * score, axis=1).max() < 1e-7:
+                return parameters + step, expected
+            if (np.abs(step) @ reach).max() > 2:
+                step /= np.maximum(
+                    np.abs(step @ self.at_pieces.T).max(axis=1, keepdims=True) / 2, 1
+                )
+            parameters = parameters + step
+            expected = self.expected(parameters, areas)
+        raise FitError("The trend's likelihood has no maximum. Drop terms, or merge rare levels.")
+
+    def fit(self, areas: Floats, events: Any = slice(None)) -> Floats:
+        """The parameters for the observation's own events, or some of them."""
+        columns = self.at_events[events]
+        if len(columns) <= len(self.terms):
+            raise InputError(f"{len(columns)} points are too few for {len(self.terms)} terms.")
+        level = np.log(len(columns) / (areas @ self._exposure)) * (
+            np.array(self.terms) == INTERCEPT
+        )
+        return self.solve(columns.sum(axis=0)[None], areas, np.linalg.solve(self.to_user, level))[
+            0
+        ][0]
+
+    def covariance(
+        self, expected: Floats, excess: Callable[[Floats], Floats] | None = None, cell: float = 0
+    ) -> Floats:
+        """The coefficients' sandwich covariance, in the user's units.
+
+        `excess` of a distance is what a pair adds to the score's variance, for each product of
+        expected counts; it is integrated on squares of side `cell`.
+        """
+        bread = self.to_user @ np.linalg.inv(filling := self.information(expected))
+        if excess is not None:
+            tiling = Tiling.squares(self.pieces.window.bounds, cell)
+            tiles = tiling.locate(self.pieces.xy)
+            maps = np.array(
+                [np.bincount(tiles, expected * z, tiling.size) for z in self.at_pieces.T]
+            )
+            up, across = (cell * np.arange(1 - n, n) for n in tiling.shape)
+            kernel = excess(np.hypot(up[:, None], across))
+            spread = [
+                signal.fftconvolve(one.reshape(tiling.shape), kernel, "same").ravel()
+                for one in maps
+            ]
+            filling = filling + maps @ np.transpose(spread)
+        return bread @ filling @ bread.T

@@ -1,0 +1,176 @@
+"""Comparing fits by how well they predict points that they did not see.
+
+A held-out pattern is scored by the Poisson log-likelihood of the posterior mean intensity
+given the other points. That is a proper score for an intensity, and as the folds grow many it
+becomes a Cox process's own leave-one-out density. It is an integral over the window and a sum
+over points, so it does not depend on the quadrature, the domain or the engine.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from lgcpzoo.errors import ConvergenceWarning, InputError, instance, one_of, warn, whole
+from lgcpzoo.fitting import ENGINES
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.inference.recording import Record
+from lgcpzoo.inference.threads import engine_settings
+from lgcpzoo.posterior.export import arviz_compare, arviz_elpd
+from lgcpzoo.posterior.result import Fit
+from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.sites.observation import Observation
+
+
+def _ordered(obs: Observation) -> np.ndarray:
+    """The points' rows in an order that does not depend on how they were listed."""
+    distance = [] if obs._nodes.distance is None else [obs.distance[obs._nodes.events]]
+    return np.lexsort([*distance, *obs.pattern.xy.T])
+
+
+def _sites(fit: Fit) -> dict[str, Observation]:
+    """The observations in an order that does not depend on the model's."""
+    sites = fit._record.problem.observations.items()
+    return dict(
+        sorted(sites, key=lambda s: (s[1].window.bounds, s[1].pattern.xy[_ordered(s[1])].tobytes()))
+    )
+
+
+class _Split:
+    """One site's points and effort, dealt into folds."""
+
+    def __init__(
+        self, record: Record, site: str, method: str, folds: int, rng: np.random.Generator
+    ) -> None:
+        self.site, self._blocks = site, record.blocks[site]
+        obs = self._obs = record.problem.observations[site]
+        blocks = len(self._blocks.counts)
+        if method == "thinning":
+            self._fold = rng.integers(folds, size=len(obs.pattern))[np.argsort(_ordered(obs))]
+            self._shares = np.full((folds, blocks), 1 / folds)
+        else:
+            of_block = rng.permutation(blocks) % folds
+            self._fold = of_block[self._blocks.of_point]
+            self._shares = (of_block == np.arange(folds)[:, None]).astype(float)
+
+    def training(self, fold: int) -> tuple[Floats, Floats]:
+        """The counts and the weights at the nodes, without one fold."""
+        counts = np.bincount(self._obs._nodes.events[self._fold != fold], minlength=len(self._obs))
+        return counts.astype(float), (1 - self._shares[fold]) @ self._blocks.areas
+
+    def score(self, record: Record, fold: int | None) -> Floats:
+        """The score in each block of one fold's points, or of all."""
+        intensity, blocks = Surface(record, self.site).mean("thinned"), self._blocks
+        held = np.full(len(self._fold), True) if fold is None else self._fold == fold
+        logs = np.log(intensity[self._obs._nodes.events[held]])
+        share = 1 if fold is None else self._shares[fold]
+        return np.bincount(blocks.of_point[held], logs, len(blocks.counts)) - share * (
+            blocks.areas @ intensity
+        )
+
+
+def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int = 5) -> Any:
+    """Score a fit on held-out data, as an ArviZ `ELPDData` with a value for each spatial block.
+
+    The model is refitted for each fold, with the fit's engine and options, from where it ended.
+
+    Args:
+        seed: Deals the folds. Scores that are to be compared need the same seed, method and folds.
+        method: "thinning" holds out random points, and asks how well the model maps this area.
+            "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
+    """
+    instance("fit", fit, Fit)
+    one_of("method", method, ("thinning", "blocks"))
+    rng, folds = np.random.default_rng(whole("seed", seed, least=0)), whole("folds", folds, least=2)
+    record, problem = fit._record, fit._record.problem
+    splits = {site: _Split(record, site, method, folds, rng) for site in _sites(fit)}
+
+    def scores(record: Record, fold: int | None) -> Floats:
+        return np.concatenate([split.score(record, fold) for split in splits.values()])
+
+    fitted = scores(record, None)
+    held_out, faults = np.zeros(len(fitted)), []
+    for fold, own in enumerate(rng.spawn(folds)):
+        counts, weights = zip(
+            *(splits[site].training(fold) for site in problem.observations), strict=True
+        )
+        program = dataclasses.replace(problem.program, counts=list(counts), weights=list(weights))
+        warm = fit._report.warm if fit.converged else None
+        training = dataclasses.replace(problem, program=program, warm=warm)
+        with engine_settings():
+            refit, report = ENGINES[fit.method](training, own, **fit._options)
+        held_out += scores(refit, fold)
+        faults += report.problems[:1]
+    if faults:
+        warn(f"{len(faults)} of {folds} refits did not converge. {faults[0]}", ConvergenceWarning)
+    return arviz_elpd(held_out, fitted, len(record.kept), folds, warning=bool(faults))
+
+
+def _search(obs: Observation) -> Any:
+    """What identifies the search that made an observation."""
+    survey = obs.survey
+    if survey is None:
+        return None
+    shapes = survey._shapes
+    if survey.kind == "plots":
+        shapes = np.array([*shapely.area(shapes), *shapely.bounds(shapes).ravel()])
+    elif isinstance(shapes, Raster):
+        shapes = np.append(shapes.values, shapes.bounds)
+    return (
+        survey.kind,
+        survey.limits,
+        np.sort(shapes, axis=None).tobytes(),
+        round(survey.visits.sum()),
+    )
+
+
+def _difference(first: Observation, second: Observation) -> str | None:
+    """Why two observations' likelihoods cannot be compared, if they cannot."""
+    if first.window != second.window:
+        return f"their windows differ, {first.window} and {second.window}"
+    if not np.array_equal(*(obs.pattern.xy[_ordered(obs)] for obs in (first, second))):
+        return (
+            f"they were fitted to different points ({len(first.pattern)} and {len(second.pattern)})"
+        )
+    if _search(first) != _search(second):
+        surveys = " and ".join(str(obs.survey or "no survey") for obs in (first, second))
+        return f"their likelihoods are for different searches, {surveys}"
+    if first._nodes.distance is not None:
+        recorded = (obs.distance[obs._nodes.events[_ordered(obs)]] for obs in (first, second))
+        if not np.allclose(*recorded) or (first._nodes.rivals is None) != (
+            second._nodes.rivals is None
+        ):
+            return "they take the points' distances or transects from different sources"
+    return None
+
+
+def compare(
+    fits: Mapping[str, Fit], *, seed: int, method: str = "thinning", folds: int = 5
+) -> pd.DataFrame:
+    """Rank fits of the same data by `cross_validate`, in ArviZ's comparison table.
+
+    A difference of several times its `dse` is clear. `az.plot_compare` draws the table.
+    """
+    instance("fits", fits, Mapping)
+    if len(fits) < 2:
+        raise InputError("compare needs at least two fits; lz.cross_validate scores one.")
+    for name, fit in fits.items():
+        instance(f"fits[{name!r}]", fit, Fit)
+    (first, ours), *others = ((name, list(_sites(fit).values())) for name, fit in fits.items())
+    for name, theirs in others:
+        reasons = [f"they observe {len(ours)} and {len(theirs)} patterns"] * (
+            len(ours) != len(theirs)
+        )
+        for reason in (*reasons, *map(_difference, ours, theirs)):
+            if reason:
+                raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
+    return arviz_compare(
+        {
+            name: cross_validate(fit, seed=seed, method=method, folds=folds)
+            for name, fit in fits.items()
+        }
+    )

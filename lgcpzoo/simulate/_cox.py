@@ -1,0 +1,103 @@
+"""Cox processes, and Gaussian fields by circulant embedding."""
+
+import math
+from typing import Any
+
+import numpy as np
+from scipy import fft, special
+
+from lgcpzoo.errors import instance, positive
+from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.simulate._poisson import Rate, Seed, generator
+
+
+def _correlation(distance: Floats, range_: float, nu: float) -> Floats:
+    if nu > 50:
+        return np.exp(-2 * (distance / range_) ** 2)
+    scaled = np.maximum(np.sqrt(8 * nu) * distance / range_, 1e-4)
+    values = scaled**nu * special.kv(nu, scaled) / (2 ** (nu - 1) * special.gamma(nu))
+    return np.where(distance > 0, values, 1)
+
+
+class Embedding:
+    """A stationary Matérn field on square cells, as part of one on a larger torus."""
+
+    def __init__(self, tiling: Tiling, range_: float, sigma: float, nu: float) -> None:
+        self._shape, cell = tiling.shape, tiling.x_edges[1] - tiling.x_edges[0]
+        # The torus leaves a gap over which the correlation dies out, within limits.
+        gap = int(min(np.ceil(3 * range_ / cell), 6 * max(self._shape), 2048))
+        sizes = [
+            fft.next_fast_len(max(min(n + gap, 2 * n), 2 * gap if gap > n else 0))
+            for n in self._shape
+        ]
+        lags = [cell * np.minimum(np.arange(n), n - np.arange(n)) for n in sizes]
+        variances = np.maximum(
+            fft.fft2(_correlation(np.hypot(lags[0][:, None], lags[1]), range_, nu)).real, 0
+        )
+        self._scales = (sigma * np.sqrt(variances / variances.sum())).astype(np.float32)
+
+    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+        """`count` fields, of shape (count, rows, columns). One complex transform gives two."""
+        noise = rng.standard_normal(((count + 1) // 2, *self._scales.shape, 2), dtype=np.float32)
+        both = fft.fft2(self._scales * noise.view(np.complex64)[..., 0])[
+            :, : self._shape[0], : self._shape[1]
+        ]
+        return np.concatenate([both.real, both.imag], dtype=float)[:count]
+
+
+def gaussian_field(
+    window: Window,
+    *,
+    range: float,
+    sigma: float,
+    nu: float = 1,
+    cell: float | None = None,
+    seed: Seed,
+) -> Raster:
+    """A stationary zero-mean Matérn field over a window's bounding box.
+
+    Args:
+        range, sigma, nu: As for `lz.matern_field`; nu above 50 is taken as the Gaussian.
+        cell: The side of the pixels. The default is a tenth of the range, kept between
+            `window.size / 512` and `window.size / 128`.
+    """
+    instance("window", window, Window)
+    range_, sigma = positive("range", range), positive("sigma", sigma, zero=True)
+    if cell is None:
+        cell = float(np.clip(range_ / 10, window.size / 512, window.size / 128))
+    require_few_cells(window, "cell", positive("cell", cell), most=4_000_000)
+    x0, y0, x1, y1 = window.bounds
+    tiling = Tiling.squares((x0, y0, max(x1, x0 + 2 * cell), max(y1, y0 + 2 * cell)), cell)
+    embedding = Embedding(tiling, range_, sigma, nu if nu == math.inf else positive("nu", nu))
+    return Raster(embedding.sample(1, generator(seed))[0], tiling.x, tiling.y, crs=window.crs)
+
+
+def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPattern:
+    """A Poisson pattern whose intensity is `intensity * exp(field)`.
+
+    Args:
+        intensity: As for `poisson`.
+        field: One realisation of any random field: a Raster, a DataArray or a function of x and y.
+    """
+    rate = Rate.of("intensity", intensity, window).times(Rate.of("field", field, window, np.exp))
+    return PointPattern._unchecked(rate.sample(window, generator(seed)), window)
+
+
+def lgcp(
+    window: Window,
+    intensity: Any,
+    *,
+    range: float,
+    sigma: float,
+    nu: float = 1,
+    cell: float | None = None,
+    seed: Seed,
+) -> PointPattern:
+    """A log-Gaussian Cox pattern whose mean intensity is `intensity`. See `gaussian_field`."""
+    rng = generator(seed)
+    field = gaussian_field(window, range=range, sigma=sigma, nu=nu, cell=cell, seed=rng)
+    return cox(window, intensity, Raster(field.values - sigma**2 / 2, field.x, field.y), seed=rng)

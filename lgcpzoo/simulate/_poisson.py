@@ -1,0 +1,92 @@
+"""The Poisson process, by thinning."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lgcpzoo.errors import InputError, instance, positive, whole
+from lgcpzoo.geometry.covariates import as_covariate, evaluate
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.window import Window
+
+Seed = int | np.random.Generator
+_MOST_PROPOSALS = 2e8
+_AT_ONCE = 2_000_000
+
+
+def generator(seed: Seed) -> np.random.Generator:
+    """The generator itself, or a new one from a number."""
+    return (
+        seed
+        if isinstance(seed, np.random.Generator)
+        else np.random.default_rng(whole("seed", seed, least=0))
+    )
+
+
+class Rate(NamedTuple):
+    """A function of (n, 2) locations that is not negative, and what is thought to be its bound."""
+
+    at: Callable[[Floats], Any]
+    bound: float
+
+    @classmethod
+    def of(
+        cls, name: str, value: Any, window: Window, link: Callable[[Floats], Floats] = np.asarray
+    ) -> "Rate":
+        """From a number, a Raster, a DataArray or a function of x and y, passed through `link`."""
+        instance("window", window, Window)
+        if not callable(value) and np.ndim(value) == 0:
+            number = positive(name, link(value), zero=True)
+            return cls(lambda xy: number, number)
+        covariate = as_covariate(name, value, window)
+
+        def at(xy: Floats) -> Floats:
+            values = link(evaluate(name, covariate, xy))
+            if (values < 0).any():
+                raise InputError(f"{name} must not be negative, but reaches {values.min():.4g}.")
+            return values
+
+        if isinstance(covariate, Raster):
+            return cls(at, float(np.nanmax(link(covariate.values))))
+        tiling = Tiling.even(window.bounds, 256, 256)
+        xy = np.stack(np.meshgrid(tiling.x_edges, tiling.y_edges), axis=-1).reshape(-1, 2)
+        return cls(at, 1.1 * float(at(xy[window.contains(xy)]).max(initial=0)))
+
+    def times(self, other: "Rate") -> "Rate":
+        """The product of two rates."""
+        return Rate(lambda xy: self.at(xy) * other.at(xy), self.bound * other.bound)
+
+    def sample(self, window: Window, rng: np.random.Generator) -> Floats:
+        """The locations of a Poisson process with this intensity."""
+        proposals = self.bound * window.size**2
+        if not proposals <= _MOST_PROPOSALS:
+            raise InputError(
+                f"An intensity of up to {self.bound:.3g} over {window} needs {proposals:.2g} "
+                "trial points. It is in points for each unit of area: check the units."
+            )
+        rounds, kept = int(proposals // _AT_ONCE) + 1, []
+        for _ in range(rounds):
+            xy = rng.uniform(
+                window.bounds[:2], window.bounds[2:], (rng.poisson(proposals / rounds), 2)
+            )
+            xy = xy[window.contains(xy)]
+            values = self.at(xy)
+            if np.max(values, initial=0) > self.bound:  # a function's peak lay between the probes
+                return Rate(self.at, 1.5 * np.max(values)).sample(window, rng)
+            kept.append(xy[self.bound * rng.uniform(size=len(xy)) < values])
+        return np.concatenate(kept)
+
+
+def poisson(window: Window, intensity: Any, *, seed: Seed) -> PointPattern:
+    """A Poisson pattern.
+
+    Args:
+        intensity: Points for each unit of area: a number, a Raster, a DataArray or a function of
+            x and y. A function's peaks should be wider than 1/256 of the window.
+    """
+    return PointPattern._unchecked(
+        Rate.of("intensity", intensity, window).sample(window, generator(seed)), window
+    )

@@ -1,0 +1,106 @@
+"""The arguments that the summary functions share."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.geometry.covariates import as_covariate, evaluate
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.tiling import Floats
+
+Patterns = PointPattern | Sequence[PointPattern]
+
+
+class Replicate(NamedTuple):
+    """One pattern, the one whose points are counted around its own, and their intensities."""
+
+    pattern: PointPattern
+    other: PointPattern | None
+    intensity: Floats | None
+    other_intensity: Floats | None
+
+    @property
+    def targets(self) -> PointPattern:
+        """The points that are counted."""
+        return self.pattern if self.other is None else self.other
+
+
+def _at_points(intensity: Any, pattern: PointPattern) -> Floats:
+    if isinstance(intensity, xr.Dataset):
+        intensity = intensity["mean"]
+    if callable(intensity) or np.ndim(intensity) > 1:
+        values = evaluate(
+            "intensity", as_covariate("intensity", intensity, pattern.window), pattern.xy
+        )
+    elif np.shape(intensity) in ((), (len(pattern),)):
+        values = np.broadcast_to(np.asarray(intensity, dtype=float), len(pattern))
+    else:
+        raise InputError(f"intensity has {len(intensity)} values for {len(pattern)} points.")
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise InputError("intensity must be positive and finite at every point.")
+    return values
+
+
+def replicates(
+    pattern: Patterns, other: Any = None, intensity: Any = None, other_intensity: Any = None
+) -> list[Replicate]:
+    """Check the patterns. For a list of them, the other arguments are lists as long, or shared."""
+    given = {"other": other, "intensity": intensity, "other_intensity": other_intensity}
+    if not isinstance(pattern, list | tuple) or not pattern:
+        rows = [(pattern, *given.values())]
+    else:
+        for name, value in given.items():
+            if not isinstance(value, list | tuple):
+                given[name] = [value] * len(pattern)
+            elif len(value) != len(pattern):
+                raise InputError(f"{name} has {len(value)} entries for {len(pattern)} patterns.")
+        rows = list(zip(pattern, *given.values(), strict=True))
+    return [_replicate(*row) for row in rows]
+
+
+def _replicate(pattern: Any, other: Any, intensity: Any, other_intensity: Any) -> Replicate:
+    instance("pattern", pattern, PointPattern)
+    own = None if intensity is None else _at_points(intensity, pattern)
+    if other is None or other is pattern:
+        return Replicate(pattern, None, own, own)
+    instance("other", other, PointPattern)
+    if other.window != pattern.window:
+        raise InputError(
+            f"The two patterns must share a window, not {pattern.window} and {other.window}."
+        )
+    if (intensity is None) != (other_intensity is None):
+        raise InputError("With `other`, give both intensity and other_intensity, or neither.")
+    return Replicate(
+        pattern, other, own, None if own is None else _at_points(other_intensity, other)
+    )
+
+
+def distances(r: Any, group: list[Replicate]) -> Floats:
+    """The distances asked for. The default depends on the windows alone, so subsets share it."""
+    if r is None:
+        bounds = np.array([one.pattern.window.bounds for one in group])
+        return np.linspace(0, (bounds[:, 2:] - bounds[:, :2]).min() / 4, 129)
+    values = np.atleast_1d(np.asarray(r, dtype=float))
+    if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
+        raise InputError("r must be a vector of finite distances.")
+    if values[0] < 0 or (np.diff(values) <= 0).any():
+        raise InputError("r must be ascending, and not negative.")
+    return values
+
+
+def ratio(numerator: Any, denominator: Any) -> Floats:
+    """The quotient, and NaN where there is nothing to divide by."""
+    return np.divide(
+        numerator,
+        denominator,
+        out=np.full(np.shape(numerator), np.nan),
+        where=np.asarray(denominator) > 0,
+    )
+
+
+def curve(name: str, values: Floats, r: Floats, **attributes: Any) -> xr.DataArray:
+    """A summary function's result."""
+    return xr.DataArray(values, {"r": r}, "r", name, attributes)

@@ -1,0 +1,146 @@
+"""The distributions of the distance to the nearest point: from a point, and from anywhere."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from lgcpzoo.errors import InputError, one_of, positive
+from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.tiling import Floats, cells_across
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
+from lgcpzoo.stats._boundary import boundary_of
+
+_PAIRS_AT_ONCE = 2_000_000
+
+
+def _kaplan_meier(nearest: Floats, depths: Floats, r: Floats) -> Floats:
+    """A distance is censored by the boundary if that is nearer than any point."""
+    if not len(nearest):
+        return np.full(len(r), np.nan)
+    followed = np.sort(np.minimum(nearest, depths))
+    times, events = np.unique(nearest[nearest <= depths], return_counts=True)
+    survival = np.cumprod(1 - events / (len(followed) - np.searchsorted(followed, times)))
+    return 1 - np.append(1, survival)[np.searchsorted(times, r, side="right")]
+
+
+def _reduced_sample(nearest: Floats, depths: Floats, r: Floats) -> Floats:
+    seen = nearest <= depths
+    within = np.searchsorted(np.sort(nearest[seen]), r, side="right")
+    too_shallow = np.searchsorted(np.sort(depths[seen]), r)
+    return ratio(within - too_shallow, len(depths) - np.searchsorted(np.sort(depths), r))
+
+
+def _thinned_voids(one: Replicate, xy: Floats, depths: Floats, own: bool, r: Floats) -> Floats:
+    """Summed over the locations deeper than r: the chance that no point within r survives a
+    thinning to the least intensity (van Lieshout, 2011)."""
+    assert one.other_intensity is not None
+    total, tree = np.zeros(len(r)), KDTree(one.targets.xy)
+    removal = np.log(
+        np.maximum(1 - one.other_intensity.min(initial=np.inf) / one.other_intensity, 1e-300)
+    )
+    neighbours = len(one.targets) * min(np.pi * r[-1] ** 2 / one.pattern.window.area, 1)
+    size = max(int(_PAIRS_AT_ONCE / (neighbours + len(r))), 1)
+    for first in range(0, len(xy), size):
+        part = slice(first, first + size)
+        pairs = KDTree(xy[part]).sparse_distance_matrix(tree, r[-1], output_type="ndarray")
+        pairs = pairs[pairs["i"] + first != pairs["j"]] if own else pairs
+        logs = np.zeros((len(xy[part]), len(r) + 1))
+        np.add.at(logs, (pairs["i"], np.searchsorted(r, pairs["v"])), removal[pairs["j"]])
+        total += np.sum(np.exp(np.cumsum(logs[:, :-1], axis=1)) * (depths[part, None] >= r), axis=0)
+    return total
+
+
+def _estimate(
+    name: str,
+    group: list[Replicate],
+    origins: list[tuple[Floats, Floats]],
+    r: Any,
+    correction: str | None,
+) -> xr.DataArray:
+    """The estimate from locations and their depths in the window, pooled over the replicates."""
+    r, inhomogeneous = distances(r, group), group[0].intensity is not None
+    correction = one_of(
+        "correction", correction or ("border" if inhomogeneous else "km"), ("km", "border")
+    )
+    depths = np.concatenate([depth for _, depth in origins])
+    cases = [
+        (one, *at, name == "G" and one.other is None)
+        for one, at in zip(group, origins, strict=True)
+    ]
+    if inhomogeneous:
+        if correction != "border":
+            raise InputError(f"The inhomogeneous {name} has the correction 'border' only.")
+        voids = sum(_thinned_voids(*case, r) for case in cases)
+        return curve(
+            name,
+            1 - ratio(voids, len(depths) - np.searchsorted(np.sort(depths), r)),
+            r,
+            correction=correction,
+        )
+    nearest = np.concatenate(
+        [KDTree(one.targets.xy).query(xy, [1 + own])[0][:, 0] for one, xy, _, own in cases]
+    )
+    estimator = _kaplan_meier if correction == "km" else _reduced_sample
+    return curve(name, estimator(nearest, depths, r), r, correction=correction)
+
+
+def g_function(
+    pattern: Patterns,
+    r: Any = None,
+    correction: str | None = None,
+    *,
+    other: Patterns | None = None,
+    intensity: Any = None,
+    other_intensity: Any = None,
+) -> xr.DataArray:
+    """The nearest-neighbour function: the probability that a point has another within r.
+
+    Args:
+        pattern, r, other, other_intensity: As for `k_function`.
+        correction: "km" (Kaplan-Meier, the default) or "border" (reduced sample).
+        intensity: As for `k_function`. It gives van Lieshout's inhomogeneous form, for the
+            pattern thinned to its least intensity at any point, with the border correction.
+    """
+    group = replicates(pattern, other, intensity, other_intensity)
+    origins = [
+        (one.pattern.xy, boundary_of(one.pattern.window).distances(one.pattern.xy)) for one in group
+    ]
+    return _estimate("G", group, origins, r, correction)
+
+
+@functools.lru_cache(maxsize=4)
+def _test_locations(window: Window, step: float) -> tuple[Floats, Floats]:
+    require_few_cells(window, "step", step)
+    axes = []
+    for low, high in (window.bounds[::2], window.bounds[1::2]):
+        count = cells_across(high - low, step)
+        axes.append(low + (np.arange(count) + 0.5) * (high - low) / count)
+    xy = np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, 2)
+    xy = xy[window.contains(xy)]
+    return xy, boundary_of(window).distances(xy)
+
+
+def f_function(
+    pattern: Patterns,
+    r: Any = None,
+    correction: str | None = None,
+    *,
+    intensity: Any = None,
+    step: float | None = None,
+) -> xr.DataArray:
+    """The empty-space function: the probability that a location has a point within r.
+
+    Args:
+        pattern, r, correction, intensity: As for `g_function`.
+        step: The greatest spacing of the test locations. The default is `window.size / 128`.
+    """
+    group = replicates(pattern, None, intensity)
+    windows = [one.pattern.window for one in group]
+    step = max(window.size for window in windows) / 128 if step is None else positive("step", step)
+    return _estimate(
+        "F", group, [_test_locations(window, step) for window in windows], r, correction
+    )

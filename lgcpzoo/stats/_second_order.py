@@ -1,0 +1,145 @@
+"""Ripley's K, Besag's L and the pair correlation."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.errors import InputError, one_of, positive
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
+from lgcpzoo.stats._boundary import boundary_of
+
+_CORRECTIONS = ("none", "border", "translate", "isotropic")
+_MOST_PAIRS = 3e10
+
+
+def _weights(intensity: Floats | None, count: int) -> Floats:
+    return np.ones(count) if intensity is None else 1 / intensity
+
+
+def _sums(
+    one: Replicate, breaks: Floats, correction: str, power: int = 0, moments: int = 1
+) -> Floats:
+    """Weighted sums of distance^(power + m) over the pairs no farther apart than each break."""
+    from lgcpzoo.stats._loops import pair_sums  # Numba is slow to import
+
+    centres, targets, window = one.pattern, one.targets, one.pattern.window
+    if not len(centres) or not len(targets):
+        return np.zeros((moments, len(breaks)))
+    pairs = len(centres) * len(targets) * min(np.pi * breaks[-1] ** 2 / window.area, 1)
+    if pairs > _MOST_PAIRS:
+        raise InputError(
+            f"Distances up to {breaks[-1]:.3g} take in about {pairs:.1g} pairs, which would take "
+            f"many minutes. Pass r that ends below {breaks[-1] * np.sqrt(_MOST_PAIRS / pairs):.2g}."
+        )
+    boundary = boundary_of(window)
+    own, others = (
+        np.column_stack([pattern.xy - boundary.origin, _weights(intensity, len(pattern))]).copy(
+            order="C"
+        )
+        for pattern, intensity in ((centres, one.intensity), (targets, one.other_intensity))
+    )
+    table = boundary.overlaps if correction == "translate" else np.empty((0, 0))
+    kind, shape = _CORRECTIONS.index(correction), (boundary.edges, boundary.shape, table)
+    sums = pair_sums(
+        own, None if one.other is None else others, breaks.copy(), power, moments, kind, shape
+    )
+    return np.cumsum(sums, axis=1)
+
+
+def _divisor(one: Replicate, r: Floats, correction: str, renormalise: bool) -> Any:
+    """What the sums over pairs are divided by. Replicates pool by adding sums and divisors."""
+    count, area = len(one.pattern), one.pattern.window.area
+    weights = _weights(one.intensity, count)
+    if one.intensity is None:
+        own_point = one.other is None and correction != "border"
+        density = (len(one.targets) - own_point) / area
+    else:
+        density = np.sum(_weights(one.other_intensity, 0)) / area if renormalise else 1
+    if correction == "border":
+        depths = boundary_of(one.pattern.window).distances(one.pattern.xy)
+        order = np.argsort(depths)
+        beyond = np.append(np.cumsum(weights[order][::-1])[::-1], 0)
+        return density * beyond[np.searchsorted(depths[order], r)]
+    return density * (count if one.intensity is None else area)
+
+
+def k_function(
+    pattern: Patterns,
+    r: Any = None,
+    correction: str = "isotropic",
+    *,
+    other: Patterns | None = None,
+    intensity: Any = None,
+    other_intensity: Any = None,
+    renormalise: bool = False,
+) -> xr.DataArray:
+    """Ripley's K: the mean number of further points within r of a point, over their intensity.
+
+    It is pi r^2 for a Poisson process, and NaN where there are too few points to estimate it.
+
+    Args:
+        pattern: A pattern, or a list of replicates to pool.
+        r: Ascending distances. The default runs to a quarter of the window's shorter side.
+        correction: "isotropic", "translate", "border" or "none".
+        other: For the cross-type K, the pattern whose points are counted.
+        intensity: For the inhomogeneous K: a value for each point, a Raster, a function of x
+            and y, or a map such as `fit.intensity()`.
+        other_intensity: The same for `other`.
+        renormalise: Multiply the inhomogeneous K by area / sum(1 / intensity), as spatstat does.
+    """
+    one_of("correction", correction, _CORRECTIONS)
+    group = replicates(pattern, other, intensity, other_intensity)
+    r = distances(r, group)
+    sums = sum(_sums(one, r, correction)[0] for one in group)
+    divisor = sum(_divisor(one, r, correction, renormalise) for one in group)
+    return curve("K", ratio(np.maximum(sums, 0), divisor), r, correction=correction)
+
+
+def l_function(
+    pattern: Patterns, r: Any = None, correction: str = "isotropic", **options: Any
+) -> xr.DataArray:
+    """Besag's L, the square root of K / pi, which is r for a Poisson process. See `k_function`."""
+    k = k_function(pattern, r, correction, **options)
+    return k.copy(deep=False, data=np.sqrt(k.values / np.pi)).rename("L")
+
+
+def pair_correlation(
+    pattern: Patterns,
+    r: Any = None,
+    correction: str = "isotropic",
+    *,
+    other: Patterns | None = None,
+    intensity: Any = None,
+    other_intensity: Any = None,
+    renormalise: bool = False,
+    half_width: float | None = None,
+    divisor: str = "r",
+) -> xr.DataArray:
+    """The pair correlation, by Epanechnikov's kernel. It is 1 for a Poisson process.
+
+    Args:
+        pattern, r, other, intensity, other_intensity, renormalise: As for `k_function`.
+        correction: "isotropic", "translate" or "none".
+        half_width: The kernel's. The default is Stoyan's, 0.15 / sqrt(points / area).
+        divisor: "r" divides by the distance asked for; "d" by each pair's own, which has less
+            bias and more noise at small r.
+    """
+    one_of("correction", correction, ("isotropic", "translate", "none"))
+    by_pair = one_of("divisor", divisor, ("r", "d")) == "d"
+    group = replicates(pattern, other, intensity, other_intensity)
+    r = distances(r, group)
+    if half_width is None:
+        area, count = np.sum([(one.pattern.window.area, len(one.targets)) for one in group], axis=0)
+        half_width = 0.15 * np.sqrt(area / max(count, 1))
+    h = positive("half_width", half_width)
+
+    # The kernel is a quadratic in the distance, so three moments between r - h and r + h give it.
+    breaks, places = np.unique([r - h, r + h], return_inverse=True)
+    sums: Any = sum(_sums(one, breaks, correction, -by_pair, 3) for one in group)
+    total, first, second = np.diff(sums[:, places.reshape(2, -1)], axis=1)[:, 0]
+    smoothed = 0.75 / h * np.maximum(total - (r**2 * total - 2 * r * first + second) / h**2, 0)
+    scale = sum(_divisor(one, r, correction, renormalise) for one in group)
+    values = ratio(smoothed, 2 * np.pi * scale * (1 if by_pair else r))
+    return curve("pair_correlation", values, r, correction=correction, half_width=h)

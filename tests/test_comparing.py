@@ -1,0 +1,134 @@
+import arviz as az
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import lgcpzoo as lz
+from tests.helpers import SQUARE, block_scores, slope_covariates, uniform_pattern
+from tests.surveys import half_normal, walk
+
+
+def poisson(pattern, *arguments, method="laplace", **options):
+    return lz.fit(lz.models.poisson(pattern, *arguments, **options), method=method, seed=0)
+
+
+@pytest.fixture(scope="module")
+def plain(small_model):
+    return poisson(small_model.observation.pattern, "~ east", slope_covariates())
+
+
+@pytest.mark.parametrize("method", ["thinning", "blocks"])
+def test_score_matches_the_conjugate_closed_form(method):
+    """One point and two folds: the point is predicted from half of the area, found empty."""
+
+    def model(obs):
+        lz.observe("points", obs, jnp.log(numpyro.sample("rate", dist.Gamma(20.0, 1e4))))
+
+    fit = lz.fit(model, lz.Observation(uniform_pattern(1), step=50), method="laplace", seed=0)
+    without, with_it = 20 / 1.5e4, 21 / 1.5e4
+    exact = np.log(without) - 5e3 * (without + with_it)
+    scores = block_scores(lz.cross_validate(fit, seed=0, method=method, folds=2))
+    assert len(scores) == 64
+    assert scores.sum() == pytest.approx(exact, abs=0.03)
+
+
+def test_arviz_takes_the_scores(small_fit, plain):
+    fits = {"poisson": plain, "lgcp": small_fit}
+    table, scores = (
+        lz.compare(fits, seed=0),
+        {n: lz.cross_validate(f, seed=0) for n, f in fits.items()},
+    )
+    assert list(table.index) == list(az.compare(scores).index) == ["lgcp", "poisson"]
+    differences = block_scores(scores["lgcp"]) - block_scores(scores["poisson"])
+    assert abs(table["elpd_diff"].iloc[1]) == pytest.approx(differences.sum())
+    assert table["dse"].iloc[1] == pytest.approx(8 * differences.std(), rel=0.01)
+    assert differences.sum() > 2 * table["dse"].iloc[1]
+    assert f"{scores['lgcp'].se:.2f}" in str(scores["lgcp"])
+    az.plot_compare(table)
+    assert {"lgcp", "poisson"} <= {t.get_text() for t in plt.gcf().axes[0].get_yticklabels()}
+
+
+def test_a_field_predicts_less_well_on_unvisited_ground(small_fit):
+    thinned, blocked = (
+        block_scores(lz.cross_validate(small_fit, seed=0, method=m)).sum()
+        for m in ("thinning", "blocks")
+    )
+    assert thinned > blocked + 10
+
+
+def test_scores_do_not_depend_on_the_engine_the_quadrature_or_the_order_of_rows(plain):
+    pattern = plain.model.observation.pattern
+    expected = block_scores(lz.cross_validate(plain, seed=0))
+    for method, step in (("mle", 0.7), ("mcmc", 50), ("svi", 50)):
+        fit = poisson(pattern[::-1], "~ east", slope_covariates(), method=method, step=step)
+        np.testing.assert_allclose(
+            block_scores(lz.cross_validate(fit, seed=0)), expected, atol=0.15
+        )
+
+
+def test_a_grid_and_a_mesh_score_alike(small_fit):
+    model = lz.models.lgcp(
+        small_fit.model.observation.pattern, "~ east", slope_covariates(), domain=lz.Mesh(SQUARE, 8)
+    )
+    table = lz.compare({"grid": small_fit, "mesh": lz.fit(model, seed=0)}, seed=0)
+    assert abs(table["elpd_diff"].iloc[1]) < min(
+        2 * table["dse"].iloc[1], 0.1 * table["se"].iloc[1]
+    )
+
+
+def test_a_warm_start_saves_work(small_fit, monkeypatch):
+    engine, work = lz.fitting.ENGINES["laplace"], []
+
+    def counted(*arguments, **options):
+        record, report = engine(*arguments, **options)
+        work.append(report.diagnostics["factorisations"])
+        return record, report
+
+    monkeypatch.setitem(lz.fitting.ENGINES, "laplace", counted)
+    lz.cross_validate(small_fit, seed=0)
+    monkeypatch.setattr(small_fit._report, "warm", None)
+    lz.cross_validate(small_fit, seed=0)
+    assert sum(work[:5]) < sum(work[5:])
+
+
+def test_detection_functions_are_compared_but_not_other_searches():
+    pattern, survey = walk(
+        uniform_pattern(3000), [20, 60], 6, half_normal(2), np.random.default_rng(0)
+    )
+
+    def fit(survey, detection=None):
+        model = lz.models.thinned_lgcp(
+            pattern, survey=survey, detection=detection, field=False, step=50
+        )
+        return lz.fit(model, method="laplace", seed=0)
+
+    certain = fit(survey)
+    table = lz.compare(
+        {"certain": certain, "falling": fit(survey, lz.detection.HalfNormal())}, seed=0
+    )
+    assert table.index[0] == "falling"
+    wider = lz.Survey.lines([(x, 0, x, 100) for x in (20, 60)], 7)
+    for other in (poisson(pattern), fit(wider)):
+        with pytest.raises(lz.InputError, match="different searches"):
+            lz.compare({"a": certain, "b": other}, seed=0)
+
+
+def test_different_data_are_refused(plain):
+    pattern = plain.model.observation.pattern
+    with pytest.raises(lz.InputError, match="'a' and 'b' cannot be compared.*different points"):
+        lz.compare({"a": plain, "b": poisson(pattern[1:])}, seed=0)
+    with pytest.raises(lz.InputError, match="windows differ"):
+        lz.compare(
+            {"a": plain, "b": poisson(lz.PointPattern(pattern.xy, lz.Window.box(0, 0, 100, 101)))},
+            seed=0,
+        )
+    with pytest.raises(lz.InputError, match="at least two"):
+        lz.compare({"a": plain}, seed=0)
+
+
+def test_refits_that_fail_are_reported():
+    with pytest.warns(lz.ConvergenceWarning, match="1 of 5 refits"):
+        assert lz.cross_validate(poisson(uniform_pattern(1), method="mle", step=50), seed=0).warning

@@ -1,0 +1,87 @@
+"""Whether compare picks the model that made the data."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import lgcpzoo as lz
+from tests.helpers import SQUARE, block_scores, slope_covariates
+
+pytestmark = pytest.mark.validate
+
+EAST = slope_covariates()
+GRID = lz.Grid(SQUARE, 5, 40)
+
+
+def wins(simulate, true, rival):
+    count = 0
+    for seed in range(20):
+        pattern = simulate(seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lz.ResolutionWarning)
+            table = lz.compare({"true": true(pattern), "rival": rival(pattern)}, seed=seed)
+        count += table.index[0] == "true"
+    print(f"\nThe generating model won {count} of 20.")
+    return count
+
+
+def poisson(formula):
+    return lambda pattern: lz.fit(
+        lz.models.poisson(pattern, formula, EAST, step=5), method="laplace", seed=0
+    )
+
+
+def test_a_real_covariate_against_none():
+    intensity = lz.Raster(0.025 * np.exp(EAST["east"].values), EAST["east"].x, EAST["east"].y)
+    assert (
+        wins(
+            lambda seed: lz.simulate.poisson(SQUARE, intensity, seed=seed),
+            poisson("~ east"),
+            poisson("~ 1"),
+        )
+        >= 18
+    )
+
+
+def test_a_field_against_none():
+    def lgcp(pattern):
+        return lz.fit(lz.models.lgcp(pattern, domain=GRID, integration="cells"), seed=0)
+
+    assert (
+        wins(
+            lambda seed: lz.simulate.lgcp(SQUARE, 0.04, range=25, sigma=0.7, seed=seed),
+            lgcp,
+            poisson("~ 1"),
+        )
+        >= 18
+    )
+
+
+def test_bei(bei):
+    data, grid = (
+        (bei.pattern, "~ elev + grad", bei.covariates),
+        lz.Grid(bei.pattern.window, 20, 200),
+    )
+    fits = {
+        "lgcp": lz.fit(lz.models.lgcp(*data, domain=grid), seed=0),
+        "poisson": lz.fit(lz.models.poisson(*data), seed=0),
+    }
+    table = lz.compare(fits, seed=0)
+    print(f"\n{table.to_string()}")
+    assert table.index[0] == "lgcp"
+    assert abs(table["elpd_diff"].iloc[1]) > 4 * table["dse"].iloc[1]
+
+
+def test_halving_the_quadratures_step_hardly_moves_a_score(bei):
+    """On a mesh, where the quadrature is not exact as it is for rasters on a grid."""
+    mesh = lz.Mesh(bei.pattern.window, 40)
+    coarse, fine = (
+        lz.cross_validate(
+            lz.fit(lz.models.lgcp(bei.pattern, domain=mesh, step=step), seed=0), seed=0
+        )
+        for step in (8, 4)
+    )
+    change = block_scores(fine).sum() - block_scores(coarse).sum()
+    print(f"\nThe score moved by {change:.2f}; its standard error is {coarse.se:.0f}.")
+    assert abs(change) < 0.1 * coarse.se

@@ -1,0 +1,100 @@
+"""Size and power against Tables 1 and 2 of Myllymäki, Kuronen and Mrkvička (2021).
+
+The article leaves two things open. The field of S2 has variance 1 here, which its Wald powers
+imply. The nuisance covariate Z is the first realisation that gives the Wald test, for Poisson
+points, the article's power in M2, M3 and M4.
+"""
+
+import itertools
+import multiprocessing
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+import pytest
+from scipy import stats
+from threadpoolctl import threadpool_limits
+
+import lgcpzoo as lz
+
+pytestmark = pytest.mark.validate
+
+REPLICATES, SIMULATIONS = 200, 199
+UNIT = lz.Window.box(0, 0, 1, 1)
+CENTRES = (np.arange(64) + 0.5) / 64
+# Rejections in 1000 by Wald, F(u) and S(u), for a slope of 0, 0.25, 0.5 and 0.75.
+ARTICLE = {
+    ("M1", "S0"): [(58, 48, 47), (616, 541, 533), (998, 991, 984), (1000, 1000, 1000)],
+    ("M3", "S0"): [(58, 59, 40), (557, 530, 461), (989, 980, 959), (1000, 1000, 1000)],
+    ("M1", "S2"): [(59, 33, 50), (264, 151, 186), (683, 409, 554), (946, 671, 871)],
+    ("M3", "S2"): [(48, 48, 44), (181, 150, 147), (513, 377, 407), (822, 616, 719)],
+}
+
+
+def nuisance():
+    x = np.tile(CENTRES, 64)
+
+    def power(columns, slopes):
+        design = np.column_stack([np.ones(len(x)), *columns])
+        weights = np.exp(design[:, 1:] @ slopes)
+        variance = np.linalg.inv((design.T * 1000 * weights / weights.sum()) @ design)[1, 1]
+        return stats.norm.cdf(slopes[0] / np.sqrt(variance) - 1.96)
+
+    for seed in itertools.count():
+        # exp(-(r / 0.2)^2) has the range 0.2 sqrt(2).
+        field = lz.simulate.gaussian_field(
+            UNIT, range=0.2 * 2**0.5, sigma=1, nu=np.inf, cell=1 / 64, seed=seed
+        )
+        z = field.values.ravel()
+        powers = power([z], [0.1]), power([x, z], [0.25, 1]), power([z, x], [0.1, 1])
+        if np.abs(np.subtract(powers, (0.616, 0.557, 0.561))).max() < 0.03:
+            return field
+    return None
+
+
+def rejections(case):
+    number, (trend, structure), slope, z = case
+    log_trend = slope * CENTRES + z.values * (trend == "M3")
+    intensity = lz.Raster(1000 * np.exp(log_trend) / np.exp(log_trend).mean(), CENTRES, CENTRES)
+    reduced, model = "~ z" if trend == "M3" else "~ 1", "lgcp" if structure == "S2" else "poisson"
+    total = np.zeros(3, dtype=int)
+    with threadpool_limits(1), warnings.catch_warnings():
+        warnings.simplefilter("ignore", lz.ConvergenceWarning)
+        for seed in range(number * REPLICATES, (number + 1) * REPLICATES):
+            if structure == "S0":
+                pattern = lz.simulate.poisson(UNIT, intensity, seed=seed)
+            else:
+                pattern = lz.simulate.lgcp(UNIT, intensity, range=0.04, sigma=1, nu=0.5, seed=seed)
+            test = lz.checks.covariate_test(
+                pattern,
+                f"{reduced} + x",
+                {"z": z},
+                reduced=reduced,
+                model=model,
+                simulations=SIMULATIONS,
+                seed=seed + 10**6,
+            )
+            total += np.array([test.wald_p_value, test.f.p_value, test.s.p_value]) <= 0.05
+    return total
+
+
+def test_size_and_power_are_the_articles():
+    z = nuisance()
+    cases = [
+        (i, *case, z) for i, case in enumerate(itertools.product(ARTICLE, (0, 0.25, 0.5, 0.75)))
+    ]
+    p_values = []
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        results = zip(
+            cases, pool.map(rejections, cases), itertools.chain(*ARTICLE.values()), strict=True
+        )
+        for case, ours, theirs in results:
+            own = [
+                stats.fisher_exact([[a, REPLICATES - a], [b, 1000 - b]]).pvalue
+                for a, b in zip(ours, theirs, strict=True)
+            ]
+            print(
+                *case[1:3], ours / REPLICATES, np.divide(theirs, 1000), np.round(own, 4), flush=True
+            )
+            p_values += own
+    assert min(p_values) > 0.05 / len(p_values)
