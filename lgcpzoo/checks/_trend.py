@@ -32,9 +32,10 @@ class Trend:
         self.to_user = np.linalg.inv(
             np.linalg.qr(design.matrix * np.sqrt(design.shares)[:, None], mode="r")
         )
-        self.at_pieces, self.at_events = np.split(design.matrix @ self.to_user, [count])
+        columns, events = design.matrix @ self.to_user, obs._nodes.events
+        self.at_pieces, self.at_events = columns[:count], columns[events]
         offset = np.zeros(len(obs)) if design.offset is None else design.offset
-        self._exposure, self._event_offset = np.exp(offset[:count]), offset[count:]
+        self._exposure, self._event_offset = np.exp(offset[:count]), offset[events]
         self._products = (self.at_pieces[:, :, None] * self.at_pieces[:, None]).reshape(count, -1)
 
     @classmethod

@@ -57,10 +57,6 @@ class Grid:
         return self.shape[0] * self.shape[1]
 
     @property
-    def _step(self) -> float:
-        return self.cell
-
-    @property
     def _resolution(self) -> tuple[str, float]:
         return "cell size", self.cell
 

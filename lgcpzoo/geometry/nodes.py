@@ -1,7 +1,8 @@
 """The ways of laying nodes over a window and its points."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -45,6 +46,33 @@ class Nodes:
     coverage: Coverage | None = None
     distance: Floats | None = None
     rivals: tuple[Ints, Floats] | None = None
+
+    def with_more(
+        self, xy: Floats, values: Mapping[str, np.ndarray], distance: Any = 0.0
+    ) -> "Nodes":
+        """These nodes and further ones, which take part in no integral."""
+        whole, searched = self.whole.copy(), self.searched.copy()
+        for matrix in (whole, searched):
+            matrix.resize((len(self.pieces), len(self.xy) + len(xy)))
+        distances = (
+            None
+            if self.distance is None
+            else np.append(self.distance, distance + np.zeros(len(xy)))
+        )
+        joined = {name: np.append(own, values[name]) for name, own in self.values.items()}
+        return replace(
+            self,
+            xy=np.concatenate([self.xy, xy]),
+            values=joined,
+            whole=whole,
+            searched=searched,
+            distance=distances,
+        )
+
+    def rounded_up(self) -> "Nodes":
+        """With up to 6% more, idle copies of the first, so that like patterns share compiled code."""
+        like = np.zeros(-len(self.xy) % 2 ** max(len(self.xy).bit_length() - 5, 0), dtype=int)
+        return self.with_more(self.xy[like], {name: own[like] for name, own in self.values.items()})
 
 
 def _one_each(areas: Floats, nodes: int) -> sparse.csr_array:

@@ -1,7 +1,6 @@
 """A pattern's events and the quadrature of its window, as one set of nodes."""
 
 import copy
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -35,6 +34,7 @@ class Observation:
     """The nodes at which a model states its log intensity, and what is known at each.
 
     The log-likelihood of a log intensity eta is sum(counts * eta - weights * exp(eta)).
+    A few nodes may have neither a count nor a weight.
 
     Args:
         pattern: The points and their window.
@@ -45,7 +45,8 @@ class Observation:
             for each cell, with its count and its mean covariates (for a factor, the commonest
             level). "vertices", on a Mesh, has one for each vertex and each event.
         step: The longest side that a piece may have. The default is `window.size / 64`, or
-            `window.size / 256` if a covariate is a function, or less for a fine Mesh.
+            `window.size / 256` if a covariate is a function. On a Mesh it is twice that, but at
+            most 0.4 of an edge.
         survey: What was searched, if not just the whole window.
         distance: The mark that holds each point's distance from its transect. Without it,
             distances are measured from the coordinates.
@@ -100,9 +101,9 @@ class Observation:
                 Coverage(survey, pieces),
                 find_sightings(survey, pattern, distance, transect),
             )
-            self._set(layouts.on_survey(pieces, pattern, sources, coverage, seen))
+            self._set(layouts.on_survey(pieces, pattern, sources, coverage, seen).rounded_up())
         elif integration == "pixels":
-            self._set(layouts.on_pieces(pieces, pattern, sources))
+            self._set(layouts.on_pieces(pieces, pattern, sources).rounded_up())
         elif survey is not None:
             raise InputError("A survey needs integration='pixels'.")
         elif integration == "cells" and isinstance(domain, Grid):
@@ -137,7 +138,9 @@ class Observation:
         window, domain = self.window, self.domain
         if step is None:
             exact = all(isinstance(source, Raster) for source in self._sources.values())
-            step = min(window.size / (64 if exact else 256), domain._step if domain else np.inf)
+            step = window.size / (64 if exact else 256)
+            if isinstance(domain, Mesh):
+                step = min(2 * step, domain._step)
         require_few_cells(window, "step", positive("step", step))
         layers = covariate_tools.pixel_tilings(self._sources.values())
         if domain is not None:
@@ -205,22 +208,8 @@ class Observation:
         for name, value in overrides.items():
             one_of("A covariate to set", name, values)
             values[name] = covariate_tools.given_values(name, value, count, self.levels.get(name))
-        whole, searched = nodes.whole.copy(), nodes.searched.copy()
-        for matrix in (whole, searched):
-            matrix.resize((len(nodes.pieces), len(self) + count))
         extended = copy.copy(self)
-        extended._set(
-            dataclasses.replace(
-                nodes,
-                xy=np.concatenate([nodes.xy, nodes.xy[like] if xy is None else xy]),
-                values={name: np.append(own, values[name]) for name, own in nodes.values.items()},
-                whole=whole,
-                searched=searched,
-                distance=None
-                if nodes.distance is None
-                else np.append(nodes.distance, distance + np.zeros(count)),
-            )
-        )
+        extended._set(nodes.with_more(nodes.xy[like] if xy is None else xy, values, distance))
         return extended
 
     def __len__(self) -> int:

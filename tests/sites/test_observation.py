@@ -84,3 +84,10 @@ def test_a_domain_must_cover_the_window():
 def test_an_unknown_covariate_lists_the_known():
     with pytest.raises(lz.InputError, match="'b'; there are: a"):
         lz.Observation(PATTERN, None, {"a": lambda x, y: x}, step=10).covariates["b"]
+
+
+def test_like_patterns_have_as_many_nodes_and_so_share_compiled_code():
+    grid = lz.Grid(SQUARE)
+    first, second = (lz.Observation(uniform_pattern(n), grid) for n in (100, 130))
+    assert len(first) == len(second)
+    assert (first.counts.sum(), first.weights.sum()) == pytest.approx((100, 1e4))
