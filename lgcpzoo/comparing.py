@@ -116,16 +116,17 @@ def _search(obs: Observation) -> Any:
     if survey is None:
         return None
     shapes = survey._shapes
+    if isinstance(shapes, Raster):
+        return shapes.values.tobytes(), shapes.bounds
     if survey.kind == "plots":
-        shapes = np.array([*shapely.area(shapes), *shapely.bounds(shapes).ravel()])
-    elif isinstance(shapes, Raster):
-        shapes = np.append(shapes.values, shapes.bounds)
-    return (
-        survey.kind,
-        survey.limits,
-        np.sort(shapes, axis=None).tobytes(),
-        round(survey.visits.sum()),
-    )
+        shapes = np.column_stack([shapely.area(shapes), shapely.bounds(shapes)])
+    distinct, which = np.unique(shapes, axis=0, return_inverse=True)
+    visits = np.bincount(which.ravel(), survey.visits[survey._owner])
+    return survey.kind, survey.limits, distinct.tobytes(), visits.tobytes()
+
+
+def _sightings(obs: Observation) -> np.ndarray:
+    return np.array([obs.distance[obs._nodes.events], obs._nodes.visits])[:, _ordered(obs)]
 
 
 def _difference(first: Observation, second: Observation) -> str | None:
@@ -139,12 +140,8 @@ def _difference(first: Observation, second: Observation) -> str | None:
     if _search(first) != _search(second):
         surveys = " and ".join(str(obs.survey or "no survey") for obs in (first, second))
         return f"their likelihoods are for different searches, {surveys}"
-    if first._nodes.distance is not None:
-        recorded = (obs.distance[obs._nodes.events[_ordered(obs)]] for obs in (first, second))
-        if not np.allclose(*recorded) or (first._nodes.rivals is None) != (
-            second._nodes.rivals is None
-        ):
-            return "they take the points' distances or transects from different sources"
+    if first._nodes.distance is not None and not np.allclose(_sightings(first), _sightings(second)):
+        return "they take the points' distances or transects from different sources"
     return None
 
 

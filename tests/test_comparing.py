@@ -47,6 +47,7 @@ def test_arviz_takes_the_scores(small_fit, plain):
     assert table["dse"].iloc[1] == pytest.approx(8 * differences.std(), rel=0.01)
     assert differences.sum() > 2 * table["dse"].iloc[1]
     assert f"{scores['lgcp'].se:.2f}" in str(scores["lgcp"])
+    assert table["weight"].iloc[0] > 0.8
     az.plot_compare(table)
     assert {"lgcp", "poisson"} <= {t.get_text() for t in plt.gcf().axes[0].get_yticklabels()}
 
@@ -132,3 +133,23 @@ def test_different_data_are_refused(plain):
 def test_refits_that_fail_are_reported():
     with pytest.warns(lz.ConvergenceWarning, match="1 of 5 refits"):
         assert lz.cross_validate(poisson(uniform_pattern(1), method="mle", step=50), seed=0).warning
+
+
+def test_the_same_search_scores_the_same_however_it_is_described():
+    lines = [(20, 0, 20, 100), (20, 0, 20, 100), (60, 0, 60, 100), (0, 50, 100, 50)]
+    pattern = walk(uniform_pattern(1500), [20, 60], 6, half_normal(3), np.random.default_rng(0))[0]
+
+    def fit(lines, **options):
+        survey, detection = lz.Survey.lines(lines, 6, **options), lz.detection.HalfNormal()
+        model = lz.models.thinned_lgcp(
+            pattern, survey=survey, detection=detection, field=False, step=50
+        )
+        return lz.fit(model, method="mle", seed=0)
+
+    fits = {
+        "twice": fit(lines, covariates={"idle": list("ABAA")}),
+        "visits": fit(lines[1:], visits=[2, 1, 1]),
+    }
+    assert lz.compare(fits, seed=0)["elpd_diff"].abs().max() < 1e-4
+    with pytest.raises(lz.InputError, match="different searches"):
+        lz.compare({**fits, "other": fit(lines[1:], visits=[1, 2, 1])}, seed=0)

@@ -77,6 +77,11 @@ def cluster_parameters(
             "its range. The formula probably lacks a trend.",
             ConvergenceWarning,
         )
+    if variance < 2e-4:
+        warn(
+            "The pattern shows no clustering, so the LGCP's range means nothing.",
+            ConvergenceWarning,
+        )
     return {"sigma": float(np.sqrt(variance)), "range": 2 * scale}
 
 

@@ -27,6 +27,7 @@ from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, 
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.inference.threads import engine_settings
 from lgcpzoo.sites.formula import used_covariates
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
@@ -105,6 +106,7 @@ def _added_terms(reduced: Trend, full: Trend) -> np.ndarray:
     return added
 
 
+@engine_settings()
 def covariate_test(
     pattern: PointPattern,
     formula: str,
@@ -140,7 +142,7 @@ def covariate_test(
     used = used_covariates(formula, covariates) | used_covariates(reduced, covariates)
 
     def trends(side: float) -> list[Trend]:
-        obs = Observation(pattern, Grid(window, side, 0), used, step=side)
+        obs = Observation(pattern, Grid(window, side, 0), used)
         return [Trend(reduced, obs), Trend(formula, obs)]
 
     null = PoissonNull(pattern)

@@ -129,10 +129,21 @@ def global_envelope(
         alpha: The test's level.
     """
     template = xr.DataArray(observed if np.ndim(observed) else [observed])
-    rows = [
-        np.atleast_1d(np.asarray(row, dtype=float))
-        for row in getattr(simulated, "values", simulated)
-    ]
+    rows = []
+    for one in simulated.values if isinstance(simulated, xr.DataArray) else simulated:
+        axes = getattr(one, "indexes", {})
+        if any(
+            name in template.indexes and not template.indexes[name].equals(axes[name])
+            for name in axes
+        ):
+            raise InputError(
+                f"The statistic must have the same {', '.join(axes)} for all patterns."
+            )
+        rows.append(np.atleast_1d(np.asarray(one, dtype=float)))
+    # A pattern too small to have the statistic is unlike the data, which have it.
+    rows = [row for row in rows if np.isfinite(row).any()]
+    if not np.isfinite(template.values).any():
+        raise InputError("There is no place where the statistic is defined for the data.")
     check_test(len(rows), kind, alternative, alpha)
     if shapes := {row.shape for row in rows} - {template.shape}:
         raise InputError(

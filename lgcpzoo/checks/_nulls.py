@@ -79,7 +79,7 @@ class HardCoreNull(PoissonNull):
     def __init__(self, pattern: PointPattern, radius: float | None) -> None:
         self._radius = core_radius(pattern, radius)
         self.parameters = {"radius": self._radius}
-        self.cell = resolving_cell(pattern.window, self._radius / 2)
+        self.cell = resolving_cell(pattern.window, self._radius / 4)
         self.excess = core_excess(self._radius, self.cell)
 
     def free_areas(self, pieces: Quadrature, xy: Floats) -> Floats:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from lgcpzoo.errors import FitError, InputError, instance
+from lgcpzoo.errors import ConvergenceWarning, FitError, InputError, instance, warn
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
 from lgcpzoo.sites.observation import Observation
 
-_MOST_STEPS = 60
+_MOST_STEPS = 200
 
 
 class Trend:
@@ -69,7 +69,7 @@ class Trend:
     def solve(self, sums: Floats, areas: Floats, start: np.ndarray) -> tuple[Floats, Floats]:
         """For each row of the columns' sums over a pattern: the parameters, and `expected`.
 
-        Newton's steps are capped in how far they move the log intensity anywhere. Where the
+        Newton's steps are capped in how far they raise the log intensity anywhere. Where the
         likelihood has no maximum, the expected counts still settle.
         """
         parameters = np.tile(start, (len(sums), 1))
@@ -81,9 +81,7 @@ class Trend:
             if np.sum(step * score, axis=1).max() < 1e-7:
                 return parameters + step, expected
             if (np.abs(step) @ reach).max() > 2:
-                step /= np.maximum(
-                    np.abs(step @ self.at_pieces.T).max(axis=1, keepdims=True) / 2, 1
-                )
+                step /= np.maximum((step @ self.at_pieces.T).max(axis=1, keepdims=True) / 2, 1)
             parameters = parameters + step
             expected = self.expected(parameters, areas)
         raise FitError("The trend's likelihood has no maximum. Drop terms, or merge rare levels.")
@@ -108,7 +106,15 @@ class Trend:
         `excess` of a distance is what a pair adds to the score's variance, for each product of
         expected counts; it is integrated on squares of side `cell`.
         """
-        bread = self.to_user @ np.linalg.inv(filling := self.information(expected))
+        filling = self.information(expected)
+        if np.linalg.eigvalsh(filling)[0] < 1e-5:
+            warn(
+                "The trend's likelihood has no maximum, so there are no standard errors. This "
+                "happens when a factor level has no points: merge it with another.",
+                ConvergenceWarning,
+            )
+            return np.full_like(filling, np.nan)
+        bread = self.to_user @ np.linalg.inv(filling)
         if excess is not None:
             tiling = Tiling.squares(self.pieces.window.bounds, cell)
             tiles = tiling.locate(self.pieces.xy)

@@ -59,6 +59,14 @@ class Mesh:
         overlap = mesh._areas.sum() / outline.area - 1
         if overlap > 1e-9:
             raise InputError(f"The triangles overlap, on {100 * overlap:.2g}% of their area.")
+        sides = np.sort([mesh.triangles, np.roll(mesh.triangles, 1, axis=1)], axis=0).reshape(2, -1)
+        sides, uses = np.unique(sides, axis=1, return_counts=True)
+        if np.linalg.norm(
+            np.subtract(*mesh.vertices[sides[:, uses == 1]]), axis=1
+        ).sum() > outline.length * (1 + 1e-9):
+            raise InputError(
+                "A vertex lies on the side of a triangle. Triangles must meet side to side."
+            )
         uncovered = window.geometry.difference(outline).area / window.area
         if uncovered > 1e-9:
             raise InputError(

@@ -33,8 +33,9 @@ class Nodes:
         searched: The same over what was searched in each piece, with its effort.
         coverage: A survey's nodes, which come after one node for each piece.
         distance: From the transect, at the nodes of a survey and at its points.
+        visits: In a survey, the number of visits on which each point could have been seen.
         rivals: Where a point may have been seen in several ways: the nodes of the ways, a row
-            for each such point, and the log of the visits of each (-inf to fill out a row).
+            for each such point, and the log of each one's share of the visits (-inf for none).
     """
 
     pieces: Quadrature
@@ -45,6 +46,7 @@ class Nodes:
     searched: sparse.csr_array
     coverage: Coverage | None = None
     distance: Floats | None = None
+    visits: Floats | None = None
     rivals: tuple[Ints, Floats] | None = None
 
     def with_more(
@@ -70,7 +72,7 @@ class Nodes:
         )
 
     def rounded_up(self) -> "Nodes":
-        """With up to 6% more, idle copies of the first, so that like patterns share compiled code."""
+        """With up to 6% more, idle ones, so that like patterns share compiled code."""
         like = np.zeros(-len(self.xy) % 2 ** max(len(self.xy).bit_length() - 5, 0), dtype=int)
         return self.with_more(self.xy[like], {name: own[like] for name, own in self.values.items()})
 
@@ -154,6 +156,7 @@ def on_survey(
         searched,
         coverage,
         distance if coverage.survey.limits else None,
+        np.bincount(seen.point, seen.visits, len(pattern)).astype(float),
         _rivals(seen, first),
     )
 
@@ -164,7 +167,8 @@ def _rivals(seen: Sightings, first: int) -> tuple[Ints, Floats] | None:
         return None
     rows = np.argsort(seen.point, kind="stable")
     rows = rows[ways[seen.point[rows]] > 1]
+    shares = seen.visits / np.bincount(seen.point, seen.visits)[seen.point]
     filled = np.arange(ways.max()) < ways[ways > 1, None]
     nodes, log_visits = np.full(filled.shape, first), np.full(filled.shape, -np.inf)
-    nodes[filled], log_visits[filled] = first + rows, np.log(seen.visits[rows])
+    nodes[filled], log_visits[filled] = first + rows, np.log(shares[rows])
     return nodes, log_visits

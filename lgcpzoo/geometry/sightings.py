@@ -35,15 +35,14 @@ def find_sightings(
     if survey.limits is None:
         if distance is not None or transect is not None:
             raise InputError("`distance` and `transect` need a survey of lines or points.")
-        unsearched = survey._visits_at(xy) == 0
+        visits = survey._visits_at(xy)
+        unsearched = visits == 0
         if unsearched.any():
             raise InputError(
                 f"{describe_rows(xy, unsearched, 'lie where the survey did not search')}. "
                 "Check the units, or leave them out."
             )
-        return Sightings(
-            np.arange(count), np.zeros(count, dtype=int), np.zeros(count), np.ones(count)
-        )
+        return Sightings(np.arange(count), np.zeros(count, dtype=int), np.zeros(count), visits)
 
     near, far = survey.limits
     pairs = _pairs(survey, xy, _REACH * far)
@@ -76,7 +75,10 @@ def find_sightings(
                 f": {recorded[wrong][0]:g}. Distances must be unsigned and in the coordinates' "
                 "units. Leave out the points beyond the truncation."
             )
-        pairs = pairs.sort_values("distance", kind="stable").drop_duplicates("point")
+        nearest = pairs.groupby("point")["distance"].transform("min")
+        pairs = pairs[pairs["distance"] <= nearest + _SLACK * far].drop_duplicates(
+            ["point", "transect"]
+        )
         pairs = pairs.assign(distance=recorded[pairs["point"]])
         fault = f"are farther than {_REACH * far:g} from {own}"
     lost = ~np.isin(np.arange(count), pairs["point"])
@@ -127,9 +129,18 @@ def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
         share = np.sum(offset * along, axis=1) / np.sum(along**2, axis=1)
         offset -= share.clip(0, 1)[:, None] * along
         abreast = np.abs(share - 0.5) <= 0.5 + 1e-7
-        # Outside a bend of one line, a point is past one segment and short of the next.
-        same_line = survey._owner[shape[1:]] == survey._owner[shape[:-1]]
-        bend = (np.diff(point) == 0) & (np.diff(shape) == 1) & same_line
-        abreast[:-1] |= bend & (share[:-1] > 1) & (share[1:] < 0) & ~abreast[1:]
+        # Outside a bend, a point is beyond the ends of two segments of one transect that meet.
+        corners = np.where(share[:, None] < 0, shapes[shape, :2], shapes[shape, 2:])
+        heading = np.round(np.arctan2(*(along * np.sign(share)[:, None]).T), 9)
+        ends = pd.DataFrame(
+            {
+                "point": point,
+                "id": survey.ids[survey._owner[shape]],
+                "x": corners[:, 0],
+                "y": corners[:, 1],
+            }
+        )[~abreast]
+        distinct = ends[~ends.assign(heading=heading[~abreast]).duplicated()]
+        abreast[distinct.index[distinct.duplicated()]] = True
     columns = {"point": point, "transect": survey._owner[shape], "abreast": abreast}
     return pd.DataFrame({**columns, "distance": np.hypot(*offset.T)})

@@ -111,6 +111,8 @@ class Survey:
         require_projected(crs)
         covariates = {} if covariates is None else covariates
         instance("covariates", covariates, Mapping, pd.DataFrame)
+        if {"ids", "visits"} & set(covariates):
+            raise InputError("A survey's covariate cannot be named ids or visits.")
         columns = {"ids": range(count) if ids is None else ids, **covariates}
         for name, column in {**columns, "visits": visits}.items():
             if np.shape(column) != (count,) and (name != "visits" or np.shape(column)):
@@ -213,7 +215,11 @@ class Survey:
     def _visits_at(self, xy: Floats) -> Floats:
         """How many times each location was searched."""
         if self.kind == "effort":
-            return np.nan_to_num(self._shapes(*xy.T))
+            # On the edge between two pixels, the greater effort counts.
+            nudges = 1e-6 * np.multiply(self._shapes.pixel, [(-1, -1), (-1, 1), (1, -1), (1, 1)])
+            return np.max(
+                [np.nan_to_num(self._shapes(*(xy + nudge).T)) for nudge in nudges], axis=0
+            )
         x0, y0, x1, y1 = self._bounds()
         slack = 1e-9 * max(x1 - x0, y1 - y0)
         footprints = shapely.buffer(self._footprints(), slack, join_style="mitre")

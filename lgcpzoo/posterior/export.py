@@ -43,8 +43,17 @@ def arviz_compare(scores: dict[str, Any]) -> Any:
     """ArviZ's comparison table, unrounded."""
     import arviz
 
-    options: dict[str, Any] = {} if _is_old(arviz) else {"round_to": "none"}
-    return arviz.compare(scores, **options)
+    if not _is_old(arviz):
+        return arviz.compare(scores, **dict[str, Any](round_to="none"))
+    # Stacking in ArviZ 0.x exponentiates the scores, which underflow unless they are shifted.
+    best = np.max([score["loo_i"] for score in scores.values()], axis=0)
+    shifted = {
+        name: np.maximum(score["loo_i"].values - best, -30) for name, score in scores.items()
+    }
+    weights = arviz.compare({n: arviz_elpd(s, s, 1, 1, warning=False) for n, s in shifted.items()})[
+        "weight"
+    ]
+    return arviz.compare(scores).assign(weight=weights)
 
 
 def to_arviz(record: Record, report: Report, attributes: dict[str, Any]) -> Any:

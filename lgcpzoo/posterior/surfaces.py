@@ -74,14 +74,16 @@ class Surface:
     def abundance(self, region: shapely.Geometry, seed: int) -> pd.DataFrame:
         """Draws of the expected and the realised number of points in a region of the window."""
         obs = self.obs
-        # Each region has its own random numbers, so that disjoint ones are independent.
-        rng = np.random.default_rng([seed, zlib.crc32(shapely.to_wkb(region))])
+        # Each site and region has its own random numbers, so that disjoint ones are independent.
+        rng = np.random.default_rng([seed, zlib.crc32(self.site.encode() + shapely.to_wkb(region))])
         expected = self.integrals("parent", obs._areas_in(region)[None])[:, 0]
         detected = self.integrals("thinned", obs._weights_in(region, once=True)[None])[:, 0]
-        xy = obs.pattern.xy[Window(region).contains(obs.pattern.xy)]
-        visits = (
-            np.ones(len(xy)) if obs.survey is None else np.maximum(obs.survey._visits_at(xy), 1)
-        )
+        visits = np.ones(len(obs.pattern))
+        if obs.survey is not None and obs._nodes.visits is not None:
+            visits = np.max(
+                [visits, obs._nodes.visits, obs.survey._visits_at(obs.pattern.xy)], axis=0
+            )
+        visits = visits[Window(region).contains(obs.pattern.xy)]
         # Where there were several visits, we count the points of one that is picked at random.
         seen = sum(
             rng.binomial(n, 1 / v, len(expected))

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from lgcpzoo.errors import InputError, instance, positive, whole
 from lgcpzoo.geometry.covariates import as_covariate, evaluate
@@ -38,10 +39,12 @@ class Rate(NamedTuple):
     ) -> "Rate":
         """From a number, a Raster, a DataArray or a function of x and y, passed through `link`."""
         instance("window", window, Window)
-        if not callable(value) and np.ndim(value) == 0:
+        if not callable(value) and not isinstance(value, xr.Dataset) and np.ndim(value) == 0:
             number = positive(name, link(value), zero=True)
             return cls(lambda xy: number, number)
-        covariate = as_covariate(name, value, window)
+        covariate = as_covariate(
+            name, value["mean"] if isinstance(value, xr.Dataset) else value, window
+        )
 
         def at(xy: Floats) -> Floats:
             values = link(evaluate(name, covariate, xy))
@@ -50,7 +53,12 @@ class Rate(NamedTuple):
             return values
 
         if isinstance(covariate, Raster):
-            return cls(at, float(np.nanmax(link(covariate.values))))
+            bound = float(np.nanmax(link(covariate.values)))
+            if covariate.levels or bound < 0:
+                raise InputError(
+                    f"{name} must be numbers that are not negative, and not logs or levels."
+                )
+            return cls(at, bound)
         tiling = Tiling.even(window.bounds, 256, 256)
         xy = np.stack(np.meshgrid(tiling.x_edges, tiling.y_edges), axis=-1).reshape(-1, 2)
         return cls(at, 1.1 * float(at(xy[window.contains(xy)]).max(initial=0)))

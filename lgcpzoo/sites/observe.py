@@ -78,14 +78,15 @@ def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: A
     """
     instance("obs", obs, Observation)
     detected, thinning = _at_nodes(f"log intensity of {name!r}", obs, log_intensity), None
-    detection = jnp.zeros_like(detected)
     if log_detection is not None:
         detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
         thinning = detected, detection
-    if obs._nodes.rivals is not None:
-        # A point in several strips may have been seen from any of their transects.
-        ways, log_visits = obs._nodes.rivals
-        detection = detection.at[ways[:, 0]].set(logsumexp(detection[ways] + log_visits, axis=1))
-    detected = detected + detection
+        if obs._nodes.rivals is not None:
+            # A point in several strips may have been seen from any of their transects.
+            ways, log_shares = obs._nodes.rivals
+            detection = detection.at[ways[:, 0]].set(
+                logsumexp(detection[ways] + log_shares, axis=1)
+            )
+        detected = detected + detection
     process, told = PoissonProcess(obs.weights, detected), Observed(obs, detected, thinning)
     numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

@@ -185,7 +185,9 @@ def _add_pairs(
             max(int((y - reach) / height), 0), min(int((y + reach) / height) + 1, len(starts) - 1)
         ):
             away = max(s * height - y, y - (s + 1) * height, 0.0)
-            half = math.sqrt(max(reach * reach - away * away, 0.0)) + 1e-6 * reach
+            half = (
+                math.sqrt(max(reach * reach - away * away, 0.0)) + 1e-6 * reach + 1e-12 * shape[1]
+            )
             first = _first_above(xs, starts[s], starts[s + 1], x - half)
             for j in range(first, _first_above(xs, first, starts[s + 1], x + half)):
                 found[n], gaps[n] = j, math.sqrt((xs[j] - x) ** 2 + (ys[j] - y) ** 2)

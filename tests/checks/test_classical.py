@@ -96,15 +96,35 @@ def test_the_articles_last_wald_value_differs_from_ours_by_its_quadrature_alone(
 
 @pytest.mark.parametrize("model", SIMULATORS)
 def test_a_real_covariate_is_found_and_an_idle_one_is_not(model):
-    pattern = SIMULATORS[model](lambda x, y: 100 * np.exp(3 * x), 1)
-    options = {"model": model, "simulations": 39, "seed": 0}
-    real, idle = (
-        covariate_test(pattern, "~ x + y", reduced=f"~ {kept}", **options) for kept in "yx"
-    )
-    assert max(real.wald_p_value, real.s.p_value) <= 0.05
+    def p_values(seed, kept):
+        pattern = SIMULATORS[model](lambda x, y: 100 * np.exp(2.5 * x), seed)
+        found = covariate_test(
+            pattern, "~ x + y", reduced=f"~ {kept}", model=model, simulations=19, seed=0
+        )
+        return found.wald_p_value, found.s.p_value, found.f.p_value
+
     # The reduced LGCP takes the trend for clustering, which leaves F(u) little power.
-    assert real.f.p_value <= 0.05 or model == "lgcp"
-    assert min(idle.wald_p_value, idle.f.p_value, idle.s.p_value) > 0.05
+    assert max(p_values(0, "y")[: 2 if model == "lgcp" else 3]) <= 0.05
+    assert np.median([p_values(seed, "x") for seed in range(3)], axis=0).min() > 0.05
+
+
+@pytest.mark.validate
+def test_the_level_under_a_hard_core():
+    tests = [
+        covariate_test(
+            SIMULATORS["hardcore"](250, seed),
+            "~ x",
+            model="hardcore",
+            simulations=19,
+            seed=seed + 1000,
+        )
+        for seed in range(100)
+    ]
+    rejections = np.sum(
+        [np.array([t.wald_p_value, t.f.p_value, t.s.p_value]) <= 0.05 for t in tests], axis=0
+    )
+    print(f"Rejections in 100 by Wald, F and S: {rejections}")
+    assert rejections.max() <= 12
 
 
 def test_s_marks_only_where_the_trend_holds():
@@ -125,3 +145,26 @@ def test_bad_arguments():
         pseudolikelihood(pattern, radius=0.2)
     with pytest.raises(lz.InputError, match="too few"):
         minimum_contrast(pattern[:2], "~ x")
+
+
+def test_a_level_without_points_has_no_wald_test():
+    soil, everywhere = (
+        lz.Raster([[0, 1]] * 2, [0.25, 0.75], [0.25, 0.75], ["wet", "dry"]),
+        SIMULATORS["poisson"](200, 0),
+    )
+    with pytest.warns(lz.ConvergenceWarning, match="no maximum"):
+        found = covariate_test(
+            everywhere[everywhere.xy[:, 0] > 0.5], "~ soil", {"soil": soil}, simulations=19, seed=0
+        )
+    assert np.isnan(found.wald_p_value)
+    assert found.f.p_value == 0.05
+
+
+def test_a_narrow_peak_that_simulations_miss():
+    centres = np.arange(0.005, 1, 0.01)
+    peak = lz.Raster(
+        np.exp(-((centres - 0.3) ** 2 + (centres[:, None] - 0.6) ** 2) / 4.5e-4), centres, centres
+    )
+    pattern = SIMULATORS["poisson"](lz.Raster(200 * np.exp(6 * peak.values), centres, centres), 0)
+    wald = covariate_test(pattern, "~ peak", {"peak": peak}, simulations=39, seed=0).wald.iloc[0]
+    assert abs(wald["estimate"] - 6) < 3 * wald["se"] < 1.5

@@ -80,3 +80,17 @@ def test_bad_arguments():
         global_envelope(np.zeros(3), np.zeros((99, 4)))
     with pytest.raises(lz.InputError, match="no place"):
         envelope(uniform_pattern(1), simulations=19, seed=0)
+
+
+def test_simulations_too_small_for_the_statistic_are_left_out():
+    assert 900 < len(envelope(uniform_pattern(5), seed=0).measures) < 1000
+
+
+def test_curves_must_share_their_distances():
+    with pytest.raises(lz.InputError, match="same r"):
+        envelope(
+            uniform_pattern(30),
+            lambda p: lz.stats.k_function(p, len(p) / 9),
+            simulations=19,
+            seed=0,
+        )

@@ -72,6 +72,7 @@ def test_own_triangles_in_either_direction():
         (CORNERS, [*HALVES, (0, 1, 3)], "overlap"),
         ([*CORNERS, (7, 7)], HALVES, "in no triangle"),
         ([*CORNERS, (50, 50)], [*HALVES, (0, 4, 2)], "no area"),
+        ([*CORNERS, (50, 50)], [(0, 1, 4), (1, 2, 4), (0, 2, 3)], "side to side"),
         ([*CORNERS, (0, 0)], [(0, 1, 2), (4, 3, 2)], "repeat"),
     ],
 )

@@ -144,3 +144,22 @@ def test_an_ignored_distance_mark_is_pointed_out():
 def test_bad_surveys(build, message):
     with pytest.raises(lz.InputError, match=message):
         build()
+
+
+def test_points_outside_any_bend_are_seen_but_not_beyond_a_repeated_lines_end():
+    ring = shapely.LineString([(20, 20), (80, 20), (80, 80), (20, 80), (20, 20)])
+    rows = lz.Survey.lines([(20, 20, 80, 20), (20, 20, 20, 80)], 5, ids=["a", "a"])
+    for survey in (lz.Survey.lines(ring, 5), rows):
+        assert observed(survey, [(17, 16)]).distance.max() == 5
+    with pytest.raises(lz.InputError, match="not abreast"):
+        observed(lz.Survey.lines([CROSS[0]] * 2, 3, ids=["a", "a"]), [(91, 50)])
+
+
+def test_a_point_on_the_edge_of_a_searched_pixel_was_searched():
+    for values in ([1, 0], [0, 1]):
+        assert (
+            observed(
+                lz.Survey.effort(lz.Raster([values] * 2, [25, 75], [25, 75])), [(50, 9)]
+            ).counts.sum()
+            == 1
+        )

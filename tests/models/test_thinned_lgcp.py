@@ -152,3 +152,19 @@ def test_a_term_that_the_survey_never_met_is_pointed_out():
     pattern, survey = walk(uniform_pattern(200), [20], 5, np.ones_like, np.random.default_rng(0))
     with pytest.warns(lz.DataWarning, match="not where the survey searched"):
         lz.models.thinned_lgcp(pattern, "~ I(1 * (x > 50))", survey=survey)
+
+
+def test_point_counts_recorded_at_their_station_with_two_observers():
+    with pytest.warns(lz.DuplicatePointsWarning):
+        pattern = lz.PointPattern(
+            [(50, 50)] * 400, SQUARE, {"r": np.linspace(4, 40**2, 400) ** 0.5}
+        )
+    survey = lz.Survey.points([(50, 50)] * 2, (2, 40), visits=2, covariates={"who": ["a", "b"]})
+    options = {"survey": survey, "distance": "r", "field": False, "step": 100}
+    priors = {"detection_beta": [10, -20]}  # the one sees everything, the other nothing
+    blind = lz.models.thinned_lgcp(
+        pattern, detection=lz.detection.HalfNormal("~ who"), priors=priors, **options
+    )
+    for model, seeing in ((lz.models.thinned_lgcp(pattern, **options), 4), (blind, 2)):
+        means = lz.fit(model, method="laplace", seed=0).abundance().mean()
+        assert means.tolist() == pytest.approx([400 / seeing * 1e4 / (np.pi * 1596)] * 2, rel=0.02)

@@ -74,6 +74,12 @@ def test_hard_core_is_kept_and_pseudolikelihood_recovers_beta():
     [
         (lambda: lz.simulate.poisson(SQUARE, -1, seed=0), "intensity"),
         (lambda: lz.simulate.poisson(SQUARE, lambda x, y: x - 50, seed=0), "negative"),
+        (
+            lambda: lz.simulate.poisson(
+                SQUARE, lz.Raster(-1 - np.eye(2), [25, 75], [25, 75]), seed=0
+            ),
+            "not logs",
+        ),
         (lambda: lz.simulate.poisson(SQUARE, 1e9, seed=0), "check the units"),
         (lambda: lz.simulate.strauss(SQUARE, 1, 1.5, 1, seed=0), "from 0 to 1"),
         (lambda: lz.simulate.poisson(SQUARE, 1, seed=None), "seed"),

@@ -69,7 +69,7 @@ def test_a_point_in_two_strips_may_have_been_seen_from_either(float64):
     with numpyro.handlers.trace() as trace:
         lz.observe("points", obs, -5.0, log_detection=HalfNormal()(obs, {"detection_scale": 2}))
     width = 2 * integrate.quad(lambda d: np.exp(-d * d / 8), 0, 3)[0]
-    exact = -5 + np.log(np.exp(-4 / 8) + 2 * np.exp(-1 / 8)) - np.exp(-5) * 240 * width
+    exact = -5 + np.log((np.exp(-4 / 8) + 2 * np.exp(-1 / 8)) / 3) - np.exp(-5) * 240 * width
     assert trace["points"]["fn"].log_prob(obs.counts) == pytest.approx(exact)
 
 

@@ -109,19 +109,20 @@ def test_intervals_cover_abundance_and_the_detection_scale():
         matern_correlation(np.linalg.norm(xy[:, None] - xy, axis=-1), 35, 1)
     )
     options = {"detection": lz.detection.HalfNormal(), "domain": lz.Mesh(SQUARE, 6, 70)}
-    covered = []
+    covered, unconverged = [], 0
     for seed in range(100):
         rng = np.random.default_rng(seed)
         expected = 4 * np.exp(-2.8 + root @ rng.normal(size=len(xy))).reshape(50, 50)
         truth = lz.PointPattern(scatter_counts(rng.poisson(expected), 2, rng), SQUARE)
         pattern, survey = walk(truth, np.arange(6.25, 100, 12.5), 2.5, half_normal(1.3), rng)
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", lz.ResolutionWarning)
+            warnings.simplefilter("ignore", lz.LgcpzooWarning)  # every fit counts, warned or not
             fit = lz.fit(lz.models.thinned_lgcp(pattern, survey=survey, **options), seed=seed)
         draws = [*fit.abundance().T.values, fit.idata.posterior["detection_scale"].values.ravel()]
         low, high = np.quantile(draws, [0.05, 0.95], axis=1)
         true = np.array([expected.sum(), len(truth), 1.3])
+        unconverged += not fit.converged
         covered.append((low <= true) & (true <= high))
     counts = np.sum(covered, axis=0)
-    print(f"\nexpected, realised, scale: {counts}")
+    print(f"\nexpected, realised, scale: {counts}; {unconverged} fits did not converge")
     assert ((counts >= 82) & (counts <= 97)).all()
