@@ -20,7 +20,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 validate: $(READY)
-	$(BIN)/pytest -m validate -s
+	$(BIN)/pytest -m validate -n 2 -rP
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

@@ -10,7 +10,7 @@ from benchmarks.harness import machine
 
 BENCHMARKS = {
     "laplace": laplace.run,
-    "large": partial(laplace.run, cell=5, turns=3),
+    "large": partial(laplace.run, cell=5, turns=3, repeats=1),
     "scaling": scaling.run,
     "mcmc": mcmc.run,
     "summaries": summaries.run,

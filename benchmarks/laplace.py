@@ -24,15 +24,16 @@ def ours(cell: float, repeats: int) -> dict:
 
     model = bei_model(cell)
 
-    def timed(integrate: bool) -> tuple[float, dict]:
+    def timed(integrate: bool, draws: int = 1000) -> tuple[float, dict]:
         began = time.perf_counter()
-        fit = lz.fit(model, method="laplace", integrate=integrate, seed=0)
+        fit = lz.fit(model, method="laplace", integrate=integrate, draws=draws, seed=0)
         return time.perf_counter() - began, fit.diagnostics["mode"]
 
     cold, mode = timed(False)
     return {
         "cold": cold,
         "warm": float(np.median([timed(False)[0] for _ in range(repeats)])),
+        "few": timed(False, 10)[0],
         "nested": timed(True)[0],
         "mode": np.log([mode["range"], mode["sigma"]]).tolist(),
     }
@@ -60,13 +61,13 @@ def tmb(library: Path, problem: Path, variant: str) -> dict:
     return {**result, "seconds": result["optimise"] + result["sdreport"]}
 
 
-def run(folder: Path, cell: float = 10, turns: int = 7) -> dict:
+def run(folder: Path, cell: float = 10, turns: int = 7, repeats: int = 3) -> dict:
     library, problem = compile_tmb(folder), folder / "problem.json"
     problem.write_text(json.dumps(export(cell)))
     runs: dict[str, list[dict]] = {"lgcpzoo": [], "inner": [], "outer": []}
     variants = ["inner", "outer"] if library else []
     for _ in range(turns):
-        runs["lgcpzoo"].append(in_fresh_process(ours, cell, 3))
+        runs["lgcpzoo"].append(in_fresh_process(ours, cell, repeats))
         for variant in variants:
             runs[variant].append(tmb(library, problem, variant))
         # A set-up that is far slower than the other is not timed again.
@@ -81,6 +82,7 @@ def run(folder: Path, cell: float = 10, turns: int = 7) -> dict:
         for key, label in (
             ("cold", "first call"),
             ("warm", "compiled"),
+            ("few", "compiled, 10 draws"),
             ("nested", "compiled, nested"),
         )
     }

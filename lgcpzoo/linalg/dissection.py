@@ -29,7 +29,8 @@ class Level(NamedTuple):
         pivots: (fronts, s). The original row of each pivot, or one past the end for padding.
         border: (fronts, b). The position of each border node; padding repeats position 0.
         lift: (fronts, b). Each border node's row in the parent's front; padding repeats row 0.
-        drop: (fronts, the parent's rows). The inverse of `lift`, and -1 for all other rows.
+        drop: (fronts, the parent's rows). The inverse of `lift`, and elsewhere the last
+            of the border, which is always padding.
         source: The flat slots of the level's entries. One past the end stands for the 1 on a
             padded pivot's diagonal.
         target: Their places in the flattened (fronts, s + b, s) array of pivot columns.
@@ -113,10 +114,10 @@ def plan_levels(sparsity: Sparsity, xy: np.ndarray) -> tuple[list[Level], Indice
         border_keys = np.unique(subtree * size + above[touching])
         owner, node = np.divmod(border_keys, size)
         rank, sizes = _rank_within(owner, count)
-        border, lift = np.zeros((2, count, int(sizes.max())), dtype=np.intp)
+        border, lift = np.zeros((2, count, int(sizes.max()) + 1), dtype=np.intp)
         border[owner, rank] = position[node]
         lift[owner, rank] = parent_rows[np.searchsorted(parent_keys, owner // 2 * size + node)]
-        drop = np.full((count, height), -1)
+        drop = np.full((count, height), sizes.max())
         drop[owner, lift[owner, rank]] = rank
 
         keys = np.concatenate([front[own] * size + own, border_keys])

@@ -20,20 +20,24 @@ def _in_parents(level: Level, height: int) -> jax.Array:
     return rows[:, :, None] * height + lift[:, None, :]
 
 
-def _inherited(children: tuple[Level, jax.Array] | None, rows: slice, columns: slice) -> Any:
-    """A block of each front's sum of its two children's updates. Gathering beats scattering."""
-    if children is None or not children[1].size:
-        return 0
+def _inherited(children: tuple[Level, jax.Array] | None, width: int) -> tuple[Any, Any]:
+    """The sum of each front's two children's updates: its pivot columns, and the rest.
+
+    The updates are symmetric, so both axes can be rearranged by copying whole rows, which is far
+    faster than gathering or scattering single entries.
+    """
+    if children is None:
+        return 0, 0
     level, updates = children
     count, size, _ = updates.shape
-    total: Any = 0
-    for side in (0, 1):
-        drop = jnp.asarray(level.drop)[side::2]
-        row, column = drop[:, rows, None], drop[:, None, columns]
-        first = jnp.arange(side, count, 2, dtype=drop.dtype)[:, None, None] * size
-        places = (first + jnp.maximum(row, 0)) * size + jnp.maximum(column, 0)
-        total += jnp.where((row >= 0) & (column >= 0), take(updates.ravel(), places), 0)
-    return total
+    drop = jnp.asarray(level.drop)
+    rows = jnp.arange(count, dtype=drop.dtype)[:, None] * size + drop
+    once = take(updates.reshape(-1, size), rows).mT
+    blocks = []
+    for first, part in ((0, once[:, :, :width]), (width, once[:, :, width:])):
+        twice = take(part.reshape(count * size, part.shape[2]), rows[:, first:])
+        blocks.append(twice[::2] + twice[1::2])
+    return blocks[0], blocks[1]
 
 
 def _inverse_roots(matrices: jax.Array) -> jax.Array:
@@ -82,11 +86,11 @@ class DissectionPlan(NamedTuple):
             columns = add_at(empty, level.target, take(values, level.source)).reshape(
                 count, height, width
             )
-            columns += _inherited(children, slice(None), slice(width))
+            inherited, rest = _inherited(children, width)
+            columns += inherited
             inverse = _inverse_roots(columns[:, :width])
             below = columns[:, width:] @ inverse.mT
-            rest = slice(width, None)
-            children = level, _inherited(children, rest, rest) - below @ below.mT
+            children = level, rest - below @ below.mT
             inverses.append(inverse)
             multipliers.append(below @ inverse)
         return DissectionFactor(self, inverses[::-1], multipliers[::-1])
@@ -113,7 +117,7 @@ class DissectionFactor(NamedTuple):
         for level, inverse, multiplier in reversed(self._steps()):
             pending, own = pending[: -level.pivots.size], pending[-level.pivots.size :]
             own = own.reshape(*level.pivots.shape, *right.shape[1:])
-            if level.border.size:
+            if len(pending):
                 pending = add_at(pending, level.border, -_times(multiplier, own))
             parts.append(_times(inverse, own))
         return self._backward(parts[::-1])
@@ -150,7 +154,7 @@ class DissectionFactor(NamedTuple):
         first = 0
         for (level, inverse, multiplier), part in zip(self._steps(), parts, strict=True):
             own = _times(inverse, part, transposed=True)
-            if level.border.size:
+            if first:
                 own -= _times(multiplier, take(solution, level.border), transposed=True)
             solution = lax.dynamic_update_slice_in_dim(
                 solution, own.reshape(-1, *columns), first, 0

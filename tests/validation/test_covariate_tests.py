@@ -6,14 +6,11 @@ points, the article's power in M2, M3 and M4.
 """
 
 import itertools
-import multiprocessing
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
 from scipy import stats
-from threadpoolctl import threadpool_limits
 
 import lgcpzoo as lz
 
@@ -52,13 +49,13 @@ def nuisance():
     return None
 
 
-def rejections(case):
-    number, (trend, structure), slope, z = case
+def rejections(number, models, slope, z):
+    trend, structure = models
     log_trend = slope * CENTRES + z.values * (trend == "M3")
     intensity = lz.Raster(1000 * np.exp(log_trend) / np.exp(log_trend).mean(), CENTRES, CENTRES)
     reduced, model = "~ z" if trend == "M3" else "~ 1", "lgcp" if structure == "S2" else "poisson"
     total = np.zeros(3, dtype=int)
-    with threadpool_limits(1), warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.ConvergenceWarning)
         for seed in range(number * REPLICATES, (number + 1) * REPLICATES):
             if structure == "S0":
@@ -78,23 +75,27 @@ def rejections(case):
     return total
 
 
-def test_size_and_power_are_the_articles():
-    z = nuisance()
-    cases = [
-        (i, *case, z) for i, case in enumerate(itertools.product(ARTICLE, (0, 0.25, 0.5, 0.75)))
-    ]
-    p_values = []
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        results = zip(
-            cases, pool.map(rejections, cases), itertools.chain(*ARTICLE.values()), strict=True
+def p_values(ours, replicates, theirs):
+    pairs = zip(ours, theirs, strict=True)
+    return np.array(
+        [stats.fisher_exact([[a, replicates - a], [b, 1000 - b]]).pvalue for a, b in pairs]
+    )
+
+
+CASES = list(enumerate(itertools.product(ARTICLE, (0, 0.25, 0.5, 0.75))))
+
+
+@pytest.mark.parametrize(
+    ("number", "case"), CASES, ids=[f"{t}-{s}-{b}" for _, ((t, s), b) in CASES]
+)
+def test_size_and_power_are_the_articles(number, case):
+    """A doubtful case gets three times the replicates, which makes a real difference plainer."""
+    z, level, theirs = nuisance(), 0.05 / (3 * len(CASES)), ARTICLE[case[0]][number % 4]
+    replicates, ours = REPLICATES, rejections(number, *case, z)
+    if p_values(ours, replicates, theirs).min() < 10 * level:
+        replicates, ours = (
+            3 * REPLICATES,
+            ours + sum(rejections(number + k, *case, z) for k in (100, 200)),
         )
-        for case, ours, theirs in results:
-            own = [
-                stats.fisher_exact([[a, REPLICATES - a], [b, 1000 - b]]).pvalue
-                for a, b in zip(ours, theirs, strict=True)
-            ]
-            print(
-                *case[1:3], ours / REPLICATES, np.divide(theirs, 1000), np.round(own, 4), flush=True
-            )
-            p_values += own
-    assert min(p_values) > 0.05 / len(p_values)
+    print(f"\n{case}: {ours / replicates} of {replicates}, against {np.divide(theirs, 1000)}")
+    assert p_values(ours, replicates, theirs).min() > level

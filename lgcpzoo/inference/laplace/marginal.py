@@ -77,6 +77,7 @@ class Marginal:
         self.threads = problem.threads(4 if self.algebra.size < 100_000 else 1)
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
         self._factor: Factorised | None = None
+        self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
 
     def prepare(self, outer: Floats) -> None:
         """Compile kernels ahead of their first use."""
@@ -141,6 +142,7 @@ class Marginal:
     def _conditional(self, outer: Floats, found: Expansion, tolerance: float) -> Conditional:
         self.work["evaluations"] += 1
         factor = self.factorise(found.hessian, invert=True)
+        self._factor_mode = found.latent
         sensitivity = differentiate.host(self.system, found.latent, outer, factor.covariance())
         slopes = -factor.solve(sensitivity.mixed)
         gradient = sensitivity.outer + slopes @ sensitivity.latent
@@ -159,7 +161,9 @@ class Marginal:
         """
         outer, sensitivity = conditional.outer, conditional.sensitivity
         at_mode = self.expansion(conditional.mode, outer)
-        factor = self.factorise(at_mode.hessian)
+        factor = self._factor
+        if factor is None or self._factor_mode is not conditional.mode:
+            factor = self.factorise(at_mode.hessian)
         weights = map(np.asarray, self.system.program.weights)
         pairs = list(zip(weights, sensitivity.inflation, strict=True))
         first_order = self.expansion(conditional.mode, outer, [w * (1 + i) for w, i in pairs])
@@ -179,7 +183,7 @@ class Marginal:
         """Factorise a Hessian; if `damped`, raise its diagonal as far as that takes."""
         for damping in (0.0, *np.logspace(-6, 4, 11)) if damped else (0.0,):
             self.work["factorisations"] += 1
-            self._factor = None  # released first, to lower the peak memory
+            self._factor = self._factor_mode = None  # released first, to lower the peak memory
             self._factor = self.algebra.factorise(hessian, damping, invert=invert)
             if self._factor is not None:
                 return self._factor
