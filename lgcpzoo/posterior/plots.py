@@ -20,13 +20,12 @@ def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> 
     figure, axes = plt.subplots(
         *((2, 1) if stacked else (1, 2)), figsize=size, layout="constrained"
     )
-    low, high = float(maps["mean"].min()), float(maps["mean"].max())
     panels = [
-        (maps["mean"], "Mean intensity", "points per unit area", "viridis", high > 10 * low > 0),
-        (maps["sd"] / maps["mean"], "Uncertainty", "sd / mean", "magma", False),
+        (maps["mean"], "Mean intensity", "points per unit area", "viridis"),
+        (maps["sd"] / maps["mean"], "Uncertainty", "sd / mean", "magma"),
     ]
-    for ax, (values, title, unit, colours, logarithmic) in zip(axes, panels, strict=True):
-        norm = LogNorm() if logarithmic else None
+    for ax, (values, title, unit, colours) in zip(axes, panels, strict=True):
+        norm = LogNorm() if values.max() > 10 * values.min() > 0 else None
         extent = maps.attrs["extent"]
         image = ax.imshow(values, origin="lower", extent=extent, cmap=colours, norm=norm)
         figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=unit)
