@@ -34,6 +34,15 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
+def unseen(tree: Any) -> Any:
+    """The tree with a new view in place of each NumPy array.
+
+    JAX remembers by identity the float32 copy that it made of an array, as under NumPyro's own
+    engines, and goes on using that copy in float64 code.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
 class Kernel:
     """Like `jax.jit`, for a function that is called too few times to repay a slow compilation.
 
@@ -99,6 +108,7 @@ class Frozen:
 
         `source` tells apart functions that differ only in their derivative rules or callbacks.
         """
+        data = unseen(data)
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(data, *args)
         leaves = jax.tree.leaves(data)
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)

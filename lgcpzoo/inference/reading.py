@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.fields import Matern
-from lgcpzoo.inference.compiling import Frozen, Kernel
+from lgcpzoo.inference.compiling import Frozen, Kernel, unseen
 from lgcpzoo.inference.program import Outcome, Problem, Program, Use
 from lgcpzoo.sites.field import FIELD_KEY, WHITE_SUFFIX, FieldRequest, Projection
 from lgcpzoo.sites.model import Model
@@ -200,7 +200,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
     )
     spread = np.abs(high[0] - low[0]) / (2 * score)
     return Problem(
-        program=jax.device_put(program),
+        program=jax.device_put(unseen(program)),
         sites=sites,
         start=middle[0],
         spread=np.where(spread > 0, spread, 1.0),

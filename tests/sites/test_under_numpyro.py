@@ -39,3 +39,14 @@ def test_predictive_draws_fields_and_counts():
     draws = Predictive(numpyro.handlers.uncondition(fixed), num_samples=400)(jax.random.key(0), OBS)
     assert draws["u"].std() == pytest.approx(0.5, rel=0.05)
     assert draws["trees"].sum(axis=1).mean() == pytest.approx(1e4 * np.exp(-4 + 0.125), rel=0.04)
+
+
+def test_a_model_once_traced_in_float32_still_fits_in_float64():
+    used, unused = (lz.models.lgcp(uniform_pattern(100), domain=OBS.domain) for _ in range(2))
+    # JAX remembers its float32 copy of an array for as long as a trace that used it lives.
+    traced = jax.make_jaxpr(
+        lambda key: numpyro.infer.util.log_density(numpyro.handlers.seed(used, key), (), {}, {})[0]
+    )(jax.random.key(0))
+    assert traced.out_avals[0].dtype == np.float32
+    first, second = (lz.fit(model, seed=0, draws=100).summary() for model in (used, unused))
+    np.testing.assert_allclose(first["mean"], second["mean"], rtol=1e-10)
