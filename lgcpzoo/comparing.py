@@ -92,6 +92,7 @@ def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int 
     def scores(record: Record, fold: int | None) -> Floats:
         return np.concatenate([split.score(record, fold) for split in splits.values()])
 
+    warm = fit._report.warm if fit.converged else None
     fitted = scores(record, None)
     held_out, faults = np.zeros(len(fitted)), []
     for fold, own in enumerate(rng.spawn(folds)):
@@ -99,7 +100,6 @@ def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int 
             *(splits[site].training(fold) for site in problem.observations), strict=True
         )
         program = dataclasses.replace(problem.program, counts=list(counts), weights=list(weights))
-        warm = fit._report.warm if fit.converged else None
         training = dataclasses.replace(problem, program=program, warm=warm)
         with engine_settings():
             refit, report = ENGINES[fit.method](training, own, **fit._options)
@@ -159,12 +159,12 @@ def compare(
         instance(f"fits[{name!r}]", fit, Fit)
     (first, ours), *others = ((name, list(_sites(fit).values())) for name, fit in fits.items())
     for name, theirs in others:
-        reasons = [f"they observe {len(ours)} and {len(theirs)} patterns"] * (
-            len(ours) != len(theirs)
-        )
-        for reason in (*reasons, *map(_difference, ours, theirs)):
-            if reason:
-                raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
+        if len(ours) != len(theirs):
+            reason = f"they observe {len(ours)} and {len(theirs)} patterns"
+        else:
+            reason = next(filter(None, map(_difference, ours, theirs)), "")
+        if reason:
+            raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
     return arviz_compare(
         {
             name: cross_validate(fit, seed=seed, method=method, folds=folds)

@@ -69,9 +69,10 @@ class MarkovField(Protocol):
         """The rows of the precision that are the field's values."""
 
 
-def markov_scale(nu: int, kappa_squared: jax.Array, sigma: jax.Array) -> jax.Array:
-    """The factor that gives (kappa^2 - Laplacian)^(nu + 1) the variance sigma^2."""
-    return 1 / (4 * jnp.pi * nu * kappa_squared**nu * sigma**2)
+def markov_scales(nu: int, unit: Any, matern: Matern) -> tuple[jax.Array, jax.Array]:
+    """For lengths in `unit`s: kappa^2, and the factor on (kappa^2 - Laplacian)^(nu + 1)."""
+    kappa_squared = jnp.asarray(8 * nu * (unit / matern.range) ** 2)
+    return kappa_squared, 1 / (4 * jnp.pi * nu * kappa_squared**nu * matern.sigma**2)
 
 
 def binomial_weights(nu: int, kappa_squared: jax.Array) -> jax.Array:

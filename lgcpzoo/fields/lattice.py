@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from lgcpzoo.fields.base import Matern, binomial_weights, markov_scale
+from lgcpzoo.fields.base import Matern, binomial_weights, markov_scales
 from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.fields.transforms import Transform
 
@@ -42,13 +42,9 @@ class LatticeField(SpectralField):
         along = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
         return cls(rows, columns, cell, np.add.outer(*along), nu)
 
-    def _scales(self, matern: Matern) -> tuple[jax.Array, jax.Array]:
-        k_squared = jnp.asarray(8 * self.nu * (self.cell / matern.range) ** 2)
-        return k_squared, markov_scale(self.nu, k_squared, matern.sigma)
-
     def variances(self, matern: Matern) -> jax.Array:
         """The eigenvalues of the covariance."""
-        k_squared, scale = self._scales(matern)
+        k_squared, scale = markov_scales(self.nu, self.cell, matern)
         return 1 / (scale * (k_squared + self.eigenvalues) ** (self.nu + 1))
 
     def precision_terms(self) -> list[sparse.csr_array]:
@@ -63,12 +59,12 @@ class LatticeField(SpectralField):
 
     def precision_weights(self, matern: Matern) -> jax.Array:
         """The weight of each power of G."""
-        k_squared, scale = self._scales(matern)
+        k_squared, scale = markov_scales(self.nu, self.cell, matern)
         return scale * binomial_weights(self.nu, k_squared)
 
     def log_det(self, matern: Matern) -> jax.Array:
         """The log-determinant of the precision."""
-        k_squared, scale = self._scales(matern)
+        k_squared, scale = markov_scales(self.nu, self.cell, matern)
         powers = (self.nu + 1) * jnp.sum(jnp.log(k_squared + self.eigenvalues))
         return self.white_size * jnp.log(scale) + powers
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft, sparse
 
-from lgcpzoo.fields.base import Matern, binomial_weights, markov_scale
+from lgcpzoo.fields.base import Matern, binomial_weights, markov_scales
 from lgcpzoo.linalg import Plan, Sparsity, analyse, log_det
 
 # The table of log det(s C + G) reaches this far, in log s, beyond the eigenvalues.
@@ -57,10 +57,6 @@ class MeshField:
 
     value_size = white_size
 
-    def _scales(self, matern: Matern) -> tuple[jax.Array, jax.Array]:
-        kappa_squared = jnp.asarray(8 * self.nu * (self.unit / matern.range) ** 2)
-        return kappa_squared, markov_scale(self.nu, kappa_squared, matern.sigma)
-
     def _operator(self, shift: Any) -> jax.Array:
         """The values of shift C + G."""
         diagonal = self.sparsity.used & (self.sparsity.columns == jnp.arange(self.white_size))
@@ -74,7 +70,7 @@ class MeshField:
         The noise is coloured as for a field of the same tau but a shorter range, whose
         precision at long wavelengths is higher by the centring.
         """
-        kappa_squared, tau = self._scales(matern)
+        kappa_squared, tau = markov_scales(self.nu, self.unit, matern)
         power = self.nu + 1
         shift = (kappa_squared**power + centring * self.unit**2 / tau) ** (1 / power)
         operator = self._operator(shift)
@@ -138,12 +134,12 @@ class MeshField:
 
     def precision_weights(self, matern: Matern) -> jax.Array:
         """The weight of each term."""
-        kappa_squared, tau = self._scales(matern)
+        kappa_squared, tau = markov_scales(self.nu, self.unit, matern)
         return tau * binomial_weights(self.nu, kappa_squared)
 
     def log_det(self, matern: Matern) -> jax.Array:
         """The log-determinant of the precision."""
-        kappa_squared, tau = self._scales(matern)
+        kappa_squared, tau = markov_scales(self.nu, self.unit, matern)
         powers = (self.nu + 1) * self._log_det_operator(kappa_squared)
         return self.white_size * jnp.log(tau) + powers - self.nu * jnp.sum(jnp.log(self.mass))
 

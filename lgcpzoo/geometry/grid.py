@@ -20,6 +20,13 @@ def require_few_cells(
         )
 
 
+def map_cells(window: Window, cell: float, most: int) -> Tiling:
+    """Squares of a user's side over a window, if there are at most `most`."""
+    side = positive("cell", cell)
+    require_few_cells(window, "cell", side, most=most)
+    return Tiling.squares(window.bounds, side)
+
+
 class Grid:
     """Square cells over a window's bounding box and a margin around it.
 

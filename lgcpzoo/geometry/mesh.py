@@ -54,8 +54,7 @@ class Mesh:
         instance("window", window, Window)
         mesh = cls.__new__(cls)
         mesh._set(window, *_checked(vertices, triangles))
-        shapes = shapely.polygons(mesh.vertices[mesh.triangles])
-        outline = shapely.union_all(shapes)
+        outline = mesh._outline
         overlap = mesh._areas.sum() / outline.area - 1
         if overlap > 1e-9:
             raise InputError(f"The triangles overlap, on {100 * overlap:.2g}% of their area.")
@@ -67,13 +66,14 @@ class Mesh:
             raise InputError(
                 "A vertex lies on the side of a triangle. Triangles must meet side to side."
             )
-        uncovered = window.geometry.difference(outline).area / window.area
+        uncovered = mesh._uncovered(window)
         if uncovered > 1e-9:
             raise InputError(
                 f"The triangles span {describe_extent(outline.bounds)} and leave "
                 f"{100 * uncovered:.2g}% of the window "
                 "uncovered."
             )
+        shapes = shapely.polygons(mesh.vertices[mesh.triangles])
         corners = mesh.vertices[
             mesh.triangles[~shapely.relate_pattern(shapes, window.geometry, "F********")]
         ]
@@ -96,11 +96,12 @@ class Mesh:
     def _outline(self) -> shapely.Geometry:
         return shapely.union_all(shapely.polygons(self.vertices[self.triangles]))
 
+    def _uncovered(self, window: Window) -> float:
+        """The share of a window that lies in no triangle."""
+        return window.geometry.difference(self._outline).area / window.area
+
     def _covers(self, window: Window) -> bool:
-        return (
-            window is self.window
-            or window.geometry.difference(self._outline).area <= 1e-9 * window.area
-        )
+        return window is self.window or self._uncovered(window) <= 1e-9
 
     @property
     def _step(self) -> float:

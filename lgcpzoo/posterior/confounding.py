@@ -21,11 +21,11 @@ def confounding_problems(record: Record) -> list[str]:
         picks = np.unique(np.linspace(0, len(record.kept) - 1, _DRAWS).astype(int))
         distance = 0 * obs.weights if obs._nodes.distance is None else obs.distance
         moments = obs.weights * distance ** np.arange(3)[:, None]
-        parent, thinned = (surface.integrals(q, moments, picks).T for q in ("parent", "thinned"))
-        probability = thinned[0] / parent[0]
         if np.ptp(surface.integrals("detection", moments[:1], picks)) < 1e-12 * moments[0].sum():
             continue  # the detection is known
 
+        parent, thinned = (surface.integrals(q, moments, picks).T for q in ("parent", "thinned"))
+        probability = thinned[0] / parent[0]
         mean, square = (thinned[1:] / thinned[0]).mean(axis=1)
         error = np.sqrt((square - mean**2) / max(count, 1))
         blur = np.std(parent[1] / parent[0])

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.errors import DataWarning, InputError, one_of, positive, warn, whole
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn, whole
 from lgcpzoo.geometry.crs import require_same
-from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows
-from lgcpzoo.geometry.tiling import Tiling, polygonal
+from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.posterior.export import to_arviz
@@ -115,10 +115,8 @@ class Fit:
         site: str | None,
     ) -> xr.Dataset:
         surface = self._surface(site)
-        window, tiling = surface.obs.window, surface.obs._map
-        if cell is not None:
-            require_few_cells(window, "cell", positive("cell", cell), most=500_000)
-            tiling = Tiling.squares(window.bounds, cell)
+        window = surface.obs.window
+        tiling = surface.obs._map if cell is None else map_cells(window, cell, most=500_000)
         tiles, draws = surface.tile_means(quantity, tiling)
         return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
 

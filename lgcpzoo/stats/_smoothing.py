@@ -7,7 +7,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from lgcpzoo.errors import InputError, instance, positive
-from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.tiling import Floats, Tiling
@@ -29,9 +29,7 @@ def bandwidths(pattern: PointPattern, bandwidth: Any) -> Floats:
 
 def map_tiling(window: Window, cell: float | None, across: int) -> Tiling:
     """Square cells of the given side, or by default about `across` to the window's size."""
-    side = window.size / across if cell is None else positive("cell", cell)
-    require_few_cells(window, "cell", side, most=4_000_000)
-    return Tiling.squares(window.bounds, side)
+    return map_cells(window, window.size / across if cell is None else cell, most=4_000_000)
 
 
 class Smoother:
