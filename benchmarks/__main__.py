@@ -5,7 +5,7 @@ import json
 from functools import partial
 from pathlib import Path
 
-from benchmarks import laplace, mcmc, scaling, summaries
+from benchmarks import laplace, level_set, mcmc, scaling, summaries
 from benchmarks.harness import machine
 
 BENCHMARKS = {
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "large": partial(laplace.run, cell=5, turns=3, repeats=1),
     "scaling": scaling.run,
     "mcmc": mcmc.run,
+    "level_set": level_set.run,
     "summaries": summaries.run,
 }
 

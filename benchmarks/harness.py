@@ -37,6 +37,23 @@ def in_fresh_process(function: Callable[..., dict], *args: Any) -> dict:
         return pool.submit(_measured, function, *args).result()
 
 
+def score_draws(draws: Any, whole: float, figures: dict) -> dict[str, float]:
+    """The smallest bulk ESS among draws of shape (chains, draws, quantities), and its cost."""
+    from arviz_stats.base import array_stats
+
+    ess = float(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
+    score = {
+        "ESS": ess,
+        "whole s": whole,
+        "sampling s": figures["sampling_seconds"],
+        "ESS/s whole": ess / whole,
+        "ESS/s sampling": ess / figures["sampling_seconds"],
+    }
+    if "gradients" in figures:
+        score["ESS/1000 gradients"] = 1000 * ess / figures["gradients"]
+    return score
+
+
 def show(rows: dict[str, dict[str, float]]) -> None:
     """Print a table."""
     print(

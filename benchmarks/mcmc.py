@@ -5,30 +5,20 @@ the sampling phase of a second, compiled run; "whole" counts all of a first run.
 """
 
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, show
+from benchmarks.harness import in_fresh_process, score_draws, show
 from benchmarks.problem import bei_model, export
 
 CHAINS, WARMUP, DRAWS = 2, 400, 1000
 
 
 def _score(draws: np.ndarray, whole: float, figures: dict) -> dict:
-    from arviz_stats.base import array_stats
-
-    ess = float(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
-    return {
-        "ESS": ess,
-        "whole s": whole,
-        "sampling s": figures["sampling_seconds"],
-        "ESS/s whole": ess / whole,
-        "ESS/s sampling": ess / figures["sampling_seconds"],
-        "ESS/1000 gradients": 1000 * ess / figures["gradients"],
-        "mean range": float(draws[..., 3].mean()),
-        "mean sigma": float(draws[..., 4].mean()),
-    }
+    means = {"mean range": float(draws[..., 3].mean()), "mean sigma": float(draws[..., 4].mean())}
+    return score_draws(draws, whole, figures) | means
 
 
 def ours() -> dict:
@@ -45,9 +35,12 @@ def ours() -> dict:
 
 
 def plain(problem: dict) -> dict:
-    from benchmarks.peers.plain_numpyro import sampler
+    from benchmarks.peers import nuts, plain_numpyro
 
-    sample, scores = sampler(problem, CHAINS, WARMUP, DRAWS), {}
+    model, scores = partial(plain_numpyro.model, problem), {}
+    sample = nuts.sampler(
+        model, ("coefficients", "range", "sigma"), ("white",), CHAINS, WARMUP, DRAWS
+    )
     for seed, label in enumerate(("cold", "warm")):
         result = sample(seed)
         whole = result["warmup_seconds"] + result["sampling_seconds"]

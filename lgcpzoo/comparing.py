@@ -73,7 +73,9 @@ class _Split:
         )
 
 
-def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int = 5) -> Any:
+def cross_validate(
+    fit: Fit, *, seed: int, method: str = "thinning", folds: int = 5, draws: int | None = None
+) -> Any:
     """Score a fit on held-out data, as an ArviZ `ELPDData` with a value for each spatial block.
 
     The model is refitted for each fold, with the fit's engine and options, from where it ended.
@@ -82,6 +84,8 @@ def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int 
         seed: Deals the folds. Scores that are to be compared need the same seed, method and folds.
         method: "thinning" holds out random points, and asks how well the model maps this area.
             "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
+        draws: The draws of each refit, if not as many as the fit's. A score needs only the mean
+            intensity, so a long run's refits can be much shorter.
     """
     instance("fit", fit, Fit)
     one_of("method", method, ("thinning", "blocks"))
@@ -93,6 +97,7 @@ def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int 
         return np.concatenate([split.score(record, fold) for split in splits.values()])
 
     warm = fit._report.warm if fit.converged else None
+    options = fit._options if draws is None else {**fit._options, "draws": draws}
     fitted = scores(record, None)
     held_out, faults = np.zeros(len(fitted)), []
     for fold, own in enumerate(rng.spawn(folds)):
@@ -102,7 +107,7 @@ def cross_validate(fit: Fit, *, seed: int, method: str = "thinning", folds: int 
         program = dataclasses.replace(problem.program, counts=list(counts), weights=list(weights))
         training = dataclasses.replace(problem, program=program, warm=warm)
         with engine_settings():
-            refit, report = ENGINES[fit.method](training, own, **fit._options)
+            refit, report = ENGINES[fit.method](training, own, **options)
         held_out += scores(refit, fold)
         faults += report.problems[:1]
     if faults:
@@ -146,7 +151,12 @@ def _difference(first: Observation, second: Observation) -> str | None:
 
 
 def compare(
-    fits: Mapping[str, Fit], *, seed: int, method: str = "thinning", folds: int = 5
+    fits: Mapping[str, Fit],
+    *,
+    seed: int,
+    method: str = "thinning",
+    folds: int = 5,
+    draws: int | None = None,
 ) -> pd.DataFrame:
     """Rank fits of the same data by `cross_validate`, in ArviZ's comparison table.
 
@@ -167,7 +177,7 @@ def compare(
             raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
     return arviz_compare(
         {
-            name: cross_validate(fit, seed=seed, method=method, folds=folds)
+            name: cross_validate(fit, seed=seed, method=method, folds=folds, draws=draws)
             for name, fit in fits.items()
         }
     )

@@ -22,9 +22,10 @@ from lgcpzoo.inference.mle import run_mle
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Record, Report
-from lgcpzoo.inference.sampling import run_mcmc, run_nuts
+from lgcpzoo.inference.sampling import run_mcmc, run_nuts, run_pcnl
 from lgcpzoo.inference.svi import run_svi
 from lgcpzoo.inference.threads import engine_settings
+from lgcpzoo.posterior.classes import class_problems
 from lgcpzoo.posterior.confounding import confounding_problems
 from lgcpzoo.posterior.resolution import resolution_problems
 from lgcpzoo.posterior.result import Fit
@@ -34,6 +35,7 @@ ENGINES: dict[str, Callable[..., tuple[Record, Report]]] = {
     "laplace": run_laplace,
     "mcmc": run_mcmc,
     "nuts": run_nuts,
+    "pcnl": run_pcnl,
     "svi": run_svi,
     "mle": run_mle,
 }
@@ -52,12 +54,13 @@ def fit(
     Args:
         model: A model from `lz.models`, or a NumPyro function that calls `lz.observe`.
         args: The function's arguments.
-        method: "laplace", "mcmc", "nuts", "svi" or "mle". "auto" is "laplace" for a model with
-            a field that it serves well, and otherwise, or given a sampler's options, "mcmc".
+        method: "laplace", "mcmc", "nuts", "pcnl", "svi" or "mle". "auto" is "laplace" for a model
+            with a field that it serves well, and otherwise, or given a sampler's options, "mcmc".
         seed: The same seed gives the same draws.
         progress: Whether slow engines show a progress bar; by default, in a terminal or a notebook.
         options: All engines take `draws`. "laplace" takes `integrate`; "mcmc" and "nuts" take
-            `chains`, `warmup` and `target_accept`; "svi" takes `steps`.
+            `chains`, `warmup` and `target_accept`; "pcnl" takes `chains`, `warmup` and `thin`;
+            "svi" takes `steps`.
 
     A run that did not converge gives a `ConvergenceWarning`, and its `Fit.converged` is False.
     One that has no result at all raises `FitError`.
@@ -84,6 +87,7 @@ def fit(
         options["progress"] = progress
         method, (record, report) = _run(problem, methods, seed, options)
 
+    report.problems += class_problems(record)
     found = {
         ConvergenceWarning: report.problems,
         ApproximationWarning: report.cautions,

@@ -40,17 +40,25 @@ class PeriodicField(SpectralField):
     """The field whose opposite edges meet, twice the padding away from the window.
 
     If `gaussian`, the correlation is exp(-2 r^2 / range^2), the Matérn's limit as nu grows.
+    If `truncated`, waves shorter than two cells are dropped with their variance, and not folded.
     """
 
     gaussian: bool = field(metadata={"static": True})
+    truncated: bool = field(metadata={"static": True})
 
     @classmethod
     def build(
-        cls, shape: tuple[int, int], margin: int, cell: float, *, gaussian: bool = False
+        cls,
+        shape: tuple[int, int],
+        margin: int,
+        cell: float,
+        *,
+        gaussian: bool = False,
+        truncated: bool = False,
     ) -> "PeriodicField":
         """The field on `shape` cells, of which `margin` on each side are padding."""
         rows, columns = (Transform.build(n, margin, periodic=True) for n in shape)
-        return cls(rows, columns, cell, gaussian)
+        return cls(rows, columns, cell, gaussian, truncated)
 
     def variances(self, matern: Matern) -> jax.Array:
         """The eigenvalues of the covariance."""
@@ -62,8 +70,12 @@ class PeriodicField(SpectralField):
                 return jnp.exp(-width * squared)
             return jnp.exp(-(matern.nu + extra) * jnp.log1p(width * squared / matern.nu))
 
-        up, across = (_squared_frequencies(axis.length) for axis in (self.rows, self.columns))
+        aliases = slice(1, 2) if self.truncated else slice(3)
+        up, across = (
+            _squared_frequencies(axis.length)[aliases] for axis in (self.rows, self.columns)
+        )
         squared = jnp.asarray(up)[:, None, :, None] + jnp.asarray(across)[None, :, None, :]
         near = 4 * jnp.pi * width * jnp.sum(beyond(squared, 1), axis=(0, 1))
-        quarter = matern.sigma**2 * (near + beyond(_ALIAS_RADIUS_SQUARED) + _FLOOR)
+        far = 0 if self.truncated else beyond(_ALIAS_RADIUS_SQUARED)
+        quarter = matern.sigma**2 * (near + far + _FLOOR)
         return _unfold(_unfold(quarter, self.rows.length).T, self.columns.length).T

@@ -44,3 +44,31 @@ class SpectralField(ABC):
     def for_sampling(self) -> "SpectralField":
         """The field itself, which needs no preparation."""
         return self
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SmoothPart(SpectralField):
+    """A field less the white noise that it contains.
+
+    The transform is orthonormal, so a variance that all coefficients share is noise that is
+    independent from cell to cell. A model that has such noise anyway can sum both out at once.
+    """
+
+    whole: SpectralField
+
+    @classmethod
+    def of(cls, whole: SpectralField) -> "SmoothPart":
+        """The smooth part of a field."""
+        return cls(whole.rows, whole.columns, whole.cell, whole)
+
+    def noise_variance(self, matern: Matern) -> jax.Array:
+        """The variance that is left out of each cell: nearly that of the shortest wave."""
+        shortest = (
+            n.length // 2 if n.periodic else n.length - 1 for n in (self.rows, self.columns)
+        )
+        return 0.99 * self.whole.variances(matern)[*shortest]
+
+    def variances(self, matern: Matern) -> jax.Array:
+        """The variance of each coefficient."""
+        return self.whole.variances(matern) - self.noise_variance(matern)

@@ -36,7 +36,7 @@ def chain_table(record: Record) -> pd.DataFrame:
 def judge_chains(record: Record, sample_stats: dict[str, np.ndarray]) -> Report:
     """A report with the chains' diagnostics, and a problem for each that fails."""
     table = chain_table(record)
-    diverging = sample_stats["diverging"]
+    diverging = sample_stats.get("diverging", np.zeros(0, dtype=bool))
     report = Report({"divergences": int(diverging.sum())}, sample_stats=sample_stats, table=table)
     if (np.ptp(sample_stats["lp"], axis=1) == 0).any():
         report.problems.append("A chain never moved. Raise `warmup` and `target_accept`.")

@@ -14,45 +14,56 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.roles import find_roles
-from lgcpzoo.inference.target import Floats, Target, climb, hessian_rows, probe
+from lgcpzoo.inference.stiffness import LongWaves, Stiffness
+from lgcpzoo.inference.target import Floats, Target, climb, hessian_rows, hessian_times
 
 
 class Coordinates(NamedTuple):
-    """parameters = centre + root a, and white = z + response' (root a), for a position (a, z)."""
+    """parameters = centre + root a, and white = W z + response' (root a), for a position (a, z).
+
+    W is the scaling of `waves`, or without them the identity.
+    """
 
     centre: Any
     root: Any
     response: Any
+    waves: LongWaves | None = None
 
     def split(self, position: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The parameters and the white noise at a position."""
         size = len(self.centre)
-        shift = jnp.matmul(self.root, position[:size], precision="highest")
-        return self.centre + shift, position[size:] + shift @ self.response
+        shift, white = jnp.matmul(self.root, position[:size], precision="highest"), position[size:]
+        white = self.waves.scale_traced(white) if self.waves else white
+        return self.centre + shift, white + shift @ self.response
 
     def state(self, position: Floats) -> Floats:
         """The state at each row of positions."""
         size = len(self.centre)
-        shift = position[..., :size] @ self.root.T
-        white = position[..., size:] + shift @ self.response
-        return np.concatenate([self.centre + shift, white], axis=-1)
+        shift, white = position[..., :size] @ self.root.T, position[..., size:]
+        white = self.waves.scale(white) if self.waves else white
+        return np.concatenate([self.centre + shift, white + shift @ self.response], axis=-1)
 
     def position(self, state: Floats) -> Floats:
         """The position of one state."""
         size = len(self.centre)
         shift = state[:size] - self.centre
-        return np.concatenate(
-            [np.linalg.solve(self.root, shift), state[size:] - shift @ self.response]
-        )
+        white = state[size:] - shift @ self.response
+        white = self.waves.inverse().scale(white) if self.waves else white
+        return np.concatenate([np.linalg.solve(self.root, shift), white])
 
 
 def starting_state(problem: Problem, target: Target) -> Floats:
     """A state that fits the points roughly, with covariance parameters at their prior medians."""
     state = np.concatenate([problem.start, np.zeros(target.white_size)])
-    free = np.flatnonzero(~find_roles(problem).covariance)
-    state = climb(target, state, free, problem.spread[free], dense=True)
+    held = find_roles(problem).covariance
+    for name in problem.held:
+        held[problem.sites[name]] = True
+    state = climb(target, state, np.flatnonzero(~held), problem.spread[~held], dense=True)
     white = np.arange(problem.size, len(state))
-    return climb(target, state, white, np.ones(len(white)), dense=False)
+    # Classes get the first chance to explain the pattern, or the other fields would take it all.
+    for entries in (white[problem.dividing], white):
+        state = climb(target, state, entries, np.ones(len(entries)), dense=False)
+    return state
 
 
 def fit_coordinates(
@@ -64,28 +75,36 @@ def fit_coordinates(
     rows = np.nan_to_num(rows, posinf=0, neginf=0)
     curvature, mixed = rows[:, :size], rows[:, size:]
     response = np.zeros_like(mixed) if earlier is None else earlier.response.copy()
-    few = states[:: -(-len(states) // 4)]
+    # The curvature at borders between classes differs too much from draw to draw for a few to do.
+    few = states if problem.dividers else states[:: -(-len(states) // 4)]
 
-    def multiply(white: Floats) -> Floats:
-        direction = np.concatenate([np.zeros(size), white])
-        return np.mean([probe.host(target, state, direction)[2][size:] for state in few], axis=0)
+    def averaged(whites: Floats) -> Floats:
+        directions = np.pad(whites, [(0, 0), (size, 0)])
+        return np.mean([hessian_times(target, state, directions) for state in few], axis=0)[
+            :, size:
+        ]
 
+    multiply, waves = averaged, None
+    if problem.dividers:
+        stiffness = Stiffness.near(target, states)
+        multiply, waves = stiffness.times, stiffness.long_waves(problem.dividing)
     if mixed.size:
-        operator = LinearOperator((mixed.shape[1],) * 2, multiply, dtype=float)
+        shape = (mixed.shape[1],) * 2
+        operator = LinearOperator(shape, lambda white: multiply(white[None])[0], dtype=float)
+        guide = waves and LinearOperator(shape, lambda w: waves.scale(waves.scale(w)), dtype=float)
         # Errors then stay small in every direction, however correlated the parameters are.
-        basis = _inverse_root(curvature, problem.spread).T
+        basis = inverse_root(curvature, problem.spread).T
         for number, (row, guess) in enumerate(zip(basis @ mixed, basis @ response, strict=True)):
             with np.errstate(all="ignore"):
-                found = cg(operator, -row, guess, rtol=1e-3, maxiter=40)[0]
+                found = cg(operator, -row, guess, rtol=1e-3, maxiter=40, M=guide)[0]
             response[number] = found if np.isfinite(found).all() and found @ row < 0 else 0
         response = np.linalg.solve(basis, response)
-        bent = np.array([multiply(row) for row in response])
-        curvature = curvature + response @ (2 * mixed + np.nan_to_num(bent)).T
-    root = _inverse_root(curvature, problem.spread)
-    return Coordinates(states[:, :size].mean(axis=0), root, response)
+        curvature = curvature + response @ (2 * mixed + np.nan_to_num(averaged(response))).T
+    root = inverse_root(curvature, problem.spread)
+    return Coordinates(states[:, :size].mean(axis=0), root, response, waves)
 
 
-def _inverse_root(curvature: Floats, spread: Floats) -> Floats:
+def inverse_root(curvature: Floats, spread: Floats) -> Floats:
     """A square root of the inverse, in which no direction is much wider than the prior."""
     values, vectors = np.linalg.eigh(np.outer(spread, spread) * (curvature + curvature.T) / 2)
     return spread[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.5))

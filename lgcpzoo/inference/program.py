@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgcpzoo.fields import Field, Matern
+from lgcpzoo.inference.classes import ClassRule, classify
 from lgcpzoo.inference.compiling import Frozen, Kernel
 from lgcpzoo.sites.field import Projection
 from lgcpzoo.sites.observation import Observation
@@ -25,6 +26,8 @@ class Outcome(NamedTuple):
         log_intensities: At the nodes, for each `observe`; of the detections.
         thinnings: For each `observe` with a detection, the log intensity of all points and the
             log detection; for the others, None.
+        mixtures: For each site with classes, its `Mixture`, or from `Problem.run` its
+            `Classified` draws; for the others, None.
         materns: The parameters of each field.
         variables: What the summary reports, by name, in the user's units.
     """
@@ -33,6 +36,7 @@ class Outcome(NamedTuple):
     log_other: Any
     log_intensities: list[Any]
     thinnings: list[Any]
+    mixtures: list[Any]
     materns: list[Matern]
     variables: dict[str, Any]
 
@@ -55,6 +59,7 @@ class Program:
             to an `Outcome`.
         projections: One for each use.
         counts, weights: One vector for each `observe`.
+        cells: For each, the `Cells` that its classes belong to, or None.
     """
 
     run: Frozen
@@ -62,7 +67,13 @@ class Program:
     projections: list[Projection]
     counts: list[Any]
     weights: list[Any]
+    cells: list[Any]
     uses: tuple[Use, ...] = field(metadata={"static": True})
+
+    @property
+    def has_classes(self) -> bool:
+        """Whether any site is a mixture."""
+        return any(cells is not None for cells in self.cells)
 
     def project(self, values: list[jax.Array]) -> list[jax.Array]:
         """From each field's values to those at the nodes of each use."""
@@ -72,16 +83,48 @@ class Program:
         """The fields' parameters, which do not depend on the fields' values."""
         return self.run(parameters, [jnp.zeros(use.nodes) for use in self.uses]).materns
 
-    def log_likelihood(self, outcome: Outcome, weights: list[Any] | None = None) -> jax.Array:
-        """The log-likelihood of all data, optionally with other quadrature weights."""
-        sites = zip(self.counts, weights or self.weights, outcome.log_intensities, strict=True)
-        return outcome.log_other + sum(poisson_log_likelihood(*site) for site in sites)
+    def log_likelihood(
+        self,
+        outcome: Outcome,
+        weights: list[Any] | None = None,
+        *,
+        labels: list[Any] | None = None,
+        steady: bool = False,
+    ) -> jax.Array:
+        """The log-likelihood of all data, optionally with other weights or with given classes.
+
+        A mixture's curvature swings between signs. `steady` puts in its place a term whose Hessian
+        is minus the sum of the cells' squared scores, and whose value and gradient are zero.
+        """
+        total, weights = outcome.log_other, weights or self.weights
+        for site, mixture in enumerate(outcome.mixtures):
+            data = self.counts[site], weights[site]
+            if mixture is None:
+                total += poisson_log_likelihood(*data, outcome.log_intensities[site])
+                continue
+            logs = mixture.log_likelihoods(
+                self.cells[site], *data, labels[site] if labels else None
+            )
+            total += jnp.sum(-((logs - jax.lax.stop_gradient(logs)) ** 2) / 2 if steady else logs)
+        return total
+
+    def class_posteriors(self, outcome: Outcome) -> list[Any]:
+        """For each site with classes, their probabilities given the points; else None."""
+        sites = zip(outcome.mixtures, self.cells, self.counts, self.weights, strict=True)
+        return [mixture and mixture.posterior(*data) for mixture, *data in sites]
 
 
 @Kernel
-def run_batch(program: Program, parameters: jax.Array, values: list[jax.Array]) -> Outcome:
+def run_batch(
+    program: Program, parameters: jax.Array, values: list[jax.Array]
+) -> tuple[Outcome, list[Any]]:
     """Run the model for each row of parameters and of each field's values."""
-    return jax.vmap(lambda p, v: program.run(p, program.project(v)))(parameters, values)
+
+    def one(parameters: jax.Array, values: list[jax.Array]) -> tuple[Outcome, list[Any]]:
+        outcome = program.run(parameters, program.project(values))
+        return outcome, program.class_posteriors(outcome)
+
+    return jax.vmap(one)(parameters, values)
 
 
 @Kernel
@@ -105,6 +148,11 @@ class Problem:
         prior_ranges: The 10% and 50% points of each field's prior range.
         priors: Each sampled site's prior, in words.
         dims: The labelled axes of those variables that have any.
+        classes: The names of the classes, for each site that has any.
+        cells: The program's, in NumPy.
+        dividers: The fields that decide the classes.
+        held: The sites that stay at their start while a first state is sought.
+        class_rule: How `run` draws the classes.
         warm: Where the same engine ended on like data, to start from.
     """
 
@@ -119,12 +167,23 @@ class Problem:
     prior_ranges: list[tuple[float, float]]
     priors: dict[str, str]
     dims: dict[str, dict[str, list[Any]]]
+    classes: dict[str, tuple[str, ...]]
+    cells: list[Any]
+    dividers: list[str]
+    held: list[str]
+    class_rule: ClassRule = field(default_factory=ClassRule)
     warm: Any = None
 
     @property
     def size(self) -> int:
         """The length of the parameter vector."""
         return len(self.start)
+
+    @property
+    def dividing(self) -> NDArray[np.bool_]:
+        """Which entries of all fields' white noise belong to `dividers`."""
+        divides = np.array([name in self.dividers for name in self.fields], dtype=bool)
+        return np.repeat(divides, np.array([f.white_size for f in self.program.fields], dtype=int))
 
     @property
     def batch(self) -> int:
@@ -147,9 +206,17 @@ class Problem:
             rows = np.minimum(np.arange(first, first + batch), count - 1)
             fields = [np.asarray(v if count == batch else v[rows], dtype=float) for v in values]
             parts.append(run_batch.host(self.program, parameters[rows], fields))
-        if len(parts) == 1:
-            return jax.tree.map(lambda leaf: leaf[:count], parts[0])
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+        outcome, posteriors = jax.tree.map(
+            lambda *leaves: (leaves[0] if len(leaves) == 1 else np.concatenate(leaves))[:count],
+            *parts,
+        )
+        for site, mixture in enumerate(outcome.mixtures):
+            if mixture is not None:
+                drawn = outcome.mixtures[site] = classify(
+                    mixture, posteriors[site], parameters, self.class_rule
+                )
+                outcome.log_intensities[site] = drawn.at_nodes(self.cells[site])
+        return outcome
 
     def axes(self, name: str) -> dict[str, list[Any]]:
         """The name and labels of each of a variable's axes."""

@@ -16,9 +16,10 @@ from lgcpzoo.fields import Matern
 from lgcpzoo.inference.compiling import Frozen, Kernel, unseen
 from lgcpzoo.inference.program import Outcome, Problem, Program, Use
 from lgcpzoo.sites.field import FIELD_KEY, WHITE_SUFFIX, FieldRequest, Projection
+from lgcpzoo.sites.mixture import MixedProcess
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observe import OBSERVE_KEY, Observed, PoissonProcess
-from lgcpzoo.sites.priors import describe
+from lgcpzoo.sites.priors import START_KEY, describe
 
 # A deterministic site larger than this is not kept for every draw.
 LARGEST_VARIABLE = 1000
@@ -39,6 +40,7 @@ class _Reader(Messenger):
         self._names: set[str] = set()
         self.log_prior = self.log_other = jnp.zeros(())
         self.free: dict[str, jax.Array] = {}
+        self.held: set[str] = set()
         self.priors: dict[str, str] = {}
         self.variables: dict[str, jax.Array] = {}
         self.fields: dict[str, FieldRequest] = {}
@@ -58,7 +60,7 @@ class _Reader(Messenger):
         elif FIELD_KEY in msg["infer"] and msg["value"] is None:
             self._field(msg)
         elif OBSERVE_KEY in msg["infer"]:
-            _require_plain(msg, isinstance(msg["fn"], PoissonProcess))
+            _require_plain(msg, isinstance(msg["fn"], PoissonProcess | MixedProcess))
             self.observed[msg["name"]] = msg["infer"][OBSERVE_KEY]
         elif msg["value"] is None:
             self._parameter(msg)
@@ -81,6 +83,8 @@ class _Reader(Messenger):
         jacobian = jnp.sum(transform.log_abs_det_jacobian(free, msg["value"]))
         self.log_prior += _log_prob(msg) + jacobian
         self.priors[name] = describe(prior)
+        if START_KEY in msg["infer"]:
+            self.held.add(name)
         if _is_public(name):
             self.variables[name] = msg["value"]
 
@@ -95,9 +99,16 @@ class _Reader(Messenger):
             for request in self.fields.values()
         ]
         intensities = [site.log_intensity for site in self.observed.values()]
+        mixtures = [site.mixture for site in self.observed.values()]
         thinnings = [site.thinning for site in self.observed.values()]
         return Outcome(
-            self.log_prior, self.log_other, intensities, thinnings, materns, self.variables
+            self.log_prior,
+            self.log_other,
+            intensities,
+            thinnings,
+            mixtures,
+            materns,
+            self.variables,
         )
 
 
@@ -132,6 +143,9 @@ def _typical(msg: Message, transform: Any, score: jax.Array, share: jax.Array) -
         ways = [lambda: prior.loc + score * prior.scale]
     elif isinstance(prior, dist.Gamma):
         ways = [lambda: prior.mean * jnp.exp(score / jnp.sqrt(1 + prior.concentration))]
+    if START_KEY in msg["infer"]:
+        free = transform.inv(jnp.asarray(msg["infer"][START_KEY], dtype=float))
+        return jnp.where(jnp.isfinite(free), free, 0) + score
     for way in ways:
         try:
             free = transform.inv(jnp.broadcast_to(way(), _shape(msg)))
@@ -185,12 +199,14 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
     uses, projections = _uses(list(found.fields.values()))
     inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
     observations = {name: site.obs for name, site in found.observed.items()}
+    cells = [site.cells for site in found.observed.values()]
     program = Program(
         Frozen.trace(evaluate, _source(model), data, *inputs),
         [request.field for request in found.fields.values()],
         projections,
         [obs.counts for obs in observations.values()],
         [obs.weights for obs in observations.values()],
+        cells,
         uses,
     )
 
@@ -213,6 +229,10 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         ],
         priors=model.priors if is_zoo else found.priors,
         dims=model.dims if is_zoo else {},
+        classes={name: site.classes for name, site in found.observed.items() if site.classes},
+        cells=cells,
+        dividers=[name for site in found.observed.values() for name in site.dividers],
+        held=sorted(found.held),
     )
 
 

@@ -1,7 +1,7 @@
 """Keeping what matters of each draw, in bounded memory."""
 
 import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -115,6 +115,9 @@ class Record:
     def with_fresh_fields(self, picks: NDArray[np.intp], rng: np.random.Generator) -> "Record":
         """Some of the kept draws, with fields drawn from their prior given the parameters."""
         fresh, program = copy.copy(self), self.problem.program
+        fresh.problem = replace(
+            self.problem, class_rule=self.problem.class_rule._replace(given_points=False)
+        )
         fresh.kept = self.kept[picks]
         draws = [
             colour.host(

@@ -4,6 +4,7 @@ A state is the unconstrained parameters followed by each field's partly centred 
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -21,6 +22,8 @@ Floats = NDArray[np.float64]
 # Fields are centred as if this share of the points were spread evenly. Real points cluster,
 # so more than this slows the field where they are few.
 _CENTRING = 0.05
+# A field that divides classes is centred as if it were seen this often with noise of variance 1.
+_SIGHTINGS = 30
 
 
 class Target(NamedTuple):
@@ -33,10 +36,14 @@ class Target(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, prior_weight: float = 1.0) -> "Target":
         """The posterior of a problem."""
-        densities = [len(obs.pattern) / obs.window.area for obs in problem.fields.values()]
+        precisions = [
+            (_SIGHTINGS if name in problem.dividers else _CENTRING * len(obs.pattern))
+            / obs.window.area
+            for name, obs in problem.fields.items()
+        ]
         fields = [field.for_sampling() for field in problem.program.fields]
         program = dataclasses.replace(problem.program, fields=fields)
-        return cls(program, _CENTRING * np.array(densities), np.float64(prior_weight))
+        return cls(program, np.array(precisions), np.float64(prior_weight))
 
     @property
     def white_size(self) -> int:
@@ -54,29 +61,47 @@ class Target(NamedTuple):
             density, first = density + own_density, first + field.white_size
         return values, density
 
-    def log_density(self, parameters: jax.Array, white: jax.Array) -> jax.Array:
-        """The log posterior density, up to a constant."""
+    def log_density(
+        self, parameters: jax.Array, white: jax.Array, *, steady: bool = False
+    ) -> jax.Array:
+        """The log posterior density, up to a constant. For `steady`, see `Program`."""
         values, density = self.colour(parameters, white)
         outcome = self.program.run(parameters, self.program.project(values))
         return (
-            density + self.prior_weight * outcome.log_prior + self.program.log_likelihood(outcome)
+            density
+            + self.prior_weight * outcome.log_prior
+            + self.program.log_likelihood(outcome, steady=steady)
         )
 
 
-@Kernel
-def probe(target: Target, state: jax.Array, direction: jax.Array) -> tuple[Any, Any, Any]:
+def _probe(
+    target: Target, state: jax.Array, direction: jax.Array, *, steady: bool = False
+) -> tuple[Any, Any, Any]:
     """Minus the log density, its gradient, and its Hessian times a direction."""
     size = len(state) - target.white_size
-    both = jax.value_and_grad(lambda state: -target.log_density(state[:size], state[size:]))
+    both = jax.value_and_grad(
+        lambda state: -target.log_density(state[:size], state[size:], steady=steady)
+    )
     (energy, gradient), (_, product) = jax.jvp(both, (state,), (direction,))
     return energy, gradient, product
 
 
+probe, _steady_probe = Kernel(_probe), Kernel(functools.partial(_probe, steady=True))
+
+
+def hessian_times(target: Target, state: Floats, directions: Floats) -> Floats:
+    """The Hessian of minus the log density, steadied if it has classes, times each row."""
+    kernel = _steady_probe if target.program.has_classes else probe
+    return np.array([kernel.host(target, state, row)[2] for row in directions]).reshape(
+        directions.shape
+    )
+
+
 def hessian_rows(target: Target, state: Floats, entries: NDArray[np.intp]) -> Floats:
-    """Some rows of the Hessian of minus the log density."""
+    """Some rows of that Hessian."""
     rows = np.zeros((len(entries), len(state)))
     rows[np.arange(len(entries)), entries] = 1
-    return np.array([probe.host(target, state, row)[2] for row in rows]).reshape(rows.shape)
+    return hessian_times(target, state, rows)
 
 
 def climb(

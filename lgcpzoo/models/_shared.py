@@ -18,8 +18,10 @@ from lgcpzoo.sites.regression import Regression
 _PRIOR_SD = 3.0
 
 
-def trend(design: Design, obs: Observation, priors: Mapping[str, Prior]) -> Regression:
-    """The regression `beta` of the log intensity, centred on the observed density of points."""
+def trend(
+    design: Design, obs: Observation, priors: Mapping[str, Prior], name: str = "beta"
+) -> Regression:
+    """The regression of the log intensity, centred on the observed density of points."""
     if not design.terms:
         raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
     exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
@@ -33,7 +35,7 @@ def trend(design: Design, obs: Observation, priors: Mapping[str, Prior]) -> Regr
             "survey searched, so its effect, and abundance, rest on the prior.",
             DataWarning,
         )
-    return Regression.build("beta", design, priors, level, _PRIOR_SD)
+    return Regression.build(name, design, priors, level, _PRIOR_SD)
 
 
 def field_priors(window: Window, priors: Mapping[str, Prior]) -> dict[str, Prior]:

@@ -17,6 +17,7 @@ from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows
 from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
 from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.posterior.classes import Classes
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.plots import plot_intensity
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
@@ -191,6 +192,20 @@ class Fit:
         )
         return as_map(summarise(values, interval, exceed), obs._map, tiles, obs.window.crs)
 
+    def class_probability(self, *, site: str | None = None) -> xr.DataArray:
+        """A map, on `class`, `y` and `x`, of the posterior probability of each class."""
+        classes = Classes(self._surface(site))
+        return classes.as_map("probability", classes.probability())
+
+    def class_intensity(self, *, site: str | None = None) -> xr.DataArray:
+        """A map, on `class`, `y` and `x`, of the mean intensity that each class would give."""
+        classes = Classes(self._surface(site))
+        return classes.as_map("intensity", classes.intensity())
+
+    def class_summary(self, *, site: str | None = None) -> pd.DataFrame:
+        """Each class's `share` of the window and expected `count` of points, with their sds."""
+        return Classes(self._surface(site)).table()
+
     def count(
         self, region: Any = None, *, thinned: bool = False, site: str | None = None
     ) -> np.ndarray:
@@ -261,6 +276,7 @@ class Fit:
         seed: int,
         field: str = "fitted",
         thinned: bool = True,
+        without_class: Any = None,
         site: str | None = None,
     ) -> list[PointPattern]:
         """A list of `n` posterior predictive patterns, each from one draw of the intensity.
@@ -269,12 +285,13 @@ class Fit:
             field: "fitted" uses the posterior's fields; "fresh" draws new ones from the model.
             thinned: True gives what the survey would detect, with the marks `distance` and
                 `transect` if it has transects; False gives all points in the window.
+            without_class: The name of a class to switch off; its cells go to the others.
         """
         fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
         rng = np.random.default_rng(whole("seed", seed, least=0))
-        return self._surface(site).simulate(
-            "thinned" if thinned else "parent", whole("n", n), rng, fresh=fresh
-        )
+        surface = self._surface(site)
+        surface = surface if without_class is None else surface.without_class(without_class)
+        return surface.simulate("thinned" if thinned else "parent", whole("n", n), rng, fresh=fresh)
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None

@@ -1,5 +1,7 @@
 """Draws of the intensity over space, from a record's draws of parameters and fields."""
 
+import copy
+import dataclasses
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
@@ -10,11 +12,12 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from lgcpzoo.errors import InputError
+from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.classes import ClassRule
+from lgcpzoo.inference.program import Outcome, Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.sites.model import Model
@@ -32,22 +35,39 @@ class Surface:
         self.record, self.site = record, site
         self.obs = record.problem.observations[site]
 
-    def batches(
-        self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
-    ) -> Iterator[Floats]:
-        """Batches of a quantity at the nodes, for all or some of the kept draws."""
+    def outcomes(
+        self, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Outcome]:
+        """Batches of runs of the model, for all or some of the kept draws."""
         record, problem = self.record, problem or self.record.problem
         picks = np.arange(len(record.kept)) if picks is None else picks
-        number = list(problem.observations).index(self.site)
         for first in range(0, len(picks), problem.batch):
             rows = picks[first : first + problem.batch]
             with jax.enable_x64(True):
                 outcome = problem.run(
                     record.parameters[record.kept[rows]], [field[rows] for field in record.fields]
                 )
+            yield outcome
+
+    def batches(
+        self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Floats]:
+        """Batches of a quantity at the nodes, for all or some of the kept draws."""
+        number = list(self.record.problem.observations).index(self.site)
+        for outcome in self.outcomes(picks, problem):
             thinned = outcome.log_intensities[number]
             parent, detection = outcome.thinnings[number] or (thinned, np.zeros_like(thinned))
             yield np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
+
+    def without_class(self, name: Any) -> "Surface":
+        """The same surface with one class's cells given to the others."""
+        record = copy.copy(self.record)
+        names = record.problem.classes.get(self.site, ())
+        if len(names) < 2:
+            raise InputError("without_class needs a model with at least two classes.")
+        rule = ClassRule(without=names.index(one_of("without_class", str(name), names)))
+        record.problem = dataclasses.replace(record.problem, class_rule=rule)
+        return Surface(record, self.site)
 
     def mean(self, quantity: Quantity) -> Floats:
         """The posterior mean at the nodes."""

@@ -15,7 +15,8 @@ from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Rate, Seed, generator
 
 
-def _correlation(distance: Floats, range_: float, nu: float) -> Floats:
+def correlation(distance: Floats, range_: float, nu: float) -> Floats:
+    """The Matérn correlation."""
     if nu > 50:
         return np.exp(-2 * (distance / range_) ** 2)
     scaled = np.maximum(np.sqrt(8 * nu) * distance / range_, 1e-4)
@@ -36,7 +37,7 @@ class Embedding:
         ]
         lags = [cell * np.minimum(np.arange(n), n - np.arange(n)) for n in sizes]
         variances = np.maximum(
-            fft.fft2(_correlation(np.hypot(lags[0][:, None], lags[1]), range_, nu)).real, 0
+            fft.fft2(correlation(np.hypot(lags[0][:, None], lags[1]), range_, nu)).real, 0
         )
         self._scales = (sigma * np.sqrt(variances / variances.sum())).astype(np.float32)
 

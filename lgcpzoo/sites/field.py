@@ -78,7 +78,10 @@ def check_smoothness(nu: Any) -> None:
 _mesh_fields: WeakKeyDictionary[Mesh, dict[int, MeshField]] = WeakKeyDictionary()
 
 
-def _build_field(domain: Domain, nu: Any, periodic: bool | None) -> Field:
+def build_field(
+    domain: Domain, nu: Any, periodic: bool | None = None, *, truncated: bool = False
+) -> Field:
+    """The representation of a field that suits a domain and a smoothness."""
     fixed = isinstance(nu, numbers.Real)
     markov = fixed and nu in (1, 2) and not periodic
     if isinstance(domain, Mesh):
@@ -95,7 +98,9 @@ def _build_field(domain: Domain, nu: Any, periodic: bool | None) -> Field:
     if periodic is False:
         raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
     gaussian = fixed and nu == math.inf
-    return PeriodicField.build(domain.shape, domain._margin, domain.cell, gaussian=gaussian)
+    return PeriodicField.build(
+        domain.shape, domain._margin, domain.cell, gaussian=gaussian, truncated=truncated
+    )
 
 
 def matern_field(
@@ -140,11 +145,20 @@ def matern_field(
         elif value.shape:
             raise InputError(f"The {label} of {name!r} must be a scalar, not shape {value.shape}.")
 
-    field = _build_field(domain, nu, periodic)
-    request = FieldRequest(field, Matern(range, sigma, nu), observations)
+    at_nodes = place_field(
+        name, observations, build_field(domain, nu, periodic), Matern(range, sigma, nu)
+    )
+    return at_nodes[0] if isinstance(obs, Observation) else at_nodes
+
+
+def place_field(
+    name: str, observations: tuple[Observation, ...], field: Field, matern: Matern
+) -> list[jax.Array]:
+    """Draw a field whose arguments are known to be good; return it at each observation's nodes."""
+    request = FieldRequest(field, matern, observations)
     noise = dist.Normal().expand((field.white_size,)).to_event(1)
     white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer={FIELD_KEY: request})
-    if request.at_nodes is None:
-        values: Any = numpyro.deterministic(name, field.colour(request.matern, white)[0])
-        request.at_nodes = [Projection.onto(one)(values) for one in observations]
-    return request.at_nodes[0] if isinstance(obs, Observation) else request.at_nodes
+    if request.at_nodes is not None:
+        return request.at_nodes
+    values: Any = numpyro.deterministic(name, field.colour(matern, white)[0])
+    return [Projection.onto(one)(values) for one in observations]

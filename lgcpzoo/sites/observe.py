@@ -48,11 +48,16 @@ class Observed(NamedTuple):
     Attributes:
         log_intensity: Of the detections.
         thinning: The log intensity of all points and the log detection, if there is one.
+        mixture, cells, classes, dividers: Those of `observe_mixture`.
     """
 
     obs: Observation
     log_intensity: jax.Array
     thinning: tuple[jax.Array, jax.Array] | None
+    mixture: Any = None
+    cells: Any = None
+    classes: tuple[str, ...] = ()
+    dividers: tuple[str, ...] = ()
 
 
 def _at_nodes(what: str, obs: Observation, values: Any) -> jax.Array:

@@ -19,6 +19,7 @@ from lgcpzoo.errors import InputError, instance, one_of, positive
 
 # A NumPyro distribution, or a value at which the variable is fixed.
 Prior = Any
+START_KEY = "lgcpzoo_start"
 
 
 def _tail(name: str, value: float, probability: float) -> tuple[float, float]:
@@ -100,10 +101,13 @@ def require_positive(name: str, prior: Prior) -> Prior:
     return prior
 
 
-def draw(name: str, prior: Prior) -> Any:
-    """Sample a variable from its prior, or record its fixed value."""
+def draw(name: str, prior: Prior, start: float | None = None) -> Any:
+    """Sample a variable from its prior, or record its fixed value.
+
+    `start` is where our samplers hold the variable while they look for a first state.
+    """
     if isinstance(prior, dist.Distribution):
-        return numpyro.sample(name, prior)
+        return numpyro.sample(name, prior, infer={} if start is None else {START_KEY: start})
     return numpyro.deterministic(name, jnp.asarray(prior))
 
 

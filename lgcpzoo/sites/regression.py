@@ -77,15 +77,19 @@ class Regression:
         matrix, offset = self.design.at(obs)
         return dataclasses.replace(self, columns=matrix.T, offset=offset)
 
-    def __call__(self) -> jax.Array:
-        """Sample the coefficients, and return the linear predictor at the nodes."""
+    def __call__(self, level: Any = None) -> jax.Array:
+        """Sample the coefficients, and return the linear predictor at the nodes.
+
+        `level`, if given, takes the place of the intercept's standard normal.
+        """
         coefficients: Any
         if self.whole is not None:
             coefficients = draw(self.name, self.whole)
         else:
-            count = len(self.centre) - len(self.own)
+            count = len(self.centre) - len(self.own) - (level is not None)
             noise = dist.Normal().expand((count,)).to_event(1)
             free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
+            free = free if level is None else [level, *free]
             free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
             mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
             coefficients = numpyro.deterministic(self.name, mixed)

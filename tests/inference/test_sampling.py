@@ -6,7 +6,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from arviz_stats.base import array_stats
 from blackjax.adaptation.step_size import dual_averaging_adaptation
 from scipy import stats
 from scipy.spatial import Delaunay
@@ -23,6 +22,7 @@ from tests.helpers import (
     dense_precision,
     uniform_pattern,
 )
+from tests.joint import z_scores
 
 
 def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on_mesh=False):
@@ -62,8 +62,7 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on
         eta = parameters[0] + field
         white = field @ np.linalg.cholesky(precision(*np.exp(parameters[1:])))
         rows.append([*(parameters - centre) / scales, *white])
-    moments = np.hstack([rows, np.square(rows) - 1])[200:]
-    return moments.mean(axis=0) / array_stats.mcse(moments[None], chain_axis=0, draw_axis=1)
+    return z_scores(rows)
 
 
 @pytest.mark.parametrize("transition", [jittered_hmc, no_u_turn])

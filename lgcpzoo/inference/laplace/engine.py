@@ -32,6 +32,11 @@ def run_laplace(
         integrate: False takes the outer parameters as Gaussian, from their mode and curvature.
     """
     draws = whole("draws", draws, least=10)
+    if problem.classes:
+        raise NotServedError(
+            "each cell belongs to one of several classes, so the fields' posterior is a mixture "
+            "that no Gaussian approximates"
+        )
     for name, field in zip(problem.fields, problem.program.fields, strict=True):
         if not isinstance(field, MarkovField):
             raise NotServedError(f"the field {name!r} is not a Markov field, with nu=1 or nu=2")

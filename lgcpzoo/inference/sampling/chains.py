@@ -11,7 +11,7 @@ from blackjax.adaptation.step_size import DualAveragingAdaptationState
 from lgcpzoo.inference.coordinates import Coordinates
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.recording import Record
-from lgcpzoo.inference.sampling.transitions import Tuning, advance
+from lgcpzoo.inference.sampling.transitions import Tuning
 from lgcpzoo.inference.target import Floats, Target
 from lgcpzoo.inference.threads import thread_map
 
@@ -35,14 +35,15 @@ class Chains:
         self,
         problem: Problem,
         target: Target,
-        transition: Callable[..., Any],
+        advance: Callable[..., Any],
         coordinates: Coordinates,
         states: list[Floats],
         rng: np.random.Generator,
     ) -> None:
-        self.problem, self.target, self.transition = problem, target, transition
+        self.problem, self.target, self._advance = problem, target, advance
         self.coordinates, self.states = coordinates, states
-        self.step_size, self.duration = 0.05, 1.5
+        self.step_size: Any = 0.05
+        self.duration = 1.5
         self._rngs = rng.spawn(len(states))
         self._stop = threading.Event()
 
@@ -51,16 +52,14 @@ class Chains:
     ) -> Stretch:
         """Advance all chains; with `acceptance`, adapt the step size to that rate."""
         log_step = np.log(self.step_size)
-        step = DualAveragingAdaptationState(
-            log_step, log_step, np.int64(1), np.float64(0), log_step
-        )
+        step = DualAveragingAdaptationState(log_step, log_step, np.int64(1), 0 * log_step, log_step)
         adapting = np.bool_(acceptance is not None)
         tuning = Tuning(step, np.float64(self.duration), np.float64(acceptance or 0), adapting)
         shared = jax.device_put((self.target, self.coordinates))
 
         def call(count: int, tuning: Tuning, position: Floats, key: Any) -> Any:
             room = self.problem.batch
-            result = advance(self.transition, room, count, *shared, tuning, position, key)
+            result = self._advance(room, count, *shared, tuning, position, key)
             return jax.tree.map(np.asarray, result)
 
         # Compile here, and not once in every thread.
@@ -73,7 +72,7 @@ class Chains:
         )
         parameters, stats, snapshots, log_steps = zip(*results, strict=True)
         if adapting:
-            self.step_size = float(np.exp(np.median(log_steps)))
+            self.step_size = np.exp(np.median(log_steps, axis=0))
         return Stretch(np.array(parameters), np.array(stats), np.concatenate(snapshots))
 
     def _run_one(

@@ -1,5 +1,6 @@
 """Warm-up, sampling and the verdict on convergence."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -13,7 +14,7 @@ from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling.chains import Chains, Stretch
-from lgcpzoo.inference.sampling.transitions import STATS, jittered_hmc, no_u_turn
+from lgcpzoo.inference.sampling.transitions import STATS, advance, jittered_hmc, no_u_turn
 from lgcpzoo.inference.target import Target
 
 # The share of the warm-up in each window. All but the last end by refitting the coordinates.
@@ -23,6 +24,8 @@ _HASTE = 1.5
 # Trajectories are lengthened until successive draws correlate this little, within limits.
 _CORRELATION = 0.2
 _DURATIONS = (1.0, 6.0)
+# With classes the slow part is the drift of their borders, which longer trajectories barely speed.
+_DURATIONS_WITH_CLASSES = (1.0, 3.0)
 
 
 def _retune(chains: Chains, stretch: Stretch) -> None:
@@ -45,24 +48,25 @@ def _retune(chains: Chains, stretch: Stretch) -> None:
     jumps, spreads = np.sum(np.diff(draws, axis=1) ** 2, axis=(0, 1)), np.sum(draws**2, axis=(0, 1))
     slowest = np.max(1 - jumps / (2 * spreads + 1e-300), initial=_CORRELATION - 0.5)
     factor = np.arccos(_CORRELATION) / np.arccos(min(slowest, 0.99))
-    chains.duration = float(np.clip(chains.duration * np.clip(factor, 0.7, 1.5), *_DURATIONS))
+    limits = _DURATIONS_WITH_CLASSES if problem.dividers else _DURATIONS
+    chains.duration = float(np.clip(chains.duration * np.clip(factor, 0.7, 1.5), *limits))
 
 
 def _chains(
     problem: Problem, transition: Callable[..., Any], count: int, rng: np.random.Generator
 ) -> Chains:
     """Chains scattered about a rough fit, or as a run on like data left them."""
-    target = Target.of(problem)
+    target, run = Target.of(problem), functools.partial(advance, transition)
     if problem.warm:
         coordinates, states, *tuning = problem.warm
-        chains = Chains(problem, target, transition, coordinates, list(states), rng)
+        chains = Chains(problem, target, run, coordinates, list(states), rng)
         chains.step_size, chains.duration = tuning
         return chains
     start = starting_state(problem, target)
     coordinates = fit_coordinates(problem, target, start[None])
     scatter = np.where(np.arange(len(start)) < problem.size, 1.0, 0.3)
     positions = coordinates.position(start) + scatter * rng.normal(size=(count, len(start)))
-    return Chains(problem, target, transition, coordinates, list(coordinates.state(positions)), rng)
+    return Chains(problem, target, run, coordinates, list(coordinates.state(positions)), rng)
 
 
 def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[Record, Report]]:
@@ -71,8 +75,8 @@ def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[R
         rng: np.random.Generator,
         *,
         chains: int = 4,
-        draws: int = 1000,
-        warmup: int = 400,
+        draws: int | None = None,
+        warmup: int | None = None,
         target_accept: float | None = None,
         progress: bool | None = None,
     ) -> tuple[Record, Report]:
@@ -80,14 +84,17 @@ def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[R
 
         Args:
             chains: The number of chains. As many run at once as there are cores.
-            draws: The number of draws that each chain keeps.
-            warmup: The number of transitions in which each chain tunes itself first.
+            draws: The number of draws that each chain keeps: 1000, or 4000 with classes.
+            warmup: The number of transitions in which each chain tunes itself first: 400, or
+                1000 with classes.
             target_accept: The acceptance rate aimed at. Raise it if transitions diverge.
                 The default is 0.8, or 0.95 for a model without a field, whose steps are cheap.
             progress: Whether to show a progress bar; by default, in a terminal or a notebook.
         """
-        count, draws = whole("chains", chains), whole("draws", draws, least=4)
-        warmup = whole("warmup", warmup, least=10)
+        usual = (4000, 1000) if problem.dividers else (1000, 400)
+        count = whole("chains", chains)
+        draws = whole("draws", usual[0] if draws is None else draws, least=4)
+        warmup = whole("warmup", usual[1] if warmup is None else warmup, least=10)
         if target_accept is None:
             target_accept = 0.8 if problem.fields else 0.95
         if positive("target_accept", target_accept) >= 1:

@@ -49,6 +49,17 @@ def no_u_turn(key: Any, state: Any, log_density: Any, step_size: Any, duration: 
     return state, info, info.num_integration_steps
 
 
+def empty_records(
+    room: int, target: Target, coordinates: Coordinates, stats: int
+) -> dict[str, Any]:
+    """Room for the parameters, the fields' values and the statistics of some transitions."""
+    return {
+        "parameters": jnp.zeros((room, len(coordinates.centre))),
+        "values": [jnp.zeros((room, field.value_size)) for field in target.program.fields],
+        "stats": jnp.zeros((room, stats)),
+    }
+
+
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def advance(
     transition: Callable[..., Any],
@@ -87,11 +98,7 @@ def advance(
             jax.tree.map(lambda all_, new: all_.at[number].set(new), records, record),
         )
 
-    records = {
-        "parameters": jnp.zeros((room, len(coordinates.centre))),
-        "values": [jnp.zeros((room, field.value_size)) for field in target.program.fields],
-        "stats": jnp.zeros((room, len(STATS))),
-    }
+    records = empty_records(room, target, coordinates, len(STATS))
     start = hmc.init(position, log_density), tuning.step, records
     state, step, records = jax.lax.fori_loop(0, count, one, start)
     return state.position, step, records

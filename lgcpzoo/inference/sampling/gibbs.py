@@ -1,0 +1,209 @@
+"""The sampler of Hildeman et al. (2018): classes exactly, parameters by MALA, fields by pCNL."""
+
+import functools
+import time
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from blackjax.adaptation.step_size import dual_averaging_adaptation
+from blackjax.mcmc import mala
+
+from lgcpzoo.errors import whole
+from lgcpzoo.inference.convergence import judge_chains
+from lgcpzoo.inference.coordinates import Coordinates, inverse_root, starting_state
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.progress import progress_bar
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.sampling import pcnl
+from lgcpzoo.inference.sampling.chains import Chains
+from lgcpzoo.inference.sampling.transitions import Tuning, empty_records
+from lgcpzoo.inference.target import Floats, Target, hessian_rows
+
+_ACCEPTANCE = 0.574
+_WINDOWS = (0.2, 0.3, 0.3, 0.2)
+
+
+def sweep(
+    key: jax.Array,
+    target: Target,
+    coordinates: Coordinates,
+    position: jax.Array,
+    step_sizes: jax.Array,
+) -> tuple[jax.Array, jax.Array]:
+    """Update everything once. Returns the position, and each block's acceptance rate.
+
+    The blocks are the parameters and then each field. The target must not be centred.
+    """
+    program, size = target.program, len(coordinates.centre)
+    keys = iter(jax.random.split(key, 1 + len(program.fields) + len(program.counts)))
+    free, white = position[:size], position[size:]
+
+    def parameters_at(free: jax.Array) -> jax.Array:
+        return coordinates.centre + coordinates.root @ free
+
+    def run(parameters: jax.Array, values: list[jax.Array]) -> Any:
+        return program.run(parameters, program.project(values))
+
+    posteriors = program.class_posteriors(
+        run(parameters_at(free), target.colour(parameters_at(free), white)[0])
+    )
+    labels = [
+        None
+        if p is None
+        else jnp.sum(
+            jnp.cumsum(p[:-1], axis=0) < jax.random.uniform(next(keys), p.shape[1:]), axis=0
+        )
+        for p in posteriors
+    ]
+
+    def log_density(parameters: jax.Array, values: list[jax.Array]) -> jax.Array:
+        outcome = run(parameters, values)
+        return outcome.log_prior + program.log_likelihood(outcome, labels=labels)
+
+    def of_parameters(free: jax.Array) -> jax.Array:
+        return log_density(parameters_at(free), target.colour(parameters_at(free), white)[0])
+
+    state, info = mala.build_kernel()(
+        next(keys), mala.init(free, of_parameters), of_parameters, step_sizes[0]
+    )
+    free, rates = state.position, [info.acceptance_rate]
+    parameters = parameters_at(free)
+    values, materns = target.colour(parameters, white)[0], program.materns(parameters)
+    whites = jnp.split(white, np.cumsum([field.white_size for field in program.fields], dtype=int))[
+        :-1
+    ]
+    for number, (field, matern) in enumerate(zip(program.fields, materns, strict=True)):
+
+        def of_field(
+            own: jax.Array, number: int = number, field: Any = field, matern: Any = matern
+        ) -> jax.Array:
+            return log_density(
+                parameters, [*values[:number], field.colour(matern, own)[0], *values[number + 1 :]]
+            )
+
+        start = pcnl.init(whites[number], of_field)
+        moved, outcome = pcnl.step(
+            next(keys), start, of_field, jnp.minimum(step_sizes[1 + number], 2)
+        )
+        whites[number], values[number] = moved.position, field.colour(matern, moved.position)[0]
+        rates.append(outcome.acceptance_rate)
+    return jnp.concatenate([free, *whites]), jnp.nan_to_num(jnp.stack(rates))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def advance(
+    room: int,
+    count: Any,
+    target: Target,
+    coordinates: Coordinates,
+    tuning: Tuning,
+    position: jax.Array,
+    key: jax.Array,
+) -> tuple[jax.Array, Any, dict[str, Any]]:
+    """As `transitions.advance`, with `tuning.duration` sweeps to a transition."""
+    adapt, sweeps = (
+        dual_averaging_adaptation(tuning.acceptance, gamma=0.1)[1],
+        tuning.duration.astype(int),
+    )
+
+    def inner(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        position, step, total = carry
+        own_key = jax.random.fold_in(key, number)
+        position, rates = sweep(own_key, target, coordinates, position, jnp.exp(step.log_step_size))
+        adapted = jax.vmap(adapt, (type(step)(0, 0, None, 0, 0), 0), type(step)(0, 0, None, 0, 0))(
+            step, rates
+        )
+        return (
+            position,
+            jax.tree.map(lambda new, old: jnp.where(tuning.adapting, new, old), adapted, step),
+            total + rates,
+        )
+
+    def one(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        position, step, records = carry
+        start = position, step, jnp.zeros_like(step.log_step_size)
+        position, step, total = jax.lax.fori_loop(
+            number * sweeps, (number + 1) * sweeps, inner, start
+        )
+        parameters, white = coordinates.split(position)
+        record = {
+            "parameters": parameters,
+            "values": target.colour(parameters, white)[0],
+            "stats": jnp.append(target.log_density(parameters, white), total / sweeps),
+        }
+        return (
+            position,
+            step,
+            jax.tree.map(lambda all_, new: all_.at[number].set(new), records, record),
+        )
+
+    records = empty_records(room, target, coordinates, 1 + len(tuning.step.log_step_size))
+    return jax.lax.fori_loop(0, count, one, (position, tuning.step, records))
+
+
+def _given_fields(problem: Problem, target: Target, states: Floats) -> Coordinates:
+    """Coordinates that whiten the parameters' posterior given the fields."""
+    rows = np.mean(
+        [hessian_rows(target, state, np.arange(problem.size)) for state in states], axis=0
+    )
+    root = inverse_root(np.nan_to_num(rows[:, : problem.size]), problem.spread)
+    return Coordinates(
+        states[:, : problem.size].mean(axis=0), root, np.zeros((problem.size, target.white_size))
+    )
+
+
+def run_pcnl(
+    problem: Problem,
+    rng: np.random.Generator,
+    *,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 400,
+    thin: int = 50,
+    progress: bool | None = None,
+) -> tuple[Record, Report]:
+    """Sample the exact posterior by Metropolis within Gibbs.
+
+    Args:
+        chains, draws, warmup, progress: As for `mcmc`.
+        thin: The number of sweeps for each draw, and for each transition of the warm-up.
+    """
+    count, draws = whole("chains", chains), whole("draws", draws, least=4)
+    ends = np.round(whole("warmup", warmup, least=10) * np.cumsum([0, *_WINDOWS])).astype(int)
+    began = time.perf_counter()
+    target = Target.of(problem)._replace(centring=np.zeros(len(problem.fields)))
+    if problem.warm is None:
+        start = starting_state(problem, target)
+        states = start + 0.3 * rng.normal(size=(count, len(start))) * (
+            np.arange(len(start)) >= problem.size
+        )
+    else:
+        states = problem.warm
+    group = Chains(
+        problem, target, advance, _given_fields(problem, target, states), list(states), rng
+    )
+    group.step_size, group.duration = (
+        np.array([0.1] + [1e-4] * len(problem.fields)),
+        whole("thin", thin),
+    )
+
+    record = Record(problem, count, draws)
+    with progress_bar(count * (warmup + draws), "pcnl", progress) as bar:
+        for number, length in enumerate(np.diff(ends), start=1):
+            snapshots = group.run(length, bar, acceptance=_ACCEPTANCE).snapshots
+            if number < len(_WINDOWS):
+                group.coordinates = _given_fields(problem, target, snapshots)
+        tuned = time.perf_counter()
+        stats = group.run(draws, bar, record=record).stats
+
+    names = ["lp", "acceptance_rate", *(f"acceptance_rate_{name}" for name in problem.fields)]
+    report = judge_chains(record, {name: stats[..., i] for i, name in enumerate(names)})
+    report.warm = np.array(group.states)
+    report.diagnostics |= {
+        "sweeps": count * draws * thin,
+        "warmup_seconds": tuned - began,
+        "sampling_seconds": time.perf_counter() - tuned,
+    }
+    return record, report
