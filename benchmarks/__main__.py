@@ -5,7 +5,7 @@ import json
 from functools import partial
 from pathlib import Path
 
-from benchmarks import laplace, level_set, mcmc, scaling, summaries
+from benchmarks import laplace, level_set, mcmc, scaling, sigmoidal, summaries
 from benchmarks.harness import machine
 
 BENCHMARKS = {
@@ -14,6 +14,7 @@ BENCHMARKS = {
     "scaling": scaling.run,
     "mcmc": mcmc.run,
     "level_set": level_set.run,
+    "sigmoidal": sigmoidal.run,
     "summaries": summaries.run,
 }
 

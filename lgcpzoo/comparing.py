@@ -96,8 +96,13 @@ def cross_validate(
     def scores(record: Record, fold: int | None) -> Floats:
         return np.concatenate([split.score(record, fold) for split in splits.values()])
 
-    warm = fit._report.warm if fit.converged else None
-    options = fit._options if draws is None else {**fit._options, "draws": draws}
+    # A model's own engine cannot leave points out, so the same model is sampled in its place.
+    shared = fit.method in ENGINES
+    engine, warm = (
+        ENGINES[fit.method if shared else "mcmc"],
+        fit._report.warm if fit.converged else None,
+    )
+    options = (fit._options if shared else {}) | ({} if draws is None else {"draws": draws})
     fitted = scores(record, None)
     held_out, faults = np.zeros(len(fitted)), []
     for fold, own in enumerate(rng.spawn(folds)):
@@ -107,7 +112,7 @@ def cross_validate(
         program = dataclasses.replace(problem.program, counts=list(counts), weights=list(weights))
         training = dataclasses.replace(problem, program=program, warm=warm)
         with engine_settings():
-            refit, report = ENGINES[fit.method](training, own, **options)
+            refit, report = engine(training, own, **options)
         held_out += scores(refit, fold)
         faults += report.problems[:1]
     if faults:

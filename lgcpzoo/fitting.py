@@ -17,6 +17,7 @@ from lgcpzoo.errors import (
     warn,
     whole,
 )
+from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.laplace import NotServedError, run_laplace
 from lgcpzoo.inference.mle import run_mle
 from lgcpzoo.inference.program import Problem
@@ -29,9 +30,10 @@ from lgcpzoo.posterior.classes import class_problems
 from lgcpzoo.posterior.confounding import confounding_problems
 from lgcpzoo.posterior.resolution import resolution_problems
 from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.model import Model
+from lgcpzoo.sites.model import Model, extras_of
 
-ENGINES: dict[str, Callable[..., tuple[Record, Report]]] = {
+Engine = Callable[..., tuple[Any, Report]]
+ENGINES: dict[str, Engine] = {
     "laplace": run_laplace,
     "mcmc": run_mcmc,
     "nuts": run_nuts,
@@ -54,8 +56,9 @@ def fit(
     Args:
         model: A model from `lz.models`, or a NumPyro function that calls `lz.observe`.
         args: The function's arguments.
-        method: "laplace", "mcmc", "nuts", "pcnl", "svi" or "mle". "auto" is "laplace" for a model
-            with a field that it serves well, and otherwise, or given a sampler's options, "mcmc".
+        method: "laplace", "mcmc", "nuts", "pcnl", "svi" or "mle", or one that the model offers,
+            such as "augmented". "auto" is "laplace" for a model with a field that it serves well,
+            and otherwise, or given a sampler's options, "mcmc".
         seed: The same seed gives the same draws.
         progress: Whether slow engines show a progress bar; by default, in a terminal or a notebook.
         options: All engines take `draws`. "laplace" takes `integrate`; "mcmc" and "nuts" take
@@ -65,7 +68,6 @@ def fit(
     A run that did not converge gives a `ConvergenceWarning`, and its `Fit.converged` is False.
     One that has no result at all raises `FitError`.
     """
-    one_of("method", method, ["auto", *ENGINES])
     seed = whole("seed", seed, least=0)
     if not callable(model):
         raise InputError(
@@ -74,26 +76,28 @@ def fit(
         )
     if isinstance(model, Model) and args:
         raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
-    candidates = ["laplace", "mcmc"] if method == "auto" else [method]
-    methods = [name for name in candidates if set(options) <= set(_options(name))]
+    engines = ENGINES | extras_of(model).engines
+    candidates = _candidates(model, method, engines)
+    methods = [name for name in candidates if set(options) <= set(_options(engines[name]))]
     if not methods:
-        known = "; ".join(f"{name!r} takes {', '.join(_options(name))}" for name in candidates)
+        known = "; ".join(f"{n!r} takes {', '.join(_options(engines[n]))}" for n in candidates)
         raise InputError(f"method={method!r} cannot take {', '.join(options)}: {known}.")
 
+    options["progress"] = progress
     with engine_settings():
-        problem = read_model(model, args)
-        if not problem.fields:
+        subject = model if methods[0] in extras_of(model).engines else read_model(model, args)
+        if isinstance(subject, Problem) and not subject.fields:
             methods = methods[-1:]
-        options["progress"] = progress
-        method, (record, report) = _run(problem, methods, seed, options)
+        method, (record, report) = _run(subject, {n: engines[n] for n in methods}, seed, options)
 
-    report.problems += class_problems(record)
-    found = {
+    found: dict[type[Warning], list[str]] = {
         ConvergenceWarning: report.problems,
         ApproximationWarning: report.cautions,
-        ConfoundingWarning: confounding_problems(record),
-        ResolutionWarning: resolution_problems(record),
     }
+    if isinstance(record, Record):
+        report.problems += class_problems(record)
+        found[ConfoundingWarning] = confounding_problems(record)
+        found[ResolutionWarning] = resolution_problems(record)
     for category, messages in found.items():
         for message in messages:
             warn(message, category)
@@ -101,7 +105,7 @@ def fit(
         model,
         args,
         method,
-        _own(method, options),
+        _own(engines[method], options),
         seed,
         record,
         report,
@@ -109,26 +113,35 @@ def fit(
     )
 
 
-def _options(method: str) -> list[str]:
-    return list(inspect.signature(ENGINES[method]).parameters)[2:]
+def _candidates(model: Any, method: str, engines: dict[str, Engine]) -> list[str]:
+    """The engines to try, in order."""
+    allowed = extras_of(model).methods
+    one_of(
+        "For this model, method" if allowed else "method", method, ["auto", *(allowed or engines)]
+    )
+    if method != "auto":
+        return [method]
+    return list(allowed[:1]) or ["laplace", "mcmc"]
 
 
-def _own(method: str, options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name in _options(method)}
+def _options(engine: Engine) -> list[str]:
+    return list(inspect.signature(engine).parameters)[2:]
+
+
+def _own(engine: Engine, options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name in _options(engine)}
 
 
 def _run(
-    problem: Problem, methods: list[str], seed: int, options: dict[str, Any]
-) -> tuple[str, tuple[Record, Report]]:
+    subject: Any, engines: dict[str, Engine], seed: int, options: dict[str, Any]
+) -> tuple[str, tuple[Draws, Report]]:
     """Run the first of the engines that serves the problem with no known error."""
-    method, *others = methods
+    (method, engine), *others = engines.items()
     try:
-        record, report = ENGINES[method](
-            problem, np.random.default_rng(seed), **_own(method, options)
-        )
+        record, report = engine(subject, np.random.default_rng(seed), **_own(engine, options))
         if not (others and report.cautions):
             return method, (record, report)
     except NotServedError:
         if not others:
             raise
-    return _run(problem, others, seed, options)
+    return _run(subject, dict(others), seed, options)

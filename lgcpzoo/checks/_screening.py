@@ -65,10 +65,8 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
     adjusted for the number of coefficients.
     """
     instance("fit", fit, Fit)
-    draws = fit._record.variables[one_of("variable", variable, fit._record.variables)]
-    table = pd.DataFrame(
-        draws.reshape(len(draws), -1), columns=fit._record.problem.labels(variable)
-    )
+    draws = fit._draws.variables[one_of("variable", variable, fit._draws.variables)]
+    table = pd.DataFrame(draws.reshape(len(draws), -1), columns=fit._draws.labels(variable))
     table = table.loc[:, table.nunique() > 1].drop(
         columns=f"{variable}[{INTERCEPT}]", errors="ignore"
     )

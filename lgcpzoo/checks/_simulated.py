@@ -66,6 +66,6 @@ def posterior_predictive(
     """
     instance("fit", fit, Fit)
     check_test(whole("simulations", simulations), **test)
-    observed = statistic(fit._surface(site).obs.pattern)
+    observed = statistic(fit._pattern(site))
     patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
     return global_envelope(observed, thread_map(statistic, patterns, simulations), **test)

@@ -42,7 +42,7 @@ class LatticeField(SpectralField):
         along = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
         return cls(rows, columns, cell, np.add.outer(*along), nu)
 
-    def variances(self, matern: Matern) -> jax.Array:
+    def distinct_variances(self, matern: Matern) -> jax.Array:
         """The eigenvalues of the covariance."""
         k_squared, scale = markov_scales(self.nu, self.cell, matern)
         return 1 / (scale * (k_squared + self.eigenvalues) ** (self.nu + 1))

@@ -29,11 +29,6 @@ def _squared_frequencies(length: int) -> NDArray[np.float64]:
     return (2 * np.pi * (np.arange(length // 2 + 1) / length + np.arange(-1, 2)[:, None])) ** 2
 
 
-def _unfold(half: jax.Array, length: int) -> jax.Array:
-    """Rows for all frequencies from those for the non-negative ones."""
-    return jnp.concatenate([half, half[1 : (length + 1) // 2][::-1]])
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PeriodicField(SpectralField):
@@ -60,8 +55,8 @@ class PeriodicField(SpectralField):
         rows, columns = (Transform.build(n, margin, periodic=True) for n in shape)
         return cls(rows, columns, cell, gaussian, truncated)
 
-    def variances(self, matern: Matern) -> jax.Array:
-        """The eigenvalues of the covariance."""
+    def distinct_variances(self, matern: Matern) -> jax.Array:
+        """The eigenvalues of the covariance, for the frequencies that are not negative."""
         width = (matern.range / self.cell) ** 2 / 8
 
         def beyond(squared: jax.Array | float, extra: int = 0) -> jax.Array:
@@ -77,5 +72,11 @@ class PeriodicField(SpectralField):
         squared = jnp.asarray(up)[:, None, :, None] + jnp.asarray(across)[None, :, None, :]
         near = 4 * jnp.pi * width * jnp.sum(beyond(squared, 1), axis=(0, 1))
         far = 0 if self.truncated else beyond(_ALIAS_RADIUS_SQUARED)
-        quarter = matern.sigma**2 * (near + far + _FLOOR)
-        return _unfold(_unfold(quarter, self.rows.length).T, self.columns.length).T
+        return matern.sigma**2 * (near + far + _FLOOR)
+
+    def unfold(self, distinct: jax.Array) -> jax.Array:
+        """Add the negative frequencies."""
+        for axis, length in ((-2, self.rows.length), (-1, self.columns.length)):
+            repeated = jax.lax.slice_in_dim(distinct, 1, (length + 1) // 2, axis=axis)
+            distinct = jnp.concatenate([distinct, jnp.flip(repeated, axis)], axis)
+        return distinct

@@ -19,8 +19,20 @@ class SpectralField(ABC):
     cell: Any
 
     @abstractmethod
+    def distinct_variances(self, matern: Matern) -> jax.Array:
+        """The coefficients' variances, less those that symmetry repeats."""
+
+    def unfold(self, distinct: jax.Array) -> jax.Array:
+        """Put the repeats back in, along the last two axes."""
+        return distinct
+
     def variances(self, matern: Matern) -> jax.Array:
         """The variance of each coefficient, in the shape of the padded grid."""
+        return self.unfold(self.distinct_variances(matern))
+
+    def transform(self, coefficients: jax.Array) -> jax.Array:
+        """The values over the window's bounding box, row by row from the bottom."""
+        return self.columns(self.rows(coefficients, 0), 1).ravel()
 
     @property
     def white_size(self) -> int:
@@ -35,11 +47,11 @@ class SpectralField(ABC):
     def colour(
         self, matern: Matern, white: jax.Array, centring: Any = 0.0
     ) -> tuple[jax.Array, jax.Array]:
-        """The values, row by row from the bottom, and the log density of `white`."""
+        """The values, and the log density of `white`."""
         coefficients, density = scale_spectrum(
             self.variances(matern), white, centring * self.cell**2
         )
-        return self.columns(self.rows(coefficients, 0), 1).ravel(), density
+        return self.transform(coefficients), density
 
     def for_sampling(self) -> "SpectralField":
         """The field itself, which needs no preparation."""
@@ -69,6 +81,6 @@ class SmoothPart(SpectralField):
         )
         return 0.99 * self.whole.variances(matern)[*shortest]
 
-    def variances(self, matern: Matern) -> jax.Array:
+    def distinct_variances(self, matern: Matern) -> jax.Array:
         """The variance of each coefficient."""
         return self.whole.variances(matern) - self.noise_variance(matern)

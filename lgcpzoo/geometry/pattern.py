@@ -172,3 +172,12 @@ class PointPattern:
         return (
             f"PointPattern({len(self)} points{f', marks {names}' if names else ''}, {self.window})"
         )
+
+
+def superposed(patterns: dict[str, PointPattern], mark: str) -> PointPattern:
+    """Patterns of our own making in one window as one, with their names as a mark."""
+    parts = list(patterns.values())
+    whole = PointPattern._unchecked(np.concatenate([one.xy for one in parts]), parts[0].window)
+    codes = np.repeat(np.arange(len(parts)), [len(one) for one in parts])
+    whole.marks = pd.DataFrame({mark: pd.Categorical.from_codes(codes, list(patterns))})
+    return whole

@@ -3,42 +3,47 @@
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.recording import Report
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
+DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 
 
-def chain_table(record: Record) -> pd.DataFrame:
-    """ArviZ's rank-normalised diagnostics for each reported number; NaN where it is constant."""
+def diagnose(chains: np.ndarray) -> list[float]:
+    """ArviZ's rank-normalised `DIAGNOSTICS` of one number's chains; NaN if it is constant."""
     from arviz_stats.base import array_stats
 
-    rows = {}
+    if not np.ptp(chains) > 0:
+        return [np.nan] * len(DIAGNOSTICS)
+    # A single chain is judged by its two halves.
+    half = chains.shape[1] // 2
+    compared = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half)
+    with np.errstate(all="ignore"):
+        return [
+            float(array_stats.mcse(chains, method="mean")),
+            float(array_stats.ess(chains, method="bulk")),
+            float(array_stats.ess(chains, method="tail", prob=(0.05, 0.95))),
+            float(array_stats.rhat(compared)),
+        ]
+
+
+def chain_table(record: Draws) -> pd.DataFrame:
+    """The diagnostics of each reported number."""
+    rows: dict[str, list[float]] = {}
     for name, draws in record.variables.items():
         columns = record.by_chain(draws.reshape(len(draws), -1)).transpose(2, 0, 1)
-        for label, column in zip(record.problem.labels(name), columns, strict=True):
-            rows[label] = [np.nan] * 4
-            if np.ptp(column) > 0:
-                # A single chain is judged by its two halves.
-                half = column.shape[1] // 2
-                compared = column if len(column) > 1 else column[0, : 2 * half].reshape(2, half)
-                with np.errstate(all="ignore"):
-                    rows[label] = [
-                        float(array_stats.mcse(column, method="mean")),
-                        float(array_stats.ess(column, method="bulk")),
-                        float(array_stats.ess(column, method="tail", prob=(0.05, 0.95))),
-                        float(array_stats.rhat(compared)),
-                    ]
-    names = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=names, dtype=float)
+        rows.update(zip(record.labels(name), map(diagnose, columns), strict=True))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=DIAGNOSTICS, dtype=float)
 
 
-def judge_chains(record: Record, sample_stats: dict[str, np.ndarray]) -> Report:
+def judge_chains(record: Draws, sample_stats: dict[str, np.ndarray]) -> Report:
     """A report with the chains' diagnostics, and a problem for each that fails."""
     table = chain_table(record)
     diverging = sample_stats.get("diverging", np.zeros(0, dtype=bool))
     report = Report({"divergences": int(diverging.sum())}, sample_stats=sample_stats, table=table)
-    if (np.ptp(sample_stats["lp"], axis=1) == 0).any():
+    if "lp" in sample_stats and (np.ptp(sample_stats["lp"], axis=1) == 0).any():
         report.problems.append("A chain never moved. Raise `warmup` and `target_accept`.")
     if table["r_hat"].max() > LARGEST_R_HAT:
         report.problems.append(

@@ -13,9 +13,8 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.roles import find_roles
 from lgcpzoo.inference.stiffness import LongWaves, Stiffness
-from lgcpzoo.inference.target import Floats, Target, climb, hessian_rows, hessian_times
+from lgcpzoo.inference.target import Floats, Target, hessian_rows, hessian_times
 
 
 class Coordinates(NamedTuple):
@@ -50,20 +49,6 @@ class Coordinates(NamedTuple):
         white = state[size:] - shift @ self.response
         white = self.waves.inverse().scale(white) if self.waves else white
         return np.concatenate([np.linalg.solve(self.root, shift), white])
-
-
-def starting_state(problem: Problem, target: Target) -> Floats:
-    """A state that fits the points roughly, with covariance parameters at their prior medians."""
-    state = np.concatenate([problem.start, np.zeros(target.white_size)])
-    held = find_roles(problem).covariance
-    for name in problem.held:
-        held[problem.sites[name]] = True
-    state = climb(target, state, np.flatnonzero(~held), problem.spread[~held], dense=True)
-    white = np.arange(problem.size, len(state))
-    # Classes get the first chance to explain the pattern, or the other fields would take it all.
-    for entries in (white[problem.dividing], white):
-        state = climb(target, state, entries, np.ones(len(entries)), dense=False)
-    return state
 
 
 def fit_coordinates(

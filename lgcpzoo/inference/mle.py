@@ -50,13 +50,13 @@ def run_mle(
 
     variables, jacobians = _variables.host(problem.program, estimate)
     report = Report({"log_likelihood": -float(energy)}, warm=estimate)
-    affected = []
-    for name in problem.variables:
+    record, affected = Record(problem, 1, draws), []
+    for name in record.variables:
         loadings = jacobians[name] @ root
         errors = np.linalg.norm(loadings[..., ~unbounded], axis=-1)
         loose = np.linalg.norm(loadings[..., unbounded], axis=-1) > 10 * errors
         report.moments[name] = variables[name], np.where(loose, np.inf, errors)
-        affected += list(np.array(problem.labels(name))[loose.ravel()])
+        affected += list(np.array(record.labels(name))[loose.ravel()])
     if unbounded.any():
         report.problems.append(
             f"The likelihood has no maximum in {', '.join(affected) or 'some direction'}. This "
@@ -69,7 +69,6 @@ def run_mle(
             "The search stopped short of the maximum. Centre the priors nearer to plausible "
             "values, since it starts from their medians."
         )
-    record = Record(problem, 1, draws)
     # Draws come in mirrored pairs, so that a total's median is all but its estimate.
     half = rng.standard_normal((-(-draws // 2), problem.size)) * ~unbounded
     noise = np.concatenate([half, -half])[:draws]

@@ -1,7 +1,6 @@
 """A model as the engines see it: a pure function of one parameter vector and the fields."""
 
 from dataclasses import dataclass, field
-from itertools import product
 from typing import Any, NamedTuple
 
 import jax
@@ -217,13 +216,3 @@ class Problem:
                 )
                 outcome.log_intensities[site] = drawn.at_nodes(self.cells[site])
         return outcome
-
-    def axes(self, name: str) -> dict[str, list[Any]]:
-        """The name and labels of each of a variable's axes."""
-        plain = {f"{name}_dim_{i}": list(range(n)) for i, n in enumerate(self.variables[name])}
-        return self.dims.get(name, plain)
-
-    def labels(self, name: str) -> list[str]:
-        """The summary's row names for a variable, as ArviZ writes them."""
-        axes = self.axes(name).values()
-        return [f"{name}[{', '.join(map(str, at))}]" for at in product(*axes)] if axes else [name]

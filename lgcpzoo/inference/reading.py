@@ -15,11 +15,12 @@ from lgcpzoo.errors import InputError
 from lgcpzoo.fields import Matern
 from lgcpzoo.inference.compiling import Frozen, Kernel, unseen
 from lgcpzoo.inference.program import Outcome, Problem, Program, Use
+from lgcpzoo.sites.distributions import typical
 from lgcpzoo.sites.field import FIELD_KEY, WHITE_SUFFIX, FieldRequest, Projection
 from lgcpzoo.sites.mixture import MixedProcess
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observe import OBSERVE_KEY, Observed, PoissonProcess
-from lgcpzoo.sites.priors import START_KEY, describe
+from lgcpzoo.sites.priors import KEPT_SUFFIX, START_KEY, describe
 
 # A deterministic site larger than this is not kept for every draw.
 LARGEST_VARIABLE = 1000
@@ -70,7 +71,9 @@ class _Reader(Messenger):
     def _field(self, msg: Message) -> None:
         _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
         request = self.fields[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][FIELD_KEY]
-        request.at_nodes = [self._at_nodes(len(obs)) for obs in request.observations]
+        request.at_nodes = [
+            self._at_nodes(request.components * len(obs)) for obs in request.observations
+        ]
         msg["value"] = np.zeros(())
 
     def _parameter(self, msg: Message) -> None:
@@ -89,7 +92,7 @@ class _Reader(Messenger):
             self.variables[name] = msg["value"]
 
     def _report(self, name: str, value: Any) -> None:
-        if _is_public(name) and jnp.size(value) <= LARGEST_VARIABLE:
+        if name.endswith(KEPT_SUFFIX) or (_is_public(name) and jnp.size(value) <= LARGEST_VARIABLE):
             self.variables[name] = jnp.asarray(value, dtype=float)
 
     def outcome(self) -> Outcome:
@@ -135,24 +138,14 @@ def _shape(msg: Message) -> tuple[int, ...]:
 
 def _typical(msg: Message, transform: Any, score: jax.Array, share: jax.Array) -> jax.Array:
     """The unconstrained value `score` standard deviations into a site's prior."""
-    prior = msg["fn"]
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
-    ways = [lambda: prior.icdf(share), lambda: prior.mean + score * jnp.sqrt(prior.variance)]
-    if isinstance(prior, dist.Normal | dist.StudentT):
-        ways = [lambda: prior.loc + score * prior.scale]
-    elif isinstance(prior, dist.Gamma):
-        ways = [lambda: prior.mean * jnp.exp(score / jnp.sqrt(1 + prior.concentration))]
     if START_KEY in msg["infer"]:
         free = transform.inv(jnp.asarray(msg["infer"][START_KEY], dtype=float))
         return jnp.where(jnp.isfinite(free), free, 0) + score
-    for way in ways:
-        try:
-            free = transform.inv(jnp.broadcast_to(way(), _shape(msg)))
-        except (NotImplementedError, ImportError):
-            continue
-        return jnp.where(jnp.isfinite(free), free, score)
-    return jnp.full(transform.inverse_shape(_shape(msg)), score)
+    value = typical(msg["fn"], score, share)
+    if value is None:
+        return jnp.full(transform.inverse_shape(_shape(msg)), score)
+    free = transform.inv(jnp.broadcast_to(value, _shape(msg)))
+    return jnp.where(jnp.isfinite(free), free, score)
 
 
 def _source(model: Any) -> Any:
@@ -177,10 +170,10 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
 
     def explore(data: Any, score: jax.Array, share: jax.Array) -> tuple[jax.Array, list[Any]]:
         reader = _Reader(lambda msg, transform: _typical(msg, transform, score, share), jnp.zeros)
-        ranges = [matern.range for matern in run(data, reader).materns]
+        ranges = [matern.range.mean() for matern in run(data, reader).materns]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, reader.free.values())]), ranges
 
-    typical = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
+    explored = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
     found = readers[0]
     if not found.observed:
         raise InputError("The model never calls lz.observe, so it has no points to fit.")
@@ -212,14 +205,14 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
 
     score = 1.2816  # the 90% point
     low, middle, high = (
-        _call.host(typical, np.float64(z), ndtr(np.float64(z))) for z in (-score, 0, score)
+        _call.host(explored, np.float64(z), ndtr(np.float64(z))) for z in (-score, 0, score)
     )
     spread = np.abs(high[0] - low[0]) / (2 * score)
     return Problem(
         program=jax.device_put(unseen(program)),
         sites=sites,
         start=middle[0],
-        spread=np.where(spread > 0, spread, 1.0),
+        spread=np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0),
         variables={name: value.shape for name, value in found.variables.items()},
         observations=observations,
         thinned=[name for name, site in found.observed.items() if site.thinning],
@@ -238,6 +231,13 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
 
 def _uses(requests: list[FieldRequest]) -> tuple[tuple[Use, ...], list[Projection]]:
     numbers: dict[int, int] = {}
-    pairs = [(i, obs) for i, request in enumerate(requests) for obs in request.observations]
-    uses = tuple(Use(i, numbers.setdefault(id(obs), len(numbers)), len(obs)) for i, obs in pairs)
-    return uses, [Projection.onto(obs) for _, obs in pairs]
+    uses, projections = [], []
+    for number, request in enumerate(requests):
+        for obs in request.observations:
+            uses.append(
+                Use(
+                    number, numbers.setdefault(id(obs), len(numbers)), request.components * len(obs)
+                )
+            )
+            projections.append(request.projection(obs))
+    return tuple(uses), projections

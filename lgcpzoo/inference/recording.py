@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.program import Problem, colour
 from lgcpzoo.sites.observation import Observation
 
@@ -69,22 +70,22 @@ class Blocks:
         return (self._events @ columns - expected).T, expected.sum(axis=0), parent @ self._whole
 
 
-class Record:
+class Record(Draws):
     """The draws of a fit. Engines add them in any order, numbered chain after chain.
 
     Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
     """
 
     def __init__(self, problem: Problem, chains: int, draws: int) -> None:
-        self.problem, self.shape = problem, (chains, draws)
-        count = chains * draws
+        self.problem, count = problem, chains * draws
+        variables = {n: np.empty((count, *shape)) for n, shape in problem.variables.items()}
+        super().__init__((chains, draws), variables, problem.priors, problem.dims)
         sizes = [field.value_size for field in problem.program.fields]
         room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _FEWEST_KEPT, _MOST_KEPT))
         self.kept = np.linspace(0, count, min(room, count), endpoint=False).astype(int)
         self.parameters = np.empty((count, problem.size))
         self.fields = [np.empty((len(self.kept), size), dtype=np.float32) for size in sizes]
-        self.variables = {n: np.empty((count, *shape)) for n, shape in problem.variables.items()}
-        self.ranges = np.empty((len(sizes), count))
+        self.ranges = np.empty((len(sizes), count, 2))  # each field's shortest and longest
         self.blocks = {name: Blocks(obs) for name, obs in problem.observations.items()}
         self.totals = {name: np.empty(count) for name in self.blocks}
         self.detections = {name: np.empty(count) for name in self.blocks}
@@ -101,10 +102,10 @@ class Record:
             part = slice(first, first + batch)
             rows = numbers[part]
             outcome = self.problem.run(parameters[part], [value[part] for value in values])
-            for name, store in self.variables.items():
+            for name, store in (self.variables | self.unreported).items():
                 store[rows] = outcome.variables[name]
             for store, matern in zip(self.ranges, outcome.materns, strict=True):
-                store[rows] = matern.range
+                store[rows] = np.sort(matern.range.reshape(len(rows), -1))[:, [0, -1]]
             for number, (name, blocks) in enumerate(self.blocks.items()):
                 (
                     self.log_likelihood[name][rows],
@@ -127,7 +128,3 @@ class Record:
         ]
         fresh.fields = [np.array(own, dtype=np.float32) for own in zip(*draws, strict=True)]
         return fresh
-
-    def by_chain(self, array: np.ndarray) -> np.ndarray:
-        """An array with a row for each draw, reshaped to (chains, draws, ...)."""
-        return array.reshape(*self.shape, *array.shape[1:])

@@ -34,7 +34,7 @@ def _vanishes(rows: np.ndarray, weights: list[int]) -> bool:
 
 
 def _moves_a_covariance(outcome: Outcome, row: int) -> bool:
-    return any(value[row] != value[0] for matern in outcome.materns for value in matern)
+    return any(np.any(value[row] != value[0]) for matern in outcome.materns for value in matern)
 
 
 def find_roles(problem: Problem) -> Roles:

@@ -10,10 +10,11 @@ from blackjax.vi import meanfield_vi
 
 from lgcpzoo.errors import FitError, whole
 from lgcpzoo.inference.compiling import Kernel
-from lgcpzoo.inference.coordinates import Coordinates, fit_coordinates, starting_state
+from lgcpzoo.inference.coordinates import Coordinates, fit_coordinates
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.starts import starting_states
 from lgcpzoo.inference.target import Target
 
 # The share of the steps in each round. Coordinates are refitted between rounds.
@@ -61,7 +62,7 @@ def run_svi(
     """
     steps, draws = whole("steps", steps), whole("draws", draws, least=10)
     target = Target.of(problem)
-    centre = starting_state(problem, target) if problem.warm is None else problem.warm
+    centre = starting_states(problem, target, 1)[0] if problem.warm is None else problem.warm
     log_scales = np.full(len(centre), -1.0)
     coordinates = fit_coordinates(problem, target, centre[None])
     chunks = [max(round(share * steps / _CHUNK), 1) for share in _ROUNDS]

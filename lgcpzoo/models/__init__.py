@@ -3,16 +3,26 @@
 from lgcpzoo.models._level_set import LevelSetClass, level_set
 from lgcpzoo.models._level_set_process import LevelSetProcess
 from lgcpzoo.models._lgcp import lgcp
+from lgcpzoo.models._matern3 import matern3
+from lgcpzoo.models._matern3_process import Matern3Process
+from lgcpzoo.models._multitype_lgcp import multitype_lgcp
 from lgcpzoo.models._poisson import poisson
+from lgcpzoo.models._sigmoidal import sigmoidal
+from lgcpzoo.models._sigmoidal_process import SigmoidalProcess
 from lgcpzoo.models._thinned_lgcp import thinned_lgcp
 from lgcpzoo.sites.model import Model
 
 __all__ = [
     "LevelSetClass",
     "LevelSetProcess",
+    "Matern3Process",
     "Model",
+    "SigmoidalProcess",
     "level_set",
     "lgcp",
+    "matern3",
+    "multitype_lgcp",
     "poisson",
+    "sigmoidal",
     "thinned_lgcp",
 ]

@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 from jax.scipy.special import erfc
 
 from lgcpzoo.errors import InputError, instance, positive
@@ -25,7 +26,7 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.models._level_set_priors import LevelSetPriors
 from lgcpzoo.models._shared import in_words
-from lgcpzoo.sites.distributions import OrderedNormal
+from lgcpzoo.sites.distributions import Sorted
 from lgcpzoo.sites.field import build_field, check_smoothness, place_field
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
 from lgcpzoo.sites.mixture import Cells, Mixture, observe_mixture
@@ -108,7 +109,7 @@ def _level_set(
 ) -> None:
     assert obs.domain is not None
     field = build_field(obs.domain, nu, truncated or None, truncated=truncated)
-    ordered: Any = numpyro.sample("_levels", OrderedNormal(1.0, 2)) if twins else ()
+    ordered: Any = numpyro.sample("_levels", Sorted(dist.Normal(), 2)) if twins else ()
     levels = dict(zip(twins, ordered, strict=True))
 
     log_intensities = []

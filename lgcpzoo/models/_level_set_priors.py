@@ -10,7 +10,7 @@ from numpyro.distributions import constraints
 
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.models._shared import field_priors, in_words, trend
-from lgcpzoo.sites.distributions import OrderedNormal, TruncatedExponential
+from lgcpzoo.sites.distributions import Sorted, TruncatedExponential
 from lgcpzoo.sites.formula import INTERCEPT, Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import PCRange, Prior, check_priors, require_positive
@@ -67,7 +67,9 @@ class LevelSetPriors:
         )
         self._known.append("threshold")
         parts["threshold"] = _ordered(
-            self._given.get("threshold", OrderedNormal(2.0 if self._paper else 1.0, thresholds)),
+            self._given.get(
+                "threshold", Sorted(dist.Normal(0, 2 if self._paper else 1), thresholds)
+            ),
             thresholds,
         )
         if INTERCEPT not in design.terms:

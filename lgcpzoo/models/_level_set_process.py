@@ -14,11 +14,11 @@ import xarray as xr
 from scipy.special import ndtr
 
 from lgcpzoo.errors import InputError, instance, positive, whole
-from lgcpzoo.geometry.covariates import evaluate
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.models._shared import value_at
 from lgcpzoo.posterior.classes import Classes
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.simulate import poisson
@@ -38,10 +38,6 @@ def _both_below(a: Floats, b: Floats, rho: Floats) -> Floats:
         for angle, weight in zip(np.multiply.outer(nodes + 1, half), weights, strict=True)
     )
     return ndtr(a) * ndtr(b) + half * total / (2 * np.pi)
-
-
-def _at(mean: Any, xy: Floats) -> Floats:
-    return evaluate("mean", mean, xy) if callable(mean) else np.full(len(xy), float(mean))
 
 
 def _locations(xy: Any) -> Floats:
@@ -94,8 +90,7 @@ class LevelSetProcess:
         def trend(name: str, default: Any) -> Any:
             if name not in means:
                 return default
-            part = model._parts[name]
-            linear = means[name] @ part.columns + (0 if part.offset is None else part.offset)
+            linear = model._parts[name].predictor(means[name])
             if np.ptp(linear) == 0:
                 return float(linear[0])
             return Raster.from_xarray(
@@ -122,10 +117,14 @@ class LevelSetProcess:
     def _scores(self, xy: Floats) -> Floats:
         """The ends of each class's interval, for the standardised level with its nugget."""
         ends = np.array([-np.inf, *self.thresholds, np.inf])[:, None]
-        return np.clip((ends - _at(self.level_mean, xy)) / np.hypot(1, self.nugget), -_FAR, _FAR)
+        return np.clip(
+            (ends - value_at(self.level_mean, xy)) / np.hypot(1, self.nugget), -_FAR, _FAR
+        )
 
     def _class_intensities(self, xy: Floats) -> Floats:
-        return np.exp([_at(m, xy) + s**2 / 2 for m, s in zip(self.means, self.sigmas, strict=True)])
+        return np.exp(
+            [value_at(m, xy) + s**2 / 2 for m, s in zip(self.means, self.sigmas, strict=True)]
+        )
 
     def intensity(self, xy: Any = (0, 0)) -> Floats:
         """The first moment, the mean intensity, at (n, 2) locations."""
@@ -162,7 +161,7 @@ class LevelSetProcess:
                 if sigma
                 else np.zeros((count, 1, 1))
             )
-            return _at(mean, xy).reshape(tiling.shape) + field
+            return value_at(mean, xy).reshape(tiling.shape) + field
 
         level = surface(self.level_mean, self.level_range, 1)
         labels = np.searchsorted(

@@ -10,10 +10,10 @@ from typing import Any
 from lgcpzoo.errors import instance
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.models._shared import field_priors, in_words, trend
+from lgcpzoo.models._shared import field_priors, in_words, lgcp_pair_correlation, trend
 from lgcpzoo.sites.field import check_smoothness, matern_field
 from lgcpzoo.sites.formula import Design, used_covariates
-from lgcpzoo.sites.model import Model
+from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
 from lgcpzoo.sites.priors import Prior, check_priors, draw
@@ -62,4 +62,5 @@ def lgcp(
     parts = {"beta": trend(design, obs, given), **field_priors(pattern.window, given)}
     title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
     dims = {"beta": {"term": design.terms}}
-    return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims)
+    extras = Extras(pair_correlation=partial(lgcp_pair_correlation, nu=nu))
+    return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims, extras)

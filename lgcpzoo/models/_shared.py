@@ -5,10 +5,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
 from scipy.special import logsumexp
 
 from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.geometry.covariates import evaluate
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.simulate._cox import correlation
 from lgcpzoo.sites.formula import Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import PCRange, PCSigma, Prior, describe, require_positive
@@ -44,9 +49,47 @@ def field_priors(window: Window, priors: Mapping[str, Prior]) -> dict[str, Prior
     return {name: require_positive(name, priors.get(name, own)) for name, own in defaults.items()}
 
 
+def lgcp_pair_correlation(draws: Mapping[str, Any], r: np.ndarray, *, nu: float) -> np.ndarray:
+    """The exponential of the field's covariance, for `Extras.pair_correlation`."""
+    covariance = draws["sigma"][:, None] ** 2 * correlation(r, draws["range"][:, None], nu)
+    return np.exp(covariance)[:, None, None]
+
+
 def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
     """The priors of a model's parts, for printing."""
     texts: dict[str, str] = {}
     for name, part in parts.items():
         texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
     return texts
+
+
+def value_at(mean: Any, xy: np.ndarray) -> np.ndarray:
+    """A number, a Raster or a function of x and y, at some locations."""
+    return evaluate("mean", mean, xy) if callable(mean) else np.full(len(xy), float(mean))
+
+
+def require_distinct(pattern: PointPattern, what: str, remedy: str) -> None:
+    """Refuse points that share a location, for a model that gives them no likelihood."""
+    repeated = pd.DataFrame(pattern.xy).duplicated().to_numpy()
+    if repeated.any():
+        raise InputError(
+            f"{describe_rows(pattern.xy, repeated, 'repeat an earlier location')}. {what} rules "
+            f"that out: remove them, or {remedy}."
+        )
+
+
+def require_probability(name: str, prior: Prior) -> Prior:
+    """Return a prior if it is for one number from 0 to 1."""
+    if isinstance(prior, dist.Distribution):
+        ends = [getattr(prior.support, end, math.nan) for end in ("lower_bound", "upper_bound")]
+        shape = prior.shape()
+    else:
+        ends, shape = [prior, prior], np.shape(prior)
+    if shape or not (ends[0] >= 0 and ends[1] <= 1):
+        raise InputError(f"The prior of {name!r} must be for one number from 0 to 1, as Beta is.")
+    return prior
+
+
+def no_likelihood(*_: Any, **__: Any) -> None:
+    """The NumPyro function of a model that has none."""
+    raise InputError("This model has no likelihood that NumPyro could evaluate. Pass it to lz.fit.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.recording import Record, Report
 
 
@@ -53,10 +54,11 @@ def arviz_compare(scores: dict[str, Any]) -> Any:
     weights = arviz.compare({n: arviz_elpd(s, s, 1, 1, warning=False) for n, s in shifted.items()})[
         "weight"
     ]
-    return arviz.compare(scores).assign(weight=weights)
+    with np.errstate(all="ignore"):
+        return arviz.compare(scores).assign(weight=weights)
 
 
-def to_arviz(record: Record, report: Report, attributes: dict[str, Any]) -> Any:
+def to_arviz(record: Draws, report: Report, attributes: dict[str, Any]) -> Any:
     """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
     import arviz
 
@@ -68,17 +70,19 @@ def to_arviz(record: Record, report: Report, attributes: dict[str, Any]) -> Any:
     return xr.DataTree.from_dict(groups)
 
 
-def _groups(record: Record, report: Report) -> dict[str, xr.Dataset]:
+def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:
     by_draw = {"chain": np.arange(record.shape[0]), "draw": np.arange(record.shape[1])}
 
     def drawn(values: np.ndarray, axes: dict[str, Any]) -> xr.DataArray:
         return xr.DataArray(values, coords=by_draw | axes, dims=[*by_draw, *axes])
 
     posterior = {
-        name: drawn(record.by_chain(values), record.problem.axes(name))
+        name: drawn(record.by_chain(values), record.axes(name))
         for name, values in record.variables.items()
     }
     stats = {name: drawn(values, {}) for name, values in report.sample_stats.items()}
+    if not isinstance(record, Record):
+        return {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats)}
     likelihood, observed = {}, {}
     for name, blocks in record.blocks.items():
         block = "block" if len(record.blocks) == 1 else f"{name}_block"

@@ -1,5 +1,6 @@
 """Maps of a fit."""
 
+from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -7,32 +8,81 @@ import xarray as xr
 
 from lgcpzoo.geometry.pattern import PointPattern
 
+_UNIT = "points per unit area"
+
+
+def _panel(
+    ax: Any,
+    values: xr.DataArray,
+    maps: xr.Dataset,
+    pattern: PointPattern,
+    title: str,
+    unit: str,
+    colours: str,
+) -> None:
+    from matplotlib.colors import LogNorm
+
+    x0, y0, x1, y1 = pattern.window.bounds
+    norm = LogNorm() if values.max() > 10 * values.min() > 0 else None
+    image = ax.imshow(values, origin="lower", extent=maps.attrs["extent"], cmap=colours, norm=norm)
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=unit)
+    pattern.window.plot(ax)
+    ax.set(title=title, xlabel="x", ylabel="y", xlim=(x0, x1), ylim=(y0, y1))
+    ax.locator_params(nbins=5)
+    ax.ticklabel_format(style="plain", useOffset=False)
+
+
+def _aspect(pattern: PointPattern) -> float:
+    x0, y0, x1, y1 = pattern.window.bounds
+    return float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2))
+
 
 def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> Any:
     """A figure of the mean intensity and its relative uncertainty."""
     import matplotlib.pyplot as plt
-    from matplotlib.colors import LogNorm
 
-    x0, y0, x1, y1 = pattern.window.bounds
-    aspect = float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2))
+    aspect = _aspect(pattern)
     stacked = aspect < 0.7
     size = (8.5, 2 * 6.8 * aspect + 1.2) if stacked else (11.5, 4.4 * aspect + 0.9)
     figure, axes = plt.subplots(
         *((2, 1) if stacked else (1, 2)), figsize=size, layout="constrained"
     )
-    panels = [
-        (maps["mean"], "Mean intensity", "points per unit area", "viridis"),
-        (maps["sd"] / maps["mean"], "Uncertainty", "sd / mean", "magma"),
-    ]
-    for ax, (values, title, unit, colours) in zip(axes, panels, strict=True):
-        norm = LogNorm() if values.max() > 10 * values.min() > 0 else None
-        extent = maps.attrs["extent"]
-        image = ax.imshow(values, origin="lower", extent=extent, cmap=colours, norm=norm)
-        figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=unit)
-        pattern.window.plot(ax)
-        ax.set(title=title, xlabel="x", ylabel="y", xlim=(x0, x1), ylim=(y0, y1))
-        ax.locator_params(nbins=5)
-        ax.ticklabel_format(style="plain", useOffset=False)
+    _panel(axes[0], maps["mean"], maps, pattern, "Mean intensity", _UNIT, "viridis")
+    _panel(axes[1], maps["sd"] / maps["mean"], maps, pattern, "Uncertainty", "sd / mean", "magma")
     if points:
         pattern.plot(axes[0], color="white", alpha=0.7)
     return figure
+
+
+def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: bool) -> Any:
+    """A figure of each type's mean intensity."""
+    import matplotlib.pyplot as plt
+
+    columns = min(len(patterns), 2 if len(patterns) == 4 else 3)
+    rows, aspect = -(-len(patterns) // columns), _aspect(next(iter(patterns.values())))
+    figure = plt.figure(figsize=(5.2 * columns, rows * (3.9 * aspect + 0.8)), layout="constrained")
+    for number, (name, pattern) in enumerate(patterns.items(), start=1):
+        ax = figure.add_subplot(rows, columns, number)
+        _panel(ax, maps["mean"].sel(type=name), maps, pattern, name, _UNIT, "viridis")
+        if points:
+            pattern.plot(ax, color="white", alpha=0.7)
+    return figure
+
+
+def plot_pairs(bands: xr.Dataset, ax: Any) -> Any:
+    """The mean pair correlation and its band, for each pair of types."""
+    import matplotlib.pyplot as plt
+
+    ax = ax or plt.subplots()[1]
+    for first, second in combinations_with_replacement(bands["type_a"].values, 2):
+        band = bands.sel(type_a=first, type_b=second)
+        [line] = ax.plot(
+            band["r"], band["mean"], label=first if first == second else f"{first} and {second}"
+        )
+        ax.fill_between(
+            band["r"], band["lower"], band["upper"], color=line.get_color(), alpha=0.2, lw=0
+        )
+    ax.axhline(1, color="black", lw=0.5)
+    ax.set(xlabel="r", ylabel="pair correlation")
+    ax.legend()
+    return ax

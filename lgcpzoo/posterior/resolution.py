@@ -11,17 +11,18 @@ def resolution_problems(record: Record) -> list[str]:
     fields = zip(problem.fields.items(), problem.prior_ranges, record.ranges, strict=True)
     for (name, obs), (prior_low, prior_median), draws in fields:
         assert obs.domain is not None
-        (size, cell), pad, median = obs.domain._resolution, obs.domain.pad, float(np.median(draws))
-        if min(median, prior_median) < cell:
-            which, value = ("posterior", median) if median < cell else ("prior", prior_median)
+        (size, cell), pad = obs.domain._resolution, obs.domain.pad
+        shortest, longest = np.median(draws, axis=0)
+        if min(shortest, prior_median) < cell:
+            which, value = ("posterior", shortest) if shortest < cell else ("prior", prior_median)
             messages.append(
                 f"The {which} median range of {name!r}, {value:.4g}, is below the {size}, "
                 f"{cell:.4g}, which cannot resolve such a field. Use a finer domain, or "
                 "a prior on longer ranges."
             )
-        if max(median, prior_low) > pad:
+        if max(longest, prior_low) > pad:
             which, value = (
-                ("posterior median", median) if median > pad else ("prior 10% point", prior_low)
+                ("posterior median", longest) if longest > pad else ("prior 10% point", prior_low)
             )
             messages.append(
                 f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, "

@@ -13,15 +13,18 @@ from lgcpzoo.errors import DataWarning, InputError, one_of, warn, whole
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
-from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows
+from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows, superposed
 from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
+from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.posterior.classes import Classes
 from lgcpzoo.posterior.export import to_arviz
-from lgcpzoo.posterior.plots import plot_intensity
+from lgcpzoo.posterior.pairs import pair_draws, pair_summary
+from lgcpzoo.posterior.plots import plot_intensity, plot_pairs, plot_types
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.sites.model import extras_of
 
 Thresholds = float | Sequence[float] | None
 
@@ -49,10 +52,24 @@ def _within(region: Any, window: Window) -> Any:
     return inside
 
 
+def _inside(xy: Any, window: Window) -> np.ndarray:
+    """A user's locations, which must lie in the window."""
+    points = as_coordinates([xy] if np.shape(xy) == (2,) else xy, window)
+    outside = ~window.contains(points)
+    if outside.any():
+        raise InputError(
+            f"{describe_rows(points, outside, 'lie outside the window')}, which spans "
+            f"{describe_extent(window.bounds)}. The fit says nothing about them."
+        )
+    return points
+
+
 class Fit:
     """A fitted model. Print it for the priors, the summary and the verdict.
 
-    Where a model has several `observe` calls, `site` names the one that is meant.
+    Where a model has several `observe` calls, `site` names the one that is meant. In a
+    multitype model it names a type. Without it, maps and predictions then gain the dimension
+    `type`, and counts and simulations are of all types together.
 
     Attributes:
         model: The model that was fitted.
@@ -71,16 +88,26 @@ class Fit:
         method: str,
         options: dict[str, Any],
         seed: int,
-        record: Record,
+        record: Draws,
         report: Report,
         warnings: list[str],
     ) -> None:
         self.model, self.method, self.seed = model, method, seed
-        self.priors = {} if method == "mle" else dict(record.problem.priors)
+        self.priors = {} if method == "mle" else dict(record.priors)
         self.diagnostics = report.diagnostics
         self.converged = not report.problems
         self.warnings = warnings
-        self._args, self._options, self._record, self._report = args, options, record, report
+        self._args, self._options, self._draws, self._report = args, options, record, report
+        self._extras = extras_of(model)
+
+    @property
+    def _record(self) -> Record:
+        if not isinstance(self._draws, Record):
+            raise InputError(
+                "This model's points depend on each other, so it has no intensity surface to map, "
+                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive."
+            )
+        return self._draws
 
     @functools.cached_property
     def idata(self) -> Any:
@@ -94,7 +121,7 @@ class Fit:
             "inference_library_version": version("lgcpzoo"),
             "method": self.method,
         }
-        return to_arviz(self._record, self._report, attributes)
+        return to_arviz(self._draws, self._report, attributes)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's `mean`, `sd` and equal-tailed interval (`lower`, `upper`), unrounded.
@@ -102,10 +129,33 @@ class Fit:
         Samplers add `mcse_mean`, `ess_bulk`, `ess_tail` and `r_hat`. Under `mle` the columns
         are the estimate, its standard error and the Wald interval.
         """
-        return parameter_table(self._record, self._report, interval)
+        return parameter_table(self._draws, self._report, interval)
 
     def _surface(self, site: str | None) -> Surface:
         return Surface(self._record, _choose("site", site, self._record.problem.observations))
+
+    def _types(self, site: str | None) -> list[str]:
+        """All types of a multitype model, if no site is named; otherwise none."""
+        return (
+            list(self._record.problem.observations)
+            if site is None and self._extras.type_mark
+            else []
+        )
+
+    def _by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
+        if types := self._types(site):
+            return xr.concat(
+                [function(self._surface(one)) for one in types],
+                pd.Index(types, object, name="type"),
+                data_vars="all",
+            )
+        return function(self._surface(site))
+
+    def _pattern(self, site: str | None) -> PointPattern:
+        """The points that `simulate` imitates."""
+        if site is None and self._extras.pattern is not None:
+            return self._extras.pattern
+        return self._surface(site).obs.pattern
 
     def _map(
         self,
@@ -115,11 +165,13 @@ class Fit:
         cell: float | None,
         site: str | None,
     ) -> xr.Dataset:
-        surface = self._surface(site)
-        window = surface.obs.window
-        tiling = surface.obs._map if cell is None else map_cells(window, cell, most=500_000)
-        tiles, draws = surface.tile_means(quantity, tiling)
-        return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
+        def one(surface: Surface) -> xr.Dataset:
+            window = surface.obs.window
+            tiling = surface.obs._map if cell is None else map_cells(window, cell, most=500_000)
+            tiles, draws = surface.tile_means(quantity, tiling)
+            return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
+
+        return self._by_type(one, site)
 
     def intensity(
         self,
@@ -187,10 +239,46 @@ class Fit:
         name = _choose("name", name, fields)
         obs, draws = fields[name], self._record.fields[list(fields).index(name)]
         tiles, _, xy = obs._map.cut(obs.window.geometry)
-        values = (
-            draws @ obs.domain.projection(xy).T if isinstance(obs.domain, Mesh) else draws[:, tiles]
+
+        def one(own: np.ndarray) -> xr.Dataset:
+            values = (
+                own @ obs.domain.projection(xy).T if isinstance(obs.domain, Mesh) else own[:, tiles]
+            )
+            return as_map(summarise(values, interval, exceed), obs._map, tiles, obs.window.crs)
+
+        if not (types := self._types(None)) or isinstance(obs.domain, Mesh):
+            return one(draws)
+        parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
+        return self._by_type(lambda surface: one(parts[surface.site]), None)
+
+    def pair_correlation(self, r: Any, *, draws: int = 1000) -> xr.DataArray:
+        """The pair correlation that the parameters imply, on `draw`, `type_a`, `type_b` and `r`.
+
+        It is the model's own, with the fields averaged out and any covariates at their means.
+
+        Args:
+            r: One or more distances.
+            draws: About how many evenly spaced draws to use.
+        """
+        if self._extras.pair_correlation is None:
+            raise InputError(
+                "This model has no formula for its pair correlation. Estimate it from "
+                "fit.simulate(n, seed=0, field='fresh') with lz.stats.pair_correlation."
+            )
+        types = list(self._record.problem.observations)
+        return pair_draws(
+            self._draws, self._extras.pair_correlation, types, r, whole("draws", draws, least=10)
         )
-        return as_map(summarise(values, interval, exceed), obs._map, tiles, obs.window.crs)
+
+    def pair_correlation_summary(
+        self, r: Any, *, interval: float = 0.95, draws: int = 1000
+    ) -> xr.Dataset:
+        """That function's credible bands, with the variables of `intensity`, and diagnostics."""
+        return pair_summary(self.pair_correlation(r, draws=draws), interval)
+
+    def plot_pair_correlation(self, r: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
+        """Draw the mean and the band for each pair of types. Returns the Matplotlib axes."""
+        return plot_pairs(self.pair_correlation_summary(r, interval=interval, draws=400), ax)
 
     def class_probability(self, *, site: str | None = None) -> xr.DataArray:
         """A map, on `class`, `y` and `x`, of the posterior probability of each class."""
@@ -216,6 +304,8 @@ class Fit:
                 only the draws whose fields were kept are used.
             thinned: True counts the survey's detections, and not all points.
         """
+        if types := self._types(site):
+            return np.sum([self.count(region, site=one) for one in types], axis=0)
         surface = self._surface(site)
         if region is None:
             return (self._record.detections if thinned else self._record.totals)[
@@ -252,22 +342,18 @@ class Fit:
             covariates: Values to use in place of the fitted covariates' own: for each name one
                 value, or one for each location. A factor's are level names.
         """
-        surface = self._surface(site)
-        window = surface.obs.window
-        points = as_coordinates([xy] if np.shape(xy) == (2,) else xy, window)
-        outside = ~window.contains(points)
-        if outside.any():
-            raise InputError(
-                f"{describe_rows(points, outside, 'lie outside the window')}, which spans "
-                f"{describe_extent(window.bounds)}. The fit says nothing about them."
+
+        def one(surface: Surface) -> xr.Dataset:
+            points = _inside(xy, surface.obs.window)
+            extended = surface.obs._extended(
+                np.zeros(len(points), dtype=int), covariates or {}, xy=points
             )
-        extended = surface.obs._extended(
-            np.zeros(len(points), dtype=int), covariates or {}, xy=points
-        )
-        result = summarise(
-            surface.predict("parent", extended, self.model, self._args), interval, exceed
-        )
-        return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
+            result = summarise(
+                surface.predict("parent", extended, self.model, self._args), interval, exceed
+            )
+            return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
+
+        return self._by_type(one, site)
 
     def simulate(
         self,
@@ -289,26 +375,46 @@ class Fit:
         """
         fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
         rng = np.random.default_rng(whole("seed", seed, least=0))
-        surface = self._surface(site)
+        count = whole("n", n)
+        quantity: Quantity = "thinned" if thinned else "parent"
+        if self._extras.simulate is not None:
+            return self._draws.simulate(self._extras.simulate, count, rng)
+        types = self._types(site)
+        surface = self._surface(types[0] if types else site)
         surface = surface if without_class is None else surface.without_class(without_class)
-        return surface.simulate("thinned" if thinned else "parent", whole("n", n), rng, fresh=fresh)
+        record, picks = surface.picked(count, rng, fresh=fresh)
+        patterns = {
+            one: Surface(record, one).simulate(quantity, picks, rng)
+            for one in types or [surface.site]
+        }
+        if not types:
+            return patterns[surface.site]
+        return [
+            superposed(dict(zip(types, own, strict=True)), str(self._extras.type_mark))
+            for own in zip(*patterns.values(), strict=True)
+        ]
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
     ) -> Any:
         """Map the mean intensity, with the points, and its uncertainty. Returns the figure."""
+        if types := self._types(site):
+            return plot_types(
+                self.intensity(cell=cell), {one: self._pattern(one) for one in types}, points=points
+            )
         pattern = self._surface(site).obs.pattern
         return plot_intensity(self.intensity(cell=cell, site=site), pattern, points=points)
 
     def __repr__(self) -> str:
         title = getattr(self.model, "title", getattr(self.model, "__name__", "Model"))
-        chains, draws = self._record.shape
+        chains, draws = self._draws.shape
         size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
         lines = [title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
         if self.priors:
             lines += ["", "Priors", *(f"  {n} ~ {text}" for n, text in self.priors.items())]
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
-        for site, obs in self._record.problem.observations.items():
+        sites = self._draws.problem.observations if isinstance(self._draws, Record) else {}
+        for site, obs in sites.items():
             total = self._record.totals[site]
             low, high = np.quantile(total, [0.025, 0.975])
             centre = self.diagnostics["count"][site] if self.method == "mle" else total.mean()

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.geometry.tiling import Ints, Tiling
-from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.recording import Report
 
 
 def _tails(interval: float) -> tuple[float, float]:
@@ -19,7 +20,7 @@ def _tails(interval: float) -> tuple[float, float]:
     return (1 - interval) / 2, (1 + interval) / 2
 
 
-def parameter_table(record: Record, report: Report, interval: float) -> pd.DataFrame:
+def parameter_table(record: Draws, report: Report, interval: float) -> pd.DataFrame:
     """A row for each reported number."""
     tails = _tails(interval)
     rows: dict[str, np.ndarray] = {}
@@ -31,9 +32,7 @@ def parameter_table(record: Record, report: Report, interval: float) -> pd.DataF
         else:
             mean, sd = columns.mean(axis=0), (columns - columns[0]).std(axis=0, ddof=1)
             ends = np.quantile(columns, tails, axis=0)
-        rows.update(
-            zip(record.problem.labels(name), np.column_stack([mean, sd, *ends]), strict=True)
-        )
+        rows.update(zip(record.labels(name), np.column_stack([mean, sd, *ends]), strict=True))
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper"])
     return table if report.table is None else table.join(report.table)
 

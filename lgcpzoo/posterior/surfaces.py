@@ -112,16 +112,19 @@ class Surface:
         unseen = rng.poisson(np.maximum(expected - detected, 0))
         return pd.DataFrame({"expected": expected, "realised": seen + unseen}).rename_axis("draw")
 
-    def simulate(
-        self, quantity: Quantity, count: int, rng: np.random.Generator, *, fresh: bool = False
-    ) -> list[PointPattern]:
-        """Poisson patterns, each from another draw of the intensity while draws last."""
-        nodes, patterns = self.obs._nodes, []
+    def picked(self, count: int, rng: np.random.Generator, *, fresh: bool) -> tuple[Record, Ints]:
+        """A record and `count` of its kept draws, each another while draws last."""
         picks = np.resize(rng.permutation(len(self.record.kept)), count)
-        if fresh:
-            with jax.enable_x64(True):
-                record = self.record.with_fresh_fields(picks, rng)
-            return Surface(record, self.site).simulate(quantity, count, rng)
+        if not fresh:
+            return self.record, picks
+        with jax.enable_x64(True):
+            return self.record.with_fresh_fields(picks, rng), rng.permutation(count)
+
+    def simulate(
+        self, quantity: Quantity, picks: Ints, rng: np.random.Generator
+    ) -> list[PointPattern]:
+        """A Poisson pattern from each of some draws of the intensity."""
+        nodes, patterns = self.obs._nodes, []
         for rates in (row for batch in self.batches(quantity, picks) for row in batch):
             if quantity == "thinned" and nodes.coverage is not None:
                 xy, marks = nodes.coverage.scatter(rates[len(nodes.pieces) :], rng)
@@ -151,7 +154,7 @@ class Surface:
                 problem = read_model(model, args)
         except (TypeError, ValueError) as error:
             raise InputError(refusal.format(f"with more nodes it fails ({error})")) from error
-        if problem.observations.get(self.site) is not extended:
+        if not isinstance(model, Model) and problem.observations.get(self.site) is not extended:
             raise InputError(refusal.format("its observation is not among its arguments"))
         old, first = len(self.obs), np.arange(1)
         before, after = (next(self.batches(quantity, first, own)) for own in (None, problem))

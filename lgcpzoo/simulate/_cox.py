@@ -15,7 +15,7 @@ from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Rate, Seed, generator
 
 
-def correlation(distance: Floats, range_: float, nu: float) -> Floats:
+def correlation(distance: Floats, range_: Any, nu: float) -> Floats:
     """The Matérn correlation."""
     if nu > 50:
         return np.exp(-2 * (distance / range_) ** 2)

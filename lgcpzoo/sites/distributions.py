@@ -1,5 +1,6 @@
-"""Distributions that NumPyro lacks."""
+"""Distributions that NumPyro lacks, and typical values of any."""
 
+import contextlib
 import math
 from typing import Any, ClassVar
 
@@ -7,33 +8,104 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jax.scipy.special import ndtr
 from numpyro.distributions import constraints
-from scipy.special import ndtri
+from scipy.special import gammaln, ndtri
 
 
-class OrderedNormal(dist.Distribution):
-    """`size` independent zero-mean normals, in ascending order."""
+def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
+    """A value about `score` sd into a prior, below which lies `share`; None if there is no way."""
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    if isinstance(prior, Sorted | NearOrthogonal):
+        return prior.typical(score)
+    if isinstance(prior, dist.Normal | dist.StudentT):
+        return prior.loc + score * prior.scale
+    if isinstance(prior, dist.Gamma | dist.InverseGamma):
+        ratio = prior.concentration / prior.rate
+        return (ratio if isinstance(prior, dist.Gamma) else 1 / ratio) * jnp.exp(
+            score / jnp.sqrt(1 + prior.concentration)
+        )
+    for way in (lambda: prior.icdf(share), lambda: prior.mean + score * jnp.sqrt(prior.variance)):
+        with contextlib.suppress(NotImplementedError, ImportError):
+            return way()
+    return None
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"scale": constraints.positive}
-    support = constraints.ordered_vector
 
-    def __init__(self, scale: float, size: int) -> None:
-        self.scale = scale
+class Sorted(dist.Distribution):
+    """`size` independent draws of `each`, which is for any real or any positive number, sorted."""
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    pytree_data_fields = ("each",)
+
+    def __init__(self, each: dist.Distribution, size: int) -> None:
+        self.each = each
         super().__init__(event_shape=(size,), validate_args=False)
 
+    @constraints.dependent_property(is_discrete=False, event_dim=1)
+    def support(self) -> Any:
+        real = self.each.support == constraints.real
+        return constraints.ordered_vector if real else constraints.positive_ordered_vector
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return self.scale * jnp.sort(jax.random.normal(key, sample_shape + self.event_shape))
+        return jnp.sort(self.each.sample(key, sample_shape + self.event_shape))
 
     def log_prob(self, value: Any) -> jax.Array:
-        each = jax.scipy.stats.norm.logpdf(value, scale=self.scale)
-        return jnp.sum(each, axis=-1) + math.lgamma(self.event_shape[0] + 1)
+        return jnp.sum(self.each.log_prob(value), axis=-1) + math.lgamma(self.event_shape[0] + 1)
 
-    def icdf(self, q: Any) -> jax.Array:
-        """Not a quantile, but a typical value that moves with `q`, at which a search can start."""
+    def typical(self, score: Any) -> Any:
+        """Evenly spaced quantiles, moved and spread out by `score`."""
         size = self.event_shape[0]
-        return self.scale * (
-            ndtri(np.arange(1, size + 1) / (size + 1)) / 2 + jax.scipy.special.ndtri(q)
+        scores = ndtri(np.arange(1, size + 1) / (size + 1)) * jnp.exp(score / 2) / 2 + score
+        return typical(self.each, scores, ndtr(scores))
+
+
+def gram_schmidt(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The rows made orthonormal, and the length that each had once it was orthogonal."""
+    rows: list[jax.Array] = []
+    lengths = []
+    for row in matrix:
+        for earlier in rows:
+            row = row - jnp.sum(row * earlier) * earlier
+        lengths.append(jnp.sqrt(jnp.sum(row**2)))
+        rows.append(row / lengths[-1])
+    return jnp.stack(rows), jnp.stack(lengths)
+
+
+class NearOrthogonal(dist.Distribution):
+    """A square matrix whose `gram_schmidt` is a uniform rotation or reflection.
+
+    Its entries are independent normals tilted by a power of the determinant. That keeps it far
+    from singular matrices, near which the rotation would swing wildly.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.independent(constraints.real, 2)
+    _POWER = 12
+
+    def __init__(self, size: int) -> None:
+        super().__init__(event_shape=(size, size), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        size, (first, second) = self.event_shape[0], jax.random.split(key)
+        freedom = self._POWER + size
+        tall = jax.random.normal(first, (*sample_shape, size, freedom))
+        root = jnp.linalg.cholesky(tall @ tall.mT / freedom)
+        return root @ jax.random.orthogonal(second, size, sample_shape)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        size, power = self.event_shape[0], self._POWER
+        freedom, halves = power + size, np.arange(1, size + 1) / 2
+        lengths = jnp.vectorize(gram_schmidt, signature="(n,n)->(n,n),(n)")(value)[1]
+        moment = np.sum(
+            gammaln(halves + power / 2) - gammaln(halves) + power / 2 * np.log(2 / freedom)
         )
+        normal = jax.scipy.stats.norm.logpdf(value, scale=freedom**-0.5).sum(axis=(-2, -1))
+        return normal + power * jnp.log(lengths).sum(axis=-1) - moment
+
+    def typical(self, score: Any) -> jax.Array:
+        """The identity, with every entry moved by `score` of its sd."""
+        return jnp.eye(self.event_shape[0]) + score / math.sqrt(self._POWER)
 
 
 class TruncatedExponential(dist.Distribution):

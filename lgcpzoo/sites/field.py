@@ -68,6 +68,21 @@ class FieldRequest:
     observations: tuple[Observation, ...]
     at_nodes: list[jax.Array] | None = None
 
+    @property
+    def components(self) -> int:
+        """How many values the field has at each place."""
+        return getattr(self.field, "components", 1)
+
+    def projection(self, obs: Observation) -> Projection:
+        """From the field's values to an observation's nodes, one component after another."""
+        one = Projection.onto(obs)
+        if self.components == 1 or one.indices is None:
+            return one
+        firsts = np.arange(0, self.field.value_size, self.field.value_size // self.components)
+        return Projection(
+            np.add.outer(firsts, one.indices[0]).reshape(1, -1).astype(np.int32), None
+        )
+
 
 def check_smoothness(nu: Any) -> None:
     """Refuse a fixed smoothness that is neither positive nor infinite."""
@@ -161,4 +176,4 @@ def place_field(
     if request.at_nodes is not None:
         return request.at_nodes
     values: Any = numpyro.deterministic(name, field.colour(matern, white)[0])
-    return [Projection.onto(one)(values) for one in observations]
+    return [request.projection(one)(values) for one in observations]

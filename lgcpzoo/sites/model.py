@@ -7,7 +7,34 @@ from typing import Any
 
 import jax
 
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.sites.observation import Observation
+
+
+@dataclass(frozen=True, eq=False)
+class Extras:
+    """What a model offers to `fit` and to its result, beyond its NumPyro function.
+
+    Attributes:
+        engines: Its own engines, each called with the model, a Generator and the options.
+        methods: The only methods that can fit it, the default first; empty for all.
+        type_mark: Where its sites are the types of one pattern, the mark that tells them apart.
+        pair_correlation: Maps draws of the variables, and distances, to (draw, type, type, r).
+        pattern, simulate: For a model with no intensity surface: its points, and a function from
+            one draw of the variables and a Generator to a new pattern.
+    """
+
+    engines: dict[str, Callable[..., Any]] = field(default_factory=dict)
+    methods: tuple[str, ...] = ()
+    type_mark: str | None = None
+    pair_correlation: Callable[..., Any] | None = None
+    pattern: PointPattern | None = None
+    simulate: Callable[..., PointPattern] | None = None
+
+
+def extras_of(model: Any) -> Extras:
+    """Those of a zoo model; a user's function has none."""
+    return model._extras if isinstance(model, Model) else Extras()
 
 
 @jax.tree_util.register_dataclass
@@ -16,7 +43,7 @@ class Model:
     """A model of the zoo. Calling it, with no arguments, runs it as a NumPyro model.
 
     Attributes:
-        observation: The nodes on which it is observed.
+        observation: The nodes on which it is observed; None if it has no intensity surface.
         title: The model in one line.
         priors: Each variable's prior in words, in the user's units.
         dims: The labelled axes of those variables that have any.
@@ -24,10 +51,11 @@ class Model:
 
     _parts: dict[str, Any]
     _function: Callable[..., None] = field(metadata={"static": True})
-    observation: Observation = field(metadata={"static": True})
+    observation: Any = field(metadata={"static": True})
     title: str = field(metadata={"static": True})
     priors: dict[str, str] = field(metadata={"static": True})
     dims: dict[str, dict[str, list[Any]]] = field(metadata={"static": True})
+    _extras: Extras = field(default=Extras(), metadata={"static": True})
 
     def __call__(self) -> None:
         self._function(self.observation, **self._parts)

@@ -1,6 +1,7 @@
 """A pattern's events and the quadrature of its window, as one set of nodes."""
 
 import copy
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -211,6 +212,13 @@ class Observation:
         extended = copy.copy(self)
         extended._set(nodes.with_more(nodes.xy[like] if xy is None else xy, values, distance))
         return extended
+
+    def _of_points(self, rows: np.ndarray) -> "Observation":
+        """The same nodes, with only some of the points as events."""
+        part = copy.copy(self)
+        part.pattern = self.pattern[rows]
+        part._set(dataclasses.replace(self._nodes, events=self._nodes.events[rows]))
+        return part
 
     def __len__(self) -> int:
         return len(self.weights)

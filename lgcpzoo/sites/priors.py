@@ -16,10 +16,13 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.sites.distributions import Sorted
 
 # A NumPyro distribution, or a value at which the variable is fixed.
 Prior = Any
 START_KEY = "lgcpzoo_start"
+# A deterministic site whose name ends so is kept for every draw, but not reported.
+KEPT_SUFFIX = "@kept"
 
 
 def _tail(name: str, value: float, probability: float) -> tuple[float, float]:
@@ -117,6 +120,8 @@ def describe(prior: Prior) -> str:
         return f"fixed at {_show(prior)}"
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
+    if isinstance(prior, Sorted):
+        return describe(prior.each) + ", sorted" * (prior.event_shape[0] > 1)
     kind = type(prior).__name__
     values = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
     if any(isinstance(value, jax.core.Tracer) for value in values.values()):

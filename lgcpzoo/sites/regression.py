@@ -78,10 +78,11 @@ class Regression:
         return dataclasses.replace(self, columns=matrix.T, offset=offset)
 
     def __call__(self, level: Any = None) -> jax.Array:
-        """Sample the coefficients, and return the linear predictor at the nodes.
+        """Sample the coefficients, and return the linear predictor at the nodes."""
+        return self.predictor(self.coefficients(level))
 
-        `level`, if given, takes the place of the intercept's standard normal.
-        """
+    def coefficients(self, level: Any = None) -> jax.Array:
+        """Sample them. `level`, if given, takes the place of the intercept's standard normal."""
         coefficients: Any
         if self.whole is not None:
             coefficients = draw(self.name, self.whole)
@@ -93,8 +94,40 @@ class Regression:
             free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
             mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
             coefficients = numpyro.deterministic(self.name, mixed)
+        return coefficients
+
+    def predictor(self, coefficients: Any) -> Any:
+        """The linear predictor at the nodes."""
         linear = coefficients @ self.columns
         return linear if self.offset is None else linear + self.offset
+
+    def _free_priors(self) -> list[Prior]:
+        count = len(self.centre) - len(self.own)
+        return [dist.Normal()] * count + [self.own[label] for label in sorted(self.own)]
+
+    def as_normal(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The coefficients as `centre + root @ standard normals`; None if their prior is not so."""
+        each = [_normal(p) for p in (self._free_priors() if self.whole is None else [self.whole])]
+        if any(one is None for one in each):
+            return None
+        means, sds = (
+            np.broadcast_to(np.hstack(own), len(self.centre)) for own in zip(*each, strict=True)
+        )
+        if self.whole is not None:
+            return means, np.diag(sds)
+        return self.centre + self.mixing @ means, self.mixing * sds
+
+    def sites_for(self, standard: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of the sampled sites for the standard normals of `as_normal`."""
+        if self.whole is not None:
+            mean, sd = _normal(self.whole)
+            return {self.name: mean + sd * standard}
+        count = len(self.centre) - len(self.own)
+        own = {
+            f"_{label}": np.dot(_normal(self.own[label]), (1, z))
+            for label, z in zip(sorted(self.own), standard[count:], strict=True)
+        }
+        return {f"_{self.name}": standard[:count], **own}
 
     def describe(self) -> dict[str, str]:
         """Each coefficient's prior, in words."""
@@ -113,6 +146,19 @@ class Regression:
             else:
                 texts[label] = describe(dist.Normal(mean, np.linalg.norm(row), validate_args=False))
         return texts
+
+
+def _normal(prior: Prior) -> Any:
+    """The mean and the sd of a normal prior or a fixed value; None for any other."""
+    if not isinstance(prior, dist.Distribution):
+        return prior, np.zeros_like(prior)
+    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        prior = prior.base_dist
+    return (
+        (np.asarray(prior.loc, float), np.asarray(prior.scale, float))
+        if isinstance(prior, dist.Normal)
+        else None
+    )
 
 
 def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:

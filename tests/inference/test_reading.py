@@ -11,6 +11,7 @@ import pytest
 import lgcpzoo as lz
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.roles import find_roles
+from lgcpzoo.sites.distributions import Sorted
 from tests.helpers import SQUARE, slope_covariates, small_pattern, uniform_pattern
 
 OBS = lz.Observation(uniform_pattern(50), lz.Grid(SQUARE, 25, 50), step=25)
@@ -133,3 +134,12 @@ def test_a_density_that_is_not_finite_is_a_fit_error(method):
 def test_bad_options(small_model, options, message):
     with pytest.raises(lz.InputError, match=message):
         lz.fit(small_model, **{"seed": 0, **options})
+
+
+def test_the_gaps_of_a_sorted_prior_have_a_scale(float64):
+    obs = lz.Observation(uniform_pattern(3), step=50)
+
+    def model():
+        lz.observe("points", obs, numpyro.sample("cuts", Sorted(dist.LogNormal(-1.1, 0.75), 3))[0])
+
+    assert read_model(model, ()).spread.min() > 0.1

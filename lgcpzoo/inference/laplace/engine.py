@@ -77,7 +77,7 @@ def run_laplace(
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
     variables = problem.run(at_mode[None], values).variables
     diagnostics = {
-        "mode": {name: variables[name][0] for name in problem.variables},
+        "mode": {name: variables[name][0] for name in record.variables},
         "outer_parameters": [
             name for name, part in problem.sites.items() if not linear[part].all()
         ],

@@ -9,12 +9,13 @@ import numpy as np
 
 from lgcpzoo.errors import InputError, positive, whole
 from lgcpzoo.inference.convergence import judge_chains
-from lgcpzoo.inference.coordinates import fit_coordinates, starting_state
+from lgcpzoo.inference.coordinates import fit_coordinates
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling.chains import Chains, Stretch
 from lgcpzoo.inference.sampling.transitions import STATS, advance, jittered_hmc, no_u_turn
+from lgcpzoo.inference.starts import starting_states
 from lgcpzoo.inference.target import Target
 
 # The share of the warm-up in each window. All but the last end by refitting the coordinates.
@@ -62,10 +63,12 @@ def _chains(
         chains = Chains(problem, target, run, coordinates, list(states), rng)
         chains.step_size, chains.duration = tuning
         return chains
-    start = starting_state(problem, target)
-    coordinates = fit_coordinates(problem, target, start[None])
-    scatter = np.where(np.arange(len(start)) < problem.size, 1.0, 0.3)
-    positions = coordinates.position(start) + scatter * rng.normal(size=(count, len(start)))
+    starts = starting_states(problem, target, count)
+    coordinates = fit_coordinates(problem, target, starts[:1])
+    scatter = np.where(np.arange(starts.shape[1]) < problem.size, 1.0, 0.3)
+    positions = [coordinates.position(start) for start in starts] + scatter * rng.normal(
+        size=starts.shape
+    )
     return Chains(problem, target, run, coordinates, list(coordinates.state(positions)), rng)
 
 

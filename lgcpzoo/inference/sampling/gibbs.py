@@ -12,13 +12,14 @@ from blackjax.mcmc import mala
 
 from lgcpzoo.errors import whole
 from lgcpzoo.inference.convergence import judge_chains
-from lgcpzoo.inference.coordinates import Coordinates, inverse_root, starting_state
+from lgcpzoo.inference.coordinates import Coordinates, inverse_root
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling import pcnl
 from lgcpzoo.inference.sampling.chains import Chains
 from lgcpzoo.inference.sampling.transitions import Tuning, empty_records
+from lgcpzoo.inference.starts import starting_states
 from lgcpzoo.inference.target import Floats, Target, hessian_rows
 
 _ACCEPTANCE = 0.574
@@ -175,10 +176,8 @@ def run_pcnl(
     began = time.perf_counter()
     target = Target.of(problem)._replace(centring=np.zeros(len(problem.fields)))
     if problem.warm is None:
-        start = starting_state(problem, target)
-        states = start + 0.3 * rng.normal(size=(count, len(start))) * (
-            np.arange(len(start)) >= problem.size
-        )
+        states = starting_states(problem, target, count)
+        states[:, problem.size :] += 0.3 * rng.normal(size=(count, target.white_size))
     else:
         states = problem.warm
     group = Chains(

@@ -1,0 +1,64 @@
+"""The sigmoidal model's two engines on Lansing's maples and hickories: two chains on two cores.
+
+Squares of three sizes show how each grows with the number of points. The exact sampler's runs are
+too short on all but the smallest to measure an ESS. Their bound counts every sweep as independent.
+"""
+
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.harness import in_fresh_process, score_draws, show
+
+SWEEPS = {0.25: 4000, 0.5: 150, 1: 8}
+
+
+def measure(side: float, options: dict) -> dict:
+    import lgcpzoo as lz
+
+    warnings.simplefilter("ignore", lz.LgcpzooWarning)
+    trees = lz.datasets.lansing().pattern
+    trees = trees[
+        trees.marks["species"].isin(["maple", "hickory"]) & (trees.xy <= side).all(axis=1)
+    ]
+    pattern = lz.PointPattern(trees.xy, lz.Window.box(0, 0, side, side), trees.marks)
+    # The exact sampler's grid only carries its maps, so a small one leaves its sweeps to be timed.
+    grid = lz.Grid(pattern.window, side / 8) if options["method"] == "augmented" else None
+    began = time.perf_counter()
+    fit = lz.fit(
+        lz.models.sigmoidal(pattern, types="species", domain=grid), chains=2, seed=0, **options
+    )
+    whole, figures, posterior = time.perf_counter() - began, fit.diagnostics, fit.idata.posterior
+    varying = [
+        np.reshape(posterior[name].values, (2, posterior.sizes["draw"], -1))
+        for name in ("bound", "beta", "range", "covariance")
+    ]
+    if options["method"] == "mcmc":
+        return {"points": len(pattern), **score_draws(np.dstack(varying), whole, figures)}
+    seconds = figures["seconds_per_sweep"]
+    row = {"points": len(pattern), "s/sweep": seconds, "ESS/s at most": 2 / seconds}
+    if figures["sweeps"] < 2000:
+        return row
+    return row | score_draws(
+        np.dstack(varying), whole, {"sampling_seconds": seconds * figures["sweeps"] / 2}
+    )
+
+
+def run(folder: Path) -> dict:
+    rows = {}
+    for side, sweeps in SWEEPS.items():
+        thin = max(sweeps // 400, 1)
+        exact = {
+            "method": "augmented",
+            "thin": thin,
+            "draws": sweeps // thin,
+            "warmup": max(sweeps // thin // 8, 4),
+        }
+        rows[f"default, side {side}"] = in_fresh_process(measure, side, {"method": "mcmc"})
+        rows[f"augmented, side {side}"] = in_fresh_process(measure, side, exact)
+    show(rows)
+    ratio = rows["default, side 1"]["ESS/s sampling"] / rows["augmented, side 1"]["ESS/s at most"]
+    print(f"On all of Lansing the default is at least {ratio:.0f} times as efficient")
+    return {"table": rows, "least_ratio": ratio}

@@ -1,0 +1,51 @@
+"""Where chains begin."""
+
+import numpy as np
+
+from lgcpzoo.errors import FitError
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.roles import find_roles
+from lgcpzoo.inference.target import Floats, Target, climb, probe
+
+_TRIALS = 12
+# A start whose log density is within this of the best one's gets chains too.
+_RIVAL = 5.0
+
+
+def starting_states(problem: Problem, target: Target, count: int) -> Floats:
+    """A state for each chain that fits the points roughly, with the covariances at their priors.
+
+    Where a model is known to have several modes, the chains are spread over the likely ones, so
+    that their disagreement shows.
+    """
+    held = find_roles(problem).covariance
+    for name in problem.held:
+        held[problem.sites[name]] = True
+    origin = np.concatenate([problem.start, np.zeros(target.white_size)])
+    white = np.arange(problem.size, len(origin))
+
+    def without_fields(state: Floats) -> Floats:
+        return climb(target, state, np.flatnonzero(~held), problem.spread[~held], dense=True)
+
+    def with_fields(state: Floats) -> Floats:
+        # Classes get the first chance to explain the pattern, or other fields would take it all.
+        for entries in (white[problem.dividing], white):
+            state = climb(target, state, entries, np.ones(len(entries)), dense=False)
+        return state
+
+    rough = [without_fields(origin)]
+    if not problem.dividers:
+        return np.tile(with_fields(rough[0]), (count, 1))
+    # Which class takes the dense cells, and which the sparse, depends on the start.
+    spread = np.pad(problem.spread * ~held, (0, len(white)))
+    for noise in np.random.default_rng(0).normal(size=(_TRIALS, len(origin))):
+        try:
+            found = without_fields(origin + 0.5 * spread * noise)
+        except FitError:
+            continue
+        if all((np.abs(found - other) > 0.05 * spread).any() for other in rough):
+            rough.append(found)
+    states = np.array([with_fields(state) for state in rough])
+    energies = np.array([probe.host(target, state, state)[0] for state in states])
+    order = np.argsort(energies)
+    return states[np.resize(order[energies[order] < energies.min() + _RIVAL], count)]

@@ -1,0 +1,153 @@
+"""Chains of the augmented sampler, recorded as draws of the NumPyro model."""
+
+import threading
+import time
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+from lgcpzoo.errors import InputError, one_of, whole
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.inference.convergence import judge_chains
+from lgcpzoo.inference.progress import progress_bar
+from lgcpzoo.inference.reading import read_model
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.models._augmented.sampler import USE_THE_DEFAULT, Sampler, State
+from lgcpzoo.models._augmented.sweep import Parameters
+from lgcpzoo.sites.model import Model
+
+_ACCEPTANCES = 0.8, 0.44  # of HMC, and of a range
+
+
+def _start(model: Model, sampler: Sampler, rng: np.random.Generator) -> State:
+    """Parameters scattered about their priors' centres, and flat fields."""
+    priors, size, bound = sampler.priors, sampler.types, sampler.bound
+    ranges = model._parts["fields"].range
+    if priors.range is not None:
+        ranges = np.median(
+            priors.range.sample(jax.random.key(rng.integers(2**31)), (5, size)), axis=0
+        )
+    parameters = Parameters(
+        np.asarray(bound.mean * rng.uniform(0.8, 1.2) if isinstance(bound, dist.Gamma) else bound),
+        0.2 * rng.normal(size=priors.centres.shape),
+        priors.scale * (0.6 * np.eye(size) + 0.1 * rng.normal(size=(size, size))),
+        np.asarray(ranges, dtype=float),
+    )
+    observed = sampler.as_thinned(sampler.layout.obs.pattern.xy)._replace(
+        labels=sampler.layout.codes
+    )
+    return sampler.redraw_thinned(State(parameters, observed), rng)
+
+
+class _Recorder:
+    """Turns states into the NumPyro model's unconstrained parameters, and fields on its cells."""
+
+    def __init__(self, model: Model, sampler: Sampler, record: Record) -> None:
+        self._parts, self._sampler, self._record = model._parts, sampler, record
+        trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+        self._inverses = {
+            name: biject_to(trace[name]["fn"].support).inv for name in record.problem.sites
+        }
+        tiling = model.observation._map
+        self._centres = np.stack(np.meshgrid(tiling.x, tiling.y), axis=-1).reshape(-1, 2)
+
+    def add(self, number: int, state: State, rng: np.random.Generator) -> None:
+        bound, standard, loadings, ranges = state.parameters
+        values = {"bound": bound, **self._parts["fields"].sites_for(ranges, loadings)}
+        for regression, own in zip(self._parts["beta"].each, standard, strict=True):
+            values |= regression.sites_for(own)
+        free = np.concatenate(
+            [np.ravel(inverse(values[name])) for name, inverse in self._inverses.items()]
+        )
+        fields = loadings @ self._sampler.latent_at(state, self._centres, rng).T
+        self._record.add(np.array([number]), free[None], [fields.reshape(1, -1)])
+
+
+def _require_small(model: Model, sampler: Sampler) -> None:
+    obs, bound = model.observation, sampler.bound
+    if not isinstance(obs.domain, Grid):
+        raise InputError("method='augmented' draws its maps on a Grid, and not on a Mesh.")
+    expected = float(bound.mean if isinstance(bound, dist.Gamma) else bound) * obs.window.area
+    for count, what in (
+        (max(expected, len(obs.pattern)), "points, thinned ones included"),
+        (obs._map.size, "cells of its maps"),
+    ):
+        if count > sampler.most_points:
+            raise InputError(
+                f"method='augmented' factorises dense matrices over about {count:.0f} {what}, and "
+                f"its limit is {sampler.most_points}. {USE_THE_DEFAULT}, which is far faster; or "
+                f"raise `most_points`, for some {(6 + 2 * sampler.types) * 8e-9 * count**2:.1f} GB "
+                "a core."
+            )
+
+
+def run_augmented(
+    model: Model,
+    rng: np.random.Generator,
+    *,
+    chains: int = 4,
+    draws: int = 500,
+    warmup: int = 100,
+    thin: int = 10,
+    update: str = "block",
+    most_points: int = 4500,
+    progress: bool | None = None,
+) -> tuple[Record, Report]:
+    """Sample the posterior of the continuous model. The domain serves for the maps alone.
+
+    Args:
+        chains, draws, warmup, progress: As for `mcmc`.
+        thin: The number of sweeps for each draw, and for each transition of the warm-up.
+        update: "block" redraws all thinned points in each sweep. "birth_death" is the paper's:
+            it proposes as many births, deaths and moves as there are observed points.
+        most_points: The most points, thinned ones included, or cells that it takes on.
+    """
+    count, draws = whole("chains", chains), whole("draws", draws, least=4)
+    warmup, thin = whole("warmup", warmup, least=1), whole("thin", thin)
+    singly = one_of("update", update, ("block", "birth_death")) == "birth_death"
+    sampler = Sampler.of(
+        model, singly * max(len(model.observation.pattern), 10), whole("most_points", most_points)
+    )
+    _require_small(model, sampler)
+    began, record = time.perf_counter(), Record(read_model(model, ()), count, draws)
+    recorder, stop = _Recorder(model, sampler, record), threading.Event()
+    aims = np.repeat(_ACCEPTANCES, [1, 0 if sampler.priors.range is None else sampler.types])
+    stats, seconds = np.zeros((2, count, draws)), np.zeros(count)
+
+    def run(job: tuple[int, Any]) -> None:
+        chain, own = job
+        state, steps, tuned = _start(model, sampler, own), np.where(aims > 0.5, 0.1, 0.5), 0.0
+        for number in range(-warmup, draws):
+            tuned = time.perf_counter() if number == 0 else tuned
+            for sweep in range(thin):
+                if stop.is_set():
+                    return
+                state, rates = sampler.sweep(state, steps, own)
+                if number < 0:
+                    steps = np.minimum(
+                        steps
+                        * np.exp((rates - aims) / np.sqrt(1 + (number + warmup) * thin + sweep)),
+                        3,
+                    )
+            if number >= 0:
+                recorder.add(chain * draws + number, state, own)
+                stats[:, chain, number] = rates[0], np.sum(state.points.labels == sampler.types)
+            bar.update()
+        seconds[chain] = time.perf_counter() - tuned
+
+    with progress_bar(count * (warmup + draws), "augmented", progress) as bar:
+        thread_map(run, enumerate(rng.spawn(count)), most=count, on_error=stop.set)
+    report = judge_chains(
+        record, {"acceptance_rate": stats[0], "thinned_points": stats[1].astype(int)}
+    )
+    report.diagnostics |= {
+        "sweeps": count * draws * thin,
+        "seconds": time.perf_counter() - began,
+        "seconds_per_sweep": seconds.mean() / (draws * thin),
+    }
+    return record, report

@@ -1,0 +1,178 @@
+"""What the models for several types share: the types, their nodes and their regressions."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import pandas as pd
+
+from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.sites.field import build_field, check_smoothness
+from lgcpzoo.sites.formula import Design, used_covariates
+from lgcpzoo.sites.observation import Domain, Observation
+from lgcpzoo.sites.observe import observe
+from lgcpzoo.sites.priors import Prior
+from lgcpzoo.sites.regression import Regression
+
+_MOST_TYPES = 12
+
+
+def type_codes(
+    pattern: PointPattern, types: str | None, levels: Sequence[Any] | None
+) -> tuple[list[str], np.ndarray]:
+    """The types' names, and each point's number among them."""
+    if types is None:
+        if levels is not None:
+            raise InputError("`levels` needs `types`, the mark that they are values of.")
+        return ["points"], np.zeros(len(pattern), dtype=int)
+    marks = pattern.marks[one_of("types", types, list(pattern.marks.columns))]
+    if marks.isna().any():
+        raise InputError(
+            f"{describe_rows(pattern.xy, marks.isna().to_numpy(), f'have no {types}')}. Leave them "
+            "out, or give them a type."
+        )
+    chosen = pd.Index(
+        pd.Categorical(marks).remove_unused_categories().categories
+        if levels is None
+        else list(levels)
+    )
+    if not 0 < len(chosen) <= _MOST_TYPES or chosen.has_duplicates:
+        raise InputError(
+            f"A model takes 1 to {_MOST_TYPES} distinct types, but {types!r} gives {len(chosen)}. "
+            "Group the points, or select some."
+        )
+    codes = chosen.get_indexer(marks.astype(object))
+    if (codes < 0).any():
+        raise InputError(
+            f"The {types} {marks[codes < 0].iloc[0]!r} is not among `levels`. Add it, or leave its "
+            "points out."
+        )
+    return [str(level) for level in chosen], codes
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """One set of nodes, and each type's events on it."""
+
+    obs: Observation
+    design: Design
+    codes: np.ndarray
+    sites: dict[str, Observation]
+
+    @classmethod
+    def build(
+        cls,
+        pattern: PointPattern,
+        types: str | None,
+        levels: Sequence[Any] | None,
+        formula: str,
+        covariates: Any,
+        domain: Domain | None,
+        nu: float,
+        integration: str | None,
+        step: float | None,
+    ) -> "Layout":
+        """From a model's arguments."""
+        instance("pattern", pattern, PointPattern)
+        check_smoothness(nu)
+        names, codes = type_codes(pattern, types, levels)
+        size, used = pattern.window.size, used_covariates(formula, covariates)
+        domain = Grid(pattern.window, size / 32, size / 2) if domain is None else domain
+        # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
+        constant = isinstance(domain, Grid) and re.fullmatch(r"[~\s]*1\s*", formula)
+        obs = Observation(
+            pattern,
+            domain,
+            used,
+            integration=integration or ("cells" if constant else "pixels"),
+            step=step,
+        )
+        build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
+        return cls(
+            obs,
+            Design(formula, obs),
+            codes,
+            {name: obs._of_points(codes == j) for j, name in enumerate(names)},
+        )
+
+    def observe(self, obs: Observation, log_intensities: jax.Array) -> None:
+        """Tie each type's row of log intensities to its points, and report its mean intensity."""
+        means = jnp.exp(log_intensities) @ obs._areas / obs._areas.sum()
+        numpyro.deterministic("intensity", means if len(means) > 1 else means[0])
+        for (name, own), row in zip(self.sites.items(), log_intensities, strict=True):
+            observe(name, own if obs is self.obs else obs, row)
+
+    def dims(self) -> dict[str, dict[str, list[Any]]]:
+        """The axes of the reported variables."""
+        names, terms = list(self.sites), {"term": self.design.terms}
+        if len(names) == 1:
+            return {"beta": terms}
+        each, pairs = {"type": names}, {"type_a": names, "type_b": names}
+        return {
+            "beta": each | terms,
+            "range": {"latent": list(range(len(names)))},
+            "sigma": each,
+            "covariance": pairs,
+            "correlation": pairs,
+            "intensity": each,
+        }
+
+    def title(self, kind: str, nu: float) -> str:
+        """The model in one line."""
+        types = f" for {', '.join(self.sites)}" * (len(self.sites) > 1)
+        return f"{kind} {self.design.formula}{types}, nu = {nu:g}, on {self.obs.domain}"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TypeRegressions:
+    """A regression for each type, all with the same terms. Together they report `beta`."""
+
+    each: list[Regression]
+    types: tuple[str, ...] = jax.tree.static()
+
+    @classmethod
+    def build(
+        cls,
+        layout: Layout,
+        priors: Mapping[str, Prior],
+        make: Callable[[Observation, dict[str, Prior], str], Regression],
+    ) -> "TypeRegressions":
+        """`make` gives one from a type's observation, its priors and its name."""
+        each = []
+        for j, obs in enumerate(layout.sites.values()):
+            own = {
+                n.replace("beta", f"_beta_{j}", 1): p
+                for n, p in priors.items()
+                if n.startswith("beta")
+            }
+            each.append(make(obs, own, f"_beta_{j}"))
+        return cls(each, tuple(layout.sites))
+
+    def at_nodes(self, obs: Observation) -> "TypeRegressions":
+        """The same regressions at other nodes."""
+        return TypeRegressions([one.at_nodes(obs) for one in self.each], self.types)
+
+    def __call__(self) -> jax.Array:
+        """Sample the coefficients, and return the linear predictors: types by nodes."""
+        beta = jnp.stack([one.coefficients() for one in self.each])
+        numpyro.deterministic("beta", beta if len(beta) > 1 else beta[0])
+        return self.each[0].predictor(beta)
+
+    def describe(self) -> dict[str, str]:
+        """The priors, in words."""
+        texts = {}
+        for name, one in zip(self.types, self.each, strict=True):
+            for label, text in one.describe().items():
+                inside = [name] * (len(self.each) > 1) + [label[len(one.name) + 1 : -1]] * (
+                    label != one.name
+                )
+                texts[f"beta[{', '.join(inside)}]" if inside else "beta"] = text
+        return texts

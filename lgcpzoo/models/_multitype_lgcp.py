@@ -1,0 +1,75 @@
+"""The multitype log-Gaussian Cox process (Møller, Syversveen and Waagepetersen, 1998).
+
+log intensity of type j at s = z(s)' beta_j + g_j(s),    g = A w, a coregionalised field.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.models._multitype import Layout, TypeRegressions
+from lgcpzoo.models._shared import in_words, trend
+from lgcpzoo.simulate._cox import correlation
+from lgcpzoo.sites.coregional import LATENT, Coregionalisation
+from lgcpzoo.sites.model import Extras, Model
+from lgcpzoo.sites.observation import Domain, Observation
+from lgcpzoo.sites.priors import Prior, check_priors
+
+
+def _multitype_lgcp(
+    obs: Observation, beta: TypeRegressions, fields: Coregionalisation, *, layout: Layout
+) -> None:
+    layout.observe(obs, beta() + fields(obs))
+
+
+def _pair_correlation(draws: Mapping[str, Any], r: np.ndarray, *, nu: float) -> np.ndarray:
+    ranges, loadings = draws[LATENT][:, 0], draws[LATENT][:, 1:]
+    return np.exp(
+        np.einsum("daj,dbj,djr->dabr", loadings, loadings, correlation(r, ranges[..., None], nu))
+    )
+
+
+def multitype_lgcp(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    types: str,
+    levels: Sequence[Any] | None = None,
+    domain: Domain | None = None,
+    nu: float = 1,
+    priors: Mapping[str, Prior] | None = None,
+    integration: str | None = None,
+    step: float | None = None,
+) -> Model:
+    """An LGCP for each type, with correlated fields.
+
+    Its arguments and its variables are those of `sigmoidal`, less the bound.
+    """
+    layout = Layout.build(
+        pattern, types, levels, formula, covariates, domain, nu, integration, step
+    )
+    given = check_priors(priors, [*layout.design.prior_names("beta"), "range", "loadings"])
+    parts = {
+        "beta": TypeRegressions.build(layout, given, partial(trend, layout.design)),
+        "fields": Coregionalisation.build(layout.obs, len(layout.sites), nu, given),
+    }
+    extras = Extras(
+        methods=("mcmc", "nuts", "pcnl", "svi"),
+        type_mark=types,
+        pair_correlation=partial(_pair_correlation, nu=nu),
+        pattern=pattern,
+    )
+    title = layout.title("Multitype log-Gaussian Cox process", nu)
+    return Model(
+        parts,
+        partial(_multitype_lgcp, layout=layout),
+        layout.obs,
+        title,
+        in_words(parts),
+        layout.dims(),
+        extras,
+    )

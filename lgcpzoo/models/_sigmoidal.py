@@ -1,0 +1,128 @@
+"""The sigmoidal Gaussian Cox process of one type or many (Alie, Stephens and Schmidt, eq. 12).
+
+intensity of type j at s = bound * exp(g_j(s)) / (1 + sum_i exp(g_i(s))),
+g_j(s) = z(s)' beta_j + (A w(s))_j,    w independent Matérn fields of unit variance.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.inference.recording import Blocks
+from lgcpzoo.models._augmented import run_augmented
+from lgcpzoo.models._augmented.sweep import log_shares
+from lgcpzoo.models._multitype import Layout, TypeRegressions
+from lgcpzoo.models._shared import in_words
+from lgcpzoo.models._sigmoidal_process import pair_correlations
+from lgcpzoo.sites.coregional import LATENT, Coregionalisation
+from lgcpzoo.sites.model import Extras, Model
+from lgcpzoo.sites.observation import Domain, Observation
+from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.regression import Regression
+
+_BETA_SD = 1.5
+# The data say little about the bound, for a higher one can be offset by lower means.
+_BOUND_SHAPE = 10.0
+
+
+def _sigmoidal(
+    obs: Observation,
+    bound: Prior,
+    beta: TypeRegressions,
+    fields: Coregionalisation,
+    *,
+    layout: Layout,
+) -> None:
+    layout.observe(obs, jnp.log(draw("bound", bound)) + log_shares(beta() + fields(obs))[:-1])
+
+
+def _bound_prior(obs: Observation) -> Prior:
+    """Centred on twice the mean density of points, or on the densest block if that is higher."""
+    blocks = Blocks(obs)
+    areas = blocks.areas.sum(axis=1)
+    peak = np.max(blocks.counts / areas, where=areas > areas.max() / 2, initial=0)
+    return dist.Gamma(
+        _BOUND_SHAPE, _BOUND_SHAPE / max(2 * max(len(obs.pattern), 1) / obs.window.area, peak)
+    )
+
+
+def _pair_correlation(
+    draws: Mapping[str, Any], r: np.ndarray, *, centre: np.ndarray, nu: float
+) -> np.ndarray:
+    latent = draws[LATENT]
+    means = (draws["beta"] @ centre).reshape(len(latent), -1)
+    return pair_correlations(means, latent[:, 1:], latent[:, 0], nu, r)
+
+
+def sigmoidal(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    types: str | None = None,
+    levels: Sequence[Any] | None = None,
+    domain: Domain | None = None,
+    nu: float = 0.5,
+    priors: Mapping[str, Prior] | None = None,
+    integration: str | None = None,
+    step: float | None = None,
+) -> Model:
+    """A Cox process whose types share out a bounded intensity.
+
+    Its variables are `bound`; `beta`, `sigma` and the mean `intensity` of each type; the latent
+    fields' `range`, in ascending order; and the `covariance` and `correlation` of the g_j.
+    It is fitted on the domain by "mcmc", the default, or with no discretisation by "augmented".
+
+    Args:
+        types: The mark that holds each point's type. Without it there is one type.
+        levels: The types, in order; some may have no points. The default is those that occur.
+        domain: The default is a Grid with 32 cells to `window.size`, padded by half of that.
+        nu: The latent fields' smoothness. The default is the paper's exponential covariance,
+            exp(-2 r / range).
+        priors: For "bound"; "range", which holds for each latent field; "loadings", a zero-mean
+            normal for each entry of A; and "beta" or "beta[term]", which hold for each type.
+        integration: The default is "pixels", or "cells" where that is the same.
+        pattern, formula, covariates, step: As for `lgcp`.
+    """
+    layout = Layout.build(
+        pattern, types, levels, formula, covariates, domain, nu, integration, step
+    )
+    obs, design, count = layout.obs, layout.design, len(layout.sites)
+    if not design.terms or design.offset is not None:
+        raise InputError(
+            f"A sigmoidal model needs a formula with terms and no offset, not {formula!r}."
+        )
+    given = check_priors(priors, [*design.prior_names("beta"), "bound", "range", "loadings"])
+
+    def regression(_: Observation, own: dict[str, Prior], name: str) -> Regression:
+        return Regression.build(name, design, own, -math.log(count), _BETA_SD)
+
+    parts = {
+        "bound": require_positive("bound", given.get("bound", _bound_prior(obs))),
+        "beta": TypeRegressions.build(layout, given, regression),
+        "fields": Coregionalisation.build(obs, count, nu, given),
+    }
+    extras = Extras(
+        engines={"augmented": run_augmented},
+        methods=("mcmc", "augmented", "nuts", "pcnl", "svi"),
+        type_mark=types,
+        pair_correlation=partial(_pair_correlation, centre=design.shares @ design.matrix, nu=nu),
+        pattern=pattern,
+    )
+    title = layout.title("Sigmoidal Gaussian Cox process", nu)
+    return Model(
+        parts,
+        partial(_sigmoidal, layout=layout),
+        obs,
+        title,
+        in_words(parts),
+        layout.dims(),
+        extras,
+    )
