@@ -25,6 +25,7 @@ from lgcpzoo.geometry.window import Window
 from lgcpzoo.inference.compiling import enable_cache
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.field import matern_field
+from lgcpzoo.sites.influence import influence_field
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.observe import observe
 
@@ -55,6 +56,7 @@ __all__ = [
     "detection",
     "enable_cache",
     "fit",
+    "influence_field",
     "kernels",
     "matern_field",
     "models",

@@ -109,7 +109,9 @@ def cross_validate(
         counts, weights = zip(
             *(splits[site].training(fold) for site in problem.observations), strict=True
         )
-        program = dataclasses.replace(problem.program, counts=list(counts), weights=list(weights))
+        program = dataclasses.replace(
+            problem.program, counts=problem.by_site(counts), weights=problem.by_site(weights)
+        )
         training = dataclasses.replace(problem, program=program, warm=warm)
         with engine_settings():
             refit, report = engine(training, own, **options)

@@ -19,6 +19,7 @@ from lgcpzoo.errors import (
 )
 from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.laplace import NotServedError, run_laplace
+from lgcpzoo.inference.laplace.ram import run_ram
 from lgcpzoo.inference.mle import run_mle
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
@@ -38,6 +39,7 @@ ENGINES: dict[str, Engine] = {
     "mcmc": run_mcmc,
     "nuts": run_nuts,
     "pcnl": run_pcnl,
+    "ram": run_ram,
     "svi": run_svi,
     "mle": run_mle,
 }
@@ -56,14 +58,14 @@ def fit(
     Args:
         model: A model from `lz.models`, or a NumPyro function that calls `lz.observe`.
         args: The function's arguments.
-        method: "laplace", "mcmc", "nuts", "pcnl", "svi" or "mle", or one that the model offers,
-            such as "augmented". "auto" is "laplace" for a model with a field that it serves well,
-            and otherwise, or given a sampler's options, "mcmc".
+        method: "laplace", "mcmc", "nuts", "pcnl", "ram", "svi" or "mle", or one that the model
+            offers, such as "augmented". "auto" is "laplace" for a model with a field that it
+            serves well, and otherwise, or given a sampler's options, "mcmc".
         seed: The same seed gives the same draws.
         progress: Whether slow engines show a progress bar; by default, in a terminal or a notebook.
-        options: All engines take `draws`. "laplace" takes `integrate`; "mcmc" and "nuts" take
-            `chains`, `warmup` and `target_accept`; "pcnl" takes `chains`, `warmup` and `thin`;
-            "svi" takes `steps`.
+        options: All engines take `draws`, and samplers `chains` and `warmup`. "laplace" takes
+            `integrate`; "mcmc" and "nuts" take `target_accept`; "pcnl", "ram" and "augmented"
+            take `thin`; "svi" takes `steps`.
 
     A run that did not converge gives a `ConvergenceWarning`, and its `Fit.converged` is False.
     One that has no result at all raises `FitError`.

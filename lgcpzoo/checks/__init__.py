@@ -5,13 +5,14 @@ from lgcpzoo.checks._covariate_test import CovariateTest, covariate_test
 from lgcpzoo.checks._envelope import Envelope, global_envelope
 from lgcpzoo.checks._residuals import plot_diagnostics, residuals, smoothed_residuals
 from lgcpzoo.checks._screening import tail_probabilities, variance_inflation
-from lgcpzoo.checks._simulated import envelope, posterior_predictive
+from lgcpzoo.checks._simulated import cross_l_envelopes, envelope, posterior_predictive
 
 __all__ = [
     "CovariateTest",
     "Envelope",
     "Estimate",
     "covariate_test",
+    "cross_l_envelopes",
     "envelope",
     "global_envelope",
     "minimum_contrast",

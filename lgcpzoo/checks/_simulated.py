@@ -1,15 +1,17 @@
 """Envelopes from simulated patterns: under a null model, or from a fit's posterior."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
-from lgcpzoo.errors import instance, whole
+from lgcpzoo.errors import instance, one_of, whole
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.posterior.influence import InfluenceDraws
 from lgcpzoo.posterior.result import Fit
+from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.simulate import poisson
 from lgcpzoo.stats import l_function
 
@@ -69,3 +71,45 @@ def posterior_predictive(
     observed = statistic(fit._pattern(site))
     patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
     return global_envelope(observed, thread_map(statistic, patterns, simulations), **test)
+
+
+def cross_l_envelopes(
+    fit: Fit, r: Any = None, *, sources: Any = None, simulations: int = 199, seed: int, **test: Any
+) -> dict[str, Envelope]:
+    """For each plot, test the cross L between sources and points against patterns with new fields.
+
+    Plots with no points or no sources are left out.
+
+    Args:
+        r: Distances, as for `lz.stats.l_function`.
+        sources: A pattern, or a mapping by site. The default is those of an influence model.
+        test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
+    """
+    instance("fit", fit, Fit)
+    check_test(whole("simulations", simulations), **test)
+    sites, rng = (
+        fit._record.problem.observations,
+        np.random.default_rng(whole("seed", seed, least=0)),
+    )
+    if sources is None:
+        sources = InfluenceDraws(fit._draws, fit._extras).block.sources
+    named = (
+        {str(name): own for name, own in sources.items()}
+        if isinstance(sources, Mapping)
+        else dict.fromkeys(sites, sources)
+    )
+    record, picks = Surface(fit._record, next(iter(sites))).picked(simulations, rng, fresh=True)
+    envelopes = {}
+    for site, own in named.items():
+        pattern = sites[one_of("A site in sources", site, sites)].pattern
+        instance("sources", own, PointPattern)
+        inside = PointPattern._unchecked(own.xy[pattern.window.contains(own.xy)], pattern.window)
+        if len(inside) and len(pattern):
+            observed = l_function(inside, r, "translate", other=pattern)
+            simulated = Surface(record, site).simulate("thinned", picks, rng)
+            curves = [
+                l_function(inside, observed["r"].values, "translate", other=one)
+                for one in simulated
+            ]
+            envelopes[site] = global_envelope(observed, curves, **test)
+    return envelopes

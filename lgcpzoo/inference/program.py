@@ -141,7 +141,8 @@ class Problem:
         sites: The slice of the parameter vector that each sampled site takes.
         start, spread: The prior's centre and scale for each unconstrained parameter.
         variables: The shape of each reported variable, in the model's order.
-        observations: The observation of each `observe`, by name.
+        observations: The observation of each `observe`, or of each of its plots, by name.
+        sites_observed: That of each `observe`, as the program has them.
         thinned: The names of those that have a detection.
         fields: The first observation of each field, by name.
         prior_ranges: The 10% and 50% points of each field's prior range.
@@ -151,6 +152,7 @@ class Problem:
         cells: The program's, in NumPy.
         dividers: The fields that decide the classes.
         held: The sites that stay at their start while a first state is sought.
+        hints: What sites have said about themselves.
         class_rule: How `run` draws the classes.
         warm: Where the same engine ended on like data, to start from.
     """
@@ -161,6 +163,7 @@ class Problem:
     spread: NDArray[np.float64]
     variables: dict[str, tuple[int, ...]]
     observations: dict[str, Observation]
+    sites_observed: list[Observation]
     thinned: list[str]
     fields: dict[str, Observation]
     prior_ranges: list[tuple[float, float]]
@@ -170,6 +173,7 @@ class Problem:
     cells: list[Any]
     dividers: list[str]
     held: list[str]
+    hints: dict[str, str]
     class_rule: ClassRule = field(default_factory=ClassRule)
     warm: Any = None
 
@@ -177,6 +181,33 @@ class Problem:
     def size(self) -> int:
         """The length of the parameter vector."""
         return len(self.start)
+
+    def hinted(self, hint: str) -> NDArray[np.bool_]:
+        """Which parameters belong to sites with a hint."""
+        mask = np.zeros(self.size, dtype=bool)
+        for name, own in self.hints.items():
+            mask[self.sites[name]] = own == hint
+        return mask
+
+    def by_observation(self, by_site: list[Any]) -> list[Any]:
+        """From a value for each `observe`, with the nodes last, to one for each observation."""
+        parts: list[Any] = []
+        for obs, value in zip(self.sites_observed, by_site, strict=True):
+            ends = np.cumsum([len(plot) for plot in obs._plots.values()], dtype=int)[:-1]
+            parts += (
+                [value] * (len(ends) + 1)
+                if value is None or not len(ends)
+                else np.split(value, ends, axis=-1)
+            )
+        return parts
+
+    def by_site(self, by_observation: Any) -> list[np.ndarray]:
+        """The inverse of `by_observation`, for vectors."""
+        parts = iter(by_observation)
+        return [
+            np.concatenate([next(parts) for _ in obs._plots or [obs]])
+            for obs in self.sites_observed
+        ]
 
     @property
     def dividing(self) -> NDArray[np.bool_]:
@@ -189,7 +220,9 @@ class Problem:
         """How many runs go into one call of `run_batch`: fewer as the model grows."""
         nodes = sum(map(len, self.observations.values()))
         cells = sum(field.white_size for field in self.program.fields)
-        return int(np.clip(2**19 // max(nodes, cells, 1), 1, 32))
+        # Each call is followed by Python for each plot, which must be shared among some draws.
+        least = 8 if len(self.observations) > len(self.sites_observed) else 1
+        return int(np.clip(2**19 // max(nodes, cells, 1), least, 32))
 
     def threads(self, wanted: int) -> int:
         """How many threads may run the model at once.
@@ -215,4 +248,7 @@ class Problem:
                     mixture, posteriors[site], parameters, self.class_rule
                 )
                 outcome.log_intensities[site] = drawn.at_nodes(self.cells[site])
-        return outcome
+        return outcome._replace(
+            log_intensities=self.by_observation(outcome.log_intensities),
+            thinnings=self.by_observation(outcome.thinnings),
+        )

@@ -20,7 +20,7 @@ from lgcpzoo.sites.field import FIELD_KEY, WHITE_SUFFIX, FieldRequest, Projectio
 from lgcpzoo.sites.mixture import MixedProcess
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observe import OBSERVE_KEY, Observed, PoissonProcess
-from lgcpzoo.sites.priors import KEPT_SUFFIX, START_KEY, describe
+from lgcpzoo.sites.priors import HINT_KEY, KEPT_SUFFIX, START_KEY, describe
 
 # A deterministic site larger than this is not kept for every draw.
 LARGEST_VARIABLE = 1000
@@ -42,6 +42,7 @@ class _Reader(Messenger):
         self.log_prior = self.log_other = jnp.zeros(())
         self.free: dict[str, jax.Array] = {}
         self.held: set[str] = set()
+        self.hints: dict[str, str] = {}
         self.priors: dict[str, str] = {}
         self.variables: dict[str, jax.Array] = {}
         self.fields: dict[str, FieldRequest] = {}
@@ -88,6 +89,8 @@ class _Reader(Messenger):
         self.priors[name] = describe(prior)
         if START_KEY in msg["infer"]:
             self.held.add(name)
+        if HINT_KEY in msg["infer"]:
+            self.hints[name] = msg["infer"][HINT_KEY]
         if _is_public(name):
             self.variables[name] = msg["value"]
 
@@ -214,7 +217,12 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         start=middle[0],
         spread=np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0),
         variables={name: value.shape for name, value in found.variables.items()},
-        observations=observations,
+        observations={
+            n: plot
+            for name, obs in observations.items()
+            for n, plot in (obs._plots or {name: obs}).items()
+        },
+        sites_observed=list(observations.values()),
         thinned=[name for name, site in found.observed.items() if site.thinning],
         fields={name: request.observations[0] for name, request in found.fields.items()},
         prior_ranges=[
@@ -226,6 +234,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         cells=cells,
         dividers=[name for site in found.observed.values() for name in site.dividers],
         held=sorted(found.held),
+        hints=found.hints,
     )
 
 

@@ -1,11 +1,13 @@
 """Where chains begin."""
 
 import numpy as np
+from scipy.special import ndtri
 
 from lgcpzoo.errors import FitError
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.roles import find_roles
 from lgcpzoo.inference.target import Floats, Target, climb, probe
+from lgcpzoo.sites.priors import MULTIMODAL
 
 _TRIALS = 12
 # A start whose log density is within this of the best one's gets chains too.
@@ -21,6 +23,8 @@ def starting_states(problem: Problem, target: Target, count: int) -> Floats:
     held = find_roles(problem).covariance
     for name in problem.held:
         held[problem.sites[name]] = True
+    multimodal = problem.hinted(MULTIMODAL)
+    held |= multimodal
     origin = np.concatenate([problem.start, np.zeros(target.white_size)])
     white = np.arange(problem.size, len(origin))
 
@@ -33,6 +37,11 @@ def starting_states(problem: Problem, target: Target, count: int) -> Floats:
             state = climb(target, state, entries, np.ones(len(entries)), dense=False)
         return state
 
+    if multimodal.any():
+        shift = np.pad(problem.spread * multimodal, (0, len(white)))
+        # The first stays near the centre, for the coordinates are fitted there.
+        scores = sorted(ndtri((np.arange(count) + 0.5) / count), key=abs)
+        return np.array([with_fields(without_fields(origin + score * shift)) for score in scores])
     rough = [without_fields(origin)]
     if not problem.dividers:
         return np.tile(with_fields(rough[0]), (count, 1))

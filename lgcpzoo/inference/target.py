@@ -37,8 +37,8 @@ class Target(NamedTuple):
     def of(cls, problem: Problem, prior_weight: float = 1.0) -> "Target":
         """The posterior of a problem."""
         precisions = [
-            (_SIGHTINGS if name in problem.dividers else _CENTRING * len(obs.pattern))
-            / obs.window.area
+            (_SIGHTINGS if name in problem.dividers else _CENTRING * obs.counts.sum())
+            / obs._areas.sum()
             for name, obs in problem.fields.items()
         ]
         fields = [field.for_sampling() for field in problem.program.fields]

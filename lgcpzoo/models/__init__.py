@@ -1,5 +1,6 @@
 """The zoo. Each function returns a `Model`, which `lz.fit` and NumPyro's own engines take."""
 
+from lgcpzoo.models._influence import influence
 from lgcpzoo.models._level_set import LevelSetClass, level_set
 from lgcpzoo.models._level_set_process import LevelSetProcess
 from lgcpzoo.models._lgcp import lgcp
@@ -18,6 +19,7 @@ __all__ = [
     "Matern3Process",
     "Model",
     "SigmoidalProcess",
+    "influence",
     "level_set",
     "lgcp",
     "matern3",

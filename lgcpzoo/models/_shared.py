@@ -20,7 +20,13 @@ from lgcpzoo.sites.priors import PCRange, PCSigma, Prior, describe, require_posi
 from lgcpzoo.sites.regression import Regression
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
-_PRIOR_SD = 3.0
+PRIOR_SD = 3.0
+
+
+def mean_level(design: Design, obs: Observation) -> float:
+    """The log of the observed density of points, less any offset."""
+    exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
+    return math.log(max(obs.counts.sum(), 0.5)) - exposure
 
 
 def trend(
@@ -29,8 +35,6 @@ def trend(
     """The regression of the log intensity, centred on the observed density of points."""
     if not design.terms:
         raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
-    exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
-    level = math.log(max(len(obs.pattern), 0.5)) - exposure
     unseen = (np.ptp(design.matrix[obs.weights > 0], axis=0) == 0) & (
         np.ptp(design.matrix, axis=0) > 0
     )
@@ -40,7 +44,7 @@ def trend(
             "survey searched, so its effect, and abundance, rest on the prior.",
             DataWarning,
         )
-    return Regression.build(name, design, priors, level, _PRIOR_SD)
+    return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
 
 
 def field_priors(window: Window, priors: Mapping[str, Prior]) -> dict[str, Prior]:

@@ -1,6 +1,7 @@
 """The object that `lz.fit` returns."""
 
 import functools
+import numbers
 from collections.abc import Callable, Collection, Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
@@ -20,17 +21,20 @@ from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.posterior.classes import Classes
 from lgcpzoo.posterior.export import to_arviz
+from lgcpzoo.posterior.influence import InfluenceDraws
 from lgcpzoo.posterior.pairs import pair_draws, pair_summary
 from lgcpzoo.posterior.plots import plot_intensity, plot_pairs, plot_types
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.sites.model import extras_of
+from lgcpzoo.sites.replicates import Replicates
 
 Thresholds = float | Sequence[float] | None
 
 
 def _choose(argument: str, name: str | None, names: Collection[str]) -> str:
-    """`name`, or the only one that there is."""
+    """`name`, or the only one that there is. Plots in a list are named by their positions."""
+    name = str(name) if isinstance(name, numbers.Integral) else name
     return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
 
 
@@ -230,7 +234,12 @@ class Fit:
         )
 
     def field(
-        self, name: str | None = None, *, interval: float = 0.95, exceed: Thresholds = None
+        self,
+        name: str | None = None,
+        *,
+        interval: float = 0.95,
+        exceed: Thresholds = None,
+        site: str | None = None,
     ) -> xr.Dataset:
         """A map of a Gaussian field itself, with the variables of `intensity`."""
         fields = self._record.problem.fields
@@ -238,6 +247,10 @@ class Fit:
             raise InputError("This model has no field.")
         name = _choose("name", name, fields)
         obs, draws = fields[name], self._record.fields[list(fields).index(name)]
+        if isinstance(obs, Replicates):
+            site = _choose("site", site, obs.plots)
+            draws = draws[:, obs.values_on_map(site)]
+            obs = obs.plots[site]
         tiles, _, xy = obs._map.cut(obs.window.geometry)
 
         def one(own: np.ndarray) -> xr.Dataset:
@@ -280,6 +293,21 @@ class Fit:
         """Draw the mean and the band for each pair of types. Returns the Matplotlib axes."""
         return plot_pairs(self.pair_correlation_summary(r, interval=interval, draws=400), ax)
 
+    def influence_curve(
+        self, r: Any = None, *, mark: float | None = None, interval: float = 0.95
+    ) -> xr.Dataset:
+        """What one source adds to the log intensity along `r`, with the variables of `intensity`.
+
+        Args:
+            r: Distances. The default is 51, up to three times the median influence range.
+            mark: The source's mark. The default is the mean one.
+        """
+        return InfluenceDraws(self._draws, self._extras).curve(r, mark, interval)
+
+    def influence_map(self, *, interval: float = 0.95, site: str | None = None) -> xr.Dataset:
+        """A map of what all sources add to the log intensity, with the variables of `intensity`."""
+        return InfluenceDraws(self._draws, self._extras).map(self._surface(site), interval)
+
     def class_probability(self, *, site: str | None = None) -> xr.DataArray:
         """A map, on `class`, `y` and `x`, of the posterior probability of each class."""
         classes = Classes(self._surface(site))
@@ -306,6 +334,8 @@ class Fit:
         """
         if types := self._types(site):
             return np.sum([self.count(region, site=one) for one in types], axis=0)
+        if site is None and region is None and self._record.problem.sites_observed[0]._plots:
+            return np.sum(list(self._record.totals.values()), axis=0)
         surface = self._surface(site)
         if region is None:
             return (self._record.detections if thinned else self._record.totals)[

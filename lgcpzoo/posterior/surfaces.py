@@ -142,7 +142,7 @@ class Surface:
     ) -> Floats:
         """Draws of a quantity at the nodes that `extended` adds to the observation."""
         if isinstance(model, Model):
-            model = model._at(extended)
+            model = model._at(extended, self.site)
         else:
             args = jax.tree.map(lambda arg: extended if arg is self.obs else arg, args)
         refusal = (

@@ -1,7 +1,7 @@
 """Simulating point patterns. A `seed` is a whole number or a NumPy Generator."""
 
-from lgcpzoo.simulate._cox import cox, gaussian_field, lgcp
+from lgcpzoo.simulate._cox import cox, gaussian_field, influence, lgcp
 from lgcpzoo.simulate._gibbs import hardcore, strauss
 from lgcpzoo.simulate._poisson import poisson
 
-__all__ = ["cox", "gaussian_field", "hardcore", "lgcp", "poisson", "strauss"]
+__all__ = ["cox", "gaussian_field", "hardcore", "influence", "lgcp", "poisson", "strauss"]

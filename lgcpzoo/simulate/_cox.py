@@ -102,3 +102,41 @@ def lgcp(
     rng = generator(seed)
     field = gaussian_field(window, range=range, sigma=sigma, nu=nu, cell=cell, seed=rng)
     return cox(window, intensity, Raster(field.values - sigma**2 / 2, field.x, field.y), seed=rng)
+
+
+def influence(
+    window: Window,
+    sources: PointPattern,
+    intensity: float,
+    *,
+    strength: float,
+    influence_range: float,
+    range: float,
+    sigma: float,
+    nu: float = 2,
+    cell: float | None = None,
+    seed: Seed,
+) -> PointPattern:
+    """A pattern of `lz.models.influence`, with the Gaussian kernel and no marks.
+
+    Args:
+        sources: All of them act, so for no edge effects let their window reach beyond `window`.
+        intensity: The expected number of points for each unit of area, over the whole window.
+        range, sigma, nu, cell: Those of the field; see `gaussian_field`.
+    """
+    instance("sources", sources, PointPattern)
+    rng, reach = generator(seed), positive("influence_range", influence_range)
+    field = gaussian_field(window, range=range, sigma=sigma, nu=nu, cell=cell, seed=rng)
+    across, up = (
+        np.exp(-((np.subtract.outer(own, at) / reach) ** 2))
+        for own, at in zip((field.x, field.y), sources.xy.T, strict=True)
+    )
+    effect = strength * up @ across.T
+    inside = window.contains(np.stack(np.meshgrid(field.x, field.y), axis=-1))
+    effect -= special.logsumexp(effect.ravel()[inside]) - np.log(inside.sum()) + sigma**2 / 2
+    return cox(
+        window,
+        positive("intensity", intensity, zero=True),
+        Raster(field.values + effect, field.x, field.y),
+        seed=rng,
+    )

@@ -75,7 +75,7 @@ class FieldRequest:
 
     def projection(self, obs: Observation) -> Projection:
         """From the field's values to an observation's nodes, one component after another."""
-        one = Projection.onto(obs)
+        one = obs._projection() if hasattr(obs, "_projection") else Projection.onto(obs)
         if self.components == 1 or one.indices is None:
             return one
         firsts = np.arange(0, self.field.value_size, self.field.value_size // self.components)
@@ -94,9 +94,17 @@ _mesh_fields: WeakKeyDictionary[Mesh, dict[int, MeshField]] = WeakKeyDictionary(
 
 
 def build_field(
-    domain: Domain, nu: Any, periodic: bool | None = None, *, truncated: bool = False
+    domain: Domain,
+    nu: Any,
+    periodic: bool | None = None,
+    *,
+    truncated: bool = False,
+    inner: tuple[int, ...] | None = None,
 ) -> Field:
-    """The representation of a field that suits a domain and a smoothness."""
+    """The representation of a field that suits a domain and a smoothness.
+
+    `inner` gives a grid other numbers of rows and columns within its padding.
+    """
     fixed = isinstance(nu, numbers.Real)
     markov = fixed and nu in (1, 2) and not periodic
     if isinstance(domain, Mesh):
@@ -108,13 +116,14 @@ def build_field(
         if nu not in built:
             built[nu] = MeshField.build(domain.vertices, *domain._matrices, int(nu))
         return built[nu]
+    rows, columns = (n + 2 * domain._margin for n in inner or domain._inner.shape)
     if markov:
-        return LatticeField.build(domain.shape, domain._margin, domain.cell, int(nu))
+        return LatticeField.build((rows, columns), domain._margin, domain.cell, int(nu))
     if periodic is False:
         raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
     gaussian = fixed and nu == math.inf
     return PeriodicField.build(
-        domain.shape, domain._margin, domain.cell, gaussian=gaussian, truncated=truncated
+        (rows, columns), domain._margin, domain.cell, gaussian=gaussian, truncated=truncated
     )
 
 

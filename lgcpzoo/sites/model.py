@@ -20,6 +20,7 @@ class Extras:
         methods: The only methods that can fit it, the default first; empty for all.
         type_mark: Where its sites are the types of one pattern, the mark that tells them apart.
         pair_correlation: Maps draws of the variables, and distances, to (draw, type, type, r).
+        influence: The `Influence` of its sources.
         pattern, simulate: For a model with no intensity surface: its points, and a function from
             one draw of the variables and a Generator to a new pattern.
     """
@@ -28,6 +29,7 @@ class Extras:
     methods: tuple[str, ...] = ()
     type_mark: str | None = None
     pair_correlation: Callable[..., Any] | None = None
+    influence: Any = None
     pattern: PointPattern | None = None
     simulate: Callable[..., PointPattern] | None = None
 
@@ -60,8 +62,10 @@ class Model:
     def __call__(self) -> None:
         self._function(self.observation, **self._parts)
 
-    def _at(self, obs: Observation) -> "Model":
-        """The same model on other nodes, with all centring and scaling as it was."""
+    def _at(self, obs: Observation, site: str) -> "Model":
+        """The same model with one site on other nodes, and all centring and scaling as it was."""
+        if plots := self.observation._plots:
+            obs = type(self.observation)(plots | {site: obs})
         parts = {
             n: part.at_nodes(obs) if hasattr(part, "at_nodes") else part
             for n, part in self._parts.items()

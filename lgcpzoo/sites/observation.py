@@ -171,6 +171,11 @@ class Observation:
         )
 
     @property
+    def _plots(self) -> dict[str, "Observation"]:
+        """The plots that `Replicates` are made of; none for a single one."""
+        return {}
+
+    @property
     def distance(self) -> Floats:
         """Each node's distance from its transect."""
         if self._nodes.distance is None:

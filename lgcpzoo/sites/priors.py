@@ -21,6 +21,9 @@ from lgcpzoo.sites.distributions import Sorted
 # A NumPyro distribution, or a value at which the variable is fixed.
 Prior = Any
 START_KEY = "lgcpzoo_start"
+# What a site can tell our engines about itself, under this key: that its entries are the intercepts
+# of replicated plots, or that its posterior may have several modes.
+HINT_KEY, ONE_FOR_EACH_PLOT, MULTIMODAL = "lgcpzoo_hint", "one for each plot", "multimodal"
 # A deterministic site whose name ends so is kept for every draw, but not reported.
 KEPT_SUFFIX = "@kept"
 
@@ -91,10 +94,17 @@ def check_priors(priors: Any, names: Collection[str]) -> dict[str, Prior]:
     return checked
 
 
-def require_positive(name: str, prior: Prior) -> Prior:
+def require_scalar(name: str, prior: Prior) -> Prior:
+    """Return a prior if it is for one number."""
+    if prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior):
+        raise InputError(f"The prior of {name!r} must be for one number.")
+    return prior
+
+
+def require_positive(name: str, prior: Prior, *, zero: bool = False) -> Prior:
     """Return the prior of a scale parameter if it is for one positive number."""
     if not isinstance(prior, dist.Distribution):
-        return np.float64(positive(name, prior))
+        return np.float64(positive(name, prior, zero=zero))
     lowest = getattr(prior.support, "lower_bound", -math.inf)
     if prior.shape() or lowest < 0:
         raise InputError(
@@ -104,13 +114,14 @@ def require_positive(name: str, prior: Prior) -> Prior:
     return prior
 
 
-def draw(name: str, prior: Prior, start: float | None = None) -> Any:
+def draw(name: str, prior: Prior, start: float | None = None, hint: str | None = None) -> Any:
     """Sample a variable from its prior, or record its fixed value.
 
     `start` is where our samplers hold the variable while they look for a first state.
     """
     if isinstance(prior, dist.Distribution):
-        return numpyro.sample(name, prior, infer={} if start is None else {START_KEY: start})
+        notes = {START_KEY: start, HINT_KEY: hint}
+        return numpyro.sample(name, prior, infer={k: v for k, v in notes.items() if v is not None})
     return numpyro.deterministic(name, jnp.asarray(prior))
 
 

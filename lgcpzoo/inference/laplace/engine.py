@@ -1,14 +1,19 @@
 """From a problem to joint draws of its parameters and fields."""
 
+import contextlib
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import NDArray
 
 from lgcpzoo.errors import FitError, whole
 from lgcpzoo.fields import MarkovField
+from lgcpzoo.inference.laplace.accuracy import cautions
 from lgcpzoo.inference.laplace.integration import Integral, gaussian_draws, integrated_draws
-from lgcpzoo.inference.laplace.level import Levels
+from lgcpzoo.inference.laplace.level import Levels, PlotLevels
 from lgcpzoo.inference.laplace.marginal import Marginal, NoModeError
-from lgcpzoo.inference.laplace.outer import Peak, find_peak
+from lgcpzoo.inference.laplace.modes import find_peaks, mode_problems
+from lgcpzoo.inference.laplace.outer import Peak
 from lgcpzoo.inference.laplace.system import NotServedError
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.recording import Record, Report
@@ -16,10 +21,36 @@ from lgcpzoo.inference.roles import find_roles
 from lgcpzoo.inference.threads import in_background, thread_map
 
 _MOST_OUTER = 12
-# Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
-_LARGEST_SD = 3
 # The factor is swept once for this many batches of draws.
 _BATCHES = 4
+
+
+def require_served(problem: Problem, method: str) -> None:
+    """Refuse fields that have no Gaussian approximation with a sparse precision."""
+    if problem.classes:
+        raise NotServedError(
+            "each cell belongs to one of several classes, so the fields' posterior is a mixture "
+            "that no Gaussian approximates",
+            method,
+        )
+    for name, field in zip(problem.fields, problem.program.fields, strict=True):
+        if not isinstance(field, MarkovField):
+            raise NotServedError(
+                f"the field {name!r} is not a Markov field, with nu=1 or nu=2", method
+            )
+
+
+@contextlib.contextmanager
+def failing_clearly() -> Iterator[None]:
+    """Turn a failure of Newton's method into an error with its remedies."""
+    try:
+        yield
+    except NoModeError as error:
+        raise FitError(
+            f"Newton's method found no mode of the fields and coefficients: {error}. Check that "
+            "the priors' medians give a finite intensity and that every prior is proper, or use "
+            "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own."
+        ) from None
 
 
 def run_laplace(
@@ -32,14 +63,7 @@ def run_laplace(
         integrate: False takes the outer parameters as Gaussian, from their mode and curvature.
     """
     draws = whole("draws", draws, least=10)
-    if problem.classes:
-        raise NotServedError(
-            "each cell belongs to one of several classes, so the fields' posterior is a mixture "
-            "that no Gaussian approximates"
-        )
-    for name, field in zip(problem.fields, problem.program.fields, strict=True):
-        if not isinstance(field, MarkovField):
-            raise NotServedError(f"the field {name!r} is not a Markov field, with nu=1 or nu=2")
+    require_served(problem, "laplace")
     _, linear, bends_fields = find_roles(problem)
     if (~linear).sum() > _MOST_OUTER:
         raise NotServedError(
@@ -48,7 +72,7 @@ def run_laplace(
         )
 
     marginal = Marginal(problem, linear)
-    levels = Levels(problem, linear)
+    levels = (PlotLevels if problem.sites_observed[0]._plots else Levels)(problem, linear)
 
     def prepare() -> None:
         marginal.prepare(problem.start[~linear])
@@ -58,8 +82,9 @@ def run_laplace(
     # Later steps compile on another core while the first ones compile and run on this one.
     in_background(prepare)
     marginal.require_local(problem.start[~linear])
-    try:
-        peak = find_peak(marginal, problem.start[~linear], problem.spread[~linear], problem.warm)
+    with failing_clearly():
+        peaks = find_peaks(marginal, problem, linear)
+        peak = peaks[0]
         if integrate and len(peak.mode) and peak.converged:
             integral = integrated_draws(marginal, peak, draws, rng)
         else:
@@ -67,12 +92,6 @@ def run_laplace(
         at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
         record = Record(problem, 1, draws)
         _draw(record, marginal, integral, levels, linear, rng)
-    except NoModeError as error:
-        raise FitError(
-            f"Newton's method found no mode of the fields and coefficients: {error}. Check that "
-            "the priors' medians give a finite intensity and that every prior is proper, or use "
-            "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own."
-        ) from None
 
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
     variables = problem.run(at_mode[None], values).variables
@@ -84,8 +103,10 @@ def run_laplace(
         **marginal.work,
         "integration_error": integral.error if integrate else None,
     }
-    problems, cautions = _problems(peak, integral), _cautions(problem, peak, bends_fields)
-    return record, Report(diagnostics, problems, cautions, warm=peak)
+    problems = mode_problems(
+        problem, peaks, linear, "This fit is of the first alone: use method='mcmc'"
+    ) or _problems(peak, integral)
+    return record, Report(diagnostics, problems, cautions(problem, peak, bends_fields), warm=peak)
 
 
 def _parameters(
@@ -104,7 +125,7 @@ def _draw(
     record: Record,
     marginal: Marginal,
     integral: Integral,
-    levels: Levels,
+    levels: Levels | PlotLevels,
     linear: NDArray[np.bool_],
     rng: np.random.Generator,
 ) -> None:
@@ -150,23 +171,4 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
             "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
             f"log density is off by up to {integral.error:.2g}. {remedy}"
         ]
-    return []
-
-
-def _cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
-    if bends_fields:
-        return [
-            "The log intensity is not linear in a field. The Laplace approximation can then miss "
-            "the field's sigma by most of a posterior sd: confirm the fit with method='mcmc'."
-        ]
-    sites = zip(problem.observations.items(), peak.conditional.sensitivity.inflation, strict=True)
-    for (name, obs), inflation in sites:
-        node = np.argmax(inflation * (obs.weights > 0))
-        if 2 * inflation[node] > _LARGEST_SD**2:
-            return [
-                f"The log intensity of {name!r} has an sd of {np.sqrt(2 * inflation[node]):.2g} "
-                f"near x={obs.x[node]:.8g}, y={obs.y[node]:.8g}. The Laplace approximation is poor "
-                "where the data say so little, as for a level without points under a vague prior. "
-                "Use tighter priors, or method='mcmc'."
-            ]
     return []

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.laplace.border import Border
 from lgcpzoo.inference.laplace.system import Bordered
 from lgcpzoo.inference.threads import in_background
 from lgcpzoo.linalg import Plan, Sparsity
@@ -28,8 +29,8 @@ _selected_inverse = Kernel(lambda factor: factor.selected_inverse())
 class Algebra:
     """Products with, and factorisations of, any Hessian on one sparsity."""
 
-    def __init__(self, sparsity: Sparsity, plan: Plan | None) -> None:
-        self.sparsity, self.plan, self.size = sparsity, plan, sparsity.size
+    def __init__(self, sparsity: Sparsity, plan: Plan | None, border: Border) -> None:
+        self.sparsity, self.plan, self.border, self.size = sparsity, plan, border, sparsity.size
         depth = len(sparsity.columns)
         self._indices = sparsity.columns.T.ravel()
         self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
@@ -42,10 +43,12 @@ class Algebra:
             (hessian.values.T.ravel(), self._indices, self._starts), (size, size)
         )
 
+        border = self.border.spread_out(hessian.border)
+
         def multiply(vector: Floats) -> Floats:
             rows, coefficients = vector[:size], vector[size:]
-            upper = block @ rows + coefficients @ hessian.border
-            return np.concatenate([upper, hessian.border @ rows + hessian.corner @ coefficients])
+            upper = block @ rows + coefficients @ border
+            return np.concatenate([upper, border @ rows + hessian.corner @ coefficients])
 
         return multiply
 
@@ -78,7 +81,11 @@ class Algebra:
 
 
 class Factorised:
-    """A factorised Hessian. The border is eliminated through its Schur complement."""
+    """A factorised Hessian. The border is eliminated through its Schur complement.
+
+    Attributes:
+        coefficient_root: A square root of the coefficients' marginal covariance.
+    """
 
     def __init__(self, algebra: Algebra, hessian: Bordered, invert: bool) -> None:
         self._algebra, self._size = algebra, algebra.size
@@ -88,12 +95,13 @@ class Factorised:
         if invert and self._size:
             self._inverse = in_background(_selected_inverse.host, self._factor)
         # How the fields' conditional mean falls as each coefficient rises.
-        self._response = self._solve_block(hessian.border)
-        schur = hessian.corner - hessian.border @ self._response.T
+        self._packed = self._solve_block(hessian.border)
+        self._response = algebra.border.spread_out(self._packed)
+        schur = hessian.corner - algebra.border.spread_out(hessian.border) @ self._response.T
         if not (np.isfinite(schur).all() and np.isfinite(float(log_det))):
             raise linalg.LinAlgError
         root = np.linalg.cholesky(schur)
-        self._spread = np.linalg.inv(root).T
+        self.coefficient_root = np.linalg.inv(root).T
         self.log_det = float(log_det) + 2 * np.log(np.diag(root)).sum()
 
     def _solve_block(self, rows: Floats) -> Floats:
@@ -108,7 +116,9 @@ class Factorised:
         """The solution for a vector, or for each row of a matrix."""
         rows = np.atleast_2d(right)
         upper, lower = rows[:, : self._size], rows[:, self._size :]
-        coefficients = (lower - upper @ self._response.T) @ self._spread @ self._spread.T
+        coefficients = (
+            (lower - upper @ self._response.T) @ self.coefficient_root @ self.coefficient_root.T
+        )
         fields = self._solve_block(upper) - coefficients @ self._response
         return np.concatenate([fields, coefficients], axis=1).reshape(right.shape)
 
@@ -116,16 +126,19 @@ class Factorised:
         """The inverse's entries where the Hessian has any. Needs `invert`."""
         sparsity = self._algebra.sparsity
         shared = np.zeros(sparsity.columns.shape)
-        loadings = self._spread.T @ self._response
-        for loading in loadings:
-            shared += loading * loading[sparsity.columns]
+        corner = self.coefficient_root @ self.coefficient_root.T
+        border = -self._algebra.border.premultiplied(corner, self._packed)
+        for response, covariance in zip(self._packed, border, strict=True):
+            shared -= response * covariance[sparsity.columns]
         values = shared * sparsity.used + (self._inverse.result() if self._inverse else 0)
-        return Bordered(values, -self._spread @ loadings, self._spread @ self._spread.T)
+        return Bordered(values, border, corner)
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """`count` rows from the zero-mean Gaussian whose precision is the Hessian."""
-        coefficients = rng.standard_normal((count, len(self._spread))) @ self._spread.T
-        latent = coefficients @ np.hstack([-self._response, np.eye(len(self._spread))])
+        coefficients = (
+            rng.standard_normal((count, len(self.coefficient_root))) @ self.coefficient_root.T
+        )
+        latent = np.hstack([-coefficients @ self._response, coefficients])
         if self._size:
             white = rng.standard_normal((self._size, count), dtype=np.float32)
             latent[:, : self._size] += _sample.host(self._factor, white)

@@ -16,6 +16,8 @@ from numpy.typing import NDArray
 from lgcpzoo.inference.compiling import Kernel
 from lgcpzoo.inference.laplace.hessian import Floats
 from lgcpzoo.inference.program import Problem, Program
+from lgcpzoo.linalg.sparsity import add_at
+from lgcpzoo.sites.priors import ONE_FOR_EACH_PLOT
 
 
 @Kernel
@@ -84,16 +86,71 @@ class Levels:
         profile = _profile.host(self._problem.program, parameters, values, self._directions)
         totals, slopes, curvatures = map(np.array, profile)
         for number, group in enumerate(self._groups):
-            log_total = np.log(totals[:, group].sum(axis=1))
-            precision = np.maximum(-curvatures[:, number, number], 0)
-            shape = self._events[group].sum() + slopes[:, number] + precision * log_total
-            shift = draw_log_total(shape, precision, rng) - log_total
-            # Under a prior that all but fixes the level, the Gaussian is exact and the grid is not.
-            shift[precision > 1e4 * (1 + np.exp(log_total))] = 0
+            shift = _shifts(
+                totals[:, group].sum(axis=1),
+                self._events[group].sum(),
+                slopes[:, number],
+                curvatures[:, number, number],
+                rng,
+            )
             parameters = parameters + np.outer(shift, self._directions[number])
             totals[:, group] *= np.exp(shift)[:, None]
             slopes += curvatures[:, :, number] * shift[:, None]
         return parameters
+
+
+@Kernel
+def _plot_profile(
+    program: Program, parameters: Any, values: list[Any], entries: Any, plot: Any
+) -> Any:
+    """Each plot's expected count; the slope and curvature of the prior in its intercept."""
+
+    def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
+        at_nodes, zero = program.project(values), jnp.zeros(len(entries))
+        slope = jax.grad(
+            lambda shifts: program.run(parameters.at[entries].add(shifts), at_nodes).log_prior
+        )
+        rates = program.weights[0] * jnp.exp(program.run(parameters, at_nodes).log_intensities[0])
+        return add_at(zero, plot, rates), *jax.jvp(slope, (zero,), (zero + 1,))
+
+    return jax.vmap(one)(parameters, values)
+
+
+class PlotLevels:
+    """The same for replicated plots, whose intercepts are independent given all else."""
+
+    def __init__(self, problem: Problem, linear: NDArray[np.bool_]) -> None:
+        replicates: Any = problem.sites_observed[0]
+        self._program, self._plot = problem.program, replicates.plot
+        self._entries = np.flatnonzero(problem.hinted(ONE_FOR_EACH_PLOT) & linear)
+        self._events = np.bincount(self._plot, np.asarray(problem.program.counts[0]))
+
+    def prepare(self) -> None:
+        """Compile nothing ahead."""
+
+    def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
+        """The parameters of a batch of draws, each with its intercepts drawn afresh."""
+        if not len(self._entries):
+            return parameters
+        totals, slopes, curvatures = map(
+            np.ravel,
+            _plot_profile.host(self._program, parameters, values, self._entries, self._plot),
+        )
+        shifts = np.zeros_like(parameters)
+        shifts[:, self._entries] = _shifts(
+            totals, np.tile(self._events, len(parameters)), slopes, curvatures, rng
+        ).reshape(len(parameters), -1)
+        return parameters + shifts
+
+
+def _shifts(
+    totals: Floats, events: Any, slopes: Floats, curvatures: Floats, rng: np.random.Generator
+) -> Floats:
+    """A draw of the change in each level."""
+    log_total, precision = np.log(totals), np.maximum(-curvatures, 0)
+    shifts = draw_log_total(events + slopes + precision * log_total, precision, rng) - log_total
+    # Under a prior that all but fixes the level, the Gaussian is exact and the grid is not.
+    return np.where(precision > 1e4 * (1 + totals), 0, shifts)
 
 
 def draw_log_total(shape: Floats, precision: Floats, rng: np.random.Generator) -> Floats:

@@ -19,9 +19,11 @@ from lgcpzoo.inference.laplace.system import (
     build_system,
     differentiate,
     expand,
+    normaliser,
 )
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.sites.priors import ONE_FOR_EACH_PLOT
 
 _MOST_NEWTON_STEPS = 200
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
@@ -69,8 +71,10 @@ class Marginal:
     """
 
     def __init__(self, problem: Problem, linear: NDArray[np.bool_]) -> None:
-        system, plan, self.value_rows = build_system(problem.program, linear)
-        self.algebra = Algebra(system.sparsity, jax.device_put(plan))
+        system, plan, self.value_rows = build_system(
+            problem.program, linear, problem.hinted(ONE_FOR_EACH_PLOT)
+        )
+        self.algebra = Algebra(system.sparsity, jax.device_put(plan), system.border)
         self.system = jax.device_put(system)
         self.work: Counter[str] = Counter()
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
@@ -83,7 +87,11 @@ class Marginal:
         """Compile kernels ahead of their first use."""
         self.algebra.prepare()
         size, count = self.algebra.size, len(self._origin) - self.algebra.size
-        shapes = self.algebra.sparsity.columns.shape, (count, size), (count, count)
+        shapes = (
+            self.algebra.sparsity.columns.shape,
+            (len(self.algebra.border.table), size),
+            (count, count),
+        )
         differentiate.prepare(self.system, self._origin, outer, Bordered(*map(np.empty, shapes)))
 
     def each(self, function: Callable[["Marginal", Any], Any], items: Iterable[Any]) -> list[Any]:
@@ -96,7 +104,7 @@ class Marginal:
         energy, gradient, hessian = expand.host(self.system, latent, outer, weights)
         return Expansion(latent, float(energy), gradient, hessian)
 
-    def require_local(self, outer: Floats) -> None:
+    def require_local(self, outer: Floats, method: str = "laplace") -> None:
         """Refuse a model whose curvature is not what the sparse Hessian assumes."""
         rng = np.random.default_rng(0)
         base, probe = rng.normal(size=(2, len(self._origin))) * 0.1
@@ -112,7 +120,8 @@ class Marginal:
         if wrong.sum() > 3 + 1e-4 * size:
             raise NotServedError(
                 "the likelihood at a node depends on a field's values at other nodes, for "
-                "example through their mean or sum"
+                "example through their mean or sum",
+                method,
             )
 
     def evaluate(
@@ -128,6 +137,19 @@ class Marginal:
             starts = [near.mode, near.mode + (outer - near.outer) @ near.slopes]
         start = min(map(at, starts), key=lambda e: np.nan_to_num(e.energy, nan=np.inf))
         return self._conditional(outer, self._minimise(at, start, tolerance), tolerance)
+
+    def value(self, outer: Floats, guess: Floats, tolerance: float) -> tuple[float, Floats]:
+        """The value alone, which needs no selected inverse; and the mode, sought from `guess`."""
+        found = self.expansion(guess, outer)
+        if not len(guess):
+            return found.energy, guess
+        found = self._minimise(lambda latent: self.expansion(latent, outer), found, tolerance)
+        constant = float(normaliser(self.system, found.latent[self.algebra.size :], outer))
+        return found.energy + constant + 0.5 * self.factorise(found.hessian).log_det, found.latent
+
+    def at_mode(self, outer: Floats, mode: Floats) -> Conditional:
+        """The approximation where the mode is known."""
+        return self._conditional(outer, self.expansion(mode, outer), 0.0)
 
     def nudge(self, here: Conditional, step: Floats) -> Conditional:
         """The approximation a tiny step away, where the mode's slopes predict it well enough.

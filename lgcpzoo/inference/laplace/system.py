@@ -16,6 +16,7 @@ from scipy import sparse
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.laplace.border import Border
 from lgcpzoo.inference.program import Program
 from lgcpzoo.linalg import Plan, Sparsity, analyse
 from lgcpzoo.linalg.sparsity import add_at, take
@@ -25,8 +26,8 @@ from lgcpzoo.sites.field import Projection
 class NotServedError(InputError):
     """The Laplace approximation does not apply to a model."""
 
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"method='laplace' cannot fit this model: {reason}. Use method='mcmc'.")
+    def __init__(self, reason: str, method: str = "laplace") -> None:
+        super().__init__(f"method={method!r} cannot fit this model: {reason}. Use method='mcmc'.")
 
 
 class Bordered(NamedTuple):
@@ -34,7 +35,7 @@ class Bordered(NamedTuple):
 
     Attributes:
         values: The fields' block, on the system's sparsity.
-        border: Coefficients by field rows.
+        border: The rows of the system's `Border`, by field rows.
         corner: Coefficients by coefficients.
     """
 
@@ -72,6 +73,7 @@ class System:
     projections: list[Projection]
     couplings: list[Coupling]
     order: Any
+    border: Border
     pairs: tuple[tuple[int, int], ...] = field(metadata={"static": True})
     colours: tuple[int, ...] = field(metadata={"static": True})
 
@@ -150,7 +152,12 @@ class System:
             ones = [jnp.full_like(u, unit[c]) for u, c in zip(at_nodes, self.colours, strict=True)]
             return jax.jvp(gradient, (at_nodes, coefficients), (ones, unit[colours:]))[1]
 
-        bent_nodes, bent_coefficients = jax.vmap(along)(np.eye(colours + len(coefficients)))
+        units: Any = np.eye(colours + len(coefficients))
+        if self.border.grouped:
+            units = jax.scipy.linalg.block_diag(
+                np.eye(colours), self.border.directions(len(coefficients))
+            )
+        bent_nodes, bent_coefficients = jax.vmap(along)(units)
         precision = self.precision(coefficients, outer)
         values = precision.ravel()
         for (use, colour), coupling in zip(self.pairs, self.couplings, strict=True):
@@ -160,7 +167,9 @@ class System:
         border = jnp.zeros((len(coefficients), len(rows)))
         if at_nodes:
             border = jax.vmap(self.collect)([bent[colours:] for bent in bent_nodes])
-        return Bordered(values.reshape(precision.shape), border, bent_coefficients[colours:])
+        return Bordered(
+            values.reshape(precision.shape), border, self.border.corner(bent_coefficients[colours:])
+        )
 
 
 class Sensitivity(NamedTuple):
@@ -189,6 +198,12 @@ def expand(system: System, *point: Any) -> tuple[jax.Array, jax.Array, Bordered]
 
 
 @Kernel
+def normaliser(system: System, coefficients: jax.Array, outer: jax.Array) -> jax.Array:
+    """The part of the energy that `expand` leaves out."""
+    return system.normaliser(coefficients, outer)
+
+
+@Kernel
 def differentiate(
     system: System, latent: jax.Array, outer: jax.Array, covariance: Bordered
 ) -> Sensitivity:
@@ -213,9 +228,12 @@ def differentiate(
 
 
 def build_system(
-    program: Program, linear: NDArray[np.bool_]
+    program: Program, linear: NDArray[np.bool_], local: NDArray[np.bool_]
 ) -> tuple[System, Plan | None, list[NDArray[np.intp]]]:
-    """The system, the plan of its factorisation, and the rows that are each field's values."""
+    """The system, the plan of its factorisation, and the rows that are each field's values.
+
+    `local` masks the parameters that belong to one plot each.
+    """
     fields: list[Any] = program.fields
     terms = [f.precision_terms() for f in fields]
     sizes = [own[0].shape[0] for own in terms]
@@ -252,6 +270,7 @@ def build_system(
         projections=projections,
         couplings=[Coupling(sparsity.slots(r, c).astype(np.int32), w) for r, c, w in entries],
         order=np.argsort(np.argsort(~linear, kind="stable")).astype(np.int32),
+        border=Border.of(local[linear]),
         pairs=tuple((i, colours[j]) for i, j in sharing),
         colours=colours,
     )

@@ -1,0 +1,93 @@
+"""The search for further modes, along parameters that a model has marked as prone to them."""
+
+import contextlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
+from lgcpzoo.inference.laplace.outer import Peak, find_peak
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.sites.priors import MULTIMODAL
+
+# The starts, in prior sd from the prior's centre.
+_SCORES = np.linspace(-2.5, 2.5, 7)
+# No search starts this far below the best log density.
+_HOPELESS = 12.0
+_LEAST_SHARE = 0.02
+
+
+def _log_mass(peak: Peak) -> float:
+    return float(np.linalg.slogdet(peak.root)[1] - peak.conditional.value)
+
+
+def _other_slopes(
+    marginal: Marginal, peak: Peak, axis: np.intp, values: np.ndarray
+) -> list[Conditional]:
+    """Points along one axis through a peak from which the way up leads elsewhere."""
+
+    def at(own: Marginal, value: float) -> Conditional | None:
+        with contextlib.suppress(NoModeError):
+            return own.evaluate(
+                np.where(np.arange(len(peak.mode)) == axis, value, peak.mode), peak.conditional, 0.2
+            )
+        return None
+
+    line = [
+        one
+        for one in marginal.each(at, values)
+        if one and one.value < peak.conditional.value + _HOPELESS
+    ]
+    return [
+        one
+        for one in line
+        if one.gradient[axis] * (one.outer - peak.mode)[axis] < 0
+        or one.value < peak.conditional.value - 1
+    ]
+
+
+def find_peaks(marginal: Marginal, problem: Problem, linear: NDArray[np.bool_]) -> list[Peak]:
+    """The modes that hold a fair share of the posterior, the greatest first."""
+    start, spread = problem.start[~linear], problem.spread[~linear]
+    peaks = [find_peak(marginal, start, spread, problem.warm)]
+    for axis in np.flatnonzero(problem.hinted(MULTIMODAL)[~linear]) if problem.warm is None else ():
+        for one in _other_slopes(marginal, peaks[0], axis, start[axis] + spread[axis] * _SCORES):
+            with contextlib.suppress(NoModeError):
+                found = find_peak(
+                    marginal, one.outer, spread, Peak(one.outer, np.diag(spread) / 3, one, False)
+                )
+                if found.converged and all(
+                    np.linalg.norm(np.linalg.solve(old.root, found.mode - old.mode)) > 1
+                    for old in peaks
+                ):
+                    peaks.append(found)
+    peaks.sort(key=lambda peak: (peak.converged, _log_mass(peak)), reverse=True)
+    return [
+        peak
+        for peak in peaks
+        if _log_mass(peak) > _log_mass(peaks[0]) + np.log(_LEAST_SHARE)
+        and (peak.converged or peak is peaks[0])
+    ]
+
+
+def mode_problems(
+    problem: Problem, peaks: list[Peak], linear: NDArray[np.bool_], remedy: str
+) -> list[str]:
+    """A message if there are several modes."""
+    if len(peaks) == 1:
+        return []
+    name = next(name for name, hint in problem.hints.items() if hint == MULTIMODAL)
+    parameters = np.tile(problem.start, (len(peaks), 1))
+    parameters[:, ~linear] = [peak.mode for peak in peaks]
+    values = problem.run(
+        parameters, [np.zeros((len(peaks), f.value_size)) for f in problem.program.fields]
+    ).variables[name]
+    shares = np.exp([_log_mass(peak) - _log_mass(peaks[0]) for peak in peaks])
+    listed = " and ".join(
+        f"{value:.3g} (about {share:.0%})"
+        for value, share in zip(values, shares / shares.sum(), strict=True)
+    )
+    return [
+        f"The posterior has several modes, with {name} near {listed}. {remedy}, or say with its "
+        "prior which scale you mean."
+    ]

@@ -1,0 +1,342 @@
+"""The building block that adds up the influence of source points (Kuronen et al., 2022).
+
+    C(s) = sum over sources j of m_j^alpha * kernel(|s - x_j| / (range * m_j^delta)),
+
+with m_j the source's mark over the mean mark. All plots of a model are computed as one batch.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import erf
+
+from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.rings import outside_weights
+from lgcpzoo.geometry.window import Window, describe_extent
+from lgcpzoo.linalg.sparsity import take
+from lgcpzoo.sites.field import Projection
+from lgcpzoo.sites.observation import Observation
+
+Kernel = Callable[[jax.Array], jax.Array]
+EDGES = ("poisson", "poisson-fft", "plus", "none")
+_MOST_PAIRS = 2e8
+_rings: WeakKeyDictionary[Observation, dict[Window, Any]] = WeakKeyDictionary()
+
+
+def gaussian(scaled: jax.Array) -> jax.Array:
+    """The default kernel, which has fallen to 0.37 at the range."""
+    return jnp.exp(-(scaled**2))
+
+
+def _stacked(rows: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
+    """Arrays of different lengths as one, filled out to the longest."""
+    longest = max(1, *map(len, rows))
+    return np.array(
+        [np.concatenate([row, np.full((longest - len(row), *row.shape[1:]), fill)]) for row in rows]
+    )
+
+
+def _relative_marks(
+    sources: Sequence[PointPattern], mark: str | None
+) -> tuple[list[np.ndarray], float]:
+    """Each source's mark over the mean of all, and that mean; ones without a mark."""
+    marks = [np.ones(len(own)) for own in sources]
+    for number, own in enumerate(sources):
+        if mark is None or not len(own):
+            continue
+        values = own.marks[one_of("mark", mark, list(own.marks.columns))]
+        if not pd.api.types.is_numeric_dtype(values):
+            raise InputError(f"The mark {mark!r} must be a size, such as a diameter.")
+        marks[number] = values.to_numpy(dtype=float, na_value=np.nan)
+        if (bad := ~(np.isfinite(marks[number]) & (marks[number] > 0))).any():
+            raise InputError(
+                f"Among the sources, {describe_rows(own.xy, bad, f'have no positive {mark}')}. "
+                "Correct them, or leave them out."
+            )
+    mean = float(np.concatenate(marks).mean()) if any(map(len, marks)) else 1.0
+    return [own / mean for own in marks], mean
+
+
+def _check_windows(window: Window, sources: PointPattern, edge: str) -> None:
+    require_same("the sources", sources.window.crs, window.crs)
+    slack, theirs = 1e-6 * window.size, sources.window.geometry
+    if not theirs.buffer(slack).covers(window.geometry):
+        raise InputError(
+            f"The sources' window spans {describe_extent(sources.window.bounds)} and does not "
+            "cover "
+            f"the pattern's, {describe_extent(window.bounds)}."
+        )
+    if edge == "plus" and not theirs.covers(window.geometry.buffer(slack)):
+        raise InputError(
+            "edge='plus' needs sources mapped in a window that reaches beyond the pattern's all "
+            "round. Without those, use edge='poisson'."
+        )
+
+
+class _Sources(NamedTuple):
+    """Plots by sources. A filler has the height 0."""
+
+    xy: Any
+    heights: jax.Array
+    ranges: jax.Array
+
+
+def _places(obs: Observation) -> np.ndarray:
+    """Where the influence on each node is taken: under "cells", at its cell's centre."""
+    if obs.integration != "cells":
+        return obs._nodes.xy
+    boxes = obs._map.boxes(_tiles(obs))
+    return (boxes[:, :2] + boxes[:, 2:]) / 2
+
+
+def _tiles(obs: Observation) -> np.ndarray:
+    cells = Projection.onto(obs).indices
+    return np.arange(len(obs)) if cells is None else cells[0]
+
+
+def _sum_of_products(
+    plots: list[Observation], corners: np.ndarray, along: Callable[[Any, int], jax.Array]
+) -> jax.Array:
+    """At each node, the sum over sources of a factor for x times one for y.
+
+    `along(coordinates, axis)` gives plots by places by sources. Over the cells of a grid the sum
+    is a product of two matrices.
+    """
+    if plots[0].integration != "cells":
+        xy = _stacked([obs._nodes.xy - corner for obs, corner in zip(plots, corners, strict=True)])
+        return _unstacked(jnp.sum(along(xy[..., 0], 0) * along(xy[..., 1], 1), axis=-1), plots)
+    x, y = (
+        _stacked(
+            [
+                getattr(obs._map, name) - corner[axis]
+                for obs, corner in zip(plots, corners, strict=True)
+            ]
+        )
+        for axis, name in enumerate("xy")
+    )
+    sums = jnp.einsum("pys,pxs->pyx", along(y, 1), along(x, 0), precision="highest")
+    cells = [
+        np.ravel_multi_index((number, *np.divmod(_tiles(obs), obs._map.shape[1])), sums.shape)
+        for number, obs in enumerate(plots)
+    ]
+    return _picked(sums, np.concatenate(cells))
+
+
+def _picked(values: jax.Array, indices: np.ndarray) -> jax.Array:
+    return (
+        values.ravel()
+        if np.array_equal(indices, np.arange(values.size))
+        else take(values.ravel(), indices.astype(np.int32))
+    )
+
+
+def _unstacked(values: jax.Array, plots: list[Observation]) -> jax.Array:
+    return _picked(
+        values, np.flatnonzero(np.arange(values.shape[1]) < np.array([[len(obs)] for obs in plots]))
+    )
+
+
+def _of_the_mapped(
+    plots: list[Observation], corners: np.ndarray, sources: _Sources, kernel: Kernel
+) -> jax.Array:
+    heights, ranges = sources.heights[:, None], sources.ranges[:, None]
+    separable = kernel is gaussian and plots[0].integration == "cells"
+    if not separable and (pairs := max(map(len, plots)) * sources.heights.size) > _MOST_PAIRS:
+        raise InputError(
+            f"There are {pairs:.2g} pairs of a node and a source, and the limit is "
+            f"{_MOST_PAIRS:.0g}. "
+            "Use larger cells, or the default kernel with integration='cells', which needs no "
+            "pairs."
+        )
+    if separable:
+
+        def along(places: np.ndarray, axis: int) -> jax.Array:
+            return (heights if axis else 1) * gaussian(
+                (places[..., None] - sources.xy[:, None, :, axis]) / ranges
+            )
+
+        return _sum_of_products(plots, corners, along)
+    places = _stacked([_places(obs) - corner for obs, corner in zip(plots, corners, strict=True)])
+    gaps = np.hypot(*(places[:, :, None, axis] - sources.xy[:, None, :, axis] for axis in range(2)))
+    return _unstacked(jnp.sum(heights * kernel(gaps / ranges), axis=-1), plots)
+
+
+def _beyond_rectangles(
+    plots: list[Observation], corners: np.ndarray, windows: list[Window], sources: _Sources
+) -> jax.Array:
+    """The Gaussian's integral over the plane, less that over the rectangle, in closed form."""
+    bounds = np.array([window.bounds for window in windows]) - np.tile(corners, 2)
+    masses = np.pi * sources.heights * sources.ranges**2
+
+    def along(places: np.ndarray, axis: int) -> jax.Array:
+        ends = [
+            erf((bounds[:, axis + end, None] - places)[..., None] / sources.ranges[:, None])
+            for end in (0, 2)
+        ]
+        return (masses[:, None] if axis else 1) * (ends[1] - ends[0]) / 2
+
+    plot = np.repeat(np.arange(len(plots)), [len(obs) for obs in plots])
+    return take(masses.sum(axis=1), plot) - _sum_of_products(plots, corners, along)
+
+
+def _beyond_any_windows(
+    plots: list[Observation], windows: list[Window], sources: _Sources, kernel: Kernel
+) -> jax.Array:
+    for obs, window in zip(plots, windows, strict=True):
+        if window not in _rings.setdefault(obs, {}):
+            _rings[obs][window] = outside_weights(window, _places(obs))
+    r, weights = (
+        _stacked(own)
+        for own in zip(
+            *(_rings[obs][window] for obs, window in zip(plots, windows, strict=True)), strict=True
+        )
+    )
+    profile = jnp.sum(
+        sources.heights[:, None] * kernel(r[..., None] / sources.ranges[:, None]), axis=-1
+    )
+    return _unstacked(jnp.einsum("pnr,pr->pn", weights, profile, precision="highest"), plots)
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The sources of each plot, by its name, and how they act.
+
+    Attributes:
+        marks: Those of each plot's sources, over `mean_mark`; ones if there is no mark.
+    """
+
+    sources: dict[str, PointPattern]
+    marks: dict[str, np.ndarray]
+    mean_mark: float | None
+    kernel: Kernel
+    edge: str
+
+    @classmethod
+    def checked(
+        cls,
+        sources: dict[str, Any],
+        plots: list[Observation],
+        mark: str | None,
+        kernel: Kernel | None,
+        edge: str,
+    ) -> "Influence":
+        """From a user's arguments."""
+        one_of("edge", edge, EDGES)
+        for plot, own in zip(plots, sources.values(), strict=True):
+            instance("sources", own, PointPattern)
+            _check_windows(plot.window, own, edge)
+        if kernel is not None and not callable(kernel):
+            raise InputError("kernel must be a function of the distance over the range.")
+        marks, mean = _relative_marks(list(sources.values()), mark)
+        return cls(
+            sources,
+            dict(zip(sources, marks, strict=True)),
+            None if mark is None else mean,
+            kernel or gaussian,
+            edge,
+        )
+
+    def field(
+        self,
+        obs: Observation,
+        range_: Any,
+        mark_strength: Any,
+        mark_range: Any,
+        site: str = "points",
+    ) -> jax.Array:
+        """C at the nodes of all plots of replicates, or of the one plot `site`."""
+        named = obs._plots or {site: obs}
+        plots, sources, marks = (
+            list(named.values()),
+            [self.sources[n] for n in named],
+            [self.marks[n] for n in named],
+        )
+        # Coordinates are taken from each plot's corner, which keeps their digits in float32.
+        corners, windows = (
+            np.array([plot.window.bounds[:2] for plot in plots]),
+            [own.window for own in sources],
+        )
+        present, log_marks = (
+            _stacked([np.ones(len(own)) for own in marks]),
+            np.log(_stacked(marks, 1)),
+        )
+        xy = _stacked([own.xy - corner for own, corner in zip(sources, corners, strict=True)])
+        mapped = _Sources(
+            xy,
+            present * jnp.exp(mark_strength * log_marks),
+            range_ * jnp.exp(mark_range * log_marks),
+        )
+        field = _of_the_mapped(plots, corners, mapped, self.kernel)
+        if not self.edge.startswith("poisson"):
+            return field
+
+        # Each mapped source stands for sources of its mark, at a density of one to its window.
+        unseen = mapped._replace(
+            heights=mapped.heights / np.array([[window.area] for window in windows])
+        )
+        if self.mean_mark is None:
+            unseen = _Sources(None, unseen.heights.sum(axis=1, keepdims=True), unseen.ranges[:, :1])
+        rectangles = all(
+            window.area > (1 - 1e-9) * window.geometry.envelope.area for window in windows
+        )
+        if self.edge == "poisson" and self.kernel is gaussian and rectangles:
+            return field + _beyond_rectangles(plots, corners, windows, unseen)
+        return field + _beyond_any_windows(plots, windows, unseen, self.kernel)
+
+    def effect(
+        self, obs: Observation, values: Mapping[str, Any], site: str = "points"
+    ) -> jax.Array:
+        """The sources' part of the log intensity, for one draw of a model's variables."""
+        powers = values.get("mark_strength", 0.0), values.get("mark_range", 0.0)
+        return values["strength"] * self.field(obs, values["influence_range"], *powers, site)
+
+    def curve(self, r: np.ndarray, values: Mapping[str, Any], mark: float | None) -> jax.Array:
+        """The same for one source, at some distances from it."""
+        if mark is not None and self.mean_mark is None:
+            raise InputError("This model's sources have no mark.")
+        ratio = (
+            positive("mark", mark) / self.mean_mark if self.mean_mark and mark is not None else 1.0
+        )
+        reach = values["influence_range"] * ratio ** values.get("mark_range", 0.0)
+        return (
+            values["strength"] * ratio ** values.get("mark_strength", 0.0) * self.kernel(r / reach)
+        )
+
+
+def influence_field(
+    obs: Observation,
+    sources: PointPattern,
+    *,
+    range: Any,
+    mark: str | None = None,
+    mark_strength: Any = 0.0,
+    mark_range: Any = 0.0,
+    kernel: Kernel | None = None,
+    edge: str = "poisson",
+) -> jax.Array:
+    """The summed influence of source points at an observation's nodes.
+
+    Args:
+        sources: A PointPattern whose window covers the observation's. All its points count.
+        range: The scale of distances for a source of the mean mark.
+        mark: A positive size. Its ratio to the sources' mean scales the kernel's height by the
+            power `mark_strength`, and its range by the power `mark_range`.
+        kernel: A JAX function of the distance over the range. The default is exp(-u^2).
+        edge: What stands for sources beyond their window. "poisson" adds the expected influence
+            of a Poisson process with the same density and marks: in closed form for the default
+            kernel on a rectangle, and otherwise, or with "poisson-fft", by FFT. "plus" adds
+            nothing, but checks that their window is the larger. "none" adds nothing.
+    """
+    instance("obs", obs, Observation)
+    if not isinstance(range, jax.Array):
+        positive("range", range)
+    block = Influence.checked({"points": sources}, [obs], mark, kernel, edge)
+    return block.field(obs, range, mark_strength, mark_range)
