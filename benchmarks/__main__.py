@@ -5,7 +5,7 @@ import json
 from functools import partial
 from pathlib import Path
 
-from benchmarks import laplace, level_set, mcmc, scaling, sigmoidal, summaries
+from benchmarks import influence, laplace, level_set, mcmc, scaling, sigmoidal, summaries
 from benchmarks.harness import machine
 
 BENCHMARKS = {
@@ -15,6 +15,7 @@ BENCHMARKS = {
     "mcmc": mcmc.run,
     "level_set": level_set.run,
     "sigmoidal": sigmoidal.run,
+    "influence": influence.run,
     "summaries": summaries.run,
 }
 

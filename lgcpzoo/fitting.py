@@ -94,7 +94,7 @@ def fit(
 
     found: dict[type[Warning], list[str]] = {
         ConvergenceWarning: report.problems,
-        ApproximationWarning: report.cautions,
+        ApproximationWarning: report.cautions + report.notes,
     }
     if isinstance(record, Record):
         report.problems += class_problems(record)

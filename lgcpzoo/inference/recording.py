@@ -27,6 +27,7 @@ class Report:
         diagnostics: Figures about the run as a whole.
         problems: Why the result should not be trusted, each with its remedy.
         cautions: Known errors of the approximation that apply to this fit.
+        notes: Lesser ones, for which `auto` does not turn to another engine.
         sample_stats: Arrays of shape (chains, draws).
         moments: The mean and sd of each variable, where they are known better than from draws.
         table: Further columns for the summary.
@@ -40,6 +41,7 @@ class Report:
     moments: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     table: pd.DataFrame | None = None
     warm: Any = None
+    notes: list[str] = field(default_factory=list)
 
 
 class Blocks:

@@ -11,6 +11,7 @@ from numpyro import handlers
 from scipy import stats
 
 import lgcpzoo as lz
+from benchmarks.forest import forest
 from lgcpzoo.inference.laplace.marginal import Marginal
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.roles import find_roles
@@ -253,3 +254,10 @@ def test_bad_input(plots, options, message):
         lz.models.influence(
             **{"patterns": [plots[0]["square"]] * 2, "sources": [plots[1]["square"]] * 2, **options}
         )
+
+
+def test_laplace_warns_where_cells_are_sparse_and_auto_stays_with_it():
+    seedlings, trees, _ = forest(4, seed=1, points=40)
+    model = lz.models.influence(seedlings, trees, cell=1, pad=8, priors={"influence_range": 2.1})
+    with pytest.warns(lz.ApproximationWarning, match="too few points.*sigma too low"):
+        assert lz.fit(model, integrate=False, draws=10, seed=0).method == "laplace"

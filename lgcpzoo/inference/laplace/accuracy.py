@@ -1,12 +1,17 @@
 """Where the Laplace approximation is known to be off."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lgcpzoo.inference.laplace.outer import Peak
 from lgcpzoo.inference.program import Problem
 
 # Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
 _LARGEST_SD = 3
+# Measured against exact sampling: the relative error in a field's sigma or range, for each unit of
+# the log intensity's posterior variance at the points.
+_BIAS_FOR_VARIANCE = 0.07
+_LARGEST_SHIFT = 0.5
 
 
 def cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
@@ -31,3 +36,24 @@ def cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
                 "Use tighter priors, or method='mcmc'."
             ]
     return []
+
+
+def sparseness(
+    problem: Problem, peak: Peak, covariance: NDArray[np.bool_]
+) -> tuple[float, list[str]]:
+    """The error to expect in the fields' parameters, in posterior sd, and a message if it is large.
+
+    `covariance` masks those among the outer parameters.
+    """
+    counts = np.concatenate(problem.program.counts)
+    variance = (
+        2 * counts @ np.concatenate(peak.conditional.sensitivity.inflation) / max(counts.sum(), 1)
+    )
+    bias = _BIAS_FOR_VARIANCE * variance
+    shift = float(bias / np.linalg.norm(peak.root[covariance], axis=1).min(initial=np.inf))
+    message = (
+        "The cells hold too few points for the Laplace approximation to get the field's parameters "
+        f"right. Expect sigma too low or the range too long, by some {bias:.0%} or {shift:.1f} "
+        "posterior sd; covariates' effects are barely touched. If they matter, use method='mcmc'."
+    )
+    return shift, [message] * (shift > _LARGEST_SHIFT)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lgcpzoo.errors import FitError, whole
 from lgcpzoo.fields import MarkovField
-from lgcpzoo.inference.laplace.accuracy import cautions
+from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
 from lgcpzoo.inference.laplace.integration import Integral, gaussian_draws, integrated_draws
 from lgcpzoo.inference.laplace.level import Levels, PlotLevels
 from lgcpzoo.inference.laplace.marginal import Marginal, NoModeError
@@ -64,7 +64,7 @@ def run_laplace(
     """
     draws = whole("draws", draws, least=10)
     require_served(problem, "laplace")
-    _, linear, bends_fields = find_roles(problem)
+    covariance, linear, bends_fields = find_roles(problem)
     if (~linear).sum() > _MOST_OUTER:
         raise NotServedError(
             f"{(~linear).sum()} parameters are not linear coefficients with normal priors, and it "
@@ -106,7 +106,9 @@ def run_laplace(
     problems = mode_problems(
         problem, peaks, linear, "This fit is of the first alone: use method='mcmc'"
     ) or _problems(peak, integral)
-    return record, Report(diagnostics, problems, cautions(problem, peak, bends_fields), warm=peak)
+    diagnostics["expected_shift"], notes = sparseness(problem, peak, covariance[~linear])
+    known = cautions(problem, peak, bends_fields)
+    return record, Report(diagnostics, problems, known, warm=peak, notes=notes)
 
 
 def _parameters(

@@ -14,7 +14,7 @@ from scipy.linalg import block_diag
 
 from lgcpzoo.errors import whole
 from lgcpzoo.inference.convergence import judge_chains
-from lgcpzoo.inference.laplace.accuracy import cautions
+from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
 from lgcpzoo.inference.laplace.engine import failing_clearly, require_served
 from lgcpzoo.inference.laplace.hessian import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
@@ -127,7 +127,7 @@ def run_ram(
     size, began = problem.size, time.perf_counter()
     thin = max(size, 1) if thin is None else whole("thin", thin)
     require_served(problem, "ram")
-    _, linear, bends_fields = find_roles(problem)
+    covariance, linear, bends_fields = find_roles(problem)
     linear = linear & bool(problem.fields)
     with failing_clearly():
         nested, marginal = Marginal(problem, linear), Marginal(problem, np.zeros(size, dtype=bool))
@@ -186,7 +186,9 @@ def run_ram(
     report.problems += mode_problems(
         problem, peaks, linear, "A random walk seldom crosses between them: use method='mcmc'"
     )
-    report.cautions = cautions(problem, peaks[0], bends_fields) if problem.fields else []
+    if problem.fields:
+        report.cautions = cautions(problem, peaks[0], bends_fields)
+        report.notes = sparseness(problem, peaks[0], covariance[~linear])[1]
     report.diagnostics |= {
         "steps": count * draws * thin,
         "seconds": time.perf_counter() - began,
