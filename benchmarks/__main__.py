@@ -5,7 +5,7 @@ import json
 from functools import partial
 from pathlib import Path
 
-from benchmarks import influence, laplace, level_set, mcmc, scaling, sigmoidal, summaries
+from benchmarks import influence, laplace, level_set, mcmc, regular, scaling, sigmoidal, summaries
 from benchmarks.harness import machine
 
 BENCHMARKS = {
@@ -16,6 +16,7 @@ BENCHMARKS = {
     "level_set": level_set.run,
     "sigmoidal": sigmoidal.run,
     "influence": influence.run,
+    "regular": regular.run,
     "summaries": summaries.run,
 }
 

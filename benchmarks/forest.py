@@ -1,4 +1,4 @@
-"""Simulated forest plots at the estimates of Kuronen et al. (2022), for benchmarks and tests."""
+"""Simulated forest plots at the estimates of Kuronen et al. (2021), for benchmarks and tests."""
 
 from typing import Any
 

@@ -2,7 +2,7 @@
 
 from importlib.metadata import version as _version
 
-from lgcpzoo import checks, datasets, detection, kernels, models, priors, simulate, stats
+from lgcpzoo import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
 from lgcpzoo.comparing import compare, cross_validate
 from lgcpzoo.errors import (
     ApproximationWarning,
@@ -55,6 +55,7 @@ __all__ = [
     "datasets",
     "detection",
     "enable_cache",
+    "fieldwork",
     "fit",
     "influence_field",
     "kernels",

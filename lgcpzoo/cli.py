@@ -11,7 +11,7 @@ from typing import Any
 import lgcpzoo as lz
 from lgcpzoo.fitting import ENGINES
 
-_DATASETS = [name for name in lz.datasets.__all__ if name.islower()]
+_DATASETS = [name for name in lz.datasets.__all__ if name.islower() and name != "sweat_glands"]
 _OUTPUTS = ("summary.csv", "intensity.png")
 _BAD_INPUT, _NOT_CONVERGED = 2, 3
 

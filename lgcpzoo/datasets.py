@@ -1,5 +1,9 @@
-"""Classic point patterns, from the R package spatstat.data 3.0-0 (GPL, version 2 or later)."""
+"""Classic point patterns, from the R package spatstat.data 3.0-0 (GPL, version 2 or later).
 
+The sweat glands do not ship; `sweat_glands` reads them from your own copy.
+"""
+
+import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,12 +11,22 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.errors import DuplicatePointsWarning
+from lgcpzoo.errors import DuplicatePointsWarning, InputError
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.window import Window
 
-__all__ = ["Dataset", "bei", "cells", "clmfires", "gorillas", "lansing", "longleaf", "spruces"]
+__all__ = [
+    "Dataset",
+    "bei",
+    "cells",
+    "clmfires",
+    "gorillas",
+    "lansing",
+    "longleaf",
+    "spruces",
+    "sweat_glands",
+]
 
 _FOLDER = Path(__file__).parent / "data"
 _SOURCE = "Distributed in the R package spatstat.data, under the GPL (version 2 or later)."
@@ -128,3 +142,43 @@ def spruces() -> Dataset:
         "Stoyan, Kendall and Mecke (1987), Stochastic Geometry and its Applications; the collector "
         "is unknown.",
     )
+
+
+def sweat_glands(folder: str | os.PathLike[str]) -> dict[int, Dataset]:
+    """The activated sweat glands of 15 subjects, by subject, with the rows in order of activation.
+
+    Marks: `glandid`, and the subject's `group`. A frame of 2592 x 1944 pixels is 17.5 x 13 mm.
+
+    Args:
+        folder: Holds `glands.csv` and `meta.csv`, as the authors published them in the GitHub
+            repository mikkoku/SweatPaper.
+    """
+    tables = []
+    for name, columns in (
+        ("glands", "x y glandid subjectid"),
+        ("meta", "subjectid group x0 y0 x1 y1"),
+    ):
+        path = Path(folder).expanduser() / f"{name}.csv"
+        if not path.is_file():
+            raise InputError(
+                f"There is no {path}. Get it from the GitHub repository mikkoku/SweatPaper."
+            )
+        tables.append(pd.read_csv(path))
+        if missing := [column for column in columns.split() if column not in tables[-1]]:
+            raise InputError(f"{path} has no column {missing[0]!r}; it should have {columns}.")
+    glands, meta = tables
+    if unknown := set(glands["subjectid"]) - set(meta["subjectid"]):
+        raise InputError(f"meta.csv has no row for subject {unknown.pop()}, who is in glands.csv.")
+    citation = (
+        "Kuronen, Myllymäki, Loavenbruck and Särkkä (2021); recorded by W. Kennedy's group, "
+        "University of Minnesota."
+    )
+    subjects = {}
+    for row in meta.itertuples():
+        own = glands[glands["subjectid"] == row.subjectid].sort_values("glandid", kind="stable")
+        marks = {"glandid": own["glandid"].to_numpy(), "group": [row.group] * len(own)}
+        pattern = PointPattern(own[["x", "y"]], Window.box(row.x0, row.y0, row.x1, row.y1), marks)
+        subjects[int(row.subjectid)] = Dataset(
+            f"subject {row.subjectid}", pattern, {}, "pixels", citation
+        )
+    return subjects

@@ -59,7 +59,7 @@ def fit(
         model: A model from `lz.models`, or a NumPyro function that calls `lz.observe`.
         args: The function's arguments.
         method: "laplace", "mcmc", "nuts", "pcnl", "ram", "svi" or "mle", or one that the model
-            offers, such as "augmented". "auto" is "laplace" for a model with a field that it
+            offers, such as "abc". "auto" is "laplace" for a model with a field that it
             serves well, and otherwise, or given a sampler's options, "mcmc".
         seed: The same seed gives the same draws.
         progress: Whether slow engines show a progress bar; by default, in a terminal or a notebook.
@@ -78,7 +78,11 @@ def fit(
         )
     if isinstance(model, Model) and args:
         raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
-    engines = ENGINES | extras_of(model).engines
+    extras = extras_of(model)
+    engines, method = (
+        ENGINES | extras.engines,
+        extras.exact if extras.exact and method == "mcmc" else method,
+    )
     candidates = _candidates(model, method, engines)
     methods = [name for name in candidates if set(options) <= set(_options(engines[name]))]
     if not methods:
@@ -87,7 +91,9 @@ def fit(
 
     options["progress"] = progress
     with engine_settings():
-        subject = model if methods[0] in extras_of(model).engines else read_model(model, args)
+        subject: Any = model
+        if methods[0] not in extras.engines:
+            subject = extras.read(model) if extras.read else read_model(model, args)
         if isinstance(subject, Problem) and not subject.fields:
             methods = methods[-1:]
         method, (record, report) = _run(subject, {n: engines[n] for n in methods}, seed, options)
@@ -97,9 +103,12 @@ def fit(
         ApproximationWarning: report.cautions + report.notes,
     }
     if isinstance(record, Record):
+        report.diagnostics |= record.problem.figures
         report.problems += class_problems(record)
         found[ConfoundingWarning] = confounding_problems(record)
         found[ResolutionWarning] = resolution_problems(record)
+    if extras.resolution:
+        found[ResolutionWarning] = extras.resolution(record)
     for category, messages in found.items():
         for message in messages:
             warn(message, category)

@@ -85,7 +85,8 @@ def joint_distribution_scores(types, *, moves=0, slope=False, kind=Sampler, roun
             new_data(state, types, slope, rng), np.array([0.5] + [0.7] * types), rng
         )[0]
         (bound, standard, loadings, ranges), points = state
-        count = len(points.xy)
+        # Whitening needs an order that does not depend on the values, as that of the labels does.
+        count, points = len(points.xy), select(points, np.argsort(points.xy[:, 0]))
         # Given the parameters, the points are Poisson and their latent values Gaussian.
         whites = [
             np.linalg.solve(np.linalg.cholesky(covariance(points.xy, r)), own)

@@ -2,9 +2,11 @@
 
 import gzip
 import json
+import os
 from pathlib import Path
 
 import numpy as np
+import pytest
 from scipy.special import gamma, kv
 
 import lgcpzoo as lz
@@ -107,3 +109,11 @@ def assert_agree(first, second, *, shift, ratio, site=None, without=()):
 def block_scores(elpd):
     """The pointwise values of an ELPDData, under either ArviZ."""
     return (elpd.elpd_i if hasattr(elpd, "elpd_i") else elpd.loo_i).values
+
+
+def external(name):
+    """The folder of data that may not be redistributed; the test is skipped without it."""
+    folder = Path(os.environ.get("LGCPZOO_DATA", "missing")) / name
+    if not folder.is_dir():
+        pytest.skip(f"LGCPZOO_DATA does not name a folder that holds {name}")
+    return folder

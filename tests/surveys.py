@@ -1,14 +1,12 @@
 """Simulated and published surveys, for the tests."""
 
-import os
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import pytest
 
 import lgcpzoo as lz
+from tests.helpers import external
 
 
 def walk(pattern, xs, half_width, probability, rng):
@@ -24,9 +22,7 @@ def half_normal(scale):
 
 
 def _external(name, points):
-    folder = Path(os.environ.get("LGCPZOO_DATA", "missing")) / name
-    if not folder.is_dir():
-        pytest.skip(f"LGCPZOO_DATA does not name a folder that holds {name}")
+    folder = external(name)
     table = pd.read_csv(folder / points)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.DuplicatePointsWarning)

@@ -154,6 +154,8 @@ class Problem:
         held: The sites that stay at their start while a first state is sought.
         hints: What sites have said about themselves.
         class_rule: How `run` draws the classes.
+        rough: Whether the likelihood has jumps, so that a walk begins with `start` and `spread`.
+        figures: What the model adds to the fit's diagnostics.
         warm: Where the same engine ended on like data, to start from.
     """
 
@@ -175,6 +177,8 @@ class Problem:
     held: list[str]
     hints: dict[str, str]
     class_rule: ClassRule = field(default_factory=ClassRule)
+    rough: bool = False
+    figures: dict[str, Any] = field(default_factory=dict)
     warm: Any = None
 
     @property

@@ -21,6 +21,7 @@ from lgcpzoo.sites.mixture import MixedProcess
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observe import OBSERVE_KEY, Observed, PoissonProcess
 from lgcpzoo.sites.priors import HINT_KEY, KEPT_SUFFIX, START_KEY, describe
+from lgcpzoo.sites.sequence import ARRIVALS
 
 # A deterministic site larger than this is not kept for every draw.
 LARGEST_VARIABLE = 1000
@@ -178,7 +179,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
 
     explored = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
     found = readers[0]
-    if not found.observed:
+    if not found.observed and ARRIVALS not in found.variables:
         raise InputError("The model never calls lz.observe, so it has no points to fit.")
     if not found.free and not found.fields:
         raise InputError("The model has no parameter and no field, so there is nothing to fit.")

@@ -1,4 +1,4 @@
-"""The LGCP with an influence field (Kuronen, Särkkä, Vihola and Myllymäki, 2022).
+"""The LGCP with an influence field (Kuronen, Särkkä, Vihola and Myllymäki, 2021).
 
     log intensity in plot k at s = intercept_k + z(s)' beta + strength * C_k(s) + u_k(s),
 

@@ -50,8 +50,13 @@ def matern3(
     def simulate(values: dict[str, Any], rng: np.random.Generator) -> PointPattern:
         return Matern3Process(**values).simulate(pattern.window, seed=rng)
 
-    engines = dict.fromkeys(("augmented", "mcmc"), run_matern3)
-    extras = Extras(engines=engines, methods=tuple(engines), pattern=pattern, simulate=simulate)
+    extras = Extras(
+        engines={"augmented": run_matern3},
+        methods=("augmented",),
+        exact="augmented",
+        pattern=pattern,
+        simulate=simulate,
+    )
     title = f"Matérn type III process with {'probabilistic' if probabilistic else 'hard'} thinning"
     return Model(
         {"probability": np.float64(1), **parts},

@@ -8,6 +8,7 @@ import xarray as xr
 
 from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.sites.sequence import ARRIVALS
 
 
 def _is_old(arviz: Any) -> bool:
@@ -81,8 +82,13 @@ def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:
         for name, values in record.variables.items()
     }
     stats = {name: drawn(values, {}) for name, values in report.sample_stats.items()}
-    if not isinstance(record, Record):
-        return {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats)}
+    if not isinstance(record, Record) or not record.blocks:
+        plain = {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats)}
+        if (logs := record.unreported.get(ARRIVALS)) is not None:
+            plain["log_likelihood"] = xr.Dataset(
+                {"points": drawn(record.by_chain(logs), {"arrival": np.arange(logs.shape[1])})}
+            )
+        return plain
     likelihood, observed = {}, {}
     for name, blocks in record.blocks.items():
         block = "block" if len(record.blocks) == 1 else f"{name}_block"

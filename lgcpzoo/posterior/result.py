@@ -28,6 +28,7 @@ from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.sites.model import extras_of
 from lgcpzoo.sites.replicates import Replicates
+from lgcpzoo.sites.sequence import NOISE
 
 Thresholds = float | Sequence[float] | None
 
@@ -106,10 +107,11 @@ class Fit:
 
     @property
     def _record(self) -> Record:
-        if not isinstance(self._draws, Record):
+        if not isinstance(self._draws, Record) or not self._draws.blocks:
             raise InputError(
                 "This model's points depend on each other, so it has no intensity surface to map, "
-                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive."
+                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
+                "az.compare takes the idata of sequential models."
             )
         return self._draws
 
@@ -322,6 +324,13 @@ class Fit:
         """Each class's `share` of the window and expected `count` of points, with their sds."""
         return Classes(self._surface(site)).table()
 
+    def noise_probability(self) -> np.ndarray:
+        """In a sequential model, the probability that each row of the pattern is noise."""
+        if NOISE not in self._draws.unreported:
+            raise InputError("This model has no noise; see lz.models.softcore(noise=True).")
+        by_arrival, rows = self._draws.unreported[NOISE].mean(axis=0), self._extras.rows
+        return by_arrival if rows is None else by_arrival[np.argsort(rows)]
+
     def count(
         self, region: Any = None, *, thinned: bool = False, site: str | None = None
     ) -> np.ndarray:
@@ -393,6 +402,7 @@ class Fit:
         field: str = "fitted",
         thinned: bool = True,
         without_class: Any = None,
+        noise: bool = True,
         site: str | None = None,
     ) -> list[PointPattern]:
         """A list of `n` posterior predictive patterns, each from one draw of the intensity.
@@ -402,13 +412,17 @@ class Fit:
             thinned: True gives what the survey would detect, with the marks `distance` and
                 `transect` if it has transects; False gives all points in the window.
             without_class: The name of a class to switch off; its cells go to the others.
+            noise: False leaves the noise out of a sequential model that has any.
         """
         fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
         rng = np.random.default_rng(whole("seed", seed, least=0))
         count = whole("n", n)
         quantity: Quantity = "thinned" if thinned else "parent"
         if self._extras.simulate is not None:
-            return self._draws.simulate(self._extras.simulate, count, rng)
+            quiet = {"noise": False} if not noise and NOISE in self._draws.unreported else {}
+            return self._draws.simulate(
+                functools.partial(self._extras.simulate, **quiet), count, rng
+            )
         types = self._types(site)
         surface = self._surface(types[0] if types else site)
         surface = surface if without_class is None else surface.without_class(without_class)

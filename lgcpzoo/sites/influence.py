@@ -1,4 +1,4 @@
-"""The building block that adds up the influence of source points (Kuronen et al., 2022).
+"""The building block that adds up the influence of source points (Kuronen et al., 2021).
 
     C(s) = sum over sources j of m_j^alpha * kernel(|s - x_j| / (range * m_j^delta)),
 
@@ -36,9 +36,13 @@ def gaussian(scaled: jax.Array) -> jax.Array:
     return jnp.exp(-(scaled**2))
 
 
-def _stacked(rows: Sequence[np.ndarray], fill: float = 0) -> np.ndarray:
-    """Arrays of different lengths as one, filled out to the longest."""
+def _stacked(rows: Sequence[np.ndarray], fill: float = 0, *, rounded: bool = False) -> np.ndarray:
+    """Arrays of different lengths as one, filled out to the longest.
+
+    If `rounded`, to a round length, so that like data share compiled code.
+    """
     longest = max(1, *map(len, rows))
+    longest += rounded * (-longest % 2 ** max(longest.bit_length() - 3, 5))
     return np.array(
         [np.concatenate([row, np.full((longest - len(row), *row.shape[1:]), fill)]) for row in rows]
     )
@@ -265,10 +269,12 @@ class Influence:
             [own.window for own in sources],
         )
         present, log_marks = (
-            _stacked([np.ones(len(own)) for own in marks]),
-            np.log(_stacked(marks, 1)),
+            _stacked([np.ones(len(own)) for own in marks], rounded=True),
+            np.log(_stacked(marks, 1, rounded=True)),
         )
-        xy = _stacked([own.xy - corner for own, corner in zip(sources, corners, strict=True)])
+        xy = _stacked(
+            [own.xy - corner for own, corner in zip(sources, corners, strict=True)], rounded=True
+        )
         mapped = _Sources(
             xy,
             present * jnp.exp(mark_strength * log_marks),

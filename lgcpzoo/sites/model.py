@@ -18,6 +18,11 @@ class Extras:
     Attributes:
         engines: Its own engines, each called with the model, a Generator and the options.
         methods: The only methods that can fit it, the default first; empty for all.
+        exact: The engine that "mcmc" means, if that is not ours of the name.
+        read: Gives the problem that the shared engines get, in place of `read_model`.
+        resolution: Maps the draws to messages about its own discretisation.
+        simulator: What `abc` needs.
+        rows: For a sequential model, the pattern's rows in their order of arrival.
         type_mark: Where its sites are the types of one pattern, the mark that tells them apart.
         pair_correlation: Maps draws of the variables, and distances, to (draw, type, type, r).
         influence: The `Influence` of its sources.
@@ -27,6 +32,11 @@ class Extras:
 
     engines: dict[str, Callable[..., Any]] = field(default_factory=dict)
     methods: tuple[str, ...] = ()
+    exact: str | None = None
+    read: Callable[..., Any] | None = None
+    resolution: Callable[..., list[str]] | None = None
+    simulator: Any = None
+    rows: Any = None
     type_mark: str | None = None
     pair_correlation: Callable[..., Any] | None = None
     influence: Any = None

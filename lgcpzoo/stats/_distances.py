@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.errors import InputError, one_of, positive
 from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats, cells_across
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
@@ -144,3 +145,12 @@ def f_function(
     return _estimate(
         "F", group, [_test_locations(window, step) for window in windows], r, correction
     )
+
+
+def median_empty_space(pattern: PointPattern, step: float) -> float:
+    """The least distance at which Kaplan and Meier's F reaches a half; NaN if it never does."""
+    xy, depths = _test_locations(pattern.window, step)
+    nearest = KDTree(pattern.xy, balanced_tree=False).query(xy)[0]
+    r = np.sort(nearest)
+    reached = _kaplan_meier(nearest, depths, r) >= 0.5
+    return float(r[np.argmax(reached)]) if reached.any() else np.nan

@@ -135,11 +135,24 @@ def pair_correlation(
         half_width = 0.15 * np.sqrt(area / max(count, 1))
     h = positive("half_width", half_width)
 
+    values = smoothed_pairs(group, r, correction, h, by_pair=by_pair, renormalise=renormalise)
+    return curve("pair_correlation", values, r, correction=correction, half_width=h)
+
+
+def smoothed_pairs(
+    group: list[Replicate],
+    r: Floats,
+    correction: str,
+    h: float,
+    *,
+    by_pair: bool = False,
+    renormalise: bool = False,
+) -> Floats:
+    """The values of `pair_correlation`, for arguments that are known to be good."""
     # The kernel is a quadratic in the distance, so three moments between r - h and r + h give it.
     breaks, places = np.unique([r - h, r + h], return_inverse=True)
     sums: Any = sum(_sums(one, breaks, correction, -by_pair, 3) for one in group)
     total, first, second = np.diff(sums[:, places.reshape(2, -1)], axis=1)[:, 0]
     smoothed = 0.75 / h * np.maximum(total - (r**2 * total - 2 * r * first + second) / h**2, 0)
     scale = sum(_divisor(one, r, correction, renormalise) for one in group)
-    values = ratio(smoothed, 2 * np.pi * scale * (1 if by_pair else r))
-    return curve("pair_correlation", values, r, correction=correction, half_width=h)
+    return ratio(smoothed, 2 * np.pi * scale * (1 if by_pair else r))

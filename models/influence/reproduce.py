@@ -1,4 +1,4 @@
-"""After Kuronen et al. (2022): the tables and the figure of the card.
+"""After Kuronen et al. (2021): the tables and the figure of the card.
 
 Usage, from the repository's root: python -m models.influence.reproduce [FOLDER]
 The saplings are fitted if $LGCPZOO_DATA holds the folders `saplings` and `adult_trees`.

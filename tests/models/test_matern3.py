@@ -169,7 +169,7 @@ def test_bad_input():
     cells = lz.datasets.cells().pattern
     with pytest.raises(lz.InputError, match="0.08363 apart"):
         lz.fit(lz.models.matern3(cells, priors={"radius": 0.1}), seed=0)
-    with pytest.raises(lz.InputError, match="'augmented', 'mcmc'"):
+    with pytest.raises(lz.InputError, match="'auto', 'augmented'"):
         lz.fit(lz.models.matern3(cells), method="laplace", seed=0)
     with pytest.raises(lz.InputError, match="no likelihood that NumPyro"):
         lz.models.matern3(cells)()

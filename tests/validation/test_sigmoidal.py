@@ -43,13 +43,14 @@ def identified(fit):
 def test_the_engines_agree_on_a_quarter(two_species):
     trees, window = two_species[(two_species.xy <= 0.5).all(axis=1)], lz.Window.box(0, 0, 0.5, 0.5)
     pattern = lz.PointPattern(trees.xy, window, trees.marks)
+    # The exact sampler's grid only carries its maps. The default's must be fine, or sigma is low.
     fine, coarse = (
-        lz.models.sigmoidal(pattern, types="species", domain=lz.Grid(window, 0.5 / n, 0.375))
-        for n in (32, 16)
+        lz.models.sigmoidal(pattern, types="species", domain=grid)
+        for grid in (lz.Grid(window, 0.5 / 64, 0.25), lz.Grid(window, 0.5 / 16, 0.375))
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)  # the errors are allowed for below
-        default = identified(lz.fit(fine, seed=0, chains=2))
+        default = identified(lz.fit(fine, seed=0, chains=2, draws=700, warmup=300))
         exact = identified(
             lz.fit(coarse, method="augmented", seed=0, chains=2, draws=400, warmup=40)
         )
@@ -77,7 +78,8 @@ def test_maples_and_hickories_avoid_each_other(two_species):
 def test_all_six_species():
     trees = lz.datasets.lansing().pattern
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lz.ConvergenceWarning)
+        # R-hat is checked below. A range of 0.9 on a torus of side 2 adds 4% to the variance.
+        warnings.simplefilter("ignore", lz.LgcpzooWarning)
         fit = lz.fit(
             lz.models.sigmoidal(trees, types="species", domain=lz.Grid(trees.window, 0.05, 0.5)),
             chains=2,

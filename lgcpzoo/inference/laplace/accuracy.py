@@ -45,6 +45,8 @@ def sparseness(
 
     `covariance` masks those among the outer parameters.
     """
+    if not problem.fields:
+        return 0.0, []
     counts = np.concatenate(problem.program.counts)
     variance = (
         2 * counts @ np.concatenate(peak.conditional.sensitivity.inflation) / max(counts.sum(), 1)

@@ -64,6 +64,8 @@ def run_laplace(
     """
     draws = whole("draws", draws, least=10)
     require_served(problem, "laplace")
+    if not problem.observations:
+        raise NotServedError("it has no intensity surface")
     covariance, linear, bends_fields = find_roles(problem)
     if (~linear).sum() > _MOST_OUTER:
         raise NotServedError(

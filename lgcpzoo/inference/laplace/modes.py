@@ -74,7 +74,7 @@ def mode_problems(
     problem: Problem, peaks: list[Peak], linear: NDArray[np.bool_], remedy: str
 ) -> list[str]:
     """A message if there are several modes."""
-    if len(peaks) == 1:
+    if len(peaks) < 2:
         return []
     name = next(name for name, hint in problem.hints.items() if hint == MULTIMODAL)
     parameters = np.tile(problem.start, (len(peaks), 1))

@@ -1,6 +1,6 @@
 """Robust adaptive Metropolis (Vihola, 2012) on all parameters, with the fields integrated out.
 
-The fields' integral is Laplace's, as in Kuronen et al. (2022). Without fields the target is exact.
+The fields' integral is Laplace's, as in Kuronen et al. (2021). Without fields the target is exact.
 """
 
 import copy
@@ -117,7 +117,7 @@ def run_ram(
     Args:
         chains, draws, warmup, progress: As for `mcmc`. The proposal adapts in the warm-up alone.
         thin: The steps for each draw, and for each transition of the warm-up. The default is the
-            number of parameters.
+            number of parameters, and without a field at least 10.
     """
     count, draws, warmup = (
         whole("chains", chains),
@@ -125,15 +125,17 @@ def run_ram(
         whole("warmup", warmup),
     )
     size, began = problem.size, time.perf_counter()
-    thin = max(size, 1) if thin is None else whole("thin", thin)
+    thin = max(size, 10 * (not problem.fields), 1) if thin is None else whole("thin", thin)
     require_served(problem, "ram")
     covariance, linear, bends_fields = find_roles(problem)
     linear = linear & bool(problem.fields)
     with failing_clearly():
         nested, marginal = Marginal(problem, linear), Marginal(problem, np.zeros(size, dtype=bool))
         nested.require_local(problem.start[~linear], "ram")
-        peaks = find_peaks(nested, problem, linear)
-        gaussians = [_gaussian(nested, peak, linear) for peak in peaks]
+        peaks = [] if problem.rough else find_peaks(nested, problem, linear)
+        gaussians = [_gaussian(nested, peak, linear) for peak in peaks] or [
+            (problem.start, np.diag(problem.spread))
+        ]
         anchors = [marginal.evaluate(mean, None, _TOLERANCE) for mean, _ in gaussians]
 
     record, stats, seconds, stop = (
@@ -145,7 +147,7 @@ def run_ram(
 
     def run(job: tuple[int, np.random.Generator]) -> None:
         chain, own = job
-        near, (mean, root) = anchors[chain % len(peaks)], gaussians[chain % len(peaks)]
+        near, (mean, root) = anchors[chain % len(anchors)], gaussians[chain % len(anchors)]
         target, state = (
             _Target(marginal, near),
             RAMState(mean, -near.value, near.mode, 2.38 / np.sqrt(size) * root),

@@ -1,0 +1,197 @@
+"""A single terrestrial laser scan, in which stems hide each other (Kuronen et al., 2018)."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+
+from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.tiling import Floats, polygonal
+
+RULES = ("visible", "center", "proportional", "complete")
+_ARC, _RIM = 12, 128
+
+
+def _shadows(xy: Floats, radii: Floats, far: float) -> np.ndarray:
+    """What each stem hides from the origin: its cone from its own back out to `far`."""
+    distance, bearing = np.hypot(*xy.T)[:, None], np.arctan2(*xy.T[::-1])[:, None]
+    opening, share = np.arcsin(radii[:, None] / distance), np.linspace(-1, 1, _ARC + 1)
+    # The back is drawn with tangents, so that no stem lies in its own shadow.
+    turn = np.pi / 2 + opening
+    corners, reach = (share[1:] + share[:-1]) / 2, radii[:, None] * (1 + 1e-9) / np.cos(turn / _ARC)
+    back = (xy @ [1, 1j])[:, None] + reach * np.exp(1j * (bearing + turn * corners))
+    rim = far * np.exp(1j * (bearing - opening * share[::3]))
+    ring = np.hstack([back, rim])
+    return shapely.polygons(np.stack([ring.real, ring.imag], axis=-1))
+
+
+class LaserScan:
+    """Which stems a scanner sees, and the stem density and basal area that follow.
+
+    Stems are discs, and nothing else blocks the view. The rules of detection are "visible" (any
+    part is seen), "center", "proportional" (the share of the outline that is seen) and "complete".
+
+    Args:
+        trees: The stems. Those that were not seen at all may be missing.
+        scanner: Its x and y.
+        radius: That of the plot around the scanner. The plot is cut to the window, and without a
+            radius is all of it.
+        diameter: The mark that holds each stem's diameter.
+        diameter_scale: What turns it into the coordinates' unit: 0.01 for centimetres and metres.
+
+    Attributes:
+        plot_region, visible_region: The plot, and its part in no stem's shadow, as Shapely shapes.
+    """
+
+    def __init__(
+        self,
+        trees: PointPattern,
+        scanner: Any,
+        radius: float | None = None,
+        *,
+        diameter: str = "diameter",
+        diameter_scale: float = 1.0,
+    ) -> None:
+        instance("trees", trees, PointPattern)
+        self.trees, self.scanner = trees, np.asarray(scanner, dtype=float)
+        if self.scanner.shape != (2,) or not trees.window.contains(self.scanner)[0]:
+            raise InputError(f"scanner must be an x and a y in {trees.window}, not {scanner!r}.")
+        sizes = trees.marks[one_of("diameter", diameter, list(trees.marks.columns))]
+        self._radii = (
+            pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+            * positive("diameter_scale", diameter_scale)
+            / 2
+        )
+        if (bad := ~(self._radii > 0)).any():
+            raise InputError(f"{describe_rows(trees.xy, bad, f'have no positive {diameter}')}.")
+        # All geometry is taken from the scanner, which keeps its digits.
+        self._xy = trees.xy - self.scanner
+        distance = np.hypot(*self._xy.T)
+        if (inside := distance <= self._radii).any():
+            raise InputError(
+                f"{describe_rows(trees.xy, inside, 'cover the scanner')}. Move it; or, if the "
+                "diameters are in centimetres, pass diameter_scale=0.01."
+            )
+        self._plot = shapely.transform(trees.window.geometry, lambda xy: xy - self.scanner)
+        if radius is not None:
+            self._plot = polygonal(
+                self._plot.intersection(
+                    shapely.Point(0, 0).buffer(positive("radius", radius), quad_segs=64)
+                )
+            )
+        self._in_plot = shapely.intersects_xy(self._plot, *self._xy.T)
+        reach = np.hypot(*shapely.get_coordinates(self._plot).T).max() + 2 * self._radii.max(
+            initial=0
+        )
+        near = distance < reach
+        self._hidden = shapely.union_all(_shadows(self._xy[near], self._radii[near], 3 * reach))
+        shapely.prepare(self._hidden)
+
+    def _in_place(self, shape: shapely.Geometry) -> shapely.Geometry:
+        return shapely.transform(shape, lambda xy: xy + self.scanner)
+
+    @property
+    def plot_region(self) -> shapely.Geometry:
+        return self._in_place(self._plot)
+
+    @property
+    def visible_region(self) -> shapely.Geometry:
+        return self._in_place(self._plot.difference(self._hidden))
+
+    @functools.cached_property
+    def _depths(self) -> Floats:
+        """How far each stem in the plot is inside the shadows; negative outside them."""
+        if self._hidden.is_empty:
+            return np.zeros(0)
+        xy = self._xy[self._in_plot]
+        return shapely.distance(self._hidden.boundary, shapely.points(xy)) * np.where(
+            shapely.contains_xy(self._hidden, *xy.T), 1, -1
+        )
+
+    def detection(self, rule: str) -> Floats:
+        """How much each of `trees` counts under a rule, from 0 to 1; 0 outside the plot."""
+        radii, seen = self._radii[self._in_plot], np.zeros(len(self.trees))
+        if one_of("rule", rule, RULES) == "proportional":
+            outlines = (self._xy[self._in_plot] @ [1, 1j])[:, None] + radii[:, None] * np.exp(
+                2j * np.pi * np.arange(_RIM) / _RIM
+            )
+            seen[self._in_plot] = 1 - shapely.contains_xy(
+                self._hidden, outlines.real, outlines.imag
+            ).mean(axis=1)
+        else:
+            seen[self._in_plot] = self._depths < _margin(rule) * radii
+        return seen
+
+    def detectable_area(self, rule: str, diameter: float = 0.0) -> float:
+        """The area where a stem would count, for a diameter in the coordinates' unit."""
+        margin = (
+            _margin(one_of("rule", rule, RULES)) * positive("diameter", diameter, zero=True) / 2
+        )
+        return self._plot.difference(self._hidden.buffer(-margin) if margin else self._hidden).area
+
+    def estimate(self, rule: str) -> pd.DataFrame:
+        """The `density` of stems and their `basal_area`, for each unit of area.
+
+        The row `corrected` divides each stem by its `detectable_area`. The row `naive` divides all
+        by the visible area, which is too high under "visible" and too low under "complete".
+        """
+        seen = self.detection(rule)
+        radii, seen, visible = self._radii[seen > 0], seen[seen > 0], self.detectable_area("center")
+        distinct, which = np.unique(radii, return_inverse=True)
+        areas = np.array(
+            [self.detectable_area(rule, 2 * own) if _margin(rule) else visible for own in distinct]
+        )
+        if not areas.all():
+            raise InputError(
+                f"The shadows leave no area in which the thickest stem would count as {rule!r}. "
+                "Use another rule."
+            )
+        amounts = np.array([seen, seen * np.pi * radii**2])
+        return pd.DataFrame(
+            [amounts @ (1 / areas[which]), amounts.sum(axis=1) / visible],
+            ["corrected", "naive"],
+            ["density", "basal_area"],
+        )
+
+    def plot(self, rule: str = "visible", ax: Any = None) -> Any:
+        """Draw the shadows in grey, and the stems from red (hidden) to green. Returns the axes."""
+        import matplotlib.pyplot as plt
+        from matplotlib.collections import EllipseCollection
+        from shapely.plotting import plot_polygon
+
+        ax, hidden = ax or plt.subplots()[1], polygonal(self._plot.intersection(self._hidden))
+        if not hidden.is_empty:
+            plot_polygon(
+                self._in_place(hidden), ax, add_points=False, facecolor="0.82", linewidth=0
+            )
+        plot_polygon(self.plot_region, ax, add_points=False, facecolor="none", edgecolor="black")
+        widths, colours = (
+            2 * self._radii[self._in_plot],
+            plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot]),
+        )
+        ax.add_collection(
+            EllipseCollection(
+                widths,
+                widths,
+                0,
+                units="xy",
+                offsets=self.trees.xy[self._in_plot],
+                offset_transform=ax.transData,
+                facecolors=colours,
+            )
+        )
+        ax.plot(*self.scanner, "k+")
+        ax.set(aspect="equal", title=f"Detection: {rule}")
+        return ax
+
+    def __repr__(self) -> str:
+        share = self.detectable_area("center") / self._plot.area
+        return f"LaserScan({self._in_plot.sum()} stems in the plot, {share:.0%} of it visible)"
+
+
+def _margin(rule: str) -> int:
+    """How many radii deep in the shadows a stem's centre may lie, for it to count."""
+    return {"visible": 1, "complete": -1}.get(rule, 0)

@@ -1,0 +1,105 @@
+"""A simulator with its priors, as a function from unconstrained parameters to distances."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import biject_to
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.inference.threads import cores, thread_map
+from lgcpzoo.sites.priors import Prior
+
+# Parameters are transformed this many at a time, and simulated this many to a task.
+_BLOCK, _TASK = 256, 16
+
+
+@jax.jit
+def _constrain(priors: list[dist.Distribution], free: jax.Array) -> tuple[jax.Array, jax.Array]:
+    columns, density = [], jnp.zeros(len(free))
+    for prior, column in zip(priors, free.T, strict=True):
+        transform = biject_to(prior.support)
+        columns.append(transform(column))
+        density += prior.log_prob(columns[-1]) + transform.log_abs_det_jacobian(column, columns[-1])
+    return jnp.stack(columns, axis=1), density
+
+
+@jax.jit
+def _draw(priors: list[dist.Distribution], key: jax.Array) -> jax.Array:
+    pairs = zip(priors, jax.random.split(key, len(priors)), strict=True)
+    return jnp.stack(
+        [biject_to(prior.support).inv(prior.sample(own, (_BLOCK,))) for prior, own in pairs], axis=1
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Simulator:
+    """What `abc` needs of a model.
+
+    Attributes:
+        priors: Of single numbers; a number fixes its variable.
+        summaries: Maps a vector of values for each variable, and a Generator, to a row of
+            summaries for each. It is called from several threads.
+        observed, scale: The data's summaries, and the unit in which each counts.
+    """
+
+    priors: dict[str, Prior]
+    summaries: Callable[[dict[str, Floats], np.random.Generator], Any]
+    observed: Floats
+    scale: Any
+
+    @functools.cached_property
+    def free(self) -> dict[str, dist.Distribution]:
+        """The priors of the variables that are inferred."""
+        return {
+            name: own for name, own in self.priors.items() if isinstance(own, dist.Distribution)
+        }
+
+    def from_prior(self, count: int, rng: np.random.Generator) -> Floats:
+        """Unconstrained draws."""
+        keys = rng.integers(2**32, size=(-(-count // _BLOCK), 2), dtype=np.uint32)
+        return np.concatenate([_draw(list(self.free.values()), key) for key in keys])[:count]
+
+    def constrain(self, free: Floats) -> tuple[dict[str, Floats], Floats]:
+        """The variables for each row, and its log prior density on the unconstrained scale."""
+        blocks = np.resize(free, (-(-len(free) // _BLOCK), _BLOCK, free.shape[1]))
+        results = [jax.device_get(_constrain(list(self.free.values()), block)) for block in blocks]
+        columns, density = (np.concatenate(own)[: len(free)] for own in zip(*results, strict=True))
+        values = dict(zip(self.free, columns.T, strict=True))
+        return {
+            name: values[name] if name in values else np.full(len(free), own)
+            for name, own in self.priors.items()
+        }, density
+
+    def distances(self, values: dict[str, Floats], rng: np.random.Generator, bar: Any) -> Floats:
+        """Simulate once for each row. A summary that is not finite is infinitely far."""
+        count = len(next(iter(values.values())))
+
+        def task(job: tuple[int, np.random.Generator]) -> Floats:
+            own = {name: column[job[0] : job[0] + _TASK] for name, column in values.items()}
+            rows, size = (
+                np.asarray(self.summaries(own, job[1]), dtype=float),
+                min(_TASK, count - job[0]),
+            )
+            if rows.size != size * len(self.observed):
+                raise InputError(
+                    f"The data have {len(self.observed)} summaries, but {size} simulations gave "
+                    f"the shape {rows.shape}."
+                )
+            bar.update(size)
+            return np.linalg.norm((rows.reshape(size, -1) - self.observed) / self.scale, axis=1)
+
+        firsts = range(0, count, _TASK)
+        gaps = np.concatenate(
+            [
+                np.zeros(0),
+                *thread_map(task, zip(firsts, rng.spawn(len(firsts)), strict=True), cores()),
+            ]
+        )
+        return np.where(np.isfinite(gaps), gaps, np.inf)

@@ -1,0 +1,75 @@
+"""A model that is known only by how to simulate it."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.inference.abc import Simulator, run_abc
+from lgcpzoo.models._shared import in_words, no_likelihood
+from lgcpzoo.sites.model import Extras, Model
+from lgcpzoo.sites.priors import Prior, check_priors, require_scalar
+
+
+def from_simulator(
+    data: Any,
+    simulate: Callable[[dict[str, Any], np.random.Generator], Any],
+    summary: Callable[[Any], Any],
+    priors: Mapping[str, Prior],
+    *,
+    scale: Any = 1.0,
+    batched: bool = False,
+    title: str = "Simulator",
+) -> Model:
+    """A model for `lz.fit(..., method="abc")`. Both functions are called from several threads.
+
+    Args:
+        data: What was observed, such as a PointPattern.
+        simulate: Maps a dict with each variable's value, and a NumPy Generator, to data like it.
+        summary: Maps such data to a few numbers. The distance between two is Euclidean.
+        priors: Maps each variable's name to a continuous distribution of one number, or a value.
+        scale: What each summary is divided by, so that all count alike.
+        batched: Whether `simulate` takes a vector for each variable, and returns a sequence.
+    """
+    instance("priors", priors, Mapping)
+    checked = {
+        name: require_scalar(name, own) for name, own in check_priors(priors, priors).items()
+    }
+    free = [own for own in checked.values() if isinstance(own, dist.Distribution)]
+    if not free or any(own.support.is_discrete for own in free):
+        raise InputError("priors must have at least one distribution, and only continuous ones.")
+    observed = np.ravel(np.asarray(summary(data), dtype=float))
+    if not observed.size or not np.isfinite(observed).all():
+        raise InputError(f"The data's summaries must be finite numbers, but they are {observed}.")
+    if np.shape(scale) not in ((), observed.shape) or not np.all(np.asarray(scale) > 0):
+        raise InputError(
+            f"scale must be one positive number, or one for each of {len(observed)} summaries."
+        )
+
+    def many(values: dict[str, np.ndarray], rng: np.random.Generator) -> Any:
+        if batched:
+            return simulate(values, rng)
+        return [
+            simulate(dict(zip(values, map(float, row), strict=True)), rng)
+            for row in zip(*values.values(), strict=True)
+        ]
+
+    simulator = Simulator(
+        checked,
+        lambda values, rng: [np.ravel(summary(one)) for one in many(values, rng)],
+        observed,
+        np.asarray(scale),
+    )
+    extras = Extras(
+        engines={"abc": run_abc},
+        methods=("abc",),
+        simulator=simulator,
+        pattern=data if isinstance(data, PointPattern) else None,
+        simulate=lambda values, rng: many(
+            {name: np.atleast_1d(own) for name, own in values.items()}, rng
+        )[0],
+    )
+    return Model({}, no_likelihood, None, title, in_words(checked), {}, extras)

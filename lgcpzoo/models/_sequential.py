@@ -1,0 +1,49 @@
+"""What the sequential models share: the order of arrival, and the radius's prior."""
+
+import math
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.inference.draws import Draws
+from lgcpzoo.sites.priors import Prior
+from lgcpzoo.sites.sequence import Layout
+
+
+def arrival_order(pattern: PointPattern, order: str | None, descending: bool) -> np.ndarray:
+    """The rows, from the first arrival to the last."""
+    instance("pattern", pattern, PointPattern)
+    if order is None:
+        return np.arange(len(pattern))[:: -1 if descending else 1]
+    values = pattern.marks[one_of("order", order, list(pattern.marks.columns))]
+    if values.isna().any():
+        raise InputError(
+            f"{describe_rows(pattern.xy, values.isna().to_numpy(), f'have no {order}')}, so their "
+            "place in the order is unknown."
+        )
+    if tied := int(values.duplicated().sum()):
+        warn(
+            f"{tied} of {len(values)} points tie with another in {order!r}, and keep the order of "
+            "their rows.",
+            DataWarning,
+        )
+    return values.sort_values(ascending=not descending, kind="stable").index.to_numpy()
+
+
+def radius_prior(pattern: PointPattern, paper: bool) -> Prior:
+    """The paper's Gamma, with its mean of 70 pixels or with 0.6 of the points' mean spacing."""
+    return dist.Gamma(
+        3.0, 3 / (70 if paper else 0.6 * math.sqrt(pattern.window.area / max(len(pattern), 1)))
+    )
+
+
+def coarse_quadrature(layout: Layout, draws: Draws) -> list[str]:
+    """A message if the quadrature's cells are too large for the radius."""
+    cell, radius = math.sqrt(np.exp(layout.log_areas.max())), np.median(draws.variables["radius"])
+    message = (
+        f"The radius, {radius:.4g}, is below the side of the quadrature's cells, {cell:.4g}, so "
+        "the likelihood is rough. Raise `across`."
+    )
+    return [message] * bool(radius < cell)

@@ -1,0 +1,140 @@
+"""The sequential soft-core model (Kuronen, Myllymäki, Loavenbruck and Särkkä, 2021).
+
+density of the next point at y = (1 - noise) * H(y) / integral of H + noise / area,
+H(y) = exp(-sum over earlier points of (radius / distance to y)^(2 / softness)).
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import biject_to
+
+from lgcpzoo.errors import one_of
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.reading import read_model
+from lgcpzoo.models._sequential import arrival_order, coarse_quadrature, radius_prior
+from lgcpzoo.models._shared import in_words, require_distinct, require_probability
+from lgcpzoo.models._softcore_integrals import Series, fit_series, log_densities
+from lgcpzoo.models._softcore_mle import NAMES, fixed_values, maximise, run_softcore_mle
+from lgcpzoo.sites.model import Extras, Model
+from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.sequence import Layout, SequentialProcess
+
+# The series covers this many standard errors to each side; or, if that fails its check, fewer.
+_REACHES = 6, 4
+
+
+def _softcore(
+    _: None,
+    layout: Layout,
+    radius: Prior,
+    softness: Prior,
+    noise: Prior = None,
+    series: Series | None = None,
+) -> None:
+    values = draw("radius", radius), draw("softness", softness)
+    process = SequentialProcess.softcore(*values, 0.0 if noise is None else draw("noise", noise))
+    process._observe(
+        "points",
+        layout,
+        series and log_densities(layout, series, jnp.stack([jnp.log(values[0]), values[1]])),
+    )
+
+
+def _read(model: Model, *, interpolate: bool) -> Problem:
+    """The problem that the samplers get: started at the maximum, with a series around it."""
+    layout, parts = model._parts["layout"], model._parts
+    if len(layout.xy) < 20:
+        return read_model(model, ())
+    best, at_bound = maximise(layout, fixed_values(parts))
+    centre = np.array([best.logs[0], np.exp(best.logs[1])])
+    scores = (best.scores / [1, centre[1], 1])[:, : 2 + (best.noise > 0)]
+    errors = np.sqrt(np.diag(np.linalg.inv(scores.T @ scores + np.eye(scores.shape[1]))))[:2]
+    errors = np.clip(errors, np.array([0.25, 0.5]) / np.sqrt(len(layout.xy)), 0.3)
+
+    def attempt(reach: float) -> tuple[Series, float] | None:
+        low, high = np.clip(
+            [centre - reach * errors, centre + reach * errors], [-np.inf, 1e-4], [np.inf, 1]
+        )
+        return fit_series(layout, (low + high) / 2, (high - low) / 2)
+
+    # Whatever lies outside the box is still right, only slower.
+    found = next(filter(None, map(attempt, _REACHES)), None) if interpolate else None
+    problem = read_model(
+        dataclasses.replace(model, _parts=parts | {"series": found and found[0]}), ()
+    )
+
+    start, values = problem.start.copy(), [*np.exp(best.logs), max(best.noise, 1 / len(layout.xy))]
+    for name, value in zip(NAMES, values, strict=True):
+        if name in problem.sites and not at_bound.any():
+            free = float(biject_to(parts[name].support).inv(value))
+            start[problem.sites[name]] = free if np.isfinite(free) else start[problem.sites[name]]
+    return dataclasses.replace(
+        problem, start=start, figures={"interpolation_error": found and found[1]}
+    )
+
+
+def softcore(
+    pattern: PointPattern,
+    *,
+    noise: bool = False,
+    order: str | None = None,
+    descending: bool = False,
+    priors: Mapping[str, Prior] | str | None = None,
+    across: int | None = None,
+    interpolate: bool = True,
+) -> Model:
+    """Points that arrive one by one, each avoiding the earlier ones.
+
+    Its variables are `radius`, `softness` (near 0 for a hard core, at most 1) and `noise`.
+
+    Args:
+        noise: Whether a share of the points is uniform, such as false detections.
+        order: The mark that gives the order of arrival. The default is that of the rows.
+        descending: Whether the greatest value, or the last row, came first.
+        priors: Maps a variable's name to a distribution or a fixed value. "kuronen" is the
+            paper's, in pixels.
+        across: The number of the quadrature's cells along the window's longer side. The default
+            is 120, or 4 to the mean spacing of the points if that is more.
+        interpolate: False makes the samplers compute every normalising integral in full.
+    """
+    rows = arrival_order(pattern, order, descending)
+    paper = isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"]))
+    given = check_priors(None if paper else priors, NAMES[: 2 + bool(noise)])
+    parts = {
+        "radius": require_positive("radius", given.get("radius", radius_prior(pattern, paper)))
+    }
+    parts |= {
+        name: require_probability(name, given.get(name, dist.Uniform(0, 1)))
+        for name in NAMES[1 : 2 + bool(noise)]
+    }
+    require_positive("softness", parts["softness"])
+    if not noise:
+        require_distinct(pattern, "A soft core", "pass noise=True")
+    layout = Layout.of(pattern[rows], across)
+
+    def simulate(
+        values: dict[str, Any], rng: np.random.Generator, noise: bool = True
+    ) -> PointPattern:
+        process = SequentialProcess.softcore(
+            **{name: float(value) for name, value in values.items()}
+        )
+        return process.simulate(pattern.window, len(pattern), seed=rng, noise=noise)
+
+    extras = Extras(
+        engines={"mle": run_softcore_mle},
+        methods=("mcmc", "nuts", "ram", "mle"),
+        read=partial(_read, interpolate=bool(interpolate)),
+        resolution=partial(coarse_quadrature, layout),
+        pattern=pattern,
+        simulate=simulate,
+        rows=rows,
+    )
+    title = f"Sequential soft core{' with noise' * bool(noise)}, {len(pattern)} points"
+    return Model({"layout": layout, **parts}, _softcore, None, title, in_words(parts), {}, extras)

@@ -1,0 +1,80 @@
+"""Simple sequential inhibition, at saturation."""
+
+import math
+
+import numpy as np
+
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.simulate._poisson import Seed, generator
+from lgcpzoo.stats._boundary import boundary_of
+
+
+def _cells(window: Window, radius: float, margin: int) -> tuple[int, int]:
+    instance("window", window, Window)
+    require_few_cells(window, "radius", positive("radius", radius), most=5_000_000)
+    x0, y0, x1, y1 = window.bounds
+    rows, columns = (
+        math.ceil(length * math.sqrt(2) / radius) + margin for length in (y1 - y0, x1 - x0)
+    )
+    return rows, columns
+
+
+def _of_the_plane(
+    window: Window, radius: float, sigma: float, kept: float, rng: np.random.Generator
+) -> Floats:
+    """Saturation on a torus, on which the window's opposite sides are too far apart to interact."""
+    from lgcpzoo.simulate._saturation import saturate  # Numba is slow to import
+
+    rows, columns = _cells(window, radius, 5)
+    xy = saturate(rows, columns, float(radius), np.zeros((0, 4)), rng)
+    xy = xy[rng.random(len(xy)) < kept]
+    xy = (xy + sigma * rng.standard_normal(xy.shape)) % (
+        np.array([columns, rows]) * radius / math.sqrt(2)
+    )
+    xy = (
+        xy[(xy <= np.subtract(window.bounds[2:], window.bounds[:2])).all(axis=1)]
+        + window.bounds[:2]
+    )
+    return xy[window.contains(xy)]
+
+
+def ssi(window: Window, radius: float, *, seed: Seed, stationary: bool = False) -> PointPattern:
+    """Uniform points, each kept if no earlier one is within `radius`, until there is no room left.
+
+    The rows are in the order of arrival.
+
+    Args:
+        stationary: False fills the window itself, which packs its edge more densely. True shows a
+            part of the process on the whole plane.
+    """
+    from lgcpzoo.simulate._saturation import saturate
+
+    if stationary:
+        return PointPattern._unchecked(_of_the_plane(window, radius, 0, 1, generator(seed)), window)
+    cells, boundary = _cells(window, radius, 0), boundary_of(window)
+    return PointPattern._unchecked(
+        saturate(*cells, float(radius), boundary.edges, generator(seed)) + boundary.origin, window
+    )
+
+
+def disturbed_ssi(
+    window: Window, radius: float, sigma: float, activation: float, *, seed: Seed
+) -> PointPattern:
+    """Stationary `ssi`, with each point moved by a Gaussian and then kept with some probability.
+
+    Args:
+        sigma: The displacement's sd along each axis.
+        activation: The probability that a point is kept.
+    """
+    if positive("activation", activation, zero=True) > 1:
+        raise InputError(f"activation is a probability, not {activation}.")
+    return PointPattern._unchecked(
+        _of_the_plane(
+            window, radius, positive("sigma", sigma, zero=True), activation, generator(seed)
+        ),
+        window,
+    )
