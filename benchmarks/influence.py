@@ -29,6 +29,7 @@ def measure(count: int, options: dict) -> dict:
     }
     if fit.method != "ram":
         return row | {"evaluations": figures["evaluations"]}
+    print(table.tail(4).round(3).to_string())
     ess, sampling = table["ess_bulk"].mean(), figures["seconds_per_step"] * figures["steps"] / 2
     return row | {
         "s/step": figures["seconds_per_step"],
@@ -40,7 +41,7 @@ def measure(count: int, options: dict) -> dict:
 def run(folder: Path) -> dict:
     rows = {f"default, {count} plots": in_fresh_process(measure, count, {}) for count in (14, 140)}
     rows["ram, 14 plots"] = in_fresh_process(
-        measure, 14, {"method": "ram", "chains": 2, "warmup": 2, "draws": 40, "thin": 36}
+        measure, 14, {"method": "ram", "chains": 2, "warmup": 2, "draws": 56, "thin": 18}
     )
     show(rows)
     few, many = (rows[f"default, {count} plots"]["seconds"] for count in (14, 140))

@@ -108,7 +108,8 @@ def fit(
         found[ConfoundingWarning] = confounding_problems(record)
         found[ResolutionWarning] = resolution_problems(record)
     if extras.resolution:
-        found[ResolutionWarning] = extras.resolution(record)
+        with engine_settings():
+            found[ResolutionWarning] = extras.resolution(record)
     for category, messages in found.items():
         for message in messages:
             warn(message, category)

@@ -13,6 +13,7 @@ from lgcpzoo.posterior.influence import InfluenceDraws
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.simulate import poisson
+from lgcpzoo.sites.influence import check_windows
 from lgcpzoo.stats import l_function
 
 Statistic = Callable[[PointPattern], Any]
@@ -103,6 +104,7 @@ def cross_l_envelopes(
     for site, own in named.items():
         pattern = sites[one_of("A site in sources", site, sites)].pattern
         instance("sources", own, PointPattern)
+        check_windows(pattern.window, own, "none")
         inside = PointPattern._unchecked(own.xy[pattern.window.contains(own.xy)], pattern.window)
         if len(inside) and len(pattern):
             observed = l_function(inside, r, "translate", other=pattern)

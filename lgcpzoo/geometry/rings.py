@@ -42,5 +42,5 @@ def outside_weights(window: Window, xy: Floats) -> tuple[Floats, Floats]:
             hat.sum() * side**2 if on_cells else np.pi / 3 * (high - low) * (low + middle + high)
         )
         within = fft.irfft2(fft.rfft2(hat) * inside, shape)
-        weights[:, k] = total - ndimage.map_coordinates(within, where, order=1)
+        weights[:, k] = total - ndimage.map_coordinates(within, where, order=1, mode="grid-wrap")
     return r, weights

@@ -29,16 +29,20 @@ class Classified(NamedTuple):
 
 
 def classify(
-    mixture: Any, posterior: np.ndarray, parameters: np.ndarray, rule: ClassRule
+    mixture: Any, posterior: np.ndarray, draws: list[np.ndarray], rule: ClassRule
 ) -> Classified:
-    """Draw the classes. The parameters seed them, so a draw always has the same ones."""
+    """Draw the classes. The rows of `draws` seed them, so a draw always has the same ones."""
     probabilities = posterior if rule.given_points else np.stack(mixture.probabilities, axis=1)
     if rule.without is not None:
         # Where the class ruled out was certain, its neighbours in the order take its place.
         steps = np.abs(np.arange(probabilities.shape[1]) - rule.without)[:, None]
         probabilities = (probabilities + 1e-200 * (steps == 1)) * (steps > 0)
         probabilities = probabilities / probabilities.sum(axis=1, keepdims=True)
-    seeds = (zlib.crc32(row.tobytes()) for row in parameters)
+    # Fields are kept in float32, so no more digits than that may count.
+    seeds = (
+        zlib.crc32(row.tobytes())
+        for row in np.hstack([own[:, :16] for own in draws], dtype=np.float32)
+    )
     uniforms = np.array([np.random.default_rng(seed).random(posterior.shape[2]) for seed in seeds])
     labels = np.sum(np.cumsum(probabilities[:, :-1], axis=1) <= uniforms[:, None], axis=1)
     return Classified(np.stack(mixture.log_intensities, axis=1), probabilities, labels)

@@ -249,7 +249,7 @@ class Problem:
         for site, mixture in enumerate(outcome.mixtures):
             if mixture is not None:
                 drawn = outcome.mixtures[site] = classify(
-                    mixture, posteriors[site], parameters, self.class_rule
+                    mixture, posteriors[site], [parameters, *values], self.class_rule
                 )
                 outcome.log_intensities[site] = drawn.at_nodes(self.cells[site])
         return outcome._replace(

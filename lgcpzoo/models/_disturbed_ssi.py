@@ -58,7 +58,8 @@ def disturbed_ssi(
 
     Args:
         priors: Maps a variable's name to a distribution or a fixed value. The defaults are the
-            paper's, with its pixels scaled to the window; "kuronen" leaves them as pixels.
+            paper's, with its pixels scaled to the window and the least radius low enough for
+            any activation; "kuronen" is the paper's as they are.
     """
     instance("pattern", pattern, PointPattern)
     if len(pattern) < _FEWEST:
@@ -72,8 +73,11 @@ def disturbed_ssi(
     spacing = math.sqrt(window.area / len(pattern))
     pixel = 1.0 if paper else min(window.size / _PAPERS_SIZE, spacing / 80)
     # The paper's radius has no upper limit, but above 0.84 spacings too few points would fit.
+    # The least activation, 0.1, goes with a radius of 0.26 spacings.
     defaults = {
-        "radius": dist.Uniform(40 * pixel, max(1.25 * spacing, 50 * pixel)),
+        "radius": dist.Uniform(
+            40 if paper else min(40 * pixel, spacing / 4), max(1.25 * spacing, 50 * pixel)
+        ),
         "sigma": dist.Gamma(10 / 3, 1 / (3 * pixel)),
         "activation": dist.Uniform(0.1, 1),
     }

@@ -30,7 +30,8 @@ from lgcpzoo.models._shared import (
 )
 from lgcpzoo.sites.field import check_smoothness, matern_field, place_field
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
-from lgcpzoo.sites.influence import Influence, Kernel
+from lgcpzoo.sites.influence import Influence
+from lgcpzoo.sites.influence_sums import Kernel
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe

@@ -94,12 +94,15 @@ class LevelSetPriors:
                 for kind in ("intensity", "beta", "range", "sigma")
             }
             words = in_words({kind: part for kind, part in own.items() if part is not None})
+            offset = getattr(own["beta"], "offset", None)
+            words["offset"] = "" if offset is None else offset.tobytes().hex()
             return sorted(
                 f"{key.replace(f'beta_{name}', '')} {text}" for key, text in words.items()
             )
 
         cuts = self._given.get("threshold", 0.0)
         lopsided = isinstance(cuts, dist.Distribution) or not np.allclose(cuts, -np.flip(cuts))
+        lopsided |= getattr(parts.get("level_beta"), "offset", None) is not None
         if lopsided or any(key.startswith("level_beta") for key in self._given):
             return ()
         pairs = list(zip(names[: len(names) // 2], reversed(names), strict=False))

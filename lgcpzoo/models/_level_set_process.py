@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import shapely
 import xarray as xr
+from scipy.spatial import KDTree
 from scipy.special import ndtr
 
 from lgcpzoo.errors import InputError, instance, positive, whole
@@ -56,6 +57,7 @@ class LevelSetProcess:
         sigmas, ranges: Those of each class's field; a sigma of 0 is no field.
         thresholds: Ascending, one fewer than the classes.
         level_range, level_mean, nugget: Those of the level-set field.
+        cell: The side of the cells that the nugget belongs to, and the default for simulations.
     """
 
     means: Sequence[Any]
@@ -66,6 +68,7 @@ class LevelSetProcess:
     level_mean: Any = 0.0
     nugget: float = 0.0
     nu: float = 1
+    cell: float | None = None
 
     def __post_init__(self) -> None:
         if not len(self.means) == len(self.sigmas) == len(self.ranges) == len(self.thresholds) + 1:
@@ -81,11 +84,17 @@ class LevelSetProcess:
 
     @classmethod
     def from_fit(cls, fit: Fit) -> "LevelSetProcess":
-        """The process at the posterior means of a `level_set` fit, with its covariates by cell."""
+        """The process at the posterior means of a `level_set` fit.
+
+        Covariates are those of the nearest cell in the fit's window.
+        """
         instance("fit", fit, Fit)
         classes = Classes(fit._surface(None))
         model: Any = fit.model
         means = {name: draws.mean(axis=0) for name, draws in fit._record.variables.items()}
+        tiling = model.observation._map
+        boxes = tiling.boxes(classes.cells.tiles)
+        nearest = KDTree((boxes[:, :2] + boxes[:, 2:]) / 2)
 
         def trend(name: str, default: Any) -> Any:
             if name not in means:
@@ -93,11 +102,8 @@ class LevelSetProcess:
             linear = model._parts[name].predictor(means[name])
             if np.ptp(linear) == 0:
                 return float(linear[0])
-            return Raster.from_xarray(
-                classes.as_map(name, classes.cell_means(np.tile(linear, (len(classes.names), 1))))[
-                    0
-                ]
-            )
+            values = classes.cell_means(linear[None])[0]
+            return lambda x, y: values[nearest.query(np.stack([x, y], axis=-1))[1]]
 
         with np.errstate(divide="ignore"):
             fixed = [np.log(model._parts.get(f"intensity_{name}", 1)) for name in classes.names]
@@ -112,6 +118,7 @@ class LevelSetProcess:
             level_mean=trend("level_beta", 0.0),
             nugget=float(means.get("nugget", 0)),
             nu=model._function.keywords["nu"],
+            cell=float(tiling.x_edges[1] - tiling.x_edges[0]),
         )
 
     def _scores(self, xy: Floats) -> Floats:
@@ -178,7 +185,8 @@ class LevelSetProcess:
         """The probability of a point within r of `at`, averaged over realisations of the fields.
 
         Args:
-            cell: The side of the realisations' cells. The default is the greatest r over 16.
+            cell: The side of the realisations' cells. The default is the process's own, or
+                without one the greatest r over 16.
         """
         r, (x, y), rng = (
             np.atleast_1d(np.asarray(r, dtype=float)),
@@ -186,6 +194,7 @@ class LevelSetProcess:
             generator(seed),
         )
         reach = positive("The greatest r", r.max())
+        cell = self.cell if cell is None else cell
         side = reach / 16 if cell is None else positive("cell", cell)
         tiling = Tiling.squares((x - reach, y - reach, x + reach, y + reach), side)
         discs = np.zeros((len(r), tiling.size))
@@ -205,10 +214,10 @@ class LevelSetProcess:
         """A pattern, and maps of the `label` of each cell's class and of its `log_intensity`.
 
         Args:
-            cell: The side of the cells. The default is `window.size / 128`.
+            cell: The side of the cells. The default is the process's own, or `window.size / 128`.
         """
         instance("window", window, Window)
-        rng, tiling = generator(seed), map_tiling(window, cell, 128)
+        rng, tiling = generator(seed), map_tiling(window, self.cell if cell is None else cell, 128)
         labels, log_intensity = (values[0] for values in self._realise(tiling, 1, rng))
         maps = {"label": (("y", "x"), labels), "log_intensity": (("y", "x"), log_intensity)}
         pattern = poisson(window, Raster(np.exp(log_intensity), tiling.x, tiling.y), seed=rng)

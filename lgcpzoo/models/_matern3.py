@@ -30,7 +30,8 @@ def matern3(
         priors: Maps a variable's name to a NumPyro distribution or a fixed value.
     """
     instance("pattern", pattern, PointPattern)
-    given = check_priors(priors, ["intensity", "radius", *["probability"] * probabilistic])
+    instance("probabilistic", probabilistic, bool, np.bool_)
+    given = check_priors(priors, ["intensity", "radius", *["probability"] * bool(probabilistic)])
     density = max(len(pattern), 1) / pattern.window.area
     # No hard core of this density can have a radius much above 1 / sqrt(density).
     defaults = {

@@ -223,12 +223,20 @@ class Sampler:
                 f"Two points are {nearest:.4g} apart, which a hard core with this radius, or this "
                 "prior for it, rules out. Allow a smaller radius, or pass probabilistic=True."
             )
-        expected = len(self._xy) ** 2 / self._window.area * np.pi / 2 * radii**2
-        deficit = (
-            np.where(close == 0, radii, -1)
-            if probability == 1
-            else (expected - close) / np.sqrt(expected + 1)
-        )
+        if probability == 1:
+            deficit = np.where(close == 0, radii, -1.0)
+        else:
+            # Each chain measures the lack against uniform points of its own, edge effects and all.
+            density = max(2 * len(self._xy), 200) / self._window.area
+            uniform = KDTree(Rate(lambda xy: density, density).sample(self._window, rng))
+            expected = (
+                (uniform.count_neighbors(uniform, radii) - uniform.n)
+                / 2
+                * (len(self._xy) / uniform.n) ** 2
+            )
+            deficit = (expected - close) / np.sqrt(
+                1 + expected + 4 * expected**2 / max(len(self._xy), 1)
+            )
         intensity = np.quantile(options("intensity"), rng.uniform(0.2, 0.6))
         return State(
             float(intensity),

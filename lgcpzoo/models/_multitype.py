@@ -22,6 +22,8 @@ from lgcpzoo.sites.priors import Prior
 from lgcpzoo.sites.regression import Regression
 
 _MOST_TYPES = 12
+# The types are sites of the NumPyro model, beside these.
+_RESERVED = {"beta", "bound", "correlation", "covariance", "field", "intensity", "range", "sigma"}
 
 
 def type_codes(
@@ -43,7 +45,13 @@ def type_codes(
         if levels is None
         else list(levels)
     )
-    if not 0 < len(chosen) <= _MOST_TYPES or chosen.has_duplicates:
+    if chosen.empty or chosen.has_duplicates:
+        raise InputError("`levels` must name each type once, and is needed if there are no points.")
+    if taken := [name for name in map(str, chosen) if name in _RESERVED or name.startswith("_")]:
+        raise InputError(
+            f"The name {taken[0]!r} is kept for the model's own variables. Rename that type."
+        )
+    if len(chosen) > _MOST_TYPES:
         raise InputError(
             f"A model takes 1 to {_MOST_TYPES} distinct types, but {types!r} gives {len(chosen)}. "
             "Group the points, or select some."
@@ -147,6 +155,7 @@ class TypeRegressions:
     ) -> "TypeRegressions":
         """`make` gives one from a type's observation, its priors and its name."""
         each = []
+        make(layout.obs, dict(priors), "beta")  # so that any error names the prior as the user did
         for j, obs in enumerate(layout.sites.values()):
             own = {
                 n.replace("beta", f"_beta_{j}", 1): p

@@ -23,6 +23,11 @@ def arrival_order(pattern: PointPattern, order: str | None, descending: bool) ->
             f"{describe_rows(pattern.xy, values.isna().to_numpy(), f'have no {order}')}, so their "
             "place in the order is unknown."
         )
+    if values.dtype.kind not in "biufmM" and not getattr(values.dtype, "ordered", False):
+        raise InputError(
+            f"The mark {order!r} must be numbers, dates or ordered categories, since text would be "
+            "sorted by its letters."
+        )
     if tied := int(values.duplicated().sum()):
         warn(
             f"{tied} of {len(values)} points tie with another in {order!r}, and keep the order of "

@@ -77,9 +77,10 @@ class Approaches(NamedTuple):
 
     def log_densities(self, radius: Any, weight: Any) -> jax.Array:
         """Those of the arrivals."""
+        # Room too small to hold a node of the quadrature counts as a quarter of its cell.
         covered = self.covered(radius)
         integrals = weight * covered + (1 - weight) * jnp.maximum(
-            self.total - covered, 1e-12 * self.total
+            self.total - covered, self.areas.max(initial=0) / 4
         )
         return jnp.log(jnp.where(self.nearest < radius, weight, 1 - weight) / integrals)
 
@@ -123,6 +124,11 @@ def _run_mle(model: Model, rng: np.random.Generator, *, draws: int = 1000) -> tu
     if len(model._parts["approaches"].nearest) < 3:
         raise InputError("method='mle' needs at least 3 points. Use the default, method='ram'.")
     grids, table = _search(model)
+    if not np.isfinite(table.max()):
+        raise InputError(
+            "The fixed radius and near_weight give these points no likelihood. Let one be "
+            "estimated."
+        )
     best = {
         name: grid[at]
         for (name, grid), at in zip(
@@ -133,6 +139,10 @@ def _run_mle(model: Model, rng: np.random.Generator, *, draws: int = 1000) -> tu
         {"log_likelihood": float(table.max())},
         moments={name: (value, np.array(np.nan)) for name, value in best.items()},
     )
+    if len(grids["near_weight"]) > 1 and best["near_weight"] == grids["near_weight"][-1]:
+        report.problems.append(
+            "The likelihood rises up to a near_weight of 1: the points cluster. Use lz.models.lgcp."
+        )
     count = whole("draws", draws, least=10)
     return Draws(
         (1, count), {name: np.full(count, value) for name, value in best.items()}, {}, {}
@@ -165,6 +175,21 @@ def _read(model: Model) -> Problem:
     return dataclasses.replace(problem, start=start, spread=spread, rough=True)
 
 
+def _resolution(layout: Layout, approaches: Approaches, draws: Draws) -> list[str]:
+    radius = np.median(draws.variables["radius"])
+    full = (
+        np.asarray(approaches.covered(radius))
+        > approaches.total - approaches.areas.max(initial=0) / 2
+    )
+    lost = int(np.sum(full & (approaches.nearest >= radius)))
+    message = (
+        f"{lost} points arrived in gaps that hold no node of the quadrature, so their likelihood "
+        "is "
+        "a guess. Raise `across`."
+    )
+    return coarse_quadrature(layout, draws) + [message] * bool(lost)
+
+
 def sequential_hardcore(
     pattern: PointPattern,
     *,
@@ -192,6 +217,7 @@ def sequential_hardcore(
     if not isinstance(parts["near_weight"], dist.Distribution) and parts["near_weight"] == 0:
         require_distinct(pattern, "A hard core", "let near_weight be estimated")
     layout = Layout.of(pattern[rows], across)
+    approaches = Approaches.of(layout)
 
     def simulate(values: dict[str, Any], rng: np.random.Generator) -> PointPattern:
         process = SequentialProcess.hardcore(float(values["radius"]), float(values["near_weight"]))
@@ -202,14 +228,14 @@ def sequential_hardcore(
         methods=("ram", "mle"),
         exact="ram",
         read=_read,
-        resolution=partial(coarse_quadrature, layout),
+        resolution=partial(_resolution, layout, approaches),
         pattern=pattern,
         simulate=simulate,
         rows=rows,
     )
     title = f"Sequential hard core, {len(pattern)} points"
     return Model(
-        {"approaches": Approaches.of(layout), **parts},
+        {"approaches": approaches, **parts},
         _hardcore,
         None,
         title,

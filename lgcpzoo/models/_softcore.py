@@ -14,7 +14,7 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 
-from lgcpzoo.errors import one_of
+from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
@@ -105,6 +105,10 @@ def softcore(
         interpolate: False makes the samplers compute every normalising integral in full.
     """
     rows = arrival_order(pattern, order, descending)
+    if not isinstance(noise, bool | np.bool_):
+        raise InputError(
+            f"noise must be True or False. To fix it, add priors={{'noise': {noise!r}}}."
+        )
     paper = isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"]))
     given = check_priors(None if paper else priors, NAMES[: 2 + bool(noise)])
     parts = {
@@ -115,7 +119,7 @@ def softcore(
         for name in NAMES[1 : 2 + bool(noise)]
     }
     require_positive("softness", parts["softness"])
-    if not noise:
+    if fixed_values(parts)[2] == 0:
         require_distinct(pattern, "A soft core", "pass noise=True")
     layout = Layout.of(pattern[rows], across)
 

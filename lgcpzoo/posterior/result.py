@@ -1,8 +1,7 @@
 """The object that `lz.fit` returns."""
 
 import functools
-import numbers
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from typing import Any
 
@@ -10,71 +9,30 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.errors import DataWarning, InputError, one_of, warn, whole
-from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
-from lgcpzoo.geometry.pattern import PointPattern, as_coordinates, describe_rows, superposed
-from lgcpzoo.geometry.tiling import polygonal
-from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.recording import Record, Report
-from lgcpzoo.posterior.classes import Classes
+from lgcpzoo.geometry.pattern import PointPattern, superposed
+from lgcpzoo.inference.recording import Record
 from lgcpzoo.posterior.export import to_arviz
-from lgcpzoo.posterior.influence import InfluenceDraws
-from lgcpzoo.posterior.pairs import pair_draws, pair_summary
-from lgcpzoo.posterior.plots import plot_intensity, plot_pairs, plot_types
+from lgcpzoo.posterior.particular import ParticularResults
+from lgcpzoo.posterior.places import locations_within, region_within
+from lgcpzoo.posterior.plots import plot_intensity, plot_types
+from lgcpzoo.posterior.state import choose
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
-from lgcpzoo.sites.model import extras_of
 from lgcpzoo.sites.replicates import Replicates
 from lgcpzoo.sites.sequence import NOISE
 
 Thresholds = float | Sequence[float] | None
 
 
-def _choose(argument: str, name: str | None, names: Collection[str]) -> str:
-    """`name`, or the only one that there is. Plots in a list are named by their positions."""
-    name = str(name) if isinstance(name, numbers.Integral) else name
-    return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
-
-
-def _within(region: Any, window: Window) -> Any:
-    """The part of a user's region that lies in the window."""
-    polygon = as_polygon(region, "The region")
-    require_same("the region", getattr(region, "crs", None), window.crs)
-    inside = polygonal(polygon.intersection(window.geometry))
-    if inside.is_empty:
-        raise InputError(
-            f"The region spans {describe_extent(polygon.bounds)} and does not overlap the "
-            f"window, which spans {describe_extent(window.bounds)}."
-        )
-    if (outside := 1 - inside.area / polygon.area) > 1e-6:
-        warn(
-            f"{100 * outside:.2g}% of the region is outside the window and is not counted.",
-            DataWarning,
-        )
-    return inside
-
-
-def _inside(xy: Any, window: Window) -> np.ndarray:
-    """A user's locations, which must lie in the window."""
-    points = as_coordinates([xy] if np.shape(xy) == (2,) else xy, window)
-    outside = ~window.contains(points)
-    if outside.any():
-        raise InputError(
-            f"{describe_rows(points, outside, 'lie outside the window')}, which spans "
-            f"{describe_extent(window.bounds)}. The fit says nothing about them."
-        )
-    return points
-
-
-class Fit:
+class Fit(ParticularResults):
     """A fitted model. Print it for the priors, the summary and the verdict.
 
     Where a model has several `observe` calls, `site` names the one that is meant. In a
     multitype model it names a type. Without it, maps and predictions then gain the dimension
-    `type`, and counts and simulations are of all types together.
+    `type`, and counts and simulations are of all types together. With replicates it names a plot.
 
     Attributes:
         model: The model that was fitted.
@@ -85,35 +43,6 @@ class Fit:
         converged: Whether the engine found nothing wrong with its run.
         warnings: All that was found wrong, with the remedies.
     """
-
-    def __init__(
-        self,
-        model: Callable[..., Any],
-        args: tuple[Any, ...],
-        method: str,
-        options: dict[str, Any],
-        seed: int,
-        record: Draws,
-        report: Report,
-        warnings: list[str],
-    ) -> None:
-        self.model, self.method, self.seed = model, method, seed
-        self.priors = {} if method == "mle" else dict(record.priors)
-        self.diagnostics = report.diagnostics
-        self.converged = not report.problems
-        self.warnings = warnings
-        self._args, self._options, self._draws, self._report = args, options, record, report
-        self._extras = extras_of(model)
-
-    @property
-    def _record(self) -> Record:
-        if not isinstance(self._draws, Record) or not self._draws.blocks:
-            raise InputError(
-                "This model's points depend on each other, so it has no intensity surface to map, "
-                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
-                "az.compare takes the idata of sequential models."
-            )
-        return self._draws
 
     @functools.cached_property
     def idata(self) -> Any:
@@ -136,32 +65,6 @@ class Fit:
         are the estimate, its standard error and the Wald interval.
         """
         return parameter_table(self._draws, self._report, interval)
-
-    def _surface(self, site: str | None) -> Surface:
-        return Surface(self._record, _choose("site", site, self._record.problem.observations))
-
-    def _types(self, site: str | None) -> list[str]:
-        """All types of a multitype model, if no site is named; otherwise none."""
-        return (
-            list(self._record.problem.observations)
-            if site is None and self._extras.type_mark
-            else []
-        )
-
-    def _by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
-        if types := self._types(site):
-            return xr.concat(
-                [function(self._surface(one)) for one in types],
-                pd.Index(types, object, name="type"),
-                data_vars="all",
-            )
-        return function(self._surface(site))
-
-    def _pattern(self, site: str | None) -> PointPattern:
-        """The points that `simulate` imitates."""
-        if site is None and self._extras.pattern is not None:
-            return self._extras.pattern
-        return self._surface(site).obs.pattern
 
     def _map(
         self,
@@ -247,10 +150,10 @@ class Fit:
         fields = self._record.problem.fields
         if not fields:
             raise InputError("This model has no field.")
-        name = _choose("name", name, fields)
+        name = choose("name", name, fields)
         obs, draws = fields[name], self._record.fields[list(fields).index(name)]
         if isinstance(obs, Replicates):
-            site = _choose("site", site, obs.plots)
+            site = choose("site", site, obs.plots)
             draws = draws[:, obs.values_on_map(site)]
             obs = obs.plots[site]
         tiles, _, xy = obs._map.cut(obs.window.geometry)
@@ -265,71 +168,6 @@ class Fit:
             return one(draws)
         parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
         return self._by_type(lambda surface: one(parts[surface.site]), None)
-
-    def pair_correlation(self, r: Any, *, draws: int = 1000) -> xr.DataArray:
-        """The pair correlation that the parameters imply, on `draw`, `type_a`, `type_b` and `r`.
-
-        It is the model's own, with the fields averaged out and any covariates at their means.
-
-        Args:
-            r: One or more distances.
-            draws: About how many evenly spaced draws to use.
-        """
-        if self._extras.pair_correlation is None:
-            raise InputError(
-                "This model has no formula for its pair correlation. Estimate it from "
-                "fit.simulate(n, seed=0, field='fresh') with lz.stats.pair_correlation."
-            )
-        types = list(self._record.problem.observations)
-        return pair_draws(
-            self._draws, self._extras.pair_correlation, types, r, whole("draws", draws, least=10)
-        )
-
-    def pair_correlation_summary(
-        self, r: Any, *, interval: float = 0.95, draws: int = 1000
-    ) -> xr.Dataset:
-        """That function's credible bands, with the variables of `intensity`, and diagnostics."""
-        return pair_summary(self.pair_correlation(r, draws=draws), interval)
-
-    def plot_pair_correlation(self, r: Any, *, interval: float = 0.95, ax: Any = None) -> Any:
-        """Draw the mean and the band for each pair of types. Returns the Matplotlib axes."""
-        return plot_pairs(self.pair_correlation_summary(r, interval=interval, draws=400), ax)
-
-    def influence_curve(
-        self, r: Any = None, *, mark: float | None = None, interval: float = 0.95
-    ) -> xr.Dataset:
-        """What one source adds to the log intensity along `r`, with the variables of `intensity`.
-
-        Args:
-            r: Distances. The default is 51, up to three times the median influence range.
-            mark: The source's mark. The default is the mean one.
-        """
-        return InfluenceDraws(self._draws, self._extras).curve(r, mark, interval)
-
-    def influence_map(self, *, interval: float = 0.95, site: str | None = None) -> xr.Dataset:
-        """A map of what all sources add to the log intensity, with the variables of `intensity`."""
-        return InfluenceDraws(self._draws, self._extras).map(self._surface(site), interval)
-
-    def class_probability(self, *, site: str | None = None) -> xr.DataArray:
-        """A map, on `class`, `y` and `x`, of the posterior probability of each class."""
-        classes = Classes(self._surface(site))
-        return classes.as_map("probability", classes.probability())
-
-    def class_intensity(self, *, site: str | None = None) -> xr.DataArray:
-        """A map, on `class`, `y` and `x`, of the mean intensity that each class would give."""
-        classes = Classes(self._surface(site))
-        return classes.as_map("intensity", classes.intensity())
-
-    def class_summary(self, *, site: str | None = None) -> pd.DataFrame:
-        """Each class's `share` of the window and expected `count` of points, with their sds."""
-        return Classes(self._surface(site)).table()
-
-    def noise_probability(self) -> np.ndarray:
-        """In a sequential model, the probability that each row of the pattern is noise."""
-        if NOISE not in self._draws.unreported:
-            raise InputError("This model has no noise; see lz.models.softcore(noise=True).")
-        by_arrival, rows = self._draws.unreported[NOISE].mean(axis=0), self._extras.rows
-        return by_arrival if rows is None else by_arrival[np.argsort(rows)]
 
     def count(
         self, region: Any = None, *, thinned: bool = False, site: str | None = None
@@ -350,7 +188,7 @@ class Fit:
             return (self._record.detections if thinned else self._record.totals)[
                 surface.site
             ].copy()
-        inside = _within(region, surface.obs.window)
+        inside = region_within(region, surface.obs.window)
         if thinned:
             return surface.integrals("thinned", surface.obs._weights_in(inside)[None])[:, 0]
         return surface.integrals("parent", surface.obs._areas_in(inside)[None])[:, 0]
@@ -363,7 +201,9 @@ class Fit:
         """
         surface = self._surface(site)
         window = surface.obs.window
-        return surface.abundance(_within(window if region is None else region, window), self.seed)
+        return surface.abundance(
+            region_within(window if region is None else region, window), self.seed
+        )
 
     def predict(
         self,
@@ -383,7 +223,7 @@ class Fit:
         """
 
         def one(surface: Surface) -> xr.Dataset:
-            points = _inside(xy, surface.obs.window)
+            points = locations_within(xy, surface.obs.window)
             extended = surface.obs._extended(
                 np.zeros(len(points), dtype=int), covariates or {}, xy=points
             )

@@ -5,47 +5,31 @@
 with m_j the source's mark over the mean mark. All plots of a model are computed as one batch.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.special import erf
 
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
-from lgcpzoo.geometry.rings import outside_weights
 from lgcpzoo.geometry.window import Window, describe_extent
-from lgcpzoo.linalg.sparsity import take
-from lgcpzoo.sites.field import Projection
+from lgcpzoo.sites.influence_sums import (
+    Kernel,
+    Sources,
+    beyond_any_windows,
+    beyond_rectangles,
+    gaussian,
+    of_the_mapped,
+    stacked,
+)
 from lgcpzoo.sites.observation import Observation
 
-Kernel = Callable[[jax.Array], jax.Array]
 EDGES = ("poisson", "poisson-fft", "plus", "none")
-_MOST_PAIRS = 2e8
-_rings: WeakKeyDictionary[Observation, dict[Window, Any]] = WeakKeyDictionary()
-
-
-def gaussian(scaled: jax.Array) -> jax.Array:
-    """The default kernel, which has fallen to 0.37 at the range."""
-    return jnp.exp(-(scaled**2))
-
-
-def _stacked(rows: Sequence[np.ndarray], fill: float = 0, *, rounded: bool = False) -> np.ndarray:
-    """Arrays of different lengths as one, filled out to the longest.
-
-    If `rounded`, to a round length, so that like data share compiled code.
-    """
-    longest = max(1, *map(len, rows))
-    longest += rounded * (-longest % 2 ** max(longest.bit_length() - 3, 5))
-    return np.array(
-        [np.concatenate([row, np.full((longest - len(row), *row.shape[1:]), fill)]) for row in rows]
-    )
 
 
 def _relative_marks(
@@ -69,7 +53,8 @@ def _relative_marks(
     return [own / mean for own in marks], mean
 
 
-def _check_windows(window: Window, sources: PointPattern, edge: str) -> None:
+def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
+    """Refuse sources that were not mapped wherever they are needed."""
     require_same("the sources", sources.window.crs, window.crs)
     slack, theirs = 1e-6 * window.size, sources.window.geometry
     if not theirs.buffer(slack).covers(window.geometry):
@@ -83,130 +68,6 @@ def _check_windows(window: Window, sources: PointPattern, edge: str) -> None:
             "edge='plus' needs sources mapped in a window that reaches beyond the pattern's all "
             "round. Without those, use edge='poisson'."
         )
-
-
-class _Sources(NamedTuple):
-    """Plots by sources. A filler has the height 0."""
-
-    xy: Any
-    heights: jax.Array
-    ranges: jax.Array
-
-
-def _places(obs: Observation) -> np.ndarray:
-    """Where the influence on each node is taken: under "cells", at its cell's centre."""
-    if obs.integration != "cells":
-        return obs._nodes.xy
-    boxes = obs._map.boxes(_tiles(obs))
-    return (boxes[:, :2] + boxes[:, 2:]) / 2
-
-
-def _tiles(obs: Observation) -> np.ndarray:
-    cells = Projection.onto(obs).indices
-    return np.arange(len(obs)) if cells is None else cells[0]
-
-
-def _sum_of_products(
-    plots: list[Observation], corners: np.ndarray, along: Callable[[Any, int], jax.Array]
-) -> jax.Array:
-    """At each node, the sum over sources of a factor for x times one for y.
-
-    `along(coordinates, axis)` gives plots by places by sources. Over the cells of a grid the sum
-    is a product of two matrices.
-    """
-    if plots[0].integration != "cells":
-        xy = _stacked([obs._nodes.xy - corner for obs, corner in zip(plots, corners, strict=True)])
-        return _unstacked(jnp.sum(along(xy[..., 0], 0) * along(xy[..., 1], 1), axis=-1), plots)
-    x, y = (
-        _stacked(
-            [
-                getattr(obs._map, name) - corner[axis]
-                for obs, corner in zip(plots, corners, strict=True)
-            ]
-        )
-        for axis, name in enumerate("xy")
-    )
-    sums = jnp.einsum("pys,pxs->pyx", along(y, 1), along(x, 0), precision="highest")
-    cells = [
-        np.ravel_multi_index((number, *np.divmod(_tiles(obs), obs._map.shape[1])), sums.shape)
-        for number, obs in enumerate(plots)
-    ]
-    return _picked(sums, np.concatenate(cells))
-
-
-def _picked(values: jax.Array, indices: np.ndarray) -> jax.Array:
-    return (
-        values.ravel()
-        if np.array_equal(indices, np.arange(values.size))
-        else take(values.ravel(), indices.astype(np.int32))
-    )
-
-
-def _unstacked(values: jax.Array, plots: list[Observation]) -> jax.Array:
-    return _picked(
-        values, np.flatnonzero(np.arange(values.shape[1]) < np.array([[len(obs)] for obs in plots]))
-    )
-
-
-def _of_the_mapped(
-    plots: list[Observation], corners: np.ndarray, sources: _Sources, kernel: Kernel
-) -> jax.Array:
-    heights, ranges = sources.heights[:, None], sources.ranges[:, None]
-    separable = kernel is gaussian and plots[0].integration == "cells"
-    if not separable and (pairs := max(map(len, plots)) * sources.heights.size) > _MOST_PAIRS:
-        raise InputError(
-            f"There are {pairs:.2g} pairs of a node and a source, and the limit is "
-            f"{_MOST_PAIRS:.0g}. "
-            "Use larger cells, or the default kernel with integration='cells', which needs no "
-            "pairs."
-        )
-    if separable:
-
-        def along(places: np.ndarray, axis: int) -> jax.Array:
-            return (heights if axis else 1) * gaussian(
-                (places[..., None] - sources.xy[:, None, :, axis]) / ranges
-            )
-
-        return _sum_of_products(plots, corners, along)
-    places = _stacked([_places(obs) - corner for obs, corner in zip(plots, corners, strict=True)])
-    gaps = np.hypot(*(places[:, :, None, axis] - sources.xy[:, None, :, axis] for axis in range(2)))
-    return _unstacked(jnp.sum(heights * kernel(gaps / ranges), axis=-1), plots)
-
-
-def _beyond_rectangles(
-    plots: list[Observation], corners: np.ndarray, windows: list[Window], sources: _Sources
-) -> jax.Array:
-    """The Gaussian's integral over the plane, less that over the rectangle, in closed form."""
-    bounds = np.array([window.bounds for window in windows]) - np.tile(corners, 2)
-    masses = np.pi * sources.heights * sources.ranges**2
-
-    def along(places: np.ndarray, axis: int) -> jax.Array:
-        ends = [
-            erf((bounds[:, axis + end, None] - places)[..., None] / sources.ranges[:, None])
-            for end in (0, 2)
-        ]
-        return (masses[:, None] if axis else 1) * (ends[1] - ends[0]) / 2
-
-    plot = np.repeat(np.arange(len(plots)), [len(obs) for obs in plots])
-    return take(masses.sum(axis=1), plot) - _sum_of_products(plots, corners, along)
-
-
-def _beyond_any_windows(
-    plots: list[Observation], windows: list[Window], sources: _Sources, kernel: Kernel
-) -> jax.Array:
-    for obs, window in zip(plots, windows, strict=True):
-        if window not in _rings.setdefault(obs, {}):
-            _rings[obs][window] = outside_weights(window, _places(obs))
-    r, weights = (
-        _stacked(own)
-        for own in zip(
-            *(_rings[obs][window] for obs, window in zip(plots, windows, strict=True)), strict=True
-        )
-    )
-    profile = jnp.sum(
-        sources.heights[:, None] * kernel(r[..., None] / sources.ranges[:, None]), axis=-1
-    )
-    return _unstacked(jnp.einsum("pnr,pr->pn", weights, profile, precision="highest"), plots)
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +97,7 @@ class Influence:
         one_of("edge", edge, EDGES)
         for plot, own in zip(plots, sources.values(), strict=True):
             instance("sources", own, PointPattern)
-            _check_windows(plot.window, own, edge)
+            check_windows(plot.window, own, edge)
         if kernel is not None and not callable(kernel):
             raise InputError("kernel must be a function of the distance over the range.")
         marks, mean = _relative_marks(list(sources.values()), mark)
@@ -269,18 +130,18 @@ class Influence:
             [own.window for own in sources],
         )
         present, log_marks = (
-            _stacked([np.ones(len(own)) for own in marks], rounded=True),
-            np.log(_stacked(marks, 1, rounded=True)),
+            stacked([np.ones(len(own)) for own in marks], rounded=True),
+            np.log(stacked(marks, 1, rounded=True)),
         )
-        xy = _stacked(
+        xy = stacked(
             [own.xy - corner for own, corner in zip(sources, corners, strict=True)], rounded=True
         )
-        mapped = _Sources(
+        mapped = Sources(
             xy,
             present * jnp.exp(mark_strength * log_marks),
             range_ * jnp.exp(mark_range * log_marks),
         )
-        field = _of_the_mapped(plots, corners, mapped, self.kernel)
+        field = of_the_mapped(plots, corners, mapped, self.kernel)
         if not self.edge.startswith("poisson"):
             return field
 
@@ -289,13 +150,13 @@ class Influence:
             heights=mapped.heights / np.array([[window.area] for window in windows])
         )
         if self.mean_mark is None:
-            unseen = _Sources(None, unseen.heights.sum(axis=1, keepdims=True), unseen.ranges[:, :1])
+            unseen = Sources(None, unseen.heights.sum(axis=1, keepdims=True), unseen.ranges[:, :1])
         rectangles = all(
             window.area > (1 - 1e-9) * window.geometry.envelope.area for window in windows
         )
         if self.edge == "poisson" and self.kernel is gaussian and rectangles:
-            return field + _beyond_rectangles(plots, corners, windows, unseen)
-        return field + _beyond_any_windows(plots, windows, unseen, self.kernel)
+            return field + beyond_rectangles(plots, corners, windows, unseen)
+        return field + beyond_any_windows(plots, windows, unseen, self.kernel)
 
     def effect(
         self, obs: Observation, values: Mapping[str, Any], site: str = "points"

@@ -109,8 +109,18 @@ class Rule:
     def log_weight_at(self, place: jax.Array, xy: jax.Array, count: Any) -> jax.Array:
         """log H at a place, given the first `count` points."""
         _, reduce, empty = _COMBINE[self.combine]
-        values = jnp.where(jnp.arange(len(xy)) < count, self.interaction(_gaps(xy, place)), empty)
-        return jnp.where(count > 0, self.log_weight(reduce(values)), 0)
+        # What is masked out gets a harmless input, or its derivative could be 0 times infinity.
+        earlier, gaps = jnp.arange(len(xy)) < count, _gaps(xy, place)
+        farthest = jnp.max(gaps, initial=0)
+        harmless = jnp.where(farthest > 0, farthest, 1)
+        combined = reduce(
+            self.interaction(jnp.where(earlier, gaps, harmless)), where=earlier, initial=empty
+        )
+        return jnp.where(
+            count > 0,
+            self.log_weight(jnp.where(count > 0, combined, self.interaction(harmless))),
+            0,
+        )
 
     def log_weights(self, layout: Layout) -> jax.Array:
         """log H at each point, given the earlier ones."""
@@ -190,6 +200,8 @@ class SequentialProcess:
     @classmethod
     def hardcore(cls, radius: Any, near_weight: Any = 0.0, noise: Any = 0.0) -> "SequentialProcess":
         """H is `near_weight` within the radius of an earlier point, and 1 less that beyond: 2.4."""
+        if not isinstance(radius, jax.Array):
+            positive("radius", radius)
         if (
             not isinstance(near_weight, jax.Array)
             and positive("near_weight", near_weight, zero=True) > 1

@@ -183,6 +183,7 @@ def test_a_covariate_of_the_level_set_and_an_empty_class_in_a_window_with_a_hole
     assert np.isfinite(fit.idata.log_likelihood["points"]).all()
     rates = LevelSetProcess.from_fit(fit).intensity([(5, 50), (95, 50)])
     assert rates[0] > 4 * rates[1]
+    assert LevelSetProcess.from_fit(fit).simulate(window, seed=0)[1]["label"].shape == (20, 20)
 
 
 @pytest.mark.parametrize(
@@ -202,6 +203,16 @@ def test_only_a_mirror_symmetry_orders_the_levels(classes, priors, ordered):
     )
     draws = Predictive(model, num_samples=40)(jax.random.key(0))
     assert bool((draws["beta_0"] < draws[f"beta_{len(classes) - 1}"]).all()) == ordered
+
+
+def test_an_offset_breaks_the_mirror_symmetry():
+    model = lz.models.level_set(
+        small_pattern(),
+        [CONSTANT] * 2,
+        level_formula="~ offset(x / 50)",
+        domain=lz.Grid(SQUARE, 20, 0),
+    )
+    assert "_levels" not in handlers.trace(handlers.seed(model, 0)).get_trace()
 
 
 def test_the_papers_priors(bei):

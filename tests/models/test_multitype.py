@@ -213,6 +213,8 @@ def test_an_lgcp_has_its_pair_correlation(small_fit):
         ({"types": "gappy"}, "have no gappy"),
         ({"types": "size"}, "1 to 12"),
         ({"types": "kind", "levels": ["a"]}, "'b' is not among"),
+        ({"types": "kind", "levels": ["a", "b", "beta"]}, "Rename that type"),
+        ({"types": "kind", "priors": {"beta": [1, 2]}}, "prior of 'beta' has shape"),
         ({"levels": ["a"]}, "needs `types`"),
         ({"priors": {"loadings": 1.0}}, r"Normal\(0, sd\)"),
         ({"types": "kind", "priors": {"range": [1, 2, 3]}}, "or at 2"),

@@ -228,6 +228,30 @@ def test_a_users_own_sequential_model(noisy):
     assert fit.idata.log_likelihood["points"].shape == (1, 1000, 130)
 
 
+def test_a_kernel_that_is_infinite_at_zero_has_a_gradient(noisy, float64):
+    def value(reach):
+        process = SequentialProcess(lambda d: (reach / d) ** 2, jnp.negative)
+        return (
+            handlers.trace(process.observe)
+            .get_trace("y", noisy[:20], across=20)["y"]["fn"]
+            .log_factor.sum()
+        )
+
+    assert float(jax.grad(value)(2.0)) == pytest.approx(
+        float(value(2.0001) - value(1.9999)) / 2e-4, rel=1e-5
+    )
+
+
+def test_a_packed_pattern_says_that_its_last_gaps_are_unresolved():
+    with pytest.warns(lz.ResolutionWarning, match="gaps that hold no node"):
+        fit = lz.fit(
+            lz.models.sequential_hardcore(lz.simulate.ssi(SQUARE, 10, seed=0), across=30),
+            method="mle",
+            seed=0,
+        )
+    assert fit.summary().loc["radius", "mean"] == pytest.approx(10, rel=0.02)
+
+
 @pytest.mark.parametrize("count", [0, 1])
 def test_with_one_point_or_none_the_posterior_is_the_prior(noisy, count):
     with warnings.catch_warnings():
@@ -246,6 +270,10 @@ def test_with_one_point_or_none_the_posterior_is_the_prior(noisy, count):
 def test_bad_input(noisy):
     with pytest.raises(lz.InputError, match="repeat an earlier.*noise=True"):
         lz.models.softcore(noisy[[0, 0, 1]])
+    with pytest.raises(lz.InputError, match="To fix it"):
+        lz.models.softcore(noisy, noise=0.1)
+    with pytest.raises(lz.InputError, match="sorted by its letters"):
+        lz.models.softcore(lz.PointPattern(noisy.xy[:2], SQUARE, {"t": ["10", "9"]}), order="t")
     with pytest.raises(lz.InputError, match="no room for point"):
         SequentialProcess.hardcore(60).simulate(SQUARE, 20, seed=0)
     with pytest.raises(lz.InputError, match="must not exceed 0"):

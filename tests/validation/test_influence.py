@@ -17,7 +17,7 @@ def test_three_routes_on_fourteen_plots():
     routes = {
         "laplace": {},
         "mcmc": {"chains": 2, "warmup": 300, "draws": 600},
-        "ram": {"chains": 2, "warmup": 2, "draws": 40, "thin": 36},
+        "ram": {"chains": 2, "warmup": 2, "draws": 56, "thin": 18},
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)  # ram's error is allowed for below

@@ -61,6 +61,11 @@ def find_peaks(marginal: Marginal, problem: Problem, linear: NDArray[np.bool_]) 
                     for old in peaks
                 ):
                     peaks.append(found)
+    highest = min(peaks, key=lambda peak: peak.conditional.value)
+    if not highest.converged and all(
+        own.conditional.value > highest.conditional.value + 1 for own in peaks if own.converged
+    ):
+        return [highest]  # which the engines report, where a lesser mode would pass for the answer
     peaks.sort(key=lambda peak: (peak.converged, _log_mass(peak)), reverse=True)
     return [
         peak

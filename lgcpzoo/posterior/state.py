@@ -1,0 +1,80 @@
+"""What a fit holds, and how its sites are found."""
+
+import numbers
+from collections.abc import Callable, Collection
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.sites.model import extras_of
+
+
+def choose(argument: str, name: str | None, names: Collection[str]) -> str:
+    """`name`, or the only one that there is. Plots in a list are named by their positions."""
+    name = str(name) if isinstance(name, numbers.Integral) else name
+    return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
+
+
+class FitState:
+    """The base of `Fit`, which documents the attributes."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+        method: str,
+        options: dict[str, Any],
+        seed: int,
+        record: Draws,
+        report: Report,
+        warnings: list[str],
+    ) -> None:
+        self.model, self.method, self.seed = model, method, seed
+        self.priors = {} if method == "mle" else dict(record.priors)
+        self.diagnostics = report.diagnostics
+        self.converged = not report.problems
+        self.warnings = warnings
+        self._args, self._options, self._draws, self._report = args, options, record, report
+        self._extras = extras_of(model)
+
+    @property
+    def _record(self) -> Record:
+        if not isinstance(self._draws, Record) or not self._draws.blocks:
+            raise InputError(
+                "This model's points depend on each other, so it has no intensity surface to map, "
+                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
+                "az.compare takes the idata of sequential models."
+            )
+        return self._draws
+
+    def _surface(self, site: str | None) -> Surface:
+        return Surface(self._record, choose("site", site, self._record.problem.observations))
+
+    def _types(self, site: str | None) -> list[str]:
+        """All types of a multitype model, if no site is named; otherwise none."""
+        return (
+            list(self._record.problem.observations)
+            if site is None and self._extras.type_mark
+            else []
+        )
+
+    def _by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
+        if types := self._types(site):
+            return xr.concat(
+                [function(self._surface(one)) for one in types],
+                pd.Index(types, object, name="type"),
+                data_vars="all",
+            )
+        return function(self._surface(site))
+
+    def _pattern(self, site: str | None) -> PointPattern:
+        """The points that `simulate` imitates."""
+        if site is None and self._extras.pattern is not None:
+            return self._extras.pattern
+        return self._surface(site).obs.pattern
