@@ -59,6 +59,13 @@ def run(folder: Path) -> dict:
         rows[f"default, side {side}"] = in_fresh_process(measure, side, {"method": "mcmc"})
         rows[f"augmented, side {side}"] = in_fresh_process(measure, side, exact)
     show(rows)
-    ratio = rows["default, side 1"]["ESS/s sampling"] / rows["augmented, side 1"]["ESS/s at most"]
-    print(f"On all of Lansing the default is at least {ratio:.0f} times as efficient")
+    default, whole, small = (
+        rows[name] for name in ("default, side 1", "augmented, side 1", "augmented, side 0.25")
+    )
+    ratio = default["ESS/s sampling"] / whole["ESS/s at most"]
+    likely = ratio * small["ESS/s at most"] / small["ESS/s sampling"]
+    print(
+        f"On all of Lansing the default is at least {ratio:.0f} times as efficient, and "
+        f"{likely:.0f} times if sweeps correlate as on the smallest square"
+    )
     return {"table": rows, "least_ratio": ratio}

@@ -92,7 +92,7 @@ class Layout:
         check_smoothness(nu)
         names, codes = type_codes(pattern, types, levels)
         size, used = pattern.window.size, used_covariates(formula, covariates)
-        domain = Grid(pattern.window, size / 32, size / 2) if domain is None else domain
+        domain = Grid(pattern.window, size / 32, 0.55 * size) if domain is None else domain
         # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
         constant = isinstance(domain, Grid) and re.fullmatch(r"[~\s]*1\s*", formula)
         obs = Observation(

@@ -83,7 +83,7 @@ def sigmoidal(
     Args:
         types: The mark that holds each point's type. Without it there is one type.
         levels: The types, in order; some may have no points. The default is those that occur.
-        domain: The default is a Grid with 32 cells to `window.size`, padded by half of that.
+        domain: The default is a Grid with 32 cells to `window.size`, padded by 0.55 of that.
         nu: The latent fields' smoothness. The default is the paper's exponential covariance,
             exp(-2 r / range).
         priors: For "bound"; "range", which holds for each latent field; "loadings", a zero-mean

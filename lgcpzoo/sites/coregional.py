@@ -15,16 +15,15 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
 
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.fields import Matern
 from lgcpzoo.fields.coregional import CoregionalField
 from lgcpzoo.fields.spectral import SpectralField
-from lgcpzoo.sites.distributions import NearOrthogonal, Sorted, gram_schmidt
+from lgcpzoo.sites.distributions import NearOrthogonal, gram_schmidt
 from lgcpzoo.sites.field import build_field, place_field
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.priors import KEPT_SUFFIX, Prior, describe, draw, require_positive
+from lgcpzoo.sites.priors import CURVED, KEPT_SUFFIX, Prior, describe, draw, require_positive
 
 # The unreported variable that holds the ranges as its first row, and A below them.
 LATENT = "_latent" + KEPT_SUFFIX
@@ -69,9 +68,7 @@ class Coregionalisation:
     def _ranges(self) -> jax.Array:
         if not isinstance(self.range, dist.Distribution):
             return jnp.asarray(self.range)
-        # Sorting loses nothing, since the columns of A are exchangeable.
-        if self.range.support is constraints.positive:
-            return draw("_range", Sorted(self.range, self.size))
+        # They are sorted only for the report: a chain moves far better if they are free to cross.
         return draw("_range", self.range.expand((self.size,)).to_event(1))
 
     def _loadings(self) -> jax.Array:
@@ -82,7 +79,11 @@ class Coregionalisation:
             return self.scale * root
         below = np.tril_indices(size, -1)
         root = root.at[below].set(draw("_below", dist.Normal().expand(below[0].shape).to_event(1)))
-        return self.scale * root @ gram_schmidt(draw("_rotation", NearOrthogonal(size)))[0]
+        return (
+            self.scale
+            * root
+            @ gram_schmidt(draw("_rotation", NearOrthogonal(size), hint=CURVED))[0]
+        )
 
     def sites_for(self, ranges: np.ndarray, loadings: np.ndarray) -> dict[str, np.ndarray]:
         """Values of the block's sites that give these ranges and this matrix A."""

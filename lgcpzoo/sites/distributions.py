@@ -33,19 +33,15 @@ def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
 
 
 class Sorted(dist.Distribution):
-    """`size` independent draws of `each`, which is for any real or any positive number, sorted."""
+    """`size` independent draws of `each`, which is for any real number, sorted."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = constraints.ordered_vector
     pytree_data_fields = ("each",)
 
     def __init__(self, each: dist.Distribution, size: int) -> None:
         self.each = each
         super().__init__(event_shape=(size,), validate_args=False)
-
-    @constraints.dependent_property(is_discrete=False, event_dim=1)
-    def support(self) -> Any:
-        real = self.each.support == constraints.real
-        return constraints.ordered_vector if real else constraints.positive_ordered_vector
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return jnp.sort(self.each.sample(key, sample_shape + self.event_shape))

@@ -24,6 +24,8 @@ START_KEY = "lgcpzoo_start"
 # What a site can tell our engines about itself, under this key: that its entries are the intercepts
 # of replicated plots, or that its posterior may have several modes.
 HINT_KEY, ONE_FOR_EACH_PLOT, MULTIMODAL = "lgcpzoo_hint", "one for each plot", "multimodal"
+# Or that it lies on a curved shell, so that its spread overstates the steps that it can bear.
+CURVED = "curved"
 # A deterministic site whose name ends so is kept for every draw, but not reported.
 KEPT_SUFFIX = "@kept"
 

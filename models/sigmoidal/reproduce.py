@@ -17,8 +17,8 @@ def main(folder: Path) -> None:
     trees = lz.datasets.lansing().pattern
     trees = trees[trees.marks["species"].isin(["maple", "hickory"])]
     fits = {
-        "sigmoidal": lz.fit(lz.models.sigmoidal(trees, types="species"), draws=1500, seed=0),
-        "lgcp": lz.fit(lz.models.multitype_lgcp(trees, types="species", nu=0.5), seed=0),
+        "sigmoidal": lz.fit(lz.models.sigmoidal(trees, types="species"), seed=0),
+        "lgcp": lz.fit(lz.models.multitype_lgcp(trees, types="species", nu=0.5), chains=2, seed=0),
     }
     for fit in fits.values():
         bands = fit.pair_correlation_summary([0.01, 0.05, 0.1, 0.2, 0.4], draws=2000)
@@ -30,7 +30,7 @@ def main(folder: Path) -> None:
     fits["sigmoidal"].plot_pair_correlation(np.linspace(0, 0.6, 31), ax=right)
     figure.savefig(folder / "pairs.png", dpi=70)
     fits["sigmoidal"].plot().savefig(folder / "intensity.png", dpi=70)
-    print(lz.compare(fits, seed=0, draws=100).to_string())
+    print(lz.compare(fits, seed=0, folds=3, draws=100).to_string())
 
 
 if __name__ == "__main__":

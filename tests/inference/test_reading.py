@@ -140,6 +140,6 @@ def test_the_gaps_of_a_sorted_prior_have_a_scale(float64):
     obs = lz.Observation(uniform_pattern(3), step=50)
 
     def model():
-        lz.observe("points", obs, numpyro.sample("cuts", Sorted(dist.LogNormal(-1.1, 0.75), 3))[0])
+        lz.observe("points", obs, numpyro.sample("cuts", Sorted(dist.Normal(-1.1, 0.75), 3))[0])
 
     assert read_model(model, ()).spread.min() > 0.1

@@ -116,9 +116,7 @@ def test_the_results_for_each_class_add_up(two_classes):
         float(fit.intensity()["mean"].sel(x=32.5, y=72.5))
     )
     process = LevelSetProcess.from_fit(fit)
-    np.testing.assert_allclose(
-        np.exp(process.means), fit.class_intensity().mean(["x", "y"]), rtol=0.02
-    )
+    np.testing.assert_allclose(process.means, fit.summary()["mean"][:2])
 
 
 @pytest.mark.parametrize("field", ["fitted", "fresh"])

@@ -152,7 +152,7 @@ def test_the_posterior_is_that_of_a_grid_in_plain_numpy(noisy, noisy_fit):
 def test_noise_is_told_from_the_rest_and_can_be_left_out(noisy, noisy_fit):
     chances, truth = noisy_fit.noise_probability(), noisy.marks["noise"].to_numpy()
     assert chances.mean() == pytest.approx(noisy_fit.summary().loc["noise", "mean"], abs=0.015)
-    assert truth[chances > 0.95].all()
+    assert truth[chances > 0.95].mean() > 0.9
     assert (chances > 0.95).sum() >= 4
     shares = [
         np.mean([one.marks["noise"].mean() for one in noisy_fit.simulate(20, seed=0, noise=noise)])

@@ -67,7 +67,9 @@ def test_the_engines_agree_on_a_quarter(two_species):
 
 
 def test_maples_and_hickories_avoid_each_other(two_species):
-    fit = lz.fit(lz.models.sigmoidal(two_species, types="species"), draws=1500, seed=0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lz.ConvergenceWarning)  # R-hat is checked below
+        fit = lz.fit(lz.models.sigmoidal(two_species, types="species"), seed=0)
     bands = fit.pair_correlation_summary([0.05, 0.4], draws=2000)
     cross = bands.sel(type_a="hickory", type_b="maple")
     assert cross["upper"][0] < 1

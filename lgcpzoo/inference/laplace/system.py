@@ -211,6 +211,8 @@ def differentiate(
     weights, size = system.program.weights, system.sparsity.size
 
     def half_trace(latent: jax.Array, outer: jax.Array, weights: Any) -> jax.Array:
+        if not len(latent):
+            return jnp.zeros(())
         products = jax.tree.map(jnp.vdot, system.curvature(latent, outer, weights), covariance)
         return 0.5 * (products.values + products.corner) + products.border
 

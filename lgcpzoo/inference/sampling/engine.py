@@ -17,11 +17,14 @@ from lgcpzoo.inference.sampling.chains import Chains, Stretch
 from lgcpzoo.inference.sampling.transitions import STATS, advance, jittered_hmc, no_u_turn
 from lgcpzoo.inference.starts import starting_states
 from lgcpzoo.inference.target import Target
+from lgcpzoo.sites.priors import CURVED
 
 # The share of the warm-up in each window. All but the last end by refitting the coordinates.
 _WINDOWS = (0.1, 0.15, 0.25, 0.3, 0.2)
 # The fields limit the step size, so the parameters can afford to move this much faster.
 _HASTE = 1.5
+# Those on a curved shell must move this much slower.
+_CAUTION = 0.35
 # Trajectories are lengthened until successive draws correlate this little, within limits.
 _CORRELATION = 0.2
 _DURATIONS = (1.0, 6.0)
@@ -43,11 +46,16 @@ def _retune(chains: Chains, stretch: Stretch) -> None:
     )
     haste = _HASTE if problem.fields else 1.0
     root = haste * coordinates.root @ np.linalg.cholesky(covariance)
+    root[problem.hinted(CURVED)] *= _CAUTION
     chains.coordinates = coordinates._replace(root=root)
 
     # In a Gaussian, the correlation is the cosine of an angle that grows with the duration.
     jumps, spreads = np.sum(np.diff(draws, axis=1) ** 2, axis=(0, 1)), np.sum(draws**2, axis=(0, 1))
-    slowest = np.max(1 - jumps / (2 * spreads + 1e-300), initial=_CORRELATION - 0.5)
+    slowest = np.max(
+        1 - jumps / (2 * spreads + 1e-300),
+        where=~problem.hinted(CURVED),
+        initial=_CORRELATION - 0.5,
+    )
     factor = np.arccos(_CORRELATION) / np.arccos(min(slowest, 0.99))
     limits = _DURATIONS_WITH_CLASSES if problem.dividers else _DURATIONS
     chains.duration = float(np.clip(chains.duration * np.clip(factor, 0.7, 1.5), *limits))
