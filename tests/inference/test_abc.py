@@ -90,6 +90,7 @@ def test_the_summaries_are_where_g_and_f_reach_their_levels(glands):
     assert float(lz.stats.f_function(glands, third)[0]) == pytest.approx(0.5, abs=0.015)
 
 
+@pytest.mark.validate
 def test_abc_recovers_the_disturbed_inhibition(glands):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)  # the budget is small

@@ -81,14 +81,16 @@ def joint_distribution_scores(method, nugget_factor=1.0, rounds=15000):
     return z_scores(rows)
 
 
-@pytest.mark.parametrize(("method", "rounds"), [("mcmc", 15000), ("pcnl", 30000)])
+@pytest.mark.parametrize(
+    ("method", "rounds"), [("mcmc", 15000), pytest.param("pcnl", 30000, marks=pytest.mark.validate)]
+)
 def test_the_samplers_preserve_the_joint_distribution(method, rounds, float64):
     scores = np.abs(joint_distribution_scores(method, rounds=rounds))
     print(f"{method}: the largest of {len(scores)} z-scores is {scores.max():.2f}")
     assert scores.max() < 3.7
 
 
-@pytest.mark.parametrize("method", ["mcmc", "pcnl"])
+@pytest.mark.parametrize("method", ["mcmc", pytest.param("pcnl", marks=pytest.mark.validate)])
 def test_that_test_fails_for_a_wrong_nugget(method, float64):
     assert np.abs(joint_distribution_scores(method, 5.0, rounds=4000)).max() > 5
 

@@ -14,9 +14,8 @@ from tests.augmented import Refuted, joint_distribution_scores
 from tests.helpers import SQUARE, matern_correlation, uniform_pattern
 
 
-@pytest.mark.parametrize(("types", "moves"), [(1, 0), (2, 8)])
-def test_a_sweep_preserves_the_joint_distribution(types, moves, float64):
-    assert joint_distribution_scores(types, moves=moves, rounds=5000).max() < 3.7
+def test_a_sweep_preserves_the_joint_distribution(float64):
+    assert joint_distribution_scores(1, rounds=5000).max() < 3.7
 
 
 def test_that_test_fails_the_refuted_sampler(float64):

@@ -154,6 +154,7 @@ def test_pcnl_finds_the_same_classes(two_classes):
     assert 0.3 < float(other.idata.sample_stats["acceptance_rate_level_set"].mean()) < 0.8
 
 
+@pytest.mark.validate
 def test_a_covariate_of_the_level_set_and_an_empty_class_in_a_window_with_a_hole():
     window = lz.Window(SQUARE.geometry.difference(shapely.box(40, 40, 63, 63)))
     process = LevelSetProcess(

@@ -40,6 +40,7 @@ def test_the_moments_match_dense_simulation():
     assert within(rates[:, :1] * rates[:, 1:], PROCESS.second_moment(xy[0], xy[1:]))
 
 
+@pytest.mark.validate
 def test_simulated_patterns_have_the_intensity_the_pairs_and_the_voids():
     process = LevelSetProcess(
         means=[-2.5, -5],

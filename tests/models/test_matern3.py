@@ -57,7 +57,7 @@ def joint_distribution_scores(probabilistic, rounds, data_factor=1.0):
     return scores
 
 
-@pytest.mark.parametrize("probabilistic", [False, True])
+@pytest.mark.parametrize("probabilistic", [False, pytest.param(True, marks=pytest.mark.validate)])
 def test_a_sweep_preserves_the_joint_distribution(probabilistic):
     assert joint_distribution_scores(probabilistic, 5000).max() < 3.5
 

@@ -61,6 +61,7 @@ def test_the_pair_correlation_matches_quadrature_for_one_type():
     np.testing.assert_allclose(process.pair_correlation(r)[0, 0], expected, rtol=1e-3)
 
 
+@pytest.mark.validate
 def test_exact_simulation_has_the_intensities_and_the_pair_correlations():
     window, r, rng = lz.Window.box(0, 0, 30, 30), np.array([3.0, 12]), np.random.default_rng(0)
     fields = np.array([-0.5, 0]) + rng.normal(size=(10**6, 2)) @ LOADINGS.T
@@ -164,6 +165,7 @@ def test_simulated_types_avoid_each_other(fit, field):
     )
 
 
+@pytest.mark.validate
 def test_the_lgcp_is_a_rival_with_a_type_that_has_no_points(fit):
     pattern = fit.model.observation.pattern
     rival = short_fit(

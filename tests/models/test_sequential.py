@@ -48,7 +48,9 @@ def test_the_published_files_are_read(glands, tmp_path):
         lz.datasets.sweat_glands(tmp_path)
 
 
-@pytest.mark.parametrize("subject", [205, 96, 20, 42, 50, 71])
+@pytest.mark.parametrize(
+    "subject", [205, 42, 50, *(pytest.param(n, marks=pytest.mark.validate) for n in (96, 20, 71))]
+)
 def test_likelihoods_and_estimates_match_the_reference(glands, subject):
     pattern, known = (
         glands[subject].pattern,
@@ -136,7 +138,10 @@ def test_the_posterior_is_that_of_a_grid_in_plain_numpy(noisy, noisy_fit):
     for j, power in enumerate(2 / grids[1]):
         sums, own = np.cumsum(to_nodes**-power, axis=0), np.sum(among**-power, axis=1)
         for i, radius in enumerate(grids[0]):
-            ratios = np.exp(-(radius**power) * own) / np.exp(-(radius**power) * sums).mean(axis=1)
+            with np.errstate(over="ignore"):
+                ratios = np.exp(-(radius**power) * own) / np.exp(-(radius**power) * sums).mean(
+                    axis=1
+                )
             table[i, j] = np.log(np.outer(1 - grids[2], ratios) + grids[2][:, None]).sum(
                 axis=1
             ) + stats.gamma.logpdf(radius, 3, scale=20 / 130**0.5)
