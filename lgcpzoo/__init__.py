@@ -23,6 +23,15 @@ from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.inference.compiling import enable_cache
+from lgcpzoo.io import (
+    project,
+    read_points,
+    read_raster,
+    read_transects,
+    read_window,
+    write_map,
+    write_table,
+)
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.field import matern_field
 from lgcpzoo.sites.influence import influence_field
@@ -63,6 +72,13 @@ __all__ = [
     "models",
     "observe",
     "priors",
+    "project",
+    "read_points",
+    "read_raster",
+    "read_transects",
+    "read_window",
     "simulate",
     "stats",
+    "write_map",
+    "write_table",
 ]

@@ -12,7 +12,7 @@ import lgcpzoo as lz
 from lgcpzoo.fitting import ENGINES
 
 _DATASETS = [name for name in lz.datasets.__all__ if name.islower() and name != "sweat_glands"]
-_OUTPUTS = ("summary.csv", "intensity.png")
+_OUTPUTS = ("summary.csv", "intensity.png", "intensity.nc")
 _BAD_INPUT, _NOT_CONVERGED = 2, 3
 
 
@@ -27,7 +27,15 @@ def _parser() -> argparse.ArgumentParser:
         "did not converge (its results are still written).",
         allow_abbrev=False,
     )
-    fit.add_argument("data", choices=_DATASETS, help="a data set that ships with the package")
+    fit.add_argument("data", help=f"a file of points, or one of {', '.join(_DATASETS)}")
+    fit.add_argument("--window", metavar="FILE", help="the study area of a file of points")
+    fit.add_argument(
+        "--covariate",
+        metavar="NAME=FILE",
+        action="append",
+        default=[],
+        help="a raster; may be repeated",
+    )
     fit.add_argument("--formula", help="such as '~ elev + grad' (default: all covariates)")
     fit.add_argument("--model", choices=["lgcp", "poisson"], default="lgcp")
     fit.add_argument("--method", choices=["auto", *ENGINES], default="auto")
@@ -37,14 +45,35 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--pad", type=float, help="the margin around the window")
     fit.add_argument("--draws", type=int, help="the number of draws (for each chain)")
     fit.add_argument("--seed", type=int, default=0)
-    fit.add_argument("--out", type=Path, metavar="DIR", help=f"write {' and '.join(_OUTPUTS)} here")
+    fit.add_argument("--out", type=Path, metavar="DIR", help=f"write {', '.join(_OUTPUTS)} here")
     fit.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
     fit.add_argument("--no-cache", action="store_true", help="keep no compiled code on disk")
     return parser
 
 
+def _data(options: argparse.Namespace) -> lz.datasets.Dataset:
+    if options.window is not None:
+        pattern = lz.read_points(options.data, lz.read_window(options.window))
+        data = lz.datasets.Dataset(options.data, pattern, {}, "", "")
+    elif options.data in _DATASETS:
+        data = getattr(lz.datasets, options.data)()
+    else:
+        raise lz.InputError(
+            f"{options.data} is none of {', '.join(_DATASETS)}, and a file of points needs "
+            "--window."
+        )
+    for entry in options.covariate:
+        name, _, path = entry.partition("=")
+        if not name.isidentifier() or not path or name in data.covariates:
+            raise lz.InputError(
+                f"--covariate takes a new name and a file, as in elev=elev.tif, not {entry}."
+            )
+        data.covariates[name] = lz.read_raster(path)
+    return data
+
+
 def _model(options: argparse.Namespace) -> lz.models.Model:
-    data = getattr(lz.datasets, options.data)()
+    data = _data(options)
     formula = options.formula or f"~ {' + '.join(data.covariates) or 1}"
     if options.model == "poisson":
         if options.cell is not None or options.pad is not None:
@@ -79,10 +108,11 @@ def _fit(options: argparse.Namespace) -> int:
         import matplotlib
 
         matplotlib.use("Agg")
-        table, picture = (options.out / name for name in _OUTPUTS)
-        fit.summary().to_csv(table, index_label="parameter")
+        table, picture, maps = (options.out / name for name in _OUTPUTS)
+        lz.write_table(fit.summary().rename_axis("parameter"), table, overwrite=True)
+        lz.write_map(fit.intensity(), maps, overwrite=True)
         fit.plot().savefig(picture, dpi=130, bbox_inches="tight")
-        print(f"\nWrote {table} and {picture}")
+        print(f"\nWrote {table}, {picture} and {maps}")
     return 0 if fit.converged else _NOT_CONVERGED
 
 

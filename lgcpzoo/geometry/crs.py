@@ -6,8 +6,8 @@ from typing import Any
 from lgcpzoo.errors import InputError
 
 HOW_TO_PROJECT = (
-    "Distances and areas in degrees are not meaningful: project to metres first, for example "
-    "with GeoPandas, `frame.to_crs(frame.estimate_utm_crs())`."
+    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project "
+    "or GeoPandas' `to_crs`. If the numbers are not degrees, rename them or read with crs='none'."
 )
 
 # Without pyproj: EPSG numbers 4001 to 4999 are geographic but for a few that nobody maps in.
@@ -28,6 +28,12 @@ def _parsed(crs: Any) -> Any:
         return pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         return None
+
+
+def as_wkt(crs: Any) -> str:
+    """The CRS as WKT, or as it was given where pyproj cannot tell."""
+    parsed = _parsed(crs)
+    return str(crs) if parsed is None else parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt()
 
 
 def require_projected(crs: Any) -> None:

@@ -72,4 +72,7 @@ def as_map(located: xr.Dataset, tiling: Tiling, tiles: Ints, crs: Any) -> xr.Dat
             (*variable.dims[:-1], "y", "x"),
             filled.reshape(*filled.shape[:-1], *tiling.shape),
         )
-    return result if crs is None else result.assign_attrs(crs=str(crs))
+    if crs is not None:
+        for part in (result, *result.data_vars.values()):
+            part.attrs["crs"] = str(crs)
+    return result

@@ -1,0 +1,64 @@
+"""What all readers share: finding a file, decoding its text, and the optional libraries."""
+
+import codecs
+import importlib
+import os
+from pathlib import Path
+from typing import Any
+
+from lgcpzoo.errors import DataWarning, InputError, warn
+
+Source = str | os.PathLike[str]
+
+# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+def existing(path: Any) -> Path:
+    """The absolute path of a local file."""
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"A file's path was expected, not a {type(path).__name__}.")
+    found = Path(path).expanduser()
+    if not found.is_file():
+        raise InputError(f"There is no file {found}.")
+    return found.resolve()
+
+
+def from_geo_extra(module: str, purpose: str) -> Any:
+    """An optional library."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(
+            f"{purpose} needs {module}, which is in the extra 'geo': pip install 'lgcpzoo[geo]'."
+        ) from None
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """A file's text, by its byte-order mark, or as UTF-8, or with a warning as Windows-1252."""
+    data = path.read_bytes()
+    known = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    if known is None and data[:200].count(0) > len(data[:200]) / 4:
+        known = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        return data.decode(known or "utf-8").lstrip("\ufeff")
+    except LookupError:
+        raise InputError(f"There is no encoding {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        if known:
+            raise InputError(
+                f"Line {line} of {path.name} is not {known} text. Pass the right `encoding`."
+            ) from None
+    warn(
+        f"Line {line} of {path.name} is not UTF-8, so the file was read as Windows-1252. If its "
+        "letters come out wrong, pass `encoding`.",
+        DataWarning,
+    )
+    return data.decode("cp1252", errors="replace")

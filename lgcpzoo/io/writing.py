@@ -1,0 +1,136 @@
+"""Maps and tables for other programs. A file is replaced whole, or not at all."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.geometry.crs import as_wkt
+from lgcpzoo.io.files import Source, from_geo_extra
+
+
+@contextlib.contextmanager
+def replacing(path: Source, overwrite: bool) -> Iterator[Path]:
+    """A scratch file beside `path`, which takes its place once it is complete."""
+    target = Path(path).expanduser()
+    if target.exists() and not overwrite:
+        raise InputError(f"{target} exists. Choose another name, or pass overwrite=True.")
+    if not target.parent.is_dir():
+        raise InputError(f"There is no folder {target.parent}.")
+    scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as file:
+            os.fsync(file.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def _geotiff(maps: xr.Dataset, crs: Any, path: Path) -> None:
+    rasterio = from_geo_extra("rasterio", "Writing a GeoTIFF")
+    bands = {}
+    for name, array in maps.sortby("y", ascending=False).sortby("x").data_vars.items():
+        array = array.transpose(..., "y", "x")
+        for at in np.ndindex(array.shape[:-2]):
+            labels = ", ".join(
+                str(array[dimension].values[i])
+                for dimension, i in zip(array.dims, at, strict=False)
+            )
+            bands[f"{name}[{labels}]" if at else str(name)] = array.values[at]
+    x, y = np.sort(maps["x"].values), np.sort(maps["y"].values)
+    if min(len(x), len(y)) < 2:
+        raise InputError("A map needs at least two cells each way.")
+    across, up = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
+    if not all(np.allclose(np.diff(own), step, rtol=1e-6) for own, step in ((x, across), (y, up))):
+        raise InputError(
+            "A GeoTIFF needs cells of one size. Make the map with `cell=`, or write NetCDF."
+        )
+    transform = rasterio.Affine(across, 0, x[0] - across / 2, 0, -up, y[-1] + up / 2)
+    # GDAL only logs a full disk, so the bytes are written by Python, which raises.
+    with rasterio.MemoryFile() as memory:
+        with memory.open(
+            driver="GTiff",
+            width=len(x),
+            height=len(y),
+            count=len(bands),
+            dtype="float64",
+            crs=crs,
+            transform=transform,
+            nodata=np.nan,
+            compress="deflate",
+        ) as file:
+            file.write(np.array(list(bands.values()), dtype=float))
+            file.descriptions = tuple(bands)
+        path.write_bytes(memory.read())
+
+
+def _netcdf(maps: xr.Dataset, crs: Any, path: Path) -> None:
+    maps = maps.assign_coords(
+        {
+            n: maps[n].assign_attrs(axis=n.upper(), standard_name=f"projection_{n}_coordinate")
+            for n in "xy"
+        }
+    )
+    if crs is not None:
+        marked = {name: own.assign_attrs(grid_mapping="spatial_ref") for name, own in maps.items()}
+        maps = maps.assign(marked).assign_attrs(crs=str(crs))
+        maps["spatial_ref"] = xr.Variable(
+            (), np.int32(0), {"crs_wkt": as_wkt(crs), "spatial_ref": as_wkt(crs)}
+        )
+    maps.assign_attrs(Conventions="CF-1.8").to_netcdf(
+        path, engine="scipy", encoding={n: {"_FillValue": None} for n in "xy"}
+    )
+
+
+def write_map(
+    maps: xr.Dataset | xr.DataArray, path: Source, *, crs: Any = None, overwrite: bool = False
+) -> None:
+    """Write a map on `y` and `x`, such as `fit.intensity()`, as GeoTIFF (.tif) or NetCDF (.nc).
+
+    A GeoTIFF has a named band for each variable, and for each type or class.
+
+    Args:
+        crs: The default is the map's own, which is its window's.
+    """
+    instance("maps", maps, xr.Dataset, xr.DataArray)
+    crs = maps.attrs.get("crs") if crs is None else crs
+    maps = maps if isinstance(maps, xr.Dataset) else maps.to_dataset(name=maps.name or "value")
+    if not maps.data_vars or not all(
+        {"x", "y"} <= set(own.dims) for own in maps.data_vars.values()
+    ):
+        raise InputError("Every variable of a map must have the dimensions x and y.")
+    ending = one_of("A map file's ending", Path(path).suffix.lower(), (".tif", ".tiff", ".nc"))
+    with replacing(path, overwrite) as scratch:
+        (_netcdf if ending == ".nc" else _geotiff)(maps, crs, scratch)
+
+
+def _as_text(value: Any) -> Any:
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.lstrip(" ").startswith((*"=+-@\t\r",))
+        else value
+    )
+
+
+def write_table(table: pd.DataFrame, path: Source, *, overwrite: bool = False) -> None:
+    """Write a table, such as `fit.summary()`, as CSV in UTF-8.
+
+    A label that begins with = + - or @ gets an apostrophe, so that a spreadsheet keeps it as text.
+    """
+    instance("table", table, pd.DataFrame)
+    safe = (
+        table.astype(object)
+        .map(_as_text)
+        .rename(index=_as_text, columns=_as_text)
+        .rename_axis(index=_as_text)
+    )
+    with replacing(path, overwrite) as scratch:
+        safe.to_csv(scratch)
