@@ -6,7 +6,14 @@ import pandas as pd
 RULES = ("visible", "center", "proportional", "complete")
 
 
-def relative_bias(hectare: float, diameter: float, scans: int, seed: int = 0) -> pd.DataFrame:
+def relative_bias(
+    hectare: float,
+    diameter: float,
+    scans: int,
+    seed: int = 0,
+    rules: tuple[str, ...] = RULES,
+    leave_out: bool = False,
+) -> pd.DataFrame:
     """Each estimator's `bias` and its standard `error`, in per cent, for plots of radius 10 m.
 
     Only stems that would cover the scanner are left out. Subtracting each plot's true count, whose
@@ -27,7 +34,9 @@ def relative_bias(hectare: float, diameter: float, scans: int, seed: int = 0) ->
         scan = lz.fieldwork.LaserScan(
             lz.PointPattern(xy, window, {"diameter": np.full(len(xy), diameter)}), (0, 0), 10
         )
-        estimates = pd.concat({rule: scan.estimate(rule)["density"] for rule in RULES})
+        estimates = pd.concat(
+            {rule: scan.estimate(rule, leave_out=leave_out)["density"] for rule in rules}
+        )
         rows.append(100 * (estimates - np.sum(distance < 10) / (100 * np.pi)) / density)
     table = pd.DataFrame(rows)
     return pd.DataFrame({"bias": table.mean(), "error": table.sem()})

@@ -86,8 +86,9 @@ class LaserScan:
         reach = np.hypot(*shapely.get_coordinates(self._plot).T).max() + 2 * self._radii.max(
             initial=0
         )
-        near = distance < reach
-        self._hidden = shapely.union_all(_shadows(self._xy[near], self._radii[near], 3 * reach))
+        self._near = np.flatnonzero(distance < reach)
+        self._shadows = _shadows(self._xy[self._near], self._radii[self._near], 3 * reach)
+        self._hidden = shapely.union_all(self._shadows)
         shapely.prepare(self._hidden)
 
     def _in_place(self, shape: shapely.Geometry) -> shapely.Geometry:
@@ -127,23 +128,31 @@ class LaserScan:
 
     def detectable_area(self, rule: str, diameter: float = 0.0) -> float:
         """The area where a stem would count, for a diameter in the coordinates' unit."""
-        margin = (
-            _margin(one_of("rule", rule, RULES)) * positive("diameter", diameter, zero=True) / 2
-        )
-        return self._plot.difference(self._hidden.buffer(-margin) if margin else self._hidden).area
+        radius = positive("diameter", diameter, zero=True) / 2
+        return self._open_area(self._hidden, _margin(one_of("rule", rule, RULES)) * radius)
 
-    def estimate(self, rule: str) -> pd.DataFrame:
+    def _open_area(self, hidden: shapely.Geometry, margin: float) -> float:
+        return self._plot.difference(hidden.buffer(-margin) if margin else hidden).area
+
+    def estimate(self, rule: str, *, leave_out: bool = False) -> pd.DataFrame:
         """The `density` of stems and their `basal_area`, for each unit of area.
 
         The row `corrected` divides each stem by its `detectable_area`. The row `naive` divides all
         by the visible area, which is too high under "visible" and too low under "complete".
+
+        Args:
+            leave_out: True takes each stem's area without its own shadow. That is slower, and
+                removes the published estimator's upward bias, which matters among thick stems.
         """
-        seen = self.detection(rule)
-        radii, seen, visible = self._radii[seen > 0], seen[seen > 0], self.detectable_area("center")
-        distinct, which = np.unique(radii, return_inverse=True)
-        areas = np.array(
-            [self.detectable_area(rule, 2 * own) if _margin(rule) else visible for own in distinct]
-        )
+        seen, visible = self.detection(rule), self.detectable_area("center")
+        rows = np.flatnonzero(seen)
+        radii, seen = self._radii[rows], seen[rows]
+        if leave_out:
+            others = (shapely.union_all(self._shadows[self._near != row]) for row in rows)
+            areas = np.array(list(map(self._open_area, others, _margin(rule) * radii)))
+        else:
+            margins, which = np.unique(_margin(rule) * radii, return_inverse=True)
+            areas = np.array([self._open_area(self._hidden, margin) for margin in margins])[which]
         if not areas.all():
             raise InputError(
                 f"The shadows leave no area in which the thickest stem would count as {rule!r}. "
@@ -151,7 +160,7 @@ class LaserScan:
             )
         amounts = np.array([seen, seen * np.pi * radii**2])
         return pd.DataFrame(
-            [amounts @ (1 / areas[which]), amounts.sum(axis=1) / visible],
+            [amounts @ (1 / areas), amounts.sum(axis=1) / visible],
             ["corrected", "naive"],
             ["density", "basal_area"],
         )

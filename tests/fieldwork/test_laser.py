@@ -77,6 +77,9 @@ def test_one_stem_in_utm_has_the_closed_form():
     np.testing.assert_allclose(
         scan.estimate("center"), [[1 / visible, 0.16 * np.pi / visible]] * 2, rtol=2e-4
     )
+    assert scan.estimate("complete", leave_out=True).loc["corrected", "density"] == pytest.approx(
+        1 / (100 * np.pi), rel=2e-4
+    )
     assert not scan.visible_region.intersects(shapely.Point(500_006, 6e6))
     assert (
         scan.estimate("visible").loc["corrected", "density"]

@@ -72,3 +72,9 @@ def test_the_corrected_laser_estimator_is_nearly_unbiased(hectare, diameter):
     assert (corrected["bias"].abs() < 2 + 2 * corrected["error"]).all()
     assert naive.loc["visible", "bias"] > 5
     assert naive.loc["complete", "bias"] < -5
+
+
+def test_leaving_its_own_shadow_out_removes_the_bias_among_thick_stems():
+    row = relative_bias(2500, 0.45, 300, rules=("complete",), leave_out=True).iloc[0]
+    print(row)
+    assert abs(row["bias"]) < 2.5 * row["error"]
