@@ -44,7 +44,7 @@ def test_the_series_posterior_is_the_exact_likelihoods():
     np.testing.assert_allclose(table["sd"], table["exact sd"], rtol=0.06)
 
 
-def test_the_frugal_scheme_gives_the_posterior_of_abc_mcmc():
+def test_the_three_schemes_give_one_posterior():
     model = lz.models.disturbed_ssi(lz.simulate.disturbed_ssi(FRAME, 80, 8, 0.7, seed=0))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)  # the errors are allowed for below
@@ -58,10 +58,7 @@ def test_the_frugal_scheme_gives_the_posterior_of_abc_mcmc():
         errors = np.hypot(table["mcse_mean"], tables["importance"]["mcse_mean"])
         assert (abs(table["mean"] - tables["importance"]["mean"]) < 3 * errors).all()
         assert (abs(table["mean"] - [80, 8, 0.7]) < 2.5 * table["sd"]).all()
-        assert (
-            scheme == "importance"
-            or table["ess_bulk"].min() < tables["importance"]["ess_bulk"].min()
-        )
+    assert tables["importance"]["ess_bulk"].min() > 5 * tables["rejection"]["ess_bulk"].max()
 
 
 @pytest.mark.parametrize(("hectare", "diameter"), [(1000, 0.2), (2500, 0.2), (1000, 0.45)])
