@@ -15,4 +15,4 @@ def test_notebook_runs_and_draws(path, tmp_path):
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("ConvergenceWarning" in output.get("text", "") for output in outputs)
+    assert [own["text"] for own in outputs if "ConvergenceWarning" in own.get("text", "")] == []

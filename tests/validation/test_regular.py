@@ -54,7 +54,7 @@ def test_the_three_schemes_give_one_posterior():
         }
     tables = {scheme: fit.summary() for scheme, fit in fits.items()}
     print(*(f"{scheme}\n{table}" for scheme, table in tables.items()), sep="\n")
-    for scheme, table in tables.items():
+    for table in tables.values():
         errors = np.hypot(table["mcse_mean"], tables["importance"]["mcse_mean"])
         assert (abs(table["mean"] - tables["importance"]["mean"]) < 3 * errors).all()
         assert (abs(table["mean"] - [80, 8, 0.7]) < 2.5 * table["sd"]).all()
