@@ -27,5 +27,5 @@ bench: $(READY)
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable ".[dev,geo]"
+	$(BIN)/python -m pip install --quiet --editable ".[dask,dev,geo]"
 	touch $@
