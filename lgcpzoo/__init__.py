@@ -15,7 +15,7 @@ from lgcpzoo.errors import (
     LgcpzooWarning,
     ResolutionWarning,
 )
-from lgcpzoo.fitting import fit
+from lgcpzoo.fitting import fit, fit_each
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
@@ -32,6 +32,8 @@ from lgcpzoo.io import (
     write_map,
     write_table,
 )
+from lgcpzoo.limits import set_limits
+from lgcpzoo.posterior.loading import load
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.field import matern_field
 from lgcpzoo.sites.influence import influence_field
@@ -66,8 +68,10 @@ __all__ = [
     "enable_cache",
     "fieldwork",
     "fit",
+    "fit_each",
     "influence_field",
     "kernels",
+    "load",
     "matern_field",
     "models",
     "observe",
@@ -77,6 +81,7 @@ __all__ = [
     "read_raster",
     "read_transects",
     "read_window",
+    "set_limits",
     "simulate",
     "stats",
     "write_map",

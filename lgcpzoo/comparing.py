@@ -8,6 +8,8 @@ over points, so it does not depend on the quadrature, the domain or the engine.
 
 import dataclasses
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,11 +17,13 @@ import pandas as pd
 import shapely
 
 from lgcpzoo.errors import ConvergenceWarning, InputError, instance, one_of, warn, whole
-from lgcpzoo.fitting import ENGINES
+from lgcpzoo.fitting import ENGINES, call_engine
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.inference.jobs import job_map
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.inference.threads import engine_settings
+from lgcpzoo.inference.watching import Watch
 from lgcpzoo.posterior.export import arviz_compare, arviz_elpd
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.posterior.surfaces import Surface
@@ -73,8 +77,47 @@ class _Split:
         )
 
 
+class _Folds:
+    """A fit's data, dealt into folds in the same way wherever it is done."""
+
+    def __init__(self, fit: Fit, seed: int, method: str, folds: int) -> None:
+        rng = np.random.default_rng(seed)
+        self.splits = {site: _Split(fit._record, site, method, folds, rng) for site in _sites(fit)}
+        self.rngs = rng.spawn(folds)
+
+    def scores(self, record: Record, fold: int | None) -> Floats:
+        """The score in each block of each site."""
+        return np.concatenate([split.score(record, fold) for split in self.splits.values()])
+
+
+def _held_out(
+    fit: Fit, deal: tuple[int, str, int], draws: int | None, fold: int
+) -> tuple[Floats, list[str]]:
+    """Refit without one fold. Returns its scores, and the refit's first fault if it has any."""
+    folds, problem = _Folds(fit, *deal), fit._record.problem
+    parts = (folds.splits[site].training(fold) for site in problem.observations)
+    counts, weights = map(problem.by_site, zip(*parts, strict=True))
+    training = dataclasses.replace(
+        problem,
+        program=dataclasses.replace(problem.program, counts=counts, weights=weights),
+        warm=fit._report.warm if fit.converged else None,
+    )
+    # A model's own engine cannot leave points out, so the same model is sampled in its place.
+    method, options = (fit.method, fit._options) if fit.method in ENGINES else ("mcmc", {})
+    options = options | ({} if draws is None else {"draws": draws})
+    with engine_settings():
+        refit, report = call_engine(ENGINES[method], training, folds.rngs[fold], Watch(), options)
+    return folds.scores(refit, fold), report.problems[:1]
+
+
 def cross_validate(
-    fit: Fit, *, seed: int, method: str = "thinning", folds: int = 5, draws: int | None = None
+    fit: Fit,
+    *,
+    seed: int,
+    method: str = "thinning",
+    folds: int = 5,
+    draws: int | None = None,
+    executor: Executor | None = None,
 ) -> Any:
     """Score a fit on held-out data, as an ArviZ `ELPDData` with a value for each spatial block.
 
@@ -86,37 +129,16 @@ def cross_validate(
             "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
         draws: The draws of each refit, if not as many as the fit's. A score needs only the mean
             intensity, so a long run's refits can be much shorter.
+        executor: Runs the refits, as Dask's `client.get_executor()` does.
     """
     instance("fit", fit, Fit)
     one_of("method", method, ("thinning", "blocks"))
-    rng, folds = np.random.default_rng(whole("seed", seed, least=0)), whole("folds", folds, least=2)
-    record, problem = fit._record, fit._record.problem
-    splits = {site: _Split(record, site, method, folds, rng) for site in _sites(fit)}
-
-    def scores(record: Record, fold: int | None) -> Floats:
-        return np.concatenate([split.score(record, fold) for split in splits.values()])
-
-    # A model's own engine cannot leave points out, so the same model is sampled in its place.
-    shared = fit.method in ENGINES
-    engine, warm = (
-        ENGINES[fit.method if shared else "mcmc"],
-        fit._report.warm if fit.converged else None,
-    )
-    options = (fit._options if shared else {}) | ({} if draws is None else {"draws": draws})
-    fitted = scores(record, None)
-    held_out, faults = np.zeros(len(fitted)), []
-    for fold, own in enumerate(rng.spawn(folds)):
-        counts, weights = zip(
-            *(splits[site].training(fold) for site in problem.observations), strict=True
-        )
-        program = dataclasses.replace(
-            problem.program, counts=problem.by_site(counts), weights=problem.by_site(weights)
-        )
-        training = dataclasses.replace(problem, program=program, warm=warm)
-        with engine_settings():
-            refit, report = engine(training, own, **options)
-        held_out += scores(refit, fold)
-        faults += report.problems[:1]
+    deal = whole("seed", seed, least=0), method, whole("folds", folds, least=2)
+    record = fit._record
+    fitted = _Folds(fit, *deal).scores(record, None)
+    results = job_map(partial(_held_out, fit, deal, draws), range(folds), executor)
+    held_out = np.sum([scores for scores, _ in results], axis=0)
+    faults = [fault for _, own in results for fault in own]
     if faults:
         warn(f"{len(faults)} of {folds} refits did not converge. {faults[0]}", ConvergenceWarning)
     return arviz_elpd(held_out, fitted, len(record.kept), folds, warning=bool(faults))
@@ -164,6 +186,7 @@ def compare(
     method: str = "thinning",
     folds: int = 5,
     draws: int | None = None,
+    executor: Executor | None = None,
 ) -> pd.DataFrame:
     """Rank fits of the same data by `cross_validate`, in ArviZ's comparison table.
 
@@ -184,7 +207,9 @@ def compare(
             raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
     return arviz_compare(
         {
-            name: cross_validate(fit, seed=seed, method=method, folds=folds, draws=draws)
+            name: cross_validate(
+                fit, seed=seed, method=method, folds=folds, draws=draws, executor=executor
+            )
             for name, fit in fits.items()
         }
     )

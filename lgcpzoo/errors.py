@@ -1,10 +1,12 @@
 """The package's errors and warnings, and the checks on plain arguments that raise them."""
 
+import contextlib
 import inspect
 import math
 import numbers
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
@@ -46,8 +48,25 @@ class ConfoundingWarning(LgcpzooWarning):
     """The data cannot tell a low probability of detection from a low intensity."""
 
 
+_collected: ContextVar[list[Any] | None] = ContextVar("collected", default=None)
+
+
+@contextlib.contextmanager
+def collecting() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """List this thread's warnings, in place of giving them."""
+    given: list[tuple[str, type[Warning]]] = []
+    token = _collected.set(given)
+    try:
+        yield given
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the caller's line, not at ours."""
+    if (given := _collected.get()) is not None:
+        given.append((message, category))
+        return
     package = str(Path(__file__).parent)
     frame: FrameType | None = inspect.currentframe()
     level = 1

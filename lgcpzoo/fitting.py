@@ -1,7 +1,9 @@
 """The one entry to all engines."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -13,11 +15,16 @@ from lgcpzoo.errors import (
     ConvergenceWarning,
     InputError,
     ResolutionWarning,
+    collecting,
+    instance,
     one_of,
+    positive,
     warn,
     whole,
 )
+from lgcpzoo.inference.checkpoints import Checkpoint, fingerprint
 from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.jobs import job_map
 from lgcpzoo.inference.laplace import NotServedError, run_laplace
 from lgcpzoo.inference.laplace.ram import run_ram
 from lgcpzoo.inference.mle import run_mle
@@ -27,6 +34,8 @@ from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling import run_mcmc, run_nuts, run_pcnl
 from lgcpzoo.inference.svi import run_svi
 from lgcpzoo.inference.threads import engine_settings
+from lgcpzoo.inference.watching import Watch
+from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.classes import class_problems
 from lgcpzoo.posterior.confounding import confounding_problems
 from lgcpzoo.posterior.resolution import resolution_problems
@@ -43,6 +52,8 @@ ENGINES: dict[str, Engine] = {
     "svi": run_svi,
     "mle": run_mle,
 }
+# The options that say only where a run takes place, and are not kept with its results.
+_PLACING = "devices", "executor", "shard", "vectorise"
 
 
 def fit(
@@ -51,6 +62,8 @@ def fit(
     method: str = "auto",
     seed: int,
     progress: bool | None = None,
+    checkpoint: Source | None = None,
+    checkpoint_every: float = 60,
     **options: Any,
 ) -> Fit:
     """Fit a model, in float64 whatever JAX's own setting is.
@@ -63,12 +76,16 @@ def fit(
             serves well, and otherwise, or given a sampler's options, "mcmc".
         seed: The same seed gives the same draws.
         progress: Whether slow engines show a progress bar; by default, in a terminal or a notebook.
+        checkpoint: A file in which a sampler, or "abc", keeps its state every `checkpoint_every`
+            seconds. The same call resumes from it, and gives the draws of an unbroken run.
         options: All engines take `draws`, and samplers `chains` and `warmup`. "laplace" takes
-            `integrate`; "mcmc" and "nuts" take `target_accept`; "pcnl", "ram" and "augmented"
-            take `thin`; "svi" takes `steps`.
+            `integrate` and `solver`; "mcmc" and "nuts" take `target_accept`, `precision`,
+            `devices`, `shard` and `vectorise`; "pcnl", "ram" and "augmented" take `thin`; "svi"
+            takes `steps`; "abc" takes `simulations`, `scheme`, `tolerance` and `executor`.
 
     A run that did not converge gives a `ConvergenceWarning`, and its `Fit.converged` is False.
-    One that has no result at all raises `FitError`.
+    One that has no result at all raises `FitError`. Ctrl-C ends a sampler's run with the draws
+    that it has made, and a warning.
     """
     seed = whole("seed", seed, least=0)
     if not callable(model):
@@ -89,15 +106,21 @@ def fit(
         known = "; ".join(f"{n!r} takes {', '.join(_options(engines[n]))}" for n in candidates)
         raise InputError(f"method={method!r} cannot take {', '.join(options)}: {known}.")
 
-    options["progress"] = progress
+    every = positive("checkpoint_every", checkpoint_every, zero=True)
+    settings = {name: own for name, own in options.items() if name not in _PLACING}
     with engine_settings():
         subject: Any = model
         if methods[0] not in extras.engines:
             subject = extras.read(model) if extras.read else read_model(model, args)
         if isinstance(subject, Problem) and not subject.fields:
             methods = methods[-1:]
-        method, (record, report) = _run(subject, {n: engines[n] for n in methods}, seed, options)
+        watch = Watch(progress, patient=True)
+        if checkpoint is not None:
+            run = fingerprint(subject, methods, seed, sorted(settings.items()))
+            watch.checkpoint = Checkpoint(checkpoint, every, run)
+        method, (record, report) = _run(subject, methods, engines, seed, watch, options)
 
+    report.diagnostics |= {"interrupted": True} if watch.interrupted else {}
     found: dict[type[Warning], list[str]] = {
         ConvergenceWarning: report.problems,
         ApproximationWarning: report.cautions + report.notes,
@@ -113,16 +136,43 @@ def fit(
     for category, messages in found.items():
         for message in messages:
             warn(message, category)
-    return Fit(
-        model,
-        args,
-        method,
-        _own(engines[method], options),
-        seed,
-        record,
-        report,
-        list(chain(*found.values())),
-    )
+    return Fit(model, args, method, settings, seed, record, report, list(chain(*found.values())))
+
+
+def _fit_quietly(options: dict[str, Any], job: tuple[Any, int]) -> tuple[Fit, list[Any]]:
+    """A fit, and its warnings, which would otherwise be left on a worker."""
+    with collecting() as given:
+        return fit(job[0], seed=job[1], **options), given
+
+
+def fit_each(
+    models: Sequence[Model] | Mapping[Any, Model],
+    *,
+    seed: int,
+    executor: Executor | None = None,
+    **options: Any,
+) -> Any:
+    """Fit many models, such as one for each data set. Returns a list or a dict, like `models`.
+
+    Args:
+        seed: Gives each fit a seed of its own.
+        executor: Runs the fits, as Dask's `client.get_executor()` does. They do not depend on it.
+        options: For `fit`.
+    """
+    instance("models", models, Sequence, Mapping)
+    if "checkpoint" in options:
+        raise InputError("Fits cannot share a checkpoint. Call lz.fit for each, with its own file.")
+    named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+    seeds = np.random.default_rng(whole("seed", seed, least=0)).integers(2**62, size=len(named))
+    jobs = zip(named.values(), seeds.tolist(), strict=True)
+    fits = {}
+    for name, (one, given) in zip(
+        named, job_map(partial(_fit_quietly, options), jobs, executor), strict=True
+    ):
+        fits[name] = one
+        for message, category in given:
+            warn(f"Model {name!r}: {message}", category)
+    return fits if isinstance(models, Mapping) else list(fits.values())
 
 
 def _candidates(model: Any, method: str, engines: dict[str, Engine]) -> list[str]:
@@ -137,23 +187,33 @@ def _candidates(model: Any, method: str, engines: dict[str, Engine]) -> list[str
 
 
 def _options(engine: Engine) -> list[str]:
-    return list(inspect.signature(engine).parameters)[2:]
+    return [name for name in list(inspect.signature(engine).parameters)[2:] if name != "watch"]
 
 
-def _own(engine: Engine, options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if name in _options(engine)}
+def call_engine(
+    engine: Engine, subject: Any, rng: np.random.Generator, watch: Watch, options: dict[str, Any]
+) -> tuple[Any, Report]:
+    """Run an engine, under the watch if it is one that takes long."""
+    watched = {"watch": watch} if "watch" in inspect.signature(engine).parameters else {}
+    return engine(subject, rng, **options, **watched)
 
 
 def _run(
-    subject: Any, engines: dict[str, Engine], seed: int, options: dict[str, Any]
+    subject: Any,
+    methods: list[str],
+    engines: dict[str, Engine],
+    seed: int,
+    watch: Watch,
+    options: dict[str, Any],
 ) -> tuple[str, tuple[Draws, Report]]:
-    """Run the first of the engines that serves the problem with no known error."""
-    (method, engine), *others = engines.items()
+    """Run the first of the methods that serves the problem with no known error."""
+    method, *others = methods
     try:
-        record, report = engine(subject, np.random.default_rng(seed), **_own(engine, options))
+        rng = np.random.default_rng(seed)
+        record, report = call_engine(engines[method], subject, rng, watch, options)
         if not (others and report.cautions):
             return method, (record, report)
     except NotServedError:
         if not others:
             raise
-    return _run(subject, dict(others), seed, options)
+    return _run(subject, others, engines, seed, watch, options)

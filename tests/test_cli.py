@@ -1,8 +1,15 @@
+import signal
+from pathlib import Path
+
 import matplotlib.image
 import pandas as pd
 import pytest
 
-from lgcpzoo.cli import main
+import lgcpzoo as lz
+from lgcpzoo.cli import _parser, main
+from lgcpzoo.cli._modelling import build_model
+from lgcpzoo.inference.watching import Watch
+from tests import zoo
 
 
 def run(*arguments):
@@ -17,6 +24,8 @@ def test_fit_prints_and_writes_and_does_not_overwrite(tmp_path, capsys):
     assert f"{table.loc['range', 'mean']:.4g}" in capsys.readouterr().out
     assert matplotlib.image.imread(out / "intensity.png").std() > 0.1
 
+    assert lz.load(out / "fit.nc").summary().to_numpy() == pytest.approx(table.to_numpy())
+
     before, again = (
         (out / "summary.csv").read_text(),
         ["cells", "--model", "poisson", "--method", "mle"],
@@ -28,7 +37,19 @@ def test_fit_prints_and_writes_and_does_not_overwrite(tmp_path, capsys):
     assert len(pd.read_csv(out / "summary.csv")) == 1
 
 
-@pytest.mark.parametrize("flags", [("--formula", "~ slope"), ("--cell", 0.01), ("--method", "mle")])
+@pytest.mark.parametrize(
+    "flags",
+    [
+        ("--formula", "~ slope"),
+        ("--formula", "~ (elev"),
+        ("--method", "mle"),
+        ("--types", "species"),
+        ("--model", "thinned_lgcp"),
+        ("--covariate", "elev"),
+        ("--limit", "cells=100"),
+        ("--limit", "cells=many"),
+    ],
+)
 def test_bad_input_is_one_line(flags, capsys):
     assert run("bei", *flags) == 2
     error = capsys.readouterr().err
@@ -39,3 +60,96 @@ def test_bad_input_is_one_line(flags, capsys):
 def test_an_unconverged_fit_has_its_own_status(capsys):
     assert run("cells", "--model", "poisson", "--draws", 10) == 3
     assert "NOT CONVERGED" in capsys.readouterr().out
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    points = zoo.points()
+    table = points.marks[["kind", "size"]].assign(x=points.xy[:, 0], y=points.xy[:, 1])
+    table.to_csv("points.csv", index=False)
+    table[:5].to_csv("sources.csv", index=False)
+    Path("area.wkt").write_text(zoo.WINDOW.geometry.wkt)
+    Path("lines.wkt").write_text("LINESTRING (0 20, 40 20)")
+    Path("soil.asc").write_text(
+        "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 0\ncellsize 20\n1 5\n5 1\n"
+    )
+    return ["points.csv", "--window", "area.wkt"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "title"),
+    [
+        ("poisson --covariate soil=soil.asc --levels soil=5:dry,1:wet", "beta[soil[T.wet]]"),
+        ("thinned_lgcp --transects lines.wkt --half-width 20 --detection spline", "Spline"),
+        ("level_set --classes ~x constant 0.001 --cell 10", "classes 0, 1, 2"),
+        ("level_set --formula ~y", "beta_0[y]"),
+        ("sigmoidal --types kind --nu 1.5", "for =ash, oak, nu = 1.5"),
+        ("multitype_lgcp --types kind", "Multitype"),
+        ("influence --sources sources.csv --mark size --cell 5", "mark_range"),
+        ("matern3 --probabilistic", "probabilistic"),
+        ("softcore --noise --order size", "with noise"),
+        ("sequential_hardcore", "hard core"),
+        ("disturbed_ssi", "inhibition"),
+    ],
+)
+def test_every_model_is_built_from_flags(files, flags, title):
+    options = _parser().parse_args(["fit", *files, "--model", *flags.split()])
+    assert title in repr(build_model(options))
+
+
+def test_an_interrupted_command_resumes(files, monkeypatch, capsys):
+    flags, save = (
+        [*files, "--model", "matern3", "--warmup", 2, "--draws", 200, "--thin", 1],
+        Watch.save,
+    )
+
+    def pressing(watch, state, **options):
+        if state()["done"] > 6:
+            signal.raise_signal(signal.SIGINT)
+        save(watch, state, now=True)
+
+    with monkeypatch.context() as patch:
+        patch.setattr("lgcpzoo.inference.watching._PAUSES", 0)
+        patch.setattr(
+            Watch,
+            "save",
+            lambda watch, *a, **k: (save if watch.interrupted else pressing)(watch, *a, **k),
+        )
+        assert run(*flags, "--out", "out") == 130
+    assert lz.load("out/interrupted.nc").idata.posterior.sizes["draw"] == 5
+    assert run(*flags, "--out", "out") == run(*flags, "--out", "unbroken")
+    assert sorted(path.name for path in Path("out").iterdir()) == ["fit.nc", "summary.csv"]
+    assert Path("out/summary.csv").read_text() == Path("unbroken/summary.csv").read_text()
+
+
+def test_check_and_compare_saved_fits(files, capsys):
+    for name, formula in (("flat", "~ 1"), ("sloped", "~ x")):
+        assert (
+            run(
+                *files, "--model", "poisson", "--method", "mle", "--formula", formula, "--out", name
+            )
+            == 0
+        )
+    fits = {name: lz.load(name) for name in ("flat/fit.nc", "sloped/fit.nc")}
+    assert main(["compare", *fits, "--folds", "2", "--out", "both", "--no-cache"]) == 0
+    table, expected = (
+        pd.read_csv("both/comparison.csv", index_col=0),
+        lz.compare(fits, seed=0, folds=2),
+    )
+    assert table["elpd_diff"].to_dict() == pytest.approx(expected["elpd_diff"].to_dict())
+
+    check = ["check", "flat/fit.nc", "--simulations", "39", "--out", "flat", "--no-cache"]
+    assert main(check) == 0
+    envelope = lz.checks.posterior_predictive(
+        fits["flat/fit.nc"], field="fresh", simulations=39, seed=0
+    )
+    assert f"p = {envelope.p_value:.3g}" in capsys.readouterr().out
+    assert main(check) == 2
+    assert main(["check", "points.csv", "--no-cache"]) == 2
+
+
+@pytest.mark.parametrize(("command", "line"), [("models", "softcore "), ("datasets", "3604")])
+def test_listings(command, line, capsys):
+    assert main([command]) == 0
+    assert line in capsys.readouterr().out

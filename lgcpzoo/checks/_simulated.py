@@ -1,6 +1,8 @@
 """Envelopes from simulated patterns: under a null model, or from a fit's posterior."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,7 +10,8 @@ import numpy as np
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.errors import instance, one_of, whole
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.inference.jobs import job_map
 from lgcpzoo.posterior.influence import InfluenceDraws
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.posterior.surfaces import Surface
@@ -19,6 +22,18 @@ from lgcpzoo.stats import l_function
 Statistic = Callable[[PointPattern], Any]
 
 
+def _random(window: Window, density: float, rng: np.random.Generator) -> PointPattern:
+    return poisson(window, density, seed=rng)
+
+
+def _of_simulation(statistic: Statistic, null: Callable[..., Any], rng: np.random.Generator) -> Any:
+    return statistic(null(rng))
+
+
+def _each(function: Callable[[Any], Any], items: list[Any], executor: Executor | None) -> list[Any]:
+    return job_map(function, items, executor, threads=len(items), batch=20)
+
+
 def envelope(
     pattern: PointPattern,
     statistic: Statistic = l_function,
@@ -26,6 +41,7 @@ def envelope(
     simulate: Callable[[np.random.Generator], PointPattern] | None = None,
     simulations: int = 999,
     seed: int,
+    executor: Executor | None = None,
     **test: Any,
 ) -> Envelope:
     """Test a pattern against simulations of a null model.
@@ -34,17 +50,17 @@ def envelope(
         statistic: Maps a pattern to a curve or an image. It is called from several threads.
         simulate: Maps a NumPy Generator to a pattern from the null model. The default is the
             homogeneous Poisson process with the pattern's own density.
+        executor: Runs the simulations, in place of this process's threads.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
     instance("pattern", pattern, PointPattern)
     check_test(whole("simulations", simulations), **test)
     density = len(pattern) / pattern.window.area
-    null = simulate or (lambda rng: poisson(pattern.window, density, seed=rng))
+    null = simulate or partial(_random, pattern.window, density)
     observed = statistic(pattern)
     generators = np.random.default_rng(whole("seed", seed, least=0)).spawn(simulations)
-    return global_envelope(
-        observed, thread_map(lambda rng: statistic(null(rng)), generators, simulations), **test
-    )
+    curves = _each(partial(_of_simulation, statistic, null), generators, executor)
+    return global_envelope(observed, curves, **test)
 
 
 def posterior_predictive(
@@ -55,6 +71,7 @@ def posterior_predictive(
     simulations: int = 199,
     seed: int,
     site: str | None = None,
+    executor: Executor | None = None,
     **test: Any,
 ) -> Envelope:
     """Test the data against patterns simulated from a fit.
@@ -65,13 +82,14 @@ def posterior_predictive(
         statistic: As for `envelope`.
         field: "fitted" keeps the posterior's fields, and asks whether the points are Poisson
             given them. "fresh" draws new fields, and asks whether the model makes such patterns.
+        executor: Computes the statistics, in place of this process's threads.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
     instance("fit", fit, Fit)
     check_test(whole("simulations", simulations), **test)
     observed = statistic(fit._pattern(site))
     patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
-    return global_envelope(observed, thread_map(statistic, patterns, simulations), **test)
+    return global_envelope(observed, _each(statistic, patterns, executor), **test)
 
 
 def cross_l_envelopes(

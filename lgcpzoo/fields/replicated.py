@@ -1,10 +1,11 @@
 """Independent copies of one field on a grid, computed as a batch."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -14,10 +15,14 @@ from lgcpzoo.fields.base import Matern
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class ReplicatedField:
-    """The copies' noise and values come one copy after another."""
+    """The copies' noise and values come one copy after another.
+
+    With a `mesh` of devices, whose axis is "plots", the copies are dealt to them.
+    """
 
     one: Any
     copies: int = jax.tree.static()
+    mesh: Any = field(default=None, metadata={"static": True})
 
     @property
     def white_size(self) -> int:
@@ -33,10 +38,16 @@ class ReplicatedField:
         self, matern: Matern, white: jax.Array, centring: Any = 0.0
     ) -> tuple[jax.Array, jax.Array]:
         """The values, and the log density of `white`."""
-        values, densities = jax.vmap(lambda own: self.one.colour(matern, own, centring))(
-            white.reshape(self.copies, -1)
+        each = self._dealt(white.reshape(self.copies, -1))
+        values, densities = jax.vmap(lambda own: self.one.colour(matern, own, centring))(each)
+        return self._dealt(values).ravel(), densities.sum()
+
+    def _dealt(self, rows: jax.Array) -> jax.Array:
+        if self.mesh is None:
+            return rows
+        return jax.lax.with_sharding_constraint(
+            rows, NamedSharding(self.mesh, PartitionSpec("plots"))
         )
-        return values.ravel(), densities.sum()
 
     def for_sampling(self) -> "ReplicatedField":
         """The field itself, which needs no preparation."""

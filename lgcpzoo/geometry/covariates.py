@@ -20,6 +20,42 @@ _FILL_PIXELS = 2.0
 _FILL_SHARE = 0.05
 
 
+class Tabulated:
+    """A function of x and y with the values that it gave, which a file can hold in its place."""
+
+    def __init__(self, name: str, xy: Floats, values: Floats, function: Any = None) -> None:
+        self.name, self.xy, self.values, self._function = name, xy, values, function
+        self.recording = function is not None
+
+    @classmethod
+    def of(cls, name: str, covariate: Covariate) -> Covariate:
+        """A raster as it is, and a function with an empty table."""
+        if isinstance(covariate, Tabulated):
+            covariate = covariate._function or covariate
+        if isinstance(covariate, Raster | Tabulated):
+            return covariate
+        return cls(name, np.zeros((0, 2)), np.zeros(0), covariate)
+
+    def __call__(self, x: Floats, y: Floats) -> Floats:
+        xy = np.column_stack([x, y])
+        if self._function is None:
+            return self._look_up(xy)
+        values = _call(self.name, self._function, xy)
+        if self.recording:
+            self.xy, self.values = np.concatenate([self.xy, xy]), np.append(self.values, values)
+        return values
+
+    def _look_up(self, xy: Floats) -> Floats:
+        gaps, rows = KDTree(self.xy).query(xy)
+        if (gaps > 1e-9 * np.ptp(self.xy, axis=0).max()).any():
+            raise InputError(
+                f"The covariate {self.name!r} was a function, and the file has only its values at "
+                "the fit's own nodes. Pass the model again, as in lz.load(path, model), or give "
+                "its values in `covariates`."
+            )
+        return self.values[rows]
+
+
 def as_mapping(covariates: Any) -> dict[str, Any]:
     """The covariates by name, not yet checked."""
     if covariates is None:

@@ -1,29 +1,34 @@
 """The regular lattice on which a field lives."""
 
-from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.errors import instance, positive
 from lgcpzoo.geometry.tiling import Tiling, cells_across
 from lgcpzoo.geometry.window import Window, describe_extent
+from lgcpzoo.limits import require_within
 
 
 def require_few_cells(
-    window: Window, name: str, cell: float, pad: float = 0.0, most: int = 20_000_000
+    window: Window, name: str, cell: float, pad: float = 0.0, weight: float = 1
 ) -> None:
-    """Refuse a cell size that would exhaust the memory, before anything is allocated."""
+    """Refuse a cell size that would exhaust the memory, before anything is allocated.
+
+    `weight` is the memory that one of these cells takes, over that of a grid's.
+    """
     x0, y0, x1, y1 = window.bounds
-    cells = (x1 - x0 + 2 * pad) / cell * (y1 - y0 + 2 * pad) / cell
-    if cells > most:
-        raise InputError(
-            f"{name}={cell:g} gives {cells:.3g} cells, and the limit is {most:.3g}. The "
-            f"window spans {describe_extent(window.bounds)}"
-            + f" and the padding is {pad:g}" * (pad > 0)
-            + f": give lengths in those units, for example {name}={window.size / 64:.2g}."
-        )
+    require_within(
+        "cells",
+        (x1 - x0 + 2 * pad) / cell * (y1 - y0 + 2 * pad) / cell,
+        f"{name}={cell:g} gives",
+        f"The window spans {describe_extent(window.bounds)}"
+        + f" and the padding is {pad:g}" * (pad > 0)
+        + f": give lengths in those units, for example {name}={window.size / 64:.2g}",
+        weight,
+    )
 
 
-def map_cells(window: Window, cell: float, most: int) -> Tiling:
-    """Squares of a user's side over a window, if there are at most `most`."""
+def map_cells(window: Window, cell: float, weight: float) -> Tiling:
+    """Squares of a user's side over a window, if they are within the limit."""
     side = positive("cell", cell)
-    require_few_cells(window, "cell", side, most=most)
+    require_few_cells(window, "cell", side, weight=weight)
     return Tiling.squares(window.bounds, side)
 
 

@@ -39,7 +39,7 @@ class Mesh:
         instance("window", window, Window)
         self.max_edge = window.size / 48 if max_edge is None else positive("max_edge", max_edge)
         self.pad = window.size / 2 if pad is None else positive("pad", pad, zero=True)
-        require_few_cells(window, "max_edge", self.max_edge, most=4_000_000)
+        require_few_cells(window, "max_edge", self.max_edge, weight=10)
         self._set(window, *triangulate(window, self.max_edge, self.pad))
         self._fine_edge = self.max_edge
 

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.geometry.crs import refuse_degree_names, require_same
 from lgcpzoo.geometry.window import Window, describe_extent
+from lgcpzoo.limits import require_within
 
 
 def as_coordinates(xy: Any, window: Window) -> NDArray[np.float64]:
@@ -98,6 +99,8 @@ class PointPattern:
         instance("window", window, Window)
         one_of("outside", outside, ("error", "drop"))
         one_of("missing", missing, ("error", "drop"))
+        count = len(xy) if isinstance(xy, Sized) and getattr(xy, "shape", None) != () else 0
+        require_within("points", count, "There are", "Thin them at random")
         points = as_coordinates(xy, window)
         table = _as_marks(marks, len(points))
 

@@ -8,6 +8,7 @@ from scipy import sparse
 
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, polygonal
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.limits import require_within
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,9 @@ class Quadrature:
 
     def scatter(self, counts: Ints, rng: np.random.Generator) -> Floats:
         """Place `counts[i]` points uniformly in piece i."""
+        require_within(
+            "points", np.sum(counts, dtype=float), "A simulation has", "Check the priors"
+        )
         boxes = self.tiling.boxes(np.repeat(self.tiles, counts))
         xy = rng.uniform(boxes[:, :2], boxes[:, 2:])
         # A point that missed the window is drawn again from the triangles of its piece.

@@ -80,7 +80,8 @@ class Kernel:
 
 @dataclass(frozen=True)
 class _Code:
-    fingerprint: Hashable
+    source: Hashable
+    digest: str
     outputs: Any
     calls_lapack: bool
     jaxpr: Any = field(compare=False)
@@ -113,8 +114,8 @@ class Frozen:
         leaves = jax.tree.leaves(data)
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
         text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
-        fingerprint = source, hashlib.sha256(text.encode()).hexdigest()
-        code = _Code(fingerprint, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr)
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        code = _Code(source, digest, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr)
         return cls([np.array(c) for c in traced.consts], leaves, code)
 
     def __call__(self, *args: Any) -> Any:

@@ -3,11 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.draws import Draws, Kept
 from lgcpzoo.inference.recording import Report
 
 LARGEST_R_HAT = 1.01
 LEAST_ESS = 400
+_FEWEST_DRAWS = 4
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 
 
@@ -38,11 +39,24 @@ def chain_table(record: Draws) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=DIAGNOSTICS, dtype=float)
 
 
-def judge_chains(record: Draws, sample_stats: dict[str, np.ndarray]) -> Report:
-    """A report with the chains' diagnostics, and a problem for each that fails."""
+def judge_chains(
+    record: Kept, sample_stats: dict[str, np.ndarray], made: int
+) -> tuple[Kept, Report]:
+    """The `made` draws of each chain, and their diagnostics, with a problem for each that fails."""
+    planned = record.shape[1]
+    if made < planned:
+        if made < _FEWEST_DRAWS:
+            raise KeyboardInterrupt
+        record = record.shortened(made)
+        sample_stats = {name: own[:, :made] for name, own in sample_stats.items()}
     table = chain_table(record)
     diverging = sample_stats.get("diverging", np.zeros(0, dtype=bool))
     report = Report({"divergences": int(diverging.sum())}, sample_stats=sample_stats, table=table)
+    if made < planned:
+        report.problems.append(
+            f"The run was interrupted after {made} of each chain's {planned} draws, which this fit "
+            "holds. With a `checkpoint`, the same call goes on from there."
+        )
     if "lp" in sample_stats and (np.ptp(sample_stats["lp"], axis=1) == 0).any():
         report.problems.append("A chain never moved. Raise `warmup` and `target_accept`.")
     if table["r_hat"].max() > LARGEST_R_HAT:
@@ -61,4 +75,4 @@ def judge_chains(record: Draws, sample_stats: dict[str, np.ndarray]) -> Report:
             f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
             "may be missed. Raise `target_accept`, to 0.95 say, or use tighter priors."
         )
-    return report
+    return record, report

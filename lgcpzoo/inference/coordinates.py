@@ -15,8 +15,10 @@ from scipy.sparse.linalg import LinearOperator, cg
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.stiffness import LongWaves, Stiffness
 from lgcpzoo.inference.target import Floats, Target, hessian_rows, hessian_times
+from lgcpzoo.storage import storable
 
 
+@storable
 class Coordinates(NamedTuple):
     """parameters = centre + root a, and white = W z + response' (root a), for a position (a, z).
 

@@ -1,12 +1,19 @@
 """Draws of a model's variables, with their labels."""
 
+import copy
 from collections.abc import Callable
 from itertools import product
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
+from lgcpzoo.limits import require_within
 from lgcpzoo.sites.priors import KEPT_SUFFIX
+
+
+def require_few_draws(count: int, numbers: int = 0) -> None:
+    """Refuse more draws, of so many numbers each, than there is memory for."""
+    require_within("draws", count, "The run would keep", "Ask for fewer", max(numbers / 150, 1))
 
 
 class Draws:
@@ -30,6 +37,26 @@ class Draws:
         self.shape, self.priors, self.dims = shape, priors, dims
         self.unreported = {n: own for n, own in variables.items() if n.endswith(KEPT_SUFFIX)}
         self.variables = {n: own for n, own in variables.items() if n not in self.unreported}
+
+    def arrays(self) -> list[np.ndarray]:
+        """All that an engine fills in."""
+        return [*self.variables.values(), *self.unreported.values()]
+
+    def fill(self, arrays: list[np.ndarray]) -> None:
+        """Take over the `arrays` of like draws."""
+        for own, other in zip(self.arrays(), arrays, strict=True):
+            own[...] = other
+
+    def _first(self, count: int) -> np.ndarray:
+        return np.flatnonzero(np.arange(self.shape[0] * self.shape[1]) % self.shape[1] < count)
+
+    def shortened(self, count: int) -> Self:
+        """The first draws of each chain."""
+        short, rows = copy.copy(self), self._first(count)
+        short.shape = self.shape[0], count
+        short.variables = {name: own[rows] for name, own in self.variables.items()}
+        short.unreported = {name: own[rows] for name, own in self.unreported.items()}
+        return short
 
     def axes(self, name: str) -> dict[str, list[Any]]:
         """The name and labels of each of a variable's axes."""
@@ -56,3 +83,6 @@ class Draws:
             simulator({name: own[pick] for name, own in self.variables.items()}, rng)
             for pick in picks
         ]
+
+
+Kept = TypeVar("Kept", bound=Draws)

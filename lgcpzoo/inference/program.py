@@ -1,5 +1,6 @@
 """A model as the engines see it: a pure function of one parameter vector and the fields."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -153,6 +154,7 @@ class Problem:
         dividers: The fields that decide the classes.
         held: The sites that stay at their start while a first state is sought.
         hints: What sites have said about themselves.
+        in_float32: Traces the program's `run` again, in float32.
         class_rule: How `run` draws the classes.
         rough: Whether the likelihood has jumps, so that a walk begins with `start` and `spread`.
         figures: What the model adds to the fit's diagnostics.
@@ -176,6 +178,7 @@ class Problem:
     dividers: list[str]
     held: list[str]
     hints: dict[str, str]
+    in_float32: Callable[[], Frozen]
     class_rule: ClassRule = field(default_factory=ClassRule)
     rough: bool = False
     figures: dict[str, Any] = field(default_factory=dict)

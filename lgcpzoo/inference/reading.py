@@ -167,7 +167,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
     readers: list[_Reader] = []
 
     def run(data: Any, reader: _Reader) -> Outcome:
-        readers.append(reader)
+        readers[:] = readers or [reader]
         with reader:
             (data if is_zoo else model)(*args)
         return reader.outcome()
@@ -207,6 +207,10 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         uses,
     )
 
+    def in_float32() -> Frozen:
+        with jax.enable_x64(False):
+            return Frozen.trace(evaluate, _source(model), data, *inputs)
+
     score = 1.2816  # the 90% point
     low, middle, high = (
         _call.host(explored, np.float64(z), ndtr(np.float64(z))) for z in (-score, 0, score)
@@ -236,6 +240,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         dividers=[name for site in found.observed.values() for name in site.dividers],
         held=sorted(found.held),
         hints=found.hints,
+        in_float32=in_float32,
     )
 
 

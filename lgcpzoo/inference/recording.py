@@ -1,8 +1,9 @@
 """Keeping what matters of each draw, in bounded memory."""
 
 import copy
+import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.program import Problem, colour
 from lgcpzoo.sites.observation import Observation
 
@@ -78,20 +79,43 @@ class Record(Draws):
     Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
     """
 
+    # What is kept for each observation, by its name, with a row for each draw.
+    SUMMARIES = "totals", "detections", "log_likelihood"
+
     def __init__(self, problem: Problem, chains: int, draws: int) -> None:
         self.problem, count = problem, chains * draws
-        variables = {n: np.empty((count, *shape)) for n, shape in problem.variables.items()}
+        numbers = sum(map(math.prod, problem.variables.values())) + 66 * len(problem.observations)
+        require_few_draws(count, numbers + problem.size)
+        variables = {n: np.zeros((count, *shape)) for n, shape in problem.variables.items()}
         super().__init__((chains, draws), variables, problem.priors, problem.dims)
         sizes = [field.value_size for field in problem.program.fields]
         room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _FEWEST_KEPT, _MOST_KEPT))
         self.kept = np.linspace(0, count, min(room, count), endpoint=False).astype(int)
-        self.parameters = np.empty((count, problem.size))
-        self.fields = [np.empty((len(self.kept), size), dtype=np.float32) for size in sizes]
-        self.ranges = np.empty((len(sizes), count, 2))  # each field's shortest and longest
+        self.parameters = np.zeros((count, problem.size))
+        self.fields = [np.zeros((len(self.kept), size), dtype=np.float32) for size in sizes]
+        self.ranges = np.zeros((len(sizes), count, 2))  # each field's shortest and longest
         self.blocks = {name: Blocks(obs) for name, obs in problem.observations.items()}
-        self.totals = {name: np.empty(count) for name in self.blocks}
-        self.detections = {name: np.empty(count) for name in self.blocks}
-        self.log_likelihood = {n: np.empty((count, len(b.counts))) for n, b in self.blocks.items()}
+        self.totals = {name: np.zeros(count) for name in self.blocks}
+        self.detections = {name: np.zeros(count) for name in self.blocks}
+        self.log_likelihood = {n: np.zeros((count, len(b.counts))) for n, b in self.blocks.items()}
+
+    def arrays(self) -> list[np.ndarray]:
+        """All that an engine fills in."""
+        summaries = [own for name in self.SUMMARIES for own in getattr(self, name).values()]
+        return [*super().arrays(), self.parameters, *self.fields, self.ranges, *summaries]
+
+    def shortened(self, count: int) -> Self:
+        """The first draws of each chain."""
+        short, rows = super().shortened(count), self._first(count)
+        made = np.isin(self.kept, rows)
+        short.kept, short.fields = (
+            np.searchsorted(rows, self.kept[made]),
+            [own[made] for own in self.fields],
+        )
+        short.parameters, short.ranges = self.parameters[rows], self.ranges[:, rows]
+        for name in self.SUMMARIES:
+            setattr(short, name, {site: own[rows] for site, own in getattr(self, name).items()})
+        return short
 
     def add(self, numbers: NDArray[np.intp], parameters: np.ndarray, values: list[Any]) -> None:
         """Take the draws with these numbers: a row of parameters and of each field for each."""

@@ -14,6 +14,7 @@ from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.inference.compiling import Kernel
 from lgcpzoo.inference.target import Floats, Target
 from lgcpzoo.linalg.sparsity import take
+from lgcpzoo.storage import storable
 
 _BATCH = 16
 _LONG_WAVES = 200
@@ -21,6 +22,7 @@ _LONG_WAVES = 200
 _SHARE = 0.07
 
 
+@storable
 class LongWaves(NamedTuple):
     """A symmetric matrix that rescales some entries of the white noise, and leaves the rest."""
 

@@ -12,10 +12,10 @@ from lgcpzoo.errors import FitError, whole
 from lgcpzoo.inference.compiling import Kernel
 from lgcpzoo.inference.coordinates import Coordinates, fit_coordinates
 from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.starts import starting_states
 from lgcpzoo.inference.target import Target
+from lgcpzoo.inference.watching import Watch
 
 # The share of the steps in each round. Coordinates are refitted between rounds.
 _ROUNDS = (0.15, 0.25, 0.6)
@@ -51,17 +51,16 @@ def run_svi(
     *,
     steps: int = 6000,
     draws: int = 1000,
-    progress: bool | None = None,
+    watch: Watch,
 ) -> tuple[Record, Report]:
     """Maximise the evidence lower bound (ELBO) with Adam.
 
     Args:
         steps: The number of gradient steps.
         draws: The number of draws from the approximation.
-        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
     """
     steps, draws = whole("steps", steps), whole("draws", draws, least=10)
-    target = Target.of(problem)
+    record, target = Record(problem, 1, draws), Target.of(problem)
     centre = starting_states(problem, target, 1)[0] if problem.warm is None else problem.warm
     log_scales = np.full(len(centre), -1.0)
     coordinates = fit_coordinates(problem, target, centre[None])
@@ -71,7 +70,7 @@ def run_svi(
         noise = rng.standard_normal((count, len(centre)))
         return coordinates.position(centre) + np.exp(log_scales) * noise
 
-    with progress_bar(sum(chunks) * _CHUNK, "svi", progress) as bar:
+    with watch.bar(sum(chunks) * _CHUNK, "svi") as bar:
         for number, count in enumerate(chunks):
             if number:
                 states = coordinates.state(sample(32))
@@ -89,7 +88,6 @@ def run_svi(
             if not np.isfinite(bounds[-1]).all():
                 raise FitError("The ELBO is not finite. Use tighter priors, or method='mcmc'.")
 
-    record = Record(problem, 1, draws)
     for first in range(0, draws, problem.batch):
         numbers = np.arange(first, min(first + problem.batch, draws))
         parameters, values = _colour.host(target, coordinates, jnp.asarray(sample(problem.batch)))

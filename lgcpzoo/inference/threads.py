@@ -35,26 +35,14 @@ def _in_float64(function: Callable[..., Result], *args: Any) -> Result:
         return function(*args)
 
 
-def thread_map(
-    function: Callable[[Any], Result],
-    items: Iterable[Any],
-    most: int,
-    on_error: Callable[[], None] = lambda: None,
-) -> list[Result]:
-    """Apply a function to each item, on at most `most` cores.
-
-    `on_error` is called on an exception or an interrupt, so that running calls can stop early.
-    """
+def thread_map(function: Callable[[Any], Result], items: Iterable[Any], most: int) -> list[Result]:
+    """Apply a function to each item, on at most `most` cores."""
     items = list(items)
     workers = min(most, cores(), len(items))
     if workers <= 1:
         return [function(item) for item in items]
     with ThreadPoolExecutor(workers) as pool:
-        try:
-            return list(pool.map(functools.partial(_in_float64, function), items))
-        except BaseException:
-            on_error()
-            raise
+        return list(pool.map(functools.partial(_in_float64, function), items))
 
 
 def in_background(function: Callable[..., Result], *args: Any) -> Future[Result]:

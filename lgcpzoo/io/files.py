@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.limits import require_within
 
 Source = str | os.PathLike[str]
 
@@ -42,6 +43,9 @@ def from_geo_extra(module: str, purpose: str) -> Any:
 
 def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text, by its byte-order mark, or as UTF-8, or with a warning as Windows-1252."""
+    with path.open("rb") as file:
+        lines = sum(block.count(b"\n") for block in iter(lambda: file.read(2**20), b""))
+    require_within("points", lines - 1, f"{path.name} has lines for", "Thin them at random")
     data = path.read_bytes()
     known = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
     if known is None and data[:200].count(0) > len(data[:200]) / 4:

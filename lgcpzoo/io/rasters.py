@@ -8,32 +8,28 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lgcpzoo.errors import InputError, one_of, whole
+from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.io.files import Source, existing, from_geo_extra
 from lgcpzoo.io.tables import PLANAR, coordinate_columns, no_coordinates
+from lgcpzoo.limits import require_within
 
-MOST_PIXELS = 100_000_000
 _DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
 Parts = tuple[np.ndarray, np.ndarray, np.ndarray, Any]
 
 
-def _require_few(path: Path, pixels: int, most: int) -> None:
-    if pixels > most:
-        raise InputError(
-            f"{path.name} has {pixels:.3g} pixels, which need about {3e-8 * pixels:.1f} GB, and "
-            f"the limit is {most:.3g}. Crop it, or raise `most_pixels`."
-        )
+def _require_few(path: Path, pixels: int) -> None:
+    require_within("pixels", pixels, f"{path.name} has", "Crop it")
 
 
-def _by_gdal(path: Path, band: Any, most: int) -> Parts:
+def _by_gdal(path: Path, band: Any) -> Parts:
     rasterio = from_geo_extra("rasterio", f"Reading {path.name}")
     try:
         # GDAL would read an ASCII grid in float32.
         with rasterio.Env(AAIGRID_DATATYPE="Float64"), warnings.catch_warnings():
             warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
             with rasterio.open(path, driver=_DRIVERS[path.suffix.lower()]) as file:
-                _require_few(path, file.width * file.height, most)
+                _require_few(path, file.width * file.height)
                 names = {name: i for i, name in enumerate(file.descriptions, start=1) if name} | {
                     str(i): i for i in file.indexes
                 }
@@ -67,7 +63,7 @@ def _by_gdal(path: Path, band: Any, most: int) -> Parts:
     )
 
 
-def _netcdf(path: Path, band: Any, most: int) -> Parts:
+def _netcdf(path: Path, band: Any) -> Parts:
     try:
         data = xr.open_dataset(path, decode_times=False, decode_timedelta=False)
     except (ValueError, OSError, TypeError) as error:
@@ -91,7 +87,7 @@ def _netcdf(path: Path, band: Any, most: int) -> Parts:
                 f"{array.name} in {path.name} has the dimensions {array.dims}, and must be one map "
                 "with coordinates. Select it with xarray, and use that as the covariate."
             )
-        _require_few(path, array.size, most)
+        _require_few(path, array.size)
         mapping = data.variables.get(array.attrs.get("grid_mapping", "spatial_ref"))
         notes = {} if mapping is None else mapping.attrs
         crs = (
@@ -109,7 +105,6 @@ def read_raster(
     band: int | str | None = None,
     levels: Sequence[str] | dict[int, str] | None = None,
     crs: Any = None,
-    most_pixels: int = MOST_PIXELS,
 ) -> Raster:
     """A covariate from a GeoTIFF, ESRI ASCII or NetCDF file, with its nodata, scale and offset.
 
@@ -121,9 +116,7 @@ def read_raster(
     """
     found = existing(path)
     ending = one_of("A raster file's ending", found.suffix.lower(), [*_DRIVERS, ".nc", ".nc4"])
-    values, x, y, own = (_by_gdal if ending in _DRIVERS else _netcdf)(
-        found, band, whole("most_pixels", most_pixels)
-    )
+    values, x, y, own = (_by_gdal if ending in _DRIVERS else _netcdf)(found, band)
     if isinstance(levels, dict):
         if (unknown := ~np.isnan(values) & ~np.isin(values, list(levels))).any():
             raise InputError(

@@ -20,6 +20,7 @@ from lgcpzoo.models._from_simulator import from_simulator
 from lgcpzoo.models._shared import require_probability
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.priors import Prior, check_priors, require_positive
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.stats._arguments import Replicate
 from lgcpzoo.stats._distances import median_empty_space
 from lgcpzoo.stats._second_order import smoothed_pairs
@@ -48,6 +49,7 @@ def summaries(pattern: PointPattern, r: Floats, step: float) -> list[float]:
     ]
 
 
+@zoo_model
 def disturbed_ssi(
     pattern: PointPattern, *, priors: Mapping[str, Prior] | str | None = None
 ) -> Model:

@@ -12,8 +12,10 @@ from lgcpzoo.inference.abc import Simulator, run_abc
 from lgcpzoo.models._shared import in_words, no_likelihood
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.priors import Prior, check_priors, require_scalar
+from lgcpzoo.sites.recipes import zoo_model
 
 
+@zoo_model
 def from_simulator(
     data: Any,
     simulate: Callable[[dict[str, Any], np.random.Generator], Any],

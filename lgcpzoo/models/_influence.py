@@ -44,6 +44,7 @@ from lgcpzoo.sites.priors import (
     require_positive,
     require_scalar,
 )
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 from lgcpzoo.sites.replicates import Replicates
 
@@ -117,6 +118,7 @@ def _scales(
     }
 
 
+@zoo_model
 def influence(
     patterns: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
     sources: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],

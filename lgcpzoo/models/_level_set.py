@@ -33,11 +33,14 @@ from lgcpzoo.sites.mixture import Cells, Mixture, observe_mixture
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.priors import Prior, draw
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
+from lgcpzoo.storage import storable
 
 _LEVEL_SET = "level_set"
 
 
+@storable
 @dataclass(frozen=True)
 class LevelSetClass:
     """One class of a level-set model.
@@ -146,6 +149,7 @@ def _names(classes: Any) -> tuple[str, ...]:
     return names
 
 
+@zoo_model
 def level_set(
     pattern: PointPattern,
     classes: Sequence[LevelSetClass],

@@ -17,6 +17,7 @@ from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
 from lgcpzoo.sites.priors import Prior, check_priors, draw
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
 
@@ -26,6 +27,7 @@ def _lgcp(obs: Observation, beta: Regression, range: Prior, sigma: Prior, *, nu:
     observe("points", obs, linear + u)
 
 
+@zoo_model
 def lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",

@@ -14,8 +14,10 @@ from lgcpzoo.models._matern3_sampler import run_matern3
 from lgcpzoo.models._shared import in_words, no_likelihood, require_distinct, require_probability
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.priors import Prior, check_priors, require_positive
+from lgcpzoo.sites.recipes import zoo_model
 
 
+@zoo_model
 def matern3(
     pattern: PointPattern, *, probabilistic: bool = False, priors: Mapping[str, Prior] | None = None
 ) -> Model:

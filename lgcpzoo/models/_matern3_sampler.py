@@ -19,10 +19,10 @@ from scipy.spatial import KDTree
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats, Ints
-from lgcpzoo.inference.convergence import judge_chains
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.progress import progress_bar
+from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.recording import Report
+from lgcpzoo.inference.walks import Walk
+from lgcpzoo.inference.watching import Watch
 from lgcpzoo.models._matern3_process import close_pairs
 from lgcpzoo.simulate._poisson import Rate
 from lgcpzoo.sites.model import Model
@@ -254,29 +254,37 @@ def run_matern3(
     draws: int = 1000,
     warmup: int = 200,
     thin: int = 10,
-    progress: bool | None = None,
+    watch: Watch,
 ) -> tuple[Draws, Report]:
     """Sample the exact posterior.
 
     Args:
-        chains, draws, warmup, progress: As for `mcmc`.
+        chains, draws, warmup: As for `mcmc`.
         thin: The number of sweeps for each draw, and for each transition of the warm-up.
     """
     count, draws = whole("chains", chains), whole("draws", draws, least=4)
     warmup, thin, began = whole("warmup", warmup), whole("thin", thin), time.perf_counter()
     pattern: Any = model._extras.pattern
     sampler = Sampler(pattern, {name: log_prior(prior) for name, prior in model._parts.items()})
-    rows = np.zeros((count, draws, 4))
-    with progress_bar(count * (warmup + draws), "augmented", progress) as bar:
-        for chain, own in enumerate(rng.spawn(count)):
-            state = sampler.start(model._parts, own)
-            for number in range(-warmup, draws):
-                for _ in range(thin):
-                    state, thinned = sampler.sweep(state, own)
-                rows[chain, max(number, 0)] = *state[:3], thinned
-                bar.update()
-    columns = dict(zip(State._fields, rows.reshape(-1, 4).T, strict=True))
-    result = Draws((count, draws), {name: columns[name] for name in model.priors}, model.priors, {})
-    report = judge_chains(result, {"thinned_points": rows[..., 3].astype(int)})
-    report.diagnostics |= {"sweeps": count * draws * thin, "seconds": time.perf_counter() - began}
+    require_few_draws(count * draws)
+    columns = {name: np.zeros(count * draws) for name in model.priors}
+
+    def advance(chain: int, own: np.random.Generator, state: State, numbers: range) -> Any:
+        for _ in range(thin):
+            state, thinned = sampler.sweep(state, own)
+        for name, column in columns.items() if numbers.start >= 0 else ():
+            column[chain * draws + numbers.start] = getattr(state, name)
+        return state, [[thinned]]
+
+    walk = Walk(
+        "augmented",
+        lambda _, own: sampler.start(model._parts, own),
+        advance,
+        {"thinned_points": int},
+    )
+    result, report = walk.run(Draws((count, draws), columns, model.priors, {}), warmup, rng, watch)
+    report.diagnostics |= {
+        "sweeps": count * result.shape[1] * thin,
+        "seconds": time.perf_counter() - began,
+    }
     return result, report

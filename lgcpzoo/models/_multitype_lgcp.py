@@ -17,6 +17,7 @@ from lgcpzoo.sites.coregional import LATENT, Coregionalisation
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.priors import Prior, check_priors
+from lgcpzoo.sites.recipes import zoo_model
 
 
 def _multitype_lgcp(
@@ -32,6 +33,7 @@ def _pair_correlation(draws: Mapping[str, Any], r: np.ndarray, *, nu: float) -> 
     )
 
 
+@zoo_model
 def multitype_lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",

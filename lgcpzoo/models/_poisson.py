@@ -10,6 +10,7 @@ from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.observe import observe
 from lgcpzoo.sites.priors import Prior, check_priors
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
 
@@ -17,6 +18,7 @@ def _poisson(obs: Observation, beta: Regression) -> None:
     observe("points", obs, beta())
 
 
+@zoo_model
 def poisson(
     pattern: PointPattern,
     formula: str = "~ 1",

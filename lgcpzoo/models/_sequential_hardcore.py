@@ -19,7 +19,7 @@ from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Report
@@ -27,6 +27,7 @@ from lgcpzoo.models._sequential import arrival_order, coarse_quadrature, radius_
 from lgcpzoo.models._shared import in_words, require_distinct, require_probability
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.sequence import ARRIVALS, Layout, SequentialProcess
 
 
@@ -144,6 +145,7 @@ def _run_mle(model: Model, rng: np.random.Generator, *, draws: int = 1000) -> tu
             "The likelihood rises up to a near_weight of 1: the points cluster. Use lz.models.lgcp."
         )
     count = whole("draws", draws, least=10)
+    require_few_draws(count)
     return Draws(
         (1, count), {name: np.full(count, value) for name, value in best.items()}, {}, {}
     ), report
@@ -190,6 +192,7 @@ def _resolution(layout: Layout, approaches: Approaches, draws: Draws) -> list[st
     return coarse_quadrature(layout, draws) + [message] * bool(lost)
 
 
+@zoo_model
 def sequential_hardcore(
     pattern: PointPattern,
     *,

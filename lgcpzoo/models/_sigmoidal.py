@@ -25,6 +25,7 @@ from lgcpzoo.sites.coregional import LATENT, Coregionalisation
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
 _BETA_SD = 1.5
@@ -61,6 +62,7 @@ def _pair_correlation(
     return pair_correlations(means, latent[:, 1:], latent[:, 0], nu, r)
 
 
+@zoo_model
 def sigmoidal(
     pattern: PointPattern,
     formula: str = "~ 1",

@@ -24,6 +24,7 @@ from lgcpzoo.models._softcore_integrals import Series, fit_series, log_densities
 from lgcpzoo.models._softcore_mle import NAMES, fixed_values, maximise, run_softcore_mle
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.sequence import Layout, SequentialProcess
 
 # The series covers this many standard errors to each side; or, if that fails its check, fewer.
@@ -80,6 +81,7 @@ def _read(model: Model, *, interpolate: bool) -> Problem:
     )
 
 
+@zoo_model
 def softcore(
     pattern: PointPattern,
     *,

@@ -8,7 +8,7 @@ from scipy import optimize, special
 
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.geometry.tiling import Floats
-from lgcpzoo.inference.draws import Draws
+from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.recording import Report
 from lgcpzoo.models._softcore_integrals import arrivals
 from lgcpzoo.sites.model import Model
@@ -111,6 +111,7 @@ def run_softcore_mle(
         model._parts["layout"],
         fixed_values(model._parts),
     )
+    require_few_draws(draws)
     if len(layout.xy) < 3:
         raise InputError("method='mle' needs at least 3 points. Use the default, method='mcmc'.")
     best, at_bound = maximise(layout, fixed)

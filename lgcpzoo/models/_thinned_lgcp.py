@@ -23,6 +23,7 @@ from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
 from lgcpzoo.sites.priors import Prior, check_priors, draw
+from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
 
@@ -43,6 +44,7 @@ def _thinned_lgcp(
     observe("points", obs, log_intensity, log_detection=detection() if detection else None)
 
 
+@zoo_model
 def thinned_lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",

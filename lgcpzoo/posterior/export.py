@@ -1,6 +1,7 @@
 """A fit's draws in the form that the installed ArviZ takes: 0.23 and 1.x differ."""
 
 import importlib
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -59,16 +60,21 @@ def arviz_compare(scores: dict[str, Any]) -> Any:
         return arviz.compare(scores).assign(weight=weights)
 
 
-def to_arviz(record: Draws, report: Report, attributes: dict[str, Any]) -> Any:
+def to_arviz(groups: dict[str, Any]) -> Any:
     """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
     import arviz
 
-    groups: dict[str, Any] = _groups(record, report)
-    for group in groups.values():
-        group.attrs.update(attributes)
-    if _is_old(arviz):
-        return arviz.InferenceData(**groups)
-    return xr.DataTree.from_dict(groups)
+    return arviz.InferenceData(**groups) if _is_old(arviz) else xr.DataTree.from_dict(groups)
+
+
+def arviz_groups(record: Draws, report: Report, method: str) -> dict[str, xr.Dataset]:
+    """The draws in ArviZ's groups."""
+    attributes = {
+        "inference_library": "lgcpzoo",
+        "inference_library_version": version("lgcpzoo"),
+        "method": method,
+    }
+    return {name: own.assign_attrs(attributes) for name, own in _groups(record, report).items()}
 
 
 def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:

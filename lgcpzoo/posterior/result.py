@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern, superposed
 from lgcpzoo.inference.recording import Record
-from lgcpzoo.posterior.export import to_arviz
+from lgcpzoo.io.files import Source
+from lgcpzoo.posterior.export import arviz_groups, to_arviz
 from lgcpzoo.posterior.particular import ParticularResults
 from lgcpzoo.posterior.places import locations_within, region_within
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
+from lgcpzoo.posterior.saving import results_of, save_fit
 from lgcpzoo.posterior.state import choose
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
@@ -35,13 +36,14 @@ class Fit(ParticularResults):
     `type`, and counts and simulations are of all types together. With replicates it names a plot.
 
     Attributes:
-        model: The model that was fitted.
+        model: The model that was fitted; None if the fit was loaded without it.
         method: The engine that fitted it.
         seed: The seed of the fit.
         priors: Each variable's prior, in words.
         diagnostics: The engine's figures about its run.
         converged: Whether the engine found nothing wrong with its run.
         warnings: All that was found wrong, with the remedies.
+        versions: Those of Python and of the libraries that made the fit.
     """
 
     @functools.cached_property
@@ -51,12 +53,22 @@ class Fit(ParticularResults):
         The groups are `posterior`, `sample_stats`, and `observed_data` and `log_likelihood`
         over spatial blocks that depend on the window alone. Fields are left out; see `field`.
         """
-        attributes = {
-            "inference_library": "lgcpzoo",
-            "inference_library_version": version("lgcpzoo"),
-            "method": self.method,
-        }
-        return to_arviz(self._draws, self._report, attributes)
+        return to_arviz(arviz_groups(self._draws, self._report, self.method))
+
+    def save(self, path: Source, *, overwrite: bool = False) -> None:
+        """Write one NetCDF file, for `lz.load` and for ArviZ, with the data and the settings.
+
+        It takes the place of an earlier saved fit only once it is complete.
+
+        Args:
+            overwrite: Whether it may also take the place of a file that is not a saved fit.
+        """
+        save_fit(self, path, overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from lgcpzoo.posterior.loading import restore
+
+        return restore, (results_of(self), self.model, self._args)
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's `mean`, `sd` and equal-tailed interval (`lower`, `upper`), unrounded.
@@ -76,7 +88,7 @@ class Fit(ParticularResults):
     ) -> xr.Dataset:
         def one(surface: Surface) -> xr.Dataset:
             window = surface.obs.window
-            tiling = surface.obs._map if cell is None else map_cells(window, cell, most=500_000)
+            tiling = surface.obs._map if cell is None else map_cells(window, cell, weight=10)
             tiles, draws = surface.tile_means(quantity, tiling)
             return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
 
@@ -290,10 +302,9 @@ class Fit(ParticularResults):
         return plot_intensity(self.intensity(cell=cell, site=site), pattern, points=points)
 
     def __repr__(self) -> str:
-        title = getattr(self.model, "title", getattr(self.model, "__name__", "Model"))
         chains, draws = self._draws.shape
         size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
-        lines = [title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
+        lines = [self._title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
         if self.priors:
             lines += ["", "Priors", *(f"  {n} ~ {text}" for n, text in self.priors.items())]
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]

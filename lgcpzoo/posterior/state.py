@@ -1,7 +1,10 @@
 """What a fit holds, and how its sites are found."""
 
+import functools
 import numbers
+import platform
 from collections.abc import Callable, Collection
+from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
@@ -12,7 +15,13 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.sites.model import extras_of
+from lgcpzoo.sites.model import Extras, extras_of
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    names = "lgcpzoo jax jaxlib numpyro blackjax arviz numpy scipy pandas formulaic shapely"
+    return {name: version(name) for name in names.split()} | {"python": platform.python_version()}
 
 
 def choose(argument: str, name: str | None, names: Collection[str]) -> str:
@@ -26,7 +35,7 @@ class FitState:
 
     def __init__(
         self,
-        model: Callable[..., Any],
+        model: Any,
         args: tuple[Any, ...],
         method: str,
         options: dict[str, Any],
@@ -41,10 +50,22 @@ class FitState:
         self.converged = not report.problems
         self.warnings = warnings
         self._args, self._options, self._draws, self._report = args, options, record, report
-        self._extras = extras_of(model)
+        self._title = getattr(model, "title", getattr(model, "__name__", "Model"))
+        self._without_model = ""  # for a loaded fit, the reason
+        self.versions = dict(_versions())
+
+    def _require_model(self) -> None:
+        if self.model is None:
+            raise InputError(f"This fit has only its summary and its idata: {self._without_model}")
+
+    @property
+    def _extras(self) -> Extras:
+        self._require_model()
+        return extras_of(self.model)
 
     @property
     def _record(self) -> Record:
+        self._require_model()
         if not isinstance(self._draws, Record) or not self._draws.blocks:
             raise InputError(
                 "This model's points depend on each other, so it has no intensity surface to map, "

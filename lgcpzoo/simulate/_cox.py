@@ -70,7 +70,7 @@ def gaussian_field(
     range_, sigma = positive("range", range), positive("sigma", sigma, zero=True)
     if cell is None:
         cell = float(np.clip(range_ / 10, window.size / 512, window.size / 128))
-    require_few_cells(window, "cell", positive("cell", cell), most=4_000_000)
+    require_few_cells(window, "cell", positive("cell", cell), weight=2)
     x0, y0, x1, y1 = window.bounds
     tiling = Tiling.squares((x0, y0, max(x1, x0 + 2 * cell), max(y1, y0 + 2 * cell)), cell)
     embedding = Embedding(tiling, range_, sigma, nu if nu == math.inf else positive("nu", nu))

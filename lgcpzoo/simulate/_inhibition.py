@@ -15,7 +15,7 @@ from lgcpzoo.stats._boundary import boundary_of
 
 def _cells(window: Window, radius: float, margin: int) -> tuple[int, int]:
     instance("window", window, Window)
-    require_few_cells(window, "radius", positive("radius", radius), most=5_000_000)
+    require_few_cells(window, "radius", positive("radius", radius), weight=2)
     x0, y0, x1, y1 = window.bounds
     rows, columns = (
         math.ceil(length * math.sqrt(2) / radius) + margin for length in (y1 - y0, x1 - x0)

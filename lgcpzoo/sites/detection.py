@@ -19,6 +19,7 @@ from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import Prior, check_priors, describe, draw, require_positive
 from lgcpzoo.sites.regression import Regression
+from lgcpzoo.storage import storable
 
 SCALE, BETA, SHAPE, WEIGHTS = (f"detection_{n}" for n in ("scale", "beta", "shape", "weights"))
 # The prior sd of the log scale, and of the effect on it of a level or of one sd of a covariate.
@@ -99,6 +100,7 @@ class Detection(ABC):
     def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array: ...
 
 
+@storable
 @dataclass(frozen=True)
 class Known(Detection):
     """A known probability of detection: a number, or the name of a covariate that holds it."""
@@ -168,6 +170,7 @@ class _ByDistance(Detection):
         return BoundDetection(scale, self._shape_priors(priors), self._features(obs), self)
 
 
+@storable
 @dataclass(frozen=True)
 class HalfNormal(_ByDistance):
     """g(d) = exp(-d^2 / (2 scale^2)).
@@ -183,6 +186,7 @@ class HalfNormal(_ByDistance):
         return -features * jnp.exp(-2 * log_scale)
 
 
+@storable
 @dataclass(frozen=True)
 class HazardRate(_ByDistance):
     """g(d) = 1 - exp(-(d / scale)^-shape), which has a wider shoulder than the half-normal.
@@ -203,6 +207,7 @@ class HazardRate(_ByDistance):
         return jnp.log(-jnp.expm1(-jnp.exp(moderate))) + jnp.minimum(log_hazard + 30, 0)
 
 
+@storable
 @dataclass(frozen=True)
 class Spline(_ByDistance):
     """log g(d) = -w^2 / (2 scale^2) * sum_j weights_j I_j(d / w), which never rises with d.

@@ -14,6 +14,7 @@ from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.safe_formulas import require_safe
 
 INTERCEPT = "Intercept"
 
@@ -31,6 +32,17 @@ _FUNCTIONS = {
 }
 
 
+def _outside_calls(formula: str) -> str:
+    """A formula without what its calls, braces and backticks hold."""
+    text, depth = "", 0
+    for character in re.sub(r"`[^`]*`|\{[^{}]*\}", "a", formula):
+        if depth or (character == "(" and re.search(r"\w$", text)):
+            depth += (character == "(") - (character == ")")
+        else:
+            text += character
+    return text
+
+
 def _parse(formula: str) -> Any:
     instance("formula", formula, str)
     try:
@@ -39,13 +51,11 @@ def _parse(formula: str) -> Any:
         raise InputError(f"The formula {formula!r} cannot be read: {error}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"A formula has one side only, as in '~ elev + grad', not {formula!r}.")
-    outside_calls = re.sub("`[^`]*`", "a", formula)
-    while (shorter := re.sub(r"\w\([^()]*\)|\{[^{}]*\}", "a", outside_calls)) != outside_calls:
-        outside_calls = shorter
-    if re.search(r"\w\s*(\^|\*\*)", outside_calls):
+    if re.search(r"\w\s*(\^|\*\*)", _outside_calls(formula)):
         raise InputError(
             f"In {formula!r}, a power of one term is just that term. Write I(grad**2) for a square."
         )
+    require_safe(parsed)
     return parsed
 
 

@@ -9,15 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
 
-from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.rings import outside_weights
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.limits import require_within
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.sites.field import Projection
 from lgcpzoo.sites.observation import Observation
 
 Kernel = Callable[[jax.Array], jax.Array]
-_MOST_PAIRS = 2e8
 _rings: WeakKeyDictionary[Observation, dict[Window, Any]] = WeakKeyDictionary()
 
 
@@ -106,13 +105,12 @@ def of_the_mapped(
 ) -> jax.Array:
     heights, ranges = sources.heights[:, None], sources.ranges[:, None]
     separable = kernel is gaussian and plots[0].integration == "cells"
-    if not separable and (pairs := max(map(len, plots)) * sources.heights.size) > _MOST_PAIRS:
-        raise InputError(
-            f"There are {pairs:.2g} pairs of a node and a source, and the limit is "
-            f"{_MOST_PAIRS:.0g}. "
-            "Use larger cells, or the default kernel with integration='cells', which needs no "
-            "pairs."
-        )
+    require_within(
+        "pairs",
+        0 if separable else max(map(len, plots)) * sources.heights.size,
+        "The nodes and the sources make",
+        "Use larger cells, or the default kernel with integration='cells', which needs no pairs",
+    )
     if separable:
 
         def along(places: np.ndarray, axis: int) -> jax.Array:

@@ -3,12 +3,33 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
+from lgcpzoo.errors import collecting
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.limits import lifted
 from lgcpzoo.sites.observation import Observation
+
+# The zoo's builders by name, which is all that a saved file can call.
+BUILDERS: dict[str, Callable[..., "Model"]] = {}
+
+
+class Recipe(NamedTuple):
+    """The name of a builder in `lz.models`, and its arguments."""
+
+    builder: str
+    arguments: dict[str, Any]
+
+    def build(self) -> "Model":
+        """The model."""
+        return BUILDERS[self.builder](**self.arguments)
+
+
+def _copy(recipe: Recipe) -> "Model":
+    with lifted(), collecting():
+        return recipe.build()
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +49,7 @@ class Extras:
         influence: The `Influence` of its sources.
         pattern, simulate: For a model with no intensity surface: its points, and a function from
             one draw of the variables and a Generator to a new pattern.
+        recipe: How it was made.
     """
 
     engines: dict[str, Callable[..., Any]] = field(default_factory=dict)
@@ -42,6 +64,7 @@ class Extras:
     influence: Any = None
     pattern: PointPattern | None = None
     simulate: Callable[..., PointPattern] | None = None
+    recipe: Recipe | None = None
 
 
 def extras_of(model: Any) -> Extras:
@@ -81,6 +104,9 @@ class Model:
             for n, part in self._parts.items()
         }
         return dataclasses.replace(self, _parts=parts, observation=obs)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _copy, (self._extras.recipe,)
 
     def __repr__(self) -> str:
         return "\n".join([self.title, *(f"  {n} ~ {text}" for n, text in self.priors.items())])

@@ -11,6 +11,7 @@ import shapely
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry import covariates as covariate_tools
 from lgcpzoo.geometry import nodes as layouts
+from lgcpzoo.geometry.covariates import Tabulated
 from lgcpzoo.geometry.coverage import Coverage
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.grid import Grid, require_few_cells
@@ -22,6 +23,7 @@ from lgcpzoo.geometry.sightings import find_sightings
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.geometry.window import describe_extent
+from lgcpzoo.limits import require_within
 
 Domain = Grid | Mesh
 
@@ -83,8 +85,9 @@ class Observation:
         self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
         if domain is not None:
             self._check_domain(domain)
+        self._options = {"step": step, "distance": distance, "transect": transect}
         self._sources = sources = {
-            name: covariate_tools.as_covariate(name, value, self.window)
+            name: Tabulated.of(name, covariate_tools.as_covariate(name, value, self.window))
             for name, value in covariate_tools.as_mapping(covariates).items()
         }
         self.levels = {
@@ -115,6 +118,9 @@ class Observation:
             raise InputError(
                 "integration='cells' needs a Grid as the domain, and 'vertices' a Mesh."
             )
+        for source in sources.values():
+            if isinstance(source, Tabulated):
+                source.recording = False
 
     def _check_domain(self, domain: Domain) -> None:
         instance("domain", domain, Grid, Mesh)
@@ -159,7 +165,14 @@ class Observation:
                 Tiling.blocks(window),
                 *covariate_tools.pixel_tilings([self.survey._shapes]),
             ]
-        return Quadrature.over(window, Tiling.overlay(layers, window.bounds).refined(step))
+        tiling = Tiling.overlay(layers, window.bounds).refined(step)
+        require_within(
+            "nodes",
+            tiling.size + len(self.pattern),
+            "The points, and the pieces into which cells and pixels cut the window, make",
+            "Resample the covariates to one coarser grid",
+        )
+        return Quadrature.over(window, tiling)
 
     def _set(self, nodes: layouts.Nodes) -> None:
         self._nodes = nodes

@@ -26,6 +26,7 @@ from lgcpzoo.geometry.pattern import PointPattern, as_coordinates
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.limits import require_within
 from lgcpzoo.simulate import poisson
 from lgcpzoo.simulate._poisson import Seed, generator
 from lgcpzoo.sites.priors import KEPT_SUFFIX
@@ -38,7 +39,6 @@ _COMBINE: dict[str, tuple[Any, Any, float]] = {
     "min": (jnp.minimum, jnp.min, math.inf),
     "max": (jnp.maximum, jnp.max, -math.inf),
 }
-_MOST_TERMS = 1e9
 _POOL, _MOST_IDLE = 4096, 2_000_000
 
 
@@ -62,11 +62,13 @@ class Layout(NamedTuple):
             else whole("across", across)
         )
         columns, rows = np.ceil(across * sides / sides.max() - 1e-9).astype(int).tolist()
-        if (terms := max(len(pattern), 50) * columns * rows) > _MOST_TERMS:
-            raise InputError(
-                f"{len(pattern)} points and {columns * rows} nodes give {terms:.2g} terms, and the "
-                f"limit is {_MOST_TERMS:.0g}. Lower `across`, or fit a part of the window."
-            )
+        require_within(
+            "pairs",
+            max(len(pattern), 50) * columns * rows,
+            f"{len(pattern)} points and {columns * rows} nodes make",
+            "Lower `across`, or fit a part of the window",
+            weight=0.2,
+        )
         pieces = Quadrature.over(window, Tiling.even(window.bounds, columns, rows))
         return cls(
             pattern.xy - window.bounds[:2],

@@ -29,7 +29,7 @@ def bandwidths(pattern: PointPattern, bandwidth: Any) -> Floats:
 
 def map_tiling(window: Window, cell: float | None, across: int) -> Tiling:
     """Square cells of the given side, or by default about `across` to the window's size."""
-    return map_cells(window, window.size / across if cell is None else cell, most=4_000_000)
+    return map_cells(window, window.size / across if cell is None else cell, weight=1)
 
 
 class Smoother:

@@ -1,7 +1,6 @@
 """Both samplers of the level-set model, against a forward model written out in NumPy."""
 
 import dataclasses
-import functools
 
 import blackjax
 import jax
@@ -51,7 +50,7 @@ def joint_distribution_scores(method, nugget_factor=1.0, rounds=15000):
             centre, 0.3 * np.eye(6) + 0.02, rng.normal(0, 0.2, (6, 18)), waves
         )
         steps, centring = np.log(0.4), np.array([1e-3, 1e-4])
-        advance = functools.partial(transitions.advance, transitions.jittered_hmc)
+        advance = transitions.advance_by_hmc
     else:
         coordinates = Coordinates(centre, np.diag(scales), np.zeros((6, 18)))
         steps, centring, advance = np.log([0.2, 0.4, 0.2]), np.zeros(2), gibbs.advance

@@ -13,7 +13,7 @@ from scipy.spatial import Delaunay
 import lgcpzoo as lz
 from lgcpzoo.inference.coordinates import Coordinates
 from lgcpzoo.inference.reading import read_model
-from lgcpzoo.inference.sampling.transitions import Tuning, advance, jittered_hmc, no_u_turn
+from lgcpzoo.inference.sampling.transitions import Tuning, advance_by_hmc, advance_by_nuts
 from lgcpzoo.inference.target import Target
 from tests.helpers import (
     SQUARE,
@@ -57,7 +57,7 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on
         )
         target = Target(given, np.array([1e-3]), np.float64(1))
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        position, _, record = advance(transition, 1, 1, target, coordinates, tuning, position, key)
+        position, _, record = transition(1, 1, target, coordinates, tuning, position, key)
         parameters, field = np.asarray(record["parameters"])[0], np.asarray(record["values"][0])[0]
         eta = parameters[0] + field
         white = field @ np.linalg.cholesky(precision(*np.exp(parameters[1:])))
@@ -65,17 +65,17 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on
     return z_scores(rows)
 
 
-@pytest.mark.parametrize("transition", [jittered_hmc, no_u_turn])
+@pytest.mark.parametrize("transition", [advance_by_hmc, advance_by_nuts], ids=["mcmc", "nuts"])
 def test_transitions_preserve_the_joint_distribution(transition, float64):
     assert np.abs(joint_distribution_scores(transition)).max() < 3.5
 
 
 def test_the_joint_distribution_holds_on_a_mesh(float64):
-    assert np.abs(joint_distribution_scores(jittered_hmc, on_mesh=True)).max() < 3.5
+    assert np.abs(joint_distribution_scores(advance_by_hmc, on_mesh=True)).max() < 3.5
 
 
 def test_that_test_fails_a_slightly_wrong_sampler(float64):
-    assert np.abs(joint_distribution_scores(jittered_hmc, likelihood_power=1.5)).max() > 5
+    assert np.abs(joint_distribution_scores(advance_by_hmc, likelihood_power=1.5)).max() > 5
 
 
 @pytest.fixture(scope="module")

@@ -101,8 +101,8 @@ def test_a_geotiff_with_nodata_scale_and_offset(north_up, tmp_path):
     raster = lz.read_raster(tmp_path / "z.tif")
     np.testing.assert_array_equal(raster([101, 115, 129], [501, 539, 539]), [100.5, np.nan, 103])
     assert raster.crs == UTM
-    with pytest.raises(lz.InputError, match="6 pixels.*most_pixels"):
-        lz.read_raster(tmp_path / "z.tif", most_pixels=5)
+    with pytest.raises(lz.InputError, match="6 pixels.*set_limits"), lz.set_limits(pixels=5):
+        lz.read_raster(tmp_path / "z.tif")
 
 
 def test_esri_ascii_and_packed_netcdf(tmp_path):

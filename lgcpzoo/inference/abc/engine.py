@@ -1,6 +1,7 @@
 """From a budget of simulations to draws, with their error and the tolerance's effect."""
 
 import time
+from concurrent.futures import Executor
 
 import numpy as np
 import pandas as pd
@@ -8,10 +9,11 @@ from scipy.special import softmax
 
 from lgcpzoo.errors import FitError, one_of, positive, whole
 from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.inference.abc.runs import Runs
 from lgcpzoo.inference.abc.schemes import SCHEMES, Sample
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.progress import progress_bar
+from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.recording import Report
+from lgcpzoo.inference.watching import Watch
 from lgcpzoo.sites.model import Model
 
 _LEAST_ESS = 100
@@ -44,7 +46,8 @@ def run_abc(
     draws: int = 500,
     scheme: str = "importance",
     tolerance: float | None = None,
-    progress: bool | None = None,
+    executor: Executor | None = None,
+    watch: Watch,
 ) -> tuple[Draws, Report]:
     """Sample the posterior given that the summaries lie within a tolerance of the data's.
 
@@ -54,6 +57,7 @@ def run_abc(
         scheme: "importance" adapts its proposal in rounds; "mcmc" is adaptive ABC-MCMC, corrected
             afterwards to the tolerance; "rejection" simulates from the prior.
         tolerance: The greatest distance to keep.
+        executor: Runs the batches of simulations, in place of this process's threads.
     """
     draws, began, simulator = (
         whole("draws", draws, least=10),
@@ -62,13 +66,17 @@ def run_abc(
     )
     budget = whole("simulations", simulations, least=max(2 * draws, 500))
     given = 0.0 if tolerance is None else positive("tolerance", tolerance, zero=True)
-    with progress_bar(budget, "abc", progress) as bar:
-        sample = SCHEMES[one_of("scheme", scheme, SCHEMES)](
-            simulator, budget, draws, given, rng, bar
-        )
+    spend = SCHEMES[one_of("scheme", scheme, SCHEMES)]
+    require_few_draws(budget)
+    with watch.bar(budget, "abc") as bar, watch.holding_interrupts():
+        runs = Runs(model, executor, watch, bar)
+        sample = spend(simulator, budget, draws, given, rng, runs)
+        watch.save(runs.state, now=True)
     width = _tolerance(sample, scheme, draws) if tolerance is None else given
     kept = np.flatnonzero(sample.distances <= width)
     if len(kept) < 2:
+        if watch.interrupted:
+            raise KeyboardInterrupt
         raise FitError(
             f"Fewer than two of {budget} simulations came within {width:.4g} of the data; the "
             f"nearest was {sample.distances.min():.4g} away. Raise `tolerance` or `simulations`, "
@@ -89,6 +97,12 @@ def run_abc(
         {"tolerance": width, "simulations": budget, "seconds": time.perf_counter() - began},
         table=table,
     )
+    if watch.interrupted:
+        report.diagnostics["simulations"] = runs.made
+        report.problems.append(
+            f"The run was interrupted after {runs.made} of {budget} simulations. With a "
+            "`checkpoint`, the same call goes on from there."
+        )
     if table["ess_bulk"].min() < _LEAST_ESS:
         report.problems.append(
             f"There are only {table['ess_bulk'].min():.0f} effective draws of "

@@ -1,15 +1,17 @@
 """Three ways to spend a budget of simulations.
 
 Each returns a `Sample`. Those of its rows within any tolerance, by their weights, follow the prior
-times the probability of a simulation within that tolerance.
+times the probability of a simulation within that tolerance. After Ctrl-C it has the rounds that
+were complete.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special, stats
 
 from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.inference.abc.runs import Runs
 from lgcpzoo.inference.abc.simulator import Simulator
 
 _ROUNDS, _CHAINS, _ACCEPTANCE = 6, 32, 0.1
@@ -35,16 +37,12 @@ def rejection(
     keep: int,
     tolerance: float,
     rng: np.random.Generator,
-    bar: Any,
+    runs: Runs,
 ) -> Sample:
     """Simulate from the prior."""
     free = simulator.from_prior(budget, rng)
-    return Sample(
-        free,
-        simulator.distances(simulator.constrain(free)[0], rng, bar),
-        np.zeros(budget),
-        np.arange(budget),
-    )
+    gaps = runs(simulator.constrain(free)[0], rng)
+    return Sample(free[: len(gaps)], gaps, np.zeros(len(gaps)), np.arange(len(gaps)))
 
 
 def importance(
@@ -53,7 +51,7 @@ def importance(
     keep: int,
     tolerance: float,
     rng: np.random.Generator,
-    bar: Any,
+    runs: Runs,
 ) -> Sample:
     """Simulate in rounds, each from a Student's t fitted to the nearest so far.
 
@@ -61,7 +59,9 @@ def importance(
     from the prior, which bounds the weights.
     """
     sizes = np.diff(np.linspace(0, budget, _ROUNDS + 1).astype(int))
-    sample, proposals = rejection(simulator, sizes[0], keep, tolerance, rng, bar), []
+    sample, proposals = rejection(simulator, sizes[0], keep, tolerance, rng, runs), []
+    if len(sample.free) < sizes[0]:
+        return sample
     log_prior = simulator.constrain(sample.free)[1]
     for size in sizes[1:]:
         count = max(
@@ -87,9 +87,10 @@ def importance(
         mixture = special.logsumexp([log_prior, *(own.logpdf(free) for own in proposals)], axis=0)
         # Where the prior rules a value out to the last digit, the simulator might refuse it.
         possible, gaps = density > np.median(log_prior) - 30, np.full(size, np.inf)
-        gaps[possible] = simulator.distances(
-            {name: own[possible] for name, own in values.items()}, rng, bar
-        )
+        found = runs({name: own[possible] for name, own in values.items()}, rng)
+        if len(found) < possible.sum():
+            break
+        gaps[possible] = found
         sample = Sample(
             free, np.append(sample.distances, gaps), log_prior - mixture, np.arange(len(free))
         )
@@ -102,14 +103,16 @@ def adaptive_mcmc(
     keep: int,
     tolerance: float,
     rng: np.random.Generator,
-    bar: Any,
+    runs: Runs,
 ) -> Sample:
     """The sampler of Vihola and Franks (2020), with chains in step, to simulate in batches.
 
     A third of the budget adapts the tolerance to an acceptance rate of 0.1, and the proposal to the
     chains' covariance. A proposal that the prior alone rejects costs no simulation.
     """
-    first = rejection(simulator, max(budget // 20, 2 * _CHAINS), keep, tolerance, rng, bar)
+    first = rejection(simulator, max(budget // 20, 2 * _CHAINS), keep, tolerance, rng, runs)
+    if len(first.free) < max(budget // 20, 2 * _CHAINS):
+        return first
     best = np.argsort(first.distances)[:_CHAINS]
     free, gaps, size = first.free[best], first.distances[best], first.free.shape[1]
     log_prior, spent, steps = simulator.constrain(free)[1], len(first.free), 0
@@ -121,9 +124,10 @@ def adaptive_mcmc(
         )
         values, density = simulator.constrain(new)
         tried, found = np.log(rng.random(_CHAINS)) < density - log_prior, np.full(_CHAINS, np.inf)
-        found[tried] = simulator.distances(
-            {name: own[tried] for name, own in values.items()}, rng, bar
-        )
+        made = runs({name: own[tried] for name, own in values.items()}, rng)
+        if len(made) < tried.sum():
+            break
+        found[tried] = made
         moved, spent, steps = found <= width, spent + max(int(tried.sum()), 1), steps + 1
         free, gaps, log_prior = (
             np.where(moved[:, None], new, free),
@@ -137,6 +141,8 @@ def adaptive_mcmc(
             mean += gain * (free.mean(axis=0) - mean)
         else:
             rows.append((free, gaps))
+    if not rows:
+        return first
     free, gaps = map(np.concatenate, zip(*rows, strict=True))
     return Sample(free, gaps, np.zeros(len(gaps)), np.arange(len(gaps)) % _CHAINS, width)
 

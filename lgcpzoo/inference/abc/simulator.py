@@ -13,11 +13,10 @@ from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.tiling import Floats
-from lgcpzoo.inference.threads import cores, thread_map
 from lgcpzoo.sites.priors import Prior
 
-# Parameters are transformed this many at a time, and simulated this many to a task.
-_BLOCK, _TASK = 256, 16
+# Parameters are transformed this many at a time.
+_BLOCK = 256
 
 
 @jax.jit
@@ -77,29 +76,14 @@ class Simulator:
             for name, own in self.priors.items()
         }, density
 
-    def distances(self, values: dict[str, Floats], rng: np.random.Generator, bar: Any) -> Floats:
+    def distances(self, values: dict[str, Floats], rng: np.random.Generator) -> Floats:
         """Simulate once for each row. A summary that is not finite is infinitely far."""
         count = len(next(iter(values.values())))
-
-        def task(job: tuple[int, np.random.Generator]) -> Floats:
-            own = {name: column[job[0] : job[0] + _TASK] for name, column in values.items()}
-            rows, size = (
-                np.asarray(self.summaries(own, job[1]), dtype=float),
-                min(_TASK, count - job[0]),
+        rows = np.asarray(self.summaries(values, rng), dtype=float)
+        if rows.size != count * len(self.observed):
+            raise InputError(
+                f"The data have {len(self.observed)} summaries, but {count} simulations gave "
+                f"the shape {rows.shape}."
             )
-            if rows.size != size * len(self.observed):
-                raise InputError(
-                    f"The data have {len(self.observed)} summaries, but {size} simulations gave "
-                    f"the shape {rows.shape}."
-                )
-            bar.update(size)
-            return np.linalg.norm((rows.reshape(size, -1) - self.observed) / self.scale, axis=1)
-
-        firsts = range(0, count, _TASK)
-        gaps = np.concatenate(
-            [
-                np.zeros(0),
-                *thread_map(task, zip(firsts, rng.spawn(len(firsts)), strict=True), cores()),
-            ]
-        )
+        gaps = np.linalg.norm((rows.reshape(count, -1) - self.observed) / self.scale, axis=1)
         return np.where(np.isfinite(gaps), gaps, np.inf)

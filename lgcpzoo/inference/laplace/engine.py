@@ -73,7 +73,7 @@ def run_laplace(
             f"can integrate over at most {_MOST_OUTER}"
         )
 
-    marginal = Marginal(problem, linear)
+    record, marginal = Record(problem, 1, draws), Marginal(problem, linear)
     levels = (PlotLevels if problem.sites_observed[0]._plots else Levels)(problem, linear)
 
     def prepare() -> None:
@@ -92,7 +92,6 @@ def run_laplace(
         else:
             integral = gaussian_draws(peak, draws, rng)
         at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
-        record = Record(problem, 1, draws)
         _draw(record, marginal, integral, levels, linear, rng)
 
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]

@@ -24,6 +24,7 @@ from lgcpzoo.inference.laplace.system import (
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.threads import thread_map
 from lgcpzoo.sites.priors import ONE_FOR_EACH_PLOT
+from lgcpzoo.storage import storable
 
 _MOST_NEWTON_STEPS = 200
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
@@ -43,6 +44,7 @@ class Expansion(NamedTuple):
     hessian: Bordered
 
 
+@storable
 @dataclass(frozen=True)
 class Conditional:
     """The Laplace approximation at one value of the outer parameters.

@@ -7,6 +7,7 @@ from scipy import optimize
 
 from lgcpzoo.inference.laplace.hessian import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
+from lgcpzoo.storage import storable
 
 _MOST_ROUNDS = 8
 _DIFFERENCE_STEP = 1e-3
@@ -16,6 +17,7 @@ _NEAR_ENOUGH = 0.1
 _ROUGHEST = 0.2
 
 
+@storable
 class Peak(NamedTuple):
     """The mode, a square root of the covariance there, and an evaluation close by."""
 

@@ -4,7 +4,6 @@ The fields' integral is Laplace's, as in Kuronen et al. (2021). Without fields t
 """
 
 import copy
-import threading
 import time
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from lgcpzoo.errors import whole
-from lgcpzoo.inference.convergence import judge_chains
 from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
 from lgcpzoo.inference.laplace.engine import failing_clearly, require_served
 from lgcpzoo.inference.laplace.hessian import Floats
@@ -21,10 +19,10 @@ from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeErro
 from lgcpzoo.inference.laplace.modes import find_peaks, mode_problems
 from lgcpzoo.inference.laplace.outer import Peak
 from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.roles import find_roles
-from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.inference.walks import Walk
+from lgcpzoo.inference.watching import Watch
 
 _ACCEPTANCE = 0.234
 _TOLERANCE = 1e-3
@@ -110,12 +108,12 @@ def run_ram(
     draws: int = 1000,
     warmup: int = 200,
     thin: int | None = None,
-    progress: bool | None = None,
+    watch: Watch,
 ) -> tuple[Record, Report]:
     """Sample the parameters by a random walk that starts from their Laplace approximation.
 
     Args:
-        chains, draws, warmup, progress: As for `mcmc`. The proposal adapts in the warm-up alone.
+        chains, draws, warmup: As for `mcmc`. The proposal adapts in the warm-up alone.
         thin: The steps for each draw, and for each transition of the warm-up. The default is the
             number of parameters, and without a field at least 10.
     """
@@ -127,6 +125,7 @@ def run_ram(
     size, began = problem.size, time.perf_counter()
     thin = max(size, 10 * (not problem.fields), 1) if thin is None else whole("thin", thin)
     require_served(problem, "ram")
+    record = Record(problem, count, draws)
     covariance, linear, bends_fields = find_roles(problem)
     linear = linear & bool(problem.fields)
     with failing_clearly():
@@ -138,53 +137,35 @@ def run_ram(
         ]
         anchors = [marginal.evaluate(mean, None, _TOLERANCE) for mean, _ in gaussians]
 
-    record, stats, seconds, stop = (
-        Record(problem, count, draws),
-        np.zeros((2, count, draws)),
-        np.zeros(count),
-        threading.Event(),
-    )
-
-    def run(job: tuple[int, np.random.Generator]) -> None:
-        chain, own = job
+    def start(chain: int, own: np.random.Generator) -> RAMState:
         near, (mean, root) = anchors[chain % len(anchors)], gaussians[chain % len(anchors)]
-        target, state = (
-            _Target(marginal, near),
-            RAMState(mean, -near.value, near.mode, 2.38 / np.sqrt(size) * root),
-        )
-        start = mean + root @ own.standard_normal(size)
-        if np.isfinite((found := target(start, state))[0]):
-            state = RAMState(start, *found, state.root)
-        waiting = []
-        for number in range(-warmup, draws):
-            tick, rates = time.perf_counter(), np.zeros(thin)
-            for k in range(thin):
-                if stop.is_set():
-                    return
-                # The first proposal is already good, so the gain starts as if after many steps.
-                gain = min(size * ((number + warmup) * thin + k + 100 * size) ** (-2 / 3), 1) * (
-                    number < 0
-                )
-                state, rates[k] = step(own, state, target, gain)
-            if number >= 0:
-                seconds[chain] += time.perf_counter() - tick
-                stats[:, chain, number] = state.log_density, rates.mean()
-                waiting.append((chain * draws + number, state.position, *target.fields(state, own)))
-            if len(waiting) == problem.batch or number == draws - 1:
-                numbers, parameters, *values = map(np.array, zip(*waiting, strict=True))
-                record.add(numbers, parameters, values)
-                waiting = []
-            bar.update()
+        state = RAMState(mean, -near.value, near.mode, 2.38 / np.sqrt(size) * root)
+        position = mean + root @ own.standard_normal(size)
+        found = _Target(marginal, near)(position, state)
+        return RAMState(position, *found, state.root) if np.isfinite(found[0]) else state
 
-    with progress_bar(count * (warmup + draws), "ram", progress) as bar, failing_clearly():
-        # Without fields a step is all Python, and threads would only wait for each other.
-        thread_map(
-            run,
-            enumerate(rng.spawn(count)),
-            most=marginal.threads if problem.fields else 1,
-            on_error=stop.set,
-        )
-    report = judge_chains(record, {"lp": stats[0], "acceptance_rate": stats[1]})
+    def advance(chain: int, own: np.random.Generator, state: RAMState, numbers: range) -> Any:
+        # A new target forgets its factor, which a checkpoint could not hold.
+        target, rows, made = _Target(marginal, anchors[chain % len(anchors)]), [], []
+        for number in numbers:
+            rates = np.zeros(thin)
+            for k in range(thin):
+                # The first proposal is already good, so the gain starts as if after many steps.
+                gain = min(size * ((number + warmup) * thin + k + 100 * size) ** (-2 / 3), 1)
+                state, rates[k] = step(own, state, target, gain * (number < 0))
+            rows.append((state.log_density, rates.mean()))
+            if number >= 0:
+                made.append((state.position, *target.fields(state, own)))
+        if made:
+            parameters, *values = map(np.array, zip(*made, strict=True))
+            record.add(chain * draws + np.array(numbers), parameters, values)
+        return state, rows
+
+    # Without fields a step is all Python, and threads would only wait for each other.
+    pace = (1, marginal.threads) if problem.fields else (problem.batch, 1)
+    walk = Walk("ram", start, advance, {"lp": float, "acceptance_rate": float}, *pace)
+    with failing_clearly():
+        kept, report = walk.run(record, warmup, rng, watch)
     report.problems += mode_problems(
         problem, peaks, linear, "A random walk seldom crosses between them: use method='mcmc'"
     )
@@ -192,8 +173,8 @@ def run_ram(
         report.cautions = cautions(problem, peaks[0], bends_fields)
         report.notes = sparseness(problem, peaks[0], covariance[~linear])[1]
     report.diagnostics |= {
-        "steps": count * draws * thin,
+        "steps": count * kept.shape[1] * thin,
         "seconds": time.perf_counter() - began,
-        "seconds_per_step": seconds.mean() / (draws * thin),
+        "seconds_per_step": report.diagnostics.pop("seconds_per_draw") / thin,
     }
-    return record, report
+    return kept, report

@@ -21,6 +21,7 @@ from lgcpzoo.inference.program import Program
 from lgcpzoo.linalg import Plan, Sparsity, analyse
 from lgcpzoo.linalg.sparsity import add_at, take
 from lgcpzoo.sites.field import Projection
+from lgcpzoo.storage import storable
 
 
 class NotServedError(InputError):
@@ -172,6 +173,7 @@ class System:
         )
 
 
+@storable
 class Sensitivity(NamedTuple):
     """Derivatives of T, half the Hessian's log-determinant, and of the energy.
 

@@ -1,106 +1,212 @@
-"""Several chains, each advanced in a thread of its own."""
+"""Several chains through their warm-up and their draws, in step, so that they can stop together."""
 
-import threading
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import numpy as np
 from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
+from lgcpzoo.inference.convergence import judge_chains
 from lgcpzoo.inference.coordinates import Coordinates
 from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.recording import Record
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.sampling.placement import Advance, Placement
 from lgcpzoo.inference.sampling.transitions import Tuning
 from lgcpzoo.inference.target import Floats, Target
 from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.inference.watching import Watch
+from lgcpzoo.storage import storable
 
 # How many whole states a stretch of warm-up keeps, over all chains, to fit coordinates to.
 _SNAPSHOTS = 48
 
+storable(DualAveragingAdaptationState)
 
-class Stretch(NamedTuple):
-    """What a stretch of transitions leaves; arrays begin with (chains, transitions)."""
 
+@storable
+@dataclass
+class Stretch:
+    """Transitions with one tuning: a window of the warm-up, or the draws. Chains come first.
+
+    Attributes:
+        ends: Where each compiled call ends, from 0. `done` of the calls have been made.
+        marks: The ends at which whole states are kept, in `snapshots`.
+    """
+
+    ends: list[int]
+    marks: list[int]
+    done: int
+    positions: list[Floats]
+    steps: list[DualAveragingAdaptationState]
     parameters: Floats
     stats: Floats
     snapshots: Floats
 
+    @property
+    def states(self) -> Floats:
+        """The snapshots of all chains."""
+        return np.concatenate(self.snapshots)
+
 
 class Chains:
     """The chains' states and their shared tuning. Each chain has its own random numbers, so
-    the draws do not depend on the number of cores."""
+    the draws do not depend on the number of cores, devices or processes."""
 
     def __init__(
         self,
         problem: Problem,
         target: Target,
-        advance: Callable[..., Any],
+        advance: Advance,
+        stats: Mapping[str, type],
         coordinates: Coordinates,
         states: list[Floats],
         rng: np.random.Generator,
     ) -> None:
-        self.problem, self.target, self._advance = problem, target, advance
+        self.problem, self.target, self._advance, self._stats = problem, target, advance, stats
         self.coordinates, self.states = coordinates, states
         self.step_size: Any = 0.05
         self.duration = 1.5
         self._rngs = rng.spawn(len(states))
-        self._stop = threading.Event()
 
-    def run(
-        self, count: int, bar: Any, *, acceptance: float | None = None, record: Record | None = None
-    ) -> Stretch:
-        """Advance all chains; with `acceptance`, adapt the step size to that rate."""
+    def sample(
+        self,
+        record: Record,
+        windows: Sequence[int],
+        acceptance: float,
+        retune: Callable[["Chains", Stretch], None],
+        placement: Placement,
+        watch: Watch,
+        label: str,
+    ) -> tuple[Record, Report]:
+        """Adapt the step size in windows of these lengths, with `retune` between them, and draw."""
+        lengths, first, stretch = [*windows, record.shape[1]], 0, None
+        if saved := watch.saved():
+            first, stretch = saved["window"], saved["stretch"]
+            self.coordinates, self.step_size, self.duration = saved["tuning"]
+            record.fill(saved["record"])
+            for own, numbers in zip(self._rngs, saved["rngs"], strict=True):
+                own.bit_generator.state = numbers
+
+        def state() -> dict[str, Any]:
+            return {
+                "window": window,
+                "stretch": stretch,
+                "tuning": (self.coordinates, self.step_size, self.duration),
+                "record": record.arrays(),
+                "rngs": [own.bit_generator.state for own in self._rngs],
+            }
+
+        # Processes must agree on where to stop, so there Ctrl-C just raises.
+        watch.patient &= not placement.in_step
+        with watch.bar(len(self.states) * sum(lengths), label) as bar, watch.holding_interrupts():
+            for window in range(first, len(lengths)):
+                drawing, began = window == len(windows), time.perf_counter()
+                stretch = stretch or self._begin(lengths[window], drawing)
+                bar.update(
+                    len(self.states) * (sum(lengths[:window]) + stretch.ends[stretch.done]) - bar.n
+                )
+                run = self._runner(
+                    stretch, placement, bar, *((record, 0) if drawing else (None, acceptance))
+                )
+                for calls in watch.segments(stretch.done, len(stretch.ends) - 1):
+                    run(calls)
+                    stretch.done = calls.stop
+                    watch.save(state)
+                if drawing or watch.interrupted:
+                    break
+                logs = [step.log_step_size_avg for step in stretch.steps]
+                self.step_size = np.exp(np.median(logs, axis=0))
+                self.states = list(stretch.snapshots[:, -1])
+                if window < len(windows) - 1:
+                    retune(self, stretch)
+                stretch = None
+            seconds = time.perf_counter() - began
+            watch.save(state, now=True)
+
+        assert stretch is not None
+        self.states = [self.coordinates.state(position) for position in stretch.positions]
+        kinds = enumerate(self._stats.items())
+        stats = {name: stretch.stats[..., i].astype(kind) for i, (name, kind) in kinds}
+        record, report = judge_chains(record, stats, drawing * stretch.ends[stretch.done])
+        report.diagnostics["sampling_seconds"] = seconds
+        return record, report
+
+    def _begin(self, count: int, drawing: bool) -> Stretch:
+        chains, size, batch = len(self.states), len(self.states[0]), self.problem.batch
+        wanted = 1 if drawing else max(min(_SNAPSHOTS, 2**24 // size) // chains, 1)
+        marks = np.linspace(count, count // 3, wanted, endpoint=False).round().astype(int)
+        marks = np.unique(marks[marks > 0])
         log_step = np.log(self.step_size)
         step = DualAveragingAdaptationState(log_step, log_step, np.int64(1), 0 * log_step, log_step)
-        adapting = np.bool_(acceptance is not None)
-        tuning = Tuning(step, np.float64(self.duration), np.float64(acceptance or 0), adapting)
-        shared = jax.device_put((self.target, self.coordinates))
+        return Stretch(
+            np.union1d(np.arange(0, count, batch), marks).tolist(),
+            marks.tolist(),
+            0,
+            [self.coordinates.position(state) for state in self.states],
+            [jax.tree.map(np.asarray, step)] * chains,
+            np.zeros((chains, count, self.problem.size)),
+            np.zeros((chains, count, len(self._stats))),
+            np.zeros((chains, len(marks), size)),
+        )
 
-        def call(count: int, tuning: Tuning, position: Floats, key: Any) -> Any:
-            room = self.problem.batch
-            result = self._advance(room, count, *shared, tuning, position, key)
-            return jax.tree.map(np.asarray, result)
+    def _runner(
+        self, stretch: Stretch, placement: Placement, bar: Any, record: Record | None, aim: float
+    ) -> Callable[[range], None]:
+        """The function that makes some of a stretch's calls, in all chains."""
+        call = placement.bind(self._advance, self.target, self.coordinates)
+        fixed = np.float64(self.duration), np.float64(aim), np.bool_(record is None)
+
+        def advance(group: list[int], count: int, keys: Any) -> dict[int, Any]:
+            inputs = [
+                (Tuning(stretch.steps[n], *fixed), stretch.positions[n], keys[n]) for n in group
+            ]
+            return dict(zip(group, call(group, count, inputs), strict=True))
+
+        def take(results: dict[int, Any], first: int, last: int) -> None:
+            for chain, (position, step, records) in results.items():
+                stretch.positions[chain], stretch.steps[chain] = position, step
+                records = jax.tree.map(lambda rows: rows[: last - first], records)
+                stretch.parameters[chain, first:last] = records["parameters"]
+                stretch.stats[chain, first:last] = records["stats"]
+                if last in stretch.marks:
+                    stretch.snapshots[chain, stretch.marks.index(last)] = self.coordinates.state(
+                        position
+                    )
+                if record:
+                    numbers = chain * record.shape[1] + np.arange(first, last)
+                    record.add(numbers, records["parameters"], records["values"])
+                bar.update(last - first)
+
+        def keys_of(chains: Sequence[int]) -> dict[int, Any]:
+            return {n: self._rngs[n].integers(2**32, size=2, dtype=np.uint32) for n in chains}
+
+        def alone(group: list[int], spans: list[tuple[int, int]]) -> None:
+            for first, last in spans:
+                take(advance(group, last - first, keys_of(group)), first, last)
+
+        def together(first: int, last: int) -> None:
+            keys = keys_of(range(len(self.states)))
+            parts = thread_map(
+                lambda own: advance(own, last - first, keys), groups, placement.threads
+            )
+            take(
+                placement.exchange({n: own for part in parts for n, own in part.items()}),
+                first,
+                last,
+            )
+
+        def run(calls: range) -> None:
+            spans = [(stretch.ends[i], stretch.ends[i + 1]) for i in calls]
+            if placement.in_step:
+                for span in spans:
+                    together(*span)
+            else:
+                thread_map(lambda group: alone(group, spans), groups, placement.threads)
 
         # Compile here, and not once in every thread.
-        call(0, tuning, self.states[0], np.zeros(2, dtype=np.uint32))
-        results = thread_map(
-            lambda chain: self._run_one(chain, call, tuning, count, bar, record),
-            range(len(self.states)),
-            most=self.problem.threads(len(self.states)),
-            on_error=self._stop.set,
-        )
-        parameters, stats, snapshots, log_steps = zip(*results, strict=True)
-        if adapting:
-            self.step_size = np.exp(np.median(log_steps, axis=0))
-        return Stretch(np.array(parameters), np.array(stats), np.concatenate(snapshots))
-
-    def _run_one(
-        self, chain: int, call: Any, tuning: Tuning, count: int, bar: Any, record: Record | None
-    ) -> tuple[Any, ...]:
-        position = self.coordinates.position(self.states[chain])
-        wanted = max(min(_SNAPSHOTS, 2**24 // len(position)) // len(self.states), 1)
-        marks = np.linspace(count, count // 3, wanted, endpoint=False).round().astype(int)
-        marks = marks[:1] if record else marks
-        ends = np.union1d(
-            np.arange(self.problem.batch, count, self.problem.batch), marks[marks > 0]
-        )
-        parameters, stats, snapshots = [], [], []
-        for first, last in zip([0, *ends], ends, strict=False):
-            if self._stop.is_set():
-                return ()
-            size = int(last - first)
-            key = self._rngs[chain].integers(2**32, size=2, dtype=np.uint32)
-            position, step, records = call(size, tuning, position, key)
-            tuning = tuning._replace(step=step)
-            parameters.append(records["parameters"][:size])
-            stats.append(records["stats"][:size])
-            if last in marks:
-                snapshots.append(self.coordinates.state(position))
-            if record:
-                values = [value[:size] for value in records["values"]]
-                record.add(chain * count + np.arange(first, last), parameters[-1], values)
-            bar.update(size)
-        self.states[chain] = snapshots[-1]
-        log_step = tuning.step.log_step_size_avg
-        return np.concatenate(parameters), np.concatenate(stats), snapshots, log_step
+        groups = placement.groups
+        advance(groups[0], 0, np.zeros((len(self.states), 2), dtype=np.uint32))
+        return run

@@ -1,22 +1,22 @@
 """Warm-up, sampling and the verdict on convergence."""
 
-import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from lgcpzoo.errors import InputError, positive, whole
-from lgcpzoo.inference.convergence import judge_chains
 from lgcpzoo.inference.coordinates import fit_coordinates
+from lgcpzoo.inference.draws import require_few_draws
 from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling.chains import Chains, Stretch
-from lgcpzoo.inference.sampling.transitions import STATS, advance, jittered_hmc, no_u_turn
+from lgcpzoo.inference.sampling.placement import Advance, Placement
+from lgcpzoo.inference.sampling.transitions import STATS, advance_by_hmc, advance_by_nuts
 from lgcpzoo.inference.starts import starting_states
-from lgcpzoo.inference.target import Target
+from lgcpzoo.inference.target import Target, probe
+from lgcpzoo.inference.watching import Watch
 from lgcpzoo.sites.priors import CURVED
 
 # The share of the warm-up in each window. All but the last end by refitting the coordinates.
@@ -30,12 +30,13 @@ _CORRELATION = 0.2
 _DURATIONS = (1.0, 6.0)
 # With classes the slow part is the drift of their borders, which longer trajectories barely speed.
 _DURATIONS_WITH_CLASSES = (1.0, 3.0)
+_LARGEST_ROUNDING = 0.1
 
 
 def _retune(chains: Chains, stretch: Stretch) -> None:
     """Fit the coordinates, and the trajectories' duration, to a window's draws."""
     problem = chains.problem
-    coordinates = fit_coordinates(problem, chains.target, stretch.snapshots, chains.coordinates)
+    coordinates = fit_coordinates(problem, chains.target, stretch.states, chains.coordinates)
     draws = stretch.parameters[:, stretch.parameters.shape[1] // 3 :]
     draws = draws - draws.mean(axis=1, keepdims=True)
     standard = np.linalg.solve(coordinates.root, np.concatenate(draws).T)
@@ -61,14 +62,12 @@ def _retune(chains: Chains, stretch: Stretch) -> None:
     chains.duration = float(np.clip(chains.duration * np.clip(factor, 0.7, 1.5), *limits))
 
 
-def _chains(
-    problem: Problem, transition: Callable[..., Any], count: int, rng: np.random.Generator
-) -> Chains:
+def _chains(problem: Problem, advance: Advance, count: int, rng: np.random.Generator) -> Chains:
     """Chains scattered about a rough fit, or as a run on like data left them."""
-    target, run = Target.of(problem), functools.partial(advance, transition)
+    target = Target.of(problem)
     if problem.warm:
         coordinates, states, *tuning = problem.warm
-        chains = Chains(problem, target, run, coordinates, list(states), rng)
+        chains = Chains(problem, target, advance, STATS, coordinates, list(states), rng)
         chains.step_size, chains.duration = tuning
         return chains
     starts = starting_states(problem, target, count)
@@ -77,10 +76,24 @@ def _chains(
     positions = [coordinates.position(start) for start in starts] + scatter * rng.normal(
         size=starts.shape
     )
-    return Chains(problem, target, run, coordinates, list(coordinates.state(positions)), rng)
+    states = list(coordinates.state(positions))
+    return Chains(problem, target, advance, STATS, coordinates, states, rng)
 
 
-def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[Record, Report]]:
+def _rounding_problems(chains: Chains, report: Report) -> list[str]:
+    """A message if the sampler's own log density is off at the chains' last states."""
+    exact = [-probe.host(chains.target, state, state)[0] for state in chains.states]
+    error = report.diagnostics["rounding_error"] = float(
+        np.abs(report.sample_stats["lp"][:, -1] - exact).max()
+    )
+    message = (
+        f"In float32 the log density is off by {error:.2g}, which can bias the draws. That happens "
+        "with very many cells or points, or with large coordinates in the model. Use float64."
+    )
+    return [message] * (not error < _LARGEST_ROUNDING)
+
+
+def _engine(advance: Advance, label: str) -> Callable[..., tuple[Record, Report]]:
     def run(
         problem: Problem,
         rng: np.random.Generator,
@@ -89,7 +102,11 @@ def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[R
         draws: int | None = None,
         warmup: int | None = None,
         target_accept: float | None = None,
-        progress: bool | None = None,
+        precision: str = "float64",
+        devices: Sequence[Any] | None = None,
+        shard: str = "chains",
+        vectorise: bool | None = None,
+        watch: Watch,
     ) -> tuple[Record, Report]:
         """Sample the exact posterior.
 
@@ -100,7 +117,11 @@ def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[R
                 1000 with classes.
             target_accept: The acceptance rate aimed at. Raise it if transitions diverge.
                 The default is 0.8, or 0.95 for a model without a field, whose steps are cheap.
-            progress: Whether to show a progress bar; by default, in a terminal or a notebook.
+            precision: That of the transitions. Tuning and results are in float64 either way.
+            devices: The JAX devices to use, by default those of this process. With those of
+                several processes, each must make the same call, and gets the whole fit.
+            shard: What is dealt to the devices: "chains", or the "plots" of each chain in turn.
+            vectorise: Whether a device's chains advance as one batch; by default, off the CPU.
         """
         usual = (4000, 1000) if problem.dividers else (1000, 400)
         count = whole("chains", chains)
@@ -110,32 +131,28 @@ def _engine(transition: Callable[..., Any], label: str) -> Callable[..., tuple[R
             target_accept = 0.8 if problem.fields else 0.95
         if positive("target_accept", target_accept) >= 1:
             raise InputError(f"target_accept must be below 1, not {target_accept}.")
-        began = time.perf_counter()
-        group = _chains(problem, transition, count, rng)
-        record = Record(problem, count, draws)
-        windows = _WINDOWS[-1:] if problem.warm else _WINDOWS
-        ends = np.round(warmup * np.cumsum([0, *windows])).astype(int)
-        with progress_bar(count * int(ends[-1] + draws), label, progress) as bar:
-            for number, length in enumerate(np.diff(ends), start=1):
-                stretch = group.run(length, bar, acceptance=target_accept)
-                if number < len(windows):
-                    _retune(group, stretch)
-            tuned = time.perf_counter()
-            stats = group.run(draws, bar, record=record).stats
+        require_few_draws(count * warmup)
+        began, record = time.perf_counter(), Record(problem, count, draws)
+        placement = Placement(problem, count, devices, shard, vectorise, precision)
+        group = _chains(problem, advance, count, rng)
+        shares = _WINDOWS[-1:] if problem.warm else _WINDOWS
+        windows = np.diff(np.round(warmup * np.cumsum([0, *shares]))).astype(int).tolist()
+        record, report = group.sample(
+            record, windows, target_accept, _retune, placement, watch, label
+        )
 
-        sample_stats = {n: stats[..., i].astype(kind) for i, (n, kind) in enumerate(STATS.items())}
-        report = judge_chains(record, sample_stats)
         report.warm = group.coordinates, group.states, group.step_size, group.duration
         report.diagnostics |= {
             "duration": group.duration,
-            "gradients": int(sample_stats["n_steps"].sum()),
-            "warmup_seconds": tuned - began,
-            "sampling_seconds": time.perf_counter() - tuned,
+            "gradients": int(report.sample_stats["n_steps"].sum()),
+            "warmup_seconds": time.perf_counter() - began - report.diagnostics["sampling_seconds"],
         }
+        if precision == "float32":
+            report.problems += _rounding_problems(group, report)
         return record, report
 
     return run
 
 
-run_mcmc = _engine(jittered_hmc, "mcmc")
-run_nuts = _engine(no_u_turn, "nuts")
+run_mcmc = _engine(advance_by_hmc, "mcmc")
+run_nuts = _engine(advance_by_nuts, "nuts")

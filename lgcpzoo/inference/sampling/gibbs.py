@@ -11,16 +11,16 @@ from blackjax.adaptation.step_size import dual_averaging_adaptation
 from blackjax.mcmc import mala
 
 from lgcpzoo.errors import whole
-from lgcpzoo.inference.convergence import judge_chains
 from lgcpzoo.inference.coordinates import Coordinates, inverse_root
 from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.sampling import pcnl
-from lgcpzoo.inference.sampling.chains import Chains
+from lgcpzoo.inference.sampling.chains import Chains, Stretch
+from lgcpzoo.inference.sampling.placement import Placement
 from lgcpzoo.inference.sampling.transitions import Tuning, empty_records
 from lgcpzoo.inference.starts import starting_states
 from lgcpzoo.inference.target import Floats, Target, hessian_rows
+from lgcpzoo.inference.watching import Watch
 
 _ACCEPTANCE = 0.574
 _WINDOWS = (0.2, 0.3, 0.3, 0.2)
@@ -163,46 +163,37 @@ def run_pcnl(
     draws: int = 1000,
     warmup: int = 400,
     thin: int = 50,
-    progress: bool | None = None,
+    watch: Watch,
 ) -> tuple[Record, Report]:
     """Sample the exact posterior by Metropolis within Gibbs.
 
     Args:
-        chains, draws, warmup, progress: As for `mcmc`.
+        chains, draws, warmup: As for `mcmc`.
         thin: The number of sweeps for each draw, and for each transition of the warm-up.
     """
     count, draws = whole("chains", chains), whole("draws", draws, least=4)
     ends = np.round(whole("warmup", warmup, least=10) * np.cumsum([0, *_WINDOWS])).astype(int)
-    began = time.perf_counter()
+    began, record = time.perf_counter(), Record(problem, count, draws)
     target = Target.of(problem)._replace(centring=np.zeros(len(problem.fields)))
     if problem.warm is None:
         states = starting_states(problem, target, count)
         states[:, problem.size :] += 0.3 * rng.normal(size=(count, target.white_size))
     else:
         states = problem.warm
-    group = Chains(
-        problem, target, advance, _given_fields(problem, target, states), list(states), rng
-    )
-    group.step_size, group.duration = (
-        np.array([0.1] + [1e-4] * len(problem.fields)),
-        whole("thin", thin),
-    )
-
-    record = Record(problem, count, draws)
-    with progress_bar(count * (warmup + draws), "pcnl", progress) as bar:
-        for number, length in enumerate(np.diff(ends), start=1):
-            snapshots = group.run(length, bar, acceptance=_ACCEPTANCE).snapshots
-            if number < len(_WINDOWS):
-                group.coordinates = _given_fields(problem, target, snapshots)
-        tuned = time.perf_counter()
-        stats = group.run(draws, bar, record=record).stats
-
     names = ["lp", "acceptance_rate", *(f"acceptance_rate_{name}" for name in problem.fields)]
-    report = judge_chains(record, {name: stats[..., i] for i, name in enumerate(names)})
+    coordinates, stats = _given_fields(problem, target, states), dict.fromkeys(names, float)
+    group = Chains(problem, target, advance, stats, coordinates, list(states), rng)
+    group.step_size = np.array([0.1] + [1e-4] * len(problem.fields))
+    group.duration = whole("thin", thin)
+
+    def retune(group: Chains, stretch: Stretch) -> None:
+        group.coordinates = _given_fields(problem, target, stretch.states)
+
+    windows, placement = np.diff(ends).tolist(), Placement(problem, count)
+    record, report = group.sample(record, windows, _ACCEPTANCE, retune, placement, watch, "pcnl")
     report.warm = np.array(group.states)
     report.diagnostics |= {
-        "sweeps": count * draws * thin,
-        "warmup_seconds": tuned - began,
-        "sampling_seconds": time.perf_counter() - tuned,
+        "sweeps": count * record.shape[1] * thin,
+        "warmup_seconds": time.perf_counter() - began - report.diagnostics["sampling_seconds"],
     }
     return record, report

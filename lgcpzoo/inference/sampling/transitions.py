@@ -60,8 +60,7 @@ def empty_records(
     }
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def advance(
+def _advance(
     transition: Callable[..., Any],
     room: int,
     count: Any,
@@ -103,6 +102,9 @@ def advance(
     state, step, records = jax.lax.fori_loop(0, count, one, start)
     return state.position, step, records
 
+
+advance_by_hmc = jax.jit(functools.partial(_advance, jittered_hmc), static_argnums=0)
+advance_by_nuts = jax.jit(functools.partial(_advance, no_u_turn), static_argnums=0)
 
 # The columns of the records' "stats", named and typed as ArviZ expects.
 STATS: dict[str, Any] = {

@@ -1,6 +1,5 @@
 """Chains of the augmented sampler, recorded as draws of the NumPyro model."""
 
-import threading
 import time
 from typing import Any
 
@@ -12,11 +11,10 @@ from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.geometry.grid import Grid
-from lgcpzoo.inference.convergence import judge_chains
-from lgcpzoo.inference.progress import progress_bar
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Record, Report
-from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.inference.walks import Walk
+from lgcpzoo.inference.watching import Watch
 from lgcpzoo.models._augmented.sampler import USE_THE_DEFAULT, Sampler, State
 from lgcpzoo.models._augmented.sweep import Parameters
 from lgcpzoo.sites.model import Model
@@ -96,12 +94,12 @@ def run_augmented(
     thin: int = 10,
     update: str = "block",
     most_points: int = 4500,
-    progress: bool | None = None,
+    watch: Watch,
 ) -> tuple[Record, Report]:
     """Sample the posterior of the continuous model. The domain serves for the maps alone.
 
     Args:
-        chains, draws, warmup, progress: As for `mcmc`.
+        chains, draws, warmup: As for `mcmc`.
         thin: The number of sweeps for each draw, and for each transition of the warm-up.
         update: "block" redraws all thinned points in each sweep. "birth_death" is the paper's:
             it proposes as many births, deaths and moves as there are observed points.
@@ -115,39 +113,29 @@ def run_augmented(
     )
     _require_small(model, sampler)
     began, record = time.perf_counter(), Record(read_model(model, ()), count, draws)
-    recorder, stop = _Recorder(model, sampler, record), threading.Event()
+    recorder = _Recorder(model, sampler, record)
     aims = np.repeat(_ACCEPTANCES, [1, 0 if sampler.priors.range is None else sampler.types])
-    stats, seconds = np.zeros((2, count, draws)), np.zeros(count)
 
-    def run(job: tuple[int, Any]) -> None:
-        chain, own = job
-        state, steps, tuned = _start(model, sampler, own), np.where(aims > 0.5, 0.1, 0.5), 0.0
-        for number in range(-warmup, draws):
-            tuned = time.perf_counter() if number == 0 else tuned
-            for sweep in range(thin):
-                if stop.is_set():
-                    return
-                state, rates = sampler.sweep(state, steps, own)
-                if number < 0:
-                    steps = np.minimum(
-                        steps
-                        * np.exp((rates - aims) / np.sqrt(1 + (number + warmup) * thin + sweep)),
-                        3,
-                    )
-            if number >= 0:
-                recorder.add(chain * draws + number, state, own)
-                stats[:, chain, number] = rates[0], np.sum(state.points.labels == sampler.types)
-            bar.update()
-        seconds[chain] = time.perf_counter() - tuned
+    def start(_: int, own: np.random.Generator) -> Any:
+        return _start(model, sampler, own), np.where(aims > 0.5, 0.1, 0.5)
 
-    with progress_bar(count * (warmup + draws), "augmented", progress) as bar:
-        thread_map(run, enumerate(rng.spawn(count)), most=count, on_error=stop.set)
-    report = judge_chains(
-        record, {"acceptance_rate": stats[0], "thinned_points": stats[1].astype(int)}
-    )
+    def advance(chain: int, own: np.random.Generator, carried: Any, numbers: range) -> Any:
+        (state, steps), [number] = carried, numbers
+        for sweep in range(thin):
+            state, rates = sampler.sweep(state, steps, own)
+            if number < 0:
+                age = 1 + (number + warmup) * thin + sweep
+                steps = np.minimum(steps * np.exp((rates - aims) / np.sqrt(age)), 3)
+        if number >= 0:
+            recorder.add(chain * draws + number, state, own)
+        return (state, steps), [(rates[0], np.sum(state.points.labels == sampler.types))]
+
+    stats: dict[str, type] = {"acceptance_rate": float, "thinned_points": int}
+    walk = Walk("augmented", start, advance, stats, threads=count)
+    kept, report = walk.run(record, warmup, rng, watch)
     report.diagnostics |= {
-        "sweeps": count * draws * thin,
+        "sweeps": count * kept.shape[1] * thin,
         "seconds": time.perf_counter() - began,
-        "seconds_per_sweep": seconds.mean() / (draws * thin),
+        "seconds_per_sweep": report.diagnostics.pop("seconds_per_draw") / thin,
     }
-    return record, report
+    return kept, report

@@ -1,0 +1,60 @@
+"""The `lgcpzoo` command."""
+
+import argparse
+import contextlib
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import lgcpzoo as lz
+from lgcpzoo.cli import _fitting, _listing, _saved
+from lgcpzoo.cli._common import BAD_INPUT, FAILED, INTERRUPTED, pairs
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="lgcpzoo",
+        description=lz.__doc__,
+        epilog="Exit status: 0 on success, 1 on failure, 2 for bad input, 3 for a fit that did not "
+        "converge (its results are still written), 130 after Ctrl-C.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=lz.__version__)
+    parser.set_defaults(limit=[], no_cache=True)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for module in (_fitting, _saved, _listing):
+        module.add_commands(commands)
+    return parser
+
+
+def _run(options: argparse.Namespace) -> int:
+    if not options.no_cache:
+        with contextlib.suppress(OSError):  # a read-only home costs time, nothing else
+            lz.enable_cache()
+    try:
+        limits = {kind: float(most) for kind, most in pairs("--limit", options.limit).items()}
+    except ValueError:
+        raise lz.InputError("--limit takes a kind and a number, as in cells=5e7.") from None
+    with lz.set_limits(**limits):
+        return int(options.run(options))
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"lgcpzoo: warning: {message}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return _run(options)
+    except (lz.InputError, lz.FitError, OSError, MemoryError) as error:
+        message = " ".join(str(error).split()) or "There is not enough memory."
+        print(f"lgcpzoo: error: {message}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, lz.InputError) else FAILED
+    except KeyboardInterrupt:
+        print("lgcpzoo: interrupted", file=sys.stderr)
+        return INTERRUPTED

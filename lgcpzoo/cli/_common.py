@@ -1,0 +1,67 @@
+"""What the commands share."""
+
+import argparse
+import tempfile
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any
+
+import lgcpzoo as lz
+from lgcpzoo.io.writing import replacing
+
+FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
+DATASETS = [name for name in lz.datasets.__all__ if name.islower() and name != "sweat_glands"]
+MODELS = [name for name in lz.models.__all__ if name.islower() and name != "from_simulator"]
+
+
+def add_command(commands: Any, name: str, run: Any, outputs: str) -> argparse.ArgumentParser:
+    """A command that computes, and may write `outputs` to a folder."""
+    parser = commands.add_parser(
+        name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
+    )
+    parser.set_defaults(run=run)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {outputs} here")
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
+    parser.add_argument(
+        "--limit", metavar="KIND=N", action="append", default=[], help="such as cells=5e7"
+    )
+    parser.add_argument(
+        "--no-cache", action="store_true", default=False, help="keep no compiled code on disk"
+    )
+    return parser
+
+
+def pairs(flag: str, entries: list[str]) -> dict[str, str]:
+    """A repeated flag's NAME=VALUE entries."""
+    found: dict[str, str] = {}
+    for entry in entries:
+        name, _, value = entry.partition("=")
+        if not name.isidentifier() or not value or name in found:
+            raise lz.InputError(f"{flag} takes a new name, = and a value, and not {entry}.")
+        found[name] = value
+    return found
+
+
+def prepare_folder(options: argparse.Namespace, names: Iterable[str]) -> None:
+    """Find out before the work, and not after it, whether its results can be written."""
+    if options.out is None:
+        return
+    earlier = [options.out / name for name in names if (options.out / name).exists()]
+    if earlier and not options.overwrite:
+        raise lz.InputError(f"{earlier[0]} exists. Choose another --out, or pass --overwrite.")
+    options.out.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryFile(dir=options.out):
+        pass
+
+
+def write_picture(draw: Callable[[], Any], path: Path) -> None:
+    """Save the figure that a function draws, with no need of a screen."""
+    import matplotlib
+    import matplotlib.pyplot as plt
+
+    matplotlib.use("Agg")
+    figure = draw()
+    with replacing(path, overwrite=True) as scratch:
+        figure.savefig(scratch, dpi=130, bbox_inches="tight")
+    plt.close(figure)

@@ -1,0 +1,75 @@
+"""`lgcpzoo fit`."""
+
+import argparse
+import importlib.util
+import warnings
+from pathlib import Path
+from typing import Any
+
+import lgcpzoo as lz
+from lgcpzoo.cli._common import (
+    INTERRUPTED,
+    NOT_CONVERGED,
+    add_command,
+    prepare_folder,
+    write_picture,
+)
+from lgcpzoo.cli._modelling import add_flags, build_model
+from lgcpzoo.fitting import ENGINES
+
+_OUTPUTS = "fit.nc", "summary.csv", "intensity.nc", "intensity.png", "intensity.tif"
+_CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
+_COUNTS = "draws", "chains", "warmup", "thin", "simulations"
+
+
+def add_commands(commands: Any) -> None:
+    """Add the command and its flags."""
+    parser = add_command(commands, "fit", _fit, "the fit, its summary, its maps and a checkpoint")
+    add_flags(parser)
+    engine = parser.add_argument_group("engine")
+    engine.add_argument("--method", choices=["auto", *ENGINES, "augmented", "abc"], default="auto")
+    for name in _COUNTS:
+        engine.add_argument(f"--{name}", type=int, metavar="N", help="see lz.fit")
+    engine.add_argument("--target-accept", type=float, metavar="P", help="see lz.fit")
+
+
+def _write(fit: lz.Fit, folder: Path) -> None:
+    saved, table, maps, picture, tiff = (folder / name for name in _OUTPUTS)
+    fit.save(saved, overwrite=True)
+    # What an earlier run left must not pass for this one's.
+    for name in (*_OUTPUTS[1:], _CHECKPOINT, _PARTIAL):
+        (folder / name).unlink(missing_ok=True)
+    lz.write_table(fit.summary().rename_axis("parameter"), table)
+    if fit.model.observation is not None:
+        intensity = fit.intensity()
+        lz.write_map(intensity, maps)
+        write_picture(fit.plot, picture)
+        if importlib.util.find_spec("rasterio") and min(intensity.sizes[n] for n in "xy") > 1:
+            lz.write_map(intensity, tiff)
+    print(f"\nWrote {', '.join(name for name in _OUTPUTS if (folder / name).exists())} in {folder}")
+
+
+def _fit(options: argparse.Namespace) -> int:
+    """fit a model and print its summary"""
+    model, folder = build_model(options), options.out
+    prepare_folder(options, _OUTPUTS)
+    given = {
+        n: own for n in (*_COUNTS, "target_accept") if (own := getattr(options, n)) is not None
+    }
+    checkpoint = folder and folder / _CHECKPOINT
+    with warnings.catch_warnings():
+        # The printed fit lists the others itself.
+        warnings.simplefilter("ignore", lz.LgcpzooWarning)
+        warnings.simplefilter("default", lz.DataWarning)
+        fit = lz.fit(
+            model, method=options.method, seed=options.seed, checkpoint=checkpoint, **given
+        )
+    print(fit)
+    if fit.diagnostics.get("interrupted"):
+        if folder:
+            fit.save(folder / _PARTIAL)
+            print(f"\nWrote {folder / _PARTIAL}. The same command resumes the run.")
+        return INTERRUPTED
+    if folder:
+        _write(fit, folder)
+    return 0 if fit.converged else NOT_CONVERGED

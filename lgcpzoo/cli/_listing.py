@@ -1,0 +1,20 @@
+"""`lgcpzoo models` and `lgcpzoo datasets`."""
+
+import functools
+from typing import Any
+
+import lgcpzoo as lz
+from lgcpzoo.cli._common import DATASETS, MODELS
+
+
+def add_commands(commands: Any) -> None:
+    """Add the commands."""
+    for name, module, names in (("models", lz.models, MODELS), ("datasets", lz.datasets, DATASETS)):
+        parser = commands.add_parser(name, help=f"list the {name}")
+        parser.set_defaults(run=functools.partial(_list, module, names))
+
+
+def _list(module: Any, names: list[str], _: Any) -> int:
+    for name in names:
+        print(f"{name:{max(map(len, names))}}  {getattr(module, name).__doc__.splitlines()[0]}")
+    return 0

@@ -1,0 +1,66 @@
+"""`lgcpzoo check` and `lgcpzoo compare`, on saved fits."""
+
+import argparse
+from typing import Any
+
+import lgcpzoo as lz
+from lgcpzoo.cli._common import NOT_CONVERGED, add_command, prepare_folder, write_picture
+
+_QUESTIONS = {
+    "fresh": "Does the model make such patterns?",
+    "fitted": "Are the points Poisson given the fitted fields?",
+}
+
+
+def add_commands(commands: Any) -> None:
+    """Add the commands and their flags."""
+    check = add_command(commands, "check", _check, "envelopes.png")
+    check.add_argument("file", help="a saved fit, such as DIR/fit.nc")
+    check.add_argument("--simulations", type=int, default=199, metavar="N")
+    check.add_argument("--site", help="the type or the plot, where there are several")
+
+    compare = add_command(commands, "compare", _compare, "comparison.csv")
+    compare.add_argument("files", nargs="+", metavar="file", help="saved fits of the same data")
+    compare.add_argument("--method", choices=["thinning", "blocks"], default="thinning")
+    compare.add_argument("--folds", type=int, default=5, metavar="N")
+    compare.add_argument("--draws", type=int, metavar="N", help="of each refit")
+
+
+def _draw(envelopes: dict[str, Any]) -> Any:
+    import matplotlib.pyplot as plt
+
+    count = len(envelopes)
+    figure, axes = plt.subplots(1, count, figsize=(6 * count, 4), squeeze=False)
+    for ax, (field, envelope) in zip(axes[0], envelopes.items(), strict=True):
+        envelope.plot(ax).set_title(f"{_QUESTIONS[field]} p = {envelope.p_value:.3g}")
+    return figure
+
+
+def _check(options: argparse.Namespace) -> int:
+    """print a saved fit, and test its data against patterns simulated from it"""
+    fit = lz.load(options.file)
+    prepare_folder(options, ["envelopes.png"])
+    print(f"{fit}\n")
+    has_fields = bool(getattr(fit._draws, "fields", None))
+    envelopes = {}
+    for field in list(_QUESTIONS)[: 1 + has_fields]:
+        envelopes[field] = lz.checks.posterior_predictive(
+            fit, field=field, simulations=options.simulations, seed=options.seed, site=options.site
+        )
+        print(f"{_QUESTIONS[field]} Global envelope test of L: p = {envelopes[field].p_value:.3g}")
+    if options.out:
+        write_picture(lambda: _draw(envelopes), options.out / "envelopes.png")
+    return 0 if fit.converged else NOT_CONVERGED
+
+
+def _compare(options: argparse.Namespace) -> int:
+    """rank saved fits by cross-validation"""
+    fits = {name: lz.load(name) for name in options.files}
+    prepare_folder(options, ["comparison.csv"])
+    table = lz.compare(
+        fits, seed=options.seed, method=options.method, folds=options.folds, draws=options.draws
+    )
+    print(table.to_string(float_format=lambda value: f"{value:.2f}"))
+    if options.out:
+        lz.write_table(table.rename_axis("fit"), options.out / "comparison.csv", overwrite=True)
+    return 0

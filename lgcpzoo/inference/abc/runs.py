@@ -1,0 +1,60 @@
+"""The simulations of one fit. All else follows from them and the seed, so a checkpoint is a log."""
+
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.inference.jobs import job_map
+from lgcpzoo.inference.threads import cores
+from lgcpzoo.inference.watching import Watch
+from lgcpzoo.sites.model import Model
+
+# A task has this many simulations and one Generator; an executor's job has this many tasks.
+_TASK, _JOB = 16, 8
+
+
+def _distances(model: Model, task: tuple[dict[str, Floats], np.random.Generator]) -> Floats:
+    return np.asarray(model._extras.simulator.distances(*task))
+
+
+class Runs:
+    """Simulates on request, or replays what a checkpoint has."""
+
+    def __init__(self, model: Model, executor: Executor | None, watch: Watch, bar: Any) -> None:
+        self._model, self._executor, self._watch, self._bar = model, executor, watch, bar
+        saved = watch.saved()
+        self._replay = np.zeros(0) if saved is None else saved["distances"]
+        self._new: list[Floats] = []
+        self.made = 0
+
+    def state(self) -> dict[str, Any]:
+        """The log."""
+        return {"distances": np.concatenate([self._replay, *self._new])}
+
+    def __call__(self, values: dict[str, Floats], rng: np.random.Generator) -> Floats:
+        """The distance of one simulation for each row; after Ctrl-C, for only the first rows."""
+        count = len(next(iter(values.values())))
+        firsts = range(0, count, _TASK)
+        tasks = [
+            ({name: column[first : first + _TASK] for name, column in values.items()}, own)
+            for first, own in zip(firsts, rng.spawn(len(firsts)), strict=True)
+        ]
+        parts = [self._replay[self.made : self.made + count]]
+        self._bar.update(len(parts[0]))
+        for some in self._watch.segments(-(-len(parts[0]) // _TASK), len(tasks), least=_JOB):
+            found = job_map(
+                partial(_distances, self._model),
+                tasks[some.start : some.stop],
+                self._executor,
+                threads=cores(),
+                batch=_JOB,
+            )
+            parts.append(np.concatenate(found))
+            self._new.append(parts[-1])
+            self._bar.update(len(parts[-1]))
+            self._watch.save(self.state)
+        self.made += sum(map(len, parts))
+        return np.concatenate(parts)

@@ -1,0 +1,67 @@
+"""The file from which a long run resumes."""
+
+import hashlib
+import time
+from collections.abc import Callable
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.inference.program import Problem
+from lgcpzoo.io.files import Source
+from lgcpzoo.storage import decode, encode, read_archive, write_archive
+
+
+def fingerprint(subject: Any, *settings: Any) -> str:
+    """What tells one run from another. `subject` is a problem, or a model with its own engine."""
+    if isinstance(subject, Problem):
+        data, words = [subject.program, subject.start], subject.program.run.code.digest
+    else:
+        pattern, simulator = subject._extras.pattern, subject._extras.simulator
+        data = [
+            subject,
+            pattern and pattern.xy,
+            simulator and [*simulator.priors.values(), simulator.observed, simulator.scale],
+        ]
+        words = f"{subject} {pattern is not None and pattern.window.geometry.wkt}"
+    digest = hashlib.sha256(repr((version("lgcpzoo"), jax.__version__, words, settings)).encode())
+    for leaf in jax.tree.leaves(data):
+        digest.update(np.ascontiguousarray(leaf).tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """A run's state, written at most every so many seconds. `earlier` is any that the file had."""
+
+    def __init__(self, path: Source, every: float, run: str) -> None:
+        self.path, self.every, self._run = Path(path).expanduser(), every, run
+        self._written = time.monotonic()
+        if not self.path.parent.is_dir():
+            raise InputError(f"There is no folder {self.path.parent} for the checkpoint.")
+        self.earlier = self._read()
+
+    def _read(self) -> dict[str, Any] | None:
+        if not self.path.exists():
+            return None
+        tree = read_archive(self.path, "checkpoint")
+        if tree["run"] != self._run:
+            raise InputError(
+                f"{self.path} is the checkpoint of another run: the data, the model, the options, "
+                "the seed or the version of lgcpzoo or JAX differ. Restore them, choose another "
+                "file, or delete it."
+            )
+        return dict(decode(tree["state"]))
+
+    def write(self, state: Callable[[], dict[str, Any]], *, now: bool = False) -> None:
+        """Write the state if that is due. A failure is no reason to lose the run."""
+        if not (now or time.monotonic() - self._written >= self.every) or jax.process_index():
+            return
+        try:
+            write_archive(self.path, "checkpoint", {"run": self._run, "state": encode(state())})
+        except (OSError, InputError) as error:
+            warn(f"The run goes on, but its checkpoint was not written: {error}", DataWarning)
+        self._written = time.monotonic()

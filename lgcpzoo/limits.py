@@ -1,0 +1,64 @@
+"""Limits on sizes, which turn a slip of the units into an error and not a frozen machine."""
+
+import math
+from typing import Any
+
+from lgcpzoo.errors import InputError, one_of, positive
+
+# Each limit's default, and the bytes that one of its kind takes in a fit.
+_KINDS = {
+    "cells": (2e7, 1500),
+    "nodes": (5e7, 400),
+    "points": (2e7, 600),
+    "pixels": (1e8, 30),
+    "draws": (1e7, 1200),
+    "pairs": (2e8, 40),
+}
+_limits = {kind: most for kind, (most, _) in _KINDS.items()}
+
+
+class _Undo:
+    def __init__(self) -> None:
+        self._before = dict(_limits)
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *_: Any) -> None:
+        _limits.update(self._before)
+
+
+def set_limits(**limits: float) -> _Undo:
+    """Change limits, for good or within a `with` block. `math.inf` lifts one altogether.
+
+    Args:
+        limits: Any of `cells` (of a grid, mesh or map), `nodes` (of a quadrature), `points`,
+            `pixels` (of a raster file), `draws` (over all chains) and `pairs` (of a node and a
+            source, or of a node and an arrival).
+    """
+    checked = {
+        one_of("A limit", kind, _KINDS): most if most == math.inf else positive(kind, most)
+        for kind, most in limits.items()
+    }
+    undo = _Undo()
+    _limits.update(checked)
+    return undo
+
+
+def lifted() -> _Undo:
+    """No limits, for a copy of something that has passed them."""
+    return set_limits(**dict.fromkeys(_KINDS, math.inf))
+
+
+def require_within(kind: str, count: float, cause: str, remedy: str, weight: float = 1) -> None:
+    """Refuse `count` of a kind, each of which takes `weight` times the usual memory.
+
+    The message is `cause`, then the count, and ends with `remedy`.
+    """
+    if not count * weight <= _limits[kind]:
+        raise InputError(
+            f"{cause} {count:.3g} {kind}, which need about "
+            f"{count * weight * _KINDS[kind][1] / 1e9:.2g} GB, and the limit is "
+            f"{_limits[kind] / weight:.3g}. {remedy}; or lift the limit with "
+            f"lz.set_limits({kind}={1.1 * count * weight:.2g}), or on the command line --limit."
+        )

@@ -1,0 +1,122 @@
+"""A plain tree in a NetCDF-4 file, beside any groups that are meant for other programs.
+
+The root's attributes say what the file is, and the version of its format. The group `lgcpzoo` has
+the tree as JSON, in `manifest`, and each of its larger arrays as a variable with a checksum.
+"""
+
+import contextlib
+import io
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.io.files import Source, existing
+from lgcpzoo.io.writing import replacing
+
+FORMAT = 1
+_GROUP = "lgcpzoo"
+_LONGEST_INLINE = 200
+
+
+def write_archive(
+    path: Source,
+    content: str,
+    tree: Any,
+    groups: Mapping[str, xr.Dataset] | None = None,
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write a file whole or not at all. Without `overwrite`, only one of its kind is replaced."""
+    arrays: dict[str, Any] = {}
+
+    def put(array: np.ndarray) -> dict[str, Any]:
+        flat = array.ravel()
+        flat = flat.view(
+            {"b": np.uint8, "m": np.int64, "M": np.int64}.get(flat.dtype.kind, flat.dtype)
+        )
+        entry = {"dtype": array.dtype.str, "stored": flat.dtype.str, "shape": array.shape}
+        if len(flat) <= _LONGEST_INLINE:
+            return entry | {"values": flat.tolist()}
+        name = f"array_{len(arrays)}"
+        arrays[name] = f"{name}_index", flat
+        return entry | {"variable": name}
+
+    text = json.dumps(tree, default=put).encode()
+    arrays["manifest"] = "byte", np.frombuffer(text, np.uint8)
+    # Draws barely compress, and trying would take most of the time.
+    encoding = {
+        name: {"fletcher32": True, "zlib": flat.nbytes < 2**23, "_FillValue": None}
+        for name, (_, flat) in arrays.items()
+    }
+    root = xr.Dataset(attrs={"lgcpzoo_content": content, "lgcpzoo_format": FORMAT})
+    whole = xr.DataTree.from_dict({"/": root, **(groups or {}), _GROUP: xr.Dataset(arrays)})
+    # HDF5 can crash on a full disk, so the bytes are written by Python, which raises.
+    buffer = io.BytesIO()
+    whole.to_netcdf(buffer, engine="h5netcdf", encoding={f"/{_GROUP}": encoding})
+    with replacing(path, overwrite or _holds(Path(path).expanduser(), content)) as scratch:
+        scratch.write_bytes(buffer.getbuffer())
+
+
+def _holds(path: Path, content: str) -> bool:
+    try:
+        with _opened(path, content):
+            return True
+    except InputError:
+        return False
+
+
+@contextlib.contextmanager
+def _opened(path: Source, content: str) -> Iterator[Any]:
+    import h5netcdf
+
+    found = existing(path)
+    with found.open("rb") as raw:
+        try:
+            with h5netcdf.File(raw, "r") as file:
+                if file.attrs.get("lgcpzoo_content") != content:
+                    raise InputError(f"{found.name} is not a {content} that lgcpzoo saved.")
+                if (version := int(file.attrs["lgcpzoo_format"])) > FORMAT:
+                    raise InputError(
+                        f"{found.name} has format {version}, and this lgcpzoo reads up to format "
+                        f"{FORMAT}. Upgrade lgcpzoo."
+                    )
+                yield file
+        except InputError:
+            raise
+        except Exception as error:  # HDF5 reports damage in many ways
+            raise InputError(
+                f"{found.name} is cut short or damaged, or is not a {content} that lgcpzoo saved "
+                f"({error}). Copy it again from where it was made."
+            ) from None
+
+
+def read_archive(path: Source, content: str) -> Any:
+    """The tree in a file."""
+    with _opened(path, content) as file:
+        variables = file[_GROUP].variables
+
+        def get(entry: dict[str, Any]) -> Any:
+            if entry.keys() - {"values", "variable"} != {"dtype", "stored", "shape"}:
+                return entry
+            flat = entry["values"] if "values" in entry else variables[entry["variable"]][...]
+            kinds = np.dtype(entry["stored"]), np.dtype(entry["dtype"])
+            if any(kind.kind not in "biufmM" for kind in kinds):
+                raise ValueError("an array does not hold numbers")
+            return np.asarray(flat, kinds[0]).view(kinds[1]).reshape(entry["shape"])
+
+        return json.loads(variables["manifest"][...].tobytes(), object_hook=get)
+
+
+def read_groups(path: Source, content: str) -> dict[str, xr.Dataset]:
+    """The groups that are meant for other programs."""
+    with _opened(path, content) as file:
+        return {
+            name: xr.load_dataset(existing(path), group=name, engine="h5netcdf")
+            for name in file.groups
+            if name != _GROUP
+        }

@@ -1,0 +1,152 @@
+"""A tiny instance of every model, with many kinds of argument, and what a fit of it gives.
+
+`python -m tests.zoo FOLDER` saves them all. Those in tests/saved/format_1 were made so, and stand
+for users' files: never make them again.
+"""
+
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+import shapely
+
+import lgcpzoo as lz
+
+WINDOW = lz.Window(shapely.box(0, 0, 40, 40) - shapely.box(30, 30, 40, 40), "EPSG:32632")
+GRID = lz.Grid(WINDOW, cell=10, pad=20)
+SHORT = {"chains": 2, "warmup": 20, "draws": 10}
+
+
+def points(count=60, seed=0):
+    rng = np.random.default_rng(seed)
+    xy = rng.uniform(0, 40, (3 * count, 2))
+    marks = {
+        "kind": pd.Categorical(np.resize(["oak", "=ash"], count), ["oak", "=ash"]),
+        "size": rng.uniform(1, 2, count),
+        "seen": pd.date_range("2020-01-01", periods=count),
+        "note": np.resize(np.array(["é", None], dtype=object), count),
+    }
+    return lz.PointPattern(xy[WINDOW.contains(xy)][:count], WINDOW, marks)
+
+
+def covariates():
+    centres = [10, 30]
+    return {
+        "soil": lz.Raster([[0, 1], [1, 0]], centres, centres, ["wet", "dry"]),
+        "wave": lambda x, y: np.sin(x / 10),
+    }
+
+
+def _thinned():
+    survey = lz.Survey.lines([[0, 10, 40, 10]], 8, ids=["north"], visits=2)
+    seen = points()[np.abs(points().xy[:, 1] - 10) < 8]
+    return lz.models.thinned_lgcp(
+        seen,
+        survey=survey,
+        detection=lz.detection.HazardRate(),
+        domain=lz.Mesh(WINDOW, 15),
+        step=10,
+    )
+
+
+def _regular():
+    return lz.simulate.ssi(WINDOW, 7, seed=0)[:18]
+
+
+ZOO = {
+    "poisson": (
+        lambda: lz.models.poisson(
+            points(),
+            "~ C(soil, contr.sum) + I(x**2)",
+            covariates(),
+            priors={"beta[Intercept]": dist.StudentT(4, -3, 2)},
+            step=10,
+        ),
+        {"method": "mle", "draws": 20},
+    ),
+    "lgcp": (
+        lambda: lz.models.lgcp(
+            points(),
+            "~ soil + scale(wave)",
+            covariates(),
+            domain=GRID,
+            priors={
+                "range": lz.priors.PCRange(8, 0.1),
+                "sigma": dist.TruncatedNormal(0.5, 0.3, low=0),
+            },
+            step=10,
+        ),
+        {"draws": 20},
+    ),
+    "thinned_lgcp": (_thinned, {"method": "laplace", "integrate": False, "draws": 20}),
+    "level_set": (
+        lambda: lz.models.level_set(
+            points(),
+            [lz.models.LevelSetClass(name="wood"), lz.models.LevelSetClass(intensity=0.001)],
+            domain=GRID,
+        ),
+        SHORT,
+    ),
+    "sigmoidal": (lambda: lz.models.sigmoidal(points(), types="kind", domain=GRID), SHORT),
+    "multitype_lgcp": (
+        lambda: lz.models.multitype_lgcp(points(), types="kind", domain=GRID),
+        SHORT,
+    ),
+    "influence": (
+        lambda: lz.models.influence(
+            {"a": points(), 7: points(30, 1)},
+            [points(5, 2), points(4, 3)],
+            mark="size",
+            mark_effect="strength",
+            cell=10,
+        ),
+        {"method": "laplace", "integrate": False, "draws": 20},
+    ),
+    "matern3": (
+        lambda: lz.models.matern3(_regular(), priors={"intensity": dist.Gamma(4, 200)}),
+        SHORT,
+    ),
+    "softcore": (lambda: lz.models.softcore(_regular(), noise=True, across=20), SHORT),
+    "sequential_hardcore": (lambda: lz.models.sequential_hardcore(_regular(), across=20), SHORT),
+    "disturbed_ssi": (
+        lambda: lz.models.disturbed_ssi(_regular()),
+        {"simulations": 600, "draws": 20},
+    ),
+}
+
+
+def quietly(model, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lz.LgcpzooWarning)
+        return lz.fit(model, seed=0, **options)
+
+
+def fitted(name):
+    return quietly(ZOO[name][0](), **ZOO[name][1])
+
+
+def results(fit):
+    """Numbers that depend on the draws, the fields, the data and the model."""
+    obs = fit.model.observation
+    site = "a" if obs is not None and obs._plots else None
+    found = {
+        "summary": fit.summary()[["mean", "sd"]].values,
+        "simulation": fit.simulate(seed=1, site=site)[0].xy[:5],
+    }
+    if obs is not None:
+        found["map"] = fit.intensity(cell=20, site=site)["mean"].values
+        found["count"] = fit.count(shapely.box(0, 0, 15, 15), site=site)
+        given = {"wave": 0.5} if "wave" in obs.covariates else {}
+        found["prediction"] = fit.predict([(3, 4)], given, site=site)["upper"].values
+    return {name: np.ravel(values).tolist() for name, values in found.items()}
+
+
+if __name__ == "__main__":
+    for name in sys.argv[2:] or ZOO:
+        fit, path = fitted(name), Path(sys.argv[1]) / f"{name}.nc"
+        fit.save(path)
+        path.with_suffix(".json").write_text(json.dumps(results(fit)) + "\n")
