@@ -96,9 +96,8 @@ class Window:
         # A point on a slanted edge falls to either side of it by rounding.
         doubtful = np.flatnonzero(~inside)
         doubtful = doubtful[np.isfinite(points[doubtful]).all(axis=1)]
-        inside[doubtful] = shapely.dwithin(
-            self.geometry, shapely.points(points[doubtful]), 1e-9 * self.size
-        )
+        slack = max(1e-9 * self.size, 4 * np.spacing(np.abs(self.bounds).max()))
+        inside[doubtful] = shapely.dwithin(self.geometry, shapely.points(points[doubtful]), slack)
         return inside
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
