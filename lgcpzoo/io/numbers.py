@@ -51,7 +51,7 @@ def as_numbers(texts: list[str], decimal: str) -> tuple[np.ndarray, int | None]:
 def as_mark(texts: list[str], decimal: str) -> pd.Series:
     """Numbers or ISO dates if all are; otherwise text. Codes such as 007 stay text."""
     values, wrong = as_numbers(texts, decimal)
-    if wrong is None and not any(re.fullmatch(r"0\d+|\d{16,}", text) for text in texts):
+    if wrong is None and not any(re.fullmatch(r"0\d+|[-+]?\d{16,}", text) for text in texts):
         whole = all(re.fullmatch(r"[-+]?\d+", text) for text in texts)
         return pd.Series(values.astype(int) if whole else values)
     column = pd.Series([None if text in _BLANK else text for text in texts], dtype=object)

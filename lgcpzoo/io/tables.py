@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import zipfile
+import zlib
 from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
@@ -34,6 +35,17 @@ DEGREES = (
 Names = Sequence[tuple[str, str]]
 Row = tuple[int, list[str]]
 _DELIMITERS, _DEEPEST_HEADER = ",;\t| ", 50
+# What the archive, its compression and its XML raise.
+_DAMAGED_BOOK = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    KeyError,
+    OSError,
+    RuntimeError,
+    SyntaxError,
+    ValueError,
+)
 
 
 def _plain(name: Any) -> str:
@@ -81,11 +93,22 @@ def _rows(text: str, delimiter: str) -> Iterable[Row]:
         yield reader.line_num, [cell.strip() for cell in cells]
 
 
+def _all_rows(path: Path, text: str, delimiter: str) -> list[Row]:
+    # A blank last line stays a row of its own, unless an open quote has swallowed it.
+    *rows, (_, last) = _rows(text + "\n\n", delimiter)
+    if last:
+        raise InputError(
+            f"Line {rows[-1][0] + 1 if rows else 1} of {path.name} opens a quote that is never "
+            "closed. Close it, or remove it."
+        )
+    return rows
+
+
 def _sheet(path: Path, layer: str | None) -> list[Row]:
     openpyxl = from_geo_extra("openpyxl", "Reading an xlsx file")
     try:
         book = openpyxl.load_workbook(path, data_only=True)
-    except (zipfile.BadZipFile, KeyError, OSError) as error:
+    except _DAMAGED_BOOK as error:
         raise InputError(f"{path.name} is not a readable xlsx file: {error}") from None
     filled = [
         sheet.title for sheet in book if sheet.max_row > 1 or sheet.max_column > 1
@@ -112,20 +135,42 @@ def _header(ways: dict[str, list[Row]], names: Names) -> tuple[str, int] | None:
     for way, i, pair in found:
         below = next((cells for _, cells in ways[way][i + 1 :] if any(cells)), [])
         if all(k < len(below) and re.search(r"\d", below[k]) for k in pair):
+            # The header may be repeated, as where files were joined.
+            return way, [cells for _, cells in ways[way]].index(ways[way][i][1])
+    # With no numbers to go by, a title is what has another header next below it.
+    lines = {ways[way][i][0] for way, i, _ in found}
+    for way, i, _ in found:
+        following = (
+            line for line, cells in ways[way][i + 1 :] if any(cells) and cells != ways[way][i][1]
+        )
+        if next(following, None) not in lines:
             return way, i
     return found[0][:2] if found else None
 
 
-def _squared(path: Path, header: list[str], body: list[Row]) -> tuple[list[str], list[Row]]:
+def _is_comment(cells: list[str], header: list[str], pair: tuple[int, int]) -> bool:
+    """Whether a row is a remark, and not a point whose first value is #12 or #N/A."""
+    return (
+        cells[0].startswith("#")
+        and len(list(filter(None, cells))) < len(list(filter(None, header)))
+        and not (
+            max(pair) < len(cells)
+            and any(cells[k] for k in pair)
+            and any(as_numbers([cells[k] for k in pair], mark)[1] is None for mark in ".,")
+        )
+    )
+
+
+def _squared(
+    path: Path, header: list[str], body: list[Row], names: Names
+) -> tuple[list[str], list[Row]]:
     """The header and the rows, without blank rows, comments or repeats of the header."""
-    body = [(line, cells) for line, cells in body if any(cells) and cells != header]
+    pair = coordinate_columns(header, names)
+    assert pair is not None
     body = [
         (line, cells)
         for line, cells in body
-        if not (
-            cells[0].startswith("#")
-            and len(list(filter(None, cells))) < len(list(filter(None, header)))
-        )
+        if any(cells) and cells != header and not _is_comment(cells, header, pair)
     ]
     # R's write.table puts its row names under no heading.
     if body and all(len(cells) == len(header) + 1 and cells[-1] and cells[0] for _, cells in body):
@@ -153,12 +198,31 @@ def _decimal(path: Path, delimiter: str, columns: list[list[str]], pair: tuple[i
         raise InputError(
             f"The coordinates in {path.name} have both decimal points and decimal commas. Use one."
         )
-    if len(allowed) > 1:
-        allowed = decimal_marks(text for column in columns for text in column) or allowed
-    doubtful = next(
-        (text for text in coordinates if "," in text or ("." in text and delimiter == ";")), None
-    )
-    if len(allowed) > 1 and doubtful:
+    if len(allowed) == 1:
+        return allowed.pop()
+    numeric = [
+        text
+        for column in columns
+        if any(as_numbers(column, mark)[1] is None for mark in ".,")
+        for text in column
+    ]
+    allowed = decimal_marks(numeric) or allowed
+    # Between commas, a mark such as "1,5" may be a list, and must not turn 1.234 into 1234.
+    if allowed == {","} and delimiter == ",":
+        doubtful = next((text for text in coordinates if "." in text), None)
+    elif len(allowed) > 1:
+        signs = ",." if delimiter == ";" else ","
+        doubtful = next(
+            (
+                t
+                for t in numeric
+                if set(t) & set(signs) and len(decimal_marks([t])) > 1 and t != "."
+            ),
+            None,
+        )
+    else:
+        doubtful = None
+    if doubtful:
         raise InputError(
             f"In {path.name}, {doubtful} may have a decimal mark or a thousands mark. Pass "
             "decimal='.' or decimal=','."
@@ -190,10 +254,10 @@ def read_table(
             degrees = next((cells for cells in firsts if coordinate_columns(cells, DEGREES)), None)
             raise no_coordinates(path.name, degrees or (firsts or [[]])[0], names)
         delimiter, first = found
-        rows = list(_rows(text, delimiter)) if delimiter else rows
+        rows = _all_rows(path, text, delimiter) if delimiter else rows
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table of text: {error}.") from None
-    header, body = _squared(path, rows[first][1], rows[first + 1 :])
+    header, body = _squared(path, rows[first][1], rows[first + 1 :], names)
     pair, columns = (
         coordinate_columns(header, names),
         [[cells[k] for _, cells in body] for k in range(len(header))],

@@ -1,6 +1,7 @@
 """Points, windows and transects, from tables, WKT and the formats of a GIS."""
 
 import re
+import struct
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 from lgcpzoo.geometry.crs import refuse_degree_names, require_projected, require_same
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.survey import Survey
@@ -19,10 +20,31 @@ from lgcpzoo.io.tables import DEGREES, PLANAR, Names, coordinate_columns, no_coo
 _DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG", ".shp": "ESRI Shapefile"}
 
 
+def _require_whole(shapefile: Path) -> None:
+    """Refuse a shapefile shorter than its headers say, of which GDAL would read the first part."""
+    for part in (shapefile, shapefile.with_suffix(".dbf")):
+        if not part.is_file():
+            continue
+        with part.open("rb") as file:
+            head = file.read(32).ljust(32, b"\0")
+        if part is shapefile:
+            stated = 2 * int.from_bytes(head[24:28], "big")
+        else:
+            rows, start, width = struct.unpack_from("<IHH", head, 4)
+            stated = start + rows * width
+        if (size := part.stat().st_size) < max(stated, 32):
+            raise InputError(
+                f"{part.name} ends after {size} bytes, so part of it is missing. Copy or export "
+                "the shapefile again."
+            )
+
+
 def _layer(path: Path, layer: str | None) -> Any:
     """A GIS file's layer as a GeoDataFrame."""
     geopandas = from_geo_extra("geopandas", f"Reading {path.name}")
     errors = from_geo_extra("pyogrio.errors", f"Reading {path.name}")
+    if path.suffix.lower() == ".shp":
+        _require_whole(path)
     try:
         layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
         frame = geopandas.read_file(
@@ -31,7 +53,12 @@ def _layer(path: Path, layer: str | None) -> Any:
             if layer is None and len(layers) == 1
             else one_of(f"In {path.name}, layer", layer, layers),
         )
-    except (errors.DataSourceError, errors.DataLayerError) as error:
+    except (
+        errors.DataSourceError,
+        errors.DataLayerError,
+        shapely.errors.ShapelyError,
+        UnicodeDecodeError,
+    ) as error:
         raise InputError(
             f"{path.name} is not a readable {_DRIVERS[path.suffix.lower()]} file: {error}"
         ) from None
@@ -167,6 +194,11 @@ def read_window(path: Any, *, layer: str | None = None, crs: Any = None) -> Wind
     ]
     if not polygons:
         raise InputError("The window's source holds no polygon.")
+    if blank := len(shapes) - len(polygons):
+        warn(
+            f"{blank} of {len(shapes)} features have no shape, and add nothing to the window.",
+            DataWarning,
+        )
     return Window(polygons[0] if len(polygons) == 1 else shapely.union_all(polygons), crs)
 
 
