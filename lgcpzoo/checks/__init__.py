@@ -1,5 +1,6 @@
-"""Checking a model: global envelopes, residuals, and tests of covariates."""
+"""Checking a model: global envelopes, residuals, tests of covariates, and calibration."""
 
+from lgcpzoo.checks._calibration import Calibration, calibrate
 from lgcpzoo.checks._classical import Estimate, minimum_contrast, pseudolikelihood
 from lgcpzoo.checks._covariate_test import CovariateTest, covariate_test
 from lgcpzoo.checks._envelope import Envelope, global_envelope
@@ -8,9 +9,11 @@ from lgcpzoo.checks._screening import tail_probabilities, variance_inflation
 from lgcpzoo.checks._simulated import cross_l_envelopes, envelope, posterior_predictive
 
 __all__ = [
+    "Calibration",
     "CovariateTest",
     "Envelope",
     "Estimate",
+    "calibrate",
     "covariate_test",
     "cross_l_envelopes",
     "envelope",
