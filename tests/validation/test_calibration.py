@@ -1,55 +1,55 @@
-"""Simulation-based calibration: the truth's rank among posterior draws must be uniform."""
+"""Simulation-based calibration of every zoo model under its default engine.
 
-import warnings
+An exact engine must keep the ranks of all its model's k quantities in bands that hold together
+with probability 0.99: each is simultaneous over the ranks at 1 - 0.01 / k. The printed table has
+the narrower bands, of 0.99 for each quantity alone. Laplace and ABC are only measured.
+"""
 
-import numpy as np
-import numpyro.distributions as dist
 import pytest
-from scipy import stats
 
 import lgcpzoo as lz
-from tests.helpers import SQUARE, dense_precision, scatter_counts
+from tests import calibration_cases as cases
 
 pytestmark = pytest.mark.validate
 
-REPLICATES = 150
-GRID = lz.Grid(SQUARE, cell=12.5, pad=25)
-PRIORS = {
-    "beta": dist.Normal(np.array([-4.5, 0]), 0.5),
-    "range": dist.LogNormal(3.5, 0.4),
-    "sigma": dist.LogNormal(-0.3, 0.4),
+SEED, REPLICATES = 0, 100
+TOTAL = {"total": lz.Fit.count}
+COUNTS = TOTAL | {"corner": cases.corner_count}
+SHORT = {"chains": 2, "warmup": 150, "draws": 400}
+
+# Each case's engine, and its options.
+EXACT = {
+    "poisson": ("mcmc", {"derived": TOTAL, **SHORT}),
+    "lgcp": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
+    "level_set": ("mcmc", {"derived": TOTAL, **SHORT}),
+    "sigmoidal": ("mcmc", SHORT),
+    "multitype_lgcp": ("mcmc", SHORT),
+    "matern3": ("augmented", {"chains": 2, "warmup": 50, "draws": 400, "thin": 2}),
+    "softcore": ("mcmc", SHORT),
+    "sequential_hardcore": ("ram", {"chains": 2, "warmup": 50, "draws": 400}),
+}
+APPROXIMATE = {
+    "lgcp": ("laplace", {"derived": COUNTS}),
+    "thinned_lgcp": ("laplace", {"derived": TOTAL}),
+    "influence": ("laplace", {}),
+    "disturbed_ssi": ("abc", {"simulations": 3000, "draws": 200}),
 }
 
 
-def ranks(seed, **options):
-    rng = np.random.default_rng(seed)
-    beta, (range_, sigma) = rng.normal([-4.5, 0], 0.5), rng.lognormal([3.5, -0.3], 0.4)
-    root = np.linalg.cholesky(dense_precision((12, 12), 12.5, range_, sigma))
-    field = np.linalg.solve(root.T, rng.normal(size=144)).reshape(12, 12)[2:-2, 2:-2]
-    expected = 12.5**2 * np.exp(beta[0] + beta[1] * (np.arange(8) + 0.5) / 8 + field)
-    pattern = lz.PointPattern(scatter_counts(rng.poisson(expected), 12.5, rng), SQUARE)
-    model = lz.models.lgcp(pattern, "~ I(x / 100)", domain=GRID, priors=PRIORS, integration="cells")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", lz.LgcpzooWarning)  # the runs are short on purpose
-        fit = lz.fit(model, seed=seed, **options)
-    posterior = fit.idata.posterior
-    draws = np.dstack([posterior[name] for name in PRIORS]).reshape(-1, 4)
-    corner = fit.count(lz.Window.box(0, 0, 25, 25))
-    return [
-        *(draws < [*beta, range_, sigma]).mean(axis=0),
-        (fit.count() < expected.sum()).mean(),
-        (corner < expected[:2, :2].sum()).mean(),
-    ]
+def calibrated(name, engine, options):
+    result = lz.checks.calibrate(getattr(cases, name), replicates=REPLICATES, seed=SEED, **options)
+    print(f"\n{name}\n{result}")
+    assert result.failed == 0
+    assert result.fits["method"].mode()[0] == engine
+    return result
 
 
-@pytest.mark.parametrize(
-    "options", [{"method": "mcmc", "chains": 2, "warmup": 150, "draws": 250}, {"method": "laplace"}]
-)
-def test_ranks_are_uniform(options):
-    table = np.array([ranks(seed, **options) for seed in range(REPLICATES)])
-    p_values = stats.kstest(table, "uniform").pvalue
-    print(f"\n{options['method']}: intercept, slope, range, sigma, total, corner")
-    print(
-        "90% coverage", (np.abs(table - 0.5) < 0.45).mean(axis=0).round(2), "p", p_values.round(3)
-    )
-    assert p_values.min() > 0.01 / len(p_values)
+@pytest.mark.parametrize("name", EXACT)
+def test_exact_engines_give_uniform_ranks(name):
+    result = calibrated(name, *EXACT[name])
+    assert result.table(1 - 0.01 / len(result.ranks.columns))["in_band"].all()
+
+
+@pytest.mark.parametrize("name", APPROXIMATE)
+def test_approximate_engines_cover_roughly(name):
+    assert calibrated(name, *APPROXIMATE[name]).table()["coverage_90"].min() >= 0.7
