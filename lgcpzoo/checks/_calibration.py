@@ -5,8 +5,6 @@ the posterior. So its rank among independent draws of an exact engine is uniform
 """
 
 import math
-import threading
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -18,16 +16,14 @@ import pandas as pd
 
 from lgcpzoo import fitting
 from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.errors import FitError, InputError, LgcpzooWarning, instance, positive, whole
+from lgcpzoo.errors import FitError, InputError, collecting, instance, positive, whole
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.inference.convergence import DIAGNOSTICS, diagnose
+from lgcpzoo.inference.jobs import job_map
 from lgcpzoo.posterior.result import Fit
 
 Case = Callable[[np.random.Generator], tuple[Any, Mapping[str, Any]]]
 Derived = Mapping[str, Callable[[Fit], Any]]
-
-# NumPyro's handlers and the warnings' filters belong to the process, so its threads take turns.
-_TURN = threading.RLock()
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,8 +176,7 @@ def _replicate(
     case: Case, derived: Derived, options: dict[str, Any], seed: np.random.SeedSequence
 ) -> _Replicate:
     for_case, for_fit, for_ties = np.random.default_rng(seed).spawn(3)
-    with _TURN, warnings.catch_warnings():
-        warnings.simplefilter("ignore", LgcpzooWarning)
+    with collecting():
         made: Any = case(for_case)
         if not (isinstance(made, tuple) and len(made) == 2 and isinstance(made[1], Mapping)):
             raise InputError("The case must return a model and a mapping of its true values.")
@@ -222,16 +217,13 @@ def calibrate(
             variables' names, or the summary's row names, to their values. It must draw them from
             the model's priors, so those cannot be defaults that follow the data.
         seed: The same seed gives the same result, with any executor or none.
-        executor: Runs the replicates. A process fits one at a time, so only more processes are
-            faster; for them, `case` and `derived` must pickle.
+        executor: Runs the replicates. For other processes, `case` and `derived` must pickle.
         derived: Maps further names in the truth to functions that give a fit's draws of them,
             such as {"total": lz.Fit.count}.
         options: For `lz.fit`.
     """
     if not callable(case):
         raise InputError("case must be a function from a NumPy Generator to (model, truth).")
-    if executor is not None and not callable(getattr(executor, "map", None)):
-        raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
     derived = {} if derived is None else derived
     instance("derived", derived, Mapping)
     if not all(map(callable, derived.values())):
@@ -240,7 +232,7 @@ def calibrate(
         whole("replicates", replicates, least=2)
     )
     run = partial(_replicate, case, dict(derived), {"progress": False} | options)
-    results = list(map(run, seeds) if executor is None else executor.map(run, seeds))
+    results = job_map(run, seeds, executor)
 
     names = {frozenset(one.positions) for one in results if not one.failed}
     if not names:

@@ -5,11 +5,31 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy import fft
 from numpy.typing import NDArray
+from scipy.fft import next_fast_len
 
-# Up to this length, a product with the transform's matrix is faster than an FFT.
-LONGEST_MATRIX = 768
+# Up to this length a product with the transform's matrix is faster than an FFT; and up to four
+# times as long if the length has large prime factors.
+LONGEST_MATRIX = 128
+
+
+def _cosine(coefficients: jax.Array) -> jax.Array:
+    """Along the last axis, by one real FFT of the same length (Makhoul, 1980)."""
+    length = coefficients.shape[-1]
+    half, evens = length // 2 + 1, (length + 1) // 2
+    turns = np.exp(0.5j * np.pi * np.arange(half) / length) * np.sqrt(length / 2)
+    turns[0] *= np.sqrt(2)
+    mirrored = jnp.pad(coefficients[:, : length - half : -1], [(0, 0), (1, 0)])
+    shuffled = jnp.fft.irfft(turns * jax.lax.complex(coefficients[:, :half], -mirrored), length)
+    odds = jnp.pad(shuffled[:, : evens - 1 : -1], [(0, 0), (0, length % 2)])
+    return jnp.stack([shuffled[:, :evens], odds], axis=-1).reshape(len(odds), -1)
+
+
+def _hartley(coefficients: jax.Array) -> jax.Array:
+    """Along the last axis."""
+    spectrum, length = jnp.fft.rfft(coefficients, norm="ortho"), coefficients.shape[-1]
+    upper = (spectrum.real + spectrum.imag)[:, (length - 1) // 2 : 0 : -1]
+    return jnp.concatenate([spectrum.real - spectrum.imag, upper], axis=-1)
 
 
 @jax.tree_util.register_dataclass
@@ -29,7 +49,7 @@ class Transform:
     @classmethod
     def build(cls, length: int, margin: int, *, periodic: bool) -> "Transform":
         """The transform of `length` coefficients that leaves out `margin` cells at each end."""
-        if length > LONGEST_MATRIX:
+        if length > LONGEST_MATRIX * (1 if next_fast_len(length) == length else 4):
             return cls(None, periodic, length, margin)
         cell, wave = np.arange(margin, length - margin)[:, None], np.arange(length)
         if periodic:
@@ -49,9 +69,7 @@ class Transform:
             if axis == 0:
                 return jnp.matmul(self.matrix, coefficients, precision="highest")
             return jnp.matmul(coefficients, self.matrix.T, precision="highest")
-        if self.periodic:
-            spectrum = jnp.fft.fft(coefficients, axis=axis, norm="ortho")
-            cells = spectrum.real - spectrum.imag
-        else:
-            cells = fft.idct(coefficients, axis=axis, norm="ortho")
-        return jax.lax.slice_in_dim(cells, self.margin, self.length - self.margin, axis=axis)
+        rows = coefficients.T if axis == 0 else coefficients
+        cells = (_hartley if self.periodic else _cosine)(rows)
+        cells = cells[:, self.margin : self.length - self.margin]
+        return cells.T if axis == 0 else cells

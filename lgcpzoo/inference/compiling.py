@@ -110,7 +110,8 @@ class Frozen:
         `source` tells apart functions that differ only in their derivative rules or callbacks.
         """
         data = unseen(data)
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(data, *args)
+        # A function of its own, so that JAX's cache does not keep the trace alive.
+        traced, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(data, *args)
         leaves = jax.tree.leaves(data)
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
         text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()

@@ -1,5 +1,6 @@
 """Reading a NumPyro function into a `Problem`."""
 
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,7 @@ from lgcpzoo.errors import InputError
 from lgcpzoo.fields import Matern
 from lgcpzoo.inference.compiling import Frozen, Kernel, unseen
 from lgcpzoo.inference.program import Outcome, Problem, Program, Use
+from lgcpzoo.inference.threads import TRACING
 from lgcpzoo.sites.distributions import typical
 from lgcpzoo.sites.field import FIELD_KEY, WHITE_SUFFIX, FieldRequest, Projection
 from lgcpzoo.sites.mixture import MixedProcess
@@ -167,28 +169,29 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
     readers: list[_Reader] = []
 
     def run(data: Any, reader: _Reader) -> Outcome:
-        readers[:] = readers or [reader]
-        with reader:
+        with TRACING, reader:
             (data if is_zoo else model)(*args)
         return reader.outcome()
 
     def explore(data: Any, score: jax.Array, share: jax.Array) -> tuple[jax.Array, list[Any]]:
         reader = _Reader(lambda msg, transform: _typical(msg, transform, score, share), jnp.zeros)
+        readers.append(reader)
         ranges = [matern.range.mean() for matern in run(data, reader).materns]
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, reader.free.values())]), ranges
 
     explored = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
-    found = readers[0]
+    found = readers.pop()
     if not found.observed and ARRIVALS not in found.variables:
         raise InputError("The model never calls lz.observe, so it has no points to fit.")
     if not found.free and not found.fields:
         raise InputError("The model has no parameter and no field, so there is nothing to fit.")
     ends = np.cumsum([0, *(free.size for free in found.free.values())]).tolist()
     sites = {name: slice(*ends[i : i + 2]) for i, name in enumerate(found.free)}
+    shapes = {name: free.shape for name, free in found.free.items()}
 
     def evaluate(data: Any, parameters: jax.Array, at_nodes: list[jax.Array]) -> Outcome:
         def unconstrained(msg: Message, _: Any) -> jax.Array:
-            return parameters[sites[msg["name"]]].reshape(found.free[msg["name"]].shape)
+            return parameters[sites[msg["name"]]].reshape(shapes[msg["name"]])
 
         waiting = iter(at_nodes)
         return run(data, _Reader(unconstrained, lambda _: next(waiting)))
@@ -208,8 +211,12 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
     )
 
     def in_float32() -> Frozen:
-        with jax.enable_x64(False):
-            return Frozen.trace(evaluate, _source(model), data, *inputs)
+        # JAX reuses its copy of an array, in either precision, while a trace that used it lives.
+        with TRACING, jax.enable_x64(False):
+            gc.collect()
+            frozen = Frozen.trace(evaluate, _source(model), data, *inputs)
+            gc.collect()
+        return frozen
 
     score = 1.2816  # the 90% point
     low, middle, high = (

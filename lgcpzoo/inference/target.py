@@ -34,10 +34,12 @@ class Target(NamedTuple):
     prior_weight: Any
 
     @classmethod
-    def of(cls, problem: Problem, prior_weight: float = 1.0) -> "Target":
+    def of(
+        cls, problem: Problem, prior_weight: float = 1.0, centring: float = _CENTRING
+    ) -> "Target":
         """The posterior of a problem."""
         precisions = [
-            (_SIGHTINGS if name in problem.dividers else _CENTRING * obs.counts.sum())
+            (_SIGHTINGS if name in problem.dividers else centring * obs.counts.sum())
             / obs._areas.sum()
             for name, obs in problem.fields.items()
         ]

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +12,9 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 Result = TypeVar("Result")
+
+# NumPyro has one stack of handlers for the process, so threads take turns to trace a model.
+TRACING = threading.RLock()
 
 _controller = functools.cache(ThreadpoolController)
 

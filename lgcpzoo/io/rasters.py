@@ -66,7 +66,7 @@ def _by_gdal(path: Path, band: Any) -> Parts:
 def _netcdf(path: Path, band: Any) -> Parts:
     try:
         data = xr.open_dataset(path, decode_times=False, decode_timedelta=False)
-    except (ValueError, OSError, TypeError) as error:
+    except (LookupError, OSError, TypeError, ValueError) as error:
         raise InputError(f"{path.name} is not a readable NetCDF file: {error}") from None
     with data:
         maps = [

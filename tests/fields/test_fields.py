@@ -72,11 +72,12 @@ def test_centring_leaves_the_fields_density_as_it_was():
 
 
 @pytest.mark.parametrize("periodic", [False, True])
-def test_long_axes_use_an_fft_with_the_same_result(periodic, monkeypatch):
-    coefficients = np.random.default_rng(0).normal(size=(15, 15))
-    by_matrix = transforms.Transform.build(15, 3, periodic=periodic)
+@pytest.mark.parametrize("length", [15, 16])
+def test_long_axes_use_an_fft_with_the_same_result(length, periodic, monkeypatch):
+    coefficients = np.random.default_rng(0).normal(size=(length, length))
+    by_matrix = transforms.Transform.build(length, 3, periodic=periodic)
     monkeypatch.setattr(transforms, "LONGEST_MATRIX", 0)
-    by_fft = transforms.Transform.build(15, 3, periodic=periodic)
+    by_fft = transforms.Transform.build(length, 3, periodic=periodic)
     for axis in (0, 1):
         np.testing.assert_allclose(
             by_fft(coefficients, axis), by_matrix(coefficients, axis), atol=1e-13

@@ -212,8 +212,6 @@ FILES = {
     },
     **{f"map.{e}": (lambda path: lz.read_raster(path).values, VALUES) for e in ("tif", "nc")},
 }
-NETCDF_HEADER = pytest.mark.xfail(raises=LookupError, strict=True, reason="SciPy's error escapes")
-NAMES = [pytest.param(name, marks=[NETCDF_HEADER] * name.endswith(".nc")) for name in FILES]
 
 
 @pytest.fixture(scope="module")
@@ -247,7 +245,7 @@ def damaged(path, change):
 shares = st.integers(0, 999).map(lambda k: k / 1000)
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", FILES)
 @settings(quick, max_examples=quick.max_examples // 4)
 @given(share=shares)
 @example(share=0.003)

@@ -1,10 +1,9 @@
 """Where the Laplace approximation is known to be off."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lgcpzoo.inference.laplace.outer import Peak
 from lgcpzoo.inference.program import Problem
+from lgcpzoo.inference.target import Floats
 
 # Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
 _LARGEST_SD = 3
@@ -14,8 +13,8 @@ _BIAS_FOR_VARIANCE = 0.07
 _LARGEST_SHIFT = 0.5
 
 
-def cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
-    """The known errors that apply to a fit."""
+def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> list[str]:
+    """The known errors that apply, given half the log intensity's variance at each site's nodes."""
     if bends_fields:
         return [
             "The log intensity is not linear in a field. The Laplace approximation can then miss "
@@ -23,7 +22,7 @@ def cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
         ]
     sites = zip(
         problem.observations.items(),
-        problem.by_observation(peak.conditional.sensitivity.inflation),
+        problem.by_observation(inflations),
         strict=True,
     )
     for (name, obs), inflation in sites:
@@ -38,21 +37,17 @@ def cautions(problem: Problem, peak: Peak, bends_fields: bool) -> list[str]:
     return []
 
 
-def sparseness(
-    problem: Problem, peak: Peak, covariance: NDArray[np.bool_]
-) -> tuple[float, list[str]]:
+def sparseness(problem: Problem, inflations: list[Floats], sds: Floats) -> tuple[float, list[str]]:
     """The error to expect in the fields' parameters, in posterior sd, and a message if it is large.
 
-    `covariance` masks those among the outer parameters.
+    `sds` are the posterior sds of those parameters, unconstrained.
     """
     if not problem.fields:
         return 0.0, []
     counts = np.concatenate(problem.program.counts)
-    variance = (
-        2 * counts @ np.concatenate(peak.conditional.sensitivity.inflation) / max(counts.sum(), 1)
-    )
+    variance = 2 * counts @ np.concatenate(inflations) / max(counts.sum(), 1)
     bias = _BIAS_FOR_VARIANCE * variance
-    shift = float(bias / np.linalg.norm(peak.root[covariance], axis=1).min(initial=np.inf))
+    shift = float(bias / sds.min(initial=np.inf))
     message = (
         "The cells hold too few points for the Laplace approximation to get the field's parameters "
         f"right. Expect sigma too low or the range too long, by some {bias:.0%} or {shift:.1f} "

@@ -1,32 +1,43 @@
-"""From a problem to joint draws of its parameters and fields."""
+"""Whether the approximation serves a problem, and by which solver."""
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from lgcpzoo.errors import FitError, whole
+from lgcpzoo.errors import FitError, one_of, whole
 from lgcpzoo.fields import MarkovField
-from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
-from lgcpzoo.inference.laplace.integration import Integral, gaussian_draws, integrated_draws
-from lgcpzoo.inference.laplace.level import Levels, PlotLevels
-from lgcpzoo.inference.laplace.marginal import Marginal, NoModeError
-from lgcpzoo.inference.laplace.modes import find_peaks, mode_problems
-from lgcpzoo.inference.laplace.outer import Peak
+from lgcpzoo.fields.spectral import SpectralField
+from lgcpzoo.inference.laplace.iterative import run_iterative
+from lgcpzoo.inference.laplace.marginal import NoModeError
+from lgcpzoo.inference.laplace.nested import run_nested
 from lgcpzoo.inference.laplace.system import NotServedError
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.roles import find_roles
-from lgcpzoo.inference.threads import in_background, thread_map
+from lgcpzoo.inference.watching import Watch
 
 _MOST_OUTER = 12
-# The factor is swept once for this many batches of draws.
-_BATCHES = 4
+# The direct solver takes about 5 GB for this many cells with nu = 1, and for 4/9 of them with 2.
+_MOST_DIRECT = 350_000
 
 
-def require_served(problem: Problem, method: str) -> None:
-    """Refuse fields that have no Gaussian approximation with a sparse precision."""
+def _is_spectral(field: Any) -> bool:
+    return isinstance(getattr(field, "one", field), SpectralField)
+
+
+def _solver(problem: Problem) -> str:
+    """The iterative one where the factor would be too large. That of replicates stays thin."""
+    fields: list[Any] = problem.program.fields
+    if not all(isinstance(own, SpectralField) and isinstance(own, MarkovField) for own in fields):
+        return "direct"
+    load = sum(own.white_size * (own.nu + 1) ** 2 / 4 for own in fields)
+    return "iterative" if load > _MOST_DIRECT else "direct"
+
+
+def require_served(problem: Problem, method: str, solver: str = "direct") -> None:
+    """Refuse fields that have no Gaussian approximation that a solver can work with."""
     if problem.classes:
         raise NotServedError(
             "each cell belongs to one of several classes, so the fields' posterior is a mixture "
@@ -34,7 +45,9 @@ def require_served(problem: Problem, method: str) -> None:
             method,
         )
     for name, field in zip(problem.fields, problem.program.fields, strict=True):
-        if not isinstance(field, MarkovField):
+        if solver == "iterative" and not _is_spectral(field):
+            raise NotServedError(f"solver='iterative' needs {name!r} to be one field on a Grid")
+        if solver == "direct" and not isinstance(field, MarkovField):
             raise NotServedError(
                 f"the field {name!r} is not a Markov field, with nu=1 or nu=2", method
             )
@@ -54,124 +67,40 @@ def failing_clearly() -> Iterator[None]:
 
 
 def run_laplace(
-    problem: Problem, rng: np.random.Generator, *, draws: int = 1000, integrate: bool = True
+    problem: Problem,
+    rng: np.random.Generator,
+    *,
+    draws: int | None = None,
+    integrate: bool = True,
+    solver: str = "auto",
+    watch: Watch,
 ) -> tuple[Record, Report]:
     """Fit by the nested Laplace approximation.
 
     Args:
-        draws: The number of independent joint draws.
+        draws: The number of joint draws: 1000, or 100 with the iterative solver.
         integrate: False takes the outer parameters as Gaussian, from their mode and curvature.
+            The iterative solver always does.
+        solver: "direct" factorises a sparse matrix. "iterative" needs far less memory, and "auto"
+            takes it for a grid of more than 350,000 cells.
     """
-    draws = whole("draws", draws, least=10)
-    require_served(problem, "laplace")
+    if one_of("solver", solver, ("auto", "direct", "iterative")) == "auto" or not problem.fields:
+        solver = _solver(problem)
+    usual = 1000 if solver == "direct" else 100
+    record = Record(problem, 1, whole("draws", usual if draws is None else draws, least=10))
+    require_served(problem, "laplace", solver)
     if not problem.observations:
         raise NotServedError("it has no intensity surface")
-    covariance, linear, bends_fields = find_roles(problem)
-    if (~linear).sum() > _MOST_OUTER:
+    roles = find_roles(problem)
+    if (outer := (~roles.linear).sum()) > _MOST_OUTER:
         raise NotServedError(
-            f"{(~linear).sum()} parameters are not linear coefficients with normal priors, and it "
+            f"{outer} parameters are not linear coefficients with normal priors, and it "
             f"can integrate over at most {_MOST_OUTER}"
         )
-
-    record, marginal = Record(problem, 1, draws), Marginal(problem, linear)
-    levels = (PlotLevels if problem.sites_observed[0]._plots else Levels)(problem, linear)
-
-    def prepare() -> None:
-        marginal.prepare(problem.start[~linear])
-        marginal.algebra.prepare(_BATCHES * problem.batch)
-        levels.prepare()
-
-    # Later steps compile on another core while the first ones compile and run on this one.
-    in_background(prepare)
-    marginal.require_local(problem.start[~linear])
     with failing_clearly():
-        peaks = find_peaks(marginal, problem, linear)
-        peak = peaks[0]
-        if integrate and len(peak.mode) and peak.converged:
-            integral = integrated_draws(marginal, peak, draws, rng)
+        if solver == "direct":
+            report = run_nested(record, roles, rng, integrate)
         else:
-            integral = gaussian_draws(peak, draws, rng)
-        at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
-        _draw(record, marginal, integral, levels, linear, rng)
-
-    values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
-    variables = problem.run(at_mode[None], values).variables
-    diagnostics = {
-        "mode": {name: variables[name][0] for name in record.variables},
-        "outer_parameters": [
-            name for name, part in problem.sites.items() if not linear[part].all()
-        ],
-        **marginal.work,
-        "integration_error": integral.error if integrate else None,
-    }
-    problems = mode_problems(
-        problem, peaks, linear, "This fit is of the first alone: use method='mcmc'"
-    ) or _problems(peak, integral)
-    diagnostics["expected_shift"], notes = sparseness(problem, peak, covariance[~linear])
-    known = cautions(problem, peak, bends_fields)
-    return record, Report(diagnostics, problems, known, warm=peak, notes=notes)
-
-
-def _parameters(
-    linear: NDArray[np.bool_], coefficients: np.ndarray, outer: np.ndarray
-) -> np.ndarray:
-    parameters = np.empty((*outer.shape[:-1], len(linear)))
-    parameters[..., linear], parameters[..., ~linear] = coefficients, outer
-    return parameters
-
-
-def _split(numbers: np.ndarray, size: int) -> list[np.ndarray]:
-    return np.split(numbers, np.arange(size, len(numbers), size))
-
-
-def _draw(
-    record: Record,
-    marginal: Marginal,
-    integral: Integral,
-    levels: Levels | PlotLevels,
-    linear: NDArray[np.bool_],
-    rng: np.random.Generator,
-) -> None:
-    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor."""
-    batch, size = record.problem.batch, marginal.algebra.size
-    entropy = int(rng.integers(2**63))
-
-    def from_anchor(marginal: Marginal, number: int) -> None:
-        anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
-        mean, factor = marginal.gaussian(anchor)
-        centres = np.vstack([mean, anchor.slopes])
-
-        def complete(group: np.ndarray) -> None:
-            own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
-            noise = factor.sample(_BATCHES * batch, own)
-            for numbers, latent in zip(
-                _split(group, batch), np.split(noise, _BATCHES), strict=False
-            ):
-                outer = integral.draws[np.resize(numbers, batch)]
-                latent += np.column_stack([np.ones(batch), outer - anchor.outer]) @ centres
-                values = [latent.take(rows, axis=1) for rows in marginal.value_rows]
-                parameters = levels.redraw(
-                    _parameters(linear, latent[:, size:], outer), values, own
-                )
-                record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
-
-        thread_map(complete, _split(members, _BATCHES * batch), most=record.problem.threads(4))
-
-    marginal.each(from_anchor, np.unique(integral.nearest))
-
-
-def _problems(peak: Peak, integral: Integral) -> list[str]:
-    remedy = "Use tighter priors, or method='mcmc'."
-    if not peak.converged:
-        return [
-            "The search for the mode of the outer parameters did not settle, so their posterior "
-            f"is probably flat, or has several peaks or none. {remedy}"
-        ]
-    if integral.excess > 0.5:
-        return [f"The posterior of the outer parameters has more than one mode. {remedy}"]
-    if integral.error > 0.5:
-        return [
-            "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
-            f"log density is off by up to {integral.error:.2g}. {remedy}"
-        ]
-    return []
+            report = run_iterative(record, roles, rng, watch)
+    report.diagnostics["solver"] = solver
+    return record, report

@@ -143,6 +143,11 @@ class PlotLevels:
         return parameters + shifts
 
 
+def levels_of(problem: Problem, linear: NDArray[np.bool_]) -> Levels | PlotLevels:
+    """The kind that suits a problem."""
+    return (PlotLevels if problem.sites_observed[0]._plots else Levels)(problem, linear)
+
+
 def _shifts(
     totals: Floats, events: Any, slopes: Floats, curvatures: Floats, rng: np.random.Generator
 ) -> Floats:

@@ -26,6 +26,16 @@ class Peak(NamedTuple):
     conditional: Conditional
     converged: bool
 
+    @property
+    def inflations(self) -> list[Floats]:
+        """Half the log intensity's variance, at the nodes of each site."""
+        return self.conditional.sensitivity.inflation
+
+    @property
+    def sds(self) -> Floats:
+        """Those of the outer parameters."""
+        return np.linalg.norm(self.root, axis=1)
+
 
 def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: Peak | None = None) -> Peak:
     """Alternate L-BFGS with differences of the exact gradient, which rescale the next round."""

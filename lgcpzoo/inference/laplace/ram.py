@@ -170,8 +170,10 @@ def run_ram(
         problem, peaks, linear, "A random walk seldom crosses between them: use method='mcmc'"
     )
     if problem.fields:
-        report.cautions = cautions(problem, peaks[0], bends_fields)
-        report.notes = sparseness(problem, peaks[0], covariance[~linear])[1]
+        report.cautions = cautions(problem, peaks[0].inflations, bends_fields)
+        report.notes = sparseness(problem, peaks[0].inflations, peaks[0].sds[covariance[~linear]])[
+            1
+        ]
     report.diagnostics |= {
         "steps": count * kept.shape[1] * thin,
         "seconds": time.perf_counter() - began,

@@ -13,6 +13,7 @@ from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.threads import TRACING
 from lgcpzoo.inference.walks import Walk
 from lgcpzoo.inference.watching import Watch
 from lgcpzoo.models._augmented.sampler import USE_THE_DEFAULT, Sampler, State
@@ -47,7 +48,8 @@ class _Recorder:
 
     def __init__(self, model: Model, sampler: Sampler, record: Record) -> None:
         self._parts, self._sampler, self._record = model._parts, sampler, record
-        trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+        with TRACING:
+            trace = handlers.trace(handlers.seed(model, 0)).get_trace()
         self._inverses = {
             name: biject_to(trace[name]["fn"].support).inv for name in record.problem.sites
         }

@@ -1,0 +1,124 @@
+"""Joint draws of parameters and fields, through the sparse factor."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
+from lgcpzoo.inference.laplace.integration import Integral, gaussian_draws, integrated_draws
+from lgcpzoo.inference.laplace.level import Levels, PlotLevels, levels_of
+from lgcpzoo.inference.laplace.marginal import Marginal
+from lgcpzoo.inference.laplace.modes import find_peaks, mode_problems
+from lgcpzoo.inference.laplace.outer import Peak
+from lgcpzoo.inference.recording import Record, Report
+from lgcpzoo.inference.roles import Roles
+from lgcpzoo.inference.threads import in_background, thread_map
+
+# The factor is swept once for this many batches of draws.
+_BATCHES = 4
+
+
+def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate: bool) -> Report:
+    """Fill a record. Without `integrate`, the outer parameters are taken as Gaussian."""
+    problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
+    marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
+
+    def prepare() -> None:
+        marginal.prepare(problem.start[~linear])
+        marginal.algebra.prepare(_BATCHES * problem.batch)
+        levels.prepare()
+
+    # Later steps compile on another core while the first ones compile and run on this one.
+    in_background(prepare)
+    marginal.require_local(problem.start[~linear])
+    peaks = find_peaks(marginal, problem, linear)
+    peak = peaks[0]
+    if integrate and len(peak.mode) and peak.converged:
+        integral = integrated_draws(marginal, peak, draws, rng)
+    else:
+        integral = gaussian_draws(peak, draws, rng)
+    at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
+    _draw(record, marginal, integral, levels, linear, rng)
+
+    values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
+    variables = problem.run(at_mode[None], values).variables
+    diagnostics = {
+        "mode": {name: variables[name][0] for name in record.variables},
+        "outer_parameters": [
+            name for name, part in problem.sites.items() if not linear[part].all()
+        ],
+        **marginal.work,
+        "integration_error": integral.error if integrate else None,
+    }
+    problems = mode_problems(
+        problem, peaks, linear, "This fit is of the first alone: use method='mcmc'"
+    ) or _problems(peak, integral)
+    diagnostics["expected_shift"], notes = sparseness(
+        problem, peak.inflations, peak.sds[covariance[~linear]]
+    )
+    known = cautions(problem, peak.inflations, bends_fields)
+    return Report(diagnostics, problems, known, warm=peak, notes=notes)
+
+
+def _parameters(
+    linear: NDArray[np.bool_], coefficients: np.ndarray, outer: np.ndarray
+) -> np.ndarray:
+    parameters = np.empty((*outer.shape[:-1], len(linear)))
+    parameters[..., linear], parameters[..., ~linear] = coefficients, outer
+    return parameters
+
+
+def _split(numbers: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.split(numbers, np.arange(size, len(numbers), size))
+
+
+def _draw(
+    record: Record,
+    marginal: Marginal,
+    integral: Integral,
+    levels: Levels | PlotLevels,
+    linear: NDArray[np.bool_],
+    rng: np.random.Generator,
+) -> None:
+    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor."""
+    batch, size = record.problem.batch, marginal.algebra.size
+    entropy = int(rng.integers(2**63))
+
+    def from_anchor(marginal: Marginal, number: int) -> None:
+        anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
+        mean, factor = marginal.gaussian(anchor)
+        centres = np.vstack([mean, anchor.slopes])
+
+        def complete(group: np.ndarray) -> None:
+            own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
+            noise = factor.sample(_BATCHES * batch, own)
+            for numbers, latent in zip(
+                _split(group, batch), np.split(noise, _BATCHES), strict=False
+            ):
+                outer = integral.draws[np.resize(numbers, batch)]
+                latent += np.column_stack([np.ones(batch), outer - anchor.outer]) @ centres
+                values = [latent.take(rows, axis=1) for rows in marginal.value_rows]
+                parameters = levels.redraw(
+                    _parameters(linear, latent[:, size:], outer), values, own
+                )
+                record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
+
+        thread_map(complete, _split(members, _BATCHES * batch), most=record.problem.threads(4))
+
+    marginal.each(from_anchor, np.unique(integral.nearest))
+
+
+def _problems(peak: Peak, integral: Integral) -> list[str]:
+    remedy = "Use tighter priors, or method='mcmc'."
+    if not peak.converged:
+        return [
+            "The search for the mode of the outer parameters did not settle, so their posterior "
+            f"is probably flat, or has several peaks or none. {remedy}"
+        ]
+    if integral.excess > 0.5:
+        return [f"The posterior of the outer parameters has more than one mode. {remedy}"]
+    if integral.error > 0.5:
+        return [
+            "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
+            f"log density is off by up to {integral.error:.2g}. {remedy}"
+        ]
+    return []
