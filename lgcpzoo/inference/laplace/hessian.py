@@ -3,34 +3,21 @@
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg, sparse
 
-from lgcpzoo.inference.compiling import Kernel
+from lgcpzoo.inference.laplace.block import Floats, blocks_for
 from lgcpzoo.inference.laplace.border import Border
 from lgcpzoo.inference.laplace.system import Bordered
 from lgcpzoo.inference.threads import in_background
 from lgcpzoo.linalg import Plan, Sparsity
-
-Floats = NDArray[np.float64]
-
-
-@Kernel
-def _factor(plan: Plan, values: Any) -> tuple[Any, Any]:
-    factor = plan.factor(values)
-    return factor, factor.log_det()
-
-
-_solve = Kernel(lambda factor, right: factor.solve(right))
-_sample = Kernel(lambda factor, white: factor.sample(white.astype(float)).T)
-_selected_inverse = Kernel(lambda factor: factor.selected_inverse())
 
 
 class Algebra:
     """Products with, and factorisations of, any Hessian on one sparsity."""
 
     def __init__(self, sparsity: Sparsity, plan: Plan | None, border: Border) -> None:
-        self.sparsity, self.plan, self.border, self.size = sparsity, plan, border, sparsity.size
+        self.sparsity, self.border, self.size = sparsity, border, sparsity.size
+        self.blocks = None if plan is None else blocks_for(plan)
         depth = len(sparsity.columns)
         self._indices = sparsity.columns.T.ravel()
         self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
@@ -51,15 +38,6 @@ class Algebra:
             return np.concatenate([upper, border @ rows + hessian.corner @ coefficients])
 
         return multiply
-
-    def prepare(self, batch: int | None = None) -> None:
-        """Compile the factorisation and the solve; with `batch`, that many samples too."""
-        if self.size:
-            values = np.empty(self.sparsity.columns.shape)
-            factor = _factor.prepare(self.plan, values).out_info[0]
-            _solve.prepare(factor, values[0])
-            if batch:
-                _sample.prepare(factor, np.empty((self.size, batch), dtype=np.float32))
 
     def factorise(
         self, hessian: Bordered, damping: float = 0.0, *, invert: bool = False
@@ -85,41 +63,38 @@ class Factorised:
 
     Attributes:
         coefficient_root: A square root of the coefficients' marginal covariance.
+        response: How the fields' conditional mean falls as each coefficient rises.
     """
 
     def __init__(self, algebra: Algebra, hessian: Bordered, invert: bool) -> None:
         self._algebra, self._size = algebra, algebra.size
-        self._factor: Any
-        self._factor, log_det = _factor(algebra.plan, hessian.values) if self._size else (None, 0)
+        self._block = algebra.blocks.factorise(hessian.values) if algebra.blocks else None
+        log_det = self._block.log_det if self._block else 0.0
+        if not np.isfinite(log_det):
+            raise linalg.LinAlgError
         self._inverse = None
-        if invert and self._size:
-            self._inverse = in_background(_selected_inverse.host, self._factor)
-        # How the fields' conditional mean falls as each coefficient rises.
+        if invert and self._block:
+            self._inverse = in_background(self._block.selected_inverse)
         self._packed = self._solve_block(hessian.border)
-        self._response = algebra.border.spread_out(self._packed)
-        schur = hessian.corner - algebra.border.spread_out(hessian.border) @ self._response.T
-        if not (np.isfinite(schur).all() and np.isfinite(float(log_det))):
+        self.response = algebra.border.spread_out(self._packed)
+        schur = hessian.corner - algebra.border.spread_out(hessian.border) @ self.response.T
+        if not np.isfinite(schur).all():
             raise linalg.LinAlgError
         root = np.linalg.cholesky(schur)
         self.coefficient_root = np.linalg.inv(root).T
-        self.log_det = float(log_det) + 2 * np.log(np.diag(root)).sum()
+        self.log_det = log_det + 2 * np.log(np.diag(root)).sum()
 
     def _solve_block(self, rows: Floats) -> Floats:
-        if not rows.size:
-            return rows
-        # A few vectors are solved one by one, to compile nothing more.
-        if len(rows) > 4:
-            return _solve.host(self._factor, rows.T).T
-        return np.stack([np.asarray(_solve(self._factor, row)) for row in rows])
+        return self._block.solve(rows) if self._block and len(rows) else rows
 
     def solve(self, right: Floats) -> Floats:
         """The solution for a vector, or for each row of a matrix."""
         rows = np.atleast_2d(right)
         upper, lower = rows[:, : self._size], rows[:, self._size :]
         coefficients = (
-            (lower - upper @ self._response.T) @ self.coefficient_root @ self.coefficient_root.T
+            (lower - upper @ self.response.T) @ self.coefficient_root @ self.coefficient_root.T
         )
-        fields = self._solve_block(upper) - coefficients @ self._response
+        fields = self._solve_block(upper) - coefficients @ self.response
         return np.concatenate([fields, coefficients], axis=1).reshape(right.shape)
 
     def covariance(self) -> Bordered:
@@ -133,13 +108,14 @@ class Factorised:
         values = shared * sparsity.used + (self._inverse.result() if self._inverse else 0)
         return Bordered(values, border, corner)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """`count` rows from the zero-mean Gaussian whose precision is the Hessian."""
-        coefficients = (
-            rng.standard_normal((count, len(self.coefficient_root))) @ self.coefficient_root.T
-        )
-        latent = np.hstack([-coefficients @ self._response, coefficients])
-        if self._size:
-            white = rng.standard_normal((self._size, count), dtype=np.float32)
-            latent[:, : self._size] += _sample.host(self._factor, white)
-        return latent
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Rows from the zero-mean Gaussian whose precision is the Hessian, in two parts.
+
+        They are the fields given coefficients of zero, and the coefficients. See `response`.
+        """
+        root = self.coefficient_root
+        coefficients = rng.standard_normal((count, len(root))) @ root.T
+        if self._block is None:
+            return np.zeros((count, 0)), coefficients
+        white = rng.standard_normal((self._size, count), dtype=np.float32)
+        return self._block.sample(white), coefficients

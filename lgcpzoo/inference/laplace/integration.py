@@ -15,7 +15,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from lgcpzoo.inference.laplace.hessian import Floats
+from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.inference.laplace.outer import Peak
 

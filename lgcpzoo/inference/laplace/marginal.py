@@ -76,7 +76,7 @@ class Marginal:
         system, plan, self.value_rows = build_system(
             problem.program, linear, problem.hinted(ONE_FOR_EACH_PLOT)
         )
-        self.algebra = Algebra(system.sparsity, jax.device_put(plan), system.border)
+        self.algebra = Algebra(system.sparsity, plan, system.border)
         self.system = jax.device_put(system)
         self.work: Counter[str] = Counter()
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
@@ -85,16 +85,16 @@ class Marginal:
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
 
-    def prepare(self, outer: Floats) -> None:
-        """Compile kernels ahead of their first use."""
-        self.algebra.prepare()
+    def prepare(self, outer: Floats, draws: int = 0) -> None:
+        """Compile kernels in the order of their first use, and last that of so many draws."""
         size, count = self.algebra.size, len(self._origin) - self.algebra.size
-        shapes = (
-            self.algebra.sparsity.columns.shape,
-            (len(self.algebra.border.table), size),
-            (count, count),
-        )
-        differentiate.prepare(self.system, self._origin, outer, Bordered(*map(np.empty, shapes)))
+        blocks, values = self.algebra.blocks, np.empty(self.algebra.sparsity.columns.shape)
+        if blocks:
+            blocks.prepare_inverse(values)
+        border, corner = np.empty((len(self.algebra.border.table), size)), np.empty((count, count))
+        differentiate.prepare(self.system, self._origin, outer, Bordered(values, border, corner))
+        if blocks and draws:
+            blocks.prepare_draws(values, draws)
 
     def each(self, function: Callable[["Marginal", Any], Any], items: Iterable[Any]) -> list[Any]:
         """Apply a function to items in parallel, each time with a copy of this evaluator."""

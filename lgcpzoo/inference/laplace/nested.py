@@ -23,8 +23,7 @@ def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate
     marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
 
     def prepare() -> None:
-        marginal.prepare(problem.start[~linear])
-        marginal.algebra.prepare(_BATCHES * problem.batch)
+        marginal.prepare(problem.start[~linear], _BATCHES * problem.batch)
         levels.prepare()
 
     # Later steps compile on another core while the first ones compile and run on this one.
@@ -87,19 +86,20 @@ def _draw(
         anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(anchor)
         centres = np.vstack([mean, anchor.slopes])
+        parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 
         def complete(group: np.ndarray) -> None:
             own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
-            noise = factor.sample(_BATCHES * batch, own)
-            for numbers, latent in zip(
-                _split(group, batch), np.split(noise, _BATCHES), strict=False
-            ):
+            noise = (np.split(part, _BATCHES) for part in factor.sample(_BATCHES * batch, own))
+            for numbers, fields, coefficients in zip(_split(group, batch), *noise, strict=False):
                 outer = integral.draws[np.resize(numbers, batch)]
-                latent += np.column_stack([np.ones(batch), outer - anchor.outer]) @ centres
-                values = [latent.take(rows, axis=1) for rows in marginal.value_rows]
-                parameters = levels.redraw(
-                    _parameters(linear, latent[:, size:], outer), values, own
-                )
+                moves = np.column_stack([np.ones(batch), outer - anchor.outer])
+                values = [fields.take(rows, axis=1) for rows in marginal.value_rows]
+                for value, (centre, response) in zip(values, parts, strict=True):
+                    value += moves @ centre
+                    value -= coefficients @ response
+                parameters = _parameters(linear, coefficients + moves @ centres[:, size:], outer)
+                parameters = levels.redraw(parameters, values, own)
                 record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
 
         thread_map(complete, _split(members, _BATCHES * batch), most=record.problem.threads(4))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from lgcpzoo.inference.laplace.hessian import Floats
+from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.storage import storable
 

@@ -13,8 +13,8 @@ from scipy.linalg import block_diag
 
 from lgcpzoo.errors import whole
 from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
+from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.laplace.engine import failing_clearly, require_served
-from lgcpzoo.inference.laplace.hessian import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.inference.laplace.modes import find_peaks, mode_problems
 from lgcpzoo.inference.laplace.outer import Peak
@@ -96,8 +96,9 @@ class _Target:
                 state.position,
                 *marginal.gaussian(marginal.at_mode(state.position, state.extra)),
             )
-        latent = self._gaussian[1] + self._gaussian[2].sample(1, rng)[0]
-        return [latent[rows] for rows in marginal.value_rows]
+        _, mean, factor = self._gaussian
+        noise = factor.sample(1, rng)[0][0]
+        return [mean[rows] + noise[rows] for rows in marginal.value_rows]
 
 
 def run_ram(
