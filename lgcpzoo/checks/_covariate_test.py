@@ -22,6 +22,7 @@ from scipy.spatial import KDTree
 from lgcpzoo.checks._classical import wald_table
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
+from lgcpzoo.checks._residuals import draw_residuals
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
 from lgcpzoo.geometry.grid import Grid
@@ -64,10 +65,7 @@ class CovariateTest:
         figure, (upper, lower) = plt.subplots(2, 2, figsize=size, layout="constrained")
         limit = float(abs(self.residuals.to_array()).max())
         for ax, (name, values) in zip(upper, self.residuals.items(), strict=True):
-            image = ax.pcolormesh(
-                values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit
-            )
-            figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+            draw_residuals(ax, values, limit)
             ax.set(title=f"Residuals of the {name} model", aspect="equal")
         self.f.plot(lower[0])
         self.s.plot(lower[1])

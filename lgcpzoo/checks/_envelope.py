@@ -8,6 +8,7 @@ import xarray as xr
 
 from lgcpzoo.checks import _ranks
 from lgcpzoo.errors import InputError, one_of, positive
+from lgcpzoo.geometry.raster import colour_bar
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,7 +79,7 @@ class Envelope:
     def _image(self, ax: Any) -> None:
         rows, columns = (self.observed[dimension].values for dimension in self.observed.dims)
         image = ax.pcolormesh(columns, rows, self.observed, cmap="Greys")
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        colour_bar(ax, image)
         for beyond, colour in (
             (self.observed > self.upper, "tab:red"),
             (self.observed < self.lower, "tab:blue"),

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import instance
+from lgcpzoo.geometry.raster import colour_bar
 from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.observation import Observation
@@ -68,6 +69,12 @@ def smoothed_residuals(
     return _smoothed(*_expected(fit, site), bandwidth, cell)
 
 
+def draw_residuals(ax: Any, values: xr.DataArray, limit: float) -> None:
+    """A map in colours that run from blue at `-limit`, through white, to red at `limit`."""
+    image = ax.pcolormesh(values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    colour_bar(ax, image)
+
+
 def plot_diagnostics(
     fit: Fit, bandwidth: Any = None, *, cell: float | None = None, site: str | None = None
 ) -> Any:
@@ -84,11 +91,7 @@ def plot_diagnostics(
         "Smoothed residuals": _smoothed(obs, expected, bandwidth, None),
     }
     for ax, (title, values) in zip(maps, panels.items(), strict=True):
-        limit = float(abs(values).max())
-        image = ax.pcolormesh(
-            values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit
-        )
-        figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        draw_residuals(ax, values, float(abs(values).max()))
         obs.pattern.plot(ax, alpha=0.4).set_title(title)
     for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
         tiling = Tiling.even(obs.window.bounds, *shape)

@@ -59,7 +59,7 @@ class LaserScan:
         self.trees, self.scanner = trees, np.asarray(scanner, dtype=float)
         if self.scanner.shape != (2,) or not trees.window.contains(self.scanner)[0]:
             raise InputError(f"scanner must be an x and a y in {trees.window}, not {scanner!r}.")
-        sizes = trees.marks[one_of("diameter", diameter, list(trees.marks.columns))]
+        sizes = trees._mark("diameter", diameter)
         self._radii = (
             pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
             * positive("diameter_scale", diameter_scale)

@@ -141,6 +141,10 @@ class PointPattern:
         """A row for each point."""
         return _as_marks(None, len(self))
 
+    def _mark(self, argument: str, name: Any) -> pd.Series:
+        """The mark that a user's argument names."""
+        return self.marks[one_of(argument, name, list(self.marks.columns))]
+
     def _select(self, points: NDArray[np.float64], marks: pd.DataFrame, rows: Any) -> None:
         self.xy: NDArray[np.float64] = points[rows]
         self.xy.flags.writeable = False
@@ -161,7 +165,7 @@ class PointPattern:
         if mark is None:
             ax.scatter(*self.xy.T, **{"color": "black", **style})
             return ax
-        values = self.marks[one_of("mark", mark, list(self.marks.columns))]
+        values = self._mark("mark", mark)
         if pd.api.types.is_numeric_dtype(values):
             ax.figure.colorbar(ax.scatter(*self.xy.T, c=values, **style), ax=ax, label=mark)
         else:

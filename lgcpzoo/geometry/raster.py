@@ -48,6 +48,11 @@ def _codes(values: np.ndarray, levels: tuple[str, ...]) -> NDArray[np.float64]:
     return codes
 
 
+def colour_bar(ax: Any, image: Any) -> Any:
+    """A colour bar beside a map, as tall as the map whatever its shape."""
+    return ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+
+
 class Raster:
     """A covariate that is constant on each pixel.
 
@@ -143,7 +148,7 @@ class Raster:
             n = len(self.levels)
             style = {"cmap": plt.get_cmap("turbo", n), "vmin": -0.5, "vmax": n - 0.5, **style}
         image = ax.pcolormesh(self.x, self.y, self.values, **style)
-        bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        bar = colour_bar(ax, image)
         if self.levels is not None:
             bar.set_ticks(range(len(self.levels)), labels=self.levels)
         ax.set_aspect("equal")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.errors import DataWarning, InputError, one_of, warn
+from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.tiling import Floats, Ints
@@ -110,21 +110,19 @@ def find_sightings(
 def _mark(pattern: PointPattern, argument: str, name: str) -> pd.Series:
     if not len(pattern):
         return pd.Series([], dtype=float)
-    return pattern.marks[
-        one_of(f"{argument}, the name of a mark,", name, list(pattern.marks.columns))
-    ]
+    return pattern._mark(f"{argument}, the name of a mark,", name)
 
 
 def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
     """Each point with each segment or centre within reach, and whether it is abreast of it."""
     shapes = survey._shapes
-    lines = survey.kind == "lines"
-    cores = shapely.linestrings(shapes.reshape(-1, 2, 2)) if lines else shapely.points(shapes)
-    point, shape = shapely.STRtree(cores).query(shapely.points(xy), "dwithin", distance=reach)
+    point, shape = shapely.STRtree(survey._cores()).query(
+        shapely.points(xy), "dwithin", distance=reach
+    )
     order = np.lexsort((shape, point))
     point, shape = point[order], shape[order]
     offset, abreast = xy[point] - shapes[shape, :2], np.ones(len(point), dtype=bool)
-    if lines:
+    if survey.kind == "lines":
         along = shapes[shape, 2:] - shapes[shape, :2]
         share = np.sum(offset * along, axis=1) / np.sum(along**2, axis=1)
         offset -= share.clip(0, 1)[:, None] * along

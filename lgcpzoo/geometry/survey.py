@@ -194,14 +194,18 @@ class Survey:
             raise InputError("Effort must be finite numbers, none negative and some positive.")
         return cls._build("effort", given, Raster(values, given.x, given.y), np.zeros(1, dtype=int))
 
+    def _cores(self) -> np.ndarray:
+        """The segments or the centres of transects, as Shapely geometries."""
+        if self.kind == "lines":
+            return shapely.linestrings(self._shapes.reshape(-1, 2, 2))
+        return shapely.points(self._shapes)
+
     def _footprints(self) -> np.ndarray:
         """The polygon that each shape searches. Circles are polygons of 256 sides."""
         if self.limits is None:
             return self._shapes
-        if self.kind == "lines":
-            cores, style = shapely.linestrings(self._shapes.reshape(-1, 2, 2)), "flat"
-        else:
-            cores, style = shapely.points(self._shapes), "round"
+        cores = self._cores()
+        style = "flat" if self.kind == "lines" else "round"
         near, far = (shapely.buffer(cores, d, quad_segs=64, cap_style=style) for d in self.limits)
         return shapely.difference(far, near)
 

@@ -115,6 +115,11 @@ class Tiling:
         """The centres of the rows."""
         return (self.y_edges[1:] + self.y_edges[:-1]) / 2
 
+    def centres(self, tiles: Ints | None = None) -> Floats:
+        """The (x, y) of the middle of some tiles, or of all."""
+        row, column = np.divmod(np.arange(self.size) if tiles is None else tiles, self.shape[1])
+        return np.column_stack([self.x[column], self.y[row]])
+
     def locate(self, xy: Floats) -> Ints:
         """The tile of each location. A tile owns its lower and left edges."""
         column, row = (

@@ -3,10 +3,11 @@
 import codecs
 import importlib
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 from lgcpzoo.limits import require_within
 
 Source = str | os.PathLike[str]
@@ -29,6 +30,13 @@ def existing(path: Any) -> Path:
     if not found.is_file():
         raise InputError(f"There is no file {found}.")
     return found.resolve()
+
+
+def chosen_layer(path: Path, layer: str | None, layers: Sequence[str]) -> str:
+    """The layer or sheet that is named, or a file's only one."""
+    if layer is None and len(layers) == 1:
+        return layers[0]
+    return one_of(f"In {path.name}, layer", layer, layers)
 
 
 def from_geo_extra(module: str, purpose: str) -> Any:

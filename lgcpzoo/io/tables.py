@@ -14,7 +14,7 @@ import pandas as pd
 
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.crs import refuse_degree_names
-from lgcpzoo.io.files import from_geo_extra, read_text
+from lgcpzoo.io.files import chosen_layer, from_geo_extra, read_text
 from lgcpzoo.io.numbers import as_mark, as_numbers, decimal_marks
 
 # Pairs of column names that are taken for the coordinates.
@@ -110,14 +110,8 @@ def _sheet(path: Path, layer: str | None) -> list[Row]:
         book = openpyxl.load_workbook(path, data_only=True)
     except _DAMAGED_BOOK as error:
         raise InputError(f"{path.name} is not a readable xlsx file: {error}") from None
-    filled = [
-        sheet.title for sheet in book if sheet.max_row > 1 or sheet.max_column > 1
-    ] or book.sheetnames
-    sheet = book[
-        filled[0]
-        if layer is None and len(filled) == 1
-        else one_of(f"In {path.name}, layer", layer, filled)
-    ]
+    filled = [sheet.title for sheet in book if sheet.max_row > 1 or sheet.max_column > 1]
+    sheet = book[chosen_layer(path, layer, filled or book.sheetnames)]
     return [
         (line, ["" if cell is None else str(cell).strip() for cell in cells])
         for line, cells in enumerate(sheet.values, start=1)

@@ -14,7 +14,7 @@ from lgcpzoo.geometry.crs import refuse_degree_names, require_projected, require
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
-from lgcpzoo.io.files import existing, from_geo_extra, read_text
+from lgcpzoo.io.files import chosen_layer, existing, from_geo_extra, read_text
 from lgcpzoo.io.tables import DEGREES, PLANAR, Names, coordinate_columns, no_coordinates, read_table
 
 _DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG", ".shp": "ESRI Shapefile"}
@@ -39,36 +39,36 @@ def _require_whole(shapefile: Path) -> None:
             )
 
 
+def _stated(crs: Any) -> Any:
+    """A reader's `crs`, where "none" says that there is none."""
+    return None if crs == "none" else crs
+
+
+def _beyond_degrees(frame: Any) -> bool:
+    """Whether a GeoDataFrame claims to be in degrees, and has numbers too large for that."""
+    in_degrees = frame.crs and frame.crs.is_geographic
+    return bool(in_degrees and (np.abs(frame.total_bounds) > (360, 90, 360, 90)).any())
+
+
 def _layer(path: Path, layer: str | None) -> Any:
     """A GIS file's layer as a GeoDataFrame."""
     geopandas = from_geo_extra("geopandas", f"Reading {path.name}")
     errors = from_geo_extra("pyogrio.errors", f"Reading {path.name}")
+    driver = _DRIVERS[path.suffix.lower()]
     if path.suffix.lower() == ".shp":
         _require_whole(path)
     try:
         layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
-        frame = geopandas.read_file(
-            path,
-            layer=layers[0]
-            if layer is None and len(layers) == 1
-            else one_of(f"In {path.name}, layer", layer, layers),
-        )
+        frame = geopandas.read_file(path, layer=chosen_layer(path, layer, layers))
     except (
         errors.DataSourceError,
         errors.DataLayerError,
         shapely.errors.ShapelyError,
         UnicodeDecodeError,
     ) as error:
-        raise InputError(
-            f"{path.name} is not a readable {_DRIVERS[path.suffix.lower()]} file: {error}"
-        ) from None
+        raise InputError(f"{path.name} is not a readable {driver} file: {error}") from None
     # GeoJSON that names no CRS is in degrees by its standard, but much of it plainly is not.
-    if (
-        _DRIVERS[path.suffix.lower()] == "GeoJSON"
-        and frame.crs
-        and frame.crs.is_geographic
-        and (np.abs(frame.total_bounds) > (360, 90, 360, 90)).any()
-    ):
+    if driver == "GeoJSON" and _beyond_degrees(frame):
         return frame.set_crs(None, allow_override=True)
     return frame
 
@@ -89,7 +89,7 @@ def _shapes(source: Any, layer: str | None, crs: Any) -> tuple[np.ndarray, pd.Da
     if not hasattr(source, "geometry"):
         path = existing(source)
         if path.suffix.lower() not in _DRIVERS:
-            return _wkt(path), pd.DataFrame(), None if crs == "none" else crs
+            return _wkt(path), pd.DataFrame(), _stated(crs)
         source = _layer(path, layer)
     if crs is None and source.crs is not None:
         crs = source.crs.to_string()
@@ -101,7 +101,7 @@ def _shapes(source: Any, layer: str | None, crs: Any) -> tuple[np.ndarray, pd.Da
     return (
         np.asarray(source.geometry.values),
         table.reset_index(drop=True),
-        None if crs == "none" else crs,
+        _stated(crs),
     )
 
 
@@ -151,7 +151,7 @@ def read_points(
     """
     instance("window", window, Window)
     if not _is_gis(path):
-        require_same("the points", None if crs == "none" else crs, window.crs)
+        require_same("the points", _stated(crs), window.crs)
         if x and y:
             refuse_degree_names([x, y])
         xy, marks = _table(path, x, y, PLANAR, encoding=encoding, decimal=decimal, layer=layer)
@@ -267,7 +267,7 @@ def project(
         geometry=shapes,
         crs=crs or "EPSG:4326",
     )
-    if frame.crs.is_geographic and (np.abs(frame.total_bounds) > (360, 90, 360, 90)).any():
+    if _beyond_degrees(frame):
         raise InputError(
             f"The coordinates span {describe_extent(frame.total_bounds)}, so they are not "
             "longitude and latitude in that order. Pass their `crs`."

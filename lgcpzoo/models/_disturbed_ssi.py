@@ -13,11 +13,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 from lgcpzoo import simulate
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.models._from_simulator import from_simulator
-from lgcpzoo.models._shared import require_probability
+from lgcpzoo.models._shared import require_probability, wants_papers
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.priors import Prior, check_priors, require_positive
 from lgcpzoo.sites.recipes import zoo_model
@@ -70,7 +70,7 @@ def disturbed_ssi(
         )
     window, paper = (
         pattern.window,
-        isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"])),
+        wants_papers(priors, "kuronen"),
     )
     spacing = math.sqrt(window.area / len(pattern))
     pixel = 1.0 if paper else min(window.size / _PAPERS_SIZE, spacing / 80)

@@ -27,6 +27,7 @@ from lgcpzoo.models._shared import (
     lgcp_pair_correlation,
     mean_level,
     trend,
+    wants_papers,
 )
 from lgcpzoo.sites.field import check_smoothness, matern_field, place_field
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
@@ -208,7 +209,7 @@ def influence(
 
     design, paper = (
         Design(formula, obs),
-        isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"])),
+        wants_papers(priors, "kuronen"),
     )
     scales = _scales(
         plots, around, _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else (), paper

@@ -8,8 +8,8 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
-from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.models._shared import field_priors, in_words, trend
+from lgcpzoo.errors import InputError
+from lgcpzoo.models._shared import field_priors, in_words, trend, wants_papers
 from lgcpzoo.sites.distributions import Sorted, TruncatedExponential
 from lgcpzoo.sites.formula import INTERCEPT, Design
 from lgcpzoo.sites.observation import Observation
@@ -26,7 +26,7 @@ class LevelSetPriors:
     def __init__(self, obs: Observation, priors: Mapping[str, Prior] | str | None) -> None:
         assert obs.domain is not None
         self._obs, self._cell = obs, obs.domain._resolution[1]
-        self._paper = isinstance(priors, str) and bool(one_of("priors", priors, ["hildeman"]))
+        self._paper = wants_papers(priors, "hildeman")
         self._given = check_priors(None if self._paper else priors, priors or ())
         self._known: list[str] = []
 

@@ -93,8 +93,7 @@ class LevelSetProcess:
         model: Any = fit.model
         means = {name: draws.mean(axis=0) for name, draws in fit._record.variables.items()}
         tiling = model.observation._map
-        boxes = tiling.boxes(classes.cells.tiles)
-        nearest = KDTree((boxes[:, :2] + boxes[:, 2:]) / 2)
+        nearest = KDTree(tiling.centres(classes.cells.tiles))
 
         def trend(name: str, default: Any) -> Any:
             if name not in means:
@@ -160,7 +159,7 @@ class LevelSetProcess:
         self, tiling: Tiling, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Floats]:
         """The class and the log intensity of each cell, in `count` realisations."""
-        xy = np.stack(np.meshgrid(tiling.x, tiling.y), axis=-1).reshape(-1, 2)
+        xy = tiling.centres()
 
         def surface(mean: Any, range_: float, sigma: float) -> Floats:
             field = (

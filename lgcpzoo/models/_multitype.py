@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.sites.field import build_field, check_smoothness
@@ -34,7 +34,7 @@ def type_codes(
         if levels is not None:
             raise InputError("`levels` needs `types`, the mark that they are values of.")
         return ["points"], np.zeros(len(pattern), dtype=int)
-    marks = pattern.marks[one_of("types", types, list(pattern.marks.columns))]
+    marks = pattern._mark("types", types)
     if marks.isna().any():
         raise InputError(
             f"{describe_rows(pattern.xy, marks.isna().to_numpy(), f'have no {types}')}. Leave them "

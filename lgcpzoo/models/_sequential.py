@@ -5,7 +5,7 @@ import math
 import numpy as np
 import numpyro.distributions as dist
 
-from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
+from lgcpzoo.errors import DataWarning, InputError, instance, warn
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.inference.draws import Draws
 from lgcpzoo.sites.priors import Prior
@@ -17,7 +17,7 @@ def arrival_order(pattern: PointPattern, order: str | None, descending: bool) ->
     instance("pattern", pattern, PointPattern)
     if order is None:
         return np.arange(len(pattern))[:: -1 if descending else 1]
-    values = pattern.marks[one_of("order", order, list(pattern.marks.columns))]
+    values = pattern._mark("order", order)
     if values.isna().any():
         raise InputError(
             f"{describe_rows(pattern.xy, values.isna().to_numpy(), f'have no {order}')}, so their "

@@ -9,7 +9,7 @@ import numpyro.distributions as dist
 import pandas as pd
 from scipy.special import logsumexp
 
-from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 from lgcpzoo.geometry.covariates import evaluate
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.geometry.window import Window
@@ -21,6 +21,11 @@ from lgcpzoo.sites.regression import Regression
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
 PRIOR_SD = 3.0
+
+
+def wants_papers(priors: Any, author: str) -> bool:
+    """Whether `priors` names the paper's by its author. Any other name is refused."""
+    return isinstance(priors, str) and one_of("priors", priors, [author]) == author
 
 
 def mean_level(design: Design, obs: Observation) -> float:

@@ -14,12 +14,12 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 
-from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.models._sequential import arrival_order, coarse_quadrature, radius_prior
-from lgcpzoo.models._shared import in_words, require_distinct, require_probability
+from lgcpzoo.models._shared import in_words, require_distinct, require_probability, wants_papers
 from lgcpzoo.models._softcore_integrals import Series, fit_series, log_densities
 from lgcpzoo.models._softcore_mle import NAMES, fixed_values, maximise, run_softcore_mle
 from lgcpzoo.sites.model import Extras, Model
@@ -111,7 +111,7 @@ def softcore(
         raise InputError(
             f"noise must be True or False. To fix it, add priors={{'noise': {noise!r}}}."
         )
-    paper = isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"]))
+    paper = wants_papers(priors, "kuronen")
     given = check_priors(None if paper else priors, NAMES[: 2 + bool(noise)])
     parts = {
         "radius": require_positive("radius", given.get("radius", radius_prior(pattern, paper)))

@@ -13,10 +13,16 @@ from numpyro.distributions import constraints
 from scipy.special import gammaln, ndtri
 
 
-def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
-    """A value about `score` sd into a prior, below which lies `share`; None if there is no way."""
+def unwrapped(prior: dist.Distribution) -> dist.Distribution:
+    """A distribution as it was before any `expand` or `to_event`."""
     while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
         prior = prior.base_dist
+    return prior
+
+
+def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
+    """A value about `score` sd into a prior, below which lies `share`; None if there is no way."""
+    prior = unwrapped(prior)
     if isinstance(prior, Sorted | NearOrthogonal):
         return prior.typical(score)
     if isinstance(prior, dist.Normal | dist.StudentT):

@@ -59,6 +59,12 @@ class Projection(NamedTuple):
         return jnp.sum(self.weights * take(values, self.indices), axis=0)
 
 
+def node_tiles(obs: Observation) -> np.ndarray:
+    """The tile of each node, in the map of an observation on a Grid."""
+    cells = Projection.onto(obs).indices
+    return np.arange(len(obs)) if cells is None else cells[0]
+
+
 @dataclass
 class FieldRequest:
     """What a model asks of a field. An engine that handles the field itself sets `at_nodes`."""

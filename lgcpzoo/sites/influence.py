@@ -40,7 +40,7 @@ def _relative_marks(
     for number, own in enumerate(sources):
         if mark is None or not len(own):
             continue
-        values = own.marks[one_of("mark", mark, list(own.marks.columns))]
+        values = own._mark("mark", mark)
         if not pd.api.types.is_numeric_dtype(values):
             raise InputError(f"The mark {mark!r} must be a size, such as a diameter.")
         marks[number] = values.to_numpy(dtype=float, na_value=np.nan)

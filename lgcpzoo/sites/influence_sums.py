@@ -13,7 +13,7 @@ from lgcpzoo.geometry.rings import outside_weights
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.limits import require_within
 from lgcpzoo.linalg.sparsity import take
-from lgcpzoo.sites.field import Projection
+from lgcpzoo.sites.field import node_tiles
 from lgcpzoo.sites.observation import Observation
 
 Kernel = Callable[[jax.Array], jax.Array]
@@ -49,13 +49,7 @@ def _places(obs: Observation) -> np.ndarray:
     """Where the influence on each node is taken: under "cells", at its cell's centre."""
     if obs.integration != "cells":
         return obs._nodes.xy
-    boxes = obs._map.boxes(_tiles(obs))
-    return (boxes[:, :2] + boxes[:, 2:]) / 2
-
-
-def _tiles(obs: Observation) -> np.ndarray:
-    cells = Projection.onto(obs).indices
-    return np.arange(len(obs)) if cells is None else cells[0]
+    return obs._map.centres(node_tiles(obs))
 
 
 def _sum_of_products(
@@ -80,7 +74,7 @@ def _sum_of_products(
     )
     sums = jnp.einsum("pys,pxs->pyx", along(y, 1), along(x, 0), precision="highest")
     cells = [
-        np.ravel_multi_index((number, *np.divmod(_tiles(obs), obs._map.shape[1])), sums.shape)
+        np.ravel_multi_index((number, *np.divmod(node_tiles(obs), obs._map.shape[1])), sums.shape)
         for number, obs in enumerate(plots)
     ]
     return _picked(sums, np.concatenate(cells))

@@ -16,7 +16,7 @@ from numpyro.distributions import constraints
 from numpyro.distributions.util import validate_sample
 
 from lgcpzoo.errors import InputError, instance, one_of, positive
-from lgcpzoo.sites.distributions import Sorted
+from lgcpzoo.sites.distributions import Sorted, unwrapped
 
 # A NumPyro distribution, or a value at which the variable is fixed.
 Prior = Any
@@ -131,8 +131,7 @@ def describe(prior: Prior) -> str:
     """A distribution in words, with the values of those parameters that are plain numbers."""
     if not isinstance(prior, dist.Distribution):
         return f"fixed at {_show(prior)}"
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
+    prior = unwrapped(prior)
     if isinstance(prior, Sorted):
         return describe(prior.each) + ", sorted" * (prior.event_shape[0] > 1)
     kind = type(prior).__name__

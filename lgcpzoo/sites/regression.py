@@ -12,6 +12,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from lgcpzoo.errors import InputError
+from lgcpzoo.sites.distributions import unwrapped
 from lgcpzoo.sites.formula import INTERCEPT, Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import Prior, describe, draw
@@ -152,8 +153,7 @@ def _normal(prior: Prior) -> Any:
     """The mean and the sd of a normal prior or a fixed value; None for any other."""
     if not isinstance(prior, dist.Distribution):
         return prior, np.zeros_like(prior)
-    while isinstance(prior, dist.Independent | dist.ExpandedDistribution):
-        prior = prior.base_dist
+    prior = unwrapped(prior)
     return (
         (np.asarray(prior.loc, float), np.asarray(prior.scale, float))
         if isinstance(prior, dist.Normal)

@@ -1,13 +1,11 @@
 """Several plots as one observation, so that compiled code does not grow with their number."""
 
-from typing import Any
-
 import numpy as np
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.fields import MarkovField
 from lgcpzoo.fields.replicated import ReplicatedField, ReplicatedMarkovField
-from lgcpzoo.sites.field import Projection, build_field
+from lgcpzoo.sites.field import Projection, build_field, node_tiles
 from lgcpzoo.sites.observation import Observation, _Covariates
 
 
@@ -63,11 +61,11 @@ class Replicates(Observation):
         obs = self.plots[name]
         return self._cells(list(self.plots).index(name), obs, np.arange(obs._map.size))
 
-    def _projection(self) -> Any:
-        parts = []
-        for number, obs in enumerate(self.plots.values()):
-            own = Projection.onto(obs).indices
-            parts.append(self._cells(number, obs, np.arange(len(obs)) if own is None else own[0]))
+    def _projection(self) -> Projection:
+        parts = [
+            self._cells(number, obs, node_tiles(obs))
+            for number, obs in enumerate(self.plots.values())
+        ]
         cells = np.concatenate(parts).astype(np.int32)
         plain = np.array_equal(cells, np.arange(len(self.plots) * np.prod(self._shape)))
         return Projection(None if plain else cells[None], None)

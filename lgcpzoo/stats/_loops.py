@@ -11,7 +11,8 @@ from numba import njit
 
 from lgcpzoo.geometry.tiling import Floats, Ints
 
-NONE, BORDER, TRANSLATE, ISOTROPIC = range(4)
+# The corrections, by their positions in `_second_order`; 0 is none.
+BORDER, TRANSLATE, ISOTROPIC = 1, 2, 3
 _LARGEST_WEIGHT = 100.0
 _STRIPS = 4  # within the greatest distance
 

@@ -41,7 +41,7 @@ class Smoother:
 
     def __init__(self, pieces: Quadrature, bandwidth: Floats, tiling: Tiling) -> None:
         self._pieces, self._bandwidth, self._tiling = pieces, bandwidth, tiling
-        centres = np.stack(np.meshgrid(tiling.x, tiling.y), axis=-1).reshape(-1, 2)
+        centres = tiling.centres()
         self._inside = np.flatnonzero(pieces.window.contains(centres))
         if not len(self._inside):
             raise InputError(
