@@ -1,5 +1,5 @@
 """Priors for a field's range and standard deviation."""
 
-from lgcpzoo.sites.priors import PCRange, PCSigma
+from lgcpzoo.sites.pc_priors import PCRange, PCSigma
 
 __all__ = ["PCRange", "PCSigma"]

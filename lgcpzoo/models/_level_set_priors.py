@@ -13,7 +13,8 @@ from lgcpzoo.models._shared import field_priors, in_words, trend, wants_papers
 from lgcpzoo.sites.distributions import Sorted, TruncatedExponential
 from lgcpzoo.sites.formula import INTERCEPT, Design
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.priors import PCRange, Prior, check_priors, require_positive
+from lgcpzoo.sites.pc_priors import PCRange
+from lgcpzoo.sites.priors import Prior, check_priors, require_positive
 from lgcpzoo.sites.regression import Regression
 
 # The paper's lengths are in metres, for a window of this size.

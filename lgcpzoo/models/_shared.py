@@ -16,7 +16,8 @@ from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._cox import correlation
 from lgcpzoo.sites.formula import Design
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.priors import PCRange, PCSigma, Prior, describe, require_positive
+from lgcpzoo.sites.pc_priors import PCRange, PCSigma
+from lgcpzoo.sites.priors import Prior, describe, require_positive
 from lgcpzoo.sites.regression import Regression
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.

@@ -1,22 +1,18 @@
-"""Penalised-complexity priors for a Matérn field (Fuglstad, Simpson, Lindgren and Rue, 2019).
-
-Each is set by one statement about a tail, and pulls towards having no field at all.
-"""
+"""Checking, sampling and describing the prior of a variable, or its fixed value."""
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.distributions import constraints
-from numpyro.distributions.util import validate_sample
 
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.sites.distributions import Sorted, unwrapped
+from lgcpzoo.sites.pc_priors import PCRange, PCSigma
 
 # A NumPyro distribution, or a value at which the variable is fixed.
 Prior = Any
@@ -28,53 +24,6 @@ HINT_KEY, ONE_FOR_EACH_PLOT, MULTIMODAL = "lgcpzoo_hint", "one for each plot", "
 CURVED = "curved"
 # A deterministic site whose name ends so is kept for every draw, but not reported.
 KEPT_SUFFIX = "@kept"
-
-
-def _tail(name: str, value: float, probability: float) -> tuple[float, float]:
-    value, probability = positive(name, value), positive("probability", probability)
-    if probability >= 1:
-        raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
-    return value, -math.log(probability)
-
-
-class PCRange(dist.Distribution):
-    """The prior on a planar field's range for which P(range < `lower`) = `probability`.
-
-    The reciprocal of the range is exponential, with rate -lower log(probability).
-    """
-
-    arg_constraints: ClassVar[dict[str, Any]] = {"rate": constraints.positive}
-    support = constraints.positive
-    reparametrized_params: ClassVar[list[str]] = ["rate"]
-
-    def __init__(self, lower: float, probability: float) -> None:
-        lower, surprise = _tail("lower", lower, probability)
-        self.rate = lower * surprise
-        super().__init__(validate_args=False)
-
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        return self.rate / jax.random.exponential(key, sample_shape + self.batch_shape)
-
-    @validate_sample
-    def log_prob(self, value: Any) -> jax.Array:
-        return jnp.log(self.rate) - 2 * jnp.log(value) - self.rate / value
-
-    def cdf(self, value: Any) -> jax.Array:
-        return jnp.exp(-self.rate / value)
-
-    def icdf(self, q: Any) -> jax.Array:
-        return -self.rate / jnp.log(q)
-
-
-class PCSigma(dist.Exponential):
-    """The prior on a field's standard deviation for which P(sigma > `upper`) = `probability`.
-
-    It is exponential, with rate -log(probability) / upper.
-    """
-
-    def __init__(self, upper: float, probability: float) -> None:
-        upper, surprise = _tail("upper", upper, probability)
-        super().__init__(surprise / upper, validate_args=False)
 
 
 def check_priors(priors: Any, names: Collection[str]) -> dict[str, Prior]:

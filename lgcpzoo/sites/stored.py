@@ -6,7 +6,7 @@ from typing import Any
 import numpyro.distributions as dist
 
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.priors import PCRange, PCSigma
+from lgcpzoo.sites.pc_priors import PCRange, PCSigma
 from lgcpzoo.storage import register
 
 # The arguments of each distribution, which it also has as attributes.

@@ -1,0 +1,62 @@
+"""Penalised-complexity priors for a Matérn field (Fuglstad, Simpson, Lindgren and Rue, 2019).
+
+Each is set by one statement about a tail, and pulls towards having no field at all.
+"""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from numpyro.distributions import constraints
+from numpyro.distributions.util import validate_sample
+
+from lgcpzoo.errors import InputError, positive
+
+
+def _tail(name: str, value: float, probability: float) -> tuple[float, float]:
+    value, probability = positive(name, value), positive("probability", probability)
+    if probability >= 1:
+        raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
+    return value, -math.log(probability)
+
+
+class PCRange(dist.Distribution):
+    """The prior on a planar field's range for which P(range < `lower`) = `probability`.
+
+    The reciprocal of the range is exponential, with rate -lower log(probability).
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {"rate": constraints.positive}
+    support = constraints.positive
+    reparametrized_params: ClassVar[list[str]] = ["rate"]
+
+    def __init__(self, lower: float, probability: float) -> None:
+        lower, surprise = _tail("lower", lower, probability)
+        self.rate = lower * surprise
+        super().__init__(validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return self.rate / jax.random.exponential(key, sample_shape + self.batch_shape)
+
+    @validate_sample
+    def log_prob(self, value: Any) -> jax.Array:
+        return jnp.log(self.rate) - 2 * jnp.log(value) - self.rate / value
+
+    def cdf(self, value: Any) -> jax.Array:
+        return jnp.exp(-self.rate / value)
+
+    def icdf(self, q: Any) -> jax.Array:
+        return -self.rate / jnp.log(q)
+
+
+class PCSigma(dist.Exponential):
+    """The prior on a field's standard deviation for which P(sigma > `upper`) = `probability`.
+
+    It is exponential, with rate -log(probability) / upper.
+    """
+
+    def __init__(self, upper: float, probability: float) -> None:
+        upper, surprise = _tail("upper", upper, probability)
+        super().__init__(surprise / upper, validate_args=False)
