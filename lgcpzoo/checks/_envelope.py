@@ -167,10 +167,8 @@ def global_envelope(
         interval = float(np.mean(measures < measures[0])), float(np.mean(measures <= measures[0]))
         lower, upper = np.sort(curves, axis=0)[[int(critical) - 1, count - int(critical)]]
     else:
-        lower, upper = (
-            curves[measures >= critical].min(axis=0),
-            curves[measures >= critical].max(axis=0),
-        )
+        lower = curves[measures >= critical].min(axis=0)
+        upper = curves[measures >= critical].max(axis=0)
 
     def laid_out(values: Any) -> xr.DataArray:
         filled = np.full(template.size, np.nan)

@@ -60,11 +60,10 @@ class ClusterNull(PoissonNull):
         self.excess = cluster_excess(under_full)
 
     def simulator(self, pieces: Quadrature, expected: Floats) -> Simulator:
-        tiling, sigma = Tiling.squares(pieces.window.bounds, self.cell), self.parameters["sigma"]
-        embedding, tiles = (
-            Embedding(tiling, self.parameters["range"], sigma, 0.5),
-            tiling.locate(pieces.xy),
-        )
+        tiling = Tiling.squares(pieces.window.bounds, self.cell)
+        sigma = self.parameters["sigma"]
+        embedding = Embedding(tiling, self.parameters["range"], sigma, 0.5)
+        tiles = tiling.locate(pieces.xy)
 
         def simulate(count: int, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:
             fields = embedding.sample(count, rng).reshape(count, -1).take(tiles, axis=1)

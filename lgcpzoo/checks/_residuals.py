@@ -99,10 +99,8 @@ def plot_diagnostics(
         raw, fitted = (
             np.append(0, np.nancumsum(strips[name].values)) for name in ("raw", "expected")
         )
-        band, edges = (
-            2 * np.sqrt(fitted * (1 - fitted / fitted[-1])),
-            getattr(tiling, f"{axis}_edges"),
-        )
+        band = 2 * np.sqrt(fitted * (1 - fitted / fitted[-1]))
+        edges = getattr(tiling, f"{axis}_edges")
         ax.fill_between(edges, -band, band, color="0.85")
         ax.plot(edges, raw, color="black")
         ax.set(xlabel=axis, title=f"Raw residuals summed along {axis}")

@@ -38,7 +38,8 @@ def variance_inflation(
             raise InputError(f"The covariate {name!r} is constant over the window.")
     covariance = np.atleast_2d(np.cov(list(obs.covariates.values()), aweights=obs.weights))
     correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
-    keep, final = np.ones(len(correlation), dtype=bool), np.full(len(correlation), np.nan)
+    keep = np.ones(len(correlation), dtype=bool)
+    final = np.full(len(correlation), np.nan)
     limit = max(positive("limit", limit), 1 + 1e-9)
     while (factors := _inflation(correlation[np.ix_(keep, keep)])).max() > limit:
         # Of equals, the later goes.

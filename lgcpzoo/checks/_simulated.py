@@ -106,10 +106,8 @@ def cross_l_envelopes(
     """
     instance("fit", fit, Fit)
     check_test(whole("simulations", simulations), **test)
-    sites, rng = (
-        fit._record.problem.observations,
-        np.random.default_rng(whole("seed", seed, least=0)),
-    )
+    sites = fit._record.problem.observations
+    rng = np.random.default_rng(whole("seed", seed, least=0))
     if sources is None:
         sources = InfluenceDraws(fit._draws, fit._extras).block.sources
     named = (

@@ -100,10 +100,8 @@ def _data(options: argparse.Namespace) -> tuple[lz.PointPattern, dict[str, Any]]
         raise lz.InputError(
             f"{options.data} is none of {', '.join(DATASETS)}, and a file of points needs --window."
         )
-    files, levels = (
-        pairs("--covariate", options.covariate or []),
-        pairs("--levels", options.levels or []),
-    )
+    files = pairs("--covariate", options.covariate or [])
+    levels = pairs("--levels", options.levels or [])
     if unknown := levels.keys() - files.keys():
         raise lz.InputError(f"--levels names {unknown.pop()}, which no --covariate does.")
     for name, path in files.items():

@@ -32,10 +32,8 @@ def grow_spots(
     """
     width, waiting_label, small_label = shape[1], -1, -2
     steps = np.array([1, -1, width, -width, width + 1, width - 1, 1 - width, -1 - width])
-    labels, queue = (
-        np.zeros(shape[0] * width, dtype=np.int32),
-        np.empty(len(pixels), dtype=np.int64),
-    )
+    labels = np.zeros(shape[0] * width, dtype=np.int32)
+    queue = np.empty(len(pixels), dtype=np.int64)
     waiting, spots = pixels[:0], [(0, 0, 0.0, 0.0)]
     for frame in range(len(ends)):
         waiting = np.concatenate((waiting, pixels[ends[frame - 1] if frame else 0 : ends[frame]]))

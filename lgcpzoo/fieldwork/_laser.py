@@ -171,16 +171,15 @@ class LaserScan:
         from matplotlib.collections import EllipseCollection
         from shapely.plotting import plot_polygon
 
-        ax, hidden = ax or plt.subplots()[1], polygonal(self._plot.intersection(self._hidden))
+        ax = ax or plt.subplots()[1]
+        hidden = polygonal(self._plot.intersection(self._hidden))
         if not hidden.is_empty:
             plot_polygon(
                 self._in_place(hidden), ax, add_points=False, facecolor="0.82", linewidth=0
             )
         plot_polygon(self.plot_region, ax, add_points=False, facecolor="none", edgecolor="black")
-        widths, colours = (
-            2 * self._radii[self._in_plot],
-            plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot]),
-        )
+        widths = 2 * self._radii[self._in_plot]
+        colours = plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot])
         ax.add_collection(
             EllipseCollection(
                 widths,

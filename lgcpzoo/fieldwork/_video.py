@@ -83,11 +83,9 @@ def _change_points(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     The best split has the least sum of the variances before and after it.
     """
     sums, squares = np.cumsum(series, axis=0), np.cumsum(series**2, axis=0)
-    least, onset, step = (
-        np.full(series.shape[1:], np.inf),
-        np.zeros(series.shape[1:], np.int32),
-        np.zeros_like(series[0]),
-    )
+    least = np.full(series.shape[1:], np.inf)
+    onset = np.zeros(series.shape[1:], np.int32)
+    step = np.zeros_like(series[0])
     for t in range(len(series)):
         total, square = (sums[t - 1], squares[t - 1]) if t else (0, 0)
         before, after = total / (t + _DRY_FRAMES), (sums[-1] - total) / (len(series) - t)
@@ -106,7 +104,8 @@ def _change_points(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _otsu(change: np.ndarray) -> float:
     """The value that best splits the changes in two, if that is not within the noise."""
     counts, edges = np.histogram(change, 256, (0, max(float(change.max()), 2 * _LEAST_THRESHOLD)))
-    below, moment = np.cumsum(counts, dtype=float), np.cumsum(counts * edges[1:], dtype=float)
+    below = np.cumsum(counts, dtype=float)
+    moment = np.cumsum(counts * edges[1:], dtype=float)
     between = (moment[-1] * below - moment * below[-1]) ** 2 / np.maximum(
         below * (below[-1] - below), 1
     )
@@ -149,10 +148,8 @@ def find_spots(
             "frames must be two or more frames by rows by columns, perhaps by colours, not of "
             f"shape {frames.shape}."
         )
-    (count, rows, columns), sign = (
-        frames.shape[:3],
-        -1 if one_of("wet", wet, ("dark", "light")) == "dark" else 1,
-    )
+    count, rows, columns = frames.shape[:3]
+    sign = -1 if one_of("wet", wet, ("dark", "light")) == "dark" else 1
     closing, min_area = whole("closing", closing), whole("min_area", min_area)
     light = _lighting(
         _grey(frames, 0),
@@ -160,7 +157,8 @@ def find_spots(
         if background is None
         else positive("background", background),
     )
-    onset, change = np.empty((rows, columns), np.int32), np.empty((rows, columns), np.float32)
+    onset = np.empty((rows, columns), np.int32)
+    change = np.empty((rows, columns), np.float32)
     height = max(_TILE // (count * columns), 1)
     for top in range(0, rows, height):
         tile = slice(top, top + height)

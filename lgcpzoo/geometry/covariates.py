@@ -42,7 +42,8 @@ class Tabulated:
             return self._look_up(xy)
         values = _call(self.name, self._function, xy)
         if self.recording:
-            self.xy, self.values = np.concatenate([self.xy, xy]), np.append(self.values, values)
+            self.xy = np.concatenate([self.xy, xy])
+            self.values = np.append(self.values, values)
         return values
 
     def _look_up(self, xy: Floats) -> Floats:

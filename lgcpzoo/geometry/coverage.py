@@ -170,10 +170,8 @@ class Coverage:
         self._node, self._keys = keys.factorize()
         first = np.unique(self._node, return_index=True)[1]
         self.piece = keys.get_level_values(0).to_numpy()[first]
-        self.distance, self.transect = (
-            self._rows.distance[first],
-            survey._owner[self._rows.shape[first]],
-        )
+        self.distance = self._rows.distance[first]
+        self.transect = survey._owner[self._rows.shape[first]]
         self.effort = np.bincount(self._node, self._efforts).astype(float)
         sums = [np.bincount(self._node, self._efforts * at) for at in self._rows.xy.T]
         self.xy = np.column_stack(sums) / self.effort[:, None]

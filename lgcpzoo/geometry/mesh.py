@@ -78,7 +78,8 @@ class Mesh:
             mesh.triangles[~shapely.relate_pattern(shapes, window.geometry, "F********")]
         ]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
-        mesh.max_edge, mesh._fine_edge = float(longest.max()), float(np.quantile(longest, 0.25))
+        mesh.max_edge = float(longest.max())
+        mesh._fine_edge = float(np.quantile(longest, 0.25))
         mesh.pad = float(outline.boundary.distance(window.geometry))
         return mesh
 

@@ -31,7 +31,8 @@ def outside_weights(window: Window, xy: Floats) -> tuple[Floats, Floats]:
     where = ((xy - (tiling.x[0], tiling.y[0])) / side).T[::-1]
 
     r = np.append(0, np.geomspace(side, 6 * np.hypot(x1 - x0, y1 - y0), _KNOTS - 1))
-    weights, positions = np.empty((len(xy), _KNOTS)), np.interp(gaps, r, np.arange(_KNOTS))
+    weights = np.empty((len(xy), _KNOTS))
+    positions = np.interp(gaps, r, np.arange(_KNOTS))
     for k, (low, middle, high) in enumerate(
         zip(np.append(0, r[:-1]), r, np.append(r[1:], r[-1]), strict=True)
     ):

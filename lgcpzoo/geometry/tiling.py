@@ -90,7 +90,8 @@ class Tiling:
 
         def cover(edges: Floats, low: float, high: float) -> Floats:
             side = (edges[-1] - edges[0]) / (len(edges) - 1)
-            first, last = -cells_across(edges[0] - low, side), cells_across(high - edges[0], side)
+            first = -cells_across(edges[0] - low, side)
+            last = cells_across(high - edges[0], side)
             return edges[0] + side * np.arange(first, last + 1)
 
         return Tiling(cover(self.x_edges, *bounds[::2]), cover(self.y_edges, *bounds[1::2]))

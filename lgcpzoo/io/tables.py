@@ -77,10 +77,8 @@ def no_coordinates(where: str, header: Sequence[Any], names: Names) -> InputErro
     """The error for a table without the columns."""
     if names is PLANAR and (degrees := coordinate_columns(header, DEGREES)):
         refuse_degree_names([re.sub("^decimal", "", _plain(header[i])) for i in degrees])
-    wanted, seen = (
-        " or ".join(" and ".join(pair) for pair in names[:2]),
-        ", ".join(map(str, header))[:200],
-    )
+    wanted = " or ".join(" and ".join(pair) for pair in names[:2])
+    seen = ", ".join(map(str, header))[:200]
     return InputError(
         f"{where} has no columns {wanted}; it begins with: {seen or 'nothing'}. Name the "
         "coordinates' columns with x= and y=, or add a header."
@@ -252,10 +250,8 @@ def read_table(
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table of text: {error}.") from None
     header, body = _squared(path, rows[first][1], rows[first + 1 :], names)
-    pair, columns = (
-        coordinate_columns(header, names),
-        [[cells[k] for _, cells in body] for k in range(len(header))],
-    )
+    pair = coordinate_columns(header, names)
+    columns = [[cells[k] for _, cells in body] for k in range(len(header))]
     assert pair is not None
     decimal = (
         _decimal(path, delimiter, columns, pair)

@@ -68,10 +68,8 @@ def disturbed_ssi(
         raise InputError(
             f"The summaries need at least {_FEWEST} points, and there are {len(pattern)}."
         )
-    window, paper = (
-        pattern.window,
-        wants_papers(priors, "kuronen"),
-    )
+    window = pattern.window
+    paper = wants_papers(priors, "kuronen")
     spacing = math.sqrt(window.area / len(pattern))
     pixel = 1.0 if paper else min(window.size / _PAPERS_SIZE, spacing / 80)
     # The paper's radius has no upper limit, but above 0.84 spacings too few points would fit.

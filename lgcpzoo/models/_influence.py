@@ -58,7 +58,9 @@ _POWERS = {
 
 def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
     """A plot's level is drawn at the covariates' means, and reported where they are zero."""
-    beta, prior, count = parts["slopes"].coefficients(0.0), parts["intercept"], len(obs.plots)
+    beta = parts["slopes"].coefficients(0.0)
+    prior = parts["intercept"]
+    count = len(obs.plots)
     if "intercept_sd" in parts:
         mean = draw("_mean_level", prior)
         numpyro.deterministic("intercept_mean", mean + beta[0])
@@ -158,15 +160,14 @@ def influence(
         formula, nu: As for `lgcp`.
     """
     check_smoothness(nu)
-    single, pooled = (
-        isinstance(patterns, PointPattern),
-        one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled",
-    )
+    single = isinstance(patterns, PointPattern)
+    pooled = one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled"
     if isinstance(patterns, PointPattern):
         patterns, sources = {"points": patterns}, [sources]  # type: ignore[list-item]
     instance("patterns", patterns, Sequence, Mapping)
     names = list(patterns) if isinstance(patterns, Mapping) else list(range(len(patterns)))
-    each, around = _by_plot("patterns", patterns, names), _by_plot("sources", sources, names)
+    each = _by_plot("patterns", patterns, names)
+    around = _by_plot("sources", sources, names)
     for own in (*each, *around):
         instance("Each pattern, and its sources,", own, PointPattern)
     if not names or len(set(map(str, names))) < len(names):
@@ -207,19 +208,15 @@ def influence(
             DataWarning,
         )
 
-    design, paper = (
-        Design(formula, obs),
-        wants_papers(priors, "kuronen"),
-    )
+    design = Design(formula, obs)
+    paper = wants_papers(priors, "kuronen")
     scales = _scales(
         plots, around, _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else (), paper
     )
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
     known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
-    given, sd = (
-        check_priors(None if paper else priors, [*known, "strength", *scales]),
-        10.0 if paper else PRIOR_SD,
-    )
+    given = check_priors(None if paper else priors, [*known, "strength", *scales])
+    sd = 10.0 if paper else PRIOR_SD
     parts = {
         name: require_positive(name, given.get(name, own), zero=name.startswith("mark"))
         for name, own in scales.items()

@@ -87,10 +87,8 @@ def _class_probabilities(
 ) -> list[jax.Array]:
     matern = Matern(draw("level_range", parts["level_range"]), 1.0, nu)
     # From a small nugget, the first fit's level would be too flat to survive the warm-up.
-    thresholds, nugget = (
-        draw("threshold", parts["threshold"]),
-        draw("nugget", parts["nugget"], start=0.5),
-    )
+    thresholds = draw("threshold", parts["threshold"])
+    nugget = draw("nugget", parts["nugget"], start=0.5)
     if isinstance(field, SpectralField):
         # Summing out the field's own white noise too keeps the borders soft as the nugget vanishes.
         field = SmoothPart.of(field)

@@ -187,11 +187,9 @@ class LevelSetProcess:
             cell: The side of the realisations' cells. The default is the process's own, or
                 without one the greatest r over 16.
         """
-        r, (x, y), rng = (
-            np.atleast_1d(np.asarray(r, dtype=float)),
-            _locations(at)[0],
-            generator(seed),
-        )
+        r = np.atleast_1d(np.asarray(r, dtype=float))
+        x, y = _locations(at)[0]
+        rng = generator(seed)
         reach = positive("The greatest r", r.max())
         cell = self.cell if cell is None else cell
         side = reach / 16 if cell is None else positive("cell", cell)
@@ -216,7 +214,8 @@ class LevelSetProcess:
             cell: The side of the cells. The default is the process's own, or `window.size / 128`.
         """
         instance("window", window, Window)
-        rng, tiling = generator(seed), map_tiling(window, self.cell if cell is None else cell, 128)
+        rng = generator(seed)
+        tiling = map_tiling(window, self.cell if cell is None else cell, 128)
         labels, log_intensity = (values[0] for values in self._realise(tiling, 1, rng))
         maps = {"label": (("y", "x"), labels), "log_intensity": (("y", "x"), log_intensity)}
         pattern = poisson(window, Raster(np.exp(log_intensity), tiling.x, tiling.y), seed=rng)

@@ -141,11 +141,9 @@ class Matern3Process:
         order = np.lexsort([times[point], node])
         node, point, chances = node[order], point[order], self._kernel(gaps)[order]
         # Each point shades, for the rest of time, a share of what the earlier ones left open.
-        rank, open_, shaded = (
-            np.arange(len(node)) - np.searchsorted(node, node),
-            pieces.areas.copy(),
-            0.0,
-        )
+        rank = np.arange(len(node)) - np.searchsorted(node, node)
+        open_ = pieces.areas.copy()
+        shaded = 0.0
         for rows in (rank == k for k in range(rank.max(initial=-1) + 1)):
             shaded += open_[node[rows]] * chances[rows] @ (1 - times[point[rows]])
             open_[node[rows]] *= 1 - chances[rows]

@@ -91,12 +91,10 @@ class Sampler:
     """The sampler for one pattern. `priors` has a `LogPrior`, or None, for each parameter."""
 
     def __init__(self, pattern: PointPattern, priors: dict[str, LogPrior | None]) -> None:
-        self._window, self._xy, self._tree, self._priors = (
-            pattern.window,
-            pattern.xy,
-            KDTree(pattern.xy),
-            priors,
-        )
+        self._window = pattern.window
+        self._xy = pattern.xy
+        self._tree = KDTree(pattern.xy)
+        self._priors = priors
         self._known, self._gaps = 0.0, np.zeros(0)
 
     def _close(self, radius: float) -> int:
@@ -140,7 +138,9 @@ class Sampler:
         if intensity_prior:
             state = self._stretch_time(state, intensity_prior, rng)
         count, rows, points, gaps = self._candidates(state, state.intensity, rng)
-        born, times, spare = rng.random(count), state.times.copy(), 1 - state.probability
+        born = rng.random(count)
+        times = state.times.copy()
+        spare = 1 - state.probability
         covers = np.bincount(
             rows[(gaps < state.radius) & (times[points] < born[rows])], minlength=count
         )
@@ -156,10 +156,8 @@ class Sampler:
         rows, gaps = rows[kept], gaps[kept]
 
         def log_likelihood(radius: float, probability: float) -> float:
-            covers, close = (
-                np.bincount(rows[gaps < radius], minlength=count)[thinned],
-                self._close(radius),
-            )
+            covers = np.bincount(rows[gaps < radius], minlength=count)[thinned]
+            close = self._close(radius)
             if probability >= 1:
                 return -math.inf if probability > 1 or close or not covers.all() else 0.0
             if not covers.all():
@@ -210,11 +208,10 @@ class Sampler:
                 return np.array([float(parts[name])])
             return np.sort(parts[name].sample(jax.random.key(rng.integers(2**31)), (2000,)))
 
-        radii, probability = options("radius"), float(np.median(options("probability")))
-        prior, nearest = (
-            self._priors["radius"],
-            self._tree.query(self._xy, [2])[0].min(initial=np.inf),
-        )
+        radii = options("radius")
+        probability = float(np.median(options("probability")))
+        prior = self._priors["radius"]
+        nearest = self._tree.query(self._xy, [2])[0].min(initial=np.inf)
         if prior and 0 < nearest < np.inf and prior(0.999 * nearest) > -math.inf:
             radii = np.append(radii, 0.999 * nearest)
         close = np.array([self._close(radius) for radius in radii])
@@ -263,7 +260,9 @@ def run_matern3(
         thin: The number of sweeps for each draw, and for each transition of the warm-up.
     """
     count, draws = whole("chains", chains), whole("draws", draws, least=4)
-    warmup, thin, began = whole("warmup", warmup), whole("thin", thin), time.perf_counter()
+    warmup = whole("warmup", warmup)
+    thin = whole("thin", thin)
+    began = time.perf_counter()
     pattern: Any = model._extras.pattern
     sampler = Sampler(pattern, {name: log_prior(prior) for name, prior in model._parts.items()})
     require_few_draws(count * draws)

@@ -46,7 +46,8 @@ def radius_prior(pattern: PointPattern, paper: bool) -> Prior:
 
 def coarse_quadrature(layout: Layout, draws: Draws) -> list[str]:
     """A message if the quadrature's cells are too large for the radius."""
-    cell, radius = math.sqrt(np.exp(layout.log_areas.max())), np.median(draws.variables["radius"])
+    cell = math.sqrt(np.exp(layout.log_areas.max()))
+    radius = np.median(draws.variables["radius"])
     message = (
         f"The radius, {radius:.4g}, is below the side of the quadrature's cells, {cell:.4g}, so "
         "the likelihood is rough. Raise `across`."

@@ -171,7 +171,8 @@ class SigmoidalProcess:
         sign, log_det = np.linalg.slogdet(self.loadings)
         if sign == 0:
             raise InputError("The fields have no density, for the loadings are singular.")
-        codes, count = pd.Index(kinds).get_indexer(pattern.marks["type"].astype(str)), len(pattern)
+        codes = pd.Index(kinds).get_indexer(pattern.marks["type"].astype(str))
+        count = len(pattern)
         values = pattern.marks[columns].to_numpy(dtype=float).T
         latent = np.linalg.solve(self.loadings, values - self._means(pattern.xy))
         normal = -count * log_det

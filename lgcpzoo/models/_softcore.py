@@ -71,7 +71,8 @@ def _read(model: Model, *, interpolate: bool) -> Problem:
         dataclasses.replace(model, _parts=parts | {"series": found and found[0]}), ()
     )
 
-    start, values = problem.start.copy(), [*np.exp(best.logs), max(best.noise, 1 / len(layout.xy))]
+    start = problem.start.copy()
+    values = [*np.exp(best.logs), max(best.noise, 1 / len(layout.xy))]
     for name, value in zip(NAMES, values, strict=True):
         if name in problem.sites and not at_bound.any():
             free = float(biject_to(parts[name].support).inv(value))

@@ -106,11 +106,9 @@ def run_softcore_mle(
     Args:
         draws: The number of draws from the estimate's asymptotic normal, for simulation.
     """
-    draws, layout, fixed = (
-        whole("draws", draws, least=10),
-        model._parts["layout"],
-        fixed_values(model._parts),
-    )
+    draws = whole("draws", draws, least=10)
+    layout = model._parts["layout"]
+    fixed = fixed_values(model._parts)
     require_few_draws(draws)
     if len(layout.xy) < 3:
         raise InputError("method='mle' needs at least 3 points. Use the default, method='mcmc'.")

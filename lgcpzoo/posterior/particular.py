@@ -80,5 +80,6 @@ class ParticularResults(FitState):
         """In a sequential model, the probability that each row of the pattern is noise."""
         if NOISE not in self._draws.unreported:
             raise InputError("This model has no noise; see lz.models.softcore(noise=True).")
-        by_arrival, rows = self._draws.unreported[NOISE].mean(axis=0), self._extras.rows
+        by_arrival = self._draws.unreported[NOISE].mean(axis=0)
+        rows = self._extras.rows
         return by_arrival if rows is None else by_arrival[np.argsort(rows)]

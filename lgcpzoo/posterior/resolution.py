@@ -30,7 +30,8 @@ def resolution_problems(record: Record) -> list[str]:
                 "to the range or more."
             )
     for name in record.variables.keys() & {"influence_range"}:
-        obs, median = next(iter(problem.observations.values())), np.median(record.variables[name])
+        obs = next(iter(problem.observations.values()))
+        median = np.median(record.variables[name])
         if (
             obs.domain
             and obs.integration == "cells"

@@ -129,7 +129,8 @@ class Surface:
             if quantity == "thinned" and nodes.coverage is not None:
                 xy, marks = nodes.coverage.scatter(rates[len(nodes.pieces) :], rng)
             else:
-                xy, marks = nodes.pieces.scatter(rng.poisson(nodes.whole @ rates), rng), {}
+                xy = nodes.pieces.scatter(rng.poisson(nodes.whole @ rates), rng)
+                marks = {}
             patterns.append(PointPattern(xy, self.obs.window, marks))
         return patterns
 

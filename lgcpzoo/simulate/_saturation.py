@@ -43,10 +43,8 @@ def _covered(table: Floats, side: float, radius: float, x: float, y: float, half
     row, column = int(y / side) + 2, int(x / side) + 2
     for i in (0, -1, 1, -2, 2):
         for j in (0, -1, 1, -2, 2):
-            across, up = (
-                abs(table[row + i, column + j, 0] - x),
-                abs(table[row + i, column + j, 1] - y),
-            )
+            across = abs(table[row + i, column + j, 0] - x)
+            up = abs(table[row + i, column + j, 1] - y)
             if (across + half) ** 2 + (up + half) ** 2 < radius**2:
                 return True
     return False
@@ -68,10 +66,8 @@ def saturate(rows: int, columns: int, radius: float, edges: Floats, rng: Any) ->
     for _ in range(_DEEPEST):
         for _ in range(live):
             k = int(rng.random() * live)
-            x, y = (
-                squares[k, 0] + half * (2 * rng.random() - 1),
-                squares[k, 1] + half * (2 * rng.random() - 1),
-            )
+            x = squares[k, 0] + half * (2 * rng.random() - 1)
+            y = squares[k, 1] + half * (2 * rng.random() - 1)
             row, column = int(y / side), int(x / side)
             if (
                 row >= rows

@@ -117,7 +117,8 @@ class Coregionalisation:
         assert obs.domain is not None
         field = build_field(obs.domain, self.nu)
         if isinstance(field, SpectralField):
-            both, matern = CoregionalField(field, self.size), Matern(ranges, loadings, self.nu)
+            both = CoregionalField(field, self.size)
+            matern = Matern(ranges, loadings, self.nu)
             return place_field("field", (obs,), both, matern)[0].reshape(self.size, len(obs))
         latent = [
             place_field(f"latent_{j}", (obs,), field, Matern(ranges[j], 1.0, self.nu))[0]

@@ -88,7 +88,9 @@ class Design:
     def __init__(self, formula: str, obs: Observation, weights: Floats | None = None) -> None:
         """`weights` are the nodes' areas; by default, their areas of the whole window."""
         weights = obs._areas if weights is None else weights
-        self.formula, self.shares, table = formula, weights / weights.sum(), _table(obs)
+        self.formula = formula
+        self.shares = weights / weights.sum()
+        table = _table(obs)
         self._spec = self._evaluate(_parse(formula), table[weights > 0]).model_spec
         if self._spec.transform_state:
             repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)

@@ -119,20 +119,14 @@ class Influence:
     ) -> jax.Array:
         """C at the nodes of all plots of replicates, or of the one plot `site`."""
         named = obs._plots or {site: obs}
-        plots, sources, marks = (
-            list(named.values()),
-            [self.sources[n] for n in named],
-            [self.marks[n] for n in named],
-        )
+        plots = list(named.values())
+        sources = [self.sources[n] for n in named]
+        marks = [self.marks[n] for n in named]
         # Coordinates are taken from each plot's corner, which keeps their digits in float32.
-        corners, windows = (
-            np.array([plot.window.bounds[:2] for plot in plots]),
-            [own.window for own in sources],
-        )
-        present, log_marks = (
-            stacked([np.ones(len(own)) for own in marks], rounded=True),
-            np.log(stacked(marks, 1, rounded=True)),
-        )
+        corners = np.array([plot.window.bounds[:2] for plot in plots])
+        windows = [own.window for own in sources]
+        present = stacked([np.ones(len(own)) for own in marks], rounded=True)
+        log_marks = np.log(stacked(marks, 1, rounded=True))
         xy = stacked(
             [own.xy - corner for own, corner in zip(sources, corners, strict=True)], rounded=True
         )

@@ -76,12 +76,10 @@ class Observation:
         transect: str | None = None,
     ) -> None:
         instance("pattern", pattern, PointPattern)
-        self.pattern, self.window, self.domain, self.survey = (
-            pattern,
-            pattern.window,
-            domain,
-            survey,
-        )
+        self.pattern = pattern
+        self.window = pattern.window
+        self.domain = domain
+        self.survey = survey
         self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
         if domain is not None:
             self._check_domain(domain)
@@ -101,10 +99,8 @@ class Observation:
 
         pieces = self._cut(step)
         if integration == "pixels" and survey is not None:
-            coverage, seen = (
-                Coverage(survey, pieces),
-                find_sightings(survey, pattern, distance, transect),
-            )
+            coverage = Coverage(survey, pieces)
+            seen = find_sightings(survey, pattern, distance, transect)
             self._set(layouts.on_survey(pieces, pattern, sources, coverage, seen).rounded_up())
         elif integration == "pixels":
             self._set(layouts.on_pieces(pieces, pattern, sources).rounded_up())

@@ -82,7 +82,8 @@ def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: A
             such as `lz.detection.HalfNormal()(obs)`. Without it, detection is certain.
     """
     instance("obs", obs, Observation)
-    detected, thinning = _at_nodes(f"log intensity of {name!r}", obs, log_intensity), None
+    detected = _at_nodes(f"log intensity of {name!r}", obs, log_intensity)
+    thinning = None
     if log_detection is not None:
         detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
         thinning = detected, detection
@@ -93,5 +94,6 @@ def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: A
                 logsumexp(detection[ways] + log_shares, axis=1)
             )
         detected = detected + detection
-    process, told = PoissonProcess(obs.weights, detected), Observed(obs, detected, thinning)
+    process = PoissonProcess(obs.weights, detected)
+    told = Observed(obs, detected, thinning)
     numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

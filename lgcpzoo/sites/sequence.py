@@ -244,10 +244,8 @@ class SequentialProcess:
         """The density of the point after a pattern's last, at (n, 2) locations in its window."""
         layout, window = Layout.of(pattern, across), pattern.window
         with jax.enable_x64(True):
-            layout, places = (
-                jax.tree.map(jnp.asarray, layout),
-                as_coordinates(xy, window) - window.bounds[:2],
-            )
+            layout = jax.tree.map(jnp.asarray, layout)
+            places = as_coordinates(xy, window) - window.bounds[:2]
             earlier = jnp.vstack([layout.xy, layout.nodes[:1]])
             logs = jax.lax.map(
                 lambda place: self._rule.log_weight_at(place, earlier, len(pattern)),
@@ -281,7 +279,10 @@ class SequentialProcess:
         if not noise:
             return replace(self, noise=0.0).simulate(window, n, seed=seed)
         rng, size = generator(seed), 2 ** max(whole("n", n, least=0).bit_length(), 5)
-        xy, count, idle, uniform = np.zeros((size, 2)), 0, 0, rng.random(size) < self.noise
+        xy = np.zeros((size, 2))
+        count = 0
+        idle = 0
+        uniform = rng.random(size) < self.noise
         while count < n:
             pool = poisson(window, 1.1 * _POOL / window.area, seed=rng).xy[:_POOL]
             with jax.enable_x64(True):

@@ -80,7 +80,8 @@ def _overlap(edges: Floats, dx: float, dy: float) -> float:
 def _looked_up(table: Floats, row: float, column: float) -> float:
     """Bilinear interpolation, at an offset from a table's centre."""
     row, column = row + table.shape[0] // 2, column + table.shape[1] // 2
-    i, j = min(max(int(row), 0), table.shape[0] - 2), min(max(int(column), 0), table.shape[1] - 2)
+    i = min(max(int(row), 0), table.shape[0] - 2)
+    j = min(max(int(column), 0), table.shape[1] - 2)
     s, t = row - i, column - j
     lower = (1 - t) * table[i, j] + t * table[i, j + 1]
     return (1 - s) * lower + s * ((1 - t) * table[i + 1, j] + t * table[i + 1, j + 1])
@@ -143,7 +144,8 @@ def pair_sums(
     height = max(reach / _STRIPS, window[1][2] / (len(points) + 1))
     strip = (points[:, 1] / height).astype(np.int64)
     order = np.argsort(strip * 2 * window[1][1] + points[:, 0])
-    points, starts = points[order], np.searchsorted(strip[order], np.arange(strip.max() + 2))
+    points = points[order]
+    starts = np.searchsorted(strip[order], np.arange(strip.max() + 2))
     per_slot = 8 * len(breaks) / max(reach, 1e-300)
     slots = np.searchsorted(breaks, (np.arange(8 * len(breaks) + 2) - 1e-6) / per_slot)
     sums = np.zeros((moments, len(breaks) + 1))
@@ -177,7 +179,9 @@ def _add_pairs(
     scratch: tuple[Ints, Floats, Floats],
 ) -> None:
     xs, ys, ws, starts, height = strips
-    (breaks, slots, per_slot), (edges, shape, table), (found, gaps, weights) = bins, window, scratch
+    breaks, slots, per_slot = bins
+    edges, shape, table = window
+    found, gaps, weights = scratch
     reach, count = breaks[-1], len(breaks)
     is_box = abs(shape[1] * shape[2] - shape[0]) <= 1e-12 * shape[0]
     for i in range(len(centres)):

@@ -41,7 +41,8 @@ def _sums(
         for pattern, intensity in ((centres, one.intensity), (targets, one.other_intensity))
     )
     table = boundary.overlaps if correction == "translate" else np.empty((0, 0))
-    kind, shape = _CORRECTIONS.index(correction), (boundary.edges, boundary.shape, table)
+    kind = _CORRECTIONS.index(correction)
+    shape = (boundary.edges, boundary.shape, table)
     sums = pair_sums(
         own, None if one.other is None else others, breaks.copy(), power, moments, kind, shape
     )

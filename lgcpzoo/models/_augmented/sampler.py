@@ -127,10 +127,8 @@ class Sampler:
     def latent_at(self, state: State, xy: Floats, rng: np.random.Generator) -> Floats:
         """A joint draw of the latent fields at other locations, given all points."""
         count, size = len(state.points.xy), capacity(len(xy))
-        points, noise = (
-            _padded(state.points, capacity(count)),
-            rng.standard_normal((size, self.types)),
-        )
+        points = _padded(state.points, capacity(count))
+        noise = rng.standard_normal((size, self.types))
         return np.asarray(
             latent_elsewhere(
                 points, count, state.parameters.ranges, _padded(xy, size), len(xy), noise, self.nu
@@ -160,7 +158,8 @@ class Sampler:
             xy = np.concatenate([xy, poisson(window, 2 * self.moves / window.area, seed=rng).xy])
         count, observed = len(points.xy), int(np.sum(points.labels < self.types))
         padded = _padded(points, capacity(count + self.moves))
-        places, expected = self.as_thinned(xy[: self.moves]), float(parameters.bound * window.area)
+        places = self.as_thinned(xy[: self.moves])
+        expected = float(parameters.bound * window.area)
         moved, total = birth_death_move(
             _key(rng), self.priors, parameters, padded, count, observed, expected, places, self.nu
         )

@@ -200,7 +200,8 @@ def _conjugate_means(
             for factor, row in zip(factors, inverse, strict=True)
         ]
     )
-    whites, standard = jnp.stack([factor.white for factor in factors]), parameters.standard
+    whites = jnp.stack([factor.white for factor in factors])
+    standard = parameters.standard
     root = jnp.linalg.cholesky(jnp.eye(standard.size) + jnp.einsum("jna,jnb->ab", slopes, slopes))
     pull = jnp.einsum("jna,jn->a", slopes, whites) - standard.ravel()
     shift = jax.scipy.linalg.cho_solve(
