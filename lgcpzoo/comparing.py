@@ -72,9 +72,8 @@ class _Split:
         held = np.full(len(self._fold), True) if fold is None else self._fold == fold
         logs = np.log(intensity[self._obs._nodes.events[held]])
         share = 1 if fold is None else self._shares[fold]
-        return np.bincount(blocks.of_point[held], logs, len(blocks.counts)) - share * (
-            blocks.areas @ intensity
-        )
+        at_points = np.bincount(blocks.of_point[held], logs, len(blocks.counts))
+        return at_points - share * (blocks.areas @ intensity)
 
 
 class _Folds:

@@ -66,9 +66,8 @@ def cluster_parameters(
 ) -> dict[str, float]:
     """`sigma` and `range` of an LGCP with nu = 1/2, given its mean intensity at the points."""
     x0, y0, x1, y1 = pattern.window.bounds
-    r = np.linspace(
-        0, min(x1 - x0, y1 - y0) / 4 if r_max is None else positive("r_max", r_max), 513
-    )
+    r_max = min(x1 - x0, y1 - y0) / 4 if r_max is None else positive("r_max", r_max)
+    r = np.linspace(0, r_max, 513)
     k = k_function(pattern, r, correction, intensity=intensity, renormalise=True).values
     variance, scale = fit_k(r[np.isfinite(k)], k[np.isfinite(k)])
     if scale > 10 * r[-1] and variance > 0.05:
@@ -130,11 +129,10 @@ def core_radius(pattern: PointPattern, radius: float | None) -> float:
     if len(pattern) < 2:
         raise InputError("A hard core cannot be fitted to fewer than two points.")
     closest = float(KDTree(pattern.xy).query(pattern.xy, [2])[0].min())
-    radius = (
-        closest * len(pattern) / (len(pattern) + 1)
-        if radius is None
-        else positive("radius", radius)
-    )
+    if radius is None:
+        radius = closest * len(pattern) / (len(pattern) + 1)
+    else:
+        radius = positive("radius", radius)
     if closest < radius or not closest:
         raise InputError(
             f"Two points are only {closest:.4g} apart, which the hard core rules out. Pass a "

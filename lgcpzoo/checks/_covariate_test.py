@@ -175,9 +175,8 @@ def covariate_test(
         return [smoother.of_pieces(counts - expected) for expected in refits]
 
     # The data are binned just as the simulations are, so that the two are exchangeable.
-    batches = [
-        residuals(np.bincount(pieces.locate(pattern.xy), minlength=len(pieces))[None], areas)
-    ]
+    observed = np.bincount(pieces.locate(pattern.xy), minlength=len(pieces))
+    batches = [residuals(observed[None], areas)]
     simulate = null.simulator(pieces, both[0].expected(fitted[0], pieces.areas))
     size = max(_BATCH // len(pieces), 2)
     for first in range(0, simulations, size):

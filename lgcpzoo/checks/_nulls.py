@@ -82,9 +82,8 @@ class HardCoreNull(PoissonNull):
         self.excess = core_excess(self._radius, self.cell)
 
     def free_areas(self, pieces: Quadrature, xy: Floats) -> Floats:
-        return pieces.areas * np.isinf(
-            KDTree(xy).query(pieces.xy, distance_upper_bound=self._radius)[0]
-        )
+        nearest, _ = KDTree(xy).query(pieces.xy, distance_upper_bound=self._radius)
+        return pieces.areas * np.isinf(nearest)
 
     def simulator(self, pieces: Quadrature, expected: Floats) -> Simulator:
         def one(rng: np.random.Generator) -> Floats:

@@ -43,9 +43,8 @@ def variance_inflation(
     limit = max(positive("limit", limit), 1 + 1e-9)
     while (factors := _inflation(correlation[np.ix_(keep, keep)])).max() > limit:
         # Of equals, the later goes.
-        keep[np.flatnonzero(keep)[np.flatnonzero(factors >= factors.max() * (1 - 1e-9))[-1]]] = (
-            False
-        )
+        worst = np.flatnonzero(factors >= factors.max() * (1 - 1e-9))[-1]
+        keep[np.flatnonzero(keep)[worst]] = False
     final[keep] = factors
     return pd.DataFrame(
         {"vif": _inflation(correlation), "keep": keep, "final_vif": final}, list(obs.covariates)
@@ -68,9 +67,8 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
     instance("fit", fit, Fit)
     draws = fit._draws.variables[one_of("variable", variable, fit._draws.variables)]
     table = pd.DataFrame(draws.reshape(len(draws), -1), columns=fit._draws.labels(variable))
-    table = table.loc[:, table.nunique() > 1].drop(
-        columns=f"{variable}[{INTERCEPT}]", errors="ignore"
-    )
+    table = table.loc[:, table.nunique() > 1]
+    table = table.drop(columns=f"{variable}[{INTERCEPT}]", errors="ignore")
     beyond = np.minimum((table <= 0).sum(), (table >= 0).sum())
     tail = np.minimum(2 * (beyond + 1) / (len(table) + 1), 1)
     return pd.DataFrame({"mean": table.mean(), "tail": tail, "holm": holm(np.asarray(tail))})

@@ -49,10 +49,8 @@ class Trend:
         """The trend of a formula on a pattern's window, in pieces that line up with `cell`."""
         instance("pattern", pattern, PointPattern)
         used = used_covariates(formula, covariates)
-        return cls(
-            formula,
-            Observation(pattern, None if cell is None else Grid(pattern.window, cell, 0), used),
-        )
+        grid = None if cell is None else Grid(pattern.window, cell, 0)
+        return cls(formula, Observation(pattern, grid, used))
 
     def expected(self, parameters: Floats, areas: Floats) -> Floats:
         """The integral over the given area of each piece; leading axes are a batch."""
@@ -91,12 +89,10 @@ class Trend:
         columns = self.at_events[events]
         if len(columns) <= len(self.terms):
             raise InputError(f"{len(columns)} points are too few for {len(self.terms)} terms.")
-        level = np.log(len(columns) / (areas @ self._exposure)) * (
-            np.array(self.terms) == INTERCEPT
-        )
-        return self.solve(columns.sum(axis=0)[None], areas, np.linalg.solve(self.to_user, level))[
-            0
-        ][0]
+        level = np.log(len(columns) / (areas @ self._exposure))
+        start = np.linalg.solve(self.to_user, level * (np.array(self.terms) == INTERCEPT))
+        parameters, _ = self.solve(columns.sum(axis=0)[None], areas, start)
+        return parameters[0]
 
     def covariance(
         self, expected: Floats, excess: Callable[[Floats], Floats] | None = None, cell: float = 0

@@ -53,13 +53,7 @@ def grow_spots(
                 if len(patch) < least:
                     labels[patch] = small_label
                 else:
-                    spots.append(
-                        (
-                            frame,
-                            len(patch),
-                            float(np.mean(patch % width)),
-                            float(np.mean(patch // width)),
-                        )
-                    )
+                    column, row = float(np.mean(patch % width)), float(np.mean(patch // width))
+                    spots.append((frame, len(patch), column, row))
         waiting = waiting[labels[waiting] == small_label]
     return np.maximum(labels, 0).reshape(shape), spots[1:]

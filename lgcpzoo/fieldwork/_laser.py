@@ -21,7 +21,8 @@ def _shadows(xy: Floats, radii: Floats, far: float) -> np.ndarray:
     opening, share = np.arcsin(radii[:, None] / distance), np.linspace(-1, 1, _ARC + 1)
     # The back is drawn with tangents, so that no stem lies in its own shadow.
     turn = np.pi / 2 + opening
-    corners, reach = (share[1:] + share[:-1]) / 2, radii[:, None] * (1 + 1e-9) / np.cos(turn / _ARC)
+    corners = (share[1:] + share[:-1]) / 2
+    reach = radii[:, None] * (1 + 1e-9) / np.cos(turn / _ARC)
     back = (xy @ [1, 1j])[:, None] + reach * np.exp(1j * (bearing + turn * corners))
     rim = far * np.exp(1j * (bearing - opening * share[::3]))
     ring = np.hstack([back, rim])
@@ -60,11 +61,8 @@ class LaserScan:
         if self.scanner.shape != (2,) or not trees.window.contains(self.scanner)[0]:
             raise InputError(f"scanner must be an x and a y in {trees.window}, not {scanner!r}.")
         sizes = trees._mark("diameter", diameter)
-        self._radii = (
-            pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-            * positive("diameter_scale", diameter_scale)
-            / 2
-        )
+        diameters = pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        self._radii = diameters * positive("diameter_scale", diameter_scale) / 2
         if (bad := ~(self._radii > 0)).any():
             raise InputError(f"{describe_rows(trees.xy, bad, f'have no positive {diameter}')}.")
         # All geometry is taken from the scanner, which keeps its digits.
@@ -77,15 +75,11 @@ class LaserScan:
             )
         self._plot = shapely.transform(trees.window.geometry, lambda xy: xy - self.scanner)
         if radius is not None:
-            self._plot = polygonal(
-                self._plot.intersection(
-                    shapely.Point(0, 0).buffer(positive("radius", radius), quad_segs=64)
-                )
-            )
+            disc = shapely.Point(0, 0).buffer(positive("radius", radius), quad_segs=64)
+            self._plot = polygonal(self._plot.intersection(disc))
         self._in_plot = shapely.intersects_xy(self._plot, *self._xy.T)
-        reach = np.hypot(*shapely.get_coordinates(self._plot).T).max() + 2 * self._radii.max(
-            initial=0
-        )
+        farthest = np.hypot(*shapely.get_coordinates(self._plot).T).max()
+        reach = farthest + 2 * self._radii.max(initial=0)
         self._near = np.flatnonzero(distance < reach)
         self._shadows = _shadows(self._xy[self._near], self._radii[self._near], 3 * reach)
         self._hidden = shapely.union_all(self._shadows)
@@ -108,20 +102,17 @@ class LaserScan:
         if self._hidden.is_empty:
             return np.zeros(0)
         xy = self._xy[self._in_plot]
-        return shapely.distance(self._hidden.boundary, shapely.points(xy)) * np.where(
-            shapely.contains_xy(self._hidden, *xy.T), 1, -1
-        )
+        sign = np.where(shapely.contains_xy(self._hidden, *xy.T), 1, -1)
+        return sign * shapely.distance(self._hidden.boundary, shapely.points(xy))
 
     def detection(self, rule: str) -> Floats:
         """How much each of `trees` counts under a rule, from 0 to 1; 0 outside the plot."""
         radii, seen = self._radii[self._in_plot], np.zeros(len(self.trees))
         if one_of("rule", rule, RULES) == "proportional":
-            outlines = (self._xy[self._in_plot] @ [1, 1j])[:, None] + radii[:, None] * np.exp(
-                2j * np.pi * np.arange(_RIM) / _RIM
-            )
-            seen[self._in_plot] = 1 - shapely.contains_xy(
-                self._hidden, outlines.real, outlines.imag
-            ).mean(axis=1)
+            circle = np.exp(2j * np.pi * np.arange(_RIM) / _RIM)
+            outlines = (self._xy[self._in_plot] @ [1, 1j])[:, None] + radii[:, None] * circle
+            hidden = shapely.contains_xy(self._hidden, outlines.real, outlines.imag)
+            seen[self._in_plot] = 1 - hidden.mean(axis=1)
         else:
             seen[self._in_plot] = self._depths < _margin(rule) * radii
         return seen

@@ -65,11 +65,8 @@ def _lighting(first: np.ndarray, width: float) -> np.ndarray:
         )
         places = (np.arange(first.shape[axis]) - step // 2) / step
         spread = np.array([np.interp(places, at, unit) for unit in np.eye(len(at))]).T
-        light = np.moveaxis(
-            np.tensordot(spread @ (weights / weights.sum(axis=1, keepdims=True)), light, (1, axis)),
-            0,
-            axis,
-        )
+        smoother = spread @ (weights / weights.sum(axis=1, keepdims=True))
+        light = np.moveaxis(np.tensordot(smoother, light, (1, axis)), 0, axis)
     if not light.min() > 0:
         raise InputError(
             "The first frame is black in places, so its lighting is unknown. Crop the frames."
@@ -151,12 +148,9 @@ def find_spots(
     count, rows, columns = frames.shape[:3]
     sign = -1 if one_of("wet", wet, ("dark", "light")) == "dark" else 1
     closing, min_area = whole("closing", closing), whole("min_area", min_area)
-    light = _lighting(
-        _grey(frames, 0),
-        math.sqrt(rows * columns) / 22.4
-        if background is None
-        else positive("background", background),
-    )
+    if background is None:
+        background = math.sqrt(rows * columns) / 22.4
+    light = _lighting(_grey(frames, 0), positive("background", background))
     onset = np.empty((rows, columns), np.int32)
     change = np.empty((rows, columns), np.float32)
     height = max(_TILE // (count * columns), 1)
@@ -172,12 +166,8 @@ def find_spots(
     framed = np.pad(onset, 1, constant_values=count)
     pixels = np.flatnonzero(framed < count)
     pixels = pixels[np.argsort(framed.flat[pixels], kind="stable")]
-    labels, found = grow_spots(
-        pixels,
-        np.searchsorted(framed.flat[pixels], np.arange(count), side="right"),
-        framed.shape,
-        min_area,
-    )
+    ends = np.searchsorted(framed.flat[pixels], np.arange(count), side="right")
+    labels, found = grow_spots(pixels, ends, framed.shape, min_area)
     frame, area, x, y = np.reshape(found, (-1, 4)).T
     if not len(frame):
         warn(

@@ -60,9 +60,8 @@ class Mesh:
             raise InputError(f"The triangles overlap, on {100 * overlap:.2g}% of their area.")
         sides = np.sort([mesh.triangles, np.roll(mesh.triangles, 1, axis=1)], axis=0).reshape(2, -1)
         sides, uses = np.unique(sides, axis=1, return_counts=True)
-        if np.linalg.norm(
-            np.subtract(*mesh.vertices[sides[:, uses == 1]]), axis=1
-        ).sum() > outline.length * (1 + 1e-9):
+        unshared = np.linalg.norm(np.subtract(*mesh.vertices[sides[:, uses == 1]]), axis=1)
+        if unshared.sum() > outline.length * (1 + 1e-9):
             raise InputError(
                 "A vertex lies on the side of a triangle. Triangles must meet side to side."
             )
@@ -70,13 +69,11 @@ class Mesh:
         if uncovered > 1e-9:
             raise InputError(
                 f"The triangles span {describe_extent(outline.bounds)} and leave "
-                f"{100 * uncovered:.2g}% of the window "
-                "uncovered."
+                f"{100 * uncovered:.2g}% of the window uncovered."
             )
         shapes = shapely.polygons(mesh.vertices[mesh.triangles])
-        corners = mesh.vertices[
-            mesh.triangles[~shapely.relate_pattern(shapes, window.geometry, "F********")]
-        ]
+        apart = shapely.relate_pattern(shapes, window.geometry, "F********")
+        corners = mesh.vertices[mesh.triangles[~apart]]
         longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
         mesh.max_edge = float(longest.max())
         mesh._fine_edge = float(np.quantile(longest, 0.25))
@@ -171,9 +168,8 @@ class Mesh:
         cut = ~shapely.covers(window.geometry, parts)
         parts[cut] = shapely.intersection(parts[cut], window.geometry)
         parts = parts[shapely.area(parts) > 1e-12 * self._fine_edge**2]
-        areas = shapely.area(parts) @ self.projection(
-            shapely.get_coordinates(shapely.centroid(parts))
-        )
+        centroids = shapely.get_coordinates(shapely.centroid(parts))
+        areas = shapely.area(parts) @ self.projection(centroids)
         return np.where(areas > 1e-9 * self._fine_edge**2, areas, 0)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:

@@ -64,9 +64,8 @@ def find_sightings(
         pairs = pairs[pairs["abreast"] & allowed(pairs["distance"].to_numpy())]
         fault = f"are not abreast of {own} at a distance of {near:g} to {far:g}"
     else:
-        recorded = pd.to_numeric(_mark(pattern, "distance", distance), errors="coerce").to_numpy(
-            float
-        )
+        marked = _mark(pattern, "distance", distance)
+        recorded = pd.to_numeric(marked, errors="coerce").to_numpy(float)
         wrong = ~allowed(recorded)
         if wrong.any():
             fault = f"have a distance outside the limits {near:g} to {far:g}"
@@ -76,9 +75,8 @@ def find_sightings(
                 "units. Leave out the points beyond the truncation."
             )
         nearest = pairs.groupby("point")["distance"].transform("min")
-        pairs = pairs[pairs["distance"] <= nearest + _SLACK * far].drop_duplicates(
-            ["point", "transect"]
-        )
+        pairs = pairs[pairs["distance"] <= nearest + _SLACK * far]
+        pairs = pairs.drop_duplicates(["point", "transect"])
         pairs = pairs.assign(distance=recorded[pairs["point"]])
         fault = f"are farther than {_REACH * far:g} from {own}"
     lost = ~np.isin(np.arange(count), pairs["point"])

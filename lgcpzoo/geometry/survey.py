@@ -210,11 +210,9 @@ class Survey:
         return shapely.difference(far, near)
 
     def _bounds(self) -> Any:
-        return (
-            self._shapes.bounds
-            if self.kind == "effort"
-            else shapely.total_bounds(self._footprints())
-        )
+        if self.kind == "effort":
+            return self._shapes.bounds
+        return shapely.total_bounds(self._footprints())
 
     def _visits_at(self, xy: Floats) -> Floats:
         """How many times each location was searched."""

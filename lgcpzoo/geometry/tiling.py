@@ -137,9 +137,8 @@ class Tiling:
         own = self.locate(xy)
         found, lost = np.searchsorted(tiles, own), ~np.isin(own, tiles)
         if lost.any():
-            found[lost] = shapely.STRtree(shapely.box(*self.boxes(tiles).T)).nearest(
-                shapely.points(xy[lost])
-            )
+            tree = shapely.STRtree(shapely.box(*self.boxes(tiles).T))
+            found[lost] = tree.nearest(shapely.points(xy[lost]))
         return found
 
     def boxes(self, tiles: Ints) -> Floats:

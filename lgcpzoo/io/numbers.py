@@ -31,9 +31,8 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     allowed = set(_NUMBERS)
     for text in texts:
         if "," in text or "." in text:
-            allowed &= {
-                mark for mark, form in _NUMBERS.items() if form.fullmatch(_tidy(text))
-            } or allowed
+            fitting = {mark for mark, form in _NUMBERS.items() if form.fullmatch(_tidy(text))}
+            allowed &= fitting or allowed
     return allowed
 
 

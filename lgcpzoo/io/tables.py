@@ -204,14 +204,8 @@ def _decimal(path: Path, delimiter: str, columns: list[list[str]], pair: tuple[i
         doubtful = next((text for text in coordinates if "." in text), None)
     elif len(allowed) > 1:
         signs = ",." if delimiter == ";" else ","
-        doubtful = next(
-            (
-                t
-                for t in numeric
-                if set(t) & set(signs) and len(decimal_marks([t])) > 1 and t != "."
-            ),
-            None,
-        )
+        signed = (text for text in numeric if set(text) & set(signs) and text != ".")
+        doubtful = next((text for text in signed if len(decimal_marks([text])) > 1), None)
     else:
         doubtful = None
     if doubtful:

@@ -98,11 +98,7 @@ def _shapes(source: Any, layer: str | None, crs: Any) -> tuple[np.ndarray, pd.Da
         if isinstance(source, pd.DataFrame)
         else pd.DataFrame()
     )
-    return (
-        np.asarray(source.geometry.values),
-        table.reset_index(drop=True),
-        _stated(crs),
-    )
+    return np.asarray(source.geometry.values), table.reset_index(drop=True), _stated(crs)
 
 
 def _is_gis(source: Any) -> bool:
@@ -121,9 +117,8 @@ def _table(
         return read_table(existing(source), names, **options)
     if (pair := coordinate_columns(list(source.columns), names)) is None:
         raise no_coordinates("The table", list(source.columns), names)
-    return source.iloc[:, list(pair)].set_axis(["x", "y"], axis=1), source.drop(
-        columns=source.columns[list(pair)]
-    )
+    xy = source.iloc[:, list(pair)].set_axis(["x", "y"], axis=1)
+    return xy, source.drop(columns=source.columns[list(pair)])
 
 
 def read_points(
@@ -158,10 +153,8 @@ def read_points(
         return PointPattern(xy, window, marks, outside=outside, missing=missing)
     shapes, marks, crs = _shapes(path, layer, crs)
     require_same("the points", crs, window.crs)
-    if other := {shape.geom_type for shape in shapes if shape is not None} - {
-        "Point",
-        "MultiPoint",
-    }:
+    kinds = {shape.geom_type for shape in shapes if shape is not None}
+    if other := kinds - {"Point", "MultiPoint"}:
         raise InputError(
             f"The points' source holds a {other.pop()}. Pick another `layer`, or take centroids "
             "first."

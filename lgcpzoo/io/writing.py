@@ -113,11 +113,8 @@ def write_map(
 
 
 def _as_text(value: Any) -> Any:
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.lstrip(" ").startswith((*"=+-@\t\r",))
-        else value
-    )
+    formula_like = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return f"'{value}" if formula_like else value
 
 
 def write_table(table: pd.DataFrame, path: Source, *, overwrite: bool = False) -> None:

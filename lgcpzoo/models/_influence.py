@@ -181,7 +181,8 @@ def influence(
         )
 
     size = float(np.median([own.window.size for own in each]))
-    cell, pad = size / 40 if cell is None else cell, size / 4 if pad is None else pad
+    cell = size / 40 if cell is None else cell
+    pad = size / 4 if pad is None else pad
     integration = integration or (
         "cells" if domain is None or isinstance(domain, Grid) else "pixels"
     )
@@ -210,9 +211,8 @@ def influence(
 
     design = Design(formula, obs)
     paper = wants_papers(priors, "kuronen")
-    scales = _scales(
-        plots, around, _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else (), paper
-    )
+    powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
+    scales = _scales(plots, around, powers, paper)
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
     known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
     given = check_priors(None if paper else priors, [*known, "strength", *scales])

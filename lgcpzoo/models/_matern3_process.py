@@ -77,9 +77,8 @@ class Matern3Process:
     def _candidates(self, window: Window, rng: np.random.Generator) -> PointPattern:
         """The Poisson process, in the order of its birth times."""
         instance("window", window, Window)
-        if (
-            pairs := self.intensity**2 * window.area * min(math.pi * self.radius**2, window.area)
-        ) > _MOST_PAIRS:
+        pairs = self.intensity**2 * window.area * min(math.pi * self.radius**2, window.area)
+        if pairs > _MOST_PAIRS:
             raise InputError(
                 f"That intensity and radius give {pairs:.2g} close pairs, and the limit is "
                 f"{_MOST_PAIRS:.0g}. Check the units."
@@ -147,6 +146,5 @@ class Matern3Process:
         for rows in (rank == k for k in range(rank.max(initial=-1) + 1)):
             shaded += open_[node[rows]] * chances[rows] @ (1 - times[point[rows]])
             open_[node[rows]] *= 1 - chances[rows]
-        return self._log_scatter(observed, self._spared(observed, observed)) - self.intensity * (
-            window.area - shaded
-        )
+        kept = self._log_scatter(observed, self._spared(observed, observed))
+        return kept - self.intensity * (window.area - shaded)

@@ -109,7 +109,7 @@ class Sampler:
         self, state: State, intensity: float, rng: np.random.Generator
     ) -> tuple[int, Ints, Ints, Floats]:
         """The size of a Poisson pattern, and its pairs with the observed points."""
-        xy = Rate(lambda xy: intensity, intensity).sample(self._window, rng)
+        xy = Rate.constant(intensity).sample(self._window, rng)
         return len(xy), *close_pairs(xy, self._tree, _REACH * state.radius)
 
     def _stretch_time(self, state: State, prior: LogPrior, rng: np.random.Generator) -> State:
@@ -170,11 +170,8 @@ class Sampler:
         intensity, total = state.intensity, len(times) + int(thinned.sum())
         if intensity_prior:
             new = rng.gamma(total + 1) / self._window.area
-            intensity = (
-                new
-                if math.log(rng.random()) < intensity_prior(new) - intensity_prior(intensity)
-                else intensity
-            )
+            if math.log(rng.random()) < intensity_prior(new) - intensity_prior(intensity):
+                intensity = new
         return State(intensity, values["radius"], values["probability"], times), total - len(times)
 
     def _walk(
@@ -187,8 +184,9 @@ class Sampler:
         current, largest = log_likelihood(**values), math.log(_REACH) / _TRIALS
         for name, scale in (("radius", largest), ("probability", 1.0)):
             prior = self._priors[name]
-            for _ in range(_TRIALS) if prior else ():
-                assert prior is not None
+            if prior is None:
+                continue
+            for _ in range(_TRIALS):
                 jump = scale * rng.uniform(-1, 1) * (len(self._xy) + 1.0) ** -rng.random()
                 new = values | {name: values[name] * math.exp(jump)}
                 proposed = log_likelihood(**new)
@@ -225,12 +223,9 @@ class Sampler:
         else:
             # Each chain measures the lack against uniform points of its own, edge effects and all.
             density = max(2 * len(self._xy), 200) / self._window.area
-            uniform = KDTree(Rate(lambda xy: density, density).sample(self._window, rng))
-            expected = (
-                (uniform.count_neighbors(uniform, radii) - uniform.n)
-                / 2
-                * (len(self._xy) / uniform.n) ** 2
-            )
+            uniform = KDTree(Rate.constant(density).sample(self._window, rng))
+            pairs = (uniform.count_neighbors(uniform, radii) - uniform.n) / 2
+            expected = pairs * (len(self._xy) / uniform.n) ** 2
             deficit = (expected - close) / np.sqrt(
                 1 + expected + 4 * expected**2 / max(len(self._xy), 1)
             )
@@ -271,8 +266,9 @@ def run_matern3(
     def advance(chain: int, own: np.random.Generator, state: State, numbers: range) -> Any:
         for _ in range(thin):
             state, thinned = sampler.sweep(state, own)
-        for name, column in columns.items() if numbers.start >= 0 else ():
-            column[chain * draws + numbers.start] = getattr(state, name)
+        if numbers.start >= 0:
+            for name, column in columns.items():
+                column[chain * draws + numbers.start] = getattr(state, name)
         return state, [[thinned]]
 
     walk = Walk(

@@ -180,8 +180,8 @@ class TypeRegressions:
         texts = {}
         for name, one in zip(self.types, self.each, strict=True):
             for label, text in one.describe().items():
-                inside = [name] * (len(self.each) > 1) + [label[len(one.name) + 1 : -1]] * (
-                    label != one.name
-                )
+                inside = [name] if len(self.each) > 1 else []
+                if label != one.name:
+                    inside.append(label[len(one.name) + 1 : -1])
                 texts[f"beta[{', '.join(inside)}]" if inside else "beta"] = text
         return texts

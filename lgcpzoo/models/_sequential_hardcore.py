@@ -57,15 +57,9 @@ class Approaches(NamedTuple):
             won = np.flatnonzero(new < gaps)
             rows.append(np.array([np.full(len(won), number), areas[won], gaps[won], new[won]]))
             gaps[won] = new[won]
-        arrival, *rest = np.hstack(rows)
-        return cls(
-            arrival.astype(np.int32),
-            rest[0],
-            rest[1],
-            rest[2],
-            np.array(nearest),
-            np.exp(layout.log_total),
-        )
+        arrival, areas, before, after = np.hstack(rows)
+        total = np.exp(layout.log_total)
+        return cls(arrival.astype(np.int32), areas, before, after, np.array(nearest), total)
 
     def covered(self, radius: Any) -> jax.Array:
         """The area within the radius of the points before each."""
@@ -80,9 +74,8 @@ class Approaches(NamedTuple):
         """Those of the arrivals."""
         # Room too small to hold a node of the quadrature counts as a quarter of its cell.
         covered = self.covered(radius)
-        integrals = weight * covered + (1 - weight) * jnp.maximum(
-            self.total - covered, self.areas.max(initial=0) / 4
-        )
+        room = jnp.maximum(self.total - covered, self.areas.max(initial=0) / 4)
+        integrals = weight * covered + (1 - weight) * room
         return jnp.log(jnp.where(self.nearest < radius, weight, 1 - weight) / integrals)
 
 
@@ -111,12 +104,9 @@ def _search(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
         "radius": np.concatenate([jumps, np.nextafter(jumps, np.inf)]),
         "near_weight": np.linspace(0, 1, 501)[:-1] ** 2,
     }
-    grids = {
-        name: own
-        if isinstance(model._parts[name], dist.Distribution)
-        else np.atleast_1d(model._parts[name])
-        for name, own in grids.items()
-    }
+    for name in grids:
+        if not isinstance(model._parts[name], dist.Distribution):
+            grids[name] = np.atleast_1d(model._parts[name])
     return grids, np.asarray(_table(approaches, *grids.values()))
 
 
@@ -130,12 +120,8 @@ def _run_mle(model: Model, rng: np.random.Generator, *, draws: int = 1000) -> tu
             "The fixed radius and near_weight give these points no likelihood. Let one be "
             "estimated."
         )
-    best = {
-        name: grid[at]
-        for (name, grid), at in zip(
-            grids.items(), np.unravel_index(np.argmax(table), table.shape), strict=True
-        )
-    }
+    peak = np.unravel_index(np.argmax(table), table.shape)
+    best = {name: grid[at] for (name, grid), at in zip(grids.items(), peak, strict=True)}
     report = Report(
         {"log_likelihood": float(table.max())},
         moments={name: (value, np.array(np.nan)) for name, value in best.items()},
@@ -146,9 +132,8 @@ def _run_mle(model: Model, rng: np.random.Generator, *, draws: int = 1000) -> tu
         )
     count = whole("draws", draws, least=10)
     require_few_draws(count)
-    return Draws(
-        (1, count), {name: np.full(count, value) for name, value in best.items()}, {}, {}
-    ), report
+    variables = {name: np.full(count, value) for name, value in best.items()}
+    return Draws((1, count), variables, {}, {}), report
 
 
 def _read(model: Model) -> Problem:
@@ -186,8 +171,7 @@ def _resolution(layout: Layout, approaches: Approaches, draws: Draws) -> list[st
     lost = int(np.sum(full & (approaches.nearest >= radius)))
     message = (
         f"{lost} points arrived in gaps that hold no node of the quadrature, so their likelihood "
-        "is "
-        "a guess. Raise `across`."
+        "is a guess. Raise `across`."
     )
     return coarse_quadrature(layout, draws) + [message] * bool(lost)
 

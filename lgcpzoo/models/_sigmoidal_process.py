@@ -137,20 +137,11 @@ class SigmoidalProcess:
         )
         if not keep_thinned:
             kept = codes < len(values)
-            return PointPattern(
-                xy[kept],
-                window,
-                {"type": pd.Categorical.from_codes(codes[kept], pd.Index(self._names))},
-            )
+            types = pd.Categorical.from_codes(codes[kept], pd.Index(self._names))
+            return PointPattern(xy[kept], window, {"type": types})
         fields = {f"field_{name}": row for name, row in zip(self._names, values, strict=True)}
-        return PointPattern(
-            xy,
-            window,
-            {
-                "type": pd.Categorical.from_codes(codes, pd.Index([*self._names, _THINNED])),
-                **fields,
-            },
-        )
+        types = pd.Categorical.from_codes(codes, pd.Index([*self._names, _THINNED]))
+        return PointPattern(xy, window, {"type": types, **fields})
 
     def log_density(self, pattern: PointPattern) -> float:
         """The joint density of thinned and observed points and their fields' values: equation 10.
@@ -188,7 +179,7 @@ class SigmoidalProcess:
     def pair_correlation(self, r: Any, at: Any = (0, 0)) -> xr.DataArray:
         """Equation 13, on `type_a`, `type_b` and `r`, with the means as they are at `at`."""
         r, means = distances(r), self._means(np.reshape(at, (1, 2)).astype(float)).T
-        arrays = (np.array([own], dtype=float) for own in (self.loadings, self.ranges))
-        values = pair_correlations(means, next(arrays), next(arrays), self.nu, r, points=2**16)[0]
+        loadings, ranges = np.array([self.loadings], float), np.array([self.ranges], float)
+        values = pair_correlations(means, loadings, ranges, self.nu, r, points=2**16)[0]
         axes = {"type_a": self._names, "type_b": self._names, "r": r}
         return xr.DataArray(values, axes, list(axes), "pair_correlation")

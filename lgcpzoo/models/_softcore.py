@@ -39,13 +39,10 @@ def _softcore(
     noise: Prior = None,
     series: Series | None = None,
 ) -> None:
-    values = draw("radius", radius), draw("softness", softness)
-    process = SequentialProcess.softcore(*values, 0.0 if noise is None else draw("noise", noise))
-    process._observe(
-        "points",
-        layout,
-        series and log_densities(layout, series, jnp.stack([jnp.log(values[0]), values[1]])),
-    )
+    radius, softness = draw("radius", radius), draw("softness", softness)
+    noise = 0.0 if noise is None else draw("noise", noise)
+    known = series and log_densities(layout, series, jnp.stack([jnp.log(radius), softness]))
+    SequentialProcess.softcore(radius, softness, noise)._observe("points", layout, known)
 
 
 def _read(model: Model, *, interpolate: bool) -> Problem:

@@ -59,7 +59,8 @@ def _forerunners(xy: Floats) -> tuple[Floats, Floats]:
 
 
 # A batch shares the logarithms of the distances, which are most of the work.
-_BATCH, _exact_batch = 9, Kernel(jax.vmap(_exact, (None, None, 0)))
+_BATCH = 9
+_exact_batch = Kernel(jax.vmap(_exact, (None, None, 0)))
 
 
 def _with_jacobian(function: Any, logs: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -127,11 +128,8 @@ def fit_series(layout: Layout, centre: Floats, half: Floats) -> tuple[Series, fl
             values.reshape(degree + 1, degree + 1, -1),
             optimize=True,
         )
-        errors = np.abs(
-            np.cumsum(
-                chebyshev.chebval2d(checks[:, 0], checks[:, 1], coefficients).T - truths, axis=1
-            )
-        )
+        predicted = chebyshev.chebval2d(checks[:, 0], checks[:, 1], coefficients).T
+        errors = np.abs(np.cumsum(predicted - truths, axis=1))
         if errors.max() < TOLERANCE:
             return Series(centre, half, coefficients, gaps, limits), float(errors.max())
     return None

@@ -114,9 +114,8 @@ def run_softcore_mle(
         raise InputError("method='mle' needs at least 3 points. Use the default, method='mcmc'.")
     best, at_bound = maximise(layout, fixed)
     estimate = np.append(np.exp(best.logs), best.noise)
-    free = np.array([value is None for value in fixed]) & np.append(
-        ~at_bound, 0 < best.noise < 0.999
-    )
+    estimated = np.array([value is None for value in fixed])
+    free = estimated & np.append(~at_bound, 0 < best.noise < 0.999)
     # In the logs of the radius and the softness, and the logit of the noise.
     slopes = np.array([1, 1, best.noise * (1 - best.noise)])
 
@@ -143,7 +142,7 @@ def run_softcore_mle(
     root[np.ix_(free, free)] = vectors / np.sqrt(np.maximum(values, 1e-6))
     errors = np.linalg.norm(root, axis=1) * slopes * np.append(estimate[:2], 1)
     # An estimate on a bound has no standard error.
-    errors[~free & [value is None for value in fixed]] = np.nan
+    errors[estimated & ~free] = np.nan
 
     report = Report({"log_likelihood": best.value})
     report.moments = {
@@ -158,10 +157,9 @@ def run_softcore_mle(
     ):
         report.problems.append(
             "The likelihood has no clear maximum: the search ended at a radius of "
-            f"{estimate[0]:.4g} "
-            f"and a softness of {estimate[1]:.3g}, whose limits are {LEAST_SOFTNESS} and 1. The "
-            "points may not repel, or may have a hard core, or close pairs may need noise=True. "
-            "method='mcmc' gives the whole posterior."
+            f"{estimate[0]:.4g} and a softness of {estimate[1]:.3g}, whose limits are "
+            f"{LEAST_SOFTNESS} and 1. The points may not repel, or may have a hard core, or close "
+            "pairs may need noise=True. method='mcmc' gives the whole posterior."
         )
     sample = moved(np.clip(rng.standard_normal((draws, 3)) @ root.T, -5, 5))
     variables = {name: sample[:, i] for i, name in enumerate(NAMES) if name in model.priors}

@@ -79,8 +79,10 @@ class Classes:
 
 def class_problems(record: Record) -> list[str]:
     """A message for each site whose chains divide the window differently."""
+    if record.shape[0] == 1:
+        return []
     messages, chain = [], record.kept // record.shape[1]
-    for site in record.problem.classes if record.shape[0] > 1 else ():
+    for site in record.problem.classes:
         classes = Classes(Surface(record, site))
         by_chain = [classes.probability(np.flatnonzero(chain == one)) for one in np.unique(chain)]
         disputed = np.average(

@@ -53,9 +53,8 @@ def arviz_compare(scores: dict[str, Any]) -> Any:
     shifted = {
         name: np.maximum(score["loo_i"].values - best, -30) for name, score in scores.items()
     }
-    weights = arviz.compare({n: arviz_elpd(s, s, 1, 1, warning=False) for n, s in shifted.items()})[
-        "weight"
-    ]
+    stand_ins = {name: arviz_elpd(own, own, 1, 1, warning=False) for name, own in shifted.items()}
+    weights = arviz.compare(stand_ins)["weight"]
     with np.errstate(all="ignore"):
         return arviz.compare(scores).assign(weight=weights)
 

@@ -46,9 +46,8 @@ def pair_summary(pairs: xr.DataArray, interval: float) -> xr.Dataset:
     chains = len(np.unique(pairs["chain"]))
     table = np.array([diagnose(column.reshape(chains, -1)) for column in columns.T])
     flat = summarise(columns, interval, None)
-    values = {str(name): own.values for name, own in flat.items()} | dict(
-        zip(DIAGNOSTICS, table.T, strict=True)
-    )
+    values = {str(name): own.values for name, own in flat.items()}
+    values.update(zip(DIAGNOSTICS, table.T, strict=True))
     like = pairs.isel(draw=0, drop=True)
     return xr.Dataset(
         {name: like.copy(data=own.reshape(like.shape)) for name, own in values.items()},

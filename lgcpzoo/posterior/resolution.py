@@ -29,17 +29,17 @@ def resolution_problems(record: Record) -> list[str]:
                 f"{pad:.4g}, so the domain's edge affects the field in the window. Raise `pad` "
                 "to the range or more."
             )
-    for name in record.variables.keys() & {"influence_range"}:
+    if "influence_range" in record.variables:
         obs = next(iter(problem.observations.values()))
-        median = np.median(record.variables[name])
+        median = np.median(record.variables["influence_range"])
         if (
             obs.domain
             and obs.integration == "cells"
             and median < (cell := obs.domain._resolution[1])
         ):
             messages.append(
-                f"The posterior median of {name}, {median:.4g}, is below the cell size, "
-                f"{cell:.4g}, "
-                "so the cells blur the kernel. Use smaller cells, or integration='pixels'."
+                f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
+                f"{cell:.4g}, so the cells blur the kernel. Use smaller cells, or "
+                "integration='pixels'."
             )
     return messages

@@ -197,9 +197,8 @@ class Fit(ParticularResults):
             return np.sum(list(self._record.totals.values()), axis=0)
         surface = self._surface(site)
         if region is None:
-            return (self._record.detections if thinned else self._record.totals)[
-                surface.site
-            ].copy()
+            counts = self._record.detections if thinned else self._record.totals
+            return counts[surface.site].copy()
         inside = region_within(region, surface.obs.window)
         if thinned:
             return surface.integrals("thinned", surface.obs._weights_in(inside)[None])[:, 0]

@@ -79,11 +79,9 @@ class FitState:
 
     def _types(self, site: str | None) -> list[str]:
         """All types of a multitype model, if no site is named; otherwise none."""
-        return (
-            list(self._record.problem.observations)
-            if site is None and self._extras.type_mark
-            else []
-        )
+        if site is None and self._extras.type_mark:
+            return list(self._record.problem.observations)
+        return []
 
     def _by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
         if types := self._types(site):

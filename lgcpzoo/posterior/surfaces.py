@@ -71,9 +71,8 @@ class Surface:
 
     def mean(self, quantity: Quantity) -> Floats:
         """The posterior mean at the nodes."""
-        return np.asarray(sum(batch.sum(axis=0) for batch in self.batches(quantity))) / len(
-            self.record.kept
-        )
+        total = sum(batch.sum(axis=0) for batch in self.batches(quantity))
+        return np.asarray(total) / len(self.record.kept)
 
     def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
         """For each draw and each row of weights on the nodes, the weighted sum."""

@@ -44,9 +44,8 @@ class Embedding:
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """`count` fields, of shape (count, rows, columns). One complex transform gives two."""
         noise = rng.standard_normal(((count + 1) // 2, *self._scales.shape, 2), dtype=np.float32)
-        both = fft.fft2(self._scales * noise.view(np.complex64)[..., 0])[
-            :, : self._shape[0], : self._shape[1]
-        ]
+        rows, columns = self._shape
+        both = fft.fft2(self._scales * noise.view(np.complex64)[..., 0])[:, :rows, :columns]
         return np.concatenate([both.real, both.imag], dtype=float)[:count]
 
 

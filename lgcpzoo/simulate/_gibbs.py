@@ -56,12 +56,9 @@ def strauss(
             f"gamma must be from 0 to 1, not {gamma}: beyond that there is no process."
         )
     rng, duration = generator(seed), positive("lifetimes", lifetimes)
-    xy = (
-        Rate.of("beta", beta, window).times(Rate(lambda xy: duration, duration)).sample(window, rng)
-    )
-    return PointPattern._unchecked(
-        xy[survivors(xy, gamma, positive("radius", radius), duration, rng)], window
-    )
+    xy = Rate.of("beta", beta, window).times(Rate.constant(duration)).sample(window, rng)
+    alive = survivors(xy, gamma, positive("radius", radius), duration, rng)
+    return PointPattern._unchecked(xy[alive], window)
 
 
 def hardcore(

@@ -32,13 +32,10 @@ def _of_the_plane(
     rows, columns = _cells(window, radius, 5)
     xy = saturate(rows, columns, float(radius), np.zeros((0, 4)), rng)
     xy = xy[rng.random(len(xy)) < kept]
-    xy = (xy + sigma * rng.standard_normal(xy.shape)) % (
-        np.array([columns, rows]) * radius / math.sqrt(2)
-    )
-    xy = (
-        xy[(xy <= np.subtract(window.bounds[2:], window.bounds[:2])).all(axis=1)]
-        + window.bounds[:2]
-    )
+    torus = np.array([columns, rows]) * radius / math.sqrt(2)
+    xy = (xy + sigma * rng.standard_normal(xy.shape)) % torus
+    low, high = np.reshape(window.bounds, (2, 2))
+    xy = xy[(xy <= high - low).all(axis=1)] + low
     return xy[window.contains(xy)]
 
 
@@ -72,9 +69,6 @@ def disturbed_ssi(
     """
     if positive("activation", activation, zero=True) > 1:
         raise InputError(f"activation is a probability, not {activation}.")
-    return PointPattern._unchecked(
-        _of_the_plane(
-            window, radius, positive("sigma", sigma, zero=True), activation, generator(seed)
-        ),
-        window,
-    )
+    sigma = positive("sigma", sigma, zero=True)
+    xy = _of_the_plane(window, radius, sigma, activation, generator(seed))
+    return PointPattern._unchecked(xy, window)

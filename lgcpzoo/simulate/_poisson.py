@@ -20,11 +20,9 @@ _AT_ONCE = 2_000_000
 
 def generator(seed: Seed) -> np.random.Generator:
     """The generator itself, or a new one from a number."""
-    return (
-        seed
-        if isinstance(seed, np.random.Generator)
-        else np.random.default_rng(whole("seed", seed, least=0))
-    )
+    if isinstance(seed, np.random.Generator):
+        return seed
+    return np.random.default_rng(whole("seed", seed, least=0))
 
 
 class Rate(NamedTuple):
@@ -34,6 +32,11 @@ class Rate(NamedTuple):
     bound: float
 
     @classmethod
+    def constant(cls, value: float) -> "Rate":
+        """The same rate everywhere."""
+        return cls(lambda _: value, value)
+
+    @classmethod
     def of(
         cls, name: str, value: Any, window: Window, link: Callable[[Floats], Floats] = np.asarray
     ) -> "Rate":
@@ -41,7 +44,7 @@ class Rate(NamedTuple):
         instance("window", window, Window)
         if not callable(value) and not isinstance(value, xr.Dataset) and np.ndim(value) == 0:
             number = positive(name, link(value), zero=True)
-            return cls(lambda xy: number, number)
+            return cls.constant(number)
         covariate = as_covariate(
             name, value["mean"] if isinstance(value, xr.Dataset) else value, window
         )
@@ -95,6 +98,5 @@ def poisson(window: Window, intensity: Any, *, seed: Seed) -> PointPattern:
         intensity: Points for each unit of area: a number, a Raster, a DataArray or a function of
             x and y. A function's peaks should be wider than 1/256 of the window.
     """
-    return PointPattern._unchecked(
-        Rate.of("intensity", intensity, window).sample(window, generator(seed)), window
-    )
+    xy = Rate.of("intensity", intensity, window).sample(window, generator(seed))
+    return PointPattern._unchecked(xy, window)

@@ -79,11 +79,8 @@ class Coregionalisation:
             return self.scale * root
         below = np.tril_indices(size, -1)
         root = root.at[below].set(draw("_below", dist.Normal().expand(below[0].shape).to_event(1)))
-        return (
-            self.scale
-            * root
-            @ gram_schmidt(draw("_rotation", NearOrthogonal(size), hint=CURVED))[0]
-        )
+        rotation, _ = gram_schmidt(draw("_rotation", NearOrthogonal(size), hint=CURVED))
+        return self.scale * root @ rotation
 
     def sites_for(self, ranges: np.ndarray, loadings: np.ndarray) -> dict[str, np.ndarray]:
         """Values of the block's sites that give these ranges and this matrix A."""

@@ -29,9 +29,8 @@ def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
         return prior.loc + score * prior.scale
     if isinstance(prior, dist.Gamma | dist.InverseGamma):
         ratio = prior.concentration / prior.rate
-        return (ratio if isinstance(prior, dist.Gamma) else 1 / ratio) * jnp.exp(
-            score / jnp.sqrt(1 + prior.concentration)
-        )
+        centre = ratio if isinstance(prior, dist.Gamma) else 1 / ratio
+        return centre * jnp.exp(score / jnp.sqrt(1 + prior.concentration))
     for way in (lambda: prior.icdf(share), lambda: prior.mean + score * jnp.sqrt(prior.variance)):
         with contextlib.suppress(NotImplementedError, ImportError):
             return way()

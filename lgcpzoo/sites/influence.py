@@ -60,8 +60,7 @@ def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
     if not theirs.buffer(slack).covers(window.geometry):
         raise InputError(
             f"The sources' window spans {describe_extent(sources.window.bounds)} and does not "
-            "cover "
-            f"the pattern's, {describe_extent(window.bounds)}."
+            f"cover the pattern's, {describe_extent(window.bounds)}."
         )
     if edge == "plus" and not theirs.covers(window.geometry.buffer(slack)):
         raise InputError(

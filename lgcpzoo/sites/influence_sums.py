@@ -63,15 +63,8 @@ def _sum_of_products(
     if plots[0].integration != "cells":
         xy = stacked([obs._nodes.xy - corner for obs, corner in zip(plots, corners, strict=True)])
         return _unstacked(jnp.sum(along(xy[..., 0], 0) * along(xy[..., 1], 1), axis=-1), plots)
-    x, y = (
-        stacked(
-            [
-                getattr(obs._map, name) - corner[axis]
-                for obs, corner in zip(plots, corners, strict=True)
-            ]
-        )
-        for axis, name in enumerate("xy")
-    )
+    x = stacked([obs._map.x - x0 for obs, (x0, _) in zip(plots, corners, strict=True)])
+    y = stacked([obs._map.y - y0 for obs, (_, y0) in zip(plots, corners, strict=True)])
     sums = jnp.einsum("pys,pxs->pyx", along(y, 1), along(x, 0), precision="highest")
     cells = [
         np.ravel_multi_index((number, *np.divmod(node_tiles(obs), obs._map.shape[1])), sums.shape)
@@ -81,11 +74,9 @@ def _sum_of_products(
 
 
 def _picked(values: jax.Array, indices: np.ndarray) -> jax.Array:
-    return (
-        values.ravel()
-        if np.array_equal(indices, np.arange(values.size))
-        else take(values.ravel(), indices.astype(np.int32))
-    )
+    if np.array_equal(indices, np.arange(values.size)):
+        return values.ravel()
+    return take(values.ravel(), indices.astype(np.int32))
 
 
 def _unstacked(values: jax.Array, plots: list[Observation]) -> jax.Array:
@@ -97,6 +88,7 @@ def _unstacked(values: jax.Array, plots: list[Observation]) -> jax.Array:
 def of_the_mapped(
     plots: list[Observation], corners: np.ndarray, sources: Sources, kernel: Kernel
 ) -> jax.Array:
+    """At all plots' nodes, the sum of the kernels of the sources that were mapped."""
     heights, ranges = sources.heights[:, None], sources.ranges[:, None]
     separable = kernel is gaussian and plots[0].integration == "cells"
     require_within(
@@ -139,15 +131,12 @@ def beyond_rectangles(
 def beyond_any_windows(
     plots: list[Observation], windows: list[Window], sources: Sources, kernel: Kernel
 ) -> jax.Array:
+    """Any kernel's integral over all that is outside each window, ring by ring."""
     for obs, window in zip(plots, windows, strict=True):
         if window not in _rings.setdefault(obs, {}):
             _rings[obs][window] = outside_weights(window, _places(obs))
-    r, weights = (
-        stacked(own)
-        for own in zip(
-            *(_rings[obs][window] for obs, window in zip(plots, windows, strict=True)), strict=True
-        )
-    )
+    rings = [_rings[obs][window] for obs, window in zip(plots, windows, strict=True)]
+    r, weights = map(stacked, zip(*rings, strict=True))
     profile = jnp.sum(
         sources.heights[:, None] * kernel(r[..., None] / sources.ranges[:, None]), axis=-1
     )

@@ -42,11 +42,9 @@ class Cells(NamedTuple):
 
     def sums(self, at_nodes: jax.Array) -> jax.Array:
         """Each cell's sum over its nodes."""
-        return (
-            at_nodes
-            if self.of_node is None
-            else add_at(jnp.zeros(len(self.areas)), self.of_node, at_nodes)
-        )
+        if self.of_node is None:
+            return at_nodes
+        return add_at(jnp.zeros(len(self.areas)), self.of_node, at_nodes)
 
 
 class Mixture(NamedTuple):

@@ -19,7 +19,9 @@ Prior = Any
 START_KEY = "lgcpzoo_start"
 # What a site can tell our engines about itself, under this key: that its entries are the intercepts
 # of replicated plots, or that its posterior may have several modes.
-HINT_KEY, ONE_FOR_EACH_PLOT, MULTIMODAL = "lgcpzoo_hint", "one for each plot", "multimodal"
+HINT_KEY = "lgcpzoo_hint"
+ONE_FOR_EACH_PLOT = "one for each plot"
+MULTIMODAL = "multimodal"
 # Or that it lies on a curved shell, so that its spread overstates the steps that it can bear.
 CURVED = "curved"
 # A deterministic site whose name ends so is kept for every draw, but not reported.
@@ -101,9 +103,5 @@ def _show(value: Any) -> str:
     numbers = np.ravel(value)
     if len(numbers) and (numbers == numbers[0]).all():
         return f"{numbers[0]:.4g}"
-    return (
-        "["
-        + ", ".join(f"{number:.4g}" for number in numbers[:8])
-        + ", ..." * (len(numbers) > 8)
-        + "]"
-    )
+    first = ", ".join(f"{number:.4g}" for number in numbers[:8])
+    return f"[{first}, ...]" if len(numbers) > 8 else f"[{first}]"

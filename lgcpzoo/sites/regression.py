@@ -154,11 +154,9 @@ def _normal(prior: Prior) -> Any:
     if not isinstance(prior, dist.Distribution):
         return prior, np.zeros_like(prior)
     prior = unwrapped(prior)
-    return (
-        (np.asarray(prior.loc, float), np.asarray(prior.scale, float))
-        if isinstance(prior, dist.Normal)
-        else None
-    )
+    if not isinstance(prior, dist.Normal):
+        return None
+    return np.asarray(prior.loc, float), np.asarray(prior.scale, float)
 
 
 def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:

@@ -111,7 +111,9 @@ def _placeholder(quoted: str) -> str:
 
 def require_safe(formula: Any) -> None:
     """Within `distrusting`, refuse a parsed formula that has any other Python in it."""
-    for factor in (own for term in formula for own in term.factors) if _distrusting.get() else ():
+    if not _distrusting.get():
+        return
+    for factor in (own for term in formula for own in term.factors):
         if factor.eval_method.value == "python" and not _is_safe(factor.expr):
             raise InputError(
                 f"the formula's term {factor.expr!r} is Python that is not known to be harmless"

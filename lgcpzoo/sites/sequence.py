@@ -252,9 +252,8 @@ class SequentialProcess:
                 places,
                 batch_size=256,
             )
-            return np.exp(
-                self._mixed(logs - self._rule.log_integrals(layout)[-1], layout.log_total)
-            ) * window.contains(places + window.bounds[:2])
+            logs = self._mixed(logs - self._rule.log_integrals(layout)[-1], layout.log_total)
+            return np.exp(logs) * window.contains(places + window.bounds[:2])
 
     def observe(self, name: str, pattern: PointPattern, *, across: int | None = None) -> None:
         """In a NumPyro model, state that a pattern's rows arrived by this process."""
@@ -285,13 +284,10 @@ class SequentialProcess:
         uniform = rng.random(size) < self.noise
         while count < n:
             pool = poisson(window, 1.1 * _POOL / window.area, seed=rng).xy[:_POOL]
+            log_chances = -rng.exponential(size=len(pool))
             with jax.enable_x64(True):
-                xy, reached, _, highest = map(
-                    np.asarray,
-                    _place(
-                        self._rule, xy, count, uniform, pool, -rng.exponential(size=len(pool)), n
-                    ),
-                )
+                placed = _place(self._rule, xy, count, uniform, pool, log_chances, n)
+                xy, reached, _, highest = map(np.asarray, placed)
             if highest > 1e-9:
                 raise InputError(
                     "To simulate, log_weight must not exceed 0. Subtract its greatest value."

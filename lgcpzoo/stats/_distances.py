@@ -76,12 +76,8 @@ def _estimate(
         if correction != "border":
             raise InputError(f"The inhomogeneous {name} has the correction 'border' only.")
         voids = sum(_thinned_voids(*case, r) for case in cases)
-        return curve(
-            name,
-            1 - ratio(voids, len(depths) - np.searchsorted(np.sort(depths), r)),
-            r,
-            correction=correction,
-        )
+        deep_enough = len(depths) - np.searchsorted(np.sort(depths), r)
+        return curve(name, 1 - ratio(voids, deep_enough), r, correction=correction)
     nearest = np.concatenate(
         [KDTree(one.targets.xy).query(xy, [1 + own])[0][:, 0] for one, xy, _, own in cases]
     )

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import InputError, one_of, positive
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of
@@ -34,18 +35,17 @@ def _sums(
             f"many minutes. Pass r that ends below {breaks[-1] * np.sqrt(_MOST_PAIRS / pairs):.2g}."
         )
     boundary = boundary_of(window)
-    own, others = (
-        np.column_stack([pattern.xy - boundary.origin, _weights(intensity, len(pattern))]).copy(
-            order="C"
-        )
-        for pattern, intensity in ((centres, one.intensity), (targets, one.other_intensity))
-    )
+
+    def rows(pattern: PointPattern, intensity: Floats | None) -> Floats:
+        columns = [pattern.xy - boundary.origin, _weights(intensity, len(pattern))]
+        return np.column_stack(columns).copy(order="C")
+
+    own = rows(centres, one.intensity)
+    others = None if one.other is None else rows(targets, one.other_intensity)
     table = boundary.overlaps if correction == "translate" else np.empty((0, 0))
     kind = _CORRECTIONS.index(correction)
     shape = (boundary.edges, boundary.shape, table)
-    sums = pair_sums(
-        own, None if one.other is None else others, breaks.copy(), power, moments, kind, shape
-    )
+    sums = pair_sums(own, others, breaks.copy(), power, moments, kind, shape)
     return np.cumsum(sums, axis=1)
 
 

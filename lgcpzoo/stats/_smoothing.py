@@ -66,9 +66,8 @@ class Smoother:
         if len(self._pieces) < tiling.size:
             table = np.zeros((*batch, tiling.size))
             table[..., self._pieces.tiles] = amounts
-        across = (table.reshape(-1, tiling.shape[1]) @ self._across.T).reshape(
-            *batch, tiling.shape[0], -1
-        )
+        across = table.reshape(-1, tiling.shape[1]) @ self._across.T
+        across = across.reshape(*batch, tiling.shape[0], -1)
         return (self._up @ across).reshape(*batch, -1)[..., self._inside]
 
     def of_pieces(self, amounts: Floats) -> Floats:

@@ -20,9 +20,8 @@ def correlations(first: jax.Array, second: jax.Array, range_: Any, nu: float) ->
     """Between two sets of locations."""
     across, up = (first[:, None, axis] - second[:, axis] for axis in range(2))
     scaled = jnp.sqrt(8 * nu * (across**2 + up**2)) / range_
-    return sum(c * scaled**power for power, c in enumerate(POLYNOMIALS[nu][::-1])) * jnp.exp(
-        -scaled
-    )
+    polynomial = sum(c * scaled**power for power, c in enumerate(POLYNOMIALS[nu][::-1]))
+    return polynomial * jnp.exp(-scaled)
 
 
 def _padded(matrix: jax.Array, count: Any) -> jax.Array:

@@ -263,7 +263,8 @@ def update_fields(
     state, info, _ = jittered_hmc(
         next(keys), hmc.init(position, log_density), log_density, steps[0], _DURATION
     )
-    (parameters, factors, _), rates = unpacked(state.position), [info.acceptance_rate]
+    parameters, factors, _ = unpacked(state.position)
+    rates = [info.acceptance_rate]
 
     for j in range(size) if priors.range is not None else ():
         assert priors.range is not None
