@@ -179,7 +179,7 @@ class Fit(ParticularResults):
         if not (types := self._types(None)) or isinstance(obs.domain, Mesh):
             return one(draws)
         parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
-        return self._by_type(lambda surface: one(parts[surface.site]), None)
+        return self._by_type(lambda surface: one(parts[surface.site]), site)
 
     def count(
         self, region: Any = None, *, thinned: bool = False, site: str | None = None

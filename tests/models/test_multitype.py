@@ -146,6 +146,9 @@ def test_results_come_for_all_types_or_for_one(fit):
     maps = fit.intensity()["mean"]
     assert maps.dims == fit.field()["mean"].dims == ("type", "y", "x")
     np.testing.assert_array_equal(maps.sel(type="ash"), fit.intensity(site="ash")["mean"])
+    one = fit.field(site="ash")["mean"]
+    assert one.dims == ("y", "x")
+    np.testing.assert_array_equal(one, fit.field()["mean"].sel(type="ash"))
     assert float(maps.sum()) * (100 / 12) ** 2 == pytest.approx(fit.count().mean(), rel=1e-4)
     assert np.corrcoef(fit.field()["mean"][1].values.ravel(), maps[1].values.ravel())[0, 1] > 0.9
     np.testing.assert_allclose(fit.predict([4, 96])["mean"][:, 0], maps[:, -1, 0], rtol=1e-6)
