@@ -250,7 +250,7 @@ def read_table(
     decimal = (
         _decimal(path, delimiter, columns, pair)
         if decimal is None
-        else one_of("decimal", decimal, ".,")
+        else one_of("decimal", decimal, (".", ","))
     )
 
     xy = {}

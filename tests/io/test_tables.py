@@ -128,3 +128,9 @@ def test_labels_stay_text_and_files_stay_whole(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         lz.write_table(table, path, overwrite=True)
     assert [own.read_text()[:2] for own in tmp_path.iterdir()] == [",'"]
+
+
+@pytest.mark.parametrize("decimal", ["", ".,"])
+def test_a_decimal_mark_is_a_point_or_a_comma(tmp_path, decimal):
+    with pytest.raises(lz.InputError, match="decimal must be one of"):
+        read(tmp_path, CLEAN, decimal=decimal)
