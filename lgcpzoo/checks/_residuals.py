@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import instance
+from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.raster import colour_bar
 from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.posterior.result import Fit
@@ -33,8 +34,9 @@ def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
         "raw": raw,
         "pearson": ratio(raw, np.sqrt(fitted)),
     }
-    laid_out = {name: (("y", "x"), values.reshape(tiling.shape)) for name, values in maps.items()}
-    return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x})
+    crs = crs_attribute(obs.window.crs)
+    laid_out = {name: (("y", "x"), own.reshape(tiling.shape), crs) for name, own in maps.items()}
+    return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x}, crs)
 
 
 def _smoothed(

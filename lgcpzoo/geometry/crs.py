@@ -36,6 +36,11 @@ def as_wkt(crs: Any) -> str:
     return str(crs) if parsed is None else parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt()
 
 
+def crs_attribute(crs: Any) -> dict[str, str]:
+    """The attribute by which a map tells `write_map` its CRS, if it has one."""
+    return {} if crs is None else {"crs": str(crs)}
+
+
 def require_projected(crs: Any) -> None:
     """Refuse a CRS whose coordinates are longitude and latitude."""
     if crs is None:

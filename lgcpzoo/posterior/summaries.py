@@ -9,6 +9,7 @@ import xarray as xr
 from scipy.special import ndtri
 
 from lgcpzoo.errors import InputError, positive
+from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.tiling import Ints, Tiling
 from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.recording import Report
@@ -72,7 +73,6 @@ def as_map(located: xr.Dataset, tiling: Tiling, tiles: Ints, crs: Any) -> xr.Dat
             (*variable.dims[:-1], "y", "x"),
             filled.reshape(*filled.shape[:-1], *tiling.shape),
         )
-    if crs is not None:
-        for part in (result, *result.data_vars.values()):
-            part.attrs["crs"] = str(crs)
+    for part in (result, *result.data_vars.values()):
+        part.attrs.update(crs_attribute(crs))
     return result

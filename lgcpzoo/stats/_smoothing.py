@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
@@ -97,7 +98,11 @@ class Smoother:
         dims = ("simulation", "y", "x")[2 - values.ndim :]
         table = filled.reshape(*values.shape[:-1], *self._tiling.shape)
         coordinates = {"y": self._tiling.y, "x": self._tiling.x}
-        return xr.DataArray(table, coordinates, dims, name, {"bandwidth": self._bandwidth.tolist()})
+        attributes = {
+            "bandwidth": self._bandwidth.tolist(),
+            **crs_attribute(self._pieces.window.crs),
+        }
+        return xr.DataArray(table, coordinates, dims, name, attributes)
 
 
 def kernel_intensity(

@@ -72,3 +72,15 @@ def test_tail_probabilities():
     assert table["tail"].iloc[1] == pytest.approx(
         2 * stats.norm.sf(abs(y["mean"] / y["sd"])), abs=0.03
     )
+
+
+def test_maps_keep_the_windows_crs(tmp_path):
+    pattern = lz.PointPattern(uniform_pattern(1000).xy, lz.Window(SQUARE.geometry, "EPSG:32632"))
+    fit = lz.fit(lz.models.poisson(pattern), method="laplace", seed=0)
+    for maps in (
+        lz.stats.kernel_intensity(pattern),
+        lz.checks.smoothed_residuals(fit),
+        lz.checks.residuals(fit)["raw"],
+    ):
+        lz.write_map(maps, tmp_path / "map.nc", overwrite=True)
+        assert lz.read_raster(tmp_path / "map.nc").crs is not None
