@@ -1,6 +1,9 @@
 """Limits on sizes, which turn a slip of the units into an error and not a frozen machine."""
 
+import contextlib
 import math
+from collections.abc import Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from lgcpzoo.errors import InputError, one_of, positive
@@ -15,6 +18,7 @@ _KINDS = {
     "pairs": (2e8, 40),
 }
 _limits = {kind: most for kind, (most, _) in _KINDS.items()}
+_lifted = ContextVar("lifted", default=False)
 
 
 class _Undo:
@@ -45,9 +49,14 @@ def set_limits(**limits: float) -> _Undo:
     return undo
 
 
-def lifted() -> _Undo:
-    """No limits, for a copy of something that has passed them."""
-    return set_limits(**dict.fromkeys(_KINDS, math.inf))
+@contextlib.contextmanager
+def lifted() -> Iterator[None]:
+    """No limits in this thread, for a copy of something that has passed them."""
+    token = _lifted.set(True)
+    try:
+        yield
+    finally:
+        _lifted.reset(token)
 
 
 def require_within(kind: str, count: float, cause: str, remedy: str, weight: float = 1) -> None:
@@ -55,7 +64,7 @@ def require_within(kind: str, count: float, cause: str, remedy: str, weight: flo
 
     The message is `cause`, then the count, and ends with `remedy`.
     """
-    if not count * weight <= _limits[kind]:
+    if not (count * weight <= _limits[kind] or _lifted.get()):
         raise InputError(
             f"{cause} {count:.3g} {kind}, which need about "
             f"{count * weight * _KINDS[kind][1] / 1e9:.2g} GB, and the limit is "

@@ -1,11 +1,13 @@
 import re
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.limits import lifted
 from tests.helpers import SQUARE, uniform_pattern
 
 
@@ -67,3 +69,10 @@ def test_the_suggested_limit_lifts_the_refusal_for_a_block(tmp_path):
         lz.read_points(tmp_path / "points.csv", SQUARE)
     with pytest.raises(lz.InputError, match="'cells'"):
         lz.set_limits(cell=1)
+
+
+def test_copying_a_model_lifts_the_limits_for_its_own_thread_alone():
+    with lifted(), ThreadPoolExecutor(1) as pool:
+        lz.Grid(SQUARE, 0.02)
+        with pytest.raises(lz.InputError, match="cells"):
+            pool.submit(lz.Grid, SQUARE, 0.02).result()
