@@ -126,6 +126,7 @@ def cross_validate(
         seed: Deals the folds. Scores that are to be compared need the same seed, method and folds.
         method: "thinning" holds out random points, and asks how well the model maps this area.
             "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
+        folds: The number of parts into which the data are dealt, and so of refits.
         draws: The draws of each refit, if not as many as the fit's. A score needs only the mean
             intensity, so a long run's refits can be much shorter.
         executor: Runs the refits, as Dask's `client.get_executor()` does.
@@ -190,6 +191,10 @@ def compare(
     """Rank fits of the same data by `cross_validate`, in ArviZ's comparison table.
 
     A difference of several times its `dse` is clear. `az.plot_compare` draws the table.
+
+    Args:
+        fits: Maps a name to each of two or more fits, of the same points, window and survey.
+        seed, method, folds, draws, executor: As for `cross_validate`.
     """
     instance("fits", fits, Mapping)
     if len(fits) < 2:

@@ -34,7 +34,15 @@ _SOURCE = "Distributed in the R package spatstat.data, under the GPL (version 2 
 
 @dataclass(frozen=True)
 class Dataset:
-    """A pattern, its covariates, the unit of its coordinates, and whom to credit."""
+    """A pattern, with what is needed to model it and to credit it.
+
+    Attributes:
+        name: That of the data set.
+        pattern: The points, with their window and their marks.
+        covariates: Rasters by name, as the models take them; empty if there are none.
+        units: The unit of the coordinates.
+        citation: Whom to credit.
+    """
 
     name: str
     pattern: PointPattern

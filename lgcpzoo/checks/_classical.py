@@ -108,6 +108,7 @@ def minimum_contrast(
     the clustering. `sigma` and `range` match the fourth root of the inhomogeneous K.
 
     Args:
+        pattern, formula, covariates: As for `lz.models.poisson`. The formula needs its intercept.
         r_max: The greatest distance matched. The default is a quarter of the shorter side.
         correction: That of `lz.stats.k_function`.
     """
@@ -159,6 +160,7 @@ def pseudolikelihood(
     The coefficients are for log beta, as `lz.simulate.hardcore` takes it, not for the intensity.
 
     Args:
+        pattern, formula, covariates: As for `lz.models.poisson`. The formula needs its intercept.
         radius: The hard core. The default is the smallest distance times n / (n + 1).
         border: Whether to leave out a rim of that width, where unseen points may interfere.
     """

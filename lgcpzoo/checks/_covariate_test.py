@@ -123,15 +123,20 @@ def covariate_test(
     """Test whether, and where, some terms improve a trend.
 
     Args:
+        pattern, covariates: As for `lz.models.poisson`.
         formula: The full trend.
         reduced: The trend without the terms of interest.
         model: "poisson"; "lgcp", fitted by minimum contrast; or "hardcore", by pseudolikelihood.
             For clustered points "poisson" rejects far too often.
+        simulations: The number of simulated patterns. No p-value can be below
+            1 / (simulations + 1).
+        seed: The same seed gives the same result.
         bandwidth: Of the residuals' smoothing, as for `lz.stats.kernel_intensity`.
         disc: The radius of the discs of S(u). The default is the mean of the bandwidths.
         cell: The side of the maps' cells. The default is a third of the smaller of the bandwidth
             and the disc, but at least `window.size / 96`.
         radius: The hard core, as for `pseudolikelihood`.
+        alpha: The level of the tests of F(u) and S(u).
     """
     instance("pattern", pattern, PointPattern)
     one_of("model", model, ("poisson", "lgcp", "hardcore"))

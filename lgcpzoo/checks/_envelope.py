@@ -22,6 +22,7 @@ class Envelope:
         lower, upper: The band; infinite on the side that a one-sided test ignores. All four are
             NaN where the statistic was undefined for any curve; the test leaves those places out.
         measures: How extreme each curve is, the observed first. Small is extreme.
+        kind, alternative, alpha: As given to `global_envelope`.
     """
 
     p_value: float

@@ -56,6 +56,7 @@ def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -
 
     Args:
         cell: The side of the cells. The default is `window.size / 10`.
+        site: The type or the plot, where the fit has several.
     """
     obs, expected = _expected(fit, site)
     return _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))
@@ -66,7 +67,9 @@ def smoothed_residuals(
 ) -> xr.DataArray:
     """The kernel intensity of the points, less the fitted intensity smoothed in the same way.
 
-    `bandwidth` and `cell` are those of `lz.stats.kernel_intensity`.
+    Args:
+        bandwidth, cell: As for `lz.stats.kernel_intensity`.
+        site: The type or the plot, where the fit has several.
     """
     return _smoothed(*_expected(fit, site), bandwidth, cell)
 
@@ -83,6 +86,10 @@ def plot_diagnostics(
     """A figure of the Pearson and the smoothed residuals, and of the raw ones summed along x and y.
 
     The sums' grey band is two sd of a Poisson pattern with the fitted intensity and total.
+
+    Args:
+        bandwidth: As for `smoothed_residuals`.
+        cell, site: As for `residuals`.
     """
     import matplotlib.pyplot as plt
 

@@ -27,6 +27,10 @@ def variance_inflation(
 
     The covariate with the largest factor is dropped, again and again, until none passes `limit`.
     The columns are `vif`, among all; `keep`; and `final_vif`, among those kept.
+
+    Args:
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        limit: The largest factor that a kept covariate may have.
     """
     obs = Observation(PointPattern([], window), None, covariates)
     if obs.levels or not obs.covariates:
@@ -63,6 +67,9 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
 
     `tail` is twice the smaller side's share, and at least 2 / (draws + 1). `holm` is that,
     adjusted for the number of coefficients.
+
+    Args:
+        variable: The name of the coefficients, such as "beta" or "detection_beta".
     """
     instance("fit", fit, Fit)
     draws = fit._draws.variables[one_of("variable", variable, fit._draws.variables)]

@@ -50,6 +50,9 @@ def envelope(
         statistic: Maps a pattern to a curve or an image. It is called from several threads.
         simulate: Maps a NumPy Generator to a pattern from the null model. The default is the
             homogeneous Poisson process with the pattern's own density.
+        simulations: The number of simulated patterns. No p-value can be below
+            1 / (simulations + 1).
+        seed: The same seed gives the same result.
         executor: Runs the simulations, in place of this process's threads.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
@@ -82,6 +85,8 @@ def posterior_predictive(
         statistic: As for `envelope`.
         field: "fitted" keeps the posterior's fields, and asks whether the points are Poisson
             given them. "fresh" draws new fields, and asks whether the model makes such patterns.
+        simulations, seed: As for `envelope`.
+        site: The type or the plot, where the fit has several.
         executor: Computes the statistics, in place of this process's threads.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
@@ -102,6 +107,7 @@ def cross_l_envelopes(
     Args:
         r: Distances, as for `lz.stats.l_function`.
         sources: A pattern, or a mapping by site. The default is those of an influence model.
+        simulations, seed: As for `envelope`.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
     instance("fit", fit, Fit)

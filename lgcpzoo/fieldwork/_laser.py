@@ -42,9 +42,6 @@ class LaserScan:
             radius is all of it.
         diameter: The mark that holds each stem's diameter.
         diameter_scale: What turns it into the coordinates' unit: 0.01 for centimetres and metres.
-
-    Attributes:
-        plot_region, visible_region: The plot, and its part in no stem's shadow, as Shapely shapes.
     """
 
     def __init__(
@@ -90,10 +87,12 @@ class LaserScan:
 
     @property
     def plot_region(self) -> shapely.Geometry:
+        """The plot, as a Shapely shape."""
         return self._in_place(self._plot)
 
     @property
     def visible_region(self) -> shapely.Geometry:
+        """The part of the plot that is in no stem's shadow, as a Shapely shape."""
         return self._in_place(self._plot.difference(self._hidden))
 
     @functools.cached_property
@@ -132,6 +131,7 @@ class LaserScan:
         by the visible area, which is too high under "visible" and too low under "complete".
 
         Args:
+            rule: "visible", "center", "proportional" or "complete".
             leave_out: True takes each stem's area without its own shadow. That is slower, and
                 removes the published estimator's upward bias, which matters among thick stems.
         """

@@ -77,6 +77,9 @@ def _describe_outside(
 class PointPattern:
     """A set of points, the window in which they were looked for, and their marks.
 
+    `len(pattern)` counts the points. `pattern[rows]` selects by a boolean mask, indices or a
+    slice, and keeps the window.
+
     Args:
         xy: An (n, 2) array, or a table with columns x and y. It may be empty.
         window: The study area. Points on its boundary are inside.
@@ -84,7 +87,9 @@ class PointPattern:
         outside: "error", or "drop" to leave out points that lie outside the window.
         missing: "error", or "drop" to leave out rows whose coordinates are NaN or infinite.
 
-    `pattern[rows]` selects by a boolean mask, indices or a slice, and keeps the window.
+    Attributes:
+        xy: The (n, 2) coordinates, which cannot be changed.
+        window: The study area.
     """
 
     def __init__(
@@ -138,7 +143,7 @@ class PointPattern:
 
     @functools.cached_property
     def marks(self) -> pd.DataFrame:
-        """A row for each point."""
+        """A table with a row for each point, and no columns if there are no marks."""
         return _as_marks(None, len(self))
 
     def _mark(self, argument: str, name: Any) -> pd.Series:

@@ -138,6 +138,7 @@ def read_points(
 
     Args:
         path: A CSV, TSV, xlsx, GeoJSON, GeoPackage or shapefile; or a DataFrame or GeoDataFrame.
+        window: The study area, in the same coordinates.
         x, y: A table's columns of coordinates, if not x and y or easting and northing.
         layer: The layer or sheet, where there are several.
         crs: Replaces the source's own; "none" says that it has none.
@@ -208,7 +209,9 @@ def read_transects(
     """A `Survey.lines` from the sources that `read_window` takes.
 
     Args:
+        half_width: The greatest perpendicular distance, or the pair (least, greatest).
         ids, visits, covariates: The names of the attributes that hold those of `Survey.lines`.
+        layer, crs: As for `read_points`.
     """
     shapes, table, crs = _shapes(path, layer, crs)
     require_projected(crs)
@@ -246,6 +249,7 @@ def project(
         to: The projected CRS, such as `window.crs`. The default is the UTM zone of the middle.
         crs: That of the source, if it names none. The default is WGS 84's degrees.
         x, y: A table's columns, if they are not named longitude and latitude, or lon and lat.
+        layer: The layer or sheet, where there are several.
     """
     geopandas = from_geo_extra("geopandas", "Projecting")
     if _is_gis(source) or (

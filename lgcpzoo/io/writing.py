@@ -99,6 +99,7 @@ def write_map(
 
     Args:
         crs: The default is the map's own, which is its window's.
+        overwrite: Whether an existing file may be replaced.
     """
     instance("maps", maps, xr.Dataset, xr.DataArray)
     crs = maps.attrs.get("crs") if crs is None else crs
@@ -121,6 +122,9 @@ def write_table(table: pd.DataFrame, path: Source, *, overwrite: bool = False) -
     """Write a table, such as `fit.summary()`, as CSV in UTF-8.
 
     A label that begins with = + - or @ gets an apostrophe, so that a spreadsheet keeps it as text.
+
+    Args:
+        overwrite: Whether an existing file may be replaced.
     """
     instance("table", table, pd.DataFrame)
     safe = (

@@ -59,6 +59,7 @@ def disturbed_ssi(
     probability that a point is seen.
 
     Args:
+        pattern: At least 10 points.
         priors: Maps a variable's name to a distribution or a fixed value. The defaults are the
             paper's, with its pixels scaled to the window and the least radius low enough for
             any activation; "kuronen" is the paper's as they are.

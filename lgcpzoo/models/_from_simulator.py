@@ -35,6 +35,7 @@ def from_simulator(
         priors: Maps each variable's name to a continuous distribution of one number, or a value.
         scale: What each summary is divided by, so that all count alike.
         batched: Whether `simulate` takes a vector for each variable, and returns a sequence.
+        title: The first line of the printed model and of its fits.
     """
     instance("priors", priors, Mapping)
     checked = {

@@ -57,6 +57,7 @@ class LevelSetProcess:
         sigmas, ranges: Those of each class's field; a sigma of 0 is no field.
         thresholds: Ascending, one fewer than the classes.
         level_range, level_mean, nugget: Those of the level-set field.
+        nu: The smoothness of all the fields.
         cell: The side of the cells that the nugget belongs to, and the default for simulations.
     """
 
@@ -184,6 +185,10 @@ class LevelSetProcess:
         """The probability of a point within r of `at`, averaged over realisations of the fields.
 
         Args:
+            r: One or more distances.
+            at: The x and y of the location.
+            seed: A whole number or a NumPy Generator.
+            draws: The number of realisations.
             cell: The side of the realisations' cells. The default is the process's own, or
                 without one the greatest r over 16.
         """

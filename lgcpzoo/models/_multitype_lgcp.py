@@ -49,7 +49,14 @@ def multitype_lgcp(
 ) -> Model:
     """An LGCP for each type, with correlated fields.
 
-    Its arguments and its variables are those of `sigmoidal`, less the bound.
+    Its variables are `beta`, `sigma` and the mean `intensity` of each type; the latent fields'
+    `range`, in ascending order; and the `covariance` and `correlation` of the types' fields.
+
+    Args:
+        pattern, formula, covariates, nu, step: As for `lgcp`.
+        types: The mark that holds each point's type.
+        levels, domain, integration: As for `sigmoidal`.
+        priors: For "range", "loadings", and "beta" or "beta[term]", as for `sigmoidal`.
     """
     layout = Layout.build(
         pattern, types, levels, formula, covariates, domain, nu, integration, step

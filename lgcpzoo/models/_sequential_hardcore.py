@@ -188,8 +188,11 @@ def sequential_hardcore(
     """Points that arrive one by one, and weigh a place by whether an earlier point is near.
 
     Its variables are `radius` and `near_weight`, which is 0 for a hard core and 1/2 for no
-    interaction. Its engines are "ram", which "mcmc" also means, and "mle". Its arguments are those
-    of `softcore`.
+    interaction. Its engines are "ram", which "mcmc" also means, and "mle".
+
+    Args:
+        order, descending, across: As for `softcore`.
+        priors: Maps a variable's name to a NumPyro distribution or a fixed value.
     """
     rows = arrival_order(pattern, order, descending)
     given = check_priors(priors, ["radius", "near_weight"])

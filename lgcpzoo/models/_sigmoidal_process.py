@@ -72,6 +72,7 @@ class SigmoidalProcess:
         means: For each type, the mean of its field: a number, a Raster or a function of x and y.
         loadings: The square matrix A, with a row for each type. For one type, [[sigma]].
         ranges: Those of the latent fields, the columns of A.
+        nu: The latent fields' smoothness; 0.5 is the exponential covariance.
         names: The types' names. The default is their positions, from 0.
     """
 

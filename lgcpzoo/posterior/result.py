@@ -122,6 +122,9 @@ class Fit(ParticularResults):
         """A map of how often a point is expected to be detected, with the variables of `intensity`.
 
         That is its probability of detection, summed over visits and averaged over each cell.
+
+        Args:
+            interval, cell: As for `intensity`.
         """
         return self._map("detection", interval, None, cell, site)
 
@@ -158,7 +161,14 @@ class Fit(ParticularResults):
         exceed: Thresholds = None,
         site: str | None = None,
     ) -> xr.Dataset:
-        """A map of a Gaussian field itself, with the variables of `intensity`."""
+        """A map of a Gaussian field itself, with the variables of `intensity`.
+
+        Args:
+            name: The field's name, where the model has several.
+            interval: The probability between `lower` and `upper`.
+            exceed: A value, or several. Adds `exceedance`, the probability of a higher one.
+            site: The type or the plot, where the fit has several.
+        """
         fields = self._record.problem.fields
         if not fields:
             raise InputError("This model has no field.")
@@ -231,6 +241,7 @@ class Fit(ParticularResults):
             xy: An (n, 2) array, or a table with columns x and y.
             covariates: Values to use in place of the fitted covariates' own: for each name one
                 value, or one for each location. A factor's are level names.
+            interval, exceed: As for `intensity`.
         """
 
         def one(surface: Surface) -> xr.Dataset:
@@ -259,6 +270,7 @@ class Fit(ParticularResults):
         """A list of `n` posterior predictive patterns, each from one draw of the intensity.
 
         Args:
+            seed: The same seed gives the same result.
             field: "fitted" uses the posterior's fields; "fresh" draws new ones from the model.
             thinned: True gives what the survey would detect, with the marks `distance` and
                 `transect` if it has transects; False gives all points in the window.
@@ -292,7 +304,12 @@ class Fit(ParticularResults):
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
     ) -> Any:
-        """Map the mean intensity, with the points, and its uncertainty. Returns the figure."""
+        """Map the mean intensity, with the points, and its uncertainty. Returns the figure.
+
+        Args:
+            points: Whether to draw the points.
+            cell: The side of the map's cells, as for `intensity`.
+        """
         if types := self._types(site):
             return plot_types(
                 self.intensity(cell=cell), {one: self._pattern(one) for one in types}, points=points

@@ -64,6 +64,7 @@ def gaussian_field(
         range, sigma, nu: As for `lz.matern_field`; nu above 50 is taken as the Gaussian.
         cell: The side of the pixels. The default is a tenth of the range, kept between
             `window.size / 512` and `window.size / 128`.
+        seed: A whole number or a NumPy Generator.
     """
     instance("window", window, Window)
     range_, sigma = positive("range", range), positive("sigma", sigma, zero=True)
@@ -82,6 +83,7 @@ def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPatte
     Args:
         intensity: As for `poisson`.
         field: One realisation of any random field: a Raster, a DataArray or a function of x and y.
+        seed: A whole number or a NumPy Generator.
     """
     rate = Rate.of("intensity", intensity, window).times(Rate.of("field", field, window, np.exp))
     return PointPattern._unchecked(rate.sample(window, generator(seed)), window)
@@ -97,7 +99,14 @@ def lgcp(
     cell: float | None = None,
     seed: Seed,
 ) -> PointPattern:
-    """A log-Gaussian Cox pattern whose mean intensity is `intensity`. See `gaussian_field`."""
+    """A log-Gaussian Cox pattern.
+
+    Args:
+        intensity: The mean intensity, over realisations of the field, in any form that `poisson`
+            takes.
+        range, sigma, nu, cell: Those of the field; see `gaussian_field`.
+        seed: A whole number or a NumPy Generator.
+    """
     rng = generator(seed)
     field = gaussian_field(window, range=range, sigma=sigma, nu=nu, cell=cell, seed=rng)
     return cox(window, intensity, Raster(field.values - sigma**2 / 2, field.x, field.y), seed=rng)
@@ -121,7 +130,10 @@ def influence(
     Args:
         sources: All of them act, so for no edge effects let their window reach beyond `window`.
         intensity: The expected number of points for each unit of area, over the whole window.
+        strength, influence_range: A source at the distance d adds strength * exp(-(d /
+            influence_range)^2) to the log intensity.
         range, sigma, nu, cell: Those of the field; see `gaussian_field`.
+        seed: A whole number or a NumPy Generator.
     """
     instance("sources", sources, PointPattern)
     rng, reach = generator(seed), positive("influence_range", influence_range)

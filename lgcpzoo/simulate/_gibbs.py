@@ -49,6 +49,7 @@ def strauss(
         beta: The intensity if there were no repulsion, in any form that `poisson` takes.
         gamma: From 0, a hard core, to 1, a Poisson process.
         radius: Pairs nearer than this are close.
+        seed: A whole number or a NumPy Generator.
         lifetimes: How long the simulation runs. Raise it for patterns near close packing.
     """
     if positive("gamma", gamma, zero=True) > 1:
@@ -64,5 +65,9 @@ def strauss(
 def hardcore(
     window: Window, beta: Any, radius: float, *, seed: Seed, lifetimes: float = LIFETIMES
 ) -> PointPattern:
-    """A Poisson pattern of intensity beta, given that no two points are nearer than `radius`."""
+    """A Poisson pattern of intensity beta, given that no two points are nearer than `radius`.
+
+    Args:
+        beta, seed, lifetimes: As for `strauss`.
+    """
     return strauss(window, beta, 0, radius, seed=seed, lifetimes=lifetimes)

@@ -45,6 +45,7 @@ def ssi(window: Window, radius: float, *, seed: Seed, stationary: bool = False) 
     The rows are in the order of arrival.
 
     Args:
+        seed: A whole number or a NumPy Generator.
         stationary: False fills the window itself, which packs its edge more densely. True shows a
             part of the process on the whole plane.
     """
@@ -64,8 +65,10 @@ def disturbed_ssi(
     """Stationary `ssi`, with each point moved by a Gaussian and then kept with some probability.
 
     Args:
+        radius: The least distance between points before they are moved.
         sigma: The displacement's sd along each axis.
         activation: The probability that a point is kept.
+        seed: A whole number or a NumPy Generator.
     """
     if positive("activation", activation, zero=True) > 1:
         raise InputError(f"activation is a probability, not {activation}.")

@@ -97,6 +97,7 @@ def poisson(window: Window, intensity: Any, *, seed: Seed) -> PointPattern:
     Args:
         intensity: Points for each unit of area: a number, a Raster, a DataArray or a function of
             x and y. A function's peaks should be wider than 1/256 of the window.
+        seed: A whole number or a NumPy Generator.
     """
     xy = Rate.of("intensity", intensity, window).sample(window, generator(seed))
     return PointPattern._unchecked(xy, window)

@@ -103,7 +103,11 @@ class Detection(ABC):
 @storable
 @dataclass(frozen=True)
 class Known(Detection):
-    """A known probability of detection: a number, or the name of a covariate that holds it."""
+    """A probability of detection that is known, and so not estimated.
+
+    Args:
+        probability: A number above 0 and at most 1, or the name of a covariate that holds it.
+    """
 
     probability: float | str
 
@@ -173,10 +177,15 @@ class _ByDistance(Detection):
 @storable
 @dataclass(frozen=True)
 class HalfNormal(_ByDistance):
-    """g(d) = exp(-d^2 / (2 scale^2)).
+    """The half-normal detection function, g(d) = exp(-d^2 / (2 scale^2)).
 
     The variable is `detection_scale`; or, if `formula` has covariates, `detection_beta`, the
-    coefficients of log(scale).
+    coefficients of log(scale). Pass it to `lz.models.thinned_lgcp`; or, in a model of your own,
+    call it on an observation for the `log_detection` of `lz.observe`.
+
+    Args:
+        formula: The terms of log(scale), such as "~ observer". It may use the covariates of the
+            model and of the survey.
     """
 
     def _features(self, obs: Observation) -> Any:
@@ -189,9 +198,13 @@ class HalfNormal(_ByDistance):
 @storable
 @dataclass(frozen=True)
 class HazardRate(_ByDistance):
-    """g(d) = 1 - exp(-(d / scale)^-shape), which has a wider shoulder than the half-normal.
+    """The hazard-rate detection function, g(d) = 1 - exp(-(d / scale)^-shape).
 
-    The variables are those of `HalfNormal`, and `detection_shape`.
+    It has a wider shoulder than the half-normal. The variables are those of `HalfNormal`, and
+    `detection_shape`.
+
+    Args:
+        formula: As for `HalfNormal`.
     """
 
     def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
@@ -210,11 +223,17 @@ class HazardRate(_ByDistance):
 @storable
 @dataclass(frozen=True)
 class Spline(_ByDistance):
-    """log g(d) = -w^2 / (2 scale^2) * sum_j weights_j I_j(d / w), which never rises with d.
+    """A detection function of flexible shape, which never rises with the distance d.
+
+        log g(d) = -w^2 / (2 scale^2) * sum_j weights_j I_j(d / w)
 
     w is the greatest distance, and the `df` monotone cubic splines I_j rise from 0, where they
     are level, to 1. So `scale` is that of the half-normal with the same probability at w. The
     variables are those of `HalfNormal`, and `detection_weights`, which sum to 1.
+
+    Args:
+        formula: As for `HalfNormal`.
+        df: The number of splines, at least 2. More can follow finer bends.
     """
 
     df: int = 4

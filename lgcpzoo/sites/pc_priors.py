@@ -26,6 +26,10 @@ class PCRange(dist.Distribution):
     """The prior on a planar field's range for which P(range < `lower`) = `probability`.
 
     The reciprocal of the range is exponential, with rate -lower log(probability).
+
+    Args:
+        lower: A range that you think implausibly short, in the coordinates' units.
+        probability: That the range is shorter still, such as 0.05.
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {"rate": constraints.positive}
@@ -38,16 +42,20 @@ class PCRange(dist.Distribution):
         super().__init__(validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Draws of the range."""
         return self.rate / jax.random.exponential(key, sample_shape + self.batch_shape)
 
     @validate_sample
     def log_prob(self, value: Any) -> jax.Array:
+        """The log density at a range."""
         return jnp.log(self.rate) - 2 * jnp.log(value) - self.rate / value
 
     def cdf(self, value: Any) -> jax.Array:
+        """The probability of a range below `value`."""
         return jnp.exp(-self.rate / value)
 
     def icdf(self, q: Any) -> jax.Array:
+        """The range below which the probability is `q`."""
         return -self.rate / jnp.log(q)
 
 
@@ -55,6 +63,10 @@ class PCSigma(dist.Exponential):
     """The prior on a field's standard deviation for which P(sigma > `upper`) = `probability`.
 
     It is exponential, with rate -log(probability) / upper.
+
+    Args:
+        upper: An sd of the log intensity that you think implausibly large.
+        probability: That sigma is larger still, such as 0.05.
     """
 
     def __init__(self, upper: float, probability: float) -> None:

@@ -193,7 +193,13 @@ class SequentialProcess:
 
     @classmethod
     def softcore(cls, radius: Any, softness: Any, noise: Any = 0.0) -> "SequentialProcess":
-        """H = exp(-sum of (radius / distance)^(2 / softness)): equation 2.5."""
+        """H = exp(-sum of (radius / distance)^(2 / softness)): equation 2.5.
+
+        Args:
+            radius: The distance at which one earlier point lowers the density by the factor e.
+            softness: Above 0; near 0 the core is hard.
+            noise: The probability that a point is uniform.
+        """
         for name, value in (("radius", radius), ("softness", softness)):
             if not isinstance(value, jax.Array):
                 positive(name, value)

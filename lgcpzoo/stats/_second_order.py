@@ -101,7 +101,12 @@ def k_function(
 def l_function(
     pattern: Patterns, r: Any = None, correction: str = "isotropic", **options: Any
 ) -> xr.DataArray:
-    """Besag's L, the square root of K / pi, which is r for a Poisson process. See `k_function`."""
+    """Besag's L, the square root of K / pi, which is r for a Poisson process.
+
+    Args:
+        pattern, r, correction: As for `k_function`.
+        options: Its `other`, `intensity`, `other_intensity` and `renormalise`.
+    """
     k = k_function(pattern, r, correction, **options)
     return k.copy(deep=False, data=np.sqrt(k.values / np.pi)).rename("L")
 
