@@ -72,9 +72,8 @@ class _Split:
         held = np.full(len(self._fold), True) if fold is None else self._fold == fold
         logs = np.log(intensity[self._obs._nodes.events[held]])
         share = 1 if fold is None else self._shares[fold]
-        return np.bincount(blocks.of_point[held], logs, len(blocks.counts)) - share * (
-            blocks.areas @ intensity
-        )
+        at_points = np.bincount(blocks.of_point[held], logs, len(blocks.counts))
+        return at_points - share * (blocks.areas @ intensity)
 
 
 class _Folds:
@@ -127,6 +126,7 @@ def cross_validate(
         seed: Deals the folds. Scores that are to be compared need the same seed, method and folds.
         method: "thinning" holds out random points, and asks how well the model maps this area.
             "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
+        folds: The number of parts into which the data are dealt, and so of refits.
         draws: The draws of each refit, if not as many as the fit's. A score needs only the mean
             intensity, so a long run's refits can be much shorter.
         executor: Runs the refits, as Dask's `client.get_executor()` does.
@@ -191,6 +191,10 @@ def compare(
     """Rank fits of the same data by `cross_validate`, in ArviZ's comparison table.
 
     A difference of several times its `dse` is clear. `az.plot_compare` draws the table.
+
+    Args:
+        fits: Maps a name to each of two or more fits, of the same points, window and survey.
+        seed, method, folds, draws, executor: As for `cross_validate`.
     """
     instance("fits", fits, Mapping)
     if len(fits) < 2:

@@ -22,6 +22,7 @@ from scipy.spatial import KDTree
 from lgcpzoo.checks._classical import wald_table
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
+from lgcpzoo.checks._residuals import draw_residuals
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
 from lgcpzoo.geometry.grid import Grid
@@ -64,10 +65,7 @@ class CovariateTest:
         figure, (upper, lower) = plt.subplots(2, 2, figsize=size, layout="constrained")
         limit = float(abs(self.residuals.to_array()).max())
         for ax, (name, values) in zip(upper, self.residuals.items(), strict=True):
-            image = ax.pcolormesh(
-                values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit
-            )
-            figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+            draw_residuals(ax, values, limit)
             ax.set(title=f"Residuals of the {name} model", aspect="equal")
         self.f.plot(lower[0])
         self.s.plot(lower[1])
@@ -125,15 +123,20 @@ def covariate_test(
     """Test whether, and where, some terms improve a trend.
 
     Args:
+        pattern, covariates: As for `lz.models.poisson`.
         formula: The full trend.
         reduced: The trend without the terms of interest.
         model: "poisson"; "lgcp", fitted by minimum contrast; or "hardcore", by pseudolikelihood.
             For clustered points "poisson" rejects far too often.
+        simulations: The number of simulated patterns. No p-value can be below
+            1 / (simulations + 1).
+        seed: The same seed gives the same result.
         bandwidth: Of the residuals' smoothing, as for `lz.stats.kernel_intensity`.
         disc: The radius of the discs of S(u). The default is the mean of the bandwidths.
         cell: The side of the maps' cells. The default is a third of the smaller of the bandwidth
             and the disc, but at least `window.size / 96`.
         radius: The hard core, as for `pseudolikelihood`.
+        alpha: The level of the tests of F(u) and S(u).
     """
     instance("pattern", pattern, PointPattern)
     one_of("model", model, ("poisson", "lgcp", "hardcore"))
@@ -177,9 +180,8 @@ def covariate_test(
         return [smoother.of_pieces(counts - expected) for expected in refits]
 
     # The data are binned just as the simulations are, so that the two are exchangeable.
-    batches = [
-        residuals(np.bincount(pieces.locate(pattern.xy), minlength=len(pieces))[None], areas)
-    ]
+    observed = np.bincount(pieces.locate(pattern.xy), minlength=len(pieces))
+    batches = [residuals(observed[None], areas)]
     simulate = null.simulator(pieces, both[0].expected(fitted[0], pieces.areas))
     size = max(_BATCH // len(pieces), 2)
     for first in range(0, simulations, size):

@@ -8,6 +8,7 @@ import xarray as xr
 
 from lgcpzoo.checks import _ranks
 from lgcpzoo.errors import InputError, one_of, positive
+from lgcpzoo.geometry.raster import colour_bar
 
 
 @dataclass(frozen=True, repr=False)
@@ -21,6 +22,7 @@ class Envelope:
         lower, upper: The band; infinite on the side that a one-sided test ignores. All four are
             NaN where the statistic was undefined for any curve; the test leaves those places out.
         measures: How extreme each curve is, the observed first. Small is extreme.
+        kind, alternative, alpha: As given to `global_envelope`.
     """
 
     p_value: float
@@ -78,7 +80,7 @@ class Envelope:
     def _image(self, ax: Any) -> None:
         rows, columns = (self.observed[dimension].values for dimension in self.observed.dims)
         image = ax.pcolormesh(columns, rows, self.observed, cmap="Greys")
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        colour_bar(ax, image)
         for beyond, colour in (
             (self.observed > self.upper, "tab:red"),
             (self.observed < self.lower, "tab:blue"),
@@ -166,10 +168,8 @@ def global_envelope(
         interval = float(np.mean(measures < measures[0])), float(np.mean(measures <= measures[0]))
         lower, upper = np.sort(curves, axis=0)[[int(critical) - 1, count - int(critical)]]
     else:
-        lower, upper = (
-            curves[measures >= critical].min(axis=0),
-            curves[measures >= critical].max(axis=0),
-        )
+        lower = curves[measures >= critical].min(axis=0)
+        upper = curves[measures >= critical].max(axis=0)
 
     def laid_out(values: Any) -> xr.DataArray:
         filled = np.full(template.size, np.nan)

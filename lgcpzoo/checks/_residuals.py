@@ -6,6 +6,8 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import instance
+from lgcpzoo.geometry.crs import crs_attribute
+from lgcpzoo.geometry.raster import colour_bar
 from lgcpzoo.geometry.tiling import Floats, Tiling
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.observation import Observation
@@ -32,8 +34,9 @@ def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
         "raw": raw,
         "pearson": ratio(raw, np.sqrt(fitted)),
     }
-    laid_out = {name: (("y", "x"), values.reshape(tiling.shape)) for name, values in maps.items()}
-    return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x})
+    crs = crs_attribute(obs.window.crs)
+    laid_out = {name: (("y", "x"), own.reshape(tiling.shape), crs) for name, own in maps.items()}
+    return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x}, crs)
 
 
 def _smoothed(
@@ -53,6 +56,7 @@ def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -
 
     Args:
         cell: The side of the cells. The default is `window.size / 10`.
+        site: The type or the plot, where the fit has several.
     """
     obs, expected = _expected(fit, site)
     return _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))
@@ -63,9 +67,17 @@ def smoothed_residuals(
 ) -> xr.DataArray:
     """The kernel intensity of the points, less the fitted intensity smoothed in the same way.
 
-    `bandwidth` and `cell` are those of `lz.stats.kernel_intensity`.
+    Args:
+        bandwidth, cell: As for `lz.stats.kernel_intensity`.
+        site: The type or the plot, where the fit has several.
     """
     return _smoothed(*_expected(fit, site), bandwidth, cell)
+
+
+def draw_residuals(ax: Any, values: xr.DataArray, limit: float) -> None:
+    """A map in colours that run from blue at `-limit`, through white, to red at `limit`."""
+    image = ax.pcolormesh(values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    colour_bar(ax, image)
 
 
 def plot_diagnostics(
@@ -74,6 +86,10 @@ def plot_diagnostics(
     """A figure of the Pearson and the smoothed residuals, and of the raw ones summed along x and y.
 
     The sums' grey band is two sd of a Poisson pattern with the fitted intensity and total.
+
+    Args:
+        bandwidth: As for `smoothed_residuals`.
+        cell, site: As for `residuals`.
     """
     import matplotlib.pyplot as plt
 
@@ -84,11 +100,7 @@ def plot_diagnostics(
         "Smoothed residuals": _smoothed(obs, expected, bandwidth, None),
     }
     for ax, (title, values) in zip(maps, panels.items(), strict=True):
-        limit = float(abs(values).max())
-        image = ax.pcolormesh(
-            values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit
-        )
-        figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
+        draw_residuals(ax, values, float(abs(values).max()))
         obs.pattern.plot(ax, alpha=0.4).set_title(title)
     for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
         tiling = Tiling.even(obs.window.bounds, *shape)
@@ -96,10 +108,8 @@ def plot_diagnostics(
         raw, fitted = (
             np.append(0, np.nancumsum(strips[name].values)) for name in ("raw", "expected")
         )
-        band, edges = (
-            2 * np.sqrt(fitted * (1 - fitted / fitted[-1])),
-            getattr(tiling, f"{axis}_edges"),
-        )
+        band = 2 * np.sqrt(fitted * (1 - fitted / fitted[-1]))
+        edges = getattr(tiling, f"{axis}_edges")
         ax.fill_between(edges, -band, band, color="0.85")
         ax.plot(edges, raw, color="black")
         ax.set(xlabel=axis, title=f"Raw residuals summed along {axis}")

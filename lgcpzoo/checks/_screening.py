@@ -27,6 +27,10 @@ def variance_inflation(
 
     The covariate with the largest factor is dropped, again and again, until none passes `limit`.
     The columns are `vif`, among all; `keep`; and `final_vif`, among those kept.
+
+    Args:
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        limit: The largest factor that a kept covariate may have.
     """
     obs = Observation(PointPattern([], window), None, covariates)
     if obs.levels or not obs.covariates:
@@ -38,13 +42,13 @@ def variance_inflation(
             raise InputError(f"The covariate {name!r} is constant over the window.")
     covariance = np.atleast_2d(np.cov(list(obs.covariates.values()), aweights=obs.weights))
     correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
-    keep, final = np.ones(len(correlation), dtype=bool), np.full(len(correlation), np.nan)
+    keep = np.ones(len(correlation), dtype=bool)
+    final = np.full(len(correlation), np.nan)
     limit = max(positive("limit", limit), 1 + 1e-9)
     while (factors := _inflation(correlation[np.ix_(keep, keep)])).max() > limit:
         # Of equals, the later goes.
-        keep[np.flatnonzero(keep)[np.flatnonzero(factors >= factors.max() * (1 - 1e-9))[-1]]] = (
-            False
-        )
+        worst = np.flatnonzero(factors >= factors.max() * (1 - 1e-9))[-1]
+        keep[np.flatnonzero(keep)[worst]] = False
     final[keep] = factors
     return pd.DataFrame(
         {"vif": _inflation(correlation), "keep": keep, "final_vif": final}, list(obs.covariates)
@@ -63,13 +67,15 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
 
     `tail` is twice the smaller side's share, and at least 2 / (draws + 1). `holm` is that,
     adjusted for the number of coefficients.
+
+    Args:
+        variable: The name of the coefficients, such as "beta" or "detection_beta".
     """
     instance("fit", fit, Fit)
     draws = fit._draws.variables[one_of("variable", variable, fit._draws.variables)]
     table = pd.DataFrame(draws.reshape(len(draws), -1), columns=fit._draws.labels(variable))
-    table = table.loc[:, table.nunique() > 1].drop(
-        columns=f"{variable}[{INTERCEPT}]", errors="ignore"
-    )
+    table = table.loc[:, table.nunique() > 1]
+    table = table.drop(columns=f"{variable}[{INTERCEPT}]", errors="ignore")
     beyond = np.minimum((table <= 0).sum(), (table >= 0).sum())
     tail = np.minimum(2 * (beyond + 1) / (len(table) + 1), 1)
     return pd.DataFrame({"mean": table.mean(), "tail": tail, "holm": holm(np.asarray(tail))})

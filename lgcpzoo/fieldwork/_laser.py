@@ -21,7 +21,8 @@ def _shadows(xy: Floats, radii: Floats, far: float) -> np.ndarray:
     opening, share = np.arcsin(radii[:, None] / distance), np.linspace(-1, 1, _ARC + 1)
     # The back is drawn with tangents, so that no stem lies in its own shadow.
     turn = np.pi / 2 + opening
-    corners, reach = (share[1:] + share[:-1]) / 2, radii[:, None] * (1 + 1e-9) / np.cos(turn / _ARC)
+    corners = (share[1:] + share[:-1]) / 2
+    reach = radii[:, None] * (1 + 1e-9) / np.cos(turn / _ARC)
     back = (xy @ [1, 1j])[:, None] + reach * np.exp(1j * (bearing + turn * corners))
     rim = far * np.exp(1j * (bearing - opening * share[::3]))
     ring = np.hstack([back, rim])
@@ -41,9 +42,6 @@ class LaserScan:
             radius is all of it.
         diameter: The mark that holds each stem's diameter.
         diameter_scale: What turns it into the coordinates' unit: 0.01 for centimetres and metres.
-
-    Attributes:
-        plot_region, visible_region: The plot, and its part in no stem's shadow, as Shapely shapes.
     """
 
     def __init__(
@@ -59,12 +57,9 @@ class LaserScan:
         self.trees, self.scanner = trees, np.asarray(scanner, dtype=float)
         if self.scanner.shape != (2,) or not trees.window.contains(self.scanner)[0]:
             raise InputError(f"scanner must be an x and a y in {trees.window}, not {scanner!r}.")
-        sizes = trees.marks[one_of("diameter", diameter, list(trees.marks.columns))]
-        self._radii = (
-            pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
-            * positive("diameter_scale", diameter_scale)
-            / 2
-        )
+        sizes = trees._mark("diameter", diameter)
+        diameters = pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+        self._radii = diameters * positive("diameter_scale", diameter_scale) / 2
         if (bad := ~(self._radii > 0)).any():
             raise InputError(f"{describe_rows(trees.xy, bad, f'have no positive {diameter}')}.")
         # All geometry is taken from the scanner, which keeps its digits.
@@ -77,15 +72,11 @@ class LaserScan:
             )
         self._plot = shapely.transform(trees.window.geometry, lambda xy: xy - self.scanner)
         if radius is not None:
-            self._plot = polygonal(
-                self._plot.intersection(
-                    shapely.Point(0, 0).buffer(positive("radius", radius), quad_segs=64)
-                )
-            )
+            disc = shapely.Point(0, 0).buffer(positive("radius", radius), quad_segs=64)
+            self._plot = polygonal(self._plot.intersection(disc))
         self._in_plot = shapely.intersects_xy(self._plot, *self._xy.T)
-        reach = np.hypot(*shapely.get_coordinates(self._plot).T).max() + 2 * self._radii.max(
-            initial=0
-        )
+        farthest = np.hypot(*shapely.get_coordinates(self._plot).T).max()
+        reach = farthest + 2 * self._radii.max(initial=0)
         self._near = np.flatnonzero(distance < reach)
         self._shadows = _shadows(self._xy[self._near], self._radii[self._near], 3 * reach)
         self._hidden = shapely.union_all(self._shadows)
@@ -96,10 +87,12 @@ class LaserScan:
 
     @property
     def plot_region(self) -> shapely.Geometry:
+        """The plot, as a Shapely shape."""
         return self._in_place(self._plot)
 
     @property
     def visible_region(self) -> shapely.Geometry:
+        """The part of the plot that is in no stem's shadow, as a Shapely shape."""
         return self._in_place(self._plot.difference(self._hidden))
 
     @functools.cached_property
@@ -108,20 +101,17 @@ class LaserScan:
         if self._hidden.is_empty:
             return np.zeros(0)
         xy = self._xy[self._in_plot]
-        return shapely.distance(self._hidden.boundary, shapely.points(xy)) * np.where(
-            shapely.contains_xy(self._hidden, *xy.T), 1, -1
-        )
+        sign = np.where(shapely.contains_xy(self._hidden, *xy.T), 1, -1)
+        return sign * shapely.distance(self._hidden.boundary, shapely.points(xy))
 
     def detection(self, rule: str) -> Floats:
         """How much each of `trees` counts under a rule, from 0 to 1; 0 outside the plot."""
         radii, seen = self._radii[self._in_plot], np.zeros(len(self.trees))
         if one_of("rule", rule, RULES) == "proportional":
-            outlines = (self._xy[self._in_plot] @ [1, 1j])[:, None] + radii[:, None] * np.exp(
-                2j * np.pi * np.arange(_RIM) / _RIM
-            )
-            seen[self._in_plot] = 1 - shapely.contains_xy(
-                self._hidden, outlines.real, outlines.imag
-            ).mean(axis=1)
+            circle = np.exp(2j * np.pi * np.arange(_RIM) / _RIM)
+            outlines = (self._xy[self._in_plot] @ [1, 1j])[:, None] + radii[:, None] * circle
+            hidden = shapely.contains_xy(self._hidden, outlines.real, outlines.imag)
+            seen[self._in_plot] = 1 - hidden.mean(axis=1)
         else:
             seen[self._in_plot] = self._depths < _margin(rule) * radii
         return seen
@@ -141,6 +131,7 @@ class LaserScan:
         by the visible area, which is too high under "visible" and too low under "complete".
 
         Args:
+            rule: "visible", "center", "proportional" or "complete".
             leave_out: True takes each stem's area without its own shadow. That is slower, and
                 removes the published estimator's upward bias, which matters among thick stems.
         """
@@ -171,16 +162,15 @@ class LaserScan:
         from matplotlib.collections import EllipseCollection
         from shapely.plotting import plot_polygon
 
-        ax, hidden = ax or plt.subplots()[1], polygonal(self._plot.intersection(self._hidden))
+        ax = ax or plt.subplots()[1]
+        hidden = polygonal(self._plot.intersection(self._hidden))
         if not hidden.is_empty:
             plot_polygon(
                 self._in_place(hidden), ax, add_points=False, facecolor="0.82", linewidth=0
             )
         plot_polygon(self.plot_region, ax, add_points=False, facecolor="none", edgecolor="black")
-        widths, colours = (
-            2 * self._radii[self._in_plot],
-            plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot]),
-        )
+        widths = 2 * self._radii[self._in_plot]
+        colours = plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot])
         ax.add_collection(
             EllipseCollection(
                 widths,

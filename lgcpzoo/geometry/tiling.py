@@ -90,7 +90,8 @@ class Tiling:
 
         def cover(edges: Floats, low: float, high: float) -> Floats:
             side = (edges[-1] - edges[0]) / (len(edges) - 1)
-            first, last = -cells_across(edges[0] - low, side), cells_across(high - edges[0], side)
+            first = -cells_across(edges[0] - low, side)
+            last = cells_across(high - edges[0], side)
             return edges[0] + side * np.arange(first, last + 1)
 
         return Tiling(cover(self.x_edges, *bounds[::2]), cover(self.y_edges, *bounds[1::2]))
@@ -115,6 +116,11 @@ class Tiling:
         """The centres of the rows."""
         return (self.y_edges[1:] + self.y_edges[:-1]) / 2
 
+    def centres(self, tiles: Ints | None = None) -> Floats:
+        """The (x, y) of the middle of some tiles, or of all."""
+        row, column = np.divmod(np.arange(self.size) if tiles is None else tiles, self.shape[1])
+        return np.column_stack([self.x[column], self.y[row]])
+
     def locate(self, xy: Floats) -> Ints:
         """The tile of each location. A tile owns its lower and left edges."""
         column, row = (
@@ -131,9 +137,8 @@ class Tiling:
         own = self.locate(xy)
         found, lost = np.searchsorted(tiles, own), ~np.isin(own, tiles)
         if lost.any():
-            found[lost] = shapely.STRtree(shapely.box(*self.boxes(tiles).T)).nearest(
-                shapely.points(xy[lost])
-            )
+            tree = shapely.STRtree(shapely.box(*self.boxes(tiles).T))
+            found[lost] = tree.nearest(shapely.points(xy[lost]))
         return found
 
     def boxes(self, tiles: Ints) -> Floats:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.crs import refuse_degree_names
-from lgcpzoo.io.files import from_geo_extra, read_text
+from lgcpzoo.io.files import chosen_layer, from_geo_extra, read_text
 from lgcpzoo.io.numbers import as_mark, as_numbers, decimal_marks
 
 # Pairs of column names that are taken for the coordinates.
@@ -77,10 +77,8 @@ def no_coordinates(where: str, header: Sequence[Any], names: Names) -> InputErro
     """The error for a table without the columns."""
     if names is PLANAR and (degrees := coordinate_columns(header, DEGREES)):
         refuse_degree_names([re.sub("^decimal", "", _plain(header[i])) for i in degrees])
-    wanted, seen = (
-        " or ".join(" and ".join(pair) for pair in names[:2]),
-        ", ".join(map(str, header))[:200],
-    )
+    wanted = " or ".join(" and ".join(pair) for pair in names[:2])
+    seen = ", ".join(map(str, header))[:200]
     return InputError(
         f"{where} has no columns {wanted}; it begins with: {seen or 'nothing'}. Name the "
         "coordinates' columns with x= and y=, or add a header."
@@ -110,14 +108,8 @@ def _sheet(path: Path, layer: str | None) -> list[Row]:
         book = openpyxl.load_workbook(path, data_only=True)
     except _DAMAGED_BOOK as error:
         raise InputError(f"{path.name} is not a readable xlsx file: {error}") from None
-    filled = [
-        sheet.title for sheet in book if sheet.max_row > 1 or sheet.max_column > 1
-    ] or book.sheetnames
-    sheet = book[
-        filled[0]
-        if layer is None and len(filled) == 1
-        else one_of(f"In {path.name}, layer", layer, filled)
-    ]
+    filled = [sheet.title for sheet in book if sheet.max_row > 1 or sheet.max_column > 1]
+    sheet = book[chosen_layer(path, layer, filled or book.sheetnames)]
     return [
         (line, ["" if cell is None else str(cell).strip() for cell in cells])
         for line, cells in enumerate(sheet.values, start=1)
@@ -212,14 +204,8 @@ def _decimal(path: Path, delimiter: str, columns: list[list[str]], pair: tuple[i
         doubtful = next((text for text in coordinates if "." in text), None)
     elif len(allowed) > 1:
         signs = ",." if delimiter == ";" else ","
-        doubtful = next(
-            (
-                t
-                for t in numeric
-                if set(t) & set(signs) and len(decimal_marks([t])) > 1 and t != "."
-            ),
-            None,
-        )
+        signed = (text for text in numeric if set(text) & set(signs) and text != ".")
+        doubtful = next((text for text in signed if len(decimal_marks([text])) > 1), None)
     else:
         doubtful = None
     if doubtful:
@@ -258,15 +244,13 @@ def read_table(
     except csv.Error as error:
         raise InputError(f"{path.name} is not a table of text: {error}.") from None
     header, body = _squared(path, rows[first][1], rows[first + 1 :], names)
-    pair, columns = (
-        coordinate_columns(header, names),
-        [[cells[k] for _, cells in body] for k in range(len(header))],
-    )
+    pair = coordinate_columns(header, names)
+    columns = [[cells[k] for _, cells in body] for k in range(len(header))]
     assert pair is not None
     decimal = (
         _decimal(path, delimiter, columns, pair)
         if decimal is None
-        else one_of("decimal", decimal, ".,")
+        else one_of("decimal", decimal, (".", ","))
     )
 
     xy = {}

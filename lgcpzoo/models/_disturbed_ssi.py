@@ -13,11 +13,11 @@ import numpy as np
 import numpyro.distributions as dist
 
 from lgcpzoo import simulate
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.models._from_simulator import from_simulator
-from lgcpzoo.models._shared import require_probability
+from lgcpzoo.models._shared import require_probability, wants_papers
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.priors import Prior, check_priors, require_positive
 from lgcpzoo.sites.recipes import zoo_model
@@ -59,6 +59,7 @@ def disturbed_ssi(
     probability that a point is seen.
 
     Args:
+        pattern: At least 10 points.
         priors: Maps a variable's name to a distribution or a fixed value. The defaults are the
             paper's, with its pixels scaled to the window and the least radius low enough for
             any activation; "kuronen" is the paper's as they are.
@@ -68,10 +69,8 @@ def disturbed_ssi(
         raise InputError(
             f"The summaries need at least {_FEWEST} points, and there are {len(pattern)}."
         )
-    window, paper = (
-        pattern.window,
-        isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"])),
-    )
+    window = pattern.window
+    paper = wants_papers(priors, "kuronen")
     spacing = math.sqrt(window.area / len(pattern))
     pixel = 1.0 if paper else min(window.size / _PAPERS_SIZE, spacing / 80)
     # The paper's radius has no upper limit, but above 0.84 spacings too few points would fit.

@@ -27,6 +27,7 @@ from lgcpzoo.models._shared import (
     lgcp_pair_correlation,
     mean_level,
     trend,
+    wants_papers,
 )
 from lgcpzoo.sites.field import check_smoothness, matern_field, place_field
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
@@ -57,7 +58,9 @@ _POWERS = {
 
 def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
     """A plot's level is drawn at the covariates' means, and reported where they are zero."""
-    beta, prior, count = parts["slopes"].coefficients(0.0), parts["intercept"], len(obs.plots)
+    beta = parts["slopes"].coefficients(0.0)
+    prior = parts["intercept"]
+    count = len(obs.plots)
     if "intercept_sd" in parts:
         mean = draw("_mean_level", prior)
         numpyro.deterministic("intercept_mean", mean + beta[0])
@@ -157,15 +160,14 @@ def influence(
         formula, nu: As for `lgcp`.
     """
     check_smoothness(nu)
-    single, pooled = (
-        isinstance(patterns, PointPattern),
-        one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled",
-    )
+    single = isinstance(patterns, PointPattern)
+    pooled = one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled"
     if isinstance(patterns, PointPattern):
         patterns, sources = {"points": patterns}, [sources]  # type: ignore[list-item]
     instance("patterns", patterns, Sequence, Mapping)
     names = list(patterns) if isinstance(patterns, Mapping) else list(range(len(patterns)))
-    each, around = _by_plot("patterns", patterns, names), _by_plot("sources", sources, names)
+    each = _by_plot("patterns", patterns, names)
+    around = _by_plot("sources", sources, names)
     for own in (*each, *around):
         instance("Each pattern, and its sources,", own, PointPattern)
     if not names or len(set(map(str, names))) < len(names):
@@ -179,7 +181,8 @@ def influence(
         )
 
     size = float(np.median([own.window.size for own in each]))
-    cell, pad = size / 40 if cell is None else cell, size / 4 if pad is None else pad
+    cell = size / 40 if cell is None else cell
+    pad = size / 4 if pad is None else pad
     integration = integration or (
         "cells" if domain is None or isinstance(domain, Grid) else "pixels"
     )
@@ -206,19 +209,14 @@ def influence(
             DataWarning,
         )
 
-    design, paper = (
-        Design(formula, obs),
-        isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"])),
-    )
-    scales = _scales(
-        plots, around, _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else (), paper
-    )
+    design = Design(formula, obs)
+    paper = wants_papers(priors, "kuronen")
+    powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
+    scales = _scales(plots, around, powers, paper)
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
     known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
-    given, sd = (
-        check_priors(None if paper else priors, [*known, "strength", *scales]),
-        10.0 if paper else PRIOR_SD,
-    )
+    given = check_priors(None if paper else priors, [*known, "strength", *scales])
+    sd = 10.0 if paper else PRIOR_SD
     parts = {
         name: require_positive(name, given.get(name, own), zero=name.startswith("mark"))
         for name, own in scales.items()

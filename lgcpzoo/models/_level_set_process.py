@@ -57,6 +57,7 @@ class LevelSetProcess:
         sigmas, ranges: Those of each class's field; a sigma of 0 is no field.
         thresholds: Ascending, one fewer than the classes.
         level_range, level_mean, nugget: Those of the level-set field.
+        nu: The smoothness of all the fields.
         cell: The side of the cells that the nugget belongs to, and the default for simulations.
     """
 
@@ -93,8 +94,7 @@ class LevelSetProcess:
         model: Any = fit.model
         means = {name: draws.mean(axis=0) for name, draws in fit._record.variables.items()}
         tiling = model.observation._map
-        boxes = tiling.boxes(classes.cells.tiles)
-        nearest = KDTree((boxes[:, :2] + boxes[:, 2:]) / 2)
+        nearest = KDTree(tiling.centres(classes.cells.tiles))
 
         def trend(name: str, default: Any) -> Any:
             if name not in means:
@@ -160,7 +160,7 @@ class LevelSetProcess:
         self, tiling: Tiling, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Floats]:
         """The class and the log intensity of each cell, in `count` realisations."""
-        xy = np.stack(np.meshgrid(tiling.x, tiling.y), axis=-1).reshape(-1, 2)
+        xy = tiling.centres()
 
         def surface(mean: Any, range_: float, sigma: float) -> Floats:
             field = (
@@ -185,14 +185,16 @@ class LevelSetProcess:
         """The probability of a point within r of `at`, averaged over realisations of the fields.
 
         Args:
+            r: One or more distances.
+            at: The x and y of the location.
+            seed: A whole number or a NumPy Generator.
+            draws: The number of realisations.
             cell: The side of the realisations' cells. The default is the process's own, or
                 without one the greatest r over 16.
         """
-        r, (x, y), rng = (
-            np.atleast_1d(np.asarray(r, dtype=float)),
-            _locations(at)[0],
-            generator(seed),
-        )
+        r = np.atleast_1d(np.asarray(r, dtype=float))
+        x, y = _locations(at)[0]
+        rng = generator(seed)
         reach = positive("The greatest r", r.max())
         cell = self.cell if cell is None else cell
         side = reach / 16 if cell is None else positive("cell", cell)
@@ -217,7 +219,8 @@ class LevelSetProcess:
             cell: The side of the cells. The default is the process's own, or `window.size / 128`.
         """
         instance("window", window, Window)
-        rng, tiling = generator(seed), map_tiling(window, self.cell if cell is None else cell, 128)
+        rng = generator(seed)
+        tiling = map_tiling(window, self.cell if cell is None else cell, 128)
         labels, log_intensity = (values[0] for values in self._realise(tiling, 1, rng))
         maps = {"label": (("y", "x"), labels), "log_intensity": (("y", "x"), log_intensity)}
         pattern = poisson(window, Raster(np.exp(log_intensity), tiling.x, tiling.y), seed=rng)

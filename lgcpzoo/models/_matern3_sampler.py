@@ -91,12 +91,10 @@ class Sampler:
     """The sampler for one pattern. `priors` has a `LogPrior`, or None, for each parameter."""
 
     def __init__(self, pattern: PointPattern, priors: dict[str, LogPrior | None]) -> None:
-        self._window, self._xy, self._tree, self._priors = (
-            pattern.window,
-            pattern.xy,
-            KDTree(pattern.xy),
-            priors,
-        )
+        self._window = pattern.window
+        self._xy = pattern.xy
+        self._tree = KDTree(pattern.xy)
+        self._priors = priors
         self._known, self._gaps = 0.0, np.zeros(0)
 
     def _close(self, radius: float) -> int:
@@ -111,7 +109,7 @@ class Sampler:
         self, state: State, intensity: float, rng: np.random.Generator
     ) -> tuple[int, Ints, Ints, Floats]:
         """The size of a Poisson pattern, and its pairs with the observed points."""
-        xy = Rate(lambda xy: intensity, intensity).sample(self._window, rng)
+        xy = Rate.constant(intensity).sample(self._window, rng)
         return len(xy), *close_pairs(xy, self._tree, _REACH * state.radius)
 
     def _stretch_time(self, state: State, prior: LogPrior, rng: np.random.Generator) -> State:
@@ -140,7 +138,9 @@ class Sampler:
         if intensity_prior:
             state = self._stretch_time(state, intensity_prior, rng)
         count, rows, points, gaps = self._candidates(state, state.intensity, rng)
-        born, times, spare = rng.random(count), state.times.copy(), 1 - state.probability
+        born = rng.random(count)
+        times = state.times.copy()
+        spare = 1 - state.probability
         covers = np.bincount(
             rows[(gaps < state.radius) & (times[points] < born[rows])], minlength=count
         )
@@ -156,10 +156,8 @@ class Sampler:
         rows, gaps = rows[kept], gaps[kept]
 
         def log_likelihood(radius: float, probability: float) -> float:
-            covers, close = (
-                np.bincount(rows[gaps < radius], minlength=count)[thinned],
-                self._close(radius),
-            )
+            covers = np.bincount(rows[gaps < radius], minlength=count)[thinned]
+            close = self._close(radius)
             if probability >= 1:
                 return -math.inf if probability > 1 or close or not covers.all() else 0.0
             if not covers.all():
@@ -172,11 +170,8 @@ class Sampler:
         intensity, total = state.intensity, len(times) + int(thinned.sum())
         if intensity_prior:
             new = rng.gamma(total + 1) / self._window.area
-            intensity = (
-                new
-                if math.log(rng.random()) < intensity_prior(new) - intensity_prior(intensity)
-                else intensity
-            )
+            if math.log(rng.random()) < intensity_prior(new) - intensity_prior(intensity):
+                intensity = new
         return State(intensity, values["radius"], values["probability"], times), total - len(times)
 
     def _walk(
@@ -189,8 +184,9 @@ class Sampler:
         current, largest = log_likelihood(**values), math.log(_REACH) / _TRIALS
         for name, scale in (("radius", largest), ("probability", 1.0)):
             prior = self._priors[name]
-            for _ in range(_TRIALS) if prior else ():
-                assert prior is not None
+            if prior is None:
+                continue
+            for _ in range(_TRIALS):
                 jump = scale * rng.uniform(-1, 1) * (len(self._xy) + 1.0) ** -rng.random()
                 new = values | {name: values[name] * math.exp(jump)}
                 proposed = log_likelihood(**new)
@@ -210,11 +206,10 @@ class Sampler:
                 return np.array([float(parts[name])])
             return np.sort(parts[name].sample(jax.random.key(rng.integers(2**31)), (2000,)))
 
-        radii, probability = options("radius"), float(np.median(options("probability")))
-        prior, nearest = (
-            self._priors["radius"],
-            self._tree.query(self._xy, [2])[0].min(initial=np.inf),
-        )
+        radii = options("radius")
+        probability = float(np.median(options("probability")))
+        prior = self._priors["radius"]
+        nearest = self._tree.query(self._xy, [2])[0].min(initial=np.inf)
         if prior and 0 < nearest < np.inf and prior(0.999 * nearest) > -math.inf:
             radii = np.append(radii, 0.999 * nearest)
         close = np.array([self._close(radius) for radius in radii])
@@ -228,12 +223,9 @@ class Sampler:
         else:
             # Each chain measures the lack against uniform points of its own, edge effects and all.
             density = max(2 * len(self._xy), 200) / self._window.area
-            uniform = KDTree(Rate(lambda xy: density, density).sample(self._window, rng))
-            expected = (
-                (uniform.count_neighbors(uniform, radii) - uniform.n)
-                / 2
-                * (len(self._xy) / uniform.n) ** 2
-            )
+            uniform = KDTree(Rate.constant(density).sample(self._window, rng))
+            pairs = (uniform.count_neighbors(uniform, radii) - uniform.n) / 2
+            expected = pairs * (len(self._xy) / uniform.n) ** 2
             deficit = (expected - close) / np.sqrt(
                 1 + expected + 4 * expected**2 / max(len(self._xy), 1)
             )
@@ -263,7 +255,9 @@ def run_matern3(
         thin: The number of sweeps for each draw, and for each transition of the warm-up.
     """
     count, draws = whole("chains", chains), whole("draws", draws, least=4)
-    warmup, thin, began = whole("warmup", warmup), whole("thin", thin), time.perf_counter()
+    warmup = whole("warmup", warmup)
+    thin = whole("thin", thin)
+    began = time.perf_counter()
     pattern: Any = model._extras.pattern
     sampler = Sampler(pattern, {name: log_prior(prior) for name, prior in model._parts.items()})
     require_few_draws(count * draws)
@@ -272,8 +266,9 @@ def run_matern3(
     def advance(chain: int, own: np.random.Generator, state: State, numbers: range) -> Any:
         for _ in range(thin):
             state, thinned = sampler.sweep(state, own)
-        for name, column in columns.items() if numbers.start >= 0 else ():
-            column[chain * draws + numbers.start] = getattr(state, name)
+        if numbers.start >= 0:
+            for name, column in columns.items():
+                column[chain * draws + numbers.start] = getattr(state, name)
         return state, [[thinned]]
 
     walk = Walk(

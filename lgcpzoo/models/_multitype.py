@@ -11,7 +11,7 @@ import numpy as np
 import numpyro
 import pandas as pd
 
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.sites.field import build_field, check_smoothness
@@ -34,7 +34,7 @@ def type_codes(
         if levels is not None:
             raise InputError("`levels` needs `types`, the mark that they are values of.")
         return ["points"], np.zeros(len(pattern), dtype=int)
-    marks = pattern.marks[one_of("types", types, list(pattern.marks.columns))]
+    marks = pattern._mark("types", types)
     if marks.isna().any():
         raise InputError(
             f"{describe_rows(pattern.xy, marks.isna().to_numpy(), f'have no {types}')}. Leave them "
@@ -180,8 +180,8 @@ class TypeRegressions:
         texts = {}
         for name, one in zip(self.types, self.each, strict=True):
             for label, text in one.describe().items():
-                inside = [name] * (len(self.each) > 1) + [label[len(one.name) + 1 : -1]] * (
-                    label != one.name
-                )
+                inside = [name] if len(self.each) > 1 else []
+                if label != one.name:
+                    inside.append(label[len(one.name) + 1 : -1])
                 texts[f"beta[{', '.join(inside)}]" if inside else "beta"] = text
         return texts

@@ -72,6 +72,7 @@ class SigmoidalProcess:
         means: For each type, the mean of its field: a number, a Raster or a function of x and y.
         loadings: The square matrix A, with a row for each type. For one type, [[sigma]].
         ranges: Those of the latent fields, the columns of A.
+        nu: The latent fields' smoothness; 0.5 is the exponential covariance.
         names: The types' names. The default is their positions, from 0.
     """
 
@@ -137,20 +138,11 @@ class SigmoidalProcess:
         )
         if not keep_thinned:
             kept = codes < len(values)
-            return PointPattern(
-                xy[kept],
-                window,
-                {"type": pd.Categorical.from_codes(codes[kept], pd.Index(self._names))},
-            )
+            types = pd.Categorical.from_codes(codes[kept], pd.Index(self._names))
+            return PointPattern(xy[kept], window, {"type": types})
         fields = {f"field_{name}": row for name, row in zip(self._names, values, strict=True)}
-        return PointPattern(
-            xy,
-            window,
-            {
-                "type": pd.Categorical.from_codes(codes, pd.Index([*self._names, _THINNED])),
-                **fields,
-            },
-        )
+        types = pd.Categorical.from_codes(codes, pd.Index([*self._names, _THINNED]))
+        return PointPattern(xy, window, {"type": types, **fields})
 
     def log_density(self, pattern: PointPattern) -> float:
         """The joint density of thinned and observed points and their fields' values: equation 10.
@@ -171,7 +163,8 @@ class SigmoidalProcess:
         sign, log_det = np.linalg.slogdet(self.loadings)
         if sign == 0:
             raise InputError("The fields have no density, for the loadings are singular.")
-        codes, count = pd.Index(kinds).get_indexer(pattern.marks["type"].astype(str)), len(pattern)
+        codes = pd.Index(kinds).get_indexer(pattern.marks["type"].astype(str))
+        count = len(pattern)
         values = pattern.marks[columns].to_numpy(dtype=float).T
         latent = np.linalg.solve(self.loadings, values - self._means(pattern.xy))
         normal = -count * log_det
@@ -187,7 +180,7 @@ class SigmoidalProcess:
     def pair_correlation(self, r: Any, at: Any = (0, 0)) -> xr.DataArray:
         """Equation 13, on `type_a`, `type_b` and `r`, with the means as they are at `at`."""
         r, means = distances(r), self._means(np.reshape(at, (1, 2)).astype(float)).T
-        arrays = (np.array([own], dtype=float) for own in (self.loadings, self.ranges))
-        values = pair_correlations(means, next(arrays), next(arrays), self.nu, r, points=2**16)[0]
+        loadings, ranges = np.array([self.loadings], float), np.array([self.ranges], float)
+        values = pair_correlations(means, loadings, ranges, self.nu, r, points=2**16)[0]
         axes = {"type_a": self._names, "type_b": self._names, "r": r}
         return xr.DataArray(values, axes, list(axes), "pair_correlation")

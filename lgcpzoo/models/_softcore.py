@@ -14,12 +14,12 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 
-from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.models._sequential import arrival_order, coarse_quadrature, radius_prior
-from lgcpzoo.models._shared import in_words, require_distinct, require_probability
+from lgcpzoo.models._shared import in_words, require_distinct, require_probability, wants_papers
 from lgcpzoo.models._softcore_integrals import Series, fit_series, log_densities
 from lgcpzoo.models._softcore_mle import NAMES, fixed_values, maximise, run_softcore_mle
 from lgcpzoo.sites.model import Extras, Model
@@ -39,13 +39,10 @@ def _softcore(
     noise: Prior = None,
     series: Series | None = None,
 ) -> None:
-    values = draw("radius", radius), draw("softness", softness)
-    process = SequentialProcess.softcore(*values, 0.0 if noise is None else draw("noise", noise))
-    process._observe(
-        "points",
-        layout,
-        series and log_densities(layout, series, jnp.stack([jnp.log(values[0]), values[1]])),
-    )
+    radius, softness = draw("radius", radius), draw("softness", softness)
+    noise = 0.0 if noise is None else draw("noise", noise)
+    known = series and log_densities(layout, series, jnp.stack([jnp.log(radius), softness]))
+    SequentialProcess.softcore(radius, softness, noise)._observe("points", layout, known)
 
 
 def _read(model: Model, *, interpolate: bool) -> Problem:
@@ -71,7 +68,8 @@ def _read(model: Model, *, interpolate: bool) -> Problem:
         dataclasses.replace(model, _parts=parts | {"series": found and found[0]}), ()
     )
 
-    start, values = problem.start.copy(), [*np.exp(best.logs), max(best.noise, 1 / len(layout.xy))]
+    start = problem.start.copy()
+    values = [*np.exp(best.logs), max(best.noise, 1 / len(layout.xy))]
     for name, value in zip(NAMES, values, strict=True):
         if name in problem.sites and not at_bound.any():
             free = float(biject_to(parts[name].support).inv(value))
@@ -111,7 +109,7 @@ def softcore(
         raise InputError(
             f"noise must be True or False. To fix it, add priors={{'noise': {noise!r}}}."
         )
-    paper = isinstance(priors, str) and bool(one_of("priors", priors, ["kuronen"]))
+    paper = wants_papers(priors, "kuronen")
     given = check_priors(None if paper else priors, NAMES[: 2 + bool(noise)])
     parts = {
         "radius": require_positive("radius", given.get("radius", radius_prior(pattern, paper)))

@@ -71,9 +71,8 @@ class Surface:
 
     def mean(self, quantity: Quantity) -> Floats:
         """The posterior mean at the nodes."""
-        return np.asarray(sum(batch.sum(axis=0) for batch in self.batches(quantity))) / len(
-            self.record.kept
-        )
+        total = sum(batch.sum(axis=0) for batch in self.batches(quantity))
+        return np.asarray(total) / len(self.record.kept)
 
     def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
         """For each draw and each row of weights on the nodes, the weighted sum."""
@@ -129,7 +128,8 @@ class Surface:
             if quantity == "thinned" and nodes.coverage is not None:
                 xy, marks = nodes.coverage.scatter(rates[len(nodes.pieces) :], rng)
             else:
-                xy, marks = nodes.pieces.scatter(rng.poisson(nodes.whole @ rates), rng), {}
+                xy = nodes.pieces.scatter(rng.poisson(nodes.whole @ rates), rng)
+                marks = {}
             patterns.append(PointPattern(xy, self.obs.window, marks))
         return patterns
 

@@ -49,6 +49,7 @@ def strauss(
         beta: The intensity if there were no repulsion, in any form that `poisson` takes.
         gamma: From 0, a hard core, to 1, a Poisson process.
         radius: Pairs nearer than this are close.
+        seed: A whole number or a NumPy Generator.
         lifetimes: How long the simulation runs. Raise it for patterns near close packing.
     """
     if positive("gamma", gamma, zero=True) > 1:
@@ -56,16 +57,17 @@ def strauss(
             f"gamma must be from 0 to 1, not {gamma}: beyond that there is no process."
         )
     rng, duration = generator(seed), positive("lifetimes", lifetimes)
-    xy = (
-        Rate.of("beta", beta, window).times(Rate(lambda xy: duration, duration)).sample(window, rng)
-    )
-    return PointPattern._unchecked(
-        xy[survivors(xy, gamma, positive("radius", radius), duration, rng)], window
-    )
+    xy = Rate.of("beta", beta, window).times(Rate.constant(duration)).sample(window, rng)
+    alive = survivors(xy, gamma, positive("radius", radius), duration, rng)
+    return PointPattern._unchecked(xy[alive], window)
 
 
 def hardcore(
     window: Window, beta: Any, radius: float, *, seed: Seed, lifetimes: float = LIFETIMES
 ) -> PointPattern:
-    """A Poisson pattern of intensity beta, given that no two points are nearer than `radius`."""
+    """A Poisson pattern of intensity beta, given that no two points are nearer than `radius`.
+
+    Args:
+        beta, seed, lifetimes: As for `strauss`.
+    """
     return strauss(window, beta, 0, radius, seed=seed, lifetimes=lifetimes)

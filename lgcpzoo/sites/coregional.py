@@ -79,11 +79,8 @@ class Coregionalisation:
             return self.scale * root
         below = np.tril_indices(size, -1)
         root = root.at[below].set(draw("_below", dist.Normal().expand(below[0].shape).to_event(1)))
-        return (
-            self.scale
-            * root
-            @ gram_schmidt(draw("_rotation", NearOrthogonal(size), hint=CURVED))[0]
-        )
+        rotation, _ = gram_schmidt(draw("_rotation", NearOrthogonal(size), hint=CURVED))
+        return self.scale * root @ rotation
 
     def sites_for(self, ranges: np.ndarray, loadings: np.ndarray) -> dict[str, np.ndarray]:
         """Values of the block's sites that give these ranges and this matrix A."""
@@ -117,7 +114,8 @@ class Coregionalisation:
         assert obs.domain is not None
         field = build_field(obs.domain, self.nu)
         if isinstance(field, SpectralField):
-            both, matern = CoregionalField(field, self.size), Matern(ranges, loadings, self.nu)
+            both = CoregionalField(field, self.size)
+            matern = Matern(ranges, loadings, self.nu)
             return place_field("field", (obs,), both, matern)[0].reshape(self.size, len(obs))
         latent = [
             place_field(f"latent_{j}", (obs,), field, Matern(ranges[j], 1.0, self.nu))[0]

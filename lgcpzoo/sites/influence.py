@@ -40,7 +40,7 @@ def _relative_marks(
     for number, own in enumerate(sources):
         if mark is None or not len(own):
             continue
-        values = own.marks[one_of("mark", mark, list(own.marks.columns))]
+        values = own._mark("mark", mark)
         if not pd.api.types.is_numeric_dtype(values):
             raise InputError(f"The mark {mark!r} must be a size, such as a diameter.")
         marks[number] = values.to_numpy(dtype=float, na_value=np.nan)
@@ -60,8 +60,7 @@ def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
     if not theirs.buffer(slack).covers(window.geometry):
         raise InputError(
             f"The sources' window spans {describe_extent(sources.window.bounds)} and does not "
-            "cover "
-            f"the pattern's, {describe_extent(window.bounds)}."
+            f"cover the pattern's, {describe_extent(window.bounds)}."
         )
     if edge == "plus" and not theirs.covers(window.geometry.buffer(slack)):
         raise InputError(
@@ -119,20 +118,14 @@ class Influence:
     ) -> jax.Array:
         """C at the nodes of all plots of replicates, or of the one plot `site`."""
         named = obs._plots or {site: obs}
-        plots, sources, marks = (
-            list(named.values()),
-            [self.sources[n] for n in named],
-            [self.marks[n] for n in named],
-        )
+        plots = list(named.values())
+        sources = [self.sources[n] for n in named]
+        marks = [self.marks[n] for n in named]
         # Coordinates are taken from each plot's corner, which keeps their digits in float32.
-        corners, windows = (
-            np.array([plot.window.bounds[:2] for plot in plots]),
-            [own.window for own in sources],
-        )
-        present, log_marks = (
-            stacked([np.ones(len(own)) for own in marks], rounded=True),
-            np.log(stacked(marks, 1, rounded=True)),
-        )
+        corners = np.array([plot.window.bounds[:2] for plot in plots])
+        windows = [own.window for own in sources]
+        present = stacked([np.ones(len(own)) for own in marks], rounded=True)
+        log_marks = np.log(stacked(marks, 1, rounded=True))
         xy = stacked(
             [own.xy - corner for own, corner in zip(sources, corners, strict=True)], rounded=True
         )

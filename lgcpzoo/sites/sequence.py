@@ -193,7 +193,13 @@ class SequentialProcess:
 
     @classmethod
     def softcore(cls, radius: Any, softness: Any, noise: Any = 0.0) -> "SequentialProcess":
-        """H = exp(-sum of (radius / distance)^(2 / softness)): equation 2.5."""
+        """H = exp(-sum of (radius / distance)^(2 / softness)): equation 2.5.
+
+        Args:
+            radius: The distance at which one earlier point lowers the density by the factor e.
+            softness: Above 0; near 0 the core is hard.
+            noise: The probability that a point is uniform.
+        """
         for name, value in (("radius", radius), ("softness", softness)):
             if not isinstance(value, jax.Array):
                 positive(name, value)
@@ -244,19 +250,16 @@ class SequentialProcess:
         """The density of the point after a pattern's last, at (n, 2) locations in its window."""
         layout, window = Layout.of(pattern, across), pattern.window
         with jax.enable_x64(True):
-            layout, places = (
-                jax.tree.map(jnp.asarray, layout),
-                as_coordinates(xy, window) - window.bounds[:2],
-            )
+            layout = jax.tree.map(jnp.asarray, layout)
+            places = as_coordinates(xy, window) - window.bounds[:2]
             earlier = jnp.vstack([layout.xy, layout.nodes[:1]])
             logs = jax.lax.map(
                 lambda place: self._rule.log_weight_at(place, earlier, len(pattern)),
                 places,
                 batch_size=256,
             )
-            return np.exp(
-                self._mixed(logs - self._rule.log_integrals(layout)[-1], layout.log_total)
-            ) * window.contains(places + window.bounds[:2])
+            logs = self._mixed(logs - self._rule.log_integrals(layout)[-1], layout.log_total)
+            return np.exp(logs) * window.contains(places + window.bounds[:2])
 
     def observe(self, name: str, pattern: PointPattern, *, across: int | None = None) -> None:
         """In a NumPyro model, state that a pattern's rows arrived by this process."""
@@ -281,16 +284,16 @@ class SequentialProcess:
         if not noise:
             return replace(self, noise=0.0).simulate(window, n, seed=seed)
         rng, size = generator(seed), 2 ** max(whole("n", n, least=0).bit_length(), 5)
-        xy, count, idle, uniform = np.zeros((size, 2)), 0, 0, rng.random(size) < self.noise
+        xy = np.zeros((size, 2))
+        count = 0
+        idle = 0
+        uniform = rng.random(size) < self.noise
         while count < n:
             pool = poisson(window, 1.1 * _POOL / window.area, seed=rng).xy[:_POOL]
+            log_chances = -rng.exponential(size=len(pool))
             with jax.enable_x64(True):
-                xy, reached, _, highest = map(
-                    np.asarray,
-                    _place(
-                        self._rule, xy, count, uniform, pool, -rng.exponential(size=len(pool)), n
-                    ),
-                )
+                placed = _place(self._rule, xy, count, uniform, pool, log_chances, n)
+                xy, reached, _, highest = map(np.asarray, placed)
             if highest > 1e-9:
                 raise InputError(
                     "To simulate, log_weight must not exceed 0. Subtract its greatest value."

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import InputError, one_of, positive
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of
@@ -34,17 +35,17 @@ def _sums(
             f"many minutes. Pass r that ends below {breaks[-1] * np.sqrt(_MOST_PAIRS / pairs):.2g}."
         )
     boundary = boundary_of(window)
-    own, others = (
-        np.column_stack([pattern.xy - boundary.origin, _weights(intensity, len(pattern))]).copy(
-            order="C"
-        )
-        for pattern, intensity in ((centres, one.intensity), (targets, one.other_intensity))
-    )
+
+    def rows(pattern: PointPattern, intensity: Floats | None) -> Floats:
+        columns = [pattern.xy - boundary.origin, _weights(intensity, len(pattern))]
+        return np.column_stack(columns).copy(order="C")
+
+    own = rows(centres, one.intensity)
+    others = None if one.other is None else rows(targets, one.other_intensity)
     table = boundary.overlaps if correction == "translate" else np.empty((0, 0))
-    kind, shape = _CORRECTIONS.index(correction), (boundary.edges, boundary.shape, table)
-    sums = pair_sums(
-        own, None if one.other is None else others, breaks.copy(), power, moments, kind, shape
-    )
+    kind = _CORRECTIONS.index(correction)
+    shape = (boundary.edges, boundary.shape, table)
+    sums = pair_sums(own, others, breaks.copy(), power, moments, kind, shape)
     return np.cumsum(sums, axis=1)
 
 
@@ -100,7 +101,12 @@ def k_function(
 def l_function(
     pattern: Patterns, r: Any = None, correction: str = "isotropic", **options: Any
 ) -> xr.DataArray:
-    """Besag's L, the square root of K / pi, which is r for a Poisson process. See `k_function`."""
+    """Besag's L, the square root of K / pi, which is r for a Poisson process.
+
+    Args:
+        pattern, r, correction: As for `k_function`.
+        options: Its `other`, `intensity`, `other_intensity` and `renormalise`.
+    """
     k = k_function(pattern, r, correction, **options)
     return k.copy(deep=False, data=np.sqrt(k.values / np.pi)).rename("L")
 

@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import ndtr
 
 from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
@@ -41,7 +42,7 @@ class Smoother:
 
     def __init__(self, pieces: Quadrature, bandwidth: Floats, tiling: Tiling) -> None:
         self._pieces, self._bandwidth, self._tiling = pieces, bandwidth, tiling
-        centres = np.stack(np.meshgrid(tiling.x, tiling.y), axis=-1).reshape(-1, 2)
+        centres = tiling.centres()
         self._inside = np.flatnonzero(pieces.window.contains(centres))
         if not len(self._inside):
             raise InputError(
@@ -66,9 +67,8 @@ class Smoother:
         if len(self._pieces) < tiling.size:
             table = np.zeros((*batch, tiling.size))
             table[..., self._pieces.tiles] = amounts
-        across = (table.reshape(-1, tiling.shape[1]) @ self._across.T).reshape(
-            *batch, tiling.shape[0], -1
-        )
+        across = table.reshape(-1, tiling.shape[1]) @ self._across.T
+        across = across.reshape(*batch, tiling.shape[0], -1)
         return (self._up @ across).reshape(*batch, -1)[..., self._inside]
 
     def of_pieces(self, amounts: Floats) -> Floats:
@@ -98,7 +98,11 @@ class Smoother:
         dims = ("simulation", "y", "x")[2 - values.ndim :]
         table = filled.reshape(*values.shape[:-1], *self._tiling.shape)
         coordinates = {"y": self._tiling.y, "x": self._tiling.x}
-        return xr.DataArray(table, coordinates, dims, name, {"bandwidth": self._bandwidth.tolist()})
+        attributes = {
+            "bandwidth": self._bandwidth.tolist(),
+            **crs_attribute(self._pieces.window.crs),
+        }
+        return xr.DataArray(table, coordinates, dims, name, attributes)
 
 
 def kernel_intensity(

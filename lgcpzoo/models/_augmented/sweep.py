@@ -200,7 +200,8 @@ def _conjugate_means(
             for factor, row in zip(factors, inverse, strict=True)
         ]
     )
-    whites, standard = jnp.stack([factor.white for factor in factors]), parameters.standard
+    whites = jnp.stack([factor.white for factor in factors])
+    standard = parameters.standard
     root = jnp.linalg.cholesky(jnp.eye(standard.size) + jnp.einsum("jna,jnb->ab", slopes, slopes))
     pull = jnp.einsum("jna,jn->a", slopes, whites) - standard.ravel()
     shift = jax.scipy.linalg.cho_solve(
@@ -262,7 +263,8 @@ def update_fields(
     state, info, _ = jittered_hmc(
         next(keys), hmc.init(position, log_density), log_density, steps[0], _DURATION
     )
-    (parameters, factors, _), rates = unpacked(state.position), [info.acceptance_rate]
+    parameters, factors, _ = unpacked(state.position)
+    rates = [info.acceptance_rate]
 
     for j in range(size) if priors.range is not None else ():
         assert priors.range is not None
