@@ -21,12 +21,10 @@ def relative_bias(
     """
     import lgcpzoo as lz
 
-    rng, window, density, rows = (
-        np.random.default_rng(seed),
-        lz.Window.box(-11, -11, 11, 11),
-        hectare / 1e4,
-        [],
-    )
+    rng = np.random.default_rng(seed)
+    window = lz.Window.box(-11, -11, 11, 11)
+    density = hectare / 1e4
+    rows = []
     for _ in range(scans):
         xy = lz.simulate.poisson(window, density, seed=rng).xy
         distance = np.hypot(*xy.T)

@@ -96,10 +96,8 @@ def fit(
     if isinstance(model, Model) and args:
         raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
     extras = extras_of(model)
-    engines, method = (
-        ENGINES | extras.engines,
-        extras.exact if extras.exact and method == "mcmc" else method,
-    )
+    engines = ENGINES | extras.engines
+    method = extras.exact if extras.exact and method == "mcmc" else method
     candidates = _candidates(model, method, engines)
     methods = [name for name in candidates if set(options) <= set(_options(engines[name]))]
     if not methods:

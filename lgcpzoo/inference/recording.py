@@ -108,10 +108,8 @@ class Record(Draws):
         """The first draws of each chain."""
         short, rows = super().shortened(count), self._first(count)
         made = np.isin(self.kept, rows)
-        short.kept, short.fields = (
-            np.searchsorted(rows, self.kept[made]),
-            [own[made] for own in self.fields],
-        )
+        short.kept = np.searchsorted(rows, self.kept[made])
+        short.fields = [own[made] for own in self.fields]
         short.parameters, short.ranges = self.parameters[rows], self.ranges[:, rows]
         for name in self.SUMMARIES:
             setattr(short, name, {site: own[rows] for site, own in getattr(self, name).items()})

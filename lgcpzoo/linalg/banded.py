@@ -93,18 +93,6 @@ class BandedPlan(NamedTuple):
         start = jnp.zeros((band, band), values.dtype)
         return BandedFactor(self, *lax.scan(eliminate, start, (self.target, entries))[1])
 
-    def from_lapack(self, columns: jax.Array) -> "BandedFactor":
-        """The factor from the Cholesky factor's columns, each from its diagonal down the band."""
-        (steps, panel), band = self.order.shape, self.band.shape[1]
-
-        def convert(own: jax.Array) -> tuple[jax.Array, jax.Array]:
-            # Read back one entry shorter, each column starts one entry later than the last.
-            front = jnp.pad(own, ((0, 0), (0, panel))).ravel()[:-panel].reshape(panel, -1).T
-            inverse = solve_triangular(front[:panel], jnp.eye(panel, dtype=own.dtype), lower=True)
-            return inverse, front[panel:] @ inverse
-
-        return BandedFactor(self, *lax.map(convert, columns.reshape(steps, panel, band + 1)))
-
 
 class BandedFactor(NamedTuple):
     """For each panel [L11; L21] of the Cholesky factor, L11^-1 and L21 L11^-1."""

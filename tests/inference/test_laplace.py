@@ -132,9 +132,10 @@ def test_level_is_drawn_from_its_exact_conditional(shape, precision):
     assert stats.kstest(draws, lambda s: np.interp(s, grid, cdf / cdf[-1])).pvalue > 0.01
 
 
-def test_total_has_the_gamma_posterior_that_a_vague_intercept_implies(small_fit):
-    n = len(small_fit.model.observation.pattern)
-    assert stats.kstest(small_fit.count(), stats.gamma(n).cdf).pvalue > 0.01
+def test_total_has_the_gamma_posterior_that_a_vague_intercept_implies(small_model):
+    totals = lz.fit(small_model, seed=0, draws=10_000).count()
+    n = len(small_model.observation.pattern)
+    assert stats.kstest(totals, stats.gamma(n).cdf).pvalue > 0.01
 
 
 def test_mean_is_corrected_where_there_is_no_intercept_to_redraw():

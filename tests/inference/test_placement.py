@@ -1,7 +1,6 @@
 """Devices, processes and precision change where a run takes place, and not its result."""
 
 import os
-import pickle
 import socket
 import subprocess
 import sys
@@ -32,16 +31,20 @@ def table(fit):
     )
 
 
-def as_process(number, count, port, folder):
-    if count > 1:
-        address = f"127.0.0.1:{port}"
-        jax.distributed.initialize(address, count, number, coordinator_bind_address=address)
+# Importing BlackJAX starts JAX's backend, so the processes must meet before that.
+CHILD = """
+import jax
+if {count} > 1:
+    jax.distributed.initialize("{address}", {count}, {number}, coordinator_bind_address="{address}")
+from tests.inference.test_placement import as_process
+as_process({number}, {count}, {shard!r}, {folder!r})
+"""
+
+
+def as_process(number, count, shard, folder):
     assert (jax.process_count(), jax.device_count()) == (count, 2)
-    tables = [
-        table(quietly(plots(), **RUN, devices=jax.devices(), shard=own))
-        for own in ("chains", "plots")
-    ]
-    (Path(folder) / str(number)).write_bytes(pickle.dumps(tables))
+    fit = quietly(plots(), **RUN, devices=jax.devices(), shard=shard)
+    np.save(Path(folder) / str(number), table(fit))
 
 
 @pytest.fixture(scope="module")
@@ -49,35 +52,39 @@ def alone():
     return table(quietly(plots(), **RUN))
 
 
-@pytest.mark.parametrize("processes", [pytest.param(1, marks=pytest.mark.validate), 2])
-def test_two_devices_give_the_results_of_one(processes, alone, tmp_path):
+@pytest.mark.parametrize(
+    ("processes", "shard"),
+    [
+        (2, "chains"),
+        *(
+            pytest.param(*own, marks=pytest.mark.validate)
+            for own in [(1, "chains"), (1, "plots"), (2, "plots")]
+        ),
+    ],
+)
+def test_two_devices_give_the_results_of_one(processes, shard, alone, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": str(2 // processes)}
-    run = "from tests.inference.test_placement import as_process; as_process"
+    given = {"address": f"127.0.0.1:{port}", "count": processes, "folder": str(tmp_path)}
     children = [
         subprocess.Popen(
-            [
-                sys.executable,
-                "-c",
-                f"{run}{(n, processes, port, str(tmp_path))}",
-            ],
+            [sys.executable, "-c", CHILD.format(number=number, shard=shard, **given)],
             cwd=Path(__file__).parents[2],
             env=settings,
         )
-        for n in range(processes)
+        for number in range(processes)
     ]
     try:
         assert [child.wait(250) for child in children] == [0] * processes
     finally:
         for child in children:
             child.kill()
+    # Sums over plots are taken in another order, and the trajectories magnify the rounding.
+    tolerance = 1e-3 if shard == "plots" else 0
     for number in range(processes):
-        by_chains, by_plots = pickle.loads((tmp_path / str(number)).read_bytes())
-        np.testing.assert_array_equal(by_chains, alone)
-        # Sums over plots are taken in another order, and the trajectories magnify the rounding.
-        np.testing.assert_allclose(by_plots, alone, rtol=1e-3)
+        np.testing.assert_allclose(np.load(tmp_path / f"{number}.npy"), alone, rtol=tolerance)
 
 
 def test_vectorised_chains_are_the_same_chains(alone):

@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lgcpzoo.fields import LatticeField
+from lgcpzoo.inference.laplace.block import for_device
 from lgcpzoo.linalg import Sparsity, analyse, log_det
 from tests.helpers import dense_precision
 
@@ -74,12 +75,29 @@ def test_everything_matches_dense_algebra(case):
     np.testing.assert_allclose(sparsity.multiply(values, vector), matrix @ vector, atol=1e-10)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_the_routes_from_python_match_dense_algebra(case):
+    """These are LAPACK for a band, and separately compiled methods for a dissection."""
+    matrix, xy = CASES[case]()
+    sparsity, plan, values = prepare(matrix, xy)
+    factor, inverse = for_device(plan).factor(values), np.linalg.inv(matrix)
+    root = factor.sample(np.eye(len(xy), dtype=np.float32))
+    assert factor.log_det() == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-11)
+    np.testing.assert_allclose(factor.solve(xy), inverse @ xy, atol=1e-8)
+    np.testing.assert_allclose(root @ root.T, inverse, atol=1e-10)
+    np.testing.assert_allclose(
+        factor.selected_inverse(), on_sparsity(inverse, sparsity), atol=1e-10
+    )
+    assert np.isnan(for_device(plan).factor(-values).log_det())
+
+
 def test_selected_inverse_is_stable_over_many_panels():
     terms = LatticeField.build((60, 200), 0, 1, 1).precision_terms()
     matrix = 0.01 * terms[0] + 0.2 * terms[1] + terms[2]
     _, plan, values = prepare(matrix, np.column_stack(np.divmod(np.arange(12000), 200)) * 1.0)
     selected = jax.jit(lambda plan: plan.factor(values).selected_inverse())(plan)
-    assert np.vdot(selected, values) == pytest.approx(12000, rel=1e-10)
+    for own in (selected, for_device(plan).factor(values).selected_inverse()):
+        assert np.vdot(own, values) == pytest.approx(12000, rel=1e-10)
 
 
 def test_derivatives_match_dense_algebra():

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from lgcpzoo.inference.laplace.block import Floats, blocks_for
+from lgcpzoo.inference.laplace.block import CompiledPlan, for_device
 from lgcpzoo.inference.laplace.border import Border
 from lgcpzoo.inference.laplace.system import Bordered
-from lgcpzoo.inference.threads import in_background
+from lgcpzoo.inference.target import Floats
 from lgcpzoo.linalg import Plan, Sparsity
 
 
@@ -17,7 +17,7 @@ class Algebra:
 
     def __init__(self, sparsity: Sparsity, plan: Plan | None, border: Border) -> None:
         self.sparsity, self.border, self.size = sparsity, border, sparsity.size
-        self.blocks = None if plan is None else blocks_for(plan)
+        self.plan = None if plan is None else for_device(plan)
         depth = len(sparsity.columns)
         self._indices = sparsity.columns.T.ravel()
         self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
@@ -39,13 +39,18 @@ class Algebra:
 
         return multiply
 
-    def factorise(
-        self, hessian: Bordered, damping: float = 0.0, *, invert: bool = False
-    ) -> "Factorised | None":
-        """Factorise, with the diagonal raised by a share; None if not positive definite.
+    @property
+    def compiles(self) -> bool:
+        """Whether each new number of samples costs a compilation."""
+        return isinstance(self.plan, CompiledPlan)
 
-        With `invert`, work on the selected inverse starts at once, on another core.
-        """
+    def prepare(self, draws: int = 0) -> None:
+        """Compile the factorisation and the solve, and so many samples."""
+        if isinstance(self.plan, CompiledPlan):
+            self.plan.prepare(np.empty(self.sparsity.columns.shape), draws)
+
+    def factorise(self, hessian: Bordered, damping: float = 0.0) -> "Factorised | None":
+        """Factorise, with the diagonal raised by a share; None if not positive definite."""
         if damping:
             hessian = Bordered(
                 hessian.values + damping * np.abs(hessian.values) * self._diagonal,
@@ -53,7 +58,7 @@ class Algebra:
                 hessian.corner + damping * np.diag(np.abs(np.diag(hessian.corner))),
             )
         try:
-            return Factorised(self, hessian, invert)
+            return Factorised(self, hessian)
         except linalg.LinAlgError:
             return None
 
@@ -66,16 +71,13 @@ class Factorised:
         response: How the fields' conditional mean falls as each coefficient rises.
     """
 
-    def __init__(self, algebra: Algebra, hessian: Bordered, invert: bool) -> None:
+    def __init__(self, algebra: Algebra, hessian: Bordered) -> None:
         self._algebra, self._size = algebra, algebra.size
-        self._block = algebra.blocks.factorise(hessian.values) if algebra.blocks else None
-        log_det = self._block.log_det if self._block else 0.0
+        self._block = algebra.plan.factor(hessian.values) if algebra.plan else None
+        log_det = self._block.log_det() if self._block else 0.0
         if not np.isfinite(log_det):
             raise linalg.LinAlgError
-        self._inverse = None
-        if invert and self._block:
-            self._inverse = in_background(self._block.selected_inverse)
-        self._packed = self._solve_block(hessian.border)
+        self._packed = np.ascontiguousarray(self._solve_block(hessian.border))
         self.response = algebra.border.spread_out(self._packed)
         schur = hessian.corner - algebra.border.spread_out(hessian.border) @ self.response.T
         if not np.isfinite(schur).all():
@@ -85,7 +87,7 @@ class Factorised:
         self.log_det = log_det + 2 * np.log(np.diag(root)).sum()
 
     def _solve_block(self, rows: Floats) -> Floats:
-        return self._block.solve(rows) if self._block and len(rows) else rows
+        return self._block.solve(rows.T).T if self._block and len(rows) else rows
 
     def solve(self, right: Floats) -> Floats:
         """The solution for a vector, or for each row of a matrix."""
@@ -98,15 +100,13 @@ class Factorised:
         return np.concatenate([fields, coefficients], axis=1).reshape(right.shape)
 
     def covariance(self) -> Bordered:
-        """The inverse's entries where the Hessian has any. Needs `invert`."""
+        """The inverse's entries where the Hessian has any."""
         sparsity = self._algebra.sparsity
-        shared = np.zeros(sparsity.columns.shape)
+        values = self._block.selected_inverse() if self._block else np.zeros(sparsity.columns.shape)
         corner = self.coefficient_root @ self.coefficient_root.T
         border = -self._algebra.border.premultiplied(corner, self._packed)
-        for response, covariance in zip(self._packed, border, strict=True):
-            shared -= response * covariance[sparsity.columns]
-        values = shared * sparsity.used + (self._inverse.result() if self._inverse else 0)
-        return Bordered(values, border, corner)
+        shared = np.einsum("ki,kdi->di", self._packed, border.take(sparsity.columns, axis=1))
+        return Bordered(values - shared * sparsity.used, border, corner)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Rows from the zero-mean Gaussian whose precision is the Hessian, in two parts.
@@ -118,4 +118,4 @@ class Factorised:
         if self._block is None:
             return np.zeros((count, 0)), coefficients
         white = rng.standard_normal((self._size, count), dtype=np.float32)
-        return self._block.sample(white), coefficients
+        return self._block.sample(white).T, coefficients

@@ -15,9 +15,9 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.inference.laplace.outer import Peak
+from lgcpzoo.inference.target import Floats
 
 _MOST_ROUNDS = 12
 _SHORT = 0.02

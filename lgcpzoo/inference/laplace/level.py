@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lgcpzoo.inference.compiling import Kernel
-from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.program import Problem, Program
+from lgcpzoo.inference.target import Floats
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.sites.priors import ONE_FOR_EACH_PLOT
 

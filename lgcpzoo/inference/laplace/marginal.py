@@ -85,16 +85,13 @@ class Marginal:
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
 
-    def prepare(self, outer: Floats, draws: int = 0) -> None:
-        """Compile kernels in the order of their first use, and last that of so many draws."""
+    def prepare(self, outer: Floats) -> None:
+        """Compile kernels ahead of their first use."""
+        self.algebra.prepare()
         size, count = self.algebra.size, len(self._origin) - self.algebra.size
-        blocks, values = self.algebra.blocks, np.empty(self.algebra.sparsity.columns.shape)
-        if blocks:
-            blocks.prepare_inverse(values)
+        values = np.empty(self.algebra.sparsity.columns.shape)
         border, corner = np.empty((len(self.algebra.border.table), size)), np.empty((count, count))
         differentiate.prepare(self.system, self._origin, outer, Bordered(values, border, corner))
-        if blocks and draws:
-            blocks.prepare_draws(values, draws)
 
     def each(self, function: Callable[["Marginal", Any], Any], items: Iterable[Any]) -> list[Any]:
         """Apply a function to items in parallel, each time with a copy of this evaluator."""
@@ -165,7 +162,7 @@ class Marginal:
 
     def _conditional(self, outer: Floats, found: Expansion, tolerance: float) -> Conditional:
         self.work["evaluations"] += 1
-        factor = self.factorise(found.hessian, invert=True)
+        factor = self.factorise(found.hessian)
         self._factor_mode = found.latent
         sensitivity = differentiate.host(self.system, found.latent, outer, factor.covariance())
         slopes = -factor.solve(sensitivity.mixed)
@@ -201,14 +198,12 @@ class Marginal:
 
         return self._minimise(at, at(conditional.mode), 0.01).latent, factor
 
-    def factorise(
-        self, hessian: Bordered, *, damped: bool = False, invert: bool = False
-    ) -> Factorised:
+    def factorise(self, hessian: Bordered, *, damped: bool = False) -> Factorised:
         """Factorise a Hessian; if `damped`, raise its diagonal as far as that takes."""
         for damping in (0.0, *np.logspace(-6, 4, 11)) if damped else (0.0,):
             self.work["factorisations"] += 1
             self._factor = self._factor_mode = None  # released first, to lower the peak memory
-            self._factor = self.algebra.factorise(hessian, damping, invert=invert)
+            self._factor = self.algebra.factorise(hessian, damping)
             if self._factor is not None:
                 return self._factor
         raise NoModeError("the curvature is not positive definite")

@@ -23,7 +23,8 @@ def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate
     marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
 
     def prepare() -> None:
-        marginal.prepare(problem.start[~linear], _BATCHES * problem.batch)
+        marginal.prepare(problem.start[~linear])
+        marginal.algebra.prepare(_BATCHES * problem.batch)
         levels.prepare()
 
     # Later steps compile on another core while the first ones compile and run on this one.
@@ -90,11 +91,12 @@ def _draw(
 
         def complete(group: np.ndarray) -> None:
             own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
-            noise = (np.split(part, _BATCHES) for part in factor.sample(_BATCHES * batch, own))
+            count = _BATCHES if marginal.algebra.compiles else -(-len(group) // batch)
+            noise = (np.split(part, count) for part in factor.sample(count * batch, own))
             for numbers, fields, coefficients in zip(_split(group, batch), *noise, strict=False):
                 outer = integral.draws[np.resize(numbers, batch)]
                 moves = np.column_stack([np.ones(batch), outer - anchor.outer])
-                values = [fields.take(rows, axis=1) for rows in marginal.value_rows]
+                values = [np.ascontiguousarray(fields[:, rows]) for rows in marginal.value_rows]
                 for value, (centre, response) in zip(values, parts, strict=True):
                     value += moves @ centre
                     value -= coefficients @ response

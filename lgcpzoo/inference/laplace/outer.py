@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import optimize
 
-from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
+from lgcpzoo.inference.target import Floats
 from lgcpzoo.storage import storable
 
 _MOST_ROUNDS = 8

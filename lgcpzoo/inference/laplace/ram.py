@@ -13,7 +13,6 @@ from scipy.linalg import block_diag
 
 from lgcpzoo.errors import whole
 from lgcpzoo.inference.laplace.accuracy import cautions, sparseness
-from lgcpzoo.inference.laplace.block import Floats
 from lgcpzoo.inference.laplace.engine import failing_clearly, require_served
 from lgcpzoo.inference.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.inference.laplace.modes import find_peaks, mode_problems
@@ -21,6 +20,7 @@ from lgcpzoo.inference.laplace.outer import Peak
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.roles import find_roles
+from lgcpzoo.inference.target import Floats
 from lgcpzoo.inference.walks import Walk
 from lgcpzoo.inference.watching import Watch
 
@@ -118,11 +118,9 @@ def run_ram(
         thin: The steps for each draw, and for each transition of the warm-up. The default is the
             number of parameters, and without a field at least 10.
     """
-    count, draws, warmup = (
-        whole("chains", chains),
-        whole("draws", draws, least=4),
-        whole("warmup", warmup),
-    )
+    count = whole("chains", chains)
+    draws = whole("draws", draws, least=4)
+    warmup = whole("warmup", warmup)
     size, began = problem.size, time.perf_counter()
     thin = max(size, 10 * (not problem.fields), 1) if thin is None else whole("thin", thin)
     require_served(problem, "ram")

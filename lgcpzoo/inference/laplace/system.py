@@ -28,7 +28,11 @@ class NotServedError(InputError):
     """The Laplace approximation does not apply to a model."""
 
     def __init__(self, reason: str, method: str = "laplace") -> None:
-        super().__init__(f"method={method!r} cannot fit this model: {reason}. Use method='mcmc'.")
+        super().__init__(reason, method)
+
+    def __str__(self) -> str:
+        reason, method = self.args
+        return f"method={method!r} cannot fit this model: {reason}. Use method='mcmc'."
 
 
 class Bordered(NamedTuple):

@@ -104,18 +104,15 @@ def advance(
     key: jax.Array,
 ) -> tuple[jax.Array, Any, dict[str, Any]]:
     """As `transitions.advance`, with `tuning.duration` sweeps to a transition."""
-    adapt, sweeps = (
-        dual_averaging_adaptation(tuning.acceptance, gamma=0.1)[1],
-        tuning.duration.astype(int),
-    )
+    adapt = dual_averaging_adaptation(tuning.acceptance, gamma=0.1)[1]
+    sweeps = tuning.duration.astype(int)
+    by_block = type(tuning.step)(0, 0, None, 0, 0)
 
     def inner(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         position, step, total = carry
         own_key = jax.random.fold_in(key, number)
         position, rates = sweep(own_key, target, coordinates, position, jnp.exp(step.log_step_size))
-        adapted = jax.vmap(adapt, (type(step)(0, 0, None, 0, 0), 0), type(step)(0, 0, None, 0, 0))(
-            step, rates
-        )
+        adapted = jax.vmap(adapt, (by_block, 0), by_block)(step, rates)
         return (
             position,
             jax.tree.map(lambda new, old: jnp.where(tuning.adapting, new, old), adapted, step),

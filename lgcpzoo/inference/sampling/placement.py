@@ -122,10 +122,8 @@ class Placement:
                 placed = {device: jax.device_put(shared, device) for device in used}
 
         def call(group: list[int], count: int, inputs: list[tuple[Tuning, Any, Any]]) -> list[Any]:
-            head, inputs = (
-                (room, count, *placed[self._devices[group[0]]]),
-                _in_bits(self.bits, inputs),
-            )
+            head = (room, count, *placed[self._devices[group[0]]])
+            inputs = _in_bits(self.bits, inputs)
             with jax.enable_x64(self.bits == 64):
                 if len(group) == 1:
                     return [_in_bits(64, advance(*head, *inputs[0]))]

@@ -41,16 +41,12 @@ def _draw(
         spread = inverse_root(target, peak.state, rng.standard_normal(target.white_size))
     except np.linalg.LinAlgError as error:
         raise NoModeError(str(error)) from None
-    levels, squares = (
-        levels_of(problem, linear),
-        [0 * np.asarray(w) for w in problem.program.weights],
-    )
+    levels = levels_of(problem, linear)
+    squares = [0 * np.asarray(w) for w in problem.program.weights]
     with watch.bar(len(draws), "laplace") as bar:
         for first in range(0, len(draws), 2):
-            parameters, noise = (
-                draws[first : first + 2],
-                spread(rng.standard_normal(target.white_size)),
-            )
+            parameters = draws[first : first + 2]
+            noise = spread(rng.standard_normal(target.white_size))
             whites = (
                 peak.state[size:] + peak.skew + (parameters - peak.state[:size]) @ search.slopes
             )

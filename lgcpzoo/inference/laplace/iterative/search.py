@@ -153,11 +153,9 @@ class Search:
         state = climb(
             self.target, state, np.flatnonzero(linear), problem.spread[linear], dense=True
         )
-        state, axes, rough = (
-            self._mode([state], 2.0)[0],
-            np.diag(0.1 * problem.spread[~linear]),
-            True,
-        )
+        state = self._mode([state], 2.0)[0]
+        axes = np.diag(0.1 * problem.spread[~linear])
+        rough = True
         for _ in range(_MOST_ROUNDS):
             here, hessian = self.curvature(state, axes, rough=rough)
             root, positive = _root(hessian, problem.spread)
