@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, show
+from benchmarks.harness import in_fresh_process, lacking
 from benchmarks.problem import bei_model, export
 
 PEERS = Path(__file__).parent / "peers"
@@ -34,17 +34,13 @@ def ours(cell: float, repeats: int) -> dict:
         "cold": cold,
         "warm": float(np.median([timed(False)[0] for _ in range(repeats)])),
         "few": timed(False, 10)[0],
-        "nested": timed(True)[0],
+        "nested": float(np.median([timed(True)[0] for _ in range(repeats)])),
         "mode": np.log([mode["range"], mode["sigma"]]).tolist(),
     }
 
 
-def compile_tmb(folder: Path) -> Path | None:
-    """The compiled template, or None without R and TMB."""
-    if not shutil.which("Rscript"):
-        return None
-    if subprocess.run(["Rscript", "-e", "library(TMB)"], capture_output=True).returncode:
-        return None
+def compile_tmb(folder: Path) -> Path:
+    """The compiled template."""
     shutil.copy2(PEERS / "lgcp_tmb.cpp", folder)
     command = (
         'TMB::compile("lgcp_tmb.cpp", "-O3 -march=native", safebounds=FALSE, framework="TMBad")'
@@ -62,7 +58,8 @@ def tmb(library: Path, problem: Path, variant: str) -> dict:
 
 
 def run(folder: Path, cell: float = 10, turns: int = 7, repeats: int = 3) -> dict:
-    library, problem = compile_tmb(folder), folder / "problem.json"
+    notes, problem = lacking("TMB", "jsonlite"), folder / "problem.json"
+    library = None if notes else compile_tmb(folder)
     problem.write_text(json.dumps(export(cell)))
     runs: dict[str, list[dict]] = {"lgcpzoo": [], "inner": [], "outer": []}
     variants = ["inner", "outer"] if library else []
@@ -78,27 +75,24 @@ def run(folder: Path, cell: float = 10, turns: int = 7, repeats: int = 3) -> dic
         return float(np.median([one[key] for one in runs[name]]))
 
     rows = {
-        label: {"seconds": median("lgcpzoo", key), "peak MB": median("lgcpzoo", "peak_mb")}
+        label: {"seconds": median("lgcpzoo", key), "peak MB": median("lgcpzoo", "peak MB")}
         for key, label in (
-            ("cold", "first call"),
-            ("warm", "compiled"),
-            ("few", "compiled, 10 draws"),
-            ("nested", "compiled, nested"),
+            ("cold", "`integrate=False`, first call"),
+            ("warm", "`integrate=False`, compiled"),
+            ("few", "The same with `draws=10`"),
+            ("nested", "Nested, compiled"),
         )
     }
     if library:
-        for variant in ("inner", "outer"):
-            row = {"seconds": median(variant, "seconds"), "peak MB": median(variant, "peak_mb")}
-            rows[f"TMB, beta {variant}"] = row
+        for variant, kind in (("inner", "random"), ("outer", "fixed")):
+            row = {"seconds": median(variant, "seconds"), "peak MB": median(variant, "peak MB")}
+            rows[f"TMB, coefficients as {kind} effects"] = row
         fastest = min(median(variant, "seconds") for variant in ("inner", "outer"))
         for row in rows.values():
             row["times as fast as TMB"] = fastest / row["seconds"]
         peer = runs["inner"][0]
         gap = np.abs(np.subtract(runs["lgcpzoo"][0]["mode"], peer["mode"]) / peer["sd"]).max()
-        print(f"The two modes differ by {gap:.2g} sd.")
+        notes = [f"The two programs' modes differ by {gap:.2g} sd."]
         if gap > 0.05:
             raise RuntimeError("The programs did not find the same mode.")
-    else:
-        print("TMB is not installed (r-cran-tmb, r-cran-rcppeigen, libopenblas0-pthread).")
-    show(rows)
-    return {"table": rows, "runs": runs}
+    return {"table": rows, "notes": notes, "runs": runs}

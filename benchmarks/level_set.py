@@ -4,14 +4,12 @@ The score is the smallest bulk ESS of the eight parameters for each second, of t
 and of the whole run with its compilation. The runs have lengths that take about equally long.
 """
 
-import time
-import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, score_draws, show
+from benchmarks.harness import in_fresh_process, score_draws, timed_fit
 
 CELL, EMPTY = 500 / 30, 0.0303
 
@@ -31,13 +29,9 @@ def _model() -> object:
 
 
 def ours(options: dict) -> dict:
-    import lgcpzoo as lz
-
-    warnings.simplefilter("ignore", lz.ConvergenceWarning)  # the table shows the ESS
-    model, began = _model(), time.perf_counter()
-    fit = lz.fit(model, chains=2, seed=0, **options)
-    whole = time.perf_counter() - began
-    return score_draws(np.dstack(list(fit.idata.posterior.values())), whole, fit.diagnostics)
+    fit, seconds = timed_fit(_model(), chains=2, **options)
+    draws = np.dstack(list(fit.idata.posterior.values()))
+    return score_draws(draws, sum(seconds.values()), fit.diagnostics)
 
 
 def export() -> dict:
@@ -54,22 +48,16 @@ def plain(data: dict) -> dict:
     from benchmarks.peers import nuts, plain_level_set
 
     model = partial(plain_level_set.model, **data, cell=CELL, empty=EMPTY)
-    result = nuts.sampler(model, plain_level_set.NAMES, ("white", "level_white"), 2, 300, 600)(0)
-    return score_draws(
-        result["draws"], result["warmup_seconds"] + result["sampling_seconds"], result
-    )
+    result = nuts.sample(model, plain_level_set.NAMES, ("white", "level_white"), 2, 300, 600)
+    return score_draws(result["draws"], result["whole_seconds"], result)
 
 
 def run(folder: Path) -> dict:
     rows = {
-        "default": in_fresh_process(ours, {}),
-        "pcnl": in_fresh_process(ours, {"method": "pcnl", "warmup": 200, "draws": 600}),
+        "`mcmc`": in_fresh_process(ours, {"method": "mcmc"}),
+        "`pcnl`": in_fresh_process(ours, {"method": "pcnl", "warmup": 200, "draws": 600}),
         "NumPyro NUTS": in_fresh_process(plain, export()),
     }
-    show(rows)
-    ratios = {
-        score: rows["default"][score] / rows["NumPyro NUTS"][score]
-        for score in ("ESS/s sampling", "ESS/s whole")
-    }
-    print("Ratios:", {name: round(ratio, 1) for name, ratio in ratios.items()})
-    return {"table": rows, "ratios": ratios}
+    for row in rows.values():
+        row["times NUTS"] = row["ESS/s sampling"] / rows["NumPyro NUTS"]["ESS/s sampling"]
+    return {"table": rows}

@@ -1,64 +1,125 @@
-"""`mcmc` beside plain NumPyro NUTS: two chains on two cores, in float64, with the same priors.
+"""`mcmc` beside NumPyro's NUTS: two chains on two cores, with the same priors.
 
 The score is the smallest bulk ESS of the five parameters for each second. "Sampling" counts
-the sampling phase of a second, compiled run; "whole" counts all of a first run.
+the sampling phase, once compiled; "whole" counts all of a first run.
 """
 
 import time
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, score_draws, show
+from benchmarks.harness import in_fresh_process, precision, score_draws, timed_fit
 from benchmarks.problem import bei_model, export
 
-CHAINS, WARMUP, DRAWS = 2, 400, 1000
+RUN = {"chains": 2, "warmup": 400, "draws": 1000}
+NAMES = "coefficients", "range", "sigma"
 
 
 def _score(draws: np.ndarray, whole: float, figures: dict) -> dict:
-    means = {"mean range": float(draws[..., 3].mean()), "mean sigma": float(draws[..., 4].mean())}
+    means = {"range": float(draws[..., 3].mean()), "sigma": float(draws[..., 4].mean())}
     return score_draws(draws, whole, figures) | means
 
 
-def ours() -> dict:
-    import lgcpzoo as lz
+def ours(bits: str) -> dict:
+    fit, seconds = timed_fit(bei_model(), method="mcmc", precision=bits, **RUN)
+    draws = np.dstack([fit.idata.posterior[name] for name in ("beta", "range", "sigma")])
+    return _score(draws, sum(seconds.values()), fit.diagnostics)
 
-    model, scores = bei_model(), {}
-    for seed, label in enumerate(("cold", "warm")):
-        began = time.perf_counter()
-        fit = lz.fit(model, method="mcmc", chains=CHAINS, warmup=WARMUP, draws=DRAWS, seed=seed)
-        whole, posterior = time.perf_counter() - began, fit.idata.posterior
-        draws = np.dstack([posterior[name] for name in ("beta", "range", "sigma")])
-        scores[label] = _score(draws, whole, fit.diagnostics)
-    return scores
+
+def _by_nuts(model: Callable[[], None], white: str) -> dict:
+    from benchmarks.peers import nuts
+
+    result = nuts.sample(model, NAMES, (white,), **RUN)
+    return _score(result["draws"], result["whole_seconds"], result)
 
 
 def plain(problem: dict) -> dict:
-    from benchmarks.peers import nuts, plain_numpyro
+    from benchmarks.peers import plain_numpyro
 
-    model, scores = partial(plain_numpyro.model, problem), {}
-    sample = nuts.sampler(
-        model, ("coefficients", "range", "sigma"), ("white",), CHAINS, WARMUP, DRAWS
-    )
-    for seed, label in enumerate(("cold", "warm")):
-        result = sample(seed)
-        whole = result["warmup_seconds"] + result["sampling_seconds"]
-        scores[label] = _score(result["draws"], whole, result)
-    return scores
+    return _by_nuts(partial(plain_numpyro.model, problem), "white")
+
+
+def hilbert(problem: dict, range_: float) -> dict:
+    from benchmarks.peers import hsgp, nuts
+
+    nuts.set_up(RUN["chains"])
+    basis, error = hsgp.equal_basis(problem, range_)
+    row = _by_nuts(partial(hsgp.model, problem, basis, separable=True), "beta")
+    return row | {
+        "basis": basis,
+        "error": error,
+        "dense": hsgp.seconds_per_gradient(problem, basis),
+    }
 
 
 def run(folder: Path) -> dict:
-    runs = {"mcmc": in_fresh_process(ours), "NumPyro NUTS": in_fresh_process(plain, export())}
     rows = {
-        f"{name}, {label}": {**result[label], "peak MB": result["peak_mb"]}
-        for name, result in runs.items()
-        for label in ("cold", "warm")
+        f"`mcmc`, {bits}": in_fresh_process(ours, bits)
+        for bits in dict.fromkeys((precision(), "float32"))
     }
-    show(rows)
-    ratios = {
-        f"{score}, {label}": runs["mcmc"][label][score] / runs["NumPyro NUTS"][label][score]
-        for score, label in (("ESS/s whole", "cold"), ("ESS/s sampling", "warm"))
+    problem, range_ = export(), next(iter(rows.values()))["range"]
+    peer = rows["NUTS, FFT field"] = in_fresh_process(plain, problem)
+    row = rows["NUTS, HSGP made separable"] = in_fresh_process(hilbert, problem, range_)
+    basis, error, dense = (row.pop(name) for name in ("basis", "error", "dense"))
+    del row["peak MB"]  # the dense form's, which ran in the same process
+    rows["NUTS, HSGP as it is"] = {"ESS/s sampling": row["ESS/1000 gradients"] / 1000 / dense}
+    for own in rows.values():
+        own["times NUTS"] = own["ESS/s sampling"] / peer["ESS/s sampling"]
+    note = (
+        f"HSGP has {basis[0]} by {basis[1]} basis functions, to match the lattice's error in the "
+        f"covariance of {error:.1%}. As it is, a gradient takes {1e3 * dense:.3g} ms."
+    )
+    return {"table": rows, "notes": [note]}
+
+
+def _microseconds(slope: Callable[..., Any], start: Any, *data: Any) -> float:
+    """The time for one of many calls in a compiled loop."""
+    import jax
+
+    count = 2 * 10**7 // start.size
+
+    @jax.jit
+    def loop(start: Any, *data: Any) -> Any:
+        return jax.lax.fori_loop(0, count, lambda _, x: x + 1e-12 * slope(x, *data), start)
+
+    seconds = []
+    for _ in range(6):
+        began = time.perf_counter()
+        jax.block_until_ready(loop(start, *data))
+        seconds.append(time.perf_counter() - began)
+    return 1e6 * float(np.median(seconds[1:])) / count
+
+
+def _gradient(cell: float) -> dict:
+    import jax
+
+    from lgcpzoo.inference.coordinates import fit_coordinates
+    from lgcpzoo.inference.reading import read_model
+    from lgcpzoo.inference.starts import starting_states
+    from lgcpzoo.inference.target import Target
+
+    jax.config.update("jax_enable_x64", True)
+    problem = read_model(bei_model(cell), ())
+    target = Target.of(problem)
+    states = starting_states(problem, target, 1)
+    coordinates = fit_coordinates(problem, target, states)
+    field, position = target.program.fields[0], coordinates.position(states[0])
+    whole = jax.grad(lambda x, target, coordinates: target.log_density(*coordinates.split(x)))
+    bare = jax.grad(lambda x, field: (field.transform(x) ** 2).sum())
+    ours = _microseconds(whole, position, target, coordinates)
+    least = _microseconds(bare, np.ones((field.rows.length, field.columns.length)), field)
+    return {
+        "cells": field.white_size,
+        "gradient µs": ours,
+        "two transforms µs": least,
+        "ratio": ours / least,
     }
-    print("Ratios:", {name: round(ratio, 1) for name, ratio in ratios.items()})
-    return {"table": rows, "ratios": ratios}
+
+
+def gradient(folder: Path) -> dict:
+    """The samplers' gradient beside a transform and its transpose, in float64."""
+    return {"table": {f"{cell} m": in_fresh_process(_gradient, cell) for cell in (10, 2.5)}}

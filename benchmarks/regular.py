@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from benchmarks.harness import in_fresh_process, show
+from benchmarks.harness import in_fresh_process, lacking
 from benchmarks.sweat import score, video
 
 DATA = Path(os.environ.get("LGCPZOO_DATA", "missing")) / "sweat"
@@ -40,13 +40,9 @@ def softcore() -> dict:
         return logsumexp([np.log1p(-noise) + logs, np.full_like(logs, np.log(noise))], axis=0).sum()
 
     each = float(np.median(timeit.repeat(plain, number=1, repeat=15)))
-    return {
-        "seconds": seconds,
-        "least ESS": fit.summary()["ess_bulk"].min(),
-        "NumPy seconds": each,
-        "in NumPy evaluations": seconds / each,
-        "interpolation error": fit.diagnostics["interpolation_error"],
-    }
+    ess = fit.summary()["ess_bulk"].min()
+    result = f"An ESS of {ess:.0f}, in the time of {seconds / each:.0f} likelihoods in plain NumPy"
+    return {"seconds": seconds, "result": result}
 
 
 def inhibition() -> dict:
@@ -59,20 +55,13 @@ def inhibition() -> dict:
             timeit.repeat(lambda: lz.simulate.ssi(window, 70, seed=rng), number=1, repeat=200)
         )
     )
-    peer = subprocess.run(
-        ["Rscript", str(Path(__file__).parent / "peers" / "ssi_spatstat.R")],
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    theirs, their_points = map(float, peer.stdout.split())
-    return {
-        "seconds": seconds,
-        "points": points,
-        "rSSI seconds": theirs,
-        "rSSI points": their_points,
-        "times as fast": theirs / seconds,
-    }
+    result = f"{points:.0f} points"
+    if not lacking("spatstat"):
+        script = Path(__file__).parent / "peers" / "ssi_spatstat.R"
+        peer = subprocess.run(["Rscript", script], capture_output=True, text=True, check=True)
+        theirs, their_points = map(float, peer.stdout.split())
+        result += f"; `rSSI` takes {theirs / seconds:.0f} times as long, for {their_points:.0f}"
+    return {"seconds": seconds, "result": result}
 
 
 def spots() -> dict:
@@ -81,16 +70,15 @@ def spots() -> dict:
     frames, xy, first = video(2592, 1944, 60)
     began = time.perf_counter()
     found = lz.fieldwork.find_spots(frames)
-    return {"seconds": time.perf_counter() - began, **score(found, xy, first)}
+    seconds = time.perf_counter() - began
+    result = ", ".join(f"{name} {value:.4g}" for name, value in score(found, xy, first).items())
+    return {"seconds": seconds, "result": result}
 
 
 def run(folder: Path) -> dict:
-    if not DATA.is_dir():
-        print("The soft core is skipped: LGCPZOO_DATA does not name a folder that holds sweat.")
-    results = {
-        part.__name__: in_fresh_process(part)
-        for part in [softcore] * DATA.is_dir() + [inhibition, spots]
-    }
-    for name, row in results.items():
-        show({name: row})
-    return results
+    parts, notes = {"Inhibition": inhibition, "Video": spots}, list(lacking("spatstat"))
+    if DATA.is_dir():
+        parts = {"Soft core": softcore} | parts
+    else:
+        notes.append("The soft core did not run: LGCPZOO_DATA names no folder that holds sweat.")
+    return {"table": {name: in_fresh_process(part) for name, part in parts.items()}, "notes": notes}

@@ -1,41 +1,62 @@
-"""How the time and memory of Laplace (integrate=False) grow with the field, on bei."""
+"""How the time and memory of Laplace grow with the cells, and with the points."""
 
 import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, show
-from benchmarks.problem import bei_model
+from benchmarks.harness import in_fresh_process, timed_fit
+from benchmarks.landscape import TRUTH, landscape
 
-CELLS = (10, 5, 2.5, 1.82)
+CELLS = {"direct": (1e3, 1e4, 1e5, 3e5), "iterative": (1e3, 1e4, 1e5, 1e6)}
+POINTS = (3604, 36_040, 100_000, 1_000_000)
 
 
-def ours(cell: float) -> dict:
-    import lgcpzoo as lz
-
-    model, seconds = bei_model(cell), []
-    warnings.simplefilter("error", lz.ConvergenceWarning)
-    for _ in range(2):
-        began = time.perf_counter()
-        evaluations = lz.fit(model, method="laplace", integrate=False, seed=0).diagnostics[
-            "evaluations"
-        ]
-        seconds.append(time.perf_counter() - began)
-    size = model.observation.domain.size
+def _of_cells(cells: float, solver: str) -> dict:
+    model = landscape(cells)
+    fit, seconds = timed_fit(model, method="laplace", integrate=False, solver=solver, draws=100)
+    table = fit.summary()
+    errors = [abs(table["mean"][name] - true) / table["sd"][name] for name, true in TRUTH.items()]
     return {
-        "nodes": size,
-        "first call": seconds[0],
-        "compiled": seconds[1],
-        "evaluations": evaluations,
+        "cells": model.observation.domain.size,
+        **seconds,
+        **{
+            name: f"{table['mean'][name]:.3g} ± {table['sd'][name]:.2g}"
+            for name in ("range", "sigma")
+        },
+        "worst error, sd": max(errors),
+        "converged": fit.converged,
     }
 
 
-def run(folder: Path) -> dict:
-    rows = {f"cell={cell}": in_fresh_process(ours, cell) for cell in CELLS}
-    show(rows)
-    nodes, seconds = np.log([[row["nodes"], row["compiled"]] for row in rows.values()]).T
-    exponent = float(np.polyfit(nodes, seconds, 1)[0])
-    print(f"The compiled time grows as nodes^{exponent:.2f}.")
-    return {"table": rows, "exponent": exponent}
+def over_cells(folder: Path) -> dict:
+    rows = {
+        f"{solver}, 1e{np.log10(cells):.2g}": in_fresh_process(_of_cells, cells, solver)
+        for solver, sizes in CELLS.items()
+        for cells in sizes
+    }
+    return {"table": rows}
+
+
+def _of_points(count: int) -> dict:
+    import lgcpzoo as lz
+
+    # bei itself, or more points from its smoothed intensity.
+    bei = lz.datasets.bei()
+    pattern = bei.pattern
+    if count != len(pattern):
+        smooth = lz.stats.kernel_intensity(pattern, 15)
+        values = smooth.values * count / (smooth.values.mean() * pattern.window.area)
+        intensity = lz.Raster(values, smooth["x"].values, smooth["y"].values)
+        pattern = lz.simulate.poisson(pattern.window, intensity, seed=0)
+    began = time.perf_counter()
+    model = lz.models.lgcp(pattern, "~ elev + grad", bei.covariates)
+    building = time.perf_counter() - began
+    fit, seconds = timed_fit(model)
+    return {"points": len(pattern), "build s": building, **seconds, "converged": fit.converged}
+
+
+def over_points(folder: Path) -> dict:
+    return {
+        "table": {f"{n / POINTS[0]:.0f} times bei": in_fresh_process(_of_points, n) for n in POINTS}
+    }

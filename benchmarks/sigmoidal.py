@@ -4,13 +4,11 @@ Squares of three sizes show how each grows with the number of points. The exact 
 too short on all but the smallest to measure an ESS. Their bound counts every sweep as independent.
 """
 
-import time
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, score_draws, show
+from benchmarks.harness import in_fresh_process, score_draws, timed_fit
 
 SWEEPS = {0.25: 4000, 0.5: 150, 1: 8}
 
@@ -18,7 +16,6 @@ SWEEPS = {0.25: 4000, 0.5: 150, 1: 8}
 def measure(side: float, options: dict) -> dict:
     import lgcpzoo as lz
 
-    warnings.simplefilter("ignore", lz.LgcpzooWarning)
     trees = lz.datasets.lansing().pattern
     trees = trees[
         trees.marks["species"].isin(["maple", "hickory"]) & (trees.xy <= side).all(axis=1)
@@ -26,11 +23,9 @@ def measure(side: float, options: dict) -> dict:
     pattern = lz.PointPattern(trees.xy, lz.Window.box(0, 0, side, side), trees.marks)
     # The exact sampler's grid only carries its maps, so a small one leaves its sweeps to be timed.
     grid = lz.Grid(pattern.window, side / 8) if options["method"] == "augmented" else None
-    began = time.perf_counter()
-    fit = lz.fit(
-        lz.models.sigmoidal(pattern, types="species", domain=grid), chains=2, seed=0, **options
-    )
-    whole, figures, posterior = time.perf_counter() - began, fit.diagnostics, fit.idata.posterior
+    model = lz.models.sigmoidal(pattern, types="species", domain=grid)
+    fit, timing = timed_fit(model, chains=2, **options)
+    whole, figures, posterior = sum(timing.values()), fit.diagnostics, fit.idata.posterior
     varying = [
         np.reshape(posterior[name].values, (2, posterior.sizes["draw"], -1))
         for name in ("bound", "beta", "range", "covariance")
@@ -56,16 +51,8 @@ def run(folder: Path) -> dict:
             "draws": sweeps // thin,
             "warmup": max(sweeps // thin // 8, 4),
         }
-        rows[f"default, side {side}"] = in_fresh_process(measure, side, {"method": "mcmc"})
-        rows[f"augmented, side {side}"] = in_fresh_process(measure, side, exact)
-    show(rows)
-    default, whole, small = (
-        rows[name] for name in ("default, side 1", "augmented, side 1", "augmented, side 0.25")
-    )
-    ratio = default["ESS/s sampling"] / whole["ESS/s at most"]
-    likely = ratio * small["ESS/s at most"] / small["ESS/s sampling"]
-    print(
-        f"On all of Lansing the default is at least {ratio:.0f} times as efficient, and "
-        f"{likely:.0f} times if sweeps correlate as on the smallest square"
-    )
-    return {"table": rows, "least_ratio": ratio}
+        rows[f"`mcmc`, side {side}"] = in_fresh_process(measure, side, {"method": "mcmc"})
+        rows[f"`augmented`, side {side}"] = in_fresh_process(measure, side, exact)
+    ratio = rows["`mcmc`, side 1"]["ESS/s sampling"] / rows["`augmented`, side 1"]["ESS/s at most"]
+    note = f"On all the trees `mcmc` is at least {ratio:.0f} times as efficient."
+    return {"table": rows, "notes": [note]}

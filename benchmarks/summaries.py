@@ -4,7 +4,6 @@ Our envelope uses both cores; spatstat's has no such option. Numba's code is com
 """
 
 import json
-import shutil
 import subprocess
 import time
 from collections.abc import Callable
@@ -13,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, show
+from benchmarks.harness import in_fresh_process, lacking
 
 
 def _seconds(call: Callable[[], object]) -> float:
@@ -49,15 +48,12 @@ def million() -> dict:
 
 def run(folder: Path) -> dict:
     own = in_fresh_process(ours)
-    rows = {name: {"seconds": own[name]} for name in own if name != "peak_mb"}
+    rows = {name: {"seconds": own[name]} for name in own if name != "peak MB"}
     script = Path(__file__).parent / "peers" / "summaries_spatstat.R"
-    peer = shutil.which("Rscript") and subprocess.run(["Rscript", script], capture_output=True)
-    if peer and not peer.returncode:
+    if not (notes := lacking("spatstat", "jsonlite")):
+        peer = subprocess.run(["Rscript", script], capture_output=True, check=True)
         for name, seconds in json.loads(peer.stdout).items():
             rows[name] |= {"spatstat": seconds, "times as fast": seconds / own[name]}
-    else:
-        print("spatstat did not run (r-cran-spatstat, r-cran-jsonlite).")
     large = in_fresh_process(million)
-    rows["K, a million points"] = {"seconds": large["seconds"], "peak MB": large["peak_mb"]}
-    show(rows)
-    return {"table": rows}
+    rows["K, a million points"] = {"seconds": large["seconds"], "peak MB": large["peak MB"]}
+    return {"table": rows, "notes": notes}

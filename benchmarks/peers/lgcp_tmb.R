@@ -33,5 +33,5 @@ peak <- as.numeric(gsub("[^0-9]", "", grep("VmHWM", status, value = TRUE))) / 10
 hyper <- c("log_range", "log_sigma")
 cat(toJSON(list(tape = taped - began, optimise = optimised - taped, sdreport = finished - optimised,
                 converged = optimum$convergence == 0, mode = unname(optimum$par[hyper]),
-                sd = unname(sqrt(diag(report$cov.fixed))[hyper]), peak_mb = peak),
+                sd = unname(sqrt(diag(report$cov.fixed))[hyper]), `peak MB` = peak),
            auto_unbox = TRUE, digits = 8), "\n")

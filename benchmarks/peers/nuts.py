@@ -1,4 +1,4 @@
-"""NumPyro's NUTS with its defaults, in float64, with one chain on each core."""
+"""NumPyro's NUTS with its defaults, with one chain on each core, or vectorised on a GPU."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -8,36 +8,45 @@ import numpy as np
 import numpyro
 from numpyro.infer import MCMC, NUTS, init_to_median
 
+from benchmarks.harness import precision, stopwatch
 
-def sampler(
+
+def set_up(chains: int) -> None:
+    """This must come before JAX's first computation."""
+    numpyro.set_host_device_count(chains)
+    numpyro.enable_x64(precision() == "float64")
+
+
+def sample(
     model: Callable[[], None],
     names: Sequence[str],
     whites: Sequence[str],
     chains: int,
     warmup: int,
     draws: int,
-) -> Callable[[int], dict]:
-    """A function of the seed that returns the draws of `names`, side by side, and the times."""
-    numpyro.set_host_device_count(chains)
-    numpyro.enable_x64()
-    kernel = NUTS(model, init_strategy=init_to_median)
-    mcmc = MCMC(kernel, num_warmup=warmup, num_samples=draws, num_chains=chains, progress_bar=False)
-
-    def sample(seed: int) -> dict:
-        began = time.perf_counter()
-        mcmc.warmup(jax.random.key(seed))
-        jax.block_until_ready(mcmc.post_warmup_state)
-        tuned = time.perf_counter()
+) -> dict:
+    """The draws of `names`, side by side, and the times. That of sampling leaves out compiling."""
+    set_up(chains)
+    mcmc = MCMC(
+        NUTS(model, init_strategy=init_to_median),
+        num_warmup=warmup,
+        num_samples=draws,
+        num_chains=chains,
+        chain_method="parallel" if jax.default_backend() == "cpu" else "vectorized",
+        progress_bar=False,
+    )
+    began = time.perf_counter()
+    mcmc.warmup(jax.random.key(0))
+    jax.block_until_ready(mcmc.post_warmup_state)
+    with stopwatch() as seconds:
         mcmc.run(
             mcmc.post_warmup_state.rng_key,
             extra_fields=("num_steps", *(f"~z.{name}" for name in whites)),
         )
         samples = jax.device_get(mcmc.get_samples(group_by_chain=True))
-        return {
-            "draws": np.dstack([samples[name] for name in names]),
-            "warmup_seconds": tuned - began,
-            "sampling_seconds": time.perf_counter() - tuned,
-            "gradients": int(np.sum(mcmc.get_extra_fields()["num_steps"])),
-        }
-
-    return sample
+    return {
+        "draws": np.dstack([samples[name] for name in names]),
+        "whole_seconds": time.perf_counter() - began,
+        "sampling_seconds": seconds["run s"],
+        "gradients": int(np.sum(mcmc.get_extra_fields()["num_steps"])),
+    }

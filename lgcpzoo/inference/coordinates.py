@@ -35,7 +35,7 @@ class Coordinates(NamedTuple):
         size = len(self.centre)
         shift, white = jnp.matmul(self.root, position[:size], precision="highest"), position[size:]
         white = self.waves.scale_traced(white) if self.waves else white
-        return self.centre + shift, white + shift @ self.response
+        return self.centre + shift, white + jnp.matmul(shift, self.response, precision="highest")
 
     def state(self, position: Floats) -> Floats:
         """The state at each row of positions."""

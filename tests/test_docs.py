@@ -1,0 +1,64 @@
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import lgcpzoo as lz
+from docs import make_api
+from lgcpzoo.cli import main
+from lgcpzoo.sites.model import BUILDERS
+from tests import zoo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("models/*/README.md")]
+
+
+def blocks(page, language):
+    return re.findall(f"(?s)```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"))
+
+
+def test_the_readmes_code_runs(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks("README.md", "python")), names)
+    assert names["fit"].converged
+    assert names["fit"].count().mean() == pytest.approx(3604, rel=0.01)
+    assert "beta[grad]" in capsys.readouterr().out
+
+
+@pytest.mark.validate
+def test_the_readmes_commands_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(lz, "enable_cache", lambda: None)
+    commands = re.findall(r"(?m)^lgcpzoo (.*)", "".join(blocks("README.md", "sh")))
+    assert len(commands) >= 3
+    assert [main(shlex.split(own, comments=True)) for own in commands] == [0] * len(commands)
+
+
+def test_the_architecture_pages_model_fits_and_is_saved(tmp_path, monkeypatch):
+    monkeypatch.setitem(BUILDERS, "plume", None)  # which takes it out again afterwards
+    names = {}
+    exec(blocks("docs/architecture.md", "python")[0], names)
+    fit = zoo.quietly(names["plume"](zoo.points(), (0, 0)), **zoo.SHORT)
+    fit.save(tmp_path / "fit.nc")
+    assert list(fit.summary().index) == ["peak", "reach"]
+    assert lz.load(tmp_path / "fit.nc").intensity().equals(fit.intensity())
+
+
+def test_the_api_reference_is_current():
+    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page()
+
+
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.*)", page.read_text(encoding="utf-8"))
+    return {re.sub(r"[^\w -]", "", own.lower()).replace(" ", "-") for own in headings}
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for link in re.findall(r"\]\((?!http)([^) ]+)\)", page.read_text(encoding="utf-8")):
+            path, _, anchor = link.partition("#")
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page}: {link}"
+            assert not anchor or anchor in anchors(target), f"{page}: {link}"
