@@ -8,28 +8,18 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
-from formulaic.transforms import basis_spline, stateful_transform
+from formulaic.parser.algos import tokenize
 
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.sites.expressions import FUNCTIONS
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.safe_formulas import require_safe
+from lgcpzoo.sites.safe_formulas import factor_values, require_few_terms, take_over
 
 INTERCEPT = "Intercept"
-
-
-@stateful_transform
-def _basis_spline(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
-    # Events may lie a little beyond the range that the quadrature's nodes span.
-    return basis_spline(values, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-
-_FUNCTIONS = {
-    **{name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")},
-    "bs": _basis_spline,
-    "offset": lambda values: values,
-}
+# What the functions in a term raise for arguments of the wrong kind.
+_FAULTS = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
 
 
 def _outside_calls(formula: str) -> str:
@@ -43,19 +33,34 @@ def _outside_calls(formula: str) -> str:
     return text
 
 
+def _has_left_side(formula: str) -> bool:
+    """formulaic runs the Python of a left side as it parses, so the tokens have to tell."""
+    return any(
+        own.token == "~" or (own.kind is own.Kind.OPERATOR and "~" in own.token)
+        for own in list(tokenize(formula))[1:]
+    )
+
+
 def _parse(formula: str) -> Any:
     instance("formula", formula, str)
+    parsed = None
     try:
-        parsed = formulaic.Formula(formula)
+        if not _has_left_side(formula):
+            require_few_terms(formula)
+            parsed = formulaic.Formula(formula)
     except (FormulaicError, SyntaxError) as error:
-        raise InputError(f"The formula {formula!r} cannot be read: {error}") from None
+        plain = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        raise InputError(f"The formula {formula!r} cannot be read: {plain}") from None
+    except IndexError:
+        if "``" not in formula:
+            raise
+        raise InputError(f"The formula {formula!r} has backticks around no name.") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"A formula has one side only, as in '~ elev + grad', not {formula!r}.")
     if re.search(r"\w\s*(\^|\*\*)", _outside_calls(formula)):
         raise InputError(
             f"In {formula!r}, a power of one term is just that term. Write I(grad**2) for a square."
         )
-    require_safe(parsed)
     return parsed
 
 
@@ -76,7 +81,7 @@ def used_covariates(formula: str, covariates: Any) -> dict[str, Any]:
 class Design:
     """The columns of a formula, frozen on one observation.
 
-    Transforms that learn from data, such as `scale` and `bs`, learn from the quadrature's
+    Transforms that learn from data, such as `scale`, `bs` and `mean`, learn from the quadrature's
     nodes by area, so they do not depend on the points or on where a prediction is wanted.
 
     Attributes:
@@ -91,11 +96,11 @@ class Design:
         self.formula = formula
         self.shares = weights / weights.sum()
         table = _table(obs)
-        self._spec = self._evaluate(_parse(formula), table[weights > 0]).model_spec
-        if self._spec.transform_state:
+        self._learn(table[weights > 0])
+        if self._spec.transform_state or any(own.state for own in self._expressions.values()):
             repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
             rows = np.repeat(np.arange(len(obs)), repeats)
-            self._spec = self._evaluate(_parse(formula), table.iloc[rows]).model_spec
+            self._learn(table.iloc[rows])
         names = np.array(self._spec.column_names, dtype=object)
         calls = {str(term) for term in self._spec.terms if len(term.factors) == 1}
         self._fixed = np.array([n in calls and n.startswith("offset(") for n in names], dtype=bool)
@@ -125,13 +130,19 @@ class Design:
         offset = matrix[:, self._fixed].sum(axis=1) if self._fixed.any() else None
         return matrix[:, ~self._fixed], offset
 
+    def _learn(self, table: pd.DataFrame) -> None:
+        self._parsed = _parse(self.formula)
+        self._expressions = take_over(self._parsed, table.columns)
+        self._spec = self._evaluate(self._parsed, table).model_spec
+
     def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", DataMismatchWarning)
+                values = factor_values(self._parsed, self._expressions, table)
                 options = {"na_action": "ignore", "output": "numpy"}
-                return spec.get_model_matrix(table, context=_FUNCTIONS, **options)
-        except (FormulaicError, ValueError, TypeError, DataMismatchWarning) as error:
+                return spec.get_model_matrix(table, context=FUNCTIONS | values, **options)
+        except (*_FAULTS, FormulaicError, DataMismatchWarning) as error:
             hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
             raise InputError(
                 f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"

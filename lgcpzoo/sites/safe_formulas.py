@@ -1,35 +1,29 @@
-"""The formulas that may be taken from a file: arithmetic, and calls of a few known functions.
+"""The terms on which a formula is taken from a file.
 
-formulaic evaluates a term as Python, and also pastes its text into further Python, so even the
-strings in a term must be harmless.
+formulaic evaluates a term as Python, so it gets none from a file: an `Expression` computes each.
 """
 
-import ast
 import contextlib
-import re
-from collections.abc import Iterator
+import math
+from collections.abc import Collection, Iterator, Mapping
 from contextvars import ContextVar
 from typing import Any
 
-from lgcpzoo.errors import InputError
+import numpy as np
+import pandas as pd
+from formulaic.parser import DefaultFormulaParser
 
-_MATHEMATICS = "abs cos exp log log10 log1p log2 sin sqrt"
-_NUMPY = f"{_MATHEMATICS} arctan arctan2 clip expm1 floor hypot maximum minimum square tanh where"
-_CALLS = {
-    *f"{_MATHEMATICS} C I Q bs cc center cr cs exp2 offset poly scale standardize".split(),
-    *(f"np.{name}" for name in _NUMPY.split()),
-    *(f"contr.{name}" for name in ("diff", "helmert", "poly", "sum", "treatment")),
-    *("Diff", "Helmert", "Poly", "Sum", "Treatment"),
-}
-_OPERATORS = ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Mod, ast.FloorDiv, ast.BitAnd, ast.BitOr
-_WORDS = r"[\w .,:/+<>=()%&-]*"
+from lgcpzoo.errors import InputError
+from lgcpzoo.sites.expressions import Expression, UnknownPythonError
+
+_MOST_COLUMNS = 2000
 
 _distrusting = ContextVar("distrusting", default=False)
 
 
 @contextlib.contextmanager
 def distrusting() -> Iterator[None]:
-    """Refuse, within the block, any formula that could do more than compute a column."""
+    """Refuse, within the block, any formula that could do more than compute a few columns."""
     token = _distrusting.set(True)
     try:
         yield
@@ -37,84 +31,83 @@ def distrusting() -> Iterator[None]:
         _distrusting.reset(token)
 
 
-def _is_number(node: ast.AST) -> bool:
-    """Whether a node is arithmetic on numbers and columns alone."""
-    match node:
-        case ast.Constant(value):
-            return isinstance(value, int | float)
-        case ast.Name(name):
-            return not name.startswith("__")
-        case ast.Attribute():
-            return ast.unparse(node) == "np.pi"
-        case ast.UnaryOp(operand=operand):
-            return _is_number(operand)
-        case ast.BinOp(left, ast.Pow(), right):
-            # A tower of whole numbers would take for ever.
-            inner = (own for side in (left, right) for own in ast.walk(side))
-            tower = any(isinstance(own, ast.Pow) for own in inner)
-            large = any(isinstance(n, ast.Constant) and not _is_small(n) for n in ast.walk(right))
-            return (
-                _is_number(left)
-                and _is_number(right)
-                and not large
-                and not (tower and _is_constant(left))
-            )
-        case ast.BinOp(left, operator, right):
-            return isinstance(operator, _OPERATORS) and _is_number(left) and _is_number(right)
-        case ast.Compare(left, comparators=others):
-            return all(map(_is_argument, [left, *others]))
-        case ast.Call(function, arguments, keywords):
-            return (
-                ast.unparse(function) in _CALLS
-                and all(own.arg and not own.arg.startswith("_") for own in keywords)
-                and all(map(_is_argument, [*arguments, *(own.value for own in keywords)]))
-            )
-    return False
+def _count_terms(node: Any) -> int:
+    """An upper bound on the products that expanding a part of a formula makes."""
+    if not hasattr(node, "operator"):
+        return 1
+    counts = [_count_terms(own) for own in node.args]
+    match node.operator.symbol:
+        case "**" | "^":
+            power = str(getattr(node.args[1], "token", ""))
+            count = max(counts[0], 2) ** min(int(power) if power.isdecimal() else 64, 64)
+        case ":":
+            count = math.prod(counts)
+        case "*":
+            count = math.prod(counts) + sum(counts)
+        case _:
+            count = sum(counts)
+    return min(count, _MOST_COLUMNS + 1)
 
 
-def _is_small(node: ast.Constant) -> bool:
-    return isinstance(node.value, int | float) and node.value <= 100
+def require_few_terms(formula: str) -> None:
+    """Within `distrusting`, refuse a one-sided formula that would take long to expand."""
+    if _distrusting.get() and _count_terms(DefaultFormulaParser().get_ast(formula)) > _MOST_COLUMNS:
+        raise InputError(f"a saved formula has up to {_MOST_COLUMNS} terms, unlike {formula!r}")
 
 
-def _is_constant(node: ast.AST) -> bool:
-    return not any(isinstance(own, ast.Name) for own in ast.walk(node))
+def take_over(parsed: Any, columns: Collection[str]) -> dict[str, Expression]:
+    """The factors that we can compute, by their text, under which formulaic will look them up.
+
+    Within `distrusting` any other Python is refused. Outside it the same factors are taken over,
+    so a formula that has passed is no more given to `eval` when its model runs again.
+    """
+    expressions, distrusted = {}, _distrusting.get()
+    for factor in (own for term in parsed for own in term.factors):
+        if factor.eval_method.value != "python":
+            continue
+        try:
+            expressions[factor.expr] = Expression(factor.expr, columns, bounded=distrusted)
+            factor.eval_method = "lookup"
+        except UnknownPythonError:
+            if distrusted:
+                raise InputError(
+                    f"the formula's term {factor.expr!r} is Python that is not known to be harmless"
+                ) from None
+    return expressions
 
 
-def _is_argument(node: ast.AST) -> bool:
-    match node:
-        case ast.Constant(str(text)):
-            return bool(re.fullmatch(_WORDS, text))
-        case ast.Constant(None):
-            return True
-        case ast.List(items) | ast.Tuple(items):
-            return all(map(_is_argument, items))
-        case ast.Attribute():
-            return ast.unparse(node) in _CALLS
-    return _is_number(node)
+def _width(value: Any) -> int:
+    """The number of columns that a factor's value becomes."""
+    kind = getattr(getattr(value, "__formulaic_metadata__", None), "kind", None)
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, Mapping):
+        return len(value)
+    if np.ndim(value) > 1:
+        return int(np.shape(value)[1])
+    column = pd.Series(value)
+    if column.dtype.kind in "biuf" and getattr(kind, "value", "") != "categorical":
+        return 1
+    return max(len(column.astype("category").cat.categories), 2)
 
 
-def _is_safe(expression: str) -> bool:
-    # With quotes as well, we might pair the backticks otherwise than formulaic does.
-    if "\\" in expression or ("`" in expression and re.search("['\"]", expression)):
-        return False
-    try:
-        text = re.sub(f"`(?=\\w){_WORDS}`", lambda own: _placeholder(own[0]), expression)
-        return _is_number(ast.parse(text.strip(), mode="eval").body)
-    except (SyntaxError, RecursionError, ValueError):
-        return False
+def _require_few_columns(count: int) -> None:
+    if count > _MOST_COLUMNS:
+        raise ValueError(f"a saved formula makes up to {_MOST_COLUMNS} columns, and not {count}")
 
 
-def _placeholder(quoted: str) -> str:
-    """A name for one in backticks, which formulaic keeps as it is if Python can read it."""
-    return f" {quoted[1:-1] if quoted[1:-1].isidentifier() else 'column'} "
-
-
-def require_safe(formula: Any) -> None:
-    """Within `distrusting`, refuse a parsed formula that has any other Python in it."""
+def factor_values(
+    terms: Any, expressions: Mapping[str, Expression], table: pd.DataFrame
+) -> dict[str, Any]:
+    """Each expression's value. Within `distrusting`, they must not make a huge matrix."""
     if not _distrusting.get():
-        return
-    for factor in (own for term in formula for own in term.factors):
-        if factor.eval_method.value == "python" and not _is_safe(factor.expr):
-            raise InputError(
-                f"the formula's term {factor.expr!r} is Python that is not known to be harmless"
-            )
+        return {text: own(table) for text, own in expressions.items()}
+    values, widths = {}, {}
+    for text, own in expressions.items():
+        values[text] = own(table)
+        widths[text] = max(_width(values[text]), own.longest_list)
+        _require_few_columns(sum(widths.values()))
+    widths |= {str(name): _width(column) for name, column in table.items()}
+    _require_few_columns(
+        sum(math.prod(widths.get(own.expr, 1) for own in term.factors) for term in terms)
+    )
+    return values
