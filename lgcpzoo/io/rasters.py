@@ -122,8 +122,6 @@ def read_raster(
             raise InputError(
                 f"{found.name} holds the code {values[unknown][0]:g}, which is not in `levels`."
             )
-        values, levels = (
-            np.select([values == code for code in levels], range(len(levels)), -1),
-            list(levels.values()),
-        )
+        values = np.select([values == code for code in levels], range(len(levels)), -1)
+        levels = list(levels.values())
     return Raster(values, x, y, levels, crs=own if crs is None else None if crs == "none" else crs)

@@ -59,11 +59,8 @@ def run_abc(
         tolerance: The greatest distance to keep.
         executor: Runs the batches of simulations, in place of this process's threads.
     """
-    draws, began, simulator = (
-        whole("draws", draws, least=10),
-        time.perf_counter(),
-        model._extras.simulator,
-    )
+    began, simulator = time.perf_counter(), model._extras.simulator
+    draws = whole("draws", draws, least=10)
     budget = whole("simulations", simulations, least=max(2 * draws, 500))
     given = 0.0 if tolerance is None else positive("tolerance", tolerance, zero=True)
     spend = SCHEMES[one_of("scheme", scheme, SCHEMES)]
@@ -120,8 +117,7 @@ def run_abc(
         report.cautions.append(
             f"The posterior of {names[np.argmax(change)]} still moves or narrows as the tolerance, "
             f"{width:.4g}, is lowered. Raise `simulations`. If the tolerance then barely falls, "
-            "the "
-            "model cannot make summaries like the data's."
+            "the model cannot make summaries like the data's."
         )
     picks = np.searchsorted(
         np.cumsum(softmax(parts[1]))[:-1], (np.arange(draws) + rng.random()) / draws

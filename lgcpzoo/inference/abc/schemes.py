@@ -129,11 +129,9 @@ def adaptive_mcmc(
             break
         found[tried] = made
         moved, spent, steps = found <= width, spent + max(int(tried.sum()), 1), steps + 1
-        free, gaps, log_prior = (
-            np.where(moved[:, None], new, free),
-            np.where(moved, found, gaps),
-            np.where(moved, density, log_prior),
-        )
+        free = np.where(moved[:, None], new, free)
+        gaps = np.where(moved, found, gaps)
+        log_prior = np.where(moved, density, log_prior)
         if spent < budget / 3:
             gain = (steps + 4) ** (-2 / 3)
             width = max(width * np.exp(4 * gain * (_ACCEPTANCE - moved.mean())), tolerance)

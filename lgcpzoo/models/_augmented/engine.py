@@ -53,8 +53,7 @@ class _Recorder:
         self._inverses = {
             name: biject_to(trace[name]["fn"].support).inv for name in record.problem.sites
         }
-        tiling = model.observation._map
-        self._centres = np.stack(np.meshgrid(tiling.x, tiling.y), axis=-1).reshape(-1, 2)
+        self._centres = model.observation._map.centres()
 
     def add(self, number: int, state: State, rng: np.random.Generator) -> None:
         bound, standard, loadings, ranges = state.parameters
