@@ -92,8 +92,16 @@ class Raster:
                 "A raster's values must be numbers. For categories, pass levels=[...]."
             )
         columns, rows = np.argsort(x), np.argsort(y)
-        self.values: NDArray[np.float64] = table[np.ix_(rows, columns)].astype(float)
+        self._values: NDArray[np.float64] = table[np.ix_(rows, columns)].astype(float)
         self.x, self.y, self.crs = x[columns], y[rows], crs
+        # Models keep the raster itself, to predict from and to save.
+        for array in (self._values, self.x, self.y):
+            array.flags.writeable = False
+
+    @property
+    def values(self) -> NDArray[np.float64]:
+        """The pixels, which cannot be changed. For other values, make a new Raster."""
+        return self._values
 
     @classmethod
     def from_xarray(cls, array: xr.DataArray) -> "Raster":
