@@ -2,13 +2,14 @@
 
 The root's attributes say what the file is, and the version of its format. The group `lgcpzoo` has
 the tree as JSON, in `manifest`, and each of its larger arrays as a variable with a checksum.
+JSON has no NaN or infinity, so those are written as `{"float": "nan"}`, "inf" and "-inf".
 """
 
 import contextlib
 import io
 import json
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+import math
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,14 @@ _GROUP = "lgcpzoo"
 _LONGEST_INLINE = 200
 
 
+def _strict(tree: Any) -> Any:
+    if isinstance(tree, dict):
+        return {name: _strict(own) for name, own in tree.items()}
+    if isinstance(tree, list):
+        return [_strict(own) for own in tree]
+    return {"float": str(tree)} if isinstance(tree, float) and not math.isfinite(tree) else tree
+
+
 def write_archive(
     path: Source,
     content: str,
@@ -31,7 +40,7 @@ def write_archive(
     *,
     overwrite: bool = False,
 ) -> None:
-    """Write a file whole or not at all. Without `overwrite`, only one of its kind is replaced."""
+    """Write a file whole or not at all."""
     arrays: dict[str, Any] = {}
 
     def put(array: np.ndarray) -> dict[str, Any]:
@@ -41,12 +50,12 @@ def write_archive(
         )
         entry = {"dtype": array.dtype.str, "stored": flat.dtype.str, "shape": array.shape}
         if len(flat) <= _LONGEST_INLINE:
-            return entry | {"values": flat.tolist()}
+            return entry | {"values": _strict(flat.tolist())}
         name = f"array_{len(arrays)}"
         arrays[name] = f"{name}_index", flat
         return entry | {"variable": name}
 
-    text = json.dumps(tree, default=put).encode()
+    text = json.dumps(_strict(tree), default=put, allow_nan=False).encode()
     arrays["manifest"] = "byte", np.frombuffer(text, np.uint8)
     # Draws barely compress, and trying would take most of the time.
     encoding = {
@@ -58,11 +67,12 @@ def write_archive(
     # HDF5 can crash on a full disk, so the bytes are written by Python, which raises.
     buffer = io.BytesIO()
     whole.to_netcdf(buffer, engine="h5netcdf", encoding={f"/{_GROUP}": encoding})
-    with replacing(path, overwrite or _holds(Path(path).expanduser(), content)) as scratch:
+    with replacing(path, overwrite) as scratch:
         scratch.write_bytes(buffer.getbuffer())
 
 
-def _holds(path: Path, content: str) -> bool:
+def holds(path: Source, content: str) -> bool:
+    """Whether there is a file, and it is an archive of this kind."""
     try:
         with _opened(path, content):
             return True
@@ -95,12 +105,16 @@ def _opened(path: Source, content: str) -> Iterator[Any]:
             ) from None
 
 
-def read_archive(path: Source, content: str) -> Any:
-    """The tree in a file."""
+def read_archive(
+    path: Source, content: str, migrations: Mapping[int, Callable[[Any], Any]] | None = None
+) -> Any:
+    """The tree in a file. `migrations` take that of each earlier format to the next."""
     with _opened(path, content) as file:
         variables = file[_GROUP].variables
 
         def get(entry: dict[str, Any]) -> Any:
+            if entry.keys() == {"float"}:
+                return float(entry["float"])
             if entry.keys() - {"values", "variable"} != {"dtype", "stored", "shape"}:
                 return entry
             flat = entry["values"] if "values" in entry else variables[entry["variable"]][...]
@@ -109,7 +123,11 @@ def read_archive(path: Source, content: str) -> Any:
                 raise ValueError("an array does not hold numbers")
             return np.asarray(flat, kinds[0]).view(kinds[1]).reshape(entry["shape"])
 
-        return json.loads(variables["manifest"][...].tobytes(), object_hook=get)
+        tree = json.loads(variables["manifest"][...].tobytes(), object_hook=get)
+        if migrations is not None:
+            for version in range(int(file.attrs["lgcpzoo_format"]), FORMAT):
+                tree = migrations[version](tree)
+        return tree
 
 
 def read_groups(path: Source, content: str) -> dict[str, xr.Dataset]:

@@ -1,31 +1,57 @@
 """The plain form of pandas tables."""
 
+import contextlib
+import datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from lgcpzoo.errors import DataWarning, warn
 from lgcpzoo.storage.codec import register
 
 
-def _item(value: Any) -> Any:
-    if isinstance(value, np.generic | bool | int | float | str):
-        return value
-    return None if value is None or value is pd.NA or value is pd.NaT else str(value)
+def _is_missing(value: Any) -> bool:
+    return value is None or value is pd.NA or value is pd.NaT
+
+
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, np.generic | bool | int | float | str) or type(value) is datetime.date
+
+
+def _items(values: Any, what: str) -> list[Any]:
+    """Values that a file can hold, and the text of the others."""
+    if odd := [own for own in values if not (_is_plain(own) or _is_missing(own))]:
+        warn(
+            f"A file keeps {what} only as text, such as {str(odd[0])!r}, and not as "
+            f"{type(odd[0]).__name__}.",
+            DataWarning,
+        )
+    return [own if _is_plain(own) else None if _is_missing(own) else str(own) for own in values]
+
+
+def _zone(column: pd.Series) -> str:
+    """The name of a column's time zone, if that gives the same clock times again."""
+    name, clock = str(column.dt.tz), column.dt.tz_localize(None)
+    with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
+        if column.dt.tz_convert(name).dt.tz_localize(None).equals(clock):
+            return name
+    warn(f"A file keeps {column.name!r} in UTC, as its time zone has no name.", DataWarning)
+    return "UTC"
 
 
 def _column_parts(column: pd.Series) -> dict[str, Any]:
     kind = column.dtype
     if isinstance(kind, pd.CategoricalDtype):
-        levels = pd.Series(kind.categories)
+        levels = pd.Series(kind.categories, name=column.name)
         return {"values": column.cat.codes.to_numpy(), "levels": levels, "ordered": kind.ordered}
     if isinstance(kind, pd.DatetimeTZDtype):
-        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": str(kind.tz)}
+        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": _zone(column)}
     if isinstance(kind, np.dtype) and kind.kind in "biufmM":
         return {"values": column.to_numpy()}
-    if pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "boolean"):
-        return {"values": [_item(value) for value in column], "dtype": str(kind)}
-    return {"values": [_item(value) for value in column], "dtype": "object"}
+    typed = pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "boolean")
+    values = _items(column, f"the values of {column.name!r}")
+    return {"values": values, "dtype": str(kind) if typed else "object"}
 
 
 def _column(
@@ -41,7 +67,7 @@ def _table_parts(table: pd.DataFrame) -> dict[str, Any]:
     counted = table.index.equals(pd.RangeIndex(len(table)))
     return {
         "rows": len(table) if counted else pd.Series(table.index),
-        "names": [_item(name) for name in table.columns],
+        "names": _items(table.columns, "the names of some columns"),
         "columns": [column for _, column in table.items()],
     }
 
@@ -53,5 +79,11 @@ def _table(rows: Any, names: list[Any], columns: list[pd.Series]) -> pd.DataFram
     )
 
 
+register(
+    "date",
+    datetime.date,
+    lambda own: {"text": own.isoformat()},
+    lambda text: datetime.date.fromisoformat(text),
+)
 register("column", pd.Series, _column_parts, _column)
 register("table", pd.DataFrame, _table_parts, _table)

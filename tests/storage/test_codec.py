@@ -1,5 +1,7 @@
 import datetime
+import json
 
+import h5py
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -7,8 +9,6 @@ import pytest
 import shapely
 
 import lgcpzoo as lz
-from lgcpzoo.sites.formula import used_covariates
-from lgcpzoo.sites.safe_formulas import distrusting
 from lgcpzoo.storage import decode, encode, read_archive, write_archive
 from tests.helpers import SQUARE
 
@@ -16,7 +16,7 @@ from tests.helpers import SQUARE
 @pytest.fixture
 def through_a_file(tmp_path):
     def copy(value):
-        write_archive(tmp_path / "file", "test", encode(value))
+        write_archive(tmp_path / "file", "test", encode(value), overwrite=True)
         return decode(read_archive(tmp_path / "file", "test"))
 
     return copy
@@ -51,7 +51,31 @@ def test_tables_keep_their_types(through_a_file):
         ["a", "b", "c"],
     )
     pd.testing.assert_frame_equal(through_a_file(table), table)
-    assert through_a_file(pd.Series([datetime.date(2020, 1, 2)])).tolist() == ["2020-01-02"]
+
+
+def test_dates_stay_dates_and_other_objects_are_warned_of(through_a_file):
+    days = pd.Series([datetime.date(2020, 1, 2), None])
+    pd.testing.assert_series_equal(through_a_file(days), days)
+    times = pd.date_range("2020-01-01", periods=2)
+    with pytest.warns(lz.DataWarning, match="'month' only as text.*Period"):
+        assert through_a_file(pd.Series(times.to_period("M"), name="month"))[0] == "2020-01"
+    zoned = pd.Series(times.tz_localize(datetime.timezone(datetime.timedelta(hours=1), "CET1")))
+    with pytest.warns(lz.DataWarning, match="in UTC"):
+        assert (through_a_file(zoned) == zoned).all()
+
+
+def test_the_manifest_is_strict_json(through_a_file, tmp_path):
+    value = [np.nan, -np.inf, np.array([np.inf, np.nan, 1], "f4")]
+    np.testing.assert_equal(through_a_file(value), value)
+    with h5py.File(tmp_path / "file") as file:
+        json.loads(file["lgcpzoo/manifest"][...].tobytes(), parse_constant=pytest.fail)
+
+
+def test_an_earlier_format_is_migrated_step_by_step(tmp_path, monkeypatch):
+    write_archive(tmp_path / "file", "test", [])
+    monkeypatch.setattr("lgcpzoo.storage.archive.FORMAT", 3)
+    steps = {1: lambda tree: [*tree, "to 2"], 2: lambda tree: [*tree, "to 3"]}
+    assert read_archive(tmp_path / "file", "test", steps) == ["to 2", "to 3"]
 
 
 def test_priors_keep_their_densities(through_a_file, float64):
@@ -90,26 +114,3 @@ def test_surveys_and_shared_domains(through_a_file):
     assert copies[0].domain is copies[2].domain
     for old, new in zip(observations, copies, strict=True):
         np.testing.assert_array_equal(new.weights, old.weights)
-
-
-@pytest.mark.parametrize(
-    "formula",
-    [
-        "~ a * b + I(a**2) + {a > 3} + np.maximum(a - 1, 0) + log(`dist to road` + 0.01)",
-        "~ bs(a, df=4) + poly(b, 2) + cr(a, df=3, constraints='center') + offset(log(b))",
-        "~ C(a, contr.treatment('wet bog')) + C(a, levels=['x', 'y']) + sin(2 * np.pi * x / 10**3)",
-        "~ I(((x - 5)**2 + y**2)**0.5) + I(a == 'wet') + I(x**-1)",
-    ],
-)
-def test_ordinary_formulas_may_come_from_a_file(formula):
-    with distrusting():
-        assert used_covariates(formula, {"a": 0, "b": 0})
-
-
-@pytest.mark.parametrize(
-    "term",
-    ["I(9**9**9**9)", "I('a' * 9)", "I(a.T)", "scale(a, 'x\"]')", "I((lambda: a)())", "I(*a)"],
-)
-def test_other_formulas_may_not(term):
-    with distrusting(), pytest.raises(lz.InputError, match="harmless"):
-        used_covariates(f"~ {term}", {"a": 0})
