@@ -13,7 +13,7 @@ import numpy as np
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.io.files import Source
-from lgcpzoo.storage import decode, encode, read_archive, write_archive
+from lgcpzoo.storage import decode, encode, holds, read_archive, write_archive
 
 
 def fingerprint(subject: Any, *settings: Any) -> str:
@@ -28,6 +28,8 @@ def fingerprint(subject: Any, *settings: Any) -> str:
             simulator and [*simulator.priors.values(), simulator.observed, simulator.scale],
         ]
         words = f"{subject} {pattern is not None and pattern.window.geometry.wkt}"
+        if mark := subject._extras.type_mark:
+            words += repr([str(label) for label in pattern.marks[mark]])
     digest = hashlib.sha256(repr((version("lgcpzoo"), jax.__version__, words, settings)).encode())
     for leaf in jax.tree.leaves(data):
         digest.update(np.ascontiguousarray(leaf).tobytes())
@@ -61,7 +63,8 @@ class Checkpoint:
         if not (now or time.monotonic() - self._written >= self.every) or jax.process_index():
             return
         try:
-            write_archive(self.path, "checkpoint", {"run": self._run, "state": encode(state())})
+            tree = {"run": self._run, "state": encode(state())}
+            write_archive(self.path, "checkpoint", tree, overwrite=holds(self.path, "checkpoint"))
         except (OSError, InputError) as error:
             warn(f"The run goes on, but its checkpoint was not written: {error}", DataWarning)
         self._written = time.monotonic()

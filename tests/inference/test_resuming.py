@@ -6,9 +6,11 @@ import time
 from pathlib import Path
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.inference.checkpoints import fingerprint
 from lgcpzoo.inference.watching import Watch
 from lgcpzoo.storage import decode, read_archive
 from tests import zoo
@@ -130,6 +132,27 @@ def test_a_checkpoint_serves_its_own_run_alone(tmp_path):
     assert path.read_bytes() == before
     with pytest.raises(lz.InputError, match="no folder"):
         quietly(lgcp(), checkpoint=tmp_path / "missing" / "run.nc")
+
+
+def test_the_types_of_the_points_tell_runs_apart():
+    def run(kinds):
+        pattern = lz.PointPattern(zoo.points(4).xy, zoo.WINDOW, {"kind": list(kinds)})
+        return fingerprint(lz.models.sigmoidal(pattern, types="kind", domain=zoo.GRID))
+
+    assert run("aabb") == run("aabb") != run("abab")
+
+
+def test_a_checkpoint_is_refused_for_another_simulator(tmp_path):
+    def run(slope):
+        def simulate(values, rng):
+            return slope * values["a"] + rng.normal()
+
+        model = lz.models.from_simulator(1.0, simulate, np.ravel, {"a": dist.Uniform(0, 2)})
+        return quietly(model, simulations=500, draws=20, checkpoint=tmp_path / "run.nc")
+
+    assert run(1).summary().equals(run(1).summary())
+    with pytest.raises(lz.InputError, match="another run"):
+        run(4)
 
 
 def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(tmp_path, monkeypatch):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.inference.jobs import job_map
 from lgcpzoo.inference.threads import cores
@@ -34,6 +35,17 @@ class Runs:
         """The log."""
         return {"distances": np.concatenate([self._replay, *self._new])}
 
+    def _require_same_simulator(self, first_task: Any) -> None:
+        """A function has no fingerprint, so the log's first simulations are made again."""
+        [again] = job_map(partial(_distances, self._model), [first_task], self._executor)
+        if not np.allclose(again, self._replay[: len(again)], rtol=1e-9, atol=0):
+            raise InputError(
+                "The checkpoint is that of another run: its first simulations now give other "
+                "summaries. Either `simulate` or `summary` has changed, or one of them draws from "
+                "something other than the Generator that it is given. Restore them, choose "
+                "another file, or delete it."
+            )
+
     def __call__(self, values: dict[str, Floats], rng: np.random.Generator) -> Floats:
         """The distance of one simulation for each row; after Ctrl-C, for only the first rows."""
         count = len(next(iter(values.values())))
@@ -42,6 +54,8 @@ class Runs:
             ({name: column[first : first + _TASK] for name, column in values.items()}, own)
             for first, own in zip(firsts, rng.spawn(len(firsts)), strict=True)
         ]
+        if len(self._replay) and not self.made:
+            self._require_same_simulator(tasks[0])
         parts = [self._replay[self.made : self.made + count]]
         self._bar.update(len(parts[0]))
         for some in self._watch.segments(-(-len(parts[0]) // _TASK), len(tasks), least=_JOB):
