@@ -125,12 +125,20 @@ def quietly(model, **options):
         return lz.fit(model, seed=0, **options)
 
 
+def save(fit, path):
+    """Save a fit that may have a function as a covariate, and must lose nothing else."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", lz.DataWarning)
+        warnings.filterwarnings("ignore", ".* has the functions wave only")
+        fit.save(path, overwrite=True)
+
+
 def fitted(name):
     return quietly(ZOO[name][0](), **ZOO[name][1])
 
 
 def results(fit):
-    """Numbers that depend on the draws, the fields, the data and the model."""
+    """Numbers that depend on the draws, the fields, the data and the model; and its priors."""
     obs = fit.model.observation
     site = "a" if obs is not None and obs._plots else None
     found = {
@@ -142,11 +150,12 @@ def results(fit):
         found["count"] = fit.count(shapely.box(0, 0, 15, 15), site=site)
         given = {"wave": 0.5} if "wave" in obs.covariates else {}
         found["prediction"] = fit.predict([(3, 4)], given, site=site)["upper"].values
-    return {name: np.ravel(values).tolist() for name, values in found.items()}
+    numbers = {name: np.ravel(values).tolist() for name, values in found.items()}
+    return numbers | {"priors": fit.model.priors}
 
 
 if __name__ == "__main__":
     for name in sys.argv[2:] or ZOO:
         fit, path = fitted(name), Path(sys.argv[1]) / f"{name}.nc"
-        fit.save(path)
+        save(fit, path)
         path.with_suffix(".json").write_text(json.dumps(results(fit)) + "\n")

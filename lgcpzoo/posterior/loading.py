@@ -2,25 +2,28 @@
 
 import contextlib
 from collections.abc import Callable
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
 
-from lgcpzoo.errors import InputError, collecting
+from lgcpzoo.errors import DataWarning, InputError, collecting, warn
 from lgcpzoo.inference.draws import Draws
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.inference.threads import engine_settings
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import to_arviz
+from lgcpzoo.posterior.identity import CHECKED_DRAWS, draws_identity, model_identity, require_same
+from lgcpzoo.posterior.migrations import MIGRATIONS
+from lgcpzoo.posterior.rebuilding import MALFORMED, PASS_AGAIN, rebuild, saved_arguments
 from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.model import Model, Recipe
+from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.safe_formulas import distrusting
 from lgcpzoo.storage import decode, read_archive, read_groups
 
-_CHECKED_DRAWS = 5
-# What data of the wrong form make our own constructors raise.
-_MALFORMED = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
+# How the message of `limits.require_within` comes to its last remedy.
+_LIFT = "; or lift the limit "
 
 
 def _record(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Record:
@@ -39,7 +42,7 @@ def _record(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Recor
         record.parameters[:, part] = saved["sites"][name]
     record.kept, record.fields = saved["kept"], list(saved["fields"].values())
 
-    rows = record.kept[:_CHECKED_DRAWS]
+    rows = record.kept[:CHECKED_DRAWS]
     record.add(rows, record.parameters[rows], [own[: len(rows)] for own in record.fields])
     again = record.variables | record.unreported
     pairs = [(again[name], own) for name, own in results["variables"].items()]
@@ -71,55 +74,69 @@ def restore(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Fit:
     return fit
 
 
-def _arguments(tree: dict[str, Any]) -> dict[str, Any]:
-    if lacks := tree["arguments"]["lacks"]:
-        raise InputError(f"the model has {lacks[0]}, which no file can hold")
-    return dict(decode(tree["arguments"]["value"]))
+def _checked(tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any) -> Fit:
+    """The fit on a model, if that is the one that was fitted."""
+    require_same(decode(tree["model_identity"]), model_identity(model))
+    fit = restore(results, model, args)
+    require_same(decode(tree["draws_identity"]), draws_identity(model, fit._draws))
+    return fit
 
 
-def _with_own_model(tree: dict[str, Any], results: dict[str, Any]) -> Fit:
-    if tree["builder"] is None:
-        raise InputError("the model is a function of your own, which no file can hold")
-    with distrusting():
-        model = Recipe(tree["builder"], _arguments(tree)).build()
-    return restore(results, model, ())
+def _with_given_model(tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any) -> Fit:
+    if isinstance(model, Model) or args or tree["builder"]:
+        return _checked(tree, results, model, args)
+    with distrusting():  # the function may take a formula from among the saved arguments
+        return _checked(tree, results, model, saved_arguments(tree)["args"])
+
+
+def _reason_and_remedy(error: Exception) -> tuple[str, str]:
+    cause, limited, how = str(error).partition(_LIFT)
+    if limited:
+        return cause.rpartition(". ")[0], f"Lift the limit {how}"
+    return cause.rstrip("."), PASS_AGAIN
 
 
 def load(path: Source, model: Callable[..., Any] | None = None, *args: Any) -> Fit:
     """Open a fit that `Fit.save` wrote. Nothing in the file is run as code.
 
     A file cannot hold a function, so a fit whose model has one opens with its `summary` and `idata`
-    alone, unless you pass that model again.
+    alone, and a `DataWarning`, unless you pass that model again.
 
     Args:
-        model: The model that was fitted. It is refused if it does not give the saved results.
+        model: The model that was fitted. It is refused if its data, settings or priors are others,
+            or if it does not give the saved results.
         args: Those of your own function. The default is the saved ones.
     """
-    tree = read_archive(path, "fit")
+    tree = read_archive(path, "fit", MIGRATIONS)
     with collecting():  # the fit has given them already
         try:
             results, versions = decode(tree["results"]), decode(tree["versions"])
-            # It only starts refits, so a release that no longer knows it can do without.
-            with contextlib.suppress(*_MALFORMED):
-                results["report"]["warm"] = decode(tree["warm"]["value"])
+            # It only starts refits, and has whatever form the engines of its release gave it.
+            with contextlib.suppress(Exception):
+                if versions["lgcpzoo"] == version("lgcpzoo"):
+                    results["report"]["warm"] = decode(tree["warm"]["value"])
             fit = restore(results, None, ())
-        except _MALFORMED as error:
+        except MALFORMED as error:
             raise InputError(
                 f"{path} is damaged: its results cannot be read ({error!r})."
             ) from None
         if model is not None:
             try:
-                own = isinstance(model, Model) or args or tree["builder"]
-                fit = restore(results, model, args if own else _arguments(tree)["args"])
+                fit = _with_given_model(tree, results, model, args)
             except InputError as error:
-                raise InputError(f"{path} cannot be loaded with this model: {error}.") from None
+                reason = str(error).rstrip(".")
+                raise InputError(f"{path} cannot be loaded with this model: {reason}.") from None
         else:
             try:
-                fit = _with_own_model(tree, results)
-            except _MALFORMED as error:
-                fit._without_model = (
-                    f"{str(error).rstrip('.')}. Pass the model again, as in lz.load(path, model)."
-                )
+                with distrusting():
+                    fit = _checked(tree, results, rebuild(tree), ())
+            except MALFORMED as error:
+                fit._without_model, fit._remedy = _reason_and_remedy(error)
                 fit.idata = to_arviz(read_groups(path, "fit"))
     fit.versions = versions
+    if fit.model is None:
+        warn(
+            f"{path} opened with only its summary and idata: {fit._without_model}. {fit._remedy}",
+            DataWarning,
+        )
     return fit

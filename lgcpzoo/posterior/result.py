@@ -58,10 +58,10 @@ class Fit(ParticularResults):
     def save(self, path: Source, *, overwrite: bool = False) -> None:
         """Write one NetCDF file, for `lz.load` and for ArviZ, with the data and the settings.
 
-        It takes the place of an earlier saved fit only once it is complete.
+        It appears whole or not at all. A `DataWarning` says if it will not open whole by itself.
 
         Args:
-            overwrite: Whether it may also take the place of a file that is not a saved fit.
+            overwrite: Whether an existing file may be replaced.
         """
         save_fit(self, path, overwrite)
 

@@ -3,14 +3,20 @@
 import dataclasses
 from typing import Any
 
+from lgcpzoo.errors import DataWarning, collecting, warn
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import arviz_groups
+from lgcpzoo.posterior.identity import draws_identity
+from lgcpzoo.posterior.rebuilding import (
+    PASS_AGAIN,
+    function_covariates,
+    model_sections,
+    obstacle,
+    or_reason,
+)
 from lgcpzoo.posterior.state import FitState
-from lgcpzoo.sites.stored import register_sites
-from lgcpzoo.storage import UnstorableError, encode, write_archive
-
-register_sites()
+from lgcpzoo.storage import encode, write_archive
 
 
 def results_of(fit: FitState) -> dict[str, Any]:
@@ -40,33 +46,34 @@ def results_of(fit: FitState) -> dict[str, Any]:
     return results
 
 
-def _or_reason(value: Any) -> dict[str, Any]:
-    try:
-        return {"value": encode(value)}
-    except UnstorableError as error:
-        return {"lacks": str(error)}
-
-
-def _arguments(arguments: dict[str, Any]) -> dict[str, Any]:
-    """Those that a file can hold, and what stands in the way of the others."""
-    lacks = {name: _or_reason(value).get("lacks") for name, value in arguments.items()}
-    held = {name: value for name, value in arguments.items() if not lacks[name]}
-    return {"value": encode(held), "lacks": [own for own in lacks.values() if own]}
-
-
 def save_fit(fit: FitState, path: Source, overwrite: bool) -> None:
     """Write format 1. Its sections are read apart, so that a fault in one spares the others."""
-    results, recipe = results_of(fit), fit._extras.recipe
+    results = results_of(fit)
     warm = results["report"].pop("warm")
+    with collecting() as changes:
+        sections = model_sections(fit.model, fit._args)
     tree = {
         "versions": encode(fit.versions),
         "results": encode(results),
-        "builder": recipe and recipe.builder,
-        "arguments": _arguments(recipe.arguments if recipe else {"args": fit._args}),
-        "warm": _or_reason(warm),
+        **sections,
+        "draws_identity": encode(draws_identity(fit.model, fit._draws)),
+        "warm": or_reason(warm),
     }
     groups = {
         name: group.rename({n: str(n).replace("/", ".") for n in (*group.variables, *group.dims)})
         for name, group in arviz_groups(fit._draws, fit._report, fit.method).items()
     }
     write_archive(path, "fit", tree, groups, overwrite=overwrite)
+    # The warnings come last, so that the file is there even if they are raised as errors.
+    if reason := obstacle(sections):
+        warn(
+            f"{path} will open with only its summary and idata: {reason}. {PASS_AGAIN}", DataWarning
+        )
+    elif names := function_covariates(fit.model):
+        warn(
+            f"{path} has the functions {', '.join(names)} only as values at the fit's nodes, so it "
+            f"will not predict elsewhere without their values. {PASS_AGAIN}",
+            DataWarning,
+        )
+    for message, category in dict.fromkeys(changes):
+        warn(message, category)

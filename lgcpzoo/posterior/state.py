@@ -51,12 +51,15 @@ class FitState:
         self.warnings = warnings
         self._args, self._options, self._draws, self._report = args, options, record, report
         self._title = getattr(model, "title", getattr(model, "__name__", "Model"))
-        self._without_model = ""  # for a loaded fit, the reason
+        self._without_model = self._remedy = ""  # for a loaded fit that has none
         self.versions = dict(_versions())
 
     def _require_model(self) -> None:
         if self.model is None:
-            raise InputError(f"This fit has only its summary and its idata: {self._without_model}")
+            raise InputError(
+                f"This fit has only its summary and its idata: {self._without_model}. "
+                f"{self._remedy}"
+            )
 
     @property
     def _extras(self) -> Extras:

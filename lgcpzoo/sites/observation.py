@@ -83,7 +83,6 @@ class Observation:
         self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
         if domain is not None:
             self._check_domain(domain)
-        self._options = {"step": step, "distance": distance, "transect": transect}
         self._sources = sources = {
             name: Tabulated.of(name, covariate_tools.as_covariate(name, value, self.window))
             for name, value in covariate_tools.as_mapping(covariates).items()
@@ -97,6 +96,8 @@ class Observation:
         elif distance is not None or transect is not None:
             raise InputError("`distance` and `transect` need a survey of lines or points.")
 
+        step = self._default_step() if step is None else step
+        self._options = {"step": step, "distance": distance, "transect": transect}
         pieces = self._cut(step)
         if integration == "pixels" and survey is not None:
             coverage = Coverage(survey, pieces)
@@ -136,14 +137,14 @@ class Observation:
                 f"{both.pop()!r} is both a covariate and one of the survey's; rename one."
             )
 
-    def _cut(self, step: float | None) -> Quadrature:
+    def _default_step(self) -> float:
+        exact = all(isinstance(source, Raster) for source in self._sources.values())
+        step = self.window.size / (64 if exact else 256)
+        return min(2 * step, self.domain._step) if isinstance(self.domain, Mesh) else step
+
+    def _cut(self, step: float) -> Quadrature:
         """Cut the window into pieces, each within one pixel of every raster and one cell."""
         window, domain = self.window, self.domain
-        if step is None:
-            exact = all(isinstance(source, Raster) for source in self._sources.values())
-            step = window.size / (64 if exact else 256)
-            if isinstance(domain, Mesh):
-                step = min(2 * step, domain._step)
         require_few_cells(window, "step", positive("step", step))
         layers = covariate_tools.pixel_tilings(self._sources.values())
         if domain is not None:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec
 
 from lgcpzoo.sites.model import BUILDERS, Model, Recipe
+from lgcpzoo.sites.sequence import default_across
 
 Arguments = ParamSpec("Arguments")
 
@@ -18,6 +19,28 @@ def _snapshot(value: Any) -> Any:
     return [_snapshot(own) for own in value] if isinstance(value, list) else value
 
 
+def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, Any]:
+    """What the builder made of some arguments, which a later default then cannot change."""
+    found: dict[str, Any] = {}
+    if (obs := model.observation) is not None:
+        first = next(iter(obs._plots.values()), obs)
+        found = {
+            # Only those that are used, and a function with its values.
+            "covariates": [own._sources for own in obs._plots.values()] or obs._sources,
+            "integration": first.integration,
+            "step": first._options["step"],
+        }
+        if "cell" in arguments and arguments["domain"] is None:
+            found |= {"cell": first.domain.cell, "pad": first.domain.pad}
+        else:
+            found["domain"] = first.domain
+    if arguments.get("levels") is not None:
+        found["levels"] = list(arguments["levels"])
+    if "across" in arguments and arguments["across"] is None:
+        found["across"] = default_across(arguments["pattern"])
+    return {name: found.get(name, given) for name, given in arguments.items()}
+
+
 def zoo_model(builder: Callable[Arguments, Model]) -> Callable[Arguments, Model]:
     """Make a builder's models remember its name and all its arguments, the defaults included."""
     signature = inspect.signature(builder)
@@ -26,9 +49,7 @@ def zoo_model(builder: Callable[Arguments, Model]) -> Callable[Arguments, Model]
     def build(*args: Arguments.args, **options: Arguments.kwargs) -> Model:
         model, bound = builder(*args, **options), signature.bind(*args, **options)
         bound.apply_defaults()
-        arguments, obs = _snapshot(bound.arguments), model.observation
-        if "covariates" in arguments:  # only those that are used, and a function with its values
-            arguments["covariates"] = [own._sources for own in obs._plots.values()] or obs._sources
+        arguments = _resolved(_snapshot(bound.arguments), model)
         extras = dataclasses.replace(model._extras, recipe=Recipe(builder.__name__, arguments))
         return dataclasses.replace(model, _extras=extras)
 

@@ -42,6 +42,13 @@ _COMBINE: dict[str, tuple[Any, Any, float]] = {
 _POOL, _MOST_IDLE = 4096, 2_000_000
 
 
+def default_across(pattern: PointPattern) -> int:
+    """The cells along the window's longer side: 120, or 4 to the points' mean spacing if more."""
+    window = pattern.window
+    longer = np.subtract(window.bounds[2:], window.bounds[:2]).max()
+    return max(120, math.ceil(4 * longer * math.sqrt(len(pattern) / window.area)))
+
+
 class Layout(NamedTuple):
     """Points in their order and the nodes of a quadrature, both taken from the window's corner."""
 
@@ -56,11 +63,7 @@ class Layout(NamedTuple):
         instance("pattern", pattern, PointPattern)
         window = pattern.window
         sides = np.subtract(window.bounds[2:], window.bounds[:2])
-        across = (
-            max(120, math.ceil(4 * sides.max() * math.sqrt(len(pattern) / window.area)))
-            if across is None
-            else whole("across", across)
-        )
+        across = default_across(pattern) if across is None else whole("across", across)
         columns, rows = np.ceil(across * sides / sides.max() - 1e-9).astype(int).tolist()
         require_within(
             "pairs",

@@ -15,6 +15,8 @@ import pandas as pd
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.posterior.rebuilding import model_sections, obstacle, saved_arguments
+from lgcpzoo.sites.formula import Design
 from lgcpzoo.storage import read_archive, write_archive
 from tests import zoo
 
@@ -37,13 +39,15 @@ def test_files_of_format_1_give_what_their_fits_gave(name):
         lz.load(SAVED / f"{name}.nc"),
         json.loads((SAVED / f"{name}.json").read_text()),
     )
-    for key, values in zoo.results(loaded).items():
+    found = zoo.results(loaded)
+    assert found.pop("priors") == expected["priors"], "See lgcpzoo/posterior/migrations.py."
+    for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-8, err_msg=key)
 
 
 def test_a_loaded_fit_is_as_the_original(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
-    lz.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc")
+    zoo.save(fit, tmp_path / "fit.nc")
+    lz.load(tmp_path / "fit.nc").save(tmp_path / "fit.nc", overwrite=True)
     for copy in (
         lz.load(tmp_path / "fit.nc"),
         pickle.loads(pickle.dumps(lz.load(tmp_path / "fit.nc"))),
@@ -59,7 +63,7 @@ def test_a_loaded_fit_is_as_the_original(fit, tmp_path):
 
 
 def test_arviz_opens_the_file(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
+    zoo.save(fit, tmp_path / "fit.nc")
     opened = az.from_netcdf(tmp_path / "fit.nc")
     pd.testing.assert_frame_equal(
         az.summary(opened, kind="stats"), az.summary(fit.idata, kind="stats")
@@ -70,15 +74,16 @@ def test_arviz_opens_the_file(fit, tmp_path):
 
 
 def test_a_function_as_a_covariate_is_kept_at_the_nodes(fit, tmp_path):
-    fit.save(tmp_path / "fit.nc")
+    with pytest.warns(lz.DataWarning, match="functions wave only as values"):
+        fit.save(tmp_path / "fit.nc")
     with pytest.raises(lz.InputError, match=r"'wave' was a function.*lz.load\(path, model\)"):
         lz.load(tmp_path / "fit.nc").predict([3, 4])
     again = lz.load(tmp_path / "fit.nc", zoo.ZOO["lgcp"][0]())
     assert again.predict([3, 4]).equals(fit.predict([3, 4]))
 
 
-def own(obs, slope=0.01):
-    lz.observe("trees", obs, numpyro.sample("log/level", dist.Normal(-3, 1)) + slope * obs.x)
+def own(obs, slope=0.01, sd=1):
+    lz.observe("trees", obs, numpyro.sample("log/level", dist.Normal(-3, sd)) + slope * obs.x)
 
 
 def test_a_model_of_your_own_is_passed_again(tmp_path):
@@ -86,8 +91,10 @@ def test_a_model_of_your_own_is_passed_again(tmp_path):
         lz.fit(own, lz.Observation(zoo.points(), step=10), method="mle", seed=0),
         tmp_path / "a",
     )
-    fit.save(path)
-    alone = lz.load(path)
+    with pytest.warns(lz.DataWarning, match="will open with only.*function of your own"):
+        fit.save(path)
+    with pytest.warns(lz.DataWarning, match="opened with only.*function of your own"):
+        alone = lz.load(path)
     assert alone.summary().equals(fit.summary())
     np.testing.assert_array_equal(alone.idata.sample_stats["expected_count"][0], fit.count())
     for call in (alone.intensity, lambda: alone.simulate(seed=0), lambda: alone.save(path)):
@@ -98,6 +105,8 @@ def test_a_model_of_your_own_is_passed_again(tmp_path):
         lz.load(path, lambda obs: own(obs, 0.011))
     with pytest.raises(lz.InputError, match="other results"):
         lz.load(path, own, lz.Observation(zoo.points(seed=1), step=10))
+    with pytest.raises(lz.InputError, match="log prior"):
+        lz.load(path, lambda obs: own(obs, sd=2))
     with pytest.raises(lz.InputError, match="other variables"):
         lz.load(path, lz.models.poisson(zoo.points()))
 
@@ -106,8 +115,12 @@ def test_a_prior_that_no_file_can_hold_loses_no_draw(tmp_path):
     prior = dist.TransformedDistribution(dist.Normal(), dist.transforms.AffineTransform(-3, 1))
     model = lz.models.poisson(zoo.points(), priors={"beta[Intercept]": prior}, step=10)
     fit = lz.fit(model, method="mle", seed=0)
-    fit.save(tmp_path / "fit.nc")
-    with pytest.raises(lz.InputError, match="TransformedDistribution"):
+    with pytest.warns(lz.DataWarning, match="TransformedDistribution"):
+        fit.save(tmp_path / "fit.nc")
+    with (
+        pytest.warns(lz.DataWarning),
+        pytest.raises(lz.InputError, match="TransformedDistribution"),
+    ):
         lz.load(tmp_path / "fit.nc").count()
     np.testing.assert_array_equal(lz.load(tmp_path / "fit.nc", model).count(), fit.count())
 
@@ -129,9 +142,86 @@ def test_a_formula_in_a_file_runs_no_code(term, tmp_path, monkeypatch):
     arguments = tree["arguments"]["value"]["parts"]
     arguments["values"][arguments["keys"].index("formula")] = f"~ {term}"
     write_archive("edited.nc", "fit", tree)
-    with pytest.raises(lz.InputError, match="not known to be harmless"):
-        lz.load("edited.nc").intensity()
+    with pytest.warns(lz.DataWarning, match="not known to be harmless"):
+        assert lz.load("edited.nc").model is None
     assert [path.name for path in tmp_path.iterdir()] == ["edited.nc"]
+
+
+def test_the_saved_arguments_of_your_own_function_are_distrusted(tmp_path):
+    def sloped(obs, formula):
+        column = Design(formula, obs).matrix[:, 1]
+        lz.observe("trees", obs, numpyro.sample("level", dist.Normal()) + column / 100)
+
+    args = lz.Observation(zoo.points(), step=10), "~ I(x.T)"
+    with pytest.warns(lz.DataWarning):
+        lz.fit(sloped, *args, method="mle", seed=0).save(tmp_path / "fit.nc")
+    with pytest.raises(lz.InputError, match="not known to be harmless"):
+        lz.load(tmp_path / "fit.nc", sloped)
+    assert lz.load(tmp_path / "fit.nc", sloped, *args).model is sloped
+
+
+def _like(name, **changes):
+    recipe = zoo.ZOO[name][0]()._extras.recipe
+    return getattr(lz.models, recipe.builder)(**recipe.arguments | changes)
+
+
+@pytest.mark.parametrize(
+    ("name", "model", "difference"),
+    [
+        ("lgcp", lambda: _like("lgcp", nu=2), "setting 'nu' was 1 .* is 2"),
+        ("lgcp", lambda: _like("lgcp", priors=None), "prior 'range'"),
+        ("matern3", lambda: _like("matern3", priors=None), "prior 'intensity'"),
+        ("softcore", lambda: _like("softcore", pattern=zoo._regular()[::-1]), "pattern"),
+        ("softcore", lambda: zoo.ZOO["poisson"][0](), "was softcore .* is poisson"),
+        ("disturbed_ssi", lambda: own, "was disturbed_ssi"),
+    ],
+)
+def test_another_model_is_refused(name, model, difference):
+    with pytest.raises(lz.InputError, match=difference):
+        lz.load(SAVED / f"{name}.nc", model())
+
+
+def test_a_changed_default_prior_is_noticed(monkeypatch):
+    monkeypatch.setattr("lgcpzoo.models._shared.PCSigma", lambda *_: lz.priors.PCSigma(1, 0.01))
+    with pytest.warns(lz.DataWarning, match="prior 'sigma'"):
+        assert lz.load(SAVED / "thinned_lgcp.nc").model is None
+
+
+def test_a_file_has_what_the_defaults_came_to():
+    levels = pd.Index(["oak", "=ash"])
+    for given in (levels, np.array(levels, dtype=str)):
+        model = lz.models.multitype_lgcp(zoo.points(), types="kind", levels=given)
+        saved = saved_arguments(model_sections(model, ()))
+        assert saved["levels"] == ["oak", "=ash"]
+    assert saved["domain"].shape == model.observation.domain.shape
+    assert (saved["step"], saved["integration"]) == (zoo.WINDOW.size / 64, "cells")
+    for one in (
+        model,
+        lz.models.influence(zoo.points(), zoo.points(4, 1)),
+        lz.models.softcore(zoo._regular()),
+    ):
+        assert not obstacle(model_sections(one, ()))
+
+
+def test_a_raster_cannot_change_under_a_model():
+    raster = zoo.covariates()["soil"]
+    with pytest.raises(ValueError, match="read-only"):
+        raster.values -= 1
+
+
+def test_a_warm_start_is_for_its_own_release_and_is_never_needed(tmp_path, monkeypatch):
+    tree = read_archive(SAVED / "poisson.nc", "fit")
+    del tree["warm"]
+    write_archive(tmp_path / "cold.nc", "fit", tree)
+    release = lz.load(tmp_path / "cold.nc").versions["lgcpzoo"]
+    for running in (release, f"{release}.1"):
+        monkeypatch.setattr("lgcpzoo.posterior.loading.version", lambda _, own=running: own)
+        assert (lz.load(SAVED / "poisson.nc")._report.warm is None) == (running != release)
+
+
+def test_a_fit_above_the_limits_says_to_lift_them():
+    with lz.set_limits(cells=10), pytest.warns(lz.DataWarning, match="Lift the limit with lz.set"):
+        assert "Pass the model" not in lz.load(SAVED / "lgcp.nc")._remedy
 
 
 def test_a_damaged_or_newer_file_is_refused(tmp_path):
@@ -154,13 +244,13 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
         lz.load(tmp_path / "other.nc")
 
 
-def test_only_a_saved_fit_is_replaced_unasked(fit, tmp_path):
-    (path := tmp_path / "points.csv").write_text("x,y")
+def test_no_file_is_replaced_unasked(tmp_path):
+    fit, path = lz.load(SAVED / "matern3.nc"), shutil.copy(SAVED / "lgcp.nc", tmp_path / "fit.nc")
     with pytest.raises(lz.InputError, match="overwrite=True"):
         fit.save(path)
-    assert path.read_text() == "x,y"
+    assert path.read_bytes() == (SAVED / "lgcp.nc").read_bytes()
     fit.save(path, overwrite=True)
-    assert lz.load(path).method == "laplace"
+    assert lz.load(path).method == "augmented"
 
 
 # Past a limit on a file's size, the system fails the write as on a full disk, or kills the process.
@@ -171,11 +261,11 @@ fit = lz.load(sys.argv[1])
 resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
 resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
 try:
-    fit.save(sys.argv[2])
+    fit.save(sys.argv[2], overwrite=True)
 except OSError:
     print("refused", flush=True)
 signal.signal(signal.SIGXFSZ, signal.SIG_DFL)
-fit.save(sys.argv[2])
+fit.save(sys.argv[2], overwrite=True)
 """
 
 
