@@ -1,3 +1,4 @@
+import io
 import signal
 from pathlib import Path
 
@@ -48,6 +49,9 @@ def test_fit_prints_and_writes_and_does_not_overwrite(tmp_path, capsys):
         ("--covariate", "elev"),
         ("--limit", "cells=100"),
         ("--limit", "cells=many"),
+        ("--x", "east"),
+        ("--crs", "none"),
+        ("--outside", "drop"),
     ],
 )
 def test_bad_input_is_one_line(flags, capsys):
@@ -96,6 +100,34 @@ def files(tmp_path, monkeypatch):
 def test_every_model_is_built_from_flags(files, flags, title):
     options = _parser().parse_args(["fit", *files, "--model", *flags.split()])
     assert title in repr(build_model(options))
+
+
+def test_reading_flags_reach_the_sources_or_are_refused(files, capsys):
+    assert run(*files, "--layer", "trees") == 2
+    assert "no layers" in capsys.readouterr().err
+    for name in ("points.csv", "sources.csv"):
+        pd.read_csv(name).rename(columns={"x": "e1", "y": "n1"}).to_csv(name, index=False)
+    flags = ["--model", "influence", "--sources", "sources.csv", "--x", "e1", "--y", "n1"]
+    assert "Influence" in build_model(_parser().parse_args(["fit", *files, *flags])).title
+
+
+@pytest.mark.filterwarnings("default::lgcpzoo.errors.DataWarning")
+def test_a_model_that_no_file_holds_is_told_of_before_the_fit(files, capsys):
+    flags = [*files, "--model", "poisson", "--method", "mle", "--formula", "~ I(x.T)", "--out", "o"]
+    assert run(*flags, "--chains", 2) == 2
+    assert "`compare` will not take" in capsys.readouterr().err
+    assert run(*flags) == 0
+    assert main(["check", "o/fit.nc", "--no-cache"]) == 2
+    error = capsys.readouterr().err
+    assert "opens without its model" in error
+    assert "lz.load" not in error
+
+
+def test_a_name_beyond_the_terminals_encoding_is_escaped(files, monkeypatch):
+    monkeypatch.setattr("sys.stdout", terminal := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert run(*files, "--model", "poisson", "--method", "mle", "--covariate", "φ=soil.asc") == 0
+    terminal.flush()
+    assert rb"beta[\u03c6]" in terminal.buffer.getvalue()
 
 
 def test_an_interrupted_command_resumes(files, monkeypatch, capsys):

@@ -15,7 +15,9 @@ from lgcpzoo.cli._common import (
     write_picture,
 )
 from lgcpzoo.cli._modelling import add_flags, build_model
+from lgcpzoo.errors import collecting, warn
 from lgcpzoo.fitting import ENGINES
+from lgcpzoo.posterior.rebuilding import model_sections, obstacle
 
 _OUTPUTS = "fit.nc", "summary.csv", "intensity.nc", "intensity.png", "intensity.tif"
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
@@ -33,12 +35,28 @@ def add_commands(commands: Any) -> None:
     engine.add_argument("--target-accept", type=float, metavar="P", help="see lz.fit")
 
 
-def _write(fit: lz.Fit, folder: Path) -> None:
-    saved, table, maps, picture, tiff = (folder / name for name in _OUTPUTS)
-    fit.save(saved, overwrite=True)
-    # What an earlier run left must not pass for this one's.
-    for name in (*_OUTPUTS[1:], _CHECKPOINT, _PARTIAL):
-        (folder / name).unlink(missing_ok=True)
+def _warn_of_losses(model: lz.models.Model, path: Path) -> None:
+    """Say before the work, and not after it, what the saved fit will lack."""
+    if reason := obstacle(model_sections(model, ())):
+        warn(
+            f"`lgcpzoo check` and `compare` will not take {path}: {reason}. The summary and the "
+            "maps will be whole. To use those commands too, give such a term as a --covariate.",
+            lz.DataWarning,
+        )
+
+
+def _save(fit: lz.Fit, folder: Path) -> None:
+    interrupted = fit.diagnostics.get("interrupted")
+    with collecting():  # `_warn_of_losses` has given them
+        fit.save(folder / (_PARTIAL if interrupted else _OUTPUTS[0]), overwrite=True)
+    if not interrupted:
+        # What an earlier run left must not pass for this one's.
+        for name in (*_OUTPUTS[1:], _CHECKPOINT, _PARTIAL):
+            (folder / name).unlink(missing_ok=True)
+
+
+def _write_results(fit: lz.Fit, folder: Path) -> None:
+    table, maps, picture, tiff = (folder / name for name in _OUTPUTS[1:])
     lz.write_table(fit.summary().rename_axis("parameter"), table)
     if fit.model.observation is not None:
         intensity = fit.intensity()
@@ -53,6 +71,8 @@ def _fit(options: argparse.Namespace) -> int:
     """fit a model and print its summary"""
     model, folder = build_model(options), options.out
     prepare_folder(options, _OUTPUTS)
+    if folder:
+        _warn_of_losses(model, folder / _OUTPUTS[0])
     given = {
         n: own for n in (*_COUNTS, "target_accept") if (own := getattr(options, n)) is not None
     }
@@ -64,12 +84,13 @@ def _fit(options: argparse.Namespace) -> int:
         fit = lz.fit(
             model, method=options.method, seed=options.seed, checkpoint=checkpoint, **given
         )
+    if folder:
+        _save(fit, folder)  # first, since printing can fail
     print(fit)
     if fit.diagnostics.get("interrupted"):
         if folder:
-            fit.save(folder / _PARTIAL)
             print(f"\nWrote {folder / _PARTIAL}. The same command resumes the run.")
         return INTERRUPTED
     if folder:
-        _write(fit, folder)
+        _write_results(fit, folder)
     return 0 if fit.converged else NOT_CONVERGED

@@ -50,7 +50,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     data.add_argument("--crs", help="replaces that of every file; 'none' says that they have none")
     for name in _READING:
         choices = ["error", "drop"] if name in ("outside", "missing") else None
-        data.add_argument(f"--{name}", choices=choices, help="for the points; see lz.read_points")
+        data.add_argument(
+            f"--{name}", choices=choices, help="for the points and the sources; see lz.read_points"
+        )
 
     model = parser.add_argument_group("model")
     model.add_argument(
@@ -88,8 +90,27 @@ def _levels(text: str) -> dict[int, str]:
         raise lz.InputError(f"--levels takes soil=10:wet,20:dry, and not {text}.") from None
 
 
-def _data(options: argparse.Namespace) -> tuple[lz.PointPattern, dict[str, Any]]:
+def _reading(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags for files of points. One that no file would get is an error."""
     reading = {name: own for name in _READING if (own := getattr(options, name)) is not None}
+    if options.window is None and options.data in DATASETS and options.sources is None:
+        idle = list(reading)
+        if options.crs is not None and not (options.covariate or options.transects):
+            idle.append("crs")
+        if idle:
+            raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
+    return reading
+
+
+def _sources(options: argparse.Namespace, window: lz.Window) -> lz.PointPattern:
+    reading = _reading(options)
+    if options.window is not None:  # the layer is then that of the points
+        reading.pop("layer", None)
+    return lz.read_points(_needed(options, "sources"), window, crs=options.crs, **reading)
+
+
+def _data(options: argparse.Namespace) -> tuple[lz.PointPattern, dict[str, Any]]:
+    reading = _reading(options)
     if options.window is not None:
         window, covariates = lz.read_window(options.window, crs=options.crs), {}
         pattern = lz.read_points(options.data, window, crs=options.crs, **reading)
@@ -152,9 +173,7 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
         given["survey"] = lz.read_transects(lines, width, crs=options.crs)
         given["detection"] = options.detection and _DETECTIONS[options.detection]()
     if "sources" in takes:
-        given["sources"] = lz.read_points(
-            _needed(options, "sources"), pattern.window, crs=options.crs
-        )
+        given["sources"] = _sources(options, pattern.window)
     if options.model == "multitype_lgcp":
         _needed(options, "types")
     return builder(pattern, **given)

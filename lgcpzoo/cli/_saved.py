@@ -5,6 +5,8 @@ from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import NOT_CONVERGED, add_command, prepare_folder, write_picture
+from lgcpzoo.errors import collecting
+from lgcpzoo.posterior.rebuilding import PASS_AGAIN
 
 _QUESTIONS = {
     "fresh": "Does the model make such patterns?",
@@ -26,6 +28,17 @@ def add_commands(commands: Any) -> None:
     compare.add_argument("--draws", type=int, metavar="N", help="of each refit")
 
 
+def _load(path: str) -> lz.Fit:
+    """A saved fit with its model, which no command can do without or be given."""
+    with collecting():
+        fit = lz.load(path)
+    if fit.model is None:
+        refit = "Fit it again with a formula and priors that a file can hold."
+        remedy = refit if fit._remedy == PASS_AGAIN else fit._remedy
+        raise lz.InputError(f"{path} opens without its model: {fit._without_model}. {remedy}")
+    return fit
+
+
 def _draw(envelopes: dict[str, Any]) -> Any:
     import matplotlib.pyplot as plt
 
@@ -38,7 +51,7 @@ def _draw(envelopes: dict[str, Any]) -> Any:
 
 def _check(options: argparse.Namespace) -> int:
     """print a saved fit, and test its data against patterns simulated from it"""
-    fit = lz.load(options.file)
+    fit = _load(options.file)
     prepare_folder(options, ["envelopes.png"])
     print(f"{fit}\n")
     has_fields = bool(getattr(fit._draws, "fields", None))
@@ -55,7 +68,7 @@ def _check(options: argparse.Namespace) -> int:
 
 def _compare(options: argparse.Namespace) -> int:
     """rank saved fits by cross-validation"""
-    fits = {name: lz.load(name) for name in options.files}
+    fits = {name: _load(name) for name in options.files}
     prepare_folder(options, ["comparison.csv"])
     table = lz.compare(
         fits, seed=options.seed, method=options.method, folds=options.folds, draws=options.draws

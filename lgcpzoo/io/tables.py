@@ -229,6 +229,10 @@ def read_table(
         if path.suffix.lower() in (".xlsx", ".xlsm"):
             rows = _sheet(path, layer)
             ways = {"": rows[:_DEEPEST_HEADER]}
+        elif layer is not None:
+            raise InputError(
+                f"{path.name} is a text table, which has no layers. Leave out `layer`."
+            )
         else:
             text = read_text(path, encoding)
             ways = {
