@@ -1,6 +1,7 @@
 """Write api.md from the public names' signatures and docstrings: `python -m docs.make_api`."""
 
 import inspect
+import re
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +23,7 @@ def _arguments(function: Any) -> str:
         for name, own in inspect.signature(function).parameters.items()
         if name != "self" and not name.startswith("_")
     ]
-    return str(inspect.Signature(parameters))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(parameters)))
 
 
 def _entry(name: str, value: Any, *, called: bool = True) -> str:

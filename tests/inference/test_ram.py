@@ -4,11 +4,15 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import lgcpzoo as lz
 from lgcpzoo.inference.laplace.ram import RAMState, step
+from lgcpzoo.models._sequential_hardcore import _table
+from tests import calibration_cases
 from tests.helpers import SQUARE, assert_agree, small_pattern, uniform_pattern
 from tests.joint import z_scores
+from tests.zoo import quietly
 
 
 def test_the_proposal_learns_the_targets_shape_and_rate():
@@ -73,3 +77,16 @@ def test_with_a_field_it_agrees_with_laplace():
 def test_a_periodic_field_is_refused():
     with pytest.raises(lz.InputError, match="method='ram' cannot fit.*Markov"):
         lz.fit(lz.models.lgcp(small_pattern(), nu=0.5), method="ram", seed=0)
+
+
+def test_the_walk_crosses_between_the_peaks_of_a_likelihood_with_jumps(float64):
+    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(2)[1]).spawn(3)[0]
+    model, truth = calibration_cases.sequential_hardcore(rng)
+    radii, weights = 6 + (np.arange(600) + 0.5) / 100, (np.arange(40) + 0.5) / 100
+    exact = softmax(_table(model._parts["approaches"], radii, weights)).sum(axis=1)
+    below = exact[radii < truth["radius"]].sum()
+    assert 0.1 < below < 0.9
+    fit = quietly(model, chains=2, warmup=50, draws=400)
+    assert np.mean(fit.idata.posterior["radius"].values < truth["radius"]) == pytest.approx(
+        below, abs=0.15
+    )

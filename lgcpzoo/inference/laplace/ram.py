@@ -4,6 +4,7 @@ The fields' integral is Laplace's, as in Kuronen et al. (2021). Without fields t
 """
 
 import copy
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -26,6 +27,8 @@ from lgcpzoo.inference.watching import Watch
 
 _ACCEPTANCE = 0.234
 _TOLERANCE = 1e-3
+# The shortest and longest sd of a leap, on the unconstrained scale.
+_LEAPS = 0.03, 2.0
 
 
 class RAMState(NamedTuple):
@@ -35,6 +38,11 @@ class RAMState(NamedTuple):
     log_density: float
     extra: Any
     root: Floats
+
+
+def _rate(log_density: float, state: RAMState) -> float:
+    change = log_density - state.log_density
+    return 0.0 if math.isnan(change) else math.exp(min(change, 0))
 
 
 def step(
@@ -47,7 +55,7 @@ def step(
     noise = rng.standard_normal(len(state.position))
     jump = state.root @ noise
     log_density, extra = target(state.position + jump, state)
-    rate = float(np.exp(min(np.nan_to_num(log_density - state.log_density, nan=-np.inf), 0)))
+    rate = _rate(log_density, state)
     # This stretches the proposal along the jump, by the factor sqrt(1 + gain (rate - aim)).
     root = state.root + (np.sqrt(1 + gain * (rate - _ACCEPTANCE)) - 1) * np.outer(jump, noise) / (
         noise @ noise
@@ -55,6 +63,17 @@ def step(
     if rng.random() < rate:
         return RAMState(state.position + jump, log_density, extra, root), rate
     return state._replace(root=root), rate
+
+
+def leap(rng: np.random.Generator, state: RAMState, target: Any) -> tuple[RAMState, float]:
+    """A Metropolis step along one axis, at a random scale, which can cross to another mode."""
+    position = state.position.copy()
+    position[rng.integers(len(position))] += np.exp(rng.uniform(*np.log(_LEAPS))) * rng.normal()
+    log_density, extra = target(position, state)
+    rate = _rate(log_density, state)
+    return RAMState(
+        position, log_density, extra, state.root
+    ) if rng.random() < rate else state, rate
 
 
 def _gaussian(marginal: Marginal, peak: Peak, linear: NDArray[np.bool_]) -> tuple[Floats, Floats]:
@@ -151,7 +170,11 @@ def run_ram(
             for k in range(thin):
                 # The first proposal is already good, so the gain starts as if after many steps.
                 gain = min(size * ((number + warmup) * thin + k + 100 * size) ** (-2 / 3), 1)
-                state, rates[k] = step(own, state, target, gain * (number < 0))
+                # A likelihood with jumps has many peaks, and the adapted proposal fits only one.
+                if problem.rough and own.random() < 0.6:
+                    state, rates[k] = leap(own, state, target)
+                else:
+                    state, rates[k] = step(own, state, target, gain * (number < 0))
             rows.append((state.log_density, rates.mean()))
             if number >= 0:
                 made.append((state.position, *target.fields(state, own)))
