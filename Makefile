@@ -5,13 +5,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
 
+# Two workers fill two cores, and more threads only get in their way.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
+
 .PHONY: demo test lint validate bench
 
 demo: $(READY)
 	$(BIN)/lgcpzoo fit bei --out out/demo --overwrite
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 --timeout 300
+	$(PYTEST) -q --timeout 300
 
 lint: $(READY)
 	$(BIN)/ruff check .
@@ -20,7 +23,7 @@ lint: $(READY)
 	$(BIN)/lint-imports
 
 validate: $(READY)
-	$(BIN)/pytest -m validate -n 2 -rP
+	$(PYTEST) -m validate -rP
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks

@@ -45,7 +45,7 @@ def _of_points(count: int) -> dict:
     bei = lz.datasets.bei()
     pattern = bei.pattern
     if count != len(pattern):
-        smooth = lz.stats.kernel_intensity(pattern, 15)
+        smooth = lz.stats.kernel_intensity(pattern, 15, cell=5)
         values = smooth.values * count / (smooth.values.mean() * pattern.window.area)
         intensity = lz.Raster(values, smooth["x"].values, smooth["y"].values)
         pattern = lz.simulate.poisson(pattern.window, intensity, seed=0)

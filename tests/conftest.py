@@ -1,3 +1,5 @@
+import signal
+
 import jax
 import matplotlib
 import numpy as np
@@ -7,6 +9,12 @@ import lgcpzoo as lz
 from tests.helpers import slope_covariates, small_pattern
 
 matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _hear_ctrl_c():
+    """A shell's background jobs start with the signal ignored, and their children inherit that."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

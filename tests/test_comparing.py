@@ -1,3 +1,5 @@
+import functools
+
 import arviz as az
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -83,6 +85,7 @@ def test_a_grid_and_a_mesh_score_alike(small_fit):
 def test_a_warm_start_saves_work(small_fit, monkeypatch):
     engine, work = lz.fitting.ENGINES["laplace"], []
 
+    @functools.wraps(engine)
     def counted(*arguments, **options):
         record, report = engine(*arguments, **options)
         work.append(report.diagnostics["factorisations"])

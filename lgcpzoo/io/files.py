@@ -45,7 +45,7 @@ def from_geo_extra(module: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"{purpose} needs {module}, which is in the extra 'geo': pip install 'lgcpzoo[geo]'."
+            f"{purpose} needs {module}, which is in the extra 'geo'. Install lgcpzoo[geo]."
         ) from None
 
 

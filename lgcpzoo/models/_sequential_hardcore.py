@@ -57,6 +57,10 @@ class Approaches(NamedTuple):
             won = np.flatnonzero(new < gaps)
             rows.append(np.array([np.full(len(won), number), areas[won], gaps[won], new[won]]))
             gaps[won] = new[won]
+        # Entries of no area round the length up, so that like data compile nothing again.
+        count = sum(own.shape[1] for own in rows)
+        spare = -count % 2 ** max(count.bit_length() - 3, 0)
+        rows.append(np.outer([len(layout.xy) - 1, 0, 0, 0], np.ones(spare)))
         arrival, areas, before, after = np.hstack(rows)
         total = np.exp(layout.log_total)
         return cls(arrival.astype(np.int32), areas, before, after, np.array(nearest), total)

@@ -102,6 +102,7 @@ class PicklingPool(ThreadPoolExecutor):
         return future
 
 
+@pytest.mark.validate
 def test_the_executor_changes_nothing():
     options = {"replicates": 3, "derived": {"total": lz.Fit.count, "corner": corner_count}}
     with PicklingPool(2) as pool:

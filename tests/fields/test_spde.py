@@ -68,5 +68,6 @@ def test_precision_and_colouring_are_one_distribution(nu):
         return density + (values**3).sum()
 
     at = np.array([70.0, 1.2])
-    differences = [(score(at + step) - score(at - step)) / 2e-5 for step in 1e-5 * np.eye(2)]
+    steps = np.diag(1e-5 * at)
+    differences = [(score(at + step) - score(at - step)) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(jax.grad(score)(at), differences, rtol=1e-5)

@@ -89,7 +89,8 @@ def test_the_samplers_preserve_the_joint_distribution(method, rounds, float64):
     assert scores.max() < 3.7
 
 
-@pytest.mark.parametrize("method", ["mcmc", pytest.param("pcnl", marks=pytest.mark.validate)])
+@pytest.mark.validate
+@pytest.mark.parametrize("method", ["mcmc", "pcnl"])
 def test_that_test_fails_for_a_wrong_nugget(method, float64):
     assert np.abs(joint_distribution_scores(method, 5.0, rounds=4000)).max() > 5
 

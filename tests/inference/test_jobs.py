@@ -94,6 +94,7 @@ def test_fits_in_threads_do_not_disturb_each_other():
         np.testing.assert_equal(zoo.results(there[name]), zoo.results(fit))
 
 
+@pytest.mark.validate
 def test_the_standard_librarys_pool_serves_too():
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         [fit] = lz.fit_each(

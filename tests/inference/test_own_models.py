@@ -59,6 +59,7 @@ def test_laplace_agrees_with_mcmc(site):
         laplace.count()
 
 
+@pytest.mark.validate
 def test_laplace_warns_of_a_predictor_that_bends_the_field_and_auto_samples_it():
     obs = on_cells(small_pattern())
     with pytest.warns(lz.ApproximationWarning, match="not linear in a field"):
@@ -97,6 +98,7 @@ def test_engines_agree_on_a_mesh(method, nu):
         assert (abs(means - laplace.summary()["mean"]) < laplace.summary()["sd"])[:2].all()
 
 
+@pytest.mark.validate
 def test_the_papers_vertex_weights_agree_where_the_field_is_smooth():
     mesh, priors = lz.Mesh(SQUARE, 5, 80), {"range": 80, "sigma": 0.5}
 

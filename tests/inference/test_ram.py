@@ -62,6 +62,7 @@ def test_without_a_field_the_posterior_is_exact():
     assert stats.kstest(draws, stats.gamma(6, scale=1 / 15000).cdf).pvalue > 0.01
 
 
+@pytest.mark.validate
 def test_with_a_field_it_agrees_with_laplace():
     model = lz.models.lgcp(
         small_pattern(),

@@ -65,11 +65,16 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on
     return z_scores(rows)
 
 
-@pytest.mark.parametrize("transition", [advance_by_hmc, advance_by_nuts], ids=["mcmc", "nuts"])
+@pytest.mark.parametrize(
+    "transition",
+    [advance_by_hmc, pytest.param(advance_by_nuts, marks=pytest.mark.validate)],
+    ids=["mcmc", "nuts"],
+)
 def test_transitions_preserve_the_joint_distribution(transition, float64):
     assert np.abs(joint_distribution_scores(transition)).max() < 3.5
 
 
+@pytest.mark.validate
 def test_the_joint_distribution_holds_on_a_mesh(float64):
     assert np.abs(joint_distribution_scores(advance_by_hmc, on_mesh=True)).max() < 3.5
 
@@ -90,6 +95,7 @@ def test_laplace_and_mcmc_agree(small_fit, sampled):
     assert float(abs((maps[0]["mean"] - maps[1]["mean"]) / maps[1]["sd"]).max()) < 0.3
 
 
+@pytest.mark.validate
 def test_nuts_and_mcmc_agree(small_model, sampled):
     assert_agree(
         lz.fit(small_model, method="nuts", seed=0, draws=700), sampled, shift=0.15, ratio=0.15

@@ -190,6 +190,7 @@ def test_a_marks_effect_is_recovered_in_one_plot():
     assert "beta[Intercept]" in table.index
 
 
+@pytest.mark.validate
 def test_a_second_mode_is_found_and_reported():
     """The points avoid the trees closely and gather around them widely; one kernel does either."""
     window = lz.Window.box(0, 0, 60, 60)

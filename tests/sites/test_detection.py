@@ -44,6 +44,7 @@ def test_hazard_rate_estimates_are_those_of_the_distances_own_likelihood():
     np.testing.assert_allclose(curve, hazard_rate(curve["distance"], *exact), rtol=0.02)
 
 
+@pytest.mark.validate
 def test_spline_follows_a_shoulder_that_the_half_normal_misses():
     def error(detection):
         curve = fitted(detection, "laplace").detection_curve()["mean"]
