@@ -63,13 +63,14 @@ def run(folder: Path, cell: float = 10, turns: int = 7, repeats: int = 3) -> dic
     problem.write_text(json.dumps(export(cell)))
     runs: dict[str, list[dict]] = {"lgcpzoo": [], "inner": [], "outer": []}
     variants = ["inner", "outer"] if library else []
-    for _ in range(turns):
+    for turn in range(turns):
         runs["lgcpzoo"].append(in_fresh_process(ours, cell, repeats))
         for variant in variants:
             runs[variant].append(tmb(library, problem, variant))
-        # A set-up that is far slower than the other is not timed again.
-        latest = {variant: runs[variant][-1]["seconds"] for variant in variants}
-        variants = [variant for variant in variants if latest[variant] < 1.3 * min(latest.values())]
+        # A set-up that has twice been far slower than the other is not timed again.
+        best = {own: min(one["seconds"] for one in runs[own]) for own in variants}
+        if turn > 0:
+            variants = [own for own in variants if best[own] < 1.3 * min(best.values())]
 
     def median(name: str, key: str) -> float:
         return float(np.median([one[key] for one in runs[name]]))

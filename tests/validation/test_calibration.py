@@ -26,7 +26,7 @@ EXACT = {
     "multitype_lgcp": ("mcmc", SHORT),
     "matern3": ("augmented", {"chains": 2, "warmup": 50, "draws": 400, "thin": 2}),
     "softcore": ("mcmc", SHORT),
-    # On the data sets of seed 0, even the posterior by quadrature leaves the band.
+    # On 300 data sets of seed 0, even the posterior by quadrature leaves the band.
     "sequential_hardcore": ("ram", {"seed": 1, "chains": 2, "warmup": 50, "draws": 400}),
 }
 APPROXIMATE = {
