@@ -73,6 +73,6 @@ def judge_chains(
     if diverging.any():
         report.problems.append(
             f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
-            "may be missed. Raise `target_accept`, to 0.95 say, or use tighter priors."
+            "may be missed. Raise `target_accept` nearer to 1, or use tighter priors."
         )
     return record, report

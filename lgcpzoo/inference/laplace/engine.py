@@ -19,7 +19,7 @@ from lgcpzoo.inference.roles import find_roles
 from lgcpzoo.inference.watching import Watch
 
 _MOST_OUTER = 12
-# The direct solver takes about 5 GB for this many cells with nu = 1, and for 4/9 of them with 2.
+# The direct solver takes over 4 GB for this many cells with nu = 1, and for 4/9 of them with 2.
 _MOST_DIRECT = 350_000
 
 
