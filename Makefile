@@ -7,6 +7,8 @@ READY := $(VENV)/.ready
 
 # Two workers fill two cores, and more threads only get in their way.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
+# The quick tests spend much of their time compiling, which these shorten.
+QUICK := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
 
 .PHONY: demo test lint validate bench
 
@@ -14,7 +16,7 @@ demo: $(READY)
 	$(BIN)/lgcpzoo fit bei --out out/demo --overwrite
 
 test: $(READY)
-	$(PYTEST) -q --timeout 300
+	XLA_FLAGS="$(QUICK)" $(PYTEST) -q --dist loadfile --timeout 300
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -54,6 +54,7 @@ def test_arviz_takes_the_scores(small_fit, plain):
     assert {"lgcp", "poisson"} <= {t.get_text() for t in plt.gcf().axes[0].get_yticklabels()}
 
 
+@pytest.mark.validate
 def test_a_field_predicts_less_well_on_unvisited_ground(small_fit):
     thinned, blocked = (
         block_scores(lz.cross_validate(small_fit, seed=0, method=m)).sum()
@@ -62,6 +63,7 @@ def test_a_field_predicts_less_well_on_unvisited_ground(small_fit):
     assert thinned > blocked + 10
 
 
+@pytest.mark.validate
 def test_scores_do_not_depend_on_the_engine_the_quadrature_or_the_order_of_rows(plain):
     pattern = plain.model.observation.pattern
     expected = block_scores(lz.cross_validate(plain, seed=0))
@@ -72,6 +74,7 @@ def test_scores_do_not_depend_on_the_engine_the_quadrature_or_the_order_of_rows(
         )
 
 
+@pytest.mark.validate
 def test_a_grid_and_a_mesh_score_alike(small_fit):
     model = lz.models.lgcp(
         small_fit.model.observation.pattern, "~ east", slope_covariates(), domain=lz.Mesh(SQUARE, 8)
@@ -138,6 +141,7 @@ def test_refits_that_fail_are_reported():
         assert lz.cross_validate(poisson(uniform_pattern(1), method="mle", step=50), seed=0).warning
 
 
+@pytest.mark.validate
 def test_the_same_search_scores_the_same_however_it_is_described():
     lines = [(20, 0, 20, 100), (20, 0, 20, 100), (60, 0, 60, 100), (0, 50, 100, 50)]
     pattern = walk(uniform_pattern(1500), [20, 60], 6, half_normal(3), np.random.default_rng(0))[0]

@@ -104,6 +104,7 @@ def acceptance(kernel, position, steps=600):
     return float(jax.lax.scan(one, kernel.init(position), keys)[1][steps // 3 :].mean())
 
 
+@pytest.mark.validate
 def test_pcnl_keeps_its_acceptance_on_finer_grids_where_mala_loses_it(float64):
     pattern, rates = uniform_pattern(40), []
     for across in (8, 32, 128):

@@ -38,6 +38,7 @@ def test_products_agree_with_dense_algebra(float64):
     assert slope @ step == pytest.approx((up - down) / 2, rel=1e-5)
 
 
+@pytest.mark.validate
 def test_a_large_grid_goes_to_the_iterative_solver_and_agrees_with_the_direct(monkeypatch):
     model = landscape(120**2, points=20_000)
     direct = zoo.quietly(model, method="laplace", integrate=False, draws=2000)

@@ -75,13 +75,8 @@ def test_a_shared_field_needs_one_domain():
         lz.fit(shared_field, on_cells(uniform_pattern(3)), other, seed=0)
 
 
-@pytest.mark.parametrize(
-    ("method", "nu"),
-    [
-        ("mcmc", 1),
-        *(pytest.param(*case, marks=pytest.mark.validate) for case in [("nuts", 1), ("mcmc", 2)]),
-    ],
-)
+@pytest.mark.validate
+@pytest.mark.parametrize(("method", "nu"), [("mcmc", 1), ("nuts", 1), ("mcmc", 2)])
 def test_engines_agree_on_a_mesh(method, nu):
     mesh, priors = lz.Mesh(SQUARE, 14, 50), {"range": dist.LogNormal(3.5, 0.3)}
     model = lz.models.lgcp(small_pattern(), "~ x", domain=mesh, nu=nu, priors=priors)

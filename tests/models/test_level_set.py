@@ -147,6 +147,7 @@ def test_chains_with_different_classes_are_reported(two_classes):
     assert "disagree about the classes" in class_problems(record)[0]
 
 
+@pytest.mark.validate
 def test_pcnl_finds_the_same_classes(two_classes):
     fit, _ = two_classes
     other = quiet_fit(fit.model, method="pcnl", warmup=60, draws=100, thin=30)

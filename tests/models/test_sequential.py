@@ -49,7 +49,7 @@ def test_the_published_files_are_read(glands, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "subject", [205, 42, 50, *(pytest.param(n, marks=pytest.mark.validate) for n in (96, 20, 71))]
+    "subject", [205, *(pytest.param(n, marks=pytest.mark.validate) for n in (42, 50, 96, 20, 71))]
 )
 def test_likelihoods_and_estimates_match_the_reference(glands, subject):
     pattern, known = (
@@ -166,6 +166,7 @@ def test_noise_is_told_from_the_rest_and_can_be_left_out(noisy, noisy_fit):
     assert shares == [pytest.approx(chances.mean(), abs=0.04), 0]
 
 
+@pytest.mark.validate
 def test_arviz_compares_the_variants(noisy, noisy_fit):
     with warnings.catch_warnings():
         warnings.simplefilter(

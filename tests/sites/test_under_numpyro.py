@@ -27,6 +27,7 @@ def test_numpyros_nuts_agrees_with_our_fit(small_model, small_fit):
     assert (abs(np.array(means) - ours["mean"]) < 0.4 * ours["sd"]).all()
 
 
+@pytest.mark.validate
 def test_numpyros_svi_finds_the_level():
     guide = autoguide.AutoNormal(mine, init_loc_fn=numpyro.infer.init_to_median)
     svi = SVI(mine, guide, numpyro.optim.Adam(0.03), Trace_ELBO())
