@@ -9,6 +9,7 @@ READY := $(VENV)/.ready
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 # The quick tests spend much of their time compiling, which these shorten.
 QUICK := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
+QUICK += --xla_backend_optimization_level=1
 
 .PHONY: demo test lint validate bench
 

@@ -85,6 +85,7 @@ def test_a_grid_and_a_mesh_score_alike(small_fit):
     )
 
 
+@pytest.mark.validate
 def test_a_warm_start_saves_work(small_fit, monkeypatch):
     engine, work = lz.fitting.ENGINES["laplace"], []
 
@@ -101,6 +102,7 @@ def test_a_warm_start_saves_work(small_fit, monkeypatch):
     assert sum(work[:5]) < sum(work[5:])
 
 
+@pytest.mark.validate
 def test_detection_functions_are_compared_but_not_other_searches():
     pattern, survey = walk(
         uniform_pattern(3000), [20, 60], 6, half_normal(2), np.random.default_rng(0)

@@ -80,9 +80,8 @@ def joint_distribution_scores(method, nugget_factor=1.0, rounds=15000):
     return z_scores(rows)
 
 
-@pytest.mark.parametrize(
-    ("method", "rounds"), [("mcmc", 15000), pytest.param("pcnl", 30000, marks=pytest.mark.validate)]
-)
+@pytest.mark.validate
+@pytest.mark.parametrize(("method", "rounds"), [("mcmc", 15000), ("pcnl", 30000)])
 def test_the_samplers_preserve_the_joint_distribution(method, rounds, float64):
     scores = np.abs(joint_distribution_scores(method, rounds=rounds))
     print(f"{method}: the largest of {len(scores)} z-scores is {scores.max():.2f}")

@@ -102,7 +102,7 @@ def test_ctrl_c_in_the_warm_up_raises_and_can_be_resumed(unbroken, press_ctrl_c,
     [
         (lgcp, {"method": "ram", **SWEEPS}, 16),
         (lgcp, {"method": "pcnl", **SWEEPS, "draws": 100}, 1),
-        (sigmoidal, {"method": "augmented", **SWEEPS}, 16),
+        pytest.param(sigmoidal, {"method": "augmented", **SWEEPS}, 16, marks=pytest.mark.validate),
         (zoo.ZOO["matern3"][0], SWEEPS, 16),
         (zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20}, 5),
         (zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20, "scheme": "mcmc"}, 30),

@@ -64,9 +64,8 @@ def test_a_batch_of_plots_is_the_plots_one_by_one(plots, float64):
     )
 
 
-@pytest.mark.parametrize(
-    "intercepts", [pytest.param("independent", marks=pytest.mark.validate), "pooled"]
-)
+@pytest.mark.validate
+@pytest.mark.parametrize("intercepts", ["independent", "pooled"])
 def test_the_shared_border_gives_the_dense_borders_result(plots, intercepts, float64):
     covariates = {"slope": lambda x, y: np.sin(x / 3)}
     model = lz.models.influence(

@@ -19,6 +19,7 @@ def mine(obs):
     lz.observe("trees", obs, level + lz.matern_field("u", obs, range=30, sigma=sigma, nu=0.5))
 
 
+@pytest.mark.validate
 def test_numpyros_nuts_agrees_with_our_fit(small_model, small_fit):
     mcmc = MCMC(NUTS(small_model), num_warmup=300, num_samples=500, progress_bar=False)
     mcmc.run(jax.random.key(0))
