@@ -2,12 +2,13 @@
 
 A held-out pattern is scored by the Poisson log-likelihood of the posterior mean intensity
 given the other points. That is a proper score for an intensity, and as the folds grow many it
-becomes a Cox process's own leave-one-out density. It is an integral over the window and a sum
-over points, so it does not depend on the quadrature, the domain or the engine.
+becomes a Cox process's own leave-one-out density. It is a sum over points and an integral over
+the window, which one fine quadrature gives for all fits, whatever their own domains and engines.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -16,7 +17,15 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.errors import ConvergenceWarning, InputError, instance, one_of, warn, whole
+from lgcpzoo.errors import (
+    ApproximationWarning,
+    ConvergenceWarning,
+    InputError,
+    instance,
+    one_of,
+    warn,
+    whole,
+)
 from lgcpzoo.fitting import ENGINES, call_engine
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Floats
@@ -25,8 +34,10 @@ from lgcpzoo.inference.recording import Record
 from lgcpzoo.inference.threads import engine_settings
 from lgcpzoo.inference.watching import Watch
 from lgcpzoo.posterior.export import arviz_compare, arviz_elpd
+from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.sites.clumps import Clumps
 from lgcpzoo.sites.observation import Observation
 
 
@@ -48,10 +59,11 @@ class _Split:
     """One site's points and effort, dealt into folds."""
 
     def __init__(
-        self, record: Record, site: str, method: str, folds: int, rng: np.random.Generator
+        self, fit: Fit, site: str, rule: FineRule, method: str, folds: int, rng: np.random.Generator
     ) -> None:
-        self.site, self._blocks = site, record.blocks[site]
-        obs = self._obs = record.problem.observations[site]
+        self.site, self._blocks = site, fit._record.blocks[site]
+        surface = fit._surface(site)
+        obs = self._obs = surface.obs
         blocks = len(self._blocks.counts)
         if method == "thinning":
             self._fold = rng.integers(folds, size=len(obs.pattern))[np.argsort(_ordered(obs))]
@@ -60,53 +72,99 @@ class _Split:
             of_block = rng.permutation(blocks) % folds
             self._fold = of_block[self._blocks.of_point]
             self._shares = (of_block == np.arange(folds)[:, None]).astype(float)
+        self._fine = None
+        # The intensity of the others is constant on each piece, so their own integrals are exact.
+        if obs.integration != "cells" and not surface.has_nugget:
+            # A function that reads its nodes from elsewhere cannot be evaluated at any others.
+            with contextlib.suppress(InputError):
+                self._fine = FineIntegrals(surface, rule, fit.model, fit._args)
+            if self._fine is None and obs.integration == "vertices":
+                warn(
+                    f"The model cannot be evaluated at new nodes, so the score of {site!r} rests "
+                    "on its own integration='vertices', which may flatter it. Pass the Observation "
+                    "to lz.fit as an argument, and take all values at the nodes from it.",
+                    ApproximationWarning,
+                )
 
-    def training(self, fold: int) -> tuple[Floats, Floats]:
-        """The counts and the weights at the nodes, without one fold."""
-        counts = np.bincount(self._obs._nodes.events[self._fold != fold], minlength=len(self._obs))
-        return counts.astype(float), (1 - self._shares[fold]) @ self._blocks.areas
+    def training(self, fold: int) -> tuple[Floats, Floats, np.ndarray]:
+        """The counts and the weights at the nodes without one fold, and a mask of its points."""
+        kept = self._fold != fold
+        counts = np.bincount(self._obs._nodes.events[kept], minlength=len(self._obs))
+        return counts.astype(float), (1 - self._shares[fold]) @ self._blocks.areas, kept
 
     def score(self, record: Record, fold: int | None) -> Floats:
         """The score in each block of one fold's points, or of all."""
-        intensity, blocks = Surface(record, self.site).mean("thinned"), self._blocks
+        surface, blocks = Surface(record, self.site), self._blocks
+        intensity = (
+            surface.expected_with_clumps() if surface.has_nugget else surface.expected("thinned")
+        )
         held = np.full(len(self._fold), True) if fold is None else self._fold == fold
         logs = np.log(intensity[self._obs._nodes.events[held]])
         share = 1 if fold is None else self._shares[fold]
         at_points = np.bincount(blocks.of_point[held], logs, len(blocks.counts))
-        return at_points - share * (blocks.areas @ intensity)
+        factors = 1 if self._fine is None else self._fine.factors(record)
+        return at_points - share * factors * (blocks.areas @ intensity)
 
 
 class _Folds:
     """A fit's data, dealt into folds in the same way wherever it is done."""
 
-    def __init__(self, fit: Fit, seed: int, method: str, folds: int) -> None:
-        rng = np.random.default_rng(seed)
-        self.splits = {site: _Split(fit._record, site, method, folds, rng) for site in _sites(fit)}
-        self.rngs = rng.spawn(folds)
+    def __init__(self, fit: Fit, rules: list[FineRule], seed: int, method: str, folds: int) -> None:
+        self._arguments = fit, rules, seed, method, folds
+        self._fit, rng = fit, np.random.default_rng(seed)
+        self._splits = {
+            site: _Split(fit, site, rule, method, folds, rng)
+            for site, rule in zip(_sites(fit), rules, strict=True)
+        }
+        self._rngs = rng.spawn(folds)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Folds, self._arguments
 
     def scores(self, record: Record, fold: int | None) -> Floats:
         """The score in each block of each site."""
-        return np.concatenate([split.score(record, fold) for split in self.splits.values()])
+        return np.concatenate([split.score(record, fold) for split in self._splits.values()])
+
+    def held_out(self, draws: int | None, fold: int) -> tuple[Floats, list[str]]:
+        """Refit without one fold. Returns its scores, and the refit's first fault if it has any."""
+        fit, problem = self._fit, self._fit._record.problem
+        parts = (self._splits[site].training(fold) for site in problem.observations)
+        counts, weights, kept = map(problem.by_site, zip(*parts, strict=True))
+        sites = zip(problem.sites_observed, problem.program.clumps, kept, strict=True)
+        clumps = [fitted and Clumps.of(obs, mask) for obs, fitted, mask in sites]
+        program = dataclasses.replace(
+            problem.program, counts=counts, weights=weights, clumps=clumps
+        )
+        warm = fit._report.warm if fit.converged else None
+        training = dataclasses.replace(problem, program=program, warm=warm)
+        # A model's own engine cannot leave points out, so the same model is sampled in its place.
+        method, options = (fit.method, fit._options) if fit.method in ENGINES else ("mcmc", {})
+        options = options | ({} if draws is None else {"draws": draws})
+        with engine_settings():
+            refit, report = call_engine(
+                ENGINES[method], training, self._rngs[fold], Watch(), options
+            )
+        return self.scores(refit, fold), report.problems[:1]
 
 
-def _held_out(
-    fit: Fit, deal: tuple[int, str, int], draws: int | None, fold: int
-) -> tuple[Floats, list[str]]:
-    """Refit without one fold. Returns its scores, and the refit's first fault if it has any."""
-    folds, problem = _Folds(fit, *deal), fit._record.problem
-    parts = (folds.splits[site].training(fold) for site in problem.observations)
-    counts, weights = map(problem.by_site, zip(*parts, strict=True))
-    training = dataclasses.replace(
-        problem,
-        program=dataclasses.replace(problem.program, counts=counts, weights=weights),
-        warm=fit._report.warm if fit.converged else None,
-    )
-    # A model's own engine cannot leave points out, so the same model is sampled in its place.
-    method, options = (fit.method, fit._options) if fit.method in ENGINES else ("mcmc", {})
-    options = options | ({} if draws is None else {"draws": draws})
-    with engine_settings():
-        refit, report = call_engine(ENGINES[method], training, folds.rngs[fold], Watch(), options)
-    return folds.scores(refit, fold), report.problems[:1]
+def _scores(
+    fits: list[Fit], seed: int, method: str, folds: int, draws: int | None, executor: Any
+) -> Iterator[Any]:
+    """The ELPDData of each of some fits of the same data, all by one quadrature."""
+    one_of("method", method, ("thinning", "blocks"))
+    deal = whole("seed", seed, least=0), method, whole("folds", folds, least=2)
+    by_site = zip(*(_sites(fit).values() for fit in fits), strict=True)
+    rules = [FineRule.serving(observations) for observations in by_site]
+    for fit in fits:
+        dealt, record = _Folds(fit, rules, *deal), fit._record
+        fitted = dealt.scores(record, None)
+        results = job_map(partial(dealt.held_out, draws), range(folds), executor)
+        held_out = np.sum([scores for scores, _ in results], axis=0)
+        if faults := [fault for _, found in results for fault in found]:
+            warn(
+                f"{len(faults)} of {folds} refits did not converge. {faults[0]}", ConvergenceWarning
+            )
+        yield arviz_elpd(held_out, fitted, len(record.kept), folds, warning=bool(faults))
 
 
 def cross_validate(
@@ -132,16 +190,7 @@ def cross_validate(
         executor: Runs the refits, as Dask's `client.get_executor()` does.
     """
     instance("fit", fit, Fit)
-    one_of("method", method, ("thinning", "blocks"))
-    deal = whole("seed", seed, least=0), method, whole("folds", folds, least=2)
-    record = fit._record
-    fitted = _Folds(fit, *deal).scores(record, None)
-    results = job_map(partial(_held_out, fit, deal, draws), range(folds), executor)
-    held_out = np.sum([scores for scores, _ in results], axis=0)
-    faults = [fault for _, own in results for fault in own]
-    if faults:
-        warn(f"{len(faults)} of {folds} refits did not converge. {faults[0]}", ConvergenceWarning)
-    return arviz_elpd(held_out, fitted, len(record.kept), folds, warning=bool(faults))
+    return next(_scores([fit], seed, method, folds, draws, executor))
 
 
 def _search(obs: Observation) -> Any:
@@ -209,11 +258,5 @@ def compare(
             reason = next(filter(None, map(_difference, ours, theirs)), "")
         if reason:
             raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
-    return arviz_compare(
-        {
-            name: cross_validate(
-                fit, seed=seed, method=method, folds=folds, draws=draws, executor=executor
-            )
-            for name, fit in fits.items()
-        }
-    )
+    scores = _scores(list(fits.values()), seed, method, folds, draws, executor)
+    return arviz_compare(dict(zip(fits, scores, strict=True)))

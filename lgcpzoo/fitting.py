@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -36,9 +37,12 @@ from lgcpzoo.inference.svi import run_svi
 from lgcpzoo.inference.threads import engine_settings
 from lgcpzoo.inference.watching import Watch
 from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.classes import class_problems
+from lgcpzoo.models._default_domain import on_a_better_domain, with_budget
+from lgcpzoo.posterior.blurring import blur_problems
+from lgcpzoo.posterior.classes import class_problems, keep_class_means
+from lgcpzoo.posterior.clumping import clump_problems
 from lgcpzoo.posterior.confounding import confounding_problems
-from lgcpzoo.posterior.resolution import resolution_problems
+from lgcpzoo.posterior.resolution import Shortfall, shortfalls
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.model import Model, extras_of
 
@@ -54,6 +58,7 @@ ENGINES: dict[str, Engine] = {
 }
 # The options that say only where a run takes place, and are not kept with its results.
 _PLACING = "devices", "executor", "shard", "vectorise"
+_MAX_DOMAINS = 4
 
 
 def fit(
@@ -86,6 +91,9 @@ def fit(
     A run that did not converge gives a `ConvergenceWarning`, and its `Fit.converged` is False.
     One that has no result at all raises `FitError`. Ctrl-C ends a sampler's run with the draws
     that it has made, and a warning.
+
+    If the default domain of `lgcp` or `thinned_lgcp` proves too coarse or too narrow, the model is
+    fitted again on a better one, and `Fit.model` is the model on that.
     """
     seed = whole("seed", seed, least=0)
     if not callable(model):
@@ -106,35 +114,56 @@ def fit(
 
     every = positive("checkpoint_every", checkpoint_every, zero=True)
     settings = {name: own for name, own in options.items() if name not in _PLACING}
-    with engine_settings():
-        subject: Any = model
-        if methods[0] not in extras.engines:
-            subject = extras.read(model) if extras.read else read_model(model, args)
-        if isinstance(subject, Problem) and not subject.fields:
-            methods = methods[-1:]
-        watch = Watch(progress, patient=True)
-        if checkpoint is not None:
-            run = fingerprint(subject, methods, seed, sorted(settings.items()))
-            watch.checkpoint = Checkpoint(checkpoint, every, run)
-        method, (record, report) = _run(subject, methods, engines, seed, watch, options)
+    if checkpoint is not None:
+        checkpoint = Path(checkpoint)
+    for attempt in range(_MAX_DOMAINS):
+        with engine_settings():
+            subject: Any = model
+            if methods[0] not in extras.engines:
+                subject = extras.read(model) if extras.read else read_model(model, args)
+            if isinstance(subject, Problem) and not subject.fields:
+                methods = methods[-1:]
+            watch = Watch(progress, patient=True)
+            if checkpoint is not None:
+                run = fingerprint(subject, methods, seed, sorted(settings.items()))
+                path = checkpoint.with_suffix(f".{attempt}" * (attempt > 0) + checkpoint.suffix)
+                watch.checkpoint = Checkpoint(path, every, run)
+            method, (record, report) = _run(subject, methods, engines, seed, watch, options)
+        lacking = shortfalls(record) if isinstance(record, Record) else []
+        last = watch.interrupted or attempt + 1 == _MAX_DOMAINS
+        if last or (better := on_a_better_domain(model, lacking)) is None:
+            break
+        model = better
 
     report.diagnostics |= {"interrupted": True} if watch.interrupted else {}
+    if isinstance(record, Record):
+        keep_class_means(record)
+    found = _findings(model, record, report, lacking)
+    for category, messages in found.items():
+        for message in messages:
+            warn(message, category)
+    return Fit(model, args, method, settings, seed, record, report, list(chain(*found.values())))
+
+
+def _findings(
+    model: Any, record: Draws, report: Report, lacking: list[Shortfall]
+) -> dict[type[Warning], list[str]]:
+    """All that is wrong with a fit, by the kind of warning. The report gains its figures."""
     found: dict[type[Warning], list[str]] = {
         ConvergenceWarning: report.problems,
         ApproximationWarning: report.cautions + report.notes,
     }
     if isinstance(record, Record):
+        dispersions, clumps = clump_problems(record)
         report.diagnostics |= record.problem.figures
+        report.diagnostics |= {"dispersion": dispersions} if dispersions else {}
         report.problems += class_problems(record)
         found[ConfoundingWarning] = confounding_problems(record)
-        found[ResolutionWarning] = resolution_problems(record)
-    if extras.resolution:
+        found[ResolutionWarning] = [*clumps, *with_budget(model, lacking), *blur_problems(record)]
+    if resolution := extras_of(model).resolution:
         with engine_settings():
-            found[ResolutionWarning] = extras.resolution(record)
-    for category, messages in found.items():
-        for message in messages:
-            warn(message, category)
-    return Fit(model, args, method, settings, seed, record, report, list(chain(*found.values())))
+            found[ResolutionWarning] = resolution(record)
+    return found
 
 
 def _fit_quietly(options: dict[str, Any], job: tuple[Any, int]) -> tuple[Fit, list[Any]]:

@@ -4,6 +4,7 @@ from lgcpzoo.checks._calibration import Calibration, calibrate
 from lgcpzoo.checks._classical import Estimate, minimum_contrast, pseudolikelihood
 from lgcpzoo.checks._covariate_test import CovariateTest, covariate_test
 from lgcpzoo.checks._envelope import Envelope, global_envelope
+from lgcpzoo.checks._refining import refine
 from lgcpzoo.checks._residuals import plot_diagnostics, residuals, smoothed_residuals
 from lgcpzoo.checks._screening import tail_probabilities, variance_inflation
 from lgcpzoo.checks._simulated import cross_l_envelopes, envelope, posterior_predictive
@@ -22,6 +23,7 @@ __all__ = [
     "plot_diagnostics",
     "posterior_predictive",
     "pseudolikelihood",
+    "refine",
     "residuals",
     "smoothed_residuals",
     "tail_probabilities",

@@ -145,7 +145,7 @@ def covariate_test(
     used = used_covariates(formula, covariates) | used_covariates(reduced, covariates)
 
     def trends(side: float) -> list[Trend]:
-        obs = Observation(pattern, Grid(window, side, 0), used)
+        obs = Observation(pattern, Grid(window, side, 0, interpolation="constant"), used)
         return [Trend(reduced, obs), Trend(formula, obs)]
 
     null = PoissonNull(pattern)

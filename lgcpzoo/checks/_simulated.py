@@ -8,18 +8,25 @@ from typing import Any
 import numpy as np
 
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
-from lgcpzoo.errors import instance, one_of, whole
+from lgcpzoo.errors import ApproximationWarning, instance, one_of, positive, warn, whole
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.inference.jobs import job_map
+from lgcpzoo.inference.watching import Watch
 from lgcpzoo.posterior.influence import InfluenceDraws
 from lgcpzoo.posterior.result import Fit
+from lgcpzoo.posterior.simulation import picked, simulate
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.simulate import poisson
 from lgcpzoo.sites.influence import check_windows
-from lgcpzoo.stats import l_function
+from lgcpzoo.stats import k_function, l_function, pair_correlation
 
 Statistic = Callable[[PointPattern], Any]
+# Simulations are thinned to this many times the observed points, but to no fewer than so many.
+_THINNED_RATIO, _THINNED_POINTS = 2, 2000
+# A model's patterns are called inflated if this share of them has so many times the data's points.
+_INFLATED_SHARE, _INFLATED_RATIO = 0.05, 10
+_BATCH = 20
 
 
 def _random(window: Window, density: float, rng: np.random.Generator) -> PointPattern:
@@ -31,7 +38,46 @@ def _of_simulation(statistic: Statistic, null: Callable[..., Any], rng: np.rando
 
 
 def _each(function: Callable[[Any], Any], items: list[Any], executor: Executor | None) -> list[Any]:
-    return job_map(function, items, executor, threads=len(items), batch=20)
+    return job_map(function, items, executor, threads=len(items), batch=_BATCH)
+
+
+def _with_bar(
+    statistic: Statistic, patterns: list[Any], executor: Executor | None, progress: bool | None
+) -> list[Any]:
+    """The statistic of each pattern. An executor gets them all at once, to keep it busy."""
+    size, curves = _BATCH if executor is None else len(patterns), []
+    with Watch(progress).bar(len(patterns), "check") as bar:
+        for first in range(0, len(patterns), size):
+            curves += _each(statistic, patterns[first : first + size], executor)
+            bar.update(len(curves) - first)
+    return curves
+
+
+def _survives_thinning(statistic: Statistic) -> bool:
+    """Whether random thinning is known to leave what a statistic estimates as it is."""
+    if isinstance(statistic, partial) and not {"other", "intensity"} & set(statistic.keywords):
+        statistic = statistic.func
+    return statistic in (k_function, l_function, pair_correlation)
+
+
+def _warn_if_inflated(totals: np.ndarray, observed: int, max_points: float) -> None:
+    inflated = totals > max(_INFLATED_RATIO * observed, _THINNED_POINTS)
+    if inflated.mean() >= _INFLATED_SHARE:
+        handling = (
+            f"Those above {max_points:.0f} points were thinned at random for this check."
+            if max_points < np.inf
+            else "The check will be slow: if thinning leaves your statistic as it is, pass "
+            "max_points."
+        )
+        warn(
+            f"{inflated.sum()} of {len(totals)} patterns from the model are expected to have over "
+            f"{_INFLATED_RATIO} times the {observed} points observed, and one has "
+            f"{totals.max():.2g}. The field is so strong and so long in range that the data do not "
+            "fix its level, and new fields reach peaks that the data never show. Maps of this "
+            "window stand, but do not use the model to simulate or to predict elsewhere. A "
+            f"covariate for the broad trend, or a tighter prior on sigma, would help. {handling}",
+            ApproximationWarning,
+        )
 
 
 def envelope(
@@ -75,6 +121,8 @@ def posterior_predictive(
     seed: int,
     site: str | None = None,
     executor: Executor | None = None,
+    max_points: float | None = None,
+    progress: bool | None = None,
     **test: Any,
 ) -> Envelope:
     """Test the data against patterns simulated from a fit.
@@ -88,13 +136,28 @@ def posterior_predictive(
         simulations, seed: As for `envelope`.
         site: The type or the plot, where the fit has several.
         executor: Computes the statistics, in place of this process's threads.
+        max_points: A simulation that is expected to have more points is thinned at random to so
+            many. That leaves K, L and the pair correlation as they are, so for them the default
+            is twice the data's points, and at least 2000. Other statistics get whole patterns.
+        progress: Whether to show a progress bar; by default, in a terminal or a notebook.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
     instance("fit", fit, Fit)
     check_test(whole("simulations", simulations), **test)
-    observed = statistic(fit._pattern(site))
-    patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
-    return global_envelope(observed, _each(statistic, patterns, executor), **test)
+    pattern = fit._pattern(site)
+    observed = statistic(pattern)
+    if fit._extras.simulate is not None:
+        patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
+    else:
+        if max_points is None:
+            usual = max(_THINNED_RATIO * len(pattern), _THINNED_POINTS)
+            max_points = usual if _survives_thinning(statistic) else np.inf
+        limit = max_points if max_points == np.inf else positive("max_points", max_points)
+        fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
+        rng = np.random.default_rng(whole("seed", seed, least=0))
+        patterns, totals = fit._from_surfaces(simulations, rng, fresh, "thinned", site, None, limit)
+        _warn_if_inflated(totals, len(pattern), limit)
+    return global_envelope(observed, _with_bar(statistic, patterns, executor, progress), **test)
 
 
 def cross_l_envelopes(
@@ -121,7 +184,7 @@ def cross_l_envelopes(
         if isinstance(sources, Mapping)
         else dict.fromkeys(sites, sources)
     )
-    record, picks = Surface(fit._record, next(iter(sites))).picked(simulations, rng, fresh=True)
+    record, picks = picked(fit._record, simulations, rng, fresh=True)
     envelopes = {}
     for site, own in named.items():
         pattern = sites[one_of("A site in sources", site, sites)].pattern
@@ -130,7 +193,7 @@ def cross_l_envelopes(
         inside = PointPattern._unchecked(own.xy[pattern.window.contains(own.xy)], pattern.window)
         if len(inside) and len(pattern):
             observed = l_function(inside, r, "translate", other=pattern)
-            simulated = Surface(record, site).simulate("thinned", picks, rng)
+            simulated = simulate(Surface(record, site), "thinned", picks, rng)
             curves = [
                 l_function(inside, observed["r"].values, "translate", other=one)
                 for one in simulated

@@ -49,7 +49,7 @@ class Trend:
         """The trend of a formula on a pattern's window, in pieces that line up with `cell`."""
         instance("pattern", pattern, PointPattern)
         used = used_covariates(formula, covariates)
-        grid = None if cell is None else Grid(pattern.window, cell, 0)
+        grid = None if cell is None else Grid(pattern.window, cell, 0, interpolation="constant")
         return cls(formula, Observation(pattern, grid, used))
 
     def expected(self, parameters: Floats, areas: Floats) -> Floats:

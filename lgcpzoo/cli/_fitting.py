@@ -53,6 +53,8 @@ def _save(fit: lz.Fit, folder: Path) -> None:
         # What an earlier run left must not pass for this one's.
         for name in (*_OUTPUTS[1:], _CHECKPOINT, _PARTIAL):
             (folder / name).unlink(missing_ok=True)
+        for later in folder.glob("checkpoint.[0-9].nc"):  # those of refits on a better domain
+            later.unlink()
 
 
 def _write_results(fit: lz.Fit, folder: Path) -> None:

@@ -17,6 +17,7 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "formula": {"help": "such as '~ elev + grad' (default: all covariates)"},
     "nu": {"type": float, "help": "the field's smoothness"},
     "integration": {"choices": ["pixels", "cells"]},
+    "nugget": {"action": "store_const", "const": True, "help": "allow clumps below a cell's size"},
     "distance": {"metavar": "COLUMN", "help": "thinned_lgcp: each point's recorded distance"},
     "types": {"metavar": "COLUMN", "help": "sigmoidal, multitype_lgcp: each point's type"},
     "mark": {"metavar": "COLUMN", "help": "influence: each source's size"},
@@ -28,6 +29,7 @@ _PLAIN: dict[str, dict[str, Any]] = {
 _BUILT = {
     "cell": "domain",
     "pad": "domain",
+    "interpolation": "domain",
     "covariate": "covariates",
     "transects": "survey",
     "half_width": "survey",
@@ -66,6 +68,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--cell", type=float, help="the side of the field's cells, in the data's units"
     )
     model.add_argument("--pad", type=float, help="the margin around the window")
+    model.add_argument(
+        "--interpolation", choices=["linear", "constant"], help="the field between cells' centres"
+    )
     for name, settings in _PLAIN.items():
         model.add_argument(f"--{name}", **settings)
     model.add_argument("--transects", metavar="FILE", help="thinned_lgcp: the lines searched")
@@ -163,8 +168,9 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
     given = {name: own for name in _PLAIN if (own := getattr(options, name)) is not None}
     if "covariates" in takes:
         given = {"formula": f"~ {' + '.join(covariates) or 1}", "covariates": covariates} | given
-    if options.cell is not None or options.pad is not None:
-        given["domain"] = lz.Grid(pattern.window, options.cell, options.pad)
+    if any(flag is not None for flag in (options.cell, options.pad, options.interpolation)):
+        between = options.interpolation or "linear"
+        given["domain"] = lz.Grid(pattern.window, options.cell, options.pad, interpolation=between)
     if "classes" in takes:
         formula = given.pop("formula")
         given["classes"] = [_class(text) for text in options.classes or (formula, "constant")]

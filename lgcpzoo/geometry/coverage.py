@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.spatial import KDTree
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.quadrature import Quadrature
@@ -17,9 +18,46 @@ from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, cells_across, polygonal, subdivide
 from lgcpzoo.geometry.window import Window, describe_extent
 
-# The panels across a strip, as shares of its width. Each has three nodes.
-_PANELS = np.array([0, 0.1, 0.25, 0.4, 0.6, 0.8, 1])
+# The edges of the panels across a strip, as shares of its width, before any is halved.
+COARSE_PANELS = 0, 0.1, 0.25, 0.4, 0.6, 0.8, 1
+# The greatest share of the detections in the panel at the transect, and in any other.
+_FIRST_SHARE, _OTHER_SHARE = 1 / 8, 1 / 4
+_MAX_HALVINGS = 10
+_FEW_DETECTIONS = 20
 _CHORDS = 48
+
+
+def panels_for(distances: Floats, limits: tuple[float, float]) -> Floats:
+    """Edges of panels, as shares of the width, that are narrow where the detections crowd.
+
+    A detection function changes fastest there. Too few detections cannot show where that is,
+    and the panels then narrow towards the transect.
+    """
+    edges = np.array(COARSE_PANELS, dtype=float)
+    if len(distances) < _FEW_DETECTIONS:
+        return np.union1d(edges, edges[1] / 2 ** np.arange(6))
+    # The small offset keeps a change of units from tipping a round distance over an edge.
+    across = np.clip((distances - limits[0]) / (limits[1] - limits[0]) + 1e-9, 0, 1)
+    for halvings in range(_MAX_HALVINGS):
+        shares = np.histogram(across, edges)[0] / len(across)
+        # Distances that were rounded heap up, and no halving would spread them.
+        crowded = (shares > _OTHER_SHARE) & (halvings < 2)
+        crowded[0] = shares[0] > _FIRST_SHARE
+        edges = np.union1d(edges, (edges[:-1] + edges[1:])[crowded] / 2)
+    return edges
+
+
+def checked_panels(panels: Any) -> Floats:
+    """A user's edges of panels, if they rise from 0 to 1."""
+    edges = np.asarray(panels)
+    if not (
+        edges.ndim == 1
+        and edges.dtype.kind in "iuf"
+        and edges[:1].tolist() + edges[-1:].tolist() == [0, 1]
+        and (np.diff(edges) > 0).all()
+    ):
+        raise InputError(f"panels must rise from 0 to 1, as (0, 0.1, 0.5, 1) does, not {panels!r}.")
+    return edges.astype(float)
 
 
 class _Rows(NamedTuple):
@@ -133,11 +171,11 @@ def _flat_rows(shape: int, xy: Floats, areas: Floats) -> _Rows:
     return _Rows(np.full(len(xy), shape), xy, areas, 0 * areas, 0 * xy, 0 * xy)
 
 
-def _rows(survey: Survey, pieces: Quadrature, region: shapely.Geometry) -> _Rows:
+def _rows(survey: Survey, pieces: Quadrature, panels: Any, region: shapely.Geometry) -> _Rows:
     tiling = pieces.tiling
     if survey.limits is not None:
         near, far = survey.limits
-        breaks = near + (far - near) * _PANELS
+        breaks = near + (far - near) * panels
         longest = min(
             np.quantile(np.diff(edges), 0.9) for edges in (tiling.x_edges, tiling.y_edges)
         )
@@ -157,10 +195,12 @@ class Coverage:
         piece, xy, distance: Where each node is.
         transect: A transect that each node belongs to.
         effort: The area that it stands for, counted for every visit.
+        spans: Along x and y, the square of the share of its piece's side that it runs over.
     """
 
-    def __init__(self, survey: Survey, pieces: Quadrature) -> None:
-        self.survey, self._pieces = survey, pieces
+    def __init__(self, survey: Survey, pieces: Quadrature, panels: Floats | None) -> None:
+        """`panels` are the edges of the panels across a strip, and None without strips."""
+        self.survey, self._pieces, self._panels = survey, pieces, panels
         self._rows, self._efforts, keys = self._search(survey, pieces.window.geometry)
         if not len(keys):
             raise InputError(
@@ -173,15 +213,32 @@ class Coverage:
         self.distance = self._rows.distance[first]
         self.transect = survey._owner[self._rows.shape[first]]
         self.effort = np.bincount(self._node, self._efforts).astype(float)
-        sums = [np.bincount(self._node, self._efforts * at) for at in self._rows.xy.T]
-        self.xy = np.column_stack(sums) / self.effort[:, None]
+        self.xy = self._means(self._rows.xy)
         stray = ~pieces.window.contains(self.xy)
         self.xy[stray] = self._rows.xy[first[stray]]
+        boxes = pieces.tiling.boxes(pieces.tiles[self.piece])
+        self.spans = np.ones_like(self.xy)
+        if survey.limits is not None:
+            self.spans = self._means(self._rows.along**2) / (boxes[:, 2:] - boxes[:, :2]) ** 2
+
+    def _means(self, pairs: Floats) -> Floats:
+        """Each node's mean, by effort, of a pair of numbers for each row."""
+        sums = [np.bincount(self._node, self._efforts * column) for column in pairs.T]
+        return np.column_stack(sums) / self.effort[:, None]
+
+    def nearest(self, xy: Floats, distance: Floats) -> Ints:
+        """The node for each detection: that of its piece and distance, or else a close one."""
+        tiling = self._pieces.tiling
+        centres = tiling.centres(self._pieces.tiles)
+        # The distance weighs too little to take a detection out of a piece that has a node.
+        weight = 1e-3 * np.median(np.diff(tiling.x_edges)) / (self.survey.limits or (0, 1))[1]
+        tree = KDTree(np.column_stack([centres[self.piece], weight * self.distance]))
+        return tree.query(np.column_stack([centres[self._pieces.locate(xy)], weight * distance]))[1]
 
     def _search(
         self, survey: Survey, region: shapely.Geometry
     ) -> tuple[_Rows, Floats, pd.MultiIndex]:
-        rows = _rows(survey, self._pieces, region)
+        rows = _rows(survey, self._pieces, self._panels, region)
         visits = (
             survey._visits_at(rows.xy)
             if survey.kind == "effort"

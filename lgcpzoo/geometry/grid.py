@@ -1,22 +1,33 @@
 """The regular lattice on which a field lives."""
 
-from lgcpzoo.errors import instance, positive
+import shapely
+
+from lgcpzoo.errors import instance, one_of, positive
 from lgcpzoo.geometry.tiling import Tiling, cells_across
 from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.limits import require_within
 
 
 def require_few_cells(
-    window: Window, name: str, cell: float, pad: float = 0.0, weight: float = 1
+    window: Window,
+    name: str,
+    cell: float,
+    pad: float = 0.0,
+    weight: float = 1,
+    by_parts: bool = False,
 ) -> None:
     """Refuse a cell size that would exhaust the memory, before anything is allocated.
 
-    `weight` is the memory that one of these cells takes, over that of a grid's.
+    `weight` is the memory that one of these cells takes, over that of a grid's. With `by_parts`
+    there are cells only over the bounding box of each of the window's parts.
     """
     x0, y0, x1, y1 = window.bounds
+    area = (x1 - x0 + 2 * pad) * (y1 - y0 + 2 * pad)
+    if by_parts:
+        area = min(area, shapely.area(shapely.envelope(shapely.get_parts(window.geometry))).sum())
     require_within(
         "cells",
-        (x1 - x0 + 2 * pad) / cell * (y1 - y0 + 2 * pad) / cell,
+        area / cell / cell,
         f"{name}={cell:g} gives",
         f"The window spans {describe_extent(window.bounds)}"
         + f" and the padding is {pad:g}" * (pad > 0)
@@ -35,7 +46,7 @@ def map_cells(window: Window, cell: float, weight: float) -> Tiling:
 class Grid:
     """Square cells over a window's bounding box and a margin around it.
 
-    A field on a grid is constant on each cell. The first cell's lower left corner is
+    A field on a grid has a value at each cell's centre. The first cell's lower left corner is
     that of the bounding box.
 
     Args:
@@ -45,11 +56,22 @@ class Grid:
         pad: The width of the margin, rounded up to whole cells. It keeps the lattice's edge
             from affecting the window and should be about the field's range or more.
             The default is `window.size / 4`.
+        interpolation: "linear" makes the field bilinear between the centres. "constant" makes it
+            constant on each cell, which needs about four times the cells for the same accuracy.
+            Under `integration="cells"` the two are the same.
     """
 
-    def __init__(self, window: Window, cell: float | None = None, pad: float | None = None) -> None:
+    def __init__(
+        self,
+        window: Window,
+        cell: float | None = None,
+        pad: float | None = None,
+        *,
+        interpolation: str = "linear",
+    ) -> None:
         instance("window", window, Window)
         self.window = window
+        self.interpolation = one_of("interpolation", interpolation, ("linear", "constant"))
         self.cell = window.size / 64 if cell is None else positive("cell", cell)
         pad = window.size / 4 if pad is None else positive("pad", pad, zero=True)
         require_few_cells(window, "cell", self.cell, pad)
@@ -71,6 +93,9 @@ class Grid:
     @property
     def _resolution(self) -> tuple[str, float]:
         return "cell size", self.cell
+
+    def _resized(self, cell: float, pad: float) -> "Grid":
+        return Grid(self.window, cell, pad, interpolation=self.interpolation)
 
     def _covers(self, window: Window) -> bool:
         x, y, slack = self._inner.x_edges, self._inner.y_edges, 1e-6 * self.cell

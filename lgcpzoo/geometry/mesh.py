@@ -39,7 +39,7 @@ class Mesh:
         instance("window", window, Window)
         self.max_edge = window.size / 48 if max_edge is None else positive("max_edge", max_edge)
         self.pad = window.size / 2 if pad is None else positive("pad", pad, zero=True)
-        require_few_cells(window, "max_edge", self.max_edge, weight=10)
+        require_few_cells(window, "max_edge", self.max_edge, weight=10, by_parts=True)
         self._set(window, *triangulate(window, self.max_edge, self.pad))
         self._fine_edge = self.max_edge
 
@@ -78,6 +78,21 @@ class Mesh:
         mesh.max_edge = float(longest.max())
         mesh._fine_edge = float(np.quantile(longest, 0.25))
         mesh.pad = float(outline.boundary.distance(window.geometry))
+        return mesh
+
+    def _split(self) -> "Mesh":
+        """The mesh with each triangle cut into four."""
+        sides = np.sort([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=0)
+        sides, middles = np.unique(sides.reshape(2, -1), axis=1, return_inverse=True)
+        middles = self.size + middles.reshape(-1, 3)
+        corners = np.stack([self.triangles, middles, np.roll(middles, 1, axis=1)], axis=-1)
+        mesh = Mesh.__new__(Mesh)
+        mesh._set(
+            self.window,
+            np.concatenate([self.vertices, self.vertices[sides].mean(axis=0)]),
+            np.concatenate([corners.reshape(-1, 3), middles]),
+        )
+        mesh.max_edge, mesh._fine_edge, mesh.pad = self.max_edge / 2, self._fine_edge / 2, self.pad
         return mesh
 
     def _set(self, window: Window, vertices: Floats, triangles: Ints) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from lgcpzoo.geometry.bilinear import reading_shifts
 from lgcpzoo.geometry.covariates import Covariate, evaluate
 from lgcpzoo.geometry.coverage import Coverage
 from lgcpzoo.geometry.grid import Grid
@@ -19,6 +20,14 @@ from lgcpzoo.geometry.sightings import Sightings
 from lgcpzoo.geometry.tiling import Floats, Ints
 
 Sources = Mapping[str, Covariate]
+
+
+def round_up(length: int, digits: int, unit: int = 1) -> int:
+    """The least length with so many binary digits and then zeros, and a multiple of `unit`.
+
+    Arrays that are padded to it have the same shapes for like data, and so share compiled code.
+    """
+    return length + -length % max(2 ** max(length.bit_length() - digits, 0), unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,7 @@ class Nodes:
         visits: In a survey, the number of visits on which each point could have been seen.
         rivals: Where a point may have been seen in several ways: the nodes of the ways, a row
             for each such point, and the log of each one's share of the visits (-inf for none).
+        shifts: The step from each node to where it reads a field; None if it reads it in place.
     """
 
     pieces: Quadrature
@@ -48,6 +58,29 @@ class Nodes:
     distance: Floats | None = None
     visits: Floats | None = None
     rivals: tuple[Ints, Floats] | None = None
+    shifts: Floats | None = None
+
+    @property
+    def field_xy(self) -> Floats:
+        """Where each node reads a field."""
+        return self.xy if self.shifts is None else self.xy + self.shifts
+
+    def moment_matched(self, grid: Grid) -> "Nodes":
+        """With the shifts that integrate a bilinear field on a grid without bias."""
+        pieces, coverage = self.pieces, self.coverage
+        shifts = reading_shifts(grid._inner, pieces.tiling, pieces.tiles)
+        if coverage is not None:
+            # A survey's node misses the field's variation only along the axes that it spans.
+            shifts = np.concatenate([shifts, shifts[coverage.piece] * coverage.spans])
+        return replace(self, shifts=np.pad(shifts, [(0, len(self.xy) - len(shifts)), (0, 0)]))
+
+    def hosts(self) -> Ints:
+        """For each event, the node that integrates over the place where it was seen."""
+        xy = self.xy[self.events]
+        if self.coverage is None:
+            return self.pieces.locate(xy)
+        distance = np.zeros(len(xy)) if self.distance is None else self.distance[self.events]
+        return len(self.pieces) + self.coverage.nearest(xy, distance)
 
     def with_more(
         self, xy: Floats, values: Mapping[str, np.ndarray], distance: Any = 0.0
@@ -69,11 +102,12 @@ class Nodes:
             whole=whole,
             searched=searched,
             distance=distances,
+            shifts=None if self.shifts is None else np.pad(self.shifts, [(0, len(xy)), (0, 0)]),
         )
 
     def rounded_up(self) -> "Nodes":
         """With up to 6% more, idle ones, so that like patterns share compiled code."""
-        like = np.zeros(-len(self.xy) % 2 ** max(len(self.xy).bit_length() - 5, 0), dtype=int)
+        like = np.zeros(round_up(len(self.xy), digits=5) - len(self.xy), dtype=int)
         return self.with_more(self.xy[like], {name: own[like] for name, own in self.values.items()})
 
 

@@ -85,6 +85,21 @@ class Tiling:
         """The same edges, and more, so that no side is longer than `step`."""
         return Tiling(subdivide(self.x_edges, step), subdivide(self.y_edges, step))
 
+    def halved(self) -> "Tiling":
+        """Each tile cut into four."""
+        return Tiling(np.union1d(self.x_edges, self.x), np.union1d(self.y_edges, self.y))
+
+    def without_gaps(self, polygon: shapely.Geometry) -> "Tiling":
+        """The same tiles over a polygon, with the rows and columns between its parts merged."""
+        bounds = shapely.bounds(shapely.get_parts(polygon))
+
+        def needed(edges: Floats, lows: Floats, highs: Floats) -> Floats:
+            begun = np.searchsorted(np.sort(lows), edges[1:], side="right")
+            used = begun > np.searchsorted(np.sort(highs), edges[:-1])
+            return edges[np.append(used, True) | np.append(True, used)]
+
+        return Tiling(needed(self.x_edges, *bounds.T[::2]), needed(self.y_edges, *bounds.T[1::2]))
+
     def fitted_to(self, bounds: Bounds) -> "Tiling":
         """Tiles in line with these even ones, but just those that cover `bounds`."""
 

@@ -35,7 +35,9 @@ def triangulate(window: Window, edge: float, pad: float) -> tuple[Floats, Ints]:
         covered = min(covered + (1 if spacing == 1 else 2) * spacing, goal)
         region = shape.buffer(covered + 1.037 * spacing)
         shapely.prepare(region)
-        points = _lattice(region.bounds, spacing)
+        points = np.concatenate(
+            [_lattice(part.bounds, spacing) for part in shapely.get_parts(region)]
+        )
         rings.append(points[shapely.intersects_xy(region, *points.T)])
         if covered >= goal:
             break

@@ -27,6 +27,12 @@ class Classified(NamedTuple):
         labels = self.labels if cells.of_node is None else self.labels[:, cells.of_node]
         return np.take_along_axis(self.log_intensities, labels[:, None], axis=1)[:, 0]
 
+    def by_class(self, cells: Cells) -> np.ndarray:
+        """Each class's intensity at the nodes, times the class's probability there."""
+        shares = self.probabilities
+        shares = shares if cells.of_node is None else shares[..., cells.of_node]
+        return shares * np.exp(self.log_intensities)
+
 
 def classify(
     mixture: Any, posterior: np.ndarray, draws: list[np.ndarray], rule: ClassRule

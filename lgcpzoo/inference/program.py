@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from lgcpzoo.fields import Field, Matern
 from lgcpzoo.inference.classes import ClassRule, classify
 from lgcpzoo.inference.compiling import Frozen, Kernel
+from lgcpzoo.sites.clumps import Clumps, Nugget
 from lgcpzoo.sites.field import Projection
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.observe import poisson_log_likelihood
+from lgcpzoo.sites.observe import node_log_likelihoods
 
 
 class Outcome(NamedTuple):
@@ -26,6 +27,7 @@ class Outcome(NamedTuple):
         log_intensities: At the nodes, for each `observe`; of the detections.
         thinnings: For each `observe` with a detection, the log intensity of all points and the
             log detection; for the others, None.
+        nuggets: For each `observe` with a nugget, its value; for the others, None.
         mixtures: For each site with classes, its `Mixture`, or from `Problem.run` its
             `Classified` draws; for the others, None.
         materns: The parameters of each field.
@@ -36,6 +38,7 @@ class Outcome(NamedTuple):
     log_other: Any
     log_intensities: list[Any]
     thinnings: list[Any]
+    nuggets: list[Any]
     mixtures: list[Any]
     materns: list[Matern]
     variables: dict[str, Any]
@@ -60,6 +63,7 @@ class Program:
         projections: One for each use.
         counts, weights: One vector for each `observe`.
         cells: For each, the `Cells` that its classes belong to, or None.
+        clumps: For each, the events as its nugget sees them, or None.
     """
 
     run: Frozen
@@ -68,6 +72,7 @@ class Program:
     counts: list[Any]
     weights: list[Any]
     cells: list[Any]
+    clumps: list[Clumps | None]
     uses: tuple[Use, ...] = field(metadata={"static": True})
 
     @property
@@ -82,6 +87,28 @@ class Program:
     def materns(self, parameters: jax.Array) -> list[Matern]:
         """The fields' parameters, which do not depend on the fields' values."""
         return self.run(parameters, [jnp.zeros(use.nodes) for use in self.uses]).materns
+
+    def nugget(self, outcome: Outcome, site: int) -> Nugget | None:
+        """The nugget of an `observe` in one run, if it has any."""
+        if (clumps := self.clumps[site]) is None:
+            return None
+        thinning = outcome.thinnings[site]
+        return Nugget(clumps, outcome.nuggets[site], thinning and thinning[1])
+
+    def as_poisson(self, outcome: Outcome, site: int) -> tuple[jax.Array, jax.Array]:
+        """Counts and expected counts at the nodes that stand in for a site's likelihood.
+
+        Their Poisson likelihood has its slope and its curvature as all log intensities rise.
+        """
+
+        def raised(shift: jax.Array) -> jax.Array:
+            log_intensity = outcome.log_intensities[site] + shift
+            data = self.counts[site], self.weights[site]
+            return node_log_likelihoods(*data, log_intensity, self.nugget(outcome, site))
+
+        zero, one = (jnp.zeros(()),), (jnp.ones(()),)
+        slope, curvature = jax.jvp(lambda at: jax.jvp(raised, (at,), one)[1], zero, one)
+        return slope - curvature, -curvature
 
     def log_likelihood(
         self,
@@ -98,12 +125,12 @@ class Program:
         """
         total, weights = outcome.log_other, weights or self.weights
         for site, mixture in enumerate(outcome.mixtures):
-            data = self.counts[site], weights[site]
+            data, nugget = (self.counts[site], weights[site]), self.nugget(outcome, site)
             if mixture is None:
-                total += poisson_log_likelihood(*data, outcome.log_intensities[site])
+                total += jnp.sum(node_log_likelihoods(*data, outcome.log_intensities[site], nugget))
                 continue
             logs = mixture.log_likelihoods(
-                self.cells[site], *data, labels[site] if labels else None
+                self.cells[site], *data, labels[site] if labels else None, nugget
             )
             total += jnp.sum(-((logs - jax.lax.stop_gradient(logs)) ** 2) / 2 if steady else logs)
         return total
@@ -111,7 +138,10 @@ class Program:
     def class_posteriors(self, outcome: Outcome) -> list[Any]:
         """For each site with classes, their probabilities given the points; else None."""
         sites = zip(outcome.mixtures, self.cells, self.counts, self.weights, strict=True)
-        return [mixture and mixture.posterior(*data) for mixture, *data in sites]
+        return [
+            mixture and mixture.posterior(*data, self.nugget(outcome, site))
+            for site, (mixture, *data) in enumerate(sites)
+        ]
 
 
 @Kernel
@@ -208,6 +238,20 @@ class Problem:
             )
         return parts
 
+    @property
+    def weights(self) -> list[np.ndarray]:
+        """Each observation's weights, as they were fitted."""
+        return self.by_observation([np.asarray(site) for site in self.program.weights])
+
+    @property
+    def clumps(self) -> list[Any]:
+        """Each observation's fitted events as its nugget sees them, or None without a nugget."""
+        parts: list[Any] = []
+        for obs, clumps in zip(self.sites_observed, self.program.clumps, strict=True):
+            sizes = [len(plot) for plot in obs._plots.values()] or [len(obs)]
+            parts += [None] * len(sizes) if clumps is None else clumps.split(sizes)
+        return parts
+
     def by_site(self, by_observation: Any) -> list[np.ndarray]:
         """The inverse of `by_observation`, for vectors."""
         parts = iter(by_observation)
@@ -258,4 +302,9 @@ class Problem:
         return outcome._replace(
             log_intensities=self.by_observation(outcome.log_intensities),
             thinnings=self.by_observation(outcome.thinnings),
+            nuggets=[
+                area
+                for obs, area in zip(self.sites_observed, outcome.nuggets, strict=True)
+                for _ in obs._plots or [obs]
+            ],
         )

@@ -115,6 +115,7 @@ class _Reader(Messenger):
             self.log_other,
             intensities,
             thinnings,
+            [site.nugget and site.nugget.area for site in self.observed.values()],
             mixtures,
             materns,
             self.variables,
@@ -207,6 +208,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         [obs.counts for obs in observations.values()],
         [obs.weights for obs in observations.values()],
         cells,
+        [site.nugget and site.nugget.clumps for site in found.observed.values()],
         uses,
     )
 

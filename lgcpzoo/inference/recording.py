@@ -1,6 +1,7 @@
 """Keeping what matters of each draw, in bounded memory."""
 
 import copy
+import functools
 import math
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -12,7 +13,8 @@ from scipy import sparse
 
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.inference.draws import Draws, require_few_draws
-from lgcpzoo.inference.program import Problem, colour
+from lgcpzoo.inference.program import Outcome, Problem, colour
+from lgcpzoo.sites.clumps import Clumps, Nugget
 from lgcpzoo.sites.observation import Observation
 
 # Fields are kept for as many draws as fit in this many values, but within these two counts.
@@ -58,25 +60,44 @@ class Blocks:
         blocks, _, shares = obs._nodes.pieces.shares(tiling)
         boxes = tiling.boxes(blocks)
         self.centres = (boxes[:, :2] + boxes[:, 2:]) / 2
-        self.areas, self._whole = shares @ obs._nodes.searched, obs._areas
+        self.areas, self._obs = shares @ obs._nodes.searched, obs
         self.of_point = tiling.locate_among(blocks, obs.pattern.xy)
         self.counts = np.bincount(self.of_point, minlength=len(blocks))
         where = self.of_point, obs._nodes.events
         self._events = sparse.csr_array((np.ones(len(obs.pattern)), where), shape=self.areas.shape)
 
-    def summarise(self, log_intensity: np.ndarray, thinning: Any) -> tuple[np.ndarray, ...]:
-        """For each row: each block's log-likelihood; the expected detections and points."""
+    @functools.cached_property
+    def clumps(self) -> Clumps:
+        """The events as a nugget sees them."""
+        return Clumps.of(self._obs)
+
+    def summarise(self, outcome: Outcome, number: int) -> tuple[np.ndarray, ...]:
+        """For each draw: each block's log-likelihood; the expected detections and points.
+
+        `number` is that of the observation in the outcome.
+        """
+        log_intensity, thinning = outcome.log_intensities[number], outcome.thinnings[number]
         columns = np.ascontiguousarray(log_intensity.T)
         rates = np.exp(columns)
         expected = self.areas @ rates
         parent = rates.T if thinning is None else np.exp(thinning[0])
-        return (self._events @ columns - expected).T, expected.sum(axis=0), parent @ self._whole
+        logs = self._events @ columns - expected
+        if (area := outcome.nuggets[number]) is not None:
+            nugget = Nugget(self.clumps, area[:, None], thinning and thinning[1])
+            at_events, at_nodes = nugget.terms(self._obs.weights, log_intensity)
+            logs = self.areas @ (at_nodes * self.clumps.inverse_areas).T
+            np.add.at(logs, self.of_point, at_events.T[: len(self.of_point)])
+        return logs.T, expected.sum(axis=0), parent @ self._obs._areas
 
 
 class Record(Draws):
     """The draws of a fit. Engines add them in any order, numbered chain after chain.
 
     Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
+
+    Attributes:
+        means: For some observations, the posterior mean intensity at the nodes, known with less
+            Monte Carlo error than the kept draws have.
     """
 
     # What is kept for each observation, by its name, with a row for each draw.
@@ -95,6 +116,7 @@ class Record(Draws):
         self.fields = [np.zeros((len(self.kept), size), dtype=np.float32) for size in sizes]
         self.ranges = np.zeros((len(sizes), count, 2))  # each field's shortest and longest
         self.blocks = {name: Blocks(obs) for name, obs in problem.observations.items()}
+        self.means: dict[str, np.ndarray] = {}
         self.totals = {name: np.zeros(count) for name in self.blocks}
         self.detections = {name: np.zeros(count) for name in self.blocks}
         self.log_likelihood = {n: np.zeros((count, len(b.counts))) for n, b in self.blocks.items()}
@@ -103,6 +125,16 @@ class Record(Draws):
         """All that an engine fills in."""
         summaries = [own for name in self.SUMMARIES for own in getattr(self, name).values()]
         return [*super().arrays(), self.parameters, *self.fields, self.ranges, *summaries]
+
+    def spaced(self, count: int) -> NDArray[np.intp]:
+        """At most so many evenly spaced positions among the kept draws."""
+        return np.unique(np.linspace(0, len(self.kept) - 1, count).astype(int))
+
+    def set_mean(self, site: str, mean: np.ndarray) -> None:
+        """Keep a site's mean intensity at the nodes, scaled to agree with the mean total."""
+        total = self.problem.observations[site]._areas @ mean
+        if 0 < total < np.inf:
+            self.means[site] = mean * self.totals[site].mean() / total
 
     def shortened(self, count: int) -> Self:
         """The first draws of each chain."""
@@ -135,7 +167,7 @@ class Record(Draws):
                     self.log_likelihood[name][rows],
                     self.detections[name][rows],
                     self.totals[name][rows],
-                ) = blocks.summarise(outcome.log_intensities[number], outcome.thinnings[number])
+                ) = blocks.summarise(outcome, number)
 
     def with_fresh_fields(self, picks: NDArray[np.intp], rng: np.random.Generator) -> "Record":
         """Some of the kept draws, with fields drawn from their prior given the parameters."""
@@ -143,7 +175,7 @@ class Record(Draws):
         fresh.problem = replace(
             self.problem, class_rule=self.problem.class_rule._replace(given_points=False)
         )
-        fresh.kept = self.kept[picks]
+        fresh.kept, fresh.means = self.kept[picks], {}
         draws = [
             colour.host(
                 program, parameters, [rng.standard_normal(f.white_size) for f in program.fields]

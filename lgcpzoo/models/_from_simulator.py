@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.abc import Simulator, run_abc
-from lgcpzoo.models._shared import in_words, no_likelihood
+from lgcpzoo.models._shared import no_likelihood
 from lgcpzoo.sites.model import Extras, Model
-from lgcpzoo.sites.priors import Prior, check_priors, require_scalar
+from lgcpzoo.sites.priors import Prior, check_priors, in_words, require_scalar
 from lgcpzoo.sites.recipes import zoo_model
 
 

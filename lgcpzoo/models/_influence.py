@@ -23,9 +23,10 @@ from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.models._shared import (
     PRIOR_SD,
     field_priors,
-    in_words,
     lgcp_pair_correlation,
     mean_level,
+    nugget_names,
+    nugget_priors,
     trend,
     wants_papers,
 )
@@ -42,6 +43,8 @@ from lgcpzoo.sites.priors import (
     Prior,
     check_priors,
     draw,
+    draw_if_any,
+    in_words,
     require_positive,
     require_scalar,
 )
@@ -89,7 +92,8 @@ def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any)
         [u] = place_field("field", (obs,), obs.field(nu), Matern(range_, sigma, nu))
     else:
         u = matern_field("field", obs, range=range_, sigma=sigma, nu=nu)
-    observe("points", obs, linear + sources.effect(obs, values) + u)
+    nugget = draw_if_any("nugget", parts.get("nugget"))
+    observe("points", obs, linear + sources.effect(obs, values) + u, nugget=nugget)
 
 
 def _by_plot(name: str, value: Any, plots: list[Any]) -> list[Any]:
@@ -116,7 +120,7 @@ def _scales(
     reach = dist.LogNormal(math.log(0.6 * min(spacing, typical.size / 2)), 0.8)
     return {
         "influence_range": reach,
-        **field_priors(typical, {}),
+        **field_priors(typical.size / 20, {}),
         **dict.fromkeys(powers, dist.Exponential(1.0)),
     }
 
@@ -139,6 +143,8 @@ def influence(
     nu: float = 2,
     priors: Mapping[str, Prior] | str | None = None,
     integration: str | None = None,
+    interpolation: str = "linear",
+    nugget: bool = False,
 ) -> Model:
     """An LGCP whose intensity is raised or lowered around the points of a second pattern.
 
@@ -157,7 +163,8 @@ def influence(
         priors: As for `lgcp`, by the variables' names; or "kuronen" for the paper's, in metres.
             That of "intercept" is for a plot's level, or their mean, at the covariates' means.
         integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
-        formula, nu: As for `lgcp`.
+        interpolation: That of each plot's Grid.
+        formula, nu, nugget: As for `lgcp`.
     """
     check_smoothness(nu)
     single = isinstance(patterns, PointPattern)
@@ -194,7 +201,7 @@ def influence(
     plots = [
         Observation(
             own,
-            domain or Grid(own.window, cell, pad),
+            domain or Grid(own.window, cell, pad, interpolation=interpolation),
             used_covariates(formula, layer),
             integration=integration,
         )
@@ -214,6 +221,7 @@ def influence(
     powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
     scales = _scales(plots, around, powers, paper)
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
+    scales |= nugget_priors(nugget_names(nugget), obs, {})
     known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
     given = check_priors(None if paper else priors, [*known, "strength", *scales])
     sd = 10.0 if paper else PRIOR_SD

@@ -25,19 +25,21 @@ from lgcpzoo.fields.spectral import SmoothPart, SpectralField
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.models._level_set_priors import LevelSetPriors
-from lgcpzoo.models._shared import in_words
+from lgcpzoo.models._shared import nugget_names
 from lgcpzoo.sites.distributions import Sorted
 from lgcpzoo.sites.field import build_field, check_smoothness, place_field
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
 from lgcpzoo.sites.mixture import Cells, Mixture, observe_mixture
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Domain, Observation
-from lgcpzoo.sites.priors import Prior, draw
+from lgcpzoo.sites.priors import Prior, draw, draw_if_any, in_words
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 from lgcpzoo.storage import storable
 
 _LEVEL_SET = "level_set"
+# The name "nugget" is that of the level-set field's noise.
+_CLUMPS = "clump_nugget"
 
 
 @storable
@@ -129,7 +131,11 @@ def _level_set(
     if len(names) > 1:
         probabilities = _class_probabilities(obs, cells, field, nu, parts)
     dividers = (_LEVEL_SET,) if len(names) > 1 else ()
-    observe_mixture("points", obs, cells, Mixture(log_intensities, probabilities), names, dividers)
+    mixture, nugget = (
+        Mixture(log_intensities, probabilities),
+        draw_if_any(_CLUMPS, parts.get(_CLUMPS)),
+    )
+    observe_mixture("points", obs, cells, mixture, names, dividers, nugget)
 
 
 def _names(classes: Any) -> tuple[str, ...]:
@@ -160,6 +166,7 @@ def level_set(
     priors: Mapping[str, Prior] | str | None = None,
     integration: str | None = None,
     step: float | None = None,
+    nugget: bool = False,
 ) -> Model:
     """A Cox process in which a second field divides the window into classes with sharp borders.
 
@@ -175,7 +182,9 @@ def level_set(
             are shorter than two cells. They are smoother from cell to cell than the default.
         priors: As for `lgcp`, by the variables' names; or "hildeman" for the paper's.
         integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
-        pattern, covariates, domain, nu, step: As for `lgcp`.
+        nugget: As for `lgcp`, but its variable is `clump_nugget`.
+        domain: The default is `Grid(pattern.window, pad=pattern.window.size / 2)`.
+        pattern, covariates, nu, step: As for `lgcp`.
     """
     instance("pattern", pattern, PointPattern)
     check_smoothness(nu)
@@ -203,6 +212,7 @@ def level_set(
         parts |= chosen.for_class(name, Design(one.formula, obs), one.field)
     if len(names) > 1:
         parts |= chosen.for_level_set(Design(level_formula, obs), len(names) - 1)
+    parts |= chosen.for_nugget(nugget_names(nugget, _CLUMPS))
     chosen.require_all_used()
 
     regressions = {name: part for name, part in parts.items() if isinstance(part, Regression)}

@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from lgcpzoo.errors import InputError
-from lgcpzoo.models._shared import field_priors, in_words, trend, wants_papers
+from lgcpzoo.models._shared import field_priors, nugget_priors, trend, wants_papers
 from lgcpzoo.sites.distributions import Sorted, TruncatedExponential
 from lgcpzoo.sites.formula import INTERCEPT, Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.pc_priors import PCRange
-from lgcpzoo.sites.priors import Prior, check_priors, require_positive
+from lgcpzoo.sites.priors import Prior, check_priors, in_words, require_positive
 from lgcpzoo.sites.regression import Regression
 
 # The paper's lengths are in metres, for a window of this size.
@@ -53,7 +53,7 @@ class LevelSetPriors:
                 beta, design, {}, -2 * math.log(self._cell), math.sqrt(10)
             )
         if field:
-            defaults = field_priors(self._obs.window, {})
+            defaults = field_priors(self._obs.window.size / 20, {})
             parts |= self._scale(f"range_{name}", defaults["range"], self._papers_range(220))
             parts |= self._scale(f"sigma_{name}", defaults["sigma"], dist.Exponential(0.5))
         return parts
@@ -81,6 +81,11 @@ class LevelSetPriors:
                 "level_beta", design, self._given, 0.0, math.sqrt(10) if self._paper else 1.0
             )
         return parts
+
+    def for_nugget(self, names: list[str]) -> dict[str, Prior]:
+        """That of the points' own nugget, if they have one."""
+        self._known += names
+        return nugget_priors(names, self._obs, self._given)
 
     def twins(self, names: tuple[str, ...], parts: Mapping[str, Any]) -> tuple[str, ...]:
         """Two classes whose order by level picks one of two mirror images; none if there is one.

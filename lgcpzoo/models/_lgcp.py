@@ -8,23 +8,37 @@ from functools import partial
 from typing import Any
 
 from lgcpzoo.errors import instance
-from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.models._shared import field_priors, in_words, lgcp_pair_correlation, trend
+from lgcpzoo.models._default_domain import FieldDefaults
+from lgcpzoo.models._shared import (
+    field_priors,
+    lgcp_pair_correlation,
+    nugget_names,
+    nugget_priors,
+    trend,
+)
 from lgcpzoo.sites.field import check_smoothness, matern_field
 from lgcpzoo.sites.formula import Design, used_covariates
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
-from lgcpzoo.sites.priors import Prior, check_priors, draw
+from lgcpzoo.sites.priors import Prior, check_priors, draw, draw_if_any, in_words
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
 
-def _lgcp(obs: Observation, beta: Regression, range: Prior, sigma: Prior, *, nu: float) -> None:
+def _lgcp(
+    obs: Observation,
+    beta: Regression,
+    range: Prior,
+    sigma: Prior,
+    nugget: Prior = None,
+    *,
+    nu: float,
+) -> None:
     linear = beta()
     u = matern_field("field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu)
-    observe("points", obs, linear + u)
+    observe("points", obs, linear + u, nugget=draw_if_any("nugget", nugget))
 
 
 @zoo_model
@@ -38,6 +52,7 @@ def lgcp(
     priors: Mapping[str, Prior] | None = None,
     integration: str = "pixels",
     step: float | None = None,
+    nugget: bool = False,
 ) -> Model:
     """A Poisson process whose log intensity is linear in covariates, plus a Matérn field.
 
@@ -47,22 +62,29 @@ def lgcp(
         pattern: The points and their window.
         formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
-        domain: The Grid or Mesh where the field lives. The default is `Grid(pattern.window)`.
+        domain: The Grid or Mesh where the field lives. The default follows a first estimate of
+            the range, and `lz.fit` changes it if it falls short; `fit.model` has the last one.
         nu: The field's smoothness; see `matern_field`.
-        priors: Maps "range", "sigma", "beta", or "beta[elev]" for one term, to a NumPyro
-            distribution in the user's units, or to a fixed value.
+        priors: Maps "range", "sigma", "nugget", "beta", or "beta[elev]" for one term, to a
+            NumPyro distribution in the user's units, or to a fixed value.
         integration: "pixels", "cells" or "vertices"; see `Observation`.
         step: The longest side of a piece of the quadrature; see `Observation`.
+        nugget: True lets the points clump below the field's resolution, as repeated or rounded
+            locations do. It adds the variable `nugget`; see `lz.observe`.
     """
     instance("pattern", pattern, PointPattern)
     check_smoothness(nu)
-    domain = Grid(pattern.window) if domain is None else domain
-    used = used_covariates(formula, covariates)
-    obs = Observation(pattern, domain, used, integration=integration, step=step)
+    nuggets, used = nugget_names(nugget), used_covariates(formula, covariates)
+    chosen = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
+    obs = Observation(pattern, chosen.domain, used, integration=integration, step=step)
     design = Design(formula, obs)
-    given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma"])
-    parts = {"beta": trend(design, obs, given), **field_priors(pattern.window, given)}
-    title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
+    given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma", *nuggets])
+    parts = {
+        "beta": trend(design, obs, given),
+        **field_priors(chosen.shortest, given),
+        **nugget_priors(nuggets, obs, given),
+    }
+    title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
     dims = {"beta": {"term": design.terms}}
-    extras = Extras(pair_correlation=partial(lgcp_pair_correlation, nu=nu))
+    extras = Extras(pair_correlation=partial(lgcp_pair_correlation, nu=nu), domains=chosen.choice)
     return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims, extras)

@@ -11,9 +11,9 @@ from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.models._matern3_process import Matern3Process
 from lgcpzoo.models._matern3_sampler import run_matern3
-from lgcpzoo.models._shared import in_words, no_likelihood, require_distinct, require_probability
+from lgcpzoo.models._shared import no_likelihood, require_distinct, require_probability
 from lgcpzoo.sites.model import Extras, Model
-from lgcpzoo.sites.priors import Prior, check_priors, require_positive
+from lgcpzoo.sites.priors import Prior, check_priors, in_words, require_positive
 from lgcpzoo.sites.recipes import zoo_model
 
 

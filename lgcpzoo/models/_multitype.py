@@ -9,16 +9,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import numpyro.distributions as dist
 import pandas as pd
 
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.sites.default_priors import priors_of
 from lgcpzoo.sites.field import build_field, check_smoothness
 from lgcpzoo.sites.formula import Design, used_covariates
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
-from lgcpzoo.sites.priors import Prior
+from lgcpzoo.sites.priors import Prior, draw
 from lgcpzoo.sites.regression import Regression
 
 _MOST_TYPES = 12
@@ -94,7 +96,9 @@ class Layout:
         size, used = pattern.window.size, used_covariates(formula, covariates)
         domain = Grid(pattern.window, size / 32, 0.55 * size) if domain is None else domain
         # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
-        constant = isinstance(domain, Grid) and re.fullmatch(r"[~\s]*1\s*", formula)
+        constant = getattr(domain, "interpolation", None) == "constant" and re.fullmatch(
+            r"[~\s]*1\s*", formula
+        )
         obs = Observation(
             pattern,
             domain,
@@ -110,12 +114,19 @@ class Layout:
             {name: obs._of_points(codes == j) for j, name in enumerate(names)},
         )
 
-    def observe(self, obs: Observation, log_intensities: jax.Array) -> None:
+    def observe(self, obs: Observation, log_intensities: jax.Array, nugget: Prior) -> None:
         """Tie each type's row of log intensities to its points, and report its mean intensity."""
         means = jnp.exp(log_intensities) @ obs._areas / obs._areas.sum()
         numpyro.deterministic("intensity", means if len(means) > 1 else means[0])
-        for (name, own), row in zip(self.sites.items(), log_intensities, strict=True):
-            observe(name, own if obs is self.obs else obs, row)
+        nuggets: Any = [None] * len(means)
+        if nugget is not None:
+            shape = means.shape if len(means) > 1 else ()
+            random = isinstance(nugget, dist.Distribution)
+            each = nugget.expand(shape).to_event() if random else jnp.full(shape, nugget)
+            nuggets = jnp.atleast_1d(draw("nugget", each))
+        sites = zip(self.sites.items(), log_intensities, nuggets, strict=True)
+        for (name, own), row, area in sites:
+            observe(name, own if obs is self.obs else obs, row, nugget=area)
 
     def dims(self) -> dict[str, dict[str, list[Any]]]:
         """The axes of the reported variables."""
@@ -130,6 +141,7 @@ class Layout:
             "covariance": pairs,
             "correlation": pairs,
             "intensity": each,
+            "nugget": each,
         }
 
     def title(self, kind: str, nu: float) -> str:
@@ -168,6 +180,14 @@ class TypeRegressions:
     def at_nodes(self, obs: Observation) -> "TypeRegressions":
         """The same regressions at other nodes."""
         return TypeRegressions([one.at_nodes(obs) for one in self.each], self.types)
+
+    def priors_by_name(self) -> dict[str, Any]:
+        """Those of all types."""
+        return priors_of(dict(zip(self.types, self.each, strict=True)))
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "TypeRegressions":
+        """The same regressions with other default priors."""
+        return TypeRegressions([one.with_priors(priors) for one in self.each], self.types)
 
     def __call__(self) -> jax.Array:
         """Sample the coefficients, and return the linear predictors: types by nodes."""

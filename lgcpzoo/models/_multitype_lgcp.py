@@ -11,19 +11,24 @@ import numpy as np
 
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.models._multitype import Layout, TypeRegressions
-from lgcpzoo.models._shared import in_words, trend
+from lgcpzoo.models._shared import nugget_names, nugget_priors, trend
 from lgcpzoo.simulate._cox import correlation
 from lgcpzoo.sites.coregional import LATENT, Coregionalisation
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
-from lgcpzoo.sites.priors import Prior, check_priors
+from lgcpzoo.sites.priors import Prior, check_priors, in_words
 from lgcpzoo.sites.recipes import zoo_model
 
 
 def _multitype_lgcp(
-    obs: Observation, beta: TypeRegressions, fields: Coregionalisation, *, layout: Layout
+    obs: Observation,
+    beta: TypeRegressions,
+    fields: Coregionalisation,
+    nugget: Prior = None,
+    *,
+    layout: Layout,
 ) -> None:
-    layout.observe(obs, beta() + fields(obs))
+    layout.observe(obs, beta() + fields(obs), nugget)
 
 
 def _pair_correlation(draws: Mapping[str, Any], r: np.ndarray, *, nu: float) -> np.ndarray:
@@ -46,6 +51,7 @@ def multitype_lgcp(
     priors: Mapping[str, Prior] | None = None,
     integration: str | None = None,
     step: float | None = None,
+    nugget: bool = False,
 ) -> Model:
     """An LGCP for each type, with correlated fields.
 
@@ -54,6 +60,7 @@ def multitype_lgcp(
 
     Args:
         pattern, formula, covariates, nu, step: As for `lgcp`.
+        nugget: As for `lgcp`. Each type has its own.
         types: The mark that holds each point's type.
         levels, domain, integration: As for `sigmoidal`.
         priors: For "range", "loadings", and "beta" or "beta[term]", as for `sigmoidal`.
@@ -61,10 +68,14 @@ def multitype_lgcp(
     layout = Layout.build(
         pattern, types, levels, formula, covariates, domain, nu, integration, step
     )
-    given = check_priors(priors, [*layout.design.prior_names("beta"), "range", "loadings"])
+    nuggets = nugget_names(nugget)
+    given = check_priors(
+        priors, [*layout.design.prior_names("beta"), "range", "loadings", *nuggets]
+    )
     parts = {
         "beta": TypeRegressions.build(layout, given, partial(trend, layout.design)),
         "fields": Coregionalisation.build(layout.obs, len(layout.sites), nu, given),
+        **nugget_priors(nuggets, layout.obs, given),
     }
     extras = Extras(
         methods=("mcmc", "nuts", "pcnl", "svi"),

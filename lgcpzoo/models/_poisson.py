@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.models._shared import in_words, trend
+from lgcpzoo.models._shared import trend
 from lgcpzoo.sites.formula import Design, used_covariates
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.observe import observe
-from lgcpzoo.sites.priors import Prior, check_priors
+from lgcpzoo.sites.priors import Prior, check_priors, in_words
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 

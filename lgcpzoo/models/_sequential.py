@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
 from lgcpzoo.errors import DataWarning, InputError, instance, warn
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
@@ -11,11 +12,34 @@ from lgcpzoo.inference.draws import Draws
 from lgcpzoo.sites.priors import Prior
 from lgcpzoo.sites.sequence import Layout
 
+# Rows are sorted by a coordinate if their rank correlation with it passes both of these, the second
+# in standard errors.
+_SORTED_CORRELATION, _SORTED_SCORE = 0.5, 3.5
+
+
+def _warn_if_sorted(pattern: PointPattern) -> None:
+    """Under a sequential model, where a point lies says next to nothing about when it came."""
+    count = len(pattern)
+    ranks = pd.DataFrame(pattern.xy, columns=["x", "y"]).rank() - (count + 1) / 2
+    rows = np.arange(count) - (count - 1) / 2
+    for axis in "xy" if count >= 8 else ():
+        correlation = rows @ ranks[axis] / (rows @ rows)
+        if abs(correlation) > max(_SORTED_CORRELATION, min(_SORTED_SCORE / math.sqrt(count), 0.99)):
+            warn(
+                f"The rows are taken as the order of arrival, but they are sorted by {axis} (rank "
+                f"correlation {correlation:.2f}), as on a field sheet. That biases the estimates. "
+                "Name a mark that holds the true order with `order`, or use lz.models.matern3, "
+                "which needs none.",
+                DataWarning,
+            )
+            return
+
 
 def arrival_order(pattern: PointPattern, order: str | None, descending: bool) -> np.ndarray:
     """The rows, from the first arrival to the last."""
     instance("pattern", pattern, PointPattern)
     if order is None:
+        _warn_if_sorted(pattern)
         return np.arange(len(pattern))[:: -1 if descending else 1]
     values = pattern._mark("order", order)
     if values.isna().any():

@@ -18,15 +18,16 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.errors import InputError, whole
+from lgcpzoo.geometry.nodes import round_up
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.inference.recording import Report
 from lgcpzoo.models._sequential import arrival_order, coarse_quadrature, radius_prior
-from lgcpzoo.models._shared import in_words, require_distinct, require_probability
+from lgcpzoo.models._shared import require_distinct, require_probability
 from lgcpzoo.sites.model import Extras, Model
-from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.priors import Prior, check_priors, draw, in_words, require_positive
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.sequence import ARRIVALS, Layout, SequentialProcess
 
@@ -59,7 +60,7 @@ class Approaches(NamedTuple):
             gaps[won] = new[won]
         # Entries of no area round the length up, so that like data compile nothing again.
         count = sum(own.shape[1] for own in rows)
-        spare = -count % 2 ** max(count.bit_length() - 3, 0)
+        spare = round_up(count, digits=3) - count
         rows.append(np.outer([len(layout.xy) - 1, 0, 0, 0], np.ones(spare)))
         arrival, areas, before, after = np.hstack(rows)
         total = np.exp(layout.log_total)

@@ -12,12 +12,12 @@ from scipy.special import logsumexp
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 from lgcpzoo.geometry.covariates import evaluate
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._cox import correlation
+from lgcpzoo.sites.clumps import Clumps
 from lgcpzoo.sites.formula import Design
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.pc_priors import PCRange, PCSigma
-from lgcpzoo.sites.priors import Prior, describe, require_positive
+from lgcpzoo.sites.priors import Prior, require_positive
 from lgcpzoo.sites.regression import Regression
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
@@ -53,24 +53,39 @@ def trend(
     return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
 
 
-def field_priors(window: Window, priors: Mapping[str, Prior]) -> dict[str, Prior]:
-    """The priors of a field's `range` and `sigma`. The defaults do not depend on the grid."""
-    defaults = {"range": PCRange(window.size / 20, 0.05), "sigma": PCSigma(2, 0.05)}
+def field_priors(shortest: float, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """The priors of a field's `range` and `sigma`. By default `shortest` is an unlikely range."""
+    defaults = {"range": PCRange(shortest, 0.05), "sigma": PCSigma(2, 0.05)}
     return {name: require_positive(name, priors.get(name, own)) for name, own in defaults.items()}
+
+
+def nugget_names(nugget: Any, name: str = "nugget") -> list[str]:
+    """The name of the nugget's variable, if a model's argument `nugget` asks for one."""
+    if not isinstance(nugget, bool | np.bool_):
+        raise InputError(
+            f"nugget must be True or False. To fix it, add priors={{{name!r}: {nugget!r}}}."
+        )
+    return [name] * bool(nugget)
+
+
+def nugget_priors(
+    names: list[str], obs: Observation, priors: Mapping[str, Prior]
+) -> dict[str, Prior]:
+    """The prior of a nugget with the name that `nugget_names` gave, if it gave one.
+
+    By default the nugget's root is exponential, as in a PC prior of an sd, with the searched area
+    for each point as its unit. Then nine further points to each clump have a probability of 0.05.
+    """
+    if names:
+        Clumps.of(obs)  # refuses nodes that cannot have one
+    default = dist.Weibull(float(obs.weights.sum() / max(obs.counts.sum(), 1)), 0.5)
+    return {name: require_positive(name, priors.get(name, default)) for name in names}
 
 
 def lgcp_pair_correlation(draws: Mapping[str, Any], r: np.ndarray, *, nu: float) -> np.ndarray:
     """The exponential of the field's covariance, for `Extras.pair_correlation`."""
     covariance = draws["sigma"][:, None] ** 2 * correlation(r, draws["range"][:, None], nu)
     return np.exp(covariance)[:, None, None]
-
-
-def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
-    """The priors of a model's parts, for printing."""
-    texts: dict[str, str] = {}
-    for name, part in parts.items():
-        texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
-    return texts
 
 
 def value_at(mean: Any, xy: np.ndarray) -> np.ndarray:

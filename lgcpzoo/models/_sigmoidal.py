@@ -19,12 +19,12 @@ from lgcpzoo.inference.recording import Blocks
 from lgcpzoo.models._augmented import run_augmented
 from lgcpzoo.models._augmented.sweep import log_shares
 from lgcpzoo.models._multitype import Layout, TypeRegressions
-from lgcpzoo.models._shared import in_words
+from lgcpzoo.models._shared import nugget_names, nugget_priors
 from lgcpzoo.models._sigmoidal_process import pair_correlations
 from lgcpzoo.sites.coregional import LATENT, Coregionalisation
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
-from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.priors import Prior, check_priors, draw, in_words, require_positive
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
@@ -38,10 +38,12 @@ def _sigmoidal(
     bound: Prior,
     beta: TypeRegressions,
     fields: Coregionalisation,
+    nugget: Prior = None,
     *,
     layout: Layout,
 ) -> None:
-    layout.observe(obs, jnp.log(draw("bound", bound)) + log_shares(beta() + fields(obs))[:-1])
+    log_intensities = jnp.log(draw("bound", bound)) + log_shares(beta() + fields(obs))[:-1]
+    layout.observe(obs, log_intensities, nugget)
 
 
 def _bound_prior(obs: Observation) -> Prior:
@@ -75,6 +77,7 @@ def sigmoidal(
     priors: Mapping[str, Prior] | None = None,
     integration: str | None = None,
     step: float | None = None,
+    nugget: bool = False,
 ) -> Model:
     """A Cox process whose types share out a bounded intensity.
 
@@ -90,8 +93,10 @@ def sigmoidal(
             exp(-2 r / range).
         priors: For "bound"; "range", which holds for each latent field; "loadings", a zero-mean
             normal for each entry of A; and "beta" or "beta[term]", which hold for each type.
-        integration: The default is "pixels", or "cells" where that is the same.
+        integration: The default is "pixels", or "cells" where that is the same: for "~ 1" on a
+            Grid whose interpolation is "constant".
         pattern, formula, covariates, step: As for `lgcp`.
+        nugget: As for `lgcp`. Each type has its own.
     """
     layout = Layout.build(
         pattern, types, levels, formula, covariates, domain, nu, integration, step
@@ -101,7 +106,10 @@ def sigmoidal(
         raise InputError(
             f"A sigmoidal model needs a formula with terms and no offset, not {formula!r}."
         )
-    given = check_priors(priors, [*design.prior_names("beta"), "bound", "range", "loadings"])
+    nuggets = nugget_names(nugget)
+    given = check_priors(
+        priors, [*design.prior_names("beta"), "bound", "range", "loadings", *nuggets]
+    )
 
     def regression(_: Observation, own: dict[str, Prior], name: str) -> Regression:
         return Regression.build(name, design, own, -math.log(count), _BETA_SD)
@@ -110,6 +118,7 @@ def sigmoidal(
         "bound": require_positive("bound", given.get("bound", _bound_prior(obs))),
         "beta": TypeRegressions.build(layout, given, regression),
         "fields": Coregionalisation.build(obs, count, nu, given),
+        **nugget_priors(nuggets, layout.obs, given),
     }
     extras = Extras(
         engines={"augmented": run_augmented},

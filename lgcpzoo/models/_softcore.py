@@ -19,11 +19,11 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.program import Problem
 from lgcpzoo.inference.reading import read_model
 from lgcpzoo.models._sequential import arrival_order, coarse_quadrature, radius_prior
-from lgcpzoo.models._shared import in_words, require_distinct, require_probability, wants_papers
+from lgcpzoo.models._shared import require_distinct, require_probability, wants_papers
 from lgcpzoo.models._softcore_integrals import Series, fit_series, log_densities
 from lgcpzoo.models._softcore_mle import NAMES, fixed_values, maximise, run_softcore_mle
 from lgcpzoo.sites.model import Extras, Model
-from lgcpzoo.sites.priors import Prior, check_priors, draw, require_positive
+from lgcpzoo.sites.priors import Prior, check_priors, draw, in_words, require_positive
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.sequence import Layout, SequentialProcess
 

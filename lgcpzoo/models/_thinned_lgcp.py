@@ -6,23 +6,23 @@ and a point at s is detected from transect k with probability g(d_k(s)), so the 
 have the intensity  intensity(s) * sum_k g(d_k(s)).
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.covariates import as_mapping
-from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.survey import Survey
-from lgcpzoo.models._shared import field_priors, in_words, trend
+from lgcpzoo.models._default_domain import FieldDefaults
+from lgcpzoo.models._shared import field_priors, nugget_names, nugget_priors, trend
 from lgcpzoo.sites.detection import BoundDetection, Detection
 from lgcpzoo.sites.field import check_smoothness, matern_field
 from lgcpzoo.sites.formula import Design, used_covariates
-from lgcpzoo.sites.model import Model
+from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
-from lgcpzoo.sites.priors import Prior, check_priors, draw
+from lgcpzoo.sites.priors import Prior, check_priors, draw, draw_if_any, in_words
 from lgcpzoo.sites.recipes import zoo_model
 from lgcpzoo.sites.regression import Regression
 
@@ -33,6 +33,7 @@ def _thinned_lgcp(
     detection: BoundDetection | None = None,
     range: Prior = None,
     sigma: Prior = None,
+    nugget: Prior = None,
     *,
     nu: float,
 ) -> None:
@@ -41,7 +42,8 @@ def _thinned_lgcp(
         log_intensity += matern_field(
             "field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu
         )
-    observe("points", obs, log_intensity, log_detection=detection() if detection else None)
+    log_detection, nugget = detection() if detection else None, draw_if_any("nugget", nugget)
+    observe("points", obs, log_intensity, log_detection=log_detection, nugget=nugget)
 
 
 @zoo_model
@@ -59,6 +61,8 @@ def thinned_lgcp(
     nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
+    nugget: bool = False,
+    panels: Sequence[float] | None = None,
 ) -> Model:
     """An LGCP that was searched only in part, or in which points were missed.
 
@@ -66,7 +70,7 @@ def thinned_lgcp(
 
     Args:
         pattern: The detections, in the window of the whole study area.
-        formula, covariates, domain, nu, step: As for `lgcp`.
+        formula, covariates, domain, nu, step, nugget: As for `lgcp`.
         survey: What was searched.
         detection: One of `lz.detection`. Without it, all points in the searched area were seen.
         field: False leaves out the field, for a thinned Poisson process.
@@ -74,6 +78,7 @@ def thinned_lgcp(
             distances are measured from the coordinates.
         transect: The mark that names each point's transect, by the survey's `ids`.
         priors: As for `lgcp`, and for the detection function's variables.
+        panels: The quadrature across each transect; see `Observation`.
     """
     instance("pattern", pattern, PointPattern)
     instance("survey", survey, Survey)
@@ -86,23 +91,34 @@ def thinned_lgcp(
             )
         known = {**dict.fromkeys(survey.covariates), **as_mapping(covariates)}
         used |= {n: c for n, c in detection._covariates(known).items() if c is not None}
-    if field and domain is None:
-        domain = Grid(pattern.window)
+    nuggets, chosen = nugget_names(nugget), None
+    if field:
+        chosen = FieldDefaults.of(pattern, domain, nu, priors, survey=survey, nugget=nugget)
+        domain = chosen.domain
     obs = Observation(
-        pattern, domain, used, step=step, survey=survey, distance=distance, transect=transect
+        pattern,
+        domain,
+        used,
+        step=step,
+        survey=survey,
+        distance=distance,
+        transect=transect,
+        panels=panels,
     )
     design = Design(formula, obs)
 
-    names = design.prior_names("beta") + ["range", "sigma"] * bool(field)
+    names = design.prior_names("beta") + ["range", "sigma"] * bool(field) + nuggets
     given = check_priors(priors, names + (detection._prior_names(obs) if detection else []))
     parts: dict[str, Any] = {"beta": trend(design, obs, given)}
     dims = {"beta": {"term": design.terms}}
     title = f"Thinned Poisson process {formula}"
-    if field:
-        parts |= field_priors(pattern.window, given)
+    if chosen is not None:
+        parts |= field_priors(chosen.shortest, given)
         title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
     if detection is not None:
         parts["detection"] = detection._bind(obs, given)
         dims |= parts["detection"].dims
+    parts |= nugget_priors(nuggets, obs, given)
     title += f"\n{survey}, detection {detection or 'certain'}"
-    return Model(parts, partial(_thinned_lgcp, nu=nu), obs, title, in_words(parts), dims)
+    extras = Extras(domains=chosen.choice if chosen else None)
+    return Model(parts, partial(_thinned_lgcp, nu=nu), obs, title, in_words(parts), dims, extras)

@@ -24,7 +24,7 @@ class Classes:
         if surface.site not in problem.classes:
             raise InputError("This model has no classes; see lz.models.level_set.")
         self._surface, self.names = surface, problem.classes[surface.site]
-        self._number = list(problem.observations).index(surface.site)
+        self._number = surface.number
         self.cells = problem.cells[self._number]
 
     def batches(self, picks: np.ndarray | None = None) -> Iterator[Classified]:
@@ -75,6 +75,12 @@ class Classes:
         """The mean and the sd of `draws`."""
         draws = self.draws()
         return draws.mean("draw").to_pandas().join(draws.std("draw").to_pandas().add_suffix("_sd"))
+
+
+def keep_class_means(record: Record) -> None:
+    """Give maps the mean intensity over the classes' probabilities, and not over draws of them."""
+    for site in record.problem.classes:
+        record.set_mean(site, Surface(record, site).expected("parent"))
 
 
 def class_problems(record: Record) -> list[str]:

@@ -18,7 +18,7 @@ def confounding_problems(record: Record) -> list[str]:
     for site in record.problem.thinned:
         surface = Surface(record, site)
         obs, count = surface.obs, len(surface.obs.pattern)
-        picks = np.unique(np.linspace(0, len(record.kept) - 1, _DRAWS).astype(int))
+        picks = record.spaced(_DRAWS)
         distance = 0 * obs.weights if obs._nodes.distance is None else obs.distance
         moments = obs.weights * distance ** np.arange(3)[:, None]
         if np.ptp(surface.integrals("detection", moments[:1], picks)) < 1e-12 * moments[0].sum():

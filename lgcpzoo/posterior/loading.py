@@ -16,7 +16,13 @@ from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.identity import CHECKED_DRAWS, draws_identity, model_identity, require_same
 from lgcpzoo.posterior.migrations import MIGRATIONS
-from lgcpzoo.posterior.rebuilding import MALFORMED, PASS_AGAIN, rebuild, saved_arguments
+from lgcpzoo.posterior.rebuilding import (
+    MALFORMED,
+    PASS_AGAIN,
+    rebuild,
+    saved_arguments,
+    with_saved_defaults,
+)
 from lgcpzoo.posterior.result import Fit
 from lgcpzoo.sites.model import Model
 from lgcpzoo.sites.safe_formulas import distrusting
@@ -58,6 +64,7 @@ def _record(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Recor
         own[...] = results["variables"][name]
     for name in Record.SUMMARIES:
         setattr(record, name, saved[name])
+    record.means = saved.get("means", {})  # format 1 has none
     return record
 
 
@@ -84,7 +91,12 @@ def _checked(tree: dict[str, Any], results: dict[str, Any], model: Any, args: An
 
 def _with_given_model(tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any) -> Fit:
     if isinstance(model, Model) or args or tree["builder"]:
-        return _checked(tree, results, model, args)
+        try:
+            return _checked(tree, results, model, args)
+        except InputError:
+            with contextlib.suppress(*MALFORMED):
+                return _checked(tree, results, *with_saved_defaults(tree, model, args))
+            raise
     with distrusting():  # the function may take a formula from among the saved arguments
         return _checked(tree, results, model, saved_arguments(tree)["args"])
 
@@ -104,7 +116,8 @@ def load(path: Source, model: Callable[..., Any] | None = None, *args: Any) -> F
 
     Args:
         model: The model that was fitted. It is refused if its data, settings or priors are others,
-            or if it does not give the saved results.
+            or if it does not give the saved results. Where it has a default domain, quadrature
+            or prior, the file's takes its place.
         args: Those of your own function. The default is the saved ones.
     """
     tree = read_archive(path, "fit", MIGRATIONS)

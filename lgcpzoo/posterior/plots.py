@@ -23,7 +23,7 @@ def _panel(
     from matplotlib.colors import LogNorm
 
     x0, y0, x1, y1 = pattern.window.bounds
-    norm = LogNorm() if values.max() > 10 * values.min() > 0 else None
+    norm = LogNorm() if unit == _UNIT and values.max() > 10 * values.min() > 0 else None
     image = ax.imshow(values, origin="lower", extent=maps.attrs["extent"], cmap=colours, norm=norm)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=unit)
     pattern.window.plot(ax)
@@ -37,8 +37,10 @@ def _aspect(pattern: PointPattern) -> float:
     return float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2))
 
 
-def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> Any:
-    """A figure of the mean intensity and its relative uncertainty."""
+def plot_intensity(
+    maps: xr.Dataset, log_sds: xr.DataArray, pattern: PointPattern, *, points: bool
+) -> Any:
+    """A figure of the mean intensity, and of the sd of the log intensity."""
     import matplotlib.pyplot as plt
 
     aspect = _aspect(pattern)
@@ -48,7 +50,7 @@ def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> 
         *((2, 1) if stacked else (1, 2)), figsize=size, layout="constrained"
     )
     _panel(axes[0], maps["mean"], maps, pattern, "Mean intensity", _UNIT, "viridis")
-    _panel(axes[1], maps["sd"] / maps["mean"], maps, pattern, "Uncertainty", "sd / mean", "magma")
+    _panel(axes[1], log_sds, maps, pattern, "Uncertainty", "sd of the log intensity", "magma")
     if points:
         pattern.plot(axes[0], color="white", alpha=0.7)
     return figure

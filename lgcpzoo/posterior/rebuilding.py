@@ -1,12 +1,18 @@
 """A model as a file holds it, and what is lost on the way."""
 
+from collections.abc import Iterable
 from typing import Any
+
+import jax
+import numpy as np
 
 from lgcpzoo.errors import InputError, collecting
 from lgcpzoo.geometry.covariates import Tabulated
+from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.limits import lifted
 from lgcpzoo.posterior.identity import model_identity, require_same
 from lgcpzoo.sites.model import Model, Recipe, extras_of
+from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.safe_formulas import distrusting
 from lgcpzoo.sites.stored import register_sites
 from lgcpzoo.storage import UnstorableError, decode, encode
@@ -15,6 +21,7 @@ register_sites()
 
 # What data of the wrong form make our own constructors raise.
 MALFORMED = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
+_DISCRETISING = "cell", "domain", "integration", "interpolation", "pad", "panels", "step"
 PASS_AGAIN = "Pass the model again, as in lz.load(path, model)."
 
 
@@ -33,9 +40,12 @@ def model_sections(model: Any, args: tuple[Any, ...]) -> dict[str, Any]:
     with collecting():  # they are given once, below
         lacks = {name: or_reason(value).get("lacks") for name, value in arguments.items()}
     held = {name: value for name, value in arguments.items() if not lacks[name]}
+    defaults = recipe.defaults if recipe else {}
+    storable = {name: prior for name, prior in defaults.items() if "value" in or_reason(prior)}
     return {
         "builder": recipe and recipe.builder,
         "arguments": {"value": encode(held), "lacks": [own for own in lacks.values() if own]},
+        "default_priors": encode(storable),
         "model_identity": encode(model_identity(model)),
     }
 
@@ -52,7 +62,48 @@ def rebuild(tree: dict[str, Any]) -> Model:
     if tree["builder"] is None:
         raise InputError("the model is a function of your own, which no file can hold")
     with distrusting():
-        return Recipe(tree["builder"], saved_arguments(tree)).build()
+        return Recipe(
+            tree["builder"], saved_arguments(tree), decode(tree["default_priors"])
+        ).build()
+
+
+def _as_fitted(
+    given: dict[str, Any], saved: dict[str, Any], names: Iterable[str]
+) -> dict[str, Any]:
+    """The saved values of some arguments, and a given Grid with the saved interpolation."""
+    found = {name: saved[name] for name in names if name in saved}
+    grid, fitted = given.get("domain"), saved.get("domain")
+    if "domain" not in found and isinstance(grid, Grid) and isinstance(fitted, Grid):
+        same = np.allclose((grid.cell, grid.pad), (fitted.cell, fitted.pad), rtol=1e-9, atol=0)
+        found["domain"] = fitted if same and grid.window == fitted.window else grid
+    return found
+
+
+def with_saved_defaults(
+    tree: dict[str, Any], model: Any, args: tuple[Any, ...]
+) -> tuple[Any, tuple[Any, ...]]:
+    """A model that a user passes again, with the file's values for what defaults have decided.
+
+    The fit may have changed its default domain, or an earlier release may have had other defaults.
+    """
+    saved = decode(tree["arguments"]["value"])
+    if (recipe := extras_of(model).recipe) is not None:
+        names = {*recipe.left_open, "interpolation"} & set(_DISCRETISING) & set(recipe.arguments)
+        recipe = recipe.changed(**_as_fitted(recipe.arguments, saved, names))
+        return recipe._replace(defaults=decode(tree["default_priors"])).build(), args
+
+    def as_fitted(given: Any, fitted: Any) -> Any:
+        if not (isinstance(given, Observation) and isinstance(fitted, Observation)):
+            return given
+        return given._remade(**_as_fitted(given._arguments(), fitted._arguments(), ["panels"]))
+
+    leaves, structure = jax.tree.flatten(args)
+    # Observations that were one and the same stay so.
+    pairs = dict(
+        zip(map(id, leaves), zip(leaves, jax.tree.leaves(saved["args"]), strict=True), strict=True)
+    )
+    changed = {key: as_fitted(*pair) for key, pair in pairs.items()}
+    return model, jax.tree.unflatten(structure, [changed[id(leaf)] for leaf in leaves])
 
 
 def obstacle(tree: dict[str, Any]) -> str:

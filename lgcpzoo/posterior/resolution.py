@@ -1,45 +1,130 @@
 """Whether each field's domain suits its range."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from lgcpzoo.geometry.bilinear import interpolation
+from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.inference.recording import Record
+from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.sites.field import node_tiles
+from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.replicates import Replicates
+
+# Measured on patterns from a far finer lattice, for each kind of field: the error in the log range
+# is about  factor * (cell / range)^power * (points in a cell)^0.3.
+_ERRORS = {"linear": (0.42, 1.5), "mesh": (0.3, 1.5), "constant": (1.9, 1.0)}
+_DENSITY_POWER = 0.3
+# At this error, in posterior sd, a 90% interval covers 74%.
+_MAX_SHIFT = 1.0
+_MIN_LEAN = 3.0
 
 
-def resolution_problems(record: Record) -> list[str]:
-    """A message for each field whose range its cells or its padding cannot represent."""
-    problem, messages = record.problem, []
-    fields = zip(problem.fields.items(), problem.prior_ranges, record.ranges, strict=True)
-    for (name, obs), (prior_low, prior_median), draws in fields:
-        assert obs.domain is not None
-        (size, cell), pad = obs.domain._resolution, obs.domain.pad
-        shortest, longest = np.median(draws, axis=0)
-        if min(shortest, prior_median) < cell:
-            which, value = ("posterior", shortest) if shortest < cell else ("prior", prior_median)
-            messages.append(
-                f"The {which} median range of {name!r}, {value:.4g}, is below the {size}, "
-                f"{cell:.4g}, which cannot resolve such a field. Use a finer domain, or "
-                "a prior on longer ranges."
-            )
-        if max(longest, prior_low) > pad:
-            which, value = (
-                ("posterior median", longest) if longest > pad else ("prior 10% point", prior_low)
-            )
-            messages.append(
-                f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, "
-                f"{pad:.4g}, so the domain's edge affects the field in the window. Raise `pad` "
-                "to the range or more."
-            )
-    if "influence_range" in record.variables:
-        obs = next(iter(problem.observations.values()))
-        median = np.median(record.variables["influence_range"])
-        if (
-            obs.domain
-            and obs.integration == "cells"
-            and median < (cell := obs.domain._resolution[1])
-        ):
-            messages.append(
-                f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
-                f"{cell:.4g}, so the cells blur the kernel. Use smaller cells, or "
-                "integration='pixels'."
-            )
-    return messages
+class Shortfall(NamedTuple):
+    """What a field's domain lacks, and the cell or edge and the padding that would serve."""
+
+    message: str
+    cell: float
+    pad: float
+
+
+def range_error(kind: str, cell_in_ranges: float, points_in_a_cell: float) -> float:
+    """The error to expect in the log of a field's range."""
+    factor, power = _ERRORS[kind]
+    return float(factor * cell_in_ranges**power * points_in_a_cell**_DENSITY_POWER)
+
+
+def _effective_density(record: Record, obs: Observation) -> float:
+    """The density of points; or with a nugget, that of independent ones that would tell as much."""
+    density = obs.counts.sum() / obs._areas.sum()
+    outcome = next(Surface(record, next(iter(record.blocks))).outcomes(record.spaced(1)))
+    areas = [area[0] for area in outcome.nuggets if area is not None]
+    return float(density / (1 + density * min(areas, default=0)))
+
+
+def _lean(obs: Observation, values: np.ndarray) -> float:
+    """In standard errors, how far the points lean within their cells towards higher neighbours."""
+    if isinstance(obs, Replicates):
+        plots = [(plot, values[obs.values_on_map(name)]) for name, plot in obs.plots.items()]
+    else:
+        plots = [(obs, values.reshape(-1, obs._map.size).sum(axis=0))]
+    slopes = []
+    for plot, field in plots:
+        xy = plot.pattern.xy
+        mirrored = 2 * plot._map.centres(node_tiles(plot)[plot._nodes.events]) - xy
+        here, there = (interpolation(plot._map, at) for at in (xy, mirrored))
+        rises = np.sum(field[here[0]] * here[1] - field[there[0]] * there[1], axis=0)
+        slopes.append(rises[plot.window.contains(mirrored)])
+    rises = np.concatenate(slopes)
+    return float(rises.sum() / max(np.linalg.norm(rises), 1e-300))
+
+
+def _shift(record: Record, number: int, obs: Observation) -> tuple[float, float]:
+    """The error to expect in a field's range, in posterior sd, and the power of the cell in it."""
+    assert obs.domain is not None
+    logs, cell = np.log(record.ranges[number][:, 0]), obs.domain._resolution[1]
+    kind = "mesh" if isinstance(obs.domain, Mesh) else "linear" if obs._is_bilinear else "constant"
+    power = _ERRORS[kind][1]
+    # A class belongs to a whole cell, so there the cells are part of the model. And a lattice is
+    # right for points that are spread evenly within their cells.
+    if (
+        np.ptp(logs) == 0
+        or record.problem.classes
+        or (kind == "constant" and _lean(obs, record.fields[number].mean(axis=0)) < _MIN_LEAN)
+    ):
+        return 0.0, power
+    count = _effective_density(record, obs) * cell**2
+    error = range_error(kind, cell / np.exp(np.median(logs)), count)
+    return float(error / logs.std()), power + 2 * _DENSITY_POWER
+
+
+def _too_coarse(record: Record, number: int, name: str, obs: Observation) -> Shortfall | None:
+    assert obs.domain is not None
+    size, cell = obs.domain._resolution
+    median, prior = np.median(record.ranges[number][:, 0]), record.problem.prior_ranges[number][1]
+    shift, power = _shift(record, number, obs)
+    # The range itself moves as the cells shrink, so the advice aims well below the limit.
+    enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
+    lattice = not (obs._is_bilinear or isinstance(obs.domain, Mesh))
+    remedy = f"Use a finer domain, with the {size} {enough:.2g} or less" + (
+        ", or a linear Grid with integration='pixels'." if lattice else "."
+    )
+    if min(median, prior) < cell:
+        which, value = ("posterior", median) if median < cell else ("prior", prior)
+        cause = (
+            f"The {which} median range of {name!r}, {value:.4g}, is below the {size}, {cell:.4g}, "
+            "which cannot resolve such a field."
+        )
+    elif shift > _MAX_SHIFT:
+        cause = (
+            f"The {size}, {cell:.4g}, is too coarse for so many points and a range of {name!r} "
+            f"near {median:.4g}. Expect its range and sigma to be off by some {shift:.1f} sd."
+        )
+    else:
+        return None
+    longest = max(np.median(record.ranges[number][:, 1]), record.problem.prior_ranges[number][0])
+    return Shortfall(f"{cause} {remedy}", enough, min(obs.domain.pad, 4 * longest))
+
+
+def _too_narrow(record: Record, number: int, name: str, obs: Observation) -> Shortfall | None:
+    assert obs.domain is not None
+    median, prior = np.median(record.ranges[number][:, 1]), record.problem.prior_ranges[number][0]
+    if max(median, prior) <= (pad := obs.domain.pad):
+        return None
+    which, value = ("posterior median", median) if median > pad else ("prior 10% point", prior)
+    message = (
+        f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, {pad:.4g}, so "
+        "the domain's edge affects the field in the window. Raise `pad` to the range or more."
+    )
+    return Shortfall(message, obs.domain._resolution[1], 2 * max(median, prior))
+
+
+def shortfalls(record: Record) -> list[Shortfall]:
+    """One for each field whose range its cells or its padding cannot represent."""
+    found = (
+        check(record, number, name, obs)
+        for number, (name, obs) in enumerate(record.problem.fields.items())
+        for check in (_too_coarse, _too_narrow)
+    )
+    return [shortfall for shortfall in found if shortfall]

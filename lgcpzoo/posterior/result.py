@@ -1,7 +1,7 @@
 """The object that `lz.fit` returns."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,23 +9,22 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.errors import InputError, one_of, whole
-from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
-from lgcpzoo.geometry.pattern import PointPattern, superposed
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
+from lgcpzoo.posterior.maps import MapDraws, Thresholds
 from lgcpzoo.posterior.particular import ParticularResults
 from lgcpzoo.posterior.places import locations_within, region_within
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
 from lgcpzoo.posterior.saving import results_of, save_fit
+from lgcpzoo.posterior.simulation import abundance, picked, simulate_sites
 from lgcpzoo.posterior.state import choose
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.sites.replicates import Replicates
 from lgcpzoo.sites.sequence import NOISE
-
-Thresholds = float | Sequence[float] | None
 
 
 class Fit(ParticularResults):
@@ -85,14 +84,12 @@ class Fit(ParticularResults):
         exceed: Thresholds,
         cell: float | None,
         site: str | None,
+        log: bool = False,
     ) -> xr.Dataset:
-        def one(surface: Surface) -> xr.Dataset:
-            window = surface.obs.window
-            tiling = surface.obs._map if cell is None else map_cells(window, cell, weight=10)
-            tiles, draws = surface.tile_means(quantity, tiling)
-            return as_map(summarise(draws, interval, exceed), tiling, tiles, window.crs)
-
-        return self._by_type(one, site)
+        summary = MapDraws.log_summary if log else MapDraws.summary
+        return self._by_type(
+            lambda surface: summary(MapDraws(surface, quantity, cell), interval, exceed), site
+        )
 
     def intensity(
         self,
@@ -102,6 +99,7 @@ class Fit(ParticularResults):
         cell: float | None = None,
         thinned: bool = False,
         site: str | None = None,
+        log: bool = False,
     ) -> xr.Dataset:
         """A map, on `y` and `x`, of the expected number of points for each unit of area.
 
@@ -113,8 +111,9 @@ class Fit(ParticularResults):
             exceed: An intensity, or several. Adds `exceedance`, the probability of a higher one.
             cell: The side of the map's cells. The default follows the domain or the finest raster.
             thinned: True maps the survey's detections, and not all points.
+            log: True summarises the logarithm of each cell's intensity, on which `exceed` then is.
         """
-        return self._map("thinned" if thinned else "parent", interval, exceed, cell, site)
+        return self._map("thinned" if thinned else "parent", interval, exceed, cell, site, log)
 
     def detection(
         self, *, interval: float = 0.95, cell: float | None = None, site: str | None = None
@@ -222,8 +221,8 @@ class Fit(ParticularResults):
         """
         surface = self._surface(site)
         window = surface.obs.window
-        return surface.abundance(
-            region_within(window if region is None else region, window), self.seed
+        return abundance(
+            surface, region_within(window if region is None else region, window), self.seed
         )
 
     def predict(
@@ -286,25 +285,30 @@ class Fit(ParticularResults):
             return self._draws.simulate(
                 functools.partial(self._extras.simulate, **quiet), count, rng
             )
+        return self._from_surfaces(count, rng, fresh, quantity, site, without_class)[0]
+
+    def _from_surfaces(
+        self,
+        count: int,
+        rng: np.random.Generator,
+        fresh: bool,
+        quantity: Quantity,
+        site: str | None,
+        without_class: Any = None,
+        max_points: float = np.inf,
+    ) -> tuple[list[PointPattern], np.ndarray]:
+        """Patterns of a model with an intensity, and their expected sizes before any thinning."""
         types = self._types(site)
         surface = self._surface(types[0] if types else site)
         surface = surface if without_class is None else surface.without_class(without_class)
-        record, picks = surface.picked(count, rng, fresh=fresh)
-        patterns = {
-            one: Surface(record, one).simulate(quantity, picks, rng)
-            for one in types or [surface.site]
-        }
-        if not types:
-            return patterns[surface.site]
-        return [
-            superposed(dict(zip(types, own, strict=True)), str(self._extras.type_mark))
-            for own in zip(*patterns.values(), strict=True)
-        ]
+        record, picks = picked(surface.record, count, rng, fresh=fresh)
+        sites, mark = (types, self._extras.type_mark) if types else ([surface.site], None)
+        return simulate_sites(record, sites, mark, quantity, picks, rng, max_points)
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
     ) -> Any:
-        """Map the mean intensity, with the points, and its uncertainty. Returns the figure.
+        """Map the mean intensity, with the points, and its log's sd. Returns the figure.
 
         Args:
             points: Whether to draw the points.
@@ -314,8 +318,9 @@ class Fit(ParticularResults):
             return plot_types(
                 self.intensity(cell=cell), {one: self._pattern(one) for one in types}, points=points
             )
-        pattern = self._surface(site).obs.pattern
-        return plot_intensity(self.intensity(cell=cell, site=site), pattern, points=points)
+        surface = self._surface(site)
+        draws = MapDraws(surface, "parent", cell)
+        return plot_intensity(draws.summary(), draws.log_sds(), surface.obs.pattern, points=points)
 
     def __repr__(self) -> str:
         chains, draws = self._draws.shape

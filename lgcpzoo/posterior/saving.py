@@ -42,12 +42,13 @@ def results_of(fit: FitState) -> dict[str, Any]:
             "fields": dict(zip(draws.problem.fields, draws.fields, strict=True)),
             **{name: getattr(draws, name) for name in Record.SUMMARIES},
             "kept": draws.kept,
+            "means": draws.means,
         }
     return results
 
 
 def save_fit(fit: FitState, path: Source, overwrite: bool) -> None:
-    """Write format 1. Its sections are read apart, so that a fault in one spares the others."""
+    """Write the file. Its sections are read apart, so that a fault in one spares the others."""
     results = results_of(fit)
     warm = results["report"].pop("warm")
     with collecting() as changes:

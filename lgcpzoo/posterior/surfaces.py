@@ -2,20 +2,14 @@
 
 import copy
 import dataclasses
-import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import jax
 import numpy as np
-import pandas as pd
-import shapely
-from scipy import sparse
 
 from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
-from lgcpzoo.geometry.window import Window
+from lgcpzoo.geometry.tiling import Floats, Ints
 from lgcpzoo.inference.classes import ClassRule
 from lgcpzoo.inference.program import Outcome, Problem
 from lgcpzoo.inference.reading import read_model
@@ -34,6 +28,12 @@ class Surface:
     def __init__(self, record: Record, site: str) -> None:
         self.record, self.site = record, site
         self.obs = record.problem.observations[site]
+        self.number = list(record.problem.observations).index(site)
+
+    @property
+    def has_nugget(self) -> bool:
+        """Whether the site's points clump within pieces."""
+        return self.record.problem.clumps[self.number] is not None
 
     def outcomes(
         self, picks: Ints | None = None, problem: Problem | None = None
@@ -49,15 +49,17 @@ class Surface:
                 )
             yield outcome
 
+    def at_nodes(self, outcome: Outcome, quantity: Quantity) -> Floats:
+        """A quantity at the nodes, in a batch of runs."""
+        thinned = outcome.log_intensities[self.number]
+        parent, detection = outcome.thinnings[self.number] or (thinned, np.zeros_like(thinned))
+        return np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
+
     def batches(
         self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
     ) -> Iterator[Floats]:
         """Batches of a quantity at the nodes, for all or some of the kept draws."""
-        number = list(self.record.problem.observations).index(self.site)
-        for outcome in self.outcomes(picks, problem):
-            thinned = outcome.log_intensities[number]
-            parent, detection = outcome.thinnings[number] or (thinned, np.zeros_like(thinned))
-            yield np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
+        return (self.at_nodes(outcome, quantity) for outcome in self.outcomes(picks, problem))
 
     def without_class(self, name: Any) -> "Surface":
         """The same surface with one class's cells given to the others."""
@@ -74,6 +76,40 @@ class Surface:
         total = sum(batch.sum(axis=0) for batch in self.batches(quantity))
         return np.asarray(total) / len(self.record.kept)
 
+    def expected(
+        self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Floats:
+        """The same, averaged over the probabilities of any classes and not over draws of them."""
+        problem = problem or self.record.problem
+        outcomes = self.outcomes(picks, problem)
+        total = sum(self._averaged(one, quantity, problem).sum(axis=0) for one in outcomes)
+        return np.asarray(total) / len(self.record.kept if picks is None else picks)
+
+    def _averaged(self, outcome: Outcome, quantity: Quantity, problem: Problem) -> Floats:
+        if self.site not in problem.classes:
+            return self.at_nodes(outcome, quantity)
+        return outcome.mixtures[self.number].by_class(problem.cells[self.number]).sum(axis=1)
+
+    def expected_with_clumps(self) -> Floats:
+        """The mean intensity of detections, times the nugget's effects given the fitted points.
+
+        An event has the intensity of its host, as in the likelihood, but its own detection.
+        """
+        problem, number, total = self.record.problem, self.number, np.zeros(len(self.obs))
+        clumps, weights = problem.clumps[number], problem.weights[number]
+        events, hosts = self.obs._events_and_hosts()
+        for outcome in self.outcomes():
+            # Axes are draw, class and node.
+            rates = shares = self.at_nodes(outcome, "thinned")[:, None]
+            if self.site in problem.classes:
+                rates = np.exp(outcome.mixtures[number].log_intensities)
+                shares = outcome.mixtures[number].by_class(problem.cells[number])
+            effects = clumps.mean_effects(weights * rates, outcome.nuggets[number][:, None, None])
+            means, detection = np.sum(shares * effects, axis=1), self.at_nodes(outcome, "detection")
+            means[:, events] = means[:, hosts] * detection[:, events] / detection[:, hosts]
+            total += means.sum(axis=0)
+        return total / len(self.record.kept)
+
     def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
         """For each draw and each row of weights on the nodes, the weighted sum."""
         done, count = 0, len(self.record.kept if picks is None else picks)
@@ -83,64 +119,19 @@ class Surface:
             done += len(batch)
         return result
 
-    def tile_means(self, quantity: Quantity, tiling: Tiling) -> tuple[Ints, Floats]:
-        """The tiles that meet the window, and draws of a quantity's mean in each one's part."""
-        nodes = self.obs._nodes
-        tiles, areas, shares = nodes.pieces.shares(tiling)
-        weights = shares @ (nodes.whole if quantity == "parent" else nodes.searched)
-        return tiles, self.integrals(quantity, sparse.diags_array(1 / areas) @ weights)
+    def totals(self, quantity: Quantity, picks: Ints | None = None) -> Floats:
+        """For each draw, the expected number of all points or of their detections."""
+        weights = self.obs._areas if quantity == "parent" else self.obs.weights
+        return self.integrals(quantity, weights[None], picks)[:, 0]
 
-    def abundance(self, region: shapely.Geometry, seed: int) -> pd.DataFrame:
-        """Draws of the expected and the realised number of points in a region of the window."""
-        obs = self.obs
-        # Each site and region has its own random numbers, so that disjoint ones are independent.
-        rng = np.random.default_rng([seed, zlib.crc32(self.site.encode() + shapely.to_wkb(region))])
-        expected = self.integrals("parent", obs._areas_in(region)[None])[:, 0]
-        detected = self.integrals("thinned", obs._weights_in(region, once=True)[None])[:, 0]
-        visits = np.ones(len(obs.pattern))
-        if obs.survey is not None and obs._nodes.visits is not None:
-            visits = np.max(
-                [visits, obs._nodes.visits, obs.survey._visits_at(obs.pattern.xy)], axis=0
-            )
-        visits = visits[Window(region).contains(obs.pattern.xy)]
-        # Where there were several visits, we count the points of one that is picked at random.
-        seen = sum(
-            rng.binomial(n, 1 / v, len(expected))
-            for v, n in zip(*np.unique(visits, return_counts=True), strict=True)
-        )
-        unseen = rng.poisson(np.maximum(expected - detected, 0))
-        return pd.DataFrame({"expected": expected, "realised": seen + unseen}).rename_axis("draw")
-
-    def picked(self, count: int, rng: np.random.Generator, *, fresh: bool) -> tuple[Record, Ints]:
-        """A record and `count` of its kept draws, each another while draws last."""
-        picks = np.resize(rng.permutation(len(self.record.kept)), count)
-        if not fresh:
-            return self.record, picks
-        with jax.enable_x64(True):
-            return self.record.with_fresh_fields(picks, rng), rng.permutation(count)
-
-    def simulate(
-        self, quantity: Quantity, picks: Ints, rng: np.random.Generator
-    ) -> list[PointPattern]:
-        """A Poisson pattern from each of some draws of the intensity."""
-        nodes, patterns = self.obs._nodes, []
-        for rates in (row for batch in self.batches(quantity, picks) for row in batch):
-            if quantity == "thinned" and nodes.coverage is not None:
-                xy, marks = nodes.coverage.scatter(rates[len(nodes.pieces) :], rng)
-            else:
-                xy = nodes.pieces.scatter(rng.poisson(nodes.whole @ rates), rng)
-                marks = {}
-            patterns.append(PointPattern(xy, self.obs.window, marks))
-        return patterns
-
-    def predict(
+    def extend(
         self,
         quantity: Quantity,
         extended: Observation,
         model: Callable[..., Any],
         args: tuple[Any, ...],
-    ) -> Floats:
-        """Draws of a quantity at the nodes that `extended` adds to the observation."""
+    ) -> Problem:
+        """The model on an observation with further nodes, if its quantity stays as it was."""
         if isinstance(model, Model):
             model = model._at(extended, self.site)
         else:
@@ -160,6 +151,17 @@ class Surface:
         before, after = (next(self.batches(quantity, first, own)) for own in (None, problem))
         if not np.allclose(before, after[:, :old], rtol=1e-11, atol=0):
             raise InputError(refusal.format("adding nodes changes its intensity at the others"))
+        return problem
+
+    def predict(
+        self,
+        quantity: Quantity,
+        extended: Observation,
+        model: Callable[..., Any],
+        args: tuple[Any, ...],
+    ) -> Floats:
+        """Draws of a quantity at the nodes that `extended` adds to the observation."""
+        problem, old = self.extend(quantity, extended, model, args), len(self.obs)
         return np.concatenate(
             [batch[:, old:].copy() for batch in self.batches(quantity, None, problem)]
         )

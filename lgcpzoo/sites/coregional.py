@@ -20,6 +20,7 @@ from lgcpzoo.errors import InputError, positive
 from lgcpzoo.fields import Matern
 from lgcpzoo.fields.coregional import CoregionalField
 from lgcpzoo.fields.spectral import SpectralField
+from lgcpzoo.sites.default_priors import priors_of
 from lgcpzoo.sites.distributions import NearOrthogonal, gram_schmidt
 from lgcpzoo.sites.field import build_field, place_field
 from lgcpzoo.sites.observation import Observation
@@ -64,6 +65,15 @@ class Coregionalisation:
                 "The prior of 'loadings' must be dist.Normal(0, sd), for each entry of A."
             )
         return cls(range_, np.float64(loadings.scale), size, nu)
+
+    def priors_by_name(self) -> dict[str, Any]:
+        """Those of "range" and of "loadings"."""
+        return priors_of({"range": self.range, "loadings": dist.Normal(0, self.scale)})
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "Coregionalisation":
+        """The same block with other priors."""
+        scale = np.float64(priors["loadings"].scale) if "loadings" in priors else self.scale
+        return Coregionalisation(priors.get("range", self.range), scale, self.size, self.nu)
 
     def _ranges(self) -> jax.Array:
         if not isinstance(self.range, dist.Distribution):

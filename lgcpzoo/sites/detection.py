@@ -15,6 +15,7 @@ from scipy.interpolate import BSpline
 
 from lgcpzoo.errors import InputError, instance, one_of, positive, whole
 from lgcpzoo.geometry.pattern import describe_rows
+from lgcpzoo.sites.default_priors import parts_with, priors_of
 from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.priors import Prior, check_priors, describe, draw, require_positive
@@ -58,6 +59,15 @@ class BoundDetection:
         """The same function at other nodes."""
         scale = self.scale.at_nodes(obs) if isinstance(self.scale, Regression) else self.scale
         return dataclasses.replace(self, scale=scale, features=self.function._features(obs))
+
+    def priors_by_name(self) -> dict[str, Any]:
+        """Those of the scale and of the shape."""
+        return priors_of({SCALE: self.scale, **self.shape})
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "BoundDetection":
+        """The same function with other priors."""
+        shape = parts_with({SCALE: self.scale, **self.shape}, priors)
+        return dataclasses.replace(self, scale=shape.pop(SCALE), shape=shape)
 
     def describe(self) -> dict[str, str]:
         """The priors in words."""

@@ -31,6 +31,8 @@ def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
         ratio = prior.concentration / prior.rate
         centre = ratio if isinstance(prior, dist.Gamma) else 1 / ratio
         return centre * jnp.exp(score / jnp.sqrt(1 + prior.concentration))
+    if isinstance(prior, dist.Weibull):
+        return prior.scale * (-jnp.log1p(-share)) ** (1 / prior.concentration)
     for way in (lambda: prior.icdf(share), lambda: prior.mean + score * jnp.sqrt(prior.variance)):
         with contextlib.suppress(NotImplementedError, ImportError):
             return way()

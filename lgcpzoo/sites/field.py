@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.fields import Field, LatticeField, Matern, MeshField, PeriodicField
+from lgcpzoo.geometry.bilinear import interpolation
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.sites.observation import Domain, Observation
@@ -40,13 +41,13 @@ class Projection(NamedTuple):
         """The projection from an observation's domain to its nodes."""
         domain, nodes = obs.domain, obs._nodes
         assert domain is not None
+        if obs._is_bilinear:
+            cells, weights = interpolation(domain._inner, nodes.field_xy)
+            return cls(cells.astype(np.int32), weights)
         if isinstance(domain, Mesh):
             vertices, weights = domain._barycentric(nodes.xy)
             return cls(vertices.T.astype(np.int32, order="C"), weights.T.copy())
-        cells = domain._inner.locate(nodes.xy)
-        # A node on the window's boundary belongs to the cell on the inner side.
-        first = len(nodes.pieces)
-        cells[first:] = cells[nodes.pieces.locate(nodes.xy[first:])]
+        cells = node_tiles(obs)
         if np.array_equal(cells, np.arange(domain._inner.size)):
             return cls(None, None)
         return cls(cells[None].astype(np.int32), None)
@@ -56,13 +57,18 @@ class Projection(NamedTuple):
             return values
         if self.weights is None:
             return take(values, self.indices[0])
-        return jnp.sum(self.weights * take(values, self.indices), axis=0)
+        # XLA fuses this into one loop, and runs a sum along an axis ten times as slowly.
+        terms = zip(self.weights, self.indices, strict=True)
+        return jnp.asarray(sum(weights * take(values, indices) for weights, indices in terms))
 
 
 def node_tiles(obs: Observation) -> np.ndarray:
     """The tile of each node, in the map of an observation on a Grid."""
-    cells = Projection.onto(obs).indices
-    return np.arange(len(obs)) if cells is None else cells[0]
+    nodes = obs._nodes
+    tiles, first = obs._map.locate(nodes.xy), len(nodes.pieces)
+    # A node on the window's boundary belongs to the cell on the inner side.
+    tiles[first:] = tiles[nodes.pieces.locate(nodes.xy[first:])]
+    return tiles
 
 
 @dataclass
@@ -85,9 +91,9 @@ class FieldRequest:
         if self.components == 1 or one.indices is None:
             return one
         firsts = np.arange(0, self.field.value_size, self.field.value_size // self.components)
-        return Projection(
-            np.add.outer(firsts, one.indices[0]).reshape(1, -1).astype(np.int32), None
-        )
+        indices = np.hstack([one.indices + first for first in firsts]).astype(np.int32)
+        weights = None if one.weights is None else np.tile(one.weights, self.components)
+        return Projection(indices, weights)
 
 
 def check_smoothness(nu: Any) -> None:

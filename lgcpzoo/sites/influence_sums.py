@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
 
+from lgcpzoo.geometry.nodes import round_up
 from lgcpzoo.geometry.rings import outside_weights
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.limits import require_within
@@ -31,7 +32,7 @@ def stacked(rows: Sequence[np.ndarray], fill: float = 0, *, rounded: bool = Fals
     If `rounded`, to a round length, so that like data share compiled code.
     """
     longest = max(1, *map(len, rows))
-    longest += rounded * (-longest % 2 ** max(longest.bit_length() - 3, 5))
+    longest = round_up(longest, digits=3, unit=32) if rounded else longest
     return np.array(
         [np.concatenate([row, np.full((longest - len(row), *row.shape[1:]), fill)]) for row in rows]
     )

@@ -12,8 +12,15 @@ from numpy.typing import NDArray
 from numpyro.distributions import constraints
 
 from lgcpzoo.linalg.sparsity import add_at
+from lgcpzoo.sites.clumps import Nugget
 from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.observe import OBSERVE_KEY, Observed
+from lgcpzoo.sites.observe import (
+    OBSERVE_KEY,
+    Observed,
+    draw_counts,
+    node_log_likelihoods,
+    nugget_on,
+)
 
 
 class Cells(NamedTuple):
@@ -53,10 +60,12 @@ class Mixture(NamedTuple):
     log_intensities: list[Any]
     probabilities: list[Any]
 
-    def joint(self, cells: Cells, counts: Any, weights: Any) -> tuple[list[jax.Array], jax.Array]:
+    def joint(
+        self, cells: Cells, counts: Any, weights: Any, nugget: Nugget | None = None
+    ) -> tuple[list[jax.Array], jax.Array]:
         """Each class's probability times its likelihood, in each cell: as terms and a log scale."""
         logs = [
-            cells.sums(counts * jnp.where(counts > 0, eta, 0) - weights * jnp.exp(eta))
+            cells.sums(node_log_likelihoods(counts, weights, eta, nugget))
             for eta in self.log_intensities
         ]
         scale = jax.lax.stop_gradient(functools.reduce(jnp.maximum, logs))
@@ -66,17 +75,24 @@ class Mixture(NamedTuple):
         return [(p + least) * jnp.exp(log - scale) for p, log in pairs], scale
 
     def log_likelihoods(
-        self, cells: Cells, counts: Any, weights: Any, labels: Any = None
+        self,
+        cells: Cells,
+        counts: Any,
+        weights: Any,
+        labels: Any = None,
+        nugget: Nugget | None = None,
     ) -> jax.Array:
         """That of each cell, with its class summed out; or jointly with a given class."""
-        terms, scale = self.joint(cells, counts, weights)
+        terms, scale = self.joint(cells, counts, weights, nugget)
         if labels is not None:
             terms = [jnp.where(labels == k, term, 0) for k, term in enumerate(terms)]
         return jnp.log(sum(terms)) + scale
 
-    def posterior(self, cells: Cells, counts: Any, weights: Any) -> jax.Array:
+    def posterior(
+        self, cells: Cells, counts: Any, weights: Any, nugget: Nugget | None = None
+    ) -> jax.Array:
         """The probability of each class (rows) in each cell, given the points."""
-        terms = jnp.stack(self.joint(cells, counts, weights)[0])
+        terms = jnp.stack(self.joint(cells, counts, weights, nugget)[0])
         return terms / terms.sum(axis=0)
 
 
@@ -85,10 +101,12 @@ class MixedProcess(dist.Distribution):
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.nonnegative_integer, 1)
-    pytree_data_fields = ("weights", "cells", "mixture")
+    pytree_data_fields = ("weights", "cells", "mixture", "nugget")
 
-    def __init__(self, weights: Any, cells: Cells, mixture: Mixture) -> None:
-        self.weights, self.cells, self.mixture = weights, cells, mixture
+    def __init__(
+        self, weights: Any, cells: Cells, mixture: Mixture, nugget: Nugget | None = None
+    ) -> None:
+        self.weights, self.cells, self.mixture, self.nugget = weights, cells, mixture, nugget
         super().__init__(event_shape=weights.shape, validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -97,10 +115,12 @@ class MixedProcess(dist.Distribution):
         labels = jax.random.categorical(first, logits, shape=(*sample_shape, len(logits)))
         labels = labels if self.cells.of_node is None else labels[..., self.cells.of_node]
         eta = jnp.stack(self.mixture.log_intensities)[labels, jnp.arange(len(self.weights))]
-        return jax.random.poisson(second, self.weights * jnp.exp(eta))
+        return draw_counts(second, self.weights * jnp.exp(eta), self.nugget)
 
     def log_prob(self, value: Any) -> jax.Array:
-        one = functools.partial(self.mixture.log_likelihoods, self.cells, weights=self.weights)
+        one = functools.partial(
+            self.mixture.log_likelihoods, self.cells, weights=self.weights, nugget=self.nugget
+        )
         return jnp.vectorize(one, signature="(n)->(m)")(value).sum(axis=-1)
 
 
@@ -111,12 +131,15 @@ def observe_mixture(
     mixture: Mixture,
     classes: tuple[str, ...],
     dividers: tuple[str, ...],
+    nugget: Any = None,
 ) -> None:
     """Like `observe`, with each cell's intensity that of a class drawn at random.
 
     `classes` names the classes, and `dividers` the fields that their probabilities depend on.
     """
-    told = Observed(obs, mixture.log_intensities[0], None, mixture, cells, classes, dividers)
-    numpyro.sample(
-        name, MixedProcess(obs.weights, cells, mixture), obs=obs.counts, infer={OBSERVE_KEY: told}
+    nugget = nugget_on(obs, nugget)
+    told = Observed(
+        obs, mixture.log_intensities[0], None, nugget, mixture, cells, classes, dividers
     )
+    process = MixedProcess(obs.weights, cells, mixture, nugget)
+    numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

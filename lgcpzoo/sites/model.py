@@ -10,21 +10,40 @@ import jax
 from lgcpzoo.errors import collecting
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.limits import lifted
+from lgcpzoo.sites.default_priors import parts_with, priors_of
 from lgcpzoo.sites.observation import Observation
+from lgcpzoo.sites.priors import in_words
 
 # The zoo's builders by name, which is all that a saved file can call.
 BUILDERS: dict[str, Callable[..., "Model"]] = {}
 
 
 class Recipe(NamedTuple):
-    """The name of a builder in `lz.models`, and its arguments."""
+    """How a model was made.
+
+    Attributes:
+        builder: The name of a function in `lz.models`.
+        arguments: All of its arguments, each as it was resolved.
+        defaults: The priors that it chose itself, by name.
+        left_open: The arguments that its user left to it.
+    """
 
     builder: str
     arguments: dict[str, Any]
+    defaults: dict[str, Any]
+    left_open: tuple[str, ...] = ()
+
+    def changed(self, **arguments: Any) -> "Recipe":
+        """The recipe with some other arguments, and the same default priors."""
+        return self._replace(arguments=self.arguments | arguments)
 
     def build(self) -> "Model":
         """The model."""
-        return BUILDERS[self.builder](**self.arguments)
+        model = BUILDERS[self.builder](**self.arguments)
+        made: Any = model._extras.recipe
+        defaults = {name: self.defaults.get(name, own) for name, own in made.defaults.items()}
+        recipe = made._replace(defaults=defaults, left_open=self.left_open)
+        return model._with_priors(defaults, recipe)
 
 
 def _copy(recipe: Recipe) -> "Model":
@@ -49,6 +68,7 @@ class Extras:
         influence: The `Influence` of its sources.
         pattern, simulate: For a model with no intensity surface: its points, and a function from
             one draw of the variables and a Generator to a new pattern.
+        domains: For a field whose domain `fit` may change if the user gave none, what makes others.
         recipe: How it was made.
     """
 
@@ -64,6 +84,7 @@ class Extras:
     influence: Any = None
     pattern: PointPattern | None = None
     simulate: Callable[..., PointPattern] | None = None
+    domains: Any = None
     recipe: Recipe | None = None
 
 
@@ -104,6 +125,17 @@ class Model:
             for n, part in self._parts.items()
         }
         return dataclasses.replace(self, _parts=parts, observation=obs)
+
+    def _with_priors(self, priors: dict[str, Any], recipe: Recipe) -> "Model":
+        """The same model with some priors replaced, and the recipe that says so."""
+        parts = parts_with(self._parts, priors)
+        changed = {name: part for name, part in parts.items() if priors_of({name: part})}
+        texts = {name.lstrip("_"): text for name, text in in_words(changed).items()}
+        words = {name: texts.get(name, text) for name, text in self.priors.items()}
+        if simulator := self._extras.simulator:
+            simulator = dataclasses.replace(simulator, priors=parts_with(simulator.priors, priors))
+        extras = dataclasses.replace(self._extras, simulator=simulator, recipe=recipe)
+        return dataclasses.replace(self, _parts=parts, priors=words, _extras=extras)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _copy, (self._extras.recipe,)

@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry import covariates as covariate_tools
 from lgcpzoo.geometry import nodes as layouts
 from lgcpzoo.geometry.covariates import Tabulated
-from lgcpzoo.geometry.coverage import Coverage
+from lgcpzoo.geometry.coverage import Coverage, checked_panels, panels_for
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.grid import Grid, require_few_cells
 from lgcpzoo.geometry.mesh import Mesh
@@ -21,7 +21,7 @@ from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.sightings import find_sightings
 from lgcpzoo.geometry.survey import Survey
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
 
@@ -44,16 +44,20 @@ class Observation:
         domain: The Grid or Mesh where fields live. It may be None for a model without a field.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         integration: "pixels" has a node for each piece into which cells, covariate pixels and
-            the window cut each other, and one for each event. "cells", on a Grid, has one node
+            the window cut each other, and one for each event. A linear Grid's cells are cut in
+            four. "cells", on a Grid, has one node
             for each cell, with its count and its mean covariates (for a factor, the commonest
             level). "vertices", on a Mesh, has one for each vertex and each event.
         step: The longest side that a piece may have. The default is `window.size / 64`, or
             `window.size / 256` if a covariate is a function. On a Mesh it is twice that, but at
-            most 0.4 of an edge.
+            most 0.4 of an edge. Where the pieces would hold over a point each, it is a quarter
+            or an eighth of a cell or edge.
         survey: What was searched, if not just the whole window.
         distance: The mark that holds each point's distance from its transect. Without it,
             distances are measured from the coordinates.
         transect: The mark that names each point's transect, by the survey's `ids`.
+        panels: The edges of the panels across a transect's strip, as shares of its width from 0
+            to 1. Each panel has three nodes. By default they are narrow where detections crowd.
 
     Attributes:
         x, y: The nodes' coordinates.
@@ -74,6 +78,7 @@ class Observation:
         survey: Survey | None = None,
         distance: str | None = None,
         transect: str | None = None,
+        panels: Sequence[float] | None = None,
     ) -> None:
         instance("pattern", pattern, PointPattern)
         self.pattern = pattern
@@ -95,16 +100,21 @@ class Observation:
             self.levels |= survey._columns()[1]
         elif distance is not None or transect is not None:
             raise InputError("`distance` and `transect` need a survey of lines or points.")
+        if panels is not None and (survey is None or survey.limits is None):
+            raise InputError("`panels` needs a survey of lines or points.")
 
         step = self._default_step() if step is None else step
-        self._options = {"step": step, "distance": distance, "transect": transect}
-        pieces = self._cut(step)
-        if integration == "pixels" and survey is not None:
-            coverage = Coverage(survey, pieces)
-            seen = find_sightings(survey, pattern, distance, transect)
-            self._set(layouts.on_survey(pieces, pattern, sources, coverage, seen).rounded_up())
-        elif integration == "pixels":
-            self._set(layouts.on_pieces(pieces, pattern, sources).rounded_up())
+        self._options: dict[str, Any] = {"step": step, "distance": distance, "transect": transect}
+        pieces = self._pieces = self._cut(step)
+        if integration == "pixels":
+            nodes = (
+                layouts.on_pieces(pieces, pattern, sources)
+                if survey is None
+                else self._on_survey(survey, panels)
+            )
+            if isinstance(domain, Grid) and self._is_bilinear:
+                nodes = nodes.moment_matched(domain)
+            self._set(nodes.rounded_up())
         elif survey is not None:
             raise InputError("A survey needs integration='pixels'.")
         elif integration == "cells" and isinstance(domain, Grid):
@@ -118,6 +128,39 @@ class Observation:
         for source in sources.values():
             if isinstance(source, Tabulated):
                 source.recording = False
+
+    def _on_survey(self, survey: Survey, panels: Sequence[float] | None) -> layouts.Nodes:
+        pattern, options, edges = self.pattern, self._options, None
+        seen = find_sightings(survey, pattern, options["distance"], options["transect"])
+        if survey.limits is not None:
+            edges = options["panels"] = (
+                panels_for(seen.distance, survey.limits)
+                if panels is None
+                else checked_panels(panels)
+            )
+        coverage = Coverage(survey, self._pieces, edges)
+        return layouts.on_survey(self._pieces, pattern, self._sources, coverage, seen)
+
+    @property
+    def _is_bilinear(self) -> bool:
+        """Whether the nodes read a field between the centres of a Grid."""
+        linear = isinstance(self.domain, Grid) and self.domain.interpolation == "linear"
+        return linear and self.integration == "pixels"
+
+    def _arguments(self) -> dict[str, Any]:
+        """Arguments that make this observation again, with no default left open."""
+        return {
+            "pattern": self.pattern,
+            "domain": self.domain,
+            "covariates": self._sources,
+            "integration": self.integration,
+            "survey": self.survey,
+            **self._options,
+        }
+
+    def _remade(self, **changes: Any) -> "Observation":
+        """The observation that some other arguments give."""
+        return Observation(**self._arguments() | changes)
 
     def _check_domain(self, domain: Domain) -> None:
         instance("domain", domain, Grid, Mesh)
@@ -140,16 +183,25 @@ class Observation:
     def _default_step(self) -> float:
         exact = all(isinstance(source, Raster) for source in self._sources.values())
         step = self.window.size / (64 if exact else 256)
-        return min(2 * step, self.domain._step) if isinstance(self.domain, Mesh) else step
+        if isinstance(self.domain, Mesh):
+            step = min(2 * step, self.domain._step)
+        elif not (self.domain and self._is_bilinear):
+            return step
+        # Many points in a piece would let a fit gain from the field's variation within it.
+        cell, count = self.domain._resolution[1], len(self.pattern)
+        for side in (cell / 2, cell / 4):
+            if count * min(step, side) ** 2 > 1.0001 * self.window.area:
+                step = min(step, side / 2)
+        return step
 
     def _cut(self, step: float) -> Quadrature:
         """Cut the window into pieces, each within one pixel of every raster and one cell."""
         window, domain = self.window, self.domain
-        require_few_cells(window, "step", positive("step", step))
+        require_few_cells(window, "step", positive("step", step), by_parts=self.survey is None)
         layers = covariate_tools.pixel_tilings(self._sources.values())
         if domain is not None:
             self._map = domain._inner
-            layers.append(self._map)
+            layers.append(self._map.halved() if self._is_bilinear else self._map)
         elif layers:
             finest = min(layers, key=lambda tiling: tiling.x_edges[1] - tiling.x_edges[0])
             self._map = finest.fitted_to(window.bounds)
@@ -163,6 +215,7 @@ class Observation:
                 *covariate_tools.pixel_tilings([self.survey._shapes]),
             ]
         tiling = Tiling.overlay(layers, window.bounds).refined(step)
+        tiling = tiling.without_gaps(window.geometry) if self.survey is None else tiling
         require_within(
             "nodes",
             tiling.size + len(self.pattern),
@@ -191,6 +244,11 @@ class Observation:
         if self._nodes.distance is None:
             raise InputError("Distances need an observation with a Survey of lines or points.")
         return self._nodes.distance
+
+    def _events_and_hosts(self) -> tuple[Ints, Ints]:
+        """The node of each event, and the node that integrates over the place of each."""
+        nodes = self._nodes
+        return nodes.events, nodes.events if self.integration == "cells" else nodes.hosts()
 
     def _areas_in(self, region: shapely.Geometry) -> Floats:
         """The area that each node stands for in a region of the window."""

@@ -1,5 +1,6 @@
 """The building block that ties a model's intensity to the points."""
 
+import functools
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,37 +10,59 @@ import numpyro.distributions as dist
 from jax.scipy.special import logsumexp
 from numpyro.distributions import constraints
 
-from lgcpzoo.errors import InputError, instance
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.linalg.sparsity import add_at
+from lgcpzoo.sites.clumps import Clumps, Nugget
 from lgcpzoo.sites.observation import Observation
 
 # The key under which an observed site describes itself to our engines.
 OBSERVE_KEY = "lgcpzoo_observe"
 
 
-def poisson_log_likelihood(counts: Any, weights: Any, log_intensity: jax.Array) -> jax.Array:
-    """The sum of the log intensity at the events, less the intensity's integral."""
-    at_events = counts * jnp.where(counts > 0, log_intensity, 0)
-    return jnp.sum(at_events - weights * jnp.exp(log_intensity))
+def node_log_likelihoods(
+    counts: Any, weights: Any, log_intensity: jax.Array, nugget: Nugget | None = None
+) -> jax.Array:
+    """Each node's part of the log-likelihood: the log intensity at events, less its integral.
+
+    A nugget lists the events itself, so the result is NaN for counts of another total.
+    """
+    if nugget is None:
+        at_events = counts * jnp.where(counts > 0, log_intensity, 0)
+        return at_events - weights * jnp.exp(log_intensity)
+    at_events, at_nodes = nugget.terms(weights, log_intensity)
+    same = jnp.sum(counts) == jnp.sum(nugget.clumps.present)
+    return jnp.where(same, add_at(at_nodes, nugget.clumps.hosts, at_events), jnp.nan)
+
+
+def draw_counts(key: Any, expected: jax.Array, nugget: Nugget | None) -> jax.Array:
+    """Poisson counts, or with a nugget negative binomial ones."""
+    if nugget is not None:
+        key, other = jax.random.split(key)
+        expected = expected * nugget.effects(other, expected.shape)
+    return jax.random.poisson(key, expected)
 
 
 class PoissonProcess(dist.Distribution):
-    """The number of events at each node. A draw has Poisson counts on the quadrature's nodes."""
+    """The number of events at each node. A draw has its counts on the quadrature's nodes."""
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.nonnegative_integer, 1)
-    pytree_data_fields = ("weights", "log_intensity")
+    pytree_data_fields = ("weights", "log_intensity", "nugget")
 
-    def __init__(self, weights: Any, log_intensity: jax.Array) -> None:
-        self.weights, self.log_intensity = weights, log_intensity
+    def __init__(
+        self, weights: Any, log_intensity: jax.Array, nugget: Nugget | None = None
+    ) -> None:
+        self.weights, self.log_intensity, self.nugget = weights, log_intensity, nugget
         super().__init__(event_shape=log_intensity.shape, validate_args=False)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         expected = self.weights * jnp.exp(self.log_intensity)
-        return jax.random.poisson(key, expected, sample_shape + self.event_shape)
+        return draw_counts(key, jnp.broadcast_to(expected, self.shape(sample_shape)), self.nugget)
 
     def log_prob(self, value: Any) -> jax.Array:
-        one = jnp.vectorize(poisson_log_likelihood, signature="(n),(n),(n)->()")
-        return one(value, self.weights, self.log_intensity)
+        one = functools.partial(node_log_likelihoods, nugget=self.nugget)
+        each = jnp.vectorize(one, signature="(n),(n),(n)->(n)")
+        return each(value, self.weights, self.log_intensity).sum(axis=-1)
 
 
 class Observed(NamedTuple):
@@ -48,12 +71,14 @@ class Observed(NamedTuple):
     Attributes:
         log_intensity: Of the detections.
         thinning: The log intensity of all points and the log detection, if there is one.
+        nugget: Its overdispersion, if it has any.
         mixture, cells, classes, dividers: Those of `observe_mixture`.
     """
 
     obs: Observation
     log_intensity: jax.Array
     thinning: tuple[jax.Array, jax.Array] | None
+    nugget: Nugget | None = None
     mixture: Any = None
     cells: Any = None
     classes: tuple[str, ...] = ()
@@ -70,7 +95,23 @@ def _at_nodes(what: str, obs: Observation, values: Any) -> jax.Array:
     return jnp.broadcast_to(jnp.asarray(values, dtype=float), (len(obs),))
 
 
-def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: Any = None) -> None:
+def nugget_on(obs: Observation, area: Any, log_detection: Any = None) -> Nugget | None:
+    """A user's nugget on an observation; None for None, and for a plain zero."""
+    if area is None or not (isinstance(area, jax.Array) or positive("nugget", area, zero=True)):
+        return None
+    if jnp.shape(area):
+        raise InputError(f"The nugget must be one number, not of shape {jnp.shape(area)}.")
+    return Nugget(Clumps.of(obs), jnp.asarray(area, dtype=float), log_detection)
+
+
+def observe(
+    name: str,
+    obs: Observation,
+    log_intensity: Any,
+    *,
+    log_detection: Any = None,
+    nugget: Any = None,
+) -> None:
     """State that an observation's points are a Poisson process with the given intensity.
 
     Args:
@@ -80,10 +121,12 @@ def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: A
             of the observation's nodes; or one number for all.
         log_detection: The log of the probability that a point there is detected in one search,
             such as `lz.detection.HalfNormal()(obs)`. Without it, detection is certain.
+        nugget: Lets the points clump below the resolution of any field. It is an area: a count
+            with mean m, in an area a, has the variance m + m**2 * nugget / a.
     """
     instance("obs", obs, Observation)
     detected = _at_nodes(f"log intensity of {name!r}", obs, log_intensity)
-    thinning = None
+    thinning = detection = None
     if log_detection is not None:
         detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
         thinning = detected, detection
@@ -94,6 +137,6 @@ def observe(name: str, obs: Observation, log_intensity: Any, *, log_detection: A
                 logsumexp(detection[ways] + log_shares, axis=1)
             )
         detected = detected + detection
-    process = PoissonProcess(obs.weights, detected)
-    told = Observed(obs, detected, thinning)
+    told = Observed(obs, detected, thinning, nugget_on(obs, nugget, detection))
+    process = PoissonProcess(obs.weights, detected, told.nugget)
     numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

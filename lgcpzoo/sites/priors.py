@@ -78,6 +78,11 @@ def draw(name: str, prior: Prior, start: float | None = None, hint: str | None =
     return numpyro.deterministic(name, jnp.asarray(prior))
 
 
+def draw_if_any(name: str, prior: Prior) -> Any:
+    """As `draw`, but None for a variable that the model does not have."""
+    return None if prior is None else draw(name, prior)
+
+
 def describe(prior: Prior) -> str:
     """A distribution in words, with the values of those parameters that are plain numbers."""
     if not isinstance(prior, dist.Distribution):
@@ -97,6 +102,14 @@ def describe(prior: Prior) -> str:
     if "Truncated" in kind and hasattr(prior, "base_dist"):
         return f"{describe(prior.base_dist)} truncated at {', '.join(shown)}"
     return f"{kind}({', '.join(shown)})"
+
+
+def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
+    """The priors of a model's parts, for printing."""
+    texts: dict[str, str] = {}
+    for name, part in parts.items():
+        texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
+    return texts
 
 
 def _show(value: Any) -> str:

@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec
 
+from lgcpzoo.sites.default_priors import priors_of
 from lgcpzoo.sites.model import BUILDERS, Model, Recipe
 from lgcpzoo.sites.sequence import default_across
 
@@ -29,6 +30,7 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, Any]:
             "covariates": [own._sources for own in obs._plots.values()] or obs._sources,
             "integration": first.integration,
             "step": first._options["step"],
+            "panels": first._options.get("panels"),
         }
         if "cell" in arguments and arguments["domain"] is None:
             found |= {"cell": first.domain.cell, "pad": first.domain.pad}
@@ -41,6 +43,15 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, Any]:
     return {name: found.get(name, given) for name, given in arguments.items()}
 
 
+def _default_priors(given: Any, model: Model) -> dict[str, Any]:
+    """The priors that are neither the user's nor a paper's."""
+    if isinstance(given, str):
+        return {}
+    simulator = model._extras.simulator
+    priors = priors_of(simulator.priors if simulator else model._parts)
+    return {name: prior for name, prior in priors.items() if name not in (given or ())}
+
+
 def zoo_model(builder: Callable[Arguments, Model]) -> Callable[Arguments, Model]:
     """Make a builder's models remember its name and all its arguments, the defaults included."""
     signature = inspect.signature(builder)
@@ -50,8 +61,10 @@ def zoo_model(builder: Callable[Arguments, Model]) -> Callable[Arguments, Model]
         model, bound = builder(*args, **options), signature.bind(*args, **options)
         bound.apply_defaults()
         arguments = _resolved(_snapshot(bound.arguments), model)
-        extras = dataclasses.replace(model._extras, recipe=Recipe(builder.__name__, arguments))
-        return dataclasses.replace(model, _extras=extras)
+        left_open = tuple(name for name, given in bound.arguments.items() if given is None)
+        defaults = _default_priors(arguments.get("priors"), model)
+        recipe = Recipe(builder.__name__, arguments, defaults, left_open)
+        return dataclasses.replace(model, _extras=dataclasses.replace(model._extras, recipe=recipe))
 
     BUILDERS[builder.__name__] = build
     return build

@@ -78,6 +78,15 @@ class Regression:
         matrix, offset = self.design.at(obs)
         return dataclasses.replace(self, columns=matrix.T, offset=offset)
 
+    def priors_by_name(self) -> dict[str, Any]:
+        """The default prior, by its centre and its mixing matrix."""
+        return {f"{self.name}.centre": self.centre, f"{self.name}.mixing": self.mixing}
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "Regression":
+        """The same regression with another default prior for its terms."""
+        centre, mixing = (priors.get(name, own) for name, own in self.priors_by_name().items())
+        return dataclasses.replace(self, centre=centre, mixing=mixing)
+
     def __call__(self, level: Any = None) -> jax.Array:
         """Sample the coefficients, and return the linear predictor at the nodes."""
         return self.predictor(self.coefficients(level))

@@ -1,10 +1,13 @@
 """Several plots as one observation, so that compiled code does not grow with their number."""
 
+from typing import Any
+
 import numpy as np
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.fields import MarkovField
 from lgcpzoo.fields.replicated import ReplicatedField, ReplicatedMarkovField
+from lgcpzoo.geometry.tiling import Ints
 from lgcpzoo.sites.field import Projection, build_field, node_tiles
 from lgcpzoo.sites.observation import Observation, _Covariates
 
@@ -28,6 +31,7 @@ class Replicates(Observation):
         ):
             raise InputError("All plots need the same covariates, and each factor the same levels.")
         self.plots, self.domain, self.levels = plots, each[0].domain, each[0].levels
+        self.integration = each[0].integration
         self.plot = np.repeat(np.arange(len(each), dtype=np.int32), [len(obs) for obs in each])
         for name in ("x", "y", "counts", "weights", "_areas"):
             setattr(self, name, np.concatenate([getattr(obs, name) for obs in each]))
@@ -51,7 +55,7 @@ class Replicates(Observation):
             one, len(self.plots)
         )
 
-    def _cells(self, number: int, obs: Observation, tiles: np.ndarray) -> np.ndarray:
+    def _cells(self, number: int, obs: Observation, tiles: Any) -> np.ndarray:
         """Where tiles of a plot's own map lie among all the field's values."""
         rows, columns = np.divmod(tiles, obs._map.shape[1])
         return (number * self._shape[0] + rows) * self._shape[1] + columns
@@ -61,7 +65,20 @@ class Replicates(Observation):
         obs = self.plots[name]
         return self._cells(list(self.plots).index(name), obs, np.arange(obs._map.size))
 
+    def _events_and_hosts(self) -> tuple[Ints, Ints]:
+        firsts = np.searchsorted(self.plot, np.arange(len(self.plots)))
+        each = zip(firsts, self.plots.values(), strict=True)
+        events, hosts = np.hstack(
+            [first + np.array(obs._events_and_hosts()) for first, obs in each]
+        )
+        return events, hosts
+
     def _projection(self) -> Projection:
+        if self._is_bilinear:
+            each = [(obs, Projection.onto(obs)) for obs in self.plots.values()]
+            corners = [self._cells(k, obs, onto.indices) for k, (obs, onto) in enumerate(each)]
+            weights: list[Any] = [onto.weights for _, onto in each]
+            return Projection(np.hstack(corners).astype(np.int32), np.hstack(weights))
         parts = [
             self._cells(number, obs, node_tiles(obs))
             for number, obs in enumerate(self.plots.values())

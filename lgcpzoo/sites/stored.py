@@ -5,6 +5,7 @@ from typing import Any
 
 import numpyro.distributions as dist
 
+from lgcpzoo.sites.distributions import Sorted
 from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.pc_priors import PCRange, PCSigma
 from lgcpzoo.storage import register
@@ -54,16 +55,5 @@ def register_sites() -> None:
             _register_distribution(name, arguments.split())
     _register_by_rate(PCRange)
     _register_by_rate(PCSigma)
-    register(
-        "Observation",
-        Observation,
-        lambda own: {
-            "pattern": own.pattern,
-            "domain": own.domain,
-            "covariates": own._sources,
-            "integration": own.integration,
-            "survey": own.survey,
-            **own._options,
-        },
-        Observation,
-    )
+    register("Sorted", Sorted, lambda own: {"each": own.each, "size": own.event_shape[0]}, Sorted)
+    register("Observation", Observation, Observation._arguments, Observation)

@@ -19,7 +19,7 @@ from lgcpzoo.errors import InputError
 from lgcpzoo.io.files import Source, existing
 from lgcpzoo.io.writing import replacing
 
-FORMAT = 1
+FORMAT = 2
 _GROUP = "lgcpzoo"
 _LONGEST_INLINE = 200
 

@@ -77,7 +77,12 @@ register(
     lambda own: {"name": own.name, "xy": own.xy, "values": own.values},
     Tabulated,
 )
-register("Grid", Grid, lambda own: {"window": own.window, "cell": own.cell, "pad": own.pad}, Grid)
+register(
+    "Grid",
+    Grid,
+    lambda own: {name: getattr(own, name) for name in ("window", "cell", "pad", "interpolation")},
+    Grid,
+)
 register(
     "Mesh",
     Mesh,

@@ -3,7 +3,8 @@
 The data fix the total number of points far more tightly than any Gaussian in the log
 intensity can express. If some combination of the coefficients shifts the whole log intensity
 (an intercept, usually), its distribution given everything else is known, and drawing it
-afresh can only bring the approximation nearer to the posterior.
+afresh can only bring the approximation nearer to the posterior. With a nugget, that distribution
+is the Poisson one with the same slope and curvature.
 """
 
 from typing import Any
@@ -22,7 +23,7 @@ from lgcpzoo.sites.priors import ONE_FOR_EACH_PLOT
 
 @Kernel
 def _profile(program: Program, parameters: Any, values: list[Any], directions: Any) -> Any:
-    """Each site's expected count; the slope and curvature of all else along the directions."""
+    """Each site's count and its expectation; the slope and curvature of all else."""
 
     def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
         at_nodes = program.project(values)
@@ -31,10 +32,13 @@ def _profile(program: Program, parameters: Any, values: list[Any], directions: A
             outcome = program.run(parameters + shifts @ directions, at_nodes)
             return outcome.log_prior + outcome.log_other
 
-        sites = zip(program.weights, program.run(parameters, at_nodes).log_intensities, strict=True)
-        totals = jnp.stack([jnp.vdot(weights, jnp.exp(eta)) for weights, eta in sites])
+        outcome = program.run(parameters, at_nodes)
+        sites = [program.as_poisson(outcome, site) for site in range(len(program.counts))]
+        events, totals = (
+            jnp.stack([row.sum() for row in rows]) for rows in zip(*sites, strict=True)
+        )
         zero = jnp.zeros(len(directions))
-        return totals, jax.grad(rest)(zero), jax.hessian(rest)(zero)
+        return events, totals, jax.grad(rest)(zero), jax.hessian(rest)(zero)
 
     return jax.vmap(one)(parameters, values)
 
@@ -44,7 +48,6 @@ class Levels:
 
     def __init__(self, problem: Problem, linear: NDArray[np.bool_]) -> None:
         self._problem = problem
-        self._events = np.array([np.asarray(counts).sum() for counts in problem.program.counts])
         # Two values of the outer parameters, since a direction must hold for all.
         other = problem.start + 0.1 * problem.spread * ~linear
         steps = np.diag(problem.spread)[linear]
@@ -61,7 +64,7 @@ class Levels:
 
         groups: list[np.ndarray] = []
         directions = []
-        count = len(self._events)
+        count = len(problem.program.counts)
         for group in [*np.eye(count, dtype=bool), np.ones(count, dtype=bool)]:
             if linear.any() and not (group.all() and len(groups) == count):
                 amounts = np.linalg.lstsq(design, group[owner].astype(float))[0]
@@ -84,11 +87,11 @@ class Levels:
         if not self._groups:
             return parameters
         profile = _profile.host(self._problem.program, parameters, values, self._directions)
-        totals, slopes, curvatures = map(np.array, profile)
+        events, totals, slopes, curvatures = map(np.array, profile)
         for number, group in enumerate(self._groups):
             shift = _shifts(
                 totals[:, group].sum(axis=1),
-                self._events[group].sum(),
+                events[:, group].sum(axis=1),
                 slopes[:, number],
                 curvatures[:, number, number],
                 rng,
@@ -103,15 +106,19 @@ class Levels:
 def _plot_profile(
     program: Program, parameters: Any, values: list[Any], entries: Any, plot: Any
 ) -> Any:
-    """Each plot's expected count; the slope and curvature of the prior in its intercept."""
+    """Each plot's count and its expectation; the slope and curvature of its intercept's prior."""
 
     def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
         at_nodes, zero = program.project(values), jnp.zeros(len(entries))
         slope = jax.grad(
             lambda shifts: program.run(parameters.at[entries].add(shifts), at_nodes).log_prior
         )
-        rates = program.weights[0] * jnp.exp(program.run(parameters, at_nodes).log_intensities[0])
-        return add_at(zero, plot, rates), *jax.jvp(slope, (zero,), (zero + 1,))
+        events, rates = program.as_poisson(program.run(parameters, at_nodes), 0)
+        return (
+            add_at(zero, plot, events),
+            add_at(zero, plot, rates),
+            *jax.jvp(slope, (zero,), (zero + 1,)),
+        )
 
     return jax.vmap(one)(parameters, values)
 
@@ -123,7 +130,6 @@ class PlotLevels:
         replicates: Any = problem.sites_observed[0]
         self._program, self._plot = problem.program, replicates.plot
         self._entries = np.flatnonzero(problem.hinted(ONE_FOR_EACH_PLOT) & linear)
-        self._events = np.bincount(self._plot, np.asarray(problem.program.counts[0]))
 
     def prepare(self) -> None:
         """Compile nothing ahead."""
@@ -132,14 +138,14 @@ class PlotLevels:
         """The parameters of a batch of draws, each with its intercepts drawn afresh."""
         if not len(self._entries):
             return parameters
-        totals, slopes, curvatures = map(
+        events, totals, slopes, curvatures = map(
             np.ravel,
             _plot_profile.host(self._program, parameters, values, self._entries, self._plot),
         )
         shifts = np.zeros_like(parameters)
-        shifts[:, self._entries] = _shifts(
-            totals, np.tile(self._events, len(parameters)), slopes, curvatures, rng
-        ).reshape(len(parameters), -1)
+        shifts[:, self._entries] = _shifts(totals, events, slopes, curvatures, rng).reshape(
+            len(parameters), -1
+        )
         return parameters + shifts
 
 
@@ -153,7 +159,10 @@ def _shifts(
 ) -> Floats:
     """A draw of the change in each level."""
     log_total, precision = np.log(totals), np.maximum(-curvatures, 0)
-    shifts = draw_log_total(events + slopes + precision * log_total, precision, rng) - log_total
+    shifts = (
+        draw_log_total(np.maximum(events, 0) + slopes + precision * log_total, precision, rng)
+        - log_total
+    )
     # Under a prior that all but fixes the level, the Gaussian is exact and the grid is not.
     return np.where(precision > 1e4 * (1 + totals), 0, shifts)
 

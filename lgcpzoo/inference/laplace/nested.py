@@ -1,5 +1,8 @@
 """Joint draws of parameters and fields, through the sparse factor."""
 
+import functools
+from collections.abc import Iterable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,6 +18,8 @@ from lgcpzoo.inference.threads import in_background, thread_map
 
 # The factor is swept once for this many batches of draws.
 _BATCHES = 4
+# One batch of draws in so many goes into the mean intensity, which varies little among them.
+_SPARED = 8
 
 
 def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate: bool) -> Report:
@@ -37,7 +42,10 @@ def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate
     else:
         integral = gaussian_draws(peak, draws, rng)
     at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
-    _draw(record, marginal, integral, levels, linear, rng)
+    means = _draw(record, marginal, integral, levels, linear, rng)
+    if problem.fields and not bends_fields:
+        for site, mean in zip(problem.observations, means, strict=True):
+            record.set_mean(site, mean)
 
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
     variables = problem.run(at_mode[None], values).variables
@@ -78,16 +86,31 @@ def _draw(
     levels: Levels | PlotLevels,
     linear: NDArray[np.bool_],
     rng: np.random.Generator,
-) -> None:
-    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor."""
-    batch, size = record.problem.batch, marginal.algebra.size
+) -> list[np.ndarray]:
+    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor.
+
+    Returns each observation's mean intensity at its nodes. Given the outer parameters that mean
+    has a closed form, so it owes nothing to a rare high draw of a field.
+    """
+    problem, size = record.problem, marginal.algebra.size
+    batch = problem.batch
     entropy = int(rng.integers(2**63))
 
-    def from_anchor(marginal: Marginal, number: int) -> None:
+    def from_anchor(marginal: Marginal, number: int) -> list[np.ndarray]:
         anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(anchor)
         centres = np.vstack([mean, anchor.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
+
+        def at_centres(group: np.ndarray) -> list[np.ndarray]:
+            """A group's sum of intensities with the latent vector at its mean, from one batch."""
+            outer = integral.draws[group[:batch]]
+            moves = np.column_stack([np.ones(len(outer)), outer - anchor.outer])
+            parameters = _parameters(linear, moves @ centres[:, size:], outer)
+            outcome = problem.run(parameters, [moves @ centre for centre, _ in parts])
+            pairs = zip(outcome.log_intensities, outcome.thinnings, strict=True)
+            logs = (detected if thinning is None else thinning[0] for detected, thinning in pairs)
+            return [len(group) * np.exp(log).mean(axis=0) for log in logs]
 
         def complete(group: np.ndarray) -> None:
             own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
@@ -104,9 +127,19 @@ def _draw(
                 parameters = levels.redraw(parameters, values, own)
                 record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
 
-        thread_map(complete, _split(members, _BATCHES * batch), most=record.problem.threads(4))
+        thread_map(complete, _split(members, _BATCHES * batch), most=problem.threads(4))
+        sums = _summed(map(at_centres, _split(members, _SPARED * batch)))
+        inflations = problem.by_observation(anchor.sensitivity.inflation)
+        return [
+            total * np.exp(np.minimum(i, 50)) for total, i in zip(sums, inflations, strict=True)
+        ]
 
-    marginal.each(from_anchor, np.unique(integral.nearest))
+    sums = _summed(marginal.each(from_anchor, np.unique(integral.nearest)))
+    return [total / len(integral.draws) for total in sums]
+
+
+def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
+    return functools.reduce(lambda first, second: list(map(np.add, first, second)), terms)
 
 
 def _problems(peak: Peak, integral: Integral) -> list[str]:

@@ -88,13 +88,23 @@ class System:
         return take(joined, self.order) if len(joined) else joined
 
     def data_slope(
-        self, at_nodes: list[jax.Array], coefficients: jax.Array, outer: jax.Array, weights: Any
+        self,
+        at_nodes: list[jax.Array],
+        coefficients: jax.Array,
+        outer: jax.Array,
+        weights: Any,
+        probes: Any = (),
     ) -> tuple[Any, jax.Array]:
-        """The gradient, by nodes and coefficients, of all but the fields' priors; and its value."""
+        """The gradient, by nodes and coefficients, of all but the fields' priors; and its value.
+
+        `probes` are further weights of each site's intensity, by which `differentiate` finds its
+        variance whatever the likelihood.
+        """
 
         def energy(at_nodes: list[jax.Array], coefficients: jax.Array) -> jax.Array:
             outcome = self.program.run(self.parameters(coefficients, outer), at_nodes)
-            return -outcome.log_prior - self.program.log_likelihood(outcome, weights)
+            probed = sum(map(jnp.vdot, probes, map(jnp.exp, outcome.log_intensities)))
+            return probed - outcome.log_prior - self.program.log_likelihood(outcome, weights)
 
         return jax.value_and_grad(energy, argnums=(0, 1))(at_nodes, coefficients)[::-1]
 
@@ -140,7 +150,9 @@ class System:
             jnp.concatenate([pulled + self.collect(by_nodes), by_coefficients]),
         )
 
-    def curvature(self, latent: jax.Array, outer: jax.Array, weights: Any) -> Bordered:
+    def curvature(
+        self, latent: jax.Array, outer: jax.Array, weights: Any, probes: Any = ()
+    ) -> Bordered:
         """The energy's Hessian.
 
         The data's curvature couples fields only at one and the same node, so one product of
@@ -151,7 +163,7 @@ class System:
         colours = max(self.colours, default=-1) + 1
 
         def gradient(at_nodes: list[jax.Array], coefficients: jax.Array) -> Any:
-            return self.data_slope(at_nodes, coefficients, outer, weights)[0]
+            return self.data_slope(at_nodes, coefficients, outer, weights, probes)[0]
 
         def along(unit: Any) -> Any:
             ones = [jnp.full_like(u, unit[c]) for u, c in zip(at_nodes, self.colours, strict=True)]
@@ -216,20 +228,23 @@ def differentiate(
     """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`."""
     weights, size = system.program.weights, system.sparsity.size
 
-    def half_trace(latent: jax.Array, outer: jax.Array, weights: Any) -> jax.Array:
+    def half_trace(latent: jax.Array, outer: jax.Array, probes: Any) -> jax.Array:
         if not len(latent):
             return jnp.zeros(())
-        products = jax.tree.map(jnp.vdot, system.curvature(latent, outer, weights), covariance)
+        products = jax.tree.map(
+            jnp.vdot, system.curvature(latent, outer, weights, probes), covariance
+        )
         return 0.5 * (products.values + products.corner) + products.border
 
-    by_latent, by_outer, by_weights = jax.grad(half_trace, (0, 1, 2))(latent, outer, weights)
+    probes = [jnp.zeros_like(site) for site in weights]
+    by_latent, by_outer, by_probes = jax.grad(half_trace, (0, 1, 2))(latent, outer, probes)
     energy, gradient = jax.jacfwd(lambda outer: system.slope(latent, outer, weights))(outer)
     outcome = system.program.run(
         system.parameters(latent[size:], outer), system.project(latent[:size])
     )
     inflation = [
         jnp.where(by != 0, by * jnp.exp(-eta), 0)
-        for by, eta in zip(by_weights, outcome.log_intensities, strict=True)
+        for by, eta in zip(by_probes, outcome.log_intensities, strict=True)
     ]
     normaliser, by_prior = jax.value_and_grad(system.normaliser, 1)(latent[size:], outer)
     return Sensitivity(energy + by_outer + by_prior, by_latent, inflation, gradient.T, normaliser)

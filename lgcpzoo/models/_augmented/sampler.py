@@ -81,6 +81,8 @@ class Sampler:
         """Read a sigmoidal model, and refuse what the conjugate steps cannot serve."""
         bound, fields, function = model._parts["bound"], model._parts["fields"], model._function
         normals: Any = [one.as_normal() for one in model._parts["beta"].each]
+        if "nugget" in model._parts:
+            raise InputError(f"method='augmented' cannot fit a nugget. {USE_THE_DEFAULT}.")
         if fields.nu not in POLYNOMIALS:
             raise InputError(f"method='augmented' needs nu=0.5, 1.5 or 2.5. {USE_THE_DEFAULT}.")
         if any(one is None for one in normals) or (

@@ -1,0 +1,79 @@
+"""Whether a fit's estimates depend on the resolution of its domain."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.errors import InputError, collecting, instance, whole
+from lgcpzoo.fitting import fit as fit_model
+from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.posterior.result import Fit
+from lgcpzoo.sites.observation import Domain, Observation
+
+
+def _halved(domain: Domain) -> Domain:
+    if isinstance(domain, Mesh):
+        return domain._split()
+    return domain._resized(domain.cell / 2, domain.pad)
+
+
+def _finer_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """A function's arguments, with each observation on half its cell. Shared domains stay so."""
+    halved = functools.cache(_halved)
+
+    @functools.cache
+    def finer(obs: Observation) -> Observation:
+        return obs._remade(domain=obs.domain and halved(obs.domain), step=obs._options["step"] / 2)
+
+    changed = jax.tree.map(lambda arg: finer(arg) if isinstance(arg, Observation) else arg, args)
+    if not halved.cache_info().currsize:
+        raise InputError(
+            "To refine a function's domain, pass its Observation to lz.fit as an argument."
+        )
+    return tuple(changed)
+
+
+def _finer(fit: Fit) -> tuple[Any, tuple[Any, ...]]:
+    """The fit's model and its arguments, at half the cell and with the same priors."""
+    recipe = fit._extras.recipe
+    if recipe is None:
+        return fit.model, _finer_arguments(fit._args)
+    arguments = recipe.arguments
+    if arguments["domain"] is None:
+        return recipe.changed(cell=arguments["cell"] / 2).build(), ()
+    step = {"step": arguments["step"] / 2} if "step" in arguments else {}
+    return recipe.changed(domain=_halved(arguments["domain"]), **step).build(), ()
+
+
+def _estimates(fit: Fit) -> pd.DataFrame:
+    table = fit.summary()[["mean", "sd"]]
+    total = np.sum(list(fit._record.totals.values()), axis=0)
+    table.loc["expected count"] = total.mean(), total.std(ddof=1)
+    return table
+
+
+def refine(fit: Fit, *, seed: int, **options: Any) -> pd.DataFrame:
+    """Refit at half the cell, or half the edge, and report how far each estimate moved.
+
+    The table has the fit's `mean` and `sd`, the refit's `finer_mean` and `finer_sd`, and `shift`,
+    the change in the mean in the fit's sds. A shift above about 0.5 says that the estimate depends
+    on the resolution. The refit has four times the cells, and takes about six times as long.
+
+    Args:
+        seed: That of the refit.
+        options: For `lz.fit`. The default is the fit's own engine and options.
+    """
+    instance("fit", fit, Fit)
+    whole("seed", seed, least=0)
+    if not fit._record.problem.fields:
+        raise InputError("This model has no field, so it has no cell to halve.")
+    with collecting():  # the data's warnings have been given
+        model, args = _finer(fit)
+    inherited = fit._options if options.get("method", fit.method) == fit.method else {}
+    finer = fit_model(model, *args, seed=seed, **{"method": fit.method, **inherited, **options})
+    table = _estimates(fit).join(_estimates(finer).add_prefix("finer_"))
+    moved = table["finer_mean"] - table["mean"]
+    return table.assign(shift=(moved / table["sd"]).where(table["sd"] > 0, 0))

@@ -1,0 +1,112 @@
+"""What `integration="cells"` loses by giving each cell one value of a finer covariate or kernel.
+
+Where the points lie within their cells shows a covariate's effect apart from any field. With that
+effect b, a cell's log intensity should be b times its value plus the log of the mean of exp(b d)
+over its pieces, with d their departures from that value. The fit leaves the second term out, and
+the term's regression on the cells' values is the error in the coefficient.
+"""
+
+import numpy as np
+from scipy import optimize
+
+from lgcpzoo.errors import collecting
+from lgcpzoo.geometry.covariates import evaluate
+from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.inference.recording import Record
+from lgcpzoo.sites.observation import Observation
+
+_MAX_SHIFT = 1.0
+# The greatest effect that is looked for, over the whole span of the departures.
+_MAX_EFFECT = 30
+
+
+def _error(
+    obs: Observation, cells: Ints, counts: Floats, fine: Floats, coarse: Floats
+) -> tuple[float, float]:
+    """The error in the effect of one column, and that effect's Poisson standard error.
+
+    `cells`, `counts` and `fine` have an entry for each piece, and `coarse` one for each cell.
+    """
+    departures = fine - coarse[cells]
+    span, weights = (
+        np.ptp(departures),
+        obs.counts + obs.counts.sum() * obs.weights / obs.weights.sum(),
+    )
+    centred = coarse - np.average(coarse, weights=weights)
+    information = weights @ centred**2 / 2
+    if span <= 1e-9 * np.abs(fine).max() or information == 0:
+        return 0.0, np.inf
+
+    def omitted(effect: float) -> Floats:
+        sums = np.bincount(cells, obs._pieces.areas * np.exp(effect * departures), len(obs))
+        return np.log(sums / obs.weights)
+
+    effect = optimize.minimize_scalar(
+        lambda effect: obs.counts @ omitted(effect) - effect * counts @ departures,
+        bounds=(-_MAX_EFFECT / span, _MAX_EFFECT / span),
+        options={"xatol": 0.01 / span},
+    ).x
+    return weights @ (centred * omitted(effect)) / 2 / information, information**-0.5
+
+
+def _posterior_sd(record: Record, term: str) -> float:
+    """The least posterior sd of a coefficient of that name; 0 if there is none."""
+    sds = [
+        sd
+        for name, draws in record.variables.items()
+        for label, sd in zip(record.labels(name), np.ravel(draws.std(axis=0)), strict=True)
+        if label.endswith((f"[{term}]", f", {term}]"))
+    ]
+    return min(sds, default=0.0)
+
+
+def _shifts(record: Record, obs: Observation) -> dict[str, float]:
+    """For each covariate, the error to expect in its effect, in sd."""
+    pieces = obs._pieces
+    cells = obs._nodes.pieces.locate(pieces.xy)
+    counts = np.bincount(pieces.locate(obs.pattern.xy), minlength=len(pieces)).astype(float)
+    shifts = {}
+    for name, source in obs._sources.items():
+        with collecting():  # any gap has been reported
+            fine = evaluate(name, source, pieces.xy)
+        coarse = obs.covariates[name]
+        columns = {name: (fine, coarse)}
+        if name in obs.levels:
+            levels = enumerate(obs.levels[name])
+            columns = {
+                f"{name}[T.{level}]": (1.0 * (fine == k), 1.0 * (coarse == k))
+                for k, level in levels
+            }
+        errors = {term: _error(obs, cells, counts, *pair) for term, pair in columns.items()}
+        sds = {term: _posterior_sd(record, term) for term in columns}
+        # A factor's first level has no coefficient of its own.
+        shifts[name] = max(
+            abs(error) / max(least, sds[term] or max(sds.values()))
+            for term, (error, least) in errors.items()
+        )
+    return shifts
+
+
+def blur_problems(record: Record) -> list[str]:
+    """A message for each covariate, and for a kernel, that the cells are too coarse for."""
+    shifts: dict[str, float] = {}
+    cell = 0.0
+    for obs in record.problem.observations.values():
+        if obs.domain is not None and obs.integration == "cells":
+            cell = obs.domain._resolution[1]
+            found = _shifts(record, obs) if obs._sources and len(obs.pattern) else {}
+            shifts |= {name: max(shift, shifts.get(name, 0)) for name, shift in found.items()}
+    remedy = "Use smaller cells, or integration='pixels'."
+    messages = [
+        f"The covariate {name!r} is finer than the cell size, {cell:.4g}, and the points follow it "
+        f"within the cells. integration='cells' blurs it, which moves its effect by some "
+        f"{shift:.1f} sd. {remedy}"
+        for name, shift in shifts.items()
+        if shift > _MAX_SHIFT
+    ]
+    if (median := np.median(record.variables.get("influence_range", np.inf))) < cell:
+        messages.append(
+            f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
+            f"{cell:.4g}, so the cells blur the kernel. {remedy}"
+        )
+    return messages
