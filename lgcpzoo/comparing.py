@@ -90,7 +90,8 @@ class _Split:
         """The counts and the weights at the nodes without one fold, and a mask of its points."""
         kept = self._fold != fold
         counts = np.bincount(self._obs._nodes.events[kept], minlength=len(self._obs))
-        return counts.astype(float), (1 - self._shares[fold]) @ self._blocks.areas, kept
+        weights = (1 - self._shares[fold]) @ self._blocks.areas + counts * self._obs._guards
+        return counts.astype(float), weights, kept
 
     def score(self, record: Record, fold: int | None) -> Floats:
         """The score in each block of one fold's points, or of all."""

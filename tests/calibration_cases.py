@@ -3,6 +3,7 @@
 import numpy as np
 import numpyro.distributions as dist
 from scipy import linalg, special
+from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -11,7 +12,7 @@ from lgcpzoo.models import LevelSetClass
 from tests.helpers import SQUARE, dense_precision, scatter_counts
 
 CELL, AREA = 12.5, 12.5**2
-GRID = lz.Grid(SQUARE, cell=CELL, pad=25)
+GRID = lz.Grid(SQUARE, cell=CELL, pad=25, interpolation="constant")
 CENTRES = (np.arange(8) + 0.5) * CELL
 CORNER = lz.Window.box(0, 0, 25, 25)
 FIELD = {"range": dist.LogNormal(3.5, 0.4), "sigma": dist.LogNormal(-0.3, 0.4)}
@@ -69,6 +70,30 @@ def lgcp(rng):
     expected = AREA * np.exp(truth["beta"][0] + truth["beta"][1] * CENTRES / 100 + field)
     pattern = lz.PointPattern(scatter(expected, rng), SQUARE)
     model = lz.models.lgcp(pattern, "~ I(x / 100)", domain=GRID, priors=priors, integration="cells")
+    return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
+
+
+def bilinear_lgcp(rng):
+    """The surface is simulated on 16 x 16 squares to a cell, and has no quadrature in common."""
+    priors = {"beta": dist.Normal(-4, 0.5), **FIELD}
+    truth, fine = draw_all(priors, rng), (np.arange(128) + 0.5) * CELL / 16
+    field = markov_field(rng, truth["range"], truth["sigma"])
+    places = np.clip(np.stack(np.meshgrid(fine, fine, indexing="ij"), axis=-1), *CENTRES[[0, -1]])
+    surface = RegularGridInterpolator((CENTRES, CENTRES), field)(places)
+    expected = AREA / 256 * np.exp(truth["beta"] + surface)
+    pattern = lz.PointPattern(scatter_counts(rng.poisson(expected), CELL / 16, rng), SQUARE)
+    model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, CELL, 25), priors=priors, step=CELL)
+    return model, truth | {"total": expected.sum(), "corner": expected[:32, :32].sum()}
+
+
+def lgcp_with_nugget(rng):
+    priors = {"beta": dist.Normal(-3.5, 0.5), **FIELD, "nugget": dist.LogNormal(3, 0.6)}
+    truth = draw_all(priors, rng)
+    expected = AREA * np.exp(truth["beta"] + markov_field(rng, truth["range"], truth["sigma"]))
+    quarters, shape = np.kron(expected, np.full((2, 2), 0.25)), AREA / 4 / truth["nugget"]
+    counts = rng.negative_binomial(shape, shape / (shape + quarters))
+    pattern = lz.PointPattern(scatter_counts(counts, CELL / 2, rng), SQUARE)
+    model = lz.models.lgcp(pattern, domain=GRID, priors=priors, step=CELL / 2, nugget=True)
     return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
 
 

@@ -9,6 +9,9 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
+from tests import zoo
 from tests.helpers import SQUARE, block_scores, slope_covariates, uniform_pattern
 from tests.surveys import half_normal, walk
 
@@ -162,3 +165,48 @@ def test_the_same_search_scores_the_same_however_it_is_described():
     assert lz.compare(fits, seed=0)["elpd_diff"].abs().max() < 1e-4
     with pytest.raises(lz.InputError, match="different searches"):
         lz.compare({**fits, "other": fit(lines[1:], visits=[1, 2, 1])}, seed=0)
+
+
+def test_a_fit_gains_nothing_from_its_own_bad_quadrature():
+    """Two fits with the same fixed intensity, of which one has no vertex on a busy road."""
+    centres = np.arange(100) + 0.5
+    mesh, road = lz.Mesh(SQUARE, 25), np.abs(centres[:, None] - 32 + 0 * centres) < 3
+    data = uniform_pattern(30), "~ road", {"road": lz.Raster(road, centres, centres)}
+    fixed = {"beta": np.array([-5.0, 2.0]), "range": 40, "sigma": 1e-4}
+    exact = -150 + 2 * data[2]["road"](*data[0].xy.T).sum() - np.exp(-5) * (9400 + 600 * np.exp(2))
+    for rule in ("pixels", "vertices"):
+        model = lz.models.lgcp(*data, domain=mesh, integration=rule, priors=fixed)
+        fit = lz.fit(model, seed=0, draws=20)
+        assert (fit.count().mean() < 68) == (rule == "vertices")
+        score = block_scores(lz.cross_validate(fit, seed=0, folds=2)).sum()
+        assert score == pytest.approx(exact, abs=0.05)
+
+
+def test_the_fine_quadrature_integrates_a_rough_field():
+    pattern = lz.simulate.lgcp(SQUARE, 0.02, range=30, sigma=2, seed=0)
+    priors = {"range": 30, "sigma": 3}
+    model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 25, 50), priors=priors, step=50)
+    fit = zoo.quietly(model, method="laplace", draws=20)
+    surface = fit._surface(None)
+    fine = FineIntegrals(surface, FineRule.serving([surface.obs]), model, ())
+    own = fit._record.blocks["points"].areas @ surface.mean("thinned")
+    exact = fit.predict(Tiling.even(SQUARE.bounds, 200, 200).centres())["mean"].sum() / 4
+    assert fine.factors(fit._record) @ own == pytest.approx(float(exact), rel=5e-4)
+    assert own.sum() != pytest.approx(float(exact), rel=2e-3)
+
+
+@pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ConvergenceWarning")
+@pytest.mark.parametrize("integration", ["cells", "pixels"])
+def test_a_class_without_points_has_a_finite_score(integration):
+    pattern = uniform_pattern(400)
+    pattern = pattern[(pattern.xy[:, 0] < 50) | (np.arange(400) == np.argmax(pattern.xy[:, 0]))]
+    classes = [lz.models.LevelSetClass(field=False), lz.models.LevelSetClass(intensity=0)]
+    options = {"domain": lz.Grid(SQUARE, 12.5, 50), "integration": integration, "step": 12.5}
+    fit = zoo.quietly(
+        lz.models.level_set(pattern, classes, **options), chains=2, warmup=100, draws=50
+    )
+    assert (fit.intensity()["mean"] > 0).all()
+    table = lz.compare({"classes": fit, "constant": poisson(pattern)}, seed=0)
+    assert np.isfinite(table.iloc[:, 1]).all()
+    assert table.index[0] == "classes"

@@ -1,6 +1,6 @@
 """A tiny instance of every model, with many kinds of argument, and what a fit of it gives.
 
-`python -m tests.zoo FOLDER` saves them all. Those in tests/saved/format_1 were made so, and stand
+`python -m tests.zoo FOLDER` saves them all. Those in tests/saved were made so, and stand
 for users' files: never make them again.
 """
 

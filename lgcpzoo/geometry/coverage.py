@@ -35,7 +35,7 @@ def panels_for(distances: Floats, limits: tuple[float, float]) -> Floats:
     """
     edges = np.array(COARSE_PANELS, dtype=float)
     if len(distances) < _FEW_DETECTIONS:
-        return np.union1d(edges, edges[1] / 2 ** np.arange(6))
+        return np.union1d(edges, edges[1] * np.append(1.6, 0.5 ** np.arange(6)))
     # The small offset keeps a change of units from tipping a round distance over an edge.
     across = np.clip((distances - limits[0]) / (limits[1] - limits[0]) + 1e-9, 0, 1)
     for halvings in range(_MAX_HALVINGS):

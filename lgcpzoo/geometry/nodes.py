@@ -20,6 +20,8 @@ from lgcpzoo.geometry.sightings import Sightings
 from lgcpzoo.geometry.tiling import Floats, Ints
 
 Sources = Mapping[str, Covariate]
+# The share of a piece's area that its events together stand for.
+_GUARD = 1e-4
 
 
 def round_up(length: int, digits: int, unit: int = 1) -> int:
@@ -81,6 +83,17 @@ class Nodes:
             return self.pieces.locate(xy)
         distance = np.zeros(len(xy)) if self.distance is None else self.distance[self.events]
         return len(self.pieces) + self.coverage.nearest(xy, distance)
+
+    def guards(self) -> Floats:
+        """A tiny weight for each event's node, as in the quadrature of Berman and Turner (1992).
+
+        A continuous field can peak at an event and stay low at every node around it, so the
+        likelihood would have no bound, and a spurious mode at a huge sigma. With these weights
+        an event gains at most 9 in the log-likelihood, and the integral is at most 0.01% too high.
+        """
+        hosts, guards = self.hosts(), np.zeros(len(self.xy))
+        guards[self.events] = _GUARD * self.searched.sum(axis=0)[hosts] / np.bincount(hosts)[hosts]
+        return guards
 
     def with_more(
         self, xy: Floats, values: Mapping[str, np.ndarray], distance: Any = 0.0

@@ -206,7 +206,7 @@ def read_model(model: Any, args: tuple[Any, ...]) -> Problem:
         [request.field for request in found.fields.values()],
         projections,
         [obs.counts for obs in observations.values()],
-        [obs.weights for obs in observations.values()],
+        [obs._guarded_weights for obs in observations.values()],
         cells,
         [site.nugget and site.nugget.clumps for site in found.observed.values()],
         uses,

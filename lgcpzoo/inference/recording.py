@@ -96,8 +96,8 @@ class Record(Draws):
     Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
 
     Attributes:
-        means: For some observations, the posterior mean intensity at the nodes, known with less
-            Monte Carlo error than the kept draws have.
+        means: For some observations, the posterior mean intensity at those nodes where the kept
+            draws give it poorly and a better estimate is known; NaN at the others.
     """
 
     # What is kept for each observation, by its name, with a row for each draw.
@@ -129,12 +129,6 @@ class Record(Draws):
     def spaced(self, count: int) -> NDArray[np.intp]:
         """At most so many evenly spaced positions among the kept draws."""
         return np.unique(np.linspace(0, len(self.kept) - 1, count).astype(int))
-
-    def set_mean(self, site: str, mean: np.ndarray) -> None:
-        """Keep a site's mean intensity at the nodes, scaled to agree with the mean total."""
-        total = self.problem.observations[site]._areas @ mean
-        if 0 < total < np.inf:
-            self.means[site] = mean * self.totals[site].mean() / total
 
     def shortened(self, count: int) -> Self:
         """The first draws of each chain."""

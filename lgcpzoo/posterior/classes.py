@@ -80,7 +80,7 @@ class Classes:
 def keep_class_means(record: Record) -> None:
     """Give maps the mean intensity over the classes' probabilities, and not over draws of them."""
     for site in record.problem.classes:
-        record.set_mean(site, Surface(record, site).expected("parent"))
+        record.means[site] = Surface(record, site).expected("parent")
 
 
 def class_problems(record: Record) -> list[str]:

@@ -55,8 +55,8 @@ def clump_problems(record: Record) -> tuple[dict[str, float], list[str]]:
             messages.append(
                 f"The points of {site!r} clump within areas finer than the field can follow: their "
                 f"counts there vary {dispersion:.2g} times as much as the model allows. Intervals "
-                "are then too narrow, and the range is off. Pass nugget=True to the model (--nugget "
-                "on the command line, or a nugget to lz.observe). If the points are dense, and "
-                "none are repeated or rounded, a smaller cell size may do instead."
+                "are then too narrow, and the range is off. Pass nugget=True to the model "
+                "(--nugget on the command line, or a nugget to lz.observe). If the points are "
+                "dense, and none are repeated or rounded, a smaller cell size may do instead."
             )
     return dispersions, messages

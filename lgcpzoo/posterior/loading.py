@@ -93,10 +93,12 @@ def _with_given_model(tree: dict[str, Any], results: dict[str, Any], model: Any,
     if isinstance(model, Model) or args or tree["builder"]:
         try:
             return _checked(tree, results, model, args)
-        except InputError:
-            with contextlib.suppress(*MALFORMED):
-                return _checked(tree, results, *with_saved_defaults(tree, model, args))
-            raise
+        except InputError as difference:
+            try:
+                model, args = with_saved_defaults(tree, model, args)
+            except MALFORMED:
+                raise difference from None
+        return _checked(tree, results, model, args)
     with distrusting():  # the function may take a formula from among the saved arguments
         return _checked(tree, results, model, saved_arguments(tree)["args"])
 

@@ -57,14 +57,17 @@ def saved_arguments(tree: dict[str, Any]) -> dict[str, Any]:
     return dict(decode(tree["arguments"]["value"]))
 
 
+def _saved_defaults(tree: dict[str, Any]) -> dict[str, Any]:
+    """The default priors. Without them today's are taken, and the model's identity is checked."""
+    return dict(decode(tree.get("default_priors", [])))
+
+
 def rebuild(tree: dict[str, Any]) -> Model:
     """The zoo model that a file describes."""
     if tree["builder"] is None:
         raise InputError("the model is a function of your own, which no file can hold")
     with distrusting():
-        return Recipe(
-            tree["builder"], saved_arguments(tree), decode(tree["default_priors"])
-        ).build()
+        return Recipe(tree["builder"], saved_arguments(tree), _saved_defaults(tree)).build()
 
 
 def _as_fitted(
@@ -90,12 +93,14 @@ def with_saved_defaults(
     if (recipe := extras_of(model).recipe) is not None:
         names = {*recipe.left_open, "interpolation"} & set(_DISCRETISING) & set(recipe.arguments)
         recipe = recipe.changed(**_as_fitted(recipe.arguments, saved, names))
-        return recipe._replace(defaults=decode(tree["default_priors"])).build(), args
+        return recipe._replace(defaults=_saved_defaults(tree)).build(), args
 
     def as_fitted(given: Any, fitted: Any) -> Any:
         if not (isinstance(given, Observation) and isinstance(fitted, Observation)):
             return given
-        return given._remade(**_as_fitted(given._arguments(), fitted._arguments(), ["panels"]))
+        return given._remade(
+            **_as_fitted(given._arguments(), fitted._arguments(), ["panels", "step"])
+        )
 
     leaves, structure = jax.tree.flatten(args)
     # Observations that were one and the same stay so.

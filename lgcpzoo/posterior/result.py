@@ -14,7 +14,7 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
-from lgcpzoo.posterior.maps import MapDraws, Thresholds
+from lgcpzoo.posterior.maps import MapDraws, Thresholds, summarise_predictions
 from lgcpzoo.posterior.particular import ParticularResults
 from lgcpzoo.posterior.places import locations_within, region_within
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
@@ -248,9 +248,8 @@ class Fit(ParticularResults):
             extended = surface.obs._extended(
                 np.zeros(len(points), dtype=int), covariates or {}, xy=points
             )
-            result = summarise(
-                surface.predict("parent", extended, self.model, self._args), interval, exceed
-            )
+            draws = surface.predict("parent", extended, self.model, self._args)
+            result = summarise_predictions(surface, points, draws, interval, exceed)
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
         return self._by_type(one, site)

@@ -77,6 +77,20 @@ def gaussian_field(
     return Raster(embedding.sample(1, generator(seed))[0], tiling.x, tiling.y, crs=window.crs)
 
 
+def _rate(window: Window, intensity: Any, field: Any) -> Rate:
+    return Rate.of("intensity", intensity, window).times(Rate.of("field", field, window, np.exp))
+
+
+def _in_clumps(xy: Floats, loads: Floats, rng: np.random.Generator) -> Floats:
+    """From a Poisson pattern, the one whose counts are negative binomial, with the same means.
+
+    `loads` is the nugget times the intensity at each point. Such a pattern is a Poisson process
+    of clumps, with the intensity log(1 + load) / nugget, whose sizes are log-series.
+    """
+    kept = rng.uniform(size=len(xy)) * loads < np.log1p(loads)
+    return np.repeat(xy[kept], rng.logseries(loads[kept] / (1 + loads[kept])), axis=0)
+
+
 def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPattern:
     """A Poisson pattern whose intensity is `intensity * exp(field)`.
 
@@ -85,8 +99,8 @@ def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPatte
         field: One realisation of any random field: a Raster, a DataArray or a function of x and y.
         seed: A whole number or a NumPy Generator.
     """
-    rate = Rate.of("intensity", intensity, window).times(Rate.of("field", field, window, np.exp))
-    return PointPattern._unchecked(rate.sample(window, generator(seed)), window)
+    xy = _rate(window, intensity, field).sample(window, generator(seed))
+    return PointPattern._unchecked(xy, window)
 
 
 def lgcp(
@@ -97,6 +111,7 @@ def lgcp(
     sigma: float,
     nu: float = 1,
     cell: float | None = None,
+    nugget: float = 0,
     seed: Seed,
 ) -> PointPattern:
     """A log-Gaussian Cox pattern.
@@ -105,11 +120,15 @@ def lgcp(
         intensity: The mean intensity, over realisations of the field, in any form that `poisson`
             takes.
         range, sigma, nu, cell: Those of the field; see `gaussian_field`.
+        nugget: That of `lz.observe`. The points of a clump share one location.
         seed: A whole number or a NumPy Generator.
     """
-    rng = generator(seed)
+    rng, nugget = generator(seed), positive("nugget", nugget, zero=True)
     field = gaussian_field(window, range=range, sigma=sigma, nu=nu, cell=cell, seed=rng)
-    return cox(window, intensity, Raster(field.values - sigma**2 / 2, field.x, field.y), seed=rng)
+    rate = _rate(window, intensity, Raster(field.values - sigma**2 / 2, field.x, field.y))
+    xy = rate.sample(window, rng)
+    xy = _in_clumps(xy, nugget * rate.at(xy), rng) if nugget else xy
+    return PointPattern._unchecked(xy, window)
 
 
 def influence(

@@ -141,5 +141,5 @@ def observe_mixture(
     told = Observed(
         obs, mixture.log_intensities[0], None, nugget, mixture, cells, classes, dividers
     )
-    process = MixedProcess(obs.weights, cells, mixture, nugget)
+    process = MixedProcess(obs._guarded_weights, cells, mixture, nugget)
     numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

@@ -37,7 +37,8 @@ class Observation:
     """The nodes at which a model states its log intensity, and what is known at each.
 
     The log-likelihood of a log intensity eta is sum(counts * eta - weights * exp(eta)).
-    A few nodes may have neither a count nor a weight.
+    A few nodes may have neither a count nor a weight. Under a continuous field the events
+    also get a tiny weight, which bounds the likelihood and adds under 0.01% to the integral.
 
     Args:
         pattern: The points and their window.
@@ -229,6 +230,8 @@ class Observation:
         self.x, self.y = nodes.xy.T.copy()
         self._areas, self.weights = nodes.whole.sum(axis=0), nodes.searched.sum(axis=0)
         self.counts = np.bincount(nodes.events, minlength=len(nodes.xy)).astype(float)
+        on_mesh = isinstance(self.domain, Mesh) and self.integration == "pixels"
+        self._guards = nodes.guards() if self._is_bilinear or on_mesh else np.zeros(len(nodes.xy))
         self.covariates: Mapping[str, np.ndarray] = _Covariates(
             {n: v.astype(np.int32) if n in self.levels else v for n, v in nodes.values.items()}
         )
@@ -244,6 +247,11 @@ class Observation:
         if self._nodes.distance is None:
             raise InputError("Distances need an observation with a Survey of lines or points.")
         return self._nodes.distance
+
+    @property
+    def _guarded_weights(self) -> Floats:
+        """The weights that the likelihood takes."""
+        return self.weights + self._guards
 
     def _events_and_hosts(self) -> tuple[Ints, Ints]:
         """The node of each event, and the node that integrates over the place of each."""

@@ -138,5 +138,5 @@ def observe(
             )
         detected = detected + detection
     told = Observed(obs, detected, thinning, nugget_on(obs, nugget, detection))
-    process = PoissonProcess(obs.weights, detected, told.nugget)
+    process = PoissonProcess(obs._guarded_weights, detected, told.nugget)
     numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: told})

@@ -33,7 +33,7 @@ class Replicates(Observation):
         self.plots, self.domain, self.levels = plots, each[0].domain, each[0].levels
         self.integration = each[0].integration
         self.plot = np.repeat(np.arange(len(each), dtype=np.int32), [len(obs) for obs in each])
-        for name in ("x", "y", "counts", "weights", "_areas"):
+        for name in ("x", "y", "counts", "weights", "_areas", "_guards"):
             setattr(self, name, np.concatenate([getattr(obs, name) for obs in each]))
         self.covariates = _Covariates(
             {

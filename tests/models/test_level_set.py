@@ -39,7 +39,7 @@ def test_the_likelihood_is_the_sum_over_all_labellings(float64):
         pattern,
         classes,
         slope_covariates(),
-        domain=lz.Grid(SQUARE, 50, 0),
+        domain=lz.Grid(SQUARE, 50, 0, interpolation="constant"),
         priors=priors,
         integration="pixels",
     )

@@ -48,7 +48,8 @@ def test_a_coarse_field_does_not_blur_a_narrow_peak():
     coarse, fine = slope(12.5), slope(2.5)
     assert abs(coarse["mean"] - fine["mean"]) < 0.5 * fine["sd"]
     assert abs(coarse["mean"] - 6) < 2 * coarse["sd"]
-    assert abs(slope(12.5, integration="cells")["mean"] - 6) > 1
+    with pytest.warns(lz.ResolutionWarning, match="blurs it"):
+        assert abs(slope(12.5, integration="cells")["mean"] - 6) > 1
 
 
 @pytest.mark.parametrize("n", [0, 1])

@@ -16,7 +16,7 @@ LOADINGS = np.array([[1.4, 0.3], [-1.4, 0.3]])
 PROCESS = SigmoidalProcess(
     bound=0.09, means=[-0.5, 0], loadings=LOADINGS, ranges=[35, 20], names=["oak", "ash"]
 )
-GRID = lz.Grid(SQUARE, 100 / 12, 50)
+GRID = lz.Grid(SQUARE, 100 / 12, 50, interpolation="constant")
 
 
 def short_fit(model, **options):
@@ -34,7 +34,8 @@ def fit():
 
 def test_the_likelihood_is_equation_12(float64):
     pattern = lz.PointPattern(uniform_pattern(7).xy, SQUARE, {"kind": list("abbabab")})
-    model = lz.models.sigmoidal(pattern, "~ I(x > 50)", types="kind", domain=lz.Grid(SQUARE, 50))
+    grid = lz.Grid(SQUARE, 50, interpolation="constant")
+    model = lz.models.sigmoidal(pattern, "~ I(x > 50)", types="kind", domain=grid)
     trace = handlers.trace(handlers.seed(model, 0)).get_trace()
     beta, bound = np.asarray(trace["beta"]["value"]), float(trace["bound"]["value"])
     odds = np.exp(beta @ [[1, 1, 1, 1], [0, 1, 0, 1]] + np.reshape(trace["field"]["value"], (2, 4)))
@@ -44,6 +45,17 @@ def test_the_likelihood_is_equation_12(float64):
         assert float(trace[name]["fn"].log_prob(trace[name]["value"])) == pytest.approx(
             expected, rel=1e-10
         )
+
+
+def test_each_types_field_is_bilinear(float64):
+    pattern = lz.PointPattern(uniform_pattern(7).xy, SQUARE, {"kind": list("abbabab")})
+    model = lz.models.multitype_lgcp(pattern, types="kind", domain=lz.Grid(SQUARE, 50), step=50)
+    trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+    x, y = np.clip((pattern.xy.T - 25) / 50, 0, 1)
+    corners = np.array([(1 - x) * (1 - y), x * (1 - y), (1 - x) * y, x * y])
+    expected = trace["beta"]["value"] + np.reshape(trace["field"]["value"], (2, 4)) @ corners
+    found = [trace[name]["fn"].log_intensity[model.observation._nodes.events] for name in "ab"]
+    np.testing.assert_allclose(found, expected)
 
 
 def test_the_pair_correlation_matches_quadrature_for_one_type():

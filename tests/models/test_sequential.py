@@ -289,3 +289,14 @@ def test_bad_input(noisy):
     fixed = {"radius": 6, "softness": 0.3}
     with pytest.warns(lz.ResolutionWarning, match="Raise `across`"):
         lz.fit(lz.models.softcore(noisy, noise=True, across=12, priors=fixed), method="mle", seed=0)
+
+
+@pytest.mark.parametrize("builder", [lz.models.softcore, lz.models.sequential_hardcore])
+def test_rows_that_are_sorted_by_a_coordinate_are_no_order_of_arrival(builder):
+    pattern = lz.simulate.ssi(lz.Window.box(0, 0, 100, 100), 10, seed=0)[:40]
+    builder(pattern, across=20)
+    for axis, rows in (("x", np.argsort(pattern.xy[:, 0])), ("y", np.argsort(-pattern.xy[:, 1]))):
+        sheet = lz.PointPattern(pattern.xy[rows], pattern.window, {"time": rows})
+        with pytest.warns(lz.DataWarning, match=f"sorted by {axis}.*`order`"):
+            builder(sheet, across=20)
+        builder(sheet, order="time", across=20)

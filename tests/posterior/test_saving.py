@@ -1,10 +1,12 @@
 import json
 import pickle
+import re
 import shutil
 import signal
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import arviz as az
 import h5py
@@ -18,7 +20,8 @@ import lgcpzoo as lz
 from lgcpzoo.posterior.rebuilding import model_sections, obstacle, saved_arguments
 from lgcpzoo.sites.formula import Design
 from lgcpzoo.storage import read_archive, write_archive
-from tests import zoo
+from lgcpzoo.storage.archive import FORMAT
+from tests import zoo, zoo_defaults
 
 SAVED = Path(__file__).parents[1] / "saved" / "format_1"
 
@@ -30,19 +33,97 @@ def fit():
 
 def test_every_model_has_a_saved_file():
     names = {name for name in lz.models.__all__ if name.islower()} - {"from_simulator"}
-    assert {path.stem for path in SAVED.glob("*.nc")} == names
+    for number in range(1, FORMAT + 1):
+        assert {path.stem for path in SAVED.with_name(f"format_{number}").glob("*.nc")} == names
 
 
-@pytest.mark.parametrize("name", zoo.ZOO)
-def test_files_of_format_1_give_what_their_fits_gave(name):
-    loaded, expected = (
-        lz.load(SAVED / f"{name}.nc"),
-        json.loads((SAVED / f"{name}.json").read_text()),
-    )
-    found = zoo.results(loaded)
+def assert_gives_saved_results(loaded, path):
+    found, expected = zoo.results(loaded), json.loads(path.with_suffix(".json").read_text())
     assert found.pop("priors") == expected["priors"], "See lgcpzoo/posterior/migrations.py."
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-8, err_msg=key)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [f"format_{number}/{name}" for number in (1, 2) for name in zoo.ZOO]
+    + [f"format_1_defaults/{name}" for name in zoo_defaults.ZOO],
+)
+def test_saved_files_give_what_their_fits_gave(name):
+    path = SAVED.parent / f"{name}.nc"
+    assert_gives_saved_results(lz.load(path), path)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "format_1/lgcp",
+        "format_1_defaults/lgcp",
+        "format_1_defaults/thinned_lgcp",
+        "format_1_defaults/influence",
+        "format_1_defaults/sigmoidal",
+    ],
+)
+def test_the_program_that_made_a_file_of_format_1_can_pass_its_model_again(name, tmp_path):
+    path = SAVED.parent / f"{name}.nc"
+    loaded = lz.load(path, (zoo_defaults if "defaults" in name else zoo).ZOO[path.stem][0]())
+    zoo.save(loaded, tmp_path / "again.nc")
+    assert_gives_saved_results(lz.load(tmp_path / "again.nc"), path)
+
+
+def test_so_can_one_with_a_function_of_its_own():
+    path = SAVED.with_name("format_1_defaults") / "own.nc"
+    expected = json.loads(path.with_suffix(".json").read_text())
+    grid = lz.Grid(zoo.WINDOW, interpolation="constant")
+    former = lz.Observation(
+        zoo_defaults.seen(),
+        grid,
+        survey=zoo_defaults.SURVEY,
+        panels=(0, 0.1, 0.25, 0.4, 0.6, 0.8, 1),
+    )
+    for args in ([], [zoo_defaults.own_observation()]):
+        for key, values in zoo_defaults.own_results(lz.load(path, zoo_defaults.own, *args)).items():
+            np.testing.assert_allclose(values, expected[key], rtol=1e-8, err_msg=key)
+    assert lz.load(path, zoo_defaults.own, former)._args[0] is former
+
+
+def test_the_manuals_former_defaults_are_those_of_format_1():
+    names = {
+        "lz": lz,
+        "pattern": zoo_defaults.clustered(),
+        "formula": "~ soil",
+        "covariates": zoo.covariates(),
+    }
+    page = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
+    exec(re.search(r"(?s)## Defaults of version 0.1.*?```python\n(.*?)```", page)[1], names)
+    assert (
+        lz.load(SAVED.with_name("format_1_defaults") / "lgcp.nc", names["model"]).model
+        is names["model"]
+    )
+
+
+@pytest.mark.parametrize(
+    "name", ["thinned_lgcp", "level_set", "sigmoidal", "influence", "disturbed_ssi"]
+)
+def test_no_later_default_prior_touches_a_file_of_format_2(name, monkeypatch):
+    for target, value in {
+        "models._shared.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
+        "models._shared.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
+        "models._shared.PRIOR_SD": 7.0,
+        "models._influence.PRIOR_SD": 7.0,
+        "models._sigmoidal._BETA_SD": 7.0,
+        "models._sigmoidal._BOUND_SHAPE": 3.0,
+        "models._disturbed_ssi.dist": SimpleNamespace(
+            Uniform=dist.Uniform, Gamma=lambda *_: dist.Gamma(2, 2)
+        ),
+        "sites.coregional._SIGMA": 7.0,
+        "sites.detection._PRIOR_SD": 7.0,
+    }.items():
+        monkeypatch.setattr(f"lgcpzoo.{target}", value)
+    path = SAVED.with_name("format_2") / f"{name}.nc"
+    loaded = lz.load(path)
+    assert loaded.model.priors != zoo.ZOO[name][0]().priors
+    assert loaded.model.priors == json.loads(path.with_suffix(".json").read_text())["priors"]
 
 
 def test_a_loaded_fit_is_as_the_original(fit, tmp_path):
@@ -194,7 +275,7 @@ def test_a_file_has_what_the_defaults_came_to():
         saved = saved_arguments(model_sections(model, ()))
         assert saved["levels"] == ["oak", "=ash"]
     assert saved["domain"].shape == model.observation.domain.shape
-    assert (saved["step"], saved["integration"]) == (zoo.WINDOW.size / 64, "cells")
+    assert (saved["step"], saved["integration"]) == (zoo.WINDOW.size / 64, "pixels")
     for one in (
         model,
         lz.models.influence(zoo.points(), zoo.points(4, 1)),
@@ -233,8 +314,8 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path):
     path.write_bytes(whole)
     with h5py.File(path, "r+") as file:
         place = file["lgcpzoo/array_0"].id.get_chunk_info(0).byte_offset + 20
-        file.attrs["lgcpzoo_format"] = 2
-    with pytest.raises(lz.InputError, match="format 2.*Upgrade"):
+        file.attrs["lgcpzoo_format"] = FORMAT + 1
+    with pytest.raises(lz.InputError, match=f"format {FORMAT + 1}.*Upgrade"):
         lz.load(path)
     path.write_bytes(whole[:place] + bytes([whole[place] ^ 1]) + whole[place + 1 :])
     with pytest.raises(lz.InputError, match="damaged"):

@@ -72,6 +72,7 @@ def test_the_manifest_is_strict_json(through_a_file, tmp_path):
 
 
 def test_an_earlier_format_is_migrated_step_by_step(tmp_path, monkeypatch):
+    monkeypatch.setattr("lgcpzoo.storage.archive.FORMAT", 1)
     write_archive(tmp_path / "file", "test", [])
     monkeypatch.setattr("lgcpzoo.storage.archive.FORMAT", 3)
     steps = {1: lambda tree: [*tree, "to 2"], 2: lambda tree: [*tree, "to 3"]}

@@ -21,6 +21,8 @@ SHORT = {"chains": 2, "warmup": 150, "draws": 400}
 EXACT = {
     "poisson": ("mcmc", {"derived": TOTAL, **SHORT}),
     "lgcp": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
+    "bilinear_lgcp": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
+    "lgcp_with_nugget": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
     "level_set": ("mcmc", {"derived": TOTAL, **SHORT}),
     "sigmoidal": ("mcmc", SHORT),
     "multitype_lgcp": ("mcmc", SHORT),
@@ -31,6 +33,8 @@ EXACT = {
 }
 APPROXIMATE = {
     "lgcp": ("laplace", {"derived": COUNTS}),
+    "bilinear_lgcp": ("laplace", {"derived": COUNTS}),
+    "lgcp_with_nugget": ("laplace", {"derived": COUNTS}),
     "thinned_lgcp": ("laplace", {"derived": TOTAL}),
     "influence": ("laplace", {}),
     "disturbed_ssi": ("abc", {"simulations": 3000, "draws": 200}),

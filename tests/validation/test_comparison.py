@@ -58,6 +58,36 @@ def test_a_field_against_none():
     )
 
 
+def shortfall(simulate, true, rival):
+    """How often a needlessly rich model beats the true one, and how often clearly."""
+    gains = []
+    for seed in range(20):
+        pattern = simulate(seed)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lz.ResolutionWarning)
+            table = lz.compare({"true": true(pattern), "rival": rival(pattern)}, seed=seed)
+        loser = table.iloc[1]
+        gains.append(abs(loser["elpd_diff"]) / loser["dse"] * (table.index[0] == "rival"))
+    won, clearly = np.count_nonzero(gains), np.sum(np.array(gains) > 2)
+    print(f"\nThe richer model won {won} of 20, and {clearly} by two standard errors.")
+    return won, clearly
+
+
+@pytest.mark.parametrize("rival", ["covariate", "field"])
+def test_a_simpler_model_that_is_true_is_not_beaten(rival):
+    def lgcp(pattern):
+        model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 10, 50), step=10)
+        return lz.fit(model, seed=0, method="laplace")
+
+    won, clearly = shortfall(
+        lambda seed: lz.simulate.poisson(SQUARE, 0.04, seed=seed),
+        poisson("~ 1"),
+        lgcp if rival == "field" else poisson("~ east"),
+    )
+    assert won <= 10
+    assert clearly <= 2
+
+
 def test_bei(bei):
     data, grid = (
         (bei.pattern, "~ elev + grad", bei.covariates),

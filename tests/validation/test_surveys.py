@@ -30,24 +30,29 @@ def assert_effects_agree(pattern, covariates, *domains):
 CELL = 25 * 0.75**0.25
 
 
-@pytest.mark.xfail(reason="bei has clusters smaller than a cell; see the next test", strict=True)
-def test_mesh_and_grid_agree_on_bei(bei):
+# At this resolution the range is too short for the cells, and the fits say so.
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")
+@pytest.mark.parametrize("edge", [25, 10])
+def test_mesh_and_grid_agree_on_bei(bei, edge):
     window = bei.pattern.window
-    assert_effects_agree(
-        bei.pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350)
-    )
+    domains = lz.Mesh(window, edge, 14 * edge), lz.Grid(window, CELL * edge / 25, 14 * edge)
+    assert_effects_agree(bei.pattern, bei.covariates, *domains)
 
 
-def test_on_bei_a_grid_differs_as_much_from_itself_when_shifted(bei):
+def test_on_bei_shifting_the_default_grid_moves_no_coefficient(bei):
+    data = bei.pattern, "~ elev + grad", bei.covariates
+    default = lz.models.lgcp(*data).observation.domain
+
     def effects(dx, dy):
-        grid = lz.Grid(lz.Window.box(-dx * CELL, -dy * CELL, 1000, 500), CELL, 300)
-        model = lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid)
-        return lz.fit(model, seed=0, draws=4000).summary().loc[["beta[elev]", "beta[grad]"]]
+        box = lz.Window.box(-dx * default.cell, -dy * default.cell, 1000, 500)
+        model = lz.models.lgcp(*data, domain=lz.Grid(box, default.cell, default.pad))
+        return lz.fit(model, seed=0, draws=4000).summary().iloc[:3]
 
-    tables = [effects(shift, shift) for shift in (0, 0.25, 0.5, 0.75)]
+    shifts = (0, 0), (0.25, 0.25), (0.5, 0.5), (0.75, 0.75), (0.5, 0), (0, 0.5)
+    tables = [effects(*shift) for shift in shifts]
     spans = np.ptp([table["mean"] for table in tables], axis=0) / tables[0]["sd"]
     print(f"\n{spans}")
-    assert (spans > 1).all()
+    assert (spans < 0.3).all()
 
 
 def test_mesh_and_grid_agree_where_both_resolve_the_field(bei):

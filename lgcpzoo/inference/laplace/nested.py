@@ -20,6 +20,8 @@ from lgcpzoo.inference.threads import in_background, thread_map
 _BATCHES = 4
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _SPARED = 8
+# Beyond this sd of the log intensity, the mean of 1000 draws is off by over 2.5%.
+_WIDE = 0.7
 
 
 def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate: bool) -> Report:
@@ -44,8 +46,7 @@ def run_nested(record: Record, roles: Roles, rng: np.random.Generator, integrate
     at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
     means = _draw(record, marginal, integral, levels, linear, rng)
     if problem.fields and not bends_fields:
-        for site, mean in zip(problem.observations, means, strict=True):
-            record.set_mean(site, mean)
+        _keep_means(record, means, peak)
 
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
     variables = problem.run(at_mode[None], values).variables
@@ -136,6 +137,20 @@ def _draw(
 
     sums = _summed(marginal.each(from_anchor, np.unique(integral.nearest)))
     return [total / len(integral.draws) for total in sums]
+
+
+def _keep_means(record: Record, means: list[np.ndarray], peak: Peak) -> None:
+    """Keep the closed-form means where the intensity is so uncertain that its draws are no use."""
+    problem = record.problem
+    inflations = problem.by_observation(peak.inflations)
+    sites = zip(problem.observations.items(), means, inflations, strict=True)
+    for (site, obs), mean, inflation in sites:
+        wide = 2 * inflation > _WIDE**2
+        if wide.any() and np.isfinite(mean).all():
+            if obs.survey is None and not problem.thinned:
+                # The draws' levels are exact, and fix the total better than the Gaussian does.
+                mean = mean * record.totals[site].mean() / (obs._areas @ mean)
+            record.means[site] = np.where(wide, mean, np.nan)
 
 
 def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:

@@ -35,6 +35,12 @@ class NotServedError(InputError):
         return f"method={method!r} cannot fit this model: {reason}. Use method='mcmc'."
 
 
+def _relative(log_intensity: jax.Array) -> jax.Array:
+    """The intensity over its present value: 1, but with the derivatives of an exponential."""
+    finite = jnp.where(jnp.isfinite(log_intensity), log_intensity, 0)
+    return jnp.exp(finite - jax.lax.stop_gradient(finite))
+
+
 class Bordered(NamedTuple):
     """A symmetric matrix over the latent vector, or its entries where the Hessian has any.
 
@@ -97,13 +103,13 @@ class System:
     ) -> tuple[Any, jax.Array]:
         """The gradient, by nodes and coefficients, of all but the fields' priors; and its value.
 
-        `probes` are further weights of each site's intensity, by which `differentiate` finds its
-        variance whatever the likelihood.
+        `probes` weigh each site's relative intensity. They are zero, and the derivative by them
+        gives `differentiate` the log intensity's variance, whatever the likelihood.
         """
 
         def energy(at_nodes: list[jax.Array], coefficients: jax.Array) -> jax.Array:
             outcome = self.program.run(self.parameters(coefficients, outer), at_nodes)
-            probed = sum(map(jnp.vdot, probes, map(jnp.exp, outcome.log_intensities)))
+            probed = sum(map(jnp.vdot, probes, map(_relative, outcome.log_intensities)))
             return probed - outcome.log_prior - self.program.log_likelihood(outcome, weights)
 
         return jax.value_and_grad(energy, argnums=(0, 1))(at_nodes, coefficients)[::-1]
@@ -237,15 +243,8 @@ def differentiate(
         return 0.5 * (products.values + products.corner) + products.border
 
     probes = [jnp.zeros_like(site) for site in weights]
-    by_latent, by_outer, by_probes = jax.grad(half_trace, (0, 1, 2))(latent, outer, probes)
+    by_latent, by_outer, inflation = jax.grad(half_trace, (0, 1, 2))(latent, outer, probes)
     energy, gradient = jax.jacfwd(lambda outer: system.slope(latent, outer, weights))(outer)
-    outcome = system.program.run(
-        system.parameters(latent[size:], outer), system.project(latent[:size])
-    )
-    inflation = [
-        jnp.where(by != 0, by * jnp.exp(-eta), 0)
-        for by, eta in zip(by_probes, outcome.log_intensities, strict=True)
-    ]
     normaliser, by_prior = jax.value_and_grad(system.normaliser, 1)(latent[size:], outer)
     return Sensitivity(energy + by_outer + by_prior, by_latent, inflation, gradient.T, normaliser)
 
