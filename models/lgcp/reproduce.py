@@ -16,9 +16,10 @@ def main(folder: Path) -> None:
     bei = lz.datasets.bei()
     data = bei.pattern, "~ elev + grad", bei.covariates
     fits = {"Poisson": lz.fit(lz.models.poisson(*data), method="mle", seed=0)}
-    for cell in (20, 10, 5):
-        model = lz.models.lgcp(*data, domain=lz.Grid(bei.pattern.window, cell=cell))
-        fits[f"LGCP, {cell} m"] = lz.fit(model, seed=0)
+    default = fits["LGCP"] = lz.fit(lz.models.lgcp(*data), seed=0)
+    print(default)
+    print(lz.checks.refine(default, seed=0).to_string())
+    fits["With a nugget"] = lz.fit(lz.models.lgcp(*data, nugget=True), seed=0)
 
     columns = {
         name: fit.summary().apply(lambda row: f"{row['mean']:.3g} ({row['sd']:.2g})", axis=1)
@@ -27,7 +28,7 @@ def main(folder: Path) -> None:
     table = pd.DataFrame(columns).fillna("")
     print(table.to_string())
     table.to_csv(folder / "estimates.csv")
-    fits["LGCP, 10 m"].plot().savefig(folder / "intensity.png", dpi=80, bbox_inches="tight")
+    default.plot().savefig(folder / "intensity.png", dpi=80, bbox_inches="tight")
 
 
 if __name__ == "__main__":
