@@ -11,13 +11,21 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 QUICK := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
 QUICK += --xla_backend_optimization_level=1
 
-.PHONY: demo test lint validate bench
+.PHONY: demo test floors lint validate bench
 
 demo: $(READY)
 	$(BIN)/lgcpzoo fit bei --out out/demo --overwrite
 
 test: $(READY)
-	XLA_FLAGS="$(QUICK)" $(PYTEST) -q --dist loadfile --timeout 300
+	XLA_FLAGS="$$($(BIN)/python tests/known_xla_flags.py $(QUICK))" \
+	 $(PYTEST) -q --dist loadfile --timeout 300
+
+# Every dependency at the least version that pyproject.toml allows, in an environment of its own.
+floors:
+	$(PYTHON) -m venv .venv-floors
+	$(PYTHON) tests/floors.py > .venv-floors/pins.txt
+	.venv-floors/bin/python -m pip install --quiet -r .venv-floors/pins.txt pytest --editable .
+	.venv-floors/bin/pytest -q tests/test_smoke.py
 
 lint: $(READY)
 	$(BIN)/ruff check .

@@ -204,9 +204,10 @@ def _search(obs: Observation) -> Any:
         return shapes.values.tobytes(), shapes.bounds
     if survey.kind == "plots":
         shapes = np.column_stack([shapely.area(shapes), shapely.bounds(shapes)])
+    shapes = np.column_stack([shapes, survey._shape_sides()])
     distinct, which = np.unique(shapes, axis=0, return_inverse=True)
     visits = np.bincount(which.ravel(), survey.visits[survey._owner])
-    return survey.kind, survey.limits, distinct.tobytes(), visits.tobytes()
+    return survey.kind, survey.limits, survey.bins, distinct.tobytes(), visits.tobytes()
 
 
 def _sightings(obs: Observation) -> np.ndarray:
@@ -224,6 +225,8 @@ def _difference(first: Observation, second: Observation) -> str | None:
     if _search(first) != _search(second):
         surveys = " and ".join(str(obs.survey or "no survey") for obs in (first, second))
         return f"their likelihoods are for different searches, {surveys}"
+    if first._options.get("size") != second._options.get("size"):
+        return "they do not both model the same group sizes"
     if first._nodes.distance is not None and not np.allclose(_sightings(first), _sightings(second)):
         return "they take the points' distances or transects from different sources"
     return None

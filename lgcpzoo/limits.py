@@ -49,6 +49,11 @@ def set_limits(**limits: float) -> _Undo:
     return undo
 
 
+def current_limits() -> dict[str, float]:
+    """The limits in force, as arguments of `set_limits`."""
+    return dict(_limits)
+
+
 @contextlib.contextmanager
 def lifted() -> Iterator[None]:
     """No limits in this thread, for a copy of something that has passed them."""

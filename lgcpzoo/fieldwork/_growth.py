@@ -1,9 +1,10 @@
 """Sharing out wet pixels among spots, frame by frame, in a compiled loop."""
 
 import numpy as np
-from numba import njit
 
-_compiled = njit(cache=True, nogil=True)
+from lgcpzoo.loops import compiled_loop
+
+_compiled = compiled_loop(nogil=True)
 
 
 @_compiled

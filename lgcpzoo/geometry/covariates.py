@@ -9,15 +9,18 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.pixels import read_pixels
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Floats, Tiling
-from lgcpzoo.geometry.window import Window, describe_extent
+from lgcpzoo.geometry.window import Bounds, Window, describe_extent
 
 Covariate = Raster | Callable[[Floats, Floats], Any]
 
 # Missing values are filled in only this near to a known pixel, and on this much of the window.
 _FILL_PIXELS = 2.0
 _FILL_SHARE = 0.05
+# Of a DataArray with more pixels than this, only the window's part is loaded.
+_LARGE = 4_000_000
 
 
 class Tabulated:
@@ -69,12 +72,24 @@ def as_mapping(covariates: Any) -> dict[str, Any]:
     return {str(name): value for name, value in covariates.items()}
 
 
+def bounds_of(window: Window, what: str) -> Callable[[Any], Bounds]:
+    """For `read_pixels`: a window's bounds, in a raster's CRS if that is the window's own."""
+
+    def bounds_in(crs: Any) -> Bounds:
+        require_same(what[0].lower() + what[1:] if " " in what else what, crs, window)
+        return window.bounds
+
+    return bounds_in
+
+
 def as_covariate(name: str, value: Any, window: Window) -> Covariate:
     """A Raster that overlaps the window, or a function of x and y."""
     if isinstance(value, xr.DataArray):
-        value = Raster.from_xarray(value)
+        what = f"The covariate {name!r}"
+        needed = bounds_of(window, what) if value.size > _LARGE else None
+        value = Raster._from_pixels(read_pixels(value, what, bounds_in=needed))
     if isinstance(value, Raster):
-        require_same(f"the covariate {name!r}", value.crs, window.crs)
+        require_same(f"the covariate {name!r}", value.crs, window)
         a, b = value.bounds, window.bounds
         if a[0] >= b[2] or a[2] <= b[0] or a[1] >= b[3] or a[3] <= b[1]:
             raise InputError(

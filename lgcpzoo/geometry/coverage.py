@@ -97,14 +97,14 @@ def _normals(segments: Floats) -> Floats:
 
 
 def _line_tracks(survey: Survey, tiling: Tiling, breaks: Floats, longest: float) -> list[_Rows]:
-    """Whole lines of constant distance, on both sides of each segment."""
+    """Whole lines of constant distance, on the searched sides of each segment."""
     tracks, usual = [], _across(breaks, longest)
     slack = 1e-7 * breaks[-1]
-    for shape, (segment, normal) in enumerate(
-        zip(survey._shapes, _normals(survey._shapes), strict=True)
+    for shape, (segment, normal, sign) in enumerate(
+        zip(survey._shapes, _normals(survey._shapes), survey._shape_sides(), strict=True)
     ):
         along, axis = segment[2:] - segment[:2], int(np.argmax(np.abs(normal)))
-        for side in (normal, -normal):
+        for side in [sign * normal] if sign else [normal, -normal]:
             distances, bands = usual
             if abs(along[axis]) < slack:
                 # The integrand jumps at the edges that run along the strip.

@@ -1,72 +1,186 @@
 """Checks on coordinate reference systems. pyproj is used when it is installed."""
 
+import functools
+import numbers
 import re
-from typing import Any
+from importlib import resources
+from typing import Any, Protocol
 
-from lgcpzoo.errors import InputError
+import numpy as np
+
+from lgcpzoo.errors import DataWarning, InputError, warn
+
+Bounds = tuple[float, float, float, float]
 
 HOW_TO_PROJECT = (
-    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project "
-    "or GeoPandas' `to_crs`. If the numbers are not degrees, rename them or read with crs='none'."
+    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project. "
+    "If the numbers are not degrees, rename them or read with crs='none'."
 )
-
-# Without pyproj: EPSG numbers 4001 to 4999 are geographic but for a few that nobody maps in.
-_GEOGRAPHIC = re.compile(
-    r"^(epsg:)?(4\d{3}|6318|6668|7844)$|crs:?84|^wgs ?84$|proj=(longlat|latlong)|^geo[gd]c(r)?s",
-    re.IGNORECASE,
+_GEOGRAPHIC_TEXT = re.compile(
+    r"crs:?84|^wgs ?84$|proj=(longlat|latlong)|^geo[gd]c(r)?s", re.IGNORECASE
 )
-_DEGREE_NAMES = {"lon", "long", "lng", "longitude", "lat", "latitude"}
+# Two systems are one plane if they put a window's corners this near each other, in metres.
+_SAME_PLACE = 0.05
+MAX_DISTORTION = 0.03
 
 
-def _parsed(crs: Any) -> Any:
-    """The CRS as a pyproj object, or None where pyproj is absent or does not know it."""
+class DegreesError(InputError):
+    """Coordinates are longitude and latitude, where planar ones are needed."""
+
+
+class PlaneError(InputError):
+    """Data are in another projection than the window."""
+
+
+class Located(Protocol):
+    """Anything with an extent in a CRS, such as a window."""
+
+    crs: Any
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounding box."""
+
+
+def as_text(crs: Any) -> str:
+    """A CRS as text that any GIS library takes. A bare number is an EPSG code."""
+    is_code = isinstance(crs, numbers.Integral) or str(crs).strip().isdigit()
+    return f"EPSG:{int(crs)}" if is_code else str(crs).strip()
+
+
+def plane_of(crs: Any) -> Any:
+    """The CRS's horizontal part in pyproj; None where pyproj is absent or does not know it."""
     try:
         import pyproj
     except ImportError:
         return None
     try:
-        return pyproj.CRS.from_user_input(crs)
+        parsed = pyproj.CRS.from_user_input(crs)
     except pyproj.exceptions.CRSError:
         return None
+    return parsed.sub_crs_list[0] if parsed.is_compound else parsed
 
 
-def as_wkt(crs: Any) -> str:
-    """The CRS as WKT, or as it was given where pyproj cannot tell."""
-    parsed = _parsed(crs)
-    return str(crs) if parsed is None else parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt()
+def as_wkt(crs: Any) -> str | None:
+    """The CRS as WKT, or None where it is not that and pyproj cannot make it so."""
+    if (parsed := plane_of(crs)) is not None:
+        return str(parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt())
+    return str(crs) if re.match(r"\s*\w+\[", str(crs)) else None
+
+
+def shortest_name(crs: Any) -> str:
+    """The CRS's code if it has one, and otherwise its text."""
+    parsed = plane_of(crs)
+    code = parsed and parsed.to_authority(min_confidence=100)
+    return ":".join(code) if code else as_text(crs)
 
 
 def crs_attribute(crs: Any) -> dict[str, str]:
     """The attribute by which a map tells `write_map` its CRS, if it has one."""
-    return {} if crs is None else {"crs": str(crs)}
+    return {} if crs is None else {"crs": as_text(crs)}
+
+
+@functools.cache
+def _geographic_codes() -> frozenset[str]:
+    text = (resources.files("lgcpzoo") / "data" / "geographic_epsg.txt").read_text()
+    return frozenset(f"epsg:{code}" for code in text.split())
+
+
+def is_geographic(crs: Any) -> bool:
+    """Whether a CRS's coordinates are longitude and latitude."""
+    if crs is None:
+        return False
+    if (parsed := plane_of(crs)) is not None:
+        return bool(parsed.is_geographic)
+    text = as_text(crs)
+    return text.lower() in _geographic_codes() or bool(_GEOGRAPHIC_TEXT.search(text))
 
 
 def require_projected(crs: Any) -> None:
     """Refuse a CRS whose coordinates are longitude and latitude."""
-    if crs is None:
-        return
-    parsed = _parsed(crs)
-    if parsed.is_geographic if parsed is not None else _GEOGRAPHIC.search(str(crs).strip()):
-        raise InputError(f"The CRS {crs} is geographic. {HOW_TO_PROJECT}")
+    if is_geographic(crs):
+        raise DegreesError(f"The CRS {shortest_name(crs)} is geographic. {HOW_TO_PROJECT}")
 
 
-def refuse_degree_names(names: Any) -> None:
-    """Refuse coordinates whose names say that they are degrees."""
-    found = [str(name) for name in names if str(name).strip().lower() in _DEGREE_NAMES]
-    if found:
-        raise InputError(f"The coordinates are named {' and '.join(found)}. {HOW_TO_PROJECT}")
+def _lattice(bounds: Bounds, count: int) -> np.ndarray:
+    x0, y0, x1, y1 = bounds
+    return np.reshape(np.meshgrid(np.linspace(x0, x1, count), np.linspace(y0, y1, count)), (2, -1))
 
 
-def require_same(what: str, crs: Any, window_crs: Any) -> None:
-    """Refuse data whose CRS is known and differs from the window's."""
+@functools.lru_cache(64)
+def _same_plane(first: str, second: str, bounds: Bounds) -> bool:
+    """Whether two systems give the same x and y over some bounds in the second."""
+    ours, theirs = plane_of(second), plane_of(first)
+    if ours is None or theirs is None:
+        return first.lower() == second.lower()
+    if ours == theirs:
+        return True
+    import pyproj
+
+    datums = (getattr(crs.datum, "name", "").lower() for crs in (ours, theirs))
+    # Without a known shift between two datums, the same numbers may be different places.
+    unnamed = any(re.search("unknown|undefined|not specified", name) for name in datums)
+    try:
+        convert = pyproj.Transformer.from_crs(ours, theirs, always_xy=True, allow_ballpark=unnamed)
+    except pyproj.exceptions.ProjError:
+        return False
+    corners = _lattice(bounds, 2)
+    gaps = np.abs(np.array(convert.transform(*corners)) - corners)
+    return bool((gaps * ours.axis_info[0].unit_conversion_factor < _SAME_PLACE).all())
+
+
+def same_plane(crs: Any, window: Located) -> bool:
+    """Whether a CRS gives a window's own x and y, however it is spelt. An unknown one does."""
+    if crs is None or window.crs is None:
+        return True
+    first, second = as_text(crs), as_text(window.crs)
+    return first == second or _same_plane(first, second, tuple(window.bounds))
+
+
+def require_same(what: str, crs: Any, window: Located) -> None:
+    """Refuse data whose CRS is known, and is another map plane than the window's."""
     require_projected(crs)
-    if crs is None or window_crs is None:
+    if not same_plane(crs, window):
+        raise PlaneError(
+            f"The CRS of {what} is {shortest_name(crs)}, but the window's is "
+            f"{shortest_name(window.crs)}. Reproject with lz.project(source, window.crs), or on "
+            "the command line with --project."
+        )
+
+
+@functools.lru_cache(64)
+def area_scales(crs: str, bounds: Bounds) -> tuple[float, float]:
+    """The least and the greatest factor by which a CRS enlarges areas in some bounds."""
+    plane = plane_of(crs)
+    if plane is None or not plane.is_projected:
+        return 1.0, 1.0
+    import pyproj
+
+    try:
+        inverse = pyproj.Transformer.from_crs(plane, plane.geodetic_crs, always_xy=True)
+    except pyproj.exceptions.ProjError:
+        return 1.0, 1.0
+    metres = 100.0
+    square = (
+        np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * metres / plane.axis_info[0].unit_conversion_factor
+    )
+    degrees = np.degrees(plane.geodetic_crs.axis_info[0].unit_conversion_factor)
+    rings = (np.array(inverse.transform(*(square + xy[:, None]))) for xy in _lattice(bounds, 5).T)
+    areas = [plane.get_geod().polygon_area_perimeter(*(degrees * ring))[0] for ring in rings]
+    scales = [metres**2 / abs(area) for area in areas if np.isfinite(area) and area]
+    return min(scales, default=1.0), max(scales, default=1.0)
+
+
+def warn_of_distortion(window: Located) -> None:
+    """Warn if a window's CRS makes its areas wrong by more than a few per cent."""
+    if window.crs is None:
         return
-    first, second = _parsed(crs), _parsed(window_crs)
-    if first is None or second is None:
-        first, second = (str(c).strip().lower().removeprefix("epsg:") for c in (crs, window_crs))
-    if first != second:
-        raise InputError(
-            f"The CRS of {what} is {crs}, but the window's is {window_crs}. "
-            "Reproject one of them to the other."
+    low, high = area_scales(as_text(window.crs), tuple(window.bounds))
+    if max(high - 1, 1 - low) > MAX_DISTORTION:
+        warn(
+            f"Over this window, the CRS {shortest_name(window.crs)} makes areas {low:.3g} to "
+            f"{high:.3g} times their true size, so intensities are wrong by as much. "
+            "lz.project(source) chooses a projection that keeps areas, as does --project auto on "
+            "the command line.",
+            DataWarning,
         )

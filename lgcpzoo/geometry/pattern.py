@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Mapping, Sized
+from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -10,45 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
-from lgcpzoo.geometry.crs import refuse_degree_names, require_same
+from lgcpzoo.geometry.records import absences, as_coordinates, as_marks, as_table
 from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.limits import require_within
-
-
-def as_coordinates(xy: Any, window: Window) -> NDArray[np.float64]:
-    """An (n, 2) array from an array, a table with columns x and y, or a GeoSeries of points."""
-    require_same("the points", getattr(xy, "crs", None), window.crs)
-    if hasattr(xy, "get_coordinates"):
-        xy = xy.get_coordinates()
-    if isinstance(xy, pd.DataFrame):
-        names = {str(name).strip().lower(): name for name in xy.columns}
-        if "x" in names and "y" in names:
-            xy = xy[[names["x"], names["y"]]]
-        refuse_degree_names(xy.columns)
-    try:
-        points = np.array(xy, dtype=float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"The coordinates must be numbers: {error}") from None
-    if points.size == 0:
-        return points.reshape(0, 2)
-    if points.ndim != 2 or points.shape[1] != 2:
-        raise InputError(
-            f"The coordinates must have shape (n, 2), one row for each point, not {points.shape}."
-        )
-    return points
-
-
-def _as_marks(marks: Any, n: int) -> pd.DataFrame:
-    if marks is None:
-        return pd.DataFrame(index=pd.RangeIndex(n))
-    if isinstance(marks, pd.Series):
-        marks = marks.to_frame("mark" if marks.name is None else marks.name)
-    instance("marks", marks, pd.DataFrame, Mapping)
-    columns = {name: pd.Series(marks[name]).reset_index(drop=True) for name in marks}
-    for name, column in columns.items():
-        if len(column) != n:
-            raise InputError(f"The mark {name!r} has {len(column)} values for {n} points.")
-    return pd.DataFrame(columns, index=pd.RangeIndex(n))
 
 
 def describe_rows(points: NDArray[np.float64], chosen: NDArray[np.bool_], fault: str) -> str:
@@ -81,11 +45,14 @@ class PointPattern:
     slice, and keeps the window.
 
     Args:
-        xy: An (n, 2) array, or a table with columns x and y. It may be empty.
+        xy: An (n, 2) array, a table with columns x and y or easting and northing, or
+            Shapely points. It may be empty.
         window: The study area. Points on its boundary are inside.
         marks: A DataFrame or a mapping with one value for each point, in the same order.
         outside: "error", or "drop" to leave out points that lie outside the window.
         missing: "error", or "drop" to leave out rows whose coordinates are NaN or infinite.
+        absent: "drop" leaves out, with a warning, rows that Darwin Core's `occurrenceStatus` or
+            `individualCount` marks as absences. "keep" takes them as points.
 
     Attributes:
         xy: The (n, 2) coordinates, which cannot be changed.
@@ -100,30 +67,40 @@ class PointPattern:
         *,
         outside: str = "error",
         missing: str = "error",
+        absent: str = "drop",
     ) -> None:
         instance("window", window, Window)
         one_of("outside", outside, ("error", "drop"))
         one_of("missing", missing, ("error", "drop"))
+        one_of("absent", absent, ("drop", "keep"))
+        xy = as_table(xy)
         count = len(xy) if isinstance(xy, Sized) and getattr(xy, "shape", None) != () else 0
         require_within("points", count, "There are", "Thin them at random")
         points = as_coordinates(xy, window)
-        table = _as_marks(marks, len(points))
+        table = as_marks(marks, len(points))
 
-        blank: Any = ~np.isfinite(points).all(axis=1)
+        unfound = (absences(table, len(points)) | absences(xy, len(points))) & (absent == "drop")
+        if unfound.any():
+            warn(
+                f"{describe_rows(points, unfound, 'are records of an absence')} and were dropped. "
+                "Pass absent='keep' if you mean to count them as points.",
+                DataWarning,
+            )
+        blank: Any = ~np.isfinite(points).all(axis=1) & ~unfound
         if blank.any():
             message = describe_rows(points, blank, "have a missing or infinite coordinate")
             if missing == "error":
                 raise InputError(f"{message}. Correct them, or pass missing='drop'.")
             warn(f"{message} and were dropped.", DataWarning)
-        stray = ~blank & ~window.contains(points)
+        stray = ~blank & ~unfound & ~window.contains(points)
         if stray.any():
             message = _describe_outside(points, stray, window)
             if outside == "error":
                 raise InputError(f"{message} Check the units, or pass outside='drop'.")
             warn(f"{message} They were dropped.", DataWarning)
 
-        keep = ~(blank | stray)
-        repeated = pd.DataFrame(points).duplicated().to_numpy() & keep
+        keep = ~(blank | stray | unfound)
+        repeated = pd.DataFrame(points).assign(keep=keep).duplicated().to_numpy() & keep
         if repeated.any():
             warn(
                 f"{describe_rows(points, repeated, 'repeat an earlier location')}. Each counts as "
@@ -144,7 +121,7 @@ class PointPattern:
     @functools.cached_property
     def marks(self) -> pd.DataFrame:
         """A table with a row for each point, and no columns if there are no marks."""
-        return _as_marks(None, len(self))
+        return as_marks(None, len(self))
 
     def _mark(self, argument: str, name: Any) -> pd.Series:
         """The mark that a user's argument names."""

@@ -1,14 +1,16 @@
 """Values on a regular grid of pixels."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from lgcpzoo.errors import InputError
-from lgcpzoo.geometry.crs import refuse_degree_names, require_projected
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.geometry.crs import require_projected
+from lgcpzoo.geometry.pixels import Pixels, read_pixels, unpacked, warn_of_sentinels
 from lgcpzoo.geometry.window import Bounds, describe_extent
 
 
@@ -27,10 +29,30 @@ def _axis(name: str, centres: ArrayLike) -> NDArray[np.float64]:
     return even
 
 
-def _codes(values: np.ndarray, levels: tuple[str, ...]) -> NDArray[np.float64]:
-    """Level numbers, NaN where missing, from level numbers or level names."""
+def _by_mapping(values: np.ndarray, names: Mapping[Any, Any]) -> tuple[np.ndarray, list[str]]:
+    """Level numbers and levels from codes, of which several may have one name, or None."""
+    levels = list(dict.fromkeys(str(name) for name in names.values() if name is not None))
+    codes = pd.Index(list(names)).get_indexer(values.ravel())
+    if (unknown := (codes < 0) & ~pd.isna(values.ravel())).any():
+        code = values.ravel()[unknown][0]
+        raise InputError(
+            f"The raster holds the code {code if isinstance(code, str) else format(code, 'g')}, "
+            "which is not in `levels`. Give it a name there, or None if it is missing."
+        )
+    numbers = [-1 if name is None else levels.index(str(name)) for name in names.values()]
+    return np.append(numbers, -1)[codes].reshape(values.shape), levels
+
+
+def as_codes(values: np.ndarray, levels: Any) -> tuple[NDArray[np.float64], tuple[str, ...]]:
+    """Level numbers, NaN where missing, and the levels; from codes or from level names."""
+    if isinstance(levels, Mapping):
+        values, levels = _by_mapping(values, levels)
+    levels = tuple(str(level) for level in levels)
     if len(set(levels)) != len(levels):
-        raise InputError(f"A raster's levels must differ, but they are {list(levels)}.")
+        raise InputError(
+            f"A raster's levels must differ, but they are {list(levels)}. To merge classes, map "
+            "each code to its name, as in levels={0: 'wet', 1: 'wood', 2: 'wood'}."
+        )
     if values.dtype.kind in "USO":
         names, where = np.unique(values.astype(str), return_inverse=True)
         known = {"": -1, "None": -1, "nan": -1} | {name: i for i, name in enumerate(levels)}
@@ -43,9 +65,10 @@ def _codes(values: np.ndarray, levels: tuple[str, ...]) -> NDArray[np.float64]:
     if wrong.any():
         raise InputError(
             f"A raster with {len(levels)} levels must hold the codes 0 to {len(levels) - 1} "
-            f"(-1 or NaN where missing), but it holds {codes[wrong][0]:g}."
+            f"(-1 or NaN where missing), but it holds {codes[wrong][0]:g}. For other codes, map "
+            "each to its name, as in levels={10: 'wet', 20: 'dry'}."
         )
-    return codes
+    return codes, levels
 
 
 def colour_bar(ax: Any, image: Any) -> Any:
@@ -60,8 +83,10 @@ class Raster:
         values: Shape (ny, nx). NaN is missing. With `levels`: level names, or codes
             from 0, where -1 is missing too.
         x, y: Evenly spaced pixel centres, ascending or descending. They are stored ascending.
-        levels: The names of a categorical raster's levels. The first is the reference level.
+        levels: The names of a categorical raster's levels; or a mapping from its codes to names,
+            in which codes with one name merge and None is missing. The first is the reference.
         crs: The projected coordinate reference system, if known.
+        nodata: A number, or several, that stand for missing values.
     """
 
     def __init__(
@@ -69,9 +94,10 @@ class Raster:
         values: ArrayLike,
         x: ArrayLike,
         y: ArrayLike,
-        levels: Sequence[str] | None = None,
+        levels: Sequence[str] | Mapping[Any, str | None] | None = None,
         *,
         crs: Any = None,
+        nodata: Any = None,
     ) -> None:
         require_projected(crs)
         x, y = _axis("x", x), _axis("y", y)
@@ -84,9 +110,11 @@ class Raster:
         if isinstance(values, np.ma.MaskedArray):
             blank: Any = "" if table.dtype.kind in "USO" else np.nan
             table = np.where(np.ma.getmaskarray(values), blank, table)
-        self.levels = None if levels is None else tuple(str(level) for level in levels)
-        if self.levels is not None:
-            table = _codes(table, self.levels)
+        if nodata is not None:
+            table = unpacked(xr.DataArray(table), nodata)
+        self.levels: tuple[str, ...] | None = None
+        if levels is not None:
+            table, self.levels = as_codes(table, levels)
         elif table.dtype.kind not in "biuf":
             raise InputError(
                 "A raster's values must be numbers. For categories, pass levels=[...]."
@@ -94,6 +122,8 @@ class Raster:
         columns, rows = np.argsort(x), np.argsort(y)
         self._values: NDArray[np.float64] = table[np.ix_(rows, columns)].astype(float)
         self.x, self.y, self.crs = x[columns], y[rows], crs
+        if levels is None:
+            warn_of_sentinels(self._values)
         # Models keep the raster itself, to predict from and to save.
         for array in (self._values, self.x, self.y):
             array.flags.writeable = False
@@ -105,20 +135,17 @@ class Raster:
 
     @classmethod
     def from_xarray(cls, array: xr.DataArray) -> "Raster":
-        """Convert a DataArray on x and y. Its attribute `levels`, if any, makes it categorical."""
-        array = array.squeeze()
-        refuse_degree_names(array.dims)
-        if set(array.dims) != {"x", "y"} or not {"x", "y"} <= set(array.coords):
-            raise InputError(
-                f"A DataArray needs the dimensions x and y, with coordinates, but has {array.dims}."
-            )
-        crs = array.attrs.get("crs")
-        if "spatial_ref" in array.coords:
-            crs = array["spatial_ref"].attrs.get("crs_wkt", crs)
-        if array.attrs.get("_FillValue") is not None:
-            array = array.where(array != array.attrs["_FillValue"]).assign_attrs(array.attrs)
-        values = array.transpose("y", "x").values
-        return cls(values, array["x"].values, array["y"].values, array.attrs.get("levels"), crs=crs)
+        """Convert a DataArray on x and y, by the conventions of CF and of rioxarray.
+
+        Missing and packed values and the CRS follow its attributes. It is categorical if it has
+        `levels`, or `flag_values`.
+        """
+        instance("array", array, xr.DataArray)
+        return cls._from_pixels(read_pixels(array, "The DataArray"))
+
+    @classmethod
+    def _from_pixels(cls, pixels: Pixels) -> "Raster":
+        return cls(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs)
 
     @property
     def pixel(self) -> tuple[float, float]:

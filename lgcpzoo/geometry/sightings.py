@@ -6,13 +6,20 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.recorded import (
+    SLACK,
+    mark_of,
+    recorded_distances,
+    warn_of_an_unnamed_mark,
+    warn_of_doubtful_distances,
+    within_limits,
+)
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.tiling import Floats, Ints
 
-# Distances may pass a limit by this share of it, for the rounding of widths.
-_SLACK = 1e-5
+_NODES_IN_A_BIN = 6
 # With a recorded distance, a location need only be within this many half-widths of its transect.
 _REACH = 1.5
 
@@ -48,7 +55,7 @@ def find_sightings(
     pairs = _pairs(survey, xy, _REACH * far)
     own = "any transect"
     if transect is not None:
-        own, ids = "their own transect", _mark(pattern, "transect", transect)
+        own, ids = "their own transect", mark_of(pattern, "transect", transect)
         unknown = ~ids.isin(survey.ids).to_numpy()
         if unknown.any():
             raise InputError(
@@ -57,25 +64,19 @@ def find_sightings(
             )
         pairs = pairs[ids.to_numpy()[pairs["point"]] == survey.ids.to_numpy()[pairs["transect"]]]
 
-    def allowed(distances: Floats) -> np.ndarray:
-        return (distances >= near - _SLACK * far) & (distances <= far * (1 + _SLACK))
-
     if distance is None:
-        pairs = pairs[pairs["abreast"] & allowed(pairs["distance"].to_numpy())]
-        fault = f"are not abreast of {own} at a distance of {near:g} to {far:g}"
+        pairs = pairs[pairs["abreast"] & within_limits(survey, pairs["distance"].to_numpy())]
+        side = ", on a side that was searched" * (survey._sides is not None)
+        fault = f"are not abreast of {own} at a distance of {near:g} to {far:g}{side}"
+        warn_of_an_unnamed_mark(
+            survey, pattern, pairs["point"].to_numpy(), pairs["distance"].to_numpy()
+        )
     else:
-        marked = _mark(pattern, "distance", distance)
-        recorded = pd.to_numeric(marked, errors="coerce").to_numpy(float)
-        wrong = ~allowed(recorded)
-        if wrong.any():
-            fault = f"have a distance outside the limits {near:g} to {far:g}"
-            raise InputError(
-                f"{describe_rows(xy, wrong, fault)}"
-                f": {recorded[wrong][0]:g}. Distances must be unsigned and in the coordinates' "
-                "units. Leave out the points beyond the truncation."
-            )
+        recorded = recorded_distances(survey, pattern, distance)
+        measured = pairs.groupby("point")["distance"].min().reindex(range(count), fill_value=0)
+        warn_of_doubtful_distances(survey, distance, recorded, measured.to_numpy())
         nearest = pairs.groupby("point")["distance"].transform("min")
-        pairs = pairs[pairs["distance"] <= nearest + _SLACK * far]
+        pairs = pairs[pairs["distance"] <= nearest + SLACK * far]
         pairs = pairs.drop_duplicates(["point", "transect"])
         pairs = pairs.assign(distance=recorded[pairs["point"]])
         fault = f"are farther than {_REACH * far:g} from {own}"
@@ -93,22 +94,20 @@ def find_sightings(
     )
     ways = ways.iloc[np.argsort(ways["point"].duplicated().to_numpy(), kind="stable")]
     found = Sightings(*(ways[name].to_numpy() for name in Sightings._fields))
-    if distance is None and "distance" in pattern.marks:
-        marked = pd.to_numeric(pattern.marks["distance"], errors="coerce").to_numpy(float)
-        matching = found.point[np.abs(marked[found.point] - found.distance) <= 0.01 * far]
-        if len(np.unique(matching)) < count:
-            warn(
-                "Distances were measured from the coordinates, and differ from the mark "
-                "'distance'. Pass distance='distance' to use the mark.",
-                DataWarning,
-            )
-    return found
+    return found if survey.bins is None else _in_bins(survey, found)
 
 
-def _mark(pattern: PointPattern, argument: str, name: str) -> pd.Series:
-    if not len(pattern):
-        return pd.Series([], dtype=float)
-    return pattern._mark(f"{argument}, the name of a mark,", name)
+def _in_bins(survey: Survey, found: Sightings) -> Sightings:
+    """Each way as several, at distances whose shares integrate over its bin."""
+    edges = np.array(survey.bins)
+    number = np.searchsorted(edges[1:-1], found.distance - 1e-9 * edges[-1])
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES_IN_A_BIN)
+    distances = edges[number] + np.diff(edges)[number] * (nodes[:, None] + 1) / 2
+    # Around a point, the area at a distance grows with that distance.
+    shares = weights[:, None] * (distances if survey.kind == "points" else np.ones_like(distances))
+    visits = found.visits * shares / shares.sum(axis=0)
+    point, transect = (np.tile(column, _NODES_IN_A_BIN) for column in found[:2])
+    return Sightings(point, transect, distances.ravel(), visits.ravel())
 
 
 def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
@@ -138,5 +137,7 @@ def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
         )[~abreast]
         distinct = ends[~ends.assign(heading=heading[~abreast]).duplicated()]
         abreast[distinct.index[distinct.duplicated()]] = True
+        leftward = (along[:, 0] * offset[:, 1] - along[:, 1] * offset[:, 0]) / np.hypot(*along.T)
+        abreast &= survey._shape_sides()[shape] * leftward >= -SLACK * reach
     columns = {"point": point, "transect": survey._owner[shape], "abreast": abreast}
     return pd.DataFrame({**columns, "distance": np.hypot(*offset.T)})

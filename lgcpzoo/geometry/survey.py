@@ -9,11 +9,14 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from lgcpzoo.errors import InputError, instance, positive, whole
-from lgcpzoo.geometry.crs import refuse_degree_names, require_projected
+from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.geometry.columns import plain, planar_columns, refuse_degree_names
+from lgcpzoo.geometry.crs import require_projected
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Floats, Ints
 from lgcpzoo.geometry.window import as_polygon
+
+_SIDES = {"both": 0.0, "left": 1.0, "right": -1.0}
 
 
 def _limits(name: str, value: Any) -> tuple[float, float]:
@@ -27,6 +30,32 @@ def _limits(name: str, value: Any) -> tuple[float, float]:
     return near, far
 
 
+def _bins(edges: Any, limits: tuple[float, float]) -> tuple[float, ...] | None:
+    """The edges of distance classes, if they rise from the least distance to the greatest."""
+    if edges is None:
+        return None
+    found = np.asarray(edges)
+    numeric = found.ndim == 1 and len(found) > 1 and found.dtype.kind in "iuf"
+    if not (numeric and np.allclose(found[[0, -1]], limits) and (np.diff(found) > 0).all()):
+        raise InputError(
+            f"bins must be edges that rise from {limits[0]:g} to {limits[1]:g}, not {edges!r}."
+        )
+    return (limits[0], *found[1:-1].astype(float).tolist(), limits[1])
+
+
+def _sides(sides: Any, count: int) -> Floats | None:
+    """For each line 1, -1 or 0, if its left, its right or both were searched; None for all both."""
+    if np.shape(sides) not in ((), (count,)):
+        raise InputError(f"sides must be one word, or one for each of the {count} lines.")
+    signs = np.array(
+        [
+            _SIDES[one_of("sides", side, _SIDES)]
+            for side in np.broadcast_to(np.array(sides, object), count)
+        ]
+    )
+    return signs if signs.any() else None
+
+
 def _geometries(value: Any) -> list[Any]:
     if isinstance(value, shapely.Geometry):
         return list(shapely.get_parts(value))
@@ -36,10 +65,14 @@ def _geometries(value: Any) -> list[Any]:
 def _numbers(what: str, value: Any, columns: Sequence[str]) -> Floats:
     """A table with these columns, or an array with as many numbers in each row."""
     if isinstance(value, pd.DataFrame):
-        refuse_degree_names(value.columns)
-        if not set(columns) <= set(value.columns):
+        names = [plain(name) for name in value.columns]
+        if len(columns) == 2:
+            value = value.iloc[:, list(planar_columns(list(value.columns)))]
+        elif set(columns) <= set(names):
+            value = value.iloc[:, [names.index(name) for name in columns]]
+        else:
+            refuse_degree_names(value.columns)
             raise InputError(f"A table of {what} needs the columns {', '.join(columns)}.")
-        value = value[list(columns)]
     try:
         array = np.array(value, dtype=float)
         array = array[None] if array.shape == (len(columns),) else array
@@ -82,8 +115,9 @@ class Survey:
         kind: "lines", "points", "plots" or "effort".
         limits: For transects, the least and the greatest distance that was recorded.
         ids: The name of each transect or plot.
-        visits: How many times each was searched.
+        visits: How many times each was searched; a part of a search counts as a fraction.
         covariates: A table of what is known about each transect.
+        bins: The edges of the classes in which distances were recorded, if they were.
     """
 
     kind: str
@@ -94,6 +128,8 @@ class Survey:
     crs: Any
     _shapes: Any  # segments, centres, polygons, or the raster
     _owner: Ints  # the transect or plot of each shape
+    bins: tuple[float, ...] | None = None
+    _sides: Floats | None = None  # of each line, if any was searched on one side
 
     @classmethod
     def _build(
@@ -106,6 +142,8 @@ class Survey:
         ids: Any = None,
         visits: Any = 1,
         covariates: Any = None,
+        bins: Any = None,
+        sides: Any = "both",
     ) -> "Survey":
         count, crs = int(owner.max()) + 1, getattr(given, "crs", None)
         require_projected(crs)
@@ -119,9 +157,10 @@ class Survey:
                 raise InputError(f"{name} must have one value for each of the {count} {kind}.")
             if np.any(pd.isna(column)):
                 raise InputError(f"{name} has missing values.")
-        counts = np.array([whole("visits", v) for v in np.broadcast_to(visits, count)], float)
+        counts = np.array([positive("visits", v) for v in np.broadcast_to(visits, count)], float)
         table = pd.DataFrame({n: pd.Series(c).reset_index(drop=True) for n, c in columns.items()})
-        return cls(kind, limits, pd.Index(table.pop("ids")), counts, table, crs, shapes, owner)
+        ids, bins = pd.Index(table.pop("ids")), limits and _bins(bins, limits)
+        return cls(kind, limits, ids, counts, table, crs, shapes, owner, bins, _sides(sides, count))
 
     @classmethod
     def lines(
@@ -132,38 +171,54 @@ class Survey:
         ids: Any = None,
         visits: Any = 1,
         covariates: Any = None,
+        sides: Any = "both",
+        bins: Any = None,
     ) -> "Survey":
-        """Line transects. Each straight segment is searched in a rectangle on both sides.
+        """Line transects. Each straight segment is searched in a rectangle beside it.
 
         Args:
             lines: Shapely lines, or rows of x0, y0, x1, y1 in an array or a table.
             half_width: The greatest perpendicular distance, or the pair (least, greatest).
             ids: A name for each line, by which points may refer to it. Lines may share a name.
                 The default is the row number, from 0.
-            visits: How many times each line was walked.
+            visits: How many times each line was walked. It may be a fraction, such as 0.5 for a
+                line that was watched half of the time.
             covariates: A table or mapping with a value for each line, such as the observer,
                 for the detection function's formula.
+            sides: "both", "left" or "right" as seen along the line; or one of those for each line.
+            bins: The edges of the classes in which distances were recorded, from the least
+                distance to the greatest. A point's distance then only picks its class, and one
+                on an edge picks the nearer class.
         """
         limits = _limits("half_width", half_width)
-        return cls._build("lines", lines, *_segments(lines), limits, ids, visits, covariates)
+        return cls._build(
+            "lines", lines, *_segments(lines), limits, ids, visits, covariates, bins, sides
+        )
 
     @classmethod
     def points(
-        cls, centres: Any, radius: Any, *, ids: Any = None, visits: Any = 1, covariates: Any = None
+        cls,
+        centres: Any,
+        radius: Any,
+        *,
+        ids: Any = None,
+        visits: Any = 1,
+        covariates: Any = None,
+        bins: Any = None,
     ) -> "Survey":
         """Point transects.
 
         Args:
             centres: Shapely points, or rows of x, y in an array or a table.
             radius: The greatest distance, or the pair (least, greatest).
-            ids, visits, covariates: As for `lines`.
+            ids, visits, covariates, bins: As for `lines`.
         """
         items = _geometries(centres)
         shaped = items and all(isinstance(item, shapely.Point) for item in items)
         xy = _numbers("centres", shapely.get_coordinates(items) if shaped else centres, ("x", "y"))
         limits = _limits("radius", radius)
         return cls._build(
-            "points", centres, xy, np.arange(len(xy)), limits, ids, visits, covariates
+            "points", centres, xy, np.arange(len(xy)), limits, ids, visits, covariates, bins
         )
 
     @classmethod
@@ -207,7 +262,18 @@ class Survey:
         cores = self._cores()
         style = "flat" if self.kind == "lines" else "round"
         near, far = (shapely.buffer(cores, d, quad_segs=64, cap_style=style) for d in self.limits)
-        return shapely.difference(far, near)
+        strips, signs = shapely.difference(far, near), self._shape_sides()
+        if signs.any():
+            ends = self._shapes[signs != 0].reshape(-1, 2, 2)
+            along = ends[:, 1] - ends[:, 0]
+            outward = along[:, ::-1] * (-1, 1) * (signs[signs != 0] / np.hypot(*along.T))[:, None]
+            inner, outer = (ends + distance * outward[:, None] for distance in self.limits)
+            strips[signs != 0] = shapely.polygons(np.hstack([inner, outer[:, ::-1]]))
+        return strips
+
+    def _shape_sides(self) -> Floats:
+        """For each segment 1, -1 or 0, if its left, its right or both were searched."""
+        return np.zeros(len(self._owner)) if self._sides is None else self._sides[self._owner]
 
     def _bounds(self) -> Any:
         if self.kind == "effort":
@@ -283,6 +349,7 @@ class Survey:
     def __repr__(self) -> str:
         what = "an effort raster" if self.kind == "effort" else f"{len(self.ids)} {self.kind}"
         reach = ", distances {:.4g} to {:.4g}".format(*self.limits) if self.limits else ""
+        reach += f" in {len(self.bins) - 1} classes" if self.bins else ""
         return (
             f"Survey({what}{reach}, effort {self.total_effort:.6g} on an area of {self.area:.6g})"
         )

@@ -6,10 +6,10 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike, NDArray
 
-from lgcpzoo.errors import InputError
-from lgcpzoo.geometry.crs import require_projected
+from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.geometry.crs import Bounds, require_projected, require_same, warn_of_distortion
 
-Bounds = tuple[float, float, float, float]
+__all__ = ["Bounds", "Window", "as_polygon", "describe_extent", "union_of"]
 
 
 def describe_extent(bounds: ArrayLike) -> str:
@@ -18,10 +18,26 @@ def describe_extent(bounds: ArrayLike) -> str:
     return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
 
 
+def union_of(shapes: Any, what: str) -> shapely.Geometry:
+    """The union of some features' polygons."""
+    polygons = [
+        as_polygon(shape, f"Shape {row} of {what[0].lower()}{what[1:]}")
+        for row, shape in enumerate(shapes)
+        if shape is not None
+    ]
+    if not polygons:
+        raise InputError(f"{what}'s source holds no polygon.")
+    if blank := len(shapes) - len(polygons):
+        warn(f"{blank} of {len(shapes)} features have no shape, and add nothing.", DataWarning)
+    return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
+
+
 def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
-    """A valid polygon or multipolygon from a Window, a Shapely geometry, WKT or vertices."""
+    """A valid polygon or multipolygon from a Window, Shapely, WKT, vertices or a GeoDataFrame."""
     if isinstance(geometry, Window):
         return geometry.geometry
+    if hasattr(geometry, "crs") and hasattr(geometry, "geometry"):
+        return union_of(geometry.geometry.values, what)
     try:
         if isinstance(geometry, str):
             geometry = shapely.from_wkt(geometry)
@@ -31,6 +47,9 @@ def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
         raise InputError(
             f"{what} must be a Shapely polygon, its WKT or an (n, 2) array of vertices: {error}"
         ) from None
+    if isinstance(geometry, shapely.GeometryCollection) and geometry.area > 0:
+        # Repairing a polygon leaves its spikes beside it as lines.
+        return union_of([part for part in geometry.geoms if part.area > 0], what)
     if not isinstance(geometry, shapely.Polygon | shapely.MultiPolygon):
         raise InputError(f"{what} must be a polygon or multipolygon, not a {geometry.geom_type}.")
     if not geometry.is_valid:
@@ -47,16 +66,21 @@ class Window:
     """The region in which points were looked for: a polygon or multipolygon, holes allowed.
 
     Args:
-        geometry: A Shapely polygon or multipolygon, its WKT, or an (n, 2) array of vertices.
+        geometry: A Shapely polygon or multipolygon, its WKT, an (n, 2) array of vertices, or a
+            GeoDataFrame, whose polygons are joined and whose CRS is taken.
         crs: The projected coordinate reference system, if known, such as "EPSG:32632".
     """
 
     def __init__(self, geometry: Any, crs: Any = None) -> None:
+        stated = None if isinstance(geometry, Window) else getattr(geometry, "crs", None)
+        crs = stated.to_string() if crs is None and stated is not None else crs
         require_projected(crs)
         self.geometry = as_polygon(geometry, "The window")
         self.crs = crs
         shapely.prepare(self.geometry)
         self._is_box = self.geometry.equals(self.geometry.envelope)
+        require_same("the polygons", stated, self)
+        warn_of_distortion(self)
 
     @classmethod
     def box(cls, x0: float, y0: float, x1: float, y1: float, crs: Any = None) -> "Window":

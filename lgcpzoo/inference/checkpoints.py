@@ -37,11 +37,15 @@ def fingerprint(subject: Any, *settings: Any) -> str:
 
 
 class Checkpoint:
-    """A run's state, written at most every so many seconds. `earlier` is any that the file had."""
+    """A run's state, written at most every so many seconds. `earlier` is any that the file had.
+
+    Attributes:
+        shared: Whether several processes make the run together, so that only the first writes.
+    """
 
     def __init__(self, path: Source, every: float, run: str) -> None:
         self.path, self.every, self._run = Path(path).expanduser(), every, run
-        self._written = time.monotonic()
+        self._written, self.shared = time.monotonic(), False
         if not self.path.parent.is_dir():
             raise InputError(f"There is no folder {self.path.parent} for the checkpoint.")
         self.earlier = self._read()
@@ -60,7 +64,8 @@ class Checkpoint:
 
     def write(self, state: Callable[[], dict[str, Any]], *, now: bool = False) -> None:
         """Write the state if that is due. A failure is no reason to lose the run."""
-        if not (now or time.monotonic() - self._written >= self.every) or jax.process_index():
+        due = now or time.monotonic() - self._written >= self.every
+        if not due or (self.shared and jax.process_index()):
             return
         try:
             tree = {"run": self._run, "state": encode(state())}

@@ -78,6 +78,10 @@ class Kernel:
         return jax.tree.map(np.asarray, self(*args))
 
 
+def _is_key(constant: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+
+
 @dataclass(frozen=True)
 class _Code:
     source: Hashable
@@ -85,6 +89,7 @@ class _Code:
     outputs: Any
     calls_lapack: bool
     jaxpr: Any = field(compare=False)
+    key_kinds: tuple[Any, ...] = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -116,12 +121,21 @@ class Frozen:
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
         text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
         digest = hashlib.sha256(text.encode()).hexdigest()
-        code = _Code(source, digest, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr)
-        return cls([np.array(c) for c in traced.consts], leaves, code)
+        kinds = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in traced.consts)
+        code = _Code(
+            source, digest, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr, kinds
+        )
+        keys = (jax.random.key_data(c) if _is_key(c) else c for c in traced.consts)
+        return cls([np.array(constant) for constant in keys], leaves, code)
 
     def __call__(self, *args: Any) -> Any:
         inputs = *self.data, *jax.tree.leaves(args)
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, self.constants, *inputs)
+        # Keys are held as their plain numbers, which NumPy and files can take.
+        constants = [
+            jax.random.wrap_key_data(constant, impl=kind) if kind else constant
+            for constant, kind in zip(self.constants, self.code.key_kinds, strict=True)
+        ]
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, constants, *inputs)
         return jax.tree.unflatten(self.code.outputs, outputs)
 
 

@@ -7,11 +7,15 @@ from typing import Any, TypeVar
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.inference.threads import thread_map
+from lgcpzoo.limits import current_limits, set_limits
 
 Result = TypeVar("Result")
 
 
-def _each(function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
+def _each(
+    function: Callable[[Any], Result], limits: dict[str, float], items: list[Any]
+) -> list[Result]:
+    set_limits(**limits)  # a worker's process has not seen the caller's
     return [function(item) for item in items]
 
 
@@ -31,6 +35,16 @@ def job_map(
             "executor must be a concurrent.futures.Executor, such as Dask's "
             f"client.get_executor(), and not a {type(executor).__name__}."
         )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "The executor forks its workers, and JAX hangs after a fork. Start it with "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
     items = list(items)
     batches = [items[first : first + batch] for first in range(0, len(items), batch)]
-    return [own for part in executor.map(partial(_each, function), batches) for own in part]
+    return [
+        own
+        for part in executor.map(partial(_each, function, current_limits()), batches)
+        for own in part
+    ]

@@ -55,6 +55,8 @@ class _Reader(Messenger):
         name = msg.get("name")
         if msg["type"] == "param" and msg["value"] is None:
             raise InputError(f"numpyro.param({name!r}) would not be estimated. Give it a prior.")
+        if msg["type"] == "control_flow":
+            msg["kwargs"]["substitute_stack"].append(("substitute", _refuse_within_scan))
         if msg["type"] not in ("sample", "deterministic"):
             return
         if name in self._names:
@@ -66,11 +68,23 @@ class _Reader(Messenger):
             self._field(msg)
         elif OBSERVE_KEY in msg["infer"]:
             _require_plain(msg, isinstance(msg["fn"], PoissonProcess | MixedProcess))
-            self.observed[msg["name"]] = msg["infer"][OBSERVE_KEY]
+            site = self.observed[msg["name"]] = msg["infer"][OBSERVE_KEY]
+            if msg["value"] is not site.obs.counts:
+                raise InputError(
+                    f"A handler such as `condition` has replaced the points of {name!r}. lz.fit "
+                    "takes them from the Observation, so make one of the other points."
+                )
         elif msg["value"] is None:
             self._parameter(msg)
         else:
             self.log_other += _log_prob(msg)
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            raise InputError(
+                "numpyro.prng_key() would make the model's density random. Use a fixed key, such "
+                "as jax.random.key(0), or wrap the model in numpyro.handlers.seed."
+            )
 
     def _field(self, msg: Message) -> None:
         _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
@@ -119,6 +133,15 @@ class _Reader(Messenger):
             mixtures,
             materns,
             self.variables,
+        )
+
+
+def _refuse_within_scan(site: Message) -> None:
+    if site["value"] is None or OBSERVE_KEY in site["infer"]:
+        raise InputError(
+            f"The site {site['name']!r} is inside NumPyro's scan or cond, where lz.fit cannot "
+            "reach it. Sample all the steps' innovations before the loop, as one site, and pass "
+            "them in; or use a Python loop."
         )
 
 

@@ -1,7 +1,8 @@
 """Users' own files, in and out."""
 
+from lgcpzoo.io.projecting import project
 from lgcpzoo.io.rasters import read_raster
-from lgcpzoo.io.vectors import project, read_points, read_transects, read_window
+from lgcpzoo.io.vectors import read_points, read_transects, read_window
 from lgcpzoo.io.writing import write_map, write_table
 
 __all__ = [

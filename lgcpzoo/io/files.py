@@ -1,6 +1,7 @@
 """What all readers share: finding a file, decoding its text, and the optional libraries."""
 
 import codecs
+import glob
 import importlib
 import os
 from collections.abc import Sequence
@@ -29,7 +30,12 @@ def existing(path: Any) -> Path:
     found = Path(path).expanduser()
     if not found.is_file():
         raise InputError(f"There is no file {found}.")
-    return found.resolve()
+    target = found.resolve()
+    if target == found.absolute() or not found.suffix:
+        return target
+    # A link may lead to a store's blob, which has lost the ending and the files that go with it.
+    has_siblings = len(list(found.parent.glob(f"{glob.escape(found.stem)}.*"))) > 1
+    return found.absolute() if has_siblings or target.suffix != found.suffix else target
 
 
 def chosen_layer(path: Path, layer: str | None, layers: Sequence[str]) -> str:

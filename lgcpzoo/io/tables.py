@@ -1,119 +1,19 @@
 """Tables of coordinates, as people and spreadsheets really save them."""
 
-import csv
-import io
 import re
-import zipfile
-import zlib
-from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.geometry.crs import refuse_degree_names
-from lgcpzoo.io.files import chosen_layer, from_geo_extra, read_text
-from lgcpzoo.io.numbers import as_mark, as_numbers, decimal_marks
+from lgcpzoo.geometry.columns import DEGREES, Names, coordinate_columns, no_coordinates
+from lgcpzoo.io.files import read_text
+from lgcpzoo.io.numbers import Typed, as_mark, as_numbers, decimal_marks
+from lgcpzoo.io.rows import Row, TextRows, sheet_rows, text_rows
 
-# Pairs of column names that are taken for the coordinates.
-PLANAR = (
-    ("x", "y"),
-    ("easting", "northing"),
-    ("east", "north"),
-    ("xcoord", "ycoord"),
-    ("pointx", "pointy"),
-)
-DEGREES = (
-    ("longitude", "latitude"),
-    ("lon", "lat"),
-    ("long", "lat"),
-    ("lng", "lat"),
-    ("decimallongitude", "decimallatitude"),
-)
-Names = Sequence[tuple[str, str]]
-Row = tuple[int, list[str]]
+TABLE_ENDINGS = ".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm"
 _DELIMITERS, _DEEPEST_HEADER = ",;\t| ", 50
-# What the archive, its compression and its XML raise.
-_DAMAGED_BOOK = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    KeyError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    ValueError,
-)
-
-
-def _plain(name: Any) -> str:
-    """A name without its case, its punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.sub(r"[(\[].*[)\]]\s*$", "", str(name))).casefold()
-
-
-def coordinate_columns(header: Sequence[Any], names: Names) -> tuple[int, int] | None:
-    """The positions of the first pair of names that a header has."""
-    plain = [_plain(name) for name in header]
-    for pair in names:
-        # An exact name wins, as R's x does beside the X that it calls its row numbers.
-        found = [
-            [i for i, own in enumerate(header) if own == name]
-            or [i for i, own in enumerate(plain) if own == _plain(name)]
-            for name in pair
-        ]
-        if all(found):
-            if len(twice := max(found, key=len)) > 1:
-                raise InputError(
-                    f"The columns {' and '.join(repr(header[i]) for i in twice)} could both be a "
-                    "coordinate. Rename one, or name yours with x= and y=."
-                )
-            return found[0][0], found[1][0]
-    return None
-
-
-def no_coordinates(where: str, header: Sequence[Any], names: Names) -> InputError:
-    """The error for a table without the columns."""
-    if names is PLANAR and (degrees := coordinate_columns(header, DEGREES)):
-        refuse_degree_names([re.sub("^decimal", "", _plain(header[i])) for i in degrees])
-    wanted = " or ".join(" and ".join(pair) for pair in names[:2])
-    seen = ", ".join(map(str, header))[:200]
-    return InputError(
-        f"{where} has no columns {wanted}; it begins with: {seen or 'nothing'}. Name the "
-        "coordinates' columns with x= and y=, or add a header."
-    )
-
-
-def _rows(text: str, delimiter: str) -> Iterable[Row]:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    for cells in reader:
-        yield reader.line_num, [cell.strip() for cell in cells]
-
-
-def _all_rows(path: Path, text: str, delimiter: str) -> list[Row]:
-    # A blank last line stays a row of its own, unless an open quote has swallowed it.
-    *rows, (_, last) = _rows(text + "\n\n", delimiter)
-    if last:
-        raise InputError(
-            f"Line {rows[-1][0] + 1 if rows else 1} of {path.name} opens a quote that is never "
-            "closed. Close it, or remove it."
-        )
-    return rows
-
-
-def _sheet(path: Path, layer: str | None) -> list[Row]:
-    openpyxl = from_geo_extra("openpyxl", "Reading an xlsx file")
-    try:
-        book = openpyxl.load_workbook(path, data_only=True)
-    except _DAMAGED_BOOK as error:
-        raise InputError(f"{path.name} is not a readable xlsx file: {error}") from None
-    filled = [sheet.title for sheet in book if sheet.max_row > 1 or sheet.max_column > 1]
-    sheet = book[chosen_layer(path, layer, filled or book.sheetnames)]
-    return [
-        (line, ["" if cell is None else str(cell).strip() for cell in cells])
-        for line, cells in enumerate(sheet.values, start=1)
-    ]
 
 
 def _header(ways: dict[str, list[Row]], names: Names) -> tuple[str, int] | None:
@@ -225,37 +125,35 @@ def read_table(
     layer: str | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A CSV, TSV or xlsx file's coordinates, as x and y, and its other columns."""
-    try:
-        if path.suffix.lower() in (".xlsx", ".xlsm"):
-            rows = _sheet(path, layer)
-            ways = {"": rows[:_DEEPEST_HEADER]}
-        elif layer is not None:
-            raise InputError(
-                f"{path.name} is a text table, which has no layers. Leave out `layer`."
-            )
-        else:
-            text = read_text(path, encoding)
-            ways = {
-                way: list(islice(_rows(text[:100_000], way), _DEEPEST_HEADER))
-                for way in _DELIMITERS
-            }
-        if (found := _header(ways, names)) is None:
-            firsts = [cells for own in ways.values() for _, cells in own if any(cells)]
-            degrees = next((cells for cells in firsts if coordinate_columns(cells, DEGREES)), None)
-            raise no_coordinates(path.name, degrees or (firsts or [[]])[0], names)
-        delimiter, first = found
-        rows = _all_rows(path, text, delimiter) if delimiter else rows
-    except csv.Error as error:
-        raise InputError(f"{path.name} is not a table of text: {error}.") from None
+    if path.suffix.lower() in (".xlsx", ".xlsm"):
+        rows = sheet_rows(path, layer)
+        ways = {"": rows[:_DEEPEST_HEADER]}
+    elif layer is not None:
+        raise InputError(f"{path.name} is a text table, which has no layers. Leave out `layer`.")
+    else:
+        text = read_text(path, encoding)
+        ways = {way: list(islice(TextRows(text, way), _DEEPEST_HEADER)) for way in _DELIMITERS}
+    if (found := _header(ways, names)) is None:
+        firsts = [cells for start in ways.values() for _, cells in start if any(cells)]
+        degrees = next((cells for cells in firsts if coordinate_columns(cells, DEGREES)), None)
+        raise no_coordinates(path.name, degrees or (firsts or [[]])[0], names)
+    delimiter, first = found
+    rows = text_rows(path, text, delimiter) if delimiter else rows
     header, body = _squared(path, rows[first][1], rows[first + 1 :], names)
     pair = coordinate_columns(header, names)
     columns = [[cells[k] for _, cells in body] for k in range(len(header))]
     assert pair is not None
-    decimal = (
-        _decimal(path, delimiter, columns, pair)
-        if decimal is None
-        else one_of("decimal", decimal, (".", ","))
-    )
+    typed = any(isinstance(cell, Typed) for k in pair for cell in columns[k])
+    if decimal is None:
+        # Text beside a workbook's own numbers says nothing about the marks in other columns.
+        telling = [
+            [cell for cell in column if not isinstance(cell, Typed)]
+            if k in pair or not typed or any(isinstance(cell, Typed) for cell in column)
+            else []
+            for k, column in enumerate(columns)
+        ]
+        decimal = _decimal(path, delimiter, telling, pair)
+    one_of("decimal", decimal, (".", ","))
 
     xy = {}
     for axis, k in zip("xy", pair, strict=True):
@@ -269,7 +167,7 @@ def read_table(
     for k, (name, column) in enumerate(zip(header, columns, strict=True)):
         if k in pair or not (name or (k and any(column))):
             continue
-        if (name := name or f"column_{k + 1}") in marks:
+        if (name := str(name) or f"column_{k + 1}") in marks:
             raise InputError(f"{path.name} has two columns named {name!r}. Rename one.")
-        marks[name] = as_mark(column, decimal)
+        marks[name] = as_mark(name, column, decimal, typed=typed)
     return pd.DataFrame(xy), pd.DataFrame(marks, index=pd.RangeIndex(len(body)))

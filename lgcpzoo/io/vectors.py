@@ -1,5 +1,6 @@
 """Points, windows and transects, from tables, WKT and the formats of a GIS."""
 
+import contextlib
 import re
 import struct
 from pathlib import Path
@@ -9,15 +10,26 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
-from lgcpzoo.geometry.crs import refuse_degree_names, require_projected, require_same
+from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.geometry.columns import (
+    DEGREES,
+    PLANAR,
+    Names,
+    coordinate_columns,
+    no_coordinates,
+    refuse_degree_names,
+)
+from lgcpzoo.geometry.crs import is_geographic, require_projected, require_same
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.records import points_of, with_tidy_labels
 from lgcpzoo.geometry.survey import Survey
-from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
-from lgcpzoo.io.files import chosen_layer, existing, from_geo_extra, read_text
-from lgcpzoo.io.tables import DEGREES, PLANAR, Names, coordinate_columns, no_coordinates, read_table
+from lgcpzoo.geometry.window import Window, union_of
+from lgcpzoo.io.archives import opened
+from lgcpzoo.io.files import chosen_layer, from_geo_extra, read_text
+from lgcpzoo.io.tables import TABLE_ENDINGS, read_table
 
 _DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG", ".shp": "ESRI Shapefile"}
+POINT_ENDINGS = *_DRIVERS, *TABLE_ENDINGS
 
 
 def _require_whole(shapefile: Path) -> None:
@@ -44,22 +56,33 @@ def _stated(crs: Any) -> Any:
     return None if crs == "none" else crs
 
 
-def _beyond_degrees(frame: Any) -> bool:
-    """Whether a GeoDataFrame claims to be in degrees, and has numbers too large for that."""
-    in_degrees = frame.crs and frame.crs.is_geographic
-    return bool(in_degrees and (np.abs(frame.total_bounds) > (360, 90, 360, 90)).any())
+def beyond_degrees(bounds: Any) -> bool:
+    """Whether some bounds have numbers too large for longitude and latitude."""
+    return bool((np.abs(bounds) > (360, 90, 360, 90)).any())
 
 
-def _layer(path: Path, layer: str | None) -> Any:
+def _is_unmarked_utf8(shapefile: Path) -> bool:
+    """Whether a shapefile names no encoding, for which GDAL would assume Latin-1, and is UTF-8."""
+    table = shapefile.with_suffix(".dbf")
+    if shapefile.with_suffix(".cpg").exists() or not table.is_file():
+        return False
+    data = table.read_bytes()
+    records = data[int.from_bytes(data[8:10], "little") :]
+    return not records.isascii() and "\ufffd" not in records.decode(errors="replace")
+
+
+def _layer(path: Path, layer: str | None, encoding: str | None) -> Any:
     """A GIS file's layer as a GeoDataFrame."""
     geopandas = from_geo_extra("geopandas", f"Reading {path.name}")
     errors = from_geo_extra("pyogrio.errors", f"Reading {path.name}")
-    driver = _DRIVERS[path.suffix.lower()]
+    driver, options = _DRIVERS[path.suffix.lower()], {}
     if path.suffix.lower() == ".shp":
         _require_whole(path)
+        if encoding or _is_unmarked_utf8(path):
+            options["encoding"] = encoding or "utf-8"
     try:
         layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
-        frame = geopandas.read_file(path, layer=chosen_layer(path, layer, layers))
+        frame = geopandas.read_file(path, layer=chosen_layer(path, layer, layers), **options)
     except (
         errors.DataSourceError,
         errors.DataLayerError,
@@ -68,13 +91,13 @@ def _layer(path: Path, layer: str | None) -> Any:
     ) as error:
         raise InputError(f"{path.name} is not a readable {driver} file: {error}") from None
     # GeoJSON that names no CRS is in degrees by its standard, but much of it plainly is not.
-    if driver == "GeoJSON" and _beyond_degrees(frame):
+    if driver == "GeoJSON" and is_geographic(frame.crs) and beyond_degrees(frame.total_bounds):
         return frame.set_crs(None, allow_override=True)
     return frame
 
 
-def _wkt(path: Path) -> np.ndarray:
-    parts = re.split(r"(?im)^\s*(?=(?:multi)?(?:polygon|linestring))", read_text(path))
+def _wkt(path: Path, encoding: str | None) -> np.ndarray:
+    parts = re.split(r"(?im)^\s*(?=(?:multi)?(?:polygon|linestring))", read_text(path, encoding))
     try:
         return shapely.from_wkt([part.strip() for part in parts if part.strip()])
     except shapely.errors.ShapelyError as error:
@@ -84,13 +107,15 @@ def _wkt(path: Path) -> np.ndarray:
         ) from None
 
 
-def _shapes(source: Any, layer: str | None, crs: Any) -> tuple[np.ndarray, pd.DataFrame, Any]:
+def read_shapes(
+    source: Any, layer: str | None, crs: Any, encoding: str | None = None
+) -> tuple[np.ndarray, pd.DataFrame, Any]:
     """The geometries, their attributes and their CRS, which `crs` overrides."""
     if not hasattr(source, "geometry"):
-        path = existing(source)
-        if path.suffix.lower() not in _DRIVERS:
-            return _wkt(path), pd.DataFrame(), _stated(crs)
-        source = _layer(path, layer)
+        with opened(source, (*_DRIVERS, ".wkt"), layer) as (path, layer):
+            if path.suffix.lower() not in _DRIVERS:
+                return _wkt(path, encoding), pd.DataFrame(), _stated(crs)
+            source = _layer(path, layer, encoding)
     if crs is None and source.crs is not None:
         crs = source.crs.to_string()
     table = (
@@ -98,27 +123,30 @@ def _shapes(source: Any, layer: str | None, crs: Any) -> tuple[np.ndarray, pd.Da
         if isinstance(source, pd.DataFrame)
         else pd.DataFrame()
     )
-    return np.asarray(source.geometry.values), table.reset_index(drop=True), _stated(crs)
+    table = with_tidy_labels(table.reset_index(drop=True))
+    return np.asarray(source.geometry.values), table, _stated(crs)
 
 
-def _is_gis(source: Any) -> bool:
-    return hasattr(source, "crs") or (
-        not isinstance(source, pd.DataFrame) and existing(source).suffix.lower() in _DRIVERS
-    )
+def is_gis(source: Any) -> bool:
+    """Whether a frame, or the path of a file, has geometries and not columns of coordinates."""
+    if isinstance(source, Path):
+        return source.suffix.lower() in _DRIVERS
+    return hasattr(source, "get_coordinates")
 
 
-def _table(
-    source: Any, x: str | None, y: str | None, names: Names, **options: Any
+def read_xy(
+    source: Path | pd.DataFrame, x: str | None, y: str | None, names: Names, **options: Any
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A table's coordinates, as x and y, and its other columns."""
     if (x is None) != (y is None):
         raise InputError("Name both x and y, or neither.")
     names = names if x is None or y is None else [(x, y)]
     if not isinstance(source, pd.DataFrame):
-        return read_table(existing(source), names, **options)
+        return read_table(source, names, **options)
     if (pair := coordinate_columns(list(source.columns), names)) is None:
         raise no_coordinates("The table", list(source.columns), names)
     xy = source.iloc[:, list(pair)].set_axis(["x", "y"], axis=1)
-    return xy, source.drop(columns=source.columns[list(pair)])
+    return xy, with_tidy_labels(source.drop(columns=source.columns[list(pair)]))
 
 
 def read_points(
@@ -133,45 +161,42 @@ def read_points(
     decimal: str | None = None,
     outside: str = "error",
     missing: str = "error",
+    absent: str = "drop",
 ) -> PointPattern:
     """A pattern whose marks are the source's other columns.
 
     Args:
-        path: A CSV, TSV, xlsx, GeoJSON, GeoPackage or shapefile; or a DataFrame or GeoDataFrame.
+        path: A CSV, TSV, xlsx, GeoJSON, GeoPackage or shapefile, which may be zipped; or a
+            DataFrame or GeoDataFrame.
         window: The study area, in the same coordinates.
         x, y: A table's columns of coordinates, if not x and y or easting and northing.
-        layer: The layer or sheet, where there are several.
+        layer: The layer, the sheet or the archive's file, where there are several.
         crs: Replaces the source's own; "none" says that it has none.
-        encoding, decimal: A text table's, where the file leaves them in doubt.
-        outside, missing: As for `PointPattern`.
+        encoding, decimal: A text table's, where the file leaves them in doubt. A shapefile
+            takes `encoding` too.
+        outside, missing, absent: As for `PointPattern`.
     """
     instance("window", window, Window)
-    if not _is_gis(path):
-        require_same("the points", _stated(crs), window.crs)
-        if x and y:
-            refuse_degree_names([x, y])
-        xy, marks = _table(path, x, y, PLANAR, encoding=encoding, decimal=decimal, layer=layer)
-        return PointPattern(xy, window, marks, outside=outside, missing=missing)
-    shapes, marks, crs = _shapes(path, layer, crs)
-    require_same("the points", crs, window.crs)
-    kinds = {shape.geom_type for shape in shapes if shape is not None}
-    if other := kinds - {"Point", "MultiPoint"}:
-        raise InputError(
-            f"The points' source holds a {other.pop()}. Pick another `layer`, or take centroids "
-            "first."
-        )
-    # A feature without a location is a missing coordinate, and a MultiPoint a row for each point.
-    places, rows = shapely.get_coordinates(shapes, return_index=True)
-    blank = np.setdiff1d(np.arange(len(shapes)), rows)
-    order = np.argsort(rows := np.append(rows, blank), kind="stable")
-    places = np.vstack([places, np.full((len(blank), 2), np.nan)])[order]
-    return PointPattern(
-        places,
-        window,
-        marks.iloc[rows[order]] if len(marks.columns) else None,
-        outside=outside,
-        missing=missing,
-    )
+    in_memory = isinstance(path, pd.DataFrame | pd.Series)
+    with (
+        contextlib.nullcontext((path, layer))
+        if in_memory
+        else opened(path, POINT_ENDINGS, layer) as (source, layer)
+    ):
+        if is_gis(source):
+            shapes, table, crs = read_shapes(source, layer, crs, encoding)
+            require_same("the points", crs, window)
+            xy, rows = points_of(shapes)
+            marks = table.iloc[rows] if len(table.columns) else None
+        else:
+            require_same("the points", _stated(crs), window)
+            if x and y and crs != "none":
+                refuse_degree_names([x, y])
+            names = (*PLANAR, *DEGREES) if crs == "none" else PLANAR
+            xy, marks = read_xy(
+                source, x, y, names, encoding=encoding, decimal=decimal, layer=layer
+            )
+    return PointPattern(xy, window, marks, outside=outside, missing=missing, absent=absent)
 
 
 def read_window(path: Any, *, layer: str | None = None, crs: Any = None) -> Window:
@@ -179,21 +204,9 @@ def read_window(path: Any, *, layer: str | None = None, crs: Any = None) -> Wind
 
     `layer` and `crs` are as for `read_points`.
     """
-    shapes, _, crs = _shapes(path, layer, crs)
+    shapes, _, crs = read_shapes(path, layer, crs)
     require_projected(crs)
-    polygons = [
-        as_polygon(shape, f"Shape {row} of the window")
-        for row, shape in enumerate(shapes)
-        if shape is not None
-    ]
-    if not polygons:
-        raise InputError("The window's source holds no polygon.")
-    if blank := len(shapes) - len(polygons):
-        warn(
-            f"{blank} of {len(shapes)} features have no shape, and add nothing to the window.",
-            DataWarning,
-        )
-    return Window(polygons[0] if len(polygons) == 1 else shapely.union_all(polygons), crs)
+    return Window(union_of(shapes, "The window"), crs)
 
 
 def read_transects(
@@ -205,15 +218,20 @@ def read_transects(
     covariates: list[str] | None = None,
     layer: str | None = None,
     crs: Any = None,
+    encoding: str | None = None,
+    sides: str = "both",
+    bins: Any = None,
 ) -> Survey:
     """A `Survey.lines` from the sources that `read_window` takes.
 
     Args:
         half_width: The greatest perpendicular distance, or the pair (least, greatest).
         ids, visits, covariates: The names of the attributes that hold those of `Survey.lines`.
-        layer, crs: As for `read_points`.
+        layer, crs, encoding: As for `read_points`.
+        sides: As for `Survey.lines`, or the name of the attribute that holds each line's.
+        bins: As for `Survey.lines`.
     """
-    shapes, table, crs = _shapes(path, layer, crs)
+    shapes, table, crs = read_shapes(path, layer, crs, encoding)
     require_projected(crs)
 
     def column(name: str) -> pd.Series:
@@ -230,44 +248,6 @@ def read_transects(
         ids=None if ids is None else column(ids),
         visits=1 if visits is None else column(visits),
         covariates={name: column(name) for name in covariates or ()},
+        sides=column(sides) if sides in table.columns else sides,
+        bins=bins,
     )
-
-
-def project(
-    source: Any,
-    to: Any = None,
-    *,
-    crs: Any = None,
-    x: str | None = None,
-    y: str | None = None,
-    layer: str | None = None,
-) -> Any:
-    """Longitude and latitude, or any other CRS, as a projected GeoDataFrame that the readers take.
-
-    Args:
-        source: Whatever `read_points` or `read_window` takes.
-        to: The projected CRS, such as `window.crs`. The default is the UTM zone of the middle.
-        crs: That of the source, if it names none. The default is WGS 84's degrees.
-        x, y: A table's columns, if they are not named longitude and latitude, or lon and lat.
-        layer: The layer or sheet, where there are several.
-    """
-    geopandas = from_geo_extra("geopandas", "Projecting")
-    if _is_gis(source) or (
-        not isinstance(source, pd.DataFrame) and existing(source).suffix.lower() == ".wkt"
-    ):
-        shapes, table, crs = _shapes(source, layer, crs)
-    else:
-        xy, table = _table(source, x, y, (*DEGREES, *PLANAR), layer=layer)
-        shapes = shapely.points(xy.to_numpy(dtype=float))
-    frame = geopandas.GeoDataFrame(
-        table.reset_index(drop=True).reindex(range(len(shapes))),
-        geometry=shapes,
-        crs=crs or "EPSG:4326",
-    )
-    if _beyond_degrees(frame):
-        raise InputError(
-            f"The coordinates span {describe_extent(frame.total_bounds)}, so they are not "
-            "longitude and latitude in that order. Pass their `crs`."
-        )
-    require_projected(to)
-    return frame.to_crs(frame.estimate_utm_crs() if to is None else to)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -12,8 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.errors import InputError, instance, one_of
-from lgcpzoo.geometry.crs import as_wkt
+from lgcpzoo.geometry.crs import as_text, as_wkt
 from lgcpzoo.io.files import Source, from_geo_extra
+
+_SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg"
 
 
 @contextlib.contextmanager
@@ -26,9 +29,13 @@ def replacing(path: Source, overwrite: bool) -> Iterator[Path]:
         raise InputError(f"There is no folder {target.parent}.")
     scratch = target.with_name(f".{uuid.uuid4().hex}{target.suffix}")
     try:
+        if target.exists():  # the new contents must at no time be less private than the old
+            scratch.touch(0o600)
         yield scratch
         with scratch.open("rb+") as file:
             os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, scratch)
         scratch.replace(target)
     finally:
         scratch.unlink(missing_ok=True)
@@ -81,10 +88,12 @@ def _netcdf(maps: xr.Dataset, crs: Any, path: Path) -> None:
     )
     if crs is not None:
         marked = {name: own.assign_attrs(grid_mapping="spatial_ref") for name, own in maps.items()}
-        maps = maps.assign(marked).assign_attrs(crs=str(crs))
-        maps["spatial_ref"] = xr.Variable(
-            (), np.int32(0), {"crs_wkt": as_wkt(crs), "spatial_ref": as_wkt(crs)}
+        maps = maps.assign(marked).assign_attrs(crs=crs)
+        wkt = as_wkt(crs)
+        notes = (
+            {"crs_wkt": wkt, "spatial_ref": wkt} if wkt else {"epsg_code": crs, "spatial_ref": crs}
         )
+        maps["spatial_ref"] = xr.Variable((), np.int32(0), notes)
     maps.assign_attrs(Conventions="CF-1.8").to_netcdf(
         path, engine="scipy", encoding={n: {"_FillValue": None} for n in "xy"}
     )
@@ -110,7 +119,13 @@ def write_map(
         raise InputError("Every variable of a map must have the dimensions x and y.")
     ending = one_of("A map file's ending", Path(path).suffix.lower(), (".tif", ".tiff", ".nc"))
     with replacing(path, overwrite) as scratch:
-        (_netcdf if ending == ".nc" else _geotiff)(maps, crs, scratch)
+        (_netcdf if ending == ".nc" else _geotiff)(
+            maps, None if crs is None else as_text(crs), scratch
+        )
+    # A GIS would show what these hold of the former map, in place of the new one's own.
+    target = Path(path).expanduser()
+    for ending in _SIDECARS:
+        Path(f"{target}{ending}").unlink(missing_ok=True)
 
 
 def _as_text(value: Any) -> Any:

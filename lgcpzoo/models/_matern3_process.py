@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy.spatial import KDTree
 
 from lgcpzoo.errors import InputError, instance, positive
@@ -20,6 +19,7 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.loops import compiled_loop
 from lgcpzoo.simulate import poisson
 from lgcpzoo.simulate._poisson import Seed, generator
 
@@ -33,7 +33,7 @@ def close_pairs(first: Floats, second: KDTree, reach: float) -> tuple[Ints, Ints
     return pairs["i"], pairs["j"], pairs["v"]
 
 
-@njit(cache=True)
+@compiled_loop()
 def _survivors(count: int, earlier: Ints, later: Ints) -> np.ndarray:
     """From the pairs in which the earlier point would delete the later, ordered by the earlier."""
     alive = np.ones(count, dtype=np.bool_)

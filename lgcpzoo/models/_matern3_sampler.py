@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numba import njit
 from scipy.spatial import KDTree
 
 from lgcpzoo.errors import InputError, whole
@@ -23,6 +22,7 @@ from lgcpzoo.inference.draws import Draws, require_few_draws
 from lgcpzoo.inference.recording import Report
 from lgcpzoo.inference.walks import Walk
 from lgcpzoo.inference.watching import Watch
+from lgcpzoo.loops import compiled_loop
 from lgcpzoo.models._matern3_process import close_pairs
 from lgcpzoo.simulate._poisson import Rate
 from lgcpzoo.sites.model import Model
@@ -56,7 +56,7 @@ def log_prior(prior: Prior) -> LogPrior | None:
     return lambda value: float(compiled(np.float64(value)))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@compiled_loop(nogil=True, error_model="numpy")
 def _move_times(
     times: Floats,
     starts: Ints,

@@ -19,6 +19,7 @@ from lgcpzoo.models._shared import field_priors, nugget_names, nugget_priors, tr
 from lgcpzoo.sites.detection import BoundDetection, Detection
 from lgcpzoo.sites.field import check_smoothness, matern_field
 from lgcpzoo.sites.formula import Design, used_covariates
+from lgcpzoo.sites.groups import Groups
 from lgcpzoo.sites.model import Extras, Model
 from lgcpzoo.sites.observation import Domain, Observation
 from lgcpzoo.sites.observe import observe
@@ -30,7 +31,7 @@ from lgcpzoo.sites.regression import Regression
 def _thinned_lgcp(
     obs: Observation,
     beta: Regression,
-    detection: BoundDetection | None = None,
+    detection: BoundDetection | Groups | None = None,
     range: Prior = None,
     sigma: Prior = None,
     nugget: Prior = None,
@@ -42,7 +43,11 @@ def _thinned_lgcp(
         log_intensity += matern_field(
             "field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu
         )
-    log_detection, nugget = detection() if detection else None, draw_if_any("nugget", nugget)
+    if isinstance(detection, Groups):
+        log_detection: Any = detection(obs.weights, log_intensity)
+    else:
+        log_detection = detection() if detection else None
+    nugget = draw_if_any("nugget", nugget)
     observe("points", obs, log_intensity, log_detection=log_detection, nugget=nugget)
 
 
@@ -63,6 +68,7 @@ def thinned_lgcp(
     step: float | None = None,
     nugget: bool = False,
     panels: Sequence[float] | None = None,
+    size: str | None = None,
 ) -> Model:
     """An LGCP that was searched only in part, or in which points were missed.
 
@@ -79,6 +85,9 @@ def thinned_lgcp(
         transect: The mark that names each point's transect, by the survey's `ids`.
         priors: As for `lgcp`, and for the detection function's variables.
         panels: The quadrature across each transect; see `Observation`.
+        size: The mark that holds the number of individuals in each detected group. The intensity
+            is then of groups, `fit.abundance` counts individuals too, and the detection's formula
+            may use the mark. It adds the variables `mean_size`, `size_excess` and `size_shape`.
     """
     instance("pattern", pattern, PointPattern)
     instance("survey", survey, Survey)
@@ -90,6 +99,7 @@ def thinned_lgcp(
                 "detection must be one such as lz.detection.HalfNormal() or Known(0.8)."
             )
         known = {**dict.fromkeys(survey.covariates), **as_mapping(covariates)}
+        known |= {} if size is None else {size: None}
         used |= {n: c for n, c in detection._covariates(known).items() if c is not None}
     nuggets, chosen = nugget_names(nugget), None
     if field:
@@ -104,19 +114,27 @@ def thinned_lgcp(
         distance=distance,
         transect=transect,
         panels=panels,
+        size=size,
     )
     design = Design(formula, obs)
 
     names = design.prior_names("beta") + ["range", "sigma"] * bool(field) + nuggets
-    given = check_priors(priors, names + (detection._prior_names(obs) if detection else []))
+    if size is not None:
+        names += Groups.prior_names(obs, detection)
+    elif detection is not None:
+        names += detection._prior_names(obs)
+    given = check_priors(priors, names)
     parts: dict[str, Any] = {"beta": trend(design, obs, given)}
     dims = {"beta": {"term": design.terms}}
     title = f"Thinned Poisson process {formula}"
     if chosen is not None:
         parts |= field_priors(chosen.shortest, given)
         title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
-    if detection is not None:
+    if size is not None:
+        parts["detection"] = Groups.build(obs, detection, given)
+    elif detection is not None:
         parts["detection"] = detection._bind(obs, given)
+    if "detection" in parts:
         dims |= parts["detection"].dims
     parts |= nugget_priors(nuggets, obs, given)
     title += f"\n{survey}, detection {detection or 'certain'}"

@@ -63,7 +63,17 @@ def to_arviz(groups: dict[str, Any]) -> Any:
     """An InferenceData under ArviZ 0.x, and a DataTree under 1.x."""
     import arviz
 
-    return arviz.InferenceData(**groups) if _is_old(arviz) else xr.DataTree.from_dict(groups)
+    if _is_old(arviz):
+        return arviz.InferenceData(**groups)
+    return xr.DataTree.from_dict(without_slashes(groups))
+
+
+def without_slashes(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
+    """The groups with a dot for each slash that `scope` puts in a name, and no tree can hold."""
+    return {
+        name: group.rename({n: str(n).replace("/", ".") for n in (*group.variables, *group.dims)})
+        for name, group in groups.items()
+    }
 
 
 def arviz_groups(record: Draws, report: Report, method: str) -> dict[str, xr.Dataset]:

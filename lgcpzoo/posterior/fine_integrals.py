@@ -69,7 +69,7 @@ class FineRule(NamedTuple):
             nodes = layouts.on_survey(pieces, nobody, {}, coverage, unseen)
             shifts = np.concatenate([shifts, shifts[coverage.piece] * coverage.spans])
         xy = np.where(window.contains(nodes.xy + shifts)[:, None], nodes.xy + shifts, nodes.xy)
-        values = dict(nodes.values)
+        values = {name: np.full(len(xy), np.nan) for name in obs.covariates} | nodes.values
         for name, source in obs._sources.items():
             if self.functions or not isinstance(source, Tabulated):
                 values[name] = evaluate(name, source, xy)

@@ -1,6 +1,7 @@
 """Maps and predictions of an intensity, whose means and sds do not hang on a few high draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -15,6 +16,10 @@ Thresholds = float | Sequence[float] | None
 # Beyond this sd over the mean, a few draws make up much of an intensity's variance.
 _HEAVY_TAIL = 0.8
 _MAX_SKEWNESS = 0.5
+# A map whose draws take more bytes is made in several passes, and from draws in float32.
+_MAX_BYTES = 600_000_000
+# So many draws of cells are summarised at once.
+_AT_ONCE = 5_000_000
 
 
 def _steadied(located: xr.Dataset, draws: Floats, means: Floats, log_normal: bool) -> xr.Dataset:
@@ -50,44 +55,74 @@ def summarise_predictions(
     return _steadied(located, draws, means, not surface.record.problem.classes)
 
 
-class MapDraws:
-    """Draws of a quantity's mean over the window's part of each cell of a map."""
+def _log_sds(draws: Floats) -> np.ndarray:
+    """The sds of the logs; or where a draw is zero, that of a log-normal of like spread."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        sds = np.log(draws).std(axis=0, ddof=1)
+        alike = np.sqrt(np.log1p(draws.var(axis=0) / draws.mean(axis=0) ** 2))
+    return np.where(np.isnan(sds), alike, sds)
+
+
+class Mapper:
+    """Summaries of a quantity's mean over the window's part of each cell of a map."""
 
     def __init__(self, surface: Surface, quantity: Quantity, cell: float | None) -> None:
-        obs, nodes, record = surface.obs, surface.obs._nodes, surface.record
-        self._crs, self._log_normal = obs.window.crs, not record.problem.classes
+        obs, nodes = surface.obs, surface.obs._nodes
+        self._surface, self._quantity = surface, quantity
         self._tiling = obs._map if cell is None else map_cells(obs.window, cell, weight=10)
         self._tiles, areas, shares = nodes.pieces.shares(self._tiling)
         whole = nodes.whole if quantity == "parent" else nodes.searched
-        weights = sparse.diags_array(1 / areas) @ (shares @ whole)
-        self._draws, done = np.empty((len(record.kept), len(areas))), 0
-        drawn = np.zeros(len(obs))
-        for batch in surface.batches(quantity):
-            self._draws[done : done + len(batch)] = (weights @ batch.T).T
-            drawn += batch.sum(axis=0) / len(record.kept)
+        self._weights = sparse.csr_array(sparse.diags_array(1 / areas) @ (shares @ whole))
+
+    def _pass(self, weights: sparse.csr_array, dtype: type) -> tuple[np.ndarray, Floats | None]:
+        """Run the model for all draws: those of some cells, and their better means if known."""
+        record = self._surface.record
+        count, done = len(record.kept), 0
+        draws, drawn = np.empty((count, weights.shape[0]), dtype), np.zeros(weights.shape[1])
+        for batch in self._surface.batches(self._quantity):
+            draws[done : done + len(batch)] = (weights @ batch.T).T
+            drawn += batch.sum(axis=0) / count
             done += len(batch)
-        known = record.means.get(surface.site) if quantity == "parent" else None
-        self._means = None if known is None else weights @ np.where(np.isnan(known), drawn, known)
+        known = record.means.get(self._surface.site) if self._quantity == "parent" else None
+        return draws, None if known is None else weights @ np.where(np.isnan(known), drawn, known)
 
-    def _laid_out(self, located: xr.Dataset) -> xr.Dataset:
-        return as_map(located, self._tiling, self._tiles, self._crs)
+    def _mapped(self, describe: Callable[[Floats, Floats | None], xr.Dataset]) -> xr.Dataset:
+        """The map of a summary of the draws and the means, made a part at a time."""
+        cells, count = len(self._tiles), len(self._surface.record.kept)
+        dtype = np.float64 if 8 * cells * count <= _MAX_BYTES else np.float32
+        size, step, parts = _MAX_BYTES // count // np.dtype(dtype).itemsize, _AT_ONCE // count, []
+        for first in range(0, cells, size):
+            draws, means = self._pass(self._weights[first : first + size], dtype)
+            for some in (slice(start, start + step) for start in range(0, draws.shape[1], step)):
+                parts.append(
+                    describe(draws[:, some].astype(float), None if means is None else means[some])
+                )
+            del draws
+        located = xr.concat(parts, "location", data_vars="all", coords="minimal", compat="override")
+        return as_map(located, self._tiling, self._tiles, self._surface.obs.window.crs)
 
-    def summary(self, interval: float = 0.95, exceed: Thresholds = None) -> xr.Dataset:
+    def _summary(
+        self, draws: Floats, means: Floats | None, interval: float, exceed: Thresholds
+    ) -> xr.Dataset:
+        located, log_normal = (
+            summarise(draws, interval, exceed),
+            not self._surface.record.problem.classes,
+        )
+        return located if means is None else _steadied(located, draws, means, log_normal)
+
+    def summary(self, interval: float, exceed: Thresholds) -> xr.Dataset:
         """The map of the quantity."""
-        located = summarise(self._draws, interval, exceed)
-        if self._means is not None:
-            located = _steadied(located, self._draws, self._means, self._log_normal)
-        return self._laid_out(located)
+        return self._mapped(partial(self._summary, interval=interval, exceed=exceed))
 
-    def log_summary(self, interval: float = 0.95, exceed: Thresholds = None) -> xr.Dataset:
+    def log_summary(self, interval: float, exceed: Thresholds) -> xr.Dataset:
         """The map of its logarithm. Where a draw is zero, the mean is -inf and the sd NaN."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._laid_out(summarise(np.log(self._draws), interval, exceed))
+            return self._mapped(lambda draws, _: summarise(np.log(draws), interval, exceed))
 
-    def log_sds(self) -> xr.DataArray:
-        """The sd of its logarithm; or where a draw is zero, that of a log-normal of like spread."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            sds = np.log(self._draws).std(axis=0, ddof=1)
-            alike = np.sqrt(np.log1p(self._draws.var(axis=0) / self._draws.mean(axis=0) ** 2))
-        located = xr.Dataset({"sd": ("location", np.where(np.isnan(sds), alike, sds))})
-        return self._laid_out(located)["sd"]
+    def overview(self) -> xr.Dataset:
+        """The map of the quantity, with the sd of its logarithm as `log_sd`."""
+        return self._mapped(
+            lambda draws, means: self._summary(draws, means, 0.95, None).assign(
+                log_sd=("location", _log_sds(draws))
+            )
+        )

@@ -1,12 +1,16 @@
 """A user's regions and locations, checked against a fit's window."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.crs import require_same
-from lgcpzoo.geometry.pattern import as_coordinates, describe_rows
+from lgcpzoo.geometry.pattern import describe_rows
+from lgcpzoo.geometry.records import as_coordinates, as_table
 from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
 
@@ -14,7 +18,7 @@ from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
 def region_within(region: Any, window: Window) -> Any:
     """The part of a user's region that lies in the window."""
     polygon = as_polygon(region, "The region")
-    require_same("the region", getattr(region, "crs", None), window.crs)
+    require_same("the region", getattr(region, "crs", None), window)
     inside = polygonal(polygon.intersection(window.geometry))
     if inside.is_empty:
         raise InputError(
@@ -29,9 +33,13 @@ def region_within(region: Any, window: Window) -> Any:
     return inside
 
 
+def _is_one_pair(xy: Any) -> bool:
+    return not hasattr(xy, "crs") and np.shape(xy) == (2,) and np.asarray(xy).dtype.kind in "iuf"
+
+
 def locations_within(xy: Any, window: Window) -> np.ndarray:
     """A user's locations, which must lie in the window."""
-    points = as_coordinates([xy] if np.shape(xy) == (2,) else xy, window)
+    points = as_coordinates([xy] if _is_one_pair(xy) else xy, window)
     outside = ~window.contains(points)
     if outside.any():
         raise InputError(
@@ -39,3 +47,11 @@ def locations_within(xy: Any, window: Window) -> np.ndarray:
             f"{describe_extent(window.bounds)}. The fit says nothing about them."
         )
     return points
+
+
+def given_covariates(xy: Any, covariates: Any, names: Collection[str]) -> dict[str, Any]:
+    """The values to predict with: the covariates' columns in a table, and then `covariates`."""
+    table = as_table(xy)
+    columns = table.columns if isinstance(table, pd.DataFrame) else ()
+    found = {name: table[name].to_numpy() for name in names if name in columns}
+    return found | as_mapping(covariates)

@@ -37,9 +37,7 @@ def _aspect(pattern: PointPattern) -> float:
     return float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2))
 
 
-def plot_intensity(
-    maps: xr.Dataset, log_sds: xr.DataArray, pattern: PointPattern, *, points: bool
-) -> Any:
+def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> Any:
     """A figure of the mean intensity, and of the sd of the log intensity."""
     import matplotlib.pyplot as plt
 
@@ -50,7 +48,9 @@ def plot_intensity(
         *((2, 1) if stacked else (1, 2)), figsize=size, layout="constrained"
     )
     _panel(axes[0], maps["mean"], maps, pattern, "Mean intensity", _UNIT, "viridis")
-    _panel(axes[1], log_sds, maps, pattern, "Uncertainty", "sd of the log intensity", "magma")
+    _panel(
+        axes[1], maps["log_sd"], maps, pattern, "Uncertainty", "sd of the log intensity", "magma"
+    )
     if points:
         pattern.plot(axes[0], color="white", alpha=0.7)
     return figure

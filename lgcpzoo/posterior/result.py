@@ -14,15 +14,16 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
-from lgcpzoo.posterior.maps import MapDraws, Thresholds, summarise_predictions
+from lgcpzoo.posterior.maps import Mapper, Thresholds, summarise_predictions
 from lgcpzoo.posterior.particular import ParticularResults
-from lgcpzoo.posterior.places import locations_within, region_within
+from lgcpzoo.posterior.places import given_covariates, locations_within, region_within
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
 from lgcpzoo.posterior.saving import results_of, save_fit
 from lgcpzoo.posterior.simulation import abundance, picked, simulate_sites
 from lgcpzoo.posterior.state import choose
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.sites.groups import MEAN_SIZE
 from lgcpzoo.sites.replicates import Replicates
 from lgcpzoo.sites.sequence import NOISE
 
@@ -86,9 +87,9 @@ class Fit(ParticularResults):
         site: str | None,
         log: bool = False,
     ) -> xr.Dataset:
-        summary = MapDraws.log_summary if log else MapDraws.summary
+        summary = Mapper.log_summary if log else Mapper.summary
         return self._by_type(
-            lambda surface: summary(MapDraws(surface, quantity, cell), interval, exceed), site
+            lambda surface: summary(Mapper(surface, quantity, cell), interval, exceed), site
         )
 
     def intensity(
@@ -196,8 +197,8 @@ class Fit(ParticularResults):
         """Posterior draws of the expected number of points in the window, or in a part of it.
 
         Args:
-            region: A Window or a Shapely polygon. Only its part inside the window counts, and
-                only the draws whose fields were kept are used.
+            region: A Window, a Shapely polygon or a GeoDataFrame. Only its part inside the window
+                counts, and only the draws whose fields were kept are used.
             thinned: True counts the survey's detections, and not all points.
         """
         if types := self._types(site):
@@ -218,6 +219,8 @@ class Fit(ParticularResults):
 
         The realised number is the points that were seen plus a draw of those that were not.
         Where a place was searched several times, it is the number during one of the visits.
+        With group sizes the points are groups, and `expected_individuals` and
+        `realised_individuals` count their members.
         """
         surface = self._surface(site)
         window = surface.obs.window
@@ -237,7 +240,8 @@ class Fit(ParticularResults):
         """The intensity at locations in the window, along `location`, summarised as `intensity`.
 
         Args:
-            xy: An (n, 2) array, or a table with columns x and y.
+            xy: An (n, 2) array, Shapely points, or a table with columns x and y. A column that
+                is named after a covariate gives its values.
             covariates: Values to use in place of the fitted covariates' own: for each name one
                 value, or one for each location. A factor's are level names.
             interval, exceed: As for `intensity`.
@@ -245,9 +249,8 @@ class Fit(ParticularResults):
 
         def one(surface: Surface) -> xr.Dataset:
             points = locations_within(xy, surface.obs.window)
-            extended = surface.obs._extended(
-                np.zeros(len(points), dtype=int), covariates or {}, xy=points
-            )
+            given = given_covariates(xy, covariates, surface.obs._sources)
+            extended = surface.obs._extended(np.zeros(len(points), dtype=int), given, xy=points)
             draws = surface.predict("parent", extended, self.model, self._args)
             result = summarise_predictions(surface, points, draws, interval, exceed)
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
@@ -318,8 +321,9 @@ class Fit(ParticularResults):
                 self.intensity(cell=cell), {one: self._pattern(one) for one in types}, points=points
             )
         surface = self._surface(site)
-        draws = MapDraws(surface, "parent", cell)
-        return plot_intensity(draws.summary(), draws.log_sds(), surface.obs.pattern, points=points)
+        return plot_intensity(
+            Mapper(surface, "parent", cell).overview(), surface.obs.pattern, points=points
+        )
 
     def __repr__(self) -> str:
         chains, draws = self._draws.shape
@@ -337,5 +341,12 @@ class Fit(ParticularResults):
                 f"Expected number of {site}: {centre:.1f} "
                 f"(95% interval {low:.1f} to {high:.1f}); {len(obs.pattern)} observed"
             )
+            if MEAN_SIZE in self._draws.variables and obs._options.get("size"):
+                individuals = total * self._draws.variables[MEAN_SIZE]
+                low, middle, high = np.quantile(individuals, [0.025, 0.5, 0.975])
+                lines.append(
+                    f"Expected number of individuals: median {middle:.0f} "
+                    f"(95% interval {low:.0f} to {high:.0f})"
+                )
         lines += [] if self.converged else ["NOT CONVERGED"]
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])

@@ -6,7 +6,7 @@ from typing import Any
 from lgcpzoo.errors import DataWarning, collecting, warn
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.export import arviz_groups
+from lgcpzoo.posterior.export import arviz_groups, without_slashes
 from lgcpzoo.posterior.identity import draws_identity
 from lgcpzoo.posterior.rebuilding import (
     PASS_AGAIN,
@@ -60,10 +60,7 @@ def save_fit(fit: FitState, path: Source, overwrite: bool) -> None:
         "draws_identity": encode(draws_identity(fit.model, fit._draws)),
         "warm": or_reason(warm),
     }
-    groups = {
-        name: group.rename({n: str(n).replace("/", ".") for n in (*group.variables, *group.dims)})
-        for name, group in arviz_groups(fit._draws, fit._report, fit.method).items()
-    }
+    groups = without_slashes(arviz_groups(fit._draws, fit._report, fit.method))
     write_archive(path, "fit", tree, groups, overwrite=overwrite)
     # The warnings come last, so that the file is there even if they are raised as errors.
     if reason := obstacle(sections):

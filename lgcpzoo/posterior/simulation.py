@@ -13,6 +13,7 @@ from lgcpzoo.geometry.tiling import Floats, Ints
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.inference.recording import Record
 from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.sites.groups import DETECTED_SIZE, MEAN_SIZE, SIZE_SHAPE
 
 
 def picked(
@@ -125,11 +126,35 @@ def abundance(surface: Surface, region: shapely.Geometry, seed: int) -> pd.DataF
     visits = np.ones(len(obs.pattern))
     if obs.survey is not None and obs._nodes.visits is not None:
         visits = np.max([visits, obs._nodes.visits, obs.survey._visits_at(obs.pattern.xy)], axis=0)
-    visits = visits[Window(region).contains(obs.pattern.xy)]
+    inside = Window(region).contains(obs.pattern.xy)
+    visits = np.where(np.isclose(visits, 1), 1, visits)[inside]
     # Where there were several visits, we count the points of one that is picked at random.
     seen = sum(
         rng.binomial(n, 1 / v, len(expected))
         for v, n in zip(*np.unique(visits, return_counts=True), strict=True)
     )
-    realised = seen + rng.poisson(np.maximum(unseen, 0))
-    return pd.DataFrame({"expected": expected, "realised": realised}).rename_axis("draw")
+    missed = rng.poisson(np.maximum(unseen, 0))
+    table = pd.DataFrame({"expected": expected, "realised": seen + missed}).rename_axis("draw")
+    if DETECTED_SIZE not in surface.record.unreported:
+        return table
+    sizes = obs.covariates[obs._options["size"]][obs._nodes.events][inside]
+    counted = sizes @ (rng.random((len(sizes), len(expected))) < 1 / visits[:, None])
+    detected = surface.integrals("thinned", searched[None])[:, 0]
+    in_all, members = _individuals(surface.record, expected, detected, missed, rng)
+    return table.assign(
+        expected_individuals=in_all, realised_individuals=(counted + members).astype(int)
+    )
+
+
+def _individuals(
+    record: Record, groups: Floats, detected: Floats, missed: Ints, rng: np.random.Generator
+) -> tuple[Floats, Ints]:
+    """Draws of the expected individuals, and of those in the groups that were missed.
+
+    Those groups are the smaller for the large ones that were seen. They keep the sizes' shape.
+    """
+    variables = record.variables | record.unreported
+    mean, shape, seen = (variables[n][record.kept] for n in (MEAN_SIZE, SIZE_SHAPE, DETECTED_SIZE))
+    rest = np.maximum(groups - detected, 1e-9 * groups)
+    excess = np.maximum((groups * mean - detected * seen) / rest - 1, 0)
+    return groups * mean, missed + rng.poisson(rng.gamma(shape * missed, excess / shape))

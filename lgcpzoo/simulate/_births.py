@@ -1,12 +1,12 @@
 """The compiled loop of a spatial birth-and-death process."""
 
 import numpy as np
-from numba import njit
 
 from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.loops import compiled_loop
 
 
-@njit(cache=True, nogil=True)
+@compiled_loop(nogil=True)
 def accepted_births(
     xy: Floats, births: Floats, deaths: Floats, tolerated: Floats, radius: float
 ) -> np.ndarray:

@@ -9,11 +9,11 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.loops import compiled_loop
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled_loop(nogil=True, error_model="numpy")
 # Squares are then as small as the coordinates' last digits.
 _DEEPEST = 48
 

@@ -10,7 +10,7 @@ import pandas as pd
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.algos import tokenize
 
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.sites.expressions import FUNCTIONS
@@ -18,6 +18,10 @@ from lgcpzoo.sites.observation import Observation
 from lgcpzoo.sites.safe_formulas import factor_values, require_few_terms, take_over
 
 INTERCEPT = "Intercept"
+_NO_MARKS = (
+    "A mark of the points is no covariate, since it is unknown where there are none. Only a "
+    "group's size can enter a detection function: name that mark with `size`."
+)
 # What the functions in a term raise for arguments of the wrong kind.
 _FAULTS = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
 
@@ -69,8 +73,13 @@ def used_covariates(formula: str, covariates: Any) -> dict[str, Any]:
     covariates = as_mapping(covariates)
     factors = [factor for term in _parse(formula) for factor in term.factors]
     for factor in factors:
-        if factor.eval_method.value == "lookup":
-            one_of("A variable in the formula", factor.expr, [*covariates, "x", "y"])
+        if factor.eval_method.value == "lookup" and factor.expr not in (
+            known := [*covariates, "x", "y"]
+        ):
+            raise InputError(
+                f"A variable in the formula must be one of {', '.join(map(repr, known))}, not "
+                f"{factor.expr!r}. {_NO_MARKS}"
+            )
     expressions = [factor.expr for factor in factors]
     names = set(expressions)
     for expression in expressions:
@@ -95,7 +104,45 @@ class Design:
         weights = obs._areas if weights is None else weights
         self.formula = formula
         self.shares = weights / weights.sum()
-        table = _table(obs)
+        self._marks = set() if obs._plots else set(obs.pattern.marks.columns) - set(obs.covariates)
+        self._levels, self._size = dict(obs.levels), len(obs)
+        try:
+            self._freeze(obs, weights)
+        except InputError:
+            # Classes that a map has only beyond the window have no effect to estimate.
+            codes = {name: np.unique(obs.covariates[name][weights > 0]) for name in obs.levels}
+            present = {n: tuple(obs.levels[n][code] for code in codes[n]) for n in obs.levels}
+            if present == self._levels:
+                raise
+            self._levels = present
+            self._freeze(obs, weights)
+            for name in used_covariates(formula, dict.fromkeys(obs.covariates)):
+                if len(present.get(name, ())) == 1:
+                    raise InputError(
+                        f"The factor {name} is {present[name][0]!r} all over the window, so its "
+                        "effect cannot be estimated. Take it out of the formula."
+                    ) from None
+
+    def _table(self, obs: Observation) -> pd.DataFrame:
+        columns: dict[str, Any] = {"x": obs.x, "y": obs.y, **obs.covariates}
+        for name, levels in self._levels.items():
+            codes = pd.Index(levels).get_indexer(obs.levels[name])[columns[name]]
+            if (asked := codes[self._size :] < 0).any():
+                level = obs.levels[name][columns[name][self._size :][asked][0]]
+                raise InputError(
+                    f"The level {level!r} of {name!r} does not occur where the model was fitted, "
+                    "so its effect is unknown."
+                )
+            if (codes < 0).any():
+                # A point on the window's edge may have read the class beyond it.
+                events, hosts = obs._events_and_hosts()
+                codes[events] = np.where(codes[events] < 0, codes[hosts], codes[events])
+            categories = pd.Index(levels, dtype=object)
+            columns[name] = pd.Categorical.from_codes(np.maximum(codes, 0), categories)
+        return pd.DataFrame(columns)
+
+    def _freeze(self, obs: Observation, weights: Floats) -> None:
+        table = self._table(obs)
         self._learn(table[weights > 0])
         if self._spec.transform_state or any(own.state for own in self._expressions.values()):
             repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
@@ -106,7 +153,7 @@ class Design:
         self._fixed = np.array([n in calls and n.startswith("offset(") for n in names], dtype=bool)
         self.terms = list(names[~self._fixed])
         if any("offset(" in term for term in self.terms):
-            raise InputError(f"In {formula!r}, an offset must be one number and stand alone.")
+            raise InputError(f"In {self.formula!r}, an offset must be one number and stand alone.")
         self.matrix, self.offset = self.at(obs)
         _require_full_rank(self.terms, self.matrix, self.shares)
 
@@ -116,7 +163,7 @@ class Design:
 
     def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
         """The columns and the offset at an observation's nodes."""
-        matrix = np.asarray(self._evaluate(self._spec, _table(obs)), dtype=float)
+        matrix = np.asarray(self._evaluate(self._spec, self._table(obs)), dtype=float)
         matrix = matrix.reshape(len(obs), len(self._fixed))
         for term, fixed, column in zip(self._spec.column_names, self._fixed, matrix.T, strict=True):
             # An offset of log(0) says that no point can be there.
@@ -144,16 +191,10 @@ class Design:
                 return spec.get_model_matrix(table, context=FUNCTIONS | values, **options)
         except (*_FAULTS, FormulaicError, DataMismatchWarning) as error:
             hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
+            hint += f" {_NO_MARKS}" * bool(self._marks & set(re.findall(r"\w+", self.formula)))
             raise InputError(
                 f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
             ) from None
-
-
-def _table(obs: Observation) -> pd.DataFrame:
-    columns: dict[str, Any] = {"x": obs.x, "y": obs.y, **obs.covariates}
-    for name, levels in obs.levels.items():
-        columns[name] = pd.Categorical.from_codes(columns[name], pd.Index(levels, dtype=object))
-    return pd.DataFrame(columns)
 
 
 def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:
@@ -168,8 +209,7 @@ def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:
     if constant.any():
         raise InputError(
             f"The term {names[constant][0]} is constant over the window, so its effect cannot be "
-            "estimated. Take it out of the formula; if it is a level that does not occur in the "
-            "window, take it out of the raster's levels."
+            "estimated. Take it out of the formula."
         )
     standard = matrix / spread
     values, vectors = np.linalg.eigh((standard.T * share) @ standard)
@@ -177,7 +217,6 @@ def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:
         involved = ", ".join(names[np.abs(vectors[:, 0]) > 1e-4])
         raise InputError(
             f"The terms {involved} are collinear over the window, so their effects cannot be told "
-            "apart. Take one out of the formula. (For a factor, check that its first level occurs "
-            "in the window; for powers of large numbers, use poly() or center(); give cr() "
-            "constraints='center'.)"
+            "apart. Take one out of the formula. (For powers of large numbers, use poly() or "
+            "center(); give cr() constraints='center'.)"
         )

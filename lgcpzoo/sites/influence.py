@@ -55,7 +55,7 @@ def _relative_marks(
 
 def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
     """Refuse sources that were not mapped wherever they are needed."""
-    require_same("the sources", sources.window.crs, window.crs)
+    require_same("the sources", sources.window.crs, window)
     slack, theirs = 1e-6 * window.size, sources.window.geometry
     if not theirs.buffer(slack).covers(window.geometry):
         raise InputError(

@@ -19,6 +19,7 @@ from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.recorded import group_sizes
 from lgcpzoo.geometry.sightings import find_sightings
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
@@ -59,6 +60,8 @@ class Observation:
         transect: The mark that names each point's transect, by the survey's `ids`.
         panels: The edges of the panels across a transect's strip, as shares of its width from 0
             to 1. Each panel has three nodes. By default they are narrow where detections crowd.
+        size: The mark that holds the size of each detected group. It becomes a covariate that is
+            NaN but at the events.
 
     Attributes:
         x, y: The nodes' coordinates.
@@ -80,6 +83,7 @@ class Observation:
         distance: str | None = None,
         transect: str | None = None,
         panels: Sequence[float] | None = None,
+        size: str | None = None,
     ) -> None:
         instance("pattern", pattern, PointPattern)
         self.pattern = pattern
@@ -101,11 +105,14 @@ class Observation:
             self.levels |= survey._columns()[1]
         elif distance is not None or transect is not None:
             raise InputError("`distance` and `transect` need a survey of lines or points.")
+        if size is not None and (survey is None or size in {*sources, *survey.covariates}):
+            raise InputError("`size` needs a survey, and a mark whose name no covariate has.")
         if panels is not None and (survey is None or survey.limits is None):
             raise InputError("`panels` needs a survey of lines or points.")
 
         step = self._default_step() if step is None else step
         self._options: dict[str, Any] = {"step": step, "distance": distance, "transect": transect}
+        self._options |= {} if size is None else {"size": size}
         pieces = self._pieces = self._cut(step)
         if integration == "pixels":
             nodes = (
@@ -140,7 +147,13 @@ class Observation:
                 else checked_panels(panels)
             )
         coverage = Coverage(survey, self._pieces, edges)
-        return layouts.on_survey(self._pieces, pattern, self._sources, coverage, seen)
+        nodes = layouts.on_survey(self._pieces, pattern, self._sources, coverage, seen)
+        if name := options.get("size"):
+            sizes = group_sizes(pattern, name)[seen.point]
+            nodes.values[name] = np.pad(
+                sizes, (len(nodes.xy) - len(sizes), 0), constant_values=np.nan
+            )
+        return nodes
 
     @property
     def _is_bilinear(self) -> bool:
@@ -165,7 +178,7 @@ class Observation:
 
     def _check_domain(self, domain: Domain) -> None:
         instance("domain", domain, Grid, Mesh)
-        require_same("the domain", domain.window.crs, self.window.crs)
+        require_same("the domain", domain.window.crs, self.window)
         if not domain._covers(self.window):
             raise InputError(
                 f"The domain spans {describe_extent(domain.window.bounds)} and does not cover the "
@@ -175,7 +188,7 @@ class Observation:
 
     def _check_survey(self, survey: Survey) -> None:
         instance("survey", survey, Survey)
-        require_same("the survey", survey.crs, self.window.crs)
+        require_same("the survey", survey.crs, self.window)
         if both := set(survey.covariates) & set(self._sources):
             raise InputError(
                 f"{both.pop()!r} is both a covariate and one of the survey's; rename one."
@@ -293,6 +306,12 @@ class Observation:
         extended = copy.copy(self)
         extended._set(nodes.with_more(nodes.xy[like] if xy is None else xy, values, distance))
         return extended
+
+    def _with_values(self, name: str, values: Floats) -> "Observation":
+        """The same nodes, with other values of one covariate."""
+        changed = copy.copy(self)
+        changed._set(dataclasses.replace(self._nodes, values=self._nodes.values | {name: values}))
+        return changed
 
     def _of_points(self, rows: np.ndarray) -> "Observation":
         """The same nodes, with only some of the points as events."""

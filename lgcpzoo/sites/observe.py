@@ -129,13 +129,14 @@ def observe(
     thinning = detection = None
     if log_detection is not None:
         detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
-        thinning = detected, detection
         if obs._nodes.rivals is not None:
-            # A point in several strips may have been seen from any of their transects.
+            # A point in several strips may have been seen from any of their transects, and one in
+            # a distance class at any of its distances.
             ways, log_shares = obs._nodes.rivals
             detection = detection.at[ways[:, 0]].set(
                 logsumexp(detection[ways] + log_shares, axis=1)
             )
+        thinning = detected, detection
         detected = detected + detection
     told = Observed(obs, detected, thinning, nugget_on(obs, nugget, detection))
     process = PoissonProcess(obs._guarded_weights, detected, told.nugget)

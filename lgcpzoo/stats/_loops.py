@@ -7,16 +7,16 @@ import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.loops import compiled_loop
 
 # The corrections, by their positions in `_second_order`; 0 is none.
 BORDER, TRANSLATE, ISOTROPIC = 1, 2, 3
 _LARGEST_WEIGHT = 100.0
 _STRIPS = 4  # within the greatest distance
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled_loop(nogil=True, error_model="numpy")
 
 
 @_compiled

@@ -1,5 +1,6 @@
 """The plain form of windows, patterns, covariates, domains and surveys."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -37,12 +38,16 @@ def _survey_parts(survey: Survey) -> dict[str, Any]:
         "crs": _crs(survey.crs),
         "shapes": list(survey._shapes) if survey.kind == "plots" else survey._shapes,
         "owner": survey._owner,
+        "bins": survey.bins,
+        "sides": survey._sides,
     }
 
 
-def _survey(kind: str, ids: pd.Series, shapes: Any, owner: Any, **rest: Any) -> Survey:
+def _survey(
+    kind: str, ids: pd.Series, shapes: Any, owner: Any, sides: Any = None, **rest: Any
+) -> Survey:
     shapes = np.array(shapes) if kind == "plots" else shapes
-    return Survey(kind, ids=pd.Index(ids), _shapes=shapes, _owner=owner, **rest)
+    return Survey(kind, ids=pd.Index(ids), _shapes=shapes, _owner=owner, _sides=sides, **rest)
 
 
 for _shape in (shapely.Polygon, shapely.MultiPolygon):
@@ -57,7 +62,7 @@ register(
     "PointPattern",
     PointPattern,
     lambda own: {"xy": own.xy, "window": own.window, "marks": own.marks},
-    PointPattern,
+    partial(PointPattern, absent="keep"),
 )
 register(
     "Raster",

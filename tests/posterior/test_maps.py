@@ -3,6 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import xarray as xr
 
 import lgcpzoo as lz
 from lgcpzoo.geometry.bilinear import interpolation
@@ -89,3 +90,10 @@ def test_a_check_thins_huge_patterns_and_says_what_they_mean(capsys):
     with pytest.warns(lz.ApproximationWarning, match="above 500 points"):
         lz.checks.posterior_predictive(fit, statistic, max_points=500, **check)
     assert 500 < max(sizes) < 600
+
+
+def test_a_large_map_is_made_in_parts(fits, monkeypatch):
+    whole = fits[0].intensity(exceed=[0.1, 1])
+    monkeypatch.setattr("lgcpzoo.posterior.maps._MAX_BYTES", 120_000)
+    monkeypatch.setattr("lgcpzoo.posterior.maps._AT_ONCE", 7000)
+    xr.testing.assert_allclose(fits[0].intensity(exceed=[0.1, 1]), whole, rtol=1e-5)

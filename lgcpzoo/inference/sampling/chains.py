@@ -101,6 +101,8 @@ class Chains:
 
         # Processes must agree on where to stop, so there Ctrl-C just raises.
         watch.patient &= not placement.in_step
+        if watch.checkpoint:
+            watch.checkpoint.shared = placement.in_step
         with watch.bar(len(self.states) * sum(lengths), label) as bar, watch.holding_interrupts():
             for window in range(first, len(lengths)):
                 drawing, began = window == len(windows), time.perf_counter()

@@ -1,0 +1,174 @@
+"""From flags and files to points, covariates and transects, all in one projection."""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import lgcpzoo as lz
+from lgcpzoo.cli._common import DATASETS, pairs
+from lgcpzoo.geometry.crs import DegreesError, PlaneError, plane_of, require_same
+
+_READING = "x", "y", "layer", "encoding", "decimal", "outside", "missing", "absent"
+_CHOICES = {"outside": ["error", "drop"], "missing": ["error", "drop"], "absent": ["drop", "keep"]}
+_OF_THE_PATTERN = tuple(_CHOICES)
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Those of the data."""
+    data = parser.add_argument_group("data")
+    data.add_argument("data", help=f"a file of points, or one of {', '.join(DATASETS)}")
+    data.add_argument("--window", metavar="FILE", help="the study area of a file of points")
+    data.add_argument("--covariate", metavar="NAME=FILE", action="append", help="a raster")
+    for name, form, effect in (
+        ("levels", "CODE:LABEL,...", "makes a raster a factor; NAME=none keeps its numbers"),
+        ("band", "BAND", "picks a raster's band or variable"),
+        ("nodata", "NUMBER", "a raster's undeclared code for missing values"),
+    ):
+        data.add_argument(f"--{name}", metavar=f"NAME={form}", action="append", help=effect)
+    data.add_argument("--crs", help="replaces that of every file; 'none' says that they have none")
+    data.add_argument(
+        "--project",
+        metavar="CRS",
+        help="projects every file to this CRS, or with 'auto' to one that suits the window "
+        "(default: only files in degrees are projected)",
+    )
+    for name in _READING:
+        data.add_argument(
+            f"--{name}",
+            choices=_CHOICES.get(name),
+            help="for the points and the sources; see lz.read_points",
+        )
+
+
+def _levels(text: str) -> dict[float, str | None] | bool:
+    if text == "none":
+        return False
+    try:
+        entries = (entry.split(":") for entry in text.split(","))
+        return {float(code): label or None for code, label in entries}
+    except ValueError:
+        raise lz.InputError(f"--levels takes soil=10:wet,20:dry, and not {text}.") from None
+
+
+def _nodata(text: str) -> list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError:
+        raise lz.InputError(f"--nodata takes elev=-9999, and not {text}.") from None
+
+
+class Files:
+    """The data that the flags name.
+
+    Attributes:
+        pattern, covariates: The points and the rasters, in the window's projection.
+    """
+
+    def __init__(self, options: argparse.Namespace) -> None:
+        self._options, self._crs = options, options.crs
+        self._reading = {n: given for n in _READING if (given := getattr(options, n)) is not None}
+        self.covariates: dict[str, Any] = {}
+        if options.window is not None:
+            self._window = self._read_window(options.window)
+            self.pattern = self._points(options.data, self._reading)
+        elif options.data in DATASETS:
+            self._refuse_idle_flags()
+            data = getattr(lz.datasets, options.data)()
+            self.pattern, self.covariates = data.pattern, data.covariates
+            self._window = self.pattern.window
+        else:
+            raise lz.InputError(
+                f"{options.data} is none of {', '.join(DATASETS)}, and a file of points needs "
+                "--window."
+            )
+        self._add_rasters()
+
+    def _refuse_idle_flags(self) -> None:
+        options = self._options
+        idle = [] if options.sources else list(self._reading)
+        if not (options.sources or options.covariate or options.transects):
+            idle += [name for name in ("crs", "project") if getattr(options, name) is not None]
+        if idle:
+            raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
+
+    def _read_window(self, path: str) -> lz.Window:
+        target = self._options.project
+        if target is None:
+            try:
+                return lz.read_window(path, crs=self._crs)
+            except DegreesError:
+                target = "auto"
+        window = lz.read_window(
+            lz.project(path, None if target == "auto" else target, crs=self._crs)
+        )
+        name = plane_of(window.crs).name
+        print(
+            f"Projected to {window.crs}{f' ({name})' * (name != 'unknown')}. All lengths are in "
+            f"its units: {plane_of(window.crs).axis_info[0].unit_name}. --project chooses another.\n"
+        )
+        return window
+
+    def _in_the_plane(self, path: str, read: Callable[[], Any], project: Callable[[], Any]) -> Any:
+        """A file as it is; or projected, if it is in degrees or the user has asked for that."""
+        try:
+            return read()
+        except (DegreesError, PlaneError) as error:
+            if isinstance(error, PlaneError) and self._options.project is None:
+                raise
+            if self._window.crs is None:
+                raise lz.InputError(
+                    f"{path} is in degrees, and the window has no CRS to project it to. If the "
+                    "window is in degrees too, pass --crs EPSG:4326. If not, save it with its CRS."
+                ) from None
+        return project()
+
+    def _points(self, path: str, reading: dict[str, Any]) -> lz.PointPattern:
+        window = self._window
+        checks = {name: reading[name] for name in _OF_THE_PATTERN if name in reading}
+        parsing = {name: given for name, given in reading.items() if name not in checks}
+
+        def project() -> lz.PointPattern:
+            return lz.read_points(
+                lz.project(path, window.crs, crs=self._crs, **parsing), window, **checks
+            )
+
+        return self._in_the_plane(
+            path, lambda: lz.read_points(path, window, crs=self._crs, **reading), project
+        )
+
+    def _add_rasters(self) -> None:
+        files = pairs("--covariate", self._options.covariate or [])
+        options: dict[str, dict[str, Any]] = {
+            name: {"crs": self._crs, "window": self._window} for name in files
+        }
+        for flag, convert in (("levels", _levels), ("band", str), ("nodata", _nodata)):
+            for name, text in pairs(f"--{flag}", getattr(self._options, flag) or []).items():
+                if name not in files:
+                    raise lz.InputError(f"--{flag} names {name}, which no --covariate does.")
+                options[name][flag] = convert(text)
+        for name, path in files.items():
+            ways = (partial(way, path, **options[name]) for way in (lz.read_raster, lz.project))
+            self.covariates[name] = self._in_the_plane(path, *ways)
+
+    def sources(self, path: str) -> lz.PointPattern:
+        """A second pattern in the same window."""
+        reading = dict(self._reading)
+        if self._options.window is not None:  # the layer is then that of the points
+            reading.pop("layer", None)
+        return self._points(path, reading)
+
+    def transects(self, path: str, half_width: float, **options: Any) -> lz.Survey:
+        """The lines that were searched."""
+
+        def read() -> lz.Survey:
+            survey = lz.read_transects(path, half_width, crs=self._crs, **options)
+            require_same("the transects", survey.crs, self._window)
+            return survey
+
+        def project() -> lz.Survey:
+            return lz.read_transects(
+                lz.project(path, self._window.crs, crs=self._crs), half_width, **options
+            )
+
+        return self._in_the_plane(path, read, project)

@@ -1,0 +1,166 @@
+"""The pixels of GeoTIFF, ESRI ASCII and NetCDF files, read only as far as they are needed."""
+
+import itertools
+import re
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.geometry.crs import Bounds
+from lgcpzoo.geometry.pixels import Pixels, grid_mapping_name, read_pixels
+from lgcpzoo.io.files import from_geo_extra
+
+_DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
+RASTER_ENDINGS = *_DRIVERS, ".nc", ".nc4"
+_ASCII_HEADER = re.compile(r"\s*(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+(\S+)", re.I)
+_NO_VALUE = {"na", "nan", "null", "*"}
+# GDAL's buffer for a file's blocks, in bytes. Its default is a twentieth of the machine's memory.
+_BLOCK_CACHE = 32 * 2**20
+# A palette with more colours in use than this shades a quantity, and names no classes.
+_MAX_CLASSES = 64
+
+
+def _ascii_number(path: Path, word: str) -> float:
+    try:
+        return np.nan if word.lower() in _NO_VALUE else float(word.replace(",", "."))
+    except ValueError:
+        raise InputError(f"{path.name} holds {word[:30]!r}, which is not a number.") from None
+
+
+def _ascii_block(path: Path, rows: range, columns: range) -> np.ndarray:
+    """Some rows and columns. GDAL would read R's NA as zero, and round to float32."""
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        header, line = {}, ""
+        for line in filter(str.strip, file):
+            if not (entry := _ASCII_HEADER.match(line)):
+                break
+            header[entry[1].lower()] = _ascii_number(path, entry[2])
+        words = itertools.chain(line.split(), itertools.chain.from_iterable(map(str.split, file)))
+        width, block = int(header["ncols"]), np.empty((len(rows), len(columns)))
+        for row in range(rows.stop):
+            if len(found := list(itertools.islice(words, width))) < width:
+                raise InputError(f"{path.name} ends in row {row + 1}, so part of it is missing.")
+            if row in rows:
+                block[row - rows.start] = [_ascii_number(path, found[k]) for k in columns]
+    return np.where(block == header.get("nodata_value", np.nan), np.nan, block)
+
+
+def _class_names(path: Path, band: int) -> dict[float, str] | None:
+    """Those that GDAL keeps beside a file, as categories or as an attribute table."""
+    try:
+        root = ElementTree.parse(f"{path}.aux.xml").find(f"PAMRasterBand[@band='{band}']")
+    except (OSError, ElementTree.ParseError):
+        return None
+    if root is None:
+        return None
+    if names := {k: node.text for k, node in enumerate(root.iter("Category")) if node.text}:
+        return {float(code): name for code, name in names.items()}
+    # To GDAL, the usage 5 is the pixel's value, and the type 2 is text.
+    fields = [(node.findtext("Usage"), node.findtext("Type")) for node in root.iter("FieldDefn")]
+    code = next((k for k, (usage, _) in enumerate(fields) if usage == "5"), 0)
+    label = next((k for k, (_, kind) in enumerate(fields) if kind == "2"), None)
+    rows = [[cell.text or "" for cell in row] for row in root.iter("Row")]
+    try:
+        return {float(row[code]): row[label] for row in rows if label and row[label]} or None
+    except (IndexError, ValueError):
+        return None
+
+
+def classes_in(values: np.ndarray, names: dict[float, str] | None = None) -> dict[float, str]:
+    """Each code that occurs, with its name; by default, the code as text."""
+    codes = np.unique(values[~np.isnan(values)]).tolist()
+    return {code: (names or {}).get(code, f"{code:.15g}") for code in codes}
+
+
+def _with_classes(pixels: Pixels, path: Path, file: Any, band: int) -> Pixels:
+    """The pixels as a factor, if the file says in one of GDAL's or ESRI's ways that they are."""
+    names = _class_names(path, band)
+    coloured = file.colorinterp[band - 1].name == "palette" or Path(f"{path}.vat.dbf").is_file()
+    if pixels.levels is not None or not (names or coloured):
+        return pixels
+    classes = classes_in(pixels.values, names)
+    return pixels._replace(levels=classes) if names or len(classes) <= _MAX_CLASSES else pixels
+
+
+def _gdal_pixels(path: Path, file: Any, band: Any, **options: Any) -> Pixels:
+    names = {name: i for i, name in enumerate(file.descriptions, start=1) if name}
+    names |= {str(i): i for i in file.indexes}
+    only = band is None and file.count == 1
+    index = 1 if only else names[one_of(f"In {path.name}, band", band and str(band), names)]
+    a, b, c, d, e, f = file.transform[:6]
+    if b or d:
+        raise InputError(
+            f"{path.name} is rotated. Resample it to a grid along x and y, as gdalwarp does."
+        )
+    # GDAL carries CF's attributes over from a NetCDF file as text.
+    tags = file.tags(index)
+    notes: dict[str, Any] = {
+        "scale_factor": file.scales[index - 1],
+        "add_offset": file.offsets[index - 1],
+    }
+    notes |= {key: tags[key].strip("{}") for key in ("flag_values", "flag_meanings") if key in tags}
+    notes |= {"crs": file.crs.to_string()} if file.crs else {}
+
+    def load(rows: range, columns: range) -> np.ndarray:
+        if path.suffix.lower() == ".asc":
+            return _ascii_block(path, rows, columns)
+        part = (rows.start, rows.stop), (columns.start, columns.stop)
+        block = file.read(index, window=part, masked=True)
+        return np.where(block.mask, np.nan, block.data) if block.mask.any() else block.data
+
+    x, y = c + a * (np.arange(file.width) + 0.5), f + e * (np.arange(file.height) + 0.5)
+    unread = xr.DataArray(np.broadcast_to(0.0, file.shape), {"y": y, "x": x}, attrs=notes)
+    return _with_classes(read_pixels(unread, path.name, load=load, **options), path, file, index)
+
+
+def _by_gdal(path: Path, band: Any, **options: Any) -> Pixels:
+    rasterio = from_geo_extra("rasterio", f"Reading {path.name}")
+    try:
+        with rasterio.Env(GDAL_CACHEMAX=_BLOCK_CACHE), warnings.catch_warnings():
+            warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
+            with rasterio.open(path, driver=_DRIVERS[path.suffix.lower()]) as file:
+                return _gdal_pixels(path, file, band, **options)
+    except rasterio.errors.NotGeoreferencedWarning:
+        raise InputError(
+            f"{path.name} does not say where it lies. Export it again from your GIS."
+        ) from None
+    except rasterio.errors.RasterioError as error:
+        raise InputError(f"{path.name} is not a readable raster: {error}") from None
+
+
+def _netcdf(path: Path, band: Any, **options: Any) -> Pixels:
+    try:
+        data = xr.open_dataset(
+            path, mask_and_scale=False, decode_times=False, decode_timedelta=False, cache=False
+        )
+    except (LookupError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"{path.name} is not a readable NetCDF file: {error}") from None
+    with data:
+        bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
+        maps = [
+            str(name)
+            for name, variable in data.data_vars.items()
+            if variable.ndim >= 2 and name not in bounds and "bnds" not in str(name)
+        ]
+        only = band is None and len(maps) == 1
+        array = data[maps[0] if only else one_of(f"In {path.name}, band", band, maps)]
+        if (mapping := grid_mapping_name(array)) in data.variables:
+            array = array.assign_coords({mapping: ((), 0, data[mapping].attrs)})
+        if "crs" in data.attrs:
+            array = array.assign_attrs(crs=data.attrs["crs"])
+        return read_pixels(array, f"{array.name} in {path.name}", **options)
+
+
+def file_pixels(
+    path: Path, band: Any, *, crs: Any, bounds_in: Callable[[Any], Bounds] | None, nodata: Any
+) -> Pixels:
+    """One band of a file. The other arguments are those of `read_pixels`."""
+    ending = one_of("A raster file's ending", path.suffix.lower(), RASTER_ENDINGS)
+    reader = _by_gdal if ending in _DRIVERS else _netcdf
+    return reader(path, band, crs=crs, bounds_in=bounds_in, nodata=nodata)
