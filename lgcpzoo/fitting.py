@@ -37,7 +37,7 @@ from lgcpzoo.inference.svi import run_svi
 from lgcpzoo.inference.threads import engine_settings
 from lgcpzoo.inference.watching import Watch
 from lgcpzoo.io.files import Source
-from lgcpzoo.models._default_domain import on_a_better_domain, with_budget
+from lgcpzoo.models._default_domain import has_default_domain, on_a_better_domain, with_budget
 from lgcpzoo.posterior.blurring import blur_problems
 from lgcpzoo.posterior.classes import class_problems, keep_class_means
 from lgcpzoo.posterior.clumping import clump_problems
@@ -130,6 +130,8 @@ def fit(
                 watch.checkpoint = Checkpoint(path, every, run)
             method, (record, report) = _run(subject, methods, engines, seed, watch, options)
         lacking = shortfalls(record) if isinstance(record, Record) else []
+        if lacking and has_default_domain(model) and _is_clumped(record):
+            lacking = []  # the range is then that of the clumps, and no domain would mend it
         last = watch.interrupted or attempt + 1 == _MAX_DOMAINS
         if last or (better := on_a_better_domain(model, lacking)) is None:
             break
@@ -143,6 +145,10 @@ def fit(
         for message in messages:
             warn(message, category)
     return Fit(model, args, method, settings, seed, record, report, list(chain(*found.values())))
+
+
+def _is_clumped(record: Draws) -> bool:
+    return isinstance(record, Record) and bool(clump_problems(record)[1])
 
 
 def _findings(
@@ -238,7 +244,8 @@ def _run(
     try:
         rng = np.random.default_rng(seed)
         record, report = call_engine(engines[method], subject, rng, watch, options)
-        if not (others and report.cautions):
+        # Exact sampling would take long to give the same wrong answer for clumped points.
+        if not (others and report.cautions) or _is_clumped(record):
             return method, (record, report)
     except NotServedError:
         if not others:

@@ -105,7 +105,8 @@ class Files:
         name = plane_of(window.crs).name
         print(
             f"Projected to {window.crs}{f' ({name})' * (name != 'unknown')}. All lengths are in "
-            f"its units: {plane_of(window.crs).axis_info[0].unit_name}. --project chooses another.\n"
+            f"its units, the {plane_of(window.crs).axis_info[0].unit_name}. "
+            "--project chooses another.\n"
         )
         return window
 

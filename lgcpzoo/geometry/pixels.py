@@ -284,7 +284,8 @@ def warn_of_sentinels(values: Floats) -> None:
             if (spread or end != 255) and np.abs(rest - end).min(initial=np.inf) > 2 * spread:
                 warn(
                     f"{np.mean(values == end):.2%} of a raster's pixels are {end:.9g}, far from "
-                    f"the others, which run from {rest.min():.4g} to {rest.max():.4g}. If that code "
-                    f"means missing, pass nodata={float(end)!r} (--nodata on the command line).",
+                    f"the others, which run from {rest.min():.4g} to {rest.max():.4g}. If that "
+                    f"code means missing, pass nodata={float(end)!r} (--nodata on the command "
+                    "line).",
                     DataWarning,
                 )

@@ -41,8 +41,9 @@ def recorded_distances(survey: Survey, pattern: PointPattern, name: str) -> Floa
     marked, bins = mark_of(pattern, "distance", name), survey.bins
     near, far = survey.limits or (0, 0)
     if marked.isna().any():
-        fault = describe_rows(pattern.xy, marked.isna().to_numpy(), f"have no {name}")
-        raise InputError(f"{fault}. Fill it in, or leave them out.")
+        fault = f"have no {name}, which counts as outside the limits {near:g} to {far:g}"
+        rows = describe_rows(pattern.xy, marked.isna().to_numpy(), fault)
+        raise InputError(f"{rows}. Fill it in, or leave them out.")
     if (
         bins
         and getattr(marked.dtype, "ordered", False)

@@ -153,7 +153,7 @@ class FieldDefaults:
         return cls(choice(cell, pad), shortest, choice)
 
 
-def _is_ours(model: Any) -> bool:
+def has_default_domain(model: Any) -> bool:
     """Whether a model's domain is a default that follows the data."""
     extras = extras_of(model)
     return bool(extras.domains and extras.recipe and "domain" in extras.recipe.left_open)
@@ -161,7 +161,7 @@ def _is_ours(model: Any) -> bool:
 
 def on_a_better_domain(model: Any, lacking: list[Shortfall]) -> Model | None:
     """The model on a domain that makes up for what its default one lacks, if the budget has one."""
-    if not (lacking and _is_ours(model)):
+    if not (lacking and has_default_domain(model)):
         return None
     extras = model._extras
     cell, pad = min(lack.cell for lack in lacking), max(lack.pad for lack in lacking)
@@ -177,4 +177,4 @@ def with_budget(model: Any, lacking: list[Shortfall]) -> list[str]:
     spent = (
         f" A default domain stops at a budget of {BUDGET:,} cells, so pass your own as `domain`."
     )
-    return [lack.message + spent * _is_ours(model) for lack in lacking]
+    return [lack.message + spent * has_default_domain(model) for lack in lacking]

@@ -25,6 +25,9 @@ _STEPS = np.array([0.7548776662466927, 0.5698402909980532])
 _MISFIT = 0.05
 # Clustering counts as found if it lowers the weighted sum of squares by this much.
 _MIN_GAIN = 16
+# A pair correlation above this, at a range too short for any default grid, is that of repeated
+# or rounded locations. A field that tried to follow them would have no sensible mode.
+_CLUMPED = 40
 
 
 def window_scale(window: Window) -> float:
@@ -89,4 +92,8 @@ def first_range(
         return max(weights @ (shape * logs), 0) ** 2 / (weights @ shape**2 + 1e-300)
 
     best = max(radii[2:], key=gain)
+    closest = (points.count_neighbors(points, radii[0]) - points.n) / (points.n - 1)
+    at_random = points.n * np.pi * radii[0] ** 2 / pattern.window.area
+    if survey is None and not nugget and best < scale / 128 and closest > _CLUMPED * at_random:
+        return first_range(pattern, nu, survey, nugget=True)
     return float(best) if gain(best) > _MIN_GAIN else None

@@ -204,6 +204,7 @@ def influence(
             domain or Grid(own.window, cell, pad, interpolation=interpolation),
             used_covariates(formula, layer),
             integration=integration,
+            whole_pixels=bool(nugget_names(nugget)),
         )
         for own, layer in zip(each, layers, strict=True)
     ]

@@ -76,7 +76,9 @@ def lgcp(
     check_smoothness(nu)
     nuggets, used = nugget_names(nugget), used_covariates(formula, covariates)
     chosen = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
-    obs = Observation(pattern, chosen.domain, used, integration=integration, step=step)
+    obs = Observation(
+        pattern, chosen.domain, used, integration=integration, step=step, whole_pixels=nugget
+    )
     design = Design(formula, obs)
     given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma", *nuggets])
     parts = {

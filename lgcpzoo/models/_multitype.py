@@ -88,6 +88,7 @@ class Layout:
         nu: float,
         integration: str | None,
         step: float | None,
+        nugget: bool,
     ) -> "Layout":
         """From a model's arguments."""
         instance("pattern", pattern, PointPattern)
@@ -105,6 +106,7 @@ class Layout:
             used,
             integration=integration or ("cells" if constant else "pixels"),
             step=step,
+            whole_pixels=nugget,
         )
         build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
         return cls(

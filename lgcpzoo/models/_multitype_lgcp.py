@@ -65,10 +65,10 @@ def multitype_lgcp(
         levels, domain, integration: As for `sigmoidal`.
         priors: For "range", "loadings", and "beta" or "beta[term]", as for `sigmoidal`.
     """
-    layout = Layout.build(
-        pattern, types, levels, formula, covariates, domain, nu, integration, step
-    )
     nuggets = nugget_names(nugget)
+    layout = Layout.build(
+        pattern, types, levels, formula, covariates, domain, nu, integration, step, nugget
+    )
     given = check_priors(
         priors, [*layout.design.prior_names("beta"), "range", "loadings", *nuggets]
     )

@@ -98,15 +98,15 @@ def sigmoidal(
         pattern, formula, covariates, step: As for `lgcp`.
         nugget: As for `lgcp`. Each type has its own.
     """
+    nuggets = nugget_names(nugget)
     layout = Layout.build(
-        pattern, types, levels, formula, covariates, domain, nu, integration, step
+        pattern, types, levels, formula, covariates, domain, nu, integration, step, nugget
     )
     obs, design, count = layout.obs, layout.design, len(layout.sites)
     if not design.terms or design.offset is not None:
         raise InputError(
             f"A sigmoidal model needs a formula with terms and no offset, not {formula!r}."
         )
-    nuggets = nugget_names(nugget)
     given = check_priors(
         priors, [*design.prior_names("beta"), "bound", "range", "loadings", *nuggets]
     )

@@ -32,7 +32,7 @@ DETECTED_SIZE = "_detected_size" + KEPT_SUFFIX
 # The sizes that are summed over reach this many times the largest that was seen.
 _REACH, _MAX_SIZE = 5, 1_000_000
 # For the detection function, sizes within this ratio of each other count as one.
-_CLASS_RATIO = 1.3
+_CLASS_RATIO = 1.15
 
 
 def _classes(largest: float) -> tuple[Ints, Floats]:

@@ -62,6 +62,8 @@ class Observation:
             to 1. Each panel has three nodes. By default they are narrow where detections crowd.
         size: The mark that holds the size of each detected group. It becomes a covariate that is
             NaN but at the events.
+        whole_pixels: True keeps the domain's cells from cutting the covariates' pixels. Use it
+            with a nugget, whose effects would otherwise act on slivers and miss wider clumps.
 
     Attributes:
         x, y: The nodes' coordinates.
@@ -84,6 +86,7 @@ class Observation:
         transect: str | None = None,
         panels: Sequence[float] | None = None,
         size: str | None = None,
+        whole_pixels: bool = False,
     ) -> None:
         instance("pattern", pattern, PointPattern)
         self.pattern = pattern
@@ -110,17 +113,22 @@ class Observation:
         if panels is not None and (survey is None or survey.limits is None):
             raise InputError("`panels` needs a survey of lines or points.")
 
+        layers = covariate_tools.pixel_tilings(sources.values())
+        uncut = bool(whole_pixels and layers and survey is None and integration == "pixels")
+        if step is None and uncut and domain is not None:
+            step = min(self._window_step(), domain._resolution[1])
         step = self._default_step() if step is None else step
         self._options: dict[str, Any] = {"step": step, "distance": distance, "transect": transect}
         self._options |= {} if size is None else {"size": size}
-        pieces = self._pieces = self._cut(step)
+        self._options |= {"whole_pixels": True} if uncut else {}
+        pieces = self._pieces = self._cut(step, layers)
         if integration == "pixels":
             nodes = (
                 layouts.on_pieces(pieces, pattern, sources)
                 if survey is None
                 else self._on_survey(survey, panels)
             )
-            if isinstance(domain, Grid) and self._is_bilinear:
+            if isinstance(domain, Grid) and self._is_bilinear and not uncut:
                 nodes = nodes.moment_matched(domain)
             self._set(nodes.rounded_up())
         elif survey is not None:
@@ -194,9 +202,12 @@ class Observation:
                 f"{both.pop()!r} is both a covariate and one of the survey's; rename one."
             )
 
-    def _default_step(self) -> float:
+    def _window_step(self) -> float:
         exact = all(isinstance(source, Raster) for source in self._sources.values())
-        step = self.window.size / (64 if exact else 256)
+        return self.window.size / (64 if exact else 256)
+
+    def _default_step(self) -> float:
+        step = self._window_step()
         if isinstance(self.domain, Mesh):
             step = min(2 * step, self.domain._step)
         elif not (self.domain and self._is_bilinear):
@@ -208,14 +219,14 @@ class Observation:
                 step = min(step, side / 2)
         return step
 
-    def _cut(self, step: float) -> Quadrature:
-        """Cut the window into pieces, each within one pixel of every raster and one cell."""
+    def _cut(self, step: float, layers: list[Tiling]) -> Quadrature:
+        """Cut the window into pieces, each within one cell and one pixel of all `layers`."""
         window, domain = self.window, self.domain
         require_few_cells(window, "step", positive("step", step), by_parts=self.survey is None)
-        layers = covariate_tools.pixel_tilings(self._sources.values())
         if domain is not None:
             self._map = domain._inner
-            layers.append(self._map.halved() if self._is_bilinear else self._map)
+            if "whole_pixels" not in self._options:
+                layers = [*layers, self._map.halved() if self._is_bilinear else self._map]
         elif layers:
             finest = min(layers, key=lambda tiling: tiling.x_edges[1] - tiling.x_edges[0])
             self._map = finest.fitted_to(window.bounds)

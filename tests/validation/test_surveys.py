@@ -39,6 +39,7 @@ def test_mesh_and_grid_agree_on_bei(bei, edge):
     assert_effects_agree(bei.pattern, bei.covariates, *domains)
 
 
+@pytest.mark.filterwarnings("ignore:The cells hold too few points")  # which is of range and sigma
 def test_on_bei_shifting_the_default_grid_moves_no_coefficient(bei):
     data = bei.pattern, "~ elev + grad", bei.covariates
     default = lz.models.lgcp(*data).observation.domain

@@ -62,7 +62,8 @@ def failing_clearly() -> Iterator[None]:
         raise FitError(
             f"Newton's method found no mode of the fields and coefficients: {error}. Check that "
             "the priors' medians give a finite intensity and that every prior is proper, or use "
-            "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own."
+            "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own. "
+            "If many points share a location, or nearly so, add a nugget."
         ) from None
 
 
