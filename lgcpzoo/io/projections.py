@@ -167,5 +167,8 @@ def warped(pixels: Pixels, target: Any, bounds: Bounds | None) -> Raster:
         dst_crs=plane_of(target).to_wkt(),
         dst_nodata=np.nan,
         resampling=warp.Resampling.bilinear if levels is None else warp.Resampling.nearest,
+        # Left to itself, GDAL widens the kernel where pixels are oblong, and it is then lopsided.
+        XSCALE=1,
+        YSCALE=1,
     )
     return Raster(result, x, y[::-1], levels, crs=target)
