@@ -118,13 +118,14 @@ class Frozen:
         # A function of its own, so that JAX's cache does not keep the trace alive.
         traced, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(data, *args)
         leaves = jax.tree.leaves(data)
-        run = jax.jit(functools.partial(jax.core.eval_jaxpr, traced.jaxpr), keep_unused=True)
+        jaxpr: Any = traced.jaxpr
+        if hasattr(jaxpr, "with_consts"):  # in a newer JAX it would keep the arrays alive
+            jaxpr = jaxpr.with_consts([])
+        run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
         text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
         digest = hashlib.sha256(text.encode()).hexdigest()
         kinds = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in traced.consts)
-        code = _Code(
-            source, digest, jax.tree.structure(shapes), "lapack" in text, traced.jaxpr, kinds
-        )
+        code = _Code(source, digest, jax.tree.structure(shapes), "lapack" in text, jaxpr, kinds)
         keys = (jax.random.key_data(c) if _is_key(c) else c for c in traced.consts)
         return cls([np.array(constant) for constant in keys], leaves, code)
 
