@@ -103,6 +103,7 @@ def test_bei(bei):
     assert abs(table["elpd_diff"].iloc[1]) > 4 * table["dse"].iloc[1]
 
 
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")  # the mesh is coarse on purpose
 def test_halving_the_quadratures_step_hardly_moves_a_score(bei):
     """On a mesh, where the quadrature is not exact as it is for rasters on a grid."""
     mesh = lz.Mesh(bei.pattern.window, 40)
