@@ -4,7 +4,7 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.sites.expressions import FUNCTIONS
-from lgcpzoo.sites.formula import Design, _table
+from lgcpzoo.sites.formula import Design
 from lgcpzoo.sites.safe_formulas import distrusting
 from tests import zoo
 
@@ -40,7 +40,8 @@ def no_eval(monkeypatch):
     ],
 )
 def test_ordinary_formulas_may_come_from_a_file(formula, obs):
-    expected = formulaic.model_matrix(formula, _table(obs), context=FUNCTIONS, na_action="ignore")
+    table = Design("~ 1", obs)._table(obs)
+    expected = formulaic.model_matrix(formula, table, context=FUNCTIONS, na_action="ignore")
     with distrusting():
         design = Design(formula, obs)
     assert design.terms == list(expected.columns)
