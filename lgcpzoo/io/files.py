@@ -4,6 +4,7 @@ import codecs
 import glob
 import importlib
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from lgcpzoo.limits import require_within
 
 Source = str | os.PathLike[str]
 
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -74,9 +76,17 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             raise InputError(
                 f"Line {line} of {path.name} is not {known} text. Pass the right `encoding`."
             ) from None
+    # A file that was pasted together from several may be UTF-8 but for a few bytes.
+    text = data.decode("utf-8", errors="surrogateescape")
+    mixed = 2 * len(_STRAY_BYTE.findall(text)) <= len(re.findall("[^\0-\x7f]", text))
+    part = "such bytes were" if mixed else "the file was"
     warn(
-        f"Line {line} of {path.name} is not UTF-8, so the file was read as Windows-1252. If its "
-        "letters come out wrong, pass `encoding`.",
+        f"Line {line} of {path.name} is not UTF-8, so {part} read as Windows-1252. If its letters "
+        "come out wrong, pass `encoding`.",
         DataWarning,
     )
-    return data.decode("cp1252", errors="replace")
+    if not mixed:
+        return data.decode("cp1252", errors="replace")
+    return _STRAY_BYTE.sub(
+        lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
+    )

@@ -40,6 +40,14 @@ def test_stray_quotes_lose_no_row(delimiter, order, tmp_path):
     assert (pattern.xy[:, 0].tolist(), list(pattern.marks["note"])) == ([1, 2, 3, 4], notes[1:])
 
 
+def test_a_stray_byte_spoils_no_other_label(tmp_path):
+    (path := tmp_path / "points.csv").write_bytes(
+        "x,y,tree\n1,2,Hêtre\n".encode() + b"3,4,H\xeatre"
+    )
+    with pytest.warns(lz.DataWarning, match="Line 3 .* such bytes were read as Windows-1252"):
+        assert list(lz.read_points(path, SQUARE).marks["tree"]) == ["Hêtre"] * 2
+
+
 def test_cells_may_be_long_or_hold_lines_and_quotes(tmp_path):
     notes = ['first, "second"\r\nthird 3, 4', "1.0000001 2.0000001, " * 8000 + "end"]
     text = pd.DataFrame({"note": notes, "x": [1, 2], "y": [3, 4]}).to_csv(index=False)

@@ -227,6 +227,17 @@ def test_the_other_models_take_a_nugget(name, tmp_path):
     assert np.isfinite(block_scores(lz.cross_validate(loaded, seed=0, folds=2))).all()
 
 
+@pytest.mark.parametrize("domain", [lz.Grid(SQUARE, 13, 26), lz.Mesh(SQUARE, 17)])
+def test_under_a_nugget_the_cells_cut_no_pixel(domain):
+    def areas(nugget):
+        options = {"domain": domain, "nugget": nugget, "step": CELL}
+        obs = lz.models.lgcp(clumped()[1], "~ east", EAST, **options).observation
+        return obs.weights[obs.weights > 0]
+
+    np.testing.assert_allclose(areas(True), np.full(400, CELL**2))
+    assert areas(False).min() < CELL**2 / 2
+
+
 def test_a_nugget_that_cannot_be_is_refused():
     pattern, mesh = uniform_pattern(20), lz.Mesh(SQUARE, 30)
     with pytest.raises(lz.InputError, match=r"True or False.*priors=\{'nugget': 3\}"):

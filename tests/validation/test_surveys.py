@@ -78,7 +78,9 @@ def test_mesh_and_grid_agree_where_both_resolve_the_field(bei):
         + lz.Raster(field.reshape(50, 100), xy[:100, 0], xy[::100, 1])(*trial.T)
     )
     pattern = lz.PointPattern(trial[rng.uniform(size=len(eta)) < 3604 * softmax(eta)], window)
-    assert effects_agree(pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350))[0]
+    assert effects_agree(pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350))[
+        0
+    ]
 
 
 def test_gorillas_fit_in_utm_metres():
