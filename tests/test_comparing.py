@@ -171,8 +171,8 @@ def test_a_fit_gains_nothing_from_its_own_bad_quadrature():
     """Two fits with the same fixed intensity, of which one has no vertex on a busy road."""
     centres = np.arange(100) + 0.5
     mesh, road = lz.Mesh(SQUARE, 25), np.abs(centres[:, None] - 32 + 0 * centres) < 3
-    data = uniform_pattern(30), "~ road", {"road": lz.Raster(road, centres, centres)}
-    fixed = {"beta": np.array([-5.0, 2.0]), "range": 40, "sigma": 1e-4}
+    data = uniform_pattern(30), "~ offset(2 * road)", {"road": lz.Raster(road, centres, centres)}
+    fixed = {"beta": -5.0, "range": 40, "sigma": 1e-4}
     exact = -150 + 2 * data[2]["road"](*data[0].xy.T).sum() - np.exp(-5) * (9400 + 600 * np.exp(2))
     for rule in ("pixels", "vertices"):
         model = lz.models.lgcp(*data, domain=mesh, integration=rule, priors=fixed)

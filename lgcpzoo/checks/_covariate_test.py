@@ -63,7 +63,7 @@ class CovariateTest:
         rows, columns = self.f.observed.shape
         size = 10, float(np.clip(8 * rows / columns, 3, 12)) + 1
         figure, (upper, lower) = plt.subplots(2, 2, figsize=size, layout="constrained")
-        limit = float(abs(self.residuals.to_array()).max())
+        limit = float(abs(self.residuals.to_dataarray()).max())
         for ax, (name, values) in zip(upper, self.residuals.items(), strict=True):
             draw_residuals(ax, values, limit)
             ax.set(title=f"Residuals of the {name} model", aspect="equal")

@@ -22,6 +22,8 @@ from lgcpzoo.sites.observation import Observation
 
 # Both quadratures vary alike from draw to draw, so a few draws give their ratio.
 _DRAWS = 24
+# Fewer tiles than this may each span much of a rough field's variation.
+_FEWEST_TILES = 1000
 # Gauss's two nodes lie this far beyond the middles of an interval's halves, in halves.
 _GAUSS_SHIFT = 1 / np.sqrt(3) - 1 / 2
 
@@ -46,6 +48,8 @@ class FineRule(NamedTuple):
         first = observations[0]
         tilings = [obs._pieces.tiling for obs in observations]
         tiling = Tiling.overlay([*tilings, Tiling.blocks(first.window)], first.window.bounds)
+        while tiling.size < _FEWEST_TILES:
+            tiling = tiling.halved()
         panels = None
         if "panels" in first._options:
             panels = np.unique(np.concatenate([obs._options["panels"] for obs in observations]))

@@ -130,10 +130,11 @@ class Model:
         """The same model with some priors replaced, and the recipe that says so."""
         parts = parts_with(self._parts, priors)
         changed = {name: part for name, part in parts.items() if priors_of({name: part})}
+        if simulator := self._extras.simulator:
+            changed = parts_with(simulator.priors, priors)
+            simulator = dataclasses.replace(simulator, priors=changed)
         texts = {name.lstrip("_"): text for name, text in in_words(changed).items()}
         words = {name: texts.get(name, text) for name, text in self.priors.items()}
-        if simulator := self._extras.simulator:
-            simulator = dataclasses.replace(simulator, priors=parts_with(simulator.priors, priors))
         extras = dataclasses.replace(self._extras, simulator=simulator, recipe=recipe)
         return dataclasses.replace(self, _parts=parts, priors=words, _extras=extras)
 

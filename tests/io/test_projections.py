@@ -215,7 +215,7 @@ def test_the_command_line_takes_degrees_as_they_are(tmp_path, monkeypatch, capsy
         assert main(f"{command} --out out --overwrite --window {flags}".split()) == 0
         assert f"Projected to {crs}" in capsys.readouterr().out
         table = pd.read_csv("out/summary.csv")
-        assert (np.abs(table["mean"] - (level, 2)) < 2.5 * table["sd"]).all()
+        assert (np.abs(table["mean"] - [level, 2]) < 2.5 * table["sd"]).all()
         assert lz.read_raster("out/intensity.tif", band="mean").crs == crs
 
 

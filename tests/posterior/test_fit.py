@@ -64,7 +64,7 @@ def test_map_integrates_to_the_count(small_fit):
     corner = small_fit.count(shapely.box(5, 90, 10, 95)) / 25
     cell = maps.sel(x=7.5, y=92.5)
     expected = [corner.mean(), corner.std(ddof=1), *np.quantile(corner, [0.025, 0.5, 0.975])]
-    np.testing.assert_allclose(cell.to_array(), expected)
+    np.testing.assert_allclose(cell.to_dataarray(), expected)
     coarse = small_fit.intensity(cell=50)["mean"]
     np.testing.assert_allclose(coarse, maps["mean"].coarsen(x=10, y=10).mean())
 

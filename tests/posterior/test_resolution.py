@@ -39,8 +39,8 @@ def test_the_cell_that_the_warning_names_is_fine_enough(pattern):
         lz.fit(lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 6.25, 30)), **QUICK)
     cell = float(re.search(r"cell size (\S+) or less", str(given[-1].message))[1])
     table = lz.fit(lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, cell, 20)), **QUICK).summary()
-    assert (table.loc[["range", "sigma"], "lower"] < (12, 1.2)).all()
-    assert (table.loc[["range", "sigma"], "upper"] > (12, 1.2)).all()
+    assert (table.loc[["range", "sigma"], "lower"] < [12, 1.2]).all()
+    assert (table.loc[["range", "sigma"], "upper"] > [12, 1.2]).all()
 
 
 def test_a_function_of_your_own_is_refined_on_a_mesh():

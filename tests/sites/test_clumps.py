@@ -156,7 +156,7 @@ def test_unseen_points_come_in_clumps():
     assert unseen.var() == pytest.approx(400 + 400**2 * NUGGET / 5000, rel=0.15)
 
 
-def test_a_fit_warns_of_clumps_and_the_named_option_mends_it(tmp_path):
+def test_a_fit_warns_of_clumps_and_the_named_option_mends_it(fit, tmp_path):
     pattern, options = (
         clumped()[1],
         {"domain": lz.Grid(SQUARE, 10, 30), "step": CELL, "priors": {"range": 25}},
@@ -166,7 +166,8 @@ def test_a_fit_warns_of_clumps_and_the_named_option_mends_it(tmp_path):
     assert plain.diagnostics["dispersion"]["points"] > 2
     mended = lz.fit(lz.models.lgcp(pattern, "~ east", EAST, nugget=True, **options), seed=0)
     table = mended.summary()
-    assert table.loc["nugget", "lower"] < NUGGET < table.loc["nugget", "upper"]
+    true_model = fit.summary().loc["nugget"]  # the same points, without a field
+    assert abs(table.loc["nugget", "mean"] - true_model["mean"]) < 0.5 * true_model["sd"]
     assert table.loc["sigma", "mean"] < 0.5 * plain.summary().loc["sigma", "mean"]
     mended.save(tmp_path / "fit.nc")
     assert lz.load(tmp_path / "fit.nc").intensity().equals(mended.intensity())
