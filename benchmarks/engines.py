@@ -37,7 +37,7 @@ def build(name: str) -> Any:
     import lgcpzoo as lz
 
     builder, bei = getattr(lz.models, name), lz.datasets.bei()
-    grid = lz.Grid(bei.pattern.window, 25, pad=100)
+    grid = lz.Grid(bei.pattern.window, 25, pad=100, interpolation="constant")
     if name == "poisson":
         return builder(bei.pattern, "~ elev + grad", bei.covariates)
     if name == "lgcp":
@@ -56,7 +56,8 @@ def build(name: str) -> Any:
         trees = lz.datasets.lansing().pattern
         trees = trees[trees.marks["species"].isin(["maple", "hickory"]) & (trees.xy <= 0.25).all(1)]
         pattern = lz.PointPattern(trees.xy, lz.Window.box(0, 0, 0.25, 0.25), trees.marks)
-        return builder(pattern, types="species", domain=lz.Grid(pattern.window, 0.25 / 16))
+        grid = lz.Grid(pattern.window, 0.25 / 16, interpolation="constant")
+        return builder(pattern, types="species", domain=grid)
     if name == "influence":
         return builder(*forest(3, points=150, side=20)[:2], cell=1, pad=7)
     if name in ("softcore", "sequential_hardcore"):

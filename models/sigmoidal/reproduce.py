@@ -16,9 +16,10 @@ def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     trees = lz.datasets.lansing().pattern
     trees = trees[trees.marks["species"].isin(["maple", "hickory"])]
+    options = {"types": "species", "integration": "cells"}
     fits = {
-        "sigmoidal": lz.fit(lz.models.sigmoidal(trees, types="species"), seed=0),
-        "lgcp": lz.fit(lz.models.multitype_lgcp(trees, types="species", nu=0.5), chains=2, seed=0),
+        "sigmoidal": lz.fit(lz.models.sigmoidal(trees, **options), seed=0),
+        "lgcp": lz.fit(lz.models.multitype_lgcp(trees, nu=0.5, **options), chains=2, seed=0),
     }
     for fit in fits.values():
         bands = fit.pair_correlation_summary([0.01, 0.05, 0.1, 0.2, 0.4], draws=2000)

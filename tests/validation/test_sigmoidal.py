@@ -45,7 +45,7 @@ def test_the_engines_agree_on_a_quarter(two_species):
     pattern = lz.PointPattern(trees.xy, window, trees.marks)
     # The exact sampler's grid only carries its maps. The default's must be fine, or sigma is low.
     fine, coarse = (
-        lz.models.sigmoidal(pattern, types="species", domain=grid)
+        lz.models.sigmoidal(pattern, types="species", domain=grid, integration="cells")
         for grid in (lz.Grid(window, 0.5 / 64, 0.25), lz.Grid(window, 0.5 / 16, 0.375))
     )
     with warnings.catch_warnings():
@@ -79,11 +79,12 @@ def test_maples_and_hickories_avoid_each_other(two_species):
 
 def test_all_six_species():
     trees = lz.datasets.lansing().pattern
+    grid = lz.Grid(trees.window, 0.05, 0.5)
     with warnings.catch_warnings():
         # R-hat is checked below. A range of 0.9 on a torus of side 2 adds 4% to the variance.
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
         fit = lz.fit(
-            lz.models.sigmoidal(trees, types="species", domain=lz.Grid(trees.window, 0.05, 0.5)),
+            lz.models.sigmoidal(trees, types="species", domain=grid, integration="cells"),
             chains=2,
             warmup=300,
             draws=700,
