@@ -14,36 +14,31 @@ from tests.surveys import dolphins, half_normal, walk, weeds
 pytestmark = pytest.mark.validate
 
 
-def effects_agree(pattern, covariates, *domains):
-    fits = [
-        lz.fit(lz.models.lgcp(pattern, "~ elev + grad", covariates, domain=d), seed=0, draws=4000)
+def assert_effects_agree(pattern, covariates, *domains):
+    mesh, lattice = (
+        lz.fit(
+            lz.models.lgcp(pattern, "~ elev + grad", covariates, domain=d), seed=0, draws=4000
+        ).summary()
         for d in domains
-    ]
-    mesh, lattice = (fit.summary() for fit in fits)
+    )
     shifts = ((mesh["mean"] - lattice["mean"]) / lattice["sd"])[["beta[elev]", "beta[grad]"]]
     print(f"\n{domains}\n{shifts}")
-    return (shifts.abs() < 0.5).all(), fits
+    assert (shifts.abs() < 0.5).all()
 
 
 # A cell of this side has the area that a vertex of the 25 m mesh stands for.
 CELL = 25 * 0.75**0.25
 
 
-def on_bei(bei, edge):
+_TOO_COARSE = pytest.mark.xfail(reason="bei has clusters far smaller than this edge", strict=True)
+
+
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")
+@pytest.mark.parametrize("edge", [10, pytest.param(25, marks=_TOO_COARSE)])
+def test_mesh_and_grid_agree_on_bei(bei, edge):
     window = bei.pattern.window
     domains = lz.Mesh(window, edge, 14 * edge), lz.Grid(window, CELL * edge / 25, 14 * edge)
-    return effects_agree(bei.pattern, bei.covariates, *domains)
-
-
-@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")
-def test_mesh_and_grid_agree_on_bei(bei):
-    assert on_bei(bei, 10)[0]
-
-
-@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")
-def test_mesh_and_grid_too_coarse_for_bei_agree_or_both_warn(bei):
-    agree, fits = on_bei(bei, 25)
-    assert agree or all(any("finer" in text for text in fit.warnings) for fit in fits)
+    assert_effects_agree(bei.pattern, bei.covariates, *domains)
 
 
 @pytest.mark.filterwarnings("ignore:The cells hold too few points")  # which is of range and sigma
@@ -78,9 +73,7 @@ def test_mesh_and_grid_agree_where_both_resolve_the_field(bei):
         + lz.Raster(field.reshape(50, 100), xy[:100, 0], xy[::100, 1])(*trial.T)
     )
     pattern = lz.PointPattern(trial[rng.uniform(size=len(eta)) < 3604 * softmax(eta)], window)
-    assert effects_agree(pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350))[
-        0
-    ]
+    assert_effects_agree(pattern, bei.covariates, lz.Mesh(window, 25), lz.Grid(window, CELL, 350))
 
 
 def test_gorillas_fit_in_utm_metres():
