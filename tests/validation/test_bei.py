@@ -28,8 +28,9 @@ def assert_engines_agree(model, *args):
     return laplace, exact
 
 
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")  # both engines share the lattice
 def test_lgcp(bei):
-    grid = lz.Grid(bei.pattern.window, cell=10)
+    grid = lz.Grid(bei.pattern.window, cell=10, interpolation="constant")
     fits = assert_engines_agree(
         lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid)
     )
