@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.forest import forest
 from benchmarks.harness import in_fresh_process, timed_fit
 from benchmarks.problem import bei_model
+from models.influence.forest import forest
 
 RUNS = {
     "poisson": ["mle", "mcmc"],

@@ -6,8 +6,8 @@ from that run's mean ESS for each step, which is kinder to it than the smallest.
 
 from pathlib import Path
 
-from benchmarks.forest import forest
 from benchmarks.harness import in_fresh_process, timed_fit
+from models.influence.forest import forest
 
 
 def measure(count: int, options: dict) -> dict:

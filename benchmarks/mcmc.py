@@ -97,13 +97,13 @@ def _microseconds(slope: Callable[..., Any], start: Any, *data: Any) -> float:
 def _gradient(cell: float) -> dict:
     import jax
 
-    from lgcpzoo.inference.coordinates import fit_coordinates
-    from lgcpzoo.inference.reading import read_model
-    from lgcpzoo.inference.starts import starting_states
-    from lgcpzoo.inference.target import Target
+    from lgcpzoo.engines.common.coordinates import fit_coordinates
+    from lgcpzoo.engines.common.starts import starting_states
+    from lgcpzoo.engines.common.target import Target
+    from lgcpzoo.tracing.trace import trace_model
 
     jax.config.update("jax_enable_x64", True)
-    problem = read_model(bei_model(cell), ())
+    problem = trace_model(bei_model(cell), ())
     target = Target.of(problem)
     states = starting_states(problem, target, 1)
     coordinates = fit_coordinates(problem, target, states)

@@ -4,6 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from lgcpzoo.geometry.grid import padding_cells
+from lgcpzoo.zoo.model import parts_of
+
 
 def bei_model(cell: float = 10) -> Any:
     """bei with both covariates and default priors, on cells with 100 m of padding."""
@@ -19,8 +22,8 @@ def bei_model(cell: float = 10) -> Any:
 def export(cell: float = 10) -> dict[str, Any]:
     """The same data, priors and starting point, as plain lists."""
     model = bei_model(cell)
-    obs, parts = model.observation, model._parts
-    beta, grid, margin = parts["beta"], obs.domain, obs.domain._margin
+    obs, parts = model.observation, parts_of(model)
+    beta, grid, margin = parts["beta"], obs.domain, padding_cells(obs.domain)
     cells = np.arange(grid.size).reshape(grid.shape)[margin:-margin, margin:-margin]
     rates = float(parts["range"].rate), float(parts["sigma"].rate)
     return {

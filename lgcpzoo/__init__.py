@@ -3,6 +3,9 @@
 from importlib.metadata import version as _version
 
 from lgcpzoo import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
+from lgcpzoo.blocks.influence import influence_field
+from lgcpzoo.blocks.latent import matern_field
+from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.comparing import compare, cross_validate
 from lgcpzoo.errors import (
     ApproximationWarning,
@@ -22,7 +25,6 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.inference.compiling import enable_cache
 from lgcpzoo.io import (
     project,
     read_points,
@@ -33,12 +35,9 @@ from lgcpzoo.io import (
     write_table,
 )
 from lgcpzoo.limits import set_limits
-from lgcpzoo.posterior.loading import load
-from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.field import matern_field
-from lgcpzoo.sites.influence import influence_field
-from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.observe import observe
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.result import Fit, load
+from lgcpzoo.runtime.compiling import enable_cache
 
 __version__ = _version("lgcpzoo")
 

@@ -7,9 +7,9 @@ the window, which one fine quadrature gives for all fits, whatever their own dom
 """
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -17,6 +17,11 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.clumps import Clumps
+from lgcpzoo.draws.record import Record
+from lgcpzoo.engines import ENGINES
+from lgcpzoo.engines.base import Context
 from lgcpzoo.errors import (
     ApproximationWarning,
     ConvergenceWarning,
@@ -26,30 +31,30 @@ from lgcpzoo.errors import (
     warn,
     whole,
 )
-from lgcpzoo.fitting import ENGINES, call_engine
 from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Floats
-from lgcpzoo.inference.jobs import job_map
-from lgcpzoo.inference.recording import Record
-from lgcpzoo.inference.threads import engine_settings
-from lgcpzoo.inference.watching import Watch
+from lgcpzoo.geometry.survey import shapes_of
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.posterior.export import arviz_compare, arviz_elpd
 from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
-from lgcpzoo.posterior.result import Fit
+from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.sites.clumps import Clumps
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.result import Fit
+from lgcpzoo.runtime.jobs import job_map
+from lgcpzoo.runtime.progress import Progress
+from lgcpzoo.runtime.threads import engine_settings
 
 
 def _ordered(obs: Observation) -> np.ndarray:
     """The points' rows in an order that does not depend on how they were listed."""
-    distance = [] if obs._nodes.distance is None else [obs.distance[obs._nodes.events]]
+    distance = (
+        [] if layout_of(obs).nodes.distance is None else [obs.distance[layout_of(obs).nodes.events]]
+    )
     return np.lexsort([*distance, *obs.pattern.xy.T])
 
 
 def _sites(fit: Fit) -> dict[str, Observation]:
     """The observations in an order that does not depend on the model's."""
-    sites = fit._record.problem.observations.items()
+    sites = posterior_of(fit).record.problem.observations.items()
     return dict(
         sorted(sites, key=lambda s: (s[1].window.bounds, s[1].pattern.xy[_ordered(s[1])].tobytes()))
     )
@@ -61,8 +66,8 @@ class _Split:
     def __init__(
         self, fit: Fit, site: str, rule: FineRule, method: str, folds: int, rng: np.random.Generator
     ) -> None:
-        self.site, self._blocks = site, fit._record.blocks[site]
-        surface = fit._surface(site)
+        self.site, self._blocks = site, posterior_of(fit).record.blocks[site]
+        surface = posterior_of(fit).surface(site)
         obs = self._obs = surface.obs
         blocks = len(self._blocks.counts)
         if method == "thinning":
@@ -77,7 +82,7 @@ class _Split:
         if obs.integration != "cells" and not surface.has_nugget:
             # A function that reads its nodes from elsewhere cannot be evaluated at any others.
             with contextlib.suppress(InputError):
-                self._fine = FineIntegrals(surface, rule, fit.model, fit._args)
+                self._fine = FineIntegrals(surface, rule, fit.model, posterior_of(fit).args)
             if self._fine is None and obs.integration == "vertices":
                 warn(
                     f"The model cannot be evaluated at new nodes, so the score of {site!r} rests "
@@ -89,18 +94,18 @@ class _Split:
     def training(self, fold: int) -> tuple[Floats, Floats, np.ndarray]:
         """The counts and the weights at the nodes without one fold, and a mask of its points."""
         kept = self._fold != fold
-        counts = np.bincount(self._obs._nodes.events[kept], minlength=len(self._obs))
-        weights = (1 - self._shares[fold]) @ self._blocks.areas + counts * self._obs._guards
+        counts = np.bincount(layout_of(self._obs).nodes.events[kept], minlength=len(self._obs))
+        weights = (1 - self._shares[fold]) @ self._blocks.areas + counts * layout_of(
+            self._obs
+        ).guards
         return counts.astype(float), weights, kept
 
     def score(self, record: Record, fold: int | None) -> Floats:
         """The score in each block of one fold's points, or of all."""
         surface, blocks = Surface(record, self.site), self._blocks
-        intensity = (
-            surface.expected_with_clumps() if surface.has_nugget else surface.expected("thinned")
-        )
+        intensity = surface.expected_with_clumps() if surface.has_nugget else surface.expected()
         held = np.full(len(self._fold), True) if fold is None else self._fold == fold
-        logs = np.log(intensity[self._obs._nodes.events[held]])
+        logs = np.log(intensity[layout_of(self._obs).nodes.events[held]])
         share = 1 if fold is None else self._shares[fold]
         at_points = np.bincount(blocks.of_point[held], logs, len(blocks.counts))
         factors = 1 if self._fine is None else self._fine.factors(record)
@@ -128,23 +133,24 @@ class _Folds:
 
     def held_out(self, draws: int | None, fold: int) -> tuple[Floats, list[str]]:
         """Refit without one fold. Returns its scores, and the refit's first fault if it has any."""
-        fit, problem = self._fit, self._fit._record.problem
+        fit = posterior_of(self._fit)
+        problem = fit.record.problem
         parts = (self._splits[site].training(fold) for site in problem.observations)
         counts, weights, kept = map(problem.by_site, zip(*parts, strict=True))
-        sites = zip(problem.sites_observed, problem.program.clumps, kept, strict=True)
-        clumps = [fitted and Clumps.of(obs, mask) for obs, fitted, mask in sites]
-        program = dataclasses.replace(
-            problem.program, counts=counts, weights=weights, clumps=clumps
+        sites = zip(problem.observed.values(), problem.program.likelihoods, kept, strict=True)
+        clumps = [fitted.clumps and Clumps.of(obs, mask) for obs, fitted, mask in sites]
+        program = problem.program.with_data(counts=counts, weights=weights, clumps=clumps)
+        context = Context(
+            self._rngs[fold], Progress(), None if fit.report.problems else fit.report.warm
         )
-        warm = fit._report.warm if fit.converged else None
-        training = dataclasses.replace(problem, program=program, warm=warm)
         # A model's own engine cannot leave points out, so the same model is sampled in its place.
-        method, options = (fit.method, fit._options) if fit.method in ENGINES else ("mcmc", {})
+        method, options = (fit.method, fit.options) if fit.method in ENGINES else ("mcmc", {})
         options = options | ({} if draws is None else {"draws": draws})
         with engine_settings():
-            refit, report = call_engine(
-                ENGINES[method], training, self._rngs[fold], Watch(), options
+            refit, report = ENGINES[method](**options).run(
+                replace(problem, program=program), context
             )
+        assert isinstance(refit, Record)
         return self.scores(refit, fold), report.problems[:1]
 
 
@@ -157,7 +163,7 @@ def _scores(
     by_site = zip(*(_sites(fit).values() for fit in fits), strict=True)
     rules = [FineRule.serving(observations) for observations in by_site]
     for fit in fits:
-        dealt, record = _Folds(fit, rules, *deal), fit._record
+        dealt, record = _Folds(fit, rules, *deal), posterior_of(fit).record
         fitted = dealt.scores(record, None)
         results = job_map(partial(dealt.held_out, draws), range(folds), executor)
         held_out = np.sum([scores for scores, _ in results], axis=0)
@@ -199,19 +205,21 @@ def _search(obs: Observation) -> Any:
     survey = obs.survey
     if survey is None:
         return None
-    shapes = survey._shapes
+    shapes = shapes_of(survey).geometry
     if isinstance(shapes, Raster):
         return shapes.values.tobytes(), shapes.bounds
     if survey.kind == "plots":
         shapes = np.column_stack([shapely.area(shapes), shapely.bounds(shapes)])
-    shapes = np.column_stack([shapes, survey._shape_sides()])
+    shapes = np.column_stack([shapes, shapes_of(survey).segment_sides()])
     distinct, which = np.unique(shapes, axis=0, return_inverse=True)
-    visits = np.bincount(which.ravel(), survey.visits[survey._owner])
+    visits = np.bincount(which.ravel(), survey.visits[shapes_of(survey).owner])
     return survey.kind, survey.limits, survey.bins, distinct.tobytes(), visits.tobytes()
 
 
 def _sightings(obs: Observation) -> np.ndarray:
-    return np.array([obs.distance[obs._nodes.events], obs._nodes.visits])[:, _ordered(obs)]
+    return np.array([obs.distance[layout_of(obs).nodes.events], layout_of(obs).nodes.visits])[
+        :, _ordered(obs)
+    ]
 
 
 def _difference(first: Observation, second: Observation) -> str | None:
@@ -225,9 +233,11 @@ def _difference(first: Observation, second: Observation) -> str | None:
     if _search(first) != _search(second):
         surveys = " and ".join(str(obs.survey or "no survey") for obs in (first, second))
         return f"their likelihoods are for different searches, {surveys}"
-    if first._options.get("size") != second._options.get("size"):
+    if layout_of(first).options.get("size") != layout_of(second).options.get("size"):
         return "they do not both model the same group sizes"
-    if first._nodes.distance is not None and not np.allclose(_sightings(first), _sightings(second)):
+    if layout_of(first).nodes.distance is not None and not np.allclose(
+        _sightings(first), _sightings(second)
+    ):
         return "they take the points' distances or transects from different sources"
     return None
 

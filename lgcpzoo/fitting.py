@@ -1,6 +1,6 @@
 """The one entry to all engines."""
 
-import inspect
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -10,6 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws
+from lgcpzoo.engines import ENGINES
+from lgcpzoo.engines.base import Context, Engine, NotServedError
 from lgcpzoo.errors import (
     ApproximationWarning,
     ConfoundingWarning,
@@ -23,41 +28,26 @@ from lgcpzoo.errors import (
     warn,
     whole,
 )
-from lgcpzoo.inference.checkpoints import Checkpoint, fingerprint
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.jobs import job_map
-from lgcpzoo.inference.laplace import NotServedError, run_laplace
-from lgcpzoo.inference.laplace.ram import run_ram
-from lgcpzoo.inference.mle import run_mle
-from lgcpzoo.inference.program import Problem
-from lgcpzoo.inference.reading import read_model
-from lgcpzoo.inference.recording import Record, Report
-from lgcpzoo.inference.sampling import run_mcmc, run_nuts, run_pcnl
-from lgcpzoo.inference.svi import run_svi
-from lgcpzoo.inference.threads import engine_settings
-from lgcpzoo.inference.watching import Watch
+from lgcpzoo.families.common.default_domain import (
+    has_default_domain,
+    on_a_better_domain,
+    with_budget,
+)
 from lgcpzoo.io.files import Source
-from lgcpzoo.models._default_domain import has_default_domain, on_a_better_domain, with_budget
 from lgcpzoo.posterior.blurring import blur_problems
-from lgcpzoo.posterior.classes import class_problems, keep_class_means
 from lgcpzoo.posterior.clumping import clump_problems
 from lgcpzoo.posterior.confounding import confounding_problems
 from lgcpzoo.posterior.resolution import Shortfall, shortfalls
-from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.model import Model, extras_of
+from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.result import Fit
+from lgcpzoo.runtime.checkpoints import Checkpoint, fingerprint
+from lgcpzoo.runtime.jobs import job_map
+from lgcpzoo.runtime.progress import Progress
+from lgcpzoo.runtime.threads import engine_settings
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.zoo.family import Family
+from lgcpzoo.zoo.model import Model, family_of
 
-Engine = Callable[..., tuple[Any, Report]]
-ENGINES: dict[str, Engine] = {
-    "laplace": run_laplace,
-    "mcmc": run_mcmc,
-    "nuts": run_nuts,
-    "pcnl": run_pcnl,
-    "ram": run_ram,
-    "svi": run_svi,
-    "mle": run_mle,
-}
-# The options that say only where a run takes place, and are not kept with its results.
-_PLACING = "devices", "executor", "shard", "vectorise"
 _MAX_DOMAINS = 4
 
 
@@ -103,73 +93,100 @@ def fit(
         )
     if isinstance(model, Model) and args:
         raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
-    extras = extras_of(model)
-    engines = ENGINES | extras.engines
-    method = extras.exact if extras.exact and method == "mcmc" else method
-    candidates = _candidates(model, method, engines)
-    methods = [name for name in candidates if set(options) <= set(_options(engines[name]))]
-    if not methods:
-        known = "; ".join(f"{n!r} takes {', '.join(_options(engines[n]))}" for n in candidates)
-        raise InputError(f"method={method!r} cannot take {', '.join(options)}: {known}.")
-
+    engines = _engines(family_of(model), method, options)
     every = positive("checkpoint_every", checkpoint_every, zero=True)
-    settings = {name: own for name, own in options.items() if name not in _PLACING}
-    if checkpoint is not None:
-        checkpoint = Path(checkpoint)
+    placing = {name for engine in engines.values() for name in engine.placement}
+    settings = {name: value for name, value in options.items() if name not in placing}
     for attempt in range(_MAX_DOMAINS):
         with engine_settings():
             subject: Any = model
-            if methods[0] not in extras.engines:
-                subject = extras.read(model) if extras.read else read_model(model, args)
-            if isinstance(subject, Problem) and not subject.fields:
-                methods = methods[-1:]
-            watch = Watch(progress, patient=True)
+            if next(iter(engines.values())).traces:
+                subject = family_of(model).trace(model, args)
+                # Without a field, exact sampling is quick.
+                engines = engines if subject.fields else dict([*engines.items()][-1:])
+            monitor = Progress(progress, patient=True)
             if checkpoint is not None:
-                run = fingerprint(subject, methods, seed, sorted(settings.items()))
-                path = checkpoint.with_suffix(f".{attempt}" * (attempt > 0) + checkpoint.suffix)
-                watch.checkpoint = Checkpoint(path, every, run)
-            method, (record, report) = _run(subject, methods, engines, seed, watch, options)
-        lacking = shortfalls(record) if isinstance(record, Record) else []
-        if lacking and has_default_domain(model) and _is_clumped(record):
+                run = run_fingerprint(subject, list(engines), seed, sorted(settings.items()))
+                path = Path(checkpoint)
+                path = path.with_suffix(f".{attempt}" * (attempt > 0) + path.suffix)
+                monitor.checkpoint = Checkpoint(path, every, run)
+            method, draws, report = _run(subject, engines, seed, monitor)
+        lacking = shortfalls(draws) if isinstance(draws, Record) else []
+        if lacking and has_default_domain(model) and _is_clumped(draws):
             lacking = []  # the range is then that of the clumps, and no domain would mend it
-        last = watch.interrupted or attempt + 1 == _MAX_DOMAINS
+        last = monitor.interrupted or attempt + 1 == _MAX_DOMAINS
         if last or (better := on_a_better_domain(model, lacking)) is None:
             break
         model = better
-
-    report.diagnostics |= {"interrupted": True} if watch.interrupted else {}
-    if isinstance(record, Record):
-        keep_class_means(record)
-    found = _findings(model, record, report, lacking)
+    report.diagnostics |= {"interrupted": True} if monitor.interrupted else {}
+    found = _findings(model, draws, report, lacking)
     for category, messages in found.items():
         for message in messages:
             warn(message, category)
-    return Fit(model, args, method, settings, seed, record, report, list(chain(*found.values())))
+    warnings = list(chain(*found.values()))
+    title = getattr(model, "title", getattr(model, "__name__", "Model"))
+    return Fit(Posterior(model, args, method, settings, seed, draws, report, warnings, title))
+
+
+def _engines(family: Family, method: str, options: dict[str, Any]) -> dict[str, Engine]:
+    """The engines to try, in order and by method, each with the user's options."""
+    kinds, allowed = ENGINES | dict(family.engines), family.methods
+    method = family.exact_method if method == "mcmc" else method
+    one_of("For this model, method" if allowed else "method", method, ["auto", *(allowed or kinds)])
+    names = [method] if method != "auto" else list(allowed[:1]) or ["laplace", "mcmc"]
+    able = [name for name in names if set(options) <= set(kinds[name].options())]
+    if not able:
+        known = "; ".join(f"{name!r} takes {', '.join(kinds[name].options())}" for name in names)
+        raise InputError(f"method={method!r} cannot take {', '.join(options)}: {known}.")
+    return {name: kinds[name](**options) for name in able}
+
+
+def run_fingerprint(subject: Problem | Model, *settings: object) -> str:
+    """The digest by which a checkpoint knows its run."""
+    if isinstance(subject, Problem):
+        program = subject.program
+        return fingerprint([program, subject.start], program.run.code.digest, *settings)
+    return fingerprint([subject, family_of(subject).data()], repr(subject), *settings)
+
+
+def _run(
+    subject: Problem | Model, engines: dict[str, Engine], seed: int, progress: Progress
+) -> tuple[str, Draws, Report]:
+    """Run the first of the engines that serves the model with no known error, or else the last."""
+    *earlier, last = engines
+    for method in earlier:
+        with contextlib.suppress(NotServedError):
+            context = Context(np.random.default_rng(seed), progress)
+            draws, report = engines[method].run(subject, context)
+            # Exact sampling would take long to give the same wrong answer for clumped points.
+            if not report.cautions or _is_clumped(draws):
+                return method, draws, report
+    return last, *engines[last].run(subject, Context(np.random.default_rng(seed), progress))
+
+
+def _findings(
+    model: Callable[..., Any], draws: Draws, report: Report, lacking: list[Shortfall]
+) -> dict[type[Warning], list[str]]:
+    """All that is wrong with a fit, by the kind of warning. The report gains its figures."""
+    confounding, coarseness = [], []
+    if isinstance(draws, Record):
+        dispersions, clumps = clump_problems(draws)
+        report.diagnostics |= draws.problem.diagnostics
+        report.diagnostics |= {"dispersion": dispersions} if dispersions else {}
+        confounding = confounding_problems(draws)
+        coarseness = [*clumps, *with_budget(model, lacking), *blur_problems(draws)]
+    with engine_settings():
+        coarseness += family_of(model).review(draws, report)
+    return {
+        ConvergenceWarning: report.problems,
+        ApproximationWarning: report.cautions + report.notes,
+        ConfoundingWarning: confounding,
+        ResolutionWarning: coarseness,
+    }
 
 
 def _is_clumped(record: Draws) -> bool:
     return isinstance(record, Record) and bool(clump_problems(record)[1])
-
-
-def _findings(
-    model: Any, record: Draws, report: Report, lacking: list[Shortfall]
-) -> dict[type[Warning], list[str]]:
-    """All that is wrong with a fit, by the kind of warning. The report gains its figures."""
-    found: dict[type[Warning], list[str]] = {
-        ConvergenceWarning: report.problems,
-        ApproximationWarning: report.cautions + report.notes,
-    }
-    if isinstance(record, Record):
-        dispersions, clumps = clump_problems(record)
-        report.diagnostics |= record.problem.figures
-        report.diagnostics |= {"dispersion": dispersions} if dispersions else {}
-        report.problems += class_problems(record)
-        found[ConfoundingWarning] = confounding_problems(record)
-        found[ResolutionWarning] = [*clumps, *with_budget(model, lacking), *blur_problems(record)]
-    if resolution := extras_of(model).resolution:
-        with engine_settings():
-            found[ResolutionWarning] = resolution(record)
-    return found
 
 
 def _fit_quietly(options: dict[str, Any], job: tuple[Any, int]) -> tuple[Fit, list[Any]]:
@@ -206,48 +223,3 @@ def fit_each(
         for message, category in given:
             warn(f"Model {name!r}: {message}", category)
     return fits if isinstance(models, Mapping) else list(fits.values())
-
-
-def _candidates(model: Any, method: str, engines: dict[str, Engine]) -> list[str]:
-    """The engines to try, in order."""
-    allowed = extras_of(model).methods
-    one_of(
-        "For this model, method" if allowed else "method", method, ["auto", *(allowed or engines)]
-    )
-    if method != "auto":
-        return [method]
-    return list(allowed[:1]) or ["laplace", "mcmc"]
-
-
-def _options(engine: Engine) -> list[str]:
-    return [name for name in list(inspect.signature(engine).parameters)[2:] if name != "watch"]
-
-
-def call_engine(
-    engine: Engine, subject: Any, rng: np.random.Generator, watch: Watch, options: dict[str, Any]
-) -> tuple[Any, Report]:
-    """Run an engine, under the watch if it is one that takes long."""
-    watched = {"watch": watch} if "watch" in inspect.signature(engine).parameters else {}
-    return engine(subject, rng, **options, **watched)
-
-
-def _run(
-    subject: Any,
-    methods: list[str],
-    engines: dict[str, Engine],
-    seed: int,
-    watch: Watch,
-    options: dict[str, Any],
-) -> tuple[str, tuple[Draws, Report]]:
-    """Run the first of the methods that serves the problem with no known error."""
-    method, *others = methods
-    try:
-        rng = np.random.default_rng(seed)
-        record, report = call_engine(engines[method], subject, rng, watch, options)
-        # Exact sampling would take long to give the same wrong answer for clumped points.
-        if not (others and report.cautions) or _is_clumped(record):
-            return method, (record, report)
-    except NotServedError:
-        if not others:
-            raise
-    return _run(subject, others, engines, seed, watch, options)

@@ -1,5 +1,5 @@
 """Markov kernels with BlackJAX's interface, for samplers of your own."""
 
-from lgcpzoo.inference.sampling.pcnl import pcnl
+from lgcpzoo.engines.mcmc.pcnl import pcnl
 
 __all__ = ["pcnl"]

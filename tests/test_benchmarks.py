@@ -8,7 +8,7 @@ import pytest
 
 from benchmarks import engines, harness, publishing
 from benchmarks.__main__ import BENCHMARKS
-from lgcpzoo.fitting import ENGINES
+from lgcpzoo.engines import ENGINES
 from tests import zoo
 
 ROOT = Path(__file__).parents[1]

@@ -9,7 +9,7 @@ import pytest
 import lgcpzoo as lz
 from lgcpzoo.cli import _parser, main
 from lgcpzoo.cli._modelling import build_model
-from lgcpzoo.inference.watching import Watch
+from lgcpzoo.runtime.progress import Progress
 from tests import zoo
 
 
@@ -133,7 +133,7 @@ def test_a_name_beyond_the_terminals_encoding_is_escaped(files, monkeypatch):
 def test_an_interrupted_command_resumes(files, monkeypatch, capsys):
     flags, save = (
         [*files, "--model", "matern3", "--warmup", 2, "--draws", 200, "--thin", 1],
-        Watch.save,
+        Progress.save,
     )
 
     def pressing(watch, state, **options):
@@ -142,9 +142,9 @@ def test_an_interrupted_command_resumes(files, monkeypatch, capsys):
         save(watch, state, now=True)
 
     with monkeypatch.context() as patch:
-        patch.setattr("lgcpzoo.inference.watching._PAUSES", 0)
+        patch.setattr("lgcpzoo.runtime.progress._PAUSES", 0)
         patch.setattr(
-            Watch,
+            Progress,
             "save",
             lambda watch, *a, **k: (save if watch.interrupted else pressing)(watch, *a, **k),
         )

@@ -1,5 +1,3 @@
-import functools
-
 import arviz as az
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -9,8 +7,10 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.engines import ENGINES
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
+from lgcpzoo.posterior.results import posterior_of
 from tests import zoo
 from tests.helpers import SQUARE, block_scores, slope_covariates, uniform_pattern
 from tests.surveys import half_normal, walk
@@ -90,17 +90,17 @@ def test_a_grid_and_a_mesh_score_alike(small_fit):
 
 @pytest.mark.validate
 def test_a_warm_start_saves_work(small_fit, monkeypatch):
-    engine, work = lz.fitting.ENGINES["laplace"], []
+    work = []
 
-    @functools.wraps(engine)
-    def counted(*arguments, **options):
-        record, report = engine(*arguments, **options)
-        work.append(report.diagnostics["factorisations"])
-        return record, report
+    class Counted(ENGINES["laplace"]):
+        def run(self, problem, context):
+            record, report = super().run(problem, context)
+            work.append(report.diagnostics["factorisations"])
+            return record, report
 
-    monkeypatch.setitem(lz.fitting.ENGINES, "laplace", counted)
+    monkeypatch.setitem(ENGINES, "laplace", Counted)
     lz.cross_validate(small_fit, seed=0)
-    monkeypatch.setattr(small_fit._report, "warm", None)
+    monkeypatch.setattr(posterior_of(small_fit).report, "warm", None)
     lz.cross_validate(small_fit, seed=0)
     assert sum(work[:5]) < sum(work[5:])
 
@@ -187,11 +187,11 @@ def test_the_fine_quadrature_integrates_a_rough_field():
     priors = {"range": 30, "sigma": 3}
     model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 25, 50), priors=priors, step=50)
     fit = zoo.quietly(model, method="laplace", draws=20)
-    surface = fit._surface(None)
+    surface = posterior_of(fit).surface(None)
     fine = FineIntegrals(surface, FineRule.serving([surface.obs]), model, ())
-    own = fit._record.blocks["points"].areas @ surface.mean("thinned")
+    own = posterior_of(fit).record.blocks["points"].areas @ surface.mean("thinned")
     exact = fit.predict(Tiling.even(SQUARE.bounds, 200, 200).centres())["mean"].sum() / 4
-    assert fine.factors(fit._record) @ own == pytest.approx(float(exact), rel=5e-4)
+    assert fine.factors(posterior_of(fit).record) @ own == pytest.approx(float(exact), rel=5e-4)
     assert own.sum() != pytest.approx(float(exact), rel=2e-3)
 
 

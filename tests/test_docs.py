@@ -7,7 +7,7 @@ import pytest
 import lgcpzoo as lz
 from docs import make_api
 from lgcpzoo.cli import main
-from lgcpzoo.sites.model import BUILDERS
+from lgcpzoo.zoo.model import BUILDERS
 from tests import zoo
 
 ROOT = Path(__file__).parents[1]
@@ -39,7 +39,7 @@ def test_the_readmes_commands_run(tmp_path, monkeypatch):
 def test_the_architecture_pages_model_fits_and_is_saved(tmp_path, monkeypatch):
     monkeypatch.setitem(BUILDERS, "plume", None)  # which takes it out again afterwards
     names = {}
-    exec(blocks("docs/architecture.md", "python")[0], names)
+    exec(blocks("docs/architecture.md", "python")[-1], names)
     fit = zoo.quietly(names["plume"](zoo.points(), (0, 0)), **zoo.SHORT)
     fit.save(tmp_path / "fit.nc")
     assert list(fit.summary().index) == ["peak", "reach"]

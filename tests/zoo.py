@@ -15,6 +15,7 @@ import pandas as pd
 import shapely
 
 import lgcpzoo as lz
+from lgcpzoo.observations.replicates import plots_of
 
 WINDOW = lz.Window(shapely.box(0, 0, 40, 40) - shapely.box(30, 30, 40, 40), "EPSG:32632")
 GRID = lz.Grid(WINDOW, cell=10, pad=20)
@@ -140,7 +141,7 @@ def fitted(name):
 def results(fit):
     """Numbers that depend on the draws, the fields, the data and the model; and its priors."""
     obs = fit.model.observation
-    site = "a" if obs is not None and obs._plots else None
+    site = "a" if obs is not None and plots_of(obs) else None
     found = {
         "summary": fit.summary()[["mean", "sd"]].values,
         "simulation": fit.simulate(seed=1, site=site)[0].xy[:5],

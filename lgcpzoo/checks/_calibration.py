@@ -15,12 +15,13 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo import fitting
+from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._uniformity import UniformEcdf
+from lgcpzoo.draws.convergence import DIAGNOSTICS, diagnose
 from lgcpzoo.errors import FitError, InputError, collecting, instance, positive, whole
-from lgcpzoo.geometry.tiling import Floats
-from lgcpzoo.inference.convergence import DIAGNOSTICS, diagnose
-from lgcpzoo.inference.jobs import job_map
-from lgcpzoo.posterior.result import Fit
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.result import Fit
+from lgcpzoo.runtime.jobs import job_map
 
 Case = Callable[[np.random.Generator], tuple[Any, Mapping[str, Any]]]
 Derived = Mapping[str, Callable[[Fit], Any]]
@@ -135,7 +136,7 @@ def _quantities(
     fit: Fit, truth: Mapping[str, Any], derived: Derived
 ) -> Iterator[tuple[str, float, Floats]]:
     """The label, the true value and the draws of each number in `truth`."""
-    record = fit._draws
+    record = posterior_of(fit).draws
     known = {name: (record.labels(name), draws) for name, draws in record.variables.items()}
     for labels, draws in list(known.values()):
         columns = draws.reshape(len(draws), -1).T
@@ -187,7 +188,7 @@ def _replicate(
             fit = fitting.fit(model, seed=int(for_fit.integers(2**63)), **options)
         except FitError as error:
             return _Replicate(None, False, True, str(error), {})
-        chains, length = fit._draws.shape
+        chains, length = posterior_of(fit).draws.shape
         positions = {
             label: _position(
                 value,

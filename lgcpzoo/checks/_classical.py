@@ -10,10 +10,10 @@ import shapely
 from scipy import optimize
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.errors import ConvergenceWarning, InputError, instance, positive, warn
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.stats import k_function
 from lgcpzoo.stats._boundary import boundary_of

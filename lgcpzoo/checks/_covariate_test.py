@@ -19,18 +19,18 @@ import xarray as xr
 from scipy import sparse, stats
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._classical import wald_table
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
 from lgcpzoo.checks._residuals import draw_residuals
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
+from lgcpzoo.formulas.design import used_covariates
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats
-from lgcpzoo.inference.threads import engine_settings
-from lgcpzoo.sites.formula import used_covariates
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
 
 # Patterns are refitted in batches of about this many counts.

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._classical import (
     cluster_excess,
     cluster_parameters,
@@ -15,7 +16,7 @@ from lgcpzoo.checks._classical import (
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.simulate._cox import Embedding
 from lgcpzoo.simulate._gibbs import LIFETIMES, survivors
 

@@ -6,7 +6,7 @@ Curves are rows. Every measure is small for an extreme curve.
 import numpy as np
 from scipy.stats import rankdata
 
-from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.arrays import Floats
 
 
 def _sided(ranks: Floats, reverse: Floats, alternative: str) -> Floats:

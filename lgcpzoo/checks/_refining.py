@@ -9,27 +9,25 @@ import pandas as pd
 
 from lgcpzoo.errors import InputError, collecting, instance, whole
 from lgcpzoo.fitting import fit as fit_model
-from lgcpzoo.geometry.mesh import Mesh
-from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.observation import Domain, Observation
-
-
-def _halved(domain: Domain) -> Domain:
-    if isinstance(domain, Mesh):
-        return domain._split()
-    return domain._resized(domain.cell / 2, domain.pad)
+from lgcpzoo.geometry.domain import halved
+from lgcpzoo.observations.observation import Observation, arguments_of
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.result import Fit
+from lgcpzoo.zoo.model import recipe_of
 
 
 def _finer_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
     """A function's arguments, with each observation on half its cell. Shared domains stay so."""
-    halved = functools.cache(_halved)
+    finer_domain = functools.cache(halved)
 
     @functools.cache
     def finer(obs: Observation) -> Observation:
-        return obs._remade(domain=obs.domain and halved(obs.domain), step=obs._options["step"] / 2)
+        given, domain = arguments_of(obs), obs.domain and finer_domain(obs.domain)
+        given.update(domain=domain, step=given["step"] / 2)
+        return Observation(**given)
 
     changed = jax.tree.map(lambda arg: finer(arg) if isinstance(arg, Observation) else arg, args)
-    if not halved.cache_info().currsize:
+    if not finer_domain.cache_info().currsize:
         raise InputError(
             "To refine a function's domain, pass its Observation to lz.fit as an argument."
         )
@@ -38,19 +36,19 @@ def _finer_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def _finer(fit: Fit) -> tuple[Any, tuple[Any, ...]]:
     """The fit's model and its arguments, at half the cell and with the same priors."""
-    recipe = fit._extras.recipe
+    recipe = recipe_of(fit.model)
     if recipe is None:
-        return fit.model, _finer_arguments(fit._args)
+        return fit.model, _finer_arguments(posterior_of(fit).args)
     arguments = recipe.arguments
     if arguments["domain"] is None:
         return recipe.changed(cell=arguments["cell"] / 2).build(), ()
     step = {"step": arguments["step"] / 2} if "step" in arguments else {}
-    return recipe.changed(domain=_halved(arguments["domain"]), **step).build(), ()
+    return recipe.changed(domain=halved(arguments["domain"]), **step).build(), ()
 
 
 def _estimates(fit: Fit) -> pd.DataFrame:
     table = fit.summary()[["mean", "sd"]]
-    total = np.sum(list(fit._record.totals.values()), axis=0)
+    total = np.sum(list(posterior_of(fit).record.totals.values()), axis=0)
     table.loc["expected count"] = total.mean(), total.std(ddof=1)
     return table
 
@@ -68,11 +66,11 @@ def refine(fit: Fit, *, seed: int, **options: Any) -> pd.DataFrame:
     """
     instance("fit", fit, Fit)
     whole("seed", seed, least=0)
-    if not fit._record.problem.fields:
+    if not posterior_of(fit).record.problem.fields:
         raise InputError("This model has no field, so it has no cell to halve.")
     with collecting():  # the data's warnings have been given
         model, args = _finer(fit)
-    inherited = fit._options if options.get("method", fit.method) == fit.method else {}
+    inherited = posterior_of(fit).options if options.get("method", fit.method) == fit.method else {}
     finer = fit_model(model, *args, seed=seed, **{"method": fit.method, **inherited, **options})
     table = _estimates(fit).join(_estimates(finer).add_prefix("finer_"))
     moved = table["finer_mean"] - table["mean"]

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import instance
 from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.raster import colour_bar
-from lgcpzoo.geometry.tiling import Floats, Tiling
-from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.result import Fit
 from lgcpzoo.stats._arguments import ratio
 from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
 
@@ -18,12 +20,12 @@ from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
 def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
     """The observation, and the expected number of detections in each of its pieces."""
     instance("fit", fit, Fit)
-    surface = fit._surface(site)
-    return surface.obs, surface.obs._nodes.searched @ surface.mean("thinned")
+    surface = posterior_of(fit).surface(site)
+    return surface.obs, layout_of(surface.obs).nodes.searched @ surface.mean("thinned")
 
 
 def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
-    tiles, _, shares = obs._nodes.pieces.shares(tiling)
+    tiles, _, shares = layout_of(obs).nodes.pieces.shares(tiling)
     observed, fitted = np.full((2, tiling.size), np.nan)
     observed[tiles] = np.bincount(tiling.locate_among(tiles, obs.pattern.xy), minlength=len(tiles))
     fitted[tiles] = shares @ expected
@@ -43,7 +45,7 @@ def _smoothed(
     obs: Observation, expected: Floats, bandwidth: Any, cell: float | None
 ) -> xr.DataArray:
     tiling = map_tiling(obs.window, cell, 128)
-    smoother = Smoother(obs._nodes.pieces, bandwidths(obs.pattern, bandwidth), tiling)
+    smoother = Smoother(layout_of(obs).nodes.pieces, bandwidths(obs.pattern, bandwidth), tiling)
     return smoother.as_map(
         "residual", smoother.of_points(obs.pattern.xy) - smoother.of_pieces(expected)
     )

@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.formulas.design import INTERCEPT
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.posterior.result import Fit
-from lgcpzoo.sites.formula import INTERCEPT
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.result import Fit
 
 
 def _inflation(correlation: np.ndarray) -> np.ndarray:
@@ -72,8 +73,12 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
         variable: The name of the coefficients, such as "beta" or "detection_beta".
     """
     instance("fit", fit, Fit)
-    draws = fit._draws.variables[one_of("variable", variable, fit._draws.variables)]
-    table = pd.DataFrame(draws.reshape(len(draws), -1), columns=fit._draws.labels(variable))
+    draws = posterior_of(fit).draws.variables[
+        one_of("variable", variable, posterior_of(fit).draws.variables)
+    ]
+    table = pd.DataFrame(
+        draws.reshape(len(draws), -1), columns=posterior_of(fit).draws.labels(variable)
+    )
     table = table.loc[:, table.nunique() > 1]
     table = table.drop(columns=f"{variable}[{INTERCEPT}]", errors="ignore")
     beyond = np.minimum((table <= 0).sum(), (table >= 0).sum())

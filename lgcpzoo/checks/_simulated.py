@@ -7,19 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from lgcpzoo.blocks.influence import check_windows
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.errors import ApproximationWarning, instance, one_of, positive, warn, whole
-from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.families.influence.results import influence_of
+from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.inference.jobs import job_map
-from lgcpzoo.inference.watching import Watch
-from lgcpzoo.posterior.influence import InfluenceDraws
-from lgcpzoo.posterior.result import Fit
-from lgcpzoo.posterior.simulation import picked, simulate
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.posterior.simulation import picked, simulate, simulate_patterns
 from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.result import Fit
+from lgcpzoo.runtime.jobs import job_map
+from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.simulate import poisson
-from lgcpzoo.sites.influence import check_windows
 from lgcpzoo.stats import k_function, l_function, pair_correlation
+from lgcpzoo.zoo.family import Generative
 
 Statistic = Callable[[PointPattern], Any]
 # Simulations are thinned to this many times the observed points, but to no fewer than so many.
@@ -46,7 +48,7 @@ def _with_bar(
 ) -> list[Any]:
     """The statistic of each pattern. An executor gets them all at once, to keep it busy."""
     size, curves = _BATCH if executor is None else len(patterns), []
-    with Watch(progress).bar(len(patterns), "check") as bar:
+    with Progress(progress).bar(len(patterns), "check") as bar:
         for first in range(0, len(patterns), size):
             curves += _each(statistic, patterns[first : first + size], executor)
             bar.update(len(curves) - first)
@@ -144,9 +146,10 @@ def posterior_predictive(
     """
     instance("fit", fit, Fit)
     check_test(whole("simulations", simulations), **test)
-    pattern = fit._pattern(site)
+    posterior = posterior_of(fit)
+    pattern = posterior.pattern(site)
     observed = statistic(pattern)
-    if fit._extras.simulate is not None:
+    if isinstance(posterior.family, Generative):
         patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
     else:
         if max_points is None:
@@ -155,7 +158,9 @@ def posterior_predictive(
         limit = max_points if max_points == np.inf else positive("max_points", max_points)
         fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
         rng = np.random.default_rng(whole("seed", seed, least=0))
-        patterns, totals = fit._from_surfaces(simulations, rng, fresh, "thinned", site, None, limit)
+        patterns, totals = simulate_patterns(
+            posterior, simulations, rng, fresh, "thinned", site, None, limit
+        )
         _warn_if_inflated(totals, len(pattern), limit)
     return global_envelope(observed, _with_bar(statistic, patterns, executor, progress), **test)
 
@@ -175,22 +180,22 @@ def cross_l_envelopes(
     """
     instance("fit", fit, Fit)
     check_test(whole("simulations", simulations), **test)
-    sites = fit._record.problem.observations
+    sites = posterior_of(fit).record.problem.observations
     rng = np.random.default_rng(whole("seed", seed, least=0))
     if sources is None:
-        sources = InfluenceDraws(fit._draws, fit._extras).block.sources
+        sources = influence_of(posterior_of(fit)).sources
     named = (
         {str(name): own for name, own in sources.items()}
         if isinstance(sources, Mapping)
         else dict.fromkeys(sites, sources)
     )
-    record, picks = picked(fit._record, simulations, rng, fresh=True)
+    record, picks = picked(posterior_of(fit).record, simulations, rng, fresh=True)
     envelopes = {}
     for site, own in named.items():
         pattern = sites[one_of("A site in sources", site, sites)].pattern
         instance("sources", own, PointPattern)
         check_windows(pattern.window, own, "none")
-        inside = PointPattern._unchecked(own.xy[pattern.window.contains(own.xy)], pattern.window)
+        inside = unchecked_pattern(own.xy[pattern.window.contains(own.xy)], pattern.window)
         if len(inside) and len(pattern):
             observed = l_function(inside, r, "translate", other=pattern)
             simulated = simulate(Surface(record, site), "thinned", picks, rng)

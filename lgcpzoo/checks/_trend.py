@@ -6,14 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import ConvergenceWarning, FitError, InputError, instance, warn
+from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats, Tiling
-from lgcpzoo.sites.formula import INTERCEPT, Design, used_covariates
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.observations.observation import Observation, layout_of
 
-_MOST_STEPS = 200
+_MAX_STEPS = 200
 
 
 class Trend:
@@ -25,14 +26,14 @@ class Trend:
     """
 
     def __init__(self, formula: str, obs: Observation) -> None:
-        design, self.pieces = Design(formula, obs), obs._nodes.pieces
+        design, self.pieces = Design(formula, obs), layout_of(obs).nodes.pieces
         if INTERCEPT not in design.terms:
             raise InputError(f"The formula {formula!r} needs an intercept.")
         self.terms, count = design.terms, len(self.pieces)
         self.to_user = np.linalg.inv(
             np.linalg.qr(design.matrix * np.sqrt(design.shares)[:, None], mode="r")
         )
-        columns, events = design.matrix @ self.to_user, obs._nodes.events
+        columns, events = design.matrix @ self.to_user, layout_of(obs).nodes.events
         self.at_pieces, self.at_events = columns[:count], columns[events]
         offset = np.zeros(len(obs)) if design.offset is None else design.offset
         self._exposure, self._event_offset = np.exp(offset[:count]), offset[events]
@@ -73,7 +74,7 @@ class Trend:
         parameters = np.tile(start, (len(sums), 1))
         expected = np.broadcast_to(self.expected(start, areas), (len(sums), len(self.pieces)))
         reach, ridge = np.abs(self.at_pieces).max(axis=0), 1e-10 * np.eye(len(start))
-        for _ in range(_MOST_STEPS):
+        for _ in range(_MAX_STEPS):
             score = sums - expected @ self.at_pieces
             step = np.linalg.solve(self.information(expected) + ridge, score[..., None])[..., 0]
             if np.sum(step * score, axis=1).max() < 1e-7:

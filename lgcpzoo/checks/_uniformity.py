@@ -9,16 +9,16 @@ import bisect
 import numpy as np
 from scipy import stats
 
-from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.arrays import Floats, Ints
 
-_MOST_STEPS = 100
+_MAX_STEPS = 100
 
 
 class UniformEcdf:
     """The law of the ECDF of `size` independent uniform numbers, at the evenly spaced `places`."""
 
     def __init__(self, size: int) -> None:
-        steps, counts = min(size, _MOST_STEPS), np.arange(size + 1)
+        steps, counts = min(size, _MAX_STEPS), np.arange(size + 1)
         self.size, self.places = size, np.arange(1, steps + 1) / steps
         binomial = stats.binom(size, self.places[:, None])
         # The smaller tail of each count at each place. Rounding keeps mirror images tied.

@@ -15,9 +15,9 @@ from lgcpzoo.cli._common import (
     write_picture,
 )
 from lgcpzoo.cli._modelling import add_flags, build_model
+from lgcpzoo.engines import ENGINES
 from lgcpzoo.errors import collecting, warn
-from lgcpzoo.fitting import ENGINES
-from lgcpzoo.posterior.rebuilding import model_sections, obstacle
+from lgcpzoo.saving.rebuilding import model_sections, obstacle
 
 _OUTPUTS = "fit.nc", "summary.csv", "intensity.nc", "intensity.png", "intensity.tif"
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"

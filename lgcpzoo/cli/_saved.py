@@ -5,8 +5,10 @@ from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import NOT_CONVERGED, add_command, prepare_folder, write_picture
+from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import collecting
-from lgcpzoo.posterior.rebuilding import PASS_AGAIN
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.saving.rebuilding import PASS_AGAIN
 
 _QUESTIONS = {
     "fresh": "Does the model make such patterns?",
@@ -34,8 +36,9 @@ def _load(path: str) -> lz.Fit:
         fit = lz.load(path)
     if fit.model is None:
         refit = "Fit it again with a formula and priors that a file can hold."
-        remedy = refit if fit._remedy == PASS_AGAIN else fit._remedy
-        raise lz.InputError(f"{path} opens without its model: {fit._without_model}. {remedy}")
+        reason, remedy = posterior_of(fit).lacks_model
+        remedy = refit if remedy == PASS_AGAIN else remedy
+        raise lz.InputError(f"{path} opens without its model: {reason}. {remedy}")
     return fit
 
 
@@ -54,7 +57,7 @@ def _check(options: argparse.Namespace) -> int:
     fit = _load(options.file)
     prepare_folder(options, ["envelopes.png"])
     print(f"{fit}\n")
-    has_fields = bool(getattr(fit._draws, "fields", None))
+    has_fields = isinstance(draws := posterior_of(fit).draws, Record) and bool(draws.fields)
     envelopes = {}
     for field in list(_QUESTIONS)[: 1 + has_fields]:
         envelopes[field] = lz.checks.posterior_predictive(

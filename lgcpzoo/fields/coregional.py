@@ -6,13 +6,16 @@ Cholesky factor times noise, which depends on A only through what data can ident
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from lgcpzoo.fields.base import Matern, scale_spectrum
+from lgcpzoo.fields.matern import Matern, MaternField, scale_spectrum
 from lgcpzoo.fields.spectral import SpectralField
+from lgcpzoo.jax_types import Scalar
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.projection import Projection
 
 # Keeps the factor finite, and its derivative bounded, where A is singular.
 _JITTER = 1e-9
@@ -30,7 +33,7 @@ def cholesky_columns(matrices: jax.Array) -> jax.Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CoregionalField:
+class CoregionalField(MaternField):
     """The components' values, one component after another.
 
     Its `Matern` has the range of each latent field as `range`, and the matrix A as `sigma`.
@@ -50,7 +53,7 @@ class CoregionalField:
         return self.components * self.latent.value_size
 
     def colour(
-        self, matern: Matern, white: jax.Array, centring: Any = 0.0
+        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
     ) -> tuple[jax.Array, jax.Array]:
         """The values, and the log density of `white`."""
         latent, size, loadings = self.latent, self.components, matern.sigma
@@ -71,6 +74,10 @@ class CoregionalField:
         coefficients = jnp.sum(directions * scaled[:, None], axis=0)
         return jax.vmap(latent.transform)(coefficients).ravel(), density
 
-    def for_sampling(self) -> "CoregionalField":
-        """The field itself, which needs no preparation."""
-        return self
+    def projection(self, obs: Observation) -> Projection:
+        indices, weights = single = self.latent.projection(obs)
+        if self.components == 1 or indices is None:
+            return single
+        firsts = range(0, self.value_size, self.latent.value_size)
+        indices = np.hstack([indices + first for first in firsts]).astype(np.int32)
+        return Projection(indices, None if weights is None else np.tile(weights, self.components))

@@ -14,10 +14,10 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from lgcpzoo.fields.base import Matern, binomial_weights, markov_scales
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.fields.matern import Matern, binomial_weights, markov_scales
 from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.fields.transforms import Transform
 
@@ -32,7 +32,7 @@ def _path_laplacian(length: int) -> sparse.csr_array:
 class LatticeField(SpectralField):
     """The field for nu = 1 or 2. `eigenvalues` are those of G."""
 
-    eigenvalues: NDArray[np.float64]
+    eigenvalues: Floats
     nu: int = field(metadata={"static": True})
 
     @classmethod
@@ -46,6 +46,10 @@ class LatticeField(SpectralField):
         """The eigenvalues of the covariance."""
         k_squared, scale = markov_scales(self.nu, self.cell, matern)
         return 1 / (scale * (k_squared + self.eigenvalues) ** (self.nu + 1))
+
+    @property
+    def factor_load(self) -> float:
+        return self.white_size * (self.nu + 1) ** 2 / 4
 
     def precision_terms(self) -> list[sparse.csr_array]:
         """The powers of G from 0 to nu + 1."""
@@ -68,12 +72,12 @@ class LatticeField(SpectralField):
         powers = (self.nu + 1) * jnp.sum(jnp.log(k_squared + self.eigenvalues))
         return self.white_size * jnp.log(scale) + powers
 
-    def locations(self) -> NDArray[np.float64]:
+    def locations(self) -> Floats:
         """The cells' centres."""
         row, column = np.divmod(np.arange(self.white_size), self.columns.length)
         return (np.column_stack([column, row]) - self.rows.margin + 0.5) * float(self.cell)
 
-    def value_rows(self) -> NDArray[np.intp]:
+    def value_rows(self) -> Ints:
         """The cells that are not padding."""
         rows, columns = (axis.margin + np.arange(axis.kept) for axis in (self.rows, self.columns))
         return np.add.outer(rows * self.columns.length, columns).ravel()

@@ -11,9 +11,9 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 
-from lgcpzoo.fields.base import Matern
+from lgcpzoo.arrays import Floats
+from lgcpzoo.fields.matern import Matern
 from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.fields.transforms import Transform
 
@@ -24,7 +24,7 @@ _ALIAS_RADIUS_SQUARED = 35 * np.pi
 _FLOOR = 1e-14
 
 
-def _squared_frequencies(length: int) -> NDArray[np.float64]:
+def _squared_frequencies(length: int) -> Floats:
     """Shape (3, length // 2 + 1): the distinct frequencies and their two nearest aliases."""
     return (2 * np.pi * (np.arange(length // 2 + 1) / length + np.arange(-1, 2)[:, None])) ** 2
 

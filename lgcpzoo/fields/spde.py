@@ -14,10 +14,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft, sparse
 
-from lgcpzoo.fields.base import Matern, binomial_weights, markov_scales
+from lgcpzoo.arrays import Floats
+from lgcpzoo.fields.matern import Matern, MaternField, binomial_weights, markov_scales
+from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg import Plan, Sparsity, analyse, log_det
 
 # The table of log det(s C + G) reaches this far, in log s, beyond the eigenvalues.
@@ -26,7 +27,7 @@ _TABLE_MARGIN = 14
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class MeshField:
+class MeshField(MaternField):
     """The field for nu = 1 or 2.
 
     Attributes:
@@ -51,11 +52,9 @@ class MeshField:
         return cls(sparsity, plan, mass / area, values, vertices, np.sqrt(area), None, nu)
 
     @property
-    def white_size(self) -> int:
+    def value_size(self) -> int:
         """The number of vertices."""
         return len(self.mass)
-
-    value_size = white_size
 
     def _operator(self, shift: Any) -> jax.Array:
         """The values of shift C + G."""
@@ -63,7 +62,7 @@ class MeshField:
         return self.stiffness + shift * diagonal * self.mass
 
     def colour(
-        self, matern: Matern, white: jax.Array, centring: Any = 0.0
+        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
     ) -> tuple[jax.Array, jax.Array]:
         """The values at the vertices, and the log density of `white`.
 
@@ -143,13 +142,9 @@ class MeshField:
         powers = (self.nu + 1) * self._log_det_operator(kappa_squared)
         return self.white_size * jnp.log(tau) + powers - self.nu * jnp.sum(jnp.log(self.mass))
 
-    def locations(self) -> NDArray[np.float64]:
+    def locations(self) -> Floats:
         """The vertices."""
         return np.asarray(self.vertices)
-
-    def value_rows(self) -> NDArray[np.intp]:
-        """All vertices."""
-        return np.arange(self.white_size)
 
 
 _exact_log_det = jax.jit(MeshField._log_det_operator)

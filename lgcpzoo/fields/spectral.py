@@ -1,17 +1,18 @@
 """Fields on a grid that a separable transform diagonalises."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 
-from lgcpzoo.fields.base import Matern, scale_spectrum
+from lgcpzoo.fields.matern import Matern, MaternField, scale_spectrum
 from lgcpzoo.fields.transforms import Transform
+from lgcpzoo.jax_types import Scalar
 
 
 @dataclass(frozen=True)
-class SpectralField(ABC):
+class SpectralField(MaternField):
     """Independent coefficients, transformed along both axes of a grid with cells of side `cell`."""
 
     rows: Transform
@@ -30,6 +31,13 @@ class SpectralField(ABC):
         """The variance of each coefficient, in the shape of the padded grid."""
         return self.unfold(self.distinct_variances(matern))
 
+    def white_variances(self, matern: Matern) -> jax.Array:
+        return self.variances(matern).ravel()
+
+    @property
+    def is_spectral(self) -> bool:
+        return True
+
     def transform(self, coefficients: jax.Array) -> jax.Array:
         """The values over the window's bounding box, row by row from the bottom."""
         return self.columns(self.rows(coefficients, 0), 1).ravel()
@@ -45,17 +53,13 @@ class SpectralField(ABC):
         return self.rows.kept * self.columns.kept
 
     def colour(
-        self, matern: Matern, white: jax.Array, centring: Any = 0.0
+        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
     ) -> tuple[jax.Array, jax.Array]:
         """The values, and the log density of `white`."""
         coefficients, density = scale_spectrum(
             self.variances(matern), white, centring * self.cell**2
         )
         return self.transform(coefficients), density
-
-    def for_sampling(self) -> "SpectralField":
-        """The field itself, which needs no preparation."""
-        return self
 
 
 @jax.tree_util.register_dataclass

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 from scipy.fft import next_fast_len
+
+from lgcpzoo.arrays import Floats
 
 # Up to this length a product with the transform's matrix is faster than an FFT; and up to four
 # times as long if the length has large prime factors.
@@ -41,7 +42,7 @@ class Transform:
     are those of any symmetric circulant matrix, and spare us complex numbers.
     """
 
-    matrix: NDArray[np.float64] | None
+    matrix: Floats | None
     periodic: bool = field(metadata={"static": True})
     length: int = field(metadata={"static": True})
     margin: int = field(metadata={"static": True})

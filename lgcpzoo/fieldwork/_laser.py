@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, one_of, positive
-from lgcpzoo.geometry.pattern import PointPattern, describe_rows
-from lgcpzoo.geometry.tiling import Floats, polygonal
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.geometry.tiling import polygonal
 
 RULES = ("visible", "center", "proportional", "complete")
 _ARC, _RIM = 12, 128
@@ -57,7 +58,7 @@ class LaserScan:
         self.trees, self.scanner = trees, np.asarray(scanner, dtype=float)
         if self.scanner.shape != (2,) or not trees.window.contains(self.scanner)[0]:
             raise InputError(f"scanner must be an x and a y in {trees.window}, not {scanner!r}.")
-        sizes = trees._mark("diameter", diameter)
+        sizes = named_mark(trees, "diameter", diameter)
         diameters = pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         self._radii = diameters * positive("diameter_scale", diameter_scale) / 2
         if (bad := ~(self._radii > 0)).any():

@@ -15,7 +15,7 @@ from lgcpzoo.geometry.window import Window
 _TILE = 2_000_000
 # The corrected background stands for this many dry frames before the first.
 _DRY_FRAMES = 3
-_LEAST_THRESHOLD = 0.05
+_MIN_THRESHOLD = 0.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -100,13 +100,13 @@ def _change_points(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _otsu(change: np.ndarray) -> float:
     """The value that best splits the changes in two, if that is not within the noise."""
-    counts, edges = np.histogram(change, 256, (0, max(float(change.max()), 2 * _LEAST_THRESHOLD)))
+    counts, edges = np.histogram(change, 256, (0, max(float(change.max()), 2 * _MIN_THRESHOLD)))
     below = np.cumsum(counts, dtype=float)
     moment = np.cumsum(counts * edges[1:], dtype=float)
     between = (moment[-1] * below - moment * below[-1]) ** 2 / np.maximum(
         below * (below[-1] - below), 1
     )
-    return max(float(edges[1:][between >= 0.999 * between.max()].mean()), _LEAST_THRESHOLD)
+    return max(float(edges[1:][between >= 0.999 * between.max()].mean()), _MIN_THRESHOLD)
 
 
 def find_spots(

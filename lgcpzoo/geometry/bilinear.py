@@ -9,7 +9,8 @@ readings have the square's own second moments. For 2 x 2 equal pieces that is Ga
 
 import numpy as np
 
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.tiling import Tiling
 
 
 def _neighbours(centres: Floats, at: Floats) -> tuple[Ints, Floats]:

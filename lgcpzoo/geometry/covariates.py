@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
-from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.crs import Bounds, require_same
 from lgcpzoo.geometry.pixels import read_pixels
-from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Floats, Tiling
-from lgcpzoo.geometry.window import Bounds, Window, describe_extent
+from lgcpzoo.geometry.raster import Raster, raster_of
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.geometry.window import Window, describe_extent
 
 Covariate = Raster | Callable[[Floats, Floats], Any]
 
@@ -23,27 +24,27 @@ _FILL_SHARE = 0.05
 _LARGE = 4_000_000
 
 
-class Tabulated:
+class TabulatedFunction:
     """A function of x and y with the values that it gave, which a file can hold in its place."""
 
     def __init__(self, name: str, xy: Floats, values: Floats, function: Any = None) -> None:
-        self.name, self.xy, self.values, self._function = name, xy, values, function
+        self.name, self.xy, self.values, self.function = name, xy, values, function
         self.recording = function is not None
 
     @classmethod
     def of(cls, name: str, covariate: Covariate) -> Covariate:
         """A raster as it is, and a function with an empty table."""
-        if isinstance(covariate, Tabulated):
-            covariate = covariate._function or covariate
-        if isinstance(covariate, Raster | Tabulated):
+        if isinstance(covariate, TabulatedFunction):
+            covariate = covariate.function or covariate
+        if isinstance(covariate, Raster | TabulatedFunction):
             return covariate
         return cls(name, np.zeros((0, 2)), np.zeros(0), covariate)
 
     def __call__(self, x: Floats, y: Floats) -> Floats:
         xy = np.column_stack([x, y])
-        if self._function is None:
+        if self.function is None:
             return self._look_up(xy)
-        values = _call(self.name, self._function, xy)
+        values = _call(self.name, self.function, xy)
         if self.recording:
             self.xy = np.concatenate([self.xy, xy])
             self.values = np.append(self.values, values)
@@ -87,7 +88,7 @@ def as_covariate(name: str, value: Any, window: Window) -> Covariate:
     if isinstance(value, xr.DataArray):
         what = f"The covariate {name!r}"
         needed = bounds_of(window, what) if value.size > _LARGE else None
-        value = Raster._from_pixels(read_pixels(value, what, bounds_in=needed))
+        value = raster_of(read_pixels(value, what, bounds_in=needed))
     if isinstance(value, Raster):
         require_same(f"the covariate {name!r}", value.crs, window)
         a, b = value.bounds, window.bounds

@@ -12,10 +12,11 @@ import pandas as pd
 import shapely
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.quadrature import Quadrature
-from lgcpzoo.geometry.survey import Survey
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, cells_across, polygonal, subdivide
+from lgcpzoo.geometry.survey import Survey, shapes_of, transect_kinds
+from lgcpzoo.geometry.tiling import Tiling, cells_across, polygonal, subdivide
 from lgcpzoo.geometry.window import Window, describe_extent
 
 # The edges of the panels across a strip, as shares of its width, before any is halved.
@@ -101,7 +102,12 @@ def _line_tracks(survey: Survey, tiling: Tiling, breaks: Floats, longest: float)
     tracks, usual = [], _across(breaks, longest)
     slack = 1e-7 * breaks[-1]
     for shape, (segment, normal, sign) in enumerate(
-        zip(survey._shapes, _normals(survey._shapes), survey._shape_sides(), strict=True)
+        zip(
+            shapes_of(survey).geometry,
+            _normals(shapes_of(survey).geometry),
+            shapes_of(survey).segment_sides(),
+            strict=True,
+        )
     ):
         along, axis = segment[2:] - segment[:2], int(np.argmax(np.abs(normal)))
         for side in [sign * normal] if sign else [normal, -normal]:
@@ -136,7 +142,7 @@ def _circle_tracks(survey: Survey, breaks: Floats, longest: float) -> list[_Rows
     shared = [np.repeat(values, chords, axis=0) for values in (areas, distances, bands)]
     return [
         _Rows(np.full(len(xy), shape), centre + xy, shared[0], shared[1], shared[2], along)
-        for shape, centre in enumerate(survey._shapes)
+        for shape, centre in enumerate(shapes_of(survey).geometry)
     ]
 
 
@@ -182,7 +188,11 @@ def _rows(survey: Survey, pieces: Quadrature, panels: Any, region: shapely.Geome
         if survey.kind == "lines":
             return _cut(_joined(_line_tracks(survey, tiling, breaks, longest)), region, tiling)
         return _cut(_joined(_circle_tracks(survey, breaks, longest)), region, tiling)
-    shapes = [region] if survey.kind == "effort" else shapely.intersection(survey._shapes, region)
+    shapes = (
+        [region]
+        if survey.kind == "effort"
+        else shapely.intersection(shapes_of(survey).geometry, region)
+    )
     cuts = [tiling.cut(polygonal(shape)) for shape in shapes]
     return _joined([_flat_rows(i, xy, areas) for i, (_, areas, xy) in enumerate(cuts)])
 
@@ -204,14 +214,14 @@ class Coverage:
         self._rows, self._efforts, keys = self._search(survey, pieces.window.geometry)
         if not len(keys):
             raise InputError(
-                f"The survey spans {describe_extent(survey._bounds())} and searches none of the "
+                f"The survey spans {describe_extent(shapes_of(survey).bounds())} and searches none of the "
                 f"window, which spans {describe_extent(pieces.window.bounds)}."
             )
         self._node, self._keys = keys.factorize()
         first = np.unique(self._node, return_index=True)[1]
         self.piece = keys.get_level_values(0).to_numpy()[first]
         self.distance = self._rows.distance[first]
-        self.transect = survey._owner[self._rows.shape[first]]
+        self.transect = shapes_of(survey).owner[self._rows.shape[first]]
         self.effort = np.bincount(self._node, self._efforts).astype(float)
         self.xy = self._means(self._rows.xy)
         stray = ~pieces.window.contains(self.xy)
@@ -240,14 +250,18 @@ class Coverage:
     ) -> tuple[_Rows, Floats, pd.MultiIndex]:
         rows = _rows(survey, self._pieces, self._panels, region)
         visits = (
-            survey._visits_at(rows.xy)
+            shapes_of(survey).visits_at(rows.xy)
             if survey.kind == "effort"
-            else survey.visits[survey._owner[rows.shape]]
+            else survey.visits[shapes_of(survey).owner[rows.shape]]
         )
         rows, visits = rows.take(visits > 0), visits[visits > 0]
         scale = survey.limits[1] if survey.limits else 1
         distances = np.round(rows.distance / scale * 1e7).astype(int)
-        keys = [self._pieces.locate(rows.xy), distances, survey._kinds()[survey._owner[rows.shape]]]
+        keys = [
+            self._pieces.locate(rows.xy),
+            distances,
+            transect_kinds(survey)[shapes_of(survey).owner[rows.shape]],
+        ]
         return rows, rows.area * visits, pd.MultiIndex.from_arrays(keys)
 
     def effort_in(self, region: shapely.Geometry, *, once: bool = False) -> Floats:
@@ -257,10 +271,10 @@ class Coverage:
         """
         survey = self.survey
         if once and survey.kind == "plots":
-            survey = Survey.plots(shapely.union_all(survey._shapes))
+            survey = Survey.plots(shapely.union_all(shapes_of(survey).geometry))
         rows, efforts, keys = self._search(survey, region)
         if once:
-            efforts = efforts / np.maximum(survey._visits_at(rows.xy), 1)
+            efforts = efforts / np.maximum(shapes_of(survey).visits_at(rows.xy), 1)
         nodes = self._keys.get_indexer(keys)
         return np.bincount(nodes[nodes >= 0], efforts[nodes >= 0], len(self.effort)).astype(float)
 
@@ -272,7 +286,11 @@ class Coverage:
         if survey.limits is None:
             xy = np.empty_like(rows.xy)
             for shape in np.unique(rows.shape):
-                plot = window.geometry if survey.kind == "effort" else survey._shapes[shape]
+                plot = (
+                    window.geometry
+                    if survey.kind == "effort"
+                    else shapes_of(survey).geometry[shape]
+                )
                 own = Quadrature.over(
                     Window(polygonal(plot.intersection(window.geometry))), self._pieces.tiling
                 )
@@ -283,7 +301,7 @@ class Coverage:
             return xy, {}
 
         track = rows.xy + rows.along * rng.uniform(-0.5, 0.5, (len(rows.xy), 1))
-        shapes = survey._shapes[rows.shape]
+        shapes = shapes_of(survey).geometry[rows.shape]
         outward = track - shapes[:, :2]
         if survey.kind == "lines":
             outward = _normals(shapes) * np.sum(outward * _normals(shapes), axis=1, keepdims=True)
@@ -291,4 +309,7 @@ class Coverage:
         xy = track + outward * (distance / offset - 1)[:, None]
         stray = ~window.contains(xy)
         xy[stray], distance[stray] = track[stray], rows.distance[stray]
-        return xy, {"distance": distance, "transect": survey.ids[survey._owner[rows.shape]]}
+        return xy, {
+            "distance": distance,
+            "transect": survey.ids[shapes_of(survey).owner[rows.shape]],
+        }

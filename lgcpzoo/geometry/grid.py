@@ -90,19 +90,17 @@ class Grid:
         """The number of cells, the margin included."""
         return self.shape[0] * self.shape[1]
 
-    @property
-    def _resolution(self) -> tuple[str, float]:
-        return "cell size", self.cell
-
-    def _resized(self, cell: float, pad: float) -> "Grid":
-        return Grid(self.window, cell, pad, interpolation=self.interpolation)
-
-    def _covers(self, window: Window) -> bool:
-        x, y, slack = self._inner.x_edges, self._inner.y_edges, 1e-6 * self.cell
-        x0, y0, x1, y1 = window.bounds
-        return min(x0 - x[0], y0 - y[0], x[-1] - x1, y[-1] - y1) > -slack
-
     def __repr__(self) -> str:
         return (
             f"Grid({self.shape[0]} x {self.shape[1]} cells of {self.cell:.4g}, pad {self.pad:.4g})"
         )
+
+
+def padding_cells(grid: Grid) -> int:
+    """The number of cells of padding on each side."""
+    return grid._margin
+
+
+def inner_cells(grid: Grid) -> Tiling:
+    """The cells over the window's bounding box, without the padding."""
+    return grid._inner

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.geometry.grid import require_few_cells
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, cells_across
 from lgcpzoo.geometry.triangulation import triangulate
 from lgcpzoo.geometry.window import Window, describe_extent
 
@@ -80,21 +80,6 @@ class Mesh:
         mesh.pad = float(outline.boundary.distance(window.geometry))
         return mesh
 
-    def _split(self) -> "Mesh":
-        """The mesh with each triangle cut into four."""
-        sides = np.sort([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=0)
-        sides, middles = np.unique(sides.reshape(2, -1), axis=1, return_inverse=True)
-        middles = self.size + middles.reshape(-1, 3)
-        corners = np.stack([self.triangles, middles, np.roll(middles, 1, axis=1)], axis=-1)
-        mesh = Mesh.__new__(Mesh)
-        mesh._set(
-            self.window,
-            np.concatenate([self.vertices, self.vertices[sides].mean(axis=0)]),
-            np.concatenate([corners.reshape(-1, 3), middles]),
-        )
-        mesh.max_edge, mesh._fine_edge, mesh.pad = self.max_edge / 2, self._fine_edge / 2, self.pad
-        return mesh
-
     def _set(self, window: Window, vertices: Floats, triangles: Ints) -> None:
         signed = np.linalg.det(vertices[triangles[:, 1:]] - vertices[triangles[:, :1]]) / 2
         self.window, self.vertices, self._areas = window, vertices, np.abs(signed)
@@ -113,25 +98,6 @@ class Mesh:
         """The share of a window that lies in no triangle."""
         return window.geometry.difference(self._outline).area / window.area
 
-    def _covers(self, window: Window) -> bool:
-        return window is self.window or self._uncovered(window) <= 1e-9
-
-    @property
-    def _step(self) -> float:
-        """The side of the quadrature's pieces, of which a triangle then holds two or three."""
-        return self._fine_edge / 2.5
-
-    @property
-    def _inner(self) -> Tiling:
-        """The cells of a map."""
-        return Tiling.squares(
-            self.window.bounds, self._step * cells_across(self.window.size / 256, self._step)
-        )
-
-    @property
-    def _resolution(self) -> tuple[str, float]:
-        return "edge length", self._fine_edge
-
     @functools.cached_property
     def _matrices(self) -> tuple[Floats, sparse.csr_array]:
         corners = self.vertices[self.triangles]
@@ -149,43 +115,11 @@ class Mesh:
         """The integrals of the products of the basis functions' gradients."""
         return self._matrices[1].copy()
 
-    def _barycentric(self, xy: Floats) -> tuple[Ints, Floats]:
-        """The three vertices around each location, and their weights."""
-        corners = self.vertices[self.triangles]
-        inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-
-        def weights_in(triangles: Ints, at: Floats) -> Floats:
-            last = np.einsum("ni,nij->nj", at - corners[triangles, 0], inverses[triangles])
-            return np.column_stack([1 - last.sum(axis=1), last])
-
-        # The triangle with the nearest centre is nearly always the right one.
-        found = KDTree(corners.mean(axis=1)).query(xy)[1]
-        lost = np.flatnonzero(weights_in(found, xy).min(axis=1, initial=0) < -1e-9)
-        if len(lost):
-            tree = shapely.STRtree(shapely.polygons(corners))
-            found[lost] = tree.nearest(shapely.points(xy[lost]))
-        weights = weights_in(found, xy)
-        if weights.min(initial=0) < -1e-4:
-            x, y = xy[np.argmin(weights.min(axis=1))]
-            raise InputError(f"The location x={x:.8g}, y={y:.8g} is outside the mesh.")
-        return self.triangles[found], weights
-
     def projection(self, xy: ArrayLike) -> sparse.csr_array:
         """The matrix that interpolates values at the vertices to (n, 2) locations."""
-        columns, weights = self._barycentric(np.asarray(xy, dtype=float).reshape(-1, 2))
+        columns, weights = barycentric(self, np.asarray(xy, dtype=float).reshape(-1, 2))
         where = np.repeat(np.arange(len(columns)), 3), columns.ravel()
         return sparse.csr_array((weights.ravel(), where), shape=(len(columns), self.size))
-
-    def _areas_in(self, window: Window) -> Floats:
-        """The integral of each vertex's basis function over a window."""
-        parts = shapely.polygons(self.vertices[self.triangles])
-        parts = parts[shapely.intersects(window.geometry, parts)]
-        cut = ~shapely.covers(window.geometry, parts)
-        parts[cut] = shapely.intersection(parts[cut], window.geometry)
-        parts = parts[shapely.area(parts) > 1e-12 * self._fine_edge**2]
-        centroids = shapely.get_coordinates(shapely.centroid(parts))
-        areas = shapely.area(parts) @ self.projection(centroids)
-        return np.where(areas > 1e-9 * self._fine_edge**2, areas, 0)
 
     def plot(self, ax: Any = None, **style: Any) -> Any:
         """Draw the triangles and the window, and return the Matplotlib axes."""
@@ -219,3 +153,67 @@ def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Floats, Ints]:
     if flat.any():
         raise InputError(f"{flat.sum()} triangles have no area (first: row {np.argmax(flat)}).")
     return points, rows.astype(int)
+
+
+def mesh_from_parts(window: Window, vertices: Floats, triangles: Ints, sizes: list[float]) -> Mesh:
+    """A mesh that is known to be valid. `sizes` are its `max_edge`, `fine_edge` and `pad`."""
+    mesh = Mesh.__new__(Mesh)
+    mesh._set(window, vertices, triangles)
+    mesh.max_edge, mesh._fine_edge, mesh.pad = sizes
+    return mesh
+
+
+def fine_edge(mesh: Mesh) -> float:
+    """The edge of the small triangles over the window, which sets the mesh's resolution."""
+    return mesh._fine_edge
+
+
+def subdivided(mesh: Mesh) -> Mesh:
+    """The mesh with each triangle cut into four."""
+    sides = np.sort([mesh.triangles, np.roll(mesh.triangles, -1, axis=1)], axis=0)
+    sides, middles = np.unique(sides.reshape(2, -1), axis=1, return_inverse=True)
+    middles = mesh.size + middles.reshape(-1, 3)
+    corners = np.stack([mesh.triangles, middles, np.roll(middles, 1, axis=1)], axis=-1)
+    vertices = np.concatenate([mesh.vertices, mesh.vertices[sides].mean(axis=0)])
+    triangles = np.concatenate([corners.reshape(-1, 3), middles])
+    sizes = [mesh.max_edge / 2, mesh._fine_edge / 2, mesh.pad]
+    return mesh_from_parts(mesh.window, vertices, triangles, sizes)
+
+
+def mesh_covers(mesh: Mesh, window: Window) -> bool:
+    """Whether the triangles cover a window."""
+    return window is mesh.window or mesh._uncovered(window) <= 1e-9
+
+
+def barycentric(mesh: Mesh, xy: Floats) -> tuple[Ints, Floats]:
+    """The three vertices around each location, and their weights."""
+    corners = mesh.vertices[mesh.triangles]
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+
+    def weights_in(triangles: Ints, at: Floats) -> Floats:
+        last = np.einsum("ni,nij->nj", at - corners[triangles, 0], inverses[triangles])
+        return np.column_stack([1 - last.sum(axis=1), last])
+
+    # The triangle with the nearest centre is nearly always the right one.
+    found = KDTree(corners.mean(axis=1)).query(xy)[1]
+    lost = np.flatnonzero(weights_in(found, xy).min(axis=1, initial=0) < -1e-9)
+    if len(lost):
+        tree = shapely.STRtree(shapely.polygons(corners))
+        found[lost] = tree.nearest(shapely.points(xy[lost]))
+    weights = weights_in(found, xy)
+    if weights.min(initial=0) < -1e-4:
+        x, y = xy[np.argmin(weights.min(axis=1))]
+        raise InputError(f"The location x={x:.8g}, y={y:.8g} is outside the mesh.")
+    return mesh.triangles[found], weights
+
+
+def vertex_areas(mesh: Mesh, window: Window) -> Floats:
+    """The integral of each vertex's basis function over a window."""
+    parts = shapely.polygons(mesh.vertices[mesh.triangles])
+    parts = parts[shapely.intersects(window.geometry, parts)]
+    cut = ~shapely.covers(window.geometry, parts)
+    parts[cut] = shapely.intersection(parts[cut], window.geometry)
+    parts = parts[shapely.area(parts) > 1e-12 * mesh._fine_edge**2]
+    centroids = shapely.get_coordinates(shapely.centroid(parts))
+    areas = shapely.area(parts) @ mesh.projection(centroids)
+    return np.where(areas > 1e-9 * mesh._fine_edge**2, areas, 0)

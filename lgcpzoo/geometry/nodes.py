@@ -8,28 +8,21 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats, Ints, round_up
 from lgcpzoo.geometry.bilinear import reading_shifts
 from lgcpzoo.geometry.covariates import Covariate, evaluate
 from lgcpzoo.geometry.coverage import Coverage
-from lgcpzoo.geometry.grid import Grid
-from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.geometry.grid import Grid, inner_cells
+from lgcpzoo.geometry.mesh import Mesh, vertex_areas
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.sightings import Sightings
-from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.geometry.survey import transect_covariates
 
 Sources = Mapping[str, Covariate]
 # The share of a piece's area that its events together stand for.
 _GUARD = 1e-4
-
-
-def round_up(length: int, digits: int, unit: int = 1) -> int:
-    """The least length with so many binary digits and then zeros, and a multiple of `unit`.
-
-    Arrays that are padded to it have the same shapes for like data, and so share compiled code.
-    """
-    return length + -length % max(2 ** max(length.bit_length() - digits, 0), unit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +63,7 @@ class Nodes:
     def moment_matched(self, grid: Grid) -> "Nodes":
         """With the shifts that integrate a bilinear field on a grid without bias."""
         pieces, coverage = self.pieces, self.coverage
-        shifts = reading_shifts(grid._inner, pieces.tiling, pieces.tiles)
+        shifts = reading_shifts(inner_cells(grid), pieces.tiling, pieces.tiles)
         if coverage is not None:
             # A survey's node misses the field's variation only along the axes that it spans.
             shifts = np.concatenate([shifts, shifts[coverage.piece] * coverage.spans])
@@ -142,7 +135,7 @@ def on_pieces(pieces: Quadrature, pattern: PointPattern, sources: Sources) -> No
 
 def on_cells(pieces: Quadrature, pattern: PointPattern, sources: Sources, grid: Grid) -> Nodes:
     """A node for each cell, with its mean covariates and its commonest levels."""
-    cells = Quadrature.over(pieces.window, grid._inner)
+    cells = Quadrature.over(pieces.window, inner_cells(grid))
     cell, values = cells.locate(pieces.xy), _values(sources, pieces.xy, pieces.areas)
     for name, source in sources.items():
         if isinstance(source, Raster) and source.levels:
@@ -161,7 +154,7 @@ def on_vertices(pieces: Quadrature, pattern: PointPattern, sources: Sources, mes
 
     This is the rule of Simpson et al. (2016): it interpolates the intensity linearly.
     """
-    areas = mesh._areas_in(pieces.window)
+    areas = vertex_areas(mesh, pieces.window)
     used = np.flatnonzero(areas)
     vertices = mesh.vertices[used]
     nearest = KDTree(pieces.xy).query(vertices)[1]
@@ -192,7 +185,9 @@ def on_survey(
     transects = np.concatenate(
         [np.full(len(pieces), coverage.transect[0]), coverage.transect, seen.transect]
     )
-    values |= {name: column[transects] for name, column in coverage.survey._columns()[0].items()}
+    values |= {
+        name: column[transects] for name, column in transect_covariates(coverage.survey)[0].items()
+    }
     distance = np.concatenate([np.zeros(len(pieces)), coverage.distance, seen.distance])
     return Nodes(
         pieces,

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.geometry.records import absences, as_coordinates, as_marks, as_table
 from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.limits import require_within
 
 
-def describe_rows(points: NDArray[np.float64], chosen: NDArray[np.bool_], fault: str) -> str:
+def describe_rows(points: Floats, chosen: Bools, fault: str) -> str:
     """Say how many points have a fault, and which is the first."""
     row = int(np.argmax(chosen))
     return (
@@ -24,9 +24,7 @@ def describe_rows(points: NDArray[np.float64], chosen: NDArray[np.bool_], fault:
     )
 
 
-def _describe_outside(
-    points: NDArray[np.float64], outside: NDArray[np.bool_], window: Window
-) -> str:
+def _describe_outside(points: Floats, outside: Bools, window: Window) -> str:
     finite = points[np.isfinite(points).all(axis=1)]
     extent = describe_extent([*finite.min(axis=0), *finite.max(axis=0)])
     message = (
@@ -110,25 +108,13 @@ class PointPattern:
         self.window = window
         self._select(points, table, np.flatnonzero(keep))
 
-    @classmethod
-    def _unchecked(cls, xy: NDArray[np.float64], window: Window) -> "PointPattern":
-        """An unmarked pattern of our own making, which is known to lie in the window."""
-        pattern = cls.__new__(cls)
-        pattern.window, pattern.xy = window, xy
-        xy.flags.writeable = False
-        return pattern
-
     @functools.cached_property
     def marks(self) -> pd.DataFrame:
         """A table with a row for each point, and no columns if there are no marks."""
         return as_marks(None, len(self))
 
-    def _mark(self, argument: str, name: Any) -> pd.Series:
-        """The mark that a user's argument names."""
-        return self.marks[one_of(argument, name, list(self.marks.columns))]
-
-    def _select(self, points: NDArray[np.float64], marks: pd.DataFrame, rows: Any) -> None:
-        self.xy: NDArray[np.float64] = points[rows]
+    def _select(self, points: Floats, marks: pd.DataFrame, rows: Any) -> None:
+        self.xy: Floats = points[rows]
         self.xy.flags.writeable = False
         self.marks = marks.iloc[rows].reset_index(drop=True)
 
@@ -147,7 +133,7 @@ class PointPattern:
         if mark is None:
             ax.scatter(*self.xy.T, **{"color": "black", **style})
             return ax
-        values = self._mark("mark", mark)
+        values = named_mark(self, "mark", mark)
         if pd.api.types.is_numeric_dtype(values):
             ax.figure.colorbar(ax.scatter(*self.xy.T, c=values, **style), ax=ax, label=mark)
         else:
@@ -166,7 +152,20 @@ class PointPattern:
 def superposed(patterns: dict[str, PointPattern], mark: str) -> PointPattern:
     """Patterns of our own making in one window as one, with their names as a mark."""
     parts = list(patterns.values())
-    whole = PointPattern._unchecked(np.concatenate([one.xy for one in parts]), parts[0].window)
+    whole = unchecked_pattern(np.concatenate([one.xy for one in parts]), parts[0].window)
     codes = np.repeat(np.arange(len(parts)), [len(one) for one in parts])
     whole.marks = pd.DataFrame({mark: pd.Categorical.from_codes(codes, list(patterns))})
     return whole
+
+
+def unchecked_pattern(xy: Floats, window: Window) -> PointPattern:
+    """An unmarked pattern of points that are known to lie in the window, as simulated ones do."""
+    pattern = PointPattern.__new__(PointPattern)
+    pattern.window, pattern.xy = window, xy
+    xy.flags.writeable = False
+    return pattern
+
+
+def named_mark(pattern: PointPattern, argument: str, name: object) -> pd.Series:
+    """The mark `name`. If there is none, the error blames the user's `argument`."""
+    return pattern.marks[one_of(argument, name, list(pattern.marks.columns))]

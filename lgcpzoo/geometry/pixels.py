@@ -9,15 +9,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.columns import DEGREES, PLANAR, coordinate_columns
 from lgcpzoo.geometry.crs import Bounds, is_geographic, plane_of, shortest_name
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
 
-Floats = NDArray[np.float64]
+Floats = Floats
 
 # What NetCDF leaves in the places of a floating-point variable that were never written.
 _DEFAULT_FILL = 9.969209968386869e36
@@ -157,7 +157,7 @@ def _numbers(attribute: Any, like: np.dtype) -> Floats:
     return (numbers.view(like) if wrapped else numbers).astype(float)
 
 
-def _invalid(values: Floats, stored: np.dtype, array: xr.DataArray) -> NDArray[np.bool_]:
+def _invalid(values: Floats, stored: np.dtype, array: xr.DataArray) -> Bools:
     """Where values lie outside the valid range, which is stated for the packed numbers."""
     notes, packing = array.attrs, array.encoding
     ends = _numbers(notes.get("valid_range", []), stored)

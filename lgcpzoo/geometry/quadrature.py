@@ -6,7 +6,8 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from lgcpzoo.geometry.tiling import Floats, Ints, Tiling, polygonal
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.tiling import Tiling, polygonal
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.limits import require_within
 

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance
-from lgcpzoo.geometry.crs import require_projected
+from lgcpzoo.geometry.crs import Bounds, require_projected
 from lgcpzoo.geometry.pixels import Pixels, read_pixels, unpacked, warn_of_sentinels
-from lgcpzoo.geometry.window import Bounds, describe_extent
+from lgcpzoo.geometry.window import describe_extent
 
 
-def _axis(name: str, centres: ArrayLike) -> NDArray[np.float64]:
+def _axis(name: str, centres: ArrayLike) -> Floats:
     axis = np.array(centres, dtype=float)
     if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
         raise InputError(f"A raster's {name} must be a vector of at least two pixel centres.")
@@ -43,7 +44,7 @@ def _by_mapping(values: np.ndarray, names: Mapping[Any, Any]) -> tuple[np.ndarra
     return np.append(numbers, -1)[codes].reshape(values.shape), levels
 
 
-def as_codes(values: np.ndarray, levels: Any) -> tuple[NDArray[np.float64], tuple[str, ...]]:
+def as_codes(values: np.ndarray, levels: Any) -> tuple[Floats, tuple[str, ...]]:
     """Level numbers, NaN where missing, and the levels; from codes or from level names."""
     if isinstance(levels, Mapping):
         values, levels = _by_mapping(values, levels)
@@ -120,7 +121,7 @@ class Raster:
                 "A raster's values must be numbers. For categories, pass levels=[...]."
             )
         columns, rows = np.argsort(x), np.argsort(y)
-        self._values: NDArray[np.float64] = table[np.ix_(rows, columns)].astype(float)
+        self._values: Floats = table[np.ix_(rows, columns)].astype(float)
         self.x, self.y, self.crs = x[columns], y[rows], crs
         if levels is None:
             warn_of_sentinels(self._values)
@@ -129,7 +130,7 @@ class Raster:
             array.flags.writeable = False
 
     @property
-    def values(self) -> NDArray[np.float64]:
+    def values(self) -> Floats:
         """The pixels, which cannot be changed. For other values, make a new Raster."""
         return self._values
 
@@ -141,10 +142,7 @@ class Raster:
         `levels`, or `flag_values`.
         """
         instance("array", array, xr.DataArray)
-        return cls._from_pixels(read_pixels(array, "The DataArray"))
-
-    @classmethod
-    def _from_pixels(cls, pixels: Pixels) -> "Raster":
+        pixels = read_pixels(array, "The DataArray")
         return cls(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs)
 
     @property
@@ -161,7 +159,7 @@ class Raster:
         dx, dy = self.pixel
         return self.x[0] - dx / 2, self.y[0] - dy / 2, self.x[-1] + dx / 2, self.y[-1] + dy / 2
 
-    def __call__(self, x: ArrayLike, y: ArrayLike) -> NDArray[np.float64]:
+    def __call__(self, x: ArrayLike, y: ArrayLike) -> Floats:
         """The value (or level code) of the pixel at each location; NaN beyond the raster.
 
         A location on the edge between two pixels goes to the one with the even index.
@@ -192,3 +190,8 @@ class Raster:
     def __repr__(self) -> str:
         levels = "" if self.levels is None else f", levels {', '.join(self.levels)}"
         return f"Raster({len(self.y)} x {len(self.x)}, {describe_extent(self.bounds)}{levels})"
+
+
+def raster_of(pixels: Pixels) -> Raster:
+    """The Raster of pixels that were read from a file or a DataArray."""
+    return Raster(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs)

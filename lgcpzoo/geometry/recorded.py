@@ -5,11 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.columns import plain
-from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
 from lgcpzoo.geometry.survey import Survey
-from lgcpzoo.geometry.tiling import Floats
 
 # The share of the greatest distance by which rounding may put a point beyond a limit.
 SLACK = 1e-5
@@ -23,7 +23,7 @@ def mark_of(pattern: PointPattern, argument: str, name: str) -> pd.Series:
     """The mark that an argument names. An empty pattern need not have it."""
     if not len(pattern):
         return pd.Series([], dtype=float)
-    return pattern._mark(f"{argument}, the name of a mark,", name)
+    return named_mark(pattern, f"{argument}, the name of a mark,", name)
 
 
 def _as_numbers(column: pd.Series) -> Floats:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from numpy.typing import NDArray
 
+from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import DataWarning, InputError, instance, warn
 from lgcpzoo.geometry.columns import plain, planar_columns
 from lgcpzoo.geometry.crs import require_same
@@ -42,7 +42,7 @@ def with_tidy_labels(marks: pd.DataFrame) -> pd.DataFrame:
     return marks
 
 
-def points_of(shapes: Any) -> tuple[NDArray[np.float64], NDArray[np.intp]]:
+def points_of(shapes: Any) -> tuple[Floats, Ints]:
     """The locations in some Shapely geometries, and the geometry that each comes from.
 
     One without a location gives a row of NaN, and a MultiPoint a row for each of its points.
@@ -71,7 +71,7 @@ def as_table(xy: Any) -> Any:
         raise InputError(f"The coordinates must be columns of one length: {error}") from None
 
 
-def as_coordinates(xy: Any, window: Window | None = None) -> NDArray[np.float64]:
+def as_coordinates(xy: Any, window: Window | None = None) -> Floats:
     """An (n, 2) array from an array, a table, or Shapely points such as a GeoSeries holds."""
     if window is not None:
         require_same("the points", getattr(xy, "crs", None), window)
@@ -119,7 +119,7 @@ def as_marks(marks: Any, count: int) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(count))
 
 
-def absences(table: Any, count: int) -> NDArray[np.bool_]:
+def absences(table: Any, count: int) -> Bools:
     """The rows that Darwin Core's terms mark as a search that found nothing."""
     absent = np.zeros(count, dtype=bool)
     if isinstance(table, pd.DataFrame) and len(table) == count:

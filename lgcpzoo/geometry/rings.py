@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import fft, ndimage
 
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.arrays import Floats
+from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 
 _KNOTS = 96

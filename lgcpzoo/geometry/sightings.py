@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.geometry.recorded import (
@@ -16,8 +17,7 @@ from lgcpzoo.geometry.recorded import (
     warn_of_doubtful_distances,
     within_limits,
 )
-from lgcpzoo.geometry.survey import Survey
-from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.geometry.survey import Survey, shapes_of, transect_kinds
 
 _NODES_IN_A_BIN = 6
 # With a recorded distance, a location need only be within this many half-widths of its transect.
@@ -42,7 +42,7 @@ def find_sightings(
     if survey.limits is None:
         if distance is not None or transect is not None:
             raise InputError("`distance` and `transect` need a survey of lines or points.")
-        visits = survey._visits_at(xy)
+        visits = shapes_of(survey).visits_at(xy)
         unsearched = visits == 0
         if unsearched.any():
             raise InputError(
@@ -66,7 +66,7 @@ def find_sightings(
 
     if distance is None:
         pairs = pairs[pairs["abreast"] & within_limits(survey, pairs["distance"].to_numpy())]
-        side = ", on a side that was searched" * (survey._sides is not None)
+        side = ", on a side that was searched" * (shapes_of(survey).sides is not None)
         fault = f"are not abreast of {own} at a distance of {near:g} to {far:g}{side}"
         warn_of_an_unnamed_mark(
             survey, pattern, pairs["point"].to_numpy(), pairs["distance"].to_numpy()
@@ -86,7 +86,7 @@ def find_sightings(
 
     pairs = pairs.assign(
         visits=survey.visits[pairs["transect"]],
-        kind=survey._kinds()[pairs["transect"]],
+        kind=transect_kinds(survey)[pairs["transect"]],
         rounded=(pairs["distance"] / far).round(7),
     )
     ways = pairs.groupby(["point", "rounded", "kind"], as_index=False).agg(
@@ -112,8 +112,8 @@ def _in_bins(survey: Survey, found: Sightings) -> Sightings:
 
 def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
     """Each point with each segment or centre within reach, and whether it is abreast of it."""
-    shapes = survey._shapes
-    point, shape = shapely.STRtree(survey._cores()).query(
+    shapes = shapes_of(survey).geometry
+    point, shape = shapely.STRtree(shapes_of(survey).cores()).query(
         shapely.points(xy), "dwithin", distance=reach
     )
     order = np.lexsort((shape, point))
@@ -130,7 +130,7 @@ def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
         ends = pd.DataFrame(
             {
                 "point": point,
-                "id": survey.ids[survey._owner[shape]],
+                "id": survey.ids[shapes_of(survey).owner[shape]],
                 "x": corners[:, 0],
                 "y": corners[:, 1],
             }
@@ -138,6 +138,6 @@ def _pairs(survey: Survey, xy: Floats, reach: float) -> pd.DataFrame:
         distinct = ends[~ends.assign(heading=heading[~abreast]).duplicated()]
         abreast[distinct.index[distinct.duplicated()]] = True
         leftward = (along[:, 0] * offset[:, 1] - along[:, 1] * offset[:, 0]) / np.hypot(*along.T)
-        abreast &= survey._shape_sides()[shape] * leftward >= -SLACK * reach
-    columns = {"point": point, "transect": survey._owner[shape], "abreast": abreast}
+        abreast &= shapes_of(survey).segment_sides()[shape] * leftward >= -SLACK * reach
+    columns = {"point": point, "transect": shapes_of(survey).owner[shape], "abreast": abreast}
     return pd.DataFrame({**columns, "distance": np.hypot(*offset.T)})

@@ -9,11 +9,12 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry.columns import plain, planar_columns, refuse_degree_names
 from lgcpzoo.geometry.crs import require_projected
 from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.geometry.survey_shapes import SurveyShapes
 from lgcpzoo.geometry.window import as_polygon
 
 _SIDES = {"both": 0.0, "left": 1.0, "right": -1.0}
@@ -249,72 +250,12 @@ class Survey:
             raise InputError("Effort must be finite numbers, none negative and some positive.")
         return cls._build("effort", given, Raster(values, given.x, given.y), np.zeros(1, dtype=int))
 
-    def _cores(self) -> np.ndarray:
-        """The segments or the centres of transects, as Shapely geometries."""
-        if self.kind == "lines":
-            return shapely.linestrings(self._shapes.reshape(-1, 2, 2))
-        return shapely.points(self._shapes)
-
-    def _footprints(self) -> np.ndarray:
-        """The polygon that each shape searches. Circles are polygons of 256 sides."""
-        if self.limits is None:
-            return self._shapes
-        cores = self._cores()
-        style = "flat" if self.kind == "lines" else "round"
-        near, far = (shapely.buffer(cores, d, quad_segs=64, cap_style=style) for d in self.limits)
-        strips, signs = shapely.difference(far, near), self._shape_sides()
-        if signs.any():
-            ends = self._shapes[signs != 0].reshape(-1, 2, 2)
-            along = ends[:, 1] - ends[:, 0]
-            outward = along[:, ::-1] * (-1, 1) * (signs[signs != 0] / np.hypot(*along.T))[:, None]
-            inner, outer = (ends + distance * outward[:, None] for distance in self.limits)
-            strips[signs != 0] = shapely.polygons(np.hstack([inner, outer[:, ::-1]]))
-        return strips
-
-    def _shape_sides(self) -> Floats:
-        """For each segment 1, -1 or 0, if its left, its right or both were searched."""
-        return np.zeros(len(self._owner)) if self._sides is None else self._sides[self._owner]
-
-    def _bounds(self) -> Any:
-        if self.kind == "effort":
-            return self._shapes.bounds
-        return shapely.total_bounds(self._footprints())
-
-    def _visits_at(self, xy: Floats) -> Floats:
-        """How many times each location was searched."""
-        if self.kind == "effort":
-            # On the edge between two pixels, the greater effort counts.
-            nudges = 1e-6 * np.multiply(self._shapes.pixel, [(-1, -1), (-1, 1), (1, -1), (1, 1)])
-            return np.max(
-                [np.nan_to_num(self._shapes(*(xy + nudge).T)) for nudge in nudges], axis=0
-            )
-        x0, y0, x1, y1 = self._bounds()
-        slack = 1e-9 * max(x1 - x0, y1 - y0)
-        footprints = shapely.buffer(self._footprints(), slack, join_style="mitre")
-        shape, point = shapely.STRtree(shapely.points(xy)).query(footprints, "intersects")
-        return np.bincount(point, self.visits[self._owner[shape]], len(xy)).astype(float)
-
-    def _columns(self) -> tuple[dict[str, Floats], dict[str, tuple[str, ...]]]:
-        """The transects' covariates as numbers, and the levels of those that are factors."""
-        values, levels = {}, {}
-        for name, column in self.covariates.items():
-            if not pd.api.types.is_numeric_dtype(column):
-                factor = pd.Categorical(column).remove_unused_categories()
-                column, levels[name] = factor.codes, tuple(map(str, factor.categories))
-            values[name] = np.asarray(column, dtype=float)
-        return values, levels
-
-    def _kinds(self) -> Ints:
-        """A number for each transect, the same for those whose covariates are all the same."""
-        table = np.column_stack([np.zeros(len(self.ids)), *self._columns()[0].values()])
-        return np.unique(table, axis=0, return_inverse=True)[1].ravel()
-
     @property
     def total_effort(self) -> float:
         """The area searched, counted again for every visit and every overlap."""
         if self.kind == "effort":
             return float(self._shapes.values.sum() * np.prod(self._shapes.pixel))
-        areas = shapely.area(self._footprints())
+        areas = shapely.area(shapes_of(self).footprints())
         if self.kind == "points" and self.limits:
             areas[:] = np.pi * (self.limits[1] ** 2 - self.limits[0] ** 2)
         return float(areas @ self.visits[self._owner])
@@ -324,7 +265,7 @@ class Survey:
         """The distinct area that was searched at least once."""
         if self.kind == "effort":
             return float(np.count_nonzero(self._shapes.values) * np.prod(self._shapes.pixel))
-        footprints = self._footprints()
+        footprints = shapes_of(self).footprints()
         # Scaled so that it is exact for circles that do not overlap.
         share = shapely.union_all(footprints).area / (
             shapely.area(footprints) @ self.visits[self._owner]
@@ -340,7 +281,7 @@ class Survey:
 
         ax = ax or plt.subplots()[1]
         style = {"color": "tab:orange", "alpha": 0.35, "linewidth": 0, **style}
-        for footprint in self._footprints():
+        for footprint in shapes_of(self).footprints():
             ax.add_patch(patch_from_polygon(footprint, **style))
         ax.autoscale_view()
         ax.set_aspect("equal")
@@ -353,3 +294,26 @@ class Survey:
         return (
             f"Survey({what}{reach}, effort {self.total_effort:.6g} on an area of {self.area:.6g})"
         )
+
+
+def shapes_of(survey: Survey) -> SurveyShapes:
+    """The geometry of what a survey searched."""
+    known = survey.kind, survey.limits, survey.visits
+    return SurveyShapes(*known, survey._shapes, survey._owner, survey._sides)
+
+
+def transect_covariates(survey: Survey) -> tuple[dict[str, Floats], dict[str, tuple[str, ...]]]:
+    """The transects' covariates as numbers, and the levels of those that are factors."""
+    values, levels = {}, {}
+    for name, column in survey.covariates.items():
+        if not pd.api.types.is_numeric_dtype(column):
+            factor = pd.Categorical(column).remove_unused_categories()
+            column, levels[name] = factor.codes, tuple(map(str, factor.categories))
+        values[name] = np.asarray(column, dtype=float)
+    return values, levels
+
+
+def transect_kinds(survey: Survey) -> Ints:
+    """A number for each transect, the same for those whose covariates are all the same."""
+    table = np.column_stack([np.zeros(len(survey.ids)), *transect_covariates(survey)[0].values()])
+    return np.unique(table, axis=0, return_inverse=True)[1].ravel()

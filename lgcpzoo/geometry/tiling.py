@@ -5,13 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import shapely
-from numpy.typing import NDArray
 from scipy import ndimage
 
-from lgcpzoo.geometry.window import Bounds, Window
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.intp]
+from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.geometry.crs import Bounds
+from lgcpzoo.geometry.window import Window
 
 # Edges closer than this share of the tiling's extent are one edge that rounding has split.
 _SAME = 1e-9
@@ -208,7 +206,7 @@ class Tiling:
         tiles = np.flatnonzero(areas > 1e-3 * _SAME * whole)
         return tiles, areas.ravel()[tiles], centres.reshape(-1, 2)[tiles]
 
-    def _near_boundary(self, polygon: shapely.Geometry) -> NDArray[np.bool_]:
+    def _near_boundary(self, polygon: shapely.Geometry) -> Bools:
         """A mask that holds every tile that the polygon's boundary enters, and some neighbours."""
         marked = np.zeros(self.size, dtype=bool)
         for ring in shapely.get_rings(shapely.get_parts(polygon)):

@@ -4,7 +4,7 @@ import numpy as np
 import shapely
 from scipy.spatial import Delaunay
 
-from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.window import Window
 
 _HEIGHT = np.sqrt(3) / 2

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 import shapely
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
+from lgcpzoo.arrays import Bools
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.crs import Bounds, require_projected, require_same, warn_of_distortion
 
@@ -108,7 +109,7 @@ class Window:
         x0, y0, x1, y1 = self.bounds
         return float(np.sqrt((x1 - x0) * (y1 - y0)))
 
-    def contains(self, xy: ArrayLike) -> NDArray[np.bool_]:
+    def contains(self, xy: ArrayLike) -> Bools:
         """Which of the (n, 2) locations are inside. The boundary counts as inside."""
         points = np.asarray(xy, dtype=float).reshape(-1, 2)
         if self._is_box:

@@ -6,7 +6,7 @@ from typing import Any
 from lgcpzoo.errors import instance
 from lgcpzoo.geometry.covariates import bounds_of
 from lgcpzoo.geometry.pixels import Pixels
-from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.raster import Raster, raster_of
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.io.archives import opened
 from lgcpzoo.io.files import Source
@@ -47,4 +47,4 @@ def read_raster(
     with opened(path, RASTER_ENDINGS, band) as (found, band):
         needed = None if window is None else bounds_of(window, found.name)
         pixels = file_pixels(found, band, crs=crs, bounds_in=needed, nodata=nodata)
-    return Raster._from_pixels(with_levels(pixels, levels))
+    return raster_of(with_levels(pixels, levels))

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from numpy.typing import NDArray
 
+from lgcpzoo.arrays import Indices, Ints
 from lgcpzoo.linalg.sparsity import Sparsity, add_at, take
 
 _PANEL = 32
@@ -37,15 +37,15 @@ class BandedPlan(NamedTuple):
         band: Empty, of shape (0, band), so that the width is static under `jit`.
     """
 
-    order: NDArray[np.int32]
-    position: NDArray[np.int32]
-    source: NDArray[np.int32]
-    target: NDArray[np.int32]
-    back: NDArray[np.int32]
-    band: NDArray[np.int32]
+    order: Indices
+    position: Indices
+    source: Indices
+    target: Indices
+    back: Indices
+    band: Indices
 
     @classmethod
-    def build(cls, sparsity: Sparsity, order: NDArray[np.intp]) -> "BandedPlan":
+    def build(cls, sparsity: Sparsity, order: Ints) -> "BandedPlan":
         """Plan for rows eliminated in `order`."""
         size, slot_count = sparsity.size, sparsity.columns.size
         position = np.argsort(order)

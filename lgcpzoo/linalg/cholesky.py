@@ -5,10 +5,10 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.linalg.banded import BandedPlan
 from lgcpzoo.linalg.multifrontal import DissectionPlan
 from lgcpzoo.linalg.sparsity import Sparsity
@@ -40,14 +40,14 @@ class Plan(Protocol):
         """Factorise the matrix with these values."""
 
 
-def analyse(sparsity: Sparsity, xy: NDArray[np.float64]) -> Plan:
+def analyse(sparsity: Sparsity, xy: Floats) -> Plan:
     """Plan the factorisation of a matrix whose rows have the (n, 2) locations `xy`."""
     rows, columns, _ = sparsity.entries()
     graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)))
     # Replicated fields may share their coordinates, but are eliminated apart.
     component = csgraph.connected_components(graph, directed=False)[1]
 
-    def band(order: NDArray[np.intp]) -> int:
+    def band(order: Ints) -> int:
         position = np.argsort(order)
         return int(np.abs(position[rows] - position[columns]).max())
 

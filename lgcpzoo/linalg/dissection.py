@@ -9,12 +9,9 @@ few batched operations. A planar field of N nodes then costs about N^1.5.
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from lgcpzoo.arrays import Indices, Ints
 from lgcpzoo.linalg.sparsity import Sparsity
-
-Ints = NDArray[np.intp]
-Indices = NDArray[np.int32]
 
 # Halving stops at parts of about this many nodes.
 _LEAF = 48

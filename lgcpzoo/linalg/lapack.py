@@ -6,13 +6,11 @@ XLA's loops copy each panel before they use it. This does not, and it compiles n
 from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.linalg.banded import BandedPlan
 from lgcpzoo.linalg.routines import call
-
-Floats = NDArray[np.float64]
 
 # So many panels are prepared at once, and stay in the cache.
 _CHUNK = 8

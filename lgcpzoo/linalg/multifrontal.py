@@ -9,7 +9,8 @@ import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 
-from lgcpzoo.linalg.dissection import Indices, Level, plan_levels
+from lgcpzoo.arrays import Indices
+from lgcpzoo.linalg.dissection import Level, plan_levels
 from lgcpzoo.linalg.sparsity import Sparsity, add_at, take
 
 

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
+
+from lgcpzoo.arrays import Bools, Indices, Ints
 
 
 class Sparsity(NamedTuple):
@@ -17,8 +18,8 @@ class Sparsity(NamedTuple):
     out with slots that are not `used`, whose values must be zero.
     """
 
-    columns: NDArray[np.int32]
-    used: NDArray[np.bool_]
+    columns: Indices
+    used: Bools
 
     @classmethod
     def of(cls, matrix: Any) -> "Sparsity":
@@ -36,12 +37,12 @@ class Sparsity(NamedTuple):
         """The number of rows."""
         return self.columns.shape[1]
 
-    def entries(self) -> tuple[NDArray[np.intp], NDArray[np.intp], NDArray[np.intp]]:
+    def entries(self) -> tuple[Ints, Ints, Ints]:
         """The row, the column and the flat slot of every entry, sorted by row and then column."""
         rows, depth = np.nonzero(self.used.T)
         return rows, self.columns[depth, rows].astype(np.intp), depth * self.size + rows
 
-    def slots(self, rows: Any, columns: Any) -> NDArray[np.intp]:
+    def slots(self, rows: Any, columns: Any) -> Ints:
         """The flat slots of the given entries, which must be among those stored."""
         own_rows, own_columns, slots = self.entries()
         wanted = np.asarray(rows, dtype=np.int64) * self.size + columns

@@ -1,4 +1,4 @@
-"""What `integration="cells"` loses by giving each cell one value of a finer covariate or kernel.
+"""What `integration="cells"` loses by giving each cell one value of a finer covariate.
 
 Where the points lie within their cells shows a covariate's effect apart from any field. With that
 effect b, a cell's log intensity should be b times its value plus the log of the mean of exp(b d)
@@ -9,12 +9,14 @@ the term's regression on the cells' values is the error in the coefficient.
 import numpy as np
 from scipy import optimize
 
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import collecting
 from lgcpzoo.geometry.covariates import evaluate
-from lgcpzoo.geometry.tiling import Floats, Ints
-from lgcpzoo.inference.recording import Record
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.geometry.domain import resolution
+from lgcpzoo.observations.observation import Observation, layout_of
 
+UNBLUR = "Use smaller cells, or integration='pixels'."
 _MAX_SHIFT = 1.0
 # The greatest effect that is looked for, over the whole span of the departures.
 _MAX_EFFECT = 30
@@ -38,7 +40,9 @@ def _error(
         return 0.0, np.inf
 
     def omitted(effect: float) -> Floats:
-        sums = np.bincount(cells, obs._pieces.areas * np.exp(effect * departures), len(obs))
+        sums = np.bincount(
+            cells, layout_of(obs).pieces.areas * np.exp(effect * departures), len(obs)
+        )
         return np.log(sums / obs.weights)
 
     effect = optimize.minimize_scalar(
@@ -62,11 +66,11 @@ def _posterior_sd(record: Record, term: str) -> float:
 
 def _shifts(record: Record, obs: Observation) -> dict[str, float]:
     """For each covariate, the error to expect in its effect, in sd."""
-    pieces = obs._pieces
-    cells = obs._nodes.pieces.locate(pieces.xy)
+    pieces = layout_of(obs).pieces
+    cells = layout_of(obs).nodes.pieces.locate(pieces.xy)
     counts = np.bincount(pieces.locate(obs.pattern.xy), minlength=len(pieces)).astype(float)
     shifts = {}
-    for name, source in obs._sources.items():
+    for name, source in layout_of(obs).sources.items():
         with collecting():  # any gap has been reported
             fine = evaluate(name, source, pieces.xy)
         coarse = obs.covariates[name]
@@ -88,25 +92,18 @@ def _shifts(record: Record, obs: Observation) -> dict[str, float]:
 
 
 def blur_problems(record: Record) -> list[str]:
-    """A message for each covariate, and for a kernel, that the cells are too coarse for."""
+    """A message for each covariate that the cells are too coarse for."""
     shifts: dict[str, float] = {}
     cell = 0.0
     for obs in record.problem.observations.values():
         if obs.domain is not None and obs.integration == "cells":
-            cell = obs.domain._resolution[1]
-            found = _shifts(record, obs) if obs._sources and len(obs.pattern) else {}
+            cell = resolution(obs.domain)
+            found = _shifts(record, obs) if layout_of(obs).sources and len(obs.pattern) else {}
             shifts |= {name: max(shift, shifts.get(name, 0)) for name, shift in found.items()}
-    remedy = "Use smaller cells, or integration='pixels'."
-    messages = [
+    return [
         f"The covariate {name!r} is finer than the cell size, {cell:.4g}, and the points follow it "
         f"within the cells. integration='cells' blurs it, which moves its effect by some "
-        f"{shift:.1f} sd. {remedy}"
+        f"{shift:.1f} sd. {UNBLUR}"
         for name, shift in shifts.items()
         if shift > _MAX_SHIFT
     ]
-    if (median := np.median(record.variables.get("influence_range", np.inf))) < cell:
-        messages.append(
-            f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
-            f"{cell:.4g}, so the cells blur the kernel. {remedy}"
-        )
-    return messages

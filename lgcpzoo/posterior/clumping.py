@@ -7,12 +7,13 @@ share by which clumps raise the variance of the effect of a covariate that is as
 
 import numpy as np
 
-from lgcpzoo.inference.recording import Record
+from lgcpzoo.draws.record import Record
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.surfaces import Surface
 
 _DRAWS = 12
-# At this dispersion a 90% interval for such an effect covers 82%.
-_MAX_DISPERSION = 1.5
+# At this dispersion a 90% interval for such an effect covers 85%.
+_MAX_DISPERSION = 1.3
 # The excess must also be so many standard errors, and amount to so many pairs of points.
 _MIN_SCORE, _MIN_PAIRS = 3, 5
 
@@ -25,8 +26,8 @@ def _sums(record: Record) -> dict[str, np.ndarray]:
     )
     sums = {}
     for number, (site, obs) in enumerate(problem.observations.items()):
-        if outcomes[0].nuggets[number] is None:
-            nodes = obs._nodes
+        if outcomes[0].predictors[number].nugget is None:
+            nodes = layout_of(obs).nodes
             counts = np.bincount(nodes.pieces.locate(obs.pattern.xy), minlength=len(nodes.pieces))
             logs = (row for outcome in outcomes for row in outcome.log_intensities[number])
             means = (nodes.searched @ np.exp(row) for row in logs)
@@ -39,10 +40,10 @@ def _sums(record: Record) -> dict[str, np.ndarray]:
 def clump_problems(record: Record) -> tuple[dict[str, float], list[str]]:
     """The dispersion of each `observe` in a model with a field, and a message where it is high."""
     problem = record.problem
-    if not (problem.fields and problem.observations):
+    if not (problem.prior_ranges and problem.observations):
         return {}, []
     sums = _sums(record)
-    if sums and problem.sites_observed[0]._plots:
+    if sums and problem.has_plots:
         sums = {"points": np.sum(list(sums.values()), axis=0)}
     dispersions, messages = {}, []
     for site, (excess, expected, variance) in sums.items():

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lgcpzoo.inference.recording import Record
+from lgcpzoo.draws.record import Record
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.surfaces import Surface
 
 _DRAWS = 200
@@ -19,7 +20,7 @@ def confounding_problems(record: Record) -> list[str]:
         surface = Surface(record, site)
         obs, count = surface.obs, len(surface.obs.pattern)
         picks = record.spaced(_DRAWS)
-        distance = 0 * obs.weights if obs._nodes.distance is None else obs.distance
+        distance = 0 * obs.weights if layout_of(obs).nodes.distance is None else obs.distance
         moments = obs.weights * distance ** np.arange(3)[:, None]
         if np.ptp(surface.integrals("detection", moments[:1], picks)) < 1e-12 * moments[0].sum():
             continue  # the detection is known

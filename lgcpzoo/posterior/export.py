@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.recording import Record, Report
-from lgcpzoo.sites.sequence import ARRIVALS
+from lgcpzoo.blocks.sequence import ARRIVALS
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws
 
 
 def _is_old(arviz: Any) -> bool:

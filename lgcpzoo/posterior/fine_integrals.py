@@ -3,27 +3,27 @@
 A fit gains from any error in its own quadrature, so a score must not take its integral from that.
 """
 
-import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from lgcpzoo.arrays import Floats
+from lgcpzoo.draws.record import Record
 from lgcpzoo.geometry import nodes as layouts
-from lgcpzoo.geometry.covariates import Tabulated, evaluate
+from lgcpzoo.geometry.covariates import TabulatedFunction, evaluate
 from lgcpzoo.geometry.coverage import Coverage
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.sightings import find_sightings
-from lgcpzoo.geometry.tiling import Floats, Tiling
-from lgcpzoo.inference.recording import Record
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.observations.observation import Observation, layout_of, with_nodes
 from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.sites.observation import Observation
 
 # Both quadratures vary alike from draw to draw, so a few draws give their ratio.
 _DRAWS = 24
 # Fewer tiles than this may each span much of a rough field's variation.
-_FEWEST_TILES = 1000
+_MIN_TILES = 1000
 # Gauss's two nodes lie this far beyond the middles of an interval's halves, in halves.
 _GAUSS_SHIFT = 1 / np.sqrt(3) - 1 / 2
 
@@ -46,16 +46,20 @@ class FineRule(NamedTuple):
     def serving(cls, observations: Sequence[Observation]) -> "FineRule":
         """The rule for observations of one window and survey."""
         first = observations[0]
-        tilings = [obs._pieces.tiling for obs in observations]
+        tilings = [layout_of(obs).pieces.tiling for obs in observations]
         tiling = Tiling.overlay([*tilings, Tiling.blocks(first.window)], first.window.bounds)
-        while tiling.size < _FEWEST_TILES:
+        while tiling.size < _MIN_TILES:
             tiling = tiling.halved()
         panels = None
-        if "panels" in first._options:
-            panels = np.unique(np.concatenate([obs._options["panels"] for obs in observations]))
+        if "panels" in layout_of(first).options:
+            panels = np.unique(
+                np.concatenate([layout_of(obs).options["panels"] for obs in observations])
+            )
             panels = np.union1d(panels, (panels[1:] + panels[:-1]) / 2)
-        sources = [source for obs in observations for source in obs._sources.values()]
-        functions = all(source._function for source in sources if isinstance(source, Tabulated))
+        sources = [source for obs in observations for source in layout_of(obs).sources.values()]
+        functions = all(
+            source.function for source in sources if isinstance(source, TabulatedFunction)
+        )
         return cls(tiling, panels, functions)
 
     def nodes(self, obs: Observation) -> layouts.Nodes:
@@ -74,11 +78,13 @@ class FineRule(NamedTuple):
             shifts = np.concatenate([shifts, shifts[coverage.piece] * coverage.spans])
         xy = np.where(window.contains(nodes.xy + shifts)[:, None], nodes.xy + shifts, nodes.xy)
         values = {name: np.full(len(xy), np.nan) for name in obs.covariates} | nodes.values
-        for name, source in obs._sources.items():
-            if self.functions or not isinstance(source, Tabulated):
+        for name, source in layout_of(obs).sources.items():
+            if self.functions or not isinstance(source, TabulatedFunction):
                 values[name] = evaluate(name, source, xy)
             else:
-                values[name] = evaluate(name, source, obs._pieces.xy)[obs._pieces.locate(xy)]
+                values[name] = evaluate(name, source, layout_of(obs).pieces.xy)[
+                    layout_of(obs).pieces.locate(xy)
+                ]
         return dataclasses.replace(nodes, xy=xy, values=values)
 
 
@@ -92,8 +98,8 @@ class FineIntegrals:
         used = np.flatnonzero(fine.searched.sum(axis=0))
         values = {name: column[used] for name, column in fine.values.items()}
         distance = 0.0 if fine.distance is None else fine.distance[used]
-        extended = copy.copy(obs)
-        extended._set(obs._nodes.with_more(fine.xy[used], values, distance))
+        more = layout_of(obs).nodes.with_more(fine.xy[used], values, distance)
+        extended = with_nodes(obs, **vars(more))
         self._site, self._problem = surface.site, surface.extend("thinned", extended, model, args)
         self._own = surface.record.blocks[surface.site].areas
         self._fine = (fine.pieces.shares(Tiling.blocks(obs.window))[2] @ fine.searched)[:, used]
@@ -107,9 +113,12 @@ class FineIntegrals:
             return problem.by_site(np.pad(part, (0, len(obs) - len(part))) for part, obs in parts)
 
         # The probabilities of any classes depend on the data that were fitted.
-        counts, weights = padded(fitted.program.counts), padded(fitted.program.weights)
-        program = dataclasses.replace(problem.program, counts=counts, weights=weights)
+        counts, weights = (
+            padded([site.counts for site in fitted.program.likelihoods]),
+            padded(fitted.program.weights),
+        )
+        program = problem.program.with_data(counts=counts, weights=weights)
         problem = dataclasses.replace(problem, program=program)
-        mean = Surface(record, self._site).expected("thinned", record.spaced(_DRAWS), problem)
+        mean = Surface(record, self._site).expected(record.spaced(_DRAWS), problem)
         own, fine = self._own @ mean[: self._own.shape[1]], self._fine @ mean[self._own.shape[1] :]
         return np.divide(fine, own, out=np.ones(len(own)), where=own > 0)

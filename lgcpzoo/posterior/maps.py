@@ -7,8 +7,9 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.geometry.grid import map_cells
-from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.summaries import as_map, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 
@@ -47,12 +48,12 @@ def summarise_predictions(
     located, known = summarise(draws, interval, exceed), surface.record.means.get(surface.site)
     if known is None:
         return located
-    whole = surface.obs._nodes.whole[surface.obs._nodes.pieces.locate(xy)]
+    whole = layout_of(surface.obs).nodes.whole[layout_of(surface.obs).nodes.pieces.locate(xy)]
     drawn = surface.mean("parent")
     before, after = whole @ drawn, whole @ np.where(np.isnan(known), drawn, known)
     means = after / whole.sum(axis=1)
     np.divide(located["mean"].values * after, before, out=means, where=before > 0)
-    return _steadied(located, draws, means, not surface.record.problem.classes)
+    return _steadied(located, draws, means, not surface.likelihood.sums_out)
 
 
 def _log_sds(draws: Floats) -> np.ndarray:
@@ -67,9 +68,11 @@ class Mapper:
     """Summaries of a quantity's mean over the window's part of each cell of a map."""
 
     def __init__(self, surface: Surface, quantity: Quantity, cell: float | None) -> None:
-        obs, nodes = surface.obs, surface.obs._nodes
+        obs, nodes = surface.obs, layout_of(surface.obs).nodes
         self._surface, self._quantity = surface, quantity
-        self._tiling = obs._map if cell is None else map_cells(obs.window, cell, weight=10)
+        self._tiling = (
+            layout_of(obs).map if cell is None else map_cells(obs.window, cell, weight=10)
+        )
         self._tiles, areas, shares = nodes.pieces.shares(self._tiling)
         whole = nodes.whole if quantity == "parent" else nodes.searched
         self._weights = sparse.csr_array(sparse.diags_array(1 / areas) @ (shares @ whole))
@@ -104,10 +107,8 @@ class Mapper:
     def _summary(
         self, draws: Floats, means: Floats | None, interval: float, exceed: Thresholds
     ) -> xr.Dataset:
-        located, log_normal = (
-            summarise(draws, interval, exceed),
-            not self._surface.record.problem.classes,
-        )
+        located = summarise(draws, interval, exceed)
+        log_normal = not self._surface.likelihood.sums_out
         return located if means is None else _steadied(located, draws, means, log_normal)
 
     def summary(self, interval: float, exceed: Thresholds) -> xr.Dataset:

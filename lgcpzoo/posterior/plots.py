@@ -1,6 +1,5 @@
 """Maps of a fit."""
 
-from itertools import combinations_with_replacement
 from typing import Any
 
 import numpy as np
@@ -69,22 +68,3 @@ def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: b
         if points:
             pattern.plot(ax, color="white", alpha=0.7)
     return figure
-
-
-def plot_pairs(bands: xr.Dataset, ax: Any) -> Any:
-    """The mean pair correlation and its band, for each pair of types."""
-    import matplotlib.pyplot as plt
-
-    ax = ax or plt.subplots()[1]
-    for first, second in combinations_with_replacement(bands["type_a"].values, 2):
-        band = bands.sel(type_a=first, type_b=second)
-        [line] = ax.plot(
-            band["r"], band["mean"], label=first if first == second else f"{first} and {second}"
-        )
-        ax.fill_between(
-            band["r"], band["lower"], band["upper"], color=line.get_color(), alpha=0.2, lw=0
-        )
-    ax.axhline(1, color="black", lw=0.5)
-    ax.set(xlabel="r", ylabel="pair correlation")
-    ax.legend()
-    return ax

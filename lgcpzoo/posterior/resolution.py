@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lgcpzoo.draws.record import Record
 from lgcpzoo.geometry.bilinear import interpolation
+from lgcpzoo.geometry.domain import resolution
 from lgcpzoo.geometry.mesh import Mesh
-from lgcpzoo.inference.recording import Record
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.replicates import Replicates
 from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.sites.field import node_tiles
-from lgcpzoo.sites.observation import Observation
-from lgcpzoo.sites.replicates import Replicates
 
 # Measured on patterns from a far finer lattice, for each kind of field: the error in the log range
 # is about  factor * (cell / range)^power * (points in a cell)^0.3.
@@ -37,9 +37,9 @@ def range_error(kind: str, cell_in_ranges: float, points_in_a_cell: float) -> fl
 
 def _effective_density(record: Record, obs: Observation) -> float:
     """The density of points; or with a nugget, that of independent ones that would tell as much."""
-    density = obs.counts.sum() / obs._areas.sum()
+    density = obs.counts.sum() / layout_of(obs).areas.sum()
     outcome = next(Surface(record, next(iter(record.blocks))).outcomes(record.spaced(1)))
-    areas = [area[0] for area in outcome.nuggets if area is not None]
+    areas = [site.nugget[0] for site in outcome.predictors if site.nugget is not None]
     return float(density / (1 + density * min(areas, default=0)))
 
 
@@ -48,30 +48,42 @@ def _lean(obs: Observation, values: np.ndarray) -> float:
     if isinstance(obs, Replicates):
         plots = [(plot, values[obs.values_on_map(name)]) for name, plot in obs.plots.items()]
     else:
-        plots = [(obs, values.reshape(-1, obs._map.size).sum(axis=0))]
+        plots = [(obs, values.reshape(-1, layout_of(obs).map.size).sum(axis=0))]
     slopes = []
     for plot, field in plots:
         xy = plot.pattern.xy
-        mirrored = 2 * plot._map.centres(node_tiles(plot)[plot._nodes.events]) - xy
-        here, there = (interpolation(plot._map, at) for at in (xy, mirrored))
+        mirrored = (
+            2
+            * layout_of(plot).map.centres(
+                layout_of(plot).node_tiles()[layout_of(plot).nodes.events]
+            )
+            - xy
+        )
+        here, there = (interpolation(layout_of(plot).map, at) for at in (xy, mirrored))
         rises = np.sum(field[here[0]] * here[1] - field[there[0]] * there[1], axis=0)
         slopes.append(rises[plot.window.contains(mirrored)])
     rises = np.concatenate(slopes)
     return float(rises.sum() / max(np.linalg.norm(rises), 1e-300))
 
 
-def _shift(record: Record, number: int, obs: Observation) -> tuple[float, float]:
+def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     """The error to expect in a field's range, in posterior sd, and the power of the cell in it."""
     assert obs.domain is not None
-    logs, cell = np.log(record.ranges[number][:, 0]), obs.domain._resolution[1]
-    kind = "mesh" if isinstance(obs.domain, Mesh) else "linear" if obs._is_bilinear else "constant"
-    power = _ERRORS[kind][1]
+    logs, cell = np.log(record.ranges[name][:, 0]), resolution(obs.domain)
+    kind = (
+        "mesh"
+        if isinstance(obs.domain, Mesh)
+        else "linear"
+        if layout_of(obs).is_bilinear
+        else "constant"
+    )
+    power, values = _ERRORS[kind][1], record.fields[list(record.problem.fields).index(name)]
     # A class belongs to a whole cell, so there the cells are part of the model. And a lattice is
     # right for points that are spread evenly within their cells.
     if (
         np.ptp(logs) == 0
-        or record.problem.classes
-        or (kind == "constant" and _lean(obs, record.fields[number].mean(axis=0)) < _MIN_LEAN)
+        or record.problem.program.sums_out
+        or (kind == "constant" and _lean(obs, values.mean(axis=0)) < _MIN_LEAN)
     ):
         return 0.0, power
     count = _effective_density(record, obs) * cell**2
@@ -79,14 +91,15 @@ def _shift(record: Record, number: int, obs: Observation) -> tuple[float, float]
     return float(error / logs.std()), power + 2 * _DENSITY_POWER
 
 
-def _too_coarse(record: Record, number: int, name: str, obs: Observation) -> Shortfall | None:
+def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None:
     assert obs.domain is not None
-    size, cell = obs.domain._resolution
-    median, prior = np.median(record.ranges[number][:, 0]), record.problem.prior_ranges[number][1]
-    shift, power = _shift(record, number, obs)
+    size = "edge length" if isinstance(obs.domain, Mesh) else "cell size"
+    cell = resolution(obs.domain)
+    median, prior = np.median(record.ranges[name][:, 0]), record.problem.prior_ranges[name][1]
+    shift, power = _shift(record, name, obs)
     # The range itself moves as the cells shrink, so the advice aims well below the limit.
     enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
-    lattice = not (obs._is_bilinear or isinstance(obs.domain, Mesh))
+    lattice = not (layout_of(obs).is_bilinear or isinstance(obs.domain, Mesh))
     remedy = f"Use a finer domain, with the {size} {enough:.2g} or less" + (
         ", or a linear Grid with integration='pixels'." if lattice else "."
     )
@@ -103,13 +116,13 @@ def _too_coarse(record: Record, number: int, name: str, obs: Observation) -> Sho
         )
     else:
         return None
-    longest = max(np.median(record.ranges[number][:, 1]), record.problem.prior_ranges[number][0])
+    longest = max(np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0])
     return Shortfall(f"{cause} {remedy}", enough, min(obs.domain.pad, 4 * longest))
 
 
-def _too_narrow(record: Record, number: int, name: str, obs: Observation) -> Shortfall | None:
+def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None:
     assert obs.domain is not None
-    median, prior = np.median(record.ranges[number][:, 1]), record.problem.prior_ranges[number][0]
+    median, prior = np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0]
     if max(median, prior) <= (pad := obs.domain.pad):
         return None
     which, value = ("posterior median", median) if median > pad else ("prior 10% point", prior)
@@ -117,14 +130,14 @@ def _too_narrow(record: Record, number: int, name: str, obs: Observation) -> Sho
         f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, {pad:.4g}, so "
         "the domain's edge affects the field in the window. Raise `pad` to the range or more."
     )
-    return Shortfall(message, obs.domain._resolution[1], 2 * max(median, prior))
+    return Shortfall(message, resolution(obs.domain), 2 * max(median, prior))
 
 
 def shortfalls(record: Record) -> list[Shortfall]:
     """One for each field whose range its cells or its padding cannot represent."""
     found = (
-        check(record, number, name, obs)
-        for number, (name, obs) in enumerate(record.problem.fields.items())
+        check(record, name, record.problem.fields[name])
+        for name in record.ranges
         for check in (_too_coarse, _too_narrow)
     )
     return [shortfall for shortfall in found if shortfall]

@@ -1,21 +1,24 @@
-"""What a fit holds, and how its sites are found."""
+"""All that a fit holds, and how its sites are found."""
 
 import functools
 import numbers
 import platform
 from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.recording import Record, Report
 from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.sites.model import Extras, extras_of
+from lgcpzoo.zoo.family import Family
+from lgcpzoo.zoo.model import family_of
 
 
 @functools.cache
@@ -30,73 +33,70 @@ def choose(argument: str, name: str | None, names: Collection[str]) -> str:
     return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
 
 
-class FitState:
-    """The base of `Fit`, which documents the attributes."""
+@dataclass(eq=False)
+class Posterior:
+    """A fit's model, draws and report. `Fit` is its public face, and documents what it shows.
 
-    def __init__(
-        self,
-        model: Any,
-        args: tuple[Any, ...],
-        method: str,
-        options: dict[str, Any],
-        seed: int,
-        record: Draws,
-        report: Report,
-        warnings: list[str],
-    ) -> None:
-        self.model, self.method, self.seed = model, method, seed
-        self.priors = {} if method == "mle" else dict(record.priors)
-        self.diagnostics = report.diagnostics
-        self.converged = not report.problems
-        self.warnings = warnings
-        self._args, self._options, self._draws, self._report = args, options, record, report
-        self._title = getattr(model, "title", getattr(model, "__name__", "Model"))
-        self._without_model = self._remedy = ""  # for a loaded fit that has none
-        self.versions = dict(_versions())
+    Attributes:
+        args: The arguments of a user's function.
+        options: Those that the engine was given.
+        lacks_model: For a fit that was loaded without its model, the reason and the remedy.
+    """
 
-    def _require_model(self) -> None:
+    model: Any
+    args: tuple[Any, ...]
+    method: str
+    options: dict[str, Any]
+    seed: int
+    draws: Draws
+    report: Report
+    warnings: list[str]
+    title: str
+    versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
+    lacks_model: tuple[str, str] = ("", "")
+
+    def require_model(self) -> None:
+        """Refuse to go on with a fit that was loaded without its model."""
         if self.model is None:
-            raise InputError(
-                f"This fit has only its summary and its idata: {self._without_model}. "
-                f"{self._remedy}"
-            )
+            reason, remedy = self.lacks_model
+            raise InputError(f"This fit has only its summary and its idata: {reason}. {remedy}")
 
     @property
-    def _extras(self) -> Extras:
-        self._require_model()
-        return extras_of(self.model)
+    def family(self) -> Family:
+        """That of the model."""
+        self.require_model()
+        return family_of(self.model)
 
     @property
-    def _record(self) -> Record:
-        self._require_model()
-        if not isinstance(self._draws, Record) or not self._draws.blocks:
+    def record(self) -> Record:
+        """The draws, if they are those of a model with an intensity surface."""
+        self.require_model()
+        if not isinstance(self.draws, Record) or not self.draws.blocks:
             raise InputError(
                 "This model's points depend on each other, so it has no intensity surface to map, "
                 "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
                 "az.compare takes the idata of sequential models."
             )
-        return self._draws
+        return self.draws
 
-    def _surface(self, site: str | None) -> Surface:
-        return Surface(self._record, choose("site", site, self._record.problem.observations))
+    def surface(self, site: str | None) -> Surface:
+        """The intensity of the site that a user names, or of the only one."""
+        return Surface(self.record, choose("site", site, self.record.problem.observations))
 
-    def _types(self, site: str | None) -> list[str]:
+    def types(self, site: str | None) -> list[str]:
         """All types of a multitype model, if no site is named; otherwise none."""
-        if site is None and self._extras.type_mark:
-            return list(self._record.problem.observations)
-        return []
+        is_all = site is None and self.family.type_mark
+        return list(self.record.problem.observations) if is_all else []
 
-    def _by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
-        if types := self._types(site):
-            return xr.concat(
-                [function(self._surface(one)) for one in types],
-                pd.Index(types, object, name="type"),
-                data_vars="all",
-            )
-        return function(self._surface(site))
+    def by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
+        """A function of one site's surface; or of each of `types`, along the dimension `type`."""
+        if types := self.types(site):
+            results = [function(self.surface(name)) for name in types]
+            return xr.concat(results, pd.Index(types, object, name="type"), data_vars="all")
+        return function(self.surface(site))
 
-    def _pattern(self, site: str | None) -> PointPattern:
-        """The points that `simulate` imitates."""
-        if site is None and self._extras.pattern is not None:
-            return self._extras.pattern
-        return self._surface(site).obs.pattern
+    def pattern(self, site: str | None) -> PointPattern:
+        """The points that a simulation imitates."""
+        if site is None and self.family.pattern is not None:
+            return self.family.pattern
+        return self.surface(site).obs.pattern

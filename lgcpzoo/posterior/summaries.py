@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
+from lgcpzoo.arrays import Ints
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.geometry.crs import crs_attribute
-from lgcpzoo.geometry.tiling import Ints, Tiling
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.recording import Report
+from lgcpzoo.geometry.tiling import Tiling
 
 
 def _tails(interval: float) -> tuple[float, float]:

@@ -1,25 +1,32 @@
 """Draws of the intensity over space, from a record's draws of parameters and fields."""
 
 import copy
-import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 import jax
 import numpy as np
 
-from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.geometry.tiling import Floats, Ints
-from lgcpzoo.inference.classes import ClassRule
-from lgcpzoo.inference.program import Outcome, Problem
-from lgcpzoo.inference.reading import read_model
-from lgcpzoo.inference.recording import Record
-from lgcpzoo.sites.model import Model
-from lgcpzoo.sites.observation import Observation
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.blocks.likelihood import Predictor
+from lgcpzoo.draws.record import Record
+from lgcpzoo.errors import InputError
+from lgcpzoo.observations.observation import Observation, layout_of, with_more_nodes
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.program import Outcome
+from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.zoo.model import Model, on_observation
 
 # The intensity of all points, that of their detections in one search, or the ratio of the two.
 Quantity = Literal["parent", "thinned", "detection"]
 _PLACES = 100
+
+
+def at_nodes(predictor: Predictor, quantity: Quantity) -> Floats:
+    """A quantity at the nodes, in a batch of runs."""
+    thinned = predictor.log_intensity
+    parent, detection = predictor.thinning or (thinned, np.zeros_like(thinned))
+    return np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
 
 
 class Surface:
@@ -29,11 +36,13 @@ class Surface:
         self.record, self.site = record, site
         self.obs = record.problem.observations[site]
         self.number = list(record.problem.observations).index(site)
+        self._site_number = record.problem.site_numbers[self.number]
+        self.likelihood = record.problem.program.likelihoods[self._site_number]
 
     @property
     def has_nugget(self) -> bool:
         """Whether the site's points clump within pieces."""
-        return self.record.problem.clumps[self.number] is not None
+        return self.likelihood.clumps is not None
 
     def outcomes(
         self, picks: Ints | None = None, problem: Problem | None = None
@@ -49,63 +58,52 @@ class Surface:
                 )
             yield outcome
 
-    def at_nodes(self, outcome: Outcome, quantity: Quantity) -> Floats:
-        """A quantity at the nodes, in a batch of runs."""
-        thinned = outcome.log_intensities[self.number]
-        parent, detection = outcome.thinnings[self.number] or (thinned, np.zeros_like(thinned))
-        return np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
+    def predictors(
+        self, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Predictor]:
+        """This site's part of each of `outcomes`."""
+        return (outcome.predictors[self.number] for outcome in self.outcomes(picks, problem))
 
     def batches(
         self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
     ) -> Iterator[Floats]:
         """Batches of a quantity at the nodes, for all or some of the kept draws."""
-        return (self.at_nodes(outcome, quantity) for outcome in self.outcomes(picks, problem))
+        return (at_nodes(predictor, quantity) for predictor in self.predictors(picks, problem))
 
-    def without_class(self, name: Any) -> "Surface":
-        """The same surface with one class's cells given to the others."""
-        record = copy.copy(self.record)
-        names = record.problem.classes.get(self.site, ())
-        if len(names) < 2:
-            raise InputError("without_class needs a model with at least two classes.")
-        rule = ClassRule(without=names.index(one_of("without_class", str(name), names)))
-        record.problem = dataclasses.replace(record.problem, class_rule=rule)
-        return Surface(record, self.site)
+    def without_class(self, name: str) -> Record:
+        """The record, with the cells of one of this site's classes given to the others."""
+        record, likelihoods = copy.copy(self.record), list(self.record.problem.program.likelihoods)
+        likelihoods[self._site_number] = self.likelihood.without_class(name)
+        record.problem = record.problem.with_likelihoods(likelihoods)
+        return record
 
     def mean(self, quantity: Quantity) -> Floats:
         """The posterior mean at the nodes."""
         total = sum(batch.sum(axis=0) for batch in self.batches(quantity))
         return np.asarray(total) / len(self.record.kept)
 
-    def expected(
-        self, quantity: Quantity, picks: Ints | None = None, problem: Problem | None = None
-    ) -> Floats:
-        """The same, averaged over the probabilities of any classes and not over draws of them."""
-        problem = problem or self.record.problem
-        outcomes = self.outcomes(picks, problem)
-        total = sum(self._averaged(one, quantity, problem).sum(axis=0) for one in outcomes)
+    def expected(self, picks: Ints | None = None, problem: Problem | None = None) -> Floats:
+        """The mean intensity of detections, with discrete variables averaged out and not drawn."""
+        likelihood = (problem or self.record.problem).program.likelihoods[self._site_number]
+        batches = (likelihood.components(batch)[1] for batch in self.predictors(picks, problem))
+        total = sum(batch.sum(axis=1).sum(axis=0) for batch in batches)
         return np.asarray(total) / len(self.record.kept if picks is None else picks)
-
-    def _averaged(self, outcome: Outcome, quantity: Quantity, problem: Problem) -> Floats:
-        if self.site not in problem.classes:
-            return self.at_nodes(outcome, quantity)
-        return outcome.mixtures[self.number].by_class(problem.cells[self.number]).sum(axis=1)
 
     def expected_with_clumps(self) -> Floats:
         """The mean intensity of detections, times the nugget's effects given the fitted points.
 
         An event has the intensity of its host, as in the likelihood, but its own detection.
         """
-        problem, number, total = self.record.problem, self.number, np.zeros(len(self.obs))
-        clumps, weights = problem.clumps[number], problem.weights[number]
-        events, hosts = self.obs._events_and_hosts()
-        for outcome in self.outcomes():
-            # Axes are draw, class and node.
-            rates = shares = self.at_nodes(outcome, "thinned")[:, None]
-            if self.site in problem.classes:
-                rates = np.exp(outcome.mixtures[number].log_intensities)
-                shares = outcome.mixtures[number].by_class(problem.cells[number])
-            effects = clumps.mean_effects(weights * rates, outcome.nuggets[number][:, None, None])
-            means, detection = np.sum(shares * effects, axis=1), self.at_nodes(outcome, "detection")
+        problem, total = self.record.problem, np.zeros(len(self.obs))
+        weights = problem.by_observation(problem.program.weights)[self.number]
+        nodes = problem.by_observation([np.arange(len(obs)) for obs in problem.observed.values()])
+        assert self.likelihood.clumps is not None
+        clumps = self.likelihood.clumps.among(nodes[self.number][0], nodes[self.number][-1] + 1)
+        events, hosts = layout_of(self.obs).events_and_hosts()
+        for predictor in self.predictors():
+            rates, shares = self.likelihood.components(predictor)
+            effects = clumps.mean_effects(weights * rates, np.reshape(predictor.nugget, (-1, 1, 1)))
+            means, detection = np.sum(shares * effects, axis=1), at_nodes(predictor, "detection")
             means[:, events] = means[:, hosts] * detection[:, events] / detection[:, hosts]
             total += means.sum(axis=0)
         return total / len(self.record.kept)
@@ -121,7 +119,7 @@ class Surface:
 
     def totals(self, quantity: Quantity, picks: Ints | None = None) -> Floats:
         """For each draw, the expected number of all points or of their detections."""
-        weights = self.obs._areas if quantity == "parent" else self.obs.weights
+        weights = layout_of(self.obs).areas if quantity == "parent" else self.obs.weights
         return self.integrals(quantity, weights[None], picks)[:, 0]
 
     def extend(
@@ -133,7 +131,7 @@ class Surface:
     ) -> Problem:
         """The model on an observation with further nodes, if its quantity stays as it was."""
         if isinstance(model, Model):
-            model = model._at(extended, self.site)
+            model = on_observation(model, extended, self.site)
         else:
             args = jax.tree.map(lambda arg: extended if arg is self.obs else arg, args)
         refusal = (
@@ -142,7 +140,7 @@ class Surface:
         )
         try:
             with jax.enable_x64(True):
-                problem = read_model(model, args)
+                problem = trace_model(model, args)
         except (TypeError, ValueError) as error:
             raise InputError(refusal.format(f"with more nodes it fails ({error})")) from error
         if not isinstance(model, Model) and problem.observations.get(self.site) is not extended:
@@ -188,8 +186,8 @@ class Surface:
         order = np.lexsort([obs.x, *obs.covariates.values()])
         shares = (np.arange(_PLACES) + 0.5) / _PLACES * obs.weights.sum()
         places = order[np.searchsorted(np.cumsum(obs.weights[order]), shares)]
-        extended = obs._extended(
-            np.tile(places, len(distances)), covariates, np.repeat(distances, _PLACES)
+        extended = with_more_nodes(
+            obs, np.tile(places, len(distances)), covariates, np.repeat(distances, _PLACES)
         )
         draws = self.predict("detection", extended, model, args)
         return draws.reshape(len(draws), len(distances), _PLACES).mean(axis=2), distances

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.arrays import Floats
 from lgcpzoo.loops import compiled_loop
 
 

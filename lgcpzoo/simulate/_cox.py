@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import instance, positive
 from lgcpzoo.geometry.grid import require_few_cells
-from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Rate, Seed, generator
 
@@ -100,7 +101,7 @@ def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPatte
         seed: A whole number or a NumPy Generator.
     """
     xy = _rate(window, intensity, field).sample(window, generator(seed))
-    return PointPattern._unchecked(xy, window)
+    return unchecked_pattern(xy, window)
 
 
 def lgcp(
@@ -128,7 +129,7 @@ def lgcp(
     rate = _rate(window, intensity, Raster(field.values - sigma**2 / 2, field.x, field.y))
     xy = rate.sample(window, rng)
     xy = _in_clumps(xy, nugget * rate.at(xy), rng) if nugget else xy
-    return PointPattern._unchecked(xy, window)
+    return unchecked_pattern(xy, window)
 
 
 def influence(

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, positive
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Rate, Seed, generator
 
@@ -59,7 +59,7 @@ def strauss(
     rng, duration = generator(seed), positive("lifetimes", lifetimes)
     xy = Rate.of("beta", beta, window).times(Rate.constant(duration)).sample(window, rng)
     alive = survivors(xy, gamma, positive("radius", radius), duration, rng)
-    return PointPattern._unchecked(xy[alive], window)
+    return unchecked_pattern(xy[alive], window)
 
 
 def hardcore(

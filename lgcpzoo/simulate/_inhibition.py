@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.geometry.grid import require_few_cells
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Seed, generator
 from lgcpzoo.stats._boundary import boundary_of
@@ -52,9 +52,9 @@ def ssi(window: Window, radius: float, *, seed: Seed, stationary: bool = False) 
     from lgcpzoo.simulate._saturation import saturate
 
     if stationary:
-        return PointPattern._unchecked(_of_the_plane(window, radius, 0, 1, generator(seed)), window)
+        return unchecked_pattern(_of_the_plane(window, radius, 0, 1, generator(seed)), window)
     cells, boundary = _cells(window, radius, 0), boundary_of(window)
-    return PointPattern._unchecked(
+    return unchecked_pattern(
         saturate(*cells, float(radius), boundary.edges, generator(seed)) + boundary.origin, window
     )
 
@@ -74,4 +74,4 @@ def disturbed_ssi(
         raise InputError(f"activation is a probability, not {activation}.")
     sigma = positive("sigma", sigma, zero=True)
     xy = _of_the_plane(window, radius, sigma, activation, generator(seed))
-    return PointPattern._unchecked(xy, window)
+    return unchecked_pattern(xy, window)

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, positive, whole
 from lgcpzoo.geometry.covariates import as_covariate, evaluate
-from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 
 Seed = int | np.random.Generator
-_MOST_PROPOSALS = 2e8
+_MAX_PROPOSALS = 2e8
 _AT_ONCE = 2_000_000
 
 
@@ -73,7 +74,7 @@ class Rate(NamedTuple):
     def sample(self, window: Window, rng: np.random.Generator) -> Floats:
         """The locations of a Poisson process with this intensity."""
         proposals = self.bound * window.size**2
-        if not proposals <= _MOST_PROPOSALS:
+        if not proposals <= _MAX_PROPOSALS:
             raise InputError(
                 f"An intensity of up to {self.bound:.3g} over {window} needs {proposals:.2g} "
                 "trial points. It is in points for each unit of area: check the units."
@@ -100,4 +101,4 @@ def poisson(window: Window, intensity: Any, *, seed: Seed) -> PointPattern:
         seed: A whole number or a NumPy Generator.
     """
     xy = Rate.of("intensity", intensity, window).sample(window, generator(seed))
-    return PointPattern._unchecked(xy, window)
+    return unchecked_pattern(xy, window)

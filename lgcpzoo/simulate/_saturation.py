@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.geometry.tiling import Floats
+from lgcpzoo.arrays import Floats
 from lgcpzoo.loops import compiled_loop
 
 _compiled = compiled_loop(nogil=True, error_model="numpy")

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.covariates import as_covariate, evaluate
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats
 
 Patterns = PointPattern | Sequence[PointPattern]
 

@@ -6,11 +6,12 @@ import numpy as np
 import shapely
 from scipy import signal
 
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.arrays import Floats
+from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 
 # The exact overlap of a polygon with its shift costs the square of its edges for every pair.
-_MOST_EXACT_EDGES = 40
+_MAX_EXACT_EDGES = 40
 _PIXELS = 1024
 
 
@@ -29,7 +30,7 @@ class Boundary:
     @functools.cached_property
     def overlaps(self) -> Floats:
         """The area shared with each shift by whole pixels; empty where it is computed exactly."""
-        if len(self.edges) <= _MOST_EXACT_EDGES:
+        if len(self.edges) <= _MAX_EXACT_EDGES:
             return np.empty((0, 0))
         tiling = Tiling.squares(self.window.bounds, self.shape[3])
         tiles, areas, _ = tiling.cut(self.window.geometry)

@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, one_of, positive
 from lgcpzoo.geometry.grid import require_few_cells
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats, cells_across
+from lgcpzoo.geometry.tiling import cells_across
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of

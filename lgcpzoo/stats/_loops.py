@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.geometry.tiling import Floats, Ints
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.loops import compiled_loop
 
 # The corrections, by their positions in `_second_order`; 0 is none.
 BORDER, TRANSLATE, ISOTROPIC = 1, 2, 3
-_LARGEST_WEIGHT = 100.0
+_MAX_WEIGHT = 100.0
 _STRIPS = 4  # within the greatest distance
 
 _compiled = compiled_loop(nogil=True, error_model="numpy")
@@ -116,7 +116,7 @@ def _isotropic(
             if abs(height) >= 1e-9 * reach:
                 whole += math.atan(end / height) - math.atan(start / height)
     for k in range(len(gaps)):
-        weights[k] = 2 * math.pi / max(whole + weights[k], 2 * math.pi / _LARGEST_WEIGHT)
+        weights[k] = 2 * math.pi / max(whole + weights[k], 2 * math.pi / _MAX_WEIGHT)
 
 
 def pair_sums(
@@ -212,7 +212,7 @@ def _add_pairs(
                     shared = _looked_up(table, dy / shape[3], dx / shape[3])
                 else:
                     shared = _overlap(edges, dx, dy)
-                weights[k] = shape[0] / max(shared, shape[0] / _LARGEST_WEIGHT)
+                weights[k] = shape[0] / max(shared, shape[0] / _MAX_WEIGHT)
 
         for k in range(n):
             gap, value = gaps[k], weights[k] * centres[i, 2] * ws[found[k]]

@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, one_of, positive
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Floats
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of
 
 _CORRECTIONS = ("none", "border", "translate", "isotropic")
-_MOST_PAIRS = 3e10
+_MAX_PAIRS = 3e10
 
 
 def _weights(intensity: Floats | None, count: int) -> Floats:
@@ -29,10 +29,10 @@ def _sums(
     if not len(centres) or not len(targets):
         return np.zeros((moments, len(breaks)))
     pairs = len(centres) * len(targets) * min(np.pi * breaks[-1] ** 2 / window.area, 1)
-    if pairs > _MOST_PAIRS:
+    if pairs > _MAX_PAIRS:
         raise InputError(
             f"Distances up to {breaks[-1]:.3g} take in about {pairs:.1g} pairs, which would take "
-            f"many minutes. Pass r that ends below {breaks[-1] * np.sqrt(_MOST_PAIRS / pairs):.2g}."
+            f"many minutes. Pass r that ends below {breaks[-1] * np.sqrt(_MAX_PAIRS / pairs):.2g}."
         )
     boundary = boundary_of(window)
 

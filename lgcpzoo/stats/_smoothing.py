@@ -6,12 +6,13 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtr
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
-from lgcpzoo.geometry.tiling import Floats, Tiling
+from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 
 _POINTS_AT_ONCE = 20_000

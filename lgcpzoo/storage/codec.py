@@ -5,7 +5,6 @@ with text for keys. Any other object becomes `{"kind": name, "parts": ...}`, whe
 that this package has registered. The names and their parts are the file format: never change one.
 """
 
-import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeVar
 
@@ -38,11 +37,19 @@ def register(
     _by_class[cls] = _by_name[name] = _Kind(name, parts, build)
 
 
-def storable(cls: Class) -> Class:
-    """Register a dataclass or a NamedTuple, by its name and its fields."""
-    names = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
-    register(cls.__name__, cls, lambda own: {name: getattr(own, name) for name in names}, cls)
-    return cls
+def attributes(*names: str) -> Callable[[object], dict[str, Any]]:
+    """The function that takes an object apart into some of its attributes."""
+    return lambda value: {name: getattr(value, name) for name in names}
+
+
+def storable(kind: str, *parts: str) -> Callable[[Class], Class]:
+    """Register a class under a name, with the attributes that its constructor takes."""
+
+    def decorate(cls: Class) -> Class:
+        register(kind, cls, attributes(*parts), cls)
+        return cls
+
+    return decorate
 
 
 register("tuple", tuple, lambda own: {"items": list(own)}, lambda items: tuple(items))

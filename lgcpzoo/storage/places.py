@@ -1,4 +1,4 @@
-"""The plain form of windows, patterns, covariates, domains and surveys."""
+"""The plain form of windows, patterns, covariates, domains, surveys and observations."""
 
 from functools import partial
 from typing import Any
@@ -7,25 +7,19 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.geometry.covariates import Tabulated
+from lgcpzoo.geometry.covariates import TabulatedFunction
 from lgcpzoo.geometry.grid import Grid
-from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.geometry.mesh import Mesh, fine_edge, mesh_from_parts
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.geometry.survey import Survey, shapes_of
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.storage.codec import register
+from lgcpzoo.observations.observation import Observation, arguments_of
+from lgcpzoo.storage.codec import attributes, register
 
 
 def _crs(crs: Any) -> Any:
     return crs if crs is None or isinstance(crs, int) else str(crs)
-
-
-def _mesh(window: Window, vertices: Any, triangles: Any, sizes: list[float]) -> Mesh:
-    mesh = Mesh.__new__(Mesh)
-    mesh._set(window, vertices, triangles)
-    mesh.max_edge, mesh._fine_edge, mesh.pad = sizes
-    return mesh
 
 
 def _survey_parts(survey: Survey) -> dict[str, Any]:
@@ -36,10 +30,12 @@ def _survey_parts(survey: Survey) -> dict[str, Any]:
         "visits": survey.visits,
         "covariates": survey.covariates,
         "crs": _crs(survey.crs),
-        "shapes": list(survey._shapes) if survey.kind == "plots" else survey._shapes,
-        "owner": survey._owner,
+        "shapes": list(shapes_of(survey).geometry)
+        if survey.kind == "plots"
+        else shapes_of(survey).geometry,
+        "owner": shapes_of(survey).owner,
         "bins": survey.bins,
-        "sides": survey._sides,
+        "sides": shapes_of(survey).sides,
     }
 
 
@@ -61,7 +57,7 @@ register("Window", Window, lambda own: {"geometry": own.geometry, "crs": _crs(ow
 register(
     "PointPattern",
     PointPattern,
-    lambda own: {"xy": own.xy, "window": own.window, "marks": own.marks},
+    attributes("xy", "window", "marks"),
     partial(PointPattern, absent="keep"),
 )
 register(
@@ -76,18 +72,8 @@ register(
     },
     Raster,
 )
-register(
-    "Tabulated",
-    Tabulated,
-    lambda own: {"name": own.name, "xy": own.xy, "values": own.values},
-    Tabulated,
-)
-register(
-    "Grid",
-    Grid,
-    lambda own: {name: getattr(own, name) for name in ("window", "cell", "pad", "interpolation")},
-    Grid,
-)
+register("Tabulated", TabulatedFunction, attributes("name", "xy", "values"), TabulatedFunction)
+register("Grid", Grid, attributes("window", "cell", "pad", "interpolation"), Grid)
 register(
     "Mesh",
     Mesh,
@@ -95,8 +81,11 @@ register(
         "window": own.window,
         "vertices": own.vertices,
         "triangles": own.triangles,
-        "sizes": [own.max_edge, own._fine_edge, own.pad],
+        "sizes": [own.max_edge, fine_edge(own), own.pad],
     },
-    _mesh,
+    mesh_from_parts,
 )
 register("Survey", Survey, _survey_parts, _survey)
+
+
+register("Observation", Observation, arguments_of, Observation)

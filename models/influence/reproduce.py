@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import lgcpzoo as lz
-from benchmarks.forest import edge_experiment, forest
+from models.influence.forest import edge_experiment, forest
 
 
 def sparse_cells() -> pd.DataFrame:

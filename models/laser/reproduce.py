@@ -9,7 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from benchmarks.stands import RULES, relative_bias
+from models.laser.stands import RULES, relative_bias
 
 DENSITIES, DIAMETERS = (150, 1000, 2500), (5, 10, 20, 45)
 

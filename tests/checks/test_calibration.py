@@ -1,5 +1,6 @@
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 
 import matplotlib.pyplot as plt
@@ -10,10 +11,12 @@ from scipy import signal
 
 import lgcpzoo as lz
 from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.inference.draws import Draws
-from lgcpzoo.inference.recording import Report
-from lgcpzoo.models._shared import no_likelihood
-from lgcpzoo.sites.model import Extras, Model
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws
+from lgcpzoo.engines.base import Engine
+from lgcpzoo.families.common.parts import no_likelihood
+from lgcpzoo.zoo.family import Family
+from lgcpzoo.zoo.model import Model
 from tests.calibration_cases import corner_count, lgcp
 
 
@@ -22,7 +25,7 @@ def normal_means(rng, *, prior_mean=0.0, spread=1.0, memory=0.0, trouble=0.0):
     truth = rng.normal(size=2)
     centre, luck = (truth + rng.normal(size=2) + prior_mean) / 2, rng.random()
 
-    def engine(model, rng, *, draws=200):
+    def sample(rng, draws):
         if luck < trouble:
             raise lz.FitError("No luck.")
         noise = signal.lfilter([1], [1, -memory], rng.normal(size=(200 + draws, 2)), axis=0)[200:]
@@ -33,8 +36,18 @@ def normal_means(rng, *, prior_mean=0.0, spread=1.0, memory=0.0, trouble=0.0):
         report = Report({}, problems=["Too short."] * (luck < 2 * trouble))
         return Draws((1, draws), variables, {}, {"mean": {"axis": ["x", "y"]}}), report
 
-    extras = Extras(engines={"closed": engine}, methods=("closed",))
-    return Model({}, no_likelihood, None, "Normal means", {}, {}, extras), {"mean": truth}
+    @dataclass(frozen=True, kw_only=True)
+    class Closed(Engine):
+        traces = False
+        draws: int = 200
+
+        def run(self, model, context):
+            return sample(context.rng, self.draws)
+
+    class Normal(Family):
+        methods, engines = ("closed",), {"closed": Closed}
+
+    return Model({}, no_likelihood, None, "Normal means", {}, {}, Normal()), {"mean": truth}
 
 
 def with_truth(truth):

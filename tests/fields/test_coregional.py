@@ -5,10 +5,12 @@ from numpyro.infer import Predictive
 from scipy import stats
 
 import lgcpzoo as lz
-from lgcpzoo.fields import LatticeField, Matern, PeriodicField
+from lgcpzoo.families.multitype.coregional import LATENT
 from lgcpzoo.fields.coregional import CoregionalField
-from lgcpzoo.sites.coregional import LATENT
-from lgcpzoo.sites.distributions import NearOrthogonal
+from lgcpzoo.fields.lattice import LatticeField
+from lgcpzoo.fields.matern import Matern
+from lgcpzoo.fields.periodic import PeriodicField
+from lgcpzoo.priors.distributions import NearOrthogonal
 from tests.helpers import SQUARE
 
 LOADINGS, RANGES = (

@@ -3,7 +3,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from lgcpzoo.fields import LatticeField, Matern, PeriodicField, transforms
+from lgcpzoo.fields import transforms
+from lgcpzoo.fields.lattice import LatticeField
+from lgcpzoo.fields.matern import Matern
+from lgcpzoo.fields.periodic import PeriodicField
 from tests.helpers import dense_precision, matern_correlation
 
 pytestmark = pytest.mark.usefixtures("float64")

@@ -5,7 +5,8 @@ from scipy import stats
 from scipy.sparse.linalg import spsolve
 
 import lgcpzoo as lz
-from lgcpzoo.fields import Matern, MeshField
+from lgcpzoo.fields.matern import Matern
+from lgcpzoo.fields.spde import MeshField
 from tests.helpers import SQUARE, dense_mesh_precision, matern_correlation
 
 pytestmark = pytest.mark.usefixtures("float64")

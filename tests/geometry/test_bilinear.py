@@ -5,8 +5,9 @@ from numpyro.infer.util import log_density
 from scipy.interpolate import RegularGridInterpolator
 
 import lgcpzoo as lz
+from lgcpzoo.geometry.mesh import subdivided
 from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.sites.field import Projection
+from lgcpzoo.observations.observation import layout_of
 from tests.helpers import SQUARE, uniform_pattern
 
 CENTRES = np.arange(5, 100, 10.0)
@@ -20,14 +21,14 @@ def surface(xy, values=VALUES):
 
 
 def at_nodes(obs, values=VALUES):
-    indices, weights = Projection.onto(obs)
+    indices, weights = layout_of(obs).projection()
     return np.sum(weights * values.ravel()[indices], axis=0)
 
 
 def test_points_read_the_bilinear_surface():
     xy = np.vstack([uniform_pattern(200).xy, [(0, 0), (100, 100), (5, 95), (50, 100)]])
     obs = lz.Observation(lz.PointPattern(xy, SQUARE), GRID)
-    np.testing.assert_allclose(at_nodes(obs)[obs._nodes.events], surface(xy), atol=1e-12)
+    np.testing.assert_allclose(at_nodes(obs)[layout_of(obs).nodes.events], surface(xy), atol=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +69,7 @@ def test_cells_are_the_same_lattice_under_either_interpolation():
         )
         for how in ("linear", "constant")
     )
-    assert Projection.onto(linear) == Projection.onto(constant) == (None, None)
+    assert layout_of(linear).projection() == layout_of(constant).projection() == (None, None)
     np.testing.assert_array_equal(linear.counts, constant.counts)
     with pytest.raises(lz.InputError, match="interpolation must be one of 'linear', 'constant'"):
         lz.Grid(SQUARE, interpolation="cubic")
@@ -84,7 +85,7 @@ def test_the_ground_between_separate_plots_costs_nothing():
 
 def test_a_split_mesh_has_the_same_surface_on_half_the_edge():
     mesh = lz.Mesh(SQUARE, 20, 20)
-    finer, xy = mesh._split(), uniform_pattern(100).xy
+    finer, xy = subdivided(mesh), uniform_pattern(100).xy
     lz.Mesh.from_triangles(SQUARE, finer.vertices, finer.triangles)  # which checks them
     values = np.random.default_rng(0).normal(size=mesh.size)
     carried = mesh.projection(finer.vertices) @ values
@@ -96,7 +97,7 @@ def test_a_split_mesh_has_the_same_surface_on_half_the_edge():
 def test_a_spike_at_a_point_cannot_raise_the_likelihood_without_bound(domain, float64):
     peak = (45, 45) if domain is GRID else (50, 30 * np.sqrt(3))
     obs = lz.Observation(lz.PointPattern([peak], SQUARE), domain, step=50)
-    indices, weights = Projection.onto(obs)
+    indices, weights = layout_of(obs).projection()
     top = indices[np.argmax(weights[:, obs.counts > 0]), obs.counts > 0]
     hat = np.sum(weights * (indices == top), axis=0)
 

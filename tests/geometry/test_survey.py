@@ -5,6 +5,7 @@ import shapely
 from scipy import integrate, stats
 
 import lgcpzoo as lz
+from lgcpzoo.observations.observation import layout_of
 from tests.helpers import SQUARE
 
 EMPTY = lz.PointPattern([], SQUARE)
@@ -75,14 +76,16 @@ def test_effort_adds_up_and_is_reported_apart_from_area(survey, effort, area):
         [effort, effort, area]
     )
     assert f"effort {effort} on an area of {area}" in repr(survey)
-    assert obs._weights_in(SQUARE.geometry, once=True).sum() == pytest.approx(area, rel=0.01)
+    assert layout_of(obs).weights_in(SQUARE.geometry, once=True).sum() == pytest.approx(
+        area, rel=0.01
+    )
     assert survey.plot().has_data()
 
 
 def test_effort_in_a_region_narrower_than_a_piece():
     obs = observed(lz.Survey.lines(CROSS, 0.1), step=25)
-    assert obs._weights_in(shapely.box(20, 49, 23, 51)).sum() == pytest.approx(0.6)
-    assert obs._weights_in(shapely.box(20, 51, 23, 53)).sum() == 0
+    assert layout_of(obs).weights_in(shapely.box(20, 49, 23, 51)).sum() == pytest.approx(0.6)
+    assert layout_of(obs).weights_in(shapely.box(20, 51, 23, 53)).sum() == 0
 
 
 def test_lines_in_any_form():

@@ -4,8 +4,8 @@ import pytest
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from lgcpzoo.fields import LatticeField
-from lgcpzoo.inference.laplace.block import for_device
+from lgcpzoo.engines.laplace.block import for_device
+from lgcpzoo.fields.lattice import LatticeField
 from lgcpzoo.linalg import Sparsity, analyse, log_det
 from tests.helpers import dense_precision
 

@@ -10,7 +10,6 @@ import shapely
 from scipy import stats
 
 import lgcpzoo as lz
-from lgcpzoo.inference import recording
 from tests.helpers import SQUARE, uniform_pattern
 
 RING = lz.Window(shapely.Point(50, 50).buffer(50).difference(shapely.box(30, 30, 60, 60)))
@@ -147,7 +146,7 @@ def test_simulated_patterns_follow_the_posterior(small_fit, plain):
 
 
 def test_fields_are_thinned_to_bound_the_memory(small_model, small_fit, monkeypatch):
-    monkeypatch.setattr(recording, "_FIELD_VALUES", 400 * 100)
+    monkeypatch.setattr("lgcpzoo.draws.record._FIELD_VALUES", 400 * 100)
     thinned = lz.fit(small_model, seed=0, draws=2000)
     assert thinned.intensity().attrs["draws"] == 100
     np.testing.assert_allclose(thinned.count(SQUARE), small_fit.count()[::20], rtol=1e-6)

@@ -7,6 +7,7 @@ import xarray as xr
 
 import lgcpzoo as lz
 from lgcpzoo.geometry.bilinear import interpolation
+from lgcpzoo.geometry.grid import inner_cells
 from lgcpzoo.geometry.tiling import Tiling
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
 from tests.zoo import quietly
@@ -39,7 +40,7 @@ def test_the_mean_and_the_sd_do_not_hang_on_the_seed(fits):
 
 def test_far_from_the_data_they_are_the_priors(fits):
     xy = Tiling.even((70, 70, 90, 90), 12, 12).centres()
-    indices, weights = interpolation(GRID._inner, xy)
+    indices, weights = interpolation(inner_cells(GRID), xy)
     inner = np.arange(18**2).reshape(18, 18)[4:-4, 4:-4].ravel()[indices]
     covariance = np.linalg.inv(dense_precision(GRID.shape, 10, 30, 2))
     variances = np.einsum("an,bn,abn->n", weights, weights, covariance[inner[:, None], inner])

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import lgcpzoo as lz
-from benchmarks.forest import TRUTH, edge_experiment, forest
+from models.influence.forest import TRUTH, edge_experiment, forest
 
 pytestmark = pytest.mark.validate
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import lgcpzoo as lz
-from benchmarks.stands import relative_bias
+from models.laser.stands import relative_bias
 from tests.helpers import external
 
 pytestmark = pytest.mark.validate

@@ -28,17 +28,32 @@ def assert_effects_agree(pattern, covariates, *domains):
 
 # A cell of this side has the area that a vertex of the 25 m mesh stands for.
 CELL = 25 * 0.75**0.25
-
-
-_TOO_COARSE = pytest.mark.xfail(reason="bei has clusters far smaller than this edge", strict=True)
+# Placements of a domain, in parts of a cell.
+SHIFTS = (0, 0), (0.25, 0.25), (0.5, 0.5), (0.75, 0.75), (0.5, 0), (0, 0.5)
 
 
 @pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")
-@pytest.mark.parametrize("edge", [10, pytest.param(25, marks=_TOO_COARSE)])
-def test_mesh_and_grid_agree_on_bei(bei, edge):
+def test_mesh_and_grid_agree_on_bei(bei):
     window = bei.pattern.window
-    domains = lz.Mesh(window, edge, 14 * edge), lz.Grid(window, CELL * edge / 25, 14 * edge)
+    domains = lz.Mesh(window, 10, 140), lz.Grid(window, CELL * 10 / 25, 140)
     assert_effects_agree(bei.pattern, bei.covariates, *domains)
+
+
+def test_coarse_domains_warn_on_bei_and_agree_over_their_placements(bei):
+    """At 25 m a grid differs from its own shifted copy by 1 sd, so single fits cannot agree."""
+    data = bei.pattern, "~ elev + grad", bei.covariates
+    boxes = [lz.Window.box(-25 * dx, -25 * dy, 1000, 500) for dx, dy in SHIFTS]
+
+    def effects(domain):
+        with pytest.warns(lz.ResolutionWarning, match="smaller cell size"):
+            fit = lz.fit(lz.models.lgcp(*data, domain=domain), seed=0, draws=4000)
+        return fit.summary().loc[["beta[elev]", "beta[grad]"]]
+
+    mesh = sum(effects(lz.Mesh(box, 25, 350)) for box in boxes)
+    grid = sum(effects(lz.Grid(box, CELL, 350)) for box in boxes)
+    shifts = (mesh["mean"] - grid["mean"]) / grid["sd"]
+    print(f"\n{shifts}")
+    assert (shifts.abs() < 0.5).all()
 
 
 @pytest.mark.filterwarnings("ignore:The cells hold too few points")  # which is of range and sigma
@@ -51,8 +66,7 @@ def test_on_bei_shifting_the_default_grid_moves_no_coefficient(bei):
         model = lz.models.lgcp(*data, domain=lz.Grid(box, default.cell, default.pad))
         return lz.fit(model, seed=0, draws=4000).summary().iloc[:3]
 
-    shifts = (0, 0), (0.25, 0.25), (0.5, 0.5), (0.75, 0.75), (0.5, 0), (0, 0.5)
-    tables = [effects(*shift) for shift in shifts]
+    tables = [effects(*shift) for shift in SHIFTS]
     spans = np.ptp([table["mean"] for table in tables], axis=0) / tables[0]["sd"]
     print(f"\n{spans}")
     assert (spans < 0.3).all()

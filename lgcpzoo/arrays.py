@@ -1,0 +1,35 @@
+"""Names for the types of NumPy arrays, and small operations that many modules need."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
+Bools = NDArray[np.bool_]
+# Indices that compiled code reads have 32 bits, which halves their memory.
+Indices = NDArray[np.int32]
+
+
+def round_up(length: int, digits: int, unit: int = 1) -> int:
+    """The least length with so many binary digits and then zeros, and a multiple of `unit`.
+
+    Arrays that are padded to it have the same shapes for like data, and so share compiled code.
+    """
+    return length + -length % max(2 ** max(length.bit_length() - digits, 0), unit)
+
+
+def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
+    """`count` positions among weights that sum to 1, by systematic resampling, in random order."""
+    steps = (np.arange(count) + rng.random()) / count
+    return rng.permutation(np.searchsorted(np.cumsum(weights)[:-1], steps))
+
+
+def shuffled_picks(available: int, count: int, rng: np.random.Generator) -> Ints:
+    """`count` positions below `available`, at random. None repeats until all have been used."""
+    return np.resize(rng.permutation(available), count)
+
+
+# The labelled axes of some variables: by the variable's name, each axis's name and its labels.
+Dims = dict[str, dict[str, list[Any]]]

@@ -1,0 +1,295 @@
+"""Detection functions: the probability that a point at some distance from a transect is seen."""
+
+import dataclasses
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from scipy.interpolate import BSpline
+
+from lgcpzoo.arrays import Dims
+from lgcpzoo.errors import InputError, instance, one_of, positive, whole
+from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.pattern import describe_rows
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.priors.arguments import check_priors, require_positive
+from lgcpzoo.priors.defaults import parts_with, priors_of
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.sampling import draw
+from lgcpzoo.priors.words import describe
+from lgcpzoo.storage import storable
+
+SCALE, BETA, SHAPE, WEIGHTS = (f"detection_{n}" for n in ("scale", "beta", "shape", "weights"))
+# The prior sd of the log scale, and of the effect on it of a level or of one sd of a covariate.
+_PRIOR_SD = 1.0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BoundDetection:
+    """A detection function on the nodes of one observation, with its priors.
+
+    Attributes:
+        scale: The prior of the scale, or the regression of its log; None if there is no scale.
+        shape: The priors of the function's other parameters.
+        features: What the function needs to know about each node.
+    """
+
+    scale: Any
+    shape: dict[str, Prior]
+    features: Any
+    function: "Detection" = field(metadata={"static": True})
+
+    def __call__(self) -> jax.Array:
+        """Sample the parameters, and return the log of the probability at the nodes."""
+        log_scale = None
+        if self.scale is not None:
+            log_scale = (
+                self.scale()
+                if isinstance(self.scale, Regression)
+                else jnp.log(draw(SCALE, self.scale))
+            )
+        shape = [draw(name, prior) for name, prior in self.shape.items()]
+        return self.function._log_probability(self.features, log_scale, *shape)
+
+    def at_nodes(self, obs: Observation) -> "BoundDetection":
+        """The same function at other nodes."""
+        scale = self.scale.at_nodes(obs) if isinstance(self.scale, Regression) else self.scale
+        return dataclasses.replace(self, scale=scale, features=self.function._features(obs))
+
+    def priors_by_name(self) -> dict[str, Any]:
+        """Those of the scale and of the shape."""
+        return priors_of({SCALE: self.scale, **self.shape})
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "BoundDetection":
+        """The same function with other priors."""
+        shape = parts_with({SCALE: self.scale, **self.shape}, priors)
+        return dataclasses.replace(self, scale=shape.pop(SCALE), shape=shape)
+
+    def describe(self) -> dict[str, str]:
+        """The priors in words."""
+        texts = {name: describe(prior) for name, prior in self.shape.items()}
+        if isinstance(self.scale, Regression):
+            return self.scale.describe() | texts
+        return texts if self.scale is None else {SCALE: describe(self.scale)} | texts
+
+    @property
+    def dims(self) -> Dims:
+        """The labelled axes of the variables."""
+        regressed = isinstance(self.scale, Regression)
+        return {BETA: {"detection_term": self.scale.design.terms}} if regressed else {}
+
+
+class Detection(ABC):
+    """A detection function. In a model of your own, call it to get `observe`'s `log_detection`."""
+
+    def __call__(self, obs: Observation, priors: Mapping[str, Prior] | None = None) -> jax.Array:
+        """Sample the parameters, and return the log of the probability at the nodes."""
+        instance("obs", obs, Observation)
+        with jax.ensure_compile_time_eval():
+            bound = self._bind(obs, check_priors(priors, self._prior_names(obs)))
+        return bound()
+
+    @abstractmethod
+    def _covariates(self, known: dict[str, Any]) -> dict[str, Any]:
+        """Those of the known covariates that the function uses."""
+
+    def _prior_names(self, obs: Observation) -> list[str]:
+        return []
+
+    def _bind(self, obs: Observation, priors: Mapping[str, Prior]) -> BoundDetection:
+        return BoundDetection(None, {}, self._features(obs), self)
+
+    @abstractmethod
+    def _features(self, obs: Observation) -> Any: ...
+
+    @abstractmethod
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array: ...
+
+
+@storable("Known", "probability")
+@dataclass(frozen=True)
+class Known(Detection):
+    """A probability of detection that is known, and so not estimated.
+
+    Args:
+        probability: A number above 0 and at most 1, or the name of a covariate that holds it.
+    """
+
+    probability: float | str
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.probability, str) and positive("probability", self.probability) > 1:
+            raise InputError(f"probability must be at most 1, not {self.probability}.")
+
+    def _covariates(self, known: dict[str, Any]) -> dict[str, Any]:
+        if not isinstance(self.probability, str):
+            return {}
+        return {one_of("The probability's name", self.probability, known): known[self.probability]}
+
+    def _features(self, obs: Observation) -> Any:
+        if not isinstance(self.probability, str):
+            return np.full(1, math.log(self.probability))
+        values = obs.covariates[self.probability]
+        if self.probability in obs.levels or values.min() < 0 or values.max() > 1:
+            raise InputError(f"The probability {self.probability!r} must be numbers from 0 to 1.")
+        impossible = values[layout_of(obs).nodes.events] == 0
+        if impossible.any():
+            fault = "lie where the probability of detection is 0"
+            raise InputError(f"{describe_rows(obs.pattern.xy, impossible, fault)}.")
+        return np.log(values, out=np.full(len(obs), -np.inf), where=values > 0)
+
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+        return jnp.asarray(features)
+
+
+@dataclass(frozen=True)
+class _ByDistance(Detection):
+    """A function of distance that is 1 on the transect, with log(scale) linear in a formula."""
+
+    formula: str = "~ 1"
+
+    def _covariates(self, known: dict[str, Any]) -> dict[str, Any]:
+        return used_covariates(self.formula, known)
+
+    def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+        return {}
+
+    def _reach(self, obs: Observation) -> float:
+        if obs.survey is None or obs.survey.limits is None:
+            raise InputError(
+                f"{type(self).__name__} needs distances, so a Survey of lines or points. Otherwise "
+                "use lz.detection.Known."
+            )
+        return obs.survey.limits[1]
+
+    def _design(self, obs: Observation) -> Design | None:
+        """None for a constant scale."""
+        design = Design(self.formula, obs, obs.weights)
+        return None if design.terms == [INTERCEPT] and design.offset is None else design
+
+    def _prior_names(self, obs: Observation) -> list[str]:
+        design = self._design(obs)
+        return [*([SCALE] if design is None else design.prior_names(BETA)), *self._shape_priors({})]
+
+    def _bind(self, obs: Observation, priors: Mapping[str, Prior]) -> BoundDetection:
+        level, design = math.log(self._reach(obs) / 2), self._design(obs)
+        if design is None:
+            scale = require_positive(SCALE, priors.get(SCALE, dist.LogNormal(level, _PRIOR_SD)))
+        else:
+            scale = Regression.build(BETA, design, priors, level, _PRIOR_SD)
+        return BoundDetection(scale, self._shape_priors(priors), self._features(obs), self)
+
+
+@storable("HalfNormal", "formula")
+@dataclass(frozen=True)
+class HalfNormal(_ByDistance):
+    """The half-normal detection function, g(d) = exp(-d^2 / (2 scale^2)).
+
+    The variable is `detection_scale`; or, if `formula` has covariates, `detection_beta`, the
+    coefficients of log(scale). Pass it to `lz.models.thinned_lgcp`; or, in a model of your own,
+    call it on an observation for the `log_detection` of `lz.observe`.
+
+    Args:
+        formula: The terms of log(scale), such as "~ observer". It may use the covariates of the
+            model and of the survey.
+    """
+
+    def _features(self, obs: Observation) -> Any:
+        return np.square(obs.distance) / 2
+
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+        return -features * jnp.exp(-2 * log_scale)
+
+
+@storable("HazardRate", "formula")
+@dataclass(frozen=True)
+class HazardRate(_ByDistance):
+    """The hazard-rate detection function, g(d) = 1 - exp(-(d / scale)^-shape).
+
+    It has a wider shoulder than the half-normal. The variables are those of `HalfNormal`, and
+    `detection_shape`.
+
+    Args:
+        formula: As for `HalfNormal`.
+    """
+
+    def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+        return {SHAPE: require_positive(SHAPE, priors.get(SHAPE, dist.LogNormal(math.log(3), 0.5)))}
+
+    def _features(self, obs: Observation) -> Any:
+        return np.log(np.maximum(obs.distance, 1e-30 * self._reach(obs)))
+
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+        log_hazard = shape[0] * (log_scale - features)
+        # Beyond these limits the probability is 1, or the hazard itself, to rounding.
+        moderate = jnp.clip(log_hazard, -30, 4)
+        return jnp.log(-jnp.expm1(-jnp.exp(moderate))) + jnp.minimum(log_hazard + 30, 0)
+
+
+@storable("Spline", "formula", "df")
+@dataclass(frozen=True)
+class Spline(_ByDistance):
+    """A detection function of flexible shape, which never rises with the distance d.
+
+        log g(d) = -w^2 / (2 scale^2) * sum_j weights_j I_j(d / w)
+
+    w is the greatest distance, and the `df` monotone cubic splines I_j rise from 0, where they
+    are level, to 1. So `scale` is that of the half-normal with the same probability at w. The
+    variables are those of `HalfNormal`, and `detection_weights`, which sum to 1.
+
+    Args:
+        formula: As for `HalfNormal`.
+        df: The number of splines, at least 2. More can follow finer bends.
+    """
+
+    df: int = 4
+
+    def __post_init__(self) -> None:
+        whole("df", self.df, least=2)
+
+    def _knots(self) -> np.ndarray:
+        return np.pad(np.linspace(0, 1, self.df), 3, mode="edge")
+
+    def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+        # Centred on the half-normal: these are the B-spline coefficients of t^2.
+        a, b, c = (self._knots()[i : i + self.df + 2] for i in (1, 2, 3))
+        half_normal = np.diff((a * b + a * c + b * c) / 3)[1:]
+        prior = priors.get(WEIGHTS, dist.Dirichlet(2 * self.df * half_normal))
+        if (prior.shape() if isinstance(prior, dist.Distribution) else prior.shape) != (self.df,):
+            raise InputError(f"The prior of {WEIGHTS!r} must be for {self.df} weights.")
+        return {WEIGHTS: prior}
+
+    def _features(self, obs: Observation) -> Any:
+        reach = self._reach(obs)
+        basis = BSpline.design_matrix(
+            np.minimum(obs.distance / reach, 1), self._knots(), 3
+        ).toarray()
+        return reach**2 / 2 * np.cumsum(basis.T[::-1], axis=0)[::-1][2:]
+
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+        return -(shape[0] @ features) * jnp.exp(-2 * log_scale)
+
+
+def detection_covariates(detection: Detection | None, known: dict[str, Any]) -> dict[str, Any]:
+    """Those of the known covariates that a detection function uses."""
+    return detection._covariates(known) if detection else {}
+
+
+def detection_prior_names(detection: Detection | None, obs: Observation) -> list[str]:
+    """The names under which a detection function takes priors."""
+    return detection._prior_names(obs) if detection else []
+
+
+def bind_detection(
+    detection: Detection | None, obs: Observation, priors: Mapping[str, Prior]
+) -> BoundDetection | None:
+    """A detection function on an observation's nodes, with its priors."""
+    return detection._bind(obs, priors) if detection else None

@@ -1,0 +1,203 @@
+"""The building block that adds up the influence of source points (Kuronen et al., 2021).
+
+    C(s) = sum over sources j of m_j^alpha * kernel(|s - x_j| / (range * m_j^delta)),
+
+with m_j the source's mark over the mean mark. All plots of a model are computed as one batch.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.blocks.influence_sums import (
+    Kernel,
+    Sources,
+    beyond_any_windows,
+    beyond_rectangles,
+    gaussian,
+    of_the_mapped,
+    stacked,
+)
+from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.geometry.window import Window, describe_extent
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.replicates import plots_of
+
+EDGES = ("poisson", "poisson-fft", "plus", "none")
+
+
+def _relative_marks(
+    sources: Sequence[PointPattern], mark: str | None
+) -> tuple[list[np.ndarray], float]:
+    """Each source's mark over the mean of all, and that mean; ones without a mark."""
+    marks = [np.ones(len(own)) for own in sources]
+    for number, own in enumerate(sources):
+        if mark is None or not len(own):
+            continue
+        values = named_mark(own, "mark", mark)
+        if not pd.api.types.is_numeric_dtype(values):
+            raise InputError(f"The mark {mark!r} must be a size, such as a diameter.")
+        marks[number] = values.to_numpy(dtype=float, na_value=np.nan)
+        if (bad := ~(np.isfinite(marks[number]) & (marks[number] > 0))).any():
+            raise InputError(
+                f"Among the sources, {describe_rows(own.xy, bad, f'have no positive {mark}')}. "
+                "Correct them, or leave them out."
+            )
+    mean = float(np.concatenate(marks).mean()) if any(map(len, marks)) else 1.0
+    return [own / mean for own in marks], mean
+
+
+def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
+    """Refuse sources that were not mapped wherever they are needed."""
+    require_same("the sources", sources.window.crs, window)
+    slack, theirs = 1e-6 * window.size, sources.window.geometry
+    if not theirs.buffer(slack).covers(window.geometry):
+        raise InputError(
+            f"The sources' window spans {describe_extent(sources.window.bounds)} and does not "
+            f"cover the pattern's, {describe_extent(window.bounds)}."
+        )
+    if edge == "plus" and not theirs.covers(window.geometry.buffer(slack)):
+        raise InputError(
+            "edge='plus' needs sources mapped in a window that reaches beyond the pattern's all "
+            "round. Without those, use edge='poisson'."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Influence:
+    """The sources of each plot, by its name, and how they act.
+
+    Attributes:
+        marks: Those of each plot's sources, over `mean_mark`; ones if there is no mark.
+    """
+
+    sources: dict[str, PointPattern]
+    marks: dict[str, np.ndarray]
+    mean_mark: float | None
+    kernel: Kernel
+    edge: str
+
+    @classmethod
+    def checked(
+        cls,
+        sources: dict[str, Any],
+        plots: list[Observation],
+        mark: str | None,
+        kernel: Kernel | None,
+        edge: str,
+    ) -> "Influence":
+        """From a user's arguments."""
+        one_of("edge", edge, EDGES)
+        for plot, own in zip(plots, sources.values(), strict=True):
+            instance("sources", own, PointPattern)
+            check_windows(plot.window, own, edge)
+        if kernel is not None and not callable(kernel):
+            raise InputError("kernel must be a function of the distance over the range.")
+        marks, mean = _relative_marks(list(sources.values()), mark)
+        return cls(
+            sources,
+            dict(zip(sources, marks, strict=True)),
+            None if mark is None else mean,
+            kernel or gaussian,
+            edge,
+        )
+
+    def field(
+        self,
+        obs: Observation,
+        range_: Any,
+        mark_strength: Any,
+        mark_range: Any,
+        site: str = "points",
+    ) -> jax.Array:
+        """C at the nodes of all plots of replicates, or of the one plot `site`."""
+        named = plots_of(obs) or {site: obs}
+        plots = list(named.values())
+        sources = [self.sources[n] for n in named]
+        marks = [self.marks[n] for n in named]
+        # Coordinates are taken from each plot's corner, which keeps their digits in float32.
+        corners = np.array([plot.window.bounds[:2] for plot in plots])
+        windows = [own.window for own in sources]
+        present = stacked([np.ones(len(own)) for own in marks], rounded=True)
+        log_marks = np.log(stacked(marks, 1, rounded=True))
+        xy = stacked(
+            [own.xy - corner for own, corner in zip(sources, corners, strict=True)], rounded=True
+        )
+        mapped = Sources(
+            xy,
+            present * jnp.exp(mark_strength * log_marks),
+            range_ * jnp.exp(mark_range * log_marks),
+        )
+        field = of_the_mapped(plots, corners, mapped, self.kernel)
+        if not self.edge.startswith("poisson"):
+            return field
+
+        # Each mapped source stands for sources of its mark, at a density of one to its window.
+        unseen = mapped._replace(
+            heights=mapped.heights / np.array([[window.area] for window in windows])
+        )
+        if self.mean_mark is None:
+            unseen = Sources(None, unseen.heights.sum(axis=1, keepdims=True), unseen.ranges[:, :1])
+        rectangles = all(
+            window.area > (1 - 1e-9) * window.geometry.envelope.area for window in windows
+        )
+        if self.edge == "poisson" and self.kernel is gaussian and rectangles:
+            return field + beyond_rectangles(plots, corners, windows, unseen)
+        return field + beyond_any_windows(plots, windows, unseen, self.kernel)
+
+    def effect(
+        self, obs: Observation, values: Mapping[str, Any], site: str = "points"
+    ) -> jax.Array:
+        """The sources' part of the log intensity, for one draw of a model's variables."""
+        powers = values.get("mark_strength", 0.0), values.get("mark_range", 0.0)
+        return values["strength"] * self.field(obs, values["influence_range"], *powers, site)
+
+    def curve(self, r: np.ndarray, values: Mapping[str, Any], mark: float | None) -> jax.Array:
+        """The same for one source, at some distances from it."""
+        if mark is not None and self.mean_mark is None:
+            raise InputError("This model's sources have no mark.")
+        ratio = (
+            positive("mark", mark) / self.mean_mark if self.mean_mark and mark is not None else 1.0
+        )
+        reach = values["influence_range"] * ratio ** values.get("mark_range", 0.0)
+        return (
+            values["strength"] * ratio ** values.get("mark_strength", 0.0) * self.kernel(r / reach)
+        )
+
+
+def influence_field(
+    obs: Observation,
+    sources: PointPattern,
+    *,
+    range: Any,
+    mark: str | None = None,
+    mark_strength: Any = 0.0,
+    mark_range: Any = 0.0,
+    kernel: Kernel | None = None,
+    edge: str = "poisson",
+) -> jax.Array:
+    """The summed influence of source points at an observation's nodes.
+
+    Args:
+        sources: A PointPattern whose window covers the observation's. All its points count.
+        range: The scale of distances for a source of the mean mark.
+        mark: A positive size. Its ratio to the sources' mean scales the kernel's height by the
+            power `mark_strength`, and its range by the power `mark_range`.
+        kernel: A JAX function of the distance over the range. The default is exp(-u^2).
+        edge: What stands for sources beyond their window. "poisson" adds the expected influence
+            of a Poisson process with the same density and marks: in closed form for the default
+            kernel on a rectangle, and otherwise, or with "poisson-fft", by FFT. "plus" adds
+            nothing, but checks that their window is the larger. "none" adds nothing.
+    """
+    instance("obs", obs, Observation)
+    if not isinstance(range, jax.Array):
+        positive("range", range)
+    block = Influence.checked({"points": sources}, [obs], mark, kernel, edge)
+    return block.field(obs, range, mark_strength, mark_range)

@@ -1,0 +1,94 @@
+"""The building blocks that put a latent Gaussian field or effect into a model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpyro
+import numpyro.distributions as dist
+
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.fields.block import LatentBlock
+from lgcpzoo.fields.choice import build_field, check_smoothness
+from lgcpzoo.fields.matern import Matern
+from lgcpzoo.jax_types import PyTree
+from lgcpzoo.observations.observation import Observation
+
+# The key under which a field's site describes itself to our engines, and its name's ending.
+LATENT_KEY = "lgcpzoo_field"
+WHITE_SUFFIX = "_white"
+
+
+@dataclass
+class LatentSite:
+    """What a latent block's site tells the tracer, which answers by setting `at_nodes`."""
+
+    block: LatentBlock
+    hyperparameters: PyTree
+    observations: tuple[Observation, ...]
+    at_nodes: list[jax.Array] | None = None
+
+
+def matern_field(
+    name: str,
+    obs: Observation | Sequence[Observation],
+    *,
+    range: Any,
+    sigma: Any,
+    nu: Any = 1,
+    periodic: bool | None = None,
+) -> Any:
+    """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
+
+    Under NumPyro's own samplers the field is non-centred: the site `{name}_white` is standard
+    normal, and the deterministic site `name` holds the field's values on the domain.
+
+    Args:
+        name: The field's name.
+        obs: The observation whose domain carries the field. For a list of observations on one
+            domain, the same field is returned at the nodes of each, in a list.
+        range: sqrt(8 nu) / kappa, in the coordinates' units. The correlation there is about 0.14.
+        sigma: The standard deviation.
+        nu: The smoothness. 1 and 2 give a Markov field, which every engine serves. On a Grid, any
+            other positive value, or a random variable, gives the periodic spectral field: 0.5 is
+            the exponential covariance and `math.inf` the Gaussian.
+        periodic: True uses the periodic field for nu = 1 and 2 as well.
+    """
+    observations: Any = tuple(obs) if isinstance(obs, Sequence) and obs else (obs,)
+    for one in observations:
+        instance("obs", one, Observation)
+    domain, *others = (one.domain for one in observations)
+    if any(other is not domain for other in others):
+        raise InputError(f"Observations that share the field {name!r} must share one Grid or Mesh.")
+    if domain is None:
+        raise InputError(
+            f"The field {name!r} needs a domain: use Observation(pattern, Grid(pattern.window))."
+        )
+    check_smoothness(nu)
+    for label, value in (("range", range), ("sigma", sigma)):
+        if not isinstance(value, jax.Array):
+            positive(label, value)
+        elif value.shape:
+            raise InputError(f"The {label} of {name!r} must be a scalar, not shape {value.shape}.")
+
+    field = build_field(domain, nu, periodic)
+    at_nodes = latent(name, field, Matern(range, sigma, nu), *observations)
+    return at_nodes[0] if isinstance(obs, Observation) else at_nodes
+
+
+def latent(
+    name: str, block: LatentBlock, hyperparameters: PyTree, *observations: Observation
+) -> list[jax.Array]:
+    """Draw any latent block, and return its values at the nodes of each observation.
+
+    Under NumPyro's own engines the site `{name}_white` is standard normal, and `name` holds the
+    block's values. Our engines draw the block themselves.
+    """
+    site = LatentSite(block, hyperparameters, observations)
+    noise = dist.Normal().expand((block.white_size,)).to_event(1)
+    white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer={LATENT_KEY: site})
+    if site.at_nodes is not None:
+        return site.at_nodes
+    values: Any = numpyro.deterministic(name, block.colour(hyperparameters, white)[0])
+    return [block.projection(obs)(values) for obs in observations]

@@ -1,0 +1,108 @@
+"""The building block that ties a model's intensity to the points."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import logsumexp
+
+from lgcpzoo.blocks.clumps import Clumps, Nugget
+from lgcpzoo.blocks.likelihood import Likelihood, Predictor, observe_with
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.jax_types import Array
+from lgcpzoo.linalg.sparsity import add_at
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.replicates import Replicates
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PoissonLikelihood(Likelihood):
+    """Poisson counts at the nodes; or, with a nugget, negative binomial ones."""
+
+    @classmethod
+    def of(cls, obs: Observation, nugget: Array | None, **more: Any) -> Self:
+        """For an observation's points. `more` has the further attributes of a subclass."""
+        groups = obs.plot if isinstance(obs, Replicates) else None
+        clumps = None if nugget is None else Clumps.of(obs)
+        return cls(obs.counts, obs.weights + layout_of(obs).guards, groups, clumps, **more)
+
+    def log_terms(self, predictor: Predictor, discrete: jax.Array | None = None) -> jax.Array:
+        """Each node's part: the log intensity at its events, less its integral.
+
+        A nugget lists the events itself, so the result is NaN for counts of another total.
+        """
+        log_intensity = predictor.log_intensity
+        if self.clumps is None:
+            at_events = self.counts * jnp.where(self.counts > 0, log_intensity, 0)
+            return at_events - self.weights * jnp.exp(log_intensity)
+        nugget = Nugget(self.clumps, predictor.nugget, predictor.thinning and predictor.thinning[1])
+        at_events, at_nodes = nugget.terms(self.weights, log_intensity)
+        same = jnp.sum(self.counts) == jnp.sum(self.clumps.present)
+        return jnp.where(same, add_at(at_nodes, self.clumps.hosts, at_events), jnp.nan)
+
+    def sample(self, key: jax.Array, predictor: Predictor, shape: tuple[int, ...]) -> jax.Array:
+        expected = self.weights * jnp.exp(predictor.log_intensity)
+        expected = jnp.broadcast_to(expected, (*shape, len(self.weights)))
+        if self.clumps is not None:
+            key, other = jax.random.split(key)
+            expected *= Nugget(self.clumps, predictor.nugget).effects(other, expected.shape)
+        return jax.random.poisson(key, expected)
+
+
+def _at_nodes(what: str, obs: Observation, values: Any) -> jax.Array:
+    if jnp.shape(values) not in ((), (1,), (len(obs),)):
+        raise InputError(
+            f"The {what} has shape {jnp.shape(values)}, but the observation has {len(obs)} nodes. "
+            "Build it from obs.covariates, obs.x, obs.y and matern_field(..., obs), which all "
+            "have one value for each node."
+        )
+    return jnp.broadcast_to(jnp.asarray(values, dtype=float), (len(obs),))
+
+
+def checked_nugget(area: Any) -> jax.Array | None:
+    """A user's nugget as a JAX number; None for None, and for a plain zero."""
+    if area is None or not (isinstance(area, jax.Array) or positive("nugget", area, zero=True)):
+        return None
+    if jnp.shape(area):
+        raise InputError(f"The nugget must be one number, not of shape {jnp.shape(area)}.")
+    return jnp.asarray(area, dtype=float)
+
+
+def observe(
+    name: str,
+    obs: Observation,
+    log_intensity: Any,
+    *,
+    log_detection: Any = None,
+    nugget: Any = None,
+) -> None:
+    """State that an observation's points are a Poisson process with the given intensity.
+
+    Args:
+        name: A name for the points.
+        obs: The observation.
+        log_intensity: The log of the expected number of points for each unit of area, at each
+            of the observation's nodes; or one number for all.
+        log_detection: The log of the probability that a point there is detected in one search,
+            such as `lz.detection.HalfNormal()(obs)`. Without it, detection is certain.
+        nugget: Lets the points clump below the resolution of any field. It is an area: a count
+            with mean m, in an area a, has the variance m + m**2 * nugget / a.
+    """
+    instance("obs", obs, Observation)
+    detected = _at_nodes(f"log intensity of {name!r}", obs, log_intensity)
+    thinning = None
+    if log_detection is not None:
+        detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
+        if (rivals := layout_of(obs).nodes.rivals) is not None:
+            # A point in several strips may have been seen from any of their transects, and one in
+            # a distance class at any of its distances.
+            ways, log_shares = rivals
+            detection = detection.at[ways[:, 0]].set(
+                logsumexp(detection[ways] + log_shares, axis=1)
+            )
+        thinning = detected, detection
+        detected = detected + detection
+    area = checked_nugget(nugget)
+    observe_with(name, obs, PoissonLikelihood.of(obs, area), Predictor(detected, thinning, area))

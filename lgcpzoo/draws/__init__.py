@@ -1,0 +1,1 @@
+"""What an engine returns: its draws, and its report on them."""

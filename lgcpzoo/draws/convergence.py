@@ -1,0 +1,78 @@
+"""Whether Markov chains have converged."""
+
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws, Kept
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+_MIN_DRAWS = 4
+DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
+
+
+def diagnose(chains: np.ndarray) -> list[float]:
+    """ArviZ's rank-normalised `DIAGNOSTICS` of one number's chains; NaN if it is constant."""
+    from arviz_stats.base import array_stats
+
+    if not np.ptp(chains) > 0:
+        return [np.nan] * len(DIAGNOSTICS)
+    # A single chain is judged by its two halves.
+    half = chains.shape[1] // 2
+    compared = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half)
+    with np.errstate(all="ignore"):
+        return [
+            float(array_stats.mcse(chains, method="mean")),
+            float(array_stats.ess(chains, method="bulk")),
+            float(array_stats.ess(chains, method="tail", prob=(0.05, 0.95))),
+            float(array_stats.rhat(compared)),
+        ]
+
+
+def chain_table(record: Draws) -> pd.DataFrame:
+    """The diagnostics of each reported number."""
+    rows: dict[str, list[float]] = {}
+    for name, draws in record.variables.items():
+        columns = record.by_chain(draws.reshape(len(draws), -1)).transpose(2, 0, 1)
+        rows.update(zip(record.labels(name), map(diagnose, columns), strict=True))
+    return pd.DataFrame.from_dict(rows, orient="index", columns=DIAGNOSTICS, dtype=float)
+
+
+def judge_chains(
+    record: Kept, sample_stats: dict[str, np.ndarray], made: int
+) -> tuple[Kept, Report]:
+    """The `made` draws of each chain, and their diagnostics, with a problem for each that fails."""
+    planned = record.shape[1]
+    if made < planned:
+        if made < _MIN_DRAWS:
+            raise KeyboardInterrupt
+        record = record.shortened(made)
+        sample_stats = {name: own[:, :made] for name, own in sample_stats.items()}
+    table = chain_table(record)
+    diverging = sample_stats.get("diverging", np.zeros(0, dtype=bool))
+    report = Report({"divergences": int(diverging.sum())}, sample_stats=sample_stats, table=table)
+    if made < planned:
+        report.problems.append(
+            f"The run was interrupted after {made} of each chain's {planned} draws, which this fit "
+            "holds. With a `checkpoint`, the same call goes on from there."
+        )
+    if "lp" in sample_stats and (np.ptp(sample_stats["lp"], axis=1) == 0).any():
+        report.problems.append("A chain never moved. Raise `warmup` and `target_accept`.")
+    if table["r_hat"].max() > MAX_R_HAT:
+        report.problems.append(
+            f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
+            f"{table['r_hat'].idxmax()}, and should be below {MAX_R_HAT}. Raise `draws` and "
+            "`warmup`; if it stays high, look for several modes with az.plot_trace."
+        )
+    if table["ess_bulk"].min() < MIN_ESS:
+        report.problems.append(
+            f"There are only {table['ess_bulk'].min():.0f} effective draws of "
+            f"{table['ess_bulk'].idxmin()}, and there should be {MIN_ESS}. Raise `draws`."
+        )
+    if diverging.any():
+        report.problems.append(
+            f"{diverging.sum()} of {diverging.size} transitions diverged, so part of the posterior "
+            "may be missed. Raise `target_accept` nearer to 1, or use tighter priors."
+        )
+    return record, report

@@ -1,0 +1,124 @@
+"""Keeping what matters of each draw, in bounded memory."""
+
+import copy
+import math
+from typing import Any, Self
+
+import numpy as np
+
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.draws.spatial_blocks import SpatialBlocks
+from lgcpzoo.draws.variables import Draws, require_few_draws
+from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.program import colour
+
+# Fields are kept for as many draws as fit in this many values, but within these two counts.
+_FIELD_VALUES = 50_000_000
+_MIN_KEPT, _MAX_KEPT = 50, 1000
+# Beyond this sd of the log intensity, the mean of 1000 draws is off by over 2.5%.
+_WIDE = 0.7
+
+
+class Record(Draws):
+    """The draws of a fit. Engines add them in any order, numbered chain after chain.
+
+    Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
+
+    Attributes:
+        ranges: For each field with a spatial range, its shortest and its longest in each draw.
+        means: For some observations, the posterior mean intensity at those nodes where the kept
+            draws give it poorly and a better estimate is known; NaN at the others.
+    """
+
+    # What is kept for each observation, by its name, with a row for each draw.
+    SUMMARIES = "totals", "detections", "log_likelihood"
+
+    def __init__(self, problem: Problem, chains: int, draws: int) -> None:
+        self.problem, count = problem, chains * draws
+        numbers = sum(map(math.prod, problem.variables.values())) + 66 * len(problem.observations)
+        require_few_draws(count, numbers + problem.size)
+        variables = {n: np.zeros((count, *shape)) for n, shape in problem.variables.items()}
+        super().__init__((chains, draws), variables, problem.priors, problem.dims)
+        sizes = [field.value_size for field in problem.program.fields]
+        room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _MIN_KEPT, _MAX_KEPT))
+        self.kept = np.linspace(0, count, min(room, count), endpoint=False).astype(int)
+        self.parameters = np.zeros((count, problem.size))
+        self.fields = [np.zeros((len(self.kept), size), dtype=np.float32) for size in sizes]
+        self.ranges = {name: np.zeros((count, 2)) for name in problem.prior_ranges}
+        self.blocks = {name: SpatialBlocks(obs) for name, obs in problem.observations.items()}
+        self.means: dict[str, np.ndarray] = {}
+        self.totals = {name: np.zeros(count) for name in self.blocks}
+        self.detections = {name: np.zeros(count) for name in self.blocks}
+        self.log_likelihood = {n: np.zeros((count, len(b.counts))) for n, b in self.blocks.items()}
+
+    def arrays(self) -> list[np.ndarray]:
+        """All that an engine fills in."""
+        summaries = [own for name in self.SUMMARIES for own in getattr(self, name).values()]
+        return [*super().arrays(), self.parameters, *self.fields, *self.ranges.values(), *summaries]
+
+    def spaced(self, count: int) -> Ints:
+        """At most so many evenly spaced positions among the kept draws."""
+        return np.unique(np.linspace(0, len(self.kept) - 1, count).astype(int))
+
+    def shortened(self, count: int) -> Self:
+        """The first draws of each chain."""
+        short, rows = super().shortened(count), self._first(count)
+        made = np.isin(self.kept, rows)
+        short.kept = np.searchsorted(rows, self.kept[made])
+        short.fields = [own[made] for own in self.fields]
+        short.parameters = self.parameters[rows]
+        for name in ("ranges", *self.SUMMARIES):
+            setattr(short, name, {site: own[rows] for site, own in getattr(self, name).items()})
+        return short
+
+    def add(self, numbers: Ints, parameters: np.ndarray, values: list[Any]) -> None:
+        """Take the draws with these numbers: a row of parameters and of each field for each."""
+        self.parameters[numbers] = parameters
+        kept = np.isin(numbers, self.kept)
+        for fields, value in zip(self.fields, values, strict=True):
+            fields[np.searchsorted(self.kept, numbers[kept])] = value[kept]
+        batch = self.problem.batch
+        for first in range(0, len(numbers), batch):
+            part = slice(first, first + batch)
+            rows = numbers[part]
+            outcome = self.problem.run(parameters[part], [value[part] for value in values])
+            for name, store in (self.variables | self.unreported).items():
+                store[rows] = outcome.variables[name]
+            latents = self.problem.fields, self.problem.program.fields, outcome.hyperparameters
+            for name, field, hyperparameters in zip(*latents, strict=True):
+                if (ranges := field.ranges(hyperparameters)) is not None:
+                    self.ranges[name][rows] = np.sort(ranges.reshape(len(rows), -1))[:, [0, -1]]
+            for name, predictor in zip(self.blocks, outcome.predictors, strict=True):
+                logs, detections, totals = self.blocks[name].summarise(predictor)
+                self.log_likelihood[name][rows] = logs
+                self.detections[name][rows], self.totals[name][rows] = detections, totals
+
+    def keep_means(self, means: list[Floats], inflations: list[Floats]) -> None:
+        """Keep closed-form mean intensities where the draws are too uncertain to give them.
+
+        Both have a vector for each observation. `inflations` are half the log intensity's variance.
+        """
+        sites = zip(self.problem.observations.items(), means, inflations, strict=True)
+        for (site, obs), mean, inflation in sites:
+            wide = 2 * inflation > _WIDE**2
+            if wide.any() and np.isfinite(mean).all():
+                if obs.survey is None and not self.problem.thinned:
+                    # The draws' levels are exact, and fix the total better than the Gaussian does.
+                    mean = mean * self.totals[site].mean() / (layout_of(obs).areas @ mean)
+                self.means[site] = np.where(wide, mean, np.nan)
+
+    def with_fresh_fields(self, picks: Ints, rng: np.random.Generator) -> "Record":
+        """Some of the kept draws, with fields drawn from their prior given the parameters."""
+        fresh, program = copy.copy(self), self.problem.program
+        likelihoods = (likelihood.for_new_data() for likelihood in program.likelihoods)
+        fresh.problem = self.problem.with_likelihoods(likelihoods)
+        fresh.kept, fresh.means = self.kept[picks], {}
+        draws = [
+            colour.host(
+                program, parameters, [rng.standard_normal(f.white_size) for f in program.fields]
+            )
+            for parameters in self.parameters[fresh.kept]
+        ]
+        fresh.fields = [np.array(own, dtype=np.float32) for own in zip(*draws, strict=True)]
+        return fresh

@@ -1,0 +1,51 @@
+"""The rectangles over which a fit reports its log-likelihood, for ArviZ and for scores."""
+
+import functools
+
+import numpy as np
+from scipy import sparse
+
+from lgcpzoo.blocks.clumps import Clumps, Nugget
+from lgcpzoo.blocks.likelihood import Predictor
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.observations.observation import Observation, layout_of
+
+
+class SpatialBlocks:
+    """About 64 rectangles that depend on the window alone, and the likelihood in each.
+
+    Attributes:
+        areas: Blocks by nodes; the searched area that each node stands for in each block.
+        of_point, counts: The block of each point, and the number of points in each block.
+    """
+
+    def __init__(self, obs: Observation) -> None:
+        tiling = Tiling.blocks(obs.window)
+        blocks, _, shares = layout_of(obs).nodes.pieces.shares(tiling)
+        boxes = tiling.boxes(blocks)
+        self.centres = (boxes[:, :2] + boxes[:, 2:]) / 2
+        self.areas, self._obs = shares @ layout_of(obs).nodes.searched, obs
+        self.of_point = tiling.locate_among(blocks, obs.pattern.xy)
+        self.counts = np.bincount(self.of_point, minlength=len(blocks))
+        where = self.of_point, layout_of(obs).nodes.events
+        self._events = sparse.csr_array((np.ones(len(obs.pattern)), where), shape=self.areas.shape)
+
+    @functools.cached_property
+    def clumps(self) -> Clumps:
+        """The events as a nugget sees them."""
+        return Clumps.of(self._obs)
+
+    def summarise(self, predictor: Predictor) -> tuple[np.ndarray, ...]:
+        """For each draw: each block's log-likelihood; the expected detections and points."""
+        log_intensity, thinning = predictor.log_intensity, predictor.thinning
+        columns = np.ascontiguousarray(log_intensity.T)
+        rates = np.exp(columns)
+        expected = self.areas @ rates
+        parent = rates.T if thinning is None else np.exp(thinning[0])
+        logs = self._events @ columns - expected
+        if (area := predictor.nugget) is not None:
+            nugget = Nugget(self.clumps, area[:, None], thinning and thinning[1])
+            at_events, at_nodes = nugget.terms(self._obs.weights, log_intensity)
+            logs = self.areas @ (at_nodes * self.clumps.inverse_areas).T
+            np.add.at(logs, self.of_point, at_events.T[: len(self.of_point)])
+        return logs.T, expected.sum(axis=0), parent @ layout_of(self._obs).areas

@@ -1,0 +1,141 @@
+"""The joint posterior of parameters and fields, as a density on one vector.
+
+A state is the unconstrained parameters followed by each field's partly centred white noise.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.errors import FitError
+from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.program import Program
+
+# Fields are centred as if this share of the points were spread evenly. Real points cluster,
+# so more than this slows the field where they are few.
+_CENTRING = 0.05
+
+
+class Target(NamedTuple):
+    """A program with the centring of each field, and a factor on the prior (0 for `mle`)."""
+
+    program: Program
+    centring: Any
+    prior_weight: Any
+
+    @classmethod
+    def of(
+        cls, problem: Problem, prior_weight: float = 1.0, centring: float = _CENTRING
+    ) -> "Target":
+        """The posterior of a problem."""
+        tuning = problem.tuning
+        precisions = [
+            (tuning.pseudo_count if name in tuning.sharp else centring * obs.counts.sum())
+            / layout_of(obs).areas.sum()
+            for name, obs in problem.fields.items()
+        ]
+        fields = [field.for_sampling() for field in problem.program.fields]
+        program = dataclasses.replace(problem.program, fields=fields)
+        return cls(program, np.array(precisions), np.float64(prior_weight))
+
+    @property
+    def white_size(self) -> int:
+        """The length of all fields' noise."""
+        return sum(field.white_size for field in self.program.fields)
+
+    def colour(self, parameters: jax.Array, white: jax.Array) -> tuple[list[jax.Array], Any]:
+        """Each field's values, and the log prior density of the noise."""
+        values, density, first = [], jnp.zeros(()), 0
+        for number, (field, hyperparameters) in enumerate(self.program.fields_at(parameters)):
+            own = white[first : first + field.white_size]
+            value, own_density = field.colour(hyperparameters, own, self.centring[number])
+            values.append(value)
+            density, first = density + own_density, first + field.white_size
+        return values, density
+
+    def log_density(
+        self, parameters: jax.Array, white: jax.Array, *, steady: bool = False
+    ) -> jax.Array:
+        """The log posterior density, up to a constant. For `steady`, see `Program`."""
+        values, density = self.colour(parameters, white)
+        outcome = self.program.run(parameters, self.program.project(values))
+        return (
+            density
+            + self.prior_weight * outcome.log_prior
+            + self.program.log_likelihood(outcome, steady=steady)
+        )
+
+
+def _probe(
+    target: Target, state: jax.Array, direction: jax.Array, *, steady: bool = False
+) -> tuple[Any, Any, Any]:
+    """Minus the log density, its gradient, and its Hessian times a direction."""
+    size = len(state) - target.white_size
+    both = jax.value_and_grad(
+        lambda state: -target.log_density(state[:size], state[size:], steady=steady)
+    )
+    (energy, gradient), (_, product) = jax.jvp(both, (state,), (direction,))
+    return energy, gradient, product
+
+
+probe, _steady_probe = Kernel(_probe), Kernel(functools.partial(_probe, steady=True))
+
+
+def hessian_times(target: Target, state: Floats, directions: Floats) -> Floats:
+    """The Hessian of minus the log density, steadied as `Program` describes, times each row."""
+    kernel = _steady_probe if target.program.sums_out else probe
+    return np.array([kernel.host(target, state, row)[2] for row in directions]).reshape(
+        directions.shape
+    )
+
+
+def hessian_rows(target: Target, state: Floats, entries: Ints) -> Floats:
+    """Some rows of that Hessian."""
+    rows = np.zeros((len(entries), len(state)))
+    rows[np.arange(len(entries)), entries] = 1
+    return hessian_times(target, state, rows)
+
+
+def climb(target: Target, state: Floats, entries: Ints, scales: Floats, *, dense: bool) -> Floats:
+    """Maximise the log density over some entries: by Newton if `dense`, else roughly by L-BFGS."""
+
+    def moved(step: Floats) -> Floats:
+        result = state.copy()
+        result[entries] += scales * step
+        return result
+
+    def objective(step: Floats) -> tuple[float, Floats]:
+        energy, gradient, _ = probe.host(target, moved(step), np.zeros_like(state))
+        if not (np.isfinite(energy) and np.abs(gradient).max() < 1e100):
+            return 1e150, np.zeros_like(step)
+        return float(energy), scales * gradient[entries]
+
+    def curvature(step: Floats) -> Floats:
+        rows = hessian_rows(target, moved(step), entries)[:, entries]
+        return np.outer(scales, scales) * np.clip(np.nan_to_num(rows), -1e100, 1e100)
+
+    origin = np.zeros(len(entries))
+    if objective(origin)[0] == 1e150:
+        raise FitError(
+            "The log posterior or its gradient is not finite with every parameter at its prior "
+            "median. Look for a log or a square root of a value that is not positive, and for a "
+            "prior that makes the log intensity huge."
+        )
+    if not len(entries):
+        return state
+    options: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxiter": 40}}
+    if dense:
+        options = {
+            "method": "trust-exact",
+            "hess": curvature,
+            "options": {"gtol": 1e-7, "maxiter": 200},
+        }
+    return moved(optimize.minimize(objective, origin, jac=True, **options).x)

@@ -1,0 +1,56 @@
+"""Where the Laplace approximation is known to be off."""
+
+import numpy as np
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.tracing.problem import Problem
+
+# Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
+_MAX_SD = 3
+# Measured against exact sampling: the relative error in a field's sigma or range, for each unit of
+# the log intensity's posterior variance at the points.
+_BIAS_FOR_VARIANCE = 0.07
+_MAX_SHIFT = 0.5
+
+
+def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> list[str]:
+    """The known errors that apply, given half the log intensity's variance at each site's nodes."""
+    if bends_fields:
+        return [
+            "The log intensity is not linear in a field. The Laplace approximation can then miss "
+            "the field's sigma by most of a posterior sd: confirm the fit with method='mcmc'."
+        ]
+    sites = zip(
+        problem.observations.items(),
+        problem.by_observation(inflations),
+        strict=True,
+    )
+    for (name, obs), inflation in sites:
+        node = np.argmax(inflation * (obs.weights > 0))
+        if 2 * inflation[node] > _MAX_SD**2:
+            return [
+                f"The log intensity of {name!r} has an sd of {np.sqrt(2 * inflation[node]):.2g} "
+                f"near x={obs.x[node]:.8g}, y={obs.y[node]:.8g}. The Laplace approximation is poor "
+                "where the data say so little, as for a level without points under a vague prior. "
+                "Use tighter priors, or method='mcmc'."
+            ]
+    return []
+
+
+def sparseness(problem: Problem, inflations: list[Floats], sds: Floats) -> tuple[float, list[str]]:
+    """The error to expect in the fields' parameters, in posterior sd, and a message if it is large.
+
+    `sds` are the posterior sds of those parameters, unconstrained.
+    """
+    if not problem.prior_ranges:
+        return 0.0, []
+    counts = np.concatenate([likelihood.counts for likelihood in problem.program.likelihoods])
+    variance = 2 * counts @ np.concatenate(inflations) / max(counts.sum(), 1)
+    bias = _BIAS_FOR_VARIANCE * variance
+    shift = float(bias / sds.min(initial=np.inf))
+    message = (
+        "The cells hold too few points for the Laplace approximation to get the field's parameters "
+        f"right. Expect sigma too low or the range too long, by some {bias:.0%} or {shift:.1f} "
+        "posterior sd; covariates' effects are barely touched. If they matter, use method='mcmc'."
+    )
+    return shift, [message] * (shift > _MAX_SHIFT)

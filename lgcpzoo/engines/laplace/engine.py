@@ -1,0 +1,97 @@
+"""Whether the approximation serves a problem, and by which solver."""
+
+import contextlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.engines.base import Context, Engine, NotServedError
+from lgcpzoo.engines.laplace.iterative.engine import run_iterative
+from lgcpzoo.engines.laplace.marginal import NoModeError
+from lgcpzoo.engines.laplace.nested import run_nested
+from lgcpzoo.errors import FitError, one_of, whole
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.roles import find_roles
+
+_MAX_OUTER = 12
+# The direct solver takes over 4 GB for this many cells with nu = 1, and for 4/9 of them with 2.
+_MAX_DIRECT = 350_000
+
+
+def _solver(problem: Problem) -> str:
+    """The iterative one, if it can serve and the sparse factor would be too large."""
+    fields = problem.program.fields
+    serves = all(field.is_spectral and field.has_precision for field in fields)
+    too_large = sum(field.factor_load for field in fields) > _MAX_DIRECT
+    return "iterative" if serves and too_large else "direct"
+
+
+def require_served(problem: Problem, method: str, solver: str = "direct") -> None:
+    """Refuse fields that have no Gaussian approximation that a solver can work with."""
+    if discrete := problem.program.sums_out:
+        reason = f"{discrete}, so the fields' posterior is a mixture that no Gaussian approximates"
+        raise NotServedError(reason, method)
+    for name, field in zip(problem.fields, problem.program.fields, strict=True):
+        if solver == "iterative" and not field.is_spectral:
+            raise NotServedError(f"solver='iterative' needs {name!r} to be one field on a Grid")
+        if solver == "direct" and not field.has_precision:
+            raise NotServedError(
+                f"the field {name!r} is not a Markov field, with nu=1 or nu=2", method
+            )
+
+
+@contextlib.contextmanager
+def failing_clearly() -> Iterator[None]:
+    """Turn a failure of Newton's method into an error with its remedies."""
+    try:
+        yield
+    except NoModeError as error:
+        raise FitError(
+            f"Newton's method found no mode of the fields and coefficients: {error}. Check that "
+            "the priors' medians give a finite intensity and that every prior is proper, or use "
+            "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own. "
+            "If many points share a location, or nearly so, add a nugget."
+        ) from None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace(Engine[Problem]):
+    """Fit by the nested Laplace approximation.
+
+    Attributes:
+        draws: The number of joint draws: 1000, or 100 with the iterative solver.
+        integrate: False takes the outer parameters as Gaussian, from their mode and curvature.
+            The iterative solver always does.
+        solver: "direct" factorises a sparse matrix. "iterative" needs far less memory, and "auto"
+            takes it for a grid of more than 350,000 cells.
+    """
+
+    draws: int | None = None
+    integrate: bool = True
+    solver: str = "auto"
+
+    def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
+        solver = one_of("solver", self.solver, ("auto", "direct", "iterative"))
+        if solver == "auto" or not problem.fields:
+            solver = _solver(problem)
+        usual = 1000 if solver == "direct" else 100
+        record = Record(
+            problem, 1, whole("draws", usual if self.draws is None else self.draws, least=10)
+        )
+        require_served(problem, "laplace", solver)
+        if not problem.observations:
+            raise NotServedError("it has no intensity surface")
+        roles = find_roles(problem)
+        if (outer := (~roles.linear).sum()) > _MAX_OUTER:
+            raise NotServedError(
+                f"{outer} parameters are not linear coefficients with normal priors, and it "
+                f"can integrate over at most {_MAX_OUTER}"
+            )
+        with failing_clearly():
+            if solver == "direct":
+                report = run_nested(record, roles, context, self.integrate)
+            else:
+                report = run_iterative(record, roles, context.rng, context.progress)
+        report.diagnostics["solver"] = solver
+        return record, report

@@ -1,0 +1,121 @@
+"""Algebra with the latent vector's Hessian: a sparse block with a thin dense border."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.engines.laplace.block import CompiledPlan, for_device
+from lgcpzoo.engines.laplace.border import Border
+from lgcpzoo.engines.laplace.system import Bordered
+from lgcpzoo.linalg import Plan, Sparsity
+
+
+class Algebra:
+    """Products with, and factorisations of, any Hessian on one sparsity."""
+
+    def __init__(self, sparsity: Sparsity, plan: Plan | None, border: Border) -> None:
+        self.sparsity, self.border, self.size = sparsity, border, sparsity.size
+        self.plan = None if plan is None else for_device(plan)
+        depth = len(sparsity.columns)
+        self._indices = sparsity.columns.T.ravel()
+        self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
+        self._diagonal = sparsity.used & (sparsity.columns == np.arange(self.size))
+
+    def multiplier(self, hessian: Bordered) -> Any:
+        """The function that multiplies a vector by the Hessian."""
+        size = self.size
+        block = sparse.csr_array(
+            (hessian.values.T.ravel(), self._indices, self._starts), (size, size)
+        )
+
+        border = self.border.spread_out(hessian.border)
+
+        def multiply(vector: Floats) -> Floats:
+            rows, coefficients = vector[:size], vector[size:]
+            upper = block @ rows + coefficients @ border
+            return np.concatenate([upper, border @ rows + hessian.corner @ coefficients])
+
+        return multiply
+
+    @property
+    def compiles(self) -> bool:
+        """Whether each new number of samples costs a compilation."""
+        return isinstance(self.plan, CompiledPlan)
+
+    def prepare(self, draws: int = 0) -> None:
+        """Compile the factorisation and the solve, and so many samples."""
+        if isinstance(self.plan, CompiledPlan):
+            self.plan.prepare(np.empty(self.sparsity.columns.shape), draws)
+
+    def factorise(self, hessian: Bordered, damping: float = 0.0) -> "Factorised | None":
+        """Factorise, with the diagonal raised by a share; None if not positive definite."""
+        if damping:
+            hessian = Bordered(
+                hessian.values + damping * np.abs(hessian.values) * self._diagonal,
+                hessian.border,
+                hessian.corner + damping * np.diag(np.abs(np.diag(hessian.corner))),
+            )
+        try:
+            return Factorised(self, hessian)
+        except linalg.LinAlgError:
+            return None
+
+
+class Factorised:
+    """A factorised Hessian. The border is eliminated through its Schur complement.
+
+    Attributes:
+        coefficient_root: A square root of the coefficients' marginal covariance.
+        response: How the fields' conditional mean falls as each coefficient rises.
+    """
+
+    def __init__(self, algebra: Algebra, hessian: Bordered) -> None:
+        self._algebra, self._size = algebra, algebra.size
+        self._block = algebra.plan.factor(hessian.values) if algebra.plan else None
+        log_det = self._block.log_det() if self._block else 0.0
+        if not np.isfinite(log_det):
+            raise linalg.LinAlgError
+        self._packed = np.ascontiguousarray(self._solve_block(hessian.border))
+        self.response = algebra.border.spread_out(self._packed)
+        schur = hessian.corner - algebra.border.spread_out(hessian.border) @ self.response.T
+        if not np.isfinite(schur).all():
+            raise linalg.LinAlgError
+        root = np.linalg.cholesky(schur)
+        self.coefficient_root = np.linalg.inv(root).T
+        self.log_det = log_det + 2 * np.log(np.diag(root)).sum()
+
+    def _solve_block(self, rows: Floats) -> Floats:
+        return self._block.solve(rows.T).T if self._block and len(rows) else rows
+
+    def solve(self, right: Floats) -> Floats:
+        """The solution for a vector, or for each row of a matrix."""
+        rows = np.atleast_2d(right)
+        upper, lower = rows[:, : self._size], rows[:, self._size :]
+        coefficients = (
+            (lower - upper @ self.response.T) @ self.coefficient_root @ self.coefficient_root.T
+        )
+        fields = self._solve_block(upper) - coefficients @ self.response
+        return np.concatenate([fields, coefficients], axis=1).reshape(right.shape)
+
+    def covariance(self) -> Bordered:
+        """The inverse's entries where the Hessian has any."""
+        sparsity = self._algebra.sparsity
+        values = self._block.selected_inverse() if self._block else np.zeros(sparsity.columns.shape)
+        corner = self.coefficient_root @ self.coefficient_root.T
+        border = -self._algebra.border.premultiplied(corner, self._packed)
+        shared = np.einsum("ki,kdi->di", self._packed, border.take(sparsity.columns, axis=1))
+        return Bordered(values - shared * sparsity.used, border, corner)
+
+    def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Rows from the zero-mean Gaussian whose precision is the Hessian, in two parts.
+
+        They are the fields given coefficients of zero, and the coefficients. See `response`.
+        """
+        root = self.coefficient_root
+        coefficients = rng.standard_normal((count, len(root))) @ root.T
+        if self._block is None:
+            return np.zeros((count, 0)), coefficients
+        white = rng.standard_normal((self._size, count), dtype=np.float32)
+        return self._block.sample(white).T, coefficients

@@ -1,0 +1,118 @@
+"""What can be had from products with M, the energy's Hessian in the fields' noise.
+
+A state is the parameters followed by that noise, as in `Target`.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.sparse.linalg import cg
+from numpy.polynomial import chebyshev
+from scipy.linalg import eigvalsh_tridiagonal
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.engines.common.target import Target
+from lgcpzoo.runtime.compiling import Kernel
+
+_MAX_STEPS = 1000
+_LANCZOS_STEPS = 60
+# The relative error of the polynomial that stands for M^(-1/2).
+_ROOT_ERROR = 0.01
+
+
+def _energy(target: Target, state: jax.Array) -> jax.Array:
+    size = len(state) - target.white_size
+    return -target.log_density(state[:size], state[size:])
+
+
+def _product(target: Target, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    size = len(state) - target.white_size
+    slope = jax.grad(lambda white: -target.log_density(state[:size], white))
+    return jax.linearize(slope, state[size:])[1]
+
+
+@Kernel
+def slope(target: Target, state: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The energy and its gradient."""
+    return jax.value_and_grad(_energy, 1)(target, state)
+
+
+@Kernel
+def solve(
+    target: Target, state: jax.Array, right: jax.Array, guess: jax.Array, tolerance: Any
+) -> tuple[jax.Array, jax.Array]:
+    """M^-1 right, and its residual's relative size."""
+    times = _product(target, state)
+    solution = cg(times, right, guess, tol=tolerance, maxiter=_MAX_STEPS)[0]
+    return solution, jnp.linalg.norm(times(solution) - right) / (jnp.linalg.norm(right) + 1e-300)
+
+
+@Kernel
+def trace_slope(target: Target, state: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
+    """The gradient of left' M right / 2.
+
+    For random signs and their solution, its mean is the gradient of log det M / 2.
+    """
+    return jax.grad(lambda own: jnp.vdot(left, _product(target, own)(right)) / 2)(state)
+
+
+@Kernel
+def bend_slope(target: Target, state: jax.Array, direction: jax.Array) -> jax.Array:
+    """The gradient of half the energy's second derivative along a direction in the whole state."""
+
+    def along(own: jax.Array) -> jax.Array:
+        return jax.jvp(partial(_energy, target), (own,), (direction,))[1]
+
+    return jax.grad(lambda own: jax.jvp(along, (own,), (direction,))[1] / 2)(state)
+
+
+@Kernel
+def _lanczos(target: Target, state: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+    times = _product(target, state)
+
+    def step(carry: tuple[Any, Any], _: None) -> tuple[Any, Any]:
+        vector, behind = carry
+        image = times(vector) - behind
+        diagonal = jnp.vdot(image, vector)
+        image -= diagonal * vector
+        length = jnp.linalg.norm(image)
+        return (image / jnp.maximum(length, 1e-300), length * vector), (diagonal, length)
+
+    first = start / jnp.linalg.norm(start), jnp.zeros_like(start)
+    return jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
+
+
+@Kernel
+def _polynomial(
+    target: Target, state: jax.Array, vector: jax.Array, ends: Any, weights: Any, degree: Any
+) -> jax.Array:
+    times = _product(target, state)
+
+    def mapped(vector: jax.Array) -> jax.Array:
+        return (2 * times(vector) - ends.sum() * vector) / (ends[1] - ends[0])
+
+    def step(k: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+        before, last, total = carry
+        new = jnp.where(k > 1, 2, 1) * mapped(last) - before
+        return last, new, total + weights[k] * new
+
+    return jax.lax.fori_loop(1, degree + 1, step, (0 * vector, vector, weights[0] * vector))[2]
+
+
+def inverse_root(target: Target, state: Floats, start: Floats) -> Callable[[Floats], Floats]:
+    """The product with M^(-1/2), as a Chebyshev series over the eigenvalues that Lanczos finds."""
+    diagonal, lengths = _lanczos.host(target, state, start)
+    count = np.append(np.flatnonzero(lengths < 1e-8), _LANCZOS_STEPS - 1)[0] + 1
+    values = eigvalsh_tridiagonal(diagonal[:count], lengths[: count - 1])
+    # Lanczos finds the ends from within, and the lower one slowly.
+    ends = np.array([0.6 * values[0], 1.03 * values[-1]])
+    degree = np.sqrt(ends[1] / ends[0]) / 2 * -np.log(_ROOT_ERROR) + 1 if ends[0] > 0 else np.inf
+    if not degree < _MAX_STEPS:
+        raise np.linalg.LinAlgError("the curvature is singular, or not positive definite")
+    series = chebyshev.Chebyshev.interpolate(lambda x: x**-0.5, int(degree), ends)
+    weights = np.pad(series.coef, (0, _MAX_STEPS - int(degree)))
+    return lambda vector: _polynomial.host(target, state, vector, ends, weights, int(degree))

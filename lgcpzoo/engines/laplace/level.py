@@ -1,0 +1,184 @@
+"""An exact Gibbs step for the overall level of each draw's intensity.
+
+The data fix the total number of points far more tightly than any Gaussian in the log
+intensity can express. If some combination of the coefficients shifts the whole log intensity
+(an intercept, usually), its distribution given everything else is known, and drawing it
+afresh can only bring the approximation nearer to the posterior. For any other likelihood, it
+is taken from the Poisson one with the same slope and curvature.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.linalg.sparsity import add_at
+from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.program import Program
+
+
+@Kernel
+def _profile(program: Program, parameters: Any, values: list[Any], directions: Any) -> Any:
+    """Each site's count and its expectation; the slope and curvature of all else."""
+
+    def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
+        at_nodes = program.project(values)
+
+        def rest(shifts: jax.Array) -> jax.Array:
+            outcome = program.run(parameters + shifts @ directions, at_nodes)
+            return outcome.log_prior + outcome.log_other
+
+        outcome = program.run(parameters, at_nodes)
+        sites = [
+            likelihood.as_poisson(predictor) for likelihood, predictor in program.sites(outcome)
+        ]
+        events, totals = (
+            jnp.stack([row.sum() for row in rows]) for rows in zip(*sites, strict=True)
+        )
+        zero = jnp.zeros(len(directions))
+        return events, totals, jax.grad(rest)(zero), jax.hessian(rest)(zero)
+
+    return jax.vmap(one)(parameters, values)
+
+
+class Levels:
+    """The directions in which the parameters raise the log intensity of some sites by one."""
+
+    def __init__(self, problem: Problem, linear: Bools) -> None:
+        self._problem = problem
+        # Two values of the outer parameters, since a direction must hold for all.
+        other = problem.start + 0.1 * problem.spread * ~linear
+        steps = np.diag(problem.spread)[linear]
+        rows = np.concatenate([p + np.vstack([0 * p, steps]) for p in (problem.start, other)])
+        values = [np.zeros((len(rows), field.value_size)) for field in problem.program.fields]
+        columns, owners = [], []
+        for site, eta in enumerate(problem.run(rows, values).log_intensities):
+            nodes = np.linspace(0, eta.shape[1] - 1, min(eta.shape[1], 5000)).astype(int)
+            for half in np.split(eta[:, nodes], 2):
+                finite = np.isfinite(half).all(axis=0)
+                columns.append((half[1:, finite] - half[0, finite]).T)
+                owners.append(np.full(finite.sum(), site))
+        design, owner = np.concatenate(columns), np.concatenate(owners)
+
+        groups: list[np.ndarray] = []
+        directions = []
+        count = len(problem.observed)
+        for group in [*np.eye(count, dtype=bool), np.ones(count, dtype=bool)]:
+            if linear.any() and not (group.all() and len(groups) == count):
+                amounts = np.linalg.lstsq(design, group[owner].astype(float))[0]
+                if np.abs(design @ amounts - group[owner]).max() < 1e-7:
+                    groups.append(group)
+                    directions.append(amounts @ steps)
+        self._groups, self._directions = groups, np.array(directions)
+
+    def prepare(self) -> None:
+        """Compile ahead of the first use."""
+        if self._groups:
+            problem, batch = self._problem, self._problem.batch
+            values = [np.empty((batch, field.value_size)) for field in problem.program.fields]
+            _profile.prepare(
+                problem.program, np.empty((batch, problem.size)), values, self._directions
+            )
+
+    def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
+        """The parameters of a batch of draws, each with its levels drawn afresh."""
+        if not self._groups:
+            return parameters
+        profile = _profile.host(self._problem.program, parameters, values, self._directions)
+        events, totals, slopes, curvatures = map(np.array, profile)
+        for number, group in enumerate(self._groups):
+            shift = _shifts(
+                totals[:, group].sum(axis=1),
+                events[:, group].sum(axis=1),
+                slopes[:, number],
+                curvatures[:, number, number],
+                rng,
+            )
+            parameters = parameters + np.outer(shift, self._directions[number])
+            totals[:, group] *= np.exp(shift)[:, None]
+            slopes += curvatures[:, :, number] * shift[:, None]
+        return parameters
+
+
+@Kernel
+def _group_profile(program: Program, parameters: Any, values: list[Any], entries: Any) -> Any:
+    """Each group's count and its expectation; the slope and curvature of its intercept's prior."""
+
+    def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
+        at_nodes, zero = program.project(values), jnp.zeros(len(entries))
+        slope = jax.grad(
+            lambda shifts: program.run(parameters.at[entries].add(shifts), at_nodes).log_prior
+        )
+        [(likelihood, predictor)] = program.sites(program.run(parameters, at_nodes))
+        sums = (add_at(zero, likelihood.groups, row) for row in likelihood.as_poisson(predictor))
+        return *sums, *jax.jvp(slope, (zero,), (zero + 1,))
+
+    return jax.vmap(one)(parameters, values)
+
+
+class GroupLevels:
+    """The same for a likelihood's groups of nodes, whose intercepts are independent given all else."""
+
+    def __init__(self, problem: Problem, linear: Bools) -> None:
+        self._program = problem.program
+        self._entries = np.flatnonzero(problem.hinted(lambda hint: hint.local) & linear)
+
+    def prepare(self) -> None:
+        """Compile nothing ahead."""
+
+    def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
+        """The parameters of a batch of draws, each with its intercepts drawn afresh."""
+        if not len(self._entries):
+            return parameters
+        events, totals, slopes, curvatures = map(
+            np.ravel,
+            _group_profile.host(self._program, parameters, values, self._entries),
+        )
+        shifts = np.zeros_like(parameters)
+        shifts[:, self._entries] = _shifts(totals, events, slopes, curvatures, rng).reshape(
+            len(parameters), -1
+        )
+        return parameters + shifts
+
+
+def levels_of(problem: Problem, linear: Bools) -> Levels | GroupLevels:
+    """The kind that suits a problem."""
+    is_grouped = problem.program.likelihoods[0].groups is not None
+    return (GroupLevels if is_grouped else Levels)(problem, linear)
+
+
+def _shifts(
+    totals: Floats, events: Any, slopes: Floats, curvatures: Floats, rng: np.random.Generator
+) -> Floats:
+    """A draw of the change in each level."""
+    log_total, precision = np.log(totals), np.maximum(-curvatures, 0)
+    shifts = (
+        draw_log_total(np.maximum(events, 0) + slopes + precision * log_total, precision, rng)
+        - log_total
+    )
+    # Under a prior that all but fixes the level, the Gaussian is exact and the grid is not.
+    return np.where(precision > 1e4 * (1 + totals), 0, shifts)
+
+
+def draw_log_total(shape: Floats, precision: Floats, rng: np.random.Generator) -> Floats:
+    """Draw s from each density proportional to exp(shape s - exp(s) - precision s^2 / 2).
+
+    It is log-concave, so a grid that closes in on the mass can be inverted.
+    """
+    low = np.minimum(shape / np.maximum(precision, 1e-3), 0)
+    low -= np.minimum(9 / np.sqrt(precision + 1e-6), 50 / np.clip(shape - 1, 0.01, 1)) + 5
+    high = np.log(np.maximum(shape, 0) + 1) + 4
+    share, rows = np.linspace(0, 1, 129), np.arange(len(shape))
+    for _ in range(4):
+        grid = low[:, None] + (high - low)[:, None] * share
+        middle = (grid[:, 1:] + grid[:, :-1]) / 2
+        density = shape[:, None] * middle - np.exp(middle) - 0.5 * precision[:, None] * middle**2
+        density -= density.max(axis=1, keepdims=True)
+        alive = density > -14
+        low = grid[rows, np.maximum(alive.argmax(axis=1) - 1, 0)]
+        high = grid[rows, np.minimum(129 - alive[:, ::-1].argmax(axis=1), 128)]
+    cell = np.argmax(density + rng.gumbel(size=density.shape), axis=1)
+    return rng.uniform(grid[rows, cell], grid[rows, cell + 1])

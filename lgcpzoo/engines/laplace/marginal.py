@@ -1,0 +1,258 @@
+"""The Laplace approximation to the outer parameters' posterior, with its exact gradient."""
+
+import copy
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
+
+from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.engines.base import NotServedError
+from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
+from lgcpzoo.engines.laplace.system import (
+    Bordered,
+    Sensitivity,
+    build_system,
+    differentiate,
+    expand,
+    normaliser,
+)
+from lgcpzoo.runtime.threads import thread_map
+from lgcpzoo.tracing.problem import Problem
+
+_MAX_NEWTON_STEPS = 200
+# An old factor is replaced once conjugate gradients need more steps than a new one costs.
+_MAX_CG_STEPS = 6
+
+
+class NoModeError(ArithmeticError):
+    """Newton's method found no mode of the latent vector."""
+
+
+class Expansion(NamedTuple):
+    """The energy, its gradient and its Hessian at a latent vector."""
+
+    latent: Floats
+    energy: float
+    gradient: Floats
+    hessian: Bordered
+
+
+class Guess(NamedTuple):
+    """The latent vector's mode at some outer parameters, and its slopes; see `Conditional`."""
+
+    outer: Floats
+    mode: Floats
+    slopes: Floats
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The Laplace approximation at one value of the outer parameters.
+
+    Attributes:
+        value, gradient: Of minus the log marginal posterior, up to a constant.
+        mode: The latent vector's mode.
+        slopes: The mode's derivative, with a row for each outer parameter.
+        tolerance: The error that was allowed in the mode, in standard deviations.
+    """
+
+    outer: Floats
+    value: float
+    gradient: Floats
+    mode: Floats
+    slopes: Floats
+    sensitivity: Sensitivity
+    tolerance: float
+
+    def guess(self) -> Guess:
+        """The part that predicts the mode at other outer parameters."""
+        return Guess(self.outer, self.mode, self.slopes)
+
+
+class Marginal:
+    """Evaluates the approximation, starting each search from what earlier ones found.
+
+    Args:
+        linear: Which parameters join the fields in the latent vector.
+    """
+
+    def __init__(self, problem: Problem, linear: Bools) -> None:
+        system, plan, self.value_rows = build_system(
+            problem.program, linear, problem.hinted(lambda hint: hint.local)
+        )
+        self.algebra = Algebra(system.sparsity, plan, system.border)
+        self.system = jax.device_put(system)
+        self.work: Counter[str] = Counter()
+        # Each thread holds a factor, and a large one keeps all cores busy anyway.
+        self.threads = problem.threads(4 if self.algebra.size < 100_000 else 1)
+        self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
+        self._factor: Factorised | None = None
+        self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
+
+    def prepare(self, outer: Floats) -> None:
+        """Compile kernels ahead of their first use."""
+        self.algebra.prepare()
+        size, count = self.algebra.size, len(self._origin) - self.algebra.size
+        values = np.empty(self.algebra.sparsity.columns.shape)
+        border, corner = np.empty((len(self.algebra.border.table), size)), np.empty((count, count))
+        differentiate.prepare(self.system, self._origin, outer, Bordered(values, border, corner))
+
+    def each(self, function: Callable[["Marginal", Any], Any], items: Iterable[Any]) -> list[Any]:
+        """Apply a function to items in parallel, each time with a copy of this evaluator."""
+        return thread_map(lambda item: function(copy.copy(self), item), items, self.threads)
+
+    def expansion(self, latent: Floats, outer: Floats, weights: Any = None) -> Expansion:
+        """The energy around a latent vector."""
+        weights = self.system.program.weights if weights is None else weights
+        energy, gradient, hessian = expand.host(self.system, latent, outer, weights)
+        return Expansion(latent, float(energy), gradient, hessian)
+
+    def require_local(self, outer: Floats, method: str = "laplace") -> None:
+        """Refuse a model whose curvature is not what the sparse Hessian assumes."""
+        rng = np.random.default_rng(0)
+        base, probe = rng.normal(size=(2, len(self._origin))) * 0.1
+        base[self.algebra.size :] = probe[self.algebra.size :] = 0
+        at = [self.expansion(self._origin + base + t * probe, outer) for t in (-1e-4, 0, 1e-4)]
+        if not np.isfinite(at[1].energy):
+            return
+        measured = (at[2].gradient - at[0].gradient) / 2e-4
+        error = measured - self.algebra.multiplier(at[1].hessian)(probe)
+        size = self.algebra.size
+        # A kink in the predictor may spoil the difference at a few rows.
+        wrong = np.abs(error[:size]) > 1e-6 * np.abs(measured[:size]).max(initial=0)
+        if wrong.sum() > 3 + 1e-4 * size:
+            raise NotServedError(
+                "the likelihood at a node depends on a field's values at other nodes, for "
+                "example through their mean or sum",
+                method,
+            )
+
+    def evaluate(
+        self, outer: Floats, near: Conditional | Guess | None = None, tolerance: float = 1e-7
+    ) -> Conditional:
+        """The approximation at `outer`. `tolerance` is on the mode, in standard deviations."""
+
+        def at(latent: Floats) -> Expansion:
+            return self.expansion(latent, outer)
+
+        starts = [self._origin]
+        if near is not None:
+            starts = [near.mode, near.mode + (outer - near.outer) @ near.slopes]
+        start = min(map(at, starts), key=lambda e: np.nan_to_num(e.energy, nan=np.inf))
+        return self._conditional(outer, self._minimise(at, start, tolerance), tolerance)
+
+    def value(self, outer: Floats, guess: Floats, tolerance: float) -> tuple[float, Floats]:
+        """The value alone, which needs no selected inverse; and the mode, sought from `guess`."""
+        found = self.expansion(guess, outer)
+        if not len(guess):
+            return found.energy, guess
+        found = self._minimise(lambda latent: self.expansion(latent, outer), found, tolerance)
+        constant = float(normaliser(self.system, found.latent[self.algebra.size :], outer))
+        return found.energy + constant + 0.5 * self.factorise(found.hessian).log_det, found.latent
+
+    def at_mode(self, outer: Floats, mode: Floats) -> Conditional:
+        """The approximation where the mode is known."""
+        return self._conditional(outer, self.expansion(mode, outer), 0.0)
+
+    def nudge(self, here: Conditional, step: Floats) -> Conditional:
+        """The approximation a tiny step away, where the mode's slopes predict it well enough.
+
+        It inherits the error in the mode of `here`, which therefore cancels in a difference.
+        """
+        outer = here.outer + step
+        return self._conditional(
+            outer, self.expansion(here.mode + step @ here.slopes, outer), here.tolerance
+        )
+
+    def _conditional(self, outer: Floats, found: Expansion, tolerance: float) -> Conditional:
+        self.work["evaluations"] += 1
+        factor = self.factorise(found.hessian)
+        self._factor_mode = found.latent
+        sensitivity = differentiate.host(self.system, found.latent, outer, factor.covariance())
+        slopes = -factor.solve(sensitivity.mixed)
+        gradient = sensitivity.outer + slopes @ sensitivity.latent
+        value = found.energy + float(sensitivity.normaliser) + 0.5 * factor.log_det
+        if not np.isfinite(gradient).all():
+            raise NoModeError("the gradient at the mode is not finite")
+        return Conditional(outer, value, gradient, found.latent, slopes, sensitivity, tolerance)
+
+    def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
+        """The latent vector's mean and factorised precision.
+
+        The mode overstates the log intensity, since E exp(eta) = exp(E eta + var / 2). So the
+        mean minimises the expected energy instead, with each quadrature weight raised by that
+        factor: the variational correction of van Niekerk and Rue (2024). Skewness from any
+        other source enters to first order, as a linear term that vanishes for an LGCP.
+        """
+        outer, sensitivity = conditional.outer, conditional.sensitivity
+        at_mode = self.expansion(conditional.mode, outer)
+        factor = self._factor
+        if factor is None or self._factor_mode is not conditional.mode:
+            factor = self.factorise(at_mode.hessian)
+        weights = map(np.asarray, self.system.program.weights)
+        pairs = list(zip(weights, sensitivity.inflation, strict=True))
+        first_order = self.expansion(conditional.mode, outer, [w * (1 + i) for w, i in pairs])
+        tilt = sensitivity.latent - (first_order.gradient - at_mode.gradient)
+        raised = [w * np.exp(np.clip(i, -50, 50)) for w, i in pairs]
+
+        def at(latent: Floats) -> Expansion:
+            plain = self.expansion(latent, outer, raised)
+            energy = plain.energy + np.sum(tilt * (latent - conditional.mode))
+            return plain._replace(energy=energy, gradient=plain.gradient + tilt)
+
+        return self._minimise(at, at(conditional.mode), 0.01).latent, factor
+
+    def factorise(self, hessian: Bordered, *, damped: bool = False) -> Factorised:
+        """Factorise a Hessian; if `damped`, raise its diagonal as far as that takes."""
+        for damping in (0.0, *np.logspace(-6, 4, 11)) if damped else (0.0,):
+            self.work["factorisations"] += 1
+            self._factor = self._factor_mode = None  # released first, to lower the peak memory
+            self._factor = self.algebra.factorise(hessian, damping)
+            if self._factor is not None:
+                return self._factor
+        raise NoModeError("the curvature is not positive definite")
+
+    def _direction(self, here: Expansion, accuracy: float) -> Floats:
+        """The Newton step, by conjugate gradients on the last factor while that still serves."""
+        if self._factor is not None:
+            shape = (len(here.latent),) * 2
+            hessian = LinearOperator(shape, self.algebra.multiplier(here.hessian), dtype=float)
+            smoother = LinearOperator(shape, self._factor.solve, dtype=float)
+            with np.errstate(all="ignore"):
+                step, unfinished = cg(
+                    hessian, -here.gradient, rtol=accuracy, maxiter=_MAX_CG_STEPS, M=smoother
+                )
+            del smoother
+            if not unfinished and np.sum(step * here.gradient) < 0:
+                return step
+        return -self.factorise(here.hessian, damped=True).solve(here.gradient)
+
+    def _minimise(
+        self, at: Callable[[Floats], Expansion], here: Expansion, tolerance: float
+    ) -> Expansion:
+        if not np.isfinite(here.energy):
+            raise NoModeError("the log density is not finite at the start")
+        accuracy = min(10 * np.sqrt(tolerance), 0.2)
+        for _ in range(_MAX_NEWTON_STEPS):
+            step = self._direction(here, accuracy)
+            squared = -np.sum(step * here.gradient)  # the step's length in sd, squared
+            for length in 0.5 ** np.arange(60):
+                trial = at(here.latent + length * step)
+                rounding = 1e-11 * (abs(here.energy) + len(step))
+                if trial.energy <= here.energy - 1e-4 * length * squared + rounding:
+                    break
+                if squared < 1e-6 and np.isfinite(trial.energy):
+                    break
+            else:
+                raise NoModeError("no step lowered the energy")
+            here = trial
+            # What is left after a full step: the solve's error, and the quadratic's.
+            if length == 1 and accuracy * np.sqrt(abs(squared)) + 0.1 * squared < tolerance:
+                return here
+            accuracy = float(np.clip(0.1 * np.sqrt(abs(squared)), 1e-3, 0.2))
+        raise NoModeError(f"it had not settled after {_MAX_NEWTON_STEPS} steps")

@@ -1,0 +1,157 @@
+"""Joint draws of parameters and fields, through the sparse factor."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from lgcpzoo.arrays import Bools
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.engines.base import Context
+from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
+from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
+from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
+from lgcpzoo.engines.laplace.marginal import Marginal
+from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
+from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.runtime.threads import in_background, thread_map
+from lgcpzoo.tracing.roles import Roles
+
+# The factor is swept once for this many batches of draws.
+_BATCHES = 4
+# One batch of draws in so many goes into the mean intensity, which varies little among them.
+_SPARED = 8
+
+
+def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
+    """Fill a record. Without `integrate`, the outer parameters are taken as Gaussian."""
+    problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
+    marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
+
+    def prepare() -> None:
+        marginal.prepare(problem.start[~linear])
+        marginal.algebra.prepare(_BATCHES * problem.batch)
+        levels.prepare()
+
+    # Later steps compile on another core while the first ones compile and run on this one.
+    in_background(prepare)
+    marginal.require_local(problem.start[~linear])
+    peaks = find_peaks(marginal, problem, linear, context.warm)
+    peak, rng = peaks[0], context.rng
+    if integrate and len(peak.mode) and peak.converged:
+        integral = integrated_draws(marginal, peak, draws, rng)
+    else:
+        integral = gaussian_draws(peak, draws, rng)
+    at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
+    means = _draw(record, marginal, integral, levels, linear, rng)
+    if problem.fields and not bends_fields:
+        record.keep_means(means, problem.by_observation(peak.inflations))
+
+    values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
+    variables = problem.run(at_mode[None], values).variables
+    diagnostics = {
+        "mode": {name: variables[name][0] for name in record.variables},
+        "outer_parameters": [
+            name for name, part in problem.sites.items() if not linear[part].all()
+        ],
+        **marginal.work,
+        "integration_error": integral.error if integrate else None,
+    }
+    problems = mode_problems(
+        problem, peaks, linear, "This fit is of the first alone: use method='mcmc'"
+    ) or _problems(peak, integral)
+    diagnostics["expected_shift"], notes = sparseness(
+        problem, peak.inflations, peak.sds[covariance[~linear]]
+    )
+    known = cautions(problem, peak.inflations, bends_fields)
+    return Report(diagnostics, problems, known, warm=peak.restart(), notes=notes)
+
+
+def _parameters(linear: Bools, coefficients: np.ndarray, outer: np.ndarray) -> np.ndarray:
+    parameters = np.empty((*outer.shape[:-1], len(linear)))
+    parameters[..., linear], parameters[..., ~linear] = coefficients, outer
+    return parameters
+
+
+def _split(numbers: np.ndarray, size: int) -> list[np.ndarray]:
+    return np.split(numbers, np.arange(size, len(numbers), size))
+
+
+def _draw(
+    record: Record,
+    marginal: Marginal,
+    integral: Integral,
+    levels: Levels | GroupLevels,
+    linear: Bools,
+    rng: np.random.Generator,
+) -> list[np.ndarray]:
+    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor.
+
+    Returns each observation's mean intensity at its nodes. Given the outer parameters that mean
+    has a closed form, so it owes nothing to a rare high draw of a field.
+    """
+    problem, size = record.problem, marginal.algebra.size
+    batch = problem.batch
+    entropy = int(rng.integers(2**63))
+
+    def from_anchor(marginal: Marginal, number: int) -> list[np.ndarray]:
+        anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
+        mean, factor = marginal.gaussian(anchor)
+        centres = np.vstack([mean, anchor.slopes])
+        parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
+
+        def at_centres(group: np.ndarray) -> list[np.ndarray]:
+            """A group's sum of intensities with the latent vector at its mean, from one batch."""
+            outer = integral.draws[group[:batch]]
+            moves = np.column_stack([np.ones(len(outer)), outer - anchor.outer])
+            parameters = _parameters(linear, moves @ centres[:, size:], outer)
+            outcome = problem.run(parameters, [moves @ centre for centre, _ in parts])
+            logs = (predictor.log_parent for predictor in outcome.predictors)
+            return [len(group) * np.exp(log).mean(axis=0) for log in logs]
+
+        def complete(group: np.ndarray) -> None:
+            own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
+            count = _BATCHES if marginal.algebra.compiles else -(-len(group) // batch)
+            noise = (np.split(part, count) for part in factor.sample(count * batch, own))
+            for numbers, fields, coefficients in zip(_split(group, batch), *noise, strict=False):
+                outer = integral.draws[np.resize(numbers, batch)]
+                moves = np.column_stack([np.ones(batch), outer - anchor.outer])
+                values = [np.ascontiguousarray(fields[:, rows]) for rows in marginal.value_rows]
+                for value, (centre, response) in zip(values, parts, strict=True):
+                    value += moves @ centre
+                    value -= coefficients @ response
+                parameters = _parameters(linear, coefficients + moves @ centres[:, size:], outer)
+                parameters = levels.redraw(parameters, values, own)
+                record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
+
+        thread_map(complete, _split(members, _BATCHES * batch), most=problem.threads(4))
+        sums = _summed(map(at_centres, _split(members, _SPARED * batch)))
+        inflations = problem.by_observation(anchor.sensitivity.inflation)
+        return [
+            total * np.exp(np.minimum(i, 50)) for total, i in zip(sums, inflations, strict=True)
+        ]
+
+    sums = _summed(marginal.each(from_anchor, np.unique(integral.nearest)))
+    return [total / len(integral.draws) for total in sums]
+
+
+def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
+    return functools.reduce(lambda first, second: list(map(np.add, first, second)), terms)
+
+
+def _problems(peak: Peak, integral: Integral) -> list[str]:
+    remedy = "Use tighter priors, or method='mcmc'."
+    if not peak.converged:
+        return [
+            "The search for the mode of the outer parameters did not settle, so their posterior "
+            f"is probably flat, or has several peaks or none. {remedy}"
+        ]
+    if integral.excess > 0.5:
+        return [f"The posterior of the outer parameters has more than one mode. {remedy}"]
+    if integral.error > 0.5:
+        return [
+            "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
+            f"log density is off by up to {integral.error:.2g}. {remedy}"
+        ]
+    return []

@@ -1,0 +1,106 @@
+"""The mode of the outer parameters, and the curvature there."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.engines.laplace.marginal import Conditional, Guess, Marginal, NoModeError
+from lgcpzoo.jax_types import PyTree
+
+_MAX_ROUNDS = 8
+_DIFFERENCE_STEP = 1e-3
+# The search ends this many standard deviations from the mode; a Newton step covers the rest.
+_NEAR_ENOUGH = 0.1
+# The error allowed in the latent mode, in standard deviations, while the search is far off.
+_ROUGHEST = 0.2
+
+
+class Peak(NamedTuple):
+    """The mode, a square root of the covariance there, and an evaluation close by."""
+
+    mode: Floats
+    root: Floats
+    conditional: Conditional
+    converged: bool
+
+    @property
+    def inflations(self) -> list[Floats]:
+        """Half the log intensity's variance, at the nodes of each site."""
+        return self.conditional.sensitivity.inflation
+
+    def restart(self) -> PyTree:
+        """Plain arrays from which `find_peak` can start on like data."""
+        return self.mode, self.root, tuple(self.conditional.guess())
+
+    @property
+    def sds(self) -> Floats:
+        """Those of the outer parameters."""
+        return np.linalg.norm(self.root, axis=1)
+
+
+def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = None) -> Peak:
+    """Alternate L-BFGS with differences of the exact gradient, which rescale the next round."""
+    start, root, near = warm or (start, np.diag(spread), None)
+    best = marginal.evaluate(start, near and Guess(*near), _ROUGHEST if len(start) else 1e-5)
+    if not len(start):
+        return Peak(start, root, best, True)
+    for round_ in range(_MAX_ROUNDS):
+        # The first round only gets near enough for the curvature to mean something.
+        best = _descend(marginal, best, root, spread, steps=30 if round_ or warm else 1)
+        curvature = _gradient_changes(marginal, best, _DIFFERENCE_STEP * root.T) @ root
+        curvature /= _DIFFERENCE_STEP
+        values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+        root = root @ vectors / np.sqrt(np.maximum(np.abs(values), 1e-4))
+        newton = -root.T @ best.gradient
+        measured = values.min() > 0 and _DIFFERENCE_STEP * np.sqrt(values.max()) < 0.2
+        if measured and np.linalg.norm(newton) < _NEAR_ENOUGH and best.tolerance < 0.01:
+            return Peak(best.outer + root @ newton, root, best, True)
+    return Peak(best.outer, root, best, False)
+
+
+def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> Floats:
+    moved = marginal.each(lambda own, step: own.nudge(here, step), steps)
+    return np.array([there.gradient - here.gradient for there in moved])
+
+
+def _descend(
+    marginal: Marginal, start: Conditional, root: Floats, spread: Floats, steps: int
+) -> Conditional:
+    """Run L-BFGS in the coordinates that `root` whitens."""
+
+    def distance(conditional: Conditional) -> float:
+        return float(np.linalg.norm(root.T @ conditional.gradient))
+
+    if distance(start) < _NEAR_ENOUGH:
+        return marginal.evaluate(start.outer, start, 1e-4)
+    # The first step of L-BFGS has length one. Make that Newton's, or else one prior sd.
+    newton = root @ root.T @ start.gradient
+    axes = root * distance(start) / max(float(np.linalg.norm(newton / spread)), 1)
+    best = start
+
+    def objective(position: Floats) -> tuple[float, Floats]:
+        nonlocal best
+        here = start
+        if position.any():
+            # Far from the mode, a rough gradient serves as well as an exact one.
+            tolerance = float(np.clip(2e-3 * distance(best), 1e-4, _ROUGHEST))
+            try:
+                here = marginal.evaluate(start.outer + axes @ position, best, tolerance)
+            except NoModeError:
+                return start.value + 1e3, np.zeros_like(position)
+        best = min(best, here, key=lambda conditional: conditional.value)
+        return here.value, axes.T @ here.gradient
+
+    def stop(intermediate_result: Any) -> None:
+        if distance(best) < 0.7 * _NEAR_ENOUGH:
+            raise StopIteration
+
+    options = {"maxiter": steps, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
+    origin = np.zeros(len(root))
+    optimize.minimize(
+        objective, origin, jac=True, method="L-BFGS-B", callback=stop, options=options
+    )
+    # A rough value can be too low for any exact one to beat.
+    return marginal.evaluate(start.outer, start, 1e-4) if best is start else best

@@ -1,0 +1,1 @@
+"""Exact sampling with BlackJAX, in coordinates that make the posterior nearly isotropic."""

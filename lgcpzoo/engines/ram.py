@@ -1,0 +1,211 @@
+"""Robust adaptive Metropolis (Vihola, 2012) on all parameters, with the fields integrated out.
+
+The fields' integral is Laplace's, as in Kuronen et al. (2021). Without fields the target is exact.
+"""
+
+import copy
+import math
+import time
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.engines.base import Context, Engine
+from lgcpzoo.engines.common.walks import Walk
+from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
+from lgcpzoo.engines.laplace.engine import failing_clearly, require_served
+from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
+from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
+from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.errors import whole
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.roles import find_roles
+
+_ACCEPTANCE = 0.234
+_TOLERANCE = 1e-3
+# The shortest and longest sd of a leap, on the unconstrained scale.
+_LEAPS = 0.03, 2.0
+
+
+class RAMState(NamedTuple):
+    """A position, what the target returned there, and a root of the proposal's covariance."""
+
+    position: Floats
+    log_density: float
+    extra: Any
+    root: Floats
+
+
+def _rate(log_density: float, state: RAMState) -> float:
+    change = log_density - state.log_density
+    return 0.0 if math.isnan(change) else math.exp(min(change, 0))
+
+
+def step(
+    rng: np.random.Generator, state: RAMState, target: Any, gain: float
+) -> tuple[RAMState, float]:
+    """One transition, and its acceptance rate. A `gain` from 0 to 1 adapts the proposal.
+
+    `target(position, state)` returns the log density there, and anything else to carry along.
+    """
+    noise = rng.standard_normal(len(state.position))
+    jump = state.root @ noise
+    log_density, extra = target(state.position + jump, state)
+    rate = _rate(log_density, state)
+    # This stretches the proposal along the jump, by the factor sqrt(1 + gain (rate - aim)).
+    root = state.root + (np.sqrt(1 + gain * (rate - _ACCEPTANCE)) - 1) * np.outer(jump, noise) / (
+        noise @ noise
+    )
+    if rng.random() < rate:
+        return RAMState(state.position + jump, log_density, extra, root), rate
+    return state._replace(root=root), rate
+
+
+def leap(rng: np.random.Generator, state: RAMState, target: Any) -> tuple[RAMState, float]:
+    """A Metropolis step along one axis, at a random scale, which can cross to another mode."""
+    position = state.position.copy()
+    position[rng.integers(len(position))] += np.exp(rng.uniform(*np.log(_LEAPS))) * rng.normal()
+    log_density, extra = target(position, state)
+    rate = _rate(log_density, state)
+    return RAMState(
+        position, log_density, extra, state.root
+    ) if rng.random() < rate else state, rate
+
+
+def _gaussian(marginal: Marginal, peak: Peak, linear: Bools) -> tuple[Floats, Floats]:
+    """The mean of all parameters near a peak, and a square root of their covariance."""
+    mean, root = np.append(np.zeros(linear.sum()), peak.mode), peak.root
+    if linear.any():
+        latent, factor = marginal.gaussian(peak.conditional)
+        mean[: linear.sum()] = latent[marginal.algebra.size :]
+        root = block_diag(factor.coefficient_root, peak.root)
+        root[: linear.sum(), linear.sum() :] = (
+            peak.conditional.slopes[:, marginal.algebra.size :].T @ peak.root
+        )
+    order = np.argsort(np.argsort(~linear, kind="stable"))
+    return mean[order], root[order]
+
+
+class _Target:
+    """One chain's Laplace marginal. It carries the fields' mode along, to start the next search."""
+
+    def __init__(self, marginal: Marginal, near: Conditional) -> None:
+        self._marginal, self._near = copy.copy(marginal), near
+        self._gaussian: tuple[Any, ...] = (None,)
+
+    def __call__(self, position: Floats, state: RAMState) -> tuple[float, Floats]:
+        guess = state.extra + (position - state.position) @ self._near.slopes
+        try:
+            value, mode = self._marginal.value(position, guess, _TOLERANCE)
+        except NoModeError:
+            return -np.inf, guess
+        return -value, mode
+
+    def fields(self, state: RAMState, rng: np.random.Generator) -> list[Floats]:
+        """A draw of each field's values from its Gaussian approximation."""
+        marginal = self._marginal
+        if not marginal.value_rows:
+            return []
+        if self._gaussian[0] is not state.position:
+            self._gaussian = (
+                state.position,
+                *marginal.gaussian(marginal.at_mode(state.position, state.extra)),
+            )
+        _, mean, factor = self._gaussian
+        noise = factor.sample(1, rng)[0][0]
+        return [mean[rows] + noise[rows] for rows in marginal.value_rows]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustAdaptiveMetropolis(Engine[Problem]):
+    """Sample the parameters by a random walk that starts from their Laplace approximation.
+
+    Attributes:
+        chains, draws, warmup: As for `mcmc`. The proposal adapts in the warm-up alone.
+        thin: The steps for each draw, and for each transition of the warm-up. The default is the
+            number of parameters, and without a field at least 10.
+    """
+
+    chains: int = 4
+    draws: int = 1000
+    warmup: int = 200
+    thin: int | None = None
+
+    def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
+        count = whole("chains", self.chains)
+        draws = whole("draws", self.draws, least=4)
+        warmup = whole("warmup", self.warmup)
+        size, began = problem.size, time.perf_counter()
+        thin = (
+            max(size, 10 * (not problem.fields), 1)
+            if self.thin is None
+            else whole("thin", self.thin)
+        )
+        require_served(problem, "ram")
+        record = Record(problem, count, draws)
+        covariance, linear, bends_fields = find_roles(problem)
+        linear, leaps = linear & bool(problem.fields), problem.tuning.leap_probability
+        with failing_clearly():
+            nested, marginal = (
+                Marginal(problem, linear),
+                Marginal(problem, np.zeros(size, dtype=bool)),
+            )
+            nested.require_local(problem.start[~linear], "ram")
+            peaks = [] if leaps else find_peaks(nested, problem, linear, context.warm)
+            gaussians = [_gaussian(nested, peak, linear) for peak in peaks] or [
+                (problem.start, np.diag(problem.spread))
+            ]
+            anchors = [marginal.evaluate(mean, None, _TOLERANCE) for mean, _ in gaussians]
+
+        def start(chain: int, own: np.random.Generator) -> RAMState:
+            near, (mean, root) = anchors[chain % len(anchors)], gaussians[chain % len(anchors)]
+            state = RAMState(mean, -near.value, near.mode, 2.38 / np.sqrt(size) * root)
+            position = mean + root @ own.standard_normal(size)
+            found = _Target(marginal, near)(position, state)
+            return RAMState(position, *found, state.root) if np.isfinite(found[0]) else state
+
+        def advance(chain: int, own: np.random.Generator, state: RAMState, numbers: range) -> Any:
+            # A new target forgets its factor, which a checkpoint could not hold.
+            target, rows, made = _Target(marginal, anchors[chain % len(anchors)]), [], []
+            for number in numbers:
+                rates = np.zeros(thin)
+                for k in range(thin):
+                    # The first proposal is already good, so the gain starts as if after many steps.
+                    gain = min(size * ((number + warmup) * thin + k + 100 * size) ** (-2 / 3), 1)
+                    # A likelihood with jumps has many peaks, and the adapted proposal fits only one.
+                    if leaps and own.random() < leaps:
+                        state, rates[k] = leap(own, state, target)
+                    else:
+                        state, rates[k] = step(own, state, target, gain * (number < 0))
+                rows.append((state.log_density, rates.mean()))
+                if number >= 0:
+                    made.append((state.position, *target.fields(state, own)))
+            if made:
+                parameters, *values = map(np.array, zip(*made, strict=True))
+                record.add(chain * draws + np.array(numbers), parameters, values)
+            return state, rows
+
+        # Without fields a step is all Python, and threads would only wait for each other.
+        pace = (1, marginal.threads) if problem.fields else (problem.batch, 1)
+        walk = Walk("ram", start, advance, {"lp": float, "acceptance_rate": float}, *pace)
+        with failing_clearly():
+            kept, report = walk.run(record, warmup, context)
+        report.problems += mode_problems(
+            problem, peaks, linear, "A random walk seldom crosses between them: use method='mcmc'"
+        )
+        if problem.fields:
+            report.cautions = cautions(problem, peaks[0].inflations, bends_fields)
+            report.notes = sparseness(
+                problem, peaks[0].inflations, peaks[0].sds[covariance[~linear]]
+            )[1]
+        report.diagnostics |= {
+            "steps": count * kept.shape[1] * thin,
+            "seconds": time.perf_counter() - began,
+            "seconds_per_step": report.diagnostics.pop("seconds_per_draw") / thin,
+        }
+        return kept, report

@@ -1,0 +1,114 @@
+"""Stochastic variational inference, with a diagonal Gaussian in decorrelated coordinates."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from blackjax.vi import meanfield_vi
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.engines.base import Context, Engine
+from lgcpzoo.engines.common.coordinates import Coordinates, fit_coordinates
+from lgcpzoo.engines.common.starts import starting_states
+from lgcpzoo.engines.common.target import Target
+from lgcpzoo.errors import FitError, whole
+from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.tracing.problem import Problem
+
+# The share of the steps in each round. Coordinates are refitted between rounds.
+_ROUNDS = (0.15, 0.25, 0.6)
+_CHUNK = 50
+_RATE = 0.05
+
+
+def _optimiser(rate: Any) -> optax.GradientTransformation:
+    return optax.chain(optax.zero_nans(), optax.adam(rate, b2=0.99))
+
+
+@jax.jit
+def _descend(target: Target, coordinates: Coordinates, state: Any, key: Any, rate: Any) -> Any:
+    def step(state: Any, key: jax.Array) -> Any:
+        def log_density(position: jax.Array) -> jax.Array:
+            return target.log_density(*coordinates.split(position))
+
+        state, info = meanfield_vi.step(key, state, log_density, _optimiser(rate), num_samples=1)
+        return state, -info.elbo  # BlackJAX reports the loss under this name
+
+    return jax.lax.scan(step, state, jax.random.split(key, _CHUNK))
+
+
+@Kernel
+def _colour(target: Target, coordinates: Coordinates, positions: jax.Array) -> Any:
+    parameters, white = jax.vmap(coordinates.split)(positions)
+    return parameters, jax.vmap(target.colour)(parameters, white)[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class VariationalInference(Engine[Problem]):
+    """Maximise the evidence lower bound (ELBO) with Adam.
+
+    Attributes:
+        steps: The number of gradient steps.
+        draws: The number of draws from the approximation.
+    """
+
+    steps: int = 6000
+    draws: int = 1000
+
+    def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
+        steps, draws = whole("steps", self.steps), whole("draws", self.draws, least=10)
+        record, target = Record(problem, 1, draws), Target.of(problem)
+        centre = starting_states(problem, target, 1)[0] if context.warm is None else context.warm
+        log_scales = np.full(len(centre), -1.0)
+        coordinates = fit_coordinates(problem, target, centre[None])
+        chunks = [max(round(share * steps / _CHUNK), 1) for share in _ROUNDS]
+
+        def sample(count: int) -> np.ndarray:
+            noise = context.rng.standard_normal((count, len(centre)))
+            return coordinates.position(centre) + np.exp(log_scales) * noise
+
+        with context.progress.bar(sum(chunks) * _CHUNK, "svi") as bar:
+            for number, count in enumerate(chunks):
+                if number:
+                    states = coordinates.state(sample(32))
+                    coordinates = fit_coordinates(problem, target, states, coordinates)
+                start = coordinates.position(centre), log_scales
+                state = meanfield_vi.MFVIState(*start, _optimiser(0.0).init(start))
+                bounds = []
+                for chunk in range(count):
+                    rate = _RATE * np.cos(0.5 * np.pi * chunk / count) ** 2
+                    key = context.rng.integers(2**32, size=2, dtype=np.uint32)
+                    state, bound = _descend(target, coordinates, state, key, rate)
+                    bounds.append(np.asarray(bound))
+                    bar.update(_CHUNK)
+                centre, log_scales = coordinates.state(np.asarray(state.mu)), np.asarray(state.rho)
+                if not np.isfinite(bounds[-1]).all():
+                    raise FitError("The ELBO is not finite. Use tighter priors, or method='mcmc'.")
+
+        for first in range(0, draws, problem.batch):
+            numbers = np.arange(first, min(first + problem.batch, draws))
+            parameters, values = _colour.host(
+                target, coordinates, jnp.asarray(sample(problem.batch))
+            )
+            record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
+
+        # The rate falls to zero in each round, so drift shows in the parameters and not in the ELBO.
+        drift = np.abs(coordinates.position(centre) - start[0])[: problem.size].max(initial=0)
+        report = Report(
+            {"elbo": float(np.mean(bounds[-1])), "steps": sum(chunks) * _CHUNK}, warm=centre
+        )
+        if drift > 1 or _RATE * count * _CHUNK < 15:
+            report.problems.append(
+                f"The variational fit had not settled after {report.diagnostics['steps']} steps. "
+                "Raise `steps`, or use method='laplace' or 'mcmc'."
+            )
+        if problem.fields:
+            report.cautions.append(
+                "method='svi' understates a field's sigma, by almost half on the bei data, and its "
+                "intervals are not to be trusted. Report results from method='laplace' or 'mcmc'."
+            )
+        return record, report

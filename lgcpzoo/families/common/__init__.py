@@ -1,0 +1,1 @@
+"""Parts, default priors and default domains that several families use."""

@@ -1,0 +1,97 @@
+"""Parts and default priors that several models have in common."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy.special import logsumexp
+
+from lgcpzoo.blocks.clumps import Clumps
+from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.formulas.design import Design
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.covariates import evaluate
+from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.priors.arguments import require_positive
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.penalised import PCRange, PCSigma
+
+# The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
+PRIOR_SD = 3.0
+
+
+def mean_level(design: Design, obs: Observation) -> float:
+    """The log of the observed density of points, less any offset."""
+    exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
+    return math.log(max(obs.counts.sum(), 0.5)) - exposure
+
+
+def trend(
+    design: Design, obs: Observation, priors: Mapping[str, Prior], name: str = "beta"
+) -> Regression:
+    """The regression of the log intensity, centred on the observed density of points."""
+    if not design.terms:
+        raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
+    unseen = (np.ptp(design.matrix[obs.weights > 0], axis=0) == 0) & (
+        np.ptp(design.matrix, axis=0) > 0
+    )
+    if unseen.any():
+        warn(
+            f"The term {design.terms[np.argmax(unseen)]} varies over the window but not where the "
+            "survey searched, so its effect, and abundance, rest on the prior.",
+            DataWarning,
+        )
+    return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
+
+
+def field_priors(shortest: float, priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """The priors of a field's `range` and `sigma`. By default `shortest` is an unlikely range."""
+    defaults = {"range": PCRange(shortest, 0.05), "sigma": PCSigma(2, 0.05)}
+    return {name: require_positive(name, priors.get(name, own)) for name, own in defaults.items()}
+
+
+def nugget_names(nugget: Any, name: str = "nugget") -> list[str]:
+    """The name of the nugget's variable, if a model's argument `nugget` asks for one."""
+    if not isinstance(nugget, bool | np.bool_):
+        raise InputError(
+            f"nugget must be True or False. To fix it, add priors={{{name!r}: {nugget!r}}}."
+        )
+    return [name] * bool(nugget)
+
+
+def nugget_priors(
+    names: list[str], obs: Observation, priors: Mapping[str, Prior]
+) -> dict[str, Prior]:
+    """The prior of a nugget with the name that `nugget_names` gave, if it gave one.
+
+    By default the nugget's root is exponential, as in a PC prior of an sd, with the searched area
+    for each point as its unit. Then nine further points to each clump have a probability of 0.05.
+    """
+    if names:
+        Clumps.of(obs)  # refuses nodes that cannot have one
+    default = dist.Weibull(float(obs.weights.sum() / max(obs.counts.sum(), 1)), 0.5)
+    return {name: require_positive(name, priors.get(name, default)) for name in names}
+
+
+def value_at(mean: Any, xy: np.ndarray) -> np.ndarray:
+    """A number, a Raster or a function of x and y, at some locations."""
+    return evaluate("mean", mean, xy) if callable(mean) else np.full(len(xy), float(mean))
+
+
+def require_distinct(pattern: PointPattern, what: str, remedy: str) -> None:
+    """Refuse points that share a location, for a model that gives them no likelihood."""
+    repeated = pd.DataFrame(pattern.xy).duplicated().to_numpy()
+    if repeated.any():
+        raise InputError(
+            f"{describe_rows(pattern.xy, repeated, 'repeat an earlier location')}. {what} rules "
+            f"that out: remove them, or {remedy}."
+        )
+
+
+def no_likelihood(*_: Any, **__: Any) -> None:
+    """The NumPyro function of a model that has none."""
+    raise InputError("This model has no likelihood that NumPyro could evaluate. Pass it to lz.fit.")

@@ -1,0 +1,196 @@
+"""Detections that are groups, whose sizes have one distribution all over the window.
+
+A group's size less one is negative binomial. The groups of size k are detected with the
+intensity  intensity(s) * P(k) * g(d, k),  so the integral of the likelihood takes the detection
+averaged over the sizes. That corrects the mean size for the ease with which large groups are seen.
+"""
+
+import dataclasses
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import logsumexp
+
+from lgcpzoo.arrays import Dims, Floats, Ints
+from lgcpzoo.blocks.detection import (
+    BoundDetection,
+    Detection,
+    bind_detection,
+    detection_covariates,
+    detection_prior_names,
+)
+from lgcpzoo.errors import InputError
+from lgcpzoo.linalg.sparsity import add_at, take
+from lgcpzoo.observations.observation import Observation, layout_of, with_more_nodes, with_nodes
+from lgcpzoo.priors.arguments import require_positive
+from lgcpzoo.priors.defaults import parts_with, priors_of
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.sampling import KEPT_SUFFIX, draw
+from lgcpzoo.priors.words import describe
+
+SIZE_EXCESS, SIZE_SHAPE, MEAN_SIZE = "size_excess", "size_shape", "mean_size"
+DETECTED_SIZE = "_detected_size" + KEPT_SUFFIX
+# The sizes that are summed over reach this many times the largest that was seen.
+_REACH, _MAX_SIZE = 5, 1_000_000
+# For the detection function, sizes within this ratio of each other count as one.
+_CLASS_RATIO = 1.15
+
+
+def _classes(largest: float) -> tuple[Ints, Floats]:
+    """The class of each size from 1 on, and the size that stands for each class."""
+    sizes = np.arange(1, _REACH * max(largest, 4) + 1)
+    _, of_size = np.unique(np.floor(np.log(sizes + 2) / np.log(_CLASS_RATIO)), return_inverse=True)
+    return of_size, np.bincount(of_size, sizes) / np.bincount(of_size)
+
+
+def _with_each_size(
+    obs: Observation, detection: Detection | None, sizes: Floats
+) -> tuple[Observation, Ints]:
+    """Nodes for the detection function, and for each of `obs`'s its row among the added ones.
+
+    Each distinct case of distance and covariates is added once for each of `sizes`. The original
+    nodes get some observed size where they have none, for a formula to learn its scale from.
+    """
+    name = layout_of(obs).options["size"]
+    used = detection_covariates(detection, dict(obs.covariates))
+    seen = obs.covariates[name]
+    known = np.sort(seen[layout_of(obs).nodes.events]) if len(obs.pattern) else np.arange(1.0, 3)
+    column = np.where(np.isnan(seen), np.resize(known, len(seen)), seen)
+    filled = with_nodes(obs, values=layout_of(obs).nodes.values | {name: column})
+    cases = [np.zeros(len(obs)) if layout_of(obs).nodes.distance is None else obs.distance]
+    cases += [column for other, column in used.items() if other != name]
+    if {"x", "y"} & set(re.findall(r"\w+", getattr(detection, "formula", ""))):
+        cases += [obs.x, obs.y]
+    _, like, rows = np.unique(np.transpose(cases), axis=0, return_index=True, return_inverse=True)
+    like = np.repeat(like, len(sizes))
+    return with_more_nodes(
+        filled, like, {name: np.resize(sizes, len(like))}, cases[0][like]
+    ), rows.ravel()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Groups:
+    """The sizes' distribution, and the detection of groups of any size.
+
+    Attributes:
+        priors: Those of the mean size less one, and of the negative binomial's shape.
+        detection: The function at the nodes of `_with_each_size`, or None if detection is certain.
+        of_size, sizes: The classes of sizes, as from `_classes`.
+        rows: Each node's row among the added nodes.
+        own: The size at each node, or 0 where it is averaged over.
+        is_event: Where a size was observed, and not only asked about.
+    """
+
+    priors: dict[str, Prior]
+    detection: BoundDetection | None
+    of_size: Any
+    sizes: Any
+    rows: Any
+    own: Any
+    is_event: Any
+
+    @staticmethod
+    def prior_names(obs: Observation, detection: Detection | None) -> list[str]:
+        """Those of the sizes and of the detection function."""
+        nodes = _with_each_size(obs, detection, np.ones(1))[0]
+        return [SIZE_EXCESS, SIZE_SHAPE, *detection_prior_names(detection, nodes)]
+
+    @classmethod
+    def build(
+        cls, obs: Observation, detection: Detection | None, given: Mapping[str, Prior]
+    ) -> "Groups":
+        """With the user's priors, or with wide ones around the observed mean."""
+        own = np.nan_to_num(obs.covariates[layout_of(obs).options["size"]])
+        if (largest := own.max()) > _MAX_SIZE:
+            raise InputError(f"A group of {largest:g} is too large. Count in larger units.")
+        excess = max(own[layout_of(obs).nodes.events].mean() - 1, 0.1) if len(obs.pattern) else 1
+        defaults = {
+            SIZE_EXCESS: dist.LogNormal(math.log(excess), 1.5),
+            SIZE_SHAPE: dist.LogNormal(0, 1),
+        }
+        priors = {
+            name: require_positive(name, given.get(name, prior)) for name, prior in defaults.items()
+        }
+        of_size, sizes = _classes(largest)
+        nodes, rows = _with_each_size(obs, detection, sizes)
+        bound = bind_detection(detection, nodes, given)
+        return cls(priors, bound, of_size, sizes, rows, own, own > 0)
+
+    def at_nodes(self, obs: Observation) -> "Groups":
+        """The same on an observation with further nodes."""
+        bound = self.detection
+        nodes, rows = _with_each_size(
+            obs, bound.function if bound else None, np.asarray(self.sizes)
+        )
+        return dataclasses.replace(
+            self,
+            detection=bound and bound.at_nodes(nodes),
+            rows=rows,
+            own=np.nan_to_num(obs.covariates[layout_of(obs).options["size"]]),
+            is_event=np.pad(self.is_event, (0, len(obs) - len(self.is_event))),
+        )
+
+    def __call__(self, weights: Floats, log_intensity: jax.Array) -> jax.Array:
+        """Sample the parameters, and return the log detection at the nodes.
+
+        At an event it includes the log probability of the group's size.
+        """
+        excess, shape = (draw(name, self.priors[name]) for name in (SIZE_EXCESS, SIZE_SHAPE))
+        numpyro.deterministic(MEAN_SIZE, 1 + excess)
+        # The negative binomial's probabilities, each from the one before.
+        before = jnp.arange(len(self.of_size) - 1)
+        steps = jnp.log((shape + before) / (before + 1) * excess / (shape + excess))
+        log_shares = jnp.cumsum(jnp.append(-shape * jnp.log1p(excess / shape), steps))
+        shares, count = jnp.exp(log_shares), len(self.own)
+        in_class = add_at(jnp.zeros(len(self.sizes)), self.of_size, shares)
+        # What lies beyond the largest size joins the last class.
+        in_class = in_class.at[-1].add(jnp.maximum(1 - in_class.sum(), 0))
+        individuals = add_at(
+            jnp.zeros(len(self.sizes)), self.of_size, shares * (1 + jnp.arange(len(shares)))
+        )
+        individuals = individuals.at[-1].add(jnp.maximum(1 + excess - individuals.sum(), 0))
+
+        logs = self.detection() if self.detection else jnp.zeros(1)
+        exact, by_class = (
+            (logs[:count], logs[count:])
+            if len(logs) > 1
+            else (logs, jnp.broadcast_to(logs, len(self.sizes)))
+        )
+        by_class = by_class.reshape(-1, len(self.sizes))
+        rows = self.rows if len(logs) > 1 else 0 * self.rows
+        averaged, counted = (
+            take(logsumexp(by_class + jnp.log(sums + 1e-30), axis=1), rows)
+            for sums in (in_class, individuals)
+        )
+        groups, members = (logsumexp(log_intensity + one, b=weights) for one in (averaged, counted))
+        numpyro.deterministic(DETECTED_SIZE, jnp.exp(members - groups))
+        of_event = take(log_shares, jnp.clip(self.own - 1, 0, len(shares) - 1).astype(int))
+        return jnp.where(self.own > 0, exact + jnp.where(self.is_event, of_event, 0), averaged)
+
+    def priors_by_name(self) -> dict[str, Any]:
+        """Those of the sizes and of the detection function."""
+        return priors_of({"detection": self.detection, **self.priors})
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "Groups":
+        """The same with other priors."""
+        parts = parts_with({"detection": self.detection, **self.priors}, priors)
+        return dataclasses.replace(self, detection=parts.pop("detection"), priors=parts)
+
+    def describe(self) -> dict[str, str]:
+        """The priors in words."""
+        texts = self.detection.describe() if self.detection else {}
+        return texts | {name: describe(prior) for name, prior in self.priors.items()}
+
+    @property
+    def dims(self) -> Dims:
+        """The labelled axes of the variables."""
+        return self.detection.dims if self.detection else {}

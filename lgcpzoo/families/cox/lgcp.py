@@ -1,0 +1,98 @@
+"""The log-Gaussian Cox process (Møller, Syversveen and Waagepetersen, 1998).
+
+log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from lgcpzoo.blocks.latent import matern_field
+from lgcpzoo.blocks.poisson import observe
+from lgcpzoo.errors import instance
+from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
+from lgcpzoo.families.common.pairs import PairCorrelated
+from lgcpzoo.families.common.parts import field_priors, nugget_names, nugget_priors, trend
+from lgcpzoo.fields.choice import check_smoothness
+from lgcpzoo.formulas.design import Design, used_covariates
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.priors.arguments import check_priors
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.sampling import draw, draw_if_any
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Family(AdaptiveDomain, PairCorrelated):
+    """Its default domain follows the data, and its pair correlation has a closed form."""
+
+
+def _lgcp(
+    obs: Observation,
+    beta: Regression,
+    range: Prior,
+    sigma: Prior,
+    nugget: Prior = None,
+    *,
+    nu: float,
+) -> None:
+    linear = beta()
+    u = matern_field("field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu)
+    observe("points", obs, linear + u, nugget=draw_if_any("nugget", nugget))
+
+
+@zoo_model
+def lgcp(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    domain: Domain | None = None,
+    nu: float = 1,
+    priors: Mapping[str, Prior] | None = None,
+    integration: str = "pixels",
+    step: float | None = None,
+    nugget: bool = False,
+) -> Model:
+    """A Poisson process whose log intensity is linear in covariates, plus a Matérn field.
+
+    Its variables are `beta`, with the dimension `term`, and the field's `range` and `sigma`.
+
+    Args:
+        pattern: The points and their window.
+        formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        domain: The Grid or Mesh where the field lives. The default follows a first estimate of
+            the range, and `lz.fit` changes it if it falls short; `fit.model` has the last one.
+        nu: The field's smoothness; see `matern_field`.
+        priors: Maps "range", "sigma", "nugget", "beta", or "beta[elev]" for one term, to a
+            NumPyro distribution in the user's units, or to a fixed value.
+        integration: "pixels", "cells" or "vertices"; see `Observation`.
+        step: The longest side of a piece of the quadrature; see `Observation`.
+        nugget: True lets the points clump below the field's resolution, as repeated or rounded
+            locations do. It adds the variable `nugget`; see `lz.observe`.
+    """
+    instance("pattern", pattern, PointPattern)
+    check_smoothness(nu)
+    nuggets, used = nugget_names(nugget), used_covariates(formula, covariates)
+    chosen = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
+    obs = Observation(
+        pattern, chosen.domain, used, integration=integration, step=step, whole_pixels=nugget
+    )
+    design = Design(formula, obs)
+    given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma", *nuggets])
+    parts = {
+        "beta": trend(design, obs, given),
+        **field_priors(chosen.shortest, given),
+        **nugget_priors(nuggets, obs, given),
+    }
+    title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
+    dims = {"beta": {"term": design.terms}}
+    family = _Family(choice=chosen.choice, nu=nu)
+    return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims, family)

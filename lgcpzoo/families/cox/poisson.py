@@ -1,0 +1,49 @@
+"""The inhomogeneous Poisson process: log intensity(s) = z(s)' beta."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from lgcpzoo.blocks.poisson import observe
+from lgcpzoo.families.common.parts import trend
+from lgcpzoo.formulas.design import Design, used_covariates
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.priors.arguments import check_priors
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+
+def _poisson(obs: Observation, beta: Regression) -> None:
+    observe("points", obs, beta())
+
+
+@zoo_model
+def poisson(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    priors: Mapping[str, Prior] | None = None,
+    step: float | None = None,
+) -> Model:
+    """A Poisson process whose log intensity is linear in covariates.
+
+    Its variable is `beta`, with the dimension `term`. If the points cluster more than the
+    covariates explain, its intervals are too narrow: use `lgcp`.
+
+    Args:
+        pattern: The points and their window.
+        formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        priors: Maps "beta", or "beta[elev]" for one term, to a NumPyro distribution in the
+            user's units, or to a fixed value.
+        step: The longest side of a piece of the quadrature; see `Observation`.
+    """
+    obs = Observation(pattern, None, used_covariates(formula, covariates), step=step)
+    design = Design(formula, obs)
+    parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
+    title = f"Poisson process {formula}"
+    return Model(parts, _poisson, obs, title, in_words(parts), {"beta": {"term": design.terms}})

@@ -1,0 +1,154 @@
+"""The thinned log-Gaussian Cox process (Flagg and Hoegh, 2020; Yuan et al., 2017).
+
+log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field,
+
+and a point at s is detected from transect k with probability g(d_k(s)), so the detections
+have the intensity  intensity(s) * sum_k g(d_k(s)).
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from lgcpzoo.blocks.detection import (
+    BoundDetection,
+    Detection,
+    bind_detection,
+    detection_covariates,
+    detection_prior_names,
+)
+from lgcpzoo.blocks.latent import matern_field
+from lgcpzoo.blocks.poisson import observe
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
+from lgcpzoo.families.common.parts import field_priors, nugget_names, nugget_priors, trend
+from lgcpzoo.families.cox.groups import Groups
+from lgcpzoo.fields.choice import check_smoothness
+from lgcpzoo.formulas.design import Design, used_covariates
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.priors.arguments import check_priors
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.sampling import draw, draw_if_any
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.zoo.family import Family
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+
+def _thinned_lgcp(
+    obs: Observation,
+    beta: Regression,
+    detection: BoundDetection | Groups | None = None,
+    range: Prior = None,
+    sigma: Prior = None,
+    nugget: Prior = None,
+    *,
+    nu: float,
+) -> None:
+    log_intensity = beta()
+    if range is not None:
+        log_intensity += matern_field(
+            "field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu
+        )
+    if isinstance(detection, Groups):
+        log_detection: Any = detection(obs.weights, log_intensity)
+    else:
+        log_detection = detection() if detection else None
+    nugget = draw_if_any("nugget", nugget)
+    observe("points", obs, log_intensity, log_detection=log_detection, nugget=nugget)
+
+
+@zoo_model
+def thinned_lgcp(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    survey: Survey,
+    detection: Detection | None = None,
+    field: bool = True,
+    distance: str | None = None,
+    transect: str | None = None,
+    domain: Domain | None = None,
+    nu: float = 1,
+    priors: Mapping[str, Prior] | None = None,
+    step: float | None = None,
+    nugget: bool = False,
+    panels: Sequence[float] | None = None,
+    size: str | None = None,
+) -> Model:
+    """An LGCP that was searched only in part, or in which points were missed.
+
+    Its variables are those of `lgcp` and those of the detection function.
+
+    Args:
+        pattern: The detections, in the window of the whole study area.
+        formula, covariates, domain, nu, step, nugget: As for `lgcp`.
+        survey: What was searched.
+        detection: One of `lz.detection`. Without it, all points in the searched area were seen.
+        field: False leaves out the field, for a thinned Poisson process.
+        distance: The mark that holds each point's distance from its transect. Without it,
+            distances are measured from the coordinates.
+        transect: The mark that names each point's transect, by the survey's `ids`.
+        priors: As for `lgcp`, and for the detection function's variables.
+        panels: The quadrature across each transect; see `Observation`.
+        size: The mark that holds the number of individuals in each detected group. The intensity
+            is then of groups, `fit.abundance` counts individuals too, and the detection's formula
+            may use the mark. It adds the variables `mean_size`, `size_excess` and `size_shape`.
+    """
+    instance("pattern", pattern, PointPattern)
+    instance("survey", survey, Survey)
+    check_smoothness(nu)
+    used = used_covariates(formula, covariates)
+    if detection is not None:
+        if not isinstance(detection, Detection):
+            raise InputError(
+                "detection must be one such as lz.detection.HalfNormal() or Known(0.8)."
+            )
+        known = {**dict.fromkeys(survey.covariates), **as_mapping(covariates)}
+        known |= {} if size is None else {size: None}
+        used |= {n: c for n, c in detection_covariates(detection, known).items() if c is not None}
+    nuggets, chosen = nugget_names(nugget), None
+    if field:
+        chosen = FieldDefaults.of(pattern, domain, nu, priors, survey=survey, nugget=nugget)
+        domain = chosen.domain
+    obs = Observation(
+        pattern,
+        domain,
+        used,
+        step=step,
+        survey=survey,
+        distance=distance,
+        transect=transect,
+        panels=panels,
+        size=size,
+    )
+    design = Design(formula, obs)
+
+    names = design.prior_names("beta") + ["range", "sigma"] * bool(field) + nuggets
+    if size is not None:
+        names += Groups.prior_names(obs, detection)
+    else:
+        names += detection_prior_names(detection, obs)
+    given = check_priors(priors, names)
+    parts: dict[str, Any] = {"beta": trend(design, obs, given)}
+    dims = {"beta": {"term": design.terms}}
+    title = f"Thinned Poisson process {formula}"
+    if chosen is not None:
+        parts |= field_priors(chosen.shortest, given)
+        title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
+    if size is not None:
+        parts["detection"] = Groups.build(obs, detection, given)
+    elif detection is not None:
+        parts["detection"] = bind_detection(detection, obs, given)
+    if "detection" in parts:
+        dims |= parts["detection"].dims
+    parts |= nugget_priors(nuggets, obs, given)
+    title += f"\n{survey}, detection {detection or 'certain'}"
+    family = AdaptiveDomain(choice=chosen.choice) if chosen else Family()
+    return Model(parts, partial(_thinned_lgcp, nu=nu), obs, title, in_words(parts), dims, family)

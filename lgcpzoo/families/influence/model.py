@@ -1,0 +1,261 @@
+"""The LGCP with an influence field (Kuronen, Särkkä, Vihola and Myllymäki, 2021).
+
+    log intensity in plot k at s = intercept_k + z(s)' beta + strength * C_k(s) + u_k(s),
+
+with C_k the `influence_field` of the plot's sources, and u_k independent Matérn fields.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from lgcpzoo.arrays import Dims
+from lgcpzoo.blocks.influence import Influence
+from lgcpzoo.blocks.influence_sums import Kernel
+from lgcpzoo.blocks.latent import latent, matern_field
+from lgcpzoo.blocks.poisson import observe
+from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
+from lgcpzoo.families.common.parts import (
+    PRIOR_SD,
+    field_priors,
+    mean_level,
+    nugget_names,
+    nugget_priors,
+    trend,
+)
+from lgcpzoo.families.influence.results import InfluenceFamily, OnePlotFamily
+from lgcpzoo.fields.choice import build_field, check_smoothness
+from lgcpzoo.fields.matern import Matern
+from lgcpzoo.fields.replicated import ReplicatedField
+from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.linalg.sparsity import take
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.replicates import Replicates
+from lgcpzoo.priors.arguments import check_priors, require_positive, require_scalar, wants_papers
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.sampling import Hint, draw, draw_if_any
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+_POWERS = {
+    "both": ("mark_strength", "mark_range"),
+    "strength": ("mark_strength",),
+    "range": ("mark_range",),
+}
+
+
+def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
+    """A plot's level is drawn at the covariates' means, and reported where they are zero."""
+    beta = parts["slopes"].coefficients(0.0)
+    prior = parts["intercept"]
+    count = len(obs.plots)
+    if "intercept_sd" in parts:
+        mean = draw("_mean_level", prior)
+        numpyro.deterministic("intercept_mean", mean + beta[0])
+        prior = dist.Normal(mean, draw("intercept_sd", parts["intercept_sd"]))
+    each = (
+        prior.expand((count,)).to_event(1)
+        if isinstance(prior, dist.Distribution)
+        else prior * np.ones(count)
+    )
+    levels = draw("_levels", each, Hint(local=True))
+    numpyro.deterministic("intercept", levels + beta[0])
+    if len(beta) > 1:
+        numpyro.deterministic("beta", beta[1:])
+    return take(levels, obs.plot) + parts["slopes"].predictor(beta)
+
+
+def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any) -> None:
+    linear = _plots_and_terms(obs, parts) if isinstance(obs, Replicates) else parts["beta"]()
+    values = {
+        "strength": draw("strength", parts["strength"]),
+        "influence_range": draw("influence_range", parts["influence_range"], Hint(multimodal=True)),
+    }
+    values |= {name: draw(name, parts[name]) for name in _POWERS["both"] if name in parts}
+    range_, sigma = draw("range", parts["range"]), draw("sigma", parts["sigma"])
+    if isinstance(obs, Replicates):
+        assert obs.domain is not None
+        fields = ReplicatedField(
+            build_field(obs.domain, nu, inner=obs.stacked.shape), len(obs.plots)
+        )
+        [u] = latent("field", fields, Matern(range_, sigma, nu), obs)
+    else:
+        u = matern_field("field", obs, range=range_, sigma=sigma, nu=nu)
+    nugget = draw_if_any("nugget", parts.get("nugget"))
+    observe("points", obs, linear + sources.effect(obs, values) + u, nugget=nugget)
+
+
+def _by_plot(name: str, value: Any, plots: list[Any]) -> list[Any]:
+    """A list, or a mapping by the plots' names, in the plots' order."""
+    if isinstance(value, Mapping) and set(value) == set(plots):
+        return [value[plot] for plot in plots]
+    if isinstance(value, Sequence) and len(value) == len(plots):
+        return list(value)
+    raise InputError(
+        f"{name} must have one entry for each of the {len(plots)} plots: a list, or a mapping by "
+        "their names."
+    )
+
+
+def _scales(
+    plots: list[Observation], sources: list[PointPattern], powers: tuple[str, ...], paper: bool
+) -> dict[str, Prior]:
+    """The default priors of the positive parameters."""
+    if paper:  # in metres; its field's range is half of ours
+        lengths = {"influence_range": dist.Gamma(2.4, 1 / 1.8), "range": dist.Gamma(2.4, 1 / 3.6)}
+        return lengths | dict.fromkeys(("sigma", *powers), dist.Exponential(0.1))
+    spacing = math.sqrt(sum(own.window.area for own in sources) / max(sum(map(len, sources)), 1))
+    typical = sorted(plots, key=lambda obs: obs.window.size)[len(plots) // 2].window
+    reach = dist.LogNormal(math.log(0.6 * min(spacing, typical.size / 2)), 0.8)
+    return {
+        "influence_range": reach,
+        **field_priors(typical.size / 20, {}),
+        **dict.fromkeys(powers, dist.Exponential(1.0)),
+    }
+
+
+@zoo_model
+def influence(
+    patterns: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
+    sources: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
+    *,
+    formula: str = "~ 1",
+    covariates: Any = None,
+    mark: str | None = None,
+    mark_effect: str = "both",
+    kernel: Kernel | None = None,
+    edge: str = "poisson",
+    intercepts: str = "independent",
+    cell: float | None = None,
+    pad: float | None = None,
+    domain: Domain | None = None,
+    nu: float = 2,
+    priors: Mapping[str, Prior] | str | None = None,
+    integration: str | None = None,
+    interpolation: str = "linear",
+    nugget: bool = False,
+) -> Model:
+    """An LGCP whose intensity is raised or lowered around the points of a second pattern.
+
+    Its variables are `strength`, `influence_range`, `range` and `sigma`; with a mark, the powers
+    `mark_strength` and `mark_range`; and `beta`. Replicated plots have an `intercept` each.
+
+    Args:
+        patterns, sources: One of each; or for replicated plots, two lists, or two mappings by the
+            plots' names. In a fit's results, `site` names a plot.
+        covariates: As for `lgcp`; or a list of such mappings, one for each plot.
+        mark, kernel, edge: See `lz.influence_field`.
+        mark_effect: Whether the mark acts on a source's "strength", its "range" or "both".
+        intercepts: "independent", or "pooled" around `intercept_mean` with the sd `intercept_sd`.
+        cell, pad: Those of each plot's Grid. The defaults are 1/40 and 1/4 of the median size.
+        domain: For one plot, a Grid or a Mesh in place of `cell` and `pad`.
+        priors: As for `lgcp`, by the variables' names; or "kuronen" for the paper's, in metres.
+            That of "intercept" is for a plot's level, or their mean, at the covariates' means.
+        integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
+        interpolation: That of each plot's Grid.
+        formula, nu, nugget: As for `lgcp`.
+    """
+    check_smoothness(nu)
+    single = isinstance(patterns, PointPattern)
+    pooled = one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled"
+    if isinstance(patterns, PointPattern):
+        patterns, sources = {"points": patterns}, [sources]  # type: ignore[list-item]
+    instance("patterns", patterns, Sequence, Mapping)
+    names = list(patterns) if isinstance(patterns, Mapping) else list(range(len(patterns)))
+    each = _by_plot("patterns", patterns, names)
+    around = _by_plot("sources", sources, names)
+    for own in (*each, *around):
+        instance("Each pattern, and its sources,", own, PointPattern)
+    if not names or len(set(map(str, names))) < len(names):
+        raise InputError("There must be at least one plot, and the plots' names must differ.")
+    if (pooled and single) or (
+        domain is not None and (not single or cell is not None or pad is not None)
+    ):
+        raise InputError(
+            "intercepts='pooled' is for a list of plots, and `domain` for one plot with no `cell` "
+            "or `pad`."
+        )
+
+    size = float(np.median([own.window.size for own in each]))
+    cell = size / 40 if cell is None else cell
+    pad = size / 4 if pad is None else pad
+    integration = integration or (
+        "cells" if domain is None or isinstance(domain, Grid) else "pixels"
+    )
+    layers = (
+        _by_plot("covariates", covariates, names)
+        if isinstance(covariates, Sequence)
+        else [covariates] * len(names)
+    )
+    plots = [
+        Observation(
+            own,
+            domain or Grid(own.window, cell, pad, interpolation=interpolation),
+            used_covariates(formula, layer),
+            integration=integration,
+            whole_pixels=bool(nugget_names(nugget)),
+        )
+        for own, layer in zip(each, layers, strict=True)
+    ]
+    labels = list(map(str, names))
+    obs = plots[0] if single else Replicates(dict(zip(labels, plots, strict=True)))
+    block = Influence.checked(dict(zip(labels, around, strict=True)), plots, mark, kernel, edge)
+    if not any(map(len, around)):
+        warn(
+            "There are no sources, so the strength and the influence range follow their priors.",
+            DataWarning,
+        )
+
+    design = Design(formula, obs)
+    paper = wants_papers(priors, "kuronen")
+    powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
+    scales = _scales(plots, around, powers, paper)
+    scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
+    scales |= nugget_priors(nugget_names(nugget), obs, {})
+    known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
+    given = check_priors(None if paper else priors, [*known, "strength", *scales])
+    sd = 10.0 if paper else PRIOR_SD
+    parts = {
+        name: require_positive(name, given.get(name, own), zero=name.startswith("mark"))
+        for name, own in scales.items()
+    }
+    parts["strength"] = require_scalar("strength", given.get("strength", dist.Normal(0, sd)))
+    level = 0.0 if paper else mean_level(design, obs)
+    dims: Dims = {
+        "beta": {"term": design.terms[not single :]},
+        "intercept": {"plot": labels},
+    }
+    if single:
+        parts["beta"] = (
+            Regression.build("beta", design, {}, level, sd) if paper else trend(design, obs, given)
+        )
+        words = in_words(parts)
+    else:
+        if design.terms[:1] != [INTERCEPT]:
+            raise InputError("Leave the intercept in the formula: each plot has its own.")
+        parts["intercept"] = require_scalar(
+            "intercept", given.get("intercept", dist.Normal(level, sd))
+        )
+        parts["slopes"] = Regression.build(
+            "_beta", design, {f"_{name}": own for name, own in given.items()}, 0.0, sd
+        )
+        words = {
+            name.lstrip("_"): text
+            for name, text in in_words(parts).items()
+            if name != f"_beta[{INTERCEPT}]"
+        }
+    family = OnePlotFamily(influence=block, nu=nu) if single else InfluenceFamily(influence=block)
+    where = f"on {obs.domain}" if single else f"on {len(plots)} plots with cells of {cell:.4g}"
+    title = f"Influence-kernel LGCP {formula}, edge = {edge!r}, nu = {nu:g}, {where}"
+    return Model(parts, partial(_influence, sources=block, nu=nu), obs, title, words, dims, family)

@@ -1,0 +1,96 @@
+"""The effect of sources on the log intensity, over the draws of a fit."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.influence import Influence
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.errors import InputError
+from lgcpzoo.families.common.pairs import PairCorrelated, distances
+from lgcpzoo.geometry.domain import resolution
+from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.posterior.blurring import UNBLUR
+from lgcpzoo.posterior.results import Results
+from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.posterior.summaries import as_map, summarise
+from lgcpzoo.zoo.family import Family
+
+_MAX_DRAWS = 1000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InfluenceFamily(Family):
+    """A model with sources, which `influence` holds together with how they act."""
+
+    influence: Influence
+
+    def review(self, draws: Record, report: Report) -> list[str]:
+        obs = next(iter(draws.problem.observations.values()))
+        cell = resolution(obs.domain) if obs.domain and obs.integration == "cells" else 0
+        median = np.median(draws.variables["influence_range"])
+        message = (
+            f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
+            f"{cell:.4g}, so the cells blur the kernel. {UNBLUR}"
+        )
+        return [message] * bool(median < cell)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnePlotFamily(InfluenceFamily, PairCorrelated):
+    """The same on a single plot, where it has the pair correlation of an LGCP."""
+
+
+def influence_of(posterior: Posterior) -> Influence:
+    """The sources of a fit's model."""
+    if not isinstance(family := posterior.family, InfluenceFamily):
+        raise InputError("This model has no sources; see lz.models.influence.")
+    return family.influence
+
+
+def _spaced_draws(posterior: Posterior) -> dict[str, np.ndarray]:
+    variables = posterior.draws.variables
+    return {name: draws[:: -(-len(draws) // _MAX_DRAWS)] for name, draws in variables.items()}
+
+
+def _for_each_draw(function: Callable[..., jax.Array], draws: dict[str, np.ndarray]) -> Floats:
+    with jax.enable_x64(True):
+        return np.asarray(jax.lax.map(function, draws))
+
+
+class InfluenceResults(Results):
+    """The curve and the map of an influence model's sources."""
+
+    def influence_curve(
+        self, r: Any = None, *, mark: float | None = None, interval: float = 0.95
+    ) -> xr.Dataset:
+        """What one source adds to the log intensity along `r`, with the variables of `intensity`.
+
+        Args:
+            r: Distances. The default is 51, up to three times the median influence range.
+            mark: The source's mark. The default is the mean one.
+        """
+        sources, draws = influence_of(self._posterior), _spaced_draws(self._posterior)
+        reach = 3 * np.median(draws["influence_range"])
+        r = np.linspace(0, reach, 51) if r is None else distances(r)
+        curves = _for_each_draw(lambda values: sources.curve(r, values, mark), draws)
+        return summarise(curves, interval, None).rename(location="r").assign_coords(r=r)
+
+    def influence_map(self, *, interval: float = 0.95, site: str | None = None) -> xr.Dataset:
+        """A map of what all sources add to the log intensity, with the variables of `intensity`."""
+        sources, draws = influence_of(self._posterior), _spaced_draws(self._posterior)
+        surface = self._posterior.surface(site)
+        obs, layout = surface.obs, layout_of(surface.obs)
+        tiles, areas, shares = layout.nodes.pieces.shares(layout.map)
+        means = sparse.diags_array(1 / areas) @ shares @ layout.nodes.whole
+        effects = _for_each_draw(lambda values: sources.effect(obs, values, surface.site), draws)
+        return as_map(
+            summarise(effects @ means.T, interval, None), layout.map, tiles, obs.window.crs
+        )

@@ -1,0 +1,1 @@
+"""The level-set Cox process, whose window is divided into classes."""

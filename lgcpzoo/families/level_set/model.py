@@ -1,0 +1,237 @@
+"""The level-set Cox process (Hildeman, Bolin, Wallin and Illian, 2018).
+
+    log intensity(s) = z_k(s)' beta_k + u_k(s)    where s is in class k,
+    cell j is in class k    if    c_(k-1) < u_0(j) + z_0(j)' beta_0 + nugget * e_j <= c_k,
+
+with u_0 a Matérn field of unit variance and e_j standard normal. The e_j, and with them the
+classes, are summed out cell by cell.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax.scipy.special import erfc
+
+from lgcpzoo.blocks.latent import latent
+from lgcpzoo.blocks.likelihood import Predictor, observe_with
+from lgcpzoo.blocks.poisson import checked_nugget
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.families.common.parts import nugget_names
+from lgcpzoo.families.level_set.likelihood import Cells, Mixture, MixtureLikelihood
+from lgcpzoo.families.level_set.priors import LevelSetPriors
+from lgcpzoo.families.level_set.results import LevelSetFamily
+from lgcpzoo.fields.choice import build_field, check_smoothness
+from lgcpzoo.fields.matern import Matern, MaternField
+from lgcpzoo.fields.spectral import SmoothPart, SpectralField
+from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
+from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.priors.distributions import OrderStatistics, Prior
+from lgcpzoo.priors.sampling import Hint, draw, draw_if_any
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.storage import storable
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+_LEVEL_SET = "level_set"
+# The name "nugget" is that of the level-set field's noise.
+_CLUMPS = "clump_nugget"
+
+
+@storable("LevelSetClass", "formula", "field", "intensity", "name")
+@dataclass(frozen=True)
+class LevelSetClass:
+    """One class of a level-set model.
+
+    Args:
+        formula: The regression of its log intensity. The default is an estimated constant.
+        field: Whether it has a Matérn field of its own.
+        intensity: A fixed number of points for each unit of area, in place of formula and field.
+            It may be zero.
+        name: Its name in the results. The default is its position, from 0.
+    """
+
+    formula: str = "~ 1"
+    field: bool = True
+    _: KW_ONLY
+    intensity: float | None = None
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        instance("formula", self.formula, str)
+        if self.intensity is not None:
+            positive("intensity", self.intensity, zero=True)
+            if self.formula != "~ 1":
+                raise InputError("A class has a formula or a fixed intensity, not both.")
+
+
+def ordered_probit(level: jax.Array, thresholds: jax.Array, nugget: Any) -> list[jax.Array]:
+    """Each class's probability. A difference is taken in the smaller tail, to keep its digits."""
+    below, above = [jnp.zeros_like(level)], [jnp.ones_like(level)]
+    for threshold in thresholds:
+        score = (threshold - level) / nugget
+        tail = erfc(jnp.where(score < 0, -score, score) / np.sqrt(2)) / 2
+        below.append(jnp.where(score < 0, tail, 1 - tail))
+        above.append(jnp.where(score < 0, 1 - tail, tail))
+    inner = [
+        jnp.where(below[k] < above[k + 1], below[k + 1] - below[k], above[k] - above[k + 1])
+        for k in range(1, len(thresholds))
+    ]
+    return [below[1], *inner, above[-1]]
+
+
+def _class_probabilities(
+    obs: Observation, cells: Cells, field: MaternField, nu: float, parts: dict[str, Any]
+) -> list[jax.Array]:
+    matern = Matern(draw("level_range", parts["level_range"]), 1.0, nu)
+    # From a small nugget, the first fit's level would be too flat to survive the warm-up.
+    thresholds = draw("threshold", parts["threshold"])
+    nugget = draw("nugget", parts["nugget"], Hint(start=0.5))
+    if isinstance(field, SpectralField):
+        # Summing out the field's own white noise too keeps the borders soft as the nugget vanishes.
+        field = SmoothPart.of(field)
+        nugget = jnp.sqrt(nugget**2 + field.noise_variance(matern))
+    [level] = latent(_LEVEL_SET, field, matern, obs)
+    if "level_beta" in parts:
+        level += parts["level_beta"](0.0)
+    return ordered_probit(
+        cells.sums(layout_of(obs).areas * level) / cells.areas, thresholds, nugget
+    )
+
+
+def _level_set(
+    obs: Observation,
+    *,
+    names: tuple[str, ...],
+    twins: tuple[str, ...],
+    nu: float,
+    truncated: bool,
+    **parts: Any,
+) -> None:
+    assert obs.domain is not None
+    field = build_field(obs.domain, nu, truncated or None, truncated=truncated)
+    ordered: Any = numpyro.sample("_levels", OrderStatistics(dist.Normal(), 2)) if twins else ()
+    levels = dict(zip(twins, ordered, strict=True))
+
+    log_intensities = []
+    for name in names:
+        if f"intensity_{name}" in parts:
+            eta = jnp.log(parts[f"intensity_{name}"])
+        else:
+            eta = parts[f"beta_{name}"](levels.get(name))
+        if f"sigma_{name}" in parts:
+            range_, sigma = (draw(f"{n}_{name}", parts[f"{n}_{name}"]) for n in ("range", "sigma"))
+            eta += latent(f"field_{name}", field, Matern(range_, sigma, nu), obs)[0]
+        log_intensities.append(jnp.broadcast_to(eta, len(obs)))
+
+    cells = Cells.of(obs)
+    probabilities = [jnp.ones(len(cells.areas))]
+    if len(names) > 1:
+        probabilities = _class_probabilities(obs, cells, field, nu, parts)
+    nugget = checked_nugget(draw_if_any(_CLUMPS, parts.get(_CLUMPS)))
+    level_fields = (_LEVEL_SET,) if len(names) > 1 else ()
+    likelihood = MixtureLikelihood.of(
+        obs, nugget, cells=cells, names=names, level_fields=level_fields
+    )
+    predictor = Predictor(log_intensities[0], None, nugget, Mixture(log_intensities, probabilities))
+    observe_with("points", obs, likelihood, predictor)
+
+
+def _names(classes: Any) -> tuple[str, ...]:
+    if (
+        not isinstance(classes, Sequence)
+        or not classes
+        or not all(isinstance(one, LevelSetClass) for one in classes)
+    ):
+        raise InputError("classes must be a list of lz.models.LevelSetClass.")
+    if all(one.intensity == 0 for one in classes):
+        raise InputError("At least one class needs an intensity above zero.")
+    names = tuple(str(k if one.name is None else one.name) for k, one in enumerate(classes))
+    if len(set(names)) < len(names):
+        raise InputError(f"The classes' names must differ, but they are {', '.join(names)}.")
+    return names
+
+
+@zoo_model
+def level_set(
+    pattern: PointPattern,
+    classes: Sequence[LevelSetClass],
+    covariates: Mapping[str, Any] | None = None,
+    *,
+    level_formula: str = "~ 1",
+    domain: Domain | None = None,
+    nu: float = 1,
+    truncated: bool = False,
+    priors: Mapping[str, Prior] | str | None = None,
+    integration: str | None = None,
+    step: float | None = None,
+    nugget: bool = False,
+) -> Model:
+    """A Cox process in which a second field divides the window into classes with sharp borders.
+
+    Its variables are `level_range`, `threshold`, `nugget` and, with covariates, `level_beta`;
+    and for a class named k, `beta_k`, `range_k` and `sigma_k`.
+
+    Args:
+        classes: In the order of the level-set field's values, so neighbours in the list border on
+            each other. If the list reads the same backwards, its first class is held below its
+            last in mean log intensity, so that the labels cannot switch.
+        level_formula: Covariates that shift the level-set field.
+        truncated: True uses the paper's fields, on a Grid: periodic, and without the waves that
+            are shorter than two cells. They are smoother from cell to cell than the default.
+        priors: As for `lgcp`, by the variables' names; or "hildeman" for the paper's.
+        integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
+        nugget: As for `lgcp`, but its variable is `clump_nugget`.
+        domain: The default is `Grid(pattern.window, pad=pattern.window.size / 2)`.
+        pattern, covariates, nu, step: As for `lgcp`.
+    """
+    instance("pattern", pattern, PointPattern)
+    check_smoothness(nu)
+    names, used = _names(classes), used_covariates(level_formula, covariates)
+    for one in classes:
+        used |= used_covariates(one.formula, covariates)
+    domain = Grid(pattern.window, pad=pattern.window.size / 2) if domain is None else domain
+    integration = integration or ("cells" if isinstance(domain, Grid) else "pixels")
+    if integration == "vertices":
+        raise InputError(
+            "A level-set model gives a class to each cell, so it cannot use 'vertices'."
+        )
+    obs = Observation(pattern, domain, used, integration=integration, step=step)
+
+    if truncated and not isinstance(domain, Grid):
+        raise InputError("truncated=True needs a Grid as the domain.")
+    build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
+
+    chosen = LevelSetPriors(obs, priors)
+    parts: dict[str, Any] = {}
+    for name, one in zip(names, classes, strict=True):
+        if one.intensity is not None:
+            parts[f"intensity_{name}"] = np.float64(one.intensity)
+            continue
+        parts |= chosen.for_class(name, Design(one.formula, obs), one.field)
+    if len(names) > 1:
+        parts |= chosen.for_level_set(Design(level_formula, obs), len(names) - 1)
+    parts |= chosen.for_nugget(nugget_names(nugget, _CLUMPS))
+    chosen.require_all_used()
+
+    regressions = {name: part for name, part in parts.items() if isinstance(part, Regression)}
+    dims = {name: {f"{name}_term": part.design.terms} for name, part in regressions.items()}
+    if len(names) > 1:
+        dims["threshold"] = {"above_class": list(names[:-1])}
+    words = in_words(parts)
+    words.pop(f"level_beta[{INTERCEPT}]", None)  # it only centres the terms
+    function = partial(
+        _level_set, names=names, twins=chosen.twins(names, parts), nu=nu, truncated=bool(truncated)
+    )
+    title = f"Level-set Cox process with the classes {', '.join(names)}, nu = {nu:g}, on {domain}"
+    return Model(parts, function, obs, title, words, dims, LevelSetFamily(nu=nu))

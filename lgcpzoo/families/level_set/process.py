@@ -1,0 +1,231 @@
+"""A level-set Cox process with known parameters: its moments, its voids and its patterns.
+
+The moments are Proposition 2.1 of Hildeman et al. (2018), with the nugget put in and the indices
+of the pair probabilities put right; the empty-space function is their Proposition 2.2.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+import xarray as xr
+from scipy.spatial import KDTree
+from scipy.special import ndtr
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.errors import InputError, instance, positive, whole
+from lgcpzoo.families.common.parts import value_at
+from lgcpzoo.families.level_set.results import Classes, LevelSetFamily
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.geometry.window import Window
+from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.posterior.results import Results, posterior_of
+from lgcpzoo.simulate import poisson
+from lgcpzoo.simulate._cox import Embedding, correlation
+from lgcpzoo.simulate._poisson import Seed, generator
+from lgcpzoo.stats._smoothing import map_tiling
+from lgcpzoo.zoo.model import parts_of
+
+_FAR = 12.0  # standard deviations that stand for infinity
+
+
+def _both_below(a: Floats, b: Floats, rho: Floats) -> Floats:
+    """The bivariate normal distribution function, by Sheppard's integral over the angle."""
+    nodes, weights = np.polynomial.legendre.leggauss(48)
+    half = np.arcsin(rho) / 2
+    total = sum(
+        weight * np.exp((2 * a * b * np.sin(angle) - a**2 - b**2) / (2 * np.cos(angle) ** 2))
+        for angle, weight in zip(np.multiply.outer(nodes + 1, half), weights, strict=True)
+    )
+    return ndtr(a) * ndtr(b) + half * total / (2 * np.pi)
+
+
+def _locations(xy: Any) -> Floats:
+    return np.asarray(xy, dtype=float).reshape(-1, 2)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LevelSetProcess:
+    """The process of `level_set`, with stationary fields and given parameters.
+
+    A mean is a number, a Raster or a function of x and y. The nugget is independent from cell to
+    cell, so second moments hold for locations in different cells.
+
+    Attributes:
+        means: Each class's log intensity, apart from its field.
+        sigmas, ranges: Those of each class's field; a sigma of 0 is no field.
+        thresholds: Ascending, one fewer than the classes.
+        level_range, level_mean, nugget: Those of the level-set field.
+        nu: The smoothness of all the fields.
+        cell: The side of the cells that the nugget belongs to, and the default for simulations.
+    """
+
+    means: Sequence[Any]
+    sigmas: Sequence[float]
+    ranges: Sequence[float]
+    thresholds: Sequence[float]
+    level_range: float
+    level_mean: Any = 0.0
+    nugget: float = 0.0
+    nu: float = 1
+    cell: float | None = None
+
+    def __post_init__(self) -> None:
+        if not len(self.means) == len(self.sigmas) == len(self.ranges) == len(self.thresholds) + 1:
+            raise InputError(
+                "Give a mean, a sigma and a range for each class, and one threshold fewer."
+            )
+        if not (np.diff(self.thresholds) > 0).all():
+            raise InputError("The thresholds must ascend.")
+        for value in (*self.sigmas, self.nugget):
+            positive("Each sigma and the nugget", value, zero=True)
+        for value in (*self.ranges, self.level_range):
+            positive("Each range", value)
+
+    @classmethod
+    def from_fit(cls, fit: Results) -> "LevelSetProcess":
+        """The process at the posterior means of a `level_set` fit.
+
+        Covariates are those of the nearest cell in the fit's window.
+        """
+        posterior = posterior_of(fit)
+        classes, family = Classes(posterior.surface(None)), posterior.family
+        assert isinstance(family, LevelSetFamily)
+        model: Any = fit.model
+        means = {name: draws.mean(axis=0) for name, draws in posterior.record.variables.items()}
+        tiling = layout_of(model.observation).map
+        nearest = KDTree(tiling.centres(classes.cells.tiles))
+
+        def trend(name: str, default: Any) -> Any:
+            if name not in means:
+                return default
+            linear = parts_of(model)[name].predictor(means[name])
+            if np.ptp(linear) == 0:
+                return float(linear[0])
+            values = classes.cell_means(linear[None])[0]
+            return lambda x, y: values[nearest.query(np.stack([x, y], axis=-1))[1]]
+
+        with np.errstate(divide="ignore"):
+            fixed = [np.log(parts_of(model).get(f"intensity_{name}", 1)) for name in classes.names]
+        return cls(
+            means=[
+                trend(f"beta_{name}", own) for name, own in zip(classes.names, fixed, strict=True)
+            ],
+            sigmas=[float(means.get(f"sigma_{name}", 0)) for name in classes.names],
+            ranges=[float(means.get(f"range_{name}", 1)) for name in classes.names],
+            thresholds=np.ravel(means.get("threshold", [])).tolist(),
+            level_range=float(means.get("level_range", 1)),
+            level_mean=trend("level_beta", 0.0),
+            nugget=float(means.get("nugget", 0)),
+            nu=family.nu,
+            cell=float(tiling.x_edges[1] - tiling.x_edges[0]),
+        )
+
+    def _scores(self, xy: Floats) -> Floats:
+        """The ends of each class's interval, for the standardised level with its nugget."""
+        ends = np.array([-np.inf, *self.thresholds, np.inf])[:, None]
+        return np.clip(
+            (ends - value_at(self.level_mean, xy)) / np.hypot(1, self.nugget), -_FAR, _FAR
+        )
+
+    def _class_intensities(self, xy: Floats) -> Floats:
+        return np.exp(
+            [value_at(m, xy) + s**2 / 2 for m, s in zip(self.means, self.sigmas, strict=True)]
+        )
+
+    def intensity(self, xy: Any = (0, 0)) -> Floats:
+        """The first moment, the mean intensity, at (n, 2) locations."""
+        xy = _locations(xy)
+        return np.sum(self._class_intensities(xy) * np.diff(ndtr(self._scores(xy)), axis=0), axis=0)
+
+    def second_moment(self, first: Any, second: Any) -> Floats:
+        """The mean product of the intensities at pairs of locations."""
+        a, b = np.broadcast_arrays(_locations(first), _locations(second))
+        gap = np.hypot(*(a - b).T)
+        rho = correlation(gap, self.level_range, self.nu) / (1 + self.nugget**2)
+        below = _both_below(self._scores(a)[:, None], self._scores(b), rho)
+        products = self._class_intensities(a)[:, None] * self._class_intensities(b)
+        for k, (sigma, range_) in enumerate(zip(self.sigmas, self.ranges, strict=True)):
+            products[k, k] *= np.exp(sigma**2 * correlation(gap, range_, self.nu))
+        return np.sum(products * np.diff(np.diff(below, axis=0), axis=1), axis=(0, 1))
+
+    def pair_correlation(self, r: Any, at: Any = (0, 0)) -> xr.DataArray:
+        """The pair correlation between the location `at` and those r to its east."""
+        r = np.atleast_1d(np.asarray(r, dtype=float))
+        others = _locations(at) + np.outer(r, (1, 0))
+        values = self.second_moment(at, others) / (self.intensity(at) * self.intensity(others))
+        return xr.DataArray(values, {"r": r}, "r", "pair_correlation")
+
+    def _realise(
+        self, tiling: Tiling, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Floats]:
+        """The class and the log intensity of each cell, in `count` realisations."""
+        xy = tiling.centres()
+
+        def surface(mean: Any, range_: float, sigma: float) -> Floats:
+            field = (
+                Embedding(tiling, range_, sigma, self.nu).sample(count, rng)
+                if sigma
+                else np.zeros((count, 1, 1))
+            )
+            return value_at(mean, xy).reshape(tiling.shape) + field
+
+        level = surface(self.level_mean, self.level_range, 1)
+        labels = np.searchsorted(
+            self.thresholds, level + self.nugget * rng.normal(size=level.shape)
+        )
+        surfaces = np.array(
+            [surface(*own) for own in zip(self.means, self.ranges, self.sigmas, strict=True)]
+        )
+        return labels, np.take_along_axis(surfaces, labels[None], axis=0)[0]
+
+    def empty_space(
+        self, r: Any, at: Any = (0, 0), *, seed: Seed, draws: int = 2000, cell: float | None = None
+    ) -> xr.DataArray:
+        """The probability of a point within r of `at`, averaged over realisations of the fields.
+
+        Args:
+            r: One or more distances.
+            at: The x and y of the location.
+            seed: A whole number or a NumPy Generator.
+            draws: The number of realisations.
+            cell: The side of the realisations' cells. The default is the process's own, or
+                without one the greatest r over 16.
+        """
+        r = np.atleast_1d(np.asarray(r, dtype=float))
+        x, y = _locations(at)[0]
+        rng = generator(seed)
+        reach = positive("The greatest r", r.max())
+        cell = self.cell if cell is None else cell
+        side = reach / 16 if cell is None else positive("cell", cell)
+        tiling = Tiling.squares((x - reach, y - reach, x + reach, y + reach), side)
+        discs = np.zeros((len(r), tiling.size))
+        for row in np.flatnonzero(r > 0):
+            tiles, areas, _ = tiling.cut(shapely.Point(x, y).buffer(r[row], quad_segs=64))
+            discs[row, tiles] = areas
+        sizes = np.diff([*range(0, whole("draws", draws), 100), draws])
+        voids = sum(
+            np.exp(-np.exp(self._realise(tiling, n, rng)[1]).reshape(n, -1) @ discs.T).sum(axis=0)
+            for n in sizes
+        )
+        return xr.DataArray(1 - voids / draws, {"r": r}, "r", "F")
+
+    def simulate(
+        self, window: Window, *, seed: Seed, cell: float | None = None
+    ) -> tuple[PointPattern, xr.Dataset]:
+        """A pattern, and maps of the `label` of each cell's class and of its `log_intensity`.
+
+        Args:
+            cell: The side of the cells. The default is the process's own, or `window.size / 128`.
+        """
+        instance("window", window, Window)
+        rng = generator(seed)
+        tiling = map_tiling(window, self.cell if cell is None else cell, 128)
+        labels, log_intensity = (values[0] for values in self._realise(tiling, 1, rng))
+        maps = {"label": (("y", "x"), labels), "log_intensity": (("y", "x"), log_intensity)}
+        pattern = poisson(window, Raster(np.exp(log_intensity), tiling.x, tiling.y), seed=rng)
+        return pattern, xr.Dataset(maps, {"y": tiling.y, "x": tiling.x})

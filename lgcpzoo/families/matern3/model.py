@@ -1,0 +1,70 @@
+"""The Matérn type III process as a model; `Matern3Process` defines it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.engines.base import Engine
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.families.common.parts import no_likelihood, require_distinct
+from lgcpzoo.families.matern3.process import Matern3Process
+from lgcpzoo.families.matern3.sampler import Matern3Gibbs
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.priors.arguments import check_priors, require_positive, require_probability
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.zoo.family import Generative
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+
+class _Family(Generative):
+    methods, exact_method = ("augmented",), "augmented"
+    engines: ClassVar[Mapping[str, type[Engine]]] = {"augmented": Matern3Gibbs}
+    pattern: PointPattern
+
+    def simulate(
+        self, values: dict[str, Any], rng: np.random.Generator, noise: bool
+    ) -> PointPattern:
+        return Matern3Process(**values).simulate(self.pattern.window, seed=rng)
+
+
+@zoo_model
+def matern3(
+    pattern: PointPattern, *, probabilistic: bool = False, priors: Mapping[str, Prior] | None = None
+) -> Model:
+    """A Poisson process in which earlier points delete later ones nearby.
+
+    Its variables are the `intensity` before thinning, the `radius` and, if `probabilistic`, the
+    `probability`. The birth times are not observed. Its one engine is "augmented", or "mcmc".
+
+    Args:
+        probabilistic: False is a hard core. With True, a point deletes each later one within the
+            radius with a probability that is estimated.
+        priors: Maps a variable's name to a NumPyro distribution or a fixed value.
+    """
+    instance("pattern", pattern, PointPattern)
+    instance("probabilistic", probabilistic, bool, np.bool_)
+    given = check_priors(priors, ["intensity", "radius", *["probability"] * bool(probabilistic)])
+    density = max(len(pattern), 1) / pattern.window.area
+    # No hard core of this density can have a radius much above 1 / sqrt(density).
+    defaults = {
+        "intensity": dist.LogNormal(math.log(2 * density), 1),
+        "radius": dist.Uniform(0, 1.5 / math.sqrt(density)),
+    }
+    parts = {name: require_positive(name, given.get(name, own)) for name, own in defaults.items()}
+    if probabilistic:
+        parts["probability"] = require_probability(
+            "probability", given.get("probability", dist.Uniform(0, 1))
+        )
+        if not isinstance(parts["probability"], dist.Distribution) and parts["probability"] == 0:
+            raise InputError("A probability of 0 is the Poisson process; use lz.models.poisson.")
+    else:
+        require_distinct(pattern, "A hard core", "pass probabilistic=True")
+
+    title = f"Matérn type III process with {'probabilistic' if probabilistic else 'hard'} thinning"
+    words, parts = in_words(parts), {"probability": np.float64(1), **parts}
+    return Model(parts, no_likelihood, None, title, words, {}, _Family(pattern=pattern))

@@ -1,0 +1,1 @@
+"""Cox processes for several types of points: the log-Gaussian and the sigmoidal."""

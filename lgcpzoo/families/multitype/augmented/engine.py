@@ -1,0 +1,148 @@
+"""Chains of the augmented sampler, recorded as draws of the NumPyro model."""
+
+import time
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpyro import handlers
+from numpyro.distributions.transforms import biject_to
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.engines.base import Context, Engine
+from lgcpzoo.engines.common.walks import Walk
+from lgcpzoo.errors import InputError, one_of, whole
+from lgcpzoo.families.multitype.augmented.sampler import USE_THE_DEFAULT, Sampler, State
+from lgcpzoo.families.multitype.augmented.sweep import Parameters
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.runtime.threads import TRACING
+from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.zoo.model import Model, parts_of
+
+_ACCEPTANCES = 0.8, 0.44  # of HMC, and of a range
+
+
+def _start(model: Model, sampler: Sampler, rng: np.random.Generator) -> State:
+    """Parameters scattered about their priors' centres, and flat fields."""
+    priors, size, bound = sampler.priors, sampler.types, sampler.bound
+    ranges = parts_of(model)["fields"].range
+    if priors.range is not None:
+        ranges = np.median(
+            priors.range.sample(jax.random.key(rng.integers(2**31)), (5, size)), axis=0
+        )
+    parameters = Parameters(
+        np.asarray(bound.mean * rng.uniform(0.8, 1.2) if isinstance(bound, dist.Gamma) else bound),
+        0.2 * rng.normal(size=priors.centres.shape),
+        priors.scale * (0.6 * np.eye(size) + 0.1 * rng.normal(size=(size, size))),
+        np.asarray(ranges, dtype=float),
+    )
+    observed = sampler.as_thinned(sampler.layout.obs.pattern.xy)._replace(
+        labels=sampler.layout.codes
+    )
+    return sampler.redraw_thinned(State(parameters, observed), rng)
+
+
+class _Recorder:
+    """Turns states into the NumPyro model's unconstrained parameters, and fields on its cells."""
+
+    def __init__(self, model: Model, sampler: Sampler, record: Record) -> None:
+        self._parts, self._sampler, self._record = parts_of(model), sampler, record
+        with TRACING:
+            trace = handlers.trace(handlers.seed(model, 0)).get_trace()
+        self._inverses = {
+            name: biject_to(trace[name]["fn"].support).inv for name in record.problem.sites
+        }
+        self._centres = layout_of(model.observation).map.centres()
+
+    def add(self, number: int, state: State, rng: np.random.Generator) -> None:
+        bound, standard, loadings, ranges = state.parameters
+        values = {"bound": bound, **self._parts["fields"].sites_for(ranges, loadings)}
+        for regression, own in zip(self._parts["beta"].each, standard, strict=True):
+            values |= regression.sites_for(own)
+        free = np.concatenate(
+            [np.ravel(inverse(values[name])) for name, inverse in self._inverses.items()]
+        )
+        fields = loadings @ self._sampler.latent_at(state, self._centres, rng).T
+        self._record.add(np.array([number]), free[None], [fields.reshape(1, -1)])
+
+
+def _require_small(model: Model, sampler: Sampler) -> None:
+    obs, bound = model.observation, sampler.bound
+    if not isinstance(obs.domain, Grid):
+        raise InputError("method='augmented' draws its maps on a Grid, and not on a Mesh.")
+    expected = float(bound.mean if isinstance(bound, dist.Gamma) else bound) * obs.window.area
+    for count, what in (
+        (max(expected, len(obs.pattern)), "points, thinned ones included"),
+        (layout_of(obs).map.size, "cells of its maps"),
+    ):
+        if count > sampler.most_points:
+            raise InputError(
+                f"method='augmented' factorises dense matrices over about {count:.0f} {what}, and "
+                f"its limit is {sampler.most_points}. {USE_THE_DEFAULT}, which is far faster; or "
+                f"raise `most_points`, for some {(6 + 2 * sampler.types) * 8e-9 * count**2:.1f} GB "
+                "a core."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Augmented(Engine[Model]):
+    """Sample the posterior of the continuous model. The domain serves for the maps alone.
+
+    Attributes:
+        chains, draws, warmup: As for `mcmc`.
+        thin: The number of sweeps for each draw, and for each transition of the warm-up.
+        update: "block" redraws all thinned points in each sweep. "birth_death" is the paper's:
+            it proposes as many births, deaths and moves as there are observed points.
+        most_points: The most points, thinned ones included, or cells that it takes on.
+    """
+
+    traces: ClassVar[bool] = False
+
+    chains: int = 4
+    draws: int = 500
+    warmup: int = 100
+    thin: int = 10
+    update: str = "block"
+    most_points: int = 4500
+
+    def run(self, model: Model, context: Context) -> tuple[Record, Report]:
+        count, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
+        warmup, thin = whole("warmup", self.warmup, least=1), whole("thin", self.thin)
+        singly = one_of("update", self.update, ("block", "birth_death")) == "birth_death"
+        sampler = Sampler.of(
+            model,
+            singly * max(len(model.observation.pattern), 10),
+            whole("most_points", self.most_points),
+        )
+        _require_small(model, sampler)
+        began, record = time.perf_counter(), Record(trace_model(model, ()), count, draws)
+        recorder = _Recorder(model, sampler, record)
+        aims = np.repeat(_ACCEPTANCES, [1, 0 if sampler.priors.range is None else sampler.types])
+
+        def start(_: int, own: np.random.Generator) -> Any:
+            return _start(model, sampler, own), np.where(aims > 0.5, 0.1, 0.5)
+
+        def advance(chain: int, own: np.random.Generator, carried: Any, numbers: range) -> Any:
+            (state, steps), [number] = carried, numbers
+            for sweep in range(thin):
+                state, rates = sampler.sweep(state, steps, own)
+                if number < 0:
+                    age = 1 + (number + warmup) * thin + sweep
+                    steps = np.minimum(steps * np.exp((rates - aims) / np.sqrt(age)), 3)
+            if number >= 0:
+                recorder.add(chain * draws + number, state, own)
+            return (state, steps), [(rates[0], np.sum(state.points.labels == sampler.types))]
+
+        stats: dict[str, type] = {"acceptance_rate": float, "thinned_points": int}
+        walk = Walk("augmented", start, advance, stats, threads=count)
+        kept, report = walk.run(record, warmup, context)
+        report.diagnostics |= {
+            "sweeps": count * kept.shape[1] * thin,
+            "seconds": time.perf_counter() - began,
+            "seconds_per_sweep": report.diagnostics.pop("seconds_per_draw") / thin,
+        }
+        return kept, report

@@ -1,0 +1,196 @@
+"""One sweep of the sampler, from NumPy, with arrays that grow to fit the points."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from scipy.special import softmax
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.errors import FitError, InputError
+from lgcpzoo.families.multitype.augmented.factor import POLYNOMIALS
+from lgcpzoo.families.multitype.augmented.sweep import (
+    Parameters,
+    Points,
+    Priors,
+    birth_death_move,
+    latent_elsewhere,
+    update_fields,
+)
+from lgcpzoo.families.multitype.types import TypedFamily, TypeLayout
+from lgcpzoo.observations.observation import with_more_nodes
+from lgcpzoo.simulate import poisson
+from lgcpzoo.zoo.model import Model, family_of, parts_of
+
+USE_THE_DEFAULT = "Use the default, method='mcmc'"
+
+
+class State(NamedTuple):
+    """The parameters, and all points with no padding."""
+
+    parameters: Parameters
+    points: Points
+
+
+def capacity(count: int) -> int:
+    """The least of a few sizes that holds `count` rows; each size is compiled once."""
+    steps = 1 if count <= 128 else 3  # to a doubling
+    size = 2 ** (math.ceil(steps * math.log2(max(count, 32))) / steps)
+    return max(8 * math.ceil(size / 8), count)
+
+
+def _padded(rows: Any, size: int) -> Any:
+    return jax.tree.map(
+        lambda part: np.concatenate(
+            [part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)]
+        ),
+        rows,
+    )
+
+
+def select(points: Points, rows: Any) -> Points:
+    """Some of the points."""
+    return Points(*(np.asarray(part)[rows] for part in points))
+
+
+def _key(rng: np.random.Generator) -> np.ndarray:
+    return rng.integers(2**32, size=2, dtype=np.uint32)
+
+
+@dataclass(frozen=True, eq=False)
+class Sampler:
+    """The sampler of one model.
+
+    Attributes:
+        bound: Its Gamma prior, or its fixed value.
+        moves: The proposals of birth, death or move in a sweep; 0 redraws all thinned points.
+        most_points: It stops, and never truncates, once there are more points than this.
+    """
+
+    layout: TypeLayout
+    priors: Priors
+    bound: Any
+    nu: float
+    moves: int
+    most_points: int
+
+    @classmethod
+    def of(cls, model: Model, moves: int, most_points: int) -> "Sampler":
+        """Read a sigmoidal model, and refuse what the conjugate steps cannot serve."""
+        bound, fields, family = (
+            parts_of(model)["bound"],
+            parts_of(model)["fields"],
+            family_of(model),
+        )
+        normals: Any = [one.as_normal() for one in parts_of(model)["beta"].each]
+        if "nugget" in parts_of(model):
+            raise InputError(f"method='augmented' cannot fit a nugget. {USE_THE_DEFAULT}.")
+        if fields.nu not in POLYNOMIALS:
+            raise InputError(f"method='augmented' needs nu=0.5, 1.5 or 2.5. {USE_THE_DEFAULT}.")
+        if any(one is None for one in normals) or (
+            isinstance(bound, dist.Distribution) and not isinstance(bound, dist.Gamma)
+        ):
+            raise InputError(
+                "method='augmented' needs a Gamma prior for the bound and Normal ones for beta, or "
+                f"fixed values. {USE_THE_DEFAULT}, for others."
+            )
+        centres, roots = map(np.array, zip(*normals, strict=True))
+        range_ = fields.range if isinstance(fields.range, dist.Distribution) else None
+        assert isinstance(family, TypedFamily)
+        priors = Priors(centres, roots, range_, fields.scale)
+        return cls(family.layout, priors, bound, fields.nu, moves, most_points)
+
+    @property
+    def types(self) -> int:
+        """The number of types, which is also the label of a thinned point."""
+        return len(self.layout.sites)
+
+    def as_thinned(self, xy: Floats) -> Points:
+        """Points at these locations, with their covariates and no field values yet."""
+        obs, design, count = self.layout.obs, self.layout.design, len(xy)
+        if np.ptp(design.matrix, axis=0).any():
+            rows = design.at(with_more_nodes(obs, np.zeros(count, dtype=int), {}, xy=xy))[0][
+                len(obs) :
+            ]
+        else:
+            rows = np.tile(design.matrix[0], (count, 1))
+        return Points(xy, rows, np.full(count, self.types), np.zeros((count, self.types)))
+
+    def _require_room(self, count: int) -> None:
+        if count > self.most_points:
+            raise FitError(
+                f"The sampler reached {count} points, thinned ones included, and its limit is "
+                f"{self.most_points}. {USE_THE_DEFAULT}; or give the bound a lower prior, or raise "
+                "`most_points`."
+            )
+
+    def latent_at(self, state: State, xy: Floats, rng: np.random.Generator) -> Floats:
+        """A joint draw of the latent fields at other locations, given all points."""
+        count, size = len(state.points.xy), capacity(len(xy))
+        points = _padded(state.points, capacity(count))
+        noise = rng.standard_normal((size, self.types))
+        return np.asarray(
+            latent_elsewhere(
+                points, count, state.parameters.ranges, _padded(xy, size), len(xy), noise, self.nu
+            )
+        )[: len(xy)]
+
+    def redraw_thinned(self, state: State, rng: np.random.Generator) -> State:
+        """Replace all thinned points by a draw from their exact conditional.
+
+        Given the whole fields they are a Poisson process. The fields at its candidates must be
+        drawn given the old thinned points too: leaving those out is the paper's Appendix C.
+        """
+        parameters, points = state
+        new = self.as_thinned(poisson(self.layout.obs.window, parameters.bound, seed=rng).xy)
+        self._require_room(len(new.xy))
+        new = new._replace(latent=self.latent_at(state, new.xy, rng))
+        fields = parameters.fields(self.priors, new.design, new.latent)
+        kept = rng.random(len(new.xy)) < softmax(np.vstack([fields, 0 * fields[:1]]), axis=0)[-1]
+        parts = zip(select(points, points.labels < self.types), select(new, kept), strict=True)
+        return State(parameters, Points(*map(np.concatenate, parts)))
+
+    def move_thinned(self, state: State, rng: np.random.Generator) -> State:
+        """Change the thinned points one at a time."""
+        (parameters, points), window = state, self.layout.obs.window
+        xy = np.zeros((0, 2))
+        while len(xy) < self.moves:
+            xy = np.concatenate([xy, poisson(window, 2 * self.moves / window.area, seed=rng).xy])
+        count, observed = len(points.xy), int(np.sum(points.labels < self.types))
+        padded = _padded(points, capacity(count + self.moves))
+        places = self.as_thinned(xy[: self.moves])
+        expected = float(parameters.bound * window.area)
+        moved, total = birth_death_move(
+            _key(rng), self.priors, parameters, padded, count, observed, expected, places, self.nu
+        )
+        return State(parameters, select(moved, slice(int(total))))
+
+    def sweep(self, state: State, steps: Floats, rng: np.random.Generator) -> tuple[State, Floats]:
+        """Update everything once. Also returns the acceptance rates of `update_fields`."""
+        parameters, points = (self.move_thinned if self.moves else self.redraw_thinned)(state, rng)
+        count = len(points.xy)
+        self._require_room(count)
+        updated = update_fields(
+            _key(rng),
+            self.priors,
+            parameters,
+            _padded(points, capacity(count)),
+            count,
+            steps,
+            self.nu,
+        )
+        parameters, latent, rates = jax.tree.map(np.asarray, updated)
+        if not np.isfinite(latent).all():
+            raise FitError(
+                "The fields' covariance is numerically singular. Use nu=0.5, or shorter ranges. "
+                f"{USE_THE_DEFAULT}, otherwise."
+            )
+        if isinstance(self.bound, dist.Gamma):
+            shape, rate = float(self.bound.concentration), float(self.bound.rate)
+            parameters = parameters._replace(
+                bound=np.asarray(rng.gamma(shape + count) / (rate + self.layout.obs.window.area))
+            )
+        return State(parameters, points._replace(latent=latent[:count])), rates

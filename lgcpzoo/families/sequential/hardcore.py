@@ -1,0 +1,245 @@
+"""The sequential hard-core model, equation 2.4 of Kuronen (2022).
+
+The next point's density is proportional to `near_weight` within `radius` of an earlier point, and
+to 1 less that elsewhere. The likelihood jumps as the radius passes each point's distance from its
+nearest forerunner, so it is searched and walked, and never climbed.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import biject_to
+
+from lgcpzoo.arrays import round_up
+from lgcpzoo.blocks.likelihood import Tuning
+from lgcpzoo.blocks.sequence import Arrivals, SequentialProcess, observe_arrivals
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws, require_few_draws
+from lgcpzoo.engines.base import Context, Engine
+from lgcpzoo.errors import InputError, whole
+from lgcpzoo.families.common.parts import require_distinct
+from lgcpzoo.families.sequential.family import SequentialFamily, arrival_order, radius_prior
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.priors.arguments import check_priors, require_positive, require_probability
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.sampling import draw
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.zoo.model import Model, parts_of
+from lgcpzoo.zoo.recipes import zoo_model
+
+
+class Approaches(NamedTuple):
+    """Each time that an arrival becomes a node's nearest point, which is a few times for each node.
+
+    Attributes:
+        arrival, areas, before, after: The arrival, the node's area, and its two distances.
+        nearest: Each point's distance from its nearest forerunner.
+    """
+
+    arrival: Any
+    areas: Any
+    before: Any
+    after: Any
+    nearest: Any
+    total: Any
+
+    @classmethod
+    def of(cls, layout: Arrivals) -> "Approaches":
+        """Follow the arrivals once."""
+        gaps, areas = np.full(len(layout.nodes), np.inf), np.exp(layout.log_areas)
+        rows, nearest = [np.zeros((4, 0))], []
+        for number, point in enumerate(layout.xy):
+            nearest.append(np.hypot(*(layout.xy[:number] - point).T).min(initial=np.inf))
+            new = np.hypot(*(layout.nodes - point).T)
+            won = np.flatnonzero(new < gaps)
+            rows.append(np.array([np.full(len(won), number), areas[won], gaps[won], new[won]]))
+            gaps[won] = new[won]
+        # Entries of no area round the length up, so that like data compile nothing again.
+        count = sum(own.shape[1] for own in rows)
+        spare = round_up(count, digits=3) - count
+        rows.append(np.outer([len(layout.xy) - 1, 0, 0, 0], np.ones(spare)))
+        arrival, areas, before, after = np.hstack(rows)
+        total = np.exp(layout.log_total)
+        return cls(arrival.astype(np.int32), areas, before, after, np.array(nearest), total)
+
+    def covered(self, radius: Any) -> jax.Array:
+        """The area within the radius of the points before each."""
+        gained = self.areas * ((self.after < radius) & (radius <= self.before))
+        return jnp.cumsum(
+            jax.ops.segment_sum(
+                gained, self.arrival + 1, len(self.nearest), indices_are_sorted=True
+            )
+        )
+
+    def log_densities(self, radius: Any, weight: Any) -> jax.Array:
+        """Those of the arrivals."""
+        # Room too small to hold a node of the quadrature counts as a quarter of its cell.
+        covered = self.covered(radius)
+        room = jnp.maximum(self.total - covered, self.areas.max(initial=0) / 4)
+        integrals = weight * covered + (1 - weight) * room
+        return jnp.log(jnp.where(self.nearest < radius, weight, 1 - weight) / integrals)
+
+
+def _hardcore(_: None, approaches: Approaches, radius: Prior, near_weight: Prior) -> None:
+    logs = approaches.log_densities(draw("radius", radius), draw("near_weight", near_weight))
+    observe_arrivals("points", logs)
+
+
+@jax.jit
+def _table(approaches: Approaches, radii: jax.Array, weights: jax.Array) -> jax.Array:
+    def row(radius: jax.Array) -> jax.Array:
+        return jax.vmap(lambda weight: approaches.log_densities(radius, weight).sum())(weights)
+
+    return jax.lax.map(row, radii)
+
+
+def _search(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The log-likelihood at every radius where it jumps, and over a fine grid of weights."""
+    approaches = parts_of(model)["approaches"]
+    jumps = np.unique(
+        approaches.nearest[np.isfinite(approaches.nearest) & (approaches.nearest > 0)]
+    )
+    # With repulsion the best radius is a jump itself, and with attraction just above one.
+    grids = {
+        "radius": np.concatenate([jumps, np.nextafter(jumps, np.inf)]),
+        "near_weight": np.linspace(0, 1, 501)[:-1] ** 2,
+    }
+    for name in grids:
+        if not isinstance(parts_of(model)[name], dist.Distribution):
+            grids[name] = np.atleast_1d(parts_of(model)[name])
+    return grids, np.asarray(_table(approaches, *grids.values()))
+
+
+def _trace(model: Model) -> Problem:
+    """The problem, with the walk's start and first steps taken from the searched likelihood."""
+    problem = trace_model(model, ())
+    start, spread = problem.start.copy(), problem.spread.copy()
+    if len(parts_of(model)["approaches"].nearest) >= 3:
+        grids, table = _search(model)
+        for axis, name in enumerate(grids):
+            if name not in problem.sites:
+                continue
+            inner = (
+                grids[name] * (1 - 1e-6)
+                if name == "radius"
+                else grids[name] + 1 / len(parts_of(model)["approaches"].nearest)
+            )
+            with np.errstate(all="ignore"):
+                free = np.asarray(biject_to(parts_of(model)[name].support).inv(inner))
+            logs = table.max(axis=1 - axis)[np.isfinite(free)]
+            free = free[np.isfinite(free)]
+            if len(free) and np.isfinite(logs.max()):
+                start[problem.sites[name]] = free[np.argmax(logs)]
+                spread[problem.sites[name]] = max(
+                    np.ptp(free[logs > logs.max() - 2]) / 2, 0.003 if name == "radius" else 0.1
+                )
+    return dataclasses.replace(
+        problem, start=start, spread=spread, tuning=Tuning(leap_probability=0.6)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Maximum(Engine[Model]):
+    """Maximise the likelihood. It is not smooth, so there are no standard errors."""
+
+    traces: ClassVar[bool] = False
+
+    draws: int = 1000
+
+    def run(self, model: Model, context: Context) -> tuple[Draws, Report]:
+        if len(parts_of(model)["approaches"].nearest) < 3:
+            raise InputError("method='mle' needs at least 3 points. Use the default, method='ram'.")
+        grids, table = _search(model)
+        if not np.isfinite(table.max()):
+            raise InputError(
+                "The fixed radius and near_weight give these points no likelihood. Let one be "
+                "estimated."
+            )
+        peak = np.unravel_index(np.argmax(table), table.shape)
+        best = {name: grid[at] for (name, grid), at in zip(grids.items(), peak, strict=True)}
+        report = Report(
+            {"log_likelihood": float(table.max())},
+            moments={name: (value, np.array(np.nan)) for name, value in best.items()},
+        )
+        if len(grids["near_weight"]) > 1 and best["near_weight"] == grids["near_weight"][-1]:
+            report.problems.append(
+                "The likelihood rises up to a near_weight of 1: the points cluster. Use lz.models.lgcp."
+            )
+        count = whole("draws", self.draws, least=10)
+        require_few_draws(count)
+        variables = {name: np.full(count, value) for name, value in best.items()}
+        return Draws((1, count), variables, {}, {}), report
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Family(SequentialFamily):
+    methods, exact_method = ("ram", "mle"), "ram"
+    engines: ClassVar[Mapping[str, type[Engine]]] = {"mle": _Maximum}
+
+    approaches: Approaches
+
+    def trace(self, model: Model, args: tuple[Any, ...]) -> Problem:
+        return _trace(model)
+
+    def review(self, draws: Draws, report: Report) -> list[str]:
+        approaches, radius = self.approaches, np.median(draws.variables["radius"])
+        room = approaches.total - np.asarray(approaches.covered(radius))
+        lost = np.sum((room < approaches.areas.max(initial=0) / 2) & (approaches.nearest >= radius))
+        message = (
+            f"{lost} points arrived in gaps that hold no node of the quadrature, so their "
+            "likelihood is a guess. Raise `across`."
+        )
+        return super().review(draws, report) + [message] * bool(lost)
+
+    def simulate(
+        self, values: dict[str, Any], rng: np.random.Generator, noise: bool
+    ) -> PointPattern:
+        process = SequentialProcess.hardcore(float(values["radius"]), float(values["near_weight"]))
+        return process.simulate(self.pattern.window, len(self.pattern), seed=rng)
+
+
+@zoo_model
+def sequential_hardcore(
+    pattern: PointPattern,
+    *,
+    order: str | None = None,
+    descending: bool = False,
+    priors: Mapping[str, Prior] | None = None,
+    across: int | None = None,
+) -> Model:
+    """Points that arrive one by one, and weigh a place by whether an earlier point is near.
+
+    Its variables are `radius` and `near_weight`, which is 0 for a hard core and 1/2 for no
+    interaction. Its engines are "ram", which "mcmc" also means, and "mle".
+
+    Args:
+        order, descending, across: As for `softcore`.
+        priors: Maps a variable's name to a NumPyro distribution or a fixed value.
+    """
+    rows = arrival_order(pattern, order, descending)
+    given = check_priors(priors, ["radius", "near_weight"])
+    parts = {
+        "radius": require_positive(
+            "radius", given.get("radius", radius_prior(pattern, paper=False))
+        ),
+        "near_weight": require_probability(
+            "near_weight", given.get("near_weight", dist.Uniform(0, 1))
+        ),
+    }
+    if not isinstance(parts["near_weight"], dist.Distribution) and parts["near_weight"] == 0:
+        require_distinct(pattern, "A hard core", "let near_weight be estimated")
+    layout = Arrivals.of(pattern[rows], across)
+    approaches = Approaches.of(layout)
+
+    family = _Family(pattern=pattern, rows=rows, layout=layout, approaches=approaches)
+    title = f"Sequential hard core, {len(pattern)} points"
+    words, parts = in_words(parts), {"approaches": approaches, **parts}
+    return Model(parts, _hardcore, None, title, words, {}, family)

@@ -1,0 +1,1 @@
+"""Approximate Bayesian computation, for any simulator and summary."""

@@ -1,0 +1,131 @@
+"""From a budget of simulations to draws, with their error and the tolerance's effect."""
+
+import time
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from lgcpzoo.arrays import Floats, Ints, resample
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws, require_few_draws
+from lgcpzoo.engines.base import Context, Engine
+from lgcpzoo.errors import FitError, one_of, positive, whole
+from lgcpzoo.families.simulated.abc.runs import Runs
+from lgcpzoo.families.simulated.abc.schemes import SCHEMES, Sample
+from lgcpzoo.families.simulated.abc.simulator import simulator_of
+from lgcpzoo.zoo.model import Model
+
+_MIN_ESS = 100
+# The tolerance matters if the nearest quarter of the draws surely differs from all by this many sd.
+_MAX_CHANGE = 0.15
+
+
+def _moments(values: Floats, log_weights: Floats, groups: Ints) -> tuple[Floats, Floats, Floats]:
+    """Each column's weighted mean and sd, and the mean's standard error."""
+    weights = softmax(log_weights)
+    centred = values - weights @ values
+    by_group = [np.bincount(groups, weights * column) for column in centred.T]
+    return weights @ values, np.sqrt(weights @ centred**2), np.linalg.norm(by_group, axis=1)
+
+
+def _tolerance(sample: Sample, scheme: str, draws: int) -> float:
+    """The distance within which there are `draws` simulations. A chain repeats its own."""
+    gaps = sample.distances
+    if scheme == "mcmc":
+        gaps = gaps[np.unique(sample.free, axis=0, return_index=True)[1]]
+    gaps = np.sort(gaps[np.isfinite(gaps)])
+    return min(float(gaps[min(draws, len(gaps)) - 1]), sample.widest) if len(gaps) else 0.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class ApproximateBayes(Engine[Model]):
+    """Sample the posterior given that the summaries lie within a tolerance of the data's.
+
+    Attributes:
+        simulations: The budget.
+        draws: The number of draws, and without `tolerance` also of the nearest simulations kept.
+        scheme: "importance" adapts its proposal in rounds; "mcmc" is adaptive ABC-MCMC, corrected
+            afterwards to the tolerance; "rejection" simulates from the prior.
+        tolerance: The greatest distance to keep.
+        executor: Runs the batches of simulations, in place of this process's threads.
+    """
+
+    traces: ClassVar[bool] = False
+    placement: ClassVar[tuple[str, ...]] = ("executor",)
+
+    simulations: int = 30000
+    draws: int = 500
+    scheme: str = "importance"
+    tolerance: float | None = None
+    executor: Executor | None = None
+
+    def run(self, model: Model, context: Context) -> tuple[Draws, Report]:
+        began, simulator = time.perf_counter(), simulator_of(model)
+        draws = whole("draws", self.draws, least=10)
+        budget = whole("simulations", self.simulations, least=max(2 * draws, 500))
+        given = 0.0 if self.tolerance is None else positive("tolerance", self.tolerance, zero=True)
+        spend = SCHEMES[one_of("scheme", self.scheme, SCHEMES)]
+        require_few_draws(budget)
+        with context.progress.bar(budget, "abc") as bar, context.progress.holding_interrupts():
+            runs = Runs(model, self.executor, context.progress, bar)
+            sample = spend(simulator, budget, draws, given, context.rng, runs)
+            context.progress.save(runs.state, now=True)
+        width = _tolerance(sample, self.scheme, draws) if self.tolerance is None else given
+        kept = np.flatnonzero(sample.distances <= width)
+        if len(kept) < 2:
+            if context.progress.interrupted:
+                raise KeyboardInterrupt
+            raise FitError(
+                f"Fewer than two of {budget} simulations came within {width:.4g} of the data; the "
+                f"nearest was {sample.distances.min():.4g} away. Raise `tolerance` or `simulations`, "
+                "and check that the priors allow such data and that the summaries are finite."
+            )
+        kept, names = kept[np.argsort(sample.distances[kept])], list(simulator.free)
+        variables = simulator.constrain(sample.free[kept])[0]
+        parts = (
+            np.column_stack([variables[name] for name in names]),
+            sample.log_weights[kept],
+            sample.groups[kept],
+        )
+        mean, sd, error = _moments(*parts)
+        table = pd.DataFrame(
+            {"mcse_mean": error, "ess_bulk": sd**2 / np.maximum(error, 1e-300) ** 2}, names
+        )
+        report = Report(
+            {"tolerance": width, "simulations": budget, "seconds": time.perf_counter() - began},
+            table=table,
+        )
+        if context.progress.interrupted:
+            report.diagnostics["simulations"] = runs.made
+            report.problems.append(
+                f"The run was interrupted after {runs.made} of {budget} simulations. With a "
+                "`checkpoint`, the same call goes on from there."
+            )
+        if table["ess_bulk"].min() < _MIN_ESS:
+            report.problems.append(
+                f"There are only {table['ess_bulk'].min():.0f} effective draws of "
+                f"{table['ess_bulk'].idxmin()}, and there should be {_MIN_ESS}. Raise `simulations` "
+                "and `draws`."
+            )
+        quarter = slice(max(len(kept) // 4, 2))
+        near_mean, near_sd, near_error = _moments(
+            parts[0][quarter], parts[1][quarter], parts[2][quarter]
+        )
+        change = (np.maximum(np.abs(near_mean - mean), sd - near_sd) - 2 * near_error) / np.maximum(
+            sd, 1e-300
+        )
+        if width > 0 and change.max() > _MAX_CHANGE:
+            report.cautions.append(
+                f"The posterior of {names[np.argmax(change)]} still moves or narrows as the tolerance, "
+                f"{width:.4g}, is lowered. Raise `simulations`. If the tolerance then barely falls, "
+                "the model cannot make summaries like the data's."
+            )
+        picks = resample(softmax(parts[1]), draws, context.rng)
+        report.sample_stats["distance"] = sample.distances[kept][picks][None]
+        return Draws(
+            (1, draws), {name: own[picks] for name, own in variables.items()}, model.priors, {}
+        ), report

@@ -1,0 +1,107 @@
+"""The generative model of sweat glands (Kuronen, Myllymäki, Loavenbruck and Särkkä, 2021).
+
+Simple sequential inhibition is run to saturation. Each point is then moved by a Gaussian, and kept
+with a probability. There is no likelihood, so it is fitted by ABC on three summaries.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo import simulate
+from lgcpzoo.arrays import Floats
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.families.simulated.from_simulator import from_simulator
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.priors.arguments import (
+    check_priors,
+    require_positive,
+    require_probability,
+    wants_papers,
+)
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.stats._arguments import Replicate
+from lgcpzoo.stats._distances import median_empty_space
+from lgcpzoo.stats._second_order import smoothed_pairs
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+_PAPERS_SIZE = math.sqrt(2591 * 1943)
+_FEWEST = 10
+
+
+def _first_reaching(level: float, r: Floats, values: Floats) -> float:
+    if not (values >= level).any():
+        return float(r[-1])
+    k = int(np.argmax(values >= level))
+    return float(np.interp(level, values[k - 1 : k + 1], r[k - 1 : k + 1]) if k else r[0])
+
+
+def summaries(pattern: PointPattern, r: Floats, step: float) -> list[float]:
+    """The first of the distances `r` where g reaches 0.75, and 1; and where F reaches 0.5."""
+    if len(pattern) < 2:
+        return [math.nan] * 3
+    half_width = 0.15 * math.sqrt(pattern.window.area / len(pattern))
+    g = smoothed_pairs([Replicate(pattern, None, None, None)], r, "translate", half_width)
+    return [
+        _first_reaching(0.75, r, g),
+        _first_reaching(1, r, g),
+        median_empty_space(pattern, step),
+    ]
+
+
+@zoo_model
+def disturbed_ssi(
+    pattern: PointPattern, *, priors: Mapping[str, Prior] | str | None = None
+) -> Model:
+    """A packed pattern that is seen displaced and thinned. Its one engine is "abc".
+
+    Its variables are the inhibition `radius`, the displacement's `sigma`, and `activation`, the
+    probability that a point is seen.
+
+    Args:
+        pattern: At least 10 points.
+        priors: Maps a variable's name to a distribution or a fixed value. The defaults are the
+            paper's, with its pixels scaled to the window and the least radius low enough for
+            any activation; "kuronen" is the paper's as they are.
+    """
+    instance("pattern", pattern, PointPattern)
+    if len(pattern) < _FEWEST:
+        raise InputError(
+            f"The summaries need at least {_FEWEST} points, and there are {len(pattern)}."
+        )
+    window = pattern.window
+    paper = wants_papers(priors, "kuronen")
+    spacing = math.sqrt(window.area / len(pattern))
+    pixel = 1.0 if paper else min(window.size / _PAPERS_SIZE, spacing / 80)
+    # The paper's radius has no upper limit, but above 0.84 spacings too few points would fit.
+    # The least activation, 0.1, goes with a radius of 0.26 spacings.
+    defaults = {
+        "radius": dist.Uniform(
+            40 if paper else min(40 * pixel, spacing / 4), max(1.25 * spacing, 50 * pixel)
+        ),
+        "sigma": dist.Gamma(10 / 3, 1 / (3 * pixel)),
+        "activation": dist.Uniform(0.1, 1),
+    }
+    chosen = defaults | check_priors(None if paper else priors, defaults)
+    require_positive("radius", chosen["radius"])
+    require_positive("sigma", chosen["sigma"], zero=True)
+    require_probability("activation", chosen["activation"])
+
+    def one(values: dict[str, Any], rng: np.random.Generator) -> PointPattern:
+        return simulate.disturbed_ssi(window, **values, seed=rng)
+
+    summary = partial(
+        summaries, r=np.linspace(10 * pixel, max(1.6 * spacing, 20 * pixel), 100), step=spacing / 2
+    )
+    return from_simulator(
+        pattern,
+        one,
+        summary,
+        chosen,
+        title=f"Disturbed simple sequential inhibition, {len(pattern)} points",
+    )

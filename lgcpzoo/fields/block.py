@@ -1,0 +1,108 @@
+"""The protocol of a latent Gaussian block: all that an engine may ask of a field or an effect."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, Generic, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.jax_types import Array, Scalar
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.projection import Projection
+
+Hyperparameters = TypeVar("Hyperparameters")
+
+
+class LatentBlock(ABC, Generic[Hyperparameters]):
+    """A zero-mean Gaussian vector whose law depends on some hyperparameters.
+
+    A block is a frozen dataclass, registered as a JAX pytree. Its hyperparameters are any pytree
+    of numbers. The samplers need the three abstract members. The Laplace engine also needs the
+    sparse precision: the sum of `precision_terms`, each times its entry of `precision_weights`.
+
+    Attributes:
+        components: How many values the block has at each node of an observation.
+        shard_axis: The name under which users may deal the block's parts to several devices.
+    """
+
+    components = 1
+    shard_axis: ClassVar[str | None] = None
+
+    @property
+    @abstractmethod
+    def value_size(self) -> int:
+        """The number of values. A field's cover the window, but need not cover the padding."""
+
+    @abstractmethod
+    def colour(
+        self, hyperparameters: Hyperparameters, white: jax.Array, centring: Scalar = 0.0, /
+    ) -> tuple[jax.Array, jax.Array]:
+        """Undo the whitening: the values for some white noise, and the noise's log prior density.
+
+        With `centring` zero, `white` is standard normal. Otherwise a block may scale it as if the
+        data added that much precision for each unit of area. The values' law stays the same, but
+        a sampler moves the hyperparameters more freely. The density may omit a constant.
+        """
+
+    @abstractmethod
+    def projection(self, obs: Observation) -> Projection:
+        """From the values to an observation's nodes, one component after another."""
+
+    @property
+    def white_size(self) -> int:
+        """The length of the white noise, which is also the number of rows of the precision."""
+        return self.value_size
+
+    @property
+    def has_precision(self) -> bool:
+        """Whether the block is a Markov field, and so gives the next three methods."""
+        return type(self).precision_terms is not LatentBlock.precision_terms
+
+    def precision_terms(self) -> list[sparse.csr_array]:
+        """The fixed sparse matrices of which the precision is a weighted sum."""
+        raise TypeError(f"{type(self).__name__} has no sparse precision.")
+
+    def precision_weights(self, hyperparameters: Hyperparameters, /) -> jax.Array:
+        """The weight of each of those matrices."""
+        raise TypeError(f"{type(self).__name__} has no sparse precision.")
+
+    def log_det(self, hyperparameters: Hyperparameters, /) -> jax.Array:
+        """The log-determinant of the precision."""
+        raise TypeError(f"{type(self).__name__} has no sparse precision.")
+
+    def locations(self) -> Floats:
+        """An x and a y for each row of the precision, from which its elimination is ordered."""
+        return np.outer(np.arange(self.white_size), (1.0, 0.0))
+
+    def value_rows(self) -> Ints:
+        """The rows of the precision that are the block's values."""
+        return np.arange(self.value_size)
+
+    @property
+    def is_spectral(self) -> bool:
+        """Whether `colour` scales the noise and turns it, as the iterative solver requires."""
+        return False
+
+    @property
+    def factor_load(self) -> float:
+        """The cost of the sparse factor, as the cells of a lattice with nu = 1; 0 if slight."""
+        return 0
+
+    def white_variances(self, hyperparameters: Hyperparameters, /) -> jax.Array:
+        """The prior variance that each entry of the noise stands for; 0 where that is unknown."""
+        return jnp.zeros(self.white_size)
+
+    def ranges(self, hyperparameters: Hyperparameters, /) -> Array | None:
+        """The spatial range or ranges, which the domain must resolve; None if there is none."""
+        return None
+
+    def for_sampling(self) -> Self:
+        """The same block, with whatever is worth working out before many calls of `colour`."""
+        return self
+
+    def sharded(self, devices: jax.sharding.Mesh | None) -> Self:
+        """The same block, with its `shard_axis` dealt to some devices."""
+        return self

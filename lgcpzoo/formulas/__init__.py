@@ -1,0 +1,1 @@
+"""Formulas such as "~ elev + grad": their design matrices, and their regressions."""

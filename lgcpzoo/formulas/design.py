@@ -1,0 +1,225 @@
+"""Design matrices from formulas."""
+
+import re
+import warnings
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.algos import tokenize
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.formulas.expressions import FUNCTIONS
+from lgcpzoo.formulas.safety import factor_values, require_few_terms, take_over
+from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.replicates import plots_of
+
+INTERCEPT = "Intercept"
+_NO_MARKS = (
+    "A mark of the points is no covariate, since it is unknown where there are none. Only a "
+    "group's size can enter a detection function: name that mark with `size`."
+)
+# What the functions in a term raise for arguments of the wrong kind.
+_FAULTS = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError
+
+
+def _outside_calls(formula: str) -> str:
+    """A formula without what its calls, braces and backticks hold."""
+    text, depth = "", 0
+    for character in re.sub(r"`[^`]*`|\{[^{}]*\}", "a", formula):
+        if depth or (character == "(" and re.search(r"\w$", text)):
+            depth += (character == "(") - (character == ")")
+        else:
+            text += character
+    return text
+
+
+def _has_left_side(formula: str) -> bool:
+    """formulaic runs the Python of a left side as it parses, so the tokens have to tell."""
+    return any(
+        own.token == "~" or (own.kind is own.Kind.OPERATOR and "~" in own.token)
+        for own in list(tokenize(formula))[1:]
+    )
+
+
+def _parse(formula: str) -> Any:
+    instance("formula", formula, str)
+    parsed = None
+    try:
+        if not _has_left_side(formula):
+            require_few_terms(formula)
+            parsed = formulaic.Formula(formula)
+    except (FormulaicError, SyntaxError) as error:
+        plain = re.sub(r"\x1b\[[\d;]*m", "", str(error))
+        raise InputError(f"The formula {formula!r} cannot be read: {plain}") from None
+    except IndexError:
+        if "``" not in formula:
+            raise
+        raise InputError(f"The formula {formula!r} has backticks around no name.") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise InputError(f"A formula has one side only, as in '~ elev + grad', not {formula!r}.")
+    if re.search(r"\w\s*(\^|\*\*)", _outside_calls(formula)):
+        raise InputError(
+            f"In {formula!r}, a power of one term is just that term. Write I(grad**2) for a square."
+        )
+    return parsed
+
+
+def used_covariates(formula: str, covariates: Any) -> dict[str, Any]:
+    """The covariates that a formula names. It may also name the coordinates, x and y."""
+    covariates = as_mapping(covariates)
+    factors = [factor for term in _parse(formula) for factor in term.factors]
+    for factor in factors:
+        if factor.eval_method.value == "lookup" and factor.expr not in (
+            known := [*covariates, "x", "y"]
+        ):
+            raise InputError(
+                f"A variable in the formula must be one of {', '.join(map(repr, known))}, not "
+                f"{factor.expr!r}. {_NO_MARKS}"
+            )
+    expressions = [factor.expr for factor in factors]
+    names = set(expressions)
+    for expression in expressions:
+        names.update(re.findall(r"`([^`]*)`", expression), re.findall(r"[^\W\d]\w*", expression))
+    return {name: value for name, value in covariates.items() if name in names}
+
+
+class Design:
+    """The columns of a formula, frozen on one observation.
+
+    Transforms that learn from data, such as `scale`, `bs` and `mean`, learn from the quadrature's
+    nodes by area, so they do not depend on the points or on where a prediction is wanted.
+
+    Attributes:
+        terms: The columns' names.
+        matrix: Their values at the observation's nodes.
+        offset: The sum of the `offset(...)` terms there, or None without any.
+    """
+
+    def __init__(self, formula: str, obs: Observation, weights: Floats | None = None) -> None:
+        """`weights` are the nodes' areas; by default, their areas of the whole window."""
+        weights = layout_of(obs).areas if weights is None else weights
+        self.formula = formula
+        self.shares = weights / weights.sum()
+        self._marks = (
+            set() if plots_of(obs) else set(obs.pattern.marks.columns) - set(obs.covariates)
+        )
+        self._levels, self._size = dict(obs.levels), len(obs)
+        try:
+            self._freeze(obs, weights)
+        except InputError:
+            # Classes that a map has only beyond the window have no effect to estimate.
+            codes = {name: np.unique(obs.covariates[name][weights > 0]) for name in obs.levels}
+            present = {n: tuple(obs.levels[n][code] for code in codes[n]) for n in obs.levels}
+            if present == self._levels:
+                raise
+            self._levels = present
+            self._freeze(obs, weights)
+            for name in used_covariates(formula, dict.fromkeys(obs.covariates)):
+                if len(present.get(name, ())) == 1:
+                    raise InputError(
+                        f"The factor {name} is {present[name][0]!r} all over the window, so its "
+                        "effect cannot be estimated. Take it out of the formula."
+                    ) from None
+
+    def _table(self, obs: Observation) -> pd.DataFrame:
+        columns: dict[str, Any] = {"x": obs.x, "y": obs.y, **obs.covariates}
+        for name, levels in self._levels.items():
+            codes = pd.Index(levels).get_indexer(obs.levels[name])[columns[name]]
+            if (asked := codes[self._size :] < 0).any():
+                level = obs.levels[name][columns[name][self._size :][asked][0]]
+                raise InputError(
+                    f"The level {level!r} of {name!r} does not occur where the model was fitted, "
+                    "so its effect is unknown."
+                )
+            if (codes < 0).any():
+                # A point on the window's edge may have read the class beyond it.
+                events, hosts = layout_of(obs).events_and_hosts()
+                codes[events] = np.where(codes[events] < 0, codes[hosts], codes[events])
+            categories = pd.Index(levels, dtype=object)
+            columns[name] = pd.Categorical.from_codes(np.maximum(codes, 0), categories)
+        return pd.DataFrame(columns)
+
+    def _freeze(self, obs: Observation, weights: Floats) -> None:
+        table = self._table(obs)
+        self._learn(table[weights > 0])
+        if self._spec.transform_state or any(own.state for own in self._expressions.values()):
+            repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
+            rows = np.repeat(np.arange(len(obs)), repeats)
+            self._learn(table.iloc[rows])
+        names = np.array(self._spec.column_names, dtype=object)
+        calls = {str(term) for term in self._spec.terms if len(term.factors) == 1}
+        self._fixed = np.array([n in calls and n.startswith("offset(") for n in names], dtype=bool)
+        self.terms = list(names[~self._fixed])
+        if any("offset(" in term for term in self.terms):
+            raise InputError(f"In {self.formula!r}, an offset must be one number and stand alone.")
+        self.matrix, self.offset = self.at(obs)
+        _require_full_rank(self.terms, self.matrix, self.shares)
+
+    def prior_names(self, name: str) -> list[str]:
+        """The names under which the priors of the coefficients `name` may be given."""
+        return [name, *(f"{name}[{term}]" for term in self.terms)]
+
+    def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
+        """The columns and the offset at an observation's nodes."""
+        matrix = np.asarray(self._evaluate(self._spec, self._table(obs)), dtype=float)
+        matrix = matrix.reshape(len(obs), len(self._fixed))
+        for term, fixed, column in zip(self._spec.column_names, self._fixed, matrix.T, strict=True):
+            # An offset of log(0) says that no point can be there.
+            bad = ~np.isfinite(column) & ~(fixed & np.isneginf(column) & (obs.counts == 0))
+            if bad.any():
+                remedy = "It must be, wherever there is a point." if fixed else "Shift or clip it."
+                raise InputError(
+                    f"The term {term} is not finite at {bad.sum()} of {len(bad)} nodes (first: "
+                    f"x={obs.x[bad][0]:.8g}, y={obs.y[bad][0]:.8g}). {remedy}"
+                )
+        offset = matrix[:, self._fixed].sum(axis=1) if self._fixed.any() else None
+        return matrix[:, ~self._fixed], offset
+
+    def _learn(self, table: pd.DataFrame) -> None:
+        self._parsed = _parse(self.formula)
+        self._expressions = take_over(self._parsed, table.columns)
+        self._spec = self._evaluate(self._parsed, table).model_spec
+
+    def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
+        try:
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
+                values = factor_values(self._parsed, self._expressions, table)
+                options = {"na_action": "ignore", "output": "numpy"}
+                return spec.get_model_matrix(table, context=FUNCTIONS | values, **options)
+        except (*_FAULTS, FormulaicError, DataMismatchWarning) as error:
+            hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
+            hint += f" {_NO_MARKS}" * bool(self._marks & set(re.findall(r"\w+", self.formula)))
+            raise InputError(
+                f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
+            ) from None
+
+
+def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:
+    """Refuse terms that the window cannot tell apart."""
+    names = np.array(terms)
+    size = np.sqrt(share @ matrix**2)
+    if INTERCEPT in terms:
+        others = names != INTERCEPT
+        names, size, matrix = names[others], size[others], (matrix - share @ matrix)[:, others]
+    spread = np.sqrt(share @ matrix**2)
+    constant = spread <= 1e-10 * size
+    if constant.any():
+        raise InputError(
+            f"The term {names[constant][0]} is constant over the window, so its effect cannot be "
+            "estimated. Take it out of the formula."
+        )
+    standard = matrix / spread
+    values, vectors = np.linalg.eigh((standard.T * share) @ standard)
+    if len(values) and values[0] < 1e-12:
+        involved = ", ".join(names[np.abs(vectors[:, 0]) > 1e-4])
+        raise InputError(
+            f"The terms {involved} are collinear over the window, so their effects cannot be told "
+            "apart. Take one out of the formula. (For powers of large numbers, use poly() or "
+            "center(); give cr() constraints='center'.)"
+        )

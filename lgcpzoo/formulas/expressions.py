@@ -1,0 +1,245 @@
+"""The terms of a formula that we compute ourselves: arithmetic, and calls of known functions.
+
+A term is parsed once, and its value is found by walking that tree. It never reaches `eval`, so it
+can do only what is written here. Saved formulas rely on these names: add to them, remove none.
+"""
+
+import ast
+import operator
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+
+
+@stateful_transform
+def _basis_spline(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+    # Events may lie a little beyond the range that the quadrature's nodes span.
+    return basis_spline(values, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+
+# What a formula can call besides formulaic's own functions.
+FUNCTIONS = {
+    **{name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")},
+    "bs": _basis_spline,
+    "offset": lambda values: values,
+}
+
+_BARE = "abs cos exp exp2 log log10 log1p log2 sin sqrt"
+_NUMPY = (
+    f"{_BARE} arccos arccosh arcsin arcsinh arctan arctan2 arctanh cbrt ceil clip cosh deg2rad "
+    "degrees expm1 floor hypot maximum minimum power rad2deg radians sign sinh square tan tanh "
+    "where"
+)
+_ELEMENTWISE = {
+    **{name: getattr(np, name) for name in _BARE.split()},
+    **{f"np.{name}": getattr(np, name) for name in _NUMPY.split()},
+}
+_BASES = {"bs": _basis_spline} | {name: TRANSFORMS[name] for name in ("cc", "cr", "cs", "poly")}
+_LEARNING = _BASES | {name: TRANSFORMS[name] for name in ("center", "scale", "standardize")}
+_TRANSFORMS = _LEARNING | {"C": TRANSFORMS["C"], "I": TRANSFORMS["I"], "offset": TRANSFORMS["I"]}
+_CODINGS = "diff", "helmert", "poly", "sum", "treatment"
+_CONTRASTS = {
+    **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS},
+    **{name.title(): TRANSFORMS[name.title()] for name in _CODINGS},
+}
+_STATISTICS = "max", "mean", "median", "min", "std"
+_CONSTANTS = {"np.e": np.e, "np.inf": np.inf, "np.pi": np.pi}
+_TYPES = {"bool": bool, "float": float, "int": int}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.UAdd: operator.pos,
+    ast.USub: operator.neg,
+    ast.Invert: operator.invert,
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
+_MAX_BASIS, _LONGEST_TEXT = 100, 200
+
+
+class UnknownPythonError(ValueError):
+    """A term has Python in it that an `Expression` does not compute."""
+
+
+def _name(node: ast.AST) -> str:
+    """`a` or `a.b`, and nothing for any other node."""
+    match node:
+        case ast.Name(name):
+            return name
+        case ast.Attribute(ast.Name(owner), name):
+            return f"{owner}.{name}"
+    return ""
+
+
+def _is_numeric(value: Any) -> bool:
+    """Whether it is one number or one column. Lists and matrices can multiply without bound."""
+    if isinstance(value, int | float):
+        return True
+    return hasattr(value, "dtype") and value.dtype.kind in "biuf" and value.ndim <= 1
+
+
+class Expression:
+    """One factor of a formula, with what it learns from the first table that it is given.
+
+    Args:
+        columns: The names that it may use.
+        bounded: Whether to refuse values that could take time or memory without bound.
+
+    Attributes:
+        state: What its transforms and statistics have learnt.
+        longest_list: The number of items in its longest list, such as `levels`.
+    """
+
+    def __init__(self, text: str, columns: Collection[str], *, bounded: bool) -> None:
+        self._text, self._columns, self._bounded = text, set(columns), bounded
+        self.state: dict[ast.AST, Any] = {}
+        self.longest_list = 0
+        python = _QUOTED.sub(lambda found: found[1] or f" Q({found[2]!r}) ", text)
+        try:
+            self._tree = ast.parse(python.strip(), mode="eval").body
+        except (SyntaxError, ValueError):
+            raise UnknownPythonError(text) from None
+        if not self._knows(self._tree):
+            raise UnknownPythonError(text)
+
+    def __call__(self, table: pd.DataFrame) -> Any:
+        return self._value(self._tree, table)
+
+    def _knows(self, node: ast.AST) -> bool:
+        match node:
+            case ast.Constant(value):
+                return value is None or isinstance(value, int | float | str)
+            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(name)], []):
+                return name in self._columns
+            case ast.Attribute():
+                return _name(node) in _CONSTANTS
+            case ast.UnaryOp(sign, operand):
+                return type(sign) in _OPERATORS and self._knows(operand)
+            case ast.BinOp(left, sign, right) | ast.Compare(left, [sign], [right]):
+                return type(sign) in _OPERATORS and self._knows(left) and self._knows(right)
+            case ast.Call(ast.Attribute(column, "astype"), [ast.Name(kind)], []):
+                return kind in _TYPES and self._knows(column)
+            case ast.Call(ast.Attribute(column, name), [], []) if name in _STATISTICS:
+                return self._knows(column)
+            case ast.Call(ast.Attribute(ast.Name("np"), name), [column], []) if name in _STATISTICS:
+                return self._knows(column)
+            case ast.Call():
+                return self._knows_call(node)
+        return False
+
+    def _knows_call(self, call: ast.Call) -> bool:
+        name, keywords = _name(call.func), [own.arg or "_" for own in call.keywords]
+        arguments = [*call.args, *(own.value for own in call.keywords)]
+        if name in _ELEMENTWISE:
+            # A further argument would be `out`, which NumPy writes into.
+            return (
+                len(arguments) <= getattr(_ELEMENTWISE[name], "nin", 3)
+                and set(keywords) <= {"a_max", "a_min", "max", "min"}
+                and all(map(self._knows, arguments))
+            )
+        return (
+            (name in _TRANSFORMS or name in _CONTRASTS)
+            and not any(keyword.startswith("_") for keyword in keywords)
+            and all(map(self._knows_option, arguments))
+        )
+
+    def _knows_option(self, node: ast.AST) -> bool:
+        if isinstance(node, ast.List | ast.Tuple):
+            self.longest_list = max(self.longest_list, len(node.elts))
+            return all(map(self._knows, node.elts))
+        return _name(node) in _CONTRASTS or self._knows(node)
+
+    def _require(self, met: bool, what: str) -> None:
+        if self._bounded and not met:
+            raise ValueError(f"in a saved formula {what}, unlike in {self._text!r}")
+
+    def _value(self, node: ast.AST, table: pd.DataFrame) -> Any:
+        value = self._computed(node, table)
+        if isinstance(value, int):
+            self._require(abs(value) < 2**63, "whole numbers are below 2**63")
+        if isinstance(value, str):
+            self._require(len(value) <= _LONGEST_TEXT, f"text has up to {_LONGEST_TEXT} characters")
+        return value
+
+    def _computed(self, node: ast.AST, table: pd.DataFrame) -> Any:
+        match node:
+            case ast.Constant(value):
+                return value
+            case ast.Name(name) | ast.Call(ast.Name("Q"), [ast.Constant(name)], []) if (
+                name in self._columns
+            ):
+                return table[name]
+            case ast.Name() | ast.Attribute():
+                return (_CONSTANTS | _CONTRASTS)[_name(node)]
+            case ast.List(items) | ast.Tuple(items):
+                values = [self._value(item, table) for item in items]
+                self._require(all(map(np.isscalar, values)), "a list holds single values")
+                return values
+            case ast.UnaryOp(sign, operand):
+                return self._arithmetic(sign, self._value(operand, table))
+            case ast.BinOp(left, sign, right):
+                return self._arithmetic(sign, self._value(left, table), self._value(right, table))
+            case ast.Compare(left, [relation], [right]):
+                sides = self._value(left, table), self._value(right, table)
+                self._require(max(map(np.ndim, sides)) <= 1, "only single columns are compared")
+                return _OPERATORS[type(relation)](*sides)
+            case ast.Call(ast.Attribute(column, "astype"), [ast.Name(kind)], []):
+                return self._value(column, table).astype(_TYPES[kind])
+            case ast.Call(ast.Attribute(column, name), arguments) if name in _STATISTICS:
+                # Learnt once, so that a prediction does not move it.
+                if node not in self.state:
+                    values = self._value(arguments[0] if arguments else column, table)
+                    self.state[node] = (
+                        getattr(np, name)(values) if arguments else getattr(values, name)()
+                    )
+                return self.state[node]
+            case ast.Call():
+                return self._call(node, table)
+        raise UnknownPythonError(self._text)
+
+    def _arithmetic(self, sign: ast.AST, *operands: Any) -> Any:
+        self._require(all(map(_is_numeric, operands)), "arithmetic is on numbers and columns")
+        if isinstance(sign, ast.Pow) and all(isinstance(own, int) for own in operands):
+            self._require(operands[1] < 63, "whole numbers are below 2**63")
+        return _OPERATORS[type(sign)](*operands)
+
+    def _call(self, call: ast.Call, table: pd.DataFrame) -> Any:
+        name = _name(call.func)
+        arguments = [self._value(own, table) for own in call.args]
+        options = {str(own.arg): self._value(own.value, table) for own in call.keywords}
+        given = [*arguments, *options.values()]
+        if name in _ELEMENTWISE:
+            other: Any = {"np.clip": type(None), "np.where": str}.get(name, ())
+            plain = all(_is_numeric(own) or isinstance(own, other) for own in given)
+            self._require(plain, f"{name} takes numbers and columns")
+            return _ELEMENTWISE[name](*arguments, **options)
+        if name in _TRANSFORMS:
+            first = given.pop(0) if arguments else None
+            one = _is_numeric(first) or getattr(first, "ndim", None) == 1
+            self._require(one, f"{name} takes one column")
+        settings = all(isinstance(own, list) or np.ndim(own) == 0 for own in given)
+        self._require(settings, f"the options of {name} are no columns")
+        if name in _BASES:
+            sizes = [*arguments[1:], *(options.get(own, 0) for own in ("df", "degree", "knots"))]
+            counts = [len(own) if isinstance(own, list) else own for own in sizes]
+            small = all(abs(own) <= _MAX_BASIS for own in counts if _is_numeric(own))
+            self._require(small, f"{name} has up to {_MAX_BASIS} columns")
+        if name in _LEARNING:
+            options["_state"] = self.state.setdefault(call, {})
+        return (_TRANSFORMS | _CONTRASTS)[name](*arguments, **options)

@@ -1,0 +1,217 @@
+"""The linear predictor of a formula, and its priors."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from lgcpzoo.errors import InputError
+from lgcpzoo.formulas.design import INTERCEPT, Design
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.priors.distributions import Prior, unwrapped
+from lgcpzoo.priors.sampling import draw
+from lgcpzoo.priors.words import describe
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Regression:
+    """Coefficients in the user's units, as `centre + mixing @ free`.
+
+    `free` holds standard normals for the terms with default priors, which keeps them
+    uncorrelated for any sampler, and then the coefficients that have priors of their own.
+
+    Attributes:
+        columns: The design's columns at the nodes, a row for each term.
+        offset: The known part of the predictor there, if any.
+        whole: The prior of all coefficients together, if the user gave one.
+        own: The priors of single coefficients, by site name.
+    """
+
+    columns: Any
+    offset: Any
+    centre: Any
+    mixing: Any
+    whole: Any
+    own: dict[str, Prior]
+    name: str = field(metadata={"static": True})
+    design: Design = field(metadata={"static": True})
+
+    @classmethod
+    def build(
+        cls, name: str, design: Design, priors: Mapping[str, Prior], level: float, sd: float
+    ) -> "Regression":
+        """Read the priors `name` and `name[term]`.
+
+        By default the predictor's mean is `level`, and `sd` is the prior sd of that mean and of
+        the effect of a factor's level or of one sd of a covariate.
+        """
+        terms, labels = design.terms, [f"{name}[{term}]" for term in design.terms]
+        own = {label: priors[label] for label in sorted(labels) if label in priors}
+        whole = priors.get(name)
+        if whole is not None:
+            if own:
+                raise InputError(
+                    f"priors has both {name!r} and {next(iter(own))!r}; give one kind."
+                )
+            whole = _for_all_terms(name, whole, terms)
+        given = [labels.index(label) for label in own]
+        centre, mixing = _default_prior(design, given, level, sd)
+        return cls(
+            np.ascontiguousarray(design.matrix.T),
+            design.offset,
+            centre,
+            mixing,
+            whole,
+            own,
+            name,
+            design,
+        )
+
+    def at_nodes(self, obs: Observation) -> "Regression":
+        """The same regression at other nodes."""
+        matrix, offset = self.design.at(obs)
+        return dataclasses.replace(self, columns=matrix.T, offset=offset)
+
+    def priors_by_name(self) -> dict[str, Any]:
+        """The default prior, by its centre and its mixing matrix."""
+        return {f"{self.name}.centre": self.centre, f"{self.name}.mixing": self.mixing}
+
+    def with_priors(self, priors: Mapping[str, Any]) -> "Regression":
+        """The same regression with another default prior for its terms."""
+        centre, mixing = (priors.get(name, own) for name, own in self.priors_by_name().items())
+        return dataclasses.replace(self, centre=centre, mixing=mixing)
+
+    def __call__(self, level: Any = None) -> jax.Array:
+        """Sample the coefficients, and return the linear predictor at the nodes."""
+        return self.predictor(self.coefficients(level))
+
+    def coefficients(self, level: Any = None) -> jax.Array:
+        """Sample them. `level`, if given, takes the place of the intercept's standard normal."""
+        coefficients: Any
+        if self.whole is not None:
+            coefficients = draw(self.name, self.whole)
+        else:
+            count = len(self.centre) - len(self.own) - (level is not None)
+            noise = dist.Normal().expand((count,)).to_event(1)
+            free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
+            free = free if level is None else [level, *free]
+            free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
+            mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
+            coefficients = numpyro.deterministic(self.name, mixed)
+        return coefficients
+
+    def predictor(self, coefficients: Any) -> Any:
+        """The linear predictor at the nodes."""
+        linear = coefficients @ self.columns
+        return linear if self.offset is None else linear + self.offset
+
+    def _free_priors(self) -> list[Prior]:
+        count = len(self.centre) - len(self.own)
+        return [dist.Normal()] * count + [self.own[label] for label in sorted(self.own)]
+
+    def as_normal(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The coefficients as `centre + root @ standard normals`; None if their prior is not so."""
+        each = [_normal(p) for p in (self._free_priors() if self.whole is None else [self.whole])]
+        if any(one is None for one in each):
+            return None
+        means, sds = (
+            np.broadcast_to(np.hstack(own), len(self.centre)) for own in zip(*each, strict=True)
+        )
+        if self.whole is not None:
+            return means, np.diag(sds)
+        return self.centre + self.mixing @ means, self.mixing * sds
+
+    def sites_for(self, standard: np.ndarray) -> dict[str, np.ndarray]:
+        """The values of the sampled sites for the standard normals of `as_normal`."""
+        if self.whole is not None:
+            mean, sd = _normal(self.whole)
+            return {self.name: mean + sd * standard}
+        count = len(self.centre) - len(self.own)
+        own = {
+            f"_{label}": np.dot(_normal(self.own[label]), (1, z))
+            for label, z in zip(sorted(self.own), standard[count:], strict=True)
+        }
+        return {f"_{self.name}": standard[:count], **own}
+
+    def describe(self) -> dict[str, str]:
+        """Each coefficient's prior, in words."""
+        if self.whole is not None:
+            return {self.name: describe(self.whole)}
+        defaults = self.mixing[:, : len(self.centre) - len(self.own)]
+        texts = {}
+        for term, mean, row in zip(self.design.terms, self.centre, defaults, strict=True):
+            label = f"{self.name}[{term}]"
+            if label in self.own:
+                texts[label] = describe(self.own[label])
+            elif term == INTERCEPT:
+                sd = np.linalg.norm(self.design.shares @ self.design.matrix @ defaults)
+                texts[label] = describe(dist.Normal(mean, sd, validate_args=False))
+                texts[label] += ", with the other terms at their means" * (len(self.centre) > 1)
+            else:
+                texts[label] = describe(dist.Normal(mean, np.linalg.norm(row), validate_args=False))
+        return texts
+
+
+def _normal(prior: Prior) -> Any:
+    """The mean and the sd of a normal prior or a fixed value; None for any other."""
+    if not isinstance(prior, dist.Distribution):
+        return prior, np.zeros_like(prior)
+    prior = unwrapped(prior)
+    if not isinstance(prior, dist.Normal):
+        return None
+    return np.asarray(prior.loc, float), np.asarray(prior.scale, float)
+
+
+def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:
+    shape = prior.shape() if isinstance(prior, dist.Distribution) else np.shape(prior)
+    if shape not in ((), (len(terms),)):
+        raise InputError(
+            f"The prior of {name!r} has shape {shape}, but there are {len(terms)} terms: "
+            f"{', '.join(terms)}."
+        )
+    if not isinstance(prior, dist.Distribution):
+        return np.broadcast_to(prior, len(terms))
+    return prior if prior.event_shape else prior.expand((len(terms),)).to_event(1)
+
+
+def _default_prior(
+    design: Design, given: list[int], level: float, sd: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The centre and mixing matrix. The terms in `given` take the last columns, in that order.
+
+    Indicators are independent. Numeric terms have Zellner's prior: any combination of them
+    with unit sd over the window has an effect of sd `sd`. So neither their units nor
+    their correlation, as between a covariate and its square, changes the fit.
+    """
+    matrix, share, count = design.matrix, design.shares, len(design.terms)
+    default = np.setdiff1d(np.arange(count), given)
+    indicator = ((matrix == 0) | (matrix == 1)).all(axis=0)
+    intercept = design.terms.index(INTERCEPT) if INTERCEPT in design.terms else None
+    means = share @ matrix
+    centre, mixing = np.zeros(count), np.eye(count)
+    mixing[:, default] *= sd
+
+    numeric = default[~indicator[default]]
+    spans_constant = intercept is not None or np.isclose(matrix[:, indicator].sum(axis=1), 1).all()
+    centred = matrix[:, numeric] - means[numeric] * spans_constant
+    root = np.linalg.qr(centred * np.sqrt(share)[:, None], mode="r")
+    mixing[np.ix_(numeric, numeric)] = sd * np.linalg.inv(root * np.sign(np.diag(root))[:, None])
+    if intercept is None:
+        # The terms themselves must then make up the level, as far as they can.
+        weighted = matrix[:, default] * np.sqrt(share)[:, None]
+        constant = np.linalg.lstsq(weighted, np.sqrt(share))[0]
+        centre[default] = level * constant
+        if spans_constant:
+            mixing[default] -= np.outer(constant, means[~indicator] @ mixing[~indicator])
+    elif intercept in default:
+        others = np.arange(count) != intercept
+        centre[intercept] = level
+        mixing[intercept] -= means[others] @ mixing[others]
+    return centre, mixing[:, [*default, *given]]

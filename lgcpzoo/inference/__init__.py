@@ -1,1 +1,0 @@
-"""The engines. They know the building blocks, and no particular model."""

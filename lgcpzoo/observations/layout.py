@@ -1,0 +1,97 @@
+"""How an observation's nodes lie over its window. Users never see this, and the package does."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import shapely
+
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.bilinear import interpolation
+from lgcpzoo.geometry.covariates import Covariate
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.mesh import Mesh, barycentric
+from lgcpzoo.geometry.nodes import Nodes
+from lgcpzoo.geometry.quadrature import Quadrature
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.observations.projection import Projection
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The nodes of one observation, and all that follows from where they are.
+
+    Attributes:
+        pieces: The pieces into which cells and pixels cut the window. Under
+            `integration="cells"` they are finer than those of `nodes`.
+        map: The cells of the observation's maps.
+        sources: The covariates as rasters or functions, which can be read at other places.
+        options: The observation's other arguments, with their defaults resolved.
+    """
+
+    nodes: Nodes
+    pieces: Quadrature
+    map: Tiling
+    domain: Domain | None
+    integration: str
+    sources: dict[str, Covariate]
+    options: dict[str, Any]
+
+    @property
+    def is_bilinear(self) -> bool:
+        """Whether the nodes read a field between the centres of a Grid."""
+        return reads_bilinearly(self.domain, self.integration)
+
+    @cached_property
+    def areas(self) -> Floats:
+        """The area of the window that each node stands for, whether or not it was searched."""
+        return self.nodes.whole.sum(axis=0)
+
+    @cached_property
+    def guards(self) -> Floats:
+        """The tiny weights that bound the likelihood of a continuous field; see `Nodes.guards`."""
+        on_mesh = isinstance(self.domain, Mesh) and self.integration == "pixels"
+        return self.nodes.guards() if self.is_bilinear or on_mesh else np.zeros(len(self.nodes.xy))
+
+    def events_and_hosts(self) -> tuple[Ints, Ints]:
+        """The node of each event, and the node that integrates over the place of each."""
+        events = self.nodes.events
+        return events, events if self.integration == "cells" else self.nodes.hosts()
+
+    def node_tiles(self) -> Ints:
+        """The tile of the map in which each node lies, on a Grid."""
+        nodes = self.nodes
+        tiles, first = self.map.locate(nodes.xy), len(nodes.pieces)
+        # A node on the window's boundary belongs to the cell on the inner side.
+        tiles[first:] = tiles[nodes.pieces.locate(nodes.xy[first:])]
+        return tiles
+
+    def projection(self) -> Projection:
+        """From a field's values on the domain to its values at the nodes."""
+        if self.is_bilinear:
+            cells, weights = interpolation(self.map, self.nodes.field_xy)
+            return Projection(cells.astype(np.int32), weights)
+        if isinstance(self.domain, Mesh):
+            vertices, weights = barycentric(self.domain, self.nodes.xy)
+            return Projection(vertices.T.astype(np.int32, order="C"), weights.T.copy())
+        return Projection.picking(self.node_tiles(), self.map.size)
+
+    def areas_in(self, region: shapely.Geometry) -> Floats:
+        """The area that each node stands for in a region of the window."""
+        pieces = self.nodes.pieces
+        return pieces.areas_in(region) / pieces.areas @ self.nodes.whole
+
+    def weights_in(self, region: shapely.Geometry, *, once: bool = False) -> Floats:
+        """The searched area that each node stands for there; with `once`, repeats left out."""
+        coverage, first = self.nodes.coverage, len(self.nodes.pieces)
+        if coverage is None:
+            return self.areas_in(region)
+        effort = coverage.effort_in(region, once=once)
+        return np.pad(effort, (first, len(self.nodes.xy) - first - len(effort)))
+
+
+def reads_bilinearly(domain: Domain | None, integration: str) -> bool:
+    """Whether nodes that are laid out so read a field between the centres of a Grid."""
+    return isinstance(domain, Grid) and domain.interpolation == "linear" and integration == "pixels"

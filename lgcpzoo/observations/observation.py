@@ -1,0 +1,314 @@
+"""A pattern's events and the quadrature of its window, as one set of nodes."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.geometry import covariates as covariate_tools
+from lgcpzoo.geometry import nodes as layouts
+from lgcpzoo.geometry.covariates import TabulatedFunction
+from lgcpzoo.geometry.coverage import Coverage, checked_panels, panels_for
+from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.domain import PIECES_PER_EDGE, Domain, covers, domain_cells, resolution
+from lgcpzoo.geometry.grid import Grid, require_few_cells
+from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.quadrature import Quadrature
+from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.recorded import group_sizes
+from lgcpzoo.geometry.sightings import find_sightings
+from lgcpzoo.geometry.survey import Survey, shapes_of, transect_covariates
+from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.geometry.window import describe_extent
+from lgcpzoo.limits import require_within
+from lgcpzoo.observations.layout import Layout, reads_bilinearly
+
+
+class Covariates(dict[str, np.ndarray]):
+    """The covariates at the nodes, with a clear error for a name that is not among them."""
+
+    def __missing__(self, name: str) -> np.ndarray:
+        raise InputError(f"There is no covariate {name!r}; there are: {', '.join(self) or 'none'}.")
+
+
+class Observation:
+    """The nodes at which a model states its log intensity, and what is known at each.
+
+    The log-likelihood of a log intensity eta is sum(counts * eta - weights * exp(eta)).
+    A few nodes may have neither a count nor a weight. Under a continuous field the events
+    also get a tiny weight, which bounds the likelihood and adds under 0.01% to the integral.
+
+    Args:
+        pattern: The points and their window.
+        domain: The Grid or Mesh where fields live. It may be None for a model without a field.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        integration: "pixels" has a node for each piece into which cells, covariate pixels and
+            the window cut each other, and one for each event. A linear Grid's cells are cut in
+            four. "cells", on a Grid, has one node
+            for each cell, with its count and its mean covariates (for a factor, the commonest
+            level). "vertices", on a Mesh, has one for each vertex and each event.
+        step: The longest side that a piece may have. The default is `window.size / 64`, or
+            `window.size / 256` if a covariate is a function. On a Mesh it is twice that, but at
+            most 0.4 of an edge. Where the pieces would hold over a point each, it is a quarter
+            or an eighth of a cell or edge.
+        survey: What was searched, if not just the whole window.
+        distance: The mark that holds each point's distance from its transect. Without it,
+            distances are measured from the coordinates.
+        transect: The mark that names each point's transect, by the survey's `ids`.
+        panels: The edges of the panels across a transect's strip, as shares of its width from 0
+            to 1. Each panel has three nodes. By default they are narrow where detections crowd.
+        size: The mark that holds the size of each detected group. It becomes a covariate that is
+            NaN but at the events.
+        whole_pixels: True keeps the domain's cells from cutting the covariates' pixels. Use it
+            with a nugget, whose effects would otherwise act on slivers and miss wider clumps.
+
+    Attributes:
+        x, y: The nodes' coordinates.
+        counts: The number of events at each node.
+        weights: The searched area that each node stands for.
+        covariates: Each covariate at the nodes, a survey's too; for a factor, integer codes.
+        levels: The level names of each factor.
+    """
+
+    def __init__(
+        self,
+        pattern: PointPattern,
+        domain: Domain | None = None,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        integration: str = "pixels",
+        step: float | None = None,
+        survey: Survey | None = None,
+        distance: str | None = None,
+        transect: str | None = None,
+        panels: Sequence[float] | None = None,
+        size: str | None = None,
+        whole_pixels: bool = False,
+    ) -> None:
+        instance("pattern", pattern, PointPattern)
+        self.pattern = pattern
+        self.window = pattern.window
+        self.domain = domain
+        self.survey = survey
+        self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
+        if domain is not None:
+            self._check_domain(domain)
+        self._sources = sources = {
+            name: TabulatedFunction.of(name, covariate_tools.as_covariate(name, value, self.window))
+            for name, value in covariate_tools.as_mapping(covariates).items()
+        }
+        self.levels = {
+            n: c.levels for n, c in sources.items() if isinstance(c, Raster) and c.levels
+        }
+        if survey is not None:
+            self._check_survey(survey)
+            self.levels |= transect_covariates(survey)[1]
+        elif distance is not None or transect is not None:
+            raise InputError("`distance` and `transect` need a survey of lines or points.")
+        if size is not None and (survey is None or size in {*sources, *survey.covariates}):
+            raise InputError("`size` needs a survey, and a mark whose name no covariate has.")
+        if panels is not None and (survey is None or survey.limits is None):
+            raise InputError("`panels` needs a survey of lines or points.")
+
+        layers = covariate_tools.pixel_tilings(sources.values())
+        uncut = bool(whole_pixels and layers and survey is None and integration == "pixels")
+        if step is None and uncut and domain is not None:
+            step = min(self._window_step(), resolution(domain))
+        step = self._default_step() if step is None else step
+        options: dict[str, Any] = {"step": step, "distance": distance, "transect": transect}
+        options |= {} if size is None else {"size": size}
+        options |= {"whole_pixels": True} if uncut else {}
+        cells, pieces = self._cut(step, layers, uncut)
+        if integration == "pixels":
+            if survey is None:
+                nodes = layouts.on_pieces(pieces, pattern, sources)
+            else:
+                nodes = self._on_survey(survey, pieces, panels, options)
+            if isinstance(domain, Grid) and domain.interpolation == "linear" and not uncut:
+                nodes = nodes.moment_matched(domain)
+            nodes = nodes.rounded_up()
+        elif survey is not None:
+            raise InputError("A survey needs integration='pixels'.")
+        elif integration == "cells" and isinstance(domain, Grid):
+            nodes = layouts.on_cells(pieces, pattern, sources, domain)
+        elif integration == "vertices" and isinstance(domain, Mesh):
+            nodes = layouts.on_vertices(pieces, pattern, sources, domain)
+        else:
+            raise InputError(
+                "integration='cells' needs a Grid as the domain, and 'vertices' a Mesh."
+            )
+        self._set(Layout(nodes, pieces, cells, domain, integration, sources, options))
+        for source in sources.values():
+            if isinstance(source, TabulatedFunction):
+                source.recording = False
+
+    def _on_survey(
+        self,
+        survey: Survey,
+        pieces: Quadrature,
+        panels: Sequence[float] | None,
+        options: dict[str, Any],
+    ) -> layouts.Nodes:
+        """The nodes of a survey. The panels that it takes are added to `options`."""
+        pattern, edges = self.pattern, None
+        seen = find_sightings(survey, pattern, options["distance"], options["transect"])
+        if survey.limits is not None:
+            edges = options["panels"] = (
+                panels_for(seen.distance, survey.limits)
+                if panels is None
+                else checked_panels(panels)
+            )
+        coverage = Coverage(survey, pieces, edges)
+        nodes = layouts.on_survey(pieces, pattern, self._sources, coverage, seen)
+        if name := options.get("size"):
+            sizes = group_sizes(pattern, name)[seen.point]
+            nodes.values[name] = np.pad(
+                sizes, (len(nodes.xy) - len(sizes), 0), constant_values=np.nan
+            )
+        return nodes
+
+    def _check_domain(self, domain: Domain) -> None:
+        instance("domain", domain, Grid, Mesh)
+        require_same("the domain", domain.window.crs, self.window)
+        if not covers(domain, self.window):
+            raise InputError(
+                f"The domain spans {describe_extent(domain.window.bounds)} and does not cover the "
+                f"pattern's window, {describe_extent(self.window.bounds)}. Build it from "
+                "pattern.window."
+            )
+
+    def _check_survey(self, survey: Survey) -> None:
+        instance("survey", survey, Survey)
+        require_same("the survey", survey.crs, self.window)
+        if both := set(survey.covariates) & set(self._sources):
+            raise InputError(
+                f"{both.pop()!r} is both a covariate and one of the survey's; rename one."
+            )
+
+    def _window_step(self) -> float:
+        exact = all(isinstance(source, Raster) for source in self._sources.values())
+        return self.window.size / (64 if exact else 256)
+
+    def _default_step(self) -> float:
+        step = self._window_step()
+        if isinstance(self.domain, Mesh):
+            step = min(2 * step, resolution(self.domain) / PIECES_PER_EDGE)
+        elif not (self.domain and reads_bilinearly(self.domain, self.integration)):
+            return step
+        # Many points in a piece would let a fit gain from the field's variation within it.
+        cell, count = resolution(self.domain), len(self.pattern)
+        for side in (cell / 2, cell / 4):
+            if count * min(step, side) ** 2 > 1.0001 * self.window.area:
+                step = min(step, side / 2)
+        return step
+
+    def _cut(self, step: float, layers: list[Tiling], uncut: bool) -> tuple[Tiling, Quadrature]:
+        """The cells of a map, and pieces of the window that each lie in one pixel of all `layers`.
+
+        Each also lies in one of the domain's cells, unless the pixels are to stay `uncut`.
+        """
+        window, domain = self.window, self.domain
+        require_few_cells(window, "step", positive("step", step), by_parts=self.survey is None)
+        if domain is not None:
+            cells = domain_cells(domain)
+            if not uncut:
+                is_bilinear = reads_bilinearly(domain, self.integration)
+                layers = [*layers, cells.halved() if is_bilinear else cells]
+        elif layers:
+            finest = min(layers, key=lambda tiling: tiling.x_edges[1] - tiling.x_edges[0])
+            cells = finest.fitted_to(window.bounds)
+        else:
+            cells = Tiling.squares(window.bounds, window.size / 64)
+        if self.survey is not None:
+            # Effort is uneven within a piece, so no piece may straddle two blocks or map cells.
+            layers += [
+                cells,
+                Tiling.blocks(window),
+                *covariate_tools.pixel_tilings([shapes_of(self.survey).geometry]),
+            ]
+        tiling = Tiling.overlay(layers, window.bounds).refined(step)
+        tiling = tiling.without_gaps(window.geometry) if self.survey is None else tiling
+        require_within(
+            "nodes",
+            tiling.size + len(self.pattern),
+            "The points, and the pieces into which cells and pixels cut the window, make",
+            "Resample the covariates to one coarser grid",
+        )
+        return cells, Quadrature.over(window, tiling)
+
+    def _set(self, layout: Layout) -> None:
+        self._layout, nodes = layout, layout.nodes
+        self.x, self.y = nodes.xy.T.copy()
+        self.weights = nodes.searched.sum(axis=0)
+        self.counts = np.bincount(nodes.events, minlength=len(nodes.xy)).astype(float)
+        codes = {name: nodes.values[name].astype(np.int32) for name in self.levels}
+        self.covariates: Mapping[str, np.ndarray] = Covariates(nodes.values | codes)
+
+    @property
+    def distance(self) -> Floats:
+        """Each node's distance from its transect."""
+        if self._layout.nodes.distance is None:
+            raise InputError("Distances need an observation with a Survey of lines or points.")
+        return self._layout.nodes.distance
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def __repr__(self) -> str:
+        return (
+            f"Observation({len(self.pattern)} points, {len(self)} nodes, "
+            f"covariates: {', '.join(self.covariates) or 'none'})"
+        )
+
+
+def layout_of(obs: Observation) -> Layout:
+    """How an observation's nodes lie over its window."""
+    return obs._layout
+
+
+def arguments_of(obs: Observation) -> dict[str, Any]:
+    """Arguments that make an observation again, with no default left open."""
+    data = {"pattern": obs.pattern, "domain": obs.domain, "covariates": obs._sources}
+    return data | {"integration": obs.integration, "survey": obs.survey} | obs._layout.options
+
+
+def with_nodes(obs: Observation, **changes: Any) -> Observation:
+    """A copy of an observation, with some attributes of its `Nodes` replaced."""
+    changed, layout = copy.copy(obs), obs._layout
+    changed._set(replace(layout, nodes=replace(layout.nodes, **changes)))
+    return changed
+
+
+def with_more_nodes(
+    obs: Observation,
+    like: np.ndarray,
+    overrides: Mapping[str, Any],
+    distance: Floats | float = 0.0,
+    xy: Floats | None = None,
+) -> Observation:
+    """An observation with further nodes of no weight, at which to predict.
+
+    They are copies of the nodes `like`, optionally moved to `xy`, with covariates overridden.
+    """
+    nodes, count = obs._layout.nodes, len(like)
+    values = {name: column[like] for name, column in nodes.values.items()}
+    if xy is not None:
+        unset = {name: source for name, source in obs._sources.items() if name not in overrides}
+        values |= {name: covariate_tools.evaluate(name, unset[name], xy) for name in unset}
+    for name, value in overrides.items():
+        one_of("A covariate to set", name, values)
+        values[name] = covariate_tools.given_values(name, value, count, obs.levels.get(name))
+    more = nodes.with_more(nodes.xy[like] if xy is None else xy, values, distance)
+    return with_nodes(obs, **vars(more))
+
+
+def with_points(obs: Observation, rows: np.ndarray) -> Observation:
+    """The same nodes, with only some of the points as events."""
+    part = with_nodes(obs, events=obs._layout.nodes.events[rows])
+    part.pattern = obs.pattern[rows]
+    return part

@@ -1,0 +1,36 @@
+"""The linear map from a latent block's values to the nodes of an observation."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lgcpzoo.arrays import Floats, Indices
+from lgcpzoo.linalg.sparsity import take
+
+
+class Projection(NamedTuple):
+    """A field's value at each node, as a weighted sum of a few of its own values.
+
+    `indices` and `weights` have a row for each term and a column for each node. Without
+    `weights` there is one term, and without `indices` the nodes are the values themselves.
+    """
+
+    indices: Indices | None
+    weights: Floats | None
+
+    @classmethod
+    def picking(cls, indices: np.ndarray, size: int) -> "Projection":
+        """The projection that gives each node one of `size` values, the one that it indexes."""
+        is_identity = np.array_equal(indices, np.arange(size))
+        return cls(None if is_identity else indices[None].astype(np.int32), None)
+
+    def __call__(self, values: jax.Array) -> jax.Array:
+        if self.indices is None:
+            return values
+        if self.weights is None:
+            return take(values, self.indices[0])
+        # XLA fuses this into one loop, and runs a sum along an axis ten times as slowly.
+        terms = zip(self.weights, self.indices, strict=True)
+        return jnp.asarray(sum(weights * take(values, indices) for weights, indices in terms))

@@ -1,0 +1,325 @@
+"""The results that every fit has: its table, maps, totals, predictions and simulations."""
+
+import functools
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.errors import InputError, one_of, whole
+from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.observations.observation import layout_of, with_more_nodes
+from lgcpzoo.observations.replicates import Replicates
+from lgcpzoo.posterior.census import Census
+from lgcpzoo.posterior.export import arviz_groups, to_arviz
+from lgcpzoo.posterior.maps import Mapper, Thresholds, summarise_predictions
+from lgcpzoo.posterior.places import given_covariates, locations_within, region_within
+from lgcpzoo.posterior.plots import plot_intensity, plot_types
+from lgcpzoo.posterior.simulation import simulate_patterns
+from lgcpzoo.posterior.state import Posterior, choose
+from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
+from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.zoo.family import Generative
+
+
+class Results:
+    """What any fit can tell. A family adds its own results in a subclass, and `Fit` joins them."""
+
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        self.model, self.method, self.seed = posterior.model, posterior.method, posterior.seed
+        self.priors = {} if self.method == "mle" else dict(posterior.draws.priors)
+        self.diagnostics = posterior.report.diagnostics
+        self.converged = not posterior.report.problems
+        self.warnings, self.versions = posterior.warnings, posterior.versions
+
+    @functools.cached_property
+    def idata(self) -> Any:
+        """The draws, as the installed ArviZ takes them.
+
+        The groups are `posterior`, `sample_stats`, and `observed_data` and `log_likelihood`
+        over spatial blocks that depend on the window alone. Fields are left out; see `field`.
+        """
+        return to_arviz(arviz_groups(self._posterior.draws, self._posterior.report, self.method))
+
+    def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
+        """Each parameter's `mean`, `sd` and equal-tailed interval (`lower`, `upper`), unrounded.
+
+        Samplers add `mcse_mean`, `ess_bulk`, `ess_tail` and `r_hat`. Under `mle` the columns
+        are the estimate, its standard error and the Wald interval.
+        """
+        return parameter_table(self._posterior.draws, self._posterior.report, interval)
+
+    def _map(
+        self,
+        quantity: Quantity,
+        interval: float,
+        exceed: Thresholds,
+        cell: float | None,
+        site: str | None,
+        log: bool = False,
+    ) -> xr.Dataset:
+        summary = Mapper.log_summary if log else Mapper.summary
+        return self._posterior.by_type(
+            lambda surface: summary(Mapper(surface, quantity, cell), interval, exceed), site
+        )
+
+    def intensity(
+        self,
+        *,
+        interval: float = 0.95,
+        exceed: Thresholds = None,
+        cell: float | None = None,
+        thinned: bool = False,
+        site: str | None = None,
+        log: bool = False,
+    ) -> xr.Dataset:
+        """A map, on `y` and `x`, of the expected number of points for each unit of area.
+
+        Its variables are `mean`, `sd`, `lower`, `median` and `upper`. Each value is for the
+        average over the part of a cell that is in the window, and NaN where there is none.
+
+        Args:
+            interval: The probability between `lower` and `upper`.
+            exceed: An intensity, or several. Adds `exceedance`, the probability of a higher one.
+            cell: The side of the map's cells. The default follows the domain or the finest raster.
+            thinned: True maps the survey's detections, and not all points.
+            log: True summarises the logarithm of each cell's intensity, on which `exceed` then is.
+        """
+        return self._map("thinned" if thinned else "parent", interval, exceed, cell, site, log)
+
+    def detection(
+        self, *, interval: float = 0.95, cell: float | None = None, site: str | None = None
+    ) -> xr.Dataset:
+        """A map of how often a point is expected to be detected, with the variables of `intensity`.
+
+        That is its probability of detection, summed over visits and averaged over each cell.
+
+        Args:
+            interval, cell: As for `intensity`.
+        """
+        return self._map("detection", interval, None, cell, site)
+
+    def detection_curve(
+        self,
+        distance: Any = None,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        interval: float = 0.95,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The probability of detection along `distance`, with the variables of `intensity`.
+
+        Args:
+            distance: The default is 51 distances from zero to the survey's greatest.
+            covariates: One value for each of some covariates. The curve is averaged over the
+                survey's own values of the others.
+        """
+        surface = self._posterior.surface(site)
+        draws, distances = surface.detection_curve(
+            distance, covariates or {}, self.model, self._posterior.args
+        )
+        return (
+            summarise(draws, interval, None)
+            .rename(location="distance")
+            .assign_coords(distance=distances)
+        )
+
+    def field(
+        self,
+        name: str | None = None,
+        *,
+        interval: float = 0.95,
+        exceed: Thresholds = None,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """A map of a Gaussian field itself, with the variables of `intensity`.
+
+        Args:
+            name: The field's name, where the model has several.
+            interval: The probability between `lower` and `upper`.
+            exceed: A value, or several. Adds `exceedance`, the probability of a higher one.
+            site: The type or the plot, where the fit has several.
+        """
+        fields = self._posterior.record.problem.fields
+        if not fields:
+            raise InputError("This model has no field.")
+        name = choose("name", name, fields)
+        obs, draws = fields[name], self._posterior.record.fields[list(fields).index(name)]
+        if name not in self._posterior.record.ranges:  # a latent block that lies on no domain
+            return summarise(draws, interval, exceed).rename(location="index")
+        if isinstance(obs, Replicates):
+            site = choose("site", site, obs.plots)
+            draws = draws[:, obs.values_on_map(site)]
+            obs = obs.plots[site]
+        tiles, _, xy = layout_of(obs).map.cut(obs.window.geometry)
+
+        def one(own: np.ndarray) -> xr.Dataset:
+            values = (
+                own @ obs.domain.projection(xy).T if isinstance(obs.domain, Mesh) else own[:, tiles]
+            )
+            return as_map(
+                summarise(values, interval, exceed), layout_of(obs).map, tiles, obs.window.crs
+            )
+
+        if not (types := self._posterior.types(None)) or isinstance(obs.domain, Mesh):
+            return one(draws)
+        parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
+        return self._posterior.by_type(lambda surface: one(parts[surface.site]), site)
+
+    def count(
+        self, region: Any = None, *, thinned: bool = False, site: str | None = None
+    ) -> np.ndarray:
+        """Posterior draws of the expected number of points in the window, or in a part of it.
+
+        Args:
+            region: A Window, a Shapely polygon or a GeoDataFrame. Only its part inside the window
+                counts, and only the draws whose fields were kept are used.
+            thinned: True counts the survey's detections, and not all points.
+        """
+        if types := self._posterior.types(site):
+            return np.sum([self.count(region, site=one) for one in types], axis=0)
+        if site is None and region is None and self._posterior.record.problem.has_plots:
+            return np.sum(list(self._posterior.record.totals.values()), axis=0)
+        surface = self._posterior.surface(site)
+        if region is None:
+            counts = self._posterior.record.detections if thinned else self._posterior.record.totals
+            return counts[surface.site].copy()
+        inside = region_within(region, surface.obs.window)
+        if thinned:
+            return surface.integrals("thinned", layout_of(surface.obs).weights_in(inside)[None])[
+                :, 0
+            ]
+        return surface.integrals("parent", layout_of(surface.obs).areas_in(inside)[None])[:, 0]
+
+    def abundance(self, region: Any = None, *, site: str | None = None) -> pd.DataFrame:
+        """Draws of the `expected` and the `realised` number of points, in a region as for `count`.
+
+        The realised number is the points that were seen plus a draw of those that were not.
+        Where a place was searched several times, it is the number during one of the visits.
+        With group sizes the points are groups, and `expected_individuals` and
+        `realised_individuals` count their members.
+        """
+        surface = self._posterior.surface(site)
+        window = surface.obs.window
+        census = Census(
+            surface, region_within(window if region is None else region, window), self.seed
+        )
+        return pd.DataFrame(self._abundance_columns(census)).rename_axis("draw")
+
+    def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
+        return {"expected": census.expected, "realised": census.seen + census.missed}
+
+    def predict(
+        self,
+        xy: Any,
+        covariates: Mapping[str, Any] | None = None,
+        *,
+        interval: float = 0.95,
+        exceed: Thresholds = None,
+        site: str | None = None,
+    ) -> xr.Dataset:
+        """The intensity at locations in the window, along `location`, summarised as `intensity`.
+
+        Args:
+            xy: An (n, 2) array, Shapely points, or a table with columns x and y. A column that
+                is named after a covariate gives its values.
+            covariates: Values to use in place of the fitted covariates' own: for each name one
+                value, or one for each location. A factor's are level names.
+            interval, exceed: As for `intensity`.
+        """
+
+        def one(surface: Surface) -> xr.Dataset:
+            points = locations_within(xy, surface.obs.window)
+            given = given_covariates(xy, covariates, layout_of(surface.obs).sources)
+            extended = with_more_nodes(
+                surface.obs, np.zeros(len(points), dtype=int), given, xy=points
+            )
+            draws = surface.predict("parent", extended, self.model, self._posterior.args)
+            result = summarise_predictions(surface, points, draws, interval, exceed)
+            return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
+
+        return self._posterior.by_type(one, site)
+
+    def simulate(
+        self,
+        n: int = 1,
+        *,
+        seed: int,
+        field: str = "fitted",
+        thinned: bool = True,
+        without_class: Any = None,
+        noise: bool = True,
+        site: str | None = None,
+    ) -> list[PointPattern]:
+        """A list of `n` posterior predictive patterns, each from one draw of the intensity.
+
+        Args:
+            seed: The same seed gives the same result.
+            field: "fitted" uses the posterior's fields; "fresh" draws new ones from the model.
+            thinned: True gives what the survey would detect, with the marks `distance` and
+                `transect` if it has transects; False gives all points in the window.
+            without_class: The name of a class to switch off; its cells go to the others.
+            noise: False leaves the noise out of a sequential model that has any.
+        """
+        fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
+        rng = np.random.default_rng(whole("seed", seed, least=0))
+        count = whole("n", n)
+        quantity: Quantity = "thinned" if thinned else "parent"
+        posterior = self._posterior
+        if isinstance(family := posterior.family, Generative):
+            return posterior.draws.simulate(partial(family.simulate, noise=noise), count, rng)
+        return simulate_patterns(posterior, count, rng, fresh, quantity, site, without_class)[0]
+
+    def plot(
+        self, *, points: bool = True, cell: float | None = None, site: str | None = None
+    ) -> Any:
+        """Map the mean intensity, with the points, and its log's sd. Returns the figure.
+
+        Args:
+            points: Whether to draw the points.
+            cell: The side of the map's cells, as for `intensity`.
+        """
+        if types := self._posterior.types(site):
+            return plot_types(
+                self.intensity(cell=cell),
+                {one: self._posterior.pattern(one) for one in types},
+                points=points,
+            )
+        surface = self._posterior.surface(site)
+        return plot_intensity(
+            Mapper(surface, "parent", cell).overview(), surface.obs.pattern, points=points
+        )
+
+    def _total_lines(self, site: str) -> list[str]:
+        """What a printed fit says about the total of one site."""
+        record = self._posterior.record
+        total, observed = record.totals[site], len(record.problem.observations[site].pattern)
+        low, high = np.quantile(total, [0.025, 0.975])
+        centre = self.diagnostics["count"][site] if self.method == "mle" else total.mean()
+        interval = f"(95% interval {low:.1f} to {high:.1f})"
+        return [f"Expected number of {site}: {centre:.1f} {interval}; {observed} observed"]
+
+    def __repr__(self) -> str:
+        chains, draws = self._posterior.draws.shape
+        size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
+        lines = [self._posterior.title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
+        if self.priors:
+            lines += ["", "Priors", *(f"  {n} ~ {text}" for n, text in self.priors.items())]
+        lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
+        for site in record.blocks if isinstance(record := self._posterior.draws, Record) else ():
+            lines += self._total_lines(site)
+        lines += [] if self.converged else ["NOT CONVERGED"]
+        return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
+
+
+def posterior_of(fit: Results) -> Posterior:
+    """All that a fit holds. Anything but a fit is refused, as a user's argument `fit`."""
+    if not isinstance(fit, Results):
+        raise InputError(f"fit must be of type Fit, not {type(fit).__name__}.")
+    return fit._posterior

@@ -1,0 +1,49 @@
+"""Priors in words, as a printed model or fit shows them."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.priors.distributions import OrderStatistics, Prior, unwrapped
+from lgcpzoo.priors.penalised import PCRange, PCSigma
+
+
+def describe(prior: Prior) -> str:
+    """A distribution in words, with the values of those parameters that are plain numbers."""
+    if not isinstance(prior, dist.Distribution):
+        return f"fixed at {_show(prior)}"
+    prior = unwrapped(prior)
+    if isinstance(prior, OrderStatistics):
+        return describe(prior.each) + ", sorted" * (prior.event_shape[0] > 1)
+    kind = type(prior).__name__
+    values = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
+    if any(isinstance(value, jax.core.Tracer) for value in values.values()):
+        return kind
+    if isinstance(prior, PCRange):
+        return f"{kind}: P(below {prior.rate / -math.log(0.05):.4g}) = 0.05"
+    if isinstance(prior, PCSigma):
+        return f"{kind}: P(above {-math.log(0.05) / prior.rate:.4g}) = 0.05"
+    shown = [f"{name}={_show(value)}" for name, value in values.items()]
+    if "Truncated" in kind and hasattr(prior, "base_dist"):
+        return f"{describe(prior.base_dist)} truncated at {', '.join(shown)}"
+    return f"{kind}({', '.join(shown)})"
+
+
+def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
+    """The priors of a model's parts, for printing."""
+    texts: dict[str, str] = {}
+    for name, part in parts.items():
+        texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
+    return texts
+
+
+def _show(value: Any) -> str:
+    numbers = np.ravel(value)
+    if len(numbers) and (numbers == numbers[0]).all():
+        return f"{numbers[0]:.4g}"
+    first = ", ".join(f"{number:.4g}" for number in numbers[:8])
+    return f"[{first}, ...]" if len(numbers) > 8 else f"[{first}]"

@@ -1,0 +1,73 @@
+"""The object that `lz.fit` and `lz.load` return."""
+
+from collections.abc import Callable
+from typing import Any
+
+from lgcpzoo.errors import DataWarning, warn
+from lgcpzoo.families.common.pairs import PairResults
+from lgcpzoo.families.cox.results import GroupResults
+from lgcpzoo.families.influence.results import InfluenceResults
+from lgcpzoo.families.level_set.results import ClassResults
+from lgcpzoo.families.sequential.family import NoiseResults
+from lgcpzoo.io.files import Source
+from lgcpzoo.posterior.export import to_arviz
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.saving.reading import read_fit, restore
+from lgcpzoo.saving.writing import results_of, save_fit
+from lgcpzoo.storage.archive import read_groups
+
+
+class Fit(ClassResults, GroupResults, InfluenceResults, NoiseResults, PairResults):
+    """A fitted model. Print it for the priors, the summary and the verdict.
+
+    Where a model has several `observe` calls, `site` names the one that is meant. In a
+    multitype model it names a type. Without it, maps and predictions then gain the dimension
+    `type`, and counts and simulations are of all types together. With replicates it names a plot.
+
+    Attributes:
+        model: The model that was fitted; None if the fit was loaded without it.
+        method: The engine that fitted it.
+        seed: The seed of the fit.
+        priors: Each variable's prior, in words.
+        diagnostics: The engine's figures about its run.
+        converged: Whether the engine found nothing wrong with its run.
+        warnings: All that was found wrong, with the remedies.
+        versions: Those of Python and of the libraries that made the fit.
+    """
+
+    def save(self, path: Source, *, overwrite: bool = False) -> None:
+        """Write one NetCDF file, for `lz.load` and for ArviZ, with the data and the settings.
+
+        It appears whole or not at all. A `DataWarning` says if it will not open whole by itself.
+
+        Args:
+            overwrite: Whether an existing file may be replaced.
+        """
+        save_fit(self._posterior, path, overwrite)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _unpickle, (results_of(self._posterior), self.model, self._posterior.args)
+
+
+def _unpickle(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Fit:
+    return Fit(restore(results, model, args))
+
+
+def load(path: Source, model: Callable[..., Any] | None = None, *args: Any) -> Fit:
+    """Open a fit that `Fit.save` wrote. Nothing in the file is run as code.
+
+    A file cannot hold a function, so a fit whose model has one opens with its `summary` and `idata`
+    alone, and a `DataWarning`, unless you pass that model again.
+
+    Args:
+        model: The model that was fitted. It is refused if its data, settings or priors are others,
+            or if it does not give the saved results. Where it has a default domain, quadrature
+            or prior, the file's takes its place.
+        args: Those of your own function. The default is the saved ones.
+    """
+    fit = Fit(read_fit(path, model, args))
+    if fit.model is None:
+        fit.idata = to_arviz(read_groups(path, "fit"))
+        reason, remedy = posterior_of(fit).lacks_model
+        warn(f"{path} opened with only its summary and idata: {reason}. {remedy}", DataWarning)
+    return fit

@@ -1,0 +1,1 @@
+"""Services for a running engine: compilation, threads, jobs, checkpoints and progress."""

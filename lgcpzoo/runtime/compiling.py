@@ -1,0 +1,155 @@
+"""Compiling quickly, and no more often than needed."""
+
+import functools
+import hashlib
+import os
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+# These halve the CPU's compilation time, and barely slow code that waits on BLAS.
+_QUICK: dict[str, Any] = {
+    "xla_cpu_parallel_codegen_split_count": 2,
+    "xla_cpu_use_fusion_emitters": False,
+}
+_MAX_COMPILED = 32
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any]:
+    """Those of the options that the installed XLA knows."""
+    options = dict(_QUICK) if jax.default_backend() == "cpu" else {}
+    while options:
+        try:
+            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+            break
+        except jax.errors.JaxRuntimeError:
+            options.popitem()
+    return options
+
+
+def unseen(tree: Any) -> Any:
+    """The tree with a new view in place of each NumPy array.
+
+    JAX remembers by identity the float32 copy that it made of an array, as under NumPyro's own
+    engines, and goes on using that copy in float64 code.
+    """
+    return jax.tree.map(lambda leaf: leaf.view() if isinstance(leaf, np.ndarray) else leaf, tree)
+
+
+class Kernel:
+    """Like `jax.jit`, for a function that is called too few times to repay a slow compilation.
+
+    Threads that need the same compilation wait for the first of them.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function, self.__doc__ = function, function.__doc__
+        self._lock = threading.Lock()
+        self._compiled: OrderedDict[Hashable, Any] = OrderedDict()
+
+    def prepare(self, *args: Any) -> Any:
+        """Compile for arguments like these, of which only shapes and types are read."""
+        leaves, structure = jax.tree.flatten(args)
+        key = structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
+        with self._lock:
+            if key not in self._compiled:
+                # A function of its own lets JAX drop its caches when we drop the result.
+                jitted = jax.jit(
+                    functools.partial(self.function), compiler_options=_quick_options()
+                )
+                self._compiled[key] = jitted.lower(*args).compile()
+                if len(self._compiled) > _MAX_COMPILED:
+                    self._compiled.popitem(last=False)
+            self._compiled.move_to_end(key)
+            return self._compiled[key]
+
+    def __call__(self, *args: Any) -> Any:
+        return self.prepare(*args)(*args)
+
+    def host(self, *args: Any) -> Any:
+        """Call the function, and return NumPy arrays."""
+        return jax.tree.map(np.asarray, self(*args))
+
+
+def _is_key(constant: Any) -> bool:
+    return jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
+
+
+@dataclass(frozen=True)
+class _Code:
+    source: Hashable
+    digest: str
+    outputs: Any
+    calls_lapack: bool
+    jaxpr: Any = field(compare=False)
+    key_kinds: tuple[Any, ...] = field(compare=False)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Frozen:
+    """A function traced once, as a pytree whose leaves are all the arrays that it used.
+
+    `jit` knows a function by its identity, so it would recompile for new data and, worse, miss
+    that a notebook has changed a global which the model reads. Two of these are the same to
+    `jit` exactly when they compute the same thing from their leaves.
+    """
+
+    constants: list[Any]
+    data: list[Any]
+    code: _Code = field(metadata={"static": True})
+
+    @classmethod
+    def trace(
+        cls, function: Callable[..., Any], source: Hashable, data: Any, *args: Any
+    ) -> "Frozen":
+        """Freeze `function(data, *args)` as a function of `args`.
+
+        `source` tells apart functions that differ only in their derivative rules or callbacks.
+        """
+        data = unseen(data)
+        # A function of its own, so that JAX's cache does not keep the trace alive.
+        traced, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(data, *args)
+        leaves = jax.tree.leaves(data)
+        jaxpr: Any = traced.jaxpr
+        if hasattr(jaxpr, "with_consts"):  # in a newer JAX it would keep the arrays alive
+            jaxpr = jaxpr.with_consts([])
+        run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
+        text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
+        digest = hashlib.sha256(text.encode()).hexdigest()
+        kinds = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in traced.consts)
+        code = _Code(source, digest, jax.tree.structure(shapes), "lapack" in text, jaxpr, kinds)
+        keys = (jax.random.key_data(c) if _is_key(c) else c for c in traced.consts)
+        return cls([np.array(constant) for constant in keys], leaves, code)
+
+    def __call__(self, *args: Any) -> Any:
+        inputs = *self.data, *jax.tree.leaves(args)
+        # Keys are held as their plain numbers, which NumPy and files can take.
+        constants = [
+            jax.random.wrap_key_data(constant, impl=kind) if kind else constant
+            for constant, kind in zip(self.constants, self.code.key_kinds, strict=True)
+        ]
+        outputs = jax.core.eval_jaxpr(self.code.jaxpr, constants, *inputs)
+        return jax.tree.unflatten(self.code.outputs, outputs)
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that later Python processes start fitting sooner.
+
+    This sets JAX's own compilation cache, for the whole process. The default folder is
+    `lgcpzoo` in `$XDG_CACHE_HOME` or `~/.cache`. Returns the folder.
+    """
+    if folder is None:
+        folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "lgcpzoo"
+    path = Path(folder).expanduser()
+    path.mkdir(parents=True, exist_ok=True)
+    jax.config.update("jax_compilation_cache_dir", str(path))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    return path

@@ -1,0 +1,1 @@
+"""A fit as a file, and back. docs/format.md has the schema."""

@@ -1,0 +1,93 @@
+"""A fingerprint of the fitted model, stored in the file and checked on loading.
+
+The names of the entries are part of the format. A file is held only to the entries that it has.
+"""
+
+import re
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.variables import Draws
+from lgcpzoo.errors import InputError
+from lgcpzoo.fields.matern import Matern
+from lgcpzoo.runtime.threads import engine_settings
+from lgcpzoo.zoo.family import points_digest
+from lgcpzoo.zoo.model import family_of, parts_of, recipe_of
+
+CHECKED_DRAWS = 5
+# Arguments that can be spelt in several ways, and whose effects are compared in their place.
+_SPELT = "cell", "formula", "level_formula", "pad", "priors", "title"
+_NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+
+
+def model_identity(model: Any) -> dict[str, Any]:
+    """What a zoo model says of itself. A function of your own says nothing."""
+    if (recipe := recipe_of(model)) is None:
+        return {}
+    settings = {
+        name: value
+        for name, value in recipe.arguments.items()
+        if name not in _SPELT and (value is None or np.isscalar(value))
+    }
+    identity = {"model": recipe.builder, "setting": settings, "prior": model.priors}
+    return identity | family_of(model).identity(model)
+
+
+def draws_identity(model: Any, draws: Draws) -> dict[str, Any]:
+    """What a model makes of a few draws, besides the results that a fit keeps."""
+    with engine_settings():
+        if isinstance(draws, Record) and draws.blocks:
+            problem, rows = draws.problem, draws.kept[:CHECKED_DRAWS]
+            outcome = problem.run(draws.parameters[rows], [f[: len(rows)] for f in draws.fields])
+            fields = dict(zip(problem.fields, outcome.hyperparameters, strict=True))
+            return {
+                "pattern": {
+                    n: points_digest(obs.pattern.xy) for n, obs in problem.observations.items()
+                },
+                "nu": {
+                    name: float(np.max(given.nu))
+                    for name, given in fields.items()
+                    if isinstance(given, Matern)
+                },
+                "padding": {n: getattr(obs.domain, "pad", 0) for n, obs in problem.fields.items()},
+                "log prior": outcome.log_prior,
+            }
+        priors = parts_of(model)
+        return {
+            "log prior": {
+                name: np.asarray(priors[name].log_prob(values[:CHECKED_DRAWS]))
+                for name, values in draws.variables.items()
+                if isinstance(priors.get(name), dist.Distribution)
+            }
+        }
+
+
+def _same_words(saved: str, found: str) -> bool:
+    """Priors are described to four digits, and another machine may round the last otherwise."""
+    old, new = _NUMBER.split(saved), _NUMBER.split(found)
+    return old[::2] == new[::2] and np.allclose(
+        np.array(old[1::2], float), np.array(new[1::2], float), rtol=1.1e-3, atol=0
+    )
+
+
+def _same(label: str, saved: Any, found: Any) -> bool:
+    if isinstance(saved, str) and isinstance(found, str) and label.startswith("prior"):
+        return _same_words(saved, found)
+    if any(own is None or isinstance(own, str) for own in (saved, found)):
+        return bool(saved == found)
+    return np.shape(saved) == np.shape(found) and np.allclose(
+        saved, found, rtol=1e-6, atol=1e-6 * label.startswith("log"), equal_nan=True
+    )
+
+
+def require_same(saved: dict[str, Any], found: dict[str, Any], within: str = "") -> None:
+    """Refuse a model whose identity differs from the saved one, and say where."""
+    for name, old in saved.items():
+        label, new = f"{within} {name!r}" if within else name, found.get(name)
+        if isinstance(old, dict) and isinstance(new, dict):
+            require_same(old, new, label)
+        elif not _same(label, old, new):
+            raise InputError(f"the {label} was {old} in the fit, and is {new} in the model")

@@ -1,0 +1,141 @@
+"""A fit from its saved parts."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import replace
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import Draws
+from lgcpzoo.errors import InputError, collecting
+from lgcpzoo.formulas.safety import distrusting
+from lgcpzoo.io.files import Source
+from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.runtime.threads import engine_settings
+from lgcpzoo.saving.identity import CHECKED_DRAWS, draws_identity, model_identity, require_same
+from lgcpzoo.saving.migrations import MIGRATIONS
+from lgcpzoo.saving.rebuilding import (
+    MALFORMED,
+    PASS_AGAIN,
+    rebuild,
+    saved_arguments,
+    with_saved_defaults,
+)
+from lgcpzoo.storage import decode, read_archive
+from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.zoo.model import Model
+
+# How the message of `limits.require_within` comes to its last remedy.
+_LIFT = "; or lift the limit "
+
+
+def _record(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Record:
+    """The saved draws on a model, if that gives the saved results for some of them."""
+    saved, problem = results["record"], trace_model(model, args)
+    record = Record(problem, *results["shape"])
+    sizes = {name: part.stop - part.start for name, part in problem.sites.items()}
+    if (
+        sizes != {name: own.shape[1] for name, own in saved["sites"].items()}
+        or [own.shape[1] for own in record.fields] != [f.shape[1] for f in saved["fields"].values()]
+        or set(problem.variables) != set(results["variables"])
+        or set(record.totals) != set(saved["totals"])
+    ):
+        raise InputError("the model has other variables, or other cells, than were fitted")
+    for name, part in problem.sites.items():
+        record.parameters[:, part] = saved["sites"][name]
+    record.kept, record.fields = saved["kept"], list(saved["fields"].values())
+
+    rows = record.kept[:CHECKED_DRAWS]
+    record.add(rows, record.parameters[rows], [own[: len(rows)] for own in record.fields])
+    again = record.variables | record.unreported
+    pairs = [(again[name], own) for name, own in results["variables"].items()]
+    pairs += [(record.log_likelihood[name], own) for name, own in saved["log_likelihood"].items()]
+    for new, old in pairs:
+        # Fields were kept in float32, which may tip a cell of one draw into another class.
+        slack = 1e-5 * np.max(np.abs(old[rows]), where=np.isfinite(old[rows]), initial=0)
+        if new.shape != old.shape or not any(
+            np.allclose(new[row], old[row], rtol=1e-4, atol=slack, equal_nan=True) for row in rows
+        ):
+            raise InputError("the model, or its data, gives other results than were saved")
+    for name, own in again.items():
+        own[...] = results["variables"][name]
+    for name in Record.SUMMARIES:
+        setattr(record, name, saved[name])
+    record.means = saved.get("means", {})  # format 1 has none
+    return record
+
+
+def restore(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Posterior:
+    """The inverse of `results_of`. Without a model there are no fields."""
+    draws = Draws(results["shape"], results["variables"], results["priors"], results["dims"])
+    if model is not None and "record" in results:
+        with engine_settings():
+            draws = _record(results, model, args)
+    method, options, seed = (results[name] for name in ("method", "options", "seed"))
+    report = Report(**results["report"])
+    warnings, title = results["warnings"], results["title"]
+    return Posterior(model, args, method, options, seed, draws, report, warnings, title)
+
+
+def _checked(tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any) -> Posterior:
+    """The fit on a model, if that is the one that was fitted."""
+    require_same(decode(tree["model_identity"]), model_identity(model))
+    fit = restore(results, model, args)
+    require_same(decode(tree["draws_identity"]), draws_identity(model, fit.draws))
+    return fit
+
+
+def _with_given_model(
+    tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any
+) -> Posterior:
+    if isinstance(model, Model) or args or tree["builder"]:
+        try:
+            return _checked(tree, results, model, args)
+        except InputError as difference:
+            try:
+                model, args = with_saved_defaults(tree, model, args)
+            except MALFORMED:
+                raise difference from None
+        return _checked(tree, results, model, args)
+    with distrusting():  # the function may take a formula from among the saved arguments
+        return _checked(tree, results, model, saved_arguments(tree)["args"])
+
+
+def _reason_and_remedy(error: Exception) -> tuple[str, str]:
+    cause, limited, how = str(error).partition(_LIFT)
+    if limited:
+        return cause.rpartition(". ")[0], f"Lift the limit {how}"
+    return cause.rstrip("."), PASS_AGAIN
+
+
+def read_fit(path: Source, model: Callable[..., Any] | None, args: tuple[Any, ...]) -> Posterior:
+    """The fit in a file, on the model that is given or that the file describes; see `lz.load`."""
+    tree = read_archive(path, "fit", MIGRATIONS)
+    with collecting():  # the fit has given its warnings already
+        try:
+            results, versions = decode(tree["results"]), decode(tree["versions"])
+            # It only starts refits, and has whatever form the engines of its release gave it.
+            with contextlib.suppress(*MALFORMED):
+                if versions["lgcpzoo"] == version("lgcpzoo"):
+                    results["report"]["warm"] = decode(tree["warm"]["value"])
+            fit = restore(results, None, ())
+        except MALFORMED as error:
+            fault = f"{path} is damaged: its results cannot be read ({error!r})."
+            raise InputError(fault) from None
+        if model is not None:
+            try:
+                fit = _with_given_model(tree, results, model, args)
+            except InputError as error:
+                reason = str(error).rstrip(".")
+                raise InputError(f"{path} cannot be loaded with this model: {reason}.") from None
+        else:
+            try:
+                with distrusting():
+                    fit = _checked(tree, results, rebuild(tree), ())
+            except MALFORMED as error:
+                fit.lacks_model = _reason_and_remedy(error)
+    return replace(fit, versions=versions)

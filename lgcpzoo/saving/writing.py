@@ -1,0 +1,79 @@
+"""A fit as named parts of data, for a file or for another process."""
+
+from typing import Any
+
+from lgcpzoo.draws.record import Record
+from lgcpzoo.errors import DataWarning, collecting, warn
+from lgcpzoo.io.files import Source
+from lgcpzoo.posterior.export import arviz_groups, without_slashes
+from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.saving.identity import draws_identity
+from lgcpzoo.saving.rebuilding import (
+    PASS_AGAIN,
+    function_covariates,
+    model_sections,
+    obstacle,
+    or_reason,
+)
+from lgcpzoo.storage import encode, write_archive
+
+# The entries of the section `report`.
+_REPORTED = "diagnostics", "problems", "cautions", "sample_stats", "moments", "table", "notes"
+
+
+def results_of(fit: Posterior) -> dict[str, Any]:
+    """All that the engine left, and nothing of the model."""
+    fit.require_model()
+    draws, report = fit.draws, fit.report
+    results = {
+        "title": fit.title,
+        "method": fit.method,
+        "options": fit.options,
+        "seed": fit.seed,
+        "warnings": fit.warnings,
+        "shape": draws.shape,
+        "variables": draws.variables | draws.unreported,
+        "priors": draws.priors,
+        "dims": draws.dims,
+        "report": {name: getattr(report, name) for name in (*_REPORTED, "warm")},
+    }
+    if isinstance(draws, Record) and draws.blocks:
+        sites = {name: draws.parameters[:, part] for name, part in draws.problem.sites.items()}
+        results["record"] = {
+            "sites": sites,
+            "fields": dict(zip(draws.problem.fields, draws.fields, strict=True)),
+            **{name: getattr(draws, name) for name in Record.SUMMARIES},
+            "kept": draws.kept,
+            "means": draws.means,
+        }
+    return results
+
+
+def save_fit(fit: Posterior, path: Source, overwrite: bool) -> None:
+    """Write the file. Its sections are read apart, so that a fault in one spares the others."""
+    results = results_of(fit)
+    warm = results["report"].pop("warm")
+    with collecting() as changes:
+        sections = model_sections(fit.model, fit.args)
+    tree = {
+        "versions": encode(fit.versions),
+        "results": encode(results),
+        **sections,
+        "draws_identity": encode(draws_identity(fit.model, fit.draws)),
+        "warm": or_reason(warm),
+    }
+    groups = without_slashes(arviz_groups(fit.draws, fit.report, fit.method))
+    write_archive(path, "fit", tree, groups, overwrite=overwrite)
+    # The warnings come last, so that the file is there even if they are raised as errors.
+    if reason := obstacle(sections):
+        warn(
+            f"{path} will open with only its summary and idata: {reason}. {PASS_AGAIN}", DataWarning
+        )
+    elif names := function_covariates(fit.model):
+        warn(
+            f"{path} has the functions {', '.join(names)} only as values at the fit's nodes, so it "
+            f"will not predict elsewhere without their values. {PASS_AGAIN}",
+            DataWarning,
+        )
+    for message, category in dict.fromkeys(changes):
+        warn(message, category)

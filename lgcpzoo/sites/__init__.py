@@ -1,1 +1,0 @@
-"""The NumPyro building blocks that models are made of."""

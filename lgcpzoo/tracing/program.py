@@ -1,0 +1,137 @@
+"""A model as compiled code sees it: a pure function of one parameter vector and the fields."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lgcpzoo.blocks.likelihood import Likelihood, Predictor
+from lgcpzoo.fields.block import LatentBlock
+from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.observations.projection import Projection
+from lgcpzoo.runtime.compiling import Frozen, Kernel
+
+
+class Outcome(NamedTuple):
+    """One run of a model. A batch of runs adds a first axis to every array.
+
+    Attributes:
+        log_prior: Of the unconstrained parameters, so with their Jacobian. Fields are left out.
+        log_other: The log-likelihood of any data that the model gives to NumPyro itself.
+        predictors: What each likelihood is handed.
+        hyperparameters: Those of each latent block.
+        variables: What the summary reports, by name, in the user's units.
+    """
+
+    log_prior: Any
+    log_other: Any
+    predictors: list[Predictor]
+    hyperparameters: list[PyTree]
+    variables: dict[str, Any]
+
+    @property
+    def log_intensities(self) -> list[Any]:
+        """That of each predictor."""
+        return [predictor.log_intensity for predictor in self.predictors]
+
+
+class Use(NamedTuple):
+    """One latent block on one observation, both by number, and how many values it has there."""
+
+    field: int
+    observation: int
+    nodes: int
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Program:
+    """The part of a model that compiled code needs. Its data are leaves.
+
+    Attributes:
+        run: Maps the unconstrained parameters, and the values at the nodes for each of `uses`,
+            to an `Outcome`.
+        fields: The latent blocks.
+        projections: One for each use.
+        likelihoods: One for each observed site.
+    """
+
+    run: Frozen
+    fields: list[LatentBlock]
+    projections: list[Projection]
+    likelihoods: list[Likelihood]
+    uses: tuple[Use, ...] = jax.tree.static()
+
+    @property
+    def weights(self) -> list[Array]:
+        """The quadrature weights of each likelihood."""
+        return [likelihood.weights for likelihood in self.likelihoods]
+
+    @property
+    def sums_out(self) -> str:
+        """The discrete variables that a likelihood sums out, in words; empty if none does."""
+        return max((likelihood.sums_out for likelihood in self.likelihoods), default="")
+
+    def with_data(self, **by_site: Sequence[Any]) -> "Program":
+        """The same program with some attributes replaced in each likelihood, such as `weights`."""
+        likelihoods = [
+            replace(likelihood, **{name: values[site] for name, values in by_site.items()})
+            for site, likelihood in enumerate(self.likelihoods)
+        ]
+        return replace(self, likelihoods=likelihoods)
+
+    def project(self, values: list[jax.Array]) -> list[jax.Array]:
+        """From each field's values to those at the nodes of each use."""
+        pairs = zip(self.projections, self.uses, strict=True)
+        return [projection(values[use.field]) for projection, use in pairs]
+
+    def fields_at(self, parameters: jax.Array) -> list[tuple[LatentBlock, PyTree]]:
+        """Each latent block with its hyperparameters, which do not depend on any block's values."""
+        outcome = self.run(parameters, [jnp.zeros(use.nodes) for use in self.uses])
+        return list(zip(self.fields, outcome.hyperparameters, strict=True))
+
+    def sites(self, outcome: Outcome) -> list[tuple[Likelihood, Predictor]]:
+        """Each likelihood with its predictor in one run."""
+        return list(zip(self.likelihoods, outcome.predictors, strict=True))
+
+    def log_likelihood(
+        self,
+        outcome: Outcome,
+        discrete: Sequence[jax.Array | None] | None = None,
+        *,
+        steady: bool = False,
+    ) -> jax.Array:
+        """The log-likelihood of all data; with `discrete`, jointly with what each site sums out.
+
+        Where variables are summed out the curvature swings between signs. `steady` then puts in
+        its place a term whose Hessian is minus the sum of the squared scores, and whose value and
+        gradient are zero.
+        """
+        total = outcome.log_other
+        for site, (likelihood, predictor) in enumerate(self.sites(outcome)):
+            logs = likelihood.log_terms(predictor, discrete[site] if discrete else None)
+            if steady and likelihood.sums_out:
+                logs = -((logs - jax.lax.stop_gradient(logs)) ** 2) / 2
+            total += jnp.sum(logs)
+        return total
+
+
+@Kernel
+def run_batch(program: Program, parameters: jax.Array, values: list[jax.Array]) -> Outcome:
+    """Run the model for each row of parameters and of each field's values."""
+
+    def run(parameters: jax.Array, values: list[jax.Array]) -> Outcome:
+        outcome = program.run(parameters, program.project(values))
+        prepared = [site.prepare(predictor) for site, predictor in program.sites(outcome)]
+        return outcome._replace(predictors=prepared)
+
+    return jax.vmap(run)(parameters, values)
+
+
+@Kernel
+def colour(program: Program, parameters: jax.Array, whites: list[jax.Array]) -> list[jax.Array]:
+    """Each field's values for standard normal noise."""
+    fields = zip(program.fields_at(parameters), whites, strict=True)
+    return [field.colour(hyperparameters, white)[0] for (field, hyperparameters), white in fields]

@@ -1,0 +1,283 @@
+"""Tracing a NumPyro function into a `Problem`."""
+
+import gc
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions.transforms import biject_to
+from numpyro.primitives import Messenger
+from scipy.special import ndtr
+
+from lgcpzoo.arrays import Dims
+from lgcpzoo.blocks.latent import LATENT_KEY, WHITE_SUFFIX, LatentSite
+from lgcpzoo.blocks.likelihood import OBSERVE_KEY, ObservedSite, PointProcess, Tuning
+from lgcpzoo.blocks.sequence import ARRIVALS
+from lgcpzoo.errors import InputError
+from lgcpzoo.jax_types import Array
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.projection import Projection
+from lgcpzoo.priors.distributions import typical
+from lgcpzoo.priors.sampling import HINT_KEY, KEPT_SUFFIX, Hint
+from lgcpzoo.priors.words import describe
+from lgcpzoo.runtime.compiling import Frozen, Kernel, unseen
+from lgcpzoo.runtime.threads import TRACING
+from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.program import Outcome, Program, Use
+
+# A deterministic site larger than this is not kept for every draw.
+MAX_VARIABLE = 1000
+
+Message = dict[str, Any]
+
+
+class Bundled(ABC):
+    """A model that holds its data as the leaves of a pytree, so that new values compile nothing.
+
+    Attributes:
+        priors, dims: As in `Problem`, which takes them from here.
+    """
+
+    priors: dict[str, str]
+    dims: Dims
+
+    @abstractmethod
+    def __call__(self) -> None:
+        """Run the NumPyro function."""
+
+
+class _Tracer(Messenger):
+    """Supplies a model's unknowns, and notes what the model does with them."""
+
+    def __init__(
+        self,
+        unconstrained: Callable[[Message, Any], jax.Array],
+        at_nodes: Callable[[int], jax.Array],
+    ) -> None:
+        super().__init__()
+        self._unconstrained, self._at_nodes = unconstrained, at_nodes
+        self._names: set[str] = set()
+        self.log_prior = self.log_other = jnp.zeros(())
+        self.free: dict[str, jax.Array] = {}
+        self.hints: dict[str, Hint] = {}
+        self.priors: dict[str, str] = {}
+        self.variables: dict[str, jax.Array] = {}
+        self.fields: dict[str, LatentSite] = {}
+        self.observed: dict[str, ObservedSite] = {}
+
+    def process_message(self, msg: Message) -> None:
+        name = msg.get("name")
+        if msg["type"] == "param" and msg["value"] is None:
+            raise InputError(f"numpyro.param({name!r}) would not be estimated. Give it a prior.")
+        if msg["type"] == "control_flow":
+            msg["kwargs"]["substitute_stack"].append(("substitute", _refuse_within_scan))
+        if msg["type"] not in ("sample", "deterministic"):
+            return
+        if name in self._names:
+            raise InputError(f"The model has two sites named {name!r}; give each its own name.")
+        self._names.add(msg["name"])
+        if msg["type"] == "deterministic":
+            self._report(msg["name"], msg["value"])
+        elif LATENT_KEY in msg["infer"] and msg["value"] is None:
+            self._field(msg)
+        elif OBSERVE_KEY in msg["infer"]:
+            _require_plain(msg, isinstance(msg["fn"], PointProcess))
+            site = self.observed[msg["name"]] = msg["infer"][OBSERVE_KEY]
+            if msg["value"] is not site.obs.counts:
+                raise InputError(
+                    f"A handler such as `condition` has replaced the points of {name!r}. lz.fit "
+                    "takes them from the Observation, so make one of the other points."
+                )
+        elif msg["value"] is None:
+            self._parameter(msg)
+        else:
+            self.log_other += _log_prob(msg)
+
+    def postprocess_message(self, msg: Message) -> None:
+        if msg["type"] == "prng_key" and msg["value"] is None:
+            raise InputError(
+                "numpyro.prng_key() would make the model's density random. Use a fixed key, such "
+                "as jax.random.key(0), or wrap the model in numpyro.handlers.seed."
+            )
+
+    def _field(self, msg: Message) -> None:
+        _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
+        site = self.fields[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][LATENT_KEY]
+        site.at_nodes = [
+            self._at_nodes(site.block.components * len(obs)) for obs in site.observations
+        ]
+        msg["value"] = np.zeros(())
+
+    def _parameter(self, msg: Message) -> None:
+        name, prior = msg["name"], msg["fn"]
+        if prior.support.is_discrete:
+            raise InputError(f"The site {name!r} is discrete. Sum it out of the model.")
+        transform = biject_to(prior.support)
+        free = self.free[name] = self._unconstrained(msg, transform)
+        msg["value"] = transform(free)
+        jacobian = jnp.sum(transform.log_abs_det_jacobian(free, msg["value"]))
+        self.log_prior += _log_prob(msg) + jacobian
+        self.priors[name] = describe(prior)
+        if HINT_KEY in msg["infer"]:
+            self.hints[name] = msg["infer"][HINT_KEY]
+        if _is_public(name):
+            self.variables[name] = msg["value"]
+
+    def _report(self, name: str, value: Any) -> None:
+        if name.endswith(KEPT_SUFFIX) or (_is_public(name) and jnp.size(value) <= MAX_VARIABLE):
+            self.variables[name] = jnp.asarray(value, dtype=float)
+
+    def outcome(self) -> Outcome:
+        """What the run produced."""
+        given = [site.hyperparameters for site in self.fields.values()]
+        hyperparameters = jax.tree.map(lambda value: jnp.asarray(value, dtype=float), given)
+        predictors = [site.predictor for site in self.observed.values()]
+        return Outcome(self.log_prior, self.log_other, predictors, hyperparameters, self.variables)
+
+
+def _refuse_within_scan(site: Message) -> None:
+    if site["value"] is None or OBSERVE_KEY in site["infer"]:
+        raise InputError(
+            f"The site {site['name']!r} is inside NumPyro's scan or cond, where lz.fit cannot "
+            "reach it. Sample all the steps' innovations before the loop, as one site, and pass "
+            "them in; or use a Python loop."
+        )
+
+
+def _is_public(name: str) -> bool:
+    return not name.rpartition("/")[2].startswith("_")
+
+
+def _require_plain(msg: Message, unwrapped: bool) -> None:
+    if not unwrapped or msg["scale"] is not None:
+        raise InputError(
+            f"{msg['name'].removesuffix(WHITE_SUFFIX)!r} is inside a plate, mask or scale, which "
+            "matern_field and observe do not support. For replicates, call them in a loop."
+        )
+
+
+def _log_prob(msg: Message) -> jax.Array:
+    density = msg["fn"].log_prob(msg["value"])
+    return jnp.sum(density if msg["scale"] is None else msg["scale"] * density)
+
+
+def _shape(msg: Message) -> tuple[int, ...]:
+    return msg["fn"].shape(msg["kwargs"].get("sample_shape") or ())
+
+
+def _typical(msg: Message, transform: Any, score: jax.Array, share: jax.Array) -> jax.Array:
+    """The unconstrained value `score` standard deviations into a site's prior."""
+    if (start := msg["infer"].get(HINT_KEY, Hint()).start) is not None:
+        free = transform.inv(jnp.asarray(start, dtype=float))
+        return jnp.where(jnp.isfinite(free), free, 0) + score
+    value = typical(msg["fn"], score, share)
+    if value is None:
+        return jnp.full(transform.inverse_shape(_shape(msg)), score)
+    free = transform.inv(jnp.broadcast_to(value, _shape(msg)))
+    return jnp.where(jnp.isfinite(free), free, score)
+
+
+def _source(model: Any) -> Any:
+    return getattr(model, "__code__", type(model))
+
+
+_call = Kernel(lambda frozen, *args: frozen(*args))
+
+
+def trace_model(model: Any, args: tuple[Any, ...]) -> Problem:
+    """Trace `model(*args)` twice: once to find its sites, and once as a function of them."""
+    data = model if isinstance(model, Bundled) else None
+    tracers: list[_Tracer] = []
+
+    def run(data: Any, tracer: _Tracer) -> Outcome:
+        with TRACING, tracer:
+            (model if data is None else data)(*args)
+        return tracer.outcome()
+
+    def explore(
+        data: Any, score: jax.Array, share: jax.Array
+    ) -> tuple[jax.Array, dict[str, Array]]:
+        tracer = _Tracer(lambda msg, transform: _typical(msg, transform, score, share), jnp.zeros)
+        tracers.append(tracer)
+        fields = zip(run(data, tracer).hyperparameters, tracer.fields.items(), strict=True)
+        spatial = {name: site.block.ranges(values) for values, (name, site) in fields}
+        ranges = {name: value.mean() for name, value in spatial.items() if value is not None}
+        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())]), ranges
+
+    explored = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
+    found = tracers.pop()
+    if not found.observed and ARRIVALS not in found.variables:
+        raise InputError("The model never calls lz.observe, so it has no points to fit.")
+    if not found.free and not found.fields:
+        raise InputError("The model has no parameter and no field, so there is nothing to fit.")
+    ends = np.cumsum([0, *(free.size for free in found.free.values())]).tolist()
+    sites = {name: slice(*ends[i : i + 2]) for i, name in enumerate(found.free)}
+    shapes = {name: free.shape for name, free in found.free.items()}
+
+    def evaluate(data: Any, parameters: jax.Array, at_nodes: list[jax.Array]) -> Outcome:
+        def unconstrained(msg: Message, _: Any) -> jax.Array:
+            return parameters[sites[msg["name"]]].reshape(shapes[msg["name"]])
+
+        waiting = iter(at_nodes)
+        return run(data, _Tracer(unconstrained, lambda _: next(waiting)))
+
+    uses, projections = _uses(found.fields.values())
+    inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
+    likelihoods = [site.likelihood for site in found.observed.values()]
+    program = Program(
+        Frozen.trace(evaluate, _source(model), data, *inputs),
+        [site.block for site in found.fields.values()],
+        projections,
+        likelihoods,
+        uses,
+    )
+
+    def in_float32() -> Frozen:
+        # JAX reuses its copy of an array, in either precision, while a trace that used it lives.
+        with TRACING, jax.enable_x64(False):
+            gc.collect()
+            frozen = Frozen.trace(evaluate, _source(model), data, *inputs)
+            gc.collect()
+        return frozen
+
+    score = 1.2816  # the 90% point
+    low, middle, high = (
+        _call.host(explored, np.float64(z), ndtr(np.float64(z))) for z in (-score, 0, score)
+    )
+    spread = np.abs(high[0] - low[0]) / (2 * score)
+    return Problem(
+        program=jax.device_put(unseen(program)),
+        sites=sites,
+        start=middle[0],
+        spread=np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0),
+        hints=found.hints,
+        tuning=next(filter(None, (likelihood.tuning for likelihood in likelihoods)), Tuning()),
+        variables={name: value.shape for name, value in found.variables.items()},
+        priors=found.priors if data is None else data.priors,
+        dims={} if data is None else data.dims,
+        observed={name: site.obs for name, site in found.observed.items()},
+        thinned=[name for name, site in found.observed.items() if site.predictor.thinning],
+        fields={name: site.observations[0] for name, site in found.fields.items()},
+        prior_ranges={
+            name: (float(min(low[1][name], high[1][name])), float(median))
+            for name, median in middle[1].items()
+        },
+        in_float32=in_float32,
+        diagnostics={},
+    )
+
+
+def _uses(sites: Iterable[LatentSite]) -> tuple[tuple[Use, ...], list[Projection]]:
+    """Each pair of a latent block and an observation that reads it, and the pair's projection."""
+    numbers: dict[Observation, int] = {}
+    uses, projections = [], []
+    for field, site in enumerate(sites):
+        for obs in site.observations:
+            number = numbers.setdefault(obs, len(numbers))
+            uses.append(Use(field, number, site.block.components * len(obs)))
+            projections.append(site.block.projection(obs))
+    return tuple(uses), projections

@@ -1,0 +1,45 @@
+"""Rules of the package's layout that import-linter cannot see."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PACKAGE = ROOT / "lgcpzoo"
+FEATURES = re.compile(
+    r"(?<!az\.)plot(?!_trace)|replicat|(?<!data)classes|level.set|divid(er|ing)|coregion|influence|"
+    r"arrival|survey|transect|thinning|matern",
+    re.IGNORECASE,
+)
+
+
+def foreign_privates(source):
+    """The private attributes that a module reads, though none of its own classes has them."""
+    nodes = list(ast.walk(ast.parse(source)))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    of_self = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls")}
+    known = of_self | {"_replace", "_asdict"}
+    known |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    known |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
+    return {node.attr for node in attributes if re.match("_[^_]", node.attr)} - known
+
+
+def test_no_module_reaches_into_anothers_private_attributes():
+    assert foreign_privates("def f(obs):\n    return obs._nodes") == {"_nodes"}
+    found = {path: foreign_privates(path.read_text("utf-8")) for path in PACKAGE.rglob("*.py")}
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((PACKAGE / "engines").rglob("*.py")), ids=lambda path: path.stem
+)
+def test_no_engine_names_a_feature_of_a_model(path):
+    assert not FEATURES.search(path.read_text("utf-8"))
+
+
+def test_no_reproduction_script_needs_a_benchmark():
+    scripts = list((ROOT / "models").rglob("*.py"))
+    assert scripts
+    assert [path for path in scripts if "from benchmarks" in path.read_text("utf-8")] == []
