@@ -13,9 +13,9 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.tiling import Tiling
 
 
-def _neighbours(centres: Floats, at: Floats) -> tuple[Ints, Floats]:
+def _neighbours(centres: Floats, coordinates: Floats) -> tuple[Ints, Floats]:
     """The two centres around each coordinate and their weights, in arrays of shape (2, n)."""
-    position = np.interp(at, centres, np.arange(len(centres)))
+    position = np.interp(coordinates, centres, np.arange(len(centres)))
     lower = np.minimum(position.astype(int), max(len(centres) - 2, 0))
     share = position - lower
     return np.array([lower, np.minimum(lower + 1, len(centres) - 1)]), np.array([1 - share, share])

@@ -1,15 +1,14 @@
 """Which columns of a table, or axes of an array, are its coordinates."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Sequence
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.crs import HOW_TO_PROJECT, DegreesError
 
 Names = Sequence[tuple[str, str]]
 
-# Pairs of names that are taken for the coordinates, the first that is found.
+# Pairs of names that are taken for the coordinates. The first pair that a table has wins.
 PLANAR = (
     ("x", "y"),
     ("easting", "northing"),
@@ -37,39 +36,39 @@ DEGREES = (
 _DEGREE_NAMES = {name for pair in DEGREES for name in pair}
 
 
-def plain(name: Any) -> str:
+def plain(name: object) -> str:
     """A name without its case, its punctuation or a unit in brackets."""
     return re.sub(r"[\W_]", "", re.sub(r"[(\[].*[)\]]\s*$", "", str(name))).casefold()
 
 
-def coordinate_columns(header: Sequence[Any], names: Names) -> tuple[int, int] | None:
+def coordinate_columns(header: Sequence[object], names: Names) -> tuple[int, int] | None:
     """The positions of the first pair of names that a header has."""
-    plains = [plain(name) for name in header]
+    plain_header = [plain(name) for name in header]
     for pair in names:
         # An exact name wins, as R's x does beside the X that it calls its row numbers.
-        found = [
+        matches = [
             [i for i, given in enumerate(header) if given == name]
-            or [i for i, given in enumerate(plains) if given == plain(name)]
+            or [i for i, given in enumerate(plain_header) if given == plain(name)]
             for name in pair
         ]
-        if all(found):
-            if len(twice := max(found, key=len)) > 1:
+        if all(matches):
+            if len(twice := max(matches, key=len)) > 1:
                 raise InputError(
                     f"The columns {' and '.join(repr(header[i]) for i in twice)} could both be a "
                     "coordinate. Rename one, or name yours with x= and y=."
                 )
-            return found[0][0], found[1][0]
+            return matches[0][0], matches[1][0]
     return None
 
 
-def refuse_degree_names(names: Any) -> None:
+def refuse_degree_names(names: Iterable[object]) -> None:
     """Refuse coordinates whose names say that they are degrees."""
-    if found := [str(name) for name in names if plain(name) in _DEGREE_NAMES]:
-        raise DegreesError(f"The coordinates are named {' and '.join(found)}. {HOW_TO_PROJECT}")
+    if angular := [str(name) for name in names if plain(name) in _DEGREE_NAMES]:
+        raise DegreesError(f"The coordinates are named {' and '.join(angular)}. {HOW_TO_PROJECT}")
 
 
-def no_coordinates(where: str, header: Sequence[Any], names: Names) -> InputError:
-    """The error for a table without the columns."""
+def no_coordinates(where: str, header: Sequence[object], names: Names) -> InputError:
+    """The error for a table that has none of the pairs of coordinate columns in `names`."""
     if names is PLANAR and (degrees := coordinate_columns(header, DEGREES)):
         refuse_degree_names([header[i] for i in degrees])
     wanted = " or ".join(" and ".join(pair) for pair in names[:2])
@@ -80,7 +79,7 @@ def no_coordinates(where: str, header: Sequence[Any], names: Names) -> InputErro
     )
 
 
-def planar_columns(header: Sequence[Any]) -> tuple[int, int]:
+def planar_columns(header: Sequence[object]) -> tuple[int, int]:
     """The coordinates of a table in memory: by their names, or else its only two columns."""
     if (pair := coordinate_columns(header, PLANAR)) is not None:
         return pair
@@ -90,8 +89,6 @@ def planar_columns(header: Sequence[Any]) -> tuple[int, int]:
             f"The table has no columns x and y, but {', '.join(map(str, header))[:200] or 'none'}. "
             "Select the two that are its coordinates, x first."
         )
-    first, second = (re.findall("[a-z]+", str(name).casefold()) for name in header)
-    swapped = {"y", "n", "north", "northing"} & set(first) and {"x", "e", "east", "easting"} & set(
-        second
-    )
+    first, second = (set(re.findall("[a-z]+", str(name).casefold())) for name in header)
+    swapped = first & {"y", "n", "north", "northing"} and second & {"x", "e", "east", "easting"}
     return (1, 0) if swapped else (0, 1)

@@ -5,17 +5,19 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
-from lgcpzoo.geometry.crs import Bounds, require_same
+from lgcpzoo.geometry.crs import Bounds, CRSLike, require_same
 from lgcpzoo.geometry.pixels import read_pixels
 from lgcpzoo.geometry.raster import Raster, raster_of
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window, describe_extent
 
-Covariate = Raster | Callable[[Floats, Floats], Any]
+Function = Callable[[Floats, Floats], ArrayLike]
+Covariate = Raster | Function
 
 # Missing values are filled in only this near to a known pixel, and on this much of the window.
 _FILL_PIXELS = 2.0
@@ -33,7 +35,7 @@ class TabulatedFunction:
 
     @classmethod
     def of(cls, name: str, covariate: Covariate) -> Covariate:
-        """A raster as it is, and a function with an empty table."""
+        """Wrap a function so that its values are recorded. A raster is returned as it is."""
         if isinstance(covariate, TabulatedFunction):
             covariate = covariate.function or covariate
         if isinstance(covariate, Raster | TabulatedFunction):
@@ -61,7 +63,7 @@ class TabulatedFunction:
         return self.values[rows]
 
 
-def as_mapping(covariates: Any) -> dict[str, Any]:
+def as_mapping(covariates: object) -> dict[str, Any]:
     """The covariates by name, not yet checked."""
     if covariates is None:
         return {}
@@ -73,10 +75,10 @@ def as_mapping(covariates: Any) -> dict[str, Any]:
     return {str(name): value for name, value in covariates.items()}
 
 
-def bounds_of(window: Window, what: str) -> Callable[[Any], Bounds]:
-    """For `read_pixels`: a window's bounds, in a raster's CRS if that is the window's own."""
+def bounds_of(window: Window, what: str) -> Callable[[CRSLike], Bounds]:
+    """A `bounds_in` for `read_pixels`. It gives a window's bounds, and refuses another CRS."""
 
-    def bounds_in(crs: Any) -> Bounds:
+    def bounds_in(crs: CRSLike) -> Bounds:
         require_same(what[0].lower() + what[1:] if " " in what else what, crs, window)
         return window.bounds
 
@@ -91,11 +93,12 @@ def as_covariate(name: str, value: Any, window: Window) -> Covariate:
         value = raster_of(read_pixels(value, what, bounds_in=needed))
     if isinstance(value, Raster):
         require_same(f"the covariate {name!r}", value.crs, window)
-        a, b = value.bounds, window.bounds
-        if a[0] >= b[2] or a[2] <= b[0] or a[1] >= b[3] or a[3] <= b[1]:
+        x0, y0, x1, y1 = extent = value.bounds
+        left, bottom, right, top = bounds = window.bounds
+        if x0 >= right or x1 <= left or y0 >= top or y1 <= bottom:
             raise InputError(
-                f"The covariate {name!r} spans {describe_extent(a)} and does not overlap the "
-                f"window, which spans {describe_extent(b)}. Check the units and the CRS."
+                f"The covariate {name!r} spans {describe_extent(extent)} and does not overlap the "
+                f"window, which spans {describe_extent(bounds)}. Check the units and the CRS."
             )
     elif not callable(value):
         given = "values at the points alone" if np.ndim(value) == 1 else "a bare array or number"
@@ -106,7 +109,7 @@ def as_covariate(name: str, value: Any, window: Window) -> Covariate:
     return value
 
 
-def pixel_tilings(covariates: Iterable[Any]) -> list[Tiling]:
+def pixel_tilings(covariates: Iterable[object]) -> list[Tiling]:
     """The distinct pixel grids of the rasters.
 
     Grids within 0.5% of a pixel of each other count as one: keeping both would
@@ -120,7 +123,7 @@ def pixel_tilings(covariates: Iterable[Any]) -> list[Tiling]:
             for other in distinct
         ):
             distinct.append(raster)
-    return [Tiling.even(r.bounds, len(r.x), len(r.y)) for r in distinct]
+    return [Tiling.even(raster.bounds, len(raster.x), len(raster.y)) for raster in distinct]
 
 
 def evaluate(name: str, covariate: Covariate, xy: Floats, areas: Floats | None = None) -> Floats:
@@ -132,8 +135,7 @@ def evaluate(name: str, covariate: Covariate, xy: Floats, areas: Floats | None =
     if not isinstance(covariate, Raster):
         return _call(name, covariate, xy)
     values = covariate(xy[:, 0], xy[:, 1])
-    missing = ~np.isfinite(values)
-    if not missing.any():
+    if not (missing := ~np.isfinite(values)).any():
         return values
 
     rows, columns = np.nonzero(np.isfinite(covariate.values))
@@ -149,29 +151,28 @@ def evaluate(name: str, covariate: Covariate, xy: Floats, areas: Floats | None =
             "the window."
         )
     if areas is not None:
-        warn(
-            f"The covariate {name!r} is missing{extent}, all of it within {_FILL_PIXELS:g} pixels "
-            "of known values. It was filled from the nearest pixel.",
-            DataWarning,
-        )
+        reach = f"all of it within {_FILL_PIXELS:g} pixels of known values"
+        message = f"The covariate {name!r} is missing{extent}, {reach}."
+        warn(f"{message} It was filled from the nearest pixel.", DataWarning)
     values[missing] = covariate.values[rows[nearest], columns[nearest]]
     return values
 
 
-def given_values(name: str, value: Any, count: int, levels: Sequence[str] | None) -> Floats:
+def given_values(name: str, value: ArrayLike, count: int, levels: Sequence[str] | None) -> Floats:
     """A covariate's values as the user states them, one for all or one each; levels by name."""
     if np.shape(value) not in ((), (count,)):
         raise InputError(f"Give {name!r} one value, or one for each of the {count} locations.")
     values = np.broadcast_to(value, count)
     if levels is not None:
-        label = f"A level of {name!r}"
-        return np.array([levels.index(one_of(label, str(v), levels)) for v in values], dtype=float)
+        names = [one_of(f"A level of {name!r}", str(level), levels) for level in values]
+        return np.array([levels.index(level) for level in names], dtype=float)
     if values.dtype.kind not in "biuf" or not np.isfinite(values).all():
         raise InputError(f"The values of {name!r} must be finite numbers.")
     return values.astype(float)
 
 
-def _call(name: str, function: Callable[[Floats, Floats], Any], xy: Floats) -> Floats:
+def _call(name: str, function: Function, xy: Floats) -> Floats:
+    """A function's values at (n, 2) locations, checked to be one finite number for each."""
     result = function(xy[:, 0].copy(), xy[:, 1].copy())
     try:
         values = np.array(np.broadcast_to(np.asarray(result, dtype=float), len(xy)))
@@ -180,8 +181,7 @@ def _call(name: str, function: Callable[[Floats, Floats], Any], xy: Floats) -> F
             f"The covariate {name!r} must take two vectors, x and y, and return one number for "
             f"each location; for {len(xy)} locations it returned shape {np.shape(result)}."
         ) from None
-    bad = ~np.isfinite(values)
-    if bad.any():
+    if (bad := ~np.isfinite(values)).any():
         x, y = xy[bad][0]
         raise InputError(
             f"The covariate {name!r} is not finite at {bad.sum()} of {len(xy)} locations in the "

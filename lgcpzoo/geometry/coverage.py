@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.survey import Survey, shapes_of, transect_kinds
@@ -48,15 +49,11 @@ def panels_for(distances: Floats, limits: tuple[float, float]) -> Floats:
     return edges
 
 
-def checked_panels(panels: Any) -> Floats:
+def checked_panels(panels: ArrayLike) -> Floats:
     """A user's edges of panels, if they rise from 0 to 1."""
     edges = np.asarray(panels)
-    if not (
-        edges.ndim == 1
-        and edges.dtype.kind in "iuf"
-        and edges[:1].tolist() + edges[-1:].tolist() == [0, 1]
-        and (np.diff(edges) > 0).all()
-    ):
+    numeric = edges.ndim == 1 and len(edges) > 1 and edges.dtype.kind in "iuf"
+    if not (numeric and edges[0] == 0 and edges[-1] == 1 and (np.diff(edges) > 0).all()):
         raise InputError(f"panels must rise from 0 to 1, as (0, 0.1, 0.5, 1) does, not {panels!r}.")
     return edges.astype(float)
 
@@ -65,7 +62,9 @@ class _Rows(NamedTuple):
     """Small parts of the search, each within one piece and at one distance from one transect.
 
     Attributes:
-        area: Counted once, whatever the visits.
+        shape: The segment, centre or plot that the part belongs to.
+        xy: The middle of the part.
+        area: Its area, counted once, whatever the visits.
         band: The least and the greatest distance that the part stands for.
         along: The vector from the part's one end to its other.
     """
@@ -77,8 +76,8 @@ class _Rows(NamedTuple):
     band: Floats
     along: Floats
 
-    def take(self, which: Any) -> "_Rows":
-        """Some of the rows."""
+    def take(self, which: Ints | Bools) -> "_Rows":
+        """The rows that some indices or a mask select."""
         columns: list[Any] = [column[which] for column in self]
         return _Rows(*columns)
 
@@ -93,6 +92,7 @@ def _across(breaks: Floats, longest: float) -> tuple[Floats, Floats]:
 
 
 def _normals(segments: Floats) -> Floats:
+    """The unit vector to the left of each segment, given as a row of x0, y0, x1, y1."""
     along = segments[:, 2:] - segments[:, :2]
     return along[:, ::-1] * (-1, 1) / np.hypot(*along.T)[:, None]
 
@@ -101,14 +101,9 @@ def _line_tracks(survey: Survey, tiling: Tiling, breaks: Floats, longest: float)
     """Whole lines of constant distance, on the searched sides of each segment."""
     tracks, usual = [], _across(breaks, longest)
     slack = 1e-7 * breaks[-1]
-    for shape, (segment, normal, sign) in enumerate(
-        zip(
-            shapes_of(survey).geometry,
-            _normals(shapes_of(survey).geometry),
-            shapes_of(survey).segment_sides(),
-            strict=True,
-        )
-    ):
+    shapes = shapes_of(survey)
+    segments = zip(shapes.geometry, _normals(shapes.geometry), shapes.segment_sides(), strict=True)
+    for shape, (segment, normal, sign) in enumerate(segments):
         along, axis = segment[2:] - segment[:2], int(np.argmax(np.abs(normal)))
         for side in [sign * normal] if sign else [normal, -normal]:
             distances, bands = usual
@@ -117,16 +112,12 @@ def _line_tracks(survey: Survey, tiling: Tiling, breaks: Floats, longest: float)
                 jumps = ((tiling.x_edges, tiling.y_edges)[axis] - segment[axis]) * side[axis]
                 jumps = jumps[(jumps > breaks[0]) & (jumps < breaks[-1])]
                 jumps = jumps[np.abs(jumps[:, None] - breaks).min(axis=1) > slack]
-                distances, bands = (
-                    _across(np.union1d(breaks, jumps), longest) if len(jumps) else usual
-                )
+                if len(jumps):
+                    distances, bands = _across(np.union1d(breaks, jumps), longest)
             xy = segment[:2] + along / 2 + np.outer(distances, side)
             areas, count = np.hypot(*along) * np.diff(bands)[:, 0], len(distances)
-            tracks.append(
-                _Rows(
-                    np.full(count, shape), xy, areas, distances, bands, np.tile(along, (count, 1))
-                )
-            )
+            vectors = np.tile(along, (count, 1))
+            tracks.append(_Rows(np.full(count, shape), xy, areas, distances, bands, vectors))
     return tracks
 
 
@@ -139,11 +130,10 @@ def _circle_tracks(survey: Survey, breaks: Floats, longest: float) -> list[_Rows
     along = np.diff(rings, axis=1).reshape(-1, 2)
     xy = rings[:, :-1].reshape(-1, 2) + along / 2
     areas = 2 * np.pi * distances * np.diff(bands)[:, 0] / chords
-    shared = [np.repeat(values, chords, axis=0) for values in (areas, distances, bands)]
-    return [
-        _Rows(np.full(len(xy), shape), centre + xy, shared[0], shared[1], shared[2], along)
-        for shape, centre in enumerate(shapes_of(survey).geometry)
-    ]
+    areas, distances, bands = (np.repeat(ring, chords, 0) for ring in (areas, distances, bands))
+    circle = _Rows(np.zeros(len(xy), dtype=int), xy, areas, distances, bands, along)
+    centres = enumerate(shapes_of(survey).geometry)
+    return [circle._replace(shape=circle.shape + i, xy=centre + xy) for i, centre in centres]
 
 
 def _joined(parts: list[_Rows]) -> _Rows:
@@ -160,9 +150,8 @@ def _parts(rows: _Rows, which: Ints, starts: Floats, ends: Floats) -> _Rows:
 
 def _cut(rows: _Rows, region: shapely.Geometry, tiling: Tiling) -> _Rows:
     """Clip tracks to a region, and split them at a tiling's edges."""
-    lines = shapely.linestrings(
-        np.stack([rows.xy - rows.along / 2, rows.xy + rows.along / 2], axis=1)
-    )
+    half = rows.along / 2
+    lines = shapely.linestrings(np.stack([rows.xy - half, rows.xy + half], axis=1))
     shapely.prepare(region)
     crossing = ~shapely.covers(region, lines)
     lines[crossing] = shapely.intersection(lines[crossing], region)
@@ -174,25 +163,22 @@ def _cut(rows: _Rows, region: shapely.Geometry, tiling: Tiling) -> _Rows:
 
 
 def _flat_rows(shape: int, xy: Floats, areas: Floats) -> _Rows:
+    """Rows for the parts of a plot or of an effort raster, which have no distances."""
     return _Rows(np.full(len(xy), shape), xy, areas, 0 * areas, 0 * xy, 0 * xy)
 
 
 def _rows(survey: Survey, pieces: Quadrature, panels: Any, region: shapely.Geometry) -> _Rows:
+    """The parts into which the pieces cut what a survey searched within a region."""
     tiling = pieces.tiling
     if survey.limits is not None:
         near, far = survey.limits
         breaks = near + (far - near) * panels
-        longest = min(
-            np.quantile(np.diff(edges), 0.9) for edges in (tiling.x_edges, tiling.y_edges)
-        )
+        longest = min(np.quantile(np.diff(axis), 0.9) for axis in (tiling.x_edges, tiling.y_edges))
         if survey.kind == "lines":
             return _cut(_joined(_line_tracks(survey, tiling, breaks, longest)), region, tiling)
         return _cut(_joined(_circle_tracks(survey, breaks, longest)), region, tiling)
-    shapes = (
-        [region]
-        if survey.kind == "effort"
-        else shapely.intersection(shapes_of(survey).geometry, region)
-    )
+    plots = shapes_of(survey).geometry
+    shapes = [region] if survey.kind == "effort" else shapely.intersection(plots, region)
     cuts = [tiling.cut(polygonal(shape)) for shape in shapes]
     return _joined([_flat_rows(i, xy, areas) for i, (_, areas, xy) in enumerate(cuts)])
 
@@ -212,16 +198,17 @@ class Coverage:
         """`panels` are the edges of the panels across a strip, and None without strips."""
         self.survey, self._pieces, self._panels = survey, pieces, panels
         self._rows, self._efforts, keys = self._search(survey, pieces.window.geometry)
+        shapes = shapes_of(survey)
         if not len(keys):
             raise InputError(
-                f"The survey spans {describe_extent(shapes_of(survey).bounds())} and searches none of the "
+                f"The survey spans {describe_extent(shapes.bounds())} and searches none of the "
                 f"window, which spans {describe_extent(pieces.window.bounds)}."
             )
         self._node, self._keys = keys.factorize()
         first = np.unique(self._node, return_index=True)[1]
         self.piece = keys.get_level_values(0).to_numpy()[first]
         self.distance = self._rows.distance[first]
-        self.transect = shapes_of(survey).owner[self._rows.shape[first]]
+        self.transect = shapes.owner[self._rows.shape[first]]
         self.effort = np.bincount(self._node, self._efforts).astype(float)
         self.xy = self._means(self._rows.xy)
         stray = ~pieces.window.contains(self.xy)
@@ -248,20 +235,17 @@ class Coverage:
     def _search(
         self, survey: Survey, region: shapely.Geometry
     ) -> tuple[_Rows, Floats, pd.MultiIndex]:
-        rows = _rows(survey, self._pieces, self._panels, region)
-        visits = (
-            shapes_of(survey).visits_at(rows.xy)
-            if survey.kind == "effort"
-            else survey.visits[shapes_of(survey).owner[rows.shape]]
-        )
+        """The searched rows in a region, the effort of each, and the key of each row's node."""
+        rows, shapes = _rows(survey, self._pieces, self._panels, region), shapes_of(survey)
+        if survey.kind == "effort":
+            visits = shapes.visits_at(rows.xy)
+        else:
+            visits = survey.visits[shapes.owner[rows.shape]]
         rows, visits = rows.take(visits > 0), visits[visits > 0]
         scale = survey.limits[1] if survey.limits else 1
         distances = np.round(rows.distance / scale * 1e7).astype(int)
-        keys = [
-            self._pieces.locate(rows.xy),
-            distances,
-            transect_kinds(survey)[shapes_of(survey).owner[rows.shape]],
-        ]
+        kinds = transect_kinds(survey)[shapes.owner[rows.shape]]
+        keys = [self._pieces.locate(rows.xy), distances, kinds]
         return rows, rows.area * visits, pd.MultiIndex.from_arrays(keys)
 
     def effort_in(self, region: shapely.Geometry, *, once: bool = False) -> Floats:
@@ -281,35 +265,27 @@ class Coverage:
     def scatter(self, rates: Floats, rng: np.random.Generator) -> tuple[Floats, dict[str, Any]]:
         """The locations and marks of Poisson detections, given their intensity at each node."""
         survey, window = self.survey, self._pieces.window
+        shapes = shapes_of(survey)
         counts = rng.poisson(self._efforts * rates[self._node])
         rows = self._rows.take(np.repeat(np.arange(len(counts)), counts))
         if survey.limits is None:
             xy = np.empty_like(rows.xy)
             for shape in np.unique(rows.shape):
-                plot = (
-                    window.geometry
-                    if survey.kind == "effort"
-                    else shapes_of(survey).geometry[shape]
-                )
-                own = Quadrature.over(
-                    Window(polygonal(plot.intersection(window.geometry))), self._pieces.tiling
-                )
+                plot = window.geometry if survey.kind == "effort" else shapes.geometry[shape]
+                searched = Window(polygonal(plot.intersection(window.geometry)))
+                pieces = Quadrature.over(searched, self._pieces.tiling)
                 chosen = rows.shape == shape
-                xy[chosen] = own.scatter(
-                    np.bincount(own.locate(rows.xy[chosen]), minlength=len(own)), rng
-                )
+                piece = pieces.locate(rows.xy[chosen])
+                xy[chosen] = pieces.scatter(np.bincount(piece, minlength=len(pieces)), rng)
             return xy, {}
 
         track = rows.xy + rows.along * rng.uniform(-0.5, 0.5, (len(rows.xy), 1))
-        shapes = shapes_of(survey).geometry[rows.shape]
-        outward = track - shapes[:, :2]
+        cores = shapes.geometry[rows.shape]
+        outward = track - cores[:, :2]
         if survey.kind == "lines":
-            outward = _normals(shapes) * np.sum(outward * _normals(shapes), axis=1, keepdims=True)
+            outward = _normals(cores) * np.sum(outward * _normals(cores), axis=1, keepdims=True)
         offset, distance = np.hypot(*outward.T), np.array(rng.uniform(*rows.band.T))
         xy = track + outward * (distance / offset - 1)[:, None]
         stray = ~window.contains(xy)
         xy[stray], distance[stray] = track[stray], rows.distance[stray]
-        return xy, {
-            "distance": distance,
-            "transect": survey.ids[shapes_of(survey).owner[rows.shape]],
-        }
+        return xy, {"distance": distance, "transect": survey.ids[shapes.owner[rows.shape]]}

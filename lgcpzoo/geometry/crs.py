@@ -4,13 +4,18 @@ import functools
 import numbers
 import re
 from importlib import resources
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 
 from lgcpzoo.errors import DataWarning, InputError, warn
 
+if TYPE_CHECKING:
+    import pyproj
+
 Bounds = tuple[float, float, float, float]
+# A CRS as text, as an EPSG code or as pyproj's object. None stands for an unknown one.
+CRSLike: TypeAlias = "str | int | pyproj.CRS | None"
 
 HOW_TO_PROJECT = (
     "Distances and areas in degrees are not meaningful: project to metres first, with lz.project. "
@@ -35,7 +40,7 @@ class PlaneError(InputError):
 class Located(Protocol):
     """Anything with an extent in a CRS, such as a window."""
 
-    crs: Any
+    crs: CRSLike
 
     @property
     def bounds(self) -> Bounds:
@@ -48,7 +53,7 @@ def as_text(crs: Any) -> str:
     return f"EPSG:{int(crs)}" if is_code else str(crs).strip()
 
 
-def plane_of(crs: Any) -> Any:
+def plane_of(crs: CRSLike) -> Any:
     """The CRS's horizontal part in pyproj; None where pyproj is absent or does not know it."""
     try:
         import pyproj
@@ -61,21 +66,21 @@ def plane_of(crs: Any) -> Any:
     return parsed.sub_crs_list[0] if parsed.is_compound else parsed
 
 
-def as_wkt(crs: Any) -> str | None:
+def as_wkt(crs: CRSLike) -> str | None:
     """The CRS as WKT, or None where it is not that and pyproj cannot make it so."""
     if (parsed := plane_of(crs)) is not None:
         return str(parsed.to_wkt("WKT1_GDAL") or parsed.to_wkt())
     return str(crs) if re.match(r"\s*\w+\[", str(crs)) else None
 
 
-def shortest_name(crs: Any) -> str:
+def shortest_name(crs: CRSLike) -> str:
     """The CRS's code if it has one, and otherwise its text."""
     parsed = plane_of(crs)
     code = parsed and parsed.to_authority(min_confidence=100)
     return ":".join(code) if code else as_text(crs)
 
 
-def crs_attribute(crs: Any) -> dict[str, str]:
+def crs_attribute(crs: CRSLike) -> dict[str, str]:
     """The attribute by which a map tells `write_map` its CRS, if it has one."""
     return {} if crs is None else {"crs": as_text(crs)}
 
@@ -86,7 +91,7 @@ def _geographic_codes() -> frozenset[str]:
     return frozenset(f"epsg:{code}" for code in text.split())
 
 
-def is_geographic(crs: Any) -> bool:
+def is_geographic(crs: CRSLike) -> bool:
     """Whether a CRS's coordinates are longitude and latitude."""
     if crs is None:
         return False
@@ -96,13 +101,14 @@ def is_geographic(crs: Any) -> bool:
     return text.lower() in _geographic_codes() or bool(_GEOGRAPHIC_TEXT.search(text))
 
 
-def require_projected(crs: Any) -> None:
+def require_projected(crs: CRSLike) -> None:
     """Refuse a CRS whose coordinates are longitude and latitude."""
     if is_geographic(crs):
         raise DegreesError(f"The CRS {shortest_name(crs)} is geographic. {HOW_TO_PROJECT}")
 
 
 def _lattice(bounds: Bounds, count: int) -> np.ndarray:
+    """The x and y of `count` by `count` even locations over some bounds, as two rows."""
     x0, y0, x1, y1 = bounds
     return np.reshape(np.meshgrid(np.linspace(x0, x1, count), np.linspace(y0, y1, count)), (2, -1))
 
@@ -129,7 +135,7 @@ def _same_plane(first: str, second: str, bounds: Bounds) -> bool:
     return bool((gaps * ours.axis_info[0].unit_conversion_factor < _SAME_PLACE).all())
 
 
-def same_plane(crs: Any, window: Located) -> bool:
+def same_plane(crs: CRSLike, window: Located) -> bool:
     """Whether a CRS gives a window's own x and y, however it is spelt. An unknown one does."""
     if crs is None or window.crs is None:
         return True
@@ -137,7 +143,7 @@ def same_plane(crs: Any, window: Located) -> bool:
     return first == second or _same_plane(first, second, tuple(window.bounds))
 
 
-def require_same(what: str, crs: Any, window: Located) -> None:
+def require_same(what: str, crs: CRSLike, window: Located) -> None:
     """Refuse data whose CRS is known, and is another map plane than the window's."""
     require_projected(crs)
     if not same_plane(crs, window):
@@ -161,9 +167,8 @@ def area_scales(crs: str, bounds: Bounds) -> tuple[float, float]:
     except pyproj.exceptions.ProjError:
         return 1.0, 1.0
     metres = 100.0
-    square = (
-        np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * metres / plane.axis_info[0].unit_conversion_factor
-    )
+    axis = plane.axis_info[0]
+    square = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * metres / axis.unit_conversion_factor
     degrees = np.degrees(plane.geodetic_crs.axis_info[0].unit_conversion_factor)
     rings = (np.array(inverse.transform(*(square + xy[:, None]))) for xy in _lattice(bounds, 5).T)
     areas = [plane.get_geod().polygon_area_perimeter(*(degrees * ring))[0] for ring in rings]

@@ -25,15 +25,10 @@ def require_few_cells(
     area = (x1 - x0 + 2 * pad) * (y1 - y0 + 2 * pad)
     if by_parts:
         area = min(area, shapely.area(shapely.envelope(shapely.get_parts(window.geometry))).sum())
-    require_within(
-        "cells",
-        area / cell / cell,
-        f"{name}={cell:g} gives",
-        f"The window spans {describe_extent(window.bounds)}"
-        + f" and the padding is {pad:g}" * (pad > 0)
-        + f": give lengths in those units, for example {name}={window.size / 64:.2g}",
-        weight,
-    )
+    remedy = f"The window spans {describe_extent(window.bounds)}"
+    remedy += f" and the padding is {pad:g}" * (pad > 0)
+    remedy += f": give lengths in those units, for example {name}={window.size / 64:.2g}"
+    require_within("cells", area / cell / cell, f"{name}={cell:g} gives", remedy, weight)
 
 
 def map_cells(window: Window, cell: float, weight: float) -> Tiling:
@@ -91,9 +86,8 @@ class Grid:
         return self.shape[0] * self.shape[1]
 
     def __repr__(self) -> str:
-        return (
-            f"Grid({self.shape[0]} x {self.shape[1]} cells of {self.cell:.4g}, pad {self.pad:.4g})"
-        )
+        rows, columns = self.shape
+        return f"Grid({rows} x {columns} cells of {self.cell:.4g}, pad {self.pad:.4g})"
 
 
 def padding_cells(grid: Grid) -> int:

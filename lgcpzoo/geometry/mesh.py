@@ -1,7 +1,7 @@
 """The triangulation on which a field lives."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -14,6 +14,9 @@ from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.geometry.grid import require_few_cells
 from lgcpzoo.geometry.triangulation import triangulate
 from lgcpzoo.geometry.window import Window, describe_extent
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Mesh:
@@ -55,8 +58,7 @@ class Mesh:
         mesh = cls.__new__(cls)
         mesh._set(window, *_checked(vertices, triangles))
         outline = mesh._outline
-        overlap = mesh._areas.sum() / outline.area - 1
-        if overlap > 1e-9:
+        if (overlap := mesh._areas.sum() / outline.area - 1) > 1e-9:
             raise InputError(f"The triangles overlap, on {100 * overlap:.2g}% of their area.")
         sides = np.sort([mesh.triangles, np.roll(mesh.triangles, 1, axis=1)], axis=0).reshape(2, -1)
         sides, uses = np.unique(sides, axis=1, return_counts=True)
@@ -65,8 +67,7 @@ class Mesh:
             raise InputError(
                 "A vertex lies on the side of a triangle. Triangles must meet side to side."
             )
-        uncovered = mesh._uncovered(window)
-        if uncovered > 1e-9:
+        if (uncovered := mesh._uncovered(window)) > 1e-9:
             raise InputError(
                 f"The triangles span {describe_extent(outline.bounds)} and leave "
                 f"{100 * uncovered:.2g}% of the window uncovered."
@@ -100,6 +101,7 @@ class Mesh:
 
     @functools.cached_property
     def _matrices(self) -> tuple[Floats, sparse.csr_array]:
+        """The diagonal of the lumped mass matrix, and the stiffness matrix."""
         corners = self.vertices[self.triangles]
         opposite = np.roll(corners, -1, axis=1) - np.roll(corners, 1, axis=1)
         local = opposite @ opposite.mT / (4 * self._areas[:, None, None])
@@ -121,7 +123,7 @@ class Mesh:
         where = np.repeat(np.arange(len(columns)), 3), columns.ravel()
         return sparse.csr_array((weights.ravel(), where), shape=(len(columns), self.size))
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the triangles and the window, and return the Matplotlib axes."""
         ax = self.window.plot(ax, linewidth=1.2, zorder=3)
         ax.triplot(*self.vertices.T, self.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
@@ -132,6 +134,7 @@ class Mesh:
 
 
 def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Floats, Ints]:
+    """A user's vertices and triangles as arrays, if they can make a mesh."""
     points, rows = np.array(vertices, dtype=float), np.array(triangles, dtype=float)
     if points.shape[1:] != (2,) or not np.isfinite(points).all():
         raise InputError(f"vertices must be finite and of shape (n, 2), not {points.shape}.")
@@ -142,8 +145,7 @@ def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Floats, Ints]:
             f"triangles must hold whole numbers from 0 to {len(points) - 1}, but they run from "
             f"{rows.min():g} to {rows.max():g}. Subtract 1 from those that come from R."
         )
-    unused = np.setdiff1d(np.arange(len(points)), rows)
-    if len(unused):
+    if len(unused := np.setdiff1d(np.arange(len(points)), rows)):
         raise InputError(f"{len(unused)} vertices are in no triangle (first: row {unused[0]}).")
     if len(np.unique(points, axis=0)) < len(points):
         raise InputError("Some vertices repeat. Triangles must share the vertices where they meet.")
@@ -186,25 +188,25 @@ def mesh_covers(mesh: Mesh, window: Window) -> bool:
 
 
 def barycentric(mesh: Mesh, xy: Floats) -> tuple[Ints, Floats]:
-    """The three vertices around each location, and their weights."""
+    """The three vertices around each location, and their weights, both of shape (n, 3)."""
     corners = mesh.vertices[mesh.triangles]
     inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
 
-    def weights_in(triangles: Ints, at: Floats) -> Floats:
-        last = np.einsum("ni,nij->nj", at - corners[triangles, 0], inverses[triangles])
+    def weights_in(triangles: Ints, locations: Floats) -> Floats:
+        last = np.einsum("ni,nij->nj", locations - corners[triangles, 0], inverses[triangles])
         return np.column_stack([1 - last.sum(axis=1), last])
 
     # The triangle with the nearest centre is nearly always the right one.
-    found = KDTree(corners.mean(axis=1)).query(xy)[1]
-    lost = np.flatnonzero(weights_in(found, xy).min(axis=1, initial=0) < -1e-9)
+    containing = KDTree(corners.mean(axis=1)).query(xy)[1]
+    lost = np.flatnonzero(weights_in(containing, xy).min(axis=1, initial=0) < -1e-9)
     if len(lost):
         tree = shapely.STRtree(shapely.polygons(corners))
-        found[lost] = tree.nearest(shapely.points(xy[lost]))
-    weights = weights_in(found, xy)
+        containing[lost] = tree.nearest(shapely.points(xy[lost]))
+    weights = weights_in(containing, xy)
     if weights.min(initial=0) < -1e-4:
         x, y = xy[np.argmin(weights.min(axis=1))]
         raise InputError(f"The location x={x:.8g}, y={y:.8g} is outside the mesh.")
-    return mesh.triangles[found], weights
+    return mesh.triangles[containing], weights
 
 
 def vertex_areas(mesh: Mesh, window: Window) -> Floats:

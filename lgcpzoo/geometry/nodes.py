@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,10 +32,11 @@ class Nodes:
         pieces: The window's pieces, of which all maps and totals are made.
         values: Each covariate at each node.
         events: The node of each point.
-        whole: Pieces by nodes; it integrates a function of the nodes over each piece.
-        searched: The same over what was searched in each piece, with its effort.
+        whole: A (pieces, nodes) matrix that integrates a function of the nodes over each piece.
+        searched: A (pieces, nodes) matrix that integrates over what was searched in each piece,
+            weighted by the effort.
         coverage: A survey's nodes, which come after one node for each piece.
-        distance: From the transect, at the nodes of a survey and at its points.
+        distance: The distance from the transect, at the nodes of a survey and at its points.
         visits: In a survey, the number of visits on which each point could have been seen.
         rivals: Where a point may have been seen in several ways: the nodes of the ways, a row
             for each such point, and the log of each one's share of the visits (-inf for none).
@@ -61,7 +61,7 @@ class Nodes:
         return self.xy if self.shifts is None else self.xy + self.shifts
 
     def moment_matched(self, grid: Grid) -> "Nodes":
-        """With the shifts that integrate a bilinear field on a grid without bias."""
+        """These nodes with the shifts that integrate a bilinear field on a grid without bias."""
         pieces, coverage = self.pieces, self.coverage
         shifts = reading_shifts(inner_cells(grid), pieces.tiling, pieces.tiles)
         if coverage is not None:
@@ -89,35 +89,29 @@ class Nodes:
         return guards
 
     def with_more(
-        self, xy: Floats, values: Mapping[str, np.ndarray], distance: Any = 0.0
+        self, xy: Floats, values: Mapping[str, np.ndarray], distance: Floats | float = 0.0
     ) -> "Nodes":
         """These nodes and further ones, which take part in no integral."""
         whole, searched = self.whole.copy(), self.searched.copy()
         for matrix in (whole, searched):
             matrix.resize((len(self.pieces), len(self.xy) + len(xy)))
-        distances = (
-            None
-            if self.distance is None
-            else np.append(self.distance, distance + np.zeros(len(xy)))
-        )
-        joined = {name: np.append(own, values[name]) for name, own in self.values.items()}
-        return replace(
-            self,
-            xy=np.concatenate([self.xy, xy]),
-            values=joined,
-            whole=whole,
-            searched=searched,
-            distance=distances,
-            shifts=None if self.shifts is None else np.pad(self.shifts, [(0, len(xy)), (0, 0)]),
-        )
+        nodes = replace(self, xy=np.concatenate([self.xy, xy]), whole=whole, searched=searched)
+        if self.distance is not None:
+            nodes = replace(nodes, distance=np.append(self.distance, distance + np.zeros(len(xy))))
+        if self.shifts is not None:
+            nodes = replace(nodes, shifts=np.pad(self.shifts, [(0, len(xy)), (0, 0)]))
+        joined = {name: np.append(column, values[name]) for name, column in self.values.items()}
+        return replace(nodes, values=joined)
 
     def rounded_up(self) -> "Nodes":
-        """With up to 6% more, idle ones, so that like patterns share compiled code."""
+        """These nodes and up to 6% more, all idle, so that similar patterns share compiled code."""
         like = np.zeros(round_up(len(self.xy), digits=5) - len(self.xy), dtype=int)
-        return self.with_more(self.xy[like], {name: own[like] for name, own in self.values.items()})
+        values = {name: column[like] for name, column in self.values.items()}
+        return self.with_more(self.xy[like], values)
 
 
-def _one_each(areas: Floats, nodes: int) -> sparse.csr_array:
+def _diagonal(areas: Floats, nodes: int) -> sparse.csr_array:
+    """The (pieces, nodes) weights by which the first nodes each stand for one piece."""
     return sparse.diags_array(areas, shape=(len(areas), nodes), format="csr")
 
 
@@ -129,7 +123,7 @@ def _values(sources: Sources, xy: Floats, areas: Floats) -> dict[str, np.ndarray
 def on_pieces(pieces: Quadrature, pattern: PointPattern, sources: Sources) -> Nodes:
     """A node for each piece and each point."""
     xy = np.concatenate([pieces.xy, pattern.xy])
-    whole, events = _one_each(pieces.areas, len(xy)), np.arange(len(pieces), len(xy))
+    whole, events = _diagonal(pieces.areas, len(xy)), np.arange(len(pieces), len(xy))
     return Nodes(pieces, xy, _values(sources, xy, pieces.areas), events, whole, whole)
 
 
@@ -145,7 +139,7 @@ def on_cells(pieces: Quadrature, pattern: PointPattern, sources: Sources, grid: 
         else:
             sums = np.bincount(cell, values[name] * pieces.areas, len(cells))
             values[name] = sums / np.bincount(cell, pieces.areas, len(cells))
-    whole = _one_each(cells.areas, len(cells))
+    whole = _diagonal(cells.areas, len(cells))
     return Nodes(cells, cells.xy, values, cells.locate(pattern.xy), whole, whole)
 
 
@@ -159,9 +153,8 @@ def on_vertices(pieces: Quadrature, pattern: PointPattern, sources: Sources, mes
     vertices = mesh.vertices[used]
     nearest = KDTree(pieces.xy).query(vertices)[1]
     # A vertex whose triangles hold no piece's node gives its area to the nearest piece.
-    traces = sparse.csr_array(
-        (1e-9 * areas[used], (nearest, np.arange(len(used)))), (len(pieces), len(used))
-    )
+    where = nearest, np.arange(len(used))
+    traces = sparse.csr_array((1e-9 * areas[used], where), (len(pieces), len(used)))
     whole = sparse.diags_array(pieces.areas) @ abs(mesh.projection(pieces.xy)[:, used]) + traces
     whole = sparse.csr_array(whole @ sparse.diags_array(areas[used] / whole.sum(axis=0)))
     xy = np.concatenate([vertices, pattern.xy])
@@ -182,28 +175,21 @@ def on_survey(
     searched = sparse.csr_array((coverage.effort, where), (len(pieces), len(xy)))
     values = _values(sources, xy, pieces.areas)
     # The pieces' own nodes are not searched, so any transect will do for them.
-    transects = np.concatenate(
-        [np.full(len(pieces), coverage.transect[0]), coverage.transect, seen.transect]
-    )
-    values |= {
-        name: column[transects] for name, column in transect_covariates(coverage.survey)[0].items()
-    }
-    distance = np.concatenate([np.zeros(len(pieces)), coverage.distance, seen.distance])
-    return Nodes(
-        pieces,
-        xy,
-        values,
-        first + np.arange(len(pattern)),
-        _one_each(pieces.areas, len(xy)),
-        searched,
-        coverage,
-        distance if coverage.survey.limits else None,
-        np.bincount(seen.point, seen.visits, len(pattern)).astype(float),
-        _rivals(seen, first),
-    )
+    unsearched = np.full(len(pieces), coverage.transect[0])
+    transects = np.concatenate([unsearched, coverage.transect, seen.transect])
+    for name, column in transect_covariates(coverage.survey)[0].items():
+        values[name] = column[transects]
+    distance = None
+    if coverage.survey.limits:
+        distance = np.concatenate([np.zeros(len(pieces)), coverage.distance, seen.distance])
+    events, whole = first + np.arange(len(pattern)), _diagonal(pieces.areas, len(xy))
+    visits = np.bincount(seen.point, seen.visits, len(pattern)).astype(float)
+    rivals = _rivals(seen, first)
+    return Nodes(pieces, xy, values, events, whole, searched, coverage, distance, visits, rivals)
 
 
 def _rivals(seen: Sightings, first: int) -> tuple[Ints, Floats] | None:
+    """The `rivals` of `Nodes`, where `first` is the node of the first sighting."""
     ways = np.bincount(seen.point)
     if ways.max(initial=1) == 1:
         return None

@@ -2,17 +2,20 @@
 
 import copy
 import functools
-from collections.abc import Sized
-from typing import Any
+from collections.abc import Mapping, Sized
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.geometry.records import absences, as_coordinates, as_marks, as_table
 from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.limits import require_within
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def describe_rows(points: Floats, chosen: Bools, fault: str) -> str:
@@ -27,10 +30,8 @@ def describe_rows(points: Floats, chosen: Bools, fault: str) -> str:
 def _describe_outside(points: Floats, outside: Bools, window: Window) -> str:
     finite = points[np.isfinite(points).all(axis=1)]
     extent = describe_extent([*finite.min(axis=0), *finite.max(axis=0)])
-    message = (
-        f"{describe_rows(points, outside, 'lie outside the window')}. The points span {extent}; "
-        f"the window spans {describe_extent(window.bounds)}."
-    )
+    message = f"{describe_rows(points, outside, 'lie outside the window')}. "
+    message += f"The points span {extent}; the window spans {describe_extent(window.bounds)}."
     if window.contains(finite[:, ::-1]).all():
         message += " All would be inside with x and y swapped."
     return message
@@ -61,7 +62,7 @@ class PointPattern:
         self,
         xy: Any,
         window: Window,
-        marks: Any = None,
+        marks: pd.DataFrame | pd.Series | Mapping[str, object] | None = None,
         *,
         outside: str = "error",
         missing: str = "error",
@@ -77,34 +78,29 @@ class PointPattern:
         points = as_coordinates(xy, window)
         table = as_marks(marks, len(points))
 
-        unfound = (absences(table, len(points)) | absences(xy, len(points))) & (absent == "drop")
-        if unfound.any():
-            warn(
-                f"{describe_rows(points, unfound, 'are records of an absence')} and were dropped. "
-                "Pass absent='keep' if you mean to count them as points.",
-                DataWarning,
-            )
-        blank: Any = ~np.isfinite(points).all(axis=1) & ~unfound
+        absence = (absences(table, len(points)) | absences(xy, len(points))) & (absent == "drop")
+        if absence.any():
+            message = describe_rows(points, absence, "are records of an absence")
+            remedy = "Pass absent='keep' if you mean to count them as points."
+            warn(f"{message} and were dropped. {remedy}", DataWarning)
+        blank: Any = ~np.isfinite(points).all(axis=1) & ~absence
         if blank.any():
             message = describe_rows(points, blank, "have a missing or infinite coordinate")
             if missing == "error":
                 raise InputError(f"{message}. Correct them, or pass missing='drop'.")
             warn(f"{message} and were dropped.", DataWarning)
-        stray = ~blank & ~unfound & ~window.contains(points)
-        if stray.any():
+        if (stray := ~blank & ~absence & ~window.contains(points)).any():
             message = _describe_outside(points, stray, window)
             if outside == "error":
                 raise InputError(f"{message} Check the units, or pass outside='drop'.")
             warn(f"{message} They were dropped.", DataWarning)
 
-        keep = ~(blank | stray | unfound)
+        keep = ~(blank | stray | absence)
         repeated = pd.DataFrame(points).assign(keep=keep).duplicated().to_numpy() & keep
         if repeated.any():
-            warn(
-                f"{describe_rows(points, repeated, 'repeat an earlier location')}. Each counts as "
-                "a point of its own; remove them if they are double entries.",
-                DuplicatePointsWarning,
-            )
+            message = describe_rows(points, repeated, "repeat an earlier location")
+            remedy = "Each counts as a point of its own; remove them if they are double entries."
+            warn(f"{message}. {remedy}", DuplicatePointsWarning)
         self.window = window
         self._select(points, table, np.flatnonzero(keep))
 
@@ -113,7 +109,7 @@ class PointPattern:
         """A table with a row for each point, and no columns if there are no marks."""
         return as_marks(None, len(self))
 
-    def _select(self, points: Floats, marks: pd.DataFrame, rows: Any) -> None:
+    def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints) -> None:
         self.xy: Floats = points[rows]
         self.xy.flags.writeable = False
         self.marks = marks.iloc[rows].reset_index(drop=True)
@@ -126,7 +122,7 @@ class PointPattern:
         subset._select(self.xy, self.marks, np.atleast_1d(np.arange(len(self))[rows]))
         return subset
 
-    def plot(self, ax: Any = None, *, mark: str | None = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, mark: str | None = None, **style: Any) -> "Axes":
         """Draw the points in their window, coloured by `mark`, and return the Matplotlib axes."""
         ax = self.window.plot(ax)
         style = {"s": float(np.clip(6000 / max(len(self), 1), 1, 16)), "linewidths": 0, **style}
@@ -135,7 +131,8 @@ class PointPattern:
             return ax
         values = named_mark(self, "mark", mark)
         if pd.api.types.is_numeric_dtype(values):
-            ax.figure.colorbar(ax.scatter(*self.xy.T, c=values, **style), ax=ax, label=mark)
+            x, y = self.xy.T
+            ax.figure.colorbar(ax.scatter(x, y, c=values, **style), ax=ax, label=mark)
         else:
             for level, rows in values.groupby(values, observed=True).indices.items():
                 ax.scatter(*self.xy[rows].T, label=str(level), **style)
@@ -144,16 +141,15 @@ class PointPattern:
 
     def __repr__(self) -> str:
         names = ", ".join(map(str, self.marks.columns))
-        return (
-            f"PointPattern({len(self)} points{f', marks {names}' if names else ''}, {self.window})"
-        )
+        marks = f", marks {names}" if names else ""
+        return f"PointPattern({len(self)} points{marks}, {self.window})"
 
 
 def superposed(patterns: dict[str, PointPattern], mark: str) -> PointPattern:
-    """Patterns of our own making in one window as one, with their names as a mark."""
+    """The union of some patterns in the same window, unchecked, with their names as a mark."""
     parts = list(patterns.values())
-    whole = unchecked_pattern(np.concatenate([one.xy for one in parts]), parts[0].window)
-    codes = np.repeat(np.arange(len(parts)), [len(one) for one in parts])
+    whole = unchecked_pattern(np.concatenate([part.xy for part in parts]), parts[0].window)
+    codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
     whole.marks = pd.DataFrame({mark: pd.Categorical.from_codes(codes, list(patterns))})
     return whole
 

@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.columns import DEGREES, PLANAR, coordinate_columns
-from lgcpzoo.geometry.crs import Bounds, is_geographic, plane_of, shortest_name
+from lgcpzoo.geometry.crs import Bounds, CRSLike, is_geographic, plane_of, shortest_name
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
-
-Floats = Floats
 
 # What NetCDF leaves in the places of a floating-point variable that were never written.
 _DEFAULT_FILL = 9.969209968386869e36
@@ -41,23 +40,18 @@ class Pixels(NamedTuple):
     x: Floats
     y: Floats
     levels: Any
-    crs: Any
+    crs: CRSLike
 
 
 def _axis_of(coordinate: xr.DataArray) -> tuple[str, bool]:
     """The axis, "x" or "y", that a coordinate's attributes declare; and whether it is degrees."""
-    standard, units = (
-        str(coordinate.attrs.get(key, "")).lower() for key in ("standard_name", "units")
-    )
+    attrs = coordinate.attrs
+    standard, units = (str(attrs.get(key, "")).lower() for key in ("standard_name", "units"))
+    plain_units = units.replace("degrees", "degree").replace("_", "")
     for axis, angle, side in (("x", "longitude", "e"), ("y", "latitude", "n")):
-        if standard.endswith(angle) or units.replace("degrees", "degree").replace(
-            "_", ""
-        ).startswith(f"degree{side}"):
+        if standard.endswith(angle) or plain_units.startswith(f"degree{side}"):
             return axis, True
-        if (
-            standard == f"projection_{axis}_coordinate"
-            or coordinate.attrs.get("axis") == axis.upper()
-        ):
+        if standard == f"projection_{axis}_coordinate" or attrs.get("axis") == axis.upper():
             return axis, units.startswith("degree")
     return "", False
 
@@ -82,9 +76,8 @@ def on_y_and_x(array: xr.DataArray, what: str) -> tuple[xr.DataArray, bool]:
         )
     others = [name for name in "xy" if name in array.coords and name not in names]
     array = array.drop_vars(others).rename(dict(zip(names, "xy", strict=True)))
-    return array.transpose("y", "x"), degrees or any(
-        coordinate_columns(names, [pair]) for pair in DEGREES
-    )
+    degrees = degrees or any(coordinate_columns(names, [pair]) for pair in DEGREES)
+    return array.transpose("y", "x"), degrees
 
 
 def grid_mapping_name(array: xr.DataArray) -> str:
@@ -93,28 +86,25 @@ def grid_mapping_name(array: xr.DataArray) -> str:
     return str(pointer).split()[0].rstrip(":")
 
 
-def crs_of(array: xr.DataArray) -> Any:
+def crs_of(array: xr.DataArray) -> CRSLike:
     """The CRS that an array's grid mapping or its attributes give, if any."""
     name = grid_mapping_name(array)
-    notes = array[name].attrs if name in array.coords else {}
-    if stated := notes.get("crs_wkt") or notes.get("spatial_ref") or notes.get("epsg_code"):
+    attrs = array[name].attrs if name in array.coords else {}
+    if stated := attrs.get("crs_wkt") or attrs.get("spatial_ref") or attrs.get("epsg_code"):
         return shortest_name(stated)
-    if "grid_mapping_name" not in notes or "crs" in array.attrs:
+    if "grid_mapping_name" not in attrs or "crs" in array.attrs:
         return array.attrs.get("crs")
     try:
         import pyproj
 
-        return pyproj.CRS.from_cf(notes).to_wkt()
+        return pyproj.CRS.from_cf(attrs).to_wkt()
     except (ImportError, LookupError, RuntimeError) as error:
-        warn(
-            f"The raster's grid mapping {notes['grid_mapping_name']!r} cannot be read ({error}), "
-            "so it is taken to be in the window's CRS.",
-            DataWarning,
-        )
+        fault = f"The raster's grid mapping {attrs['grid_mapping_name']!r} cannot be read ({error})"
+        warn(f"{fault}, so it is taken to be in the window's CRS.", DataWarning)
         return None
 
 
-def in_units_of(array: xr.DataArray, crs: Any) -> xr.DataArray:
+def in_units_of(array: xr.DataArray, crs: CRSLike) -> xr.DataArray:
     """The array with its axes in the units of its CRS, as where they are in km and it in metres."""
     plane: Any = None if crs is None or is_geographic(crs) else plane_of(crs)
     for axis in "xy" if plane is not None else ():
@@ -139,9 +129,8 @@ def part_around(x: Floats, y: Floats, bounds: Bounds, what: str) -> tuple[slice,
         first, last = np.searchsorted(ascending, (low, high))
         # An even start leaves each point on the edge between two pixels with the same one.
         first, last = max(first - _MARGIN, 0) // 2 * 2, min(last + _MARGIN, count)
-        parts.append(
-            slice(first, last) if centres[0] < centres[-1] else slice(count - last, count - first)
-        )
+        rising = centres[0] < centres[-1]
+        parts.append(slice(first, last) if rising else slice(count - last, count - first))
     return parts[0], parts[1]
 
 
@@ -159,67 +148,58 @@ def _numbers(attribute: Any, like: np.dtype) -> Floats:
 
 def _invalid(values: Floats, stored: np.dtype, array: xr.DataArray) -> Bools:
     """Where values lie outside the valid range, which is stated for the packed numbers."""
-    notes, packing = array.attrs, array.encoding
-    ends = _numbers(notes.get("valid_range", []), stored)
+    attrs, packing = array.attrs, array.encoding
+    ends = _numbers(attrs.get("valid_range", []), stored)
     low, high = ends if len(ends) == 2 else (-np.inf, np.inf)
-    low = _numbers(notes["valid_min"], stored).max(initial=-np.inf) if "valid_min" in notes else low
-    high = (
-        _numbers(notes["valid_max"], stored).min(initial=np.inf) if "valid_max" in notes else high
-    )
-    kinds = {
-        np.asarray(notes[key]).dtype.kind
-        for key in ("valid_range", "valid_min", "valid_max")
-        if key in notes
-    }
-    if stored.kind in "iu" and kinds == {"f"} and "scale_factor" in notes:
+    if "valid_min" in attrs:
+        low = _numbers(attrs["valid_min"], stored).max(initial=-np.inf)
+    if "valid_max" in attrs:
+        high = _numbers(attrs["valid_max"], stored).min(initial=np.inf)
+    keys = "valid_range", "valid_min", "valid_max"
+    kinds = {np.asarray(attrs[key]).dtype.kind for key in keys if key in attrs}
+    if stored.kind in "iu" and kinds == {"f"} and "scale_factor" in attrs:
         # Many files break the rule, and show it by the type: their range is that of the unpacked.
-        values = values * notes["scale_factor"] + notes.get("add_offset", 0)
-    elif {"scale_factor", "add_offset"} & set(packing) and kinds != {
-        "f"
-    }:  # xarray has unpacked them
+        values = values * attrs["scale_factor"] + attrs.get("add_offset", 0)
+    elif {"scale_factor", "add_offset"} & set(packing) and kinds != {"f"}:
+        # xarray has unpacked the values, so they are packed again.
         values = np.round((values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1))
     return (values < low) | (values > high)
 
 
-def unpacked(array: xr.DataArray, nodata: Any = None) -> np.ndarray:
+def unpacked(array: xr.DataArray, nodata: ArrayLike | None = None) -> np.ndarray:
     """An array's values, scaled, with NaN for all that it or `nodata` calls missing."""
-    stored, notes = array.values, array.attrs
+    stored, attrs = array.values, array.attrs
     if stored.dtype.kind not in "iuf":
         return stored
-    if stored.dtype.kind == "i" and str(notes.get("_Unsigned")).lower() == "true":
+    if stored.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
         stored = stored.astype(f"u{stored.itemsize}")
     values = stored.astype(float)
-    markers = [
-        notes[key]
-        for key in ("_FillValue", "missing_value", "nodata", "nodatavals")
-        if key in notes
-    ]
-    if "_FillValue" not in notes | array.encoding and stored.dtype.kind == "f":
+    keys = "_FillValue", "missing_value", "nodata", "nodatavals"
+    markers = [attrs[key] for key in keys if key in attrs]
+    if "_FillValue" not in attrs | array.encoding and stored.dtype.kind == "f":
         markers.append(_DEFAULT_FILL)
     if nodata is not None and not len(_numbers(nodata, values.dtype)):
         raise InputError(f"nodata must be a number or several, not {nodata!r}.")
     codes = np.concatenate([_numbers(marker, stored.dtype) for marker in [*markers, nodata]])
     missing = np.isin(values, codes) | _invalid(values, stored.dtype, array)
-    values *= np.ravel(notes.get("scale_factor", 1))[0]
-    values += np.ravel(notes.get("add_offset", 0))[0]
+    values *= np.ravel(attrs.get("scale_factor", 1))[0]
+    values += np.ravel(attrs.get("add_offset", 0))[0]
     values[missing | np.isin(values, _numbers(nodata, values.dtype))] = np.nan
     return values
 
 
 def levels_of(array: xr.DataArray) -> Any:
     """The classes that an array's attributes declare, if any."""
-    notes = array.attrs
-    if "levels" in notes:
-        return [notes["levels"]] if isinstance(notes["levels"], str) else notes["levels"]
-    if "flag_values" not in notes or "flag_masks" in notes:
+    attrs = array.attrs
+    if "levels" in attrs:
+        return [attrs["levels"]] if isinstance(attrs["levels"], str) else attrs["levels"]
+    if "flag_values" not in attrs or "flag_masks" in attrs:
         return None
-    codes = notes["flag_values"]
-    codes = (
-        np.array(codes.replace(",", " ").split(), float)
-        if isinstance(codes, str)
-        else np.ravel(codes)
-    )
-    names = str(notes.get("flag_meanings", "")).split()
+    codes = attrs["flag_values"]
+    if isinstance(codes, str):
+        codes = np.array(codes.replace(",", " ").split(), float)
+    codes = np.ravel(codes)
+    names = str(attrs.get("flag_meanings", "")).split()
     names = names if len(names) == len(codes) else [f"{code:g}" for code in codes]
     return dict(zip(codes.tolist(), names, strict=True))
 
@@ -228,9 +208,9 @@ def read_pixels(
     array: xr.DataArray,
     what: str,
     *,
-    crs: Any = None,
-    bounds_in: Callable[[Any], Bounds] | None = None,
-    nodata: Any = None,
+    crs: CRSLike = None,
+    bounds_in: Callable[[CRSLike], Bounds] | None = None,
+    nodata: ArrayLike | None = None,
     load: Callable[[range, range], np.ndarray] | None = None,
 ) -> Pixels:
     """An array's pixels. Nothing beyond the part that is asked for is loaded.
@@ -259,13 +239,8 @@ def read_pixels(
     remedy = "Coarsen it" if bounds_in else "Pass `window` to read only the part that is needed"
     require_within("pixels", len(rows) * len(columns), f"{what} has", remedy)
     runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
-    spans = [(range(rows[0], rows[-1] + 1), range(run[0], run[-1] + 1)) for run in runs]
-    blocks = [
-        load(*span)
-        if load
-        else array[span[0].start : span[0].stop, span[1].start : span[1].stop].values
-        for span in spans
-    ]
+    load = load or (lambda ys, xs: array[ys.start : ys.stop, xs.start : xs.stop].values)
+    blocks = [load(range(rows[0], rows[-1] + 1), range(run[0], run[-1] + 1)) for run in runs]
     part = xr.DataArray(np.hstack(blocks), attrs=array.attrs)
     part.encoding = array.encoding
     return Pixels(unpacked(part, nodata), x[columns], y[rows], levels_of(array), crs)

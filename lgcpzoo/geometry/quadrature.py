@@ -44,19 +44,15 @@ class Quadrature:
         """The area that each tile of `other` (rows) shares with each piece (columns)."""
         both = Tiling.overlay([self.tiling, other], self.window.bounds)
         _, areas, xy = both.cut(self.window.geometry)
-        return sparse.csr_array(
-            (areas, (other.locate(xy), self.locate(xy))), shape=(other.size, len(self))
-        )
+        where = other.locate(xy), self.locate(xy)
+        return sparse.csr_array((areas, where), shape=(other.size, len(self)))
 
     def shares(self, other: Tiling) -> tuple[Ints, Floats, sparse.csr_array]:
         """The tiles of `other` that meet the window, its area in each, and each piece's share."""
         overlap = self.overlap(other)
         tiles = np.flatnonzero(np.diff(overlap.indptr))
-        return (
-            tiles,
-            overlap.sum(axis=1)[tiles],
-            overlap[tiles] @ sparse.diags_array(1 / self.areas),
-        )
+        areas = overlap.sum(axis=1)[tiles]
+        return tiles, areas, overlap[tiles] @ sparse.diags_array(1 / self.areas)
 
     def areas_in(self, region: shapely.Geometry) -> Floats:
         """The area of each piece that lies in a polygon."""
@@ -65,9 +61,8 @@ class Quadrature:
 
     def scatter(self, counts: Ints, rng: np.random.Generator) -> Floats:
         """Place `counts[i]` points uniformly in piece i."""
-        require_within(
-            "points", np.sum(counts, dtype=float), "A simulation has", "Check the priors"
-        )
+        total = np.sum(counts, dtype=float)
+        require_within("points", total, "A simulation has", "Check the priors")
         boxes = self.tiling.boxes(np.repeat(self.tiles, counts))
         xy = rng.uniform(boxes[:, :2], boxes[:, 2:])
         # A point that missed the window is drawn again from the triangles of its piece.

@@ -1,7 +1,7 @@
 """Values on a regular grid of pixels."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,18 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance
-from lgcpzoo.geometry.crs import Bounds, require_projected
+from lgcpzoo.geometry.crs import Bounds, CRSLike, require_projected
 from lgcpzoo.geometry.pixels import Pixels, read_pixels, unpacked, warn_of_sentinels
 from lgcpzoo.geometry.window import describe_extent
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colorbar import Colorbar
+
 
 def _axis(name: str, centres: ArrayLike) -> Floats:
+    """The centres of the pixels along one axis, checked and made exactly even."""
     axis = np.array(centres, dtype=float)
     if axis.ndim != 1 or len(axis) < 2 or not np.isfinite(axis).all():
         raise InputError(f"A raster's {name} must be a vector of at least two pixel centres.")
@@ -30,7 +36,7 @@ def _axis(name: str, centres: ArrayLike) -> Floats:
     return even
 
 
-def _by_mapping(values: np.ndarray, names: Mapping[Any, Any]) -> tuple[np.ndarray, list[str]]:
+def _by_mapping(values: np.ndarray, names: Mapping[Any, object]) -> tuple[np.ndarray, list[str]]:
     """Level numbers and levels from codes, of which several may have one name, or None."""
     levels = list(dict.fromkeys(str(name) for name in names.values() if name is not None))
     codes = pd.Index(list(names)).get_indexer(values.ravel())
@@ -57,8 +63,7 @@ def as_codes(values: np.ndarray, levels: Any) -> tuple[Floats, tuple[str, ...]]:
     if values.dtype.kind in "USO":
         names, where = np.unique(values.astype(str), return_inverse=True)
         known = {"": -1, "None": -1, "nan": -1} | {name: i for i, name in enumerate(levels)}
-        unknown = [str(name) for name in names if name not in known]
-        if unknown:
+        if unknown := [str(name) for name in names if name not in known]:
             raise InputError(f"The raster holds {unknown[0]!r}, which is not in {list(levels)}.")
         values = np.array([known[name] for name in names])[where].reshape(values.shape)
     codes = np.where(values == -1, np.nan, values.astype(float))
@@ -72,7 +77,7 @@ def as_codes(values: np.ndarray, levels: Any) -> tuple[Floats, tuple[str, ...]]:
     return codes, levels
 
 
-def colour_bar(ax: Any, image: Any) -> Any:
+def colour_bar(ax: "Axes", image: "ScalarMappable") -> "Colorbar":
     """A colour bar beside a map, as tall as the map whatever its shape."""
     return ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
 
@@ -97,8 +102,8 @@ class Raster:
         y: ArrayLike,
         levels: Sequence[str] | Mapping[Any, str | None] | None = None,
         *,
-        crs: Any = None,
-        nodata: Any = None,
+        crs: CRSLike = None,
+        nodata: ArrayLike | None = None,
     ) -> None:
         require_projected(crs)
         x, y = _axis("x", x), _axis("y", y)
@@ -148,10 +153,8 @@ class Raster:
     @property
     def pixel(self) -> tuple[float, float]:
         """The width and height of a pixel."""
-        return (
-            float(self.x[-1] - self.x[0]) / (len(self.x) - 1),
-            float(self.y[-1] - self.y[0]) / (len(self.y) - 1),
-        )
+        dx, dy = (float(axis[-1] - axis[0]) / (len(axis) - 1) for axis in (self.x, self.y))
+        return dx, dy
 
     @property
     def bounds(self) -> Bounds:
@@ -165,14 +168,14 @@ class Raster:
         A location on the edge between two pixels goes to the one with the even index.
         """
         indices, inside = [], np.array(True)
-        for at, axis, step in zip((y, x), (self.y, self.x), self.pixel[::-1], strict=True):
+        for coordinate, axis, step in zip((y, x), (self.y, self.x), self.pixel[::-1], strict=True):
             # Rounding first makes ties fall the same way in any units.
-            position = np.round((np.asarray(at, dtype=float) - axis[0]) / step, 7)
+            position = np.round((np.asarray(coordinate, dtype=float) - axis[0]) / step, 7)
             inside = inside & (position >= -0.5) & (position <= len(axis) - 0.5)
             indices.append(np.clip(np.rint(np.nan_to_num(position)), 0, len(axis) - 1).astype(int))
         return np.where(inside, self.values[indices[0], indices[1]], np.nan)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the raster with a colour bar, and return the Matplotlib axes."""
         import matplotlib.pyplot as plt
 
@@ -180,8 +183,7 @@ class Raster:
         if self.levels is not None:
             n = len(self.levels)
             style = {"cmap": plt.get_cmap("turbo", n), "vmin": -0.5, "vmax": n - 0.5, **style}
-        image = ax.pcolormesh(self.x, self.y, self.values, **style)
-        bar = colour_bar(ax, image)
+        bar = colour_bar(ax, ax.pcolormesh(self.x, self.y, self.values, **style))
         if self.levels is not None:
             bar.set_ticks(range(len(self.levels)), labels=self.levels)
         ax.set_aspect("equal")

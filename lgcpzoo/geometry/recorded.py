@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.columns import plain
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
@@ -30,7 +30,7 @@ def _as_numbers(column: pd.Series) -> Floats:
     return pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def within_limits(survey: Survey, distances: Floats) -> np.ndarray:
+def within_limits(survey: Survey, distances: Floats) -> Bools:
     """Which distances a survey can have recorded."""
     near, far = survey.limits or (0, 0)
     return (distances >= near - SLACK * far) & (distances <= far * (1 + SLACK))
@@ -44,11 +44,8 @@ def recorded_distances(survey: Survey, pattern: PointPattern, name: str) -> Floa
         fault = f"have no {name}, which counts as outside the limits {near:g} to {far:g}"
         rows = describe_rows(pattern.xy, marked.isna().to_numpy(), fault)
         raise InputError(f"{rows}. Fill it in, or leave them out.")
-    if (
-        bins
-        and getattr(marked.dtype, "ordered", False)
-        and len(marked.cat.categories) == len(bins) - 1
-    ):
+    ordered = getattr(marked.dtype, "ordered", False)
+    if bins and ordered and len(marked.cat.categories) == len(bins) - 1:
         return np.convolve(bins, [0.5, 0.5], "valid")[marked.cat.codes]
     recorded = _as_numbers(marked)
     if np.isnan(recorded).any():
@@ -74,11 +71,8 @@ def warn_of_doubtful_distances(
     count, start = len(recorded), f"The distances in {name!r}"
     classes = np.searchsorted(survey.bins, recorded) if survey.bins else recorded
     distinct = len(np.unique(classes))
-    related = (
-        count >= 10
-        and min(distinct, len(np.unique(measured))) > _FEW_DISTINCT
-        and np.corrcoef(recorded, measured)[0, 1] > 0.95
-    )
+    varied = count >= 10 and min(distinct, len(np.unique(measured))) > _FEW_DISTINCT
+    related = varied and np.corrcoef(recorded, measured)[0, 1] > 0.95
     if related and not 0.8 < (ratio := recorded.sum() / measured.sum()) < 1.25:
         message = f"{start} are {ratio:.3g} times those of the coordinates. Convert their units."
     elif count >= 5 and distinct > 1 and recorded.max() - near < _NARROWEST * (far - near):
@@ -103,7 +97,7 @@ def warn_of_doubtful_distances(
 
 
 def warn_of_an_unnamed_mark(
-    survey: Survey, pattern: PointPattern, point: np.ndarray, measured: Floats
+    survey: Survey, pattern: PointPattern, point: Ints, measured: Floats
 ) -> None:
     """Warn of a mark that seems to hold distances, and differs from those of the coordinates."""
     far = (survey.limits or (0, 0))[1]
@@ -111,11 +105,8 @@ def warn_of_an_unnamed_mark(
         if _DISTANCE_NAME.fullmatch(plain(name)):
             gaps = np.abs(_as_numbers(pattern.marks[name])[point] - measured)
             if len(np.unique(point[gaps <= 0.01 * far])) < len(pattern):
-                warn(
-                    "Distances were measured from the coordinates, and differ from the mark "
-                    f"{name!r}. Pass distance={name!r} to use the mark.",
-                    DataWarning,
-                )
+                fault = "Distances were measured from the coordinates, and differ from the mark"
+                warn(f"{fault} {name!r}. Pass distance={name!r} to use the mark.", DataWarning)
 
 
 def group_sizes(pattern: PointPattern, name: str) -> Floats:

@@ -1,8 +1,8 @@
-"""The one reading of points' coordinates and marks, wherever they come from."""
+"""Reading and checking the coordinates and marks of points, from any kind of source."""
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,9 +27,8 @@ def tidy_label(text: str) -> str:
 
 
 def _labels(column: pd.Series) -> list[str]:
-    if column.dtype.kind != "O":
-        return []
-    return list({value for value in column.tolist() if isinstance(value, str)})
+    values = column.tolist() if column.dtype.kind == "O" else []
+    return list({value for value in values if isinstance(value, str)})
 
 
 def with_tidy_labels(marks: pd.DataFrame) -> pd.DataFrame:
@@ -42,20 +41,16 @@ def with_tidy_labels(marks: pd.DataFrame) -> pd.DataFrame:
     return marks
 
 
-def points_of(shapes: Any) -> tuple[Floats, Ints]:
+def points_of(shapes: Sequence[shapely.Geometry | None] | np.ndarray) -> tuple[Floats, Ints]:
     """The locations in some Shapely geometries, and the geometry that each comes from.
 
     One without a location gives a row of NaN, and a MultiPoint a row for each of its points.
     """
     shapes = np.asarray(shapes, dtype=object)
-    if other := {shape.geom_type for shape in shapes if shape is not None} - {
-        "Point",
-        "MultiPoint",
-    }:
-        raise InputError(
-            f"The points' source holds a {min(other)}. Pick another `layer`, or take centroids "
-            "first."
-        )
+    kinds = {shape.geom_type for shape in shapes if shape is not None}
+    if other := kinds - {"Point", "MultiPoint"}:
+        remedy = "Pick another `layer`, or take centroids first."
+        raise InputError(f"The points' source holds a {min(other)}. {remedy}")
     places, rows = shapely.get_coordinates(shapes, return_index=True)
     blank = np.setdiff1d(np.arange(len(shapes)), rows)
     order = np.argsort(rows := np.append(rows, blank), kind="stable")
@@ -78,7 +73,8 @@ def as_coordinates(xy: Any, window: Window | None = None) -> Floats:
     xy = [xy] if isinstance(xy, shapely.Geometry) else as_table(xy)
     if hasattr(xy, "get_coordinates"):
         return points_of(xy.geometry.values)[0]
-    if isinstance(xy, list | tuple) and xy and all(isinstance(one, shapely.Geometry) for one in xy):
+    rows = xy if isinstance(xy, list | tuple) else ()
+    if rows and all(isinstance(row, shapely.Geometry) for row in rows):
         return points_of(xy)[0]
     if isinstance(xy, pd.DataFrame) and len(xy.columns):
         xy = xy.iloc[:, list(planar_columns(list(xy.columns)))]
@@ -96,8 +92,10 @@ def as_coordinates(xy: Any, window: Window | None = None) -> Floats:
     return points
 
 
-def as_marks(marks: Any, count: int) -> pd.DataFrame:
-    """A table with a row for each of so many points."""
+def as_marks(
+    marks: pd.DataFrame | pd.Series | Mapping[str, object] | None, count: int
+) -> pd.DataFrame:
+    """The marks as a table, checked to have a row for each of `count` points."""
     if marks is None:
         return pd.DataFrame(index=pd.RangeIndex(count))
     if isinstance(marks, pd.Series):
@@ -119,22 +117,17 @@ def as_marks(marks: Any, count: int) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.RangeIndex(count))
 
 
-def absences(table: Any, count: int) -> Bools:
+def absences(table: object, count: int) -> Bools:
     """The rows that Darwin Core's terms mark as a search that found nothing."""
     absent = np.zeros(count, dtype=bool)
     if isinstance(table, pd.DataFrame) and len(table) == count:
         for position, name in enumerate(map(plain, table.columns)):
             column = table.iloc[:, position]
             if name == "occurrencestatus":
-                words = (
-                    column.astype(str)
-                    .str.strip()
-                    .str.casefold()
-                    .str.replace(r"[\W_]", "", regex=True)
-                )
+                words = column.astype(str).str.strip().str.casefold()
+                words = words.str.replace(r"[\W_]", "", regex=True)
                 absent |= words.isin(["absent", "notdetected"]).to_numpy()
             elif name == "individualcount":
-                absent |= (
-                    pd.to_numeric(column, errors="coerce").to_numpy(float, na_value=np.nan) == 0
-                )
+                counts = pd.to_numeric(column, errors="coerce")
+                absent |= counts.to_numpy(float, na_value=np.nan) == 0
     return absent

@@ -2,21 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry.columns import plain, planar_columns, refuse_degree_names
-from lgcpzoo.geometry.crs import require_projected
+from lgcpzoo.geometry.crs import CRSLike, require_projected
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.survey_shapes import SurveyShapes
 from lgcpzoo.geometry.window import as_polygon
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_Table: TypeAlias = pd.DataFrame | Mapping[str, ArrayLike]
 _SIDES = {"both": 0.0, "left": 1.0, "right": -1.0}
 
 
@@ -31,33 +36,31 @@ def _limits(name: str, value: Any) -> tuple[float, float]:
     return near, far
 
 
-def _bins(edges: Any, limits: tuple[float, float]) -> tuple[float, ...] | None:
+def _bins(edges: ArrayLike | None, limits: tuple[float, float]) -> tuple[float, ...] | None:
     """The edges of distance classes, if they rise from the least distance to the greatest."""
     if edges is None:
         return None
-    found = np.asarray(edges)
-    numeric = found.ndim == 1 and len(found) > 1 and found.dtype.kind in "iuf"
-    if not (numeric and np.allclose(found[[0, -1]], limits) and (np.diff(found) > 0).all()):
-        raise InputError(
-            f"bins must be edges that rise from {limits[0]:g} to {limits[1]:g}, not {edges!r}."
-        )
-    return (limits[0], *found[1:-1].astype(float).tolist(), limits[1])
+    near, far = limits
+    array = np.asarray(edges)
+    numeric = array.ndim == 1 and len(array) > 1 and array.dtype.kind in "iuf"
+    if not (numeric and np.allclose(array[[0, -1]], limits) and (np.diff(array) > 0).all()):
+        raise InputError(f"bins must be edges that rise from {near:g} to {far:g}, not {edges!r}.")
+    return (near, *array[1:-1].astype(float).tolist(), far)
 
 
-def _sides(sides: Any, count: int) -> Floats | None:
-    """For each line 1, -1 or 0, if its left, its right or both were searched; None for all both."""
+def _sides(sides: str | Sequence[str], count: int) -> Floats | None:
+    """The side of each line that was searched: 1 for left, -1 for right and 0 for both.
+
+    It is None if every line was searched on both sides.
+    """
     if np.shape(sides) not in ((), (count,)):
         raise InputError(f"sides must be one word, or one for each of the {count} lines.")
-    signs = np.array(
-        [
-            _SIDES[one_of("sides", side, _SIDES)]
-            for side in np.broadcast_to(np.array(sides, object), count)
-        ]
-    )
+    words = np.broadcast_to(np.array(sides, object), count)
+    signs = np.array([_SIDES[one_of("sides", word, _SIDES)] for word in words])
     return signs if signs.any() else None
 
 
-def _geometries(value: Any) -> list[Any]:
+def _geometries(value: Any) -> list[shapely.Geometry]:
     if isinstance(value, shapely.Geometry):
         return list(shapely.get_parts(value))
     return list(getattr(value, "geometry", value)) if np.iterable(value) else [value]
@@ -90,7 +93,8 @@ def _numbers(what: str, value: Any, columns: Sequence[str]) -> Floats:
 def _segments(lines: Any) -> tuple[Floats, Ints]:
     """Straight segments, as rows of x0, y0, x1, y1, and the line that each belongs to."""
     items = _geometries(lines)
-    if items and all(isinstance(i, shapely.LineString | shapely.MultiLineString) for i in items):
+    linear = shapely.LineString | shapely.MultiLineString
+    if items and all(isinstance(item, linear) for item in items):
         parts, line = shapely.get_parts(items, return_index=True)
         xy, part = shapely.get_coordinates(parts, return_index=True)
         joined = part[1:] == part[:-1]
@@ -126,7 +130,7 @@ class Survey:
     ids: pd.Index
     visits: Floats
     covariates: pd.DataFrame
-    crs: Any
+    crs: CRSLike
     _shapes: Any  # segments, centres, polygons, or the raster
     _owner: Ints  # the transect or plot of each shape
     bins: tuple[float, ...] | None = None
@@ -136,15 +140,15 @@ class Survey:
     def _build(
         cls,
         kind: str,
-        given: Any,
-        shapes: Any,
+        given: object,
+        shapes: np.ndarray | Raster,
         owner: Ints,
         limits: tuple[float, float] | None = None,
-        ids: Any = None,
-        visits: Any = 1,
-        covariates: Any = None,
-        bins: Any = None,
-        sides: Any = "both",
+        ids: ArrayLike | None = None,
+        visits: ArrayLike = 1,
+        covariates: _Table | None = None,
+        bins: ArrayLike | None = None,
+        sides: str | Sequence[str] = "both",
     ) -> "Survey":
         count, crs = int(owner.max()) + 1, getattr(given, "crs", None)
         require_projected(crs)
@@ -158,22 +162,24 @@ class Survey:
                 raise InputError(f"{name} must have one value for each of the {count} {kind}.")
             if np.any(pd.isna(column)):
                 raise InputError(f"{name} has missing values.")
-        counts = np.array([positive("visits", v) for v in np.broadcast_to(visits, count)], float)
-        table = pd.DataFrame({n: pd.Series(c).reset_index(drop=True) for n, c in columns.items()})
-        ids, bins = pd.Index(table.pop("ids")), limits and _bins(bins, limits)
-        return cls(kind, limits, ids, counts, table, crs, shapes, owner, bins, _sides(sides, count))
+        counts = np.array([positive("visits", n) for n in np.broadcast_to(visits, count)], float)
+        series = {name: pd.Series(data).reset_index(drop=True) for name, data in columns.items()}
+        table = pd.DataFrame(series)
+        index, edges = pd.Index(table.pop("ids")), limits and _bins(bins, limits)
+        signs = _sides(sides, count)
+        return cls(kind, limits, index, counts, table, crs, shapes, owner, edges, signs)
 
     @classmethod
     def lines(
         cls,
         lines: Any,
-        half_width: Any,
+        half_width: float | Sequence[float],
         *,
-        ids: Any = None,
-        visits: Any = 1,
-        covariates: Any = None,
-        sides: Any = "both",
-        bins: Any = None,
+        ids: ArrayLike | None = None,
+        visits: ArrayLike = 1,
+        covariates: _Table | None = None,
+        sides: str | Sequence[str] = "both",
+        bins: ArrayLike | None = None,
     ) -> "Survey":
         """Line transects. Each straight segment is searched in a rectangle beside it.
 
@@ -192,20 +198,19 @@ class Survey:
                 on an edge picks the nearer class.
         """
         limits = _limits("half_width", half_width)
-        return cls._build(
-            "lines", lines, *_segments(lines), limits, ids, visits, covariates, bins, sides
-        )
+        xy, owner = _segments(lines)
+        return cls._build("lines", lines, xy, owner, limits, ids, visits, covariates, bins, sides)
 
     @classmethod
     def points(
         cls,
         centres: Any,
-        radius: Any,
+        radius: float | Sequence[float],
         *,
-        ids: Any = None,
-        visits: Any = 1,
-        covariates: Any = None,
-        bins: Any = None,
+        ids: ArrayLike | None = None,
+        visits: ArrayLike = 1,
+        covariates: _Table | None = None,
+        bins: ArrayLike | None = None,
     ) -> "Survey":
         """Point transects.
 
@@ -218,19 +223,19 @@ class Survey:
         shaped = items and all(isinstance(item, shapely.Point) for item in items)
         xy = _numbers("centres", shapely.get_coordinates(items) if shaped else centres, ("x", "y"))
         limits = _limits("radius", radius)
-        return cls._build(
-            "points", centres, xy, np.arange(len(xy)), limits, ids, visits, covariates, bins
-        )
+        owner = np.arange(len(xy))
+        return cls._build("points", centres, xy, owner, limits, ids, visits, covariates, bins)
 
     @classmethod
-    def plots(cls, polygons: Any, *, visits: Any = 1) -> "Survey":
+    def plots(cls, polygons: Any, *, visits: ArrayLike = 1) -> "Survey":
         """Plots that were searched all over.
 
         Args:
             polygons: Shapely polygons or Windows.
             visits: How many times each was searched.
         """
-        shapes = np.array([as_polygon(p, f"Plot {i}") for i, p in enumerate(_geometries(polygons))])
+        plots = _geometries(polygons)
+        shapes = np.array([as_polygon(plot, f"Plot {i}") for i, plot in enumerate(plots)])
         if not len(shapes):
             raise InputError("A survey needs at least one plot.")
         return cls._build("plots", polygons, shapes, np.arange(len(shapes)), visits=visits)
@@ -267,12 +272,10 @@ class Survey:
             return float(np.count_nonzero(self._shapes.values) * np.prod(self._shapes.pixel))
         footprints = shapes_of(self).footprints()
         # Scaled so that it is exact for circles that do not overlap.
-        share = shapely.union_all(footprints).area / (
-            shapely.area(footprints) @ self.visits[self._owner]
-        )
-        return float(share * self.total_effort)
+        effort = shapely.area(footprints) @ self.visits[self._owner]
+        return float(shapely.union_all(footprints).area / effort * self.total_effort)
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Shade the searched area, and return the Matplotlib axes."""
         if self.kind == "effort":
             return self._shapes.plot(ax, **style)
@@ -291,9 +294,8 @@ class Survey:
         what = "an effort raster" if self.kind == "effort" else f"{len(self.ids)} {self.kind}"
         reach = ", distances {:.4g} to {:.4g}".format(*self.limits) if self.limits else ""
         reach += f" in {len(self.bins) - 1} classes" if self.bins else ""
-        return (
-            f"Survey({what}{reach}, effort {self.total_effort:.6g} on an area of {self.area:.6g})"
-        )
+        effort = f"effort {self.total_effort:.6g} on an area of {self.area:.6g}"
+        return f"Survey({what}{reach}, {effort})"
 
 
 def shapes_of(survey: Survey) -> SurveyShapes:

@@ -7,6 +7,7 @@ import numpy as np
 import shapely
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.crs import Bounds
 
 
 @dataclass(frozen=True, eq=False)
@@ -14,7 +15,7 @@ class SurveyShapes:
     """The segments, centres, polygons or raster of a `Survey`.
 
     Attributes:
-        kind, limits, visits: Those of the survey.
+        kind, limits, visits: The survey's attributes of the same names.
         geometry: Rows of x0, y0, x1, y1 for lines; rows of x, y for points; Shapely polygons for
             plots; or the Raster of effort.
         owner: The transect or plot that each shape belongs to.
@@ -55,7 +56,7 @@ class SurveyShapes:
         """For each segment 1, -1 or 0, if its left, its right or both were searched."""
         return np.zeros(len(self.owner)) if self.sides is None else self.sides[self.owner]
 
-    def bounds(self) -> Any:
+    def bounds(self) -> Bounds | Floats:
         """The bounding box of all that was searched."""
         if self.kind == "effort":
             return self.geometry.bounds
@@ -66,9 +67,8 @@ class SurveyShapes:
         if self.kind == "effort":
             # On the edge between two pixels, the greater effort counts.
             nudges = 1e-6 * np.multiply(self.geometry.pixel, [(-1, -1), (-1, 1), (1, -1), (1, 1)])
-            return np.max(
-                [np.nan_to_num(self.geometry(*(xy + nudge).T)) for nudge in nudges], axis=0
-            )
+            efforts = [np.nan_to_num(self.geometry(*(xy + nudge).T)) for nudge in nudges]
+            return np.max(efforts, axis=0)
         x0, y0, x1, y1 = self.bounds()
         slack = 1e-9 * max(x1 - x0, y1 - y0)
         footprints = shapely.buffer(self.footprints(), slack, join_style="mitre")

@@ -27,6 +27,7 @@ def polygonal(geometry: shapely.Geometry) -> shapely.Geometry:
 
 
 def _merge(edges: Floats, low: float, high: float) -> Floats:
+    """The distinct edges from `low` to `high`, both included, in ascending order."""
     slack = _SAME * (high - low)
     inner = np.sort(edges[(edges > low + slack) & (edges < high - slack)])
     return np.concatenate([[low], inner[np.diff(inner, prepend=low) > slack], [high]])
@@ -34,10 +35,8 @@ def _merge(edges: Floats, low: float, high: float) -> Floats:
 
 def subdivide(edges: Floats, step: float) -> Floats:
     """The edges, and more between them, so that no gap is longer than `step`."""
-    parts = [
-        np.linspace(a, b, max(cells_across(b - a, step), 1), endpoint=False)
-        for a, b in zip(edges[:-1], edges[1:], strict=True)
-    ]
+    counts = [max(cells_across(gap, step), 1) for gap in np.diff(edges)]
+    parts = [np.linspace(edges[i], edges[i + 1], n, endpoint=False) for i, n in enumerate(counts)]
     return np.concatenate([*parts, edges[-1:]])
 
 
@@ -74,10 +73,9 @@ class Tiling:
         """The coarsest tiling of `bounds` that refines all of `tilings`."""
         x0, y0, x1, y1 = bounds
         layers = list(tilings)
-        return cls(
-            _merge(np.concatenate([[], *(layer.x_edges for layer in layers)]), x0, x1),
-            _merge(np.concatenate([[], *(layer.y_edges for layer in layers)]), y0, y1),
-        )
+        x_edges = np.concatenate([[], *(layer.x_edges for layer in layers)])
+        y_edges = np.concatenate([[], *(layer.y_edges for layer in layers)])
+        return cls(_merge(x_edges, x0, x1), _merge(y_edges, y0, y1))
 
     def refined(self, step: float) -> "Tiling":
         """The same edges, and more, so that no side is longer than `step`."""
@@ -137,8 +135,8 @@ class Tiling:
     def locate(self, xy: Floats) -> Ints:
         """The tile of each location. A tile owns its lower and left edges."""
         column, row = (
-            np.searchsorted(edges[1:-1], at + _SAME * (edges[-1] - edges[0]), side="right")
-            for edges, at in ((self.x_edges, xy[:, 0]), (self.y_edges, xy[:, 1]))
+            np.searchsorted(edges[1:-1], values + _SAME * (edges[-1] - edges[0]), side="right")
+            for edges, values in ((self.x_edges, xy[:, 0]), (self.y_edges, xy[:, 1]))
         )
         return row * self.shape[1] + column
 
@@ -147,12 +145,12 @@ class Tiling:
 
         A point on a window's boundary may lie in a tile that only touches the window.
         """
-        own = self.locate(xy)
-        found, lost = np.searchsorted(tiles, own), ~np.isin(own, tiles)
+        tile = self.locate(xy)
+        position, lost = np.searchsorted(tiles, tile), ~np.isin(tile, tiles)
         if lost.any():
             tree = shapely.STRtree(shapely.box(*self.boxes(tiles).T))
-            found[lost] = tree.nearest(shapely.points(xy[lost]))
-        return found
+            position[lost] = tree.nearest(shapely.points(xy[lost]))
+        return position
 
     def boxes(self, tiles: Ints) -> Floats:
         """The (x0, y0, x1, y1) of each tile."""
@@ -164,10 +162,8 @@ class Tiling:
         """Split segments at the edges. Returns the segment, the start and the end of each part."""
         every = np.arange(len(starts))
         cuts = [(every, 0.0 * every), (every, 0.0 * every + 1)]
-        cuts += [
-            _crossings(starts, ends, axis, edges)
-            for axis, edges in enumerate((self.x_edges, self.y_edges))
-        ]
+        for axis, edges in enumerate((self.x_edges, self.y_edges)):
+            cuts.append(_crossings(starts, ends, axis, edges))
         segment, share = map(np.concatenate, zip(*cuts, strict=True))
         order = np.lexsort((share, segment))
         segment, share = segment[order], share[order]

@@ -35,9 +35,8 @@ def triangulate(window: Window, edge: float, pad: float) -> tuple[Floats, Ints]:
         covered = min(covered + (1 if spacing == 1 else 2) * spacing, goal)
         region = shape.buffer(covered + 1.037 * spacing)
         shapely.prepare(region)
-        points = np.concatenate(
-            [_lattice(part.bounds, spacing) for part in shapely.get_parts(region)]
-        )
+        parts = shapely.get_parts(region)
+        points = np.concatenate([_lattice(part.bounds, spacing) for part in parts])
         rings.append(points[shapely.intersects_xy(region, *points.T)])
         if covered >= goal:
             break

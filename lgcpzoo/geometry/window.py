@@ -1,6 +1,7 @@
 """The study area."""
 
-from typing import Any
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import shapely
@@ -10,7 +11,8 @@ from lgcpzoo.arrays import Bools
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.crs import Bounds, require_projected, require_same, warn_of_distortion
 
-__all__ = ["Bounds", "Window", "as_polygon", "describe_extent", "union_of"]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 def describe_extent(bounds: ArrayLike) -> str:
@@ -19,7 +21,7 @@ def describe_extent(bounds: ArrayLike) -> str:
     return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
 
 
-def union_of(shapes: Any, what: str) -> shapely.Geometry:
+def union_of(shapes: Collection[shapely.Geometry | None], what: str) -> shapely.Geometry:
     """The union of some features' polygons."""
     polygons = [
         as_polygon(shape, f"Shape {row} of {what[0].lower()}{what[1:]}")
@@ -125,7 +127,7 @@ class Window:
         inside[doubtful] = shapely.dwithin(self.geometry, shapely.points(points[doubtful]), slack)
         return inside
 
-    def plot(self, ax: Any = None, **style: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the boundary, and return the Matplotlib axes."""
         import matplotlib.pyplot as plt
 
@@ -136,9 +138,9 @@ class Window:
         return ax
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Window) and (
-            self is other or bool(self.geometry.equals(other.geometry))
-        )
+        if not isinstance(other, Window):
+            return False
+        return self is other or bool(self.geometry.equals(other.geometry))
 
     def __hash__(self) -> int:
         return hash(self.bounds)
