@@ -46,18 +46,17 @@ from lgcpzoo.runtime.threads import engine_settings
 
 def _ordered(obs: Observation) -> np.ndarray:
     """The points' rows in an order that does not depend on how they were listed."""
-    distance = (
-        [] if layout_of(obs).nodes.distance is None else [obs.distance[layout_of(obs).nodes.events]]
-    )
+    nodes = layout_of(obs).nodes
+    distance = [] if nodes.distance is None else [obs.distance[nodes.events]]
     return np.lexsort([*distance, *obs.pattern.xy.T])
 
 
 def _sites(fit: Fit) -> dict[str, Observation]:
     """The observations in an order that does not depend on the model's."""
-    sites = posterior_of(fit).record.problem.observations.items()
-    return dict(
-        sorted(sites, key=lambda s: (s[1].window.bounds, s[1].pattern.xy[_ordered(s[1])].tobytes()))
-    )
+    sites = posterior_of(fit).record.problem.observations
+    points = {site: obs.pattern.xy[_ordered(obs)].tobytes() for site, obs in sites.items()}
+    order = sorted(sites, key=lambda site: (sites[site].window.bounds, points[site]))
+    return {site: sites[site] for site in order}
 
 
 class _Split:
@@ -93,11 +92,9 @@ class _Split:
 
     def training(self, fold: int) -> tuple[Floats, Floats, np.ndarray]:
         """The counts and the weights at the nodes without one fold, and a mask of its points."""
-        kept = self._fold != fold
-        counts = np.bincount(layout_of(self._obs).nodes.events[kept], minlength=len(self._obs))
-        weights = (1 - self._shares[fold]) @ self._blocks.areas + counts * layout_of(
-            self._obs
-        ).guards
+        kept, layout = self._fold != fold, layout_of(self._obs)
+        counts = np.bincount(layout.nodes.events[kept], minlength=len(self._obs))
+        weights = (1 - self._shares[fold]) @ self._blocks.areas + counts * layout.guards
         return counts.astype(float), weights, kept
 
     def score(self, record: Record, fold: int | None) -> Floats:
@@ -118,13 +115,11 @@ class _Folds:
     def __init__(self, fit: Fit, rules: list[FineRule], seed: int, method: str, folds: int) -> None:
         self._arguments = fit, rules, seed, method, folds
         self._fit, rng = fit, np.random.default_rng(seed)
-        self._splits = {
-            site: _Split(fit, site, rule, method, folds, rng)
-            for site, rule in zip(_sites(fit), rules, strict=True)
-        }
+        sites = zip(_sites(fit), rules, strict=True)
+        self._splits = {site: _Split(fit, site, rule, method, folds, rng) for site, rule in sites}
         self._rngs = rng.spawn(folds)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Folds, self._arguments
 
     def scores(self, record: Record, fold: int | None) -> Floats:
@@ -140,24 +135,27 @@ class _Folds:
         sites = zip(problem.observed.values(), problem.program.likelihoods, kept, strict=True)
         clumps = [fitted.clumps and Clumps.of(obs, mask) for obs, fitted, mask in sites]
         program = problem.program.with_data(counts=counts, weights=weights, clumps=clumps)
-        context = Context(
-            self._rngs[fold], Progress(), None if fit.report.problems else fit.report.warm
-        )
+        warm_start = None if fit.report.problems else fit.report.warm
+        context = Context(self._rngs[fold], Progress(), warm_start)
         # A model's own engine cannot leave points out, so the same model is sampled in its place.
         method, options = (fit.method, fit.options) if fit.method in ENGINES else ("mcmc", {})
         options = options | ({} if draws is None else {"draws": draws})
         with engine_settings():
-            refit, report = ENGINES[method](**options).run(
-                replace(problem, program=program), context
-            )
+            engine = ENGINES[method](**options)
+            refit, report = engine.run(replace(problem, program=program), context)
         assert isinstance(refit, Record)
         return self.scores(refit, fold), report.problems[:1]
 
 
 def _scores(
-    fits: list[Fit], seed: int, method: str, folds: int, draws: int | None, executor: Any
+    fits: list[Fit],
+    seed: int,
+    method: str,
+    folds: int,
+    draws: int | None,
+    executor: Executor | None,
 ) -> Iterator[Any]:
-    """The ELPDData of each of some fits of the same data, all by one quadrature."""
+    """The ELPDData of each fit. The fits share their data, and one quadrature serves them all."""
     one_of("method", method, ("thinning", "blocks"))
     deal = whole("seed", seed, least=0), method, whole("folds", folds, least=2)
     by_site = zip(*(_sites(fit).values() for fit in fits), strict=True)
@@ -167,10 +165,9 @@ def _scores(
         fitted = dealt.scores(record, None)
         results = job_map(partial(dealt.held_out, draws), range(folds), executor)
         held_out = np.sum([scores for scores, _ in results], axis=0)
-        if faults := [fault for _, found in results for fault in found]:
-            warn(
-                f"{len(faults)} of {folds} refits did not converge. {faults[0]}", ConvergenceWarning
-            )
+        if faults := [fault for _, problems in results for fault in problems]:
+            message = f"{len(faults)} of {folds} refits did not converge. {faults[0]}"
+            warn(message, ConvergenceWarning)
         yield arviz_elpd(held_out, fitted, len(record.kept), folds, warning=bool(faults))
 
 
@@ -200,8 +197,8 @@ def cross_validate(
     return next(_scores([fit], seed, method, folds, draws, executor))
 
 
-def _search(obs: Observation) -> Any:
-    """What identifies the search that made an observation."""
+def _search(obs: Observation) -> tuple[object, ...] | None:
+    """A fingerprint of an observation's survey, equal for equal searches; None without one."""
     survey = obs.survey
     if survey is None:
         return None
@@ -217,9 +214,9 @@ def _search(obs: Observation) -> Any:
 
 
 def _sightings(obs: Observation) -> np.ndarray:
-    return np.array([obs.distance[layout_of(obs).nodes.events], layout_of(obs).nodes.visits])[
-        :, _ordered(obs)
-    ]
+    """The distances (first row) and the visits (second row) of the points, in a fixed order."""
+    nodes = layout_of(obs).nodes
+    return np.array([obs.distance[nodes.events], nodes.visits])[:, _ordered(obs)]
 
 
 def _difference(first: Observation, second: Observation) -> str | None:
@@ -227,17 +224,15 @@ def _difference(first: Observation, second: Observation) -> str | None:
     if first.window != second.window:
         return f"their windows differ, {first.window} and {second.window}"
     if not np.array_equal(*(obs.pattern.xy[_ordered(obs)] for obs in (first, second))):
-        return (
-            f"they were fitted to different points ({len(first.pattern)} and {len(second.pattern)})"
-        )
+        counts = f"{len(first.pattern)} and {len(second.pattern)}"
+        return f"they were fitted to different points ({counts})"
     if _search(first) != _search(second):
         surveys = " and ".join(str(obs.survey or "no survey") for obs in (first, second))
         return f"their likelihoods are for different searches, {surveys}"
     if layout_of(first).options.get("size") != layout_of(second).options.get("size"):
         return "they do not both model the same group sizes"
-    if layout_of(first).nodes.distance is not None and not np.allclose(
-        _sightings(first), _sightings(second)
-    ):
+    has_distances = layout_of(first).nodes.distance is not None
+    if has_distances and not np.allclose(_sightings(first), _sightings(second)):
         return "they take the points' distances or transects from different sources"
     return None
 

@@ -1,4 +1,4 @@
-"""The one entry to all engines."""
+"""`lz.fit`, which chooses an engine, runs it, and reviews the result."""
 
 import contextlib
 from collections.abc import Callable, Mapping, Sequence
@@ -28,11 +28,7 @@ from lgcpzoo.errors import (
     warn,
     whole,
 )
-from lgcpzoo.families.common.default_domain import (
-    has_default_domain,
-    on_a_better_domain,
-    with_budget,
-)
+from lgcpzoo.families.common import default_domain
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.blurring import blur_problems
 from lgcpzoo.posterior.clumping import clump_problems
@@ -52,8 +48,8 @@ _MAX_DOMAINS = 4
 
 
 def fit(
-    model: Callable[..., Any],
-    *args: Any,
+    model: Callable[..., object],
+    *args: object,
     method: str = "auto",
     seed: int,
     progress: bool | None = None,
@@ -95,8 +91,8 @@ def fit(
         raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
     engines = _engines(family_of(model), method, options)
     every = positive("checkpoint_every", checkpoint_every, zero=True)
-    placing = {name for engine in engines.values() for name in engine.placement}
-    settings = {name: value for name, value in options.items() if name not in placing}
+    placement = {name for engine in engines.values() for name in engine.placement}
+    settings = {name: value for name, value in options.items() if name not in placement}
     for attempt in range(_MAX_DOMAINS):
         with engine_settings():
             subject: Any = model
@@ -112,37 +108,37 @@ def fit(
                 monitor.checkpoint = Checkpoint(path, every, run)
             method, draws, report = _run(subject, engines, seed, monitor)
         lacking = shortfalls(draws) if isinstance(draws, Record) else []
-        if lacking and has_default_domain(model) and _is_clumped(draws):
+        if lacking and default_domain.has_default_domain(model) and _is_clumped(draws):
             lacking = []  # the range is then that of the clumps, and no domain would mend it
         last = monitor.interrupted or attempt + 1 == _MAX_DOMAINS
-        if last or (better := on_a_better_domain(model, lacking)) is None:
+        if last or (better := default_domain.on_a_better_domain(model, lacking)) is None:
             break
         model = better
     report.diagnostics |= {"interrupted": True} if monitor.interrupted else {}
-    found = _findings(model, draws, report, lacking)
-    for category, messages in found.items():
+    findings = _findings(model, draws, report, lacking)
+    for category, messages in findings.items():
         for message in messages:
             warn(message, category)
-    warnings = list(chain(*found.values()))
+    warnings = list(chain(*findings.values()))
     title = getattr(model, "title", getattr(model, "__name__", "Model"))
     return Fit(Posterior(model, args, method, settings, seed, draws, report, warnings, title))
 
 
-def _engines(family: Family, method: str, options: dict[str, Any]) -> dict[str, Engine]:
+def _engines(family: Family, method: str, options: Mapping[str, object]) -> dict[str, Engine]:
     """The engines to try, in order and by method, each with the user's options."""
     kinds, allowed = ENGINES | dict(family.engines), family.methods
     method = family.exact_method if method == "mcmc" else method
     one_of("For this model, method" if allowed else "method", method, ["auto", *(allowed or kinds)])
     names = [method] if method != "auto" else list(allowed[:1]) or ["laplace", "mcmc"]
-    able = [name for name in names if set(options) <= set(kinds[name].options())]
-    if not able:
+    capable = [name for name in names if set(options) <= set(kinds[name].options())]
+    if not capable:
         known = "; ".join(f"{name!r} takes {', '.join(kinds[name].options())}" for name in names)
         raise InputError(f"method={method!r} cannot take {', '.join(options)}: {known}.")
-    return {name: kinds[name](**options) for name in able}
+    return {name: kinds[name](**options) for name in capable}
 
 
 def run_fingerprint(subject: Problem | Model, *settings: object) -> str:
-    """The digest by which a checkpoint knows its run."""
+    """A digest of the model, its data and the settings, which a checkpoint checks on resuming."""
     if isinstance(subject, Problem):
         program = subject.program
         return fingerprint([program, subject.start], program.run.code.digest, *settings)
@@ -165,7 +161,7 @@ def _run(
 
 
 def _findings(
-    model: Callable[..., Any], draws: Draws, report: Report, lacking: list[Shortfall]
+    model: Callable[..., object], draws: Draws, report: Report, lacking: list[Shortfall]
 ) -> dict[type[Warning], list[str]]:
     """All that is wrong with a fit, by the kind of warning. The report gains its figures."""
     confounding, coarseness = [], []
@@ -174,7 +170,7 @@ def _findings(
         report.diagnostics |= draws.problem.diagnostics
         report.diagnostics |= {"dispersion": dispersions} if dispersions else {}
         confounding = confounding_problems(draws)
-        coarseness = [*clumps, *with_budget(model, lacking), *blur_problems(draws)]
+        coarseness = [*clumps, *default_domain.with_budget(model, lacking), *blur_problems(draws)]
     with engine_settings():
         coarseness += family_of(model).review(draws, report)
     return {
@@ -189,10 +185,12 @@ def _is_clumped(record: Draws) -> bool:
     return isinstance(record, Record) and bool(clump_problems(record)[1])
 
 
-def _fit_quietly(options: dict[str, Any], job: tuple[Any, int]) -> tuple[Fit, list[Any]]:
-    """A fit, and its warnings, which would otherwise be left on a worker."""
-    with collecting() as given:
-        return fit(job[0], seed=job[1], **options), given
+def _fit_quietly(
+    options: dict[str, Any], job: tuple[Model, int]
+) -> tuple[Fit, list[tuple[str, type[Warning]]]]:
+    """Fit a model with a seed, and return its warnings too, which a worker would otherwise keep."""
+    with collecting() as warnings:
+        return fit(job[0], seed=job[1], **options), warnings
 
 
 def fit_each(
@@ -215,11 +213,10 @@ def fit_each(
     named = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
     seeds = np.random.default_rng(whole("seed", seed, least=0)).integers(2**62, size=len(named))
     jobs = zip(named.values(), seeds.tolist(), strict=True)
+    results = job_map(partial(_fit_quietly, options), jobs, executor)
     fits = {}
-    for name, (one, given) in zip(
-        named, job_map(partial(_fit_quietly, options), jobs, executor), strict=True
-    ):
-        fits[name] = one
-        for message, category in given:
+    for name, (fitted, warnings) in zip(named, results, strict=True):
+        fits[name] = fitted
+        for message, category in warnings:
             warn(f"Model {name!r}: {message}", category)
     return fits if isinstance(models, Mapping) else list(fits.values())

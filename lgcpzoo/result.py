@@ -32,7 +32,7 @@ class Fit(ClassResults, GroupResults, InfluenceResults, NoiseResults, PairResult
         diagnostics: The engine's figures about its run.
         converged: Whether the engine found nothing wrong with its run.
         warnings: All that was found wrong, with the remedies.
-        versions: Those of Python and of the libraries that made the fit.
+        versions: The versions of Python and of the libraries that made the fit.
     """
 
     def save(self, path: Source, *, overwrite: bool = False) -> None:
@@ -45,15 +45,15 @@ class Fit(ClassResults, GroupResults, InfluenceResults, NoiseResults, PairResult
         """
         save_fit(self._posterior, path, overwrite)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _unpickle, (results_of(self._posterior), self.model, self._posterior.args)
 
 
-def _unpickle(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Fit:
+def _unpickle(results: dict[str, Any], model: Any, args: tuple[object, ...]) -> Fit:
     return Fit(restore(results, model, args))
 
 
-def load(path: Source, model: Callable[..., Any] | None = None, *args: Any) -> Fit:
+def load(path: Source, model: Callable[..., object] | None = None, *args: object) -> Fit:
     """Open a fit that `Fit.save` wrote. Nothing in the file is run as code.
 
     A file cannot hold a function, so a fit whose model has one opens with its `summary` and `idata`
@@ -63,7 +63,7 @@ def load(path: Source, model: Callable[..., Any] | None = None, *args: Any) -> F
         model: The model that was fitted. It is refused if its data, settings or priors are others,
             or if it does not give the saved results. Where it has a default domain, quadrature
             or prior, the file's takes its place.
-        args: Those of your own function. The default is the saved ones.
+        args: The arguments of your own function. The default is the saved ones.
     """
     fit = Fit(read_fit(path, model, args))
     if fit.model is None:

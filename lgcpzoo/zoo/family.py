@@ -44,8 +44,8 @@ class Family:
     pattern: PointPattern | None = None
     type_mark: str | None = None
 
-    def trace(self, model: Any, args: tuple[Any, ...]) -> Problem:
-        """The problem that the shared engines get."""
+    def trace(self, model: Any, args: tuple[object, ...]) -> Problem:
+        """Trace the model into the `Problem` that the shared engines take."""
         return trace_model(model, args)
 
     def review(self, draws: Any, report: Report) -> list[str]:

@@ -12,6 +12,7 @@ from lgcpzoo.limits import lifted
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.replicates import Replicates, plots_of
 from lgcpzoo.priors.defaults import parts_with, priors_of
+from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.priors.words import in_words
 from lgcpzoo.tracing.trace import Bundled
 from lgcpzoo.zoo.family import Family
@@ -29,7 +30,7 @@ class OnNodes(Protocol):
 
 
 class Recipe(NamedTuple):
-    """How a model was made.
+    """The builder's call that made a model, from which the model can be built again.
 
     Attributes:
         builder: The name of a function in `lz.models`.
@@ -40,19 +41,19 @@ class Recipe(NamedTuple):
 
     builder: str
     arguments: dict[str, Any]
-    defaults: dict[str, Any]
+    defaults: dict[str, Prior]
     left_open: tuple[str, ...] = ()
 
-    def changed(self, **arguments: Any) -> "Recipe":
+    def changed(self, **arguments: object) -> "Recipe":
         """The recipe with some other arguments, and the same default priors."""
         return self._replace(arguments=self.arguments | arguments)
 
     def build(self) -> "Model":
-        """The model, with the recipe's default priors in place of those of the day."""
+        """Build the model, with the recipe's default priors in place of this release's."""
         model = BUILDERS[self.builder](**self.arguments)
-        made: Any = model._recipe
-        defaults = {name: self.defaults.get(name, own) for name, own in made.defaults.items()}
-        recipe = made._replace(defaults=defaults, left_open=self.left_open)
+        fresh: Any = model._recipe
+        defaults = {name: self.defaults.get(name, prior) for name, prior in fresh.defaults.items()}
+        recipe = fresh._replace(defaults=defaults, left_open=self.left_open)
         parts = parts_with(model._parts, defaults)
         changed = {name: part for name, part in parts.items() if priors_of({name: part})}
         texts = {name.lstrip("_"): text for name, text in in_words(changed).items()}
@@ -89,11 +90,12 @@ class Model(Bundled):
     def __call__(self) -> None:
         self._function(self.observation, **self._parts)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _copy, (self._recipe,)
 
     def __repr__(self) -> str:
-        return "\n".join([self.title, *(f"  {n} ~ {text}" for n, text in self.priors.items())])
+        lines = (f"  {name} ~ {text}" for name, text in self.priors.items())
+        return "\n".join([self.title, *lines])
 
 
 def family_of(model: object) -> Family:
@@ -102,7 +104,7 @@ def family_of(model: object) -> Family:
 
 
 def recipe_of(model: object) -> Recipe | None:
-    """How a zoo model was made; None for a user's function."""
+    """The recipe of a zoo model; None for a user's function."""
     return model._recipe if isinstance(model, Model) else None
 
 

@@ -11,43 +11,42 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.observations.replicates import plots_of
 from lgcpzoo.priors.defaults import priors_of
+from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.zoo.model import BUILDERS, Model, Recipe, parts_of
 
 Arguments = ParamSpec("Arguments")
 
 
-def _snapshot(value: Any) -> Any:
+def _snapshot(value: object) -> Any:
     """A copy of the containers, which the user may go on to change."""
     if isinstance(value, Mapping):
-        return {name: _snapshot(own) for name, own in value.items()}
-    return [_snapshot(own) for own in value] if isinstance(value, list) else value
+        return {name: _snapshot(entry) for name, entry in value.items()}
+    return [_snapshot(entry) for entry in value] if isinstance(value, list) else value
 
 
-def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, Any]:
-    """What the builder made of some arguments, which a later default then cannot change."""
-    found: dict[str, Any] = {}
+def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
+    """The arguments as the builder resolved them, so that a later default cannot change them."""
+    resolved: dict[str, object] = {}
     if (obs := model.observation) is not None:
         first = next(iter(plots_of(obs).values()), obs)
-        found = {
-            # Only those that are used, and a function with its values.
-            "covariates": [layout_of(own).sources for own in plots_of(obs).values()]
-            or layout_of(obs).sources,
-            "integration": first.integration,
-            "step": layout_of(first).options["step"],
-            "panels": layout_of(first).options.get("panels"),
-        }
+        options = layout_of(first).options
+        # Only the covariates that are used, and a function together with its values.
+        by_plot = [layout_of(plot).sources for plot in plots_of(obs).values()]
+        resolved["covariates"] = by_plot or layout_of(obs).sources
+        resolved["integration"] = first.integration
+        resolved |= {"step": options["step"], "panels": options.get("panels")}
         if "cell" in arguments and arguments["domain"] is None and isinstance(first.domain, Grid):
-            found |= {"cell": first.domain.cell, "pad": first.domain.pad}
+            resolved |= {"cell": first.domain.cell, "pad": first.domain.pad}
         else:
-            found["domain"] = first.domain
+            resolved["domain"] = first.domain
     if arguments.get("levels") is not None:
-        found["levels"] = list(arguments["levels"])
+        resolved["levels"] = list(arguments["levels"])
     if "across" in arguments and arguments["across"] is None:
-        found["across"] = default_across(arguments["pattern"])
-    return {name: found.get(name, given) for name, given in arguments.items()}
+        resolved["across"] = default_across(arguments["pattern"])
+    return {name: resolved.get(name, given) for name, given in arguments.items()}
 
 
-def _default_priors(given: Any, model: Model) -> dict[str, Any]:
+def _default_priors(given: Mapping[str, Prior] | str | None, model: Model) -> dict[str, Prior]:
     """The priors that are neither the user's nor a paper's."""
     if isinstance(given, str):
         return {}
@@ -63,7 +62,7 @@ def zoo_model(builder: Callable[Arguments, Model]) -> Callable[Arguments, Model]
     def build(*args: Arguments.args, **options: Arguments.kwargs) -> Model:
         model, bound = builder(*args, **options), signature.bind(*args, **options)
         bound.apply_defaults()
-        arguments = _resolved(_snapshot(bound.arguments), model)
+        arguments: dict[str, Any] = _resolved(_snapshot(bound.arguments), model)
         left_open = tuple(name for name, given in bound.arguments.items() if given is None)
         defaults = _default_priors(arguments.get("priors"), model)
         recipe = Recipe(builder.__name__, arguments, defaults, left_open)

@@ -37,6 +37,7 @@ _COARSER = 2 ** (1 / 8)
 
 
 def _cells(window: Window, cell: float, pad: float) -> int:
+    """The number of cells in a window's Grid, padding included."""
     x0, y0, x1, y1 = window.bounds
     sides = (np.ceil(np.round(np.array([side, pad]) / cell, 7)) for side in (x1 - x0, y1 - y0))
     return int(math.prod(side @ (1, 2) for side in sides))
@@ -46,9 +47,8 @@ def _mesh_fits(window: Window, edge: float) -> bool:
     """Whether a Mesh is within the budget. Its coarse padding adds a few rows of vertices."""
     vertices = (window.area + 5 * edge * window.geometry.length) / (0.866 * edge**2)
     bounds = shapely.bounds(shapely.get_parts(window.geometry))
-    spans = np.minimum(
-        np.sum(bounds[:, 2:] - bounds[:, :2], axis=0), np.ptp(bounds.reshape(-1, 2), axis=0)
-    )
+    summed_sides = np.sum(bounds[:, 2:] - bounds[:, :2], axis=0)
+    spans = np.minimum(summed_sides, np.ptp(bounds.reshape(-1, 2), axis=0))
     return bool(vertices <= BUDGET and np.prod(spans / (edge / 2.5)) <= _MAX_TILES)
 
 
@@ -66,11 +66,8 @@ class DomainChoice:
     def __call__(self, cell: float, pad: float) -> Domain:
         """The domain with this padding, and this cell or the finest that the budget allows."""
         window = self.window
-        if (
-            self.meshes
-            and window_scale(window) < window.size
-            and _cells(window, cell, pad) > BUDGET
-        ):
+        mostly_empty = self.meshes and window_scale(window) < window.size
+        if mostly_empty and _cells(window, cell, pad) > BUDGET:
             edge = _EDGE_IN_CELLS * cell
             while not _mesh_fits(window, edge) and edge < window.size:
                 edge *= _COARSER
@@ -82,9 +79,9 @@ class DomainChoice:
     def improved(self, domain: Domain, cell: float, pad: float) -> Domain | None:
         """A domain that comes nearer to a cell or edge, and a padding; None if none can."""
         in_cells = _EDGE_IN_CELLS if isinstance(domain, Mesh) else 1
-        other = self(cell / in_cells, pad)
-        finer = resolution(other) < 0.8 * resolution(domain)
-        return other if finer or other.pad > 1.25 * domain.pad else None
+        candidate = self(cell / in_cells, pad)
+        finer = resolution(candidate) < 0.8 * resolution(domain)
+        return candidate if finer or candidate.pad > 1.25 * domain.pad else None
 
 
 def _cell_for(range_: float, count: int, area: float, scale: float) -> float:
@@ -119,11 +116,12 @@ class AdaptiveDomain(Family):
 
 @dataclass(frozen=True)
 class FieldDefaults:
-    """What a first look at a pattern suggests for its field.
+    """The domain and the range prior that a rough estimate of the range suggests for a field.
 
     Attributes:
+        domain: The user's domain, or else the default one.
         shortest: The range that the default prior thinks implausibly short.
-        choice: What makes default domains for the pattern.
+        choice: The maker of default domains for the pattern's window.
     """
 
     domain: Domain
@@ -142,39 +140,40 @@ class FieldDefaults:
         survey: Survey | None = None,
         nugget: bool = False,
     ) -> "FieldDefaults":
-        """From a model's arguments."""
+        """Choose the defaults from the arguments that a model's builder was given."""
         window, scale = pattern.window, window_scale(pattern.window)
         choice = DomainChoice(window, nu in (1, 2) and integration == "pixels")
         prior = check_priors(priors, priors or ()).get("range")
         if domain is not None and prior is not None:
             return cls(domain, scale / 20, choice)
         smoothness = nu if isinstance(nu, numbers.Real) else 1
-        found = first_range(pattern, float(smoothness), survey, nugget=nugget)
-        shortest = min(scale / 20, (found or scale) / 4)
+        estimate = first_range(pattern, float(smoothness), survey, nugget=nugget)
+        shortest = min(scale / 20, (estimate or scale) / 4)
         if domain is not None:
             return cls(domain, shortest, choice)
         # Without clusters the range follows the default prior, whose median is about this.
-        range_ = found or scale / 4
+        range_ = estimate or scale / 4
         range_ = range_ if prior is None else _plausible(range_, prior)
         cell = _cell_for(range_, len(pattern), window.area, scale)
         pad = min(2 * range_, max(1.2 * range_, scale / 2))
         return cls(choice(cell, pad), shortest, choice)
 
 
-def has_default_domain(model: Any) -> bool:
+def has_default_domain(model: object) -> bool:
     """Whether a model's domain is a default that follows the data."""
     recipe, adapts = recipe_of(model), isinstance(family_of(model), AdaptiveDomain)
     return bool(adapts and recipe and "domain" in recipe.left_open)
 
 
-def on_a_better_domain(model: Any, lacking: list[Shortfall]) -> Model | None:
+def on_a_better_domain(model: Any, shortfalls: list[Shortfall]) -> Model | None:
     """The model on a domain that makes up for what its default one lacks, if the budget has one."""
-    if not (lacking and has_default_domain(model)):
+    if not (shortfalls and has_default_domain(model)):
         return None
     family, recipe = family_of(model), recipe_of(model)
     assert recipe is not None
     assert isinstance(family, AdaptiveDomain)
-    cell, pad = min(lack.cell for lack in lacking), max(lack.pad for lack in lacking)
+    cell = min(shortfall.cell for shortfall in shortfalls)
+    pad = max(shortfall.pad for shortfall in shortfalls)
     if (domain := family.choice.improved(model.observation.domain, cell, pad)) is None:
         return None
     step = {"step": None} if "step" in recipe.left_open else {}
@@ -182,9 +181,7 @@ def on_a_better_domain(model: Any, lacking: list[Shortfall]) -> Model | None:
         return recipe.changed(domain=domain, **step).build()
 
 
-def with_budget(model: Any, lacking: list[Shortfall]) -> list[str]:
-    """The messages, which say so where a default domain could grow no further."""
-    spent = (
-        f" A default domain stops at a budget of {BUDGET:,} cells, so pass your own as `domain`."
-    )
-    return [lack.message + spent * has_default_domain(model) for lack in lacking]
+def with_budget(model: object, shortfalls: list[Shortfall]) -> list[str]:
+    """The shortfalls' messages, which mention the budget if the domain is a default one."""
+    note = f" A default domain stops at a budget of {BUDGET:,} cells, so pass your own as `domain`."
+    return [shortfall.message + note * has_default_domain(model) for shortfall in shortfalls]

@@ -37,7 +37,7 @@ def window_scale(window: Window) -> float:
 
 
 def _spread_over(polygon: shapely.Geometry, count: float) -> Floats:
-    """About so many points, evenly over a polygon."""
+    """About `count` points, of shape (n, 2), spread evenly over a polygon."""
     x0, y0, x1, y1 = polygon.bounds
     trials = min(round(count * (x1 - x0) * (y1 - y0) / polygon.area) + 1, _MAX_TRIALS)
     xy = (x0, y0) + (0.5 + np.arange(trials)[:, None] * _STEPS) % 1 * (x1 - x0, y1 - y0)
@@ -45,16 +45,15 @@ def _spread_over(polygon: shapely.Geometry, count: float) -> Floats:
 
 
 def _dummies(window: Window, survey: Survey | None) -> tuple[Floats, Floats]:
-    """Points over what was searched, and the effort that each stands for."""
+    """Dummy points over the searched area, and the effort that each stands for."""
     searched = window.geometry
     if survey is not None and survey.kind != "effort":
-        searched = polygonal(
-            shapely.union_all(shapes_of(survey).footprints()).intersection(searched)
-        )
+        footprint = shapely.union_all(shapes_of(survey).footprints())
+        searched = polygonal(footprint.intersection(searched))
     parts = shapely.get_parts(searched)
-    each = [_spread_over(part, _DUMMIES * part.area / searched.area) for part in parts]
-    counts = np.array([len(xy) for xy in each], dtype=int)
-    xy = np.concatenate([np.zeros((0, 2)), *each])
+    by_part = [_spread_over(part, _DUMMIES * part.area / searched.area) for part in parts]
+    counts = np.array([len(xy) for xy in by_part], dtype=int)
+    xy = np.concatenate([np.zeros((0, 2)), *by_part])
     weights = np.repeat(shapely.area(parts) / np.maximum(counts, 1), counts)
     return xy, weights if survey is None else weights * shapes_of(survey).visits_at(xy)
 
@@ -79,9 +78,8 @@ def first_range(
     points = KDTree(pattern.xy[rows[:_MAX_POINTS]])
     pairs = np.diff(points.count_neighbors(points, radii * (1 + 1e-7)))
     shares = None, efforts / efforts.sum()
-    expected = (points.n - 1) * np.diff(
-        points.count_neighbors(KDTree(dummies), radii, weights=shares)
-    )
+    dummy_pairs = np.diff(points.count_neighbors(KDTree(dummies), radii, weights=shares))
+    expected = (points.n - 1) * dummy_pairs
     used = (expected > 0) & (pairs > 0)
     if used.sum() < 4:
         return None

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -13,7 +12,7 @@ from lgcpzoo.blocks.clumps import Clumps
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.formulas.design import Design
 from lgcpzoo.formulas.regression import Regression
-from lgcpzoo.geometry.covariates import evaluate
+from lgcpzoo.geometry.covariates import Covariate, evaluate
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import require_positive
@@ -36,9 +35,8 @@ def trend(
     """The regression of the log intensity, centred on the observed density of points."""
     if not design.terms:
         raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
-    unseen = (np.ptp(design.matrix[obs.weights > 0], axis=0) == 0) & (
-        np.ptp(design.matrix, axis=0) > 0
-    )
+    constant_where_searched = np.ptp(design.matrix[obs.weights > 0], axis=0) == 0
+    unseen = constant_where_searched & (np.ptp(design.matrix, axis=0) > 0)
     if unseen.any():
         warn(
             f"The term {design.terms[np.argmax(unseen)]} varies over the window but not where the "
@@ -48,13 +46,18 @@ def trend(
     return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
 
 
+def positive_priors(defaults: Mapping[str, Prior], priors: Mapping[str, Prior]) -> dict[str, Prior]:
+    """The priors of some positive parameters: the user's where given, and else the defaults."""
+    return {name: require_positive(name, priors.get(name, defaults[name])) for name in defaults}
+
+
 def field_priors(shortest: float, priors: Mapping[str, Prior]) -> dict[str, Prior]:
     """The priors of a field's `range` and `sigma`. By default `shortest` is an unlikely range."""
     defaults = {"range": PCRange(shortest, 0.05), "sigma": PCSigma(2, 0.05)}
-    return {name: require_positive(name, priors.get(name, own)) for name, own in defaults.items()}
+    return positive_priors(defaults, priors)
 
 
-def nugget_names(nugget: Any, name: str = "nugget") -> list[str]:
+def nugget_names(nugget: object, name: str = "nugget") -> list[str]:
     """The name of the nugget's variable, if a model's argument `nugget` asks for one."""
     if not isinstance(nugget, bool | np.bool_):
         raise InputError(
@@ -74,11 +77,11 @@ def nugget_priors(
     if names:
         Clumps.of(obs)  # refuses nodes that cannot have one
     default = dist.Weibull(float(obs.weights.sum() / max(obs.counts.sum(), 1)), 0.5)
-    return {name: require_positive(name, priors.get(name, default)) for name in names}
+    return positive_priors(dict.fromkeys(names, default), priors)
 
 
-def value_at(mean: Any, xy: np.ndarray) -> np.ndarray:
-    """A number, a Raster or a function of x and y, at some locations."""
+def value_at(mean: Covariate | float, xy: np.ndarray) -> np.ndarray:
+    """The values at (n, 2) locations of a number, a Raster or a function of x and y."""
     return evaluate("mean", mean, xy) if callable(mean) else np.full(len(xy), float(mean))
 
 
@@ -92,6 +95,6 @@ def require_distinct(pattern: PointPattern, what: str, remedy: str) -> None:
         )
 
 
-def no_likelihood(*_: Any, **__: Any) -> None:
-    """The NumPyro function of a model that has none."""
+def no_likelihood(*_: object, **__: object) -> None:
+    """Stand in for the NumPyro function of a model without a likelihood, and refuse to run."""
     raise InputError("This model has no likelihood that NumPyro could evaluate. Pass it to lz.fit.")

@@ -6,7 +6,6 @@ log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 from lgcpzoo.blocks.latent import matern_field
 from lgcpzoo.blocks.poisson import observe
@@ -30,7 +29,7 @@ from lgcpzoo.zoo.recipes import zoo_model
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Family(AdaptiveDomain, PairCorrelated):
-    """Its default domain follows the data, and its pair correlation has a closed form."""
+    """The LGCP's family, with a default domain that adapts and a closed-form pair correlation."""
 
 
 def _lgcp(
@@ -51,7 +50,7 @@ def _lgcp(
 def lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     domain: Domain | None = None,
     nu: float = 1,
@@ -81,18 +80,15 @@ def lgcp(
     instance("pattern", pattern, PointPattern)
     check_smoothness(nu)
     nuggets, used = nugget_names(nugget), used_covariates(formula, covariates)
-    chosen = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
+    defaults = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
     obs = Observation(
-        pattern, chosen.domain, used, integration=integration, step=step, whole_pixels=nugget
+        pattern, defaults.domain, used, integration=integration, step=step, whole_pixels=nugget
     )
     design = Design(formula, obs)
     given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma", *nuggets])
-    parts = {
-        "beta": trend(design, obs, given),
-        **field_priors(chosen.shortest, given),
-        **nugget_priors(nuggets, obs, given),
-    }
+    parts = {"beta": trend(design, obs, given), **field_priors(defaults.shortest, given)}
+    parts |= nugget_priors(nuggets, obs, given)
     title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
     dims = {"beta": {"term": design.terms}}
-    family = _Family(choice=chosen.choice, nu=nu)
+    family = _Family(choice=defaults.choice, nu=nu)
     return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims, family)

@@ -1,7 +1,6 @@
 """The inhomogeneous Poisson process: log intensity(s) = z(s)' beta."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.families.common.parts import trend
@@ -24,7 +23,7 @@ def _poisson(obs: Observation, beta: Regression) -> None:
 def poisson(
     pattern: PointPattern,
     formula: str = "~ 1",
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,

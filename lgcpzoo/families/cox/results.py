@@ -12,7 +12,10 @@ class GroupResults(Results):
     """Adds the individuals to `abundance` and to the printed fit, if the model has group sizes."""
 
     def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
-        """The groups that were missed are the smaller for the large ones that were seen."""
+        """The columns of `abundance`, with the expected and the realised number of individuals.
+
+        Large groups are seen more easily, so those that were missed have a smaller mean size.
+        """
         columns, surface, rng = super()._abundance_columns(census), census.surface, census.rng
         record, layout, groups = surface.record, layout_of(surface.obs), census.expected
         if DETECTED_SIZE not in record.unreported:
@@ -20,10 +23,8 @@ class GroupResults(Results):
         sizes = surface.obs.covariates[layout.options["size"]][layout.nodes.events][census.inside]
         counted = sizes @ (rng.random((len(sizes), len(groups))) < 1 / census.visits[:, None])
         detected = surface.integrals("thinned", census.searched[None])[:, 0]
-        variables, names = (
-            record.variables | record.unreported,
-            (MEAN_SIZE, SIZE_SHAPE, DETECTED_SIZE),
-        )
+        variables = record.variables | record.unreported
+        names = MEAN_SIZE, SIZE_SHAPE, DETECTED_SIZE
         mean, shape, seen = (variables[name][record.kept] for name in names)
         undetected = np.maximum(groups - detected, 1e-9 * groups)
         excess = np.maximum((groups * mean - detected * seen) / undetected - 1, 0)

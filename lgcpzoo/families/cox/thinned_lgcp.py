@@ -30,6 +30,7 @@ from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.jax_types import Array
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
@@ -52,11 +53,10 @@ def _thinned_lgcp(
 ) -> None:
     log_intensity = beta()
     if range is not None:
-        log_intensity += matern_field(
-            "field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu
-        )
+        range, sigma = draw("range", range), draw("sigma", sigma)
+        log_intensity += matern_field("field", obs, range=range, sigma=sigma, nu=nu)
     if isinstance(detection, Groups):
-        log_detection: Any = detection(obs.weights, log_intensity)
+        log_detection: Array | None = detection(obs.weights, log_intensity)
     else:
         log_detection = detection() if detection else None
     nugget = draw_if_any("nugget", nugget)
@@ -67,7 +67,7 @@ def _thinned_lgcp(
 def thinned_lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     survey: Survey,
     detection: Detection | None = None,
@@ -112,11 +112,12 @@ def thinned_lgcp(
             )
         known = {**dict.fromkeys(survey.covariates), **as_mapping(covariates)}
         known |= {} if size is None else {size: None}
-        used |= {n: c for n, c in detection_covariates(detection, known).items() if c is not None}
-    nuggets, chosen = nugget_names(nugget), None
+        needed = detection_covariates(detection, known)
+        used |= {name: covariate for name, covariate in needed.items() if covariate is not None}
+    nuggets, defaults = nugget_names(nugget), None
     if field:
-        chosen = FieldDefaults.of(pattern, domain, nu, priors, survey=survey, nugget=nugget)
-        domain = chosen.domain
+        defaults = FieldDefaults.of(pattern, domain, nu, priors, survey=survey, nugget=nugget)
+        domain = defaults.domain
     obs = Observation(
         pattern,
         domain,
@@ -139,8 +140,8 @@ def thinned_lgcp(
     parts: dict[str, Any] = {"beta": trend(design, obs, given)}
     dims = {"beta": {"term": design.terms}}
     title = f"Thinned Poisson process {formula}"
-    if chosen is not None:
-        parts |= field_priors(chosen.shortest, given)
+    if defaults is not None:
+        parts |= field_priors(defaults.shortest, given)
         title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
     if size is not None:
         parts["detection"] = Groups.build(obs, detection, given)
@@ -150,5 +151,5 @@ def thinned_lgcp(
         dims |= parts["detection"].dims
     parts |= nugget_priors(nuggets, obs, given)
     title += f"\n{survey}, detection {detection or 'certain'}"
-    family = AdaptiveDomain(choice=chosen.choice) if chosen else Family()
+    family = AdaptiveDomain(choice=defaults.choice) if defaults else Family()
     return Model(parts, partial(_thinned_lgcp, nu=nu), obs, title, in_words(parts), dims, family)

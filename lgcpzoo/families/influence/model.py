@@ -21,14 +21,7 @@ from lgcpzoo.blocks.influence_sums import Kernel
 from lgcpzoo.blocks.latent import latent, matern_field
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
-from lgcpzoo.families.common.parts import (
-    PRIOR_SD,
-    field_priors,
-    mean_level,
-    nugget_names,
-    nugget_priors,
-    trend,
-)
+from lgcpzoo.families.common import parts as common
 from lgcpzoo.families.influence.results import InfluenceFamily, OnePlotFamily
 from lgcpzoo.fields.choice import build_field, check_smoothness
 from lgcpzoo.fields.matern import Matern
@@ -48,15 +41,15 @@ from lgcpzoo.priors.words import in_words
 from lgcpzoo.zoo.model import Model
 from lgcpzoo.zoo.recipes import zoo_model
 
-_POWERS = {
-    "both": ("mark_strength", "mark_range"),
-    "strength": ("mark_strength",),
-    "range": ("mark_range",),
-}
+_BOTH_POWERS = ("mark_strength", "mark_range")
+_POWERS = {"both": _BOTH_POWERS, "strength": ("mark_strength",), "range": ("mark_range",)}
 
 
 def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
-    """A plot's level is drawn at the covariates' means, and reported where they are zero."""
+    """The linear predictor at the nodes of replicated plots, each with an intercept of its own.
+
+    A plot's level is drawn at the covariates' means, and reported where they are zero.
+    """
     beta = parts["slopes"].coefficients(0.0)
     prior = parts["intercept"]
     count = len(obs.plots)
@@ -64,12 +57,11 @@ def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
         mean = draw("_mean_level", prior)
         numpyro.deterministic("intercept_mean", mean + beta[0])
         prior = dist.Normal(mean, draw("intercept_sd", parts["intercept_sd"]))
-    each = (
-        prior.expand((count,)).to_event(1)
-        if isinstance(prior, dist.Distribution)
-        else prior * np.ones(count)
-    )
-    levels = draw("_levels", each, Hint(local=True))
+    if isinstance(prior, dist.Distribution):
+        prior = prior.expand((count,)).to_event(1)
+    else:
+        prior = prior * np.ones(count)
+    levels = draw("_levels", prior, Hint(local=True))
     numpyro.deterministic("intercept", levels + beta[0])
     if len(beta) > 1:
         numpyro.deterministic("beta", beta[1:])
@@ -78,17 +70,15 @@ def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
 
 def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any) -> None:
     linear = _plots_and_terms(obs, parts) if isinstance(obs, Replicates) else parts["beta"]()
-    values = {
-        "strength": draw("strength", parts["strength"]),
-        "influence_range": draw("influence_range", parts["influence_range"], Hint(multimodal=True)),
-    }
-    values |= {name: draw(name, parts[name]) for name in _POWERS["both"] if name in parts}
+    values = {"strength": draw("strength", parts["strength"])}
+    hint = Hint(multimodal=True)
+    values["influence_range"] = draw("influence_range", parts["influence_range"], hint)
+    values |= {name: draw(name, parts[name]) for name in _BOTH_POWERS if name in parts}
     range_, sigma = draw("range", parts["range"]), draw("sigma", parts["sigma"])
     if isinstance(obs, Replicates):
         assert obs.domain is not None
-        fields = ReplicatedField(
-            build_field(obs.domain, nu, inner=obs.stacked.shape), len(obs.plots)
-        )
+        field = build_field(obs.domain, nu, inner=obs.stacked.shape)
+        fields = ReplicatedField(field, len(obs.plots))
         [u] = latent("field", fields, Matern(range_, sigma, nu), obs)
     else:
         u = matern_field("field", obs, range=range_, sigma=sigma, nu=nu)
@@ -96,8 +86,8 @@ def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any)
     observe("points", obs, linear + sources.effect(obs, values) + u, nugget=nugget)
 
 
-def _by_plot(name: str, value: Any, plots: list[Any]) -> list[Any]:
-    """A list, or a mapping by the plots' names, in the plots' order."""
+def _by_plot(name: str, value: object, plots: Sequence[object]) -> list[Any]:
+    """The entries of a list, or of a mapping by the plots' names, in the plots' order."""
     if isinstance(value, Mapping) and set(value) == set(plots):
         return [value[plot] for plot in plots]
     if isinstance(value, Sequence) and len(value) == len(plots):
@@ -115,14 +105,12 @@ def _scales(
     if paper:  # in metres; its field's range is half of ours
         lengths = {"influence_range": dist.Gamma(2.4, 1 / 1.8), "range": dist.Gamma(2.4, 1 / 3.6)}
         return lengths | dict.fromkeys(("sigma", *powers), dist.Exponential(0.1))
-    spacing = math.sqrt(sum(own.window.area for own in sources) / max(sum(map(len, sources)), 1))
-    typical = sorted(plots, key=lambda obs: obs.window.size)[len(plots) // 2].window
-    reach = dist.LogNormal(math.log(0.6 * min(spacing, typical.size / 2)), 0.8)
-    return {
-        "influence_range": reach,
-        **field_priors(typical.size / 20, {}),
-        **dict.fromkeys(powers, dist.Exponential(1.0)),
-    }
+    area = sum(pattern.window.area for pattern in sources)
+    spacing = math.sqrt(area / max(sum(map(len, sources)), 1))
+    size = sorted(obs.window.size for obs in plots)[len(plots) // 2]
+    reach = dist.LogNormal(math.log(0.6 * min(spacing, size / 2)), 0.8)
+    scales = {"influence_range": reach, **common.field_priors(size / 20, {})}
+    return scales | dict.fromkeys(powers, dist.Exponential(1.0))
 
 
 @zoo_model
@@ -158,12 +146,14 @@ def influence(
         mark, kernel, edge: See `lz.influence_field`.
         mark_effect: Whether the mark acts on a source's "strength", its "range" or "both".
         intercepts: "independent", or "pooled" around `intercept_mean` with the sd `intercept_sd`.
-        cell, pad: Those of each plot's Grid. The defaults are 1/40 and 1/4 of the median size.
+        cell, pad: The cell size and the padding of each plot's Grid.
+            The defaults are 1/40 and 1/4 of the median size.
         domain: For one plot, a Grid or a Mesh in place of `cell` and `pad`.
         priors: As for `lgcp`, by the variables' names; or "kuronen" for the paper's, in metres.
-            That of "intercept" is for a plot's level, or their mean, at the covariates' means.
+            The prior of "intercept" is for a plot's level, or the plots' mean level, at the
+            covariates' means.
         integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
-        interpolation: That of each plot's Grid.
+        interpolation: The interpolation of each plot's Grid.
         formula, nu, nugget: As for `lgcp`.
     """
     check_smoothness(nu)
@@ -173,88 +163,72 @@ def influence(
         patterns, sources = {"points": patterns}, [sources]  # type: ignore[list-item]
     instance("patterns", patterns, Sequence, Mapping)
     names = list(patterns) if isinstance(patterns, Mapping) else list(range(len(patterns)))
-    each = _by_plot("patterns", patterns, names)
-    around = _by_plot("sources", sources, names)
-    for own in (*each, *around):
-        instance("Each pattern, and its sources,", own, PointPattern)
+    plot_patterns = _by_plot("patterns", patterns, names)
+    plot_sources = _by_plot("sources", sources, names)
+    for pattern in (*plot_patterns, *plot_sources):
+        instance("Each pattern, and its sources,", pattern, PointPattern)
     if not names or len(set(map(str, names))) < len(names):
         raise InputError("There must be at least one plot, and the plots' names must differ.")
-    if (pooled and single) or (
-        domain is not None and (not single or cell is not None or pad is not None)
-    ):
+    misplaced_domain = domain is not None and (not single or cell is not None or pad is not None)
+    if (pooled and single) or misplaced_domain:
         raise InputError(
             "intercepts='pooled' is for a list of plots, and `domain` for one plot with no `cell` "
             "or `pad`."
         )
 
-    size = float(np.median([own.window.size for own in each]))
+    size = float(np.median([pattern.window.size for pattern in plot_patterns]))
     cell = size / 40 if cell is None else cell
     pad = size / 4 if pad is None else pad
-    integration = integration or (
-        "cells" if domain is None or isinstance(domain, Grid) else "pixels"
-    )
-    layers = (
-        _by_plot("covariates", covariates, names)
-        if isinstance(covariates, Sequence)
-        else [covariates] * len(names)
-    )
-    plots = [
-        Observation(
-            own,
-            domain or Grid(own.window, cell, pad, interpolation=interpolation),
-            used_covariates(formula, layer),
-            integration=integration,
-            whole_pixels=bool(nugget_names(nugget)),
-        )
-        for own, layer in zip(each, layers, strict=True)
-    ]
+    on_grid = domain is None or isinstance(domain, Grid)
+    integration = integration or ("cells" if on_grid else "pixels")
+    layers = [covariates] * len(names)
+    if isinstance(covariates, Sequence):
+        layers = _by_plot("covariates", covariates, names)
+    plots = []
+    for pattern, layer in zip(plot_patterns, layers, strict=True):
+        support = domain or Grid(pattern.window, cell, pad, interpolation=interpolation)
+        used, clumped = used_covariates(formula, layer), bool(common.nugget_names(nugget))
+        plot = Observation(pattern, support, used, integration=integration, whole_pixels=clumped)
+        plots.append(plot)
     labels = list(map(str, names))
     obs = plots[0] if single else Replicates(dict(zip(labels, plots, strict=True)))
-    block = Influence.checked(dict(zip(labels, around, strict=True)), plots, mark, kernel, edge)
-    if not any(map(len, around)):
-        warn(
-            "There are no sources, so the strength and the influence range follow their priors.",
-            DataWarning,
-        )
+    sources_by_label = dict(zip(labels, plot_sources, strict=True))
+    block = Influence.checked(sources_by_label, plots, mark, kernel, edge)
+    if not any(map(len, plot_sources)):
+        text = "There are no sources, so the strength and the influence range follow their priors."
+        warn(text, DataWarning)
 
     design = Design(formula, obs)
     paper = wants_papers(priors, "kuronen")
     powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
-    scales = _scales(plots, around, powers, paper)
+    scales = _scales(plots, plot_sources, powers, paper)
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
-    scales |= nugget_priors(nugget_names(nugget), obs, {})
+    scales |= common.nugget_priors(common.nugget_names(nugget), obs, {})
     known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
     given = check_priors(None if paper else priors, [*known, "strength", *scales])
-    sd = 10.0 if paper else PRIOR_SD
+    sd = 10.0 if paper else common.PRIOR_SD
     parts = {
-        name: require_positive(name, given.get(name, own), zero=name.startswith("mark"))
-        for name, own in scales.items()
+        name: require_positive(name, given.get(name, default), zero=name.startswith("mark"))
+        for name, default in scales.items()
     }
     parts["strength"] = require_scalar("strength", given.get("strength", dist.Normal(0, sd)))
-    level = 0.0 if paper else mean_level(design, obs)
-    dims: Dims = {
-        "beta": {"term": design.terms[not single :]},
-        "intercept": {"plot": labels},
-    }
+    level = 0.0 if paper else common.mean_level(design, obs)
+    dims: Dims = {"beta": {"term": design.terms[not single :]}, "intercept": {"plot": labels}}
     if single:
-        parts["beta"] = (
-            Regression.build("beta", design, {}, level, sd) if paper else trend(design, obs, given)
-        )
+        if paper:
+            parts["beta"] = Regression.build("beta", design, {}, level, sd)
+        else:
+            parts["beta"] = common.trend(design, obs, given)
         words = in_words(parts)
     else:
         if design.terms[:1] != [INTERCEPT]:
             raise InputError("Leave the intercept in the formula: each plot has its own.")
-        parts["intercept"] = require_scalar(
-            "intercept", given.get("intercept", dist.Normal(level, sd))
-        )
-        parts["slopes"] = Regression.build(
-            "_beta", design, {f"_{name}": own for name, own in given.items()}, 0.0, sd
-        )
-        words = {
-            name.lstrip("_"): text
-            for name, text in in_words(parts).items()
-            if name != f"_beta[{INTERCEPT}]"
-        }
+        intercept = given.get("intercept", dist.Normal(level, sd))
+        parts["intercept"] = require_scalar("intercept", intercept)
+        slope_priors = {f"_{name}": prior for name, prior in given.items()}
+        parts["slopes"] = Regression.build("_beta", design, slope_priors, 0.0, sd)
+        words = {name.lstrip("_"): text for name, text in in_words(parts).items()}
+        words.pop(f"beta[{INTERCEPT}]", None)  # it only centres the terms
     family = OnePlotFamily(influence=block, nu=nu) if single else InfluenceFamily(influence=block)
     where = f"on {obs.domain}" if single else f"on {len(plots)} plots with cells of {cell:.4g}"
     title = f"Influence-kernel LGCP {formula}, edge = {edge!r}, nu = {nu:g}, {where}"

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats
@@ -36,16 +36,14 @@ class InfluenceFamily(Family):
         obs = next(iter(draws.problem.observations.values()))
         cell = resolution(obs.domain) if obs.domain and obs.integration == "cells" else 0
         median = np.median(draws.variables["influence_range"])
-        message = (
-            f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
-            f"{cell:.4g}, so the cells blur the kernel. {UNBLUR}"
-        )
+        message = f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
+        message += f"{cell:.4g}, so the cells blur the kernel. {UNBLUR}"
         return [message] * bool(median < cell)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class OnePlotFamily(InfluenceFamily, PairCorrelated):
-    """The same on a single plot, where it has the pair correlation of an LGCP."""
+    """An influence model of a single plot, which has the pair correlation of an LGCP."""
 
 
 def influence_of(posterior: Posterior) -> Influence:
@@ -69,7 +67,7 @@ class InfluenceResults(Results):
     """The curve and the map of an influence model's sources."""
 
     def influence_curve(
-        self, r: Any = None, *, mark: float | None = None, interval: float = 0.95
+        self, r: ArrayLike | None = None, *, mark: float | None = None, interval: float = 0.95
     ) -> xr.Dataset:
         """What one source adds to the log intensity along `r`, with the variables of `intensity`.
 
@@ -91,6 +89,5 @@ class InfluenceResults(Results):
         tiles, areas, shares = layout.nodes.pieces.shares(layout.map)
         means = sparse.diags_array(1 / areas) @ shares @ layout.nodes.whole
         effects = _for_each_draw(lambda values: sources.effect(obs, values, surface.site), draws)
-        return as_map(
-            summarise(effects @ means.T, interval, None), layout.map, tiles, obs.window.crs
-        )
+        summary = summarise(effects @ means.T, interval, None)
+        return as_map(summary, layout.map, tiles, obs.window.crs)

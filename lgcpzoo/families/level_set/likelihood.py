@@ -38,13 +38,12 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, obs: Observation) -> "Cells":
         """The cells of an observation."""
-        pieces = layout_of(obs).nodes.pieces
-        tiles, of_piece = np.unique(layout_of(obs).map.locate(pieces.xy), return_inverse=True)
-        of_node = of_piece[pieces.locate(layout_of(obs).nodes.xy)].astype(np.int32)
+        layout, pieces = layout_of(obs), layout_of(obs).nodes.pieces
+        tiles, of_piece = np.unique(layout.map.locate(pieces.xy), return_inverse=True)
+        of_node = of_piece[pieces.locate(layout.nodes.xy)].astype(np.int32)
         areas = np.bincount(of_piece, pieces.areas).astype(float)
-        return cls(
-            tiles, areas, None if np.array_equal(of_node, np.arange(len(tiles))) else of_node
-        )
+        nodes_are_cells = np.array_equal(of_node, np.arange(len(tiles)))
+        return cls(tiles, areas, None if nodes_are_cells else of_node)
 
     def at_nodes(self, in_cells: Any) -> Any:
         """Each node's value from its cell's, along the last axis."""
@@ -80,7 +79,7 @@ class MixtureLikelihood(PoissonLikelihood):
     The `extra` of its predictor is a `Mixture`, and after `complete` the `Classified` draws.
 
     Attributes:
-        names: Those of the classes.
+        names: The names of the classes.
         level_fields: The latent fields on which the classes' probabilities depend.
         given_points: Whether `complete` draws the classes from their posterior, or their prior.
         ruled_out: The number of a class that it never draws, or -1.
@@ -100,10 +99,9 @@ class MixtureLikelihood(PoissonLikelihood):
 
     def _joint(self, predictor: Predictor) -> tuple[list[jax.Array], jax.Array]:
         """Each class's probability times its likelihood, in each cell: as terms and a log scale."""
-        in_class = (
-            predictor._replace(log_intensity=eta) for eta in predictor.extra.log_intensities
-        )
-        logs = [self.cells.sums(PoissonLikelihood.log_terms(self, given)) for given in in_class]
+        log_intensities = predictor.extra.log_intensities
+        by_class = (predictor._replace(log_intensity=eta) for eta in log_intensities)
+        logs = [self.cells.sums(PoissonLikelihood.log_terms(self, given)) for given in by_class]
         scale = jax.lax.stop_gradient(functools.reduce(jnp.maximum, logs))
         # No class is quite impossible, which keeps logs and their second derivatives finite.
         least = 1e4 * np.finfo(scale.dtype).tiny ** 0.5
@@ -116,20 +114,19 @@ class MixtureLikelihood(PoissonLikelihood):
         return terms / terms.sum(axis=0)
 
     def log_terms(self, predictor: Predictor, discrete: jax.Array | None = None) -> jax.Array:
-        """That of each cell, with its class summed out; or jointly with a given class."""
+        """The log-likelihood of each cell, with its class summed out or jointly with `discrete`."""
         terms, scale = self._joint(predictor)
         if discrete is not None:
             terms = [jnp.where(discrete == k, term, 0) for k, term in enumerate(terms)]
         return jnp.log(sum(terms)) + scale
 
     def sample(self, key: jax.Array, predictor: Predictor, shape: tuple[int, ...]) -> jax.Array:
-        (first, second), mixture = jax.random.split(key), predictor.extra
+        (class_key, count_key), mixture = jax.random.split(key), predictor.extra
         logits = jnp.log(jnp.stack(mixture.probabilities, axis=1))
-        labels = self.cells.at_nodes(
-            jax.random.categorical(first, logits, shape=(*shape, len(logits)))
-        )
+        cell_labels = jax.random.categorical(class_key, logits, shape=(*shape, len(logits)))
+        labels = self.cells.at_nodes(cell_labels)
         eta = jnp.stack(mixture.log_intensities)[labels, jnp.arange(len(self.weights))]
-        return super().sample(second, predictor._replace(log_intensity=eta), shape)
+        return super().sample(count_key, predictor._replace(log_intensity=eta), shape)
 
     def draw_discrete(self, key: jax.Array, predictor: Predictor) -> jax.Array:
         below = jnp.cumsum(self._posterior(predictor)[:-1], axis=0)

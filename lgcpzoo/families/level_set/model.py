@@ -35,6 +35,7 @@ from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.jax_types import Scalar
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.priors.distributions import OrderStatistics, Prior
 from lgcpzoo.priors.sampling import Hint, draw, draw_if_any
@@ -75,7 +76,7 @@ class LevelSetClass:
                 raise InputError("A class has a formula or a fixed intensity, not both.")
 
 
-def ordered_probit(level: jax.Array, thresholds: jax.Array, nugget: Any) -> list[jax.Array]:
+def ordered_probit(level: jax.Array, thresholds: jax.Array, nugget: Scalar) -> list[jax.Array]:
     """Each class's probability. A difference is taken in the smaller tail, to keep its digits."""
     below, above = [jnp.zeros_like(level)], [jnp.ones_like(level)]
     for threshold in thresholds:
@@ -104,24 +105,25 @@ def _class_probabilities(
     [level] = latent(_LEVEL_SET, field, matern, obs)
     if "level_beta" in parts:
         level += parts["level_beta"](0.0)
-    return ordered_probit(
-        cells.sums(layout_of(obs).areas * level) / cells.areas, thresholds, nugget
-    )
+    cell_levels = cells.sums(layout_of(obs).areas * level) / cells.areas
+    return ordered_probit(cell_levels, thresholds, nugget)
 
 
 def _level_set(
     obs: Observation,
     *,
     names: tuple[str, ...],
-    twins: tuple[str, ...],
+    mirrored: tuple[str, ...],
     nu: float,
     truncated: bool,
     **parts: Any,
 ) -> None:
     assert obs.domain is not None
     field = build_field(obs.domain, nu, truncated or None, truncated=truncated)
-    ordered: Any = numpyro.sample("_levels", OrderStatistics(dist.Normal(), 2)) if twins else ()
-    levels = dict(zip(twins, ordered, strict=True))
+    levels = {}
+    if mirrored:  # ordering their levels keeps the labels from switching
+        ordered: Any = numpyro.sample("_levels", OrderStatistics(dist.Normal(), 2))
+        levels = dict(zip(mirrored, ordered, strict=True))
 
     log_intensities = []
     for name in names:
@@ -130,33 +132,30 @@ def _level_set(
         else:
             eta = parts[f"beta_{name}"](levels.get(name))
         if f"sigma_{name}" in parts:
-            range_, sigma = (draw(f"{n}_{name}", parts[f"{n}_{name}"]) for n in ("range", "sigma"))
+            range_, sigma = (draw(key, parts[key]) for key in (f"range_{name}", f"sigma_{name}"))
             eta += latent(f"field_{name}", field, Matern(range_, sigma, nu), obs)[0]
         log_intensities.append(jnp.broadcast_to(eta, len(obs)))
 
     cells = Cells.of(obs)
     probabilities = [jnp.ones(len(cells.areas))]
-    if len(names) > 1:
+    level_fields = (_LEVEL_SET,) if len(names) > 1 else ()
+    if level_fields:
         probabilities = _class_probabilities(obs, cells, field, nu, parts)
     nugget = checked_nugget(draw_if_any(_CLUMPS, parts.get(_CLUMPS)))
-    level_fields = (_LEVEL_SET,) if len(names) > 1 else ()
-    likelihood = MixtureLikelihood.of(
-        obs, nugget, cells=cells, names=names, level_fields=level_fields
-    )
+    mixture = MixtureLikelihood.of(obs, nugget, cells=cells, names=names, level_fields=level_fields)
     predictor = Predictor(log_intensities[0], None, nugget, Mixture(log_intensities, probabilities))
-    observe_with("points", obs, likelihood, predictor)
+    observe_with("points", obs, mixture, predictor)
 
 
-def _names(classes: Any) -> tuple[str, ...]:
-    if (
-        not isinstance(classes, Sequence)
-        or not classes
-        or not all(isinstance(one, LevelSetClass) for one in classes)
-    ):
+def _names(classes: Sequence[LevelSetClass]) -> tuple[str, ...]:
+    """Check a user's classes, and return their names."""
+    is_list = isinstance(classes, Sequence) and len(classes) > 0
+    if not (is_list and all(isinstance(class_, LevelSetClass) for class_ in classes)):
         raise InputError("classes must be a list of lz.models.LevelSetClass.")
-    if all(one.intensity == 0 for one in classes):
+    if all(class_.intensity == 0 for class_ in classes):
         raise InputError("At least one class needs an intensity above zero.")
-    names = tuple(str(k if one.name is None else one.name) for k, one in enumerate(classes))
+    given = [class_.name for class_ in classes]
+    names = tuple(str(k if name is None else name) for k, name in enumerate(given))
     if len(set(names)) < len(names):
         raise InputError(f"The classes' names must differ, but they are {', '.join(names)}.")
     return names
@@ -166,7 +165,7 @@ def _names(classes: Any) -> tuple[str, ...]:
 def level_set(
     pattern: PointPattern,
     classes: Sequence[LevelSetClass],
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     level_formula: str = "~ 1",
     domain: Domain | None = None,
@@ -198,8 +197,8 @@ def level_set(
     instance("pattern", pattern, PointPattern)
     check_smoothness(nu)
     names, used = _names(classes), used_covariates(level_formula, covariates)
-    for one in classes:
-        used |= used_covariates(one.formula, covariates)
+    for class_ in classes:
+        used |= used_covariates(class_.formula, covariates)
     domain = Grid(pattern.window, pad=pattern.window.size / 2) if domain is None else domain
     integration = integration or ("cells" if isinstance(domain, Grid) else "pixels")
     if integration == "vertices":
@@ -214,11 +213,11 @@ def level_set(
 
     chosen = LevelSetPriors(obs, priors)
     parts: dict[str, Any] = {}
-    for name, one in zip(names, classes, strict=True):
-        if one.intensity is not None:
-            parts[f"intensity_{name}"] = np.float64(one.intensity)
-            continue
-        parts |= chosen.for_class(name, Design(one.formula, obs), one.field)
+    for name, class_ in zip(names, classes, strict=True):
+        if class_.intensity is None:
+            parts |= chosen.for_class(name, Design(class_.formula, obs), class_.field)
+        else:
+            parts[f"intensity_{name}"] = np.float64(class_.intensity)
     if len(names) > 1:
         parts |= chosen.for_level_set(Design(level_formula, obs), len(names) - 1)
     parts |= chosen.for_nugget(nugget_names(nugget, _CLUMPS))
@@ -230,8 +229,7 @@ def level_set(
         dims["threshold"] = {"above_class": list(names[:-1])}
     words = in_words(parts)
     words.pop(f"level_beta[{INTERCEPT}]", None)  # it only centres the terms
-    function = partial(
-        _level_set, names=names, twins=chosen.twins(names, parts), nu=nu, truncated=bool(truncated)
-    )
+    mirrored = chosen.mirrored_classes(names, parts)
+    function = partial(_level_set, names=names, mirrored=mirrored, nu=nu, truncated=bool(truncated))
     title = f"Level-set Cox process with the classes {', '.join(names)}, nu = {nu:g}, on {domain}"
     return Model(parts, function, obs, title, words, dims, LevelSetFamily(nu=nu))

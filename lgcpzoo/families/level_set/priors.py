@@ -9,12 +9,12 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from lgcpzoo.errors import InputError
-from lgcpzoo.families.common.parts import field_priors, nugget_priors, trend
+from lgcpzoo.families.common.parts import field_priors, nugget_priors, positive_priors, trend
 from lgcpzoo.formulas.design import INTERCEPT, Design
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import resolution
 from lgcpzoo.observations.observation import Observation
-from lgcpzoo.priors.arguments import check_priors, require_positive, wants_papers
+from lgcpzoo.priors.arguments import check_priors, wants_papers
 from lgcpzoo.priors.distributions import OrderStatistics, Prior, TruncatedExponential
 from lgcpzoo.priors.penalised import PCRange
 from lgcpzoo.priors.words import in_words
@@ -34,10 +34,9 @@ class LevelSetPriors:
         self._known: list[str] = []
 
     def _scale(self, name: str, default: Prior, papers: Prior) -> dict[str, Prior]:
+        """The prior of a positive parameter: the user's, or else the paper's or the default."""
         self._known.append(name)
-        return {
-            name: require_positive(name, self._given.get(name, papers if self._paper else default))
-        }
+        return positive_priors({name: papers if self._paper else default}, self._given)
 
     def _papers_range(self, longest: float) -> Prior:
         metre = self._obs.window.size / _PAPERS_SIZE
@@ -51,9 +50,8 @@ class LevelSetPriors:
         self._known += design.prior_names(beta)
         parts = {beta: trend(design, self._obs, self._given, beta)}
         if self._paper:  # whose intercept is for the log count of a cell
-            parts[beta] = Regression.build(
-                beta, design, {}, -2 * math.log(self._cell), math.sqrt(10)
-            )
+            level = -2 * math.log(self._cell)
+            parts[beta] = Regression.build(beta, design, {}, level, math.sqrt(10))
         if field:
             defaults = field_priors(self._obs.window.size / 20, {})
             parts |= self._scale(f"range_{name}", defaults["range"], self._papers_range(220))
@@ -61,52 +59,42 @@ class LevelSetPriors:
         return parts
 
     def for_level_set(self, design: Design, thresholds: int) -> dict[str, Any]:
-        """The parameters that divide the window."""
-        parts = self._scale(
-            "level_range", PCRange(self._obs.window.size / 20, 0.05), self._papers_range(350)
-        )
-        parts |= self._scale(
-            "nugget", dist.LogNormal(math.log(0.2), 0.5), TruncatedExponential(0.1, 0.0, 1.0)
-        )
+        """The priors of the level-set field and its thresholds, and the field's regression."""
+        default_range = PCRange(self._obs.window.size / 20, 0.05)
+        parts = self._scale("level_range", default_range, self._papers_range(350))
+        default_nugget = dist.LogNormal(math.log(0.2), 0.5)
+        parts |= self._scale("nugget", default_nugget, TruncatedExponential(0.1, 0.0, 1.0))
         self._known.append("threshold")
-        parts["threshold"] = _ordered(
-            self._given.get(
-                "threshold", OrderStatistics(dist.Normal(0, 2 if self._paper else 1), thresholds)
-            ),
-            thresholds,
-        )
+        default = OrderStatistics(dist.Normal(0, 2 if self._paper else 1), thresholds)
+        parts["threshold"] = _ordered(self._given.get("threshold", default), thresholds)
         if INTERCEPT not in design.terms:
             raise InputError("Leave the intercept in level_formula: it only centres the terms.")
         if len(design.terms) > 1 or design.offset is not None:
-            self._known += [n for n in design.prior_names("level_beta")[1:] if INTERCEPT not in n]
-            parts["level_beta"] = Regression.build(
-                "level_beta", design, self._given, 0.0, math.sqrt(10) if self._paper else 1.0
-            )
+            names = design.prior_names("level_beta")[1:]
+            self._known += [name for name in names if INTERCEPT not in name]
+            sd = math.sqrt(10) if self._paper else 1.0
+            parts["level_beta"] = Regression.build("level_beta", design, self._given, 0.0, sd)
         return parts
 
     def for_nugget(self, names: list[str]) -> dict[str, Prior]:
-        """That of the points' own nugget, if they have one."""
+        """The prior of the points' own nugget, if they have one."""
         self._known += names
         return nugget_priors(names, self._obs, self._given)
 
-    def twins(self, names: tuple[str, ...], parts: Mapping[str, Any]) -> tuple[str, ...]:
-        """Two classes whose order by level picks one of two mirror images; none if there is one.
+    def mirrored_classes(self, names: tuple[str, ...], parts: Mapping[str, Any]) -> tuple[str, ...]:
+        """The two classes to order by level so that the labels cannot switch; empty if none.
 
         Negating the level-set field reverses the list of classes. That leaves the posterior as it
         is if the list reads the same backwards, priors and all.
         """
 
         def form(name: str) -> list[str]:
-            own = {
-                kind: parts.get(f"{kind}_{name}")
-                for kind in ("intensity", "beta", "range", "sigma")
-            }
-            words = in_words({kind: part for kind, part in own.items() if part is not None})
-            offset = getattr(own["beta"], "offset", None)
+            """A class's priors in words, without its name, so that two can be compared."""
+            keys = {kind: f"{kind}_{name}" for kind in ("intensity", "beta", "range", "sigma")}
+            words = in_words({kind: parts[key] for kind, key in keys.items() if key in parts})
+            offset = getattr(parts.get(keys["beta"]), "offset", None)
             words["offset"] = "" if offset is None else offset.tobytes().hex()
-            return sorted(
-                f"{key.replace(f'beta_{name}', '')} {text}" for key, text in words.items()
-            )
+            return sorted(f"{key.replace(keys['beta'], '')} {text}" for key, text in words.items())
 
         cuts = self._given.get("threshold", 0.0)
         lopsided = isinstance(cuts, dist.Distribution) or not np.allclose(cuts, -np.flip(cuts))
@@ -117,13 +105,9 @@ class LevelSetPriors:
         if any(form(first) != form(last) for first, last in pairs):
             return ()
         for first, last in pairs:
-            beta = parts.get(f"beta_{first}")
-            if (
-                beta
-                and beta.whole is None
-                and INTERCEPT in beta.design.terms
-                and f"beta_{first}[{INTERCEPT}]" not in beta.own
-            ):
+            if not (beta := parts.get(f"beta_{first}")) or beta.whole is not None:
+                continue
+            if INTERCEPT in beta.design.terms and f"beta_{first}[{INTERCEPT}]" not in beta.own:
                 return first, last
         return ()
 
@@ -133,6 +117,7 @@ class LevelSetPriors:
 
 
 def _ordered(prior: Prior, count: int) -> Prior:
+    """Check that a prior is one of `count` ascending thresholds, and give it a vector's shape."""
     if not isinstance(prior, dist.Distribution):
         prior = np.atleast_1d(prior)
         if prior.shape == (count,) and (np.diff(prior) > 0).all():

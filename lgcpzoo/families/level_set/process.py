@@ -6,18 +6,19 @@ of the pair probabilities put right; the empty-space function is their Propositi
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError, instance, positive, whole
 from lgcpzoo.families.common.parts import value_at
 from lgcpzoo.families.level_set.results import Classes, LevelSetFamily
+from lgcpzoo.geometry.covariates import Covariate
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Tiling
@@ -44,7 +45,7 @@ def _both_below(a: Floats, b: Floats, rho: Floats) -> Floats:
     return ndtr(a) * ndtr(b) + half * total / (2 * np.pi)
 
 
-def _locations(xy: Any) -> Floats:
+def _locations(xy: ArrayLike) -> Floats:
     return np.asarray(xy, dtype=float).reshape(-1, 2)
 
 
@@ -57,19 +58,19 @@ class LevelSetProcess:
 
     Attributes:
         means: Each class's log intensity, apart from its field.
-        sigmas, ranges: Those of each class's field; a sigma of 0 is no field.
+        sigmas, ranges: The sd and the range of each class's field; a sigma of 0 is no field.
         thresholds: Ascending, one fewer than the classes.
-        level_range, level_mean, nugget: Those of the level-set field.
+        level_range, level_mean, nugget: The range, the mean and the nugget of the level-set field.
         nu: The smoothness of all the fields.
         cell: The side of the cells that the nugget belongs to, and the default for simulations.
     """
 
-    means: Sequence[Any]
+    means: Sequence[Covariate | float]
     sigmas: Sequence[float]
     ranges: Sequence[float]
     thresholds: Sequence[float]
     level_range: float
-    level_mean: Any = 0.0
+    level_mean: Covariate | float = 0.0
     nugget: float = 0.0
     nu: float = 1
     cell: float | None = None
@@ -93,28 +94,27 @@ class LevelSetProcess:
         Covariates are those of the nearest cell in the fit's window.
         """
         posterior = posterior_of(fit)
-        classes, family = Classes(posterior.surface(None)), posterior.family
+        surface, family = posterior.surface(None), posterior.family
+        classes = Classes(surface)
         assert isinstance(family, LevelSetFamily)
-        model: Any = fit.model
+        parts = parts_of(fit.model)
         means = {name: draws.mean(axis=0) for name, draws in posterior.record.variables.items()}
-        tiling = layout_of(model.observation).map
+        tiling = layout_of(surface.obs).map
         nearest = KDTree(tiling.centres(classes.cells.tiles))
 
-        def trend(name: str, default: Any) -> Any:
+        def trend(name: str, default: float) -> Covariate | float:
             if name not in means:
                 return default
-            linear = parts_of(model)[name].predictor(means[name])
+            linear = parts[name].predictor(means[name])
             if np.ptp(linear) == 0:
                 return float(linear[0])
             values = classes.cell_means(linear[None])[0]
             return lambda x, y: values[nearest.query(np.stack([x, y], axis=-1))[1]]
 
         with np.errstate(divide="ignore"):
-            fixed = [np.log(parts_of(model).get(f"intensity_{name}", 1)) for name in classes.names]
+            fixed = {name: np.log(parts.get(f"intensity_{name}", 1)) for name in classes.names}
         return cls(
-            means=[
-                trend(f"beta_{name}", own) for name, own in zip(classes.names, fixed, strict=True)
-            ],
+            means=[trend(f"beta_{name}", fixed[name]) for name in classes.names],
             sigmas=[float(means.get(f"sigma_{name}", 0)) for name in classes.names],
             ranges=[float(means.get(f"range_{name}", 1)) for name in classes.names],
             thresholds=np.ravel(means.get("threshold", [])).tolist(),
@@ -128,21 +128,20 @@ class LevelSetProcess:
     def _scores(self, xy: Floats) -> Floats:
         """The ends of each class's interval, for the standardised level with its nugget."""
         ends = np.array([-np.inf, *self.thresholds, np.inf])[:, None]
-        return np.clip(
-            (ends - value_at(self.level_mean, xy)) / np.hypot(1, self.nugget), -_FAR, _FAR
-        )
+        scores = (ends - value_at(self.level_mean, xy)) / np.hypot(1, self.nugget)
+        return np.clip(scores, -_FAR, _FAR)
 
     def _class_intensities(self, xy: Floats) -> Floats:
-        return np.exp(
-            [value_at(m, xy) + s**2 / 2 for m, s in zip(self.means, self.sigmas, strict=True)]
-        )
+        """The mean intensity of each class (rows) at each location, with its field averaged out."""
+        classes = zip(self.means, self.sigmas, strict=True)
+        return np.exp([value_at(mean, xy) + sigma**2 / 2 for mean, sigma in classes])
 
-    def intensity(self, xy: Any = (0, 0)) -> Floats:
+    def intensity(self, xy: ArrayLike = (0, 0)) -> Floats:
         """The first moment, the mean intensity, at (n, 2) locations."""
         xy = _locations(xy)
         return np.sum(self._class_intensities(xy) * np.diff(ndtr(self._scores(xy)), axis=0), axis=0)
 
-    def second_moment(self, first: Any, second: Any) -> Floats:
+    def second_moment(self, first: ArrayLike, second: ArrayLike) -> Floats:
         """The mean product of the intensities at pairs of locations."""
         a, b = np.broadcast_arrays(_locations(first), _locations(second))
         gap = np.hypot(*(a - b).T)
@@ -153,38 +152,37 @@ class LevelSetProcess:
             products[k, k] *= np.exp(sigma**2 * correlation(gap, range_, self.nu))
         return np.sum(products * np.diff(np.diff(below, axis=0), axis=1), axis=(0, 1))
 
-    def pair_correlation(self, r: Any, at: Any = (0, 0)) -> xr.DataArray:
+    def pair_correlation(self, r: ArrayLike, at: ArrayLike = (0, 0)) -> xr.DataArray:
         """The pair correlation between the location `at` and those r to its east."""
         r = np.atleast_1d(np.asarray(r, dtype=float))
         others = _locations(at) + np.outer(r, (1, 0))
         values = self.second_moment(at, others) / (self.intensity(at) * self.intensity(others))
         return xr.DataArray(values, {"r": r}, "r", "pair_correlation")
 
-    def _realise(
-        self, tiling: Tiling, count: int, rng: np.random.Generator
-    ) -> tuple[np.ndarray, Floats]:
+    def _realise(self, tiling: Tiling, count: int, rng: np.random.Generator) -> tuple[Ints, Floats]:
         """The class and the log intensity of each cell, in `count` realisations."""
         xy = tiling.centres()
 
-        def surface(mean: Any, range_: float, sigma: float) -> Floats:
-            field = (
-                Embedding(tiling, range_, sigma, self.nu).sample(count, rng)
-                if sigma
-                else np.zeros((count, 1, 1))
-            )
+        def surface(mean: Covariate | float, range_: float, sigma: float) -> Floats:
+            field = np.zeros((count, 1, 1))
+            if sigma:
+                field = Embedding(tiling, range_, sigma, self.nu).sample(count, rng)
             return value_at(mean, xy).reshape(tiling.shape) + field
 
         level = surface(self.level_mean, self.level_range, 1)
-        labels = np.searchsorted(
-            self.thresholds, level + self.nugget * rng.normal(size=level.shape)
-        )
-        surfaces = np.array(
-            [surface(*own) for own in zip(self.means, self.ranges, self.sigmas, strict=True)]
-        )
+        noisy_level = level + self.nugget * rng.normal(size=level.shape)
+        labels = np.searchsorted(self.thresholds, noisy_level)
+        surfaces = np.array(list(map(surface, self.means, self.ranges, self.sigmas)))
         return labels, np.take_along_axis(surfaces, labels[None], axis=0)[0]
 
     def empty_space(
-        self, r: Any, at: Any = (0, 0), *, seed: Seed, draws: int = 2000, cell: float | None = None
+        self,
+        r: ArrayLike,
+        at: ArrayLike = (0, 0),
+        *,
+        seed: Seed,
+        draws: int = 2000,
+        cell: float | None = None,
     ) -> xr.DataArray:
         """The probability of a point within r of `at`, averaged over realisations of the fields.
 
@@ -207,11 +205,10 @@ class LevelSetProcess:
         for row in np.flatnonzero(r > 0):
             tiles, areas, _ = tiling.cut(shapely.Point(x, y).buffer(r[row], quad_segs=64))
             discs[row, tiles] = areas
-        sizes = np.diff([*range(0, whole("draws", draws), 100), draws])
-        voids = sum(
-            np.exp(-np.exp(self._realise(tiling, n, rng)[1]).reshape(n, -1) @ discs.T).sum(axis=0)
-            for n in sizes
-        )
+        voids = np.zeros(len(r))
+        for batch in np.diff([*range(0, whole("draws", draws), 100), draws]):
+            intensity = np.exp(self._realise(tiling, batch, rng)[1]).reshape(batch, -1)
+            voids += np.exp(-intensity @ discs.T).sum(axis=0)
         return xr.DataArray(1 - voids / draws, {"r": r}, "r", "F")
 
     def simulate(

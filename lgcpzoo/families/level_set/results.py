@@ -36,12 +36,12 @@ class Classes:
         return (predictor.extra for predictor in self._surface.predictors(picks))
 
     def probability(self, picks: np.ndarray | None = None) -> np.ndarray:
-        """Classes by cells."""
+        """The posterior probability of each class (rows) in each cell."""
         total = np.asarray(sum(batch.probabilities.sum(axis=0) for batch in self.batches(picks)))
         return total / total.sum(axis=0)
 
     def intensity(self) -> np.ndarray:
-        """Classes by cells: the mean intensity that a cell would have in each class."""
+        """The mean intensity that each class (rows) would give each cell."""
         total = sum(np.exp(batch.log_intensities).sum(axis=0) for batch in self.batches())
         return self.cell_means(np.asarray(total) / len(self._surface.record.kept))
 
@@ -50,32 +50,26 @@ class Classes:
         if self.cells.of_node is None:
             return rows
         areas = layout_of(self._surface.obs).areas
-        return (
-            np.array([np.bincount(self.cells.of_node, areas * row) for row in rows])
-            / self.cells.areas
-        )
+        sums = np.array([np.bincount(self.cells.of_node, areas * row) for row in rows])
+        return sums / self.cells.areas
 
     def as_map(self, name: str, values: np.ndarray) -> xr.DataArray:
-        """Classes by cells, laid out on class, y and x."""
+        """A map on `class`, `y` and `x`, from values of shape (classes, cells)."""
         obs = self._surface.obs
         located = xr.Dataset({name: (("class", "location"), values)}, {"class": list(self.names)})
         return as_map(located, layout_of(obs).map, self.cells.tiles, obs.window.crs)[name]
 
     def draws(self) -> xr.Dataset:
         """Each class's share of the window, and its expected number of points."""
-        shares, counts, obs = [], [], self._surface.obs
+        shares, counts, areas = [], [], layout_of(self._surface.obs).areas
         for batch in self.batches():
             members = batch.labels[:, None] == np.arange(len(self.names))[:, None]
             shares.append(members @ self.cells.areas / self.cells.areas.sum())
             at_nodes = self.cells.at_nodes(members)
-            counts.append(
-                np.exp(np.where(at_nodes, batch.log_intensities, -np.inf)) @ layout_of(obs).areas
-            )
-        values = {"share": shares, "count": counts}
-        return xr.Dataset(
-            {n: (("draw", "class"), np.concatenate(v)) for n, v in values.items()},
-            {"class": list(self.names)},
-        )
+            counts.append(np.exp(np.where(at_nodes, batch.log_intensities, -np.inf)) @ areas)
+        dims = "draw", "class"
+        values = {"share": (dims, np.concatenate(shares)), "count": (dims, np.concatenate(counts))}
+        return xr.Dataset(values, {"class": list(self.names)})
 
     def table(self) -> pd.DataFrame:
         """The mean and the sd of `draws`."""
@@ -87,13 +81,12 @@ def class_problems(record: Record) -> list[str]:
     """A message for each site whose chains divide the window differently."""
     if record.shape[0] == 1:
         return []
-    messages, chain = [], record.kept // record.shape[1]
+    messages, chain_of = [], record.kept // record.shape[1]
+    chain_picks = [np.flatnonzero(chain_of == chain) for chain in np.unique(chain_of)]
     for site in record.problem.observed:
         classes = Classes(Surface(record, site))
-        by_chain = [classes.probability(np.flatnonzero(chain == one)) for one in np.unique(chain)]
-        disputed = np.average(
-            np.ptp(by_chain, axis=0).max(axis=0) > 0.5, weights=classes.cells.areas
-        )
+        spread = np.ptp([classes.probability(picks) for picks in chain_picks], axis=0)
+        disputed = np.average(spread.max(axis=0) > 0.5, weights=classes.cells.areas)
         if disputed > _DISPUTED:
             messages.append(
                 f"The chains disagree about the classes on {disputed:.0%} of the window, so the "
