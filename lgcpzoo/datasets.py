@@ -37,7 +37,7 @@ class Dataset:
     """A pattern, with what is needed to model it and to credit it.
 
     Attributes:
-        name: That of the data set.
+        name: The data set's name.
         pattern: The points, with their window and their marks.
         covariates: Rasters by name, as the models take them; empty if there are none.
         units: The unit of the coordinates.
@@ -67,9 +67,8 @@ def _load(name: str, units: str, citation: str, crs: str | None = None) -> Datas
     covariates = {}
     for path in sorted(folder.glob("*.npz")):
         with np.load(path) as file:
-            covariates[path.stem] = Raster(
-                file["values"], file["x"], file["y"], file.get("levels"), crs=crs
-            )
+            values, levels = file["values"], file.get("levels")
+            covariates[path.stem] = Raster(values, file["x"], file["y"], levels, crs=crs)
     return Dataset(name, pattern, covariates, units, f"{citation} {_SOURCE}")
 
 
@@ -89,12 +88,8 @@ def bei() -> Dataset:
 
 def cells() -> Dataset:
     """The centres of 42 biological cells, rescaled to the unit square. They are regular."""
-    return _load(
-        "cells",
-        "the window's side",
-        "Crick and Ripley, in Ripley (1977), Journal of the Royal Statistical Society B 39, "
-        "172-212.",
-    )
+    source = "Ripley (1977), Journal of the Royal Statistical Society B 39, 172-212."
+    return _load("cells", "the window's side", f"Crick and Ripley, in {source}")
 
 
 def clmfires() -> Dataset:
@@ -127,29 +122,20 @@ def lansing() -> Dataset:
 
     Mark: `species` (6 levels).
     """
-    return _load(
-        "lansing",
-        "924 ft",
-        "Gerrard (1969), Research Bulletin 20, Agricultural Experiment Station, Michigan State "
-        "University.",
-    )
+    publisher = "Agricultural Experiment Station, Michigan State University"
+    return _load("lansing", "924 ft", f"Gerrard (1969), Research Bulletin 20, {publisher}.")
 
 
 def longleaf() -> Dataset:
     """584 longleaf pines in 200 x 200 m of southern Georgia. Mark: `dbh`, the diameter in cm."""
-    return _load(
-        "longleaf", "m", "Platt, Evans and Rathbun (1988), The American Naturalist 131, 491-525."
-    )
+    citation = "Platt, Evans and Rathbun (1988), The American Naturalist 131, 491-525."
+    return _load("longleaf", "m", citation)
 
 
 def spruces() -> Dataset:
     """134 Norway spruces in 56 x 38 m of Saxony. They are regular. Mark: `diameter` in m."""
-    return _load(
-        "spruces",
-        "m",
-        "Stoyan, Kendall and Mecke (1987), Stochastic Geometry and its Applications; the collector "
-        "is unknown.",
-    )
+    source = "Stoyan, Kendall and Mecke (1987), Stochastic Geometry and its Applications"
+    return _load("spruces", "m", f"{source}; the collector is unknown.")
 
 
 def sweat_glands(folder: str | os.PathLike[str]) -> dict[int, Dataset]:
@@ -161,11 +147,9 @@ def sweat_glands(folder: str | os.PathLike[str]) -> dict[int, Dataset]:
         folder: Holds `glands.csv` and `meta.csv`, as the authors published them in the GitHub
             repository mikkoku/SweatPaper.
     """
+    required = {"glands": "x y glandid subjectid", "meta": "subjectid group x0 y0 x1 y1"}
     tables = []
-    for name, columns in (
-        ("glands", "x y glandid subjectid"),
-        ("meta", "subjectid group x0 y0 x1 y1"),
-    ):
+    for name, columns in required.items():
         path = Path(folder).expanduser() / f"{name}.csv"
         if not path.is_file():
             raise InputError(
@@ -183,10 +167,10 @@ def sweat_glands(folder: str | os.PathLike[str]) -> dict[int, Dataset]:
     )
     subjects = {}
     for row in meta.itertuples():
-        own = glands[glands["subjectid"] == row.subjectid].sort_values("glandid", kind="stable")
-        marks = {"glandid": own["glandid"].to_numpy(), "group": [row.group] * len(own)}
-        pattern = PointPattern(own[["x", "y"]], Window.box(row.x0, row.y0, row.x1, row.y1), marks)
-        subjects[int(row.subjectid)] = Dataset(
-            f"subject {row.subjectid}", pattern, {}, "pixels", citation
-        )
+        points = glands[glands["subjectid"] == row.subjectid].sort_values("glandid", kind="stable")
+        marks = {"glandid": points["glandid"].to_numpy(), "group": [row.group] * len(points)}
+        window = Window.box(row.x0, row.y0, row.x1, row.y1)
+        pattern = PointPattern(points[["x", "y"]], window, marks)
+        name = f"subject {row.subjectid}"
+        subjects[int(row.subjectid)] = Dataset(name, pattern, {}, "pixels", citation)
     return subjects

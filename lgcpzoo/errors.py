@@ -48,24 +48,25 @@ class ConfoundingWarning(LgcpzooWarning):
     """The data cannot tell a low probability of detection from a low intensity."""
 
 
-_collected: ContextVar[list[Any] | None] = ContextVar("collected", default=None)
+_Warnings = list[tuple[str, type[Warning]]]
+_collected: ContextVar[_Warnings | None] = ContextVar("collected", default=None)
 
 
 @contextlib.contextmanager
-def collecting() -> Iterator[list[tuple[str, type[Warning]]]]:
+def collecting() -> Iterator[_Warnings]:
     """List this thread's warnings, in place of giving them."""
-    given: list[tuple[str, type[Warning]]] = []
-    token = _collected.set(given)
+    collected: _Warnings = []
+    token = _collected.set(collected)
     try:
-        yield given
+        yield collected
     finally:
         _collected.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that points at the caller's line, not at ours."""
-    if (given := _collected.get()) is not None:
-        given.append((message, category))
+    if (collected := _collected.get()) is not None:
+        collected.append((message, category))
         return
     package = str(Path(__file__).parent)
     frame: FrameType | None = inspect.currentframe()
@@ -87,21 +88,21 @@ def positive(name: str, value: Any, *, zero: bool = False) -> float:
     return number
 
 
-def whole(name: str, value: Any, *, least: int = 1) -> int:
+def whole(name: str, value: object, *, least: int = 1) -> int:
     """Return `value` as an int if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
-def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
     """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
 
 
-def instance(name: str, value: Any, *kinds: type) -> None:
+def instance(name: str, value: object, *kinds: type) -> None:
     """Refuse a `value` that is none of `kinds`."""
     if not isinstance(value, kinds):
         wanted = " or ".join(kind.__name__ for kind in kinds)

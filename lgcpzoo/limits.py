@@ -4,7 +4,6 @@ import contextlib
 import math
 from collections.abc import Iterator
 from contextvars import ContextVar
-from typing import Any
 
 from lgcpzoo.errors import InputError, one_of, positive
 
@@ -17,7 +16,7 @@ _KINDS = {
     "draws": (1e7, 1200),
     "pairs": (2e8, 40),
 }
-_limits = {kind: most for kind, (most, _) in _KINDS.items()}
+_limits = {kind: limit for kind, (limit, _) in _KINDS.items()}
 _lifted = ContextVar("lifted", default=False)
 
 
@@ -28,7 +27,7 @@ class _Undo:
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         _limits.update(self._before)
 
 
@@ -41,8 +40,8 @@ def set_limits(**limits: float) -> _Undo:
             source, or of a node and an arrival).
     """
     checked = {
-        one_of("A limit", kind, _KINDS): most if most == math.inf else positive(kind, most)
-        for kind, most in limits.items()
+        one_of("A limit", kind, _KINDS): limit if limit == math.inf else positive(kind, limit)
+        for kind, limit in limits.items()
     }
     undo = _Undo()
     _limits.update(checked)

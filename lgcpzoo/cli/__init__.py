@@ -6,7 +6,6 @@ import io
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _fitting, _listing, _saved
@@ -34,14 +33,14 @@ def _run(options: argparse.Namespace) -> int:
         with contextlib.suppress(OSError):  # a read-only home costs time, nothing else
             lz.enable_cache()
     try:
-        limits = {kind: float(most) for kind, most in pairs("--limit", options.limit).items()}
+        limits = {kind: float(limit) for kind, limit in pairs("--limit", options.limit).items()}
     except ValueError:
         raise lz.InputError("--limit takes a kind and a number, as in cells=5e7.") from None
     with lz.set_limits(**limits):
         return int(options.run(options))
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"lgcpzoo: warning: {message}", file=sys.stderr)
 
 

@@ -14,33 +14,37 @@ DATASETS = [name for name in lz.datasets.__all__ if name.islower() and name != "
 MODELS = [name for name in lz.models.__all__ if name.islower() and name != "from_simulator"]
 
 
-def add_command(commands: Any, name: str, run: Any, outputs: str) -> argparse.ArgumentParser:
+def add_command(
+    commands: Any, name: str, run: Callable[[argparse.Namespace], int], outputs: str
+) -> argparse.ArgumentParser:
     """A command that computes, and may write `outputs` to a folder."""
     parser = commands.add_parser(
         name, help=run.__doc__, description=run.__doc__, allow_abbrev=False
     )
     parser.set_defaults(run=run)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--out", type=Path, metavar="DIR", help=f"write {outputs} here")
-    parser.add_argument("--overwrite", action="store_true", help="replace earlier results in DIR")
-    parser.add_argument(
-        "--limit", metavar="KIND=N", action="append", default=[], help="such as cells=5e7"
-    )
-    parser.add_argument(
-        "--no-cache", action="store_true", default=False, help="keep no compiled code on disk"
-    )
+    add = parser.add_argument
+    add("--seed", type=int, default=0)
+    add("--out", type=Path, metavar="DIR", help=f"write {outputs} here")
+    add("--overwrite", action="store_true", help="replace earlier results in DIR")
+    add("--limit", metavar="KIND=N", action="append", default=[], help="such as cells=5e7")
+    add("--no-cache", action="store_true", default=False, help="keep no compiled code on disk")
     return parser
+
+
+def given_flags(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
+    """The values of those of the named flags that the user gave."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
 
 
 def pairs(flag: str, entries: list[str]) -> dict[str, str]:
     """A repeated flag's NAME=VALUE entries."""
-    found: dict[str, str] = {}
+    values: dict[str, str] = {}
     for entry in entries:
         name, _, value = entry.partition("=")
-        if not name.isidentifier() or not value or name in found:
+        if not name.isidentifier() or not value or name in values:
             raise lz.InputError(f"{flag} takes a new name, = and a value, and not {entry}.")
-        found[name] = value
-    return found
+        values[name] = value
+    return values
 
 
 def prepare_folder(options: argparse.Namespace, names: Iterable[str]) -> None:

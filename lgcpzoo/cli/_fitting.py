@@ -7,13 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import lgcpzoo as lz
-from lgcpzoo.cli._common import (
-    INTERRUPTED,
-    NOT_CONVERGED,
-    add_command,
-    prepare_folder,
-    write_picture,
-)
+from lgcpzoo.cli import _common as common
 from lgcpzoo.cli._modelling import add_flags, build_model
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.errors import collecting, warn
@@ -26,7 +20,8 @@ _COUNTS = "draws", "chains", "warmup", "thin", "simulations"
 
 def add_commands(commands: Any) -> None:
     """Add the command and its flags."""
-    parser = add_command(commands, "fit", _fit, "the fit, its summary, its maps and a checkpoint")
+    outputs = "the fit, its summary, its maps and a checkpoint"
+    parser = common.add_command(commands, "fit", _fit, outputs)
     add_flags(parser)
     engine = parser.add_argument_group("engine")
     engine.add_argument("--method", choices=["auto", *ENGINES, "augmented", "abc"], default="auto")
@@ -63,8 +58,8 @@ def _write_results(fit: lz.Fit, folder: Path) -> None:
     if fit.model.observation is not None:
         intensity = fit.intensity()
         lz.write_map(intensity, maps)
-        write_picture(fit.plot, picture)
-        if importlib.util.find_spec("rasterio") and min(intensity.sizes[n] for n in "xy") > 1:
+        common.write_picture(fit.plot, picture)
+        if importlib.util.find_spec("rasterio") and min(intensity.sizes[axis] for axis in "xy") > 1:
             lz.write_map(intensity, tiff)
     print(f"\nWrote {', '.join(name for name in _OUTPUTS if (folder / name).exists())} in {folder}")
 
@@ -72,27 +67,23 @@ def _write_results(fit: lz.Fit, folder: Path) -> None:
 def _fit(options: argparse.Namespace) -> int:
     """fit a model and print its summary"""
     model, folder = build_model(options), options.out
-    prepare_folder(options, _OUTPUTS)
+    common.prepare_folder(options, _OUTPUTS)
     if folder:
         _warn_of_losses(model, folder / _OUTPUTS[0])
-    given = {
-        n: own for n in (*_COUNTS, "target_accept") if (own := getattr(options, n)) is not None
-    }
+    given = common.given_flags(options, ["method", "seed", *_COUNTS, "target_accept"])
     checkpoint = folder and folder / _CHECKPOINT
     with warnings.catch_warnings():
         # The printed fit lists the others itself.
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
         warnings.simplefilter("default", lz.DataWarning)
-        fit = lz.fit(
-            model, method=options.method, seed=options.seed, checkpoint=checkpoint, **given
-        )
+        fit = lz.fit(model, checkpoint=checkpoint, **given)
     if folder:
         _save(fit, folder)  # first, since printing can fail
     print(fit)
     if fit.diagnostics.get("interrupted"):
         if folder:
             print(f"\nWrote {folder / _PARTIAL}. The same command resumes the run.")
-        return INTERRUPTED
+        return common.INTERRUPTED
     if folder:
         _write_results(fit, folder)
-    return 0 if fit.converged else NOT_CONVERGED
+    return 0 if fit.converged else common.NOT_CONVERGED

@@ -1,6 +1,7 @@
 """`lgcpzoo models` and `lgcpzoo datasets`."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import lgcpzoo as lz
@@ -14,7 +15,7 @@ def add_commands(commands: Any) -> None:
         parser.set_defaults(run=functools.partial(_list, module, names))
 
 
-def _list(module: Any, names: list[str], _: Any) -> int:
+def _list(module: ModuleType, names: list[str], _: object) -> int:
     for name in names:
         print(f"{name:{max(map(len, names))}}  {getattr(module, name).__doc__.splitlines()[0]}")
     return 0

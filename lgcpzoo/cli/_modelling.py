@@ -6,7 +6,7 @@ from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _reading
-from lgcpzoo.cli._common import MODELS
+from lgcpzoo.cli._common import MODELS, given_flags
 
 _DETECTIONS = {
     "half-normal": lz.detection.HalfNormal,
@@ -44,42 +44,29 @@ _BUILT = {
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    """Those of the data and the model."""
+    """Add the flags that describe the data and the model."""
     _reading.add_flags(parser)
-    model = parser.add_argument_group("model")
-    model.add_argument(
-        "--model",
-        choices=MODELS,
-        default="lgcp",
-        metavar="NAME",
-        help="see `lgcpzoo models` (default: lgcp)",
-    )
-    model.add_argument(
-        "--cell", type=float, help="the side of the field's cells, in the data's units"
-    )
-    model.add_argument("--pad", type=float, help="the margin around the window")
-    model.add_argument(
-        "--interpolation", choices=["linear", "constant"], help="the field between cells' centres"
-    )
+    add = parser.add_argument_group("model").add_argument
+    hint = "see `lgcpzoo models` (default: lgcp)"
+    add("--model", choices=MODELS, default="lgcp", metavar="NAME", help=hint)
+    add("--cell", type=float, help="the side of the field's cells, in the data's units")
+    add("--pad", type=float, help="the margin around the window")
+    add("--interpolation", choices=["linear", "constant"], help="the field between cells' centres")
     for name, settings in _PLAIN.items():
-        model.add_argument(f"--{name}", **settings)
-    model.add_argument("--transects", metavar="FILE", help="thinned_lgcp: the lines searched")
-    model.add_argument("--half-width", type=float, help="thinned_lgcp: the greatest distance")
-    model.add_argument("--sides", help="thinned_lgcp: both, left, right, or the lines' attribute")
-    model.add_argument(
-        "--bins", type=float, nargs="+", metavar="EDGE", help="thinned_lgcp: distance classes"
-    )
-    model.add_argument(
-        "--detection", choices=list(_DETECTIONS), help="thinned_lgcp (default: certain)"
-    )
-    model.add_argument(
+        add(f"--{name}", **settings)
+    add("--transects", metavar="FILE", help="thinned_lgcp: the lines searched")
+    add("--half-width", type=float, help="thinned_lgcp: the greatest distance")
+    add("--sides", help="thinned_lgcp: both, left, right, or the lines' attribute")
+    add("--bins", type=float, nargs="+", metavar="EDGE", help="thinned_lgcp: distance classes")
+    add("--detection", choices=list(_DETECTIONS), help="thinned_lgcp (default: certain)")
+    add(
         "--classes",
         nargs="+",
         metavar="CLASS",
         help="level_set: each a formula, which gets a field; 'constant'; or a fixed intensity "
         "(default: the formula, and a constant)",
     )
-    model.add_argument("--sources", metavar="FILE", help="influence: the points that have it")
+    add("--sources", metavar="FILE", help="influence: the points that have it")
 
 
 def _class(text: str) -> lz.models.LevelSetClass:
@@ -103,19 +90,16 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
     builder = getattr(lz.models, options.model)
     takes = set(inspect.signature(builder).parameters)
     for flag, argument in ({name: name for name in _PLAIN} | _BUILT).items():
-        meant = argument in takes or (
-            flag == "formula" and "classes" in takes and not options.classes
-        )
-        if getattr(options, flag) is not None and not meant:
-            raise lz.InputError(
-                f"--model {options.model} has no use for --{flag.replace('_', '-')} here."
-            )
+        is_class_formula = flag == "formula" and "classes" in takes and not options.classes
+        if getattr(options, flag) is not None and not (argument in takes or is_class_formula):
+            spelt = flag.replace("_", "-")
+            raise lz.InputError(f"--model {options.model} has no use for --{spelt} here.")
     files = _reading.Files(options)
     pattern, covariates = files.pattern, files.covariates
-    given = {name: own for name in _PLAIN if (own := getattr(options, name)) is not None}
+    given = given_flags(options, _PLAIN)
     if "covariates" in takes:
         given = {"formula": f"~ {' + '.join(covariates) or 1}", "covariates": covariates} | given
-    if any(flag is not None for flag in (options.cell, options.pad, options.interpolation)):
+    if given_flags(options, ["cell", "pad", "interpolation"]):
         between = options.interpolation or "linear"
         given["domain"] = lz.Grid(pattern.window, options.cell, options.pad, interpolation=between)
     if "classes" in takes:
@@ -123,9 +107,8 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
         given["classes"] = [_class(text) for text in options.classes or (formula, "constant")]
     if "survey" in takes:
         lines, width = _needed(options, "transects"), _needed(options, "half_width")
-        given["survey"] = files.transects(
-            lines, width, sides=options.sides or "both", bins=options.bins
-        )
+        sides = options.sides or "both"
+        given["survey"] = files.transects(lines, width, sides=sides, bins=options.bins)
         given["detection"] = options.detection and _DETECTIONS[options.detection]()
     if "sources" in takes:
         given["sources"] = files.sources(_needed(options, "sources"))

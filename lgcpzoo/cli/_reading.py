@@ -3,19 +3,19 @@
 import argparse
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import lgcpzoo as lz
-from lgcpzoo.cli._common import DATASETS, pairs
+from lgcpzoo.cli._common import DATASETS, given_flags, pairs
 from lgcpzoo.geometry.crs import DegreesError, PlaneError, plane_of, require_same
 
 _READING = "x", "y", "layer", "encoding", "decimal", "outside", "missing", "absent"
 _CHOICES = {"outside": ["error", "drop"], "missing": ["error", "drop"], "absent": ["drop", "keep"]}
-_OF_THE_PATTERN = tuple(_CHOICES)
+_Data = TypeVar("_Data")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
-    """Those of the data."""
+    """Add the flags that describe the data."""
     data = parser.add_argument_group("data")
     data.add_argument("data", help=f"a file of points, or one of {', '.join(DATASETS)}")
     data.add_argument("--window", metavar="FILE", help="the study area of a file of points")
@@ -33,12 +33,9 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="projects every file to this CRS, or with 'auto' to one that suits the window "
         "(default: only files in degrees are projected)",
     )
+    hint = "for the points and the sources; see lz.read_points"
     for name in _READING:
-        data.add_argument(
-            f"--{name}",
-            choices=_CHOICES.get(name),
-            help="for the points and the sources; see lz.read_points",
-        )
+        data.add_argument(f"--{name}", choices=_CHOICES.get(name), help=hint)
 
 
 def _levels(text: str) -> dict[float, str | None] | bool:
@@ -67,8 +64,8 @@ class Files:
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._crs = options, options.crs
-        self._reading = {n: given for n in _READING if (given := getattr(options, n)) is not None}
-        self.covariates: dict[str, Any] = {}
+        self._reading = given_flags(options, _READING)
+        self.covariates: dict[str, lz.Raster] = {}
         if options.window is not None:
             self._window = self._read_window(options.window)
             self.pattern = self._points(options.data, self._reading)
@@ -88,7 +85,7 @@ class Files:
         options = self._options
         idle = [] if options.sources else list(self._reading)
         if not (options.sources or options.covariate or options.transects):
-            idle += [name for name in ("crs", "project") if getattr(options, name) is not None]
+            idle += list(given_flags(options, ["crs", "project"]))
         if idle:
             raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
 
@@ -99,19 +96,20 @@ class Files:
                 return lz.read_window(path, crs=self._crs)
             except DegreesError:
                 target = "auto"
-        window = lz.read_window(
-            lz.project(path, None if target == "auto" else target, crs=self._crs)
-        )
-        name = plane_of(window.crs).name
+        projected = lz.project(path, None if target == "auto" else target, crs=self._crs)
+        window = lz.read_window(projected)
+        plane = plane_of(window.crs)
+        name = "" if plane.name == "unknown" else f" ({plane.name})"
         print(
-            f"Projected to {window.crs}{f' ({name})' * (name != 'unknown')}. All lengths are in "
-            f"its units, the {plane_of(window.crs).axis_info[0].unit_name}. "
-            "--project chooses another.\n"
+            f"Projected to {window.crs}{name}. All lengths are in its units, the "
+            f"{plane.axis_info[0].unit_name}. --project chooses another.\n"
         )
         return window
 
-    def _in_the_plane(self, path: str, read: Callable[[], Any], project: Callable[[], Any]) -> Any:
-        """A file as it is; or projected, if it is in degrees or the user has asked for that."""
+    def _in_the_plane(
+        self, path: str, read: Callable[[], _Data], project: Callable[[], _Data]
+    ) -> _Data:
+        """Read a file, and project it if it is in degrees or the user has asked for that."""
         try:
             return read()
         except (DegreesError, PlaneError) as error:
@@ -126,31 +124,29 @@ class Files:
 
     def _points(self, path: str, reading: dict[str, Any]) -> lz.PointPattern:
         window = self._window
-        checks = {name: reading[name] for name in _OF_THE_PATTERN if name in reading}
-        parsing = {name: given for name, given in reading.items() if name not in checks}
+        checks = {name: reading[name] for name in _CHOICES if name in reading}
+        parsing = {name: value for name, value in reading.items() if name not in checks}
 
         def project() -> lz.PointPattern:
-            return lz.read_points(
-                lz.project(path, window.crs, crs=self._crs, **parsing), window, **checks
-            )
+            projected = lz.project(path, window.crs, crs=self._crs, **parsing)
+            return lz.read_points(projected, window, **checks)
 
-        return self._in_the_plane(
-            path, lambda: lz.read_points(path, window, crs=self._crs, **reading), project
-        )
+        read = partial(lz.read_points, path, window, crs=self._crs, **reading)
+        return self._in_the_plane(path, read, project)
 
     def _add_rasters(self) -> None:
         files = pairs("--covariate", self._options.covariate or [])
-        options: dict[str, dict[str, Any]] = {
-            name: {"crs": self._crs, "window": self._window} for name in files
-        }
+        shared: dict[str, Any] = {"crs": self._crs, "window": self._window}
+        options = {name: dict(shared) for name in files}
         for flag, convert in (("levels", _levels), ("band", str), ("nodata", _nodata)):
             for name, text in pairs(f"--{flag}", getattr(self._options, flag) or []).items():
                 if name not in files:
                     raise lz.InputError(f"--{flag} names {name}, which no --covariate does.")
                 options[name][flag] = convert(text)
         for name, path in files.items():
-            ways = (partial(way, path, **options[name]) for way in (lz.read_raster, lz.project))
-            self.covariates[name] = self._in_the_plane(path, *ways)
+            read = partial(lz.read_raster, path, **options[name])
+            project = partial(lz.project, path, **options[name])
+            self.covariates[name] = self._in_the_plane(path, read, project)
 
     def sources(self, path: str) -> lz.PointPattern:
         """A second pattern in the same window."""
@@ -168,8 +164,7 @@ class Files:
             return survey
 
         def project() -> lz.Survey:
-            return lz.read_transects(
-                lz.project(path, self._window.crs, crs=self._crs), half_width, **options
-            )
+            projected = lz.project(path, self._window.crs, crs=self._crs)
+            return lz.read_transects(projected, half_width, **options)
 
         return self._in_the_plane(path, read, project)

@@ -42,7 +42,7 @@ def _load(path: str) -> lz.Fit:
     return fit
 
 
-def _draw(envelopes: dict[str, Any]) -> Any:
+def _draw(envelopes: dict[str, lz.checks.Envelope]) -> Any:
     import matplotlib.pyplot as plt
 
     count = len(envelopes)

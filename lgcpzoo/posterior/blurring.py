@@ -30,19 +30,15 @@ def _error(
     `cells`, `counts` and `fine` have an entry for each piece, and `coarse` one for each cell.
     """
     departures = fine - coarse[cells]
-    span, weights = (
-        np.ptp(departures),
-        obs.counts + obs.counts.sum() * obs.weights / obs.weights.sum(),
-    )
+    span, areas = np.ptp(departures), layout_of(obs).pieces.areas
+    weights = obs.counts + obs.counts.sum() * obs.weights / obs.weights.sum()
     centred = coarse - np.average(coarse, weights=weights)
     information = weights @ centred**2 / 2
     if span <= 1e-9 * np.abs(fine).max() or information == 0:
         return 0.0, np.inf
 
     def omitted(effect: float) -> Floats:
-        sums = np.bincount(
-            cells, layout_of(obs).pieces.areas * np.exp(effect * departures), len(obs)
-        )
+        sums = np.bincount(cells, areas * np.exp(effect * departures), len(obs))
         return np.log(sums / obs.weights)
 
     effect = optimize.minimize_scalar(
@@ -65,28 +61,26 @@ def _posterior_sd(record: Record, term: str) -> float:
 
 
 def _shifts(record: Record, obs: Observation) -> dict[str, float]:
-    """For each covariate, the error to expect in its effect, in sd."""
-    pieces = layout_of(obs).pieces
-    cells = layout_of(obs).nodes.pieces.locate(pieces.xy)
+    """The expected bias of each covariate's coefficient, in posterior sds."""
+    layout = layout_of(obs)
+    pieces = layout.pieces
+    cells = layout.nodes.pieces.locate(pieces.xy)
     counts = np.bincount(pieces.locate(obs.pattern.xy), minlength=len(pieces)).astype(float)
     shifts = {}
-    for name, source in layout_of(obs).sources.items():
+    for name, source in layout.sources.items():
         with collecting():  # any gap has been reported
             fine = evaluate(name, source, pieces.xy)
         coarse = obs.covariates[name]
         columns = {name: (fine, coarse)}
         if name in obs.levels:
-            levels = enumerate(obs.levels[name])
-            columns = {
-                f"{name}[T.{level}]": (1.0 * (fine == k), 1.0 * (coarse == k))
-                for k, level in levels
-            }
+            terms = enumerate(f"{name}[T.{level}]" for level in obs.levels[name])
+            columns = {term: (1.0 * (fine == k), 1.0 * (coarse == k)) for k, term in terms}
         errors = {term: _error(obs, cells, counts, *pair) for term, pair in columns.items()}
         sds = {term: _posterior_sd(record, term) for term in columns}
         # A factor's first level has no coefficient of its own.
         shifts[name] = max(
-            abs(error) / max(least, sds[term] or max(sds.values()))
-            for term, (error, least) in errors.items()
+            abs(error) / max(poisson_sd, sds[term] or max(sds.values()))
+            for term, (error, poisson_sd) in errors.items()
         )
     return shifts
 
@@ -98,8 +92,9 @@ def blur_problems(record: Record) -> list[str]:
     for obs in record.problem.observations.values():
         if obs.domain is not None and obs.integration == "cells":
             cell = resolution(obs.domain)
-            found = _shifts(record, obs) if layout_of(obs).sources and len(obs.pattern) else {}
-            shifts |= {name: max(shift, shifts.get(name, 0)) for name, shift in found.items()}
+            if layout_of(obs).sources and len(obs.pattern):
+                for name, shift in _shifts(record, obs).items():
+                    shifts[name] = max(shift, shifts.get(name, 0))
     return [
         f"The covariate {name!r} is finer than the cell size, {cell:.4g}, and the points follow it "
         f"within the cells. integration='cells' blurs it, which moves its effect by some "

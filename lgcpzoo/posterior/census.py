@@ -30,8 +30,8 @@ def _unseen_in_clumps(
         rows = zip(parents, detections, predictor.nugget, strict=True)
         for parent, detected, nugget in rows:
             shapes = np.maximum(obs.weights / nugget, 1e-300)
-            given = rng.gamma(shapes + counts) / (shapes + obs.weights * detected)
-            missed = searched @ np.where(searched > 0, given * (parent - detected), 0)
+            effects = rng.gamma(shapes + counts) / (shapes + obs.weights * detected)
+            missed = searched @ np.where(searched > 0, effects * (parent - detected), 0)
             beyond = unsearched * gamma_effects(unsearched, nugget, rng)
             draws.append(missed + beyond @ parent[: len(beyond)])
     return np.array(draws)

@@ -19,11 +19,13 @@ _MIN_SCORE, _MIN_PAIRS = 3, 5
 
 
 def _sums(record: Record) -> dict[str, np.ndarray]:
-    """For each observation without a nugget, the three sums (rows) in a few draws (columns)."""
+    """The sums of (N - M)^2 - N, of M and of 2 M^2, for each observation without a nugget.
+
+    Each array has the shape (3, draws).
+    """
     problem = record.problem
-    outcomes = list(
-        Surface(record, next(iter(problem.observations))).outcomes(record.spaced(_DRAWS))
-    )
+    surface = Surface(record, next(iter(problem.observations)))
+    outcomes = list(surface.outcomes(record.spaced(_DRAWS)))
     sums = {}
     for number, (site, obs) in enumerate(problem.observations.items()):
         if outcomes[0].predictors[number].nugget is None:
@@ -32,7 +34,7 @@ def _sums(record: Record) -> dict[str, np.ndarray]:
             logs = (row for outcome in outcomes for row in outcome.log_intensities[number])
             means = (nodes.searched @ np.exp(row) for row in logs)
             sums[site] = np.transpose(
-                [(np.sum((counts - m) ** 2 - counts), m.sum(), 2 * np.sum(m**2)) for m in means]
+                [(np.sum((counts - mu) ** 2 - counts), mu.sum(), 2 * np.sum(mu**2)) for mu in means]
             )
     return sums
 
@@ -48,11 +50,8 @@ def clump_problems(record: Record) -> tuple[dict[str, float], list[str]]:
     dispersions, messages = {}, []
     for site, (excess, expected, variance) in sums.items():
         dispersion = dispersions[site] = 1 + float(np.median(excess / np.maximum(expected, 1)))
-        if (
-            dispersion > _MAX_DISPERSION
-            and np.median(excess - _MIN_SCORE * np.sqrt(variance)) > 0
-            and np.median(excess) > 2 * _MIN_PAIRS
-        ):
+        significant = np.median(excess - _MIN_SCORE * np.sqrt(variance)) > 0
+        if dispersion > _MAX_DISPERSION and significant and np.median(excess) > 2 * _MIN_PAIRS:
             messages.append(
                 f"The points of {site!r} clump within areas finer than the field can follow: their "
                 f"counts there vary {dispersion:.2g} times as much as the model allows. Intervals "

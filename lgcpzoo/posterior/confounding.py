@@ -25,7 +25,8 @@ def confounding_problems(record: Record) -> list[str]:
         if np.ptp(surface.integrals("detection", moments[:1], picks)) < 1e-12 * moments[0].sum():
             continue  # the detection is known
 
-        parent, thinned = (surface.integrals(q, moments, picks).T for q in ("parent", "thinned"))
+        parent = surface.integrals("parent", moments, picks).T
+        thinned = surface.integrals("thinned", moments, picks).T
         probability = thinned[0] / parent[0]
         mean, square = (thinned[1:] / thinned[0]).mean(axis=1)
         error = np.sqrt((square - mean**2) / max(count, 1))

@@ -1,49 +1,46 @@
 """A fit's draws in the form that the installed ArviZ takes: 0.23 and 1.x differ."""
 
 import importlib
+from collections.abc import Mapping
 from importlib.metadata import version
+from types import ModuleType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.sequence import ARRIVALS
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Draws
 
 
-def _is_old(arviz: Any) -> bool:
+def _is_old(arviz: ModuleType) -> bool:
     return arviz.__version__.startswith("0.")
 
 
-def arviz_elpd(
-    held_out: np.ndarray, fitted: np.ndarray, draws: int, folds: int, *, warning: bool
-) -> Any:
+def arviz_elpd(held_out: Floats, fitted: Floats, draws: int, folds: int, *, warning: bool) -> Any:
     """An ELPDData from each block's score out of the sample and in it."""
     import arviz
 
     pointwise = xr.DataArray(held_out, {"block": np.arange(len(held_out))}, "block")
     total, error = held_out.sum(), np.sqrt(len(held_out) * held_out.var())
     optimism = fitted.sum() - total
-    common = {
-        "n_samples": draws,
-        "n_data_points": len(held_out),
-        "warning": warning,
-        "scale": "log",
-    }
+    sizes = {"n_samples": draws, "n_data_points": len(held_out)}
+    common = sizes | {"warning": warning, "scale": "log"}
     if _is_old(arviz):
         # ArviZ 0.x knows no k-fold kind, and prints the first three entries by their position.
-        return arviz.ELPDData(
-            {"elpd_loo": total, "se": error, "p_loo": optimism, **common, "loo_i": pointwise}
-        )
+        estimates = {"elpd_loo": total, "se": error, "p_loo": optimism}
+        return arviz.ELPDData({**estimates, **common, "loo_i": pointwise})
     kind = importlib.import_module("arviz_stats.utils").ELPDDataLOOKFold
     return kind(
         elpd=total, se=error, p=optimism, good_k=None, elpd_i=pointwise, n_folds=folds, **common
     )
 
 
-def arviz_compare(scores: dict[str, Any]) -> Any:
+def arviz_compare(scores: dict[str, Any]) -> pd.DataFrame:
     """ArviZ's comparison table, unrounded."""
     import arviz
 
@@ -51,10 +48,10 @@ def arviz_compare(scores: dict[str, Any]) -> Any:
         return arviz.compare(scores, **dict[str, Any](round_to="none"))
     # Stacking in ArviZ 0.x exponentiates the scores, which underflow unless they are shifted.
     best = np.max([score["loo_i"] for score in scores.values()], axis=0)
-    shifted = {
-        name: np.maximum(score["loo_i"].values - best, -30) for name, score in scores.items()
-    }
-    stand_ins = {name: arviz_elpd(own, own, 1, 1, warning=False) for name, own in shifted.items()}
+    stand_ins = {}
+    for name, score in scores.items():
+        shifted = np.maximum(score["loo_i"].values - best, -30)
+        stand_ins[name] = arviz_elpd(shifted, shifted, 1, 1, warning=False)
     weights = arviz.compare(stand_ins)["weight"]
     with np.errstate(all="ignore"):
         return arviz.compare(scores).assign(weight=weights)
@@ -70,7 +67,10 @@ def to_arviz(groups: dict[str, Any]) -> Any:
 
 
 def without_slashes(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """The groups with a dot for each slash that `scope` puts in a name, and no tree can hold."""
+    """The groups, with each slash in a name replaced by a dot.
+
+    NumPyro's `scope` puts slashes in names, and a DataTree does not allow them.
+    """
     return {
         name: group.rename({n: str(n).replace("/", ".") for n in (*group.variables, *group.dims)})
         for name, group in groups.items()
@@ -79,19 +79,16 @@ def without_slashes(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
 
 def arviz_groups(record: Draws, report: Report, method: str) -> dict[str, xr.Dataset]:
     """The draws in ArviZ's groups."""
-    attributes = {
-        "inference_library": "lgcpzoo",
-        "inference_library_version": version("lgcpzoo"),
-        "method": method,
-    }
-    return {name: own.assign_attrs(attributes) for name, own in _groups(record, report).items()}
+    library = {"inference_library": "lgcpzoo", "inference_library_version": version("lgcpzoo")}
+    attributes = library | {"method": method}
+    return {name: group.assign_attrs(attributes) for name, group in _groups(record, report).items()}
 
 
 def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:
     by_draw = {"chain": np.arange(record.shape[0]), "draw": np.arange(record.shape[1])}
 
-    def drawn(values: np.ndarray, axes: dict[str, Any]) -> xr.DataArray:
-        return xr.DataArray(values, coords=by_draw | axes, dims=[*by_draw, *axes])
+    def drawn(values: np.ndarray, axes: Mapping[str, object]) -> xr.DataArray:
+        return xr.DataArray(values, coords={**by_draw, **axes}, dims=[*by_draw, *axes])
 
     posterior = {
         name: drawn(record.by_chain(values), record.axes(name))
@@ -101,26 +98,22 @@ def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:
     if not isinstance(record, Record) or not record.blocks:
         plain = {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats)}
         if (logs := record.unreported.get(ARRIVALS)) is not None:
-            plain["log_likelihood"] = xr.Dataset(
-                {"points": drawn(record.by_chain(logs), {"arrival": np.arange(logs.shape[1])})}
-            )
+            pointwise = drawn(record.by_chain(logs), {"arrival": np.arange(logs.shape[1])})
+            plain["log_likelihood"] = xr.Dataset({"points": pointwise})
         return plain
     likelihood, observed = {}, {}
     for name, blocks in record.blocks.items():
-        block = "block" if len(record.blocks) == 1 else f"{name}_block"
+        prefix = "" if len(record.blocks) == 1 else f"{name}_"
+        block = f"{prefix}block"
         axes = {block: np.arange(len(blocks.counts))}
-        centres = {
-            f"{block}_{xy}": (block, at) for xy, at in zip("xy", blocks.centres.T, strict=True)
-        }
+        x, y = blocks.centres.T
+        centres = {f"{block}_x": (block, x), f"{block}_y": (block, y)}
         likelihood[name] = drawn(record.by_chain(record.log_likelihood[name]), axes)
         observed[name] = xr.DataArray(blocks.counts, coords=axes | centres, dims=block)
-        stats["expected_count" if len(record.blocks) == 1 else f"{name}_expected_count"] = drawn(
-            record.by_chain(record.totals[name]), {}
-        )
-    groups = {
-        "posterior": posterior,
-        "sample_stats": stats,
-        "log_likelihood": likelihood,
-        "observed_data": observed,
+        stats[f"{prefix}expected_count"] = drawn(record.by_chain(record.totals[name]), {})
+    return {
+        "posterior": xr.Dataset(posterior),
+        "sample_stats": xr.Dataset(stats),
+        "log_likelihood": xr.Dataset(likelihood),
+        "observed_data": xr.Dataset(observed),
     }
-    return {name: xr.Dataset(variables) for name, variables in groups.items()}

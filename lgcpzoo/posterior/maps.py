@@ -24,7 +24,10 @@ _AT_ONCE = 5_000_000
 
 
 def _steadied(located: xr.Dataset, draws: Floats, means: Floats, log_normal: bool) -> xr.Dataset:
-    """A summary with better means; and where the draws are wide and log-normal, that law's sds."""
+    """A summary whose means are replaced by `means`, which have less Monte Carlo error.
+
+    If `log_normal`, a location whose draws are wide and look log-normal gets that law's sd.
+    """
     sds = located["sd"].values.copy()
     if log_normal:
         wide = (sds > _HEAVY_TAIL * located["mean"].values) & (draws.min(axis=0) > 0)
@@ -48,7 +51,8 @@ def summarise_predictions(
     located, known = summarise(draws, interval, exceed), surface.record.means.get(surface.site)
     if known is None:
         return located
-    whole = layout_of(surface.obs).nodes.whole[layout_of(surface.obs).nodes.pieces.locate(xy)]
+    nodes = layout_of(surface.obs).nodes
+    whole = nodes.whole[nodes.pieces.locate(xy)]
     drawn = surface.mean("parent")
     before, after = whole @ drawn, whole @ np.where(np.isnan(known), drawn, known)
     means = after / whole.sum(axis=1)
@@ -68,17 +72,19 @@ class Mapper:
     """Summaries of a quantity's mean over the window's part of each cell of a map."""
 
     def __init__(self, surface: Surface, quantity: Quantity, cell: float | None) -> None:
-        obs, nodes = surface.obs, layout_of(surface.obs).nodes
+        layout = layout_of(surface.obs)
+        window, nodes = surface.obs.window, layout.nodes
         self._surface, self._quantity = surface, quantity
-        self._tiling = (
-            layout_of(obs).map if cell is None else map_cells(obs.window, cell, weight=10)
-        )
+        self._tiling = layout.map if cell is None else map_cells(window, cell, weight=10)
         self._tiles, areas, shares = nodes.pieces.shares(self._tiling)
         whole = nodes.whole if quantity == "parent" else nodes.searched
         self._weights = sparse.csr_array(sparse.diags_array(1 / areas) @ (shares @ whole))
 
     def _pass(self, weights: sparse.csr_array, dtype: type) -> tuple[np.ndarray, Floats | None]:
-        """Run the model for all draws: those of some cells, and their better means if known."""
+        """Run the model once for each kept draw, and average it over the cells in `weights`.
+
+        Returns the draws, of shape (draws, cells), and the cells' means if the engine knows them.
+        """
         record = self._surface.record
         count, done = len(record.kept), 0
         draws, drawn = np.empty((count, weights.shape[0]), dtype), np.zeros(weights.shape[1])
@@ -93,13 +99,14 @@ class Mapper:
         """The map of a summary of the draws and the means, made a part at a time."""
         cells, count = len(self._tiles), len(self._surface.record.kept)
         dtype = np.float64 if 8 * cells * count <= _MAX_BYTES else np.float32
-        size, step, parts = _MAX_BYTES // count // np.dtype(dtype).itemsize, _AT_ONCE // count, []
+        size, step = _MAX_BYTES // count // np.dtype(dtype).itemsize, _AT_ONCE // count
+        parts = []
         for first in range(0, cells, size):
             draws, means = self._pass(self._weights[first : first + size], dtype)
-            for some in (slice(start, start + step) for start in range(0, draws.shape[1], step)):
-                parts.append(
-                    describe(draws[:, some].astype(float), None if means is None else means[some])
-                )
+            for start in range(0, draws.shape[1], step):
+                chunk = slice(start, start + step)
+                chunk_means = None if means is None else means[chunk]
+                parts.append(describe(draws[:, chunk].astype(float), chunk_means))
             del draws
         located = xr.concat(parts, "location", data_vars="all", coords="minimal", compat="override")
         return as_map(located, self._tiling, self._tiles, self._surface.obs.window.crs)
@@ -116,7 +123,7 @@ class Mapper:
         return self._mapped(partial(self._summary, interval=interval, exceed=exceed))
 
     def log_summary(self, interval: float, exceed: Thresholds) -> xr.Dataset:
-        """The map of its logarithm. Where a draw is zero, the mean is -inf and the sd NaN."""
+        """The map of the quantity's log. Where a draw is zero, the mean is -inf and the sd NaN."""
         with np.errstate(divide="ignore", invalid="ignore"):
             return self._mapped(lambda draws, _: summarise(np.log(draws), interval, exceed))
 

@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.crs import require_same
@@ -15,7 +17,7 @@ from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window, as_polygon, describe_extent
 
 
-def region_within(region: Any, window: Window) -> Any:
+def region_within(region: object, window: Window) -> shapely.Geometry:
     """The part of a user's region that lies in the window."""
     polygon = as_polygon(region, "The region")
     require_same("the region", getattr(region, "crs", None), window)
@@ -26,20 +28,15 @@ def region_within(region: Any, window: Window) -> Any:
             f"window, which spans {describe_extent(window.bounds)}."
         )
     if (outside := 1 - inside.area / polygon.area) > 1e-6:
-        warn(
-            f"{100 * outside:.2g}% of the region is outside the window and is not counted.",
-            DataWarning,
-        )
+        message = f"{100 * outside:.2g}% of the region is outside the window and is not counted."
+        warn(message, DataWarning)
     return inside
 
 
-def _is_one_pair(xy: Any) -> bool:
-    return not hasattr(xy, "crs") and np.shape(xy) == (2,) and np.asarray(xy).dtype.kind in "iuf"
-
-
-def locations_within(xy: Any, window: Window) -> np.ndarray:
+def locations_within(xy: Any, window: Window) -> Floats:
     """A user's locations, which must lie in the window."""
-    points = as_coordinates([xy] if _is_one_pair(xy) else xy, window)
+    is_pair = not hasattr(xy, "crs") and np.shape(xy) == (2,) and np.asarray(xy).dtype.kind in "iuf"
+    points = as_coordinates([xy] if is_pair else xy, window)
     outside = ~window.contains(points)
     if outside.any():
         raise InputError(
@@ -49,9 +46,9 @@ def locations_within(xy: Any, window: Window) -> np.ndarray:
     return points
 
 
-def given_covariates(xy: Any, covariates: Any, names: Collection[str]) -> dict[str, Any]:
+def given_covariates(xy: object, covariates: object, names: Collection[str]) -> dict[str, Any]:
     """The values to predict with: the covariates' columns in a table, and then `covariates`."""
     table = as_table(xy)
     columns = table.columns if isinstance(table, pd.DataFrame) else ()
-    found = {name: table[name].to_numpy() for name in names if name in columns}
-    return found | as_mapping(covariates)
+    from_table = {name: table[name].to_numpy() for name in names if name in columns}
+    return from_table | as_mapping(covariates)

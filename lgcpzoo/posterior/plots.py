@@ -1,28 +1,26 @@
 """Maps of a fit."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from lgcpzoo.geometry.pattern import PointPattern
 
-_UNIT = "points per unit area"
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
-def _panel(
-    ax: Any,
-    values: xr.DataArray,
-    maps: xr.Dataset,
-    pattern: PointPattern,
-    title: str,
-    unit: str,
-    colours: str,
-) -> None:
+def _panel(ax: "Axes", maps: xr.Dataset, variable: str, pattern: PointPattern, title: str) -> None:
+    """Draw one variable of a map, "mean" or "log_sd", with its colour bar and the window."""
     from matplotlib.colors import LogNorm
 
     x0, y0, x1, y1 = pattern.window.bounds
-    norm = LogNorm() if unit == _UNIT and values.max() > 10 * values.min() > 0 else None
+    values, is_mean = maps[variable], variable == "mean"
+    unit = "points per unit area" if is_mean else "sd of the log intensity"
+    colours = "viridis" if is_mean else "magma"
+    norm = LogNorm() if is_mean and values.max() > 10 * values.min() > 0 else None
     image = ax.imshow(values, origin="lower", extent=maps.attrs["extent"], cmap=colours, norm=norm)
     ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=unit)
     pattern.window.plot(ax)
@@ -36,26 +34,23 @@ def _aspect(pattern: PointPattern) -> float:
     return float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2))
 
 
-def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> Any:
+def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> "Figure":
     """A figure of the mean intensity, and of the sd of the log intensity."""
     import matplotlib.pyplot as plt
 
     aspect = _aspect(pattern)
     stacked = aspect < 0.7
     size = (8.5, 2 * 6.8 * aspect + 1.2) if stacked else (11.5, 4.4 * aspect + 0.9)
-    figure, axes = plt.subplots(
-        *((2, 1) if stacked else (1, 2)), figsize=size, layout="constrained"
-    )
-    _panel(axes[0], maps["mean"], maps, pattern, "Mean intensity", _UNIT, "viridis")
-    _panel(
-        axes[1], maps["log_sd"], maps, pattern, "Uncertainty", "sd of the log intensity", "magma"
-    )
+    rows, columns = (2, 1) if stacked else (1, 2)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained")
+    _panel(axes[0], maps, "mean", pattern, "Mean intensity")
+    _panel(axes[1], maps, "log_sd", pattern, "Uncertainty")
     if points:
         pattern.plot(axes[0], color="white", alpha=0.7)
     return figure
 
 
-def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: bool) -> Any:
+def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: bool) -> "Figure":
     """A figure of each type's mean intensity."""
     import matplotlib.pyplot as plt
 
@@ -64,7 +59,7 @@ def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: b
     figure = plt.figure(figsize=(5.2 * columns, rows * (3.9 * aspect + 0.8)), layout="constrained")
     for number, (name, pattern) in enumerate(patterns.items(), start=1):
         ax = figure.add_subplot(rows, columns, number)
-        _panel(ax, maps["mean"].sel(type=name), maps, pattern, name, _UNIT, "viridis")
+        _panel(ax, maps.sel(type=name), "mean", pattern, name)
         if points:
             pattern.plot(ax, color="white", alpha=0.7)
     return figure

@@ -44,22 +44,16 @@ def _effective_density(record: Record, obs: Observation) -> float:
 
 
 def _lean(obs: Observation, values: np.ndarray) -> float:
-    """In standard errors, how far the points lean within their cells towards higher neighbours."""
+    """A z-score of how far the points lean, within their cells, towards higher neighbours."""
     if isinstance(obs, Replicates):
         plots = [(plot, values[obs.values_on_map(name)]) for name, plot in obs.plots.items()]
     else:
         plots = [(obs, values.reshape(-1, layout_of(obs).map.size).sum(axis=0))]
     slopes = []
     for plot, field in plots:
-        xy = plot.pattern.xy
-        mirrored = (
-            2
-            * layout_of(plot).map.centres(
-                layout_of(plot).node_tiles()[layout_of(plot).nodes.events]
-            )
-            - xy
-        )
-        here, there = (interpolation(layout_of(plot).map, at) for at in (xy, mirrored))
+        xy, layout = plot.pattern.xy, layout_of(plot)
+        mirrored = 2 * layout.map.centres(layout.node_tiles()[layout.nodes.events]) - xy
+        here, there = interpolation(layout.map, xy), interpolation(layout.map, mirrored)
         rises = np.sum(field[here[0]] * here[1] - field[there[0]] * there[1], axis=0)
         slopes.append(rises[plot.window.contains(mirrored)])
     rises = np.concatenate(slopes)
@@ -70,21 +64,14 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     """The error to expect in a field's range, in posterior sd, and the power of the cell in it."""
     assert obs.domain is not None
     logs, cell = np.log(record.ranges[name][:, 0]), resolution(obs.domain)
-    kind = (
-        "mesh"
-        if isinstance(obs.domain, Mesh)
-        else "linear"
-        if layout_of(obs).is_bilinear
-        else "constant"
-    )
+    lattice_kind = "linear" if layout_of(obs).is_bilinear else "constant"
+    kind = "mesh" if isinstance(obs.domain, Mesh) else lattice_kind
     power, values = _ERRORS[kind][1], record.fields[list(record.problem.fields).index(name)]
-    # A class belongs to a whole cell, so there the cells are part of the model. And a lattice is
-    # right for points that are spread evenly within their cells.
-    if (
-        np.ptp(logs) == 0
-        or record.problem.program.sums_out
-        or (kind == "constant" and _lean(obs, values.mean(axis=0)) < _MIN_LEAN)
-    ):
+    # A class belongs to a whole cell, so there the cells are part of the model.
+    if np.ptp(logs) == 0 or record.problem.program.sums_out:
+        return 0.0, power
+    # A lattice is right for points that are spread evenly within their cells.
+    if kind == "constant" and _lean(obs, values.mean(axis=0)) < _MIN_LEAN:
         return 0.0, power
     count = _effective_density(record, obs) * cell**2
     error = range_error(kind, cell / np.exp(np.median(logs)), count)
@@ -100,9 +87,8 @@ def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None
     # The range itself moves as the cells shrink, so the advice aims well below the limit.
     enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
     lattice = not (layout_of(obs).is_bilinear or isinstance(obs.domain, Mesh))
-    remedy = f"Use a finer domain, with the {size} {enough:.2g} or less" + (
-        ", or a linear Grid with integration='pixels'." if lattice else "."
-    )
+    alternative = ", or a linear Grid with integration='pixels'" if lattice else ""
+    remedy = f"Use a finer domain, with the {size} {enough:.2g} or less{alternative}."
     if min(median, prior) < cell:
         which, value = ("posterior", median) if median < cell else ("prior", prior)
         cause = (
@@ -134,10 +120,7 @@ def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None
 
 
 def shortfalls(record: Record) -> list[Shortfall]:
-    """One for each field whose range its cells or its padding cannot represent."""
-    found = (
-        check(record, name, record.problem.fields[name])
-        for name in record.ranges
-        for check in (_too_coarse, _too_narrow)
-    )
-    return [shortfall for shortfall in found if shortfall]
+    """A shortfall for each field whose range its cells or its padding cannot represent."""
+    fields, checks = record.problem.fields, (_too_coarse, _too_narrow)
+    results = (check(record, name, fields[name]) for name in record.ranges for check in checks)
+    return [shortfall for shortfall in results if shortfall]

@@ -3,11 +3,12 @@
 import functools
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
@@ -25,6 +26,9 @@ from lgcpzoo.posterior.state import Posterior, choose
 from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.zoo.family import Generative
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Results:
@@ -107,8 +111,8 @@ class Results:
 
     def detection_curve(
         self,
-        distance: Any = None,
-        covariates: Mapping[str, Any] | None = None,
+        distance: ArrayLike | None = None,
+        covariates: Mapping[str, ArrayLike] | None = None,
         *,
         interval: float = 0.95,
         site: str | None = None,
@@ -120,15 +124,10 @@ class Results:
             covariates: One value for each of some covariates. The curve is averaged over the
                 survey's own values of the others.
         """
-        surface = self._posterior.surface(site)
-        draws, distances = surface.detection_curve(
-            distance, covariates or {}, self.model, self._posterior.args
-        )
-        return (
-            summarise(draws, interval, None)
-            .rename(location="distance")
-            .assign_coords(distance=distances)
-        )
+        surface, args = self._posterior.surface(site), self._posterior.args
+        draws, distances = surface.detection_curve(distance, covariates or {}, self.model, args)
+        curve = summarise(draws, interval, None).rename(location="distance")
+        return curve.assign_coords(distance=distances)
 
     def field(
         self,
@@ -146,34 +145,32 @@ class Results:
             exceed: A value, or several. Adds `exceedance`, the probability of a higher one.
             site: The type or the plot, where the fit has several.
         """
-        fields = self._posterior.record.problem.fields
+        posterior = self._posterior
+        fields = posterior.record.problem.fields
         if not fields:
             raise InputError("This model has no field.")
         name = choose("name", name, fields)
-        obs, draws = fields[name], self._posterior.record.fields[list(fields).index(name)]
-        if name not in self._posterior.record.ranges:  # a latent block that lies on no domain
+        obs, draws = fields[name], posterior.record.fields[list(fields).index(name)]
+        if name not in posterior.record.ranges:  # a latent block that lies on no domain
             return summarise(draws, interval, exceed).rename(location="index")
         if isinstance(obs, Replicates):
             site = choose("site", site, obs.plots)
             draws = draws[:, obs.values_on_map(site)]
             obs = obs.plots[site]
-        tiles, _, xy = layout_of(obs).map.cut(obs.window.geometry)
+        tiling, domain = layout_of(obs).map, obs.domain
+        tiles, _, xy = tiling.cut(obs.window.geometry)
 
-        def one(own: np.ndarray) -> xr.Dataset:
-            values = (
-                own @ obs.domain.projection(xy).T if isinstance(obs.domain, Mesh) else own[:, tiles]
-            )
-            return as_map(
-                summarise(values, interval, exceed), layout_of(obs).map, tiles, obs.window.crs
-            )
+        def mapped(field: np.ndarray) -> xr.Dataset:
+            cells = field @ domain.projection(xy).T if isinstance(domain, Mesh) else field[:, tiles]
+            return as_map(summarise(cells, interval, exceed), tiling, tiles, obs.window.crs)
 
-        if not (types := self._posterior.types(None)) or isinstance(obs.domain, Mesh):
-            return one(draws)
+        if not (types := posterior.types(None)) or isinstance(domain, Mesh):
+            return mapped(draws)
         parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
-        return self._posterior.by_type(lambda surface: one(parts[surface.site]), site)
+        return posterior.by_type(lambda surface: mapped(parts[surface.site]), site)
 
     def count(
-        self, region: Any = None, *, thinned: bool = False, site: str | None = None
+        self, region: object = None, *, thinned: bool = False, site: str | None = None
     ) -> np.ndarray:
         """Posterior draws of the expected number of points in the window, or in a part of it.
 
@@ -182,22 +179,21 @@ class Results:
                 counts, and only the draws whose fields were kept are used.
             thinned: True counts the survey's detections, and not all points.
         """
-        if types := self._posterior.types(site):
-            return np.sum([self.count(region, site=one) for one in types], axis=0)
-        if site is None and region is None and self._posterior.record.problem.has_plots:
-            return np.sum(list(self._posterior.record.totals.values()), axis=0)
-        surface = self._posterior.surface(site)
+        posterior = self._posterior
+        if types := posterior.types(site):
+            return np.sum([self.count(region, site=name) for name in types], axis=0)
+        if site is None and region is None and posterior.record.problem.has_plots:
+            return np.sum(list(posterior.record.totals.values()), axis=0)
+        surface = posterior.surface(site)
         if region is None:
-            counts = self._posterior.record.detections if thinned else self._posterior.record.totals
+            counts = posterior.record.detections if thinned else posterior.record.totals
             return counts[surface.site].copy()
         inside = region_within(region, surface.obs.window)
-        if thinned:
-            return surface.integrals("thinned", layout_of(surface.obs).weights_in(inside)[None])[
-                :, 0
-            ]
-        return surface.integrals("parent", layout_of(surface.obs).areas_in(inside)[None])[:, 0]
+        layout = layout_of(surface.obs)
+        weights = layout.weights_in(inside) if thinned else layout.areas_in(inside)
+        return surface.integrals("thinned" if thinned else "parent", weights[None])[:, 0]
 
-    def abundance(self, region: Any = None, *, site: str | None = None) -> pd.DataFrame:
+    def abundance(self, region: object = None, *, site: str | None = None) -> pd.DataFrame:
         """Draws of the `expected` and the `realised` number of points, in a region as for `count`.
 
         The realised number is the points that were seen plus a draw of those that were not.
@@ -207,9 +203,8 @@ class Results:
         """
         surface = self._posterior.surface(site)
         window = surface.obs.window
-        census = Census(
-            surface, region_within(window if region is None else region, window), self.seed
-        )
+        inside = region_within(window if region is None else region, window)
+        census = Census(surface, inside, self.seed)
         return pd.DataFrame(self._abundance_columns(census)).rename_axis("draw")
 
     def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
@@ -217,8 +212,8 @@ class Results:
 
     def predict(
         self,
-        xy: Any,
-        covariates: Mapping[str, Any] | None = None,
+        xy: object,
+        covariates: Mapping[str, ArrayLike] | None = None,
         *,
         interval: float = 0.95,
         exceed: Thresholds = None,
@@ -234,17 +229,16 @@ class Results:
             interval, exceed: As for `intensity`.
         """
 
-        def one(surface: Surface) -> xr.Dataset:
+        def predicted(surface: Surface) -> xr.Dataset:
             points = locations_within(xy, surface.obs.window)
             given = given_covariates(xy, covariates, layout_of(surface.obs).sources)
-            extended = with_more_nodes(
-                surface.obs, np.zeros(len(points), dtype=int), given, xy=points
-            )
+            rows = np.zeros(len(points), dtype=int)
+            extended = with_more_nodes(surface.obs, rows, given, xy=points)
             draws = surface.predict("parent", extended, self.model, self._posterior.args)
             result = summarise_predictions(surface, points, draws, interval, exceed)
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
-        return self._posterior.by_type(one, site)
+        return self._posterior.by_type(predicted, site)
 
     def simulate(
         self,
@@ -253,7 +247,7 @@ class Results:
         seed: int,
         field: str = "fitted",
         thinned: bool = True,
-        without_class: Any = None,
+        without_class: object = None,
         noise: bool = True,
         site: str | None = None,
     ) -> list[PointPattern]:
@@ -278,23 +272,21 @@ class Results:
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
-    ) -> Any:
+    ) -> "Figure":
         """Map the mean intensity, with the points, and its log's sd. Returns the figure.
 
         Args:
             points: Whether to draw the points.
             cell: The side of the map's cells, as for `intensity`.
         """
-        if types := self._posterior.types(site):
-            return plot_types(
-                self.intensity(cell=cell),
-                {one: self._posterior.pattern(one) for one in types},
-                points=points,
-            )
-        surface = self._posterior.surface(site)
-        return plot_intensity(
-            Mapper(surface, "parent", cell).overview(), surface.obs.pattern, points=points
-        )
+        posterior = self._posterior
+        if types := posterior.types(site):
+            maps = self.intensity(cell=cell)
+            patterns = {name: posterior.pattern(name) for name in types}
+            return plot_types(maps, patterns, points=points)
+        surface = posterior.surface(site)
+        maps = Mapper(surface, "parent", cell).overview()
+        return plot_intensity(maps, surface.obs.pattern, points=points)
 
     def _total_lines(self, site: str) -> list[str]:
         """What a printed fit says about the total of one site."""
@@ -306,13 +298,14 @@ class Results:
         return [f"Expected number of {site}: {centre:.1f} {interval}; {observed} observed"]
 
     def __repr__(self) -> str:
-        chains, draws = self._posterior.draws.shape
+        posterior = self._posterior
+        chains, draws = posterior.draws.shape
         size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
-        lines = [self._posterior.title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
+        lines = [posterior.title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
         if self.priors:
-            lines += ["", "Priors", *(f"  {n} ~ {text}" for n, text in self.priors.items())]
+            lines += ["", "Priors", *(f"  {name} ~ {text}" for name, text in self.priors.items())]
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
-        for site in record.blocks if isinstance(record := self._posterior.draws, Record) else ():
+        for site in record.blocks if isinstance(record := posterior.draws, Record) else ():
             lines += self._total_lines(site)
         lines += [] if self.converged else ["NOT CONVERGED"]
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])

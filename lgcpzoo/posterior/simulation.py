@@ -16,7 +16,10 @@ from lgcpzoo.posterior.surfaces import Quantity, Surface, at_nodes
 def picked(
     record: Record, count: int, rng: np.random.Generator, *, fresh: bool
 ) -> tuple[Record, Ints]:
-    """A record and `count` of its kept draws, each another while draws last."""
+    """A record, and the positions of `count` of its kept draws; none repeats until all are used.
+
+    With `fresh`, the record is a copy whose fields are drawn anew from their prior.
+    """
     picks = shuffled_picks(len(record.kept), count, rng)
     if not fresh:
         return record, picks

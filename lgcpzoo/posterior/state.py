@@ -28,7 +28,10 @@ def _versions() -> dict[str, str]:
 
 
 def choose(argument: str, name: str | None, names: Collection[str]) -> str:
-    """`name`, or the only one that there is. Plots in a list are named by their positions."""
+    """The name that a user chose among `names`, or the only one if `name` is None.
+
+    Plots in a list are named by their positions.
+    """
     name = str(name) if isinstance(name, numbers.Integral) else name
     return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
 
@@ -39,12 +42,12 @@ class Posterior:
 
     Attributes:
         args: The arguments of a user's function.
-        options: Those that the engine was given.
+        options: The options that the engine was given.
         lacks_model: For a fit that was loaded without its model, the reason and the remedy.
     """
 
     model: Any
-    args: tuple[Any, ...]
+    args: tuple[object, ...]
     method: str
     options: dict[str, Any]
     seed: int
@@ -63,7 +66,7 @@ class Posterior:
 
     @property
     def family(self) -> Family:
-        """That of the model."""
+        """The model's family."""
         self.require_model()
         return family_of(self.model)
 

@@ -23,7 +23,7 @@ def _tails(interval: float) -> tuple[float, float]:
 
 
 def parameter_table(record: Draws, report: Report, interval: float) -> pd.DataFrame:
-    """A row for each reported number."""
+    """The table of `Fit.summary`, with a row for each scalar parameter."""
     tails = _tails(interval)
     rows: dict[str, np.ndarray] = {}
     for name, draws in record.variables.items():
@@ -44,13 +44,10 @@ def summarise(
 ) -> xr.Dataset:
     """Summaries of each column of draws, along the dimension `location`."""
     lower, upper = _tails(interval)
-    columns = {
-        "mean": draws.mean(axis=0, dtype=float),
-        "sd": draws.std(axis=0, ddof=1, dtype=float),
-    }
+    mean, sd = draws.mean(axis=0, dtype=float), draws.std(axis=0, ddof=1, dtype=float)
     quantiles = np.quantile(draws, [lower, 0.5, upper], axis=0).astype(float)
-    columns.update(zip(("lower", "median", "upper"), quantiles, strict=True))
-    result = xr.Dataset({name: ("location", values) for name, values in columns.items()})
+    columns = zip(("mean", "sd", "lower", "median", "upper"), (mean, sd, *quantiles), strict=True)
+    result = xr.Dataset({name: ("location", values) for name, values in columns})
     if thresholds is not None:
         levels = np.atleast_1d(thresholds)
         if levels.ndim > 1 or levels.dtype.kind not in "iuf" or np.isnan(levels).any():
@@ -63,17 +60,14 @@ def summarise(
 
 def as_map(located: xr.Dataset, tiling: Tiling, tiles: Ints, crs: Any) -> xr.Dataset:
     """Lay out values that belong to some tiles on y and x, with NaN in the other tiles."""
-    result = xr.Dataset(
-        coords={"y": tiling.y, "x": tiling.x, **located.coords}, attrs=located.attrs
-    )
+    coords = {"y": tiling.y, "x": tiling.x, **located.coords}
+    result = xr.Dataset(coords=coords, attrs=located.attrs)
     result.attrs["extent"] = [*tiling.x_edges[[0, -1]].tolist(), *tiling.y_edges[[0, -1]].tolist()]
     for name, variable in located.data_vars.items():
         filled = np.full((*variable.shape[:-1], tiling.size), np.nan)
         filled[..., tiles] = variable.values
-        result[name] = (
-            (*variable.dims[:-1], "y", "x"),
-            filled.reshape(*filled.shape[:-1], *tiling.shape),
-        )
+        on_grid = filled.reshape(*filled.shape[:-1], *tiling.shape)
+        result[name] = (*variable.dims[:-1], "y", "x"), on_grid
     for part in (result, *result.data_vars.values()):
         part.attrs.update(crs_attribute(crs))
     return result

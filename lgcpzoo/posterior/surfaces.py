@@ -2,10 +2,11 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.likelihood import Predictor
@@ -19,6 +20,9 @@ from lgcpzoo.zoo.model import Model, on_observation
 
 # The intensity of all points, that of their detections in one search, or the ratio of the two.
 Quantity = Literal["parent", "thinned", "detection"]
+# A zoo model or a user's NumPyro function, and the positional arguments that it is called with.
+ModelFunction = Callable[..., object]
+Arguments = tuple[object, ...]
 _PLACES = 100
 
 
@@ -52,10 +56,9 @@ class Surface:
         picks = np.arange(len(record.kept)) if picks is None else picks
         for first in range(0, len(picks), problem.batch):
             rows = picks[first : first + problem.batch]
+            fields = [field[rows] for field in record.fields]
             with jax.enable_x64(True):
-                outcome = problem.run(
-                    record.parameters[record.kept[rows]], [field[rows] for field in record.fields]
-                )
+                outcome = problem.run(record.parameters[record.kept[rows]], fields)
             yield outcome
 
     def predictors(
@@ -108,8 +111,8 @@ class Surface:
             total += means.sum(axis=0)
         return total / len(self.record.kept)
 
-    def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
-        """For each draw and each row of weights on the nodes, the weighted sum."""
+    def integrals(self, quantity: Quantity, weights: Floats, picks: Ints | None = None) -> Floats:
+        """Weighted sums of a quantity: `weights` is (sums, nodes), and the result (draws, sums)."""
         done, count = 0, len(self.record.kept if picks is None else picks)
         result = np.empty((count, weights.shape[0]))
         for batch in self.batches(quantity, picks):
@@ -118,18 +121,17 @@ class Surface:
         return result
 
     def totals(self, quantity: Quantity, picks: Ints | None = None) -> Floats:
-        """For each draw, the expected number of all points or of their detections."""
+        """Draws of the expected number of all points, or of their detections."""
         weights = layout_of(self.obs).areas if quantity == "parent" else self.obs.weights
         return self.integrals(quantity, weights[None], picks)[:, 0]
 
     def extend(
-        self,
-        quantity: Quantity,
-        extended: Observation,
-        model: Callable[..., Any],
-        args: tuple[Any, ...],
+        self, quantity: Quantity, extended: Observation, model: ModelFunction, args: Arguments
     ) -> Problem:
-        """The model on an observation with further nodes, if its quantity stays as it was."""
+        """Trace the model again on an observation with further nodes.
+
+        A model whose quantity then changes at the original nodes is refused.
+        """
         if isinstance(model, Model):
             model = on_observation(model, extended, self.site)
         else:
@@ -146,39 +148,34 @@ class Surface:
         if not isinstance(model, Model) and problem.observations.get(self.site) is not extended:
             raise InputError(refusal.format("its observation is not among its arguments"))
         old, first = len(self.obs), np.arange(1)
-        before, after = (next(self.batches(quantity, first, own)) for own in (None, problem))
+        before = next(self.batches(quantity, first))
+        after = next(self.batches(quantity, first, problem))
         if not np.allclose(before, after[:, :old], rtol=1e-11, atol=0):
             raise InputError(refusal.format("adding nodes changes its intensity at the others"))
         return problem
 
     def predict(
-        self,
-        quantity: Quantity,
-        extended: Observation,
-        model: Callable[..., Any],
-        args: tuple[Any, ...],
+        self, quantity: Quantity, extended: Observation, model: ModelFunction, args: Arguments
     ) -> Floats:
         """Draws of a quantity at the nodes that `extended` adds to the observation."""
         problem, old = self.extend(quantity, extended, model, args), len(self.obs)
-        return np.concatenate(
-            [batch[:, old:].copy() for batch in self.batches(quantity, None, problem)]
-        )
+        batches = self.batches(quantity, None, problem)
+        return np.concatenate([batch[:, old:].copy() for batch in batches])
 
     def detection_curve(
         self,
-        distance: Any,
-        covariates: Mapping[str, Any],
-        model: Callable[..., Any],
-        args: tuple[Any, ...],
+        distance: ArrayLike | None,
+        covariates: Mapping[str, ArrayLike],
+        model: ModelFunction,
+        args: Arguments,
     ) -> tuple[Floats, Floats]:
-        """Draws of the probability, averaged over the effort, and their distances."""
+        """Draws of the detection probability, averaged over the effort, and their distances."""
         obs = self.obs
         if obs.survey is None or obs.survey.limits is None:
             raise InputError("A detection curve needs a Survey of lines or points.")
         far = obs.survey.limits[1]
-        distances = (
-            np.linspace(0, far, 51) if distance is None else np.atleast_1d(distance).astype(float)
-        )
+        distance = np.linspace(0, far, 51) if distance is None else distance
+        distances = np.atleast_1d(distance).astype(float)
         if distances.ndim > 1 or not ((distances >= 0) & (distances <= far)).all():
             raise InputError(f"distance must be numbers from 0 to the survey's greatest, {far:g}.")
         # Places that stand for equal shares of the effort. Sorting by the covariates first gives
@@ -186,8 +183,7 @@ class Surface:
         order = np.lexsort([obs.x, *obs.covariates.values()])
         shares = (np.arange(_PLACES) + 0.5) / _PLACES * obs.weights.sum()
         places = order[np.searchsorted(np.cumsum(obs.weights[order]), shares)]
-        extended = with_more_nodes(
-            obs, np.tile(places, len(distances)), covariates, np.repeat(distances, _PLACES)
-        )
+        rows, row_distances = np.tile(places, len(distances)), np.repeat(distances, _PLACES)
+        extended = with_more_nodes(obs, rows, covariates, row_distances)
         draws = self.predict("detection", extended, model, args)
         return draws.reshape(len(draws), len(distances), _PLACES).mean(axis=2), distances

@@ -23,8 +23,8 @@ _SPELT = "cell", "formula", "level_formula", "pad", "priors", "title"
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
-def model_identity(model: Any) -> dict[str, Any]:
-    """What a zoo model says of itself. A function of your own says nothing."""
+def model_identity(model: Any) -> dict[str, object]:
+    """A zoo model's builder, plain settings and priors. It is empty for a user's function."""
     if (recipe := recipe_of(model)) is None:
         return {}
     settings = {
@@ -36,57 +36,53 @@ def model_identity(model: Any) -> dict[str, Any]:
     return identity | family_of(model).identity(model)
 
 
-def draws_identity(model: Any, draws: Draws) -> dict[str, Any]:
-    """What a model makes of a few draws, besides the results that a fit keeps."""
+def draws_identity(model: object, draws: Draws) -> dict[str, object]:
+    """A fingerprint of the model at a few draws: its log prior, and its data and fields."""
     with engine_settings():
         if isinstance(draws, Record) and draws.blocks:
             problem, rows = draws.problem, draws.kept[:CHECKED_DRAWS]
-            outcome = problem.run(draws.parameters[rows], [f[: len(rows)] for f in draws.fields])
-            fields = dict(zip(problem.fields, outcome.hyperparameters, strict=True))
+            kept = [field[: len(rows)] for field in draws.fields]
+            outcome = problem.run(draws.parameters[rows], kept)
+            sites, fields = problem.observations.items(), problem.fields.items()
+            hyperparameters = zip(problem.fields, outcome.hyperparameters, strict=True)
+            materns = {name: hyper for name, hyper in hyperparameters if isinstance(hyper, Matern)}
             return {
-                "pattern": {
-                    n: points_digest(obs.pattern.xy) for n, obs in problem.observations.items()
-                },
-                "nu": {
-                    name: float(np.max(given.nu))
-                    for name, given in fields.items()
-                    if isinstance(given, Matern)
-                },
-                "padding": {n: getattr(obs.domain, "pad", 0) for n, obs in problem.fields.items()},
+                "pattern": {site: points_digest(obs.pattern.xy) for site, obs in sites},
+                "nu": {name: float(np.max(matern.nu)) for name, matern in materns.items()},
+                "padding": {name: getattr(obs.domain, "pad", 0) for name, obs in fields},
                 "log prior": outcome.log_prior,
             }
         priors = parts_of(model)
-        return {
-            "log prior": {
-                name: np.asarray(priors[name].log_prob(values[:CHECKED_DRAWS]))
-                for name, values in draws.variables.items()
-                if isinstance(priors.get(name), dist.Distribution)
-            }
+        log_priors = {
+            name: np.asarray(priors[name].log_prob(values[:CHECKED_DRAWS]))
+            for name, values in draws.variables.items()
+            if isinstance(priors.get(name), dist.Distribution)
         }
+        return {"log prior": log_priors}
 
 
-def _same_words(saved: str, found: str) -> bool:
+def _same_words(saved: str, current: str) -> bool:
     """Priors are described to four digits, and another machine may round the last otherwise."""
-    old, new = _NUMBER.split(saved), _NUMBER.split(found)
-    return old[::2] == new[::2] and np.allclose(
-        np.array(old[1::2], float), np.array(new[1::2], float), rtol=1.1e-3, atol=0
+    old, new = _NUMBER.split(saved), _NUMBER.split(current)
+    if old[::2] != new[::2]:
+        return False
+    return np.allclose(np.array(old[1::2], float), np.array(new[1::2], float), rtol=1.1e-3, atol=0)
+
+
+def _same(label: str, saved: Any, current: Any) -> bool:
+    if isinstance(saved, str) and isinstance(current, str) and label.startswith("prior"):
+        return _same_words(saved, current)
+    if any(value is None or isinstance(value, str) for value in (saved, current)):
+        return bool(saved == current)
+    return np.shape(saved) == np.shape(current) and np.allclose(
+        saved, current, rtol=1e-6, atol=1e-6 * label.startswith("log"), equal_nan=True
     )
 
 
-def _same(label: str, saved: Any, found: Any) -> bool:
-    if isinstance(saved, str) and isinstance(found, str) and label.startswith("prior"):
-        return _same_words(saved, found)
-    if any(own is None or isinstance(own, str) for own in (saved, found)):
-        return bool(saved == found)
-    return np.shape(saved) == np.shape(found) and np.allclose(
-        saved, found, rtol=1e-6, atol=1e-6 * label.startswith("log"), equal_nan=True
-    )
-
-
-def require_same(saved: dict[str, Any], found: dict[str, Any], within: str = "") -> None:
+def require_same(saved: dict[str, object], current: dict[str, object], within: str = "") -> None:
     """Refuse a model whose identity differs from the saved one, and say where."""
     for name, old in saved.items():
-        label, new = f"{within} {name!r}" if within else name, found.get(name)
+        label, new = f"{within} {name!r}" if within else name, current.get(name)
         if isinstance(old, dict) and isinstance(new, dict):
             require_same(old, new, label)
         elif not _same(label, old, new):

@@ -10,7 +10,7 @@ objects before it, so a step may add objects only at the end of a section.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import shapely
@@ -21,7 +21,7 @@ from lgcpzoo.storage import encode
 _FORMER_PANELS = [0, 0.1, 0.25, 0.4, 0.6, 0.8, 1]
 
 
-def _objects(tree: Any, kind: str) -> Iterator[dict[str, Any]]:
+def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
     """The parts of every object of a kind in a plain tree, in the order in which they stand."""
     if isinstance(tree, dict) and tree.get("kind") == kind:
         yield tree["parts"]
@@ -30,7 +30,7 @@ def _objects(tree: Any, kind: str) -> Iterator[dict[str, Any]]:
             yield from _objects(branch, kind)
 
 
-def _former_range_prior(arguments: dict[str, Any]) -> dict[str, Any]:
+def _former_range_prior(arguments: dict[str, Any]) -> dict[str, object]:
     """P(range < size / 20) = 0.05. The pattern stands first, so its window is spelt out."""
     polygon = arguments["pattern"]["parts"]["window"]["parts"]["geometry"]
     x0, y0, x1, y1 = shapely.from_wkb(polygon["parts"]["wkb"].tobytes()).bounds
@@ -49,7 +49,7 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
             obs["panels"] = _FORMER_PANELS
 
     names, values = saved["parts"]["keys"], saved["parts"]["values"]
-    arguments, added = dict(zip(names, values, strict=True)), dict[str, Any]()
+    arguments, added = dict(zip(names, values, strict=True)), dict[str, object]()
     if tree["builder"] == "influence":
         added["interpolation"] = "constant"
     if tree["builder"] == "thinned_lgcp" and has_strips:
@@ -64,4 +64,4 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
 
 
 # For each earlier format, a function from its plain tree to that of the next format.
-MIGRATIONS: dict[int, Callable[[Any], Any]] = {1: _to_format_2}
+MIGRATIONS = {1: _to_format_2}

@@ -1,7 +1,6 @@
 """A fit from its saved parts."""
 
 import contextlib
-from collections.abc import Callable
 from dataclasses import replace
 from importlib.metadata import version
 from typing import Any
@@ -15,16 +14,12 @@ from lgcpzoo.errors import InputError, collecting
 from lgcpzoo.formulas.safety import distrusting
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.posterior.surfaces import Arguments, ModelFunction
 from lgcpzoo.runtime.threads import engine_settings
+from lgcpzoo.saving import rebuilding
 from lgcpzoo.saving.identity import CHECKED_DRAWS, draws_identity, model_identity, require_same
 from lgcpzoo.saving.migrations import MIGRATIONS
-from lgcpzoo.saving.rebuilding import (
-    MALFORMED,
-    PASS_AGAIN,
-    rebuild,
-    saved_arguments,
-    with_saved_defaults,
-)
+from lgcpzoo.saving.rebuilding import MALFORMED, PASS_AGAIN
 from lgcpzoo.storage import decode, read_archive
 from lgcpzoo.tracing.trace import trace_model
 from lgcpzoo.zoo.model import Model
@@ -33,27 +28,28 @@ from lgcpzoo.zoo.model import Model
 _LIFT = "; or lift the limit "
 
 
-def _record(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Record:
-    """The saved draws on a model, if that gives the saved results for some of them."""
+def _record(results: dict[str, Any], model: ModelFunction, args: Arguments) -> Record:
+    """A record of the saved draws. The model must reproduce the results of a few of them."""
     saved, problem = results["record"], trace_model(model, args)
     record = Record(problem, *results["shape"])
+    fields = list(saved["fields"].values())
     sizes = {name: part.stop - part.start for name, part in problem.sites.items()}
     if (
-        sizes != {name: own.shape[1] for name, own in saved["sites"].items()}
-        or [own.shape[1] for own in record.fields] != [f.shape[1] for f in saved["fields"].values()]
+        sizes != {name: draws.shape[1] for name, draws in saved["sites"].items()}
+        or [field.shape[1] for field in record.fields] != [field.shape[1] for field in fields]
         or set(problem.variables) != set(results["variables"])
         or set(record.totals) != set(saved["totals"])
     ):
         raise InputError("the model has other variables, or other cells, than were fitted")
     for name, part in problem.sites.items():
         record.parameters[:, part] = saved["sites"][name]
-    record.kept, record.fields = saved["kept"], list(saved["fields"].values())
+    record.kept, record.fields = saved["kept"], fields
 
     rows = record.kept[:CHECKED_DRAWS]
-    record.add(rows, record.parameters[rows], [own[: len(rows)] for own in record.fields])
-    again = record.variables | record.unreported
-    pairs = [(again[name], own) for name, own in results["variables"].items()]
-    pairs += [(record.log_likelihood[name], own) for name, own in saved["log_likelihood"].items()]
+    record.add(rows, record.parameters[rows], [field[: len(rows)] for field in fields])
+    recomputed = record.variables | record.unreported
+    pairs = [(recomputed[name], old) for name, old in results["variables"].items()]
+    pairs += [(record.log_likelihood[name], old) for name, old in saved["log_likelihood"].items()]
     for new, old in pairs:
         # Fields were kept in float32, which may tip a cell of one draw into another class.
         slack = 1e-5 * np.max(np.abs(old[rows]), where=np.isfinite(old[rows]), initial=0)
@@ -61,15 +57,15 @@ def _record(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Recor
             np.allclose(new[row], old[row], rtol=1e-4, atol=slack, equal_nan=True) for row in rows
         ):
             raise InputError("the model, or its data, gives other results than were saved")
-    for name, own in again.items():
-        own[...] = results["variables"][name]
+    for name, draws in recomputed.items():
+        draws[...] = results["variables"][name]
     for name in Record.SUMMARIES:
         setattr(record, name, saved[name])
     record.means = saved.get("means", {})  # format 1 has none
     return record
 
 
-def restore(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Posterior:
+def restore(results: dict[str, Any], model: ModelFunction | None, args: Arguments) -> Posterior:
     """The inverse of `results_of`. Without a model there are no fields."""
     draws = Draws(results["shape"], results["variables"], results["priors"], results["dims"])
     if model is not None and "record" in results:
@@ -81,8 +77,10 @@ def restore(results: dict[str, Any], model: Any, args: tuple[Any, ...]) -> Poste
     return Posterior(model, args, method, options, seed, draws, report, warnings, title)
 
 
-def _checked(tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any) -> Posterior:
-    """The fit on a model, if that is the one that was fitted."""
+def _checked(
+    tree: dict[str, Any], results: dict[str, Any], model: ModelFunction, args: Arguments
+) -> Posterior:
+    """The fit, restored on a model whose fingerprints must match the saved ones."""
     require_same(decode(tree["model_identity"]), model_identity(model))
     fit = restore(results, model, args)
     require_same(decode(tree["draws_identity"]), draws_identity(model, fit.draws))
@@ -90,19 +88,19 @@ def _checked(tree: dict[str, Any], results: dict[str, Any], model: Any, args: An
 
 
 def _with_given_model(
-    tree: dict[str, Any], results: dict[str, Any], model: Any, args: Any
+    tree: dict[str, Any], results: dict[str, Any], model: ModelFunction, args: Arguments
 ) -> Posterior:
     if isinstance(model, Model) or args or tree["builder"]:
         try:
             return _checked(tree, results, model, args)
         except InputError as difference:
             try:
-                model, args = with_saved_defaults(tree, model, args)
+                model, args = rebuilding.with_saved_defaults(tree, model, args)
             except MALFORMED:
                 raise difference from None
         return _checked(tree, results, model, args)
     with distrusting():  # the function may take a formula from among the saved arguments
-        return _checked(tree, results, model, saved_arguments(tree)["args"])
+        return _checked(tree, results, model, rebuilding.saved_arguments(tree)["args"])
 
 
 def _reason_and_remedy(error: Exception) -> tuple[str, str]:
@@ -112,13 +110,13 @@ def _reason_and_remedy(error: Exception) -> tuple[str, str]:
     return cause.rstrip("."), PASS_AGAIN
 
 
-def read_fit(path: Source, model: Callable[..., Any] | None, args: tuple[Any, ...]) -> Posterior:
+def read_fit(path: Source, model: ModelFunction | None, args: Arguments) -> Posterior:
     """The fit in a file, on the model that is given or that the file describes; see `lz.load`."""
     tree = read_archive(path, "fit", MIGRATIONS)
     with collecting():  # the fit has given its warnings already
         try:
             results, versions = decode(tree["results"]), decode(tree["versions"])
-            # It only starts refits, and has whatever form the engines of its release gave it.
+            # The warm start only serves refits, and its form may change with any release.
             with contextlib.suppress(*MALFORMED):
                 if versions["lgcpzoo"] == version("lgcpzoo"):
                     results["report"]["warm"] = decode(tree["warm"]["value"])
@@ -135,7 +133,7 @@ def read_fit(path: Source, model: Callable[..., Any] | None, args: tuple[Any, ..
         else:
             try:
                 with distrusting():
-                    fit = _checked(tree, results, rebuild(tree), ())
+                    fit = _checked(tree, results, rebuilding.rebuild(tree), ())
             except MALFORMED as error:
                 fit.lacks_model = _reason_and_remedy(error)
     return replace(fit, versions=versions)

@@ -13,6 +13,7 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.limits import lifted
 from lgcpzoo.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.observations.replicates import plots_of
+from lgcpzoo.posterior.surfaces import Arguments, ModelFunction
 from lgcpzoo.saving.identity import model_identity, require_same
 from lgcpzoo.storage import UnstorableError, decode, encode
 from lgcpzoo.zoo.model import Model, Recipe, recipe_of
@@ -23,15 +24,15 @@ _DISCRETISING = "cell", "domain", "integration", "interpolation", "pad", "panels
 PASS_AGAIN = "Pass the model again, as in lz.load(path, model)."
 
 
-def or_reason(value: Any) -> dict[str, Any]:
-    """The plain tree of a value, or what stands in the way."""
+def or_reason(value: object) -> dict[str, object]:
+    """The plain tree of a value under "value", or under "lacks" the part that has none."""
     try:
         return {"value": encode(value)}
     except UnstorableError as error:
         return {"lacks": str(error)}
 
 
-def model_sections(model: Any, args: tuple[Any, ...]) -> dict[str, Any]:
+def model_sections(model: object, args: Arguments) -> dict[str, Any]:
     """The sections of a file that stand for a model, with those arguments that it can hold."""
     recipe = recipe_of(model)
     arguments = recipe.arguments if recipe else {"args": args}
@@ -42,14 +43,14 @@ def model_sections(model: Any, args: tuple[Any, ...]) -> dict[str, Any]:
     storable = {name: prior for name, prior in defaults.items() if "value" in or_reason(prior)}
     return {
         "builder": recipe and recipe.builder,
-        "arguments": {"value": encode(held), "lacks": [own for own in lacks.values() if own]},
+        "arguments": {"value": encode(held), "lacks": list(filter(None, lacks.values()))},
         "default_priors": encode(storable),
         "model_identity": encode(model_identity(model)),
     }
 
 
 def saved_arguments(tree: dict[str, Any]) -> dict[str, Any]:
-    """Those of the builder, or under "args" those of a user's function."""
+    """The saved arguments of the builder, or under "args" those of a user's function."""
     if lacks := tree["arguments"]["lacks"]:
         raise InputError(f"the model has {lacks[0]}, which no file can hold")
     return dict(decode(tree["arguments"]["value"]))
@@ -69,20 +70,20 @@ def rebuild(tree: dict[str, Any]) -> Model:
 
 
 def _as_fitted(
-    given: dict[str, Any], saved: dict[str, Any], names: Iterable[str]
+    given: dict[str, object], saved: dict[str, object], names: Iterable[str]
 ) -> dict[str, Any]:
     """The saved values of some arguments, and a given Grid with the saved interpolation."""
-    found = {name: saved[name] for name in names if name in saved}
+    resolved = {name: saved[name] for name in names if name in saved}
     grid, fitted = given.get("domain"), saved.get("domain")
-    if "domain" not in found and isinstance(grid, Grid) and isinstance(fitted, Grid):
+    if "domain" not in resolved and isinstance(grid, Grid) and isinstance(fitted, Grid):
         same = np.allclose((grid.cell, grid.pad), (fitted.cell, fitted.pad), rtol=1e-9, atol=0)
-        found["domain"] = fitted if same and grid.window == fitted.window else grid
-    return found
+        resolved["domain"] = fitted if same and grid.window == fitted.window else grid
+    return resolved
 
 
 def with_saved_defaults(
-    tree: dict[str, Any], model: Any, args: tuple[Any, ...]
-) -> tuple[Any, tuple[Any, ...]]:
+    tree: dict[str, Any], model: ModelFunction, args: Arguments
+) -> tuple[ModelFunction, Arguments]:
     """A model that a user passes again, with the file's values for what defaults have decided.
 
     The fit may have changed its default domain, or an earlier release may have had other defaults.
@@ -93,7 +94,7 @@ def with_saved_defaults(
         recipe = recipe.changed(**_as_fitted(recipe.arguments, saved, names))
         return recipe._replace(defaults=_saved_defaults(tree)).build(), args
 
-    def as_fitted(given: Any, fitted: Any) -> Any:
+    def as_fitted(given: object, fitted: object) -> object:
         if not (isinstance(given, Observation) and isinstance(fitted, Observation)):
             return given
         arguments = arguments_of(given)
@@ -102,10 +103,9 @@ def with_saved_defaults(
 
     leaves, structure = jax.tree.flatten(args)
     # Observations that were one and the same stay so.
-    pairs = dict(
-        zip(map(id, leaves), zip(leaves, jax.tree.leaves(saved["args"]), strict=True), strict=True)
-    )
-    changed = {key: as_fitted(*pair) for key, pair in pairs.items()}
+    pairs = zip(leaves, jax.tree.leaves(saved["args"]), strict=True)
+    distinct = {id(given): (given, fitted) for given, fitted in pairs}
+    changed = {key: as_fitted(*pair) for key, pair in distinct.items()}
     return model, jax.tree.unflatten(structure, [changed[id(leaf)] for leaf in leaves])
 
 
@@ -123,7 +123,9 @@ def function_covariates(model: Model) -> list[str]:
     """The covariates that a file holds only at the model's nodes."""
     obs = model.observation
     plots = [] if obs is None else list(plots_of(obs).values()) or [obs]
-    sources = {name: own for plot in plots for name, own in layout_of(plot).sources.items()}
+    sources = dict(entry for plot in plots for entry in layout_of(plot).sources.items())
     return [
-        name for name, own in sources.items() if isinstance(own, TabulatedFunction) and own.function
+        name
+        for name, source in sources.items()
+        if isinstance(source, TabulatedFunction) and source.function
     ]

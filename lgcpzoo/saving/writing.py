@@ -7,14 +7,9 @@ from lgcpzoo.errors import DataWarning, collecting, warn
 from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import arviz_groups, without_slashes
 from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.saving import rebuilding
 from lgcpzoo.saving.identity import draws_identity
-from lgcpzoo.saving.rebuilding import (
-    PASS_AGAIN,
-    function_covariates,
-    model_sections,
-    obstacle,
-    or_reason,
-)
+from lgcpzoo.saving.rebuilding import PASS_AGAIN
 from lgcpzoo.storage import encode, write_archive
 
 # The entries of the section `report`.
@@ -22,7 +17,7 @@ _REPORTED = "diagnostics", "problems", "cautions", "sample_stats", "moments", "t
 
 
 def results_of(fit: Posterior) -> dict[str, Any]:
-    """All that the engine left, and nothing of the model."""
+    """A fit's draws, report and settings, without its model."""
     fit.require_model()
     draws, report = fit.draws, fit.report
     results = {
@@ -54,22 +49,21 @@ def save_fit(fit: Posterior, path: Source, overwrite: bool) -> None:
     results = results_of(fit)
     warm = results["report"].pop("warm")
     with collecting() as changes:
-        sections = model_sections(fit.model, fit.args)
+        sections = rebuilding.model_sections(fit.model, fit.args)
     tree = {
         "versions": encode(fit.versions),
         "results": encode(results),
         **sections,
         "draws_identity": encode(draws_identity(fit.model, fit.draws)),
-        "warm": or_reason(warm),
+        "warm": rebuilding.or_reason(warm),
     }
     groups = without_slashes(arviz_groups(fit.draws, fit.report, fit.method))
     write_archive(path, "fit", tree, groups, overwrite=overwrite)
     # The warnings come last, so that the file is there even if they are raised as errors.
-    if reason := obstacle(sections):
-        warn(
-            f"{path} will open with only its summary and idata: {reason}. {PASS_AGAIN}", DataWarning
-        )
-    elif names := function_covariates(fit.model):
+    if reason := rebuilding.obstacle(sections):
+        message = f"{path} will open with only its summary and idata: {reason}. {PASS_AGAIN}"
+        warn(message, DataWarning)
+    elif names := rebuilding.function_covariates(fit.model):
         warn(
             f"{path} has the functions {', '.join(names)} only as values at the fit's nodes, so it "
             f"will not predict elsewhere without their values. {PASS_AGAIN}",

@@ -24,30 +24,29 @@ _GROUP = "lgcpzoo"
 _LONGEST_INLINE = 200
 
 
-def _strict(tree: Any) -> Any:
+def _strict(tree: object) -> object:
+    """The tree with each NaN or infinity in the form that JSON can hold."""
     if isinstance(tree, dict):
-        return {name: _strict(own) for name, own in tree.items()}
+        return {name: _strict(branch) for name, branch in tree.items()}
     if isinstance(tree, list):
-        return [_strict(own) for own in tree]
+        return [_strict(branch) for branch in tree]
     return {"float": str(tree)} if isinstance(tree, float) and not math.isfinite(tree) else tree
 
 
 def write_archive(
     path: Source,
     content: str,
-    tree: Any,
+    tree: object,
     groups: Mapping[str, xr.Dataset] | None = None,
     *,
     overwrite: bool = False,
 ) -> None:
     """Write a file whole or not at all."""
-    arrays: dict[str, Any] = {}
+    arrays: dict[str, tuple[str, np.ndarray]] = {}
 
-    def put(array: np.ndarray) -> dict[str, Any]:
-        flat = array.ravel()
-        flat = flat.view(
-            {"b": np.uint8, "m": np.int64, "M": np.int64}.get(flat.dtype.kind, flat.dtype)
-        )
+    def put(array: np.ndarray) -> dict[str, object]:
+        stored = {"b": np.uint8, "m": np.int64, "M": np.int64}.get(array.dtype.kind, array.dtype)
+        flat = array.ravel().view(stored)
         entry = {"dtype": array.dtype.str, "stored": flat.dtype.str, "shape": array.shape}
         if len(flat) <= _LONGEST_INLINE:
             return entry | {"values": _strict(flat.tolist())}
@@ -84,24 +83,24 @@ def holds(path: Source, content: str) -> bool:
 def _opened(path: Source, content: str) -> Iterator[Any]:
     import h5netcdf
 
-    found = existing(path)
-    with found.open("rb") as raw:
+    location = existing(path)
+    with location.open("rb") as raw:
         try:
             with h5netcdf.File(raw, "r") as file:
                 if file.attrs.get("lgcpzoo_content") != content:
-                    raise InputError(f"{found.name} is not a {content} that lgcpzoo saved.")
+                    raise InputError(f"{location.name} is not a {content} that lgcpzoo saved.")
                 if (version := int(file.attrs["lgcpzoo_format"])) > FORMAT:
                     raise InputError(
-                        f"{found.name} has format {version}, and this lgcpzoo reads up to format "
-                        f"{FORMAT}. Upgrade lgcpzoo."
+                        f"{location.name} has format {version}, and this lgcpzoo reads up to "
+                        f"format {FORMAT}. Upgrade lgcpzoo."
                     )
                 yield file
         except InputError:
             raise
         except Exception as error:  # HDF5 reports damage in many ways
             raise InputError(
-                f"{found.name} is cut short or damaged, or is not a {content} that lgcpzoo saved "
-                f"({error}). Copy it again from where it was made."
+                f"{location.name} is cut short or damaged, or is not a {content} that lgcpzoo "
+                f"saved ({error}). Copy it again from where it was made."
             ) from None
 
 
@@ -112,16 +111,16 @@ def read_archive(
     with _opened(path, content) as file:
         variables = file[_GROUP].variables
 
-        def get(entry: dict[str, Any]) -> Any:
+        def get(entry: dict[str, Any]) -> object:
             if entry.keys() == {"float"}:
                 return float(entry["float"])
             if entry.keys() - {"values", "variable"} != {"dtype", "stored", "shape"}:
                 return entry
             flat = entry["values"] if "values" in entry else variables[entry["variable"]][...]
-            kinds = np.dtype(entry["stored"]), np.dtype(entry["dtype"])
-            if any(kind.kind not in "biufmM" for kind in kinds):
+            stored, dtype = np.dtype(entry["stored"]), np.dtype(entry["dtype"])
+            if stored.kind not in "biufmM" or dtype.kind not in "biufmM":
                 raise ValueError("an array does not hold numbers")
-            return np.asarray(flat, kinds[0]).view(kinds[1]).reshape(entry["shape"])
+            return np.asarray(flat, stored).view(dtype).reshape(entry["shape"])
 
         tree = json.loads(variables["manifest"][...].tobytes(), object_hook=get)
         if migrations is not None:

@@ -20,8 +20,8 @@ class UnstorableError(TypeError):
 
 class _Kind(NamedTuple):
     name: str
-    parts: Callable[[Any], dict[str, Any]]
-    build: Callable[..., Any]
+    parts: Callable[[Any], Mapping[str, object]]
+    build: Callable[..., object]
 
 
 _by_class: dict[type, _Kind] = {}
@@ -29,7 +29,7 @@ _by_name: dict[str, _Kind] = {}
 
 
 def register(
-    name: str, cls: type, parts: Callable[[Any], dict[str, Any]], build: Callable[..., Any]
+    name: str, cls: type, parts: Callable[[Any], Mapping[str, object]], build: Callable[..., object]
 ) -> None:
     """Say how a class's objects are taken apart, and built from those parts by name."""
     if name in _by_name and _by_name[name].build is not build:
@@ -37,7 +37,7 @@ def register(
     _by_class[cls] = _by_name[name] = _Kind(name, parts, build)
 
 
-def attributes(*names: str) -> Callable[[object], dict[str, Any]]:
+def attributes(*names: str) -> Callable[[object], dict[str, object]]:
     """The function that takes an object apart into some of its attributes."""
     return lambda value: {name: getattr(value, name) for name in names}
 
@@ -52,20 +52,19 @@ def storable(kind: str, *parts: str) -> Callable[[Class], Class]:
     return decorate
 
 
-register("tuple", tuple, lambda own: {"items": list(own)}, lambda items: tuple(items))
-register(
-    "mapping",
-    dict,
-    lambda own: {"keys": list(own), "values": list(own.values())},
-    lambda keys, values: dict(zip(keys, values, strict=True)),
-)
+def _mapping_parts(mapping: Mapping[object, object]) -> dict[str, object]:
+    return {"keys": list(mapping), "values": list(mapping.values())}
 
 
-def encode(value: Any) -> Any:
+register("tuple", tuple, lambda items: {"items": list(items)}, lambda items: tuple(items))
+register("mapping", dict, _mapping_parts, lambda keys, values: dict(zip(keys, values, strict=True)))
+
+
+def encode(value: object) -> Any:
     """The plain tree of a value. An object that occurs twice comes back as one."""
-    seen: dict[int, tuple[int, Any]] = {}  # holds each object, so that no other takes its id
+    seen: dict[int, tuple[int, object]] = {}  # holds each object, so that no other takes its id
 
-    def plain(value: Any) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, np.generic):
             value = value.item()
         if value is None or isinstance(value, bool | int | float | str):
@@ -87,11 +86,11 @@ def encode(value: Any) -> Any:
     return plain(value)
 
 
-def decode(tree: Any) -> Any:
+def decode(tree: object) -> Any:
     """The value of a plain tree."""
-    built: list[Any] = []
+    built: list[object] = []
 
-    def value(tree: Any) -> Any:
+    def value(tree: object) -> object:
         if isinstance(tree, list):
             return [value(item) for item in tree]
         if not isinstance(tree, dict):

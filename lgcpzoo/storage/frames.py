@@ -1,7 +1,8 @@
 """The plain form of pandas tables."""
 
 import contextlib
-import datetime
+from collections.abc import Iterable
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,25 @@ from lgcpzoo.errors import DataWarning, warn
 from lgcpzoo.storage.codec import register
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     return value is None or value is pd.NA or value is pd.NaT
 
 
-def _is_plain(value: Any) -> bool:
-    return isinstance(value, np.generic | bool | int | float | str) or type(value) is datetime.date
+def _is_plain(value: object) -> bool:
+    return isinstance(value, np.generic | bool | int | float | str) or type(value) is date
 
 
-def _items(values: Any, what: str) -> list[Any]:
+def _items(values: Iterable[object], what: str) -> list[object]:
     """Values that a file can hold, and the text of the others."""
-    if odd := [own for own in values if not (_is_plain(own) or _is_missing(own))]:
+    if odd := [item for item in values if not (_is_plain(item) or _is_missing(item))]:
         warn(
             f"A file keeps {what} only as text, such as {str(odd[0])!r}, and not as "
             f"{type(odd[0]).__name__}.",
             DataWarning,
         )
-    return [own if _is_plain(own) else None if _is_missing(own) else str(own) for own in values]
+    return [
+        item if _is_plain(item) else None if _is_missing(item) else str(item) for item in values
+    ]
 
 
 def _zone(column: pd.Series) -> str:
@@ -40,7 +43,7 @@ def _zone(column: pd.Series) -> str:
     return "UTC"
 
 
-def _column_parts(column: pd.Series) -> dict[str, Any]:
+def _column_parts(column: pd.Series) -> dict[str, object]:
     kind = column.dtype
     if isinstance(kind, pd.CategoricalDtype):
         levels = pd.Series(kind.categories, name=column.name)
@@ -63,7 +66,7 @@ def _column(
     return column if zone is None else column.dt.tz_localize("UTC").dt.tz_convert(zone)
 
 
-def _table_parts(table: pd.DataFrame) -> dict[str, Any]:
+def _table_parts(table: pd.DataFrame) -> dict[str, object]:
     counted = table.index.equals(pd.RangeIndex(len(table)))
     return {
         "rows": len(table) if counted else pd.Series(table.index),
@@ -72,18 +75,12 @@ def _table_parts(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _table(rows: Any, names: list[Any], columns: list[pd.Series]) -> pd.DataFrame:
+def _table(rows: int | pd.Series, names: list[object], columns: list[pd.Series]) -> pd.DataFrame:
     index = pd.RangeIndex(rows) if isinstance(rows, int) else pd.Index(rows)
-    return pd.DataFrame(
-        {name: own.set_axis(index) for name, own in zip(names, columns, strict=True)}, index
-    )
+    named = zip(names, columns, strict=True)
+    return pd.DataFrame({name: column.set_axis(index) for name, column in named}, index)
 
 
-register(
-    "date",
-    datetime.date,
-    lambda own: {"text": own.isoformat()},
-    lambda text: datetime.date.fromisoformat(text),
-)
+register("date", date, lambda day: {"text": day.isoformat()}, lambda text: date.fromisoformat(text))
 register("column", pd.Series, _column_parts, _column)
 register("table", pd.DataFrame, _table_parts, _table)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
+from lgcpzoo.arrays import Ints
 from lgcpzoo.geometry.covariates import TabulatedFunction
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh, fine_edge, mesh_from_parts
@@ -18,11 +19,12 @@ from lgcpzoo.observations.observation import Observation, arguments_of
 from lgcpzoo.storage.codec import attributes, register
 
 
-def _crs(crs: Any) -> Any:
+def _crs(crs: object) -> int | str | None:
     return crs if crs is None or isinstance(crs, int) else str(crs)
 
 
-def _survey_parts(survey: Survey) -> dict[str, Any]:
+def _survey_parts(survey: Survey) -> dict[str, object]:
+    shapes = shapes_of(survey)
     return {
         "kind": survey.kind,
         "limits": survey.limits,
@@ -30,62 +32,46 @@ def _survey_parts(survey: Survey) -> dict[str, Any]:
         "visits": survey.visits,
         "covariates": survey.covariates,
         "crs": _crs(survey.crs),
-        "shapes": list(shapes_of(survey).geometry)
-        if survey.kind == "plots"
-        else shapes_of(survey).geometry,
-        "owner": shapes_of(survey).owner,
+        "shapes": list(shapes.geometry) if survey.kind == "plots" else shapes.geometry,
+        "owner": shapes.owner,
         "bins": survey.bins,
-        "sides": shapes_of(survey).sides,
+        "sides": shapes.sides,
     }
 
 
 def _survey(
-    kind: str, ids: pd.Series, shapes: Any, owner: Any, sides: Any = None, **rest: Any
+    kind: str, ids: pd.Series, shapes: Any, owner: Ints, sides: Any = None, **rest: Any
 ) -> Survey:
     shapes = np.array(shapes) if kind == "plots" else shapes
     return Survey(kind, ids=pd.Index(ids), _shapes=shapes, _owner=owner, _sides=sides, **rest)
+
+
+def _window_parts(window: Window) -> dict[str, object]:
+    return {"geometry": window.geometry, "crs": _crs(window.crs)}
+
+
+def _raster_parts(raster: Raster) -> dict[str, object]:
+    return attributes("values", "x", "y", "levels")(raster) | {"crs": _crs(raster.crs)}
+
+
+def _mesh_parts(mesh: Mesh) -> dict[str, object]:
+    sizes = [mesh.max_edge, fine_edge(mesh), mesh.pad]
+    return attributes("window", "vertices", "triangles")(mesh) | {"sizes": sizes}
 
 
 for _shape in (shapely.Polygon, shapely.MultiPolygon):
     register(
         _shape.__name__,
         _shape,
-        lambda own: {"wkb": np.frombuffer(own.wkb, np.uint8)},
+        lambda polygon: {"wkb": np.frombuffer(polygon.wkb, np.uint8)},
         lambda wkb: shapely.from_wkb(wkb.tobytes()),
     )
-register("Window", Window, lambda own: {"geometry": own.geometry, "crs": _crs(own.crs)}, Window)
-register(
-    "PointPattern",
-    PointPattern,
-    attributes("xy", "window", "marks"),
-    partial(PointPattern, absent="keep"),
-)
-register(
-    "Raster",
-    Raster,
-    lambda own: {
-        "values": own.values,
-        "x": own.x,
-        "y": own.y,
-        "levels": own.levels,
-        "crs": _crs(own.crs),
-    },
-    Raster,
-)
+_pattern = partial(PointPattern, absent="keep")
+register("Window", Window, _window_parts, Window)
+register("PointPattern", PointPattern, attributes("xy", "window", "marks"), _pattern)
+register("Raster", Raster, _raster_parts, Raster)
 register("Tabulated", TabulatedFunction, attributes("name", "xy", "values"), TabulatedFunction)
 register("Grid", Grid, attributes("window", "cell", "pad", "interpolation"), Grid)
-register(
-    "Mesh",
-    Mesh,
-    lambda own: {
-        "window": own.window,
-        "vertices": own.vertices,
-        "triangles": own.triangles,
-        "sizes": [own.max_edge, fine_edge(own), own.pad],
-    },
-    mesh_from_parts,
-)
+register("Mesh", Mesh, _mesh_parts, mesh_from_parts)
 register("Survey", Survey, _survey_parts, _survey)
-
-
 register("Observation", Observation, arguments_of, Observation)

@@ -1,7 +1,6 @@
 """The plain form of priors."""
 
 import math
-from typing import Any
 
 import numpyro.distributions as dist
 
@@ -34,12 +33,12 @@ _DISTRIBUTIONS = {
 
 
 def _register_by_rate(cls: type[PCRange | PCSigma]) -> None:
-    def build(rate: Any) -> Any:
+    def build(rate: float) -> PCRange | PCSigma:
         prior = cls(1, 1 / math.e)
         prior.rate = rate
         return prior
 
-    register(cls.__name__, cls, lambda own: {"rate": own.rate}, build)
+    register(cls.__name__, cls, attributes("rate"), build)
 
 
 for _arguments, _names in _DISTRIBUTIONS.items():
