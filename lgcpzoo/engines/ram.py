@@ -6,6 +6,7 @@ The fields' integral is Laplace's, as in Kuronen et al. (2021). Without fields t
 import copy
 import math
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -41,52 +42,51 @@ class RAMState(NamedTuple):
     root: Floats
 
 
+# Maps a position and the current state to the log density there, and the next state's `extra`.
+LogDensity = Callable[[Floats, RAMState], tuple[float, Any]]
+
+
 def _rate(log_density: float, state: RAMState) -> float:
+    """The probability of accepting a proposal with this log density."""
     change = log_density - state.log_density
     return 0.0 if math.isnan(change) else math.exp(min(change, 0))
 
 
 def step(
-    rng: np.random.Generator, state: RAMState, target: Any, gain: float
+    rng: np.random.Generator, state: RAMState, target: LogDensity, gain: float
 ) -> tuple[RAMState, float]:
-    """One transition, and its acceptance rate. A `gain` from 0 to 1 adapts the proposal.
-
-    `target(position, state)` returns the log density there, and anything else to carry along.
-    """
+    """One transition, and its acceptance rate. A `gain` from 0 to 1 adapts the proposal."""
     noise = rng.standard_normal(len(state.position))
     jump = state.root @ noise
     log_density, extra = target(state.position + jump, state)
     rate = _rate(log_density, state)
     # This stretches the proposal along the jump, by the factor sqrt(1 + gain (rate - aim)).
-    root = state.root + (np.sqrt(1 + gain * (rate - _ACCEPTANCE)) - 1) * np.outer(jump, noise) / (
-        noise @ noise
-    )
+    stretch = np.sqrt(1 + gain * (rate - _ACCEPTANCE)) - 1
+    root = state.root + stretch * np.outer(jump, noise) / (noise @ noise)
     if rng.random() < rate:
         return RAMState(state.position + jump, log_density, extra, root), rate
     return state._replace(root=root), rate
 
 
-def leap(rng: np.random.Generator, state: RAMState, target: Any) -> tuple[RAMState, float]:
+def leap(rng: np.random.Generator, state: RAMState, target: LogDensity) -> tuple[RAMState, float]:
     """A Metropolis step along one axis, at a random scale, which can cross to another mode."""
     position = state.position.copy()
     position[rng.integers(len(position))] += np.exp(rng.uniform(*np.log(_LEAPS))) * rng.normal()
     log_density, extra = target(position, state)
     rate = _rate(log_density, state)
-    return RAMState(
-        position, log_density, extra, state.root
-    ) if rng.random() < rate else state, rate
+    proposal = RAMState(position, log_density, extra, state.root)
+    return (proposal if rng.random() < rate else state), rate
 
 
 def _gaussian(marginal: Marginal, peak: Peak, linear: Bools) -> tuple[Floats, Floats]:
     """The mean of all parameters near a peak, and a square root of their covariance."""
-    mean, root = np.append(np.zeros(linear.sum()), peak.mode), peak.root
-    if linear.any():
+    count, size = linear.sum(), marginal.algebra.size
+    mean, root = np.append(np.zeros(count), peak.mode), peak.root
+    if count:
         latent, factor = marginal.gaussian(peak.conditional)
-        mean[: linear.sum()] = latent[marginal.algebra.size :]
+        mean[:count] = latent[size:]
         root = block_diag(factor.coefficient_root, peak.root)
-        root[: linear.sum(), linear.sum() :] = (
-            peak.conditional.slopes[:, marginal.algebra.size :].T @ peak.root
-        )
+        root[:count, count:] = peak.conditional.slopes[:, size:].T @ peak.root
     order = np.argsort(np.argsort(~linear, kind="stable"))
     return mean[order], root[order]
 
@@ -112,10 +112,8 @@ class _Target:
         if not marginal.value_rows:
             return []
         if self._gaussian[0] is not state.position:
-            self._gaussian = (
-                state.position,
-                *marginal.gaussian(marginal.at_mode(state.position, state.extra)),
-            )
+            conditional = marginal.at_mode(state.position, state.extra)
+            self._gaussian = state.position, *marginal.gaussian(conditional)
         _, mean, factor = self._gaussian
         noise = factor.sample(1, rng)[0][0]
         return [mean[rows] + noise[rows] for rows in marginal.value_rows]
@@ -141,52 +139,49 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
         draws = whole("draws", self.draws, least=4)
         warmup = whole("warmup", self.warmup)
         size, began = problem.size, time.perf_counter()
-        thin = (
-            max(size, 10 * (not problem.fields), 1)
-            if self.thin is None
-            else whole("thin", self.thin)
-        )
+        default_thin = max(size, 10 * (not problem.fields), 1)
+        thin = default_thin if self.thin is None else whole("thin", self.thin)
         require_served(problem, "ram")
         record = Record(problem, count, draws)
         covariance, linear, bends_fields = find_roles(problem)
         linear, leaps = linear & bool(problem.fields), problem.tuning.leap_probability
         with failing_clearly():
-            nested, marginal = (
-                Marginal(problem, linear),
-                Marginal(problem, np.zeros(size, dtype=bool)),
-            )
+            nested = Marginal(problem, linear)
+            marginal = Marginal(problem, np.zeros(size, dtype=bool))
             nested.require_local(problem.start[~linear], "ram")
             peaks = [] if leaps else find_peaks(nested, problem, linear, context.warm)
-            gaussians = [_gaussian(nested, peak, linear) for peak in peaks] or [
-                (problem.start, np.diag(problem.spread))
-            ]
-            anchors = [marginal.evaluate(mean, None, _TOLERANCE) for mean, _ in gaussians]
+            gaussians = [_gaussian(nested, peak, linear) for peak in peaks]
+            gaussians = gaussians or [(problem.start, np.diag(problem.spread))]
+            centres = [marginal.evaluate(mean, None, _TOLERANCE) for mean, _ in gaussians]
 
-        def start(chain: int, own: np.random.Generator) -> RAMState:
-            near, (mean, root) = anchors[chain % len(anchors)], gaussians[chain % len(anchors)]
+        def start(chain: int, rng: np.random.Generator) -> RAMState:
+            near, (mean, root) = centres[chain % len(centres)], gaussians[chain % len(centres)]
             state = RAMState(mean, -near.value, near.mode, 2.38 / np.sqrt(size) * root)
-            position = mean + root @ own.standard_normal(size)
-            found = _Target(marginal, near)(position, state)
-            return RAMState(position, *found, state.root) if np.isfinite(found[0]) else state
+            position = mean + root @ rng.standard_normal(size)
+            log_density, mode = _Target(marginal, near)(position, state)
+            dispersed = RAMState(position, log_density, mode, state.root)
+            return dispersed if np.isfinite(log_density) else state
 
-        def advance(chain: int, own: np.random.Generator, state: RAMState, numbers: range) -> Any:
+        def advance(
+            chain: int, rng: np.random.Generator, state: RAMState, numbers: range
+        ) -> tuple[RAMState, list[tuple[float, float]]]:
             # A new target forgets its factor, which a checkpoint could not hold.
-            target, rows, made = _Target(marginal, anchors[chain % len(anchors)]), [], []
+            target, rows, recorded = _Target(marginal, centres[chain % len(centres)]), [], []
             for number in numbers:
                 rates = np.zeros(thin)
                 for k in range(thin):
                     # The first proposal is already good, so the gain starts as if after many steps.
                     gain = min(size * ((number + warmup) * thin + k + 100 * size) ** (-2 / 3), 1)
-                    # A likelihood with jumps has many peaks, and the adapted proposal fits only one.
-                    if leaps and own.random() < leaps:
-                        state, rates[k] = leap(own, state, target)
+                    # A likelihood with jumps has many peaks; the adapted proposal fits only one.
+                    if leaps and rng.random() < leaps:
+                        state, rates[k] = leap(rng, state, target)
                     else:
-                        state, rates[k] = step(own, state, target, gain * (number < 0))
+                        state, rates[k] = step(rng, state, target, gain * (number < 0))
                 rows.append((state.log_density, rates.mean()))
                 if number >= 0:
-                    made.append((state.position, *target.fields(state, own)))
-            if made:
-                parameters, *values = map(np.array, zip(*made, strict=True))
+                    recorded.append((state.position, *target.fields(state, rng)))
+            if recorded:
+                parameters, *values = map(np.array, zip(*recorded, strict=True))
                 record.add(chain * draws + np.array(numbers), parameters, values)
             return state, rows
 
@@ -195,14 +190,12 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
         walk = Walk("ram", start, advance, {"lp": float, "acceptance_rate": float}, *pace)
         with failing_clearly():
             kept, report = walk.run(record, warmup, context)
-        report.problems += mode_problems(
-            problem, peaks, linear, "A random walk seldom crosses between them: use method='mcmc'"
-        )
+        remedy = "A random walk seldom crosses between them: use method='mcmc'"
+        report.problems += mode_problems(problem, peaks, linear, remedy)
         if problem.fields:
-            report.cautions = cautions(problem, peaks[0].inflations, bends_fields)
-            report.notes = sparseness(
-                problem, peaks[0].inflations, peaks[0].sds[covariance[~linear]]
-            )[1]
+            inflations, sds = peaks[0].inflations, peaks[0].sds[covariance[~linear]]
+            report.cautions = cautions(problem, inflations, bends_fields)
+            report.notes = sparseness(problem, inflations, sds)[1]
         report.diagnostics |= {
             "steps": count * kept.shape[1] * thin,
             "seconds": time.perf_counter() - began,

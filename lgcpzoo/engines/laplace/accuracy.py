@@ -14,18 +14,17 @@ _MAX_SHIFT = 0.5
 
 
 def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> list[str]:
-    """The known errors that apply, given half the log intensity's variance at each site's nodes."""
+    """Warnings of the approximation's known errors that apply to this fit.
+
+    `inflations` holds half the log intensity's posterior variance at each site's nodes.
+    """
     if bends_fields:
         return [
             "The log intensity is not linear in a field. The Laplace approximation can then miss "
             "the field's sigma by most of a posterior sd: confirm the fit with method='mcmc'."
         ]
-    sites = zip(
-        problem.observations.items(),
-        problem.by_observation(inflations),
-        strict=True,
-    )
-    for (name, obs), inflation in sites:
+    by_observation = problem.by_observation(inflations)
+    for (name, obs), inflation in zip(problem.observations.items(), by_observation, strict=True):
         node = np.argmax(inflation * (obs.weights > 0))
         if 2 * inflation[node] > _MAX_SD**2:
             return [

@@ -1,19 +1,17 @@
 """Factorising the Hessian's sparse block from Python, with NumPy arrays in and out."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.linalg import Plan
+from lgcpzoo.linalg import Factor, Plan
 from lgcpzoo.linalg.banded import BandedPlan
 from lgcpzoo.linalg.lapack import LapackPlan
 from lgcpzoo.runtime.compiling import Kernel
 
 
 @Kernel
-def _factor(plan: Plan, values: Any) -> tuple[Any, Any]:
+def _factor(plan: Plan, values: jax.Array) -> tuple[Factor, jax.Array]:
     factor = plan.factor(values)
     return factor, factor.log_det()
 
@@ -26,7 +24,7 @@ _selected_inverse = Kernel(lambda factor: factor.selected_inverse())
 class CompiledFactor:
     """A `Factor` on any device, whose methods are compiled one by one."""
 
-    def __init__(self, factor: Any, log_det: Any) -> None:
+    def __init__(self, factor: Factor, log_det: jax.Array) -> None:
         self._factor, self._log_det = factor, log_det
 
     def log_det(self) -> float:
@@ -46,7 +44,7 @@ class CompiledFactor:
 
 
 class CompiledPlan:
-    """A `Plan` that makes such factors."""
+    """A `Plan` whose factorisation is compiled, and returns a `CompiledFactor`."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan = jax.device_put(plan)
@@ -55,7 +53,7 @@ class CompiledPlan:
         return CompiledFactor(*_factor(self._plan, values))
 
     def prepare(self, values: Floats, draws: int = 0) -> None:
-        """Compile the factorisation and the solve, and so many samples."""
+        """Compile the factorisation and the solve, and the sampling of `draws` vectors at once."""
         factor = _factor.prepare(self._plan, values).out_info[0]
         _solve.prepare(factor, values[0])
         if draws:
@@ -63,7 +61,7 @@ class CompiledPlan:
 
 
 def for_device(plan: Plan) -> CompiledPlan | LapackPlan:
-    """The faster way to carry out a plan here."""
+    """The faster way to carry out a plan on this device: LAPACK for a band on the CPU."""
     if isinstance(plan, BandedPlan) and jax.default_backend() == "cpu":
         return LapackPlan(plan)
     return CompiledPlan(plan)

@@ -14,13 +14,13 @@ from lgcpzoo.errors import FitError, one_of, whole
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.roles import find_roles
 
-_MAX_OUTER = 12
+_MAX_HYPERPARAMETERS = 12
 # The direct solver takes over 4 GB for this many cells with nu = 1, and for 4/9 of them with 2.
 _MAX_DIRECT = 350_000
 
 
 def _solver(problem: Problem) -> str:
-    """The iterative one, if it can serve and the sparse factor would be too large."""
+    """The default solver: iterative if that can serve and the sparse factor would be too large."""
     fields = problem.program.fields
     serves = all(field.is_spectral and field.has_precision for field in fields)
     too_large = sum(field.factor_load for field in fields) > _MAX_DIRECT
@@ -36,9 +36,8 @@ def require_served(problem: Problem, method: str, solver: str = "direct") -> Non
         if solver == "iterative" and not field.is_spectral:
             raise NotServedError(f"solver='iterative' needs {name!r} to be one field on a Grid")
         if solver == "direct" and not field.has_precision:
-            raise NotServedError(
-                f"the field {name!r} is not a Markov field, with nu=1 or nu=2", method
-            )
+            reason = f"the field {name!r} is not a Markov field, with nu=1 or nu=2"
+            raise NotServedError(reason, method)
 
 
 @contextlib.contextmanager
@@ -61,7 +60,7 @@ class Laplace(Engine[Problem]):
 
     Attributes:
         draws: The number of joint draws: 1000, or 100 with the iterative solver.
-        integrate: False takes the outer parameters as Gaussian, from their mode and curvature.
+        integrate: False takes the hyperparameters as Gaussian, from their mode and curvature.
             The iterative solver always does.
         solver: "direct" factorises a sparse matrix. "iterative" needs far less memory, and "auto"
             takes it for a grid of more than 350,000 cells.
@@ -75,23 +74,22 @@ class Laplace(Engine[Problem]):
         solver = one_of("solver", self.solver, ("auto", "direct", "iterative"))
         if solver == "auto" or not problem.fields:
             solver = _solver(problem)
-        usual = 1000 if solver == "direct" else 100
-        record = Record(
-            problem, 1, whole("draws", usual if self.draws is None else self.draws, least=10)
-        )
+        default_draws = 1000 if solver == "direct" else 100
+        draws = whole("draws", default_draws if self.draws is None else self.draws, least=10)
+        record = Record(problem, 1, draws)
         require_served(problem, "laplace", solver)
         if not problem.observations:
             raise NotServedError("it has no intensity surface")
         roles = find_roles(problem)
-        if (outer := (~roles.linear).sum()) > _MAX_OUTER:
+        if (nonlinear := (~roles.linear).sum()) > _MAX_HYPERPARAMETERS:
             raise NotServedError(
-                f"{outer} parameters are not linear coefficients with normal priors, and it "
-                f"can integrate over at most {_MAX_OUTER}"
+                f"{nonlinear} parameters are not linear coefficients with normal priors, and it "
+                f"can integrate over at most {_MAX_HYPERPARAMETERS}"
             )
         with failing_clearly():
             if solver == "direct":
                 report = run_nested(record, roles, context, self.integrate)
             else:
-                report = run_iterative(record, roles, context.rng, context.progress)
+                report = run_iterative(record, roles, context)
         report.diagnostics["solver"] = solver
         return record, report

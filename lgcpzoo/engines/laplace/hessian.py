@@ -1,6 +1,6 @@
 """Algebra with the latent vector's Hessian: a sparse block with a thin dense border."""
 
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from scipy import linalg, sparse
@@ -23,13 +23,11 @@ class Algebra:
         self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
         self._diagonal = sparsity.used & (sparsity.columns == np.arange(self.size))
 
-    def multiplier(self, hessian: Bordered) -> Any:
+    def multiplier(self, hessian: Bordered[Floats]) -> Callable[[Floats], Floats]:
         """The function that multiplies a vector by the Hessian."""
         size = self.size
-        block = sparse.csr_array(
-            (hessian.values.T.ravel(), self._indices, self._starts), (size, size)
-        )
-
+        entries = hessian.values.T.ravel(), self._indices, self._starts
+        block = sparse.csr_array(entries, (size, size))
         border = self.border.spread_out(hessian.border)
 
         def multiply(vector: Floats) -> Floats:
@@ -45,18 +43,19 @@ class Algebra:
         return isinstance(self.plan, CompiledPlan)
 
     def prepare(self, draws: int = 0) -> None:
-        """Compile the factorisation and the solve, and so many samples."""
+        """Compile the factorisation and the solve, and the sampling of `draws` vectors at once."""
         if isinstance(self.plan, CompiledPlan):
             self.plan.prepare(np.empty(self.sparsity.columns.shape), draws)
 
-    def factorise(self, hessian: Bordered, damping: float = 0.0) -> "Factorised | None":
-        """Factorise, with the diagonal raised by a share; None if not positive definite."""
+    def factorise(self, hessian: Bordered[Floats], damping: float = 0.0) -> "Factorised | None":
+        """Factorise with the diagonal raised by the share `damping`.
+
+        Returns None if the matrix is not positive definite.
+        """
         if damping:
-            hessian = Bordered(
-                hessian.values + damping * np.abs(hessian.values) * self._diagonal,
-                hessian.border,
-                hessian.corner + damping * np.diag(np.abs(np.diag(hessian.corner))),
-            )
+            values = hessian.values + damping * np.abs(hessian.values) * self._diagonal
+            corner = hessian.corner + damping * np.diag(np.abs(np.diag(hessian.corner)))
+            hessian = Bordered(values, hessian.border, corner)
         try:
             return Factorised(self, hessian)
         except linalg.LinAlgError:
@@ -71,7 +70,7 @@ class Factorised:
         response: How the fields' conditional mean falls as each coefficient rises.
     """
 
-    def __init__(self, algebra: Algebra, hessian: Bordered) -> None:
+    def __init__(self, algebra: Algebra, hessian: Bordered[Floats]) -> None:
         self._algebra, self._size = algebra, algebra.size
         self._block = algebra.plan.factor(hessian.values) if algebra.plan else None
         log_det = self._block.log_det() if self._block else 0.0
@@ -93,13 +92,12 @@ class Factorised:
         """The solution for a vector, or for each row of a matrix."""
         rows = np.atleast_2d(right)
         upper, lower = rows[:, : self._size], rows[:, self._size :]
-        coefficients = (
-            (lower - upper @ self.response.T) @ self.coefficient_root @ self.coefficient_root.T
-        )
+        root = self.coefficient_root
+        coefficients = (lower - upper @ self.response.T) @ root @ root.T
         fields = self._solve_block(upper) - coefficients @ self.response
         return np.concatenate([fields, coefficients], axis=1).reshape(right.shape)
 
-    def covariance(self) -> Bordered:
+    def covariance(self) -> Bordered[Floats]:
         """The inverse's entries where the Hessian has any."""
         sparsity = self._algebra.sparsity
         values = self._block.selected_inverse() if self._block else np.zeros(sparsity.columns.shape)

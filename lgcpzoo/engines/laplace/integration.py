@@ -1,4 +1,4 @@
-"""Draws of the outer parameters from few evaluations of their marginal posterior.
+"""Draws of the hyperparameters from few evaluations of their marginal posterior.
 
 In coordinates z that whiten the curvature at the mode, a Gaussian's log density falls by
 |z|^2 / 2. We interpolate the log of the ratio of the true fall to that one. It is zero for a
@@ -19,22 +19,24 @@ from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.optimum import Peak
 
 _MAX_ROUNDS = 12
-_SHORT = 0.02
+_GRADIENT_STEP = 0.02
 _GOOD_ERROR = 0.08
 _DEGREES_OF_FREEDOM = 4
 
 
 class Integral(NamedTuple):
-    """Draws of the outer parameters, and the evaluations that they rest on.
+    """Draws of the hyperparameters, and the evaluations that they rest on.
 
     Attributes:
-        nearest: For each draw, the number of the nearest anchor.
+        draws: The hyperparameters, with a row for each draw.
+        conditionals: The Laplace approximation at each integration point.
+        nearest: For each draw, the number of the nearest integration point.
         error: The last round's largest error in the log density, discounted in the tails.
         excess: How far the log density at any evaluation rose above that at the mode.
     """
 
     draws: Floats
-    anchors: list[Conditional]
+    conditionals: list[Conditional]
     nearest: Ints
     error: float = 0.0
     excess: float = 0.0
@@ -47,41 +49,50 @@ def gaussian_draws(peak: Peak, count: int, rng: np.random.Generator) -> Integral
 
 
 class _Surface:
-    """The evaluations so far, and the density that interpolates them."""
+    """The evaluations so far, and the density that interpolates them.
+
+    Attributes:
+        points: Every point that was tried, in whitened coordinates. The mode is the first.
+        falls: How far the log density at each of those lies below that at the mode.
+        integration_points: The points at which Newton's method found the latent mode.
+        conditionals: The Laplace approximation at each integration point.
+    """
 
     def __init__(self, marginal: Marginal, peak: Peak) -> None:
         self._marginal, self._peak = marginal, peak
         self.points, self.falls = [np.zeros(len(peak.mode))], [0.0]
-        self.anchors, self.anchor_points = [peak.conditional], [self.points[0]]
+        self.conditionals, self.integration_points = [peak.conditional], [self.points[0]]
         near = peak.conditional
-        self._top = near.value + 0.5 * near.gradient @ (peak.mode - near.outer)
+        self._top = float(near.value + 0.5 * near.gradient @ (peak.mode - near.hyperparameters))
 
     def add(self, points: Floats) -> Floats:
         """Evaluate at some points, and return the fall of the log density at each."""
 
         def evaluate(marginal: Marginal, point: Floats) -> Conditional | None:
-            near = self.anchors[int(np.argmin(cdist([point], self.anchor_points)))]
+            near = self.conditionals[int(np.argmin(cdist([point], self.integration_points)))]
             try:
                 return marginal.evaluate(self._peak.mode + self._peak.root @ point, near, 1e-3)
             except NoModeError:
                 return None
 
-        for point, found in zip(points, self._marginal.each(evaluate, points), strict=True):
+        for point, result in zip(points, self._marginal.map(evaluate, points), strict=True):
             self.points.append(point)
-            self.falls.append(20 + point @ point if found is None else found.value - self._top)
-            if found is not None:
-                self.anchors.append(found)
-                self.anchor_points.append(point)
+            self.falls.append(result.value - self._top if result else float(20 + point @ point))
+            if result is not None:
+                self.conditionals.append(result)
+                self.integration_points.append(point)
         return np.array(self.falls[-len(points) :])
 
     def fall(self, points: Floats) -> Floats:
         """The interpolated fall of the log density."""
         # Each gradient enters as one more value a short way along each axis.
-        steps = _SHORT * np.eye(len(self.points[0]))
+        steps = _GRADIENT_STEP * np.eye(len(self.points[0]))
         known, falls = [*self.points[1:]], [*self.falls[1:]]
-        for point, anchor in zip(self.anchor_points[1:], self.anchors[1:], strict=True):
+        evaluated = zip(self.integration_points[1:], self.conditionals[1:], strict=True)
+        for point, conditional in evaluated:
             known.extend(point + steps)
-            falls.extend(anchor.value - self._top + steps @ self._peak.root.T @ anchor.gradient)
+            changes = steps @ self._peak.root.T @ conditional.gradient
+            falls.extend(conditional.value - self._top + changes)
         ratios = np.array(falls) / (0.5 * np.sum(np.square(known), axis=1))
         logs = np.log(np.clip([1, *ratios], 0.01, 20))
         interpolant = RBFInterpolator([self.points[0], *known], logs, kernel="cubic", degree=1)
@@ -92,9 +103,9 @@ class _Surface:
         """Points, their falls and their importance weights, from an adapted Student's t."""
         size = len(self.points[0])
         centre, root = np.zeros(size), 1.2 * np.eye(size)
-        for n in (2000 * size, count):
-            spread = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (n, 1)) / _DEGREES_OF_FREEDOM)
-            standard = rng.standard_normal((n, size)) / spread
+        for batch in (2000 * size, count):
+            spread = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (batch, 1)) / _DEGREES_OF_FREEDOM)
+            standard = rng.standard_normal((batch, size)) / spread
             points = centre + standard @ root.T
             falls = self.fall(points)
             tails = np.log1p(np.sum(standard**2, axis=1) / _DEGREES_OF_FREEDOM)
@@ -121,13 +132,13 @@ def integrated_draws(
         for _ in range(2 * size):
             gaps = cdist(points, [*surface.points, *points[chosen]], "sqeuclidean").min(axis=1)
             chosen.append(int(np.argmax(gaps * np.exp(-falls / 3))))
-        true, predicted = surface.add(points[chosen]), falls[chosen]
-        errors = np.abs(true - predicted) * np.exp(-np.minimum(true, predicted).clip(0) / 2)
+        actual, predicted = surface.add(points[chosen]), falls[chosen]
+        errors = np.abs(actual - predicted) * np.exp(-np.minimum(actual, predicted).clip(0) / 2)
         if max(errors) < _GOOD_ERROR:
             break
 
     points, _, weights = surface.sample(20 * size * max(count, 1000), rng)
     points = points[resample(weights, count, rng)]
-    nearest = cdist(points, surface.anchor_points).argmin(axis=1)
+    nearest = cdist(points, surface.integration_points).argmin(axis=1)
     draws = peak.mode + points @ peak.root.T
-    return Integral(draws, surface.anchors, nearest, float(max(errors)), -min(surface.falls))
+    return Integral(draws, surface.conditionals, nearest, float(max(errors)), -min(surface.falls))

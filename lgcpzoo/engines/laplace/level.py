@@ -7,8 +7,6 @@ afresh can only bring the approximation nearer to the posterior. For any other l
 is taken from the Poisson one with the same slope and curvature.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,29 +17,30 @@ from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Program
 
+# The observed count, the expected count, and the slope and curvature of the remaining log density.
+_Profile = tuple[jax.Array, ...]
+
 
 @Kernel
-def _profile(program: Program, parameters: Any, values: list[Any], directions: Any) -> Any:
-    """Each site's count and its expectation; the slope and curvature of all else."""
+def _profile(
+    program: Program, parameters: jax.Array, values: list[jax.Array], directions: jax.Array
+) -> _Profile:
+    """For each draw, the sites' counts, and the derivatives of all else along `directions`."""
 
-    def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
+    def of_draw(parameters: jax.Array, values: list[jax.Array]) -> _Profile:
         at_nodes = program.project(values)
 
         def rest(shifts: jax.Array) -> jax.Array:
             outcome = program.run(parameters + shifts @ directions, at_nodes)
             return outcome.log_prior + outcome.log_other
 
-        outcome = program.run(parameters, at_nodes)
-        sites = [
-            likelihood.as_poisson(predictor) for likelihood, predictor in program.sites(outcome)
-        ]
-        events, totals = (
-            jnp.stack([row.sum() for row in rows]) for rows in zip(*sites, strict=True)
-        )
+        sites = program.sites(program.run(parameters, at_nodes))
+        poisson = zip(*(site.as_poisson(predictor) for site, predictor in sites), strict=True)
+        events, totals = (jnp.stack([row.sum() for row in rows]) for rows in poisson)
         zero = jnp.zeros(len(directions))
         return events, totals, jax.grad(rest)(zero), jax.hessian(rest)(zero)
 
-    return jax.vmap(one)(parameters, values)
+    return jax.vmap(of_draw)(parameters, values)
 
 
 class Levels:
@@ -49,10 +48,10 @@ class Levels:
 
     def __init__(self, problem: Problem, linear: Bools) -> None:
         self._problem = problem
-        # Two values of the outer parameters, since a direction must hold for all.
-        other = problem.start + 0.1 * problem.spread * ~linear
+        # Two values of the hyperparameters, since a direction must hold for all.
+        starts = problem.start, problem.start + 0.1 * problem.spread * ~linear
         steps = np.diag(problem.spread)[linear]
-        rows = np.concatenate([p + np.vstack([0 * p, steps]) for p in (problem.start, other)])
+        rows = np.concatenate([start + np.vstack([0 * start, steps]) for start in starts])
         values = [np.zeros((len(rows), field.value_size)) for field in problem.program.fields]
         columns, owners = [], []
         for site, eta in enumerate(problem.run(rows, values).log_intensities):
@@ -79,9 +78,8 @@ class Levels:
         if self._groups:
             problem, batch = self._problem, self._problem.batch
             values = [np.empty((batch, field.value_size)) for field in problem.program.fields]
-            _profile.prepare(
-                problem.program, np.empty((batch, problem.size)), values, self._directions
-            )
+            parameters = np.empty((batch, problem.size))
+            _profile.prepare(problem.program, parameters, values, self._directions)
 
     def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
         """The parameters of a batch of draws, each with its levels drawn afresh."""
@@ -90,13 +88,9 @@ class Levels:
         profile = _profile.host(self._problem.program, parameters, values, self._directions)
         events, totals, slopes, curvatures = map(np.array, profile)
         for number, group in enumerate(self._groups):
-            shift = _shifts(
-                totals[:, group].sum(axis=1),
-                events[:, group].sum(axis=1),
-                slopes[:, number],
-                curvatures[:, number, number],
-                rng,
-            )
+            expected, observed = totals[:, group].sum(axis=1), events[:, group].sum(axis=1)
+            slope, curvature = slopes[:, number], curvatures[:, number, number]
+            shift = _shifts(expected, observed, slope, curvature, rng)
             parameters = parameters + np.outer(shift, self._directions[number])
             totals[:, group] *= np.exp(shift)[:, None]
             slopes += curvatures[:, :, number] * shift[:, None]
@@ -104,23 +98,26 @@ class Levels:
 
 
 @Kernel
-def _group_profile(program: Program, parameters: Any, values: list[Any], entries: Any) -> Any:
-    """Each group's count and its expectation; the slope and curvature of its intercept's prior."""
+def _group_profile(
+    program: Program, parameters: jax.Array, values: list[jax.Array], entries: jax.Array
+) -> _Profile:
+    """For each draw, the groups' counts, and the derivatives of their intercepts' log prior."""
 
-    def one(parameters: jax.Array, values: list[jax.Array]) -> Any:
+    def of_draw(parameters: jax.Array, values: list[jax.Array]) -> _Profile:
         at_nodes, zero = program.project(values), jnp.zeros(len(entries))
-        slope = jax.grad(
-            lambda shifts: program.run(parameters.at[entries].add(shifts), at_nodes).log_prior
-        )
+
+        def log_prior(shifts: jax.Array) -> jax.Array:
+            return program.run(parameters.at[entries].add(shifts), at_nodes).log_prior
+
         [(likelihood, predictor)] = program.sites(program.run(parameters, at_nodes))
         sums = (add_at(zero, likelihood.groups, row) for row in likelihood.as_poisson(predictor))
-        return *sums, *jax.jvp(slope, (zero,), (zero + 1,))
+        return *sums, *jax.jvp(jax.grad(log_prior), (zero,), (zero + 1,))
 
-    return jax.vmap(one)(parameters, values)
+    return jax.vmap(of_draw)(parameters, values)
 
 
 class GroupLevels:
-    """The same for a likelihood's groups of nodes, whose intercepts are independent given all else."""
+    """The intercepts of a likelihood's groups of nodes, which are independent given all else."""
 
     def __init__(self, problem: Problem, linear: Bools) -> None:
         self._program = problem.program
@@ -133,32 +130,27 @@ class GroupLevels:
         """The parameters of a batch of draws, each with its intercepts drawn afresh."""
         if not len(self._entries):
             return parameters
-        events, totals, slopes, curvatures = map(
-            np.ravel,
-            _group_profile.host(self._program, parameters, values, self._entries),
-        )
+        profile = _group_profile.host(self._program, parameters, values, self._entries)
+        events, totals, slopes, curvatures = map(np.ravel, profile)
+        drawn = _shifts(totals, events, slopes, curvatures, rng)
         shifts = np.zeros_like(parameters)
-        shifts[:, self._entries] = _shifts(totals, events, slopes, curvatures, rng).reshape(
-            len(parameters), -1
-        )
+        shifts[:, self._entries] = drawn.reshape(len(parameters), -1)
         return parameters + shifts
 
 
 def levels_of(problem: Problem, linear: Bools) -> Levels | GroupLevels:
-    """The kind that suits a problem."""
+    """The Gibbs step for a problem's levels: by group if its likelihood has groups of nodes."""
     is_grouped = problem.program.likelihoods[0].groups is not None
     return (GroupLevels if is_grouped else Levels)(problem, linear)
 
 
 def _shifts(
-    totals: Floats, events: Any, slopes: Floats, curvatures: Floats, rng: np.random.Generator
+    totals: Floats, events: Floats, slopes: Floats, curvatures: Floats, rng: np.random.Generator
 ) -> Floats:
     """A draw of the change in each level."""
     log_total, precision = np.log(totals), np.maximum(-curvatures, 0)
-    shifts = (
-        draw_log_total(np.maximum(events, 0) + slopes + precision * log_total, precision, rng)
-        - log_total
-    )
+    shape = np.maximum(events, 0) + slopes + precision * log_total
+    shifts = draw_log_total(shape, precision, rng) - log_total
     # Under a prior that all but fixes the level, the Gaussian is exact and the grid is not.
     return np.where(precision > 1e4 * (1 + totals), 0, shifts)
 

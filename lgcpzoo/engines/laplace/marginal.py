@@ -1,9 +1,10 @@
-"""The Laplace approximation to the outer parameters' posterior, with its exact gradient."""
+"""The Laplace approximation to the hyperparameters' posterior, with its exact gradient."""
 
 import copy
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +22,8 @@ from lgcpzoo.engines.laplace.system import (
     expand,
     normaliser,
 )
-from lgcpzoo.runtime.threads import thread_map
+from lgcpzoo.jax_types import Array
+from lgcpzoo.runtime.threads import Result, thread_map
 from lgcpzoo.tracing.problem import Problem
 
 _MAX_NEWTON_STEPS = 200
@@ -39,39 +41,41 @@ class Expansion(NamedTuple):
     latent: Floats
     energy: float
     gradient: Floats
-    hessian: Bordered
+    hessian: Bordered[Floats]
 
 
 class Guess(NamedTuple):
-    """The latent vector's mode at some outer parameters, and its slopes; see `Conditional`."""
+    """The latent vector's mode at some hyperparameters, and its slopes; see `Conditional`."""
 
-    outer: Floats
+    hyperparameters: Floats
     mode: Floats
     slopes: Floats
 
 
 @dataclass(frozen=True)
 class Conditional:
-    """The Laplace approximation at one value of the outer parameters.
+    """The Laplace approximation at one value of the hyperparameters.
 
     Attributes:
-        value, gradient: Of minus the log marginal posterior, up to a constant.
+        value: Minus the log marginal posterior, up to a constant.
+        gradient: The gradient of `value` by the hyperparameters.
         mode: The latent vector's mode.
-        slopes: The mode's derivative, with a row for each outer parameter.
+        slopes: The mode's derivative, with a row for each hyperparameter.
+        sensitivity: The derivatives from which `gradient` and `slopes` were made.
         tolerance: The error that was allowed in the mode, in standard deviations.
     """
 
-    outer: Floats
+    hyperparameters: Floats
     value: float
     gradient: Floats
     mode: Floats
     slopes: Floats
-    sensitivity: Sensitivity
+    sensitivity: Sensitivity[Floats]
     tolerance: float
 
     def guess(self) -> Guess:
-        """The part that predicts the mode at other outer parameters."""
-        return Guess(self.outer, self.mode, self.slopes)
+        """The part that predicts the mode at other hyperparameters."""
+        return Guess(self.hyperparameters, self.mode, self.slopes)
 
 
 class Marginal:
@@ -82,9 +86,8 @@ class Marginal:
     """
 
     def __init__(self, problem: Problem, linear: Bools) -> None:
-        system, plan, self.value_rows = build_system(
-            problem.program, linear, problem.hinted(lambda hint: hint.local)
-        )
+        local = problem.hinted(lambda hint: hint.local)
+        system, plan, self.value_rows = build_system(problem.program, linear, local)
         self.algebra = Algebra(system.sparsity, plan, system.border)
         self.system = jax.device_put(system)
         self.work: Counter[str] = Counter()
@@ -94,35 +97,41 @@ class Marginal:
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
 
-    def prepare(self, outer: Floats) -> None:
+    def prepare(self, hyper: Floats) -> None:
         """Compile kernels ahead of their first use."""
         self.algebra.prepare()
         size, count = self.algebra.size, len(self._origin) - self.algebra.size
         values = np.empty(self.algebra.sparsity.columns.shape)
         border, corner = np.empty((len(self.algebra.border.table), size)), np.empty((count, count))
-        differentiate.prepare(self.system, self._origin, outer, Bordered(values, border, corner))
+        differentiate.prepare(self.system, self._origin, hyper, Bordered(values, border, corner))
 
-    def each(self, function: Callable[["Marginal", Any], Any], items: Iterable[Any]) -> list[Any]:
+    def map(self, function: Callable[["Marginal", Any], Result], items: np.ndarray) -> list[Result]:
         """Apply a function to items in parallel, each time with a copy of this evaluator."""
         return thread_map(lambda item: function(copy.copy(self), item), items, self.threads)
 
-    def expansion(self, latent: Floats, outer: Floats, weights: Any = None) -> Expansion:
-        """The energy around a latent vector."""
+    def expansion(
+        self, latent: Floats, hyper: Floats, weights: list[Array] | None = None
+    ) -> Expansion:
+        """The energy and its derivatives at a latent vector.
+
+        `weights` replace the quadrature weights of each site.
+        """
         weights = self.system.program.weights if weights is None else weights
-        energy, gradient, hessian = expand.host(self.system, latent, outer, weights)
+        energy, gradient, hessian = expand.host(self.system, latent, hyper, weights)
         return Expansion(latent, float(energy), gradient, hessian)
 
-    def require_local(self, outer: Floats, method: str = "laplace") -> None:
+    def require_local(self, hyper: Floats, method: str = "laplace") -> None:
         """Refuse a model whose curvature is not what the sparse Hessian assumes."""
         rng = np.random.default_rng(0)
         base, probe = rng.normal(size=(2, len(self._origin))) * 0.1
-        base[self.algebra.size :] = probe[self.algebra.size :] = 0
-        at = [self.expansion(self._origin + base + t * probe, outer) for t in (-1e-4, 0, 1e-4)]
-        if not np.isfinite(at[1].energy):
-            return
-        measured = (at[2].gradient - at[0].gradient) / 2e-4
-        error = measured - self.algebra.multiplier(at[1].hessian)(probe)
         size = self.algebra.size
+        base[size:] = probe[size:] = 0
+        latents = (self._origin + base + step * probe for step in (-1e-4, 0, 1e-4))
+        behind, here, ahead = (self.expansion(latent, hyper) for latent in latents)
+        if not np.isfinite(here.energy):
+            return
+        measured = (ahead.gradient - behind.gradient) / 2e-4
+        error = measured - self.algebra.multiplier(here.hessian)(probe)
         # A kink in the predictor may spoil the difference at a few rows.
         wrong = np.abs(error[:size]) > 1e-6 * np.abs(measured[:size]).max(initial=0)
         if wrong.sum() > 3 + 1e-4 * size:
@@ -133,53 +142,53 @@ class Marginal:
             )
 
     def evaluate(
-        self, outer: Floats, near: Conditional | Guess | None = None, tolerance: float = 1e-7
+        self, hyper: Floats, near: Conditional | Guess | None = None, tolerance: float = 1e-7
     ) -> Conditional:
-        """The approximation at `outer`. `tolerance` is on the mode, in standard deviations."""
-
-        def at(latent: Floats) -> Expansion:
-            return self.expansion(latent, outer)
-
+        """The approximation at `hyper`. `tolerance` is on the mode, in standard deviations."""
+        expand_at = partial(self.expansion, hyper=hyper)
         starts = [self._origin]
         if near is not None:
-            starts = [near.mode, near.mode + (outer - near.outer) @ near.slopes]
-        start = min(map(at, starts), key=lambda e: np.nan_to_num(e.energy, nan=np.inf))
-        return self._conditional(outer, self._minimise(at, start, tolerance), tolerance)
+            starts = [near.mode, near.mode + (hyper - near.hyperparameters) @ near.slopes]
+        trials = map(expand_at, starts)
+        start = min(trials, key=lambda trial: np.nan_to_num(trial.energy, nan=np.inf))
+        return self._conditional(hyper, self._minimise(expand_at, start, tolerance), tolerance)
 
-    def value(self, outer: Floats, guess: Floats, tolerance: float) -> tuple[float, Floats]:
-        """The value alone, which needs no selected inverse; and the mode, sought from `guess`."""
-        found = self.expansion(guess, outer)
+    def value(self, hyper: Floats, guess: Floats, tolerance: float) -> tuple[float, Floats]:
+        """Minus the log marginal posterior, and the latent mode, which is sought from `guess`.
+
+        This is cheaper than `evaluate`, since only the gradient needs the selected inverse.
+        """
+        here = self.expansion(guess, hyper)
         if not len(guess):
-            return found.energy, guess
-        found = self._minimise(lambda latent: self.expansion(latent, outer), found, tolerance)
-        constant = float(normaliser(self.system, found.latent[self.algebra.size :], outer))
-        return found.energy + constant + 0.5 * self.factorise(found.hessian).log_det, found.latent
+            return here.energy, guess
+        here = self._minimise(partial(self.expansion, hyper=hyper), here, tolerance)
+        constant = float(normaliser(self.system, here.latent[self.algebra.size :], hyper))
+        return here.energy + constant + 0.5 * self.factorise(here.hessian).log_det, here.latent
 
-    def at_mode(self, outer: Floats, mode: Floats) -> Conditional:
+    def at_mode(self, hyper: Floats, mode: Floats) -> Conditional:
         """The approximation where the mode is known."""
-        return self._conditional(outer, self.expansion(mode, outer), 0.0)
+        return self._conditional(hyper, self.expansion(mode, hyper), 0.0)
 
     def nudge(self, here: Conditional, step: Floats) -> Conditional:
         """The approximation a tiny step away, where the mode's slopes predict it well enough.
 
         It inherits the error in the mode of `here`, which therefore cancels in a difference.
         """
-        outer = here.outer + step
-        return self._conditional(
-            outer, self.expansion(here.mode + step @ here.slopes, outer), here.tolerance
-        )
+        hyper = here.hyperparameters + step
+        predicted = self.expansion(here.mode + step @ here.slopes, hyper)
+        return self._conditional(hyper, predicted, here.tolerance)
 
-    def _conditional(self, outer: Floats, found: Expansion, tolerance: float) -> Conditional:
+    def _conditional(self, hyper: Floats, here: Expansion, tolerance: float) -> Conditional:
         self.work["evaluations"] += 1
-        factor = self.factorise(found.hessian)
-        self._factor_mode = found.latent
-        sensitivity = differentiate.host(self.system, found.latent, outer, factor.covariance())
+        factor = self.factorise(here.hessian)
+        self._factor_mode = here.latent
+        sensitivity = differentiate.host(self.system, here.latent, hyper, factor.covariance())
         slopes = -factor.solve(sensitivity.mixed)
-        gradient = sensitivity.outer + slopes @ sensitivity.latent
-        value = found.energy + float(sensitivity.normaliser) + 0.5 * factor.log_det
+        gradient = sensitivity.by_hyper + slopes @ sensitivity.by_latent
+        value = here.energy + float(sensitivity.normaliser) + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():
             raise NoModeError("the gradient at the mode is not finite")
-        return Conditional(outer, value, gradient, found.latent, slopes, sensitivity, tolerance)
+        return Conditional(hyper, value, gradient, here.latent, slopes, sensitivity, tolerance)
 
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
         """The latent vector's mean and factorised precision.
@@ -189,25 +198,26 @@ class Marginal:
         factor: the variational correction of van Niekerk and Rue (2024). Skewness from any
         other source enters to first order, as a linear term that vanishes for an LGCP.
         """
-        outer, sensitivity = conditional.outer, conditional.sensitivity
-        at_mode = self.expansion(conditional.mode, outer)
+        hyper, sensitivity = conditional.hyperparameters, conditional.sensitivity
+        at_mode = self.expansion(conditional.mode, hyper)
         factor = self._factor
         if factor is None or self._factor_mode is not conditional.mode:
             factor = self.factorise(at_mode.hessian)
         weights = map(np.asarray, self.system.program.weights)
         pairs = list(zip(weights, sensitivity.inflation, strict=True))
-        first_order = self.expansion(conditional.mode, outer, [w * (1 + i) for w, i in pairs])
-        tilt = sensitivity.latent - (first_order.gradient - at_mode.gradient)
-        raised = [w * np.exp(np.clip(i, -50, 50)) for w, i in pairs]
+        linearised = [weight * (1 + inflation) for weight, inflation in pairs]
+        first_order = self.expansion(conditional.mode, hyper, linearised)
+        tilt = sensitivity.by_latent - (first_order.gradient - at_mode.gradient)
+        raised = [weight * np.exp(np.clip(inflation, -50, 50)) for weight, inflation in pairs]
 
-        def at(latent: Floats) -> Expansion:
-            plain = self.expansion(latent, outer, raised)
+        def expand_at(latent: Floats) -> Expansion:
+            plain = self.expansion(latent, hyper, raised)
             energy = plain.energy + np.sum(tilt * (latent - conditional.mode))
             return plain._replace(energy=energy, gradient=plain.gradient + tilt)
 
-        return self._minimise(at, at(conditional.mode), 0.01).latent, factor
+        return self._minimise(expand_at, expand_at(conditional.mode), 0.01).latent, factor
 
-    def factorise(self, hessian: Bordered, *, damped: bool = False) -> Factorised:
+    def factorise(self, hessian: Bordered[Floats], *, damped: bool = False) -> Factorised:
         """Factorise a Hessian; if `damped`, raise its diagonal as far as that takes."""
         for damping in (0.0, *np.logspace(-6, 4, 11)) if damped else (0.0,):
             self.work["factorisations"] += 1
@@ -222,19 +232,20 @@ class Marginal:
         if self._factor is not None:
             shape = (len(here.latent),) * 2
             hessian = LinearOperator(shape, self.algebra.multiplier(here.hessian), dtype=float)
-            smoother = LinearOperator(shape, self._factor.solve, dtype=float)
+            preconditioner = LinearOperator(shape, self._factor.solve, dtype=float)
             with np.errstate(all="ignore"):
                 step, unfinished = cg(
-                    hessian, -here.gradient, rtol=accuracy, maxiter=_MAX_CG_STEPS, M=smoother
+                    hessian, -here.gradient, rtol=accuracy, maxiter=_MAX_CG_STEPS, M=preconditioner
                 )
-            del smoother
+            del preconditioner
             if not unfinished and np.sum(step * here.gradient) < 0:
                 return step
         return -self.factorise(here.hessian, damped=True).solve(here.gradient)
 
     def _minimise(
-        self, at: Callable[[Floats], Expansion], here: Expansion, tolerance: float
+        self, expand_at: Callable[[Floats], Expansion], here: Expansion, tolerance: float
     ) -> Expansion:
+        """Newton's method with a backtracking line search, to `tolerance` standard deviations."""
         if not np.isfinite(here.energy):
             raise NoModeError("the log density is not finite at the start")
         accuracy = min(10 * np.sqrt(tolerance), 0.2)
@@ -242,7 +253,7 @@ class Marginal:
             step = self._direction(here, accuracy)
             squared = -np.sum(step * here.gradient)  # the step's length in sd, squared
             for length in 0.5 ** np.arange(60):
-                trial = at(here.latent + length * step)
+                trial = expand_at(here.latent + length * step)
                 rounding = 1e-11 * (abs(here.energy) + len(step))
                 if trial.energy <= here.energy - 1e-4 * length * squared + rounding:
                     break

@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from lgcpzoo.arrays import Bools
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.optimum import Peak, find_peak
 from lgcpzoo.jax_types import PyTree
@@ -18,32 +18,24 @@ _MIN_SHARE = 0.02
 
 
 def _log_mass(peak: Peak) -> float:
+    """The log of the posterior mass under a peak's Gaussian, up to a constant."""
     return float(np.linalg.slogdet(peak.root)[1] - peak.conditional.value)
 
 
-def _other_slopes(
-    marginal: Marginal, peak: Peak, axis: np.intp, values: np.ndarray
-) -> list[Conditional]:
+def _new_starts(marginal: Marginal, peak: Peak, axis: np.intp, values: Floats) -> list[Conditional]:
     """Points along one axis through a peak from which the way up leads elsewhere."""
+    on_axis, best = np.arange(len(peak.mode)) == axis, peak.conditional.value
 
-    def at(own: Marginal, value: float) -> Conditional | None:
+    def evaluate(marginal: Marginal, value: float) -> Conditional | None:
         with contextlib.suppress(NoModeError):
-            return own.evaluate(
-                np.where(np.arange(len(peak.mode)) == axis, value, peak.mode), peak.conditional, 0.2
-            )
+            return marginal.evaluate(np.where(on_axis, value, peak.mode), peak.conditional, 0.2)
         return None
 
-    line = [
-        one
-        for one in marginal.each(at, values)
-        if one and one.value < peak.conditional.value + _HOPELESS
-    ]
-    return [
-        one
-        for one in line
-        if one.gradient[axis] * (one.outer - peak.mode)[axis] < 0
-        or one.value < peak.conditional.value - 1
-    ]
+    def leads_elsewhere(point: Conditional) -> bool:
+        rises_away = point.gradient[axis] * (point.hyperparameters - peak.mode)[axis] < 0
+        return point.value < best + _HOPELESS and (rises_away or point.value < best - 1)
+
+    return [point for point in marginal.map(evaluate, values) if point and leads_elsewhere(point)]
 
 
 def find_peaks(
@@ -54,28 +46,20 @@ def find_peaks(
     peaks = [find_peak(marginal, start, spread, warm)]
     multimodal = problem.hinted(lambda hint: hint.multimodal)[~linear]
     for axis in np.flatnonzero(multimodal) if warm is None else ():
-        for one in _other_slopes(marginal, peaks[0], axis, start[axis] + spread[axis] * _SCORES):
+        for point in _new_starts(marginal, peaks[0], axis, start[axis] + spread[axis] * _SCORES):
             with contextlib.suppress(NoModeError):
-                found = find_peak(
-                    marginal, one.outer, spread, (one.outer, np.diag(spread) / 3, one.guess())
-                )
-                if found.converged and all(
-                    np.linalg.norm(np.linalg.solve(old.root, found.mode - old.mode)) > 1
-                    for old in peaks
-                ):
-                    peaks.append(found)
+                restart = point.hyperparameters, np.diag(spread) / 3, point.guess()
+                peak = find_peak(marginal, point.hyperparameters, spread, restart)
+                offsets = (np.linalg.solve(old.root, peak.mode - old.mode) for old in peaks)
+                if peak.converged and all(np.linalg.norm(offset) > 1 for offset in offsets):
+                    peaks.append(peak)
     highest = min(peaks, key=lambda peak: peak.conditional.value)
-    if not highest.converged and all(
-        own.conditional.value > highest.conditional.value + 1 for own in peaks if own.converged
-    ):
+    settled = [peak.conditional.value for peak in peaks if peak.converged]
+    if not highest.converged and all(value > highest.conditional.value + 1 for value in settled):
         return [highest]  # which the engines report, where a lesser mode would pass for the answer
     peaks.sort(key=lambda peak: (peak.converged, _log_mass(peak)), reverse=True)
-    return [
-        peak
-        for peak in peaks
-        if _log_mass(peak) > _log_mass(peaks[0]) + np.log(_MIN_SHARE)
-        and (peak.converged or peak is peaks[0])
-    ]
+    large = [peak for peak in peaks if _log_mass(peak) > _log_mass(peaks[0]) + np.log(_MIN_SHARE)]
+    return [peak for peak in large if peak.converged or peak is peaks[0]]
 
 
 def mode_problems(problem: Problem, peaks: list[Peak], linear: Bools, remedy: str) -> list[str]:
@@ -85,14 +69,11 @@ def mode_problems(problem: Problem, peaks: list[Peak], linear: Bools, remedy: st
     name = next(name for name, hint in problem.hints.items() if hint.multimodal)
     parameters = np.tile(problem.start, (len(peaks), 1))
     parameters[:, ~linear] = [peak.mode for peak in peaks]
-    values = problem.run(
-        parameters, [np.zeros((len(peaks), f.value_size)) for f in problem.program.fields]
-    ).variables[name]
+    zeros = [np.zeros((len(peaks), field.value_size)) for field in problem.program.fields]
+    values = problem.run(parameters, zeros).variables[name]
     shares = np.exp([_log_mass(peak) - _log_mass(peaks[0]) for peak in peaks])
-    listed = " and ".join(
-        f"{value:.3g} (about {share:.0%})"
-        for value, share in zip(values, shares / shares.sum(), strict=True)
-    )
+    pairs = zip(values, shares / shares.sum(), strict=True)
+    listed = " and ".join(f"{value:.3g} (about {share:.0%})" for value, share in pairs)
     return [
         f"The posterior has several modes, with {name} near {listed}. {remedy}, or say with its "
         "prior which scale you mean."

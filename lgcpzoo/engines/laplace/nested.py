@@ -21,11 +21,11 @@ from lgcpzoo.tracing.roles import Roles
 # The factor is swept once for this many batches of draws.
 _BATCHES = 4
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
-_SPARED = 8
+_MEAN_STRIDE = 8
 
 
 def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
-    """Fill a record. Without `integrate`, the outer parameters are taken as Gaussian."""
+    """Fill a record. Without `integrate`, the hyperparameters are taken as Gaussian."""
     problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
     marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
 
@@ -50,27 +50,25 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
 
     values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
     variables = problem.run(at_mode[None], values).variables
+    hyper_names = [name for name, part in problem.sites.items() if not linear[part].all()]
+    remedy = "This fit is of the first alone: use method='mcmc'"
+    problems = mode_problems(problem, peaks, linear, remedy) or _problems(peak, integral)
+    shift, notes = sparseness(problem, peak.inflations, peak.sds[covariance[~linear]])
     diagnostics = {
         "mode": {name: variables[name][0] for name in record.variables},
-        "outer_parameters": [
-            name for name, part in problem.sites.items() if not linear[part].all()
-        ],
+        "outer_parameters": hyper_names,
         **marginal.work,
         "integration_error": integral.error if integrate else None,
+        "expected_shift": shift,
     }
-    problems = mode_problems(
-        problem, peaks, linear, "This fit is of the first alone: use method='mcmc'"
-    ) or _problems(peak, integral)
-    diagnostics["expected_shift"], notes = sparseness(
-        problem, peak.inflations, peak.sds[covariance[~linear]]
-    )
-    known = cautions(problem, peak.inflations, bends_fields)
-    return Report(diagnostics, problems, known, warm=peak.restart(), notes=notes)
+    known_errors = cautions(problem, peak.inflations, bends_fields)
+    return Report(diagnostics, problems, known_errors, warm=peak.restart(), notes=notes)
 
 
-def _parameters(linear: Bools, coefficients: np.ndarray, outer: np.ndarray) -> np.ndarray:
-    parameters = np.empty((*outer.shape[:-1], len(linear)))
-    parameters[..., linear], parameters[..., ~linear] = coefficients, outer
+def _parameters(linear: Bools, coefficients: np.ndarray, hyper: np.ndarray) -> np.ndarray:
+    """The coefficients and the hyperparameters, joined in the model's order on the last axis."""
+    parameters = np.empty((*hyper.shape[:-1], len(linear)))
+    parameters[..., linear], parameters[..., ~linear] = coefficients, hyper
     return parameters
 
 
@@ -86,53 +84,53 @@ def _draw(
     linear: Bools,
     rng: np.random.Generator,
 ) -> list[np.ndarray]:
-    """Complete each draw of the outer parameters from the Gaussian at the nearest anchor.
+    """Complete each draw of the hyperparameters from its nearest integration point's Gaussian.
 
-    Returns each observation's mean intensity at its nodes. Given the outer parameters that mean
+    Returns each observation's mean intensity at its nodes. Given the hyperparameters that mean
     has a closed form, so it owes nothing to a rare high draw of a field.
     """
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
     entropy = int(rng.integers(2**63))
 
-    def from_anchor(marginal: Marginal, number: int) -> list[np.ndarray]:
-        anchor, members = integral.anchors[number], np.flatnonzero(integral.nearest == number)
-        mean, factor = marginal.gaussian(anchor)
-        centres = np.vstack([mean, anchor.slopes])
+    def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
+        """Record the draws nearest one integration point, and return their sum of intensities."""
+        point, members = integral.conditionals[number], np.flatnonzero(integral.nearest == number)
+        mean, factor = marginal.gaussian(point)
+        centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 
         def at_centres(group: np.ndarray) -> list[np.ndarray]:
             """A group's sum of intensities with the latent vector at its mean, from one batch."""
-            outer = integral.draws[group[:batch]]
-            moves = np.column_stack([np.ones(len(outer)), outer - anchor.outer])
-            parameters = _parameters(linear, moves @ centres[:, size:], outer)
+            hyper = integral.draws[group[:batch]]
+            moves = np.column_stack([np.ones(len(hyper)), hyper - point.hyperparameters])
+            parameters = _parameters(linear, moves @ centres[:, size:], hyper)
             outcome = problem.run(parameters, [moves @ centre for centre, _ in parts])
             logs = (predictor.log_parent for predictor in outcome.predictors)
             return [len(group) * np.exp(log).mean(axis=0) for log in logs]
 
         def complete(group: np.ndarray) -> None:
-            own = np.random.Generator(np.random.SFC64([entropy, group[0]]))
+            group_rng = np.random.Generator(np.random.SFC64([entropy, group[0]]))
             count = _BATCHES if marginal.algebra.compiles else -(-len(group) // batch)
-            noise = (np.split(part, count) for part in factor.sample(count * batch, own))
+            noise = (np.split(part, count) for part in factor.sample(count * batch, group_rng))
             for numbers, fields, coefficients in zip(_split(group, batch), *noise, strict=False):
-                outer = integral.draws[np.resize(numbers, batch)]
-                moves = np.column_stack([np.ones(batch), outer - anchor.outer])
+                hyper = integral.draws[np.resize(numbers, batch)]
+                moves = np.column_stack([np.ones(batch), hyper - point.hyperparameters])
                 values = [np.ascontiguousarray(fields[:, rows]) for rows in marginal.value_rows]
                 for value, (centre, response) in zip(values, parts, strict=True):
                     value += moves @ centre
                     value -= coefficients @ response
-                parameters = _parameters(linear, coefficients + moves @ centres[:, size:], outer)
-                parameters = levels.redraw(parameters, values, own)
-                record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
+                parameters = _parameters(linear, coefficients + moves @ centres[:, size:], hyper)
+                parameters = levels.redraw(parameters, values, group_rng)
+                kept = slice(len(numbers))
+                record.add(numbers, parameters[kept], [value[kept] for value in values])
 
         thread_map(complete, _split(members, _BATCHES * batch), most=problem.threads(4))
-        sums = _summed(map(at_centres, _split(members, _SPARED * batch)))
-        inflations = problem.by_observation(anchor.sensitivity.inflation)
-        return [
-            total * np.exp(np.minimum(i, 50)) for total, i in zip(sums, inflations, strict=True)
-        ]
+        sums = _summed(map(at_centres, _split(members, _MEAN_STRIDE * batch)))
+        pairs = zip(sums, problem.by_observation(point.sensitivity.inflation), strict=True)
+        return [total * np.exp(np.minimum(inflation, 50)) for total, inflation in pairs]
 
-    sums = _summed(marginal.each(from_anchor, np.unique(integral.nearest)))
+    sums = _summed(marginal.map(from_point, np.unique(integral.nearest)))
     return [total / len(integral.draws) for total in sums]
 
 
@@ -141,17 +139,18 @@ def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
 
 
 def _problems(peak: Peak, integral: Integral) -> list[str]:
+    """A message if the search or the integration over the hyperparameters failed."""
     remedy = "Use tighter priors, or method='mcmc'."
     if not peak.converged:
         return [
-            "The search for the mode of the outer parameters did not settle, so their posterior "
+            "The search for the mode of the hyperparameters did not settle, so their posterior "
             f"is probably flat, or has several peaks or none. {remedy}"
         ]
     if integral.excess > 0.5:
-        return [f"The posterior of the outer parameters has more than one mode. {remedy}"]
+        return [f"The posterior of the hyperparameters has more than one mode. {remedy}"]
     if integral.error > 0.5:
         return [
-            "The posterior of the outer parameters is too far from Gaussian to interpolate: its "
+            "The posterior of the hyperparameters is too far from Gaussian to interpolate: its "
             f"log density is off by up to {integral.error:.2g}. {remedy}"
         ]
     return []

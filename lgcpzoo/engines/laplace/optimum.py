@@ -1,6 +1,6 @@
-"""The mode of the outer parameters, and the curvature there."""
+"""The mode of the hyperparameters, and the curvature there."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -36,12 +36,17 @@ class Peak(NamedTuple):
 
     @property
     def sds(self) -> Floats:
-        """Those of the outer parameters."""
+        """The hyperparameters' posterior standard deviations."""
         return np.linalg.norm(self.root, axis=1)
 
 
 def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = None) -> Peak:
-    """Alternate L-BFGS with differences of the exact gradient, which rescale the next round."""
+    """Find the hyperparameters' mode, and the curvature there.
+
+    L-BFGS alternates with differences of the exact gradient, which rescale its next round.
+    `start` and `spread` are the hyperparameters' prior centres and sds. `warm`, from
+    `Peak.restart`, takes the place of `start`.
+    """
     start, root, near = warm or (start, np.diag(spread), None)
     best = marginal.evaluate(start, near and Guess(*near), _ROUGHEST if len(start) else 1e-5)
     if not len(start):
@@ -56,12 +61,13 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = 
         newton = -root.T @ best.gradient
         measured = values.min() > 0 and _DIFFERENCE_STEP * np.sqrt(values.max()) < 0.2
         if measured and np.linalg.norm(newton) < _NEAR_ENOUGH and best.tolerance < 0.01:
-            return Peak(best.outer + root @ newton, root, best, True)
-    return Peak(best.outer, root, best, False)
+            return Peak(best.hyperparameters + root @ newton, root, best, True)
+    return Peak(best.hyperparameters, root, best, False)
 
 
 def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> Floats:
-    moved = marginal.each(lambda own, step: own.nudge(here, step), steps)
+    """The change in the gradient for each row of tiny `steps`."""
+    moved = marginal.map(lambda evaluator, step: evaluator.nudge(here, step), steps)
     return np.array([there.gradient - here.gradient for there in moved])
 
 
@@ -74,7 +80,7 @@ def _descend(
         return float(np.linalg.norm(root.T @ conditional.gradient))
 
     if distance(start) < _NEAR_ENOUGH:
-        return marginal.evaluate(start.outer, start, 1e-4)
+        return marginal.evaluate(start.hyperparameters, start, 1e-4)
     # The first step of L-BFGS has length one. Make that Newton's, or else one prior sd.
     newton = root @ root.T @ start.gradient
     axes = root * distance(start) / max(float(np.linalg.norm(newton / spread)), 1)
@@ -87,20 +93,18 @@ def _descend(
             # Far from the mode, a rough gradient serves as well as an exact one.
             tolerance = float(np.clip(2e-3 * distance(best), 1e-4, _ROUGHEST))
             try:
-                here = marginal.evaluate(start.outer + axes @ position, best, tolerance)
+                here = marginal.evaluate(start.hyperparameters + axes @ position, best, tolerance)
             except NoModeError:
                 return start.value + 1e3, np.zeros_like(position)
         best = min(best, here, key=lambda conditional: conditional.value)
         return here.value, axes.T @ here.gradient
 
-    def stop(intermediate_result: Any) -> None:
+    def stop(intermediate_result: optimize.OptimizeResult) -> None:
         if distance(best) < 0.7 * _NEAR_ENOUGH:
             raise StopIteration
 
     options = {"maxiter": steps, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
-    origin = np.zeros(len(root))
-    optimize.minimize(
-        objective, origin, jac=True, method="L-BFGS-B", callback=stop, options=options
-    )
+    zero = np.zeros(len(root))
+    optimize.minimize(objective, zero, jac=True, method="L-BFGS-B", callback=stop, options=options)
     # A rough value can be too low for any exact one to beat.
-    return marginal.evaluate(start.outer, start, 1e-4) if best is start else best
+    return marginal.evaluate(start.hyperparameters, start, 1e-4) if best is start else best

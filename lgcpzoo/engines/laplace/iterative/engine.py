@@ -6,6 +6,7 @@ import numpy as np
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
+from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
 from lgcpzoo.engines.laplace.iterative.products import inverse_root
@@ -13,98 +14,78 @@ from lgcpzoo.engines.laplace.iterative.search import Point, Search
 from lgcpzoo.engines.laplace.level import levels_of
 from lgcpzoo.engines.laplace.marginal import NoModeError
 from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.tracing.roles import Roles
 
-# In posterior sd, and on the scale of a parameter's log.
-_MAX_PROBE_ERROR, _WIDEST = 0.3, 0.3
+# A note is made beyond this error in posterior sd, or this sd of an unconstrained hyperparameter.
+_MAX_PROBE_ERROR, _MAX_SD = 0.3, 0.3
 # So many pairs of draws measure the log intensity's variance.
 _PAIRS = 10
 
 
 @Kernel
 def _values(target: Target, parameters: jax.Array, white: jax.Array) -> list[jax.Array]:
+    """Each field's values for the given parameters and noise."""
     return target.colour(parameters, white)[0]
 
 
 def _draw(
-    record: Record,
-    search: Search,
-    peak: Point,
-    draws: Floats,
-    linear: Bools,
-    rng: np.random.Generator,
-    progress: Progress,
+    record: Record, search: Search, peak: Point, draws: Floats, linear: Bools, context: Context
 ) -> list[Floats]:
-    """Complete mirrored pairs of draws. Returns half the log intensity's variance at the nodes."""
+    """Add fields to antithetic pairs of draws of the parameters, and record them.
+
+    Returns half the log intensity's variance at each site's nodes.
+    """
     problem, target, size = record.problem, search.target, record.problem.size
+    rng = context.rng
     try:
-        spread = inverse_root(target, peak.state, rng.standard_normal(target.white_size))
+        scale_noise = inverse_root(target, peak.state, rng.standard_normal(target.white_size))
     except np.linalg.LinAlgError as error:
         raise NoModeError(str(error)) from None
     levels = levels_of(problem, linear)
-    squares = [0 * np.asarray(w) for w in problem.program.weights]
-    with progress.bar(len(draws), "laplace") as bar:
+    squares = [0 * np.asarray(weights) for weights in problem.program.weights]
+    with context.progress.bar(len(draws), "laplace") as bar:
         for first in range(0, len(draws), 2):
             parameters = draws[first : first + 2]
-            noise = spread(rng.standard_normal(target.white_size))
-            whites = (
-                peak.state[size:] + peak.skew + (parameters - peak.state[:size]) @ search.slopes
-            )
-            each = [
-                _values.host(target, own, white + sign * noise)
-                for own, white, sign in zip(parameters, whites, (1, -1), strict=False)
-            ]
-            values = [np.array(own) for own in zip(*each, strict=True)]
+            noise = scale_noise(rng.standard_normal(target.white_size))
+            moves = parameters - peak.state[:size]
+            whites = peak.state[size:] + peak.skew + moves @ search.slopes
+            pair = zip(parameters, whites, (1, -1), strict=False)
+            by_draw = [_values.host(target, row, white + sign * noise) for row, white, sign in pair]
+            values = [np.array(field) for field in zip(*by_draw, strict=True)]
             if first < 2 * _PAIRS and len(parameters) == 2:
-                logs = problem.by_site(
-                    [
-                        np.ptp(np.nan_to_num(eta), axis=0)
-                        for eta in problem.run(parameters, values).log_intensities
-                    ]
-                )
-                squares = [total + own**2 / 8 for total, own in zip(squares, logs, strict=True)]
-            record.add(
-                first + np.arange(len(parameters)), levels.redraw(parameters, values, rng), values
-            )
+                logs = problem.run(parameters, values).log_intensities
+                gaps = problem.by_site([np.ptp(np.nan_to_num(eta), axis=0) for eta in logs])
+                squares = [total + gap**2 / 8 for total, gap in zip(squares, gaps, strict=True)]
+            numbers = first + np.arange(len(parameters))
+            record.add(numbers, levels.redraw(parameters, values, rng), values)
             bar.update(len(parameters))
     return [total / min(_PAIRS, len(draws) // 2) for total in squares]
 
 
-def run_iterative(
-    record: Record, roles: Roles, rng: np.random.Generator, progress: Progress
-) -> Report:
+def run_iterative(record: Record, roles: Roles, context: Context) -> Report:
     """Fill a record. The parameters are taken as Gaussian, from their mode and curvature."""
     problem, count = record.problem, record.shape[1]
-    with progress.bar(0, "laplace, search") as bar:
+    with context.progress.bar(0, "laplace, search") as bar:
         search = Search(problem, roles.linear, bar)
         peak, root, converged = search.run()
     mode = peak.state[: problem.size] - converged * root @ root.T @ peak.gradient
     # Few draws can be afforded, so they are made to have just the right mean and covariance.
-    half = rng.standard_normal((-(-count // 2), problem.size))
+    half = context.rng.standard_normal((-(-count // 2), problem.size))
     if len(half) > problem.size:
         half = np.linalg.qr(half)[0] * np.sqrt(len(half) - 0.5)
     draws = mode + np.hstack([half, -half]).reshape(-1, problem.size)[:count] @ root.T
-    inflation = _draw(record, search, peak, draws, roles.linear, rng, progress)
+    inflation = _draw(record, search, peak, draws, roles.linear, context)
 
     values = _values.host(search.target, mode, peak.state[problem.size :])
-    variables = problem.run(mode[None], [own[None] for own in values]).variables
+    variables = problem.run(mode[None], [field[None] for field in values]).variables
     sds, probes = np.linalg.norm(root, axis=1), len(peak.scatter)
-    error = float(
-        (np.linalg.norm(peak.scatter @ root @ root.T, axis=0) / sds).max()
-        / np.sqrt(probes * (probes - 1))
-    )
+    scatter_in_sds = np.linalg.norm(peak.scatter @ root @ root.T, axis=0) / sds
+    error = float(scatter_in_sds.max() / np.sqrt(probes * (probes - 1)))
     shift, notes = sparseness(problem, inflation, sds[roles.covariance])
-    report = Report(
-        {
-            "mode": {name: variables[name][0] for name in record.variables},
-            **search.work,
-            "probe_error": error,
-            "expected_shift": shift,
-        },
-        cautions=cautions(problem, inflation, roles.bends_fields),
-        notes=notes,
-    )
+    modes = {name: variables[name][0] for name in record.variables}
+    diagnostics = {"mode": modes, **search.work, "probe_error": error, "expected_shift": shift}
+    known_errors = cautions(problem, inflation, roles.bends_fields)
+    report = Report(diagnostics, cautions=known_errors, notes=notes)
     if not converged:
         report.problems.append(
             "The search for the parameters' mode did not settle, so their posterior is probably "
@@ -115,7 +96,7 @@ def run_iterative(
             f"The iterative solver's random probes leave an error of about {error:.1f} posterior "
             "sd in the parameters. solver='direct' has none."
         )
-    if sds[~roles.linear].max(initial=0) > _WIDEST:
+    if sds[~roles.linear].max(initial=0) > _MAX_SD:
         report.notes.append(
             "The iterative solver takes the parameters' posterior as Gaussian, which so wide a one "
             "seldom is. The data do not need so many cells: use fewer, and solver='direct'."

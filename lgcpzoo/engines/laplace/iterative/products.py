@@ -1,11 +1,10 @@
-"""What can be had from products with M, the energy's Hessian in the fields' noise.
+"""Solves, traces and square roots from products with M, the energy's Hessian in the fields' noise.
 
 A state is the parameters followed by that noise, as in `Target`.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +15,15 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.runtime.compiling import Kernel
 
 _MAX_STEPS = 1000
 _LANCZOS_STEPS = 60
 # The relative error of the polynomial that stands for M^(-1/2).
 _ROOT_ERROR = 0.01
+
+_Arrays = tuple[jax.Array, ...]
 
 
 def _energy(target: Target, state: jax.Array) -> jax.Array:
@@ -30,6 +32,7 @@ def _energy(target: Target, state: jax.Array) -> jax.Array:
 
 
 def _product(target: Target, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
+    """The function that multiplies a vector by M at a state."""
     size = len(state) - target.white_size
     slope = jax.grad(lambda white: -target.log_density(state[:size], white))
     return jax.linearize(slope, state[size:])[1]
@@ -43,9 +46,9 @@ def slope(target: Target, state: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @Kernel
 def solve(
-    target: Target, state: jax.Array, right: jax.Array, guess: jax.Array, tolerance: Any
+    target: Target, state: jax.Array, right: jax.Array, guess: jax.Array, tolerance: Scalar
 ) -> tuple[jax.Array, jax.Array]:
-    """M^-1 right, and its residual's relative size."""
+    """Solve M x = right by conjugate gradients. Returns x, and its residual's relative size."""
     times = _product(target, state)
     solution = cg(times, right, guess, tol=tolerance, maxiter=_MAX_STEPS)[0]
     return solution, jnp.linalg.norm(times(solution) - right) / (jnp.linalg.norm(right) + 1e-300)
@@ -57,24 +60,25 @@ def trace_slope(target: Target, state: jax.Array, left: jax.Array, right: jax.Ar
 
     For random signs and their solution, its mean is the gradient of log det M / 2.
     """
-    return jax.grad(lambda own: jnp.vdot(left, _product(target, own)(right)) / 2)(state)
+    return jax.grad(lambda point: jnp.vdot(left, _product(target, point)(right)) / 2)(state)
 
 
 @Kernel
-def bend_slope(target: Target, state: jax.Array, direction: jax.Array) -> jax.Array:
+def curvature_slope(target: Target, state: jax.Array, direction: jax.Array) -> jax.Array:
     """The gradient of half the energy's second derivative along a direction in the whole state."""
 
-    def along(own: jax.Array) -> jax.Array:
-        return jax.jvp(partial(_energy, target), (own,), (direction,))[1]
+    def along(point: jax.Array) -> jax.Array:
+        return jax.jvp(partial(_energy, target), (point,), (direction,))[1]
 
-    return jax.grad(lambda own: jax.jvp(along, (own,), (direction,))[1] / 2)(state)
+    return jax.grad(lambda point: jax.jvp(along, (point,), (direction,))[1] / 2)(state)
 
 
 @Kernel
-def _lanczos(target: Target, state: jax.Array, start: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _lanczos(target: Target, state: jax.Array, start: jax.Array) -> _Arrays:
+    """The diagonal and the off-diagonal of Lanczos's tridiagonal approximation to M."""
     times = _product(target, state)
 
-    def step(carry: tuple[Any, Any], _: None) -> tuple[Any, Any]:
+    def step(carry: _Arrays, _: None) -> tuple[_Arrays, _Arrays]:
         vector, behind = carry
         image = times(vector) - behind
         diagonal = jnp.vdot(image, vector)
@@ -82,20 +86,21 @@ def _lanczos(target: Target, state: jax.Array, start: jax.Array) -> tuple[jax.Ar
         length = jnp.linalg.norm(image)
         return (image / jnp.maximum(length, 1e-300), length * vector), (diagonal, length)
 
-    first = start / jnp.linalg.norm(start), jnp.zeros_like(start)
+    first: _Arrays = start / jnp.linalg.norm(start), jnp.zeros_like(start)
     return jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
 
 
 @Kernel
 def _polynomial(
-    target: Target, state: jax.Array, vector: jax.Array, ends: Any, weights: Any, degree: Any
+    target: Target, state: jax.Array, vector: jax.Array, ends: Array, weights: Array, degree: int
 ) -> jax.Array:
+    """A Chebyshev series in M, on the interval between `ends`, times a vector."""
     times = _product(target, state)
 
     def mapped(vector: jax.Array) -> jax.Array:
         return (2 * times(vector) - ends.sum() * vector) / (ends[1] - ends[0])
 
-    def step(k: Any, carry: tuple[Any, Any, Any]) -> tuple[Any, Any, Any]:
+    def step(k: jax.Array, carry: _Arrays) -> _Arrays:
         before, last, total = carry
         new = jnp.where(k > 1, 2, 1) * mapped(last) - before
         return last, new, total + weights[k] * new

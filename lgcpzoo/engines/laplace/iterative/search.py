@@ -7,7 +7,7 @@ import numpy as np
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.common.target import Target, climb, hessian_rows, hessian_times
-from lgcpzoo.engines.laplace.iterative.products import bend_slope, slope, solve, trace_slope
+from lgcpzoo.engines.laplace.iterative.products import curvature_slope, slope, solve, trace_slope
 from lgcpzoo.engines.laplace.marginal import NoModeError
 from lgcpzoo.tracing.problem import Problem
 
@@ -16,16 +16,16 @@ _FEW_PROBES, _PROBES = 3, 16
 _MAX_NEWTON_STEPS, _MAX_STEPS, _MAX_ROUNDS = 60, 12, 6
 # The search ends this many standard deviations from the mode; a Newton step covers the rest.
 _NEAR_ENOUGH = 0.5
-# The longest step, in prior sd.
-_LONGEST = 0.6
+# The trust region's largest radius, in prior sd.
+_MAX_RADIUS = 0.6
 
 
 class Point(NamedTuple):
     """The Laplace approximation at some parameters.
 
     Attributes:
-        state: Those, and the noise's mode.
-        gradient: Of minus the log marginal posterior.
+        state: The parameters, followed by the mode of the fields' noise.
+        gradient: The gradient of minus the log marginal posterior.
         skew: How far the noise's mean lies from its mode, to first order.
         scatter: Each probe's own estimate of the gradient, less their mean.
     """
@@ -66,15 +66,14 @@ class Search:
         """The state at the noise's mode, and the energy's gradient there."""
         size = self._problem.size
         tried = [(*slope.host(self.target, state), state) for state in starts]
-        energy, gradient, state = min(tried, key=lambda own: np.nan_to_num(own[0], nan=np.inf))
+        energy, gradient, state = min(tried, key=lambda trial: np.nan_to_num(trial[0], nan=np.inf))
         for _ in range(_MAX_NEWTON_STEPS):
             length = np.linalg.norm(gradient[size:])
             if length < tolerance:
                 return state, gradient
             accuracy = float(np.clip(0.5 * tolerance / length, 0.03, 0.3))
-            step = np.pad(
-                self._solve(state, -gradient[size:], 0 * state[size:], accuracy), (size, 0)
-            )
+            noise_step = self._solve(state, -gradient[size:], 0 * state[size:], accuracy)
+            step = np.pad(noise_step, (size, 0))
             for share in 0.5 ** np.arange(40):
                 new_energy, new_gradient = slope.host(self.target, state + share * step)
                 if new_energy <= energy + 1e-4 * share * step @ gradient + 1e-12 * abs(energy):
@@ -85,42 +84,42 @@ class Search:
         raise NoModeError(f"it had not settled after {_MAX_NEWTON_STEPS} steps")
 
     def evaluate(self, near: Floats, step: Floats, *, rough: bool, few: bool = False) -> Point:
-        """The approximation a step in the parameters away from a state."""
+        """The approximation a step in the parameters away from a state.
+
+        `rough` loosens the tolerances. It also takes fewer probes, as `few` does.
+        """
         size, count = self._problem.size, _FEW_PROBES if rough or few else _PROBES
         tolerance = 2e-2 if rough else 2e-3
-        starts = [near + np.append(step, own) for own in (step @ self.slopes, 0 * near[size:])]
+        starts = [near + np.append(step, move) for move in (step @ self.slopes, 0 * near[size:])]
         state, gradient = self._mode(starts, 2.0 if rough else 0.1)
-        total, each = gradient + self._tilt, []
+        total, by_probe = gradient + self._tilt, []
         for k, signs in enumerate(self._signs[:count].astype(float)):
             self._solved[k] = self._solve(state, signs, self._solved[k], tolerance)
-            own = trace_slope.host(self.target, state, self._solved[k], signs)
-            total += own / count
-            each.append(own[:size] + self.slopes @ own[size:])
+            estimate = trace_slope.host(self.target, state, self._solved[k], signs)
+            total += estimate / count
+            by_probe.append(estimate[:size] + self.slopes @ estimate[size:])
         self._skew = self._solve(state, -total[size:], self._skew, tolerance)
         # With exact solves the noise's part would now be zero; the slopes correct for what is left.
         total += hessian_times(self.target, state, np.pad(self._skew, (size, 0))[None])[0]
         self.work["evaluations"] += 1
         self._bar.update()
         marginal = total[:size] + self.slopes @ total[size:]
-        return Point(state, marginal, self._skew, np.array(each) - np.mean(each, axis=0))
+        return Point(state, marginal, self._skew, np.array(by_probe) - np.mean(by_probe, axis=0))
 
     def measure_slopes(self, state: Floats, *, rough: bool) -> Floats:
         """Update `slopes` and the tilt. Returns the Hessian of the energy at the noise's mode."""
         linear, size = self._linear, self._problem.size
+        tolerance = 3e-3 if rough else 3e-4
         for i in range(size):
             row = hessian_rows(self.target, state, np.array([i]))[0]
-            self.slopes[i] = self._solve(
-                state, -row[size:], self.slopes[i], 3e-3 if rough else 3e-4
-            )
+            self.slopes[i] = self._solve(state, -row[size:], self.slopes[i], tolerance)
         directions = np.hstack([np.eye(size), self.slopes])
-        hessian = np.array(
-            [directions @ hessian_times(self.target, state, own[None])[0] for own in directions]
-        )
+        products = (hessian_times(self.target, state, row[None])[0] for row in directions)
+        hessian = np.array([directions @ product for product in products])
         root = _root(hessian[np.ix_(linear, linear)], self._problem.spread[linear])[0]
-        self._tilt = sum(
-            (bend_slope.host(self.target, state, own) for own in root.T @ directions[linear]),
-            0 * state,
-        )
+        axes = root.T @ directions[linear]
+        tilts = (curvature_slope.host(self.target, state, axis) for axis in axes)
+        self._tilt = sum(tilts, 0 * state)
         return hessian
 
     def curvature(self, state: Floats, axes: Floats, *, rough: bool) -> tuple[Point, Floats]:
@@ -133,9 +132,8 @@ class Search:
         here = self.evaluate(state, np.zeros(size), rough=rough)
         steps = np.eye(size)
         steps[np.ix_(~linear, ~linear)] = axes
-        steps[np.ix_(linear, ~linear)] = -np.linalg.solve(
-            hessian[np.ix_(linear, linear)], hessian[np.ix_(linear, ~linear)] @ axes
-        )
+        mixed = hessian[np.ix_(linear, ~linear)] @ axes
+        steps[np.ix_(linear, ~linear)] = -np.linalg.solve(hessian[np.ix_(linear, linear)], mixed)
         changes = hessian @ steps
         by_few = here.gradient + here.scatter[:_FEW_PROBES].mean(axis=0)
         for j in np.flatnonzero(~linear):
@@ -148,36 +146,32 @@ class Search:
 
     def run(self) -> tuple[Point, Floats, bool]:
         """A point near the mode, a root of the covariance, and whether the search settled."""
-        problem, linear = self._problem, self._linear
+        problem, linear, spread = self._problem, self._linear, self._problem.spread
         state = np.append(problem.start, np.zeros(self.target.white_size))
-        state = climb(
-            self.target, state, np.flatnonzero(linear), problem.spread[linear], dense=True
-        )
+        state = climb(self.target, state, np.flatnonzero(linear), spread[linear], dense=True)
         state = self._mode([state], 2.0)[0]
-        axes = np.diag(0.1 * problem.spread[~linear])
+        axes = np.diag(0.1 * spread[~linear])
         rough = True
         for _ in range(_MAX_ROUNDS):
             here, hessian = self.curvature(state, axes, rough=rough)
-            root, positive = _root(hessian, problem.spread)
+            root, positive = _root(hessian, spread)
             if not rough and positive and np.linalg.norm(root.T @ here.gradient) < _NEAR_ENOUGH:
                 return here, root, True
             here, root = self._descend(here, root, rough=rough)
             state, rough = here.state, rough and bool(np.linalg.norm(root.T @ here.gradient) > 3)
             axes = np.linalg.cholesky(root[~linear] @ root[~linear].T).astype(float)
-            axes /= np.maximum(
-                np.linalg.norm(axes / problem.spread[~linear, None], axis=0) / 0.05, 1
-            )
+            axes /= np.maximum(np.linalg.norm(axes / spread[~linear, None], axis=0) / 0.05, 1)
         return here, root, False
 
     def _descend(self, here: Point, root: Floats, *, rough: bool) -> tuple[Point, Floats]:
-        """BFGS in a trust region."""
-        spread, covariance, reach = self._problem.spread, root @ root.T, _LONGEST
+        """Run BFGS in a trust region. Returns the point reached, and a root of the covariance."""
+        spread, covariance, radius = self._problem.spread, root @ root.T, _MAX_RADIUS
         for _ in range(_MAX_STEPS):
             step = -covariance @ here.gradient
             if -step @ here.gradient < _NEAR_ENOUGH**2:
                 break
             length = np.abs(step / spread).max()
-            step *= min(reach / length, 1)
+            step *= min(radius / length, 1)
             there = self.evaluate(here.state, step, rough=rough)
             change = there.gradient - here.gradient
             if change @ step > 0:
@@ -185,14 +179,17 @@ class Search:
                 covariance = turn @ covariance @ turn.T + np.outer(step, step) / (change @ step)
             # By the trapezium rule, a step that ends steeper than it began has gone uphill.
             if (there.gradient + here.gradient) @ step < 0:
-                here, reach = there, min(2 * reach, _LONGEST)
+                here, radius = there, min(2 * radius, _MAX_RADIUS)
             else:
-                reach = min(reach, length) / 3
+                radius = min(radius, length) / 3
         return here, np.linalg.cholesky(covariance).astype(float)
 
 
 def _root(hessian: Floats, spread: Floats) -> tuple[Floats, bool]:
-    """A root of the inverse, with negative curvature turned round, and whether there was none."""
+    """A square root of a Hessian's inverse, and whether the Hessian was positive definite.
+
+    Negative eigenvalues are replaced by their absolute values.
+    """
     values, vectors = np.linalg.eigh(np.outer(spread, spread) * hessian)
     root = spread[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 1e-2))
     return root, bool((values > 0).all())
