@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from lgcpzoo import fitting
 from lgcpzoo.arrays import Floats
@@ -23,8 +24,11 @@ from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.result import Fit
 from lgcpzoo.runtime.jobs import job_map
 
-Case = Callable[[np.random.Generator], tuple[Any, Mapping[str, Any]]]
-Derived = Mapping[str, Callable[[Fit], Any]]
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Case = Callable[[np.random.Generator], tuple[Any, Mapping[str, ArrayLike]]]
+Derived = Mapping[str, Callable[[Fit], ArrayLike]]
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,22 +69,16 @@ class Calibration:
         1 - `probability`. `draws` is the median number of thinned draws.
 
         Args:
-            probability: That uniform ranks stay in the band. It holds for each quantity alone.
+            probability: The chance that uniform ranks stay in the band, for each quantity alone.
         """
         level, finished = 1 - _probability(probability), ~self.fits["failed"]
         law, gaps = UniformEcdf(int(finished.sum())), (self.quantiles[finished] - 0.5).abs()
         p_values = self.ranks[finished].apply(law.p_value, raw=True)
-        return pd.DataFrame(
-            {
-                "coverage_50": (gaps < 0.25).mean(),
-                "coverage_90": (gaps < 0.45).mean(),
-                "in_band": p_values > level,
-                "p_value": p_values,
-                "draws": self.draws.median(),
-            }
-        )
+        coverage = {"coverage_50": (gaps < 0.25).mean(), "coverage_90": (gaps < 0.45).mean()}
+        uniformity = {"in_band": p_values > level, "p_value": p_values}
+        return pd.DataFrame(coverage | uniformity | {"draws": self.draws.median()})
 
-    def plot(self, probability: float = 0.99) -> Any:
+    def plot(self, probability: float = 0.99) -> "Figure":
         """Draw each quantity's ECDF of ranks less the uniform one, in its band. Returns the figure.
 
         A hump means estimates that are too high and a dip too low. A hump and then a dip means
@@ -91,9 +89,8 @@ class Calibration:
         ranks = self.ranks[~self.fits["failed"]]
         law, count = UniformEcdf(len(ranks)), len(ranks.columns)
         places = np.append(0, law.places)
-        lower, upper = (
-            np.append(0, end) / law.size - places for end in law.band(_probability(probability))
-        )
+        band = law.band(_probability(probability))
+        lower, upper = (np.append(0, end) / law.size - places for end in band)
         rows, columns = math.ceil(count / 4), min(count, 4)
         figure = plt.figure(figsize=(3 * columns, 2.4 * rows + 0.4), layout="constrained")
         for number, name in enumerate(ranks, start=1):
@@ -108,7 +105,8 @@ class Calibration:
         return figure
 
     def __repr__(self) -> str:
-        methods = ", ".join(f"{n} by {m}" for m, n in self.fits["method"].value_counts().items())
+        counts = self.fits["method"].value_counts()
+        methods = ", ".join(f"{count} by {method}" for method, count in counts.items())
         return (
             f"Calibration over {len(self.fits)} replicates ({methods}): {self.unconverged} did not "
             f"converge, {self.failed} failed\n"
@@ -133,14 +131,14 @@ def _probability(probability: float) -> float:
 
 
 def _quantities(
-    fit: Fit, truth: Mapping[str, Any], derived: Derived
+    fit: Fit, truth: Mapping[str, ArrayLike], derived: Derived
 ) -> Iterator[tuple[str, float, Floats]]:
     """The label, the true value and the draws of each number in `truth`."""
     record = posterior_of(fit).draws
     known = {name: (record.labels(name), draws) for name, draws in record.variables.items()}
     for labels, draws in list(known.values()):
         columns = draws.reshape(len(draws), -1).T
-        known |= {label: ([label], own) for label, own in zip(labels, columns, strict=True)}
+        known |= {label: ([label], column) for label, column in zip(labels, columns, strict=True)}
     for name, function in derived.items():
         draws = np.asarray(function(fit), dtype=float)
         if draws.ndim != 1 or len(draws) < 4 or np.isnan(draws).any():
@@ -166,9 +164,12 @@ def _rank(value: float, draws: Floats, jitter: float) -> float:
 
 
 def _position(value: float, chains: Floats, jitter: float) -> tuple[float, float, float]:
-    """Thin to as many evenly spaced draws as are effective, in the bulk and in the tails."""
-    found, draws = dict(zip(DIAGNOSTICS, diagnose(chains), strict=True)), chains.ravel()
-    count = max(int(np.nanmin([found["ess_bulk"], found["ess_tail"], len(draws)])), 1)
+    """The truth's rank among thinned draws, their number, and its quantile among all draws.
+
+    Draws are thinned evenly to the smaller of the bulk and the tail effective sample sizes.
+    """
+    metrics, draws = dict(zip(DIAGNOSTICS, diagnose(chains), strict=True)), chains.ravel()
+    count = max(int(np.nanmin([metrics["ess_bulk"], metrics["ess_tail"], len(draws)])), 1)
     thinned = draws[np.arange(1, count + 1) * len(draws) // count - 1]
     return _rank(value, thinned, jitter), count, _rank(value, draws, jitter)
 
@@ -178,10 +179,10 @@ def _replicate(
 ) -> _Replicate:
     for_case, for_fit, for_ties = np.random.default_rng(seed).spawn(3)
     with collecting():
-        made: Any = case(for_case)
-        if not (isinstance(made, tuple) and len(made) == 2 and isinstance(made[1], Mapping)):
+        pair: object = case(for_case)
+        if not (isinstance(pair, tuple) and len(pair) == 2 and isinstance(pair[1], Mapping)):
             raise InputError("The case must return a model and a mapping of its true values.")
-        model, truth = made
+        model, truth = pair
         if not truth:
             raise InputError("The case's truth is empty. Give the true value of some variable.")
         try:
@@ -189,14 +190,10 @@ def _replicate(
         except FitError as error:
             return _Replicate(None, False, True, str(error), {})
         chains, length = posterior_of(fit).draws.shape
-        positions = {
-            label: _position(
-                value,
-                draws.reshape(chains if len(draws) == chains * length else 1, -1),
-                for_ties.random(),
-            )
-            for label, value, draws in _quantities(fit, truth, derived)
-        }
+        positions = {}
+        for label, value, draws in _quantities(fit, truth, derived):
+            by_chain = draws.reshape(chains if len(draws) == chains * length else 1, -1)
+            positions[label] = _position(value, by_chain, for_ties.random())
     return _Replicate(fit.method, fit.converged, False, " ".join(fit.warnings), positions)
 
 
@@ -229,20 +226,19 @@ def calibrate(
     instance("derived", derived, Mapping)
     if not all(map(callable, derived.values())):
         raise InputError("derived must map each name to a function of a fit.")
-    seeds = np.random.SeedSequence(whole("seed", seed, least=0)).spawn(
-        whole("replicates", replicates, least=2)
-    )
+    root = np.random.SeedSequence(whole("seed", seed, least=0))
+    seeds = root.spawn(whole("replicates", replicates, least=2))
     run = partial(_replicate, case, dict(derived), {"progress": False} | options)
     results = job_map(run, seeds, executor)
 
-    names = {frozenset(one.positions) for one in results if not one.failed}
+    names = {frozenset(row.positions) for row in results if not row.failed}
     if not names:
         raise FitError(f"All {replicates} fits failed. The first said: {results[0].message}")
     if len(names) > 1:
         odd = sorted(frozenset.union(*names) - frozenset.intersection(*names))
         raise InputError(f"Every replicate needs the same quantities, but some lack {odd[0]!r}.")
     ranks, draws, quantiles = (
-        pd.DataFrame([{name: own[k] for name, own in one.positions.items()} for one in results])
+        pd.DataFrame([{name: entry[k] for name, entry in row.positions.items()} for row in results])
         for k in range(3)
     )
     return Calibration(ranks, draws, quantiles, pd.DataFrame(results).drop(columns="positions"))

@@ -25,7 +25,7 @@ class Estimate:
 
     Attributes:
         coefficients: A row for each term, with its `estimate`, `se` and Wald statistic `z`.
-        parameters: Those of the clustering or the repulsion, by name.
+        parameters: The parameters of the clustering or the repulsion, by name.
     """
 
     coefficients: pd.DataFrame
@@ -33,7 +33,7 @@ class Estimate:
 
 
 def wald_table(trend: Trend, parameters: Floats, covariance: Floats) -> pd.DataFrame:
-    """The table of an `Estimate`."""
+    """Each coefficient's estimate, standard error and Wald statistic, in the user's units."""
     estimate, error = trend.to_user @ parameters, np.sqrt(np.diag(covariance))
     return pd.DataFrame({"estimate": estimate, "se": error, "z": estimate / error}, trend.terms)
 
@@ -42,20 +42,18 @@ def fit_k(r: Floats, k: Floats) -> tuple[float, float]:
     """The variance and the scale of the exponential covariance whose K^(1/4) is nearest."""
     nodes, weights = np.polynomial.legendre.leggauss(3)
     half = np.diff(r, prepend=0)[:, None] / 2
-    at = r[:, None] + half * (nodes - 1)
-    rings = 2 * np.pi * at * half * weights
+    radii = r[:, None] + half * (nodes - 1)
+    rings = 2 * np.pi * radii * half * weights
 
     def misfit(logs: Floats) -> Floats:
-        model = np.cumsum(np.sum(rings * np.exp(np.exp(logs[0] - at / np.exp(logs[1]))), axis=1))
+        model = np.cumsum(np.sum(rings * np.exp(np.exp(logs[0] - radii / np.exp(logs[1]))), axis=1))
         return (model**0.25 - k**0.25) / np.sqrt(r[-1])
 
-    starts = np.log(
-        [(variance, r[-1] * share) for variance in (0.1, 1, 3) for share in (0.02, 0.1, 0.5)]
-    )
-    start = min(starts, key=lambda logs: np.sum(misfit(logs) ** 2))
+    guesses = [(variance, r[-1] * share) for variance in (0.1, 1, 3) for share in (0.02, 0.1, 0.5)]
+    start = min(np.log(guesses), key=lambda logs: np.sum(misfit(logs) ** 2))
     bounds = np.log([(1e-4, r[-1] / 500), (30, 20 * r[-1])])
-    found = optimize.least_squares(misfit, start, bounds=bounds, ftol=1e-12, xtol=1e-10, gtol=1e-14)
-    return float(np.exp(found.x[0])), float(np.exp(found.x[1]))
+    best = optimize.least_squares(misfit, start, bounds=bounds, ftol=1e-12, xtol=1e-10, gtol=1e-14)
+    return float(np.exp(best.x[0])), float(np.exp(best.x[1]))
 
 
 def cluster_parameters(
@@ -77,15 +75,13 @@ def cluster_parameters(
             ConvergenceWarning,
         )
     if variance < 2e-4:
-        warn(
-            "The pattern shows no clustering, so the LGCP's range means nothing.",
-            ConvergenceWarning,
-        )
+        message = "The pattern shows no clustering, so the LGCP's range means nothing."
+        warn(message, ConvergenceWarning)
     return {"sigma": float(np.sqrt(variance)), "range": 2 * scale}
 
 
 def cluster_excess(parameters: Mapping[str, float]) -> Callable[[Floats], Floats]:
-    """The pair correlation less one."""
+    """The LGCP's pair correlation less one, as a function of distance."""
     return lambda gap: np.expm1(parameters["sigma"] ** 2 * np.exp(-2 * gap / parameters["range"]))
 
 
@@ -110,7 +106,7 @@ def minimum_contrast(
     Args:
         pattern, formula, covariates: As for `lz.models.poisson`. The formula needs its intercept.
         r_max: The greatest distance matched. The default is a quarter of the shorter side.
-        correction: That of `lz.stats.k_function`.
+        correction: The edge correction, as for `lz.stats.k_function`.
     """
     trend = Trend.of(pattern, formula, covariates)
     fitted = trend.fit(trend.pieces.areas)
@@ -118,9 +114,8 @@ def minimum_contrast(
     cell = resolving_cell(pattern.window, parameters["range"] / 2)
     trend = Trend.of(pattern, formula, covariates, cell)
     fitted = trend.fit(trend.pieces.areas)
-    covariance = trend.covariance(
-        trend.expected(fitted, trend.pieces.areas), cluster_excess(parameters), cell
-    )
+    expected = trend.expected(fitted, trend.pieces.areas)
+    covariance = trend.covariance(expected, cluster_excess(parameters), cell)
     return Estimate(wald_table(trend, fitted, covariance), parameters)
 
 
@@ -143,7 +138,10 @@ def core_radius(pattern: PointPattern, radius: float | None) -> float:
 
 
 def core_excess(radius: float, cell: float) -> Callable[[Floats], Floats]:
-    """Free places within a core of each other exclude each other (Coeurjolly and Rubak, 2013)."""
+    """The hard core's pair term for `Trend.covariance`, as a function of distance.
+
+    Free places within a core of each other exclude each other (Coeurjolly and Rubak, 2013).
+    """
     return lambda gap: (gap < radius) * np.pi * (radius / cell) ** 2 / np.sum(gap < radius)
 
 

@@ -11,7 +11,7 @@ Both are held against patterns that are simulated from the reduced model and fit
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,10 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.runtime.threads import engine_settings
-from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
+from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 # Patterns are refitted in batches of about this many counts.
 _BATCH = 400_000
@@ -43,7 +46,7 @@ class CovariateTest:
 
     Attributes:
         wald: A row for each added term, with its `estimate`, `se` and `z`.
-        wald_p_value: For all added terms together.
+        wald_p_value: The Wald test's p-value for all added terms together.
         f, s: The envelopes of F(u) and S(u); their `outside` maps the significant regions.
         residuals: The smoothed residuals of the `reduced` and the `full` model.
         parameters: The null model's clustering or repulsion.
@@ -56,7 +59,7 @@ class CovariateTest:
     residuals: xr.Dataset
     parameters: dict[str, float]
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A figure of both residuals, and of F and S with their significant regions in red."""
         import matplotlib.pyplot as plt
 
@@ -72,10 +75,8 @@ class CovariateTest:
         return figure
 
     def __repr__(self) -> str:
-        p_values = (
-            f"Wald {self.wald_p_value:.3g}, F(u) {self.f.p_value:.3g}, S(u) {self.s.p_value:.3g}"
-        )
-        return f"{self.wald.to_string()}\np-values: {p_values}"
+        local = f"F(u) {self.f.p_value:.3g}, S(u) {self.s.p_value:.3g}"
+        return f"{self.wald.to_string()}\np-values: Wald {self.wald_p_value:.3g}, {local}"
 
 
 def _disc_means(xy: Floats, radius: float) -> sparse.csr_array:
@@ -114,7 +115,7 @@ def covariate_test(
     model: str = "poisson",
     simulations: int = 499,
     seed: int,
-    bandwidth: Any = None,
+    bandwidth: Bandwidth = None,
     disc: float | None = None,
     cell: float | None = None,
     radius: float | None = None,
@@ -131,7 +132,7 @@ def covariate_test(
         simulations: The number of simulated patterns. No p-value can be below
             1 / (simulations + 1).
         seed: The same seed gives the same result.
-        bandwidth: Of the residuals' smoothing, as for `lz.stats.kernel_intensity`.
+        bandwidth: The sd of the residuals' smoothing, as for `lz.stats.kernel_intensity`.
         disc: The radius of the discs of S(u). The default is the mean of the bandwidths.
         cell: The side of the maps' cells. The default is a third of the smaller of the bandwidth
             and the disc, but at least `window.size / 96`.
@@ -161,9 +162,8 @@ def covariate_test(
     fitted = [trend.fit(areas) for trend in both]
     covariance = full.covariance(full.expected(fitted[1], areas), null.excess, null.cell)
     wald = wald_table(full, fitted[1], covariance)[added]
-    chi_square = wald["estimate"] @ np.linalg.solve(
-        covariance[np.ix_(added, added)], wald["estimate"]
-    )
+    estimate = wald["estimate"]
+    chi_square = estimate @ np.linalg.solve(covariance[np.ix_(added, added)], estimate)
 
     widths = bandwidths(pattern, bandwidth)
     disc = widths.mean() if disc is None else positive("disc", disc)
@@ -173,11 +173,11 @@ def covariate_test(
     starts = fitted[0], np.linalg.lstsq(full.at_pieces, both[0].at_pieces @ fitted[0])[0]
 
     def residuals(counts: np.ndarray, areas: Floats) -> list[Floats]:
-        counts = counts.astype(float)
-        refits = (
-            t.solve(counts @ t.at_pieces, areas, s)[1] for t, s in zip(both, starts, strict=True)
-        )
-        return [smoother.of_pieces(counts - expected) for expected in refits]
+        counts, maps = counts.astype(float), []
+        for trend, start in zip(both, starts, strict=True):
+            _, expected = trend.solve(counts @ trend.at_pieces, areas, start)
+            maps.append(smoother.of_pieces(counts - expected))
+        return maps
 
     # The data are binned just as the simulations are, so that the two are exchangeable.
     observed = np.bincount(pieces.locate(pattern.xy), minlength=len(pieces))
@@ -188,13 +188,12 @@ def covariate_test(
         batches.append(residuals(*simulate(min(size, simulations - first), rng)))
     s0, s1 = np.concatenate(batches, axis=1)
     with np.errstate(divide="ignore", invalid="ignore"):
-        statistics = {
-            "F": s0**2 - s1**2,
-            "S": _local_variance(discs, s0) / _local_variance(discs, s1),
-        }
-    maps = [smoother.as_map(name, values) for name, values in statistics.items()]
-    f, s = (global_envelope(one[0], one[1:], alternative="greater", alpha=alpha) for one in maps)
-    smoothed = xr.merge([smoother.as_map("reduced", s0[0]), smoother.as_map("full", s1[0])])
-    return CovariateTest(
-        wald, float(stats.chi2.sf(chi_square, added.sum())), f, s, smoothed, null.parameters
+        shrinkage = s0**2 - s1**2
+        variance_ratio = _local_variance(discs, s0) / _local_variance(discs, s1)
+    f, s = (
+        global_envelope(maps[0], maps[1:], alternative="greater", alpha=alpha)
+        for maps in (smoother.as_map("F", shrinkage), smoother.as_map("S", variance_ratio))
     )
+    smoothed = xr.merge([smoother.as_map("reduced", s0[0]), smoother.as_map("full", s1[0])])
+    wald_p_value = float(stats.chi2.sf(chi_square, added.sum()))
+    return CovariateTest(wald, wald_p_value, f, s, smoothed, null.parameters)

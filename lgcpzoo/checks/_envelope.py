@@ -1,14 +1,19 @@
 """Global envelope tests, for curves and images."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.checks import _ranks
 from lgcpzoo.errors import InputError, one_of, positive
 from lgcpzoo.geometry.raster import colour_bar
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,7 +46,7 @@ class Envelope:
         """Where the observed statistic leaves the band: the places that reject the null."""
         return (self.observed < self.lower) | (self.observed > self.upper)
 
-    def plot(self, ax: Any = None, *, centred: bool | None = None) -> Any:
+    def plot(self, ax: "Axes | None" = None, *, centred: bool | None = None) -> "Axes":
         """Draw the statistic and where it leaves the band, and return the Matplotlib axes.
 
         Args:
@@ -61,30 +66,26 @@ class Envelope:
         ax.set_title(f"{name}: p = {self.p_value:.3g}")
         return ax
 
-    def _curve(self, ax: Any, baseline: xr.DataArray) -> None:
+    def _curve(self, ax: "Axes", baseline: xr.DataArray) -> None:
         dimension = self.observed.dims[0]
         at, observed, outside = self.observed[dimension], self.observed - baseline, self.outside
         ax.plot(at, observed, color="black", label="observed")
         ax.plot(at, self.central - baseline, "--", color="0.4", label="mean")
         ends = [(end - baseline).values for end in (self.lower, self.upper)]
-        lower, upper = (
-            np.where(np.isinf(e), limit, e) for e, limit in zip(ends, ax.get_ylim(), strict=True)
-        )
-        ax.fill_between(
-            at, lower, upper, color="0.85", label=f"{1 - self.alpha:.0%} global envelope"
-        )
+        bottom, top = ax.get_ylim()
+        lower, upper = np.where(np.isinf(ends), [[bottom], [top]], ends)
+        label = f"{1 - self.alpha:.0%} global envelope"
+        ax.fill_between(at, lower, upper, color="0.85", label=label)
         ax.plot(at[outside], observed[outside], ".", color="tab:red")
         ax.set_xlabel(str(dimension))
         ax.legend()
 
-    def _image(self, ax: Any) -> None:
+    def _image(self, ax: "Axes") -> None:
         rows, columns = (self.observed[dimension].values for dimension in self.observed.dims)
         image = ax.pcolormesh(columns, rows, self.observed, cmap="Greys")
         colour_bar(ax, image)
-        for beyond, colour in (
-            (self.observed > self.upper, "tab:red"),
-            (self.observed < self.lower, "tab:blue"),
-        ):
+        sides = {"tab:red": self.observed > self.upper, "tab:blue": self.observed < self.lower}
+        for colour, beyond in sides.items():
             row, column = np.nonzero(beyond.values)
             ax.scatter(columns[column], rows[row], s=7, color=colour, linewidths=0)
         ax.set_aspect("equal")
@@ -113,8 +114,8 @@ def check_test(
 
 
 def global_envelope(
-    observed: Any,
-    simulated: Any,
+    observed: ArrayLike,
+    simulated: Iterable[ArrayLike],
     *,
     kind: str = "erl",
     alternative: str = "two-sided",
@@ -132,16 +133,13 @@ def global_envelope(
     """
     template = xr.DataArray(observed if np.ndim(observed) else [observed])
     rows = []
-    for one in simulated.values if isinstance(simulated, xr.DataArray) else simulated:
-        axes = getattr(one, "indexes", {})
-        if any(
-            name in template.indexes and not template.indexes[name].equals(axes[name])
-            for name in axes
-        ):
-            raise InputError(
-                f"The statistic must have the same {', '.join(axes)} for all patterns."
-            )
-        rows.append(np.atleast_1d(np.asarray(one, dtype=float)))
+    for simulation in simulated.values if isinstance(simulated, xr.DataArray) else simulated:
+        axes = getattr(simulation, "indexes", {})
+        shared = [name for name in axes if name in template.indexes]
+        if not all(template.indexes[name].equals(axes[name]) for name in shared):
+            names = ", ".join(axes)
+            raise InputError(f"The statistic must have the same {names} for all patterns.")
+        rows.append(np.atleast_1d(np.asarray(simulation, dtype=float)))
     # A pattern too small to have the statistic is unlike the data, which have it.
     rows = [row for row in rows if np.isfinite(row).any()]
     if not np.isfinite(template.values).any():
@@ -158,9 +156,8 @@ def global_envelope(
     curves, count = curves[:, defined], len(curves)
 
     ranks = _ranks.pointwise_ranks(curves, alternative)
-    ordering = (
-        _ranks.area(curves, alternative) if kind == "area" else _ranks.extreme_rank_length(ranks)
-    )
+    by_area = kind == "area"
+    ordering = _ranks.area(curves, alternative) if by_area else _ranks.extreme_rank_length(ranks)
     measures = ranks.min(axis=1) if kind == "rank" else ordering
     critical = np.sort(measures)[-int(round((1 - alpha) * count, 9))]
     interval = None
@@ -171,20 +168,13 @@ def global_envelope(
         lower = curves[measures >= critical].min(axis=0)
         upper = curves[measures >= critical].max(axis=0)
 
-    def laid_out(values: Any) -> xr.DataArray:
+    def laid_out(values: ArrayLike) -> xr.DataArray:
         filled = np.full(template.size, np.nan)
         filled[defined] = values
         return template.copy(data=filled.reshape(template.shape))
 
-    return Envelope(
-        float(np.mean(ordering <= ordering[0])),
-        interval,
-        laid_out(curves[0]),
-        laid_out(curves.mean(axis=0)),
-        laid_out(-np.inf if alternative == "greater" else lower),
-        laid_out(np.inf if alternative == "less" else upper),
-        measures,
-        kind,
-        alternative,
-        alpha,
-    )
+    p_value = float(np.mean(ordering <= ordering[0]))
+    data, central = laid_out(curves[0]), laid_out(curves.mean(axis=0))
+    low = laid_out(-np.inf if alternative == "greater" else lower)
+    high = laid_out(np.inf if alternative == "less" else upper)
+    return Envelope(p_value, interval, data, central, low, high, measures, kind, alternative, alpha)

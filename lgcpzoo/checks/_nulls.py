@@ -6,13 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.checks._classical import (
-    cluster_excess,
-    cluster_parameters,
-    core_excess,
-    core_radius,
-    resolving_cell,
-)
+from lgcpzoo.checks import _classical
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.quadrature import Quadrature
@@ -25,12 +19,12 @@ Simulator = Callable[[int, np.random.Generator], tuple[np.ndarray, Floats]]
 
 
 class PoissonNull:
-    """Independent points.
+    """The null model of independent points.
 
     Attributes:
-        parameters: Those of the interaction, under the reduced model.
+        parameters: The interaction's parameters, fitted under the reduced model.
         cell: The side of squares that resolve the interaction.
-        excess: For `Trend.covariance`, under the full model.
+        excess: The pair term that `Trend.covariance` takes, fitted under the full model.
     """
 
     def __init__(self, pattern: PointPattern) -> None:
@@ -43,7 +37,7 @@ class PoissonNull:
         return pieces.areas
 
     def simulator(self, pieces: Quadrature, expected: Floats) -> Simulator:
-        """For the trend that has these integrals over the pieces."""
+        """A simulator of the null model, whose trend has the integrals `expected` by piece."""
         return lambda count, rng: (rng.poisson(expected, (count, len(pieces))), pieces.areas)
 
 
@@ -52,13 +46,12 @@ class ClusterNull(PoissonNull):
 
     def __init__(self, pattern: PointPattern, reduced: Trend, full: Trend) -> None:
         self.parameters, under_full = (
-            cluster_parameters(pattern, trend.at_points(trend.fit(trend.pieces.areas)))
+            _classical.cluster_parameters(pattern, trend.at_points(trend.fit(trend.pieces.areas)))
             for trend in (reduced, full)
         )
-        self.cell = resolving_cell(
-            pattern.window, min(self.parameters["range"], under_full["range"]) / 2
-        )
-        self.excess = cluster_excess(under_full)
+        shortest = min(self.parameters["range"], under_full["range"])
+        self.cell = _classical.resolving_cell(pattern.window, shortest / 2)
+        self.excess = _classical.cluster_excess(under_full)
 
     def simulator(self, pieces: Quadrature, expected: Floats) -> Simulator:
         tiling = Tiling.squares(pieces.window.bounds, self.cell)
@@ -77,22 +70,22 @@ class HardCoreNull(PoissonNull):
     """A hard-core process within the window. A piece is free if its node is."""
 
     def __init__(self, pattern: PointPattern, radius: float | None) -> None:
-        self._radius = core_radius(pattern, radius)
+        self._radius = _classical.core_radius(pattern, radius)
         self.parameters = {"radius": self._radius}
-        self.cell = resolving_cell(pattern.window, self._radius / 4)
-        self.excess = core_excess(self._radius, self.cell)
+        self.cell = _classical.resolving_cell(pattern.window, self._radius / 4)
+        self.excess = _classical.core_excess(self._radius, self.cell)
 
     def free_areas(self, pieces: Quadrature, xy: Floats) -> Floats:
         nearest, _ = KDTree(xy).query(pieces.xy, distance_upper_bound=self._radius)
         return pieces.areas * np.isinf(nearest)
 
     def simulator(self, pieces: Quadrature, expected: Floats) -> Simulator:
-        def one(rng: np.random.Generator) -> Floats:
+        def draw_pattern(rng: np.random.Generator) -> Floats:
             xy = rng.permutation(pieces.scatter(rng.poisson(LIFETIMES * expected), rng))
             return xy[survivors(xy, 0, self._radius, LIFETIMES, rng)]
 
         def simulate(count: int, rng: np.random.Generator) -> tuple[np.ndarray, Floats]:
-            patterns = [one(rng) for _ in range(count)]
+            patterns = [draw_pattern(rng) for _ in range(count)]
             counts = [np.bincount(pieces.locate(xy), minlength=len(pieces)) for xy in patterns]
             return np.array(counts), np.array([self.free_areas(pieces, xy) for xy in patterns])
 

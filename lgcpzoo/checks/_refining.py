@@ -16,7 +16,7 @@ from lgcpzoo.result import Fit
 from lgcpzoo.zoo.model import recipe_of
 
 
-def _finer_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
+def _finer_arguments(args: tuple[object, ...]) -> tuple[object, ...]:
     """A function's arguments, with each observation on half its cell. Shared domains stay so."""
     finer_domain = functools.cache(halved)
 
@@ -34,7 +34,7 @@ def _finer_arguments(args: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(changed)
 
 
-def _finer(fit: Fit) -> tuple[Any, tuple[Any, ...]]:
+def _finer(fit: Fit) -> tuple[Any, tuple[object, ...]]:
     """The fit's model and its arguments, at half the cell and with the same priors."""
     recipe = recipe_of(fit.model)
     if recipe is None:
@@ -61,7 +61,7 @@ def refine(fit: Fit, *, seed: int, **options: Any) -> pd.DataFrame:
     on the resolution. The refit has four times the cells, and takes about six times as long.
 
     Args:
-        seed: That of the refit.
+        seed: The seed of the refit.
         options: For `lz.fit`. The default is the fit's own engine and options.
     """
     instance("fit", fit, Fit)

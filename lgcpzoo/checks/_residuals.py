@@ -1,6 +1,6 @@
 """Residuals: the points, less the fit's posterior mean intensity (Baddeley et al., 2005)."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -14,7 +14,11 @@ from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.result import Fit
 from lgcpzoo.stats._arguments import ratio
-from lgcpzoo.stats._smoothing import Smoother, bandwidths, map_tiling
+from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 
 def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
@@ -30,25 +34,20 @@ def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
     observed[tiles] = np.bincount(tiling.locate_among(tiles, obs.pattern.xy), minlength=len(tiles))
     fitted[tiles] = shares @ expected
     raw = observed - fitted
-    maps = {
-        "observed": observed,
-        "expected": fitted,
-        "raw": raw,
-        "pearson": ratio(raw, np.sqrt(fitted)),
-    }
+    pearson = ratio(raw, np.sqrt(fitted))
+    maps = {"observed": observed, "expected": fitted, "raw": raw, "pearson": pearson}
     crs = crs_attribute(obs.window.crs)
-    laid_out = {name: (("y", "x"), own.reshape(tiling.shape), crs) for name, own in maps.items()}
+    laid_out = {name: (("y", "x"), maps[name].reshape(tiling.shape), crs) for name in maps}
     return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x}, crs)
 
 
 def _smoothed(
-    obs: Observation, expected: Floats, bandwidth: Any, cell: float | None
+    obs: Observation, expected: Floats, bandwidth: Bandwidth, cell: float | None
 ) -> xr.DataArray:
     tiling = map_tiling(obs.window, cell, 128)
     smoother = Smoother(layout_of(obs).nodes.pieces, bandwidths(obs.pattern, bandwidth), tiling)
-    return smoother.as_map(
-        "residual", smoother.of_points(obs.pattern.xy) - smoother.of_pieces(expected)
-    )
+    residual = smoother.of_points(obs.pattern.xy) - smoother.of_pieces(expected)
+    return smoother.as_map("residual", residual)
 
 
 def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -> xr.Dataset:
@@ -65,7 +64,7 @@ def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -
 
 
 def smoothed_residuals(
-    fit: Fit, bandwidth: Any = None, *, cell: float | None = None, site: str | None = None
+    fit: Fit, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
 ) -> xr.DataArray:
     """The kernel intensity of the points, less the fitted intensity smoothed in the same way.
 
@@ -76,15 +75,15 @@ def smoothed_residuals(
     return _smoothed(*_expected(fit, site), bandwidth, cell)
 
 
-def draw_residuals(ax: Any, values: xr.DataArray, limit: float) -> None:
+def draw_residuals(ax: "Axes", values: xr.DataArray, limit: float) -> None:
     """A map in colours that run from blue at `-limit`, through white, to red at `limit`."""
     image = ax.pcolormesh(values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit)
     colour_bar(ax, image)
 
 
 def plot_diagnostics(
-    fit: Fit, bandwidth: Any = None, *, cell: float | None = None, site: str | None = None
-) -> Any:
+    fit: Fit, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
+) -> "Figure":
     """A figure of the Pearson and the smoothed residuals, and of the raw ones summed along x and y.
 
     The sums' grey band is two sd of a Poisson pattern with the fitted intensity and total.
@@ -107,9 +106,8 @@ def plot_diagnostics(
     for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
         tiling = Tiling.even(obs.window.bounds, *shape)
         strips = _in_tiles(obs, expected, tiling)
-        raw, fitted = (
-            np.append(0, np.nancumsum(strips[name].values)) for name in ("raw", "expected")
-        )
+        raw = np.append(0, np.nancumsum(strips["raw"].values))
+        fitted = np.append(0, np.nancumsum(strips["expected"].values))
         band = 2 * np.sqrt(fitted * (1 - fitted / fitted[-1]))
         edges = getattr(tiling, f"{axis}_edges")
         ax.fill_between(edges, -band, band, color="0.85")

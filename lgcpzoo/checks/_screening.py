@@ -47,13 +47,12 @@ def variance_inflation(
     final = np.full(len(correlation), np.nan)
     limit = max(positive("limit", limit), 1 + 1e-9)
     while (factors := _inflation(correlation[np.ix_(keep, keep)])).max() > limit:
-        # Of equals, the later goes.
+        # Of covariates with equal factors, the later is dropped.
         worst = np.flatnonzero(factors >= factors.max() * (1 - 1e-9))[-1]
         keep[np.flatnonzero(keep)[worst]] = False
     final[keep] = factors
-    return pd.DataFrame(
-        {"vif": _inflation(correlation), "keep": keep, "final_vif": final}, list(obs.covariates)
-    )
+    columns = {"vif": _inflation(correlation), "keep": keep, "final_vif": final}
+    return pd.DataFrame(columns, list(obs.covariates))
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -73,12 +72,9 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
         variable: The name of the coefficients, such as "beta" or "detection_beta".
     """
     instance("fit", fit, Fit)
-    draws = posterior_of(fit).draws.variables[
-        one_of("variable", variable, posterior_of(fit).draws.variables)
-    ]
-    table = pd.DataFrame(
-        draws.reshape(len(draws), -1), columns=posterior_of(fit).draws.labels(variable)
-    )
+    draws = posterior_of(fit).draws
+    values = draws.variables[one_of("variable", variable, draws.variables)]
+    table = pd.DataFrame(values.reshape(len(values), -1), columns=draws.labels(variable))
     table = table.loc[:, table.nunique() > 1]
     table = table.drop(columns=f"{variable}[{INTERCEPT}]", errors="ignore")
     beyond = np.minimum((table <= 0).sum(), (table >= 0).sum())

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lgcpzoo.blocks.influence import check_windows
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
@@ -23,7 +24,8 @@ from lgcpzoo.simulate import poisson
 from lgcpzoo.stats import k_function, l_function, pair_correlation
 from lgcpzoo.zoo.family import Generative
 
-Statistic = Callable[[PointPattern], Any]
+Statistic = Callable[[PointPattern], ArrayLike]
+_Null = Callable[[np.random.Generator], PointPattern]
 # Simulations are thinned to this many times the observed points, but to no fewer than so many.
 _THINNED_RATIO, _THINNED_POINTS = 2, 2000
 # A model's patterns are called inflated if this share of them has so many times the data's points.
@@ -35,22 +37,19 @@ def _random(window: Window, density: float, rng: np.random.Generator) -> PointPa
     return poisson(window, density, seed=rng)
 
 
-def _of_simulation(statistic: Statistic, null: Callable[..., Any], rng: np.random.Generator) -> Any:
+def _of_simulation(statistic: Statistic, null: _Null, rng: np.random.Generator) -> ArrayLike:
     return statistic(null(rng))
 
 
-def _each(function: Callable[[Any], Any], items: list[Any], executor: Executor | None) -> list[Any]:
-    return job_map(function, items, executor, threads=len(items), batch=_BATCH)
-
-
 def _with_bar(
-    statistic: Statistic, patterns: list[Any], executor: Executor | None, progress: bool | None
-) -> list[Any]:
+    statistic: Statistic, patterns: list[PointPattern], executor: Executor | None, show: bool | None
+) -> list[ArrayLike]:
     """The statistic of each pattern. An executor gets them all at once, to keep it busy."""
     size, curves = _BATCH if executor is None else len(patterns), []
-    with Progress(progress).bar(len(patterns), "check") as bar:
+    with Progress(show).bar(len(patterns), "check") as bar:
         for first in range(0, len(patterns), size):
-            curves += _each(statistic, patterns[first : first + size], executor)
+            batch = patterns[first : first + size]
+            curves += job_map(statistic, batch, executor, threads=len(batch), batch=_BATCH)
             bar.update(len(curves) - first)
     return curves
 
@@ -110,7 +109,8 @@ def envelope(
     null = simulate or partial(_random, pattern.window, density)
     observed = statistic(pattern)
     generators = np.random.default_rng(whole("seed", seed, least=0)).spawn(simulations)
-    curves = _each(partial(_of_simulation, statistic, null), generators, executor)
+    job = partial(_of_simulation, statistic, null)
+    curves = job_map(job, generators, executor, threads=len(generators), batch=_BATCH)
     return global_envelope(observed, curves, **test)
 
 
@@ -184,24 +184,21 @@ def cross_l_envelopes(
     rng = np.random.default_rng(whole("seed", seed, least=0))
     if sources is None:
         sources = influence_of(posterior_of(fit)).sources
-    named = (
-        {str(name): own for name, own in sources.items()}
-        if isinstance(sources, Mapping)
-        else dict.fromkeys(sites, sources)
-    )
+    if isinstance(sources, Mapping):
+        by_site = {str(site): origins for site, origins in sources.items()}
+    else:
+        by_site = dict.fromkeys(sites, sources)
     record, picks = picked(posterior_of(fit).record, simulations, rng, fresh=True)
     envelopes = {}
-    for site, own in named.items():
+    for site, origins in by_site.items():
         pattern = sites[one_of("A site in sources", site, sites)].pattern
-        instance("sources", own, PointPattern)
-        check_windows(pattern.window, own, "none")
-        inside = unchecked_pattern(own.xy[pattern.window.contains(own.xy)], pattern.window)
+        instance("sources", origins, PointPattern)
+        check_windows(pattern.window, origins, "none")
+        inside = unchecked_pattern(origins.xy[pattern.window.contains(origins.xy)], pattern.window)
         if len(inside) and len(pattern):
             observed = l_function(inside, r, "translate", other=pattern)
             simulated = simulate(Surface(record, site), "thinned", picks, rng)
-            curves = [
-                l_function(inside, observed["r"].values, "translate", other=one)
-                for one in simulated
-            ]
+            radii = observed["r"].values
+            curves = [l_function(inside, radii, "translate", other=points) for points in simulated]
             envelopes[site] = global_envelope(observed, curves, **test)
     return envelopes

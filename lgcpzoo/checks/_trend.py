@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import signal
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.errors import ConvergenceWarning, FitError, InputError, instance, warn
 from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
 from lgcpzoo.geometry.grid import Grid
@@ -22,7 +22,7 @@ class Trend:
 
     Attributes:
         to_user: Turns parameters into coefficients in the user's units.
-        at_pieces, at_events: The columns there.
+        at_pieces, at_events: The orthonormal columns at the pieces and at the events.
     """
 
     def __init__(self, formula: str, obs: Observation) -> None:
@@ -30,9 +30,8 @@ class Trend:
         if INTERCEPT not in design.terms:
             raise InputError(f"The formula {formula!r} needs an intercept.")
         self.terms, count = design.terms, len(self.pieces)
-        self.to_user = np.linalg.inv(
-            np.linalg.qr(design.matrix * np.sqrt(design.shares)[:, None], mode="r")
-        )
+        weighted = design.matrix * np.sqrt(design.shares)[:, None]
+        self.to_user = np.linalg.inv(np.linalg.qr(weighted, mode="r"))
         columns, events = design.matrix @ self.to_user, layout_of(obs).nodes.events
         self.at_pieces, self.at_events = columns[:count], columns[events]
         offset = np.zeros(len(obs)) if design.offset is None else design.offset
@@ -66,7 +65,9 @@ class Trend:
         return (expected @ self._products).reshape(*expected.shape[:-1], *self.to_user.shape)
 
     def solve(self, sums: Floats, areas: Floats, start: np.ndarray) -> tuple[Floats, Floats]:
-        """For each row of the columns' sums over a pattern: the parameters, and `expected`.
+        """The fitted parameters and expected counts of many patterns, a row for each.
+
+        `sums` has shape (patterns, terms), and holds each column's sum over a pattern's points.
 
         Newton's steps are capped in how far they raise the log intensity anywhere. Where the
         likelihood has no maximum, the expected counts still settle.
@@ -85,7 +86,7 @@ class Trend:
             expected = self.expected(parameters, areas)
         raise FitError("The trend's likelihood has no maximum. Drop terms, or merge rare levels.")
 
-    def fit(self, areas: Floats, events: Any = slice(None)) -> Floats:
+    def fit(self, areas: Floats, events: Bools | slice = slice(None)) -> Floats:
         """The parameters for the observation's own events, or some of them."""
         columns = self.at_events[events]
         if len(columns) <= len(self.terms):
@@ -103,26 +104,23 @@ class Trend:
         `excess` of a distance is what a pair adds to the score's variance, for each product of
         expected counts; it is integrated on squares of side `cell`.
         """
-        filling = self.information(expected)
-        if np.linalg.eigvalsh(filling)[0] < 1e-5:
+        meat = self.information(expected)
+        if np.linalg.eigvalsh(meat)[0] < 1e-5:
             warn(
                 "The trend's likelihood has no maximum, so there are no standard errors. This "
                 "happens when a factor level has no points: merge it with another.",
                 ConvergenceWarning,
             )
-            return np.full_like(filling, np.nan)
-        bread = self.to_user @ np.linalg.inv(filling)
+            return np.full_like(meat, np.nan)
+        bread = self.to_user @ np.linalg.inv(meat)
         if excess is not None:
             tiling = Tiling.squares(self.pieces.window.bounds, cell)
             tiles = tiling.locate(self.pieces.xy)
-            maps = np.array(
-                [np.bincount(tiles, expected * z, tiling.size) for z in self.at_pieces.T]
-            )
+            scores = [expected * column for column in self.at_pieces.T]
+            maps = np.array([np.bincount(tiles, score, tiling.size) for score in scores])
             up, across = (cell * np.arange(1 - n, n) for n in tiling.shape)
             kernel = excess(np.hypot(up[:, None], across))
-            spread = [
-                signal.fftconvolve(one.reshape(tiling.shape), kernel, "same").ravel()
-                for one in maps
-            ]
-            filling = filling + maps @ np.transpose(spread)
-        return bread @ filling @ bread.T
+            images = maps.reshape(-1, *tiling.shape)
+            spread = [signal.fftconvolve(image, kernel, "same").ravel() for image in images]
+            meat = meat + maps @ np.transpose(spread)
+        return bread @ meat @ bread.T

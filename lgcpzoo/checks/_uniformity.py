@@ -31,7 +31,7 @@ class UniformEcdf:
         return np.searchsorted(np.sort(values), self.places, side="right")
 
     def _chance_of_leaving(self, tail: float) -> float:
-        """That some count has a tail of `tail` or less.
+        """The chance that some count has a tail probability of `tail` or less.
 
         Uniform values are a Poisson process given its total, so the steps are convolutions.
         """

@@ -1,16 +1,20 @@
 """A single terrestrial laser scan, in which stems hide each other (Kuronen et al., 2018)."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
 from lgcpzoo.geometry.tiling import polygonal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 RULES = ("visible", "center", "proportional", "complete")
 _ARC, _RIM = 12, 128
@@ -38,9 +42,9 @@ class LaserScan:
 
     Args:
         trees: The stems. Those that were not seen at all may be missing.
-        scanner: Its x and y.
-        radius: That of the plot around the scanner. The plot is cut to the window, and without a
-            radius is all of it.
+        scanner: The scanner's x and y.
+        radius: The radius of the plot around the scanner. The plot is cut to the window, and
+            without a radius is all of it.
         diameter: The mark that holds each stem's diameter.
         diameter_scale: What turns it into the coordinates' unit: 0.01 for centimetres and metres.
     """
@@ -48,7 +52,7 @@ class LaserScan:
     def __init__(
         self,
         trees: PointPattern,
-        scanner: Any,
+        scanner: ArrayLike,
         radius: float | None = None,
         *,
         diameter: str = "diameter",
@@ -151,13 +155,10 @@ class LaserScan:
                 "Use another rule."
             )
         amounts = np.array([seen, seen * np.pi * radii**2])
-        return pd.DataFrame(
-            [amounts @ (1 / areas), amounts.sum(axis=1) / visible],
-            ["corrected", "naive"],
-            ["density", "basal_area"],
-        )
+        estimates = [amounts @ (1 / areas), amounts.sum(axis=1) / visible]
+        return pd.DataFrame(estimates, ["corrected", "naive"], ["density", "basal_area"])
 
-    def plot(self, rule: str = "visible", ax: Any = None) -> Any:
+    def plot(self, rule: str = "visible", ax: "Axes | None" = None) -> "Axes":
         """Draw the shadows in grey, and the stems from red (hidden) to green. Returns the axes."""
         import matplotlib.pyplot as plt
         from matplotlib.collections import EllipseCollection
@@ -166,23 +167,14 @@ class LaserScan:
         ax = ax or plt.subplots()[1]
         hidden = polygonal(self._plot.intersection(self._hidden))
         if not hidden.is_empty:
-            plot_polygon(
-                self._in_place(hidden), ax, add_points=False, facecolor="0.82", linewidth=0
-            )
+            shadows = self._in_place(hidden)
+            plot_polygon(shadows, ax, add_points=False, facecolor="0.82", linewidth=0)
         plot_polygon(self.plot_region, ax, add_points=False, facecolor="none", edgecolor="black")
         widths = 2 * self._radii[self._in_plot]
         colours = plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot])
-        ax.add_collection(
-            EllipseCollection(
-                widths,
-                widths,
-                0,
-                units="xy",
-                offsets=self.trees.xy[self._in_plot],
-                offset_transform=ax.transData,
-                facecolors=colours,
-            )
-        )
+        centres = self.trees.xy[self._in_plot]
+        placing = {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
+        ax.add_collection(EllipseCollection(widths, widths, 0, facecolors=colours, **placing))
         ax.plot(*self.scanner, "k+")
         ax.set(aspect="equal", title=f"Detection: {rule}")
         return ax

@@ -41,7 +41,7 @@ class Spots:
         return f"Spots({len(self.pattern)} spots, threshold {self.threshold:.3g})"
 
 
-def _grey(frames: Any, index: Any) -> np.ndarray:
+def _grey(frames: Any, index: int | tuple[slice, slice]) -> np.ndarray:
     values = np.asarray(frames[index], dtype=np.float32)
     if not np.isfinite(values).all():
         raise InputError("The frames have values that are not finite.")
@@ -58,11 +58,9 @@ def _lighting(first: np.ndarray, width: float) -> np.ndarray:
         at = np.arange(light.shape[axis])
         gaps = at - at[:, None]
         weights = np.exp(-((gaps / sigma) ** 2) / 2)
-        weights *= (
-            np.sum(weights * gaps**2, axis=1, keepdims=True)
-            + 1e-9
-            - gaps * np.sum(weights * gaps, axis=1, keepdims=True)
-        )
+        first_moment = np.sum(weights * gaps, axis=1, keepdims=True)
+        second_moment = np.sum(weights * gaps**2, axis=1, keepdims=True)
+        weights *= second_moment + 1e-9 - gaps * first_moment
         places = (np.arange(first.shape[axis]) - step // 2) / step
         spread = np.array([np.interp(places, at, unit) for unit in np.eye(len(at))]).T
         smoother = spread @ (weights / weights.sum(axis=1, keepdims=True))
@@ -75,9 +73,10 @@ def _lighting(first: np.ndarray, width: float) -> np.ndarray:
 
 
 def _change_points(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For values less 1 along the first axis: the first after the best split, and the mean's step.
+    """Each pixel's change point: the first frame after the best split, and the step in the mean.
 
-    The best split has the least sum of the variances before and after it.
+    `series` is the relative brightness less 1, with frames along the first axis. The best split
+    has the least sum of the variances before and after it.
     """
     sums, squares = np.cumsum(series, axis=0), np.cumsum(series**2, axis=0)
     least = np.full(series.shape[1:], np.inf)
@@ -85,13 +84,9 @@ def _change_points(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     step = np.zeros_like(series[0])
     for t in range(len(series)):
         total, square = (sums[t - 1], squares[t - 1]) if t else (0, 0)
-        before, after = total / (t + _DRY_FRAMES), (sums[-1] - total) / (len(series) - t)
-        cost = (
-            square / (t + _DRY_FRAMES)
-            - before**2
-            + (squares[-1] - square) / (len(series) - t)
-            - after**2
-        )
+        dry, wet = t + _DRY_FRAMES, len(series) - t
+        before, after = total / dry, (sums[-1] - total) / wet
+        cost = square / dry - before**2 + (squares[-1] - square) / wet - after**2
         better = cost < least
         for best, new in ((least, cost), (onset, t), (step, after - before)):
             np.copyto(best, new, where=better)
@@ -103,9 +98,8 @@ def _otsu(change: np.ndarray) -> float:
     counts, edges = np.histogram(change, 256, (0, max(float(change.max()), 2 * _MIN_THRESHOLD)))
     below = np.cumsum(counts, dtype=float)
     moment = np.cumsum(counts * edges[1:], dtype=float)
-    between = (moment[-1] * below - moment * below[-1]) ** 2 / np.maximum(
-        below * (below[-1] - below), 1
-    )
+    above = below[-1] - below
+    between = (moment[-1] * below - moment * below[-1]) ** 2 / np.maximum(below * above, 1)
     return max(float(edges[1:][between >= 0.999 * between.max()].mean()), _MIN_THRESHOLD)
 
 
@@ -136,11 +130,8 @@ def find_spots(
     from lgcpzoo.fieldwork._growth import grow_spots  # Numba is slow to import
 
     frames = frames if hasattr(frames, "shape") else np.asarray(frames)
-    if (
-        len(frames.shape) not in (3, 4)
-        or min(frames.shape[:3]) < 2
-        or frames.shape[3:] not in ((), (1,), (3,), (4,))
-    ):
+    colours_fit = frames.shape[3:] in ((), (1,), (3,), (4,))
+    if len(frames.shape) not in (3, 4) or min(frames.shape[:3]) < 2 or not colours_fit:
         raise InputError(
             "frames must be two or more frames by rows by columns, perhaps by colours, not of "
             f"shape {frames.shape}."
@@ -156,9 +147,8 @@ def find_spots(
     height = max(_TILE // (count * columns), 1)
     for top in range(0, rows, height):
         tile = slice(top, top + height)
-        onset[tile], change[tile] = _change_points(
-            sign * (_grey(frames, (slice(None), tile)) / light[tile] - 1)
-        )
+        relative = _grey(frames, (slice(None), tile)) / light[tile] - 1
+        onset[tile], change[tile] = _change_points(sign * relative)
 
     threshold = _otsu(change) if threshold is None else positive("threshold", threshold)
     # Opening the image of onsets closes the wet area of every frame at once.
@@ -167,8 +157,8 @@ def find_spots(
     pixels = np.flatnonzero(framed < count)
     pixels = pixels[np.argsort(framed.flat[pixels], kind="stable")]
     ends = np.searchsorted(framed.flat[pixels], np.arange(count), side="right")
-    labels, found = grow_spots(pixels, ends, framed.shape, min_area)
-    frame, area, x, y = np.reshape(found, (-1, 4)).T
+    labels, spots = grow_spots(pixels, ends, framed.shape, min_area)
+    frame, area, x, y = np.reshape(spots, (-1, 4)).T
     if not len(frame):
         warn(
             f"No spot was found: the greatest change is {change.max():.3g}, and the threshold "
@@ -177,13 +167,7 @@ def find_spots(
         )
     order = np.lexsort([-area, frame])
     marks = {"frame": frame[order].astype(int), "area": area[order].astype(int)}
-    pattern = PointPattern(
-        np.column_stack([x, y])[order] - 0.5, Window.box(0, 0, columns, rows), marks
-    )
-    return Spots(
-        pattern,
-        np.append(-1, np.argsort(order)).astype(np.int32)[labels[1:-1, 1:-1]],
-        np.where(onset < count, onset, -1),
-        change,
-        threshold,
-    )
+    xy = np.column_stack([x, y])[order] - 0.5
+    pattern = PointPattern(xy, Window.box(0, 0, columns, rows), marks)
+    spot_of_pixel = np.append(-1, np.argsort(order)).astype(np.int32)[labels[1:-1, 1:-1]]
+    return Spots(pattern, spot_of_pixel, np.where(onset < count, onset, -1), change, threshold)

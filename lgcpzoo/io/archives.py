@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.io.files import existing
+from lgcpzoo.io.files import Source, existing
 
 # No more than this is unpacked, whatever an archive says of its sizes.
 _MAX_BYTES = 4 * 2**30
@@ -45,9 +45,8 @@ def _member(path: Path, names: list[str], endings: Collection[str], layer: Any) 
     )
     if not likely:
         raise InputError(f"{path.name} holds no file that ends in {', '.join(endings)}.")
-    return likely[0] if len(likely) == 1 else one_of(
-        f"In {path.name}, layer", layer, readable
-    ), layer
+    member = likely[0] if len(likely) == 1 else one_of(f"In {path.name}, layer", layer, readable)
+    return member, layer
 
 
 def _unzip(path: Path, folder: Path, endings: Collection[str], layer: Any) -> tuple[Path, Any]:
@@ -62,9 +61,12 @@ def _unzip(path: Path, folder: Path, endings: Collection[str], layer: Any) -> tu
 
 
 @contextlib.contextmanager
-def opened(source: Any, endings: Collection[str], layer: Any = None) -> Iterator[tuple[Path, Any]]:
-    """A file, unpacked for the length of the block if need be; and `layer`, if that is still open.
+def opened(
+    source: Source, endings: Collection[str], layer: Any = None
+) -> Iterator[tuple[Path, Any]]:
+    """Yield a file's path, unpacked for the length of the block if need be, and `layer`.
 
+    `layer` comes back as None if it served to name the archive's member.
     Of an archive's members, the one with one of `endings` is taken, or that which `layer` names.
     """
     path = existing(source)

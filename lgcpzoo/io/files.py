@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 from lgcpzoo.limits import require_within
@@ -25,19 +25,19 @@ _MARKS = {
 }
 
 
-def existing(path: Any) -> Path:
+def existing(path: object) -> Path:
     """The absolute path of a local file."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"A file's path was expected, not a {type(path).__name__}.")
-    found = Path(path).expanduser()
-    if not found.is_file():
-        raise InputError(f"There is no file {found}.")
-    target = found.resolve()
-    if target == found.absolute() or not found.suffix:
+    given = Path(path).expanduser()
+    if not given.is_file():
+        raise InputError(f"There is no file {given}.")
+    target = given.resolve()
+    if target == given.absolute() or not given.suffix:
         return target
     # A link may lead to a store's blob, which has lost the ending and the files that go with it.
-    has_siblings = len(list(found.parent.glob(f"{glob.escape(found.stem)}.*"))) > 1
-    return found.absolute() if has_siblings or target.suffix != found.suffix else target
+    has_siblings = len(list(given.parent.glob(f"{glob.escape(given.stem)}.*"))) > 1
+    return given.absolute() if has_siblings or target.suffix != given.suffix else target
 
 
 def chosen_layer(path: Path, layer: str | None, layers: Sequence[str]) -> str:
@@ -47,8 +47,8 @@ def chosen_layer(path: Path, layer: str | None, layers: Sequence[str]) -> str:
     return one_of(f"In {path.name}, layer", layer, layers)
 
 
-def from_geo_extra(module: str, purpose: str) -> Any:
-    """An optional library."""
+def from_geo_extra(module: str, purpose: str) -> ModuleType:
+    """Import a library of the extra 'geo', or say that `purpose` needs it."""
     try:
         return importlib.import_module(module)
     except ImportError:

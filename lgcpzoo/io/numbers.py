@@ -36,7 +36,10 @@ def _tidy(text: str) -> str:
 
 
 def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks under which all that is a number under either is one. 1,234 allows both."""
+    """The decimal marks with which every number among the texts can be read.
+
+    1,234 allows both marks. Text that is a number under neither is ignored.
+    """
     allowed = set(_NUMBERS)
     for text in texts:
         if ("," in text or "." in text) and not isinstance(text, Typed):
@@ -46,7 +49,7 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 
 def as_numbers(texts: list[str], decimal: str) -> tuple[np.ndarray, int | None]:
-    """The numbers, NaN where one is missing; and the first row that holds something else."""
+    """The texts as numbers, NaN where missing, and the first row that is no number (or None)."""
     values, group = np.full(len(texts), np.nan), ",.".replace(decimal, "")
     for row, text in enumerate(texts):
         if isinstance(text, Typed):
@@ -56,6 +59,11 @@ def as_numbers(texts: list[str], decimal: str) -> tuple[np.ndarray, int | None]:
         elif text.lower() not in _NO_NUMBER:
             return values, row
     return values, None
+
+
+def are_numbers(texts: list[str]) -> bool:
+    """Whether every text is a number or missing, under one of the two decimal marks."""
+    return any(as_numbers(texts, mark)[1] is None for mark in ".,")
 
 
 def _are_codes(name: str, texts: list[str], values: np.ndarray) -> bool:
@@ -80,13 +88,14 @@ def _are_codes(name: str, texts: list[str], values: np.ndarray) -> bool:
 
 
 def as_mark(name: str, texts: list[str], decimal: str, *, typed: bool = False) -> pd.Series:
-    """Numbers or ISO dates if all are; otherwise text. Codes such as 007 stay text.
+    """A column as numbers or ISO dates if all its cells are, or else as text.
 
+    Codes such as 007 stay text.
     With `typed`, the table stores its numbers as such, so a column with none is not of numbers.
     """
-    values, wrong = as_numbers(texts, decimal)
+    values, bad_row = as_numbers(texts, decimal)
     is_text = typed and not any(isinstance(text, Typed) for text in texts) and any(texts)
-    if wrong is None and not is_text and not _are_codes(name, texts, values):
+    if bad_row is None and not is_text and not _are_codes(name, texts, values):
         whole = all(re.fullmatch(r"[-+]?\d{1,18}", text) for text in texts)
         return pd.Series(values.astype(int) if whole else values)
     column = pd.Series([None if text in _BLANK else str(text) for text in texts], dtype=object)

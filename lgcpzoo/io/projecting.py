@@ -6,10 +6,18 @@ from typing import Any
 import pandas as pd
 import shapely
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.columns import DEGREES, PLANAR
-from lgcpzoo.geometry.crs import Bounds, as_text, is_geographic, plane_of, require_projected
+from lgcpzoo.geometry.crs import (
+    Bounds,
+    CRSLike,
+    as_text,
+    is_geographic,
+    plane_of,
+    require_projected,
+)
 from lgcpzoo.geometry.pixels import Pixels, read_pixels
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.records import as_coordinates
@@ -24,7 +32,7 @@ from lgcpzoo.io.vectors import POINT_ENDINGS, beyond_degrees, is_gis, read_shape
 _WGS84 = "EPSG:4326"
 
 
-def _require_degrees(bounds: Any) -> None:
+def _require_degrees(bounds: ArrayLike) -> None:
     if beyond_degrees(bounds):
         raise InputError(
             f"The coordinates span {describe_extent(bounds)}, so they are not longitude and "
@@ -32,7 +40,7 @@ def _require_degrees(bounds: Any) -> None:
         )
 
 
-def _frame(source: Any, crs: Any, x: str | None, y: str | None, **reading: Any) -> Any:
+def _frame(source: Any, crs: CRSLike, x: str | None, y: str | None, **reading: Any) -> Any:
     """A source of points or shapes as a GeoDataFrame in its own CRS."""
     geopandas = from_geo_extra("geopandas", "Projecting")
     if isinstance(source, Window):
@@ -52,7 +60,7 @@ def _frame(source: Any, crs: Any, x: str | None, y: str | None, **reading: Any) 
     return frame
 
 
-def _project_frame(frame: Any, to: Any) -> Any:
+def _project_frame(frame: Any, to: CRSLike) -> Any:
     shapes = projections.densified(frame.geometry.values, frame.crs)
     to = to or projections.choose_crs(shapely.get_coordinates(shapes), frame.crs)
     projections.transformer(frame.crs, to)
@@ -64,11 +72,11 @@ def _project_frame(frame: Any, to: Any) -> Any:
 def _project_raster(
     source: Any, to: Any, window: Window | None, crs: Any, band: Any, levels: Levels, nodata: Any
 ) -> Raster:
-    def needed(stated: Any) -> Bounds:
+    def bounds_in(stated: CRSLike) -> Bounds:
         assert window is not None
         return projections.carried(window.bounds, window.crs, stated or _WGS84)
 
-    options = {"crs": crs, "bounds_in": window and needed, "nodata": nodata}
+    options = {"crs": crs, "bounds_in": window and bounds_in, "nodata": nodata}
     if isinstance(source, Raster):
         pixels = Pixels(source.values, source.x, source.y, source.levels, crs or source.crs)
     elif isinstance(source, xr.DataArray):
@@ -85,9 +93,9 @@ def _project_raster(
 
 def project(
     source: Any,
-    to: Any = None,
+    to: CRSLike = None,
     *,
-    crs: Any = None,
+    crs: CRSLike = None,
     x: str | None = None,
     y: str | None = None,
     layer: str | None = None,
@@ -96,7 +104,7 @@ def project(
     band: int | str | None = None,
     levels: Levels = None,
     window: Window | None = None,
-    nodata: Any = None,
+    nodata: ArrayLike | None = None,
 ) -> Any:
     """Longitude and latitude, or any other CRS, in a projection that the models take.
 

@@ -6,7 +6,7 @@ import numpy as np
 import shapely
 
 from lgcpzoo.errors import InputError
-from lgcpzoo.geometry.crs import Bounds, area_scales, as_text, plane_of
+from lgcpzoo.geometry.crs import Bounds, CRSLike, area_scales, as_text, plane_of
 from lgcpzoo.geometry.pixels import Pixels
 from lgcpzoo.geometry.raster import Raster, as_codes
 from lgcpzoo.io.files import from_geo_extra
@@ -19,8 +19,8 @@ _EDGE_DEGREES, _EDGE_METRES = 0.02, 2000
 _MAX_PARTS = 2000
 
 
-def transformer(source: Any, target: Any) -> Any:
-    """pyproj's, from x and y or longitude and latitude to the same."""
+def transformer(source: CRSLike, target: CRSLike) -> Any:
+    """A pyproj Transformer between two CRSs, with x or longitude first in both."""
     pyproj = from_geo_extra("pyproj", "Projecting")
     for crs in (source, target):
         if plane_of(crs) is None:
@@ -34,14 +34,14 @@ def transformer(source: Any, target: Any) -> Any:
 
 
 def _middle_longitude(longitudes: np.ndarray) -> float:
-    """The middle of the shortest arc that holds them all, which may cross the date line."""
+    """The middle of the shortest arc that holds the longitudes. It may cross the date line."""
     around = np.unique(longitudes % 360)
     gaps = np.diff(around, append=around[0] + 360)
     widest = np.argmax(gaps)
     return float((around[widest] + gaps[widest] / 2) % 360 - 180)
 
 
-def choose_crs(xy: np.ndarray, crs: Any) -> str:
+def choose_crs(xy: np.ndarray, crs: CRSLike) -> str:
     """The UTM zone of some locations' middle, or an equal-area projection if no zone will do."""
     degrees = np.column_stack(transformer(crs, 4326).transform(*xy.T))
     if not len(degrees := degrees[np.isfinite(degrees).all(axis=1)]):
@@ -57,12 +57,11 @@ def choose_crs(xy: np.ndarray, crs: Any) -> str:
             return zone
     if reach > 120 and np.abs(latitude) > 45:  # around a pole
         latitude = 90 * np.sign(latitude)
-    return (
-        f"+proj=laea +lat_0={latitude:.1f} +lon_0={longitude:.1f} +datum=WGS84 +units=m +type=crs"
-    )
+    centre = f"+lat_0={latitude:.1f} +lon_0={longitude:.1f}"
+    return f"+proj=laea {centre} +datum=WGS84 +units=m +type=crs"
 
 
-def _unwrapped(shape: Any) -> Any:
+def _unwrapped(shape: shapely.Geometry | None) -> shapely.Geometry | None:
     """A line or polygon in degrees, in one piece if it crosses the date line or is cut by it."""
     if shape is None or shape.is_empty or shapely.get_dimensions(shape) == 0:
         return shape
@@ -79,18 +78,16 @@ def _unwrapped(shape: Any) -> Any:
     return shapely.union_all(parts) if shape.area and shapely.is_valid(parts).all() else shape
 
 
-def densified(shapes: np.ndarray, crs: Any) -> np.ndarray:
+def densified(shapes: np.ndarray, crs: CRSLike) -> np.ndarray:
     """Shapes with so many vertices that their edges keep their course in another projection."""
     plane, shapes = plane_of(crs), np.array(shapes, dtype=object)
     edged = np.flatnonzero(shapely.get_dimensions(shapes) > 0)
     if len(edged):
         if plane.is_geographic:
             shapes[edged] = [_unwrapped(shape) for shape in shapes[edged]]
-        edge = (
-            _EDGE_DEGREES
-            if plane.is_geographic
-            else _EDGE_METRES / plane.axis_info[0].unit_conversion_factor
-        )
+            edge = _EDGE_DEGREES
+        else:
+            edge = _EDGE_METRES / plane.axis_info[0].unit_conversion_factor
         extent = np.ptp(shapely.total_bounds(shapes[edged]).reshape(2, 2), axis=0).max()
         shapes[edged] = shapely.segmentize(shapes[edged], np.fmax(edge, extent / _MAX_PARTS))
     return shapes
@@ -102,7 +99,7 @@ def outline(bounds: Bounds) -> np.ndarray:
     return shapely.get_coordinates(shapely.box(*bounds).segmentize(max(x1 - x0, y1 - y0) / 50))
 
 
-def carried(bounds: Bounds, source: Any, target: Any) -> Bounds:
+def carried(bounds: Bounds, source: CRSLike, target: CRSLike) -> Bounds:
     """The box in one CRS around a box in another. Across the date line it reaches beyond 180."""
     x0, y0, x1, y1 = transformer(source, target).transform_bounds(*bounds, densify_pts=50)
     return x0, y0, x1 + 360 * (x1 < x0), y1
@@ -119,26 +116,24 @@ def edges_of(pixels: Pixels) -> Bounds:
     return x[0], y[0], x[1], y[1]
 
 
-def warped(pixels: Pixels, target: Any, bounds: Bounds | None) -> Raster:
+def warped(pixels: Pixels, target: CRSLike, bounds: Bounds | None) -> Raster:
     """Pixels in another CRS, over some bounds or all over, and of about their former area.
 
     Numbers are interpolated bilinearly, and classes come from the nearest pixel.
     """
-    warp, affine = (
-        from_geo_extra(name, "Projecting a raster") for name in ("rasterio.warp", "affine")
-    )
-    values, levels = (
-        (pixels.values, None) if pixels.levels is None else as_codes(pixels.values, pixels.levels)
-    )
+    warp = from_geo_extra("rasterio.warp", "Projecting a raster")
+    affine = from_geo_extra("affine", "Projecting a raster")
+    values, levels = pixels.values, None
+    if pixels.levels is not None:
+        values, levels = as_codes(pixels.values, pixels.levels)
     # This checks the axes, and warns of a code for missing values before that is blurred.
     source = Raster(values, pixels.x, pixels.y, levels)
     (x0, y0, x1, y1), (across, up) = source.bounds, source.pixel
-    middle = shapely.box(
-        (x0 + x1 - across) / 2, (y0 + y1 - up) / 2, (x0 + x1 + across) / 2, (y0 + y1 + up) / 2
-    )
+    corner = (x0 + x1 - across) / 2, (y0 + y1 - up) / 2
+    middle = shapely.box(*corner, (x0 + x1 + across) / 2, (y0 + y1 + up) / 2)
     convert = transformer(pixels.crs, target).transform
     side = np.sqrt(shapely.transform(middle, convert, interleaved=False).area)
-    whole = bounds is None
+    margin = 0 if bounds is None else 2  # in pixels
     left, bottom, right, top = bounds or carried(source.bounds, pixels.crs, target)
     if not np.isfinite([side, left, bottom, right, top]).all():
         raise InputError(
@@ -146,13 +141,7 @@ def warped(pixels: Pixels, target: Any, bounds: Bounds | None) -> Raster:
         )
     side = float(f"{side:.2g}")
     x, y = (
-        side
-        * (
-            np.arange(
-                np.floor(low / side) - 2 * (not whole), np.ceil(high / side) + 2 * (not whole)
-            )
-            + 0.5
-        )
+        side * (np.arange(np.floor(low / side) - margin, np.ceil(high / side) + margin) + 0.5)
         for low, high in ((left, right), (bottom, top))
     )
     require_within("pixels", len(x) * len(y), "The projected raster has", "Pass `window`")

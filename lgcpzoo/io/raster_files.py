@@ -3,7 +3,6 @@
 import itertools
 import re
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -12,7 +11,6 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.geometry.crs import Bounds
 from lgcpzoo.geometry.pixels import Pixels, grid_mapping_name, read_pixels
 from lgcpzoo.io.files import from_geo_extra
 
@@ -34,7 +32,10 @@ def _ascii_number(path: Path, word: str) -> float:
 
 
 def _ascii_block(path: Path, rows: range, columns: range) -> np.ndarray:
-    """Some rows and columns. GDAL would read R's NA as zero, and round to float32."""
+    """Some rows and columns of an ESRI ASCII grid.
+
+    They are parsed here because GDAL would read R's NA as zero, and round to float32.
+    """
     with path.open(encoding="utf-8-sig", errors="replace") as file:
         header, line = {}, ""
         for line in filter(str.strip, file):
@@ -44,23 +45,24 @@ def _ascii_block(path: Path, rows: range, columns: range) -> np.ndarray:
         words = itertools.chain(line.split(), itertools.chain.from_iterable(map(str.split, file)))
         width, block = int(header["ncols"]), np.empty((len(rows), len(columns)))
         for row in range(rows.stop):
-            if len(found := list(itertools.islice(words, width))) < width:
+            if len(cells := list(itertools.islice(words, width))) < width:
                 raise InputError(f"{path.name} ends in row {row + 1}, so part of it is missing.")
             if row in rows:
-                block[row - rows.start] = [_ascii_number(path, found[k]) for k in columns]
+                block[row - rows.start] = [_ascii_number(path, cells[k]) for k in columns]
     return np.where(block == header.get("nodata_value", np.nan), np.nan, block)
 
 
 def _class_names(path: Path, band: int) -> dict[float, str] | None:
-    """Those that GDAL keeps beside a file, as categories or as an attribute table."""
+    """The class names, by code, in GDAL's .aux.xml file: its categories or attribute table."""
     try:
         root = ElementTree.parse(f"{path}.aux.xml").find(f"PAMRasterBand[@band='{band}']")
     except (OSError, ElementTree.ParseError):
         return None
     if root is None:
         return None
-    if names := {k: node.text for k, node in enumerate(root.iter("Category")) if node.text}:
-        return {float(code): name for code, name in names.items()}
+    categories = enumerate(root.iter("Category"))
+    if names := {float(code): node.text for code, node in categories if node.text}:
+        return names
     # To GDAL, the usage 5 is the pixel's value, and the type 2 is text.
     fields = [(node.findtext("Usage"), node.findtext("Type")) for node in root.iter("FieldDefn")]
     code = next((k for k, (usage, _) in enumerate(fields) if usage == "5"), 0)
@@ -88,24 +90,21 @@ def _with_classes(pixels: Pixels, path: Path, file: Any, band: int) -> Pixels:
     return pixels._replace(levels=classes) if names or len(classes) <= _MAX_CLASSES else pixels
 
 
-def _gdal_pixels(path: Path, file: Any, band: Any, **options: Any) -> Pixels:
+def _gdal_pixels(path: Path, file: Any, band: int | str | None, **options: Any) -> Pixels:
     names = {name: i for i, name in enumerate(file.descriptions, start=1) if name}
     names |= {str(i): i for i in file.indexes}
     only = band is None and file.count == 1
     index = 1 if only else names[one_of(f"In {path.name}, band", band and str(band), names)]
-    a, b, c, d, e, f = file.transform[:6]
-    if b or d:
+    x_step, x_shear, x0, y_shear, y_step, y0 = file.transform[:6]
+    if x_shear or y_shear:
         raise InputError(
             f"{path.name} is rotated. Resample it to a grid along x and y, as gdalwarp does."
         )
     # GDAL carries CF's attributes over from a NetCDF file as text.
     tags = file.tags(index)
-    notes: dict[str, Any] = {
-        "scale_factor": file.scales[index - 1],
-        "add_offset": file.offsets[index - 1],
-    }
-    notes |= {key: tags[key].strip("{}") for key in ("flag_values", "flag_meanings") if key in tags}
-    notes |= {"crs": file.crs.to_string()} if file.crs else {}
+    attrs = {"scale_factor": file.scales[index - 1], "add_offset": file.offsets[index - 1]}
+    attrs |= {key: tags[key].strip("{}") for key in ("flag_values", "flag_meanings") if key in tags}
+    attrs |= {"crs": file.crs.to_string()} if file.crs else {}
 
     def load(rows: range, columns: range) -> np.ndarray:
         if path.suffix.lower() == ".asc":
@@ -114,12 +113,13 @@ def _gdal_pixels(path: Path, file: Any, band: Any, **options: Any) -> Pixels:
         block = file.read(index, window=part, masked=True)
         return np.where(block.mask, np.nan, block.data) if block.mask.any() else block.data
 
-    x, y = c + a * (np.arange(file.width) + 0.5), f + e * (np.arange(file.height) + 0.5)
-    unread = xr.DataArray(np.broadcast_to(0.0, file.shape), {"y": y, "x": x}, attrs=notes)
+    x = x0 + x_step * (np.arange(file.width) + 0.5)
+    y = y0 + y_step * (np.arange(file.height) + 0.5)
+    unread = xr.DataArray(np.broadcast_to(0.0, file.shape), {"y": y, "x": x}, attrs=attrs)
     return _with_classes(read_pixels(unread, path.name, load=load, **options), path, file, index)
 
 
-def _by_gdal(path: Path, band: Any, **options: Any) -> Pixels:
+def _by_gdal(path: Path, band: int | str | None, **options: Any) -> Pixels:
     rasterio = from_geo_extra("rasterio", f"Reading {path.name}")
     try:
         with rasterio.Env(GDAL_CACHEMAX=_BLOCK_CACHE), warnings.catch_warnings():
@@ -134,7 +134,7 @@ def _by_gdal(path: Path, band: Any, **options: Any) -> Pixels:
         raise InputError(f"{path.name} is not a readable raster: {error}") from None
 
 
-def _netcdf(path: Path, band: Any, **options: Any) -> Pixels:
+def _netcdf(path: Path, band: int | str | None, **options: Any) -> Pixels:
     try:
         data = xr.open_dataset(
             path, mask_and_scale=False, decode_times=False, decode_timedelta=False, cache=False
@@ -157,10 +157,8 @@ def _netcdf(path: Path, band: Any, **options: Any) -> Pixels:
         return read_pixels(array, f"{array.name} in {path.name}", **options)
 
 
-def file_pixels(
-    path: Path, band: Any, *, crs: Any, bounds_in: Callable[[Any], Bounds] | None, nodata: Any
-) -> Pixels:
-    """One band of a file. The other arguments are those of `read_pixels`."""
+def file_pixels(path: Path, band: int | str | None, **options: Any) -> Pixels:
+    """One band of a raster file. The options are `read_pixels`'s crs, bounds_in and nodata."""
     ending = one_of("A raster file's ending", path.suffix.lower(), RASTER_ENDINGS)
     reader = _by_gdal if ending in _DRIVERS else _netcdf
-    return reader(path, band, crs=crs, bounds_in=bounds_in, nodata=nodata)
+    return reader(path, band, **options)

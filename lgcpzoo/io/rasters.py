@@ -3,8 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from lgcpzoo.errors import instance
 from lgcpzoo.geometry.covariates import bounds_of
+from lgcpzoo.geometry.crs import CRSLike
 from lgcpzoo.geometry.pixels import Pixels
 from lgcpzoo.geometry.raster import Raster, raster_of
 from lgcpzoo.geometry.window import Window
@@ -27,9 +30,9 @@ def read_raster(
     *,
     band: int | str | None = None,
     levels: Levels = None,
-    crs: Any = None,
+    crs: CRSLike = None,
     window: Window | None = None,
-    nodata: Any = None,
+    nodata: ArrayLike | None = None,
 ) -> Raster:
     """A covariate from a GeoTIFF, ESRI ASCII or NetCDF file, with its nodata, scale and offset.
 
@@ -44,7 +47,7 @@ def read_raster(
     """
     if window is not None:
         instance("window", window, Window)
-    with opened(path, RASTER_ENDINGS, band) as (found, band):
-        needed = None if window is None else bounds_of(window, found.name)
-        pixels = file_pixels(found, band, crs=crs, bounds_in=needed, nodata=nodata)
+    with opened(path, RASTER_ENDINGS, band) as (file, band):
+        bounds_in = None if window is None else bounds_of(window, file.name)
+        pixels = file_pixels(file, band, crs=crs, bounds_in=bounds_in, nodata=nodata)
     return raster_of(with_levels(pixels, levels))

@@ -1,6 +1,7 @@
 """The rows of a text table or a workbook, as cells of text."""
 
 import contextlib
+import functools
 import re
 import zipfile
 import zlib
@@ -11,24 +12,15 @@ from typing import Any
 from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.geometry.records import tidy_label
 from lgcpzoo.io.files import chosen_layer, from_geo_extra
-from lgcpzoo.io.numbers import Typed, as_numbers
+from lgcpzoo.io.numbers import Typed, are_numbers
 
 # A row's line number, and its cells.
 Row = tuple[int, list[str]]
 _LINE = re.compile(r"([^\r\n]*)(?:\r\n|\r|\n|\Z)")
 _BREAK = re.compile(r"\r\n|\r|\n")
 # What the archive, its compression and its XML raise.
-_DAMAGED_BOOK = (
-    zipfile.BadZipFile,
-    zlib.error,
-    EOFError,
-    LookupError,
-    OSError,
-    RuntimeError,
-    SyntaxError,
-    TypeError,
-    ValueError,
-)
+_DAMAGED_ZIP = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
+_DAMAGED_BOOK = *_DAMAGED_ZIP, LookupError, SyntaxError, TypeError, ValueError
 
 
 class TextRows:
@@ -55,48 +47,44 @@ class TextRows:
         if not _BREAK.search(inside) or inside.count(self._delimiter) < max(width - 1, 1):
             return False
         cells = _BREAK.sub(self._delimiter, inside[:10_000]).split(self._delimiter)
-        numbers = (
-            cell
-            for cell in cells
-            if re.search(r"\d", cell)
-            and any(as_numbers([cell.strip()], mark)[1] is None for mark in ".,")
-        )
+        with_digits = (cell for cell in cells if re.search(r"\d", cell))
+        numbers = (cell for cell in with_digits if are_numbers([cell.strip()]))
         return next(numbers, None) is not None and next(numbers, None) is not None
 
     def _with_quotes(self, start: int, line: int, width: int) -> tuple[list[str], int]:
         """The cells of the row that begins at a position, and the position of its end."""
         text, cells = self._text, []
         while True:
-            found = self._quoted.match(text, start)
-            if found and not self._holds_rows(found[1], width):
-                cells.append(found[1].replace('""', '"'))
+            match = self._quoted.match(text, start)
+            if match and not self._holds_rows(match[1], width):
+                cells.append(match[1].replace('""', '"'))
             else:
-                swallows, found = bool(found), self._bare.match(text, start)
-                assert found is not None
-                cells.append(found[1])
+                swallows, match = bool(match), self._bare.match(text, start)
+                assert match is not None
+                cells.append(match[1])
                 if swallows:
                     self.strays.append(line)
-                elif found[1].startswith('"') and found[1].count('"') % 2:
+                elif match[1].startswith('"') and match[1].count('"') % 2:
                     self.unclosed.append(line)
-            if not text.startswith(self._delimiter, found.end()):
-                return cells, found.end()
-            start = found.end() + 1
+            if not text.startswith(self._delimiter, match.end()):
+                return cells, match.end()
+            start = match.end() + 1
 
     def __iter__(self) -> Iterator[Row]:
         text, start, line, width = self._text, 0, 1, 0
         while start < len(text):
-            found: Any = _LINE.match(text, start)
+            match: Any = _LINE.match(text, start)
             first = line
-            if '"' in found[1]:
+            if '"' in match[1]:
                 cells, end = self._with_quotes(start, line, width)
                 line += len(_BREAK.findall(text, start, end))
-                found = _LINE.match(text, end)
+                match = _LINE.match(text, end)
             elif self._delimiter == " ":
-                cells = [cell for cell in found[1].split(" ") if cell]
+                cells = [cell for cell in match[1].split(" ") if cell]
             else:
-                cells = found[1].split(self._delimiter) if found[1] else []
+                cells = match[1].split(self._delimiter) if match[1] else []
             yield first, [tidy_label(cell) for cell in cells]
-            start, line, width = found.end(), line + 1, max(width, len(cells))
+            start, line, width = match.end(), line + 1, max(width, len(cells))
 
 
 def text_rows(path: Path, text: str, delimiter: str) -> list[Row]:
@@ -118,14 +106,14 @@ def text_rows(path: Path, text: str, delimiter: str) -> list[Row]:
     return rows
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return Typed(value)
     return "" if value is None else tidy_label(str(value))
 
 
 def _filled_rows(sheet: Any) -> Iterator[Row]:
-    """Those that hold anything. A sheet's stated size counts cells that are only formatted."""
+    """A sheet's rows that hold anything. Its stated size counts cells that are only formatted."""
     sheet.reset_dimensions()
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
         if any(cells := [_cell(value) for value in values]):
@@ -136,12 +124,8 @@ def sheet_rows(path: Path, layer: str | None) -> list[Row]:
     """The rows of a workbook's named sheet, or of its only one with a table."""
     openpyxl = from_geo_extra("openpyxl", "Reading an xlsx file")
     try:
-        with (
-            path.open("rb") as file,
-            contextlib.closing(
-                openpyxl.load_workbook(file, read_only=True, data_only=True)
-            ) as book,
-        ):
+        load = functools.partial(openpyxl.load_workbook, read_only=True, data_only=True)
+        with path.open("rb") as file, contextlib.closing(load(file)) as book:
             filled = [
                 sheet.title
                 for sheet in book.worksheets

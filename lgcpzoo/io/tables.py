@@ -9,48 +9,46 @@ import pandas as pd
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.columns import DEGREES, Names, coordinate_columns, no_coordinates
 from lgcpzoo.io.files import read_text
-from lgcpzoo.io.numbers import Typed, as_mark, as_numbers, decimal_marks
+from lgcpzoo.io.numbers import Typed, are_numbers, as_mark, as_numbers, decimal_marks
 from lgcpzoo.io.rows import Row, TextRows, sheet_rows, text_rows
 
 TABLE_ENDINGS = ".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm"
 _DELIMITERS, _DEEPEST_HEADER = ",;\t| ", 50
 
 
-def _header(ways: dict[str, list[Row]], names: Names) -> tuple[str, int] | None:
-    """The delimiter and the header's row. A title that mentions x and y has no numbers below it."""
-    found = [
-        (way, i, pair)
-        for way, rows in ways.items()
+def _header(splits: dict[str, list[Row]], names: Names) -> tuple[str, int] | None:
+    """The delimiter and the header's row, from a file's first rows as split by each delimiter.
+
+    A title that mentions x and y is told from the header by having no numbers below it.
+    """
+    candidates = [
+        (delimiter, i, pair)
+        for delimiter, rows in splits.items()
         for i, (_, cells) in enumerate(rows)
         if (pair := coordinate_columns(cells, names))
     ]
-    for way, i, pair in found:
-        below = next((cells for _, cells in ways[way][i + 1 :] if any(cells)), [])
+    for delimiter, i, pair in candidates:
+        table = [cells for _, cells in splits[delimiter]]
+        below = next(filter(any, table[i + 1 :]), [])
         if all(k < len(below) and re.search(r"\d", below[k]) for k in pair):
             # The header may be repeated, as where files were joined.
-            return way, [cells for _, cells in ways[way]].index(ways[way][i][1])
+            return delimiter, table.index(table[i])
     # With no numbers to go by, a title is what has another header next below it.
-    lines = {ways[way][i][0] for way, i, _ in found}
-    for way, i, _ in found:
-        following = (
-            line for line, cells in ways[way][i + 1 :] if any(cells) and cells != ways[way][i][1]
-        )
+    lines = {splits[delimiter][i][0] for delimiter, i, _ in candidates}
+    for delimiter, i, _ in candidates:
+        (_, header), *rest = splits[delimiter][i:]
+        following = (line for line, cells in rest if any(cells) and cells != header)
         if next(following, None) not in lines:
-            return way, i
-    return found[0][:2] if found else None
+            return delimiter, i
+    return candidates[0][:2] if candidates else None
 
 
 def _is_comment(cells: list[str], header: list[str], pair: tuple[int, int]) -> bool:
     """Whether a row is a remark, and not a point whose first value is #12 or #N/A."""
-    return (
-        cells[0].startswith("#")
-        and len(list(filter(None, cells))) < len(list(filter(None, header)))
-        and not (
-            max(pair) < len(cells)
-            and any(cells[k] for k in pair)
-            and any(as_numbers([cells[k] for k in pair], mark)[1] is None for mark in ".,")
-        )
-    )
+    if not cells[0].startswith("#") or sum(map(bool, cells)) >= sum(map(bool, header)):
+        return False
+    coordinates = [cells[k] for k in pair] if max(pair) < len(cells) else []
+    return not (any(coordinates) and are_numbers(coordinates))
 
 
 def _squared(
@@ -66,9 +64,8 @@ def _squared(
     ]
     # R's write.table puts its row names under no heading.
     if body and all(len(cells) == len(header) + 1 and cells[-1] and cells[0] for _, cells in body):
-        if len({cells[0] for _, cells in body}) < len(body) or not all(
-            cells[0].isdigit() for _, cells in body
-        ):
+        row_names = {cells[0] for _, cells in body}
+        if len(row_names) < len(body) or not all(map(str.isdigit, row_names)):
             raise InputError(
                 f"Every row of {path.name} has one more value than its header has names. Name the "
                 "column, or quote numbers with decimal commas."
@@ -84,6 +81,7 @@ def _squared(
 
 
 def _decimal(path: Path, delimiter: str, columns: list[list[str]], pair: tuple[int, int]) -> str:
+    """A table's decimal mark, judged by its coordinates and then by its other numbers."""
     coordinates = [text for k in pair for text in columns[k]]
     allowed = decimal_marks(coordinates)
     if not allowed:
@@ -92,12 +90,7 @@ def _decimal(path: Path, delimiter: str, columns: list[list[str]], pair: tuple[i
         )
     if len(allowed) == 1:
         return allowed.pop()
-    numeric = [
-        text
-        for column in columns
-        if any(as_numbers(column, mark)[1] is None for mark in ".,")
-        for text in column
-    ]
+    numeric = [text for column in columns if are_numbers(column) for text in column]
     allowed = decimal_marks(numeric) or allowed
     # Between commas, a mark such as "1,5" may be a list, and must not turn 1.234 into 1234.
     if allowed == {","} and delimiter == ",":
@@ -127,17 +120,17 @@ def read_table(
     """A CSV, TSV or xlsx file's coordinates, as x and y, and its other columns."""
     if path.suffix.lower() in (".xlsx", ".xlsm"):
         rows = sheet_rows(path, layer)
-        ways = {"": rows[:_DEEPEST_HEADER]}
+        splits = {"": rows[:_DEEPEST_HEADER]}
     elif layer is not None:
         raise InputError(f"{path.name} is a text table, which has no layers. Leave out `layer`.")
     else:
         text = read_text(path, encoding)
-        ways = {way: list(islice(TextRows(text, way), _DEEPEST_HEADER)) for way in _DELIMITERS}
-    if (found := _header(ways, names)) is None:
-        firsts = [cells for start in ways.values() for _, cells in start if any(cells)]
+        splits = {sep: list(islice(TextRows(text, sep), _DEEPEST_HEADER)) for sep in _DELIMITERS}
+    if (layout := _header(splits, names)) is None:
+        firsts = [cells for start in splits.values() for _, cells in start if any(cells)]
         degrees = next((cells for cells in firsts if coordinate_columns(cells, DEGREES)), None)
         raise no_coordinates(path.name, degrees or (firsts or [[]])[0], names)
-    delimiter, first = found
+    delimiter, first = layout
     rows = text_rows(path, text, delimiter) if delimiter else rows
     header, body = _squared(path, rows[first][1], rows[first + 1 :], names)
     pair = coordinate_columns(header, names)
@@ -146,21 +139,21 @@ def read_table(
     typed = any(isinstance(cell, Typed) for k in pair for cell in columns[k])
     if decimal is None:
         # Text beside a workbook's own numbers says nothing about the marks in other columns.
-        telling = [
+        evidence = [
             [cell for cell in column if not isinstance(cell, Typed)]
             if k in pair or not typed or any(isinstance(cell, Typed) for cell in column)
             else []
             for k, column in enumerate(columns)
         ]
-        decimal = _decimal(path, delimiter, telling, pair)
+        decimal = _decimal(path, delimiter, evidence, pair)
     one_of("decimal", decimal, (".", ","))
 
     xy = {}
     for axis, k in zip("xy", pair, strict=True):
-        xy[axis], wrong = as_numbers(columns[k], decimal)
-        if wrong is not None:
+        xy[axis], row = as_numbers(columns[k], decimal)
+        if row is not None:
             raise InputError(
-                f"Line {body[wrong][0]} of {path.name} has {columns[k][wrong]!r} for {header[k]}, "
+                f"Line {body[row][0]} of {path.name} has {columns[k][row]!r} for {header[k]}, "
                 "which is not a number. Correct the line, or remove it."
             )
     marks = {}

@@ -1,25 +1,20 @@
 """Points, windows and transects, from tables, WKT and the formats of a GIS."""
 
-import contextlib
 import re
 import struct
+from collections.abc import Sequence
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
+from numpy.typing import ArrayLike
 
 from lgcpzoo.errors import InputError, instance, one_of
-from lgcpzoo.geometry.columns import (
-    DEGREES,
-    PLANAR,
-    Names,
-    coordinate_columns,
-    no_coordinates,
-    refuse_degree_names,
-)
-from lgcpzoo.geometry.crs import is_geographic, require_projected, require_same
+from lgcpzoo.geometry import columns
+from lgcpzoo.geometry.crs import CRSLike, is_geographic, require_projected, require_same
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.records import points_of, with_tidy_labels
 from lgcpzoo.geometry.survey import Survey
@@ -51,12 +46,12 @@ def _require_whole(shapefile: Path) -> None:
             )
 
 
-def _stated(crs: Any) -> Any:
+def _stated(crs: CRSLike) -> CRSLike:
     """A reader's `crs`, where "none" says that there is none."""
     return None if crs == "none" else crs
 
 
-def beyond_degrees(bounds: Any) -> bool:
+def beyond_degrees(bounds: ArrayLike) -> bool:
     """Whether some bounds have numbers too large for longitude and latitude."""
     return bool((np.abs(bounds) > (360, 90, 360, 90)).any())
 
@@ -80,15 +75,11 @@ def _layer(path: Path, layer: str | None, encoding: str | None) -> Any:
         _require_whole(path)
         if encoding or _is_unmarked_utf8(path):
             options["encoding"] = encoding or "utf-8"
+    unreadable = errors.DataSourceError, errors.DataLayerError, shapely.errors.ShapelyError
     try:
         layers = geopandas.list_layers(path).dropna(subset="geometry_type")["name"].tolist()
         frame = geopandas.read_file(path, layer=chosen_layer(path, layer, layers), **options)
-    except (
-        errors.DataSourceError,
-        errors.DataLayerError,
-        shapely.errors.ShapelyError,
-        UnicodeDecodeError,
-    ) as error:
+    except (*unreadable, UnicodeDecodeError) as error:
         raise InputError(f"{path.name} is not a readable {driver} file: {error}") from None
     # GeoJSON that names no CRS is in degrees by its standard, but much of it plainly is not.
     if driver == "GeoJSON" and is_geographic(frame.crs) and beyond_degrees(frame.total_bounds):
@@ -108,8 +99,8 @@ def _wkt(path: Path, encoding: str | None) -> np.ndarray:
 
 
 def read_shapes(
-    source: Any, layer: str | None, crs: Any, encoding: str | None = None
-) -> tuple[np.ndarray, pd.DataFrame, Any]:
+    source: Any, layer: str | None, crs: CRSLike, encoding: str | None = None
+) -> tuple[np.ndarray, pd.DataFrame, CRSLike]:
     """The geometries, their attributes and their CRS, which `crs` overrides."""
     if not hasattr(source, "geometry"):
         with opened(source, (*_DRIVERS, ".wkt"), layer) as (path, layer):
@@ -118,16 +109,14 @@ def read_shapes(
             source = _layer(path, layer, encoding)
     if crs is None and source.crs is not None:
         crs = source.crs.to_string()
-    table = (
-        pd.DataFrame(source).drop(columns=source.geometry.name)
-        if isinstance(source, pd.DataFrame)
-        else pd.DataFrame()
-    )
+    table = pd.DataFrame()
+    if isinstance(source, pd.DataFrame):
+        table = pd.DataFrame(source).drop(columns=source.geometry.name)
     table = with_tidy_labels(table.reset_index(drop=True))
     return np.asarray(source.geometry.values), table, _stated(crs)
 
 
-def is_gis(source: Any) -> bool:
+def is_gis(source: object) -> bool:
     """Whether a frame, or the path of a file, has geometries and not columns of coordinates."""
     if isinstance(source, Path):
         return source.suffix.lower() in _DRIVERS
@@ -135,7 +124,7 @@ def is_gis(source: Any) -> bool:
 
 
 def read_xy(
-    source: Path | pd.DataFrame, x: str | None, y: str | None, names: Names, **options: Any
+    source: Path | pd.DataFrame, x: str | None, y: str | None, names: columns.Names, **options: Any
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table's coordinates, as x and y, and its other columns."""
     if (x is None) != (y is None):
@@ -143,8 +132,8 @@ def read_xy(
     names = names if x is None or y is None else [(x, y)]
     if not isinstance(source, pd.DataFrame):
         return read_table(source, names, **options)
-    if (pair := coordinate_columns(list(source.columns), names)) is None:
-        raise no_coordinates("The table", list(source.columns), names)
+    if (pair := columns.coordinate_columns(list(source.columns), names)) is None:
+        raise columns.no_coordinates("The table", list(source.columns), names)
     xy = source.iloc[:, list(pair)].set_axis(["x", "y"], axis=1)
     return xy, with_tidy_labels(source.drop(columns=source.columns[list(pair)]))
 
@@ -156,7 +145,7 @@ def read_points(
     x: str | None = None,
     y: str | None = None,
     layer: str | None = None,
-    crs: Any = None,
+    crs: CRSLike = None,
     encoding: str | None = None,
     decimal: str | None = None,
     outside: str = "error",
@@ -178,11 +167,8 @@ def read_points(
     """
     instance("window", window, Window)
     in_memory = isinstance(path, pd.DataFrame | pd.Series)
-    with (
-        contextlib.nullcontext((path, layer))
-        if in_memory
-        else opened(path, POINT_ENDINGS, layer) as (source, layer)
-    ):
+    reading = nullcontext((path, layer)) if in_memory else opened(path, POINT_ENDINGS, layer)
+    with reading as (source, layer):
         if is_gis(source):
             shapes, table, crs = read_shapes(source, layer, crs, encoding)
             require_same("the points", crs, window)
@@ -191,15 +177,14 @@ def read_points(
         else:
             require_same("the points", _stated(crs), window)
             if x and y and crs != "none":
-                refuse_degree_names([x, y])
-            names = (*PLANAR, *DEGREES) if crs == "none" else PLANAR
-            xy, marks = read_xy(
-                source, x, y, names, encoding=encoding, decimal=decimal, layer=layer
-            )
+                columns.refuse_degree_names([x, y])
+            names = (*columns.PLANAR, *columns.DEGREES) if crs == "none" else columns.PLANAR
+            options = {"encoding": encoding, "decimal": decimal, "layer": layer}
+            xy, marks = read_xy(source, x, y, names, **options)
     return PointPattern(xy, window, marks, outside=outside, missing=missing, absent=absent)
 
 
-def read_window(path: Any, *, layer: str | None = None, crs: Any = None) -> Window:
+def read_window(path: Any, *, layer: str | None = None, crs: CRSLike = None) -> Window:
     """The union of the polygons in a WKT, GeoJSON, GeoPackage or shapefile, or a GeoDataFrame.
 
     `layer` and `crs` are as for `read_points`.
@@ -211,16 +196,16 @@ def read_window(path: Any, *, layer: str | None = None, crs: Any = None) -> Wind
 
 def read_transects(
     path: Any,
-    half_width: Any,
+    half_width: float | Sequence[float],
     *,
     ids: str | None = None,
     visits: str | None = None,
     covariates: list[str] | None = None,
     layer: str | None = None,
-    crs: Any = None,
+    crs: CRSLike = None,
     encoding: str | None = None,
     sides: str = "both",
-    bins: Any = None,
+    bins: ArrayLike | None = None,
 ) -> Survey:
     """A `Survey.lines` from the sources that `read_window` takes.
 
@@ -237,11 +222,9 @@ def read_transects(
     def column(name: str) -> pd.Series:
         return table[one_of("An attribute of the transects", name, list(table.columns))]
 
-    lines: Any = (
-        list(shapes)
-        if crs is None
-        else from_geo_extra("geopandas", "A CRS for transects").GeoSeries(shapes, crs=crs)
-    )
+    lines = list(shapes)
+    if crs is not None:
+        lines = from_geo_extra("geopandas", "A CRS for transects").GeoSeries(shapes, crs=crs)
     return Survey.lines(
         lines,
         half_width,

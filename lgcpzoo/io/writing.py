@@ -6,14 +6,13 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from lgcpzoo.errors import InputError, instance, one_of
-from lgcpzoo.geometry.crs import as_text, as_wkt
+from lgcpzoo.geometry.crs import CRSLike, as_text, as_wkt
 from lgcpzoo.io.files import Source, from_geo_extra
 
 _SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg"
@@ -41,66 +40,49 @@ def replacing(path: Source, overwrite: bool) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def _geotiff(maps: xr.Dataset, crs: Any, path: Path) -> None:
+def _geotiff(maps: xr.Dataset, crs: str | None, path: Path) -> None:
     rasterio = from_geo_extra("rasterio", "Writing a GeoTIFF")
     bands = {}
     for name, array in maps.sortby("y", ascending=False).sortby("x").data_vars.items():
         array = array.transpose(..., "y", "x")
-        for at in np.ndindex(array.shape[:-2]):
-            labels = ", ".join(
-                str(array[dimension].values[i])
-                for dimension, i in zip(array.dims, at, strict=False)
-            )
-            bands[f"{name}[{labels}]" if at else str(name)] = array.values[at]
+        for index in np.ndindex(array.shape[:-2]):
+            labels = [str(array[array.dims[axis]].values[i]) for axis, i in enumerate(index)]
+            bands[f"{name}[{', '.join(labels)}]" if index else str(name)] = array.values[index]
     x, y = np.sort(maps["x"].values), np.sort(maps["y"].values)
     if min(len(x), len(y)) < 2:
         raise InputError("A map needs at least two cells each way.")
     across, up = np.ptp(x) / (len(x) - 1), np.ptp(y) / (len(y) - 1)
-    if not all(np.allclose(np.diff(own), step, rtol=1e-6) for own, step in ((x, across), (y, up))):
+    if not (np.allclose(np.diff(x), across, rtol=1e-6) and np.allclose(np.diff(y), up, rtol=1e-6)):
         raise InputError(
             "A GeoTIFF needs cells of one size. Make the map with `cell=`, or write NetCDF."
         )
     transform = rasterio.Affine(across, 0, x[0] - across / 2, 0, -up, y[-1] + up / 2)
+    profile = {"width": len(x), "height": len(y), "count": len(bands), "dtype": "float64"}
+    placing = {"crs": crs, "transform": transform, "nodata": np.nan}
     # GDAL only logs a full disk, so the bytes are written by Python, which raises.
     with rasterio.MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff",
-            width=len(x),
-            height=len(y),
-            count=len(bands),
-            dtype="float64",
-            crs=crs,
-            transform=transform,
-            nodata=np.nan,
-            compress="deflate",
-        ) as file:
+        with memory.open(driver="GTiff", compress="deflate", **profile, **placing) as file:
             file.write(np.array(list(bands.values()), dtype=float))
             file.descriptions = tuple(bands)
         path.write_bytes(memory.read())
 
 
-def _netcdf(maps: xr.Dataset, crs: Any, path: Path) -> None:
-    maps = maps.assign_coords(
-        {
-            n: maps[n].assign_attrs(axis=n.upper(), standard_name=f"projection_{n}_coordinate")
-            for n in "xy"
-        }
-    )
+def _netcdf(maps: xr.Dataset, crs: str | None, path: Path) -> None:
+    for axis in "xy":
+        cf_names = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
+        maps = maps.assign_coords({axis: maps[axis].assign_attrs(cf_names)})
     if crs is not None:
-        marked = {name: own.assign_attrs(grid_mapping="spatial_ref") for name, own in maps.items()}
+        marked = {name: maps[name].assign_attrs(grid_mapping="spatial_ref") for name in maps}
         maps = maps.assign(marked).assign_attrs(crs=crs)
         wkt = as_wkt(crs)
-        notes = (
-            {"crs_wkt": wkt, "spatial_ref": wkt} if wkt else {"epsg_code": crs, "spatial_ref": crs}
-        )
-        maps["spatial_ref"] = xr.Variable((), np.int32(0), notes)
-    maps.assign_attrs(Conventions="CF-1.8").to_netcdf(
-        path, engine="scipy", encoding={n: {"_FillValue": None} for n in "xy"}
-    )
+        attrs = {"crs_wkt" if wkt else "epsg_code": wkt or crs, "spatial_ref": wkt or crs}
+        maps["spatial_ref"] = xr.Variable((), np.int32(0), attrs)
+    encoding = {axis: {"_FillValue": None} for axis in "xy"}
+    maps.assign_attrs(Conventions="CF-1.8").to_netcdf(path, engine="scipy", encoding=encoding)
 
 
 def write_map(
-    maps: xr.Dataset | xr.DataArray, path: Source, *, crs: Any = None, overwrite: bool = False
+    maps: xr.Dataset | xr.DataArray, path: Source, *, crs: CRSLike = None, overwrite: bool = False
 ) -> None:
     """Write a map on `y` and `x`, such as `fit.intensity()`, as GeoTIFF (.tif) or NetCDF (.nc).
 
@@ -113,22 +95,19 @@ def write_map(
     instance("maps", maps, xr.Dataset, xr.DataArray)
     crs = maps.attrs.get("crs") if crs is None else crs
     maps = maps if isinstance(maps, xr.Dataset) else maps.to_dataset(name=maps.name or "value")
-    if not maps.data_vars or not all(
-        {"x", "y"} <= set(own.dims) for own in maps.data_vars.values()
-    ):
+    if not maps.data_vars or not all({"x", "y"} <= set(array.dims) for array in maps.values()):
         raise InputError("Every variable of a map must have the dimensions x and y.")
     ending = one_of("A map file's ending", Path(path).suffix.lower(), (".tif", ".tiff", ".nc"))
     with replacing(path, overwrite) as scratch:
-        (_netcdf if ending == ".nc" else _geotiff)(
-            maps, None if crs is None else as_text(crs), scratch
-        )
+        write = _netcdf if ending == ".nc" else _geotiff
+        write(maps, None if crs is None else as_text(crs), scratch)
     # A GIS would show what these hold of the former map, in place of the new one's own.
     target = Path(path).expanduser()
     for ending in _SIDECARS:
         Path(f"{target}{ending}").unlink(missing_ok=True)
 
 
-def _as_text(value: Any) -> Any:
+def _as_text(value: object) -> object:
     formula_like = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
     return f"'{value}" if formula_like else value
 
@@ -142,11 +121,7 @@ def write_table(table: pd.DataFrame, path: Source, *, overwrite: bool = False) -
         overwrite: Whether an existing file may be replaced.
     """
     instance("table", table, pd.DataFrame)
-    safe = (
-        table.astype(object)
-        .map(_as_text)
-        .rename(index=_as_text, columns=_as_text)
-        .rename_axis(index=_as_text)
-    )
+    safe = table.astype(object).map(_as_text)
+    safe = safe.rename(index=_as_text, columns=_as_text).rename_axis(index=_as_text)
     with replacing(path, overwrite) as scratch:
         safe.to_csv(scratch)

@@ -1,7 +1,6 @@
 """Cox processes, and Gaussian fields by circulant embedding."""
 
 import math
-from typing import Any
 
 import numpy as np
 from scipy import fft, special
@@ -13,10 +12,10 @@ from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.simulate._poisson import Rate, Seed, generator
+from lgcpzoo.simulate._poisson import Intensity, Rate, Seed, generator
 
 
-def correlation(distance: Floats, range_: Any, nu: float) -> Floats:
+def correlation(distance: Floats, range_: Floats | float, nu: float) -> Floats:
     """The Matérn correlation."""
     if nu > 50:
         return np.exp(-2 * (distance / range_) ** 2)
@@ -32,14 +31,11 @@ class Embedding:
         self._shape, cell = tiling.shape, tiling.x_edges[1] - tiling.x_edges[0]
         # The torus leaves a gap over which the correlation dies out, within limits.
         gap = int(min(np.ceil(3 * range_ / cell), 6 * max(self._shape), 2048))
-        sizes = [
-            fft.next_fast_len(max(min(n + gap, 2 * n), 2 * gap if gap > n else 0))
-            for n in self._shape
-        ]
+        lengths = [max(min(n + gap, 2 * n), 2 * gap if gap > n else 0) for n in self._shape]
+        sizes = [fft.next_fast_len(length) for length in lengths]
         lags = [cell * np.minimum(np.arange(n), n - np.arange(n)) for n in sizes]
-        variances = np.maximum(
-            fft.fft2(correlation(np.hypot(lags[0][:, None], lags[1]), range_, nu)).real, 0
-        )
+        distances = np.hypot(lags[0][:, None], lags[1])
+        variances = np.maximum(fft.fft2(correlation(distances, range_, nu)).real, 0)
         self._scales = (sigma * np.sqrt(variances / variances.sum())).astype(np.float32)
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
@@ -78,12 +74,12 @@ def gaussian_field(
     return Raster(embedding.sample(1, generator(seed))[0], tiling.x, tiling.y, crs=window.crs)
 
 
-def _rate(window: Window, intensity: Any, field: Any) -> Rate:
+def _rate(window: Window, intensity: Intensity, field: Intensity) -> Rate:
     return Rate.of("intensity", intensity, window).times(Rate.of("field", field, window, np.exp))
 
 
 def _in_clumps(xy: Floats, loads: Floats, rng: np.random.Generator) -> Floats:
-    """From a Poisson pattern, the one whose counts are negative binomial, with the same means.
+    """Turn a Poisson pattern into one with negative binomial counts and the same means.
 
     `loads` is the nugget times the intensity at each point. Such a pattern is a Poisson process
     of clumps, with the intensity log(1 + load) / nugget, whose sizes are log-series.
@@ -92,7 +88,7 @@ def _in_clumps(xy: Floats, loads: Floats, rng: np.random.Generator) -> Floats:
     return np.repeat(xy[kept], rng.logseries(loads[kept] / (1 + loads[kept])), axis=0)
 
 
-def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPattern:
+def cox(window: Window, intensity: Intensity, field: Intensity, *, seed: Seed) -> PointPattern:
     """A Poisson pattern whose intensity is `intensity * exp(field)`.
 
     Args:
@@ -106,7 +102,7 @@ def cox(window: Window, intensity: Any, field: Any, *, seed: Seed) -> PointPatte
 
 def lgcp(
     window: Window,
-    intensity: Any,
+    intensity: Intensity,
     *,
     range: float,
     sigma: float,
@@ -120,8 +116,8 @@ def lgcp(
     Args:
         intensity: The mean intensity, over realisations of the field, in any form that `poisson`
             takes.
-        range, sigma, nu, cell: Those of the field; see `gaussian_field`.
-        nugget: That of `lz.observe`. The points of a clump share one location.
+        range, sigma, nu, cell: The field's parameters, as for `gaussian_field`.
+        nugget: The overdispersion, as for `lz.observe`. The points of a clump share one location.
         seed: A whole number or a NumPy Generator.
     """
     rng, nugget = generator(seed), positive("nugget", nugget, zero=True)
@@ -152,22 +148,16 @@ def influence(
         intensity: The expected number of points for each unit of area, over the whole window.
         strength, influence_range: A source at the distance d adds strength * exp(-(d /
             influence_range)^2) to the log intensity.
-        range, sigma, nu, cell: Those of the field; see `gaussian_field`.
+        range, sigma, nu, cell: The field's parameters, as for `gaussian_field`.
         seed: A whole number or a NumPy Generator.
     """
     instance("sources", sources, PointPattern)
     rng, reach = generator(seed), positive("influence_range", influence_range)
     field = gaussian_field(window, range=range, sigma=sigma, nu=nu, cell=cell, seed=rng)
-    across, up = (
-        np.exp(-((np.subtract.outer(own, at) / reach) ** 2))
-        for own, at in zip((field.x, field.y), sources.xy.T, strict=True)
-    )
+    across = np.exp(-((np.subtract.outer(field.x, sources.xy[:, 0]) / reach) ** 2))
+    up = np.exp(-((np.subtract.outer(field.y, sources.xy[:, 1]) / reach) ** 2))
     effect = strength * up @ across.T
     inside = window.contains(np.stack(np.meshgrid(field.x, field.y), axis=-1))
     effect -= special.logsumexp(effect.ravel()[inside]) - np.log(inside.sum()) + sigma**2 / 2
-    return cox(
-        window,
-        positive("intensity", intensity, zero=True),
-        Raster(field.values + effect, field.x, field.y),
-        seed=rng,
-    )
+    intensity = positive("intensity", intensity, zero=True)
+    return cox(window, intensity, Raster(field.values + effect, field.x, field.y), seed=rng)

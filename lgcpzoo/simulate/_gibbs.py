@@ -4,15 +4,13 @@ Points are proposed at the rate beta, accepted with probability gamma^neighbours
 an exponential time of mean 1. That is reversible, with the Strauss process as its equilibrium.
 """
 
-from typing import Any
-
 import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.simulate._poisson import Rate, Seed, generator
+from lgcpzoo.simulate._poisson import Intensity, Rate, Seed, generator
 
 LIFETIMES = 30
 
@@ -34,7 +32,7 @@ def survivors(
 
 def strauss(
     window: Window,
-    beta: Any,
+    beta: Intensity,
     gamma: float,
     radius: float,
     *,
@@ -63,7 +61,7 @@ def strauss(
 
 
 def hardcore(
-    window: Window, beta: Any, radius: float, *, seed: Seed, lifetimes: float = LIFETIMES
+    window: Window, beta: Intensity, radius: float, *, seed: Seed, lifetimes: float = LIFETIMES
 ) -> PointPattern:
     """A Poisson pattern of intensity beta, given that no two points are nearer than `radius`.
 

@@ -17,10 +17,9 @@ def _cells(window: Window, radius: float, margin: int) -> tuple[int, int]:
     instance("window", window, Window)
     require_few_cells(window, "radius", positive("radius", radius), weight=2)
     x0, y0, x1, y1 = window.bounds
-    rows, columns = (
-        math.ceil(length * math.sqrt(2) / radius) + margin for length in (y1 - y0, x1 - x0)
-    )
-    return rows, columns
+    rows = math.ceil((y1 - y0) * math.sqrt(2) / radius)
+    columns = math.ceil((x1 - x0) * math.sqrt(2) / radius)
+    return rows + margin, columns + margin
 
 
 def _of_the_plane(
@@ -54,9 +53,8 @@ def ssi(window: Window, radius: float, *, seed: Seed, stationary: bool = False) 
     if stationary:
         return unchecked_pattern(_of_the_plane(window, radius, 0, 1, generator(seed)), window)
     cells, boundary = _cells(window, radius, 0), boundary_of(window)
-    return unchecked_pattern(
-        saturate(*cells, float(radius), boundary.edges, generator(seed)) + boundary.origin, window
-    )
+    xy = saturate(*cells, float(radius), boundary.edges, generator(seed))
+    return unchecked_pattern(xy + boundary.origin, window)
 
 
 def disturbed_ssi(

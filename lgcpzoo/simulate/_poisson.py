@@ -8,13 +8,14 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, positive, whole
-from lgcpzoo.geometry.covariates import as_covariate, evaluate
+from lgcpzoo.geometry.covariates import Covariate, as_covariate, evaluate
 from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 
 Seed = int | np.random.Generator
+Intensity = float | Covariate | xr.DataArray | xr.Dataset
 _MAX_PROPOSALS = 2e8
 _AT_ONCE = 2_000_000
 
@@ -41,14 +42,12 @@ class Rate(NamedTuple):
     def of(
         cls, name: str, value: Any, window: Window, link: Callable[[Floats], Floats] = np.asarray
     ) -> "Rate":
-        """From a number, a Raster, a DataArray or a function of x and y, passed through `link`."""
+        """The rate `link(value)`, of a number, a Raster, a DataArray or a function of x and y."""
         instance("window", window, Window)
         if not callable(value) and not isinstance(value, xr.Dataset) and np.ndim(value) == 0:
-            number = positive(name, link(value), zero=True)
-            return cls.constant(number)
-        covariate = as_covariate(
-            name, value["mean"] if isinstance(value, xr.Dataset) else value, window
-        )
+            return cls.constant(positive(name, link(value), zero=True))
+        surface = value["mean"] if isinstance(value, xr.Dataset) else value
+        covariate = as_covariate(name, surface, window)
 
         def at(xy: Floats) -> Floats:
             values = link(evaluate(name, covariate, xy))
@@ -81,9 +80,8 @@ class Rate(NamedTuple):
             )
         rounds, kept = int(proposals // _AT_ONCE) + 1, []
         for _ in range(rounds):
-            xy = rng.uniform(
-                window.bounds[:2], window.bounds[2:], (rng.poisson(proposals / rounds), 2)
-            )
+            count = rng.poisson(proposals / rounds)
+            xy = rng.uniform(window.bounds[:2], window.bounds[2:], (count, 2))
             xy = xy[window.contains(xy)]
             values = self.at(xy)
             if np.max(values, initial=0) > self.bound:  # a function's peak lay between the probes
@@ -92,7 +90,7 @@ class Rate(NamedTuple):
         return np.concatenate(kept)
 
 
-def poisson(window: Window, intensity: Any, *, seed: Seed) -> PointPattern:
+def poisson(window: Window, intensity: Intensity, *, seed: Seed) -> PointPattern:
     """A Poisson pattern.
 
     Args:

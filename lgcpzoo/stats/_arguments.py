@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance
@@ -15,7 +16,10 @@ Patterns = PointPattern | Sequence[PointPattern]
 
 
 class Replicate(NamedTuple):
-    """One pattern, the one whose points are counted around its own, and their intensities."""
+    """A pattern, the `other` pattern of a cross-type statistic, and the intensity at their points.
+
+    Without `other`, the pattern's own points are counted, and both intensities are its own.
+    """
 
     pattern: PointPattern
     other: PointPattern | None
@@ -32,9 +36,8 @@ def _at_points(intensity: Any, pattern: PointPattern) -> Floats:
     if isinstance(intensity, xr.Dataset):
         intensity = intensity["mean"]
     if callable(intensity) or np.ndim(intensity) > 1:
-        values = evaluate(
-            "intensity", as_covariate("intensity", intensity, pattern.window), pattern.xy
-        )
+        covariate = as_covariate("intensity", intensity, pattern.window)
+        values = evaluate("intensity", covariate, pattern.xy)
     elif np.shape(intensity) in ((), (len(pattern),)):
         values = np.broadcast_to(np.asarray(intensity, dtype=float), len(pattern))
     else:
@@ -61,11 +64,11 @@ def replicates(
     return [_replicate(*row) for row in rows]
 
 
-def _replicate(pattern: Any, other: Any, intensity: Any, other_intensity: Any) -> Replicate:
+def _replicate(pattern: Any, other: Any, intensity: object, other_intensity: object) -> Replicate:
     instance("pattern", pattern, PointPattern)
-    own = None if intensity is None else _at_points(intensity, pattern)
+    at_pattern = None if intensity is None else _at_points(intensity, pattern)
     if other is None or other is pattern:
-        return Replicate(pattern, None, own, own)
+        return Replicate(pattern, None, at_pattern, at_pattern)
     instance("other", other, PointPattern)
     if other.window != pattern.window:
         raise InputError(
@@ -73,15 +76,14 @@ def _replicate(pattern: Any, other: Any, intensity: Any, other_intensity: Any) -
         )
     if (intensity is None) != (other_intensity is None):
         raise InputError("With `other`, give both intensity and other_intensity, or neither.")
-    return Replicate(
-        pattern, other, own, None if own is None else _at_points(other_intensity, other)
-    )
+    at_other = None if at_pattern is None else _at_points(other_intensity, other)
+    return Replicate(pattern, other, at_pattern, at_other)
 
 
-def distances(r: Any, group: list[Replicate]) -> Floats:
+def distances(r: ArrayLike | None, group: list[Replicate]) -> Floats:
     """The distances asked for. The default depends on the windows alone, so subsets share it."""
     if r is None:
-        bounds = np.array([one.pattern.window.bounds for one in group])
+        bounds = np.array([replicate.pattern.window.bounds for replicate in group])
         return np.linspace(0, (bounds[:, 2:] - bounds[:, :2]).min() / 4, 129)
     values = np.atleast_1d(np.asarray(r, dtype=float))
     if values.ndim > 1 or not len(values) or not np.isfinite(values).all():
@@ -91,16 +93,12 @@ def distances(r: Any, group: list[Replicate]) -> Floats:
     return values
 
 
-def ratio(numerator: Any, denominator: Any) -> Floats:
+def ratio(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
     """The quotient, and NaN where there is nothing to divide by."""
-    return np.divide(
-        numerator,
-        denominator,
-        out=np.full(np.shape(numerator), np.nan),
-        where=np.asarray(denominator) > 0,
-    )
+    undefined = np.full(np.shape(numerator), np.nan)
+    return np.divide(numerator, denominator, out=undefined, where=np.asarray(denominator) > 0)
 
 
-def curve(name: str, values: Floats, r: Floats, **attributes: Any) -> xr.DataArray:
-    """A summary function's result."""
+def curve(name: str, values: Floats, r: Floats, **attributes: object) -> xr.DataArray:
+    """A summary function's values as a DataArray along the distance `r`."""
     return xr.DataArray(values, {"r": r}, "r", name, attributes)

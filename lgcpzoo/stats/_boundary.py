@@ -16,7 +16,12 @@ _PIXELS = 1024
 
 
 class Boundary:
-    """The edges of a window, with its corner moved to the origin to keep digits."""
+    """The edges of a window, with its corner moved to the origin to keep digits.
+
+    Attributes:
+        edges: Rows of x0, y0, x1, y1, with the inside on each edge's left.
+        shape: The window's area, width and height, and the side of a pixel of `overlaps`.
+    """
 
     def __init__(self, window: Window) -> None:
         self.window, self.origin = window, np.array(window.bounds[:2])

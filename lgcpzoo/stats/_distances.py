@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
@@ -20,7 +21,7 @@ _PAIRS_AT_ONCE = 2_000_000
 
 
 def _kaplan_meier(nearest: Floats, depths: Floats, r: Floats) -> Floats:
-    """A distance is censored by the boundary if that is nearer than any point."""
+    """The Kaplan-Meier estimate at `r`. A boundary nearer than any point censors the distance."""
     if not len(nearest):
         return np.full(len(r), np.nan)
     followed = np.sort(np.minimum(nearest, depths))
@@ -36,20 +37,22 @@ def _reduced_sample(nearest: Floats, depths: Floats, r: Floats) -> Floats:
     return ratio(within - too_shallow, len(depths) - np.searchsorted(np.sort(depths), r))
 
 
-def _thinned_voids(one: Replicate, xy: Floats, depths: Floats, own: bool, r: Floats) -> Floats:
-    """Summed over the locations deeper than r: the chance that no point within r survives a
-    thinning to the least intensity (van Lieshout, 2011)."""
-    assert one.other_intensity is not None
-    total, tree = np.zeros(len(r)), KDTree(one.targets.xy)
-    removal = np.log(
-        np.maximum(1 - one.other_intensity.min(initial=np.inf) / one.other_intensity, 1e-300)
-    )
-    neighbours = len(one.targets) * min(np.pi * r[-1] ** 2 / one.pattern.window.area, 1)
+def _thinned_voids(sample: Replicate, xy: Floats, depths: Floats, same: bool, r: Floats) -> Floats:
+    """The chance that no point within r survives thinning, summed over locations deeper than r.
+
+    Points are thinned to the least intensity (van Lieshout, 2011). `same` says that the locations
+    are the points themselves, so that none counts as its own neighbour.
+    """
+    intensity = sample.other_intensity
+    assert intensity is not None
+    total, tree = np.zeros(len(r)), KDTree(sample.targets.xy)
+    removal = np.log(np.maximum(1 - intensity.min(initial=np.inf) / intensity, 1e-300))
+    neighbours = len(sample.targets) * min(np.pi * r[-1] ** 2 / sample.pattern.window.area, 1)
     size = max(int(_PAIRS_AT_ONCE / (neighbours + len(r))), 1)
     for first in range(0, len(xy), size):
         part = slice(first, first + size)
         pairs = KDTree(xy[part]).sparse_distance_matrix(tree, r[-1], output_type="ndarray")
-        pairs = pairs[pairs["i"] + first != pairs["j"]] if own else pairs
+        pairs = pairs[pairs["i"] + first != pairs["j"]] if same else pairs
         logs = np.zeros((len(xy[part]), len(r) + 1))
         np.add.at(logs, (pairs["i"], np.searchsorted(r, pairs["v"])), removal[pairs["j"]])
         total += np.sum(np.exp(np.cumsum(logs[:, :-1], axis=1)) * (depths[part, None] >= r), axis=0)
@@ -60,18 +63,17 @@ def _estimate(
     name: str,
     group: list[Replicate],
     origins: list[tuple[Floats, Floats]],
-    r: Any,
+    r: ArrayLike | None,
     correction: str | None,
 ) -> xr.DataArray:
     """The estimate from locations and their depths in the window, pooled over the replicates."""
     r, inhomogeneous = distances(r, group), group[0].intensity is not None
-    correction = one_of(
-        "correction", correction or ("border" if inhomogeneous else "km"), ("km", "border")
-    )
+    default = "border" if inhomogeneous else "km"
+    correction = one_of("correction", correction or default, ("km", "border"))
     depths = np.concatenate([depth for _, depth in origins])
     cases = [
-        (one, *at, name == "G" and one.other is None)
-        for one, at in zip(group, origins, strict=True)
+        (sample, *at, name == "G" and sample.other is None)
+        for sample, at in zip(group, origins, strict=True)
     ]
     if inhomogeneous:
         if correction != "border":
@@ -79,16 +81,15 @@ def _estimate(
         voids = sum(_thinned_voids(*case, r) for case in cases)
         deep_enough = len(depths) - np.searchsorted(np.sort(depths), r)
         return curve(name, 1 - ratio(voids, deep_enough), r, correction=correction)
-    nearest = np.concatenate(
-        [KDTree(one.targets.xy).query(xy, [1 + own])[0][:, 0] for one, xy, _, own in cases]
-    )
+    neighbours = [KDTree(sample.targets.xy).query(xy, [1 + same]) for sample, xy, _, same in cases]
+    nearest = np.concatenate([gaps[:, 0] for gaps, _ in neighbours])
     estimator = _kaplan_meier if correction == "km" else _reduced_sample
     return curve(name, estimator(nearest, depths, r), r, correction=correction)
 
 
 def g_function(
     pattern: Patterns,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str | None = None,
     *,
     other: Patterns | None = None,
@@ -104,9 +105,8 @@ def g_function(
             pattern thinned to its least intensity at any point, with the border correction.
     """
     group = replicates(pattern, other, intensity, other_intensity)
-    origins = [
-        (one.pattern.xy, boundary_of(one.pattern.window).distances(one.pattern.xy)) for one in group
-    ]
+    patterns = [replicate.pattern for replicate in group]
+    origins = [(points.xy, boundary_of(points.window).distances(points.xy)) for points in patterns]
     return _estimate("G", group, origins, r, correction)
 
 
@@ -124,7 +124,7 @@ def _test_locations(window: Window, step: float) -> tuple[Floats, Floats]:
 
 def f_function(
     pattern: Patterns,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str | None = None,
     *,
     intensity: Any = None,
@@ -137,11 +137,10 @@ def f_function(
         step: The greatest spacing of the test locations. The default is `window.size / 128`.
     """
     group = replicates(pattern, None, intensity)
-    windows = [one.pattern.window for one in group]
+    windows = [replicate.pattern.window for replicate in group]
     step = max(window.size for window in windows) / 128 if step is None else positive("step", step)
-    return _estimate(
-        "F", group, [_test_locations(window, step) for window in windows], r, correction
-    )
+    origins = [_test_locations(window, step) for window in windows]
+    return _estimate("F", group, origins, r, correction)
 
 
 def median_empty_space(pattern: PointPattern, step: float) -> float:

@@ -136,8 +136,8 @@ def pair_sums(
     Args:
         centres, targets: Rows of x, y and weight, with no coordinate below zero. Without targets
             the centres are paired with each other.
-        window: Its edges; its area, width, height and the pixel of the table; and the table of
-            its overlaps with its shifts, which may be empty.
+        window: The window's edges; its area, width, height and the pixel of the table; and the
+            table of its overlaps with its shifts, which may be empty.
     """
     reach, points = breaks[-1], centres if targets is None else targets
     # Targets are sorted into strips, and within each strip from left to right.
@@ -151,18 +151,9 @@ def pair_sums(
     sums = np.zeros((moments, len(breaks) + 1))
     scratch = np.empty(len(points) + 1, np.int64), np.empty(len(points) + 1), np.ones(len(points))
     strips: Any = (*points.T.copy(), starts, height)
-    own = points if targets is None else centres
-    _add_pairs(
-        sums,
-        own,
-        strips,
-        targets is None,
-        (breaks, slots, per_slot),
-        power,
-        correction,
-        window,
-        scratch,
-    )
+    same, bins = targets is None, (breaks, slots, per_slot)
+    origins = points if same else centres
+    _add_pairs(sums, origins, strips, same, bins, power, correction, window, scratch)
     return sums[:, :-1]
 
 
@@ -178,10 +169,11 @@ def _add_pairs(
     window: tuple[Floats, Floats, Floats],
     scratch: tuple[Ints, Floats, Floats],
 ) -> None:
+    """Add each close pair to `sums`, as `pair_sums` describes. `same` skips a point's own pair."""
     xs, ys, ws, starts, height = strips
     breaks, slots, per_slot = bins
     edges, shape, table = window
-    found, gaps, weights = scratch
+    close, gaps, weights = scratch
     reach, count = breaks[-1], len(breaks)
     is_box = abs(shape[1] * shape[2] - shape[0]) <= 1e-12 * shape[0]
     for i in range(len(centres)):
@@ -195,7 +187,7 @@ def _add_pairs(
             )
             first = _first_above(xs, starts[s], starts[s + 1], x - half)
             for j in range(first, _first_above(xs, first, starts[s + 1], x + half)):
-                found[n], gaps[n] = j, math.sqrt((xs[j] - x) ** 2 + (ys[j] - y) ** 2)
+                close[n], gaps[n] = j, math.sqrt((xs[j] - x) ** 2 + (ys[j] - y) ** 2)
                 n += (gaps[n] <= reach) & (not (same and j == i))
 
         limit = count
@@ -205,7 +197,7 @@ def _add_pairs(
             _isotropic(edges, x, y, max(reach, 1e-9 * shape[1]), gaps[:n], weights[:n])
         elif correction == TRANSLATE:
             for k in range(n):
-                dx, dy = xs[found[k]] - x, ys[found[k]] - y
+                dx, dy = xs[close[k]] - x, ys[close[k]] - y
                 if is_box:
                     shared = (shape[1] - abs(dx)) * (shape[2] - abs(dy))
                 elif table.size:
@@ -215,7 +207,7 @@ def _add_pairs(
                 weights[k] = shape[0] / max(shared, shape[0] / _MAX_WEIGHT)
 
         for k in range(n):
-            gap, value = gaps[k], weights[k] * centres[i, 2] * ws[found[k]]
+            gap, value = gaps[k], weights[k] * centres[i, 2] * ws[close[k]]
             at = slots[int(gap * per_slot)]
             while breaks[at] < gap:
                 at += 1

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, one_of, positive
@@ -20,12 +21,12 @@ def _weights(intensity: Floats | None, count: int) -> Floats:
 
 
 def _sums(
-    one: Replicate, breaks: Floats, correction: str, power: int = 0, moments: int = 1
+    replicate: Replicate, breaks: Floats, correction: str, power: int = 0, moments: int = 1
 ) -> Floats:
     """Weighted sums of distance^(power + m) over the pairs no farther apart than each break."""
     from lgcpzoo.stats._loops import pair_sums  # Numba is slow to import
 
-    centres, targets, window = one.pattern, one.targets, one.pattern.window
+    centres, targets, window = replicate.pattern, replicate.targets, replicate.pattern.window
     if not len(centres) or not len(targets):
         return np.zeros((moments, len(breaks)))
     pairs = len(centres) * len(targets) * min(np.pi * breaks[-1] ** 2 / window.area, 1)
@@ -40,35 +41,35 @@ def _sums(
         columns = [pattern.xy - boundary.origin, _weights(intensity, len(pattern))]
         return np.column_stack(columns).copy(order="C")
 
-    own = rows(centres, one.intensity)
-    others = None if one.other is None else rows(targets, one.other_intensity)
+    points = rows(centres, replicate.intensity)
+    others = None if replicate.other is None else rows(targets, replicate.other_intensity)
     table = boundary.overlaps if correction == "translate" else np.empty((0, 0))
     kind = _CORRECTIONS.index(correction)
     shape = (boundary.edges, boundary.shape, table)
-    sums = pair_sums(own, others, breaks.copy(), power, moments, kind, shape)
+    sums = pair_sums(points, others, breaks.copy(), power, moments, kind, shape)
     return np.cumsum(sums, axis=1)
 
 
-def _divisor(one: Replicate, r: Floats, correction: str, renormalise: bool) -> Any:
+def _divisor(replicate: Replicate, r: Floats, correction: str, renormalise: bool) -> Any:
     """What the sums over pairs are divided by. Replicates pool by adding sums and divisors."""
-    count, area = len(one.pattern), one.pattern.window.area
-    weights = _weights(one.intensity, count)
-    if one.intensity is None:
-        own_point = one.other is None and correction != "border"
-        density = (len(one.targets) - own_point) / area
+    count, area = len(replicate.pattern), replicate.pattern.window.area
+    weights = _weights(replicate.intensity, count)
+    if replicate.intensity is None:
+        self_count = replicate.other is None and correction != "border"
+        density = (len(replicate.targets) - self_count) / area
     else:
-        density = np.sum(_weights(one.other_intensity, 0)) / area if renormalise else 1
+        density = np.sum(_weights(replicate.other_intensity, 0)) / area if renormalise else 1
     if correction == "border":
-        depths = boundary_of(one.pattern.window).distances(one.pattern.xy)
+        depths = boundary_of(replicate.pattern.window).distances(replicate.pattern.xy)
         order = np.argsort(depths)
         beyond = np.append(np.cumsum(weights[order][::-1])[::-1], 0)
         return density * beyond[np.searchsorted(depths[order], r)]
-    return density * (count if one.intensity is None else area)
+    return density * (count if replicate.intensity is None else area)
 
 
 def k_function(
     pattern: Patterns,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "isotropic",
     *,
     other: Patterns | None = None,
@@ -87,19 +88,19 @@ def k_function(
         other: For the cross-type K, the pattern whose points are counted.
         intensity: For the inhomogeneous K: a value for each point, a Raster, a function of x
             and y, or a map such as `fit.intensity()`.
-        other_intensity: The same for `other`.
+        other_intensity: The intensity of `other`, in the same forms.
         renormalise: Multiply the inhomogeneous K by area / sum(1 / intensity), as spatstat does.
     """
     one_of("correction", correction, _CORRECTIONS)
     group = replicates(pattern, other, intensity, other_intensity)
     r = distances(r, group)
-    sums = sum(_sums(one, r, correction)[0] for one in group)
-    divisor = sum(_divisor(one, r, correction, renormalise) for one in group)
+    sums = sum(_sums(replicate, r, correction)[0] for replicate in group)
+    divisor = sum(_divisor(replicate, r, correction, renormalise) for replicate in group)
     return curve("K", ratio(np.maximum(sums, 0), divisor), r, correction=correction)
 
 
 def l_function(
-    pattern: Patterns, r: Any = None, correction: str = "isotropic", **options: Any
+    pattern: Patterns, r: ArrayLike | None = None, correction: str = "isotropic", **options: Any
 ) -> xr.DataArray:
     """Besag's L, the square root of K / pi, which is r for a Poisson process.
 
@@ -113,7 +114,7 @@ def l_function(
 
 def pair_correlation(
     pattern: Patterns,
-    r: Any = None,
+    r: ArrayLike | None = None,
     correction: str = "isotropic",
     *,
     other: Patterns | None = None,
@@ -128,7 +129,7 @@ def pair_correlation(
     Args:
         pattern, r, other, intensity, other_intensity, renormalise: As for `k_function`.
         correction: "isotropic", "translate" or "none".
-        half_width: The kernel's. The default is Stoyan's, 0.15 / sqrt(points / area).
+        half_width: The kernel's half-width. The default is Stoyan's, 0.15 / sqrt(points / area).
         divisor: "r" divides by the distance asked for; "d" by each pair's own, which has less
             bias and more noise at small r.
     """
@@ -137,7 +138,8 @@ def pair_correlation(
     group = replicates(pattern, other, intensity, other_intensity)
     r = distances(r, group)
     if half_width is None:
-        area, count = np.sum([(one.pattern.window.area, len(one.targets)) for one in group], axis=0)
+        sizes = [(replicate.pattern.window.area, len(replicate.targets)) for replicate in group]
+        area, count = np.sum(sizes, axis=0)
         half_width = 0.15 * np.sqrt(area / max(count, 1))
     h = positive("half_width", half_width)
 
@@ -157,8 +159,8 @@ def smoothed_pairs(
     """The values of `pair_correlation`, for arguments that are known to be good."""
     # The kernel is a quadratic in the distance, so three moments between r - h and r + h give it.
     breaks, places = np.unique([r - h, r + h], return_inverse=True)
-    sums: Any = sum(_sums(one, breaks, correction, -by_pair, 3) for one in group)
+    sums: Any = sum(_sums(replicate, breaks, correction, -by_pair, 3) for replicate in group)
     total, first, second = np.diff(sums[:, places.reshape(2, -1)], axis=1)[:, 0]
     smoothed = 0.75 / h * np.maximum(total - (r**2 * total - 2 * r * first + second) / h**2, 0)
-    scale = sum(_divisor(one, r, correction, renormalise) for one in group)
+    scale = sum(_divisor(replicate, r, correction, renormalise) for replicate in group)
     return ratio(smoothed, 2 * np.pi * scale * (1 if by_pair else r))

@@ -1,9 +1,8 @@
 """Gaussian kernel smoothing of points and of intensities, with the edge corrected."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from lgcpzoo.arrays import Floats
@@ -15,10 +14,11 @@ from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window
 
+Bandwidth = ArrayLike | None
 _POINTS_AT_ONCE = 20_000
 
 
-def bandwidths(pattern: PointPattern, bandwidth: Any) -> Floats:
+def bandwidths(pattern: PointPattern, bandwidth: Bandwidth) -> Floats:
     """The kernel's sd along x and y: as given, or by Scott's rule."""
     if bandwidth is not None:
         if np.shape(bandwidth) not in ((), (2,)):
@@ -38,7 +38,7 @@ class Smoother:
     """Smooths onto the centres of those cells of a map that lie in the window.
 
     Attributes:
-        xy: Those centres; results have a value for each.
+        xy: The centres in the window, of shape (cells, 2). Results have a value for each.
     """
 
     def __init__(self, pieces: Quadrature, bandwidth: Floats, tiling: Tiling) -> None:
@@ -50,12 +50,8 @@ class Smoother:
                 "No cell of the map has its centre in the window. Pass a smaller cell."
             )
         self.xy = centres[self._inside]
-        axes = zip(
-            (tiling.x, tiling.y),
-            (pieces.tiling.x_edges, pieces.tiling.y_edges),
-            bandwidth,
-            strict=True,
-        )
+        piece_edges = pieces.tiling.x_edges, pieces.tiling.y_edges
+        axes = zip((tiling.x, tiling.y), piece_edges, bandwidth, strict=True)
         # The kernel's mean over each column and each row of pieces.
         self._across, self._up = (
             np.diff(ndtr((edges - at[:, None]) / sd)) / np.diff(edges) for at, edges, sd in axes
@@ -80,15 +76,9 @@ class Smoother:
         """Smooth points at their exact locations."""
         table = np.zeros(self._tiling.shape)
         for first in range(0, len(xy), _POINTS_AT_ONCE):
-            axes = zip(
-                (self._tiling.x, self._tiling.y),
-                xy[first : first + _POINTS_AT_ONCE].T,
-                self._bandwidth,
-                strict=True,
-            )
-            across, up = (
-                np.exp(-0.5 * ((at[:, None] - points) / sd) ** 2) for at, points, sd in axes
-            )
+            x, y = xy[first : first + _POINTS_AT_ONCE].T
+            across = np.exp(-0.5 * ((self._tiling.x[:, None] - x) / self._bandwidth[0]) ** 2)
+            up = np.exp(-0.5 * ((self._tiling.y[:, None] - y) / self._bandwidth[1]) ** 2)
             table += up @ across.T
         return table.ravel()[self._inside] / (2 * np.pi * self._bandwidth.prod() * self._mass)
 
@@ -99,15 +89,13 @@ class Smoother:
         dims = ("simulation", "y", "x")[2 - values.ndim :]
         table = filled.reshape(*values.shape[:-1], *self._tiling.shape)
         coordinates = {"y": self._tiling.y, "x": self._tiling.x}
-        attributes = {
-            "bandwidth": self._bandwidth.tolist(),
-            **crs_attribute(self._pieces.window.crs),
-        }
+        crs = crs_attribute(self._pieces.window.crs)
+        attributes = {"bandwidth": self._bandwidth.tolist(), **crs}
         return xr.DataArray(table, coordinates, dims, name, attributes)
 
 
 def kernel_intensity(
-    pattern: PointPattern, bandwidth: Any = None, *, cell: float | None = None
+    pattern: PointPattern, bandwidth: Bandwidth = None, *, cell: float | None = None
 ) -> xr.DataArray:
     """A map of the intensity: Gaussian kernels at the points, over their mass in the window.
 
