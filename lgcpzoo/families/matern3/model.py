@@ -22,6 +22,8 @@ from lgcpzoo.zoo.recipes import zoo_model
 
 
 class _Family(Generative):
+    """The Matérn III model's one engine, a Gibbs sampler, and its simulator."""
+
     methods, exact_method = ("augmented",), "augmented"
     engines: ClassVar[Mapping[str, type[Engine]]] = {"augmented": Matern3Gibbs}
     pattern: PointPattern
@@ -55,11 +57,10 @@ def matern3(
         "intensity": dist.LogNormal(math.log(2 * density), 1),
         "radius": dist.Uniform(0, 1.5 / math.sqrt(density)),
     }
-    parts = {name: require_positive(name, given.get(name, own)) for name, own in defaults.items()}
+    parts = {name: require_positive(name, given.get(name, defaults[name])) for name in defaults}
     if probabilistic:
-        parts["probability"] = require_probability(
-            "probability", given.get("probability", dist.Uniform(0, 1))
-        )
+        probability = given.get("probability", dist.Uniform(0, 1))
+        parts["probability"] = require_probability("probability", probability)
         if not isinstance(parts["probability"], dist.Distribution) and parts["probability"] == 0:
             raise InputError("A probability of 0 is the Poisson process; use lz.models.poisson.")
     else:

@@ -8,7 +8,6 @@ Equation numbers are those of Alie, Stephens and Schmidt, Appendix D.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -36,7 +35,11 @@ def close_pairs(first: Floats, second: KDTree, reach: float) -> tuple[Ints, Ints
 
 @compiled_loop()
 def _survivors(count: int, earlier: Ints, later: Ints) -> np.ndarray:
-    """From the pairs in which the earlier point would delete the later, ordered by the earlier."""
+    """Whether each point survives.
+
+    `earlier` and `later` list the pairs in which the one would delete the other, if it survived
+    itself. They are ordered by the earlier point.
+    """
     alive = np.ones(count, dtype=np.bool_)
     for k in range(len(earlier)):
         if alive[earlier[k]]:
@@ -56,9 +59,9 @@ class Matern3Process:
     """The process of `matern3`, with given parameters. Its patterns have the mark `time`.
 
     Attributes:
-        intensity: That of the Poisson process before thinning.
+        intensity: The intensity of the Poisson process before thinning.
         radius: The distance within which a point can delete a later one.
-        probability: That it does: 1 for a hard core, a number, or a function of the distance.
+        probability: The chance of deletion: 1 for a hard core, a number, or a function of distance.
     """
 
     intensity: float
@@ -70,7 +73,8 @@ class Matern3Process:
         self._kernel(np.linspace(0, positive("radius", self.radius), 9))
 
     def _kernel(self, gaps: Floats) -> Floats:
-        chance: Any = self.probability(gaps) if callable(self.probability) else self.probability
+        """The probability that a point deletes a later one, at each of these distances."""
+        chance = self.probability(gaps) if callable(self.probability) else self.probability
         if not np.all((np.asarray(chance) >= 0) & (np.asarray(chance) <= 1)):
             raise InputError("probability must lie from 0 to 1.")
         return np.broadcast_to(np.asarray(chance, dtype=float), gaps.shape)
@@ -89,11 +93,10 @@ class Matern3Process:
 
     def _spared(self, points: PointPattern, observed: PointPattern) -> Floats:
         """For each point, the probability that no observed one deletes it: 1 - h."""
-        mine, theirs, gaps = close_pairs(points.xy, KDTree(observed.xy), self.radius)
+        rows, neighbours, gaps = close_pairs(points.xy, KDTree(observed.xy), self.radius)
+        chances = self._kernel(gaps) * (_times(observed)[neighbours] < _times(points)[rows])
         spared = np.ones(len(points))
-        np.multiply.at(
-            spared, mine, 1 - self._kernel(gaps) * (_times(observed)[theirs] < _times(points)[mine])
-        )
+        np.multiply.at(spared, rows, 1 - chances)
         return spared
 
     def realise(self, window: Window, *, seed: Seed) -> tuple[PointPattern, PointPattern]:
@@ -118,6 +121,7 @@ class Matern3Process:
         return points[rng.random(len(points)) >= self._spared(points, observed)]
 
     def _log_scatter(self, pattern: PointPattern, chances: Floats) -> float:
+        """The log of the product of intensity times chance over the points, divided by n!."""
         with np.errstate(divide="ignore"):
             return float(np.log(self.intensity * chances).sum() - math.lgamma(len(pattern) + 1))
 
@@ -136,16 +140,16 @@ class Matern3Process:
         times, window = _times(observed), observed.window
         step = min(self.radius, window.size) / 16 if step is None else positive("step", step)
         require_few_cells(window, "step", step)
-        pieces = Quadrature.over(window, Tiling.squares(window.bounds, step))
-        node, point, gaps = close_pairs(pieces.xy, KDTree(observed.xy), self.radius)
+        quadrature = Quadrature.over(window, Tiling.squares(window.bounds, step))
+        node, point, gaps = close_pairs(quadrature.xy, KDTree(observed.xy), self.radius)
         order = np.lexsort([times[point], node])
         node, point, chances = node[order], point[order], self._kernel(gaps)[order]
         # Each point shades, for the rest of time, a share of what the earlier ones left open.
         rank = np.arange(len(node)) - np.searchsorted(node, node)
-        open_ = pieces.areas.copy()
+        unshaded = quadrature.areas.copy()
         shaded = 0.0
         for rows in (rank == k for k in range(rank.max(initial=-1) + 1)):
-            shaded += open_[node[rows]] * chances[rows] @ (1 - times[point[rows]])
-            open_[node[rows]] *= 1 - chances[rows]
+            shaded += unshaded[node[rows]] * chances[rows] @ (1 - times[point[rows]])
+            unshaded[node[rows]] *= 1 - chances[rows]
         kept = self._log_scatter(observed, self._spared(observed, observed))
         return kept - self.intensity * (window.area - shaded)

@@ -59,30 +59,26 @@ def log_prior(prior: Prior) -> LogPrior | None:
 
 @compiled_loop(nogil=True, error_model="numpy")
 def _move_times(
-    times: Floats,
-    starts: Ints,
-    thinned: Ints,
-    born: Floats,
-    covers: Ints,
-    spare: float,
-    noise: Floats,
+    times: Floats, starts: Ints, thinned: Ints, born: Floats, covers: Ints, spare: float, u: Floats
 ) -> None:
     """Update each observed point's time in place, given the thinned points within its radius.
 
-    Those of point j are `thinned[starts[j] : starts[j + 1]]`. `covers` counts the earlier observed
-    points around each. Two close observed points contribute the same in either order.
+    Those of point j are `thinned[starts[j] : starts[j + 1]]`. For each thinned point, `born` is its
+    time and `covers` counts the earlier observed points around it, each of which spares it with
+    the probability `spare`. Two close observed points contribute the same in either order.
+    `u` has uniform numbers, (points, 2, 2): for each kind of step, to propose and to accept.
     """
     for j in range(len(times)):
         near = thinned[starts[j] : starts[j + 1]]
         for kind in range(2):
             # Uniform proposals suit a sparse pattern, and rescalings a packed one's early births.
-            factor = math.exp(3 * (noise[j, kind, 0] - 0.5)) if kind else 1.0
-            new, ratio = times[j] * factor if kind else noise[j, kind, 0], factor
+            factor = math.exp(3 * (u[j, kind, 0] - 0.5)) if kind else 1.0
+            new, ratio = times[j] * factor if kind else u[j, kind, 0], factor
             for i in near:
                 change = int(new < born[i]) - int(times[j] < born[i])
                 if change:
                     ratio *= (1 - spare ** (covers[i] + change)) / (1 - spare ** covers[i])
-            if new < 1 and noise[j, kind, 1] < ratio:
+            if new < 1 and u[j, kind, 1] < ratio:
                 for i in near:
                     covers[i] += int(new < born[i]) - int(times[j] < born[i])
                 times[j] = new
@@ -96,20 +92,20 @@ class Sampler:
         self._xy = pattern.xy
         self._tree = KDTree(pattern.xy)
         self._priors = priors
-        self._known, self._gaps = 0.0, np.zeros(0)
+        self._searched_radius, self._gaps = 0.0, np.zeros(0)
 
-    def _close(self, radius: float) -> int:
+    def _count_close(self, radius: float) -> int:
         """The number of pairs of observed points within a radius."""
-        if radius > self._known:
-            self._known = 2 * radius
-            first, second, gaps = close_pairs(self._xy, self._tree, self._known)
+        if radius > self._searched_radius:
+            self._searched_radius = 2 * radius
+            first, second, gaps = close_pairs(self._xy, self._tree, self._searched_radius)
             self._gaps = np.sort(gaps[first < second])
         return int(np.searchsorted(self._gaps, radius))
 
     def _candidates(
         self, state: State, intensity: float, rng: np.random.Generator
     ) -> tuple[int, Ints, Ints, Floats]:
-        """The size of a Poisson pattern, and its pairs with the observed points."""
+        """Draw a Poisson pattern. Returns its size, and its `close_pairs` with the observed."""
         xy = Rate.constant(intensity).sample(self._window, rng)
         return len(xy), *close_pairs(xy, self._tree, _REACH * state.radius)
 
@@ -121,10 +117,9 @@ class Sampler:
         """
         jump = rng.normal() * 10 ** rng.uniform(-2.5, -0.3)
         new, times = state.intensity * math.exp(jump), state.times * math.exp(-jump)
-        if (
-            times.max(initial=0) >= 1
-            or math.log(rng.random()) > prior(new) - prior(state.intensity) + jump
-        ):
+        if times.max(initial=0) >= 1:
+            return state
+        if math.log(rng.random()) > prior(new) - prior(state.intensity) + jump:
             return state
         if new > state.intensity:
             count, rows, _, gaps = self._candidates(state, new - state.intensity, rng)
@@ -142,9 +137,8 @@ class Sampler:
         born = rng.random(count)
         times = state.times.copy()
         spare = 1 - state.probability
-        covers = np.bincount(
-            rows[(gaps < state.radius) & (times[points] < born[rows])], minlength=count
-        )
+        covering = (gaps < state.radius) & (times[points] < born[rows])
+        covers = np.bincount(rows[covering], minlength=count)
         thinned = rng.random(count) >= spare**covers
         kept = thinned[rows]
         rows, points, gaps = rows[kept], points[kept], gaps[kept]
@@ -158,16 +152,15 @@ class Sampler:
 
         def log_likelihood(radius: float, probability: float) -> float:
             covers = np.bincount(rows[gaps < radius], minlength=count)[thinned]
-            close = self._close(radius)
+            close = self._count_close(radius)
             if probability >= 1:
                 return -math.inf if probability > 1 or close or not covers.all() else 0.0
             if not covers.all():
                 return -math.inf
             return close * math.log1p(-probability) + np.log1p(-((1 - probability) ** covers)).sum()
 
-        values = self._walk(
-            {"radius": state.radius, "probability": state.probability}, log_likelihood, rng
-        )
+        values = {"radius": state.radius, "probability": state.probability}
+        values = self._walk(values, log_likelihood, rng)
         intensity, total = state.intensity, len(times) + int(thinned.sum())
         if intensity_prior:
             new = rng.gamma(total + 1) / self._window.area
@@ -191,29 +184,27 @@ class Sampler:
                 jump = scale * rng.uniform(-1, 1) * (len(self._xy) + 1.0) ** -rng.random()
                 new = values | {name: values[name] * math.exp(jump)}
                 proposed = log_likelihood(**new)
-                if (
-                    proposed > -math.inf
-                    and math.log(rng.random())
-                    < proposed - current + prior(new[name]) - prior(values[name]) + jump
-                ):
-                    values, current = new, proposed
+                if proposed > -math.inf:
+                    log_ratio = proposed - current + prior(new[name]) - prior(values[name]) + jump
+                    if math.log(rng.random()) < log_ratio:
+                        values, current = new, proposed
         return values
 
     def start(self, parts: dict[str, Prior], rng: np.random.Generator) -> State:
         """A state of positive density, with the radius at which pairs are most lacking."""
 
-        def options(name: str) -> Floats:
+        def prior_draws(name: str) -> Floats:
             if not isinstance(parts[name], dist.Distribution):
                 return np.array([float(parts[name])])
             return np.sort(parts[name].sample(jax.random.key(rng.integers(2**31)), (2000,)))
 
-        radii = options("radius")
-        probability = float(np.median(options("probability")))
+        radii = prior_draws("radius")
+        probability = float(np.median(prior_draws("probability")))
         prior = self._priors["radius"]
         nearest = self._tree.query(self._xy, [2])[0].min(initial=np.inf)
         if prior and 0 < nearest < np.inf and prior(0.999 * nearest) > -math.inf:
             radii = np.append(radii, 0.999 * nearest)
-        close = np.array([self._close(radius) for radius in radii])
+        close = np.array([self._count_close(radius) for radius in radii])
         if probability == 1 and close.all():
             raise InputError(
                 f"Two points are {nearest:.4g} apart, which a hard core with this radius, or this "
@@ -227,16 +218,11 @@ class Sampler:
             uniform = KDTree(Rate.constant(density).sample(self._window, rng))
             pairs = (uniform.count_neighbors(uniform, radii) - uniform.n) / 2
             expected = pairs * (len(self._xy) / uniform.n) ** 2
-            deficit = (expected - close) / np.sqrt(
-                1 + expected + 4 * expected**2 / max(len(self._xy), 1)
-            )
-        intensity = np.quantile(options("intensity"), rng.uniform(0.2, 0.6))
-        return State(
-            float(intensity),
-            float(radii[np.argmax(deficit)]),
-            probability,
-            rng.random(len(self._xy)),
-        )
+            variance = 1 + expected + 4 * expected**2 / max(len(self._xy), 1)
+            deficit = (expected - close) / np.sqrt(variance)
+        intensity = float(np.quantile(prior_draws("intensity"), rng.uniform(0.2, 0.6)))
+        radius = float(radii[np.argmax(deficit)])
+        return State(intensity, radius, probability, rng.random(len(self._xy)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -256,34 +242,30 @@ class Matern3Gibbs(Engine[Model]):
     thin: int = 10
 
     def run(self, model: Model, context: Context) -> tuple[Draws, Report]:
-        count, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
-        warmup = whole("warmup", self.warmup)
-        thin = whole("thin", self.thin)
-        began = time.perf_counter()
+        chains, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
+        warmup, thin = whole("warmup", self.warmup), whole("thin", self.thin)
+        began, parts = time.perf_counter(), parts_of(model)
         pattern: Any = family_of(model).pattern
-        sampler = Sampler(
-            pattern, {name: log_prior(prior) for name, prior in parts_of(model).items()}
-        )
-        require_few_draws(count * draws)
-        columns = {name: np.zeros(count * draws) for name in model.priors}
+        sampler = Sampler(pattern, {name: log_prior(prior) for name, prior in parts.items()})
+        require_few_draws(chains * draws)
+        columns = {name: np.zeros(chains * draws) for name in model.priors}
 
-        def advance(chain: int, own: np.random.Generator, state: State, numbers: range) -> Any:
+        def advance(
+            chain: int, rng: np.random.Generator, state: State, numbers: range
+        ) -> tuple[State, list[list[int]]]:
             for _ in range(thin):
-                state, thinned = sampler.sweep(state, own)
+                state, thinned = sampler.sweep(state, rng)
             if numbers.start >= 0:
                 for name, column in columns.items():
                     column[chain * draws + numbers.start] = getattr(state, name)
             return state, [[thinned]]
 
-        walk = Walk(
-            "augmented",
-            lambda _, own: sampler.start(parts_of(model), own),
-            advance,
-            {"thinned_points": int},
-        )
-        result, report = walk.run(Draws((count, draws), columns, model.priors, {}), warmup, context)
+        stats: dict[str, type] = {"thinned_points": int}
+        walk = Walk("augmented", lambda _, rng: sampler.start(parts, rng), advance, stats)
+        record = Draws((chains, draws), columns, model.priors, {})
+        result, report = walk.run(record, warmup, context)
         report.diagnostics |= {
-            "sweeps": count * result.shape[1] * thin,
+            "sweeps": chains * result.shape[1] * thin,
             "seconds": time.perf_counter() - began,
         }
         return result, report

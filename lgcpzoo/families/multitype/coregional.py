@@ -8,7 +8,6 @@ and Q a uniform rotation, so that what the data determine has parameters of its 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +39,7 @@ _ON_A_SHELL = Hint(step_scale=0.35)
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Coregionalisation:
-    """The block, with its priors.
+    """The coregionalised fields of `size` types, with their priors.
 
     Attributes:
         range: The prior of each latent field's range, or the fixed ranges.
@@ -48,7 +47,7 @@ class Coregionalisation:
     """
 
     range: Prior
-    scale: Any
+    scale: float
     size: int = jax.tree.static()
     nu: float = jax.tree.static()
 
@@ -56,12 +55,12 @@ class Coregionalisation:
     def build(
         cls, obs: Observation, size: int, nu: float, priors: Mapping[str, Prior]
     ) -> "Coregionalisation":
-        """Read the priors "range" and "loadings"."""
+        """The block with the given priors of "range" and "loadings", or with the defaults."""
         range_ = priors.get("range", dist.LogNormal(math.log(obs.window.size / 3), 0.75))
         if isinstance(range_, dist.Distribution):
             require_positive("range", range_)
         elif np.shape(range_) in ((), (size,)):
-            range_ = np.sort([positive("range", one) for one in np.broadcast_to(range_, size)])
+            range_ = np.sort([positive("range", value) for value in np.broadcast_to(range_, size)])
         else:
             raise InputError(f"Fix 'range' at one number, or at {size}: one for each latent field.")
         loadings = priors.get("loadings", dist.Normal(0, _SIGMA / math.sqrt(size)))
@@ -71,11 +70,11 @@ class Coregionalisation:
             )
         return cls(range_, np.float64(loadings.scale), size, nu)
 
-    def priors_by_name(self) -> dict[str, Any]:
-        """Those of "range" and of "loadings"."""
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors of "range" and of "loadings"."""
         return priors_of({"range": self.range, "loadings": dist.Normal(0, self.scale)})
 
-    def with_priors(self, priors: Mapping[str, Any]) -> "Coregionalisation":
+    def with_priors(self, priors: Mapping[str, Prior]) -> "Coregionalisation":
         """The same block with other priors."""
         scale = np.float64(priors["loadings"].scale) if "loadings" in priors else self.scale
         return Coregionalisation(priors.get("range", self.range), scale, self.size, self.nu)
@@ -87,6 +86,7 @@ class Coregionalisation:
         return draw("_range", self.range.expand((self.size,)).to_event(1))
 
     def _loadings(self) -> jax.Array:
+        """Draw A, as Bartlett's factor times a uniform rotation."""
         size = self.size
         squares = dist.Gamma((size - np.arange(size)) / 2, 0.5).to_event(1)
         root = jnp.diag(jnp.sqrt(draw("_squares", squares)))
@@ -99,13 +99,15 @@ class Coregionalisation:
 
     def sites_for(self, ranges: np.ndarray, loadings: np.ndarray) -> dict[str, np.ndarray]:
         """Values of the block's sites that give these ranges and this matrix A."""
-        turn, upper = np.linalg.qr(loadings[:, np.argsort(ranges, kind="stable")].T / self.scale)
+        rotation, upper = np.linalg.qr(
+            loadings[:, np.argsort(ranges, kind="stable")].T / self.scale
+        )
         signs = np.sign(np.diag(upper))
         return {
             "_range": np.sort(ranges),
             "_squares": np.diag(upper) ** 2,
             "_below": (upper.T * signs)[np.tril_indices(self.size, -1)],
-            "_rotation": (turn * signs).T,
+            "_rotation": (rotation * signs).T,
         }
 
     def __call__(self, obs: Observation) -> jax.Array:
@@ -116,12 +118,8 @@ class Coregionalisation:
         reported = {"range": ranges[0], "sigma": sigma[0]}
         if self.size > 1:
             correlation = jnp.where(np.eye(self.size), 1, covariance / jnp.outer(sigma, sigma))
-            reported = {
-                "range": jnp.sort(ranges),
-                "sigma": sigma,
-                "covariance": covariance,
-                "correlation": correlation,
-            }
+            reported = {"range": jnp.sort(ranges), "sigma": sigma}
+            reported |= {"covariance": covariance, "correlation": correlation}
         for name, value in reported.items():
             numpyro.deterministic(name, value)
         numpyro.deterministic(LATENT, jnp.vstack([ranges, loadings]))
@@ -129,9 +127,9 @@ class Coregionalisation:
         assert obs.domain is not None
         field = build_field(obs.domain, self.nu)
         if isinstance(field, SpectralField):
-            both = CoregionalField(field, self.size)
+            joint = CoregionalField(field, self.size)
             matern = Matern(ranges, loadings, self.nu)
-            return latent("field", both, matern, obs)[0].reshape(self.size, len(obs))
+            return latent("field", joint, matern, obs)[0].reshape(self.size, len(obs))
         fields = [
             latent(f"latent_{j}", field, Matern(ranges[j], 1.0, self.nu), obs)[0]
             for j in range(self.size)

@@ -5,7 +5,6 @@ log intensity of type j at s = z(s)' beta_j + g_j(s),    g = A w, a coregionalis
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -36,22 +35,24 @@ def _multitype_lgcp(
 
 
 class _Family(TypedFamily):
+    """The multitype LGCP's methods, and its pair correlation, exp of the fields' covariance."""
+
     methods = "mcmc", "nuts", "pcnl", "svi"
 
     def pair_correlation(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
         ranges, loadings = draws[LATENT][:, 0], draws[LATENT][:, 1:]
-        shapes = correlation(r, ranges[..., None], self.nu)
-        return np.exp(np.einsum("daj,dbj,djr->dabr", loadings, loadings, shapes))
+        latent_correlations = correlation(r, ranges[..., None], self.nu)
+        return np.exp(np.einsum("daj,dbj,djr->dabr", loadings, loadings, latent_correlations))
 
 
 @zoo_model
 def multitype_lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     types: str,
-    levels: Sequence[Any] | None = None,
+    levels: Sequence[object] | None = None,
     domain: Domain | None = None,
     nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
@@ -75,9 +76,8 @@ def multitype_lgcp(
     layout = TypeLayout.build(
         pattern, types, levels, formula, covariates, domain, nu, integration, step, nugget
     )
-    given = check_priors(
-        priors, [*layout.design.prior_names("beta"), "range", "loadings", *nuggets]
-    )
+    names = [*layout.design.prior_names("beta"), "range", "loadings", *nuggets]
+    given = check_priors(priors, names)
     parts = {
         "beta": TypeRegressions.build(layout, given, partial(trend, layout.design)),
         "fields": Coregionalisation.build(layout.obs, len(layout.sites), nu, given),

@@ -7,7 +7,7 @@ g_j(s) = z(s)' beta_j + (A w(s))_j,    w independent Matérn fields of unit vari
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,16 +53,17 @@ def _sigmoidal(
 
 
 def _bound_prior(obs: Observation) -> Prior:
-    """Centred on twice the mean density of points, or on the densest block if that is higher."""
+    """A Gamma whose mean is twice the density of points, or the densest block's if higher."""
     blocks = SpatialBlocks(obs)
     areas = blocks.areas.sum(axis=1)
     peak = np.max(blocks.counts / areas, where=areas > areas.max() / 2, initial=0)
-    return dist.Gamma(
-        _BOUND_SHAPE, _BOUND_SHAPE / max(2 * max(len(obs.pattern), 1) / obs.window.area, peak)
-    )
+    mean = max(2 * max(len(obs.pattern), 1) / obs.window.area, peak)
+    return dist.Gamma(_BOUND_SHAPE, _BOUND_SHAPE / mean)
 
 
 class _Family(TypedFamily):
+    """The sigmoidal model's methods, its exact augmented sampler, and its pair correlation."""
+
     methods = "mcmc", "augmented", "nuts", "pcnl", "svi"
     engines: ClassVar[Mapping[str, type[Engine]]] = {"augmented": Augmented}
 
@@ -76,10 +77,10 @@ class _Family(TypedFamily):
 def sigmoidal(
     pattern: PointPattern,
     formula: str = "~ 1",
-    covariates: Mapping[str, Any] | None = None,
+    covariates: Mapping[str, object] | None = None,
     *,
     types: str | None = None,
-    levels: Sequence[Any] | None = None,
+    levels: Sequence[object] | None = None,
     domain: Domain | None = None,
     nu: float = 0.5,
     priors: Mapping[str, Prior] | None = None,
@@ -115,12 +116,11 @@ def sigmoidal(
         raise InputError(
             f"A sigmoidal model needs a formula with terms and no offset, not {formula!r}."
         )
-    given = check_priors(
-        priors, [*design.prior_names("beta"), "bound", "range", "loadings", *nuggets]
-    )
+    names = [*design.prior_names("beta"), "bound", "range", "loadings", *nuggets]
+    given = check_priors(priors, names)
 
-    def regression(_: Observation, own: dict[str, Prior], name: str) -> Regression:
-        return Regression.build(name, design, own, -math.log(count), _BETA_SD)
+    def regression(_: Observation, beta_priors: dict[str, Prior], name: str) -> Regression:
+        return Regression.build(name, design, beta_priors, -math.log(count), _BETA_SD)
 
     parts = {
         "bound": require_positive("bound", given.get("bound", _bound_prior(obs))),

@@ -4,7 +4,7 @@ Equation and algorithm numbers are those of Alie, Stephens and Schmidt.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import linalg, special, stats
 from scipy.spatial.distance import cdist
 
@@ -24,6 +25,7 @@ from lgcpzoo.families.multitype.augmented.factor import JITTER
 from lgcpzoo.families.multitype.augmented.sweep import log_shares
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.jax_types import Array
 from lgcpzoo.simulate import poisson
 from lgcpzoo.simulate._cox import correlation
 from lgcpzoo.simulate._poisson import Seed, generator
@@ -33,14 +35,15 @@ _MAX_POINTS = 12_000
 
 
 @jax.jit
-def _pair_moments(means: Any, loadings: Any, correlations: Any, noise: Any) -> jax.Array:
-    def shares(latent: jax.Array) -> jax.Array:
+def _pair_moments(means: Array, loadings: Array, correlations: Array, noise: Array) -> jax.Array:
+    """The pair correlation, (type, type, r), from the latent fields' correlations, (field, r)."""
+
+    def shares(latent: Array) -> jax.Array:
         return jnp.exp(log_shares(means[:, None] + loadings @ latent)[:-1])
 
     def at_distance(rho: jax.Array) -> jax.Array:
-        there = shares(
-            rho[:, None] * noise[0] + jnp.sqrt(jnp.maximum(1 - rho[:, None] ** 2, 0)) * noise[1]
-        )
+        rho = rho[:, None]
+        there = shares(rho * noise[0] + jnp.sqrt(jnp.maximum(1 - rho**2, 0)) * noise[1])
         ratio = here @ there.T / len(here.T) / jnp.outer(here.mean(axis=1), there.mean(axis=1))
         return (ratio + ratio.T) / 2
 
@@ -71,7 +74,7 @@ class SigmoidalProcess:
         bound: The intensity of the Poisson process that is thinned.
         means: For each type, the mean of its field: a number, a Raster or a function of x and y.
         loadings: The square matrix A, with a row for each type. For one type, [[sigma]].
-        ranges: Those of the latent fields, the columns of A.
+        ranges: The range of each latent field, in the order of the columns of A.
         nu: The latent fields' smoothness; 0.5 is the exponential covariance.
         names: The types' names. The default is their positions, from 0.
     """
@@ -86,10 +89,8 @@ class SigmoidalProcess:
     def __post_init__(self) -> None:
         positive("bound", self.bound)
         size = len(self.means)
-        if (
-            np.shape(self.loadings) != (size, size)
-            or not len(self.ranges) == len(self._names) == size
-        ):
+        square = np.shape(self.loadings) == (size, size)
+        if not (square and len(self.ranges) == len(self._names) == size):
             raise InputError(
                 f"{size} means need {size} by {size} loadings, and as many ranges and names."
             )
@@ -100,17 +101,15 @@ class SigmoidalProcess:
 
     @property
     def _names(self) -> list[str]:
-        return [
-            str(name) for name in (range(len(self.means)) if self.names is None else self.names)
-        ]
+        names = range(len(self.means)) if self.names is None else self.names
+        return [str(name) for name in names]
 
-    def _roots(self, xy: Floats) -> Any:
+    def _roots(self, xy: Floats) -> Iterator[Floats]:
         """The Cholesky factor of each latent field's covariance, one at a time."""
         gaps = cdist(xy, xy)
         for range_ in self.ranges:
-            yield linalg.cholesky(
-                correlation(gaps, range_, self.nu) + JITTER * np.eye(len(xy)), lower=True
-            )
+            covariance = correlation(gaps, range_, self.nu) + JITTER * np.eye(len(xy))
+            yield linalg.cholesky(covariance, lower=True)
 
     def _means(self, xy: Floats) -> Floats:
         return np.array([value_at(mean, xy) for mean in self.means])
@@ -133,9 +132,8 @@ class SigmoidalProcess:
         xy = poisson(window, self.bound, seed=rng).xy
         latent = np.array([root @ rng.standard_normal(len(xy)) for root in self._roots(xy)])
         values = self._means(xy) + np.asarray(self.loadings) @ latent
-        codes = np.sum(
-            np.cumsum(np.exp(_log_shares(values)[:-1]), axis=0) <= rng.random(len(xy)), axis=0
-        )
+        cumulative = np.cumsum(np.exp(_log_shares(values)[:-1]), axis=0)
+        codes = np.sum(cumulative <= rng.random(len(xy)), axis=0)
         if not keep_thinned:
             kept = codes < len(values)
             types = pd.Categorical.from_codes(codes[kept], pd.Index(self._names))
@@ -152,10 +150,8 @@ class SigmoidalProcess:
         """
         instance("pattern", pattern, PointPattern)
         columns, kinds = [f"field_{name}" for name in self._names], [*self._names, _THINNED]
-        if (
-            not {"type", *columns} <= set(pattern.marks)
-            or not pattern.marks["type"].astype(str).isin(kinds).all()
-        ):
+        has_marks = {"type", *columns} <= set(pattern.marks)
+        if not (has_marks and pattern.marks["type"].astype(str).isin(kinds).all()):
             raise InputError(
                 f"The pattern needs the marks {', '.join(columns)}, and type with values among "
                 f"{kinds}."
@@ -169,15 +165,13 @@ class SigmoidalProcess:
         latent = np.linalg.solve(self.loadings, values - self._means(pattern.xy))
         normal = -count * log_det
         for root, row in zip(self._roots(pattern.xy), latent, strict=True):
-            normal += (
-                stats.norm.logpdf(linalg.solve_triangular(root, row, lower=True)).sum()
-                - np.log(np.diag(root)).sum()
-            )
+            white = linalg.solve_triangular(root, row, lower=True)
+            normal += stats.norm.logpdf(white).sum() - np.log(np.diag(root)).sum()
         scatter = count * math.log(self.bound) - self.bound * pattern.window.area
         orders = special.gammaln(np.bincount(codes) + 1).sum()
         return float(scatter - orders + normal + _log_shares(values)[codes, np.arange(count)].sum())
 
-    def pair_correlation(self, r: Any, at: Any = (0, 0)) -> xr.DataArray:
+    def pair_correlation(self, r: ArrayLike, at: ArrayLike = (0, 0)) -> xr.DataArray:
         """Equation 13, on `type_a`, `type_b` and `r`, with the means as they are at `at`."""
         r, means = distances(r), self._means(np.reshape(at, (1, 2)).astype(float)).T
         loadings, ranges = np.array([self.loadings], float), np.array([self.ranges], float)

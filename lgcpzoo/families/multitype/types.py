@@ -33,7 +33,7 @@ _RESERVED = {"beta", "bound", "correlation", "covariance", "field", "intensity",
 
 
 def type_codes(
-    pattern: PointPattern, types: str | None, levels: Sequence[Any] | None
+    pattern: PointPattern, types: str | None, levels: Sequence[object] | None
 ) -> tuple[list[str], np.ndarray]:
     """The types' names, and each point's number among them."""
     if types is None:
@@ -46,11 +46,10 @@ def type_codes(
             f"{describe_rows(pattern.xy, marks.isna().to_numpy(), f'have no {types}')}. Leave them "
             "out, or give them a type."
         )
-    chosen = pd.Index(
-        pd.Categorical(marks).remove_unused_categories().categories
-        if levels is None
-        else list(levels)
-    )
+    if levels is None:
+        chosen = pd.Index(pd.Categorical(marks).remove_unused_categories().categories)
+    else:
+        chosen = pd.Index(list(levels))
     if chosen.empty or chosen.has_duplicates:
         raise InputError("`levels` must name each type once, and is needed if there are no points.")
     if taken := [name for name in map(str, chosen) if name in _RESERVED or name.startswith("_")]:
@@ -73,7 +72,13 @@ def type_codes(
 
 @dataclass(frozen=True, eq=False)
 class TypeLayout:
-    """One set of nodes, and each type's events on it."""
+    """One set of nodes, and each type's events on it.
+
+    Attributes:
+        obs: The nodes, with the points of all types.
+        codes: The number of each point's type.
+        sites: For each type's name, the same nodes with only that type's points.
+    """
 
     obs: Observation
     design: Design
@@ -85,40 +90,32 @@ class TypeLayout:
         cls,
         pattern: PointPattern,
         types: str | None,
-        levels: Sequence[Any] | None,
+        levels: Sequence[object] | None,
         formula: str,
-        covariates: Any,
+        covariates: Mapping[str, object] | None,
         domain: Domain | None,
         nu: float,
         integration: str | None,
         step: float | None,
         nugget: bool,
     ) -> "TypeLayout":
-        """From a model's arguments."""
+        """Check the arguments of `sigmoidal` or `multitype_lgcp`, and lay the nodes."""
         instance("pattern", pattern, PointPattern)
         check_smoothness(nu)
         names, codes = type_codes(pattern, types, levels)
         size, used = pattern.window.size, used_covariates(formula, covariates)
         domain = Grid(pattern.window, size / 32, 0.55 * size) if domain is None else domain
+        constant = getattr(domain, "interpolation", None) == "constant"
         # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
-        constant = getattr(domain, "interpolation", None) == "constant" and re.fullmatch(
-            r"[~\s]*1\s*", formula
-        )
+        by_cells = constant and re.fullmatch(r"[~\s]*1\s*", formula)
+        integration = integration or ("cells" if by_cells else "pixels")
         obs = Observation(
-            pattern,
-            domain,
-            used,
-            integration=integration or ("cells" if constant else "pixels"),
-            step=step,
-            whole_pixels=nugget,
+            pattern, domain, used, integration=integration, step=step, whole_pixels=nugget
         )
         build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
-        return cls(
-            obs,
-            Design(formula, obs),
-            codes,
-            {name: with_points(obs, codes == j) for j, name in enumerate(names)},
-        )
+        design = Design(formula, obs)
+        sites = {name: with_points(obs, codes == j) for j, name in enumerate(names)}
+        return cls(obs, design, codes, sites)
 
     def observe(self, obs: Observation, log_intensities: jax.Array, nugget: Prior) -> None:
         """Tie each type's row of log intensities to its points, and report its mean intensity."""
@@ -128,26 +125,26 @@ class TypeLayout:
         if nugget is not None:
             shape = means.shape if len(means) > 1 else ()
             random = isinstance(nugget, dist.Distribution)
-            each = nugget.expand(shape).to_event() if random else jnp.full(shape, nugget)
-            nuggets = jnp.atleast_1d(draw("nugget", each))
+            prior = nugget.expand(shape).to_event() if random else jnp.full(shape, nugget)
+            nuggets = jnp.atleast_1d(draw("nugget", prior))
         sites = zip(self.sites.items(), log_intensities, nuggets, strict=True)
-        for (name, own), row, area in sites:
-            observe(name, own if obs is self.obs else obs, row, nugget=area)
+        for (name, type_obs), row, area in sites:
+            observe(name, type_obs if obs is self.obs else obs, row, nugget=area)
 
     def dims(self) -> Dims:
         """The axes of the reported variables."""
         names, terms = list(self.sites), {"term": self.design.terms}
         if len(names) == 1:
             return {"beta": terms}
-        each, pairs = {"type": names}, {"type_a": names, "type_b": names}
+        by_type, pairs = {"type": names}, {"type_a": names, "type_b": names}
         return {
-            "beta": each | terms,
+            "beta": by_type | terms,
             "range": {"latent": list(range(len(names)))},
-            "sigma": each,
+            "sigma": by_type,
             "covariance": pairs,
             "correlation": pairs,
-            "intensity": each,
-            "nugget": each,
+            "intensity": by_type,
+            "nugget": by_type,
         }
 
     def title(self, kind: str, nu: float) -> str:
@@ -161,7 +158,7 @@ class TypeLayout:
 class TypeRegressions:
     """A regression for each type, all with the same terms. Together they report `beta`."""
 
-    each: list[Regression]
+    regressions: list[Regression]
     types: tuple[str, ...] = jax.tree.static()
 
     @classmethod
@@ -171,44 +168,44 @@ class TypeRegressions:
         priors: Mapping[str, Prior],
         make: Callable[[Observation, dict[str, Prior], str], Regression],
     ) -> "TypeRegressions":
-        """`make` gives one from a type's observation, its priors and its name."""
-        each = []
+        """A regression for each type, from `make(observation, priors, name)`."""
         make(layout.obs, dict(priors), "beta")  # so that any error names the prior as the user did
+        given = {name: prior for name, prior in priors.items() if name.startswith("beta")}
+        regressions = []
         for j, obs in enumerate(layout.sites.values()):
-            own = {
-                n.replace("beta", f"_beta_{j}", 1): p
-                for n, p in priors.items()
-                if n.startswith("beta")
-            }
-            each.append(make(obs, own, f"_beta_{j}"))
-        return cls(each, tuple(layout.sites))
+            site = f"_beta_{j}"
+            renamed = {name.replace("beta", site, 1): prior for name, prior in given.items()}
+            regressions.append(make(obs, renamed, site))
+        return cls(regressions, tuple(layout.sites))
 
     def at_nodes(self, obs: Observation) -> "TypeRegressions":
         """The same regressions at other nodes."""
-        return TypeRegressions([one.at_nodes(obs) for one in self.each], self.types)
+        moved = [regression.at_nodes(obs) for regression in self.regressions]
+        return TypeRegressions(moved, self.types)
 
-    def priors_by_name(self) -> dict[str, Any]:
-        """Those of all types."""
-        return priors_of(dict(zip(self.types, self.each, strict=True)))
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors of all types' coefficients."""
+        return priors_of(dict(zip(self.types, self.regressions, strict=True)))
 
-    def with_priors(self, priors: Mapping[str, Any]) -> "TypeRegressions":
+    def with_priors(self, priors: Mapping[str, Prior]) -> "TypeRegressions":
         """The same regressions with other default priors."""
-        return TypeRegressions([one.with_priors(priors) for one in self.each], self.types)
+        changed = [regression.with_priors(priors) for regression in self.regressions]
+        return TypeRegressions(changed, self.types)
 
     def __call__(self) -> jax.Array:
         """Sample the coefficients, and return the linear predictors: types by nodes."""
-        beta = jnp.stack([one.coefficients() for one in self.each])
+        beta = jnp.stack([regression.coefficients() for regression in self.regressions])
         numpyro.deterministic("beta", beta if len(beta) > 1 else beta[0])
-        return self.each[0].predictor(beta)
+        return self.regressions[0].predictor(beta)
 
     def describe(self) -> dict[str, str]:
         """The priors, in words."""
         texts = {}
-        for name, one in zip(self.types, self.each, strict=True):
-            for label, text in one.describe().items():
-                inside = [name] if len(self.each) > 1 else []
-                if label != one.name:
-                    inside.append(label[len(one.name) + 1 : -1])
+        for name, regression in zip(self.types, self.regressions, strict=True):
+            for label, text in regression.describe().items():
+                inside = [name] if len(self.regressions) > 1 else []
+                if label != regression.name:
+                    inside.append(label[len(regression.name) + 1 : -1])
                 texts[f"beta[{', '.join(inside)}]" if inside else "beta"] = text
         return texts
 

@@ -25,7 +25,10 @@ _SORTED_CORRELATION, _SORTED_SCORE = 0.5, 3.5
 
 
 def _warn_if_sorted(pattern: PointPattern) -> None:
-    """Under a sequential model, where a point lies says next to nothing about when it came."""
+    """Warn if the rows are sorted by a coordinate, and so are unlikely to be in order of arrival.
+
+    Under a sequential model, where a point lies says next to nothing about when it came.
+    """
     count = len(pattern)
     ranks = pd.DataFrame(pattern.xy, columns=["x", "y"]).rank() - (count + 1) / 2
     rows = np.arange(count) - (count - 1) / 2
@@ -70,9 +73,8 @@ def arrival_order(pattern: PointPattern, order: str | None, descending: bool) ->
 
 def radius_prior(pattern: PointPattern, paper: bool) -> Prior:
     """The paper's Gamma, with its mean of 70 pixels or with 0.6 of the points' mean spacing."""
-    return dist.Gamma(
-        3.0, 3 / (70 if paper else 0.6 * math.sqrt(pattern.window.area / max(len(pattern), 1)))
-    )
+    mean = 70 if paper else 0.6 * math.sqrt(pattern.window.area / max(len(pattern), 1))
+    return dist.Gamma(3.0, 3 / mean)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

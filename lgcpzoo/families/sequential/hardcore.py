@@ -26,6 +26,7 @@ from lgcpzoo.errors import InputError, whole
 from lgcpzoo.families.common.parts import require_distinct
 from lgcpzoo.families.sequential.family import SequentialFamily, arrival_order, radius_prior
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.priors.arguments import check_priors, require_positive, require_probability
 from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.priors.sampling import draw
@@ -40,20 +41,23 @@ class Approaches(NamedTuple):
     """Each time that an arrival becomes a node's nearest point, which is a few times for each node.
 
     Attributes:
-        arrival, areas, before, after: The arrival, the node's area, and its two distances.
+        arrival: The number of the point that arrives.
+        areas: The area that the node stands for.
+        before, after: The node's distance from its nearest point, before and after the arrival.
         nearest: Each point's distance from its nearest forerunner.
+        total: The area of the whole window.
     """
 
-    arrival: Any
-    areas: Any
-    before: Any
-    after: Any
-    nearest: Any
-    total: Any
+    arrival: Array
+    areas: Array
+    before: Array
+    after: Array
+    nearest: Array
+    total: Scalar
 
     @classmethod
     def of(cls, layout: Arrivals) -> "Approaches":
-        """Follow the arrivals once."""
+        """The approaches of a pattern, found in one pass over its arrivals."""
         gaps, areas = np.full(len(layout.nodes), np.inf), np.exp(layout.log_areas)
         rows, nearest = [np.zeros((4, 0))], []
         for number, point in enumerate(layout.xy):
@@ -63,24 +67,22 @@ class Approaches(NamedTuple):
             rows.append(np.array([np.full(len(won), number), areas[won], gaps[won], new[won]]))
             gaps[won] = new[won]
         # Entries of no area round the length up, so that like data compile nothing again.
-        count = sum(own.shape[1] for own in rows)
-        spare = round_up(count, digits=3) - count
-        rows.append(np.outer([len(layout.xy) - 1, 0, 0, 0], np.ones(spare)))
+        count = sum(block.shape[1] for block in rows)
+        padding = round_up(count, digits=3) - count
+        rows.append(np.outer([len(layout.xy) - 1, 0, 0, 0], np.ones(padding)))
         arrival, areas, before, after = np.hstack(rows)
         total = np.exp(layout.log_total)
         return cls(arrival.astype(np.int32), areas, before, after, np.array(nearest), total)
 
-    def covered(self, radius: Any) -> jax.Array:
-        """The area within the radius of the points before each."""
+    def covered(self, radius: Scalar) -> jax.Array:
+        """For each arrival, the area that is within the radius of an earlier point."""
         gained = self.areas * ((self.after < radius) & (radius <= self.before))
-        return jnp.cumsum(
-            jax.ops.segment_sum(
-                gained, self.arrival + 1, len(self.nearest), indices_are_sorted=True
-            )
-        )
+        count = len(self.nearest)
+        by_arrival = jax.ops.segment_sum(gained, self.arrival + 1, count, indices_are_sorted=True)
+        return jnp.cumsum(by_arrival)
 
-    def log_densities(self, radius: Any, weight: Any) -> jax.Array:
-        """Those of the arrivals."""
+    def log_densities(self, radius: Scalar, weight: Scalar) -> jax.Array:
+        """The log density of each arrival, given the earlier ones. `weight` is `near_weight`."""
         # Room too small to hold a node of the quadrature counts as a quarter of its cell.
         covered = self.covered(radius)
         room = jnp.maximum(self.total - covered, self.areas.max(initial=0) / 4)
@@ -95,6 +97,8 @@ def _hardcore(_: None, approaches: Approaches, radius: Prior, near_weight: Prior
 
 @jax.jit
 def _table(approaches: Approaches, radii: jax.Array, weights: jax.Array) -> jax.Array:
+    """The log-likelihood, as (radii, weights)."""
+
     def row(radius: jax.Array) -> jax.Array:
         return jax.vmap(lambda weight: approaches.log_densities(radius, weight).sum())(weights)
 
@@ -103,47 +107,41 @@ def _table(approaches: Approaches, radii: jax.Array, weights: jax.Array) -> jax.
 
 def _search(model: Model) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The log-likelihood at every radius where it jumps, and over a fine grid of weights."""
-    approaches = parts_of(model)["approaches"]
-    jumps = np.unique(
-        approaches.nearest[np.isfinite(approaches.nearest) & (approaches.nearest > 0)]
-    )
+    parts = parts_of(model)
+    nearest = parts["approaches"].nearest
+    jumps = np.unique(nearest[np.isfinite(nearest) & (nearest > 0)])
     # With repulsion the best radius is a jump itself, and with attraction just above one.
     grids = {
         "radius": np.concatenate([jumps, np.nextafter(jumps, np.inf)]),
         "near_weight": np.linspace(0, 1, 501)[:-1] ** 2,
     }
     for name in grids:
-        if not isinstance(parts_of(model)[name], dist.Distribution):
-            grids[name] = np.atleast_1d(parts_of(model)[name])
-    return grids, np.asarray(_table(approaches, *grids.values()))
+        if not isinstance(parts[name], dist.Distribution):
+            grids[name] = np.atleast_1d(parts[name])
+    return grids, np.asarray(_table(parts["approaches"], *grids.values()))
 
 
 def _trace(model: Model) -> Problem:
     """The problem, with the walk's start and first steps taken from the searched likelihood."""
-    problem = trace_model(model, ())
+    problem, parts = trace_model(model, ()), parts_of(model)
     start, spread = problem.start.copy(), problem.spread.copy()
-    if len(parts_of(model)["approaches"].nearest) >= 3:
+    count = len(parts["approaches"].nearest)
+    if count >= 3:
         grids, table = _search(model)
-        for axis, name in enumerate(grids):
+        for axis, (name, grid) in enumerate(grids.items()):
             if name not in problem.sites:
                 continue
-            inner = (
-                grids[name] * (1 - 1e-6)
-                if name == "radius"
-                else grids[name] + 1 / len(parts_of(model)["approaches"].nearest)
-            )
+            inner = grid * (1 - 1e-6) if name == "radius" else grid + 1 / count
             with np.errstate(all="ignore"):
-                free = np.asarray(biject_to(parts_of(model)[name].support).inv(inner))
-            logs = table.max(axis=1 - axis)[np.isfinite(free)]
+                free = np.asarray(biject_to(parts[name].support).inv(inner))
+            profile = table.max(axis=1 - axis)[np.isfinite(free)]
             free = free[np.isfinite(free)]
-            if len(free) and np.isfinite(logs.max()):
-                start[problem.sites[name]] = free[np.argmax(logs)]
-                spread[problem.sites[name]] = max(
-                    np.ptp(free[logs > logs.max() - 2]) / 2, 0.003 if name == "radius" else 0.1
-                )
-    return dataclasses.replace(
-        problem, start=start, spread=spread, tuning=Tuning(leap_probability=0.6)
-    )
+            if len(free) and np.isfinite(profile.max()):
+                half_width = np.ptp(free[profile > profile.max() - 2]) / 2
+                start[problem.sites[name]] = free[np.argmax(profile)]
+                spread[problem.sites[name]] = max(half_width, 0.003 if name == "radius" else 0.1)
+    tuning = Tuning(leap_probability=0.6)
+    return dataclasses.replace(problem, start=start, spread=spread, tuning=tuning)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -164,14 +162,13 @@ class _Maximum(Engine[Model]):
                 "estimated."
             )
         peak = np.unravel_index(np.argmax(table), table.shape)
-        best = {name: grid[at] for (name, grid), at in zip(grids.items(), peak, strict=True)}
-        report = Report(
-            {"log_likelihood": float(table.max())},
-            moments={name: (value, np.array(np.nan)) for name, value in best.items()},
-        )
+        best = {name: grids[name][index] for name, index in zip(grids, peak, strict=True)}
+        moments = {name: (value, np.array(np.nan)) for name, value in best.items()}
+        report = Report({"log_likelihood": float(table.max())}, moments=moments)
         if len(grids["near_weight"]) > 1 and best["near_weight"] == grids["near_weight"][-1]:
             report.problems.append(
-                "The likelihood rises up to a near_weight of 1: the points cluster. Use lz.models.lgcp."
+                "The likelihood rises up to a near_weight of 1: the points cluster. Use "
+                "lz.models.lgcp."
             )
         count = whole("draws", self.draws, least=10)
         require_few_draws(count)
@@ -181,12 +178,14 @@ class _Maximum(Engine[Model]):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Family(SequentialFamily):
+    """The sequential hard core's engines, its searched start, its warnings and its simulator."""
+
     methods, exact_method = ("ram", "mle"), "ram"
     engines: ClassVar[Mapping[str, type[Engine]]] = {"mle": _Maximum}
 
     approaches: Approaches
 
-    def trace(self, model: Model, args: tuple[Any, ...]) -> Problem:
+    def trace(self, model: Model, args: tuple[object, ...]) -> Problem:
         return _trace(model)
 
     def review(self, draws: Draws, report: Report) -> list[str]:
@@ -226,13 +225,11 @@ def sequential_hardcore(
     """
     rows = arrival_order(pattern, order, descending)
     given = check_priors(priors, ["radius", "near_weight"])
+    radius = given.get("radius", radius_prior(pattern, paper=False))
+    near_weight = given.get("near_weight", dist.Uniform(0, 1))
     parts = {
-        "radius": require_positive(
-            "radius", given.get("radius", radius_prior(pattern, paper=False))
-        ),
-        "near_weight": require_probability(
-            "near_weight", given.get("near_weight", dist.Uniform(0, 1))
-        ),
+        "radius": require_positive("radius", radius),
+        "near_weight": require_probability("near_weight", near_weight),
     }
     if not isinstance(parts["near_weight"], dist.Distribution) and parts["near_weight"] == 0:
         require_distinct(pattern, "A hard core", "let near_weight be estimated")

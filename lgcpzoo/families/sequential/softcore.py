@@ -69,16 +69,14 @@ def _trace(model: Model, *, interpolate: bool) -> Problem:
     errors = np.clip(errors, np.array([0.25, 0.5]) / np.sqrt(len(layout.xy)), 0.3)
 
     def attempt(reach: float) -> tuple[Series, float] | None:
-        low, high = np.clip(
-            [centre - reach * errors, centre + reach * errors], [-np.inf, 1e-4], [np.inf, 1]
-        )
+        corners = [centre - reach * errors, centre + reach * errors]
+        low, high = np.clip(corners, [-np.inf, 1e-4], [np.inf, 1])
         return fit_series(layout, (low + high) / 2, (high - low) / 2)
 
     # Whatever lies outside the box is still right, only slower.
-    found = next(filter(None, map(attempt, _REACHES)), None) if interpolate else None
-    problem = trace_model(
-        dataclasses.replace(model, _parts=parts | {"series": found and found[0]}), ()
-    )
+    fitted = next(filter(None, map(attempt, _REACHES)), None) if interpolate else None
+    series, error = fitted or (None, None)
+    problem = trace_model(dataclasses.replace(model, _parts=parts | {"series": series}), ())
 
     start = problem.start.copy()
     values = [*np.exp(best.logs), max(best.noise, 1 / len(layout.xy))]
@@ -86,19 +84,23 @@ def _trace(model: Model, *, interpolate: bool) -> Problem:
         if name in problem.sites and not at_bound.any():
             free = float(biject_to(parts[name].support).inv(value))
             start[problem.sites[name]] = free if np.isfinite(free) else start[problem.sites[name]]
-    return dataclasses.replace(
-        problem, start=start, diagnostics={"interpolation_error": found and found[1]}
-    )
+    return dataclasses.replace(problem, start=start, diagnostics={"interpolation_error": error})
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Family(SequentialFamily):
+    """The soft core's methods, its start at the maximum of the likelihood, and its simulator.
+
+    Attributes:
+        interpolate: Whether the samplers may use a Chebyshev series for the costly integrals.
+    """
+
     methods = "mcmc", "nuts", "ram", "mle"
     engines: ClassVar[Mapping[str, type[Engine]]] = {"mle": SoftcoreMaximum}
 
     interpolate: bool
 
-    def trace(self, model: Model, args: tuple[Any, ...]) -> Problem:
+    def trace(self, model: Model, args: tuple[object, ...]) -> Problem:
         return _trace(model, interpolate=self.interpolate)
 
     def simulate(
@@ -140,13 +142,10 @@ def softcore(
         )
     paper = wants_papers(priors, "kuronen")
     given = check_priors(None if paper else priors, NAMES[: 2 + bool(noise)])
-    parts = {
-        "radius": require_positive("radius", given.get("radius", radius_prior(pattern, paper)))
-    }
-    parts |= {
-        name: require_probability(name, given.get(name, dist.Uniform(0, 1)))
-        for name in NAMES[1 : 2 + bool(noise)]
-    }
+    radius = given.get("radius", radius_prior(pattern, paper))
+    parts = {"radius": require_positive("radius", radius)}
+    for name in NAMES[1 : 2 + bool(noise)]:
+        parts[name] = require_probability(name, given.get(name, dist.Uniform(0, 1)))
     require_positive("softness", parts["softness"])
     if fixed_values(parts)[2] == 0:
         require_distinct(pattern, "A soft core", "pass noise=True")

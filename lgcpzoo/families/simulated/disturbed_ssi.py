@@ -31,10 +31,11 @@ from lgcpzoo.zoo.model import Model
 from lgcpzoo.zoo.recipes import zoo_model
 
 _PAPERS_SIZE = math.sqrt(2591 * 1943)
-_FEWEST = 10
+_MIN_POINTS = 10
 
 
 def _first_reaching(level: float, r: Floats, values: Floats) -> float:
+    """The first distance where a function reaches a level, interpolated; or else the last one."""
     if not (values >= level).any():
         return float(r[-1])
     k = int(np.argmax(values >= level))
@@ -47,11 +48,8 @@ def summaries(pattern: PointPattern, r: Floats, step: float) -> list[float]:
         return [math.nan] * 3
     half_width = 0.15 * math.sqrt(pattern.window.area / len(pattern))
     g = smoothed_pairs([Replicate(pattern, None, None, None)], r, "translate", half_width)
-    return [
-        _first_reaching(0.75, r, g),
-        _first_reaching(1, r, g),
-        median_empty_space(pattern, step),
-    ]
+    crossings = [_first_reaching(level, r, g) for level in (0.75, 1)]
+    return [*crossings, median_empty_space(pattern, step)]
 
 
 @zoo_model
@@ -70,9 +68,9 @@ def disturbed_ssi(
             any activation; "kuronen" is the paper's as they are.
     """
     instance("pattern", pattern, PointPattern)
-    if len(pattern) < _FEWEST:
+    if len(pattern) < _MIN_POINTS:
         raise InputError(
-            f"The summaries need at least {_FEWEST} points, and there are {len(pattern)}."
+            f"The summaries need at least {_MIN_POINTS} points, and there are {len(pattern)}."
         )
     window = pattern.window
     paper = wants_papers(priors, "kuronen")
@@ -80,10 +78,9 @@ def disturbed_ssi(
     pixel = 1.0 if paper else min(window.size / _PAPERS_SIZE, spacing / 80)
     # The paper's radius has no upper limit, but above 0.84 spacings too few points would fit.
     # The least activation, 0.1, goes with a radius of 0.26 spacings.
+    min_radius = 40 if paper else min(40 * pixel, spacing / 4)
     defaults = {
-        "radius": dist.Uniform(
-            40 if paper else min(40 * pixel, spacing / 4), max(1.25 * spacing, 50 * pixel)
-        ),
+        "radius": dist.Uniform(min_radius, max(1.25 * spacing, 50 * pixel)),
         "sigma": dist.Gamma(10 / 3, 1 / (3 * pixel)),
         "activation": dist.Uniform(0.1, 1),
     }
@@ -92,16 +89,10 @@ def disturbed_ssi(
     require_positive("sigma", chosen["sigma"], zero=True)
     require_probability("activation", chosen["activation"])
 
-    def one(values: dict[str, Any], rng: np.random.Generator) -> PointPattern:
+    def simulator(values: dict[str, Any], rng: np.random.Generator) -> PointPattern:
         return simulate.disturbed_ssi(window, **values, seed=rng)
 
-    summary = partial(
-        summaries, r=np.linspace(10 * pixel, max(1.6 * spacing, 20 * pixel), 100), step=spacing / 2
-    )
-    return from_simulator(
-        pattern,
-        one,
-        summary,
-        chosen,
-        title=f"Disturbed simple sequential inhibition, {len(pattern)} points",
-    )
+    r = np.linspace(10 * pixel, max(1.6 * spacing, 20 * pixel), 100)
+    summary = partial(summaries, r=r, step=spacing / 2)
+    title = f"Disturbed simple sequential inhibition, {len(pattern)} points"
+    return from_simulator(pattern, simulator, summary, chosen, title=title)

@@ -1,10 +1,11 @@
 """A model that is known only by how to simulate it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 
 from lgcpzoo.engines.base import Engine
 from lgcpzoo.errors import InputError, instance
@@ -20,6 +21,8 @@ from lgcpzoo.zoo.recipes import zoo_model
 
 
 class _Family(SimulatedFamily):
+    """A simulator's one engine, "abc", and the data's summaries as part of its fingerprint."""
+
     methods = ("abc",)
     engines: ClassVar[Mapping[str, type[Engine]]] = {"abc": ApproximateBayes}
 
@@ -27,19 +30,18 @@ class _Family(SimulatedFamily):
         recipe = recipe_of(model)
         # The summaries of one of the zoo's own simulators follow from its pattern.
         is_users = recipe is not None and recipe.builder == "from_simulator"
-        return super().identity(model) | (
-            {"summary of the data": self.observed} if is_users else {}
-        )
+        summaries = {"summary of the data": self.observed} if is_users else {}
+        return super().identity(model) | summaries
 
 
 @zoo_model
 def from_simulator(
-    data: Any,
+    data: object,
     simulate: Callable[[dict[str, Any], np.random.Generator], Any],
-    summary: Callable[[Any], Any],
+    summary: Callable[[Any], ArrayLike],
     priors: Mapping[str, Prior],
     *,
-    scale: Any = 1.0,
+    scale: ArrayLike = 1.0,
     batched: bool = False,
     title: str = "Simulator",
 ) -> Model:
@@ -55,11 +57,10 @@ def from_simulator(
         title: The first line of the printed model and of its fits.
     """
     instance("priors", priors, Mapping)
-    checked = {
-        name: require_scalar(name, own) for name, own in check_priors(priors, priors).items()
-    }
-    free = [own for own in checked.values() if isinstance(own, dist.Distribution)]
-    if not free or any(own.support.is_discrete for own in free):
+    given = check_priors(priors, priors)
+    checked = {name: require_scalar(name, prior) for name, prior in given.items()}
+    free = [prior for prior in checked.values() if isinstance(prior, dist.Distribution)]
+    if not free or any(prior.support.is_discrete for prior in free):
         raise InputError("priors must have at least one distribution, and only continuous ones.")
     observed = np.ravel(np.asarray(summary(data), dtype=float))
     if not observed.size or not np.isfinite(observed).all():
@@ -69,13 +70,11 @@ def from_simulator(
             f"scale must be one positive number, or one for each of {len(observed)} summaries."
         )
 
-    def many(values: dict[str, np.ndarray], rng: np.random.Generator) -> Any:
+    def many(values: dict[str, np.ndarray], rng: np.random.Generator) -> Sequence[object]:
         if batched:
             return simulate(values, rng)
-        return [
-            simulate(dict(zip(values, map(float, row), strict=True)), rng)
-            for row in zip(*values.values(), strict=True)
-        ]
+        rows = zip(*values.values(), strict=True)
+        return [simulate(dict(zip(values, map(float, row), strict=True)), rng) for row in rows]
 
     pattern, scale = data if isinstance(data, PointPattern) else None, np.asarray(scale)
     family = _Family(pattern=pattern, many=many, summary=summary, observed=observed, scale=scale)

@@ -10,6 +10,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
@@ -23,26 +24,26 @@ from lgcpzoo.runtime.threads import TRACING
 from lgcpzoo.tracing.trace import trace_model
 from lgcpzoo.zoo.model import Model, parts_of
 
-_ACCEPTANCES = 0.8, 0.44  # of HMC, and of a range
+_TARGET_ACCEPTANCE = 0.8, 0.44  # of HMC, and of a range's Metropolis step
+# A chain's state, and the step sizes of `update_fields`.
+_Carry = tuple[State, Floats]
 
 
 def _start(model: Model, sampler: Sampler, rng: np.random.Generator) -> State:
-    """Parameters scattered about their priors' centres, and flat fields."""
+    """A chain's first state: parameters scattered about their priors' centres, and flat fields."""
     priors, size, bound = sampler.priors, sampler.types, sampler.bound
     ranges = parts_of(model)["fields"].range
     if priors.range is not None:
-        ranges = np.median(
-            priors.range.sample(jax.random.key(rng.integers(2**31)), (5, size)), axis=0
-        )
+        key = jax.random.key(rng.integers(2**31))
+        ranges = np.median(priors.range.sample(key, (5, size)), axis=0)
     parameters = Parameters(
         np.asarray(bound.mean * rng.uniform(0.8, 1.2) if isinstance(bound, dist.Gamma) else bound),
         0.2 * rng.normal(size=priors.centres.shape),
         priors.scale * (0.6 * np.eye(size) + 0.1 * rng.normal(size=(size, size))),
         np.asarray(ranges, dtype=float),
     )
-    observed = sampler.as_thinned(sampler.layout.obs.pattern.xy)._replace(
-        labels=sampler.layout.codes
-    )
+    layout = sampler.layout
+    observed = sampler.as_thinned(layout.obs.pattern.xy)._replace(labels=layout.codes)
     return sampler.redraw_thinned(State(parameters, observed), rng)
 
 
@@ -59,18 +60,19 @@ class _Recorder:
         self._centres = layout_of(model.observation).map.centres()
 
     def add(self, number: int, state: State, rng: np.random.Generator) -> None:
+        """Record a state as the draw with this number, counted through all chains."""
         bound, standard, loadings, ranges = state.parameters
         values = {"bound": bound, **self._parts["fields"].sites_for(ranges, loadings)}
-        for regression, own in zip(self._parts["beta"].each, standard, strict=True):
-            values |= regression.sites_for(own)
-        free = np.concatenate(
-            [np.ravel(inverse(values[name])) for name, inverse in self._inverses.items()]
-        )
-        fields = loadings @ self._sampler.latent_at(state, self._centres, rng).T
-        self._record.add(np.array([number]), free[None], [fields.reshape(1, -1)])
+        for regression, white in zip(self._parts["beta"].regressions, standard, strict=True):
+            values |= regression.sites_for(white)
+        free = [np.ravel(inverse(values[name])) for name, inverse in self._inverses.items()]
+        position = np.concatenate(free)
+        fields: Any = loadings @ self._sampler.latent_at(state, self._centres, rng).T
+        self._record.add(np.array([number]), position[None], [fields.reshape(1, -1)])
 
 
 def _require_small(model: Model, sampler: Sampler) -> None:
+    """Refuse a mesh, and more points or cells than the dense factorisations are allowed."""
     obs, bound = model.observation, sampler.bound
     if not isinstance(obs.domain, Grid):
         raise InputError("method='augmented' draws its maps on a Grid, and not on a Mesh.")
@@ -110,38 +112,38 @@ class Augmented(Engine[Model]):
     most_points: int = 4500
 
     def run(self, model: Model, context: Context) -> tuple[Record, Report]:
-        count, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
+        chains, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
         warmup, thin = whole("warmup", self.warmup, least=1), whole("thin", self.thin)
-        singly = one_of("update", self.update, ("block", "birth_death")) == "birth_death"
-        sampler = Sampler.of(
-            model,
-            singly * max(len(model.observation.pattern), 10),
-            whole("most_points", self.most_points),
-        )
+        birth_death = one_of("update", self.update, ("block", "birth_death")) == "birth_death"
+        moves = birth_death * max(len(model.observation.pattern), 10)
+        sampler = Sampler.of(model, moves, whole("most_points", self.most_points))
         _require_small(model, sampler)
-        began, record = time.perf_counter(), Record(trace_model(model, ()), count, draws)
+        began, record = time.perf_counter(), Record(trace_model(model, ()), chains, draws)
         recorder = _Recorder(model, sampler, record)
-        aims = np.repeat(_ACCEPTANCES, [1, 0 if sampler.priors.range is None else sampler.types])
+        free_ranges = 0 if sampler.priors.range is None else sampler.types
+        targets = np.repeat(_TARGET_ACCEPTANCE, [1, free_ranges])
 
-        def start(_: int, own: np.random.Generator) -> Any:
-            return _start(model, sampler, own), np.where(aims > 0.5, 0.1, 0.5)
+        def start(_: int, rng: np.random.Generator) -> _Carry:
+            return _start(model, sampler, rng), np.where(targets > 0.5, 0.1, 0.5)
 
-        def advance(chain: int, own: np.random.Generator, carried: Any, numbers: range) -> Any:
-            (state, steps), [number] = carried, numbers
+        def advance(
+            chain: int, rng: np.random.Generator, carry: _Carry, numbers: range
+        ) -> tuple[_Carry, list[tuple]]:
+            (state, steps), [number] = carry, numbers
             for sweep in range(thin):
-                state, rates = sampler.sweep(state, steps, own)
+                state, rates = sampler.sweep(state, steps, rng)
                 if number < 0:
                     age = 1 + (number + warmup) * thin + sweep
-                    steps = np.minimum(steps * np.exp((rates - aims) / np.sqrt(age)), 3)
+                    steps = np.minimum(steps * np.exp((rates - targets) / np.sqrt(age)), 3)
             if number >= 0:
-                recorder.add(chain * draws + number, state, own)
+                recorder.add(chain * draws + number, state, rng)
             return (state, steps), [(rates[0], np.sum(state.points.labels == sampler.types))]
 
         stats: dict[str, type] = {"acceptance_rate": float, "thinned_points": int}
-        walk = Walk("augmented", start, advance, stats, threads=count)
+        walk = Walk("augmented", start, advance, stats, threads=chains)
         kept, report = walk.run(record, warmup, context)
         report.diagnostics |= {
-            "sweeps": count * kept.shape[1] * thin,
+            "sweeps": chains * kept.shape[1] * thin,
             "seconds": time.perf_counter() - began,
             "seconds_per_sweep": report.diagnostics.pop("seconds_per_draw") / thin,
         }

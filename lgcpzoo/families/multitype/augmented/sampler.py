@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,9 @@ from lgcpzoo.families.multitype.augmented.sweep import (
     update_fields,
 )
 from lgcpzoo.families.multitype.types import TypedFamily, TypeLayout
+from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.observations.observation import with_more_nodes
+from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.simulate import poisson
 from lgcpzoo.zoo.model import Model, family_of, parts_of
 
@@ -42,17 +44,17 @@ def capacity(count: int) -> int:
     return max(8 * math.ceil(size / 8), count)
 
 
-def _padded(rows: Any, size: int) -> Any:
-    return jax.tree.map(
-        lambda part: np.concatenate(
-            [part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)]
-        ),
-        rows,
-    )
+def _padded(rows: PyTree, size: int) -> PyTree:
+    """Each array, with rows of zeros added up to `size`."""
+
+    def pad(part: np.ndarray) -> np.ndarray:
+        return np.concatenate([part, np.zeros((size - len(part), *part.shape[1:]), part.dtype)])
+
+    return jax.tree.map(pad, rows)
 
 
-def select(points: Points, rows: Any) -> Points:
-    """Some of the points."""
+def select(points: Points, rows: Array | slice) -> Points:
+    """The points in some rows, as NumPy arrays."""
     return Points(*(np.asarray(part)[rows] for part in points))
 
 
@@ -65,14 +67,14 @@ class Sampler:
     """The sampler of one model.
 
     Attributes:
-        bound: Its Gamma prior, or its fixed value.
+        bound: The Gamma prior of the intensity's bound, or its fixed value.
         moves: The proposals of birth, death or move in a sweep; 0 redraws all thinned points.
-        most_points: It stops, and never truncates, once there are more points than this.
+        most_points: The sampler stops, and never truncates, once there are more points than this.
     """
 
     layout: TypeLayout
     priors: Priors
-    bound: Any
+    bound: Prior
     nu: float
     moves: int
     most_points: int
@@ -80,19 +82,15 @@ class Sampler:
     @classmethod
     def of(cls, model: Model, moves: int, most_points: int) -> "Sampler":
         """Read a sigmoidal model, and refuse what the conjugate steps cannot serve."""
-        bound, fields, family = (
-            parts_of(model)["bound"],
-            parts_of(model)["fields"],
-            family_of(model),
-        )
-        normals: Any = [one.as_normal() for one in parts_of(model)["beta"].each]
-        if "nugget" in parts_of(model):
+        parts, family = parts_of(model), family_of(model)
+        bound, fields = parts["bound"], parts["fields"]
+        normals = [regression.as_normal() for regression in parts["beta"].regressions]
+        if "nugget" in parts:
             raise InputError(f"method='augmented' cannot fit a nugget. {USE_THE_DEFAULT}.")
         if fields.nu not in POLYNOMIALS:
             raise InputError(f"method='augmented' needs nu=0.5, 1.5 or 2.5. {USE_THE_DEFAULT}.")
-        if any(one is None for one in normals) or (
-            isinstance(bound, dist.Distribution) and not isinstance(bound, dist.Gamma)
-        ):
+        conjugate = isinstance(bound, dist.Gamma) or not isinstance(bound, dist.Distribution)
+        if any(normal is None for normal in normals) or not conjugate:
             raise InputError(
                 "method='augmented' needs a Gamma prior for the bound and Normal ones for beta, or "
                 f"fixed values. {USE_THE_DEFAULT}, for others."
@@ -112,9 +110,8 @@ class Sampler:
         """Points at these locations, with their covariates and no field values yet."""
         obs, design, count = self.layout.obs, self.layout.design, len(xy)
         if np.ptp(design.matrix, axis=0).any():
-            rows = design.at(with_more_nodes(obs, np.zeros(count, dtype=int), {}, xy=xy))[0][
-                len(obs) :
-            ]
+            extended = with_more_nodes(obs, np.zeros(count, dtype=int), {}, xy=xy)
+            rows = design.at(extended)[0][len(obs) :]
         else:
             rows = np.tile(design.matrix[0], (count, 1))
         return Points(xy, rows, np.full(count, self.types), np.zeros((count, self.types)))
@@ -132,11 +129,9 @@ class Sampler:
         count, size = len(state.points.xy), capacity(len(xy))
         points = _padded(state.points, capacity(count))
         noise = rng.standard_normal((size, self.types))
-        return np.asarray(
-            latent_elsewhere(
-                points, count, state.parameters.ranges, _padded(xy, size), len(xy), noise, self.nu
-            )
-        )[: len(xy)]
+        ranges, padded_xy = state.parameters.ranges, _padded(xy, size)
+        latent = latent_elsewhere(points, count, ranges, padded_xy, len(xy), noise, self.nu)
+        return np.asarray(latent)[: len(xy)]
 
     def redraw_thinned(self, state: State, rng: np.random.Generator) -> State:
         """Replace all thinned points by a draw from their exact conditional.
@@ -154,17 +149,17 @@ class Sampler:
         return State(parameters, Points(*map(np.concatenate, parts)))
 
     def move_thinned(self, state: State, rng: np.random.Generator) -> State:
-        """Change the thinned points one at a time."""
+        """Change the thinned points one at a time, by births, deaths and moves."""
         (parameters, points), window = state, self.layout.obs.window
         xy = np.zeros((0, 2))
         while len(xy) < self.moves:
             xy = np.concatenate([xy, poisson(window, 2 * self.moves / window.area, seed=rng).xy])
         count, observed = len(points.xy), int(np.sum(points.labels < self.types))
         padded = _padded(points, capacity(count + self.moves))
-        places = self.as_thinned(xy[: self.moves])
+        proposed = self.as_thinned(xy[: self.moves])
         expected = float(parameters.bound * window.area)
         moved, total = birth_death_move(
-            _key(rng), self.priors, parameters, padded, count, observed, expected, places, self.nu
+            _key(rng), self.priors, parameters, padded, count, observed, expected, proposed, self.nu
         )
         return State(parameters, select(moved, slice(int(total))))
 
@@ -173,15 +168,8 @@ class Sampler:
         parameters, points = (self.move_thinned if self.moves else self.redraw_thinned)(state, rng)
         count = len(points.xy)
         self._require_room(count)
-        updated = update_fields(
-            _key(rng),
-            self.priors,
-            parameters,
-            _padded(points, capacity(count)),
-            count,
-            steps,
-            self.nu,
-        )
+        padded = _padded(points, capacity(count))
+        updated = update_fields(_key(rng), self.priors, parameters, padded, count, steps, self.nu)
         parameters, latent, rates = jax.tree.map(np.asarray, updated)
         if not np.isfinite(latent).all():
             raise FitError(
@@ -190,7 +178,6 @@ class Sampler:
             )
         if isinstance(self.bound, dist.Gamma):
             shape, rate = float(self.bound.concentration), float(self.bound.rate)
-            parameters = parameters._replace(
-                bound=np.asarray(rng.gamma(shape + count) / (rate + self.layout.obs.window.area))
-            )
+            bound = rng.gamma(shape + count) / (rate + self.layout.obs.window.area)
+            parameters = parameters._replace(bound=np.asarray(bound))
         return State(parameters, points._replace(latent=latent[:count])), rates

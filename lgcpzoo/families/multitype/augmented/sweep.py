@@ -4,6 +4,7 @@ Their target is equation 10 of Alie, Stephens and Schmidt, for several types, ti
 """
 
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,14 +14,15 @@ from blackjax.mcmc import hmc
 from jax.flatten_util import ravel_pytree
 
 from lgcpzoo.engines.mcmc.transitions import jittered_hmc
-from lgcpzoo.families.multitype.augmented.factor import Factor, closing_up, correlations
+from lgcpzoo.families.multitype.augmented.factor import Factor, correlations, skipping_row
+from lgcpzoo.jax_types import Array, PyTree, Scalar
 
 # All points bear on the loadings and the coefficients, which therefore move this much slower.
 _SLOWER = 0.3
 _DURATION = 1.5
 
 
-def log_shares(values: jax.Array) -> jax.Array:
+def log_shares(values: Array) -> jax.Array:
     """From each type's field (rows), the log probability of each type and, last, of thinning."""
     padded = jnp.concatenate([values, jnp.zeros_like(values[:1])])
     top = jax.lax.stop_gradient(functools.reduce(jnp.maximum, padded))
@@ -28,46 +30,63 @@ def log_shares(values: jax.Array) -> jax.Array:
 
 
 class Priors(NamedTuple):
-    """Type j's coefficients are `centres[j] + roots[j] @ standard[j]`, for standard normals.
+    """The priors of the coefficients, the ranges and the loadings.
 
     Attributes:
-        range: That of each latent field; None if they are fixed.
+        centres, roots: Type j's coefficients are `centres[j] + roots[j] @ standard[j]`, for
+            standard normals. Their shapes are (types, terms) and (types, terms, terms).
+        range: The prior of each latent field's range; None if the ranges are fixed.
         scale: The sd of each loading.
     """
 
-    centres: Any
-    roots: Any
+    centres: Array
+    roots: Array
     range: dist.Distribution | None
-    scale: Any
+    scale: Scalar
 
 
 class Parameters(NamedTuple):
-    """The unknowns besides the points."""
+    """The unknowns besides the points.
+
+    Attributes:
+        bound: The intensity of the Poisson process that is thinned.
+        standard: The coefficients as standard normals, (types, terms); see `Priors`.
+        loadings: The matrix A, (types, latent fields).
+        ranges: The range of each latent field.
+    """
 
     bound: Any
-    standard: Any
-    loadings: Any
+    standard: Array
+    loadings: Array
     ranges: Any
 
-    def beta(self, priors: Priors) -> Any:
-        """Types by terms."""
-        return priors.centres + (priors.roots @ self.standard[..., None])[..., 0]
-
-    def fields(self, priors: Priors, design: Any, latent: Any) -> Any:
-        """Types by points, from the design and the latent fields with a row for each point."""
-        return self.beta(priors) @ design.T + self.loadings @ latent.T
+    def fields(self, priors: Priors, design: Array, latent: Array) -> Array:
+        """The types' fields, (types, points). `design` and `latent` have a row for each point."""
+        beta = priors.centres + (priors.roots @ self.standard[..., None])[..., 0]
+        return beta @ design.T + self.loadings @ latent.T
 
 
 class Points(NamedTuple):
-    """A row for each point: the observed first, then the thinned, whose label is the last."""
+    """All points, a row for each: the observed first, and then the thinned.
+
+    Attributes:
+        xy: The locations, (points, 2).
+        design: The design matrix, (points, terms).
+        labels: The number of each point's type. That of a thinned point is the number of types.
+        latent: The latent fields' values, (points, latent fields).
+    """
 
     xy: Any
-    design: Any
-    labels: Any
-    latent: Any
+    design: Array
+    labels: Array
+    latent: Array
 
 
-def _factors(points: Points, count: Any, ranges: jax.Array, nu: float) -> list[Factor]:
+# The points, the factor of each latent field, and the number of rows in use.
+_Configuration = tuple[Points, list[Factor], Any]
+
+
+def _factors(points: Points, count: Scalar, ranges: Array, nu: float) -> list[Factor]:
     # A list, and no batch: batched LAPACK calls can deadlock when chains run in threads.
     return [
         Factor.of_values(points.xy, count, range_, nu, values)
@@ -79,33 +98,23 @@ def _latent(factors: list[Factor]) -> jax.Array:
     return jnp.stack([factor.values for factor in factors], axis=1)
 
 
-def _either(chosen: jax.Array, new: Any, old: Any) -> Any:
-    return jax.lax.cond(chosen, lambda: new, lambda: old)
+def _with_whites(factors: list[Factor], whites: Iterable[jax.Array]) -> list[Factor]:
+    return [factor._replace(white=white) for factor, white in zip(factors, whites, strict=True)]
+
+
+def _either(accepted: Array, new: PyTree, old: PyTree) -> PyTree:
+    return jax.lax.cond(accepted, lambda: new, lambda: old)
 
 
 @functools.partial(jax.jit, static_argnames="nu")
 def latent_elsewhere(
-    points: Points,
-    count: Any,
-    ranges: jax.Array,
-    xy: jax.Array,
-    others: Any,
-    noise: jax.Array,
-    nu: float,
+    points: Points, count: int, ranges: Array, xy: Array, others: int, noise: Array, nu: float
 ) -> jax.Array:
     """The latent fields at the first `others` rows of `xy`, given their values at all points."""
-    columns = [
-        factor.elsewhere(
-            count,
-            correlations(points.xy, xy, range_, nu),
-            correlations(xy, xy, range_, nu),
-            others,
-            own,
-        )
-        for factor, range_, own in zip(
-            _factors(points, count, ranges, nu), ranges, noise.T, strict=True
-        )
-    ]
+    factors, columns = _factors(points, count, ranges, nu), []
+    for factor, range_, white in zip(factors, ranges, noise.T, strict=True):
+        between, among = correlations(points.xy, xy, range_, nu), correlations(xy, xy, range_, nu)
+        columns.append(factor.elsewhere(count, between, among, others, white))
     return jnp.stack(columns, axis=1)
 
 
@@ -115,73 +124,68 @@ def birth_death_move(
     priors: Priors,
     parameters: Parameters,
     points: Points,
-    count: Any,
-    observed: Any,
-    expected: Any,
-    places: Points,
+    count: int,
+    observed: int,
+    expected: float,
+    proposed: Points,
     nu: float,
 ) -> tuple[Points, jax.Array]:
-    """Make one proposal for each of `places`, which are uniform. There must be room for them all.
+    """Propose a birth, a death or a move of a thinned point, once for each row of `proposed`.
 
-    `expected` is the bound times the window's area. Returns the points and their count.
+    Those rows are uniform locations, and `points` must have room for them all. `expected` is the
+    bound times the window's area. Returns the points and their count.
     """
 
-    def thinning(state: Any, row: Any) -> jax.Array:
+    def thinning(state: _Configuration, row: jax.Array) -> jax.Array:
+        """The probability that the point in a row is thinned."""
         points, factors, _ = state
         latent = jnp.stack([factor.white @ factor.upper[:, row] for factor in factors])
-        return jnp.exp(
-            log_shares(parameters.fields(priors, points.design[row][None], latent[None]))[-1, 0]
-        )
+        fields = parameters.fields(priors, points.design[row][None], latent[None])
+        return jnp.exp(log_shares(fields)[-1, 0])
 
-    def removed(state: Any, row: Any) -> Any:
+    def removed(state: _Configuration, row: jax.Array) -> _Configuration:
         points, factors, count = state
-        order = closing_up(len(points.xy), row)
-        return (
-            Points(*(part[order] for part in points)),
-            [factor.without(count, row) for factor in factors],
-            count - 1,
-        )
+        order = skipping_row(len(points.xy), row)
+        points = Points(*(part[order] for part in points))
+        return points, [factor.without(count, row) for factor in factors], count - 1
 
-    def propose(state: Any, drawn: Any) -> tuple[Any, None]:
-        place, kind, (pick, chance), noise = drawn
+    def propose(state: _Configuration, drawn: tuple) -> tuple[_Configuration, None]:
+        point, kind, (pick, chance), noise = drawn
         thinned = state[2] - observed
         row = observed + jnp.floor(pick * thinned).astype(int)
 
-        def added(state: Any) -> Any:
+        def added(state: _Configuration) -> _Configuration:
             points, factors, count = state
             factors = [
-                factor.appended(count, correlations(points.xy, place.xy[None], range_, nu), own)
-                for factor, range_, own in zip(factors, parameters.ranges, noise, strict=True)
+                factor.appended(count, correlations(points.xy, point.xy[None], range_, nu), white)
+                for factor, range_, white in zip(factors, parameters.ranges, noise, strict=True)
             ]
-            return (
-                Points(*(part.at[count].set(new) for part, new in zip(points, place, strict=True))),
-                factors,
-                count + 1,
-            )
+            points = jax.tree.map(lambda part, new: part.at[count].set(new), points, point)
+            return points, factors, count + 1
 
-        def birth() -> Any:
+        def birth() -> _Configuration:
             new = added(state)
             return _either(chance * (thinned + 1) < expected * thinning(new, state[2]), new, state)
 
-        def death() -> Any:
+        def death() -> _Configuration:
             accepted = chance * expected * thinning(state, row) < thinned
             return jax.lax.cond(accepted, lambda: removed(state, row), lambda: state)
 
-        def move() -> Any:
+        def move() -> _Configuration:
             new = added(removed(state, row))
             return _either(chance * thinning(state, row) < thinning(new, state[2] - 1), new, state)
 
         branch = jnp.where((kind > 0) & (thinned == 0), 3, kind)
         return jax.lax.switch(branch, [birth, death, move, lambda: state]), None
 
-    keys, moves = jax.random.split(key, 3), len(places.xy)
+    keys, moves = jax.random.split(key, 3), len(proposed.xy)
     drawn = (
-        places,
+        proposed,
         jax.random.randint(keys[0], (moves,), 0, 3),
         jax.random.uniform(keys[1], (moves, 2)),
-        jax.random.normal(keys[2], places.latent.shape),
+        jax.random.normal(keys[2], proposed.latent.shape),
     )
-    start = points, _factors(points, count, parameters.ranges, nu), count
+    start: _Configuration = points, _factors(points, count, parameters.ranges, nu), count
     points, factors, count = jax.lax.scan(propose, start, drawn)[0]
     return points._replace(latent=_latent(factors)), count
 
@@ -192,25 +196,18 @@ def _conjugate_means(
     """Draw the coefficients given the types' fields, which stay as they are."""
     inverse = jnp.linalg.inv(parameters.loadings)
     # How each latent field's noise falls as the standard normals rise.
-    slopes = jnp.stack(
-        [
-            jnp.einsum("nt,a,ats->nas", factor.whiten(design), row, priors.roots).reshape(
-                len(design), -1
-            )
-            for factor, row in zip(factors, inverse, strict=True)
-        ]
-    )
+    by_field = [
+        jnp.einsum("nt,a,ats->nas", factor.whiten(design), row, priors.roots)
+        for factor, row in zip(factors, inverse, strict=True)
+    ]
+    slopes = jnp.stack([slope.reshape(len(design), -1) for slope in by_field])
     whites = jnp.stack([factor.white for factor in factors])
     standard = parameters.standard
     root = jnp.linalg.cholesky(jnp.eye(standard.size) + jnp.einsum("jna,jnb->ab", slopes, slopes))
-    pull = jnp.einsum("jna,jn->a", slopes, whites) - standard.ravel()
-    shift = jax.scipy.linalg.cho_solve(
-        (root, True), pull + root @ jax.random.normal(key, pull.shape)
-    )
-    factors = [
-        factor._replace(white=white)
-        for factor, white in zip(factors, whites - slopes @ shift, strict=True)
-    ]
+    gradient = jnp.einsum("jna,jn->a", slopes, whites) - standard.ravel()
+    perturbed = gradient + root @ jax.random.normal(key, gradient.shape)
+    shift = jax.scipy.linalg.cho_solve((root, True), perturbed)
+    factors = _with_whites(factors, whites - slopes @ shift)
     return parameters._replace(standard=standard + shift.reshape(standard.shape)), factors
 
 
@@ -220,7 +217,7 @@ def update_fields(
     priors: Priors,
     parameters: Parameters,
     points: Points,
-    count: Any,
+    count: int,
     steps: jax.Array,
     nu: float,
 ) -> tuple[Parameters, jax.Array, jax.Array]:
@@ -232,27 +229,21 @@ def update_fields(
     used, size = jnp.arange(len(points.xy)) < count, len(parameters.ranges)
     keys = iter(jax.random.split(key, 3 + 2 * size))
     labelled = used & (points.labels == jnp.arange(size + 1)[:, None])
-    spare = jax.random.normal(next(keys), points.latent.shape)
-    points = points._replace(latent=jnp.where(used[:, None], points.latent, spare))
+    padding = jax.random.normal(next(keys), points.latent.shape)
+    points = points._replace(latent=jnp.where(used[:, None], points.latent, padding))
     factors = _factors(points, count, parameters.ranges, nu)
 
     def log_likelihood(parameters: Parameters, factors: list[Factor]) -> jax.Array:
-        return jnp.sum(
-            labelled * log_shares(parameters.fields(priors, points.design, _latent(factors)))
-        )
+        fields = parameters.fields(priors, points.design, _latent(factors))
+        return jnp.sum(labelled * log_shares(fields))
 
-    def unpacked(position: jax.Array) -> tuple[Parameters, list[Factor], Any]:
+    def unpacked(position: jax.Array) -> tuple[Parameters, list[Factor], jax.Array | float]:
+        """The parameters and the factors at a position of HMC, and their log prior density."""
         whites, standard, loadings = unravel(position)
         standard, loadings = _SLOWER * standard, _SLOWER * loadings
         log_prior = -sum(jnp.sum(part**2) for part in (*whites, standard, loadings)) / 2
-        moved = [
-            factor._replace(white=white) for factor, white in zip(factors, whites, strict=True)
-        ]
-        return (
-            parameters._replace(standard=standard, loadings=priors.scale * loadings),
-            moved,
-            log_prior,
-        )
+        moved = parameters._replace(standard=standard, loadings=priors.scale * loadings)
+        return moved, _with_whites(factors, whites), log_prior
 
     def log_density(position: jax.Array) -> jax.Array:
         moved, fields, log_prior = unpacked(position)
@@ -260,9 +251,8 @@ def update_fields(
 
     slow = parameters.standard / _SLOWER, parameters.loadings / priors.scale / _SLOWER
     position, unravel = ravel_pytree(([factor.white for factor in factors], *slow))
-    state, info, _ = jittered_hmc(
-        next(keys), hmc.init(position, log_density), log_density, steps[0], _DURATION
-    )
+    start = hmc.init(position, log_density)
+    state, info, _ = jittered_hmc(next(keys), start, log_density, steps[0], _DURATION)
     parameters, factors, _ = unpacked(state.position)
     rates = [info.acceptance_rate]
 
@@ -270,20 +260,15 @@ def update_fields(
         assert priors.range is not None
         old, jump = parameters.ranges[j], steps[1 + j] * jax.random.normal(next(keys))
         new = old * jnp.exp(jump)
-        moved = [
-            *factors[:j],
-            Factor.of_white(points.xy, count, new, nu, factors[j].white),
-            *factors[j + 1 :],
-        ]
-        gain = log_likelihood(parameters, moved) - log_likelihood(parameters, factors)
-        gain += priors.range.log_prob(new) - priors.range.log_prob(old) + jump
-        rates.append(jnp.where(priors.range.support(new), jnp.exp(jnp.minimum(gain, 0)), 0))
-        new, factors[j] = _either(
-            jax.random.uniform(next(keys)) < rates[-1], (new, moved[j]), (old, factors[j])
-        )
+        moved = factors.copy()
+        moved[j] = Factor.of_white(points.xy, count, new, nu, factors[j].white)
+        log_ratio = log_likelihood(parameters, moved) - log_likelihood(parameters, factors)
+        log_ratio += priors.range.log_prob(new) - priors.range.log_prob(old) + jump
+        rates.append(jnp.where(priors.range.support(new), jnp.exp(jnp.minimum(log_ratio, 0)), 0))
+        accepted = jax.random.uniform(next(keys)) < rates[-1]
+        new, factors[j] = _either(accepted, (new, moved[j]), (old, factors[j]))
         parameters = parameters._replace(ranges=parameters.ranges.at[j].set(new))
 
-    parameters, factors = _conjugate_means(
-        next(keys), priors, parameters, used[:, None] * points.design, factors
-    )
+    design = used[:, None] * points.design
+    parameters, factors = _conjugate_means(next(keys), priors, parameters, design, factors)
     return parameters, _latent(factors), jnp.nan_to_num(jnp.stack(rates))

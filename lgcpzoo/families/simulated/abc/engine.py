@@ -33,12 +33,12 @@ def _moments(values: Floats, log_weights: Floats, groups: Ints) -> tuple[Floats,
 
 
 def _tolerance(sample: Sample, scheme: str, draws: int) -> float:
-    """The distance within which there are `draws` simulations. A chain repeats its own."""
+    """The distance within which there are `draws` simulations. A chain's repeats count once."""
     gaps = sample.distances
     if scheme == "mcmc":
         gaps = gaps[np.unique(sample.free, axis=0, return_index=True)[1]]
     gaps = np.sort(gaps[np.isfinite(gaps)])
-    return min(float(gaps[min(draws, len(gaps)) - 1]), sample.widest) if len(gaps) else 0.0
+    return min(float(gaps[min(draws, len(gaps)) - 1]), sample.max_tolerance) if len(gaps) else 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,51 +81,44 @@ class ApproximateBayes(Engine[Model]):
                 raise KeyboardInterrupt
             raise FitError(
                 f"Fewer than two of {budget} simulations came within {width:.4g} of the data; the "
-                f"nearest was {sample.distances.min():.4g} away. Raise `tolerance` or `simulations`, "
-                "and check that the priors allow such data and that the summaries are finite."
+                f"nearest was {sample.distances.min():.4g} away. Raise `tolerance` or "
+                "`simulations`, and check that the priors allow such data and that the summaries "
+                "are finite."
             )
         kept, names = kept[np.argsort(sample.distances[kept])], list(simulator.free)
         variables = simulator.constrain(sample.free[kept])[0]
-        parts = (
-            np.column_stack([variables[name] for name in names]),
-            sample.log_weights[kept],
-            sample.groups[kept],
-        )
-        mean, sd, error = _moments(*parts)
-        table = pd.DataFrame(
-            {"mcse_mean": error, "ess_bulk": sd**2 / np.maximum(error, 1e-300) ** 2}, names
-        )
+        values = np.column_stack([variables[name] for name in names])
+        log_weights, groups = sample.log_weights[kept], sample.groups[kept]
+        mean, sd, error = _moments(values, log_weights, groups)
+        ess = sd**2 / np.maximum(error, 1e-300) ** 2
+        table = pd.DataFrame({"mcse_mean": error, "ess_bulk": ess}, names)
+        seconds = time.perf_counter() - began
         report = Report(
-            {"tolerance": width, "simulations": budget, "seconds": time.perf_counter() - began},
-            table=table,
+            {"tolerance": width, "simulations": budget, "seconds": seconds}, table=table
         )
         if context.progress.interrupted:
-            report.diagnostics["simulations"] = runs.made
+            report.diagnostics["simulations"] = runs.count
             report.problems.append(
-                f"The run was interrupted after {runs.made} of {budget} simulations. With a "
+                f"The run was interrupted after {runs.count} of {budget} simulations. With a "
                 "`checkpoint`, the same call goes on from there."
             )
         if table["ess_bulk"].min() < _MIN_ESS:
             report.problems.append(
                 f"There are only {table['ess_bulk'].min():.0f} effective draws of "
-                f"{table['ess_bulk'].idxmin()}, and there should be {_MIN_ESS}. Raise `simulations` "
-                "and `draws`."
+                f"{table['ess_bulk'].idxmin()}, and there should be {_MIN_ESS}. Raise "
+                "`simulations` and `draws`."
             )
-        quarter = slice(max(len(kept) // 4, 2))
-        near_mean, near_sd, near_error = _moments(
-            parts[0][quarter], parts[1][quarter], parts[2][quarter]
-        )
-        change = (np.maximum(np.abs(near_mean - mean), sd - near_sd) - 2 * near_error) / np.maximum(
-            sd, 1e-300
-        )
+        near = slice(max(len(kept) // 4, 2))
+        near_mean, near_sd, near_error = _moments(values[near], log_weights[near], groups[near])
+        shift = np.maximum(np.abs(near_mean - mean), sd - near_sd)
+        change = (shift - 2 * near_error) / np.maximum(sd, 1e-300)
         if width > 0 and change.max() > _MAX_CHANGE:
             report.cautions.append(
-                f"The posterior of {names[np.argmax(change)]} still moves or narrows as the tolerance, "
-                f"{width:.4g}, is lowered. Raise `simulations`. If the tolerance then barely falls, "
-                "the model cannot make summaries like the data's."
+                f"The posterior of {names[np.argmax(change)]} still moves or narrows as the "
+                f"tolerance, {width:.4g}, is lowered. Raise `simulations`. If the tolerance then "
+                "barely falls, the model cannot make summaries like the data's."
             )
-        picks = resample(softmax(parts[1]), draws, context.rng)
+        picks = resample(softmax(log_weights), draws, context.rng)
         report.sample_stats["distance"] = sample.distances[kept][picks][None]
-        return Draws(
-            (1, draws), {name: own[picks] for name, own in variables.items()}, model.priors, {}
-        ), report
+        picked = {name: column[picks] for name, column in variables.items()}
+        return Draws((1, draws), picked, model.priors, {}), report

@@ -21,14 +21,14 @@ class Sample(NamedTuple):
     """Unconstrained parameters with their distances. Rows of different groups are independent.
 
     Attributes:
-        widest: The greatest tolerance for which the sample is valid.
+        max_tolerance: The greatest tolerance for which the sample is valid.
     """
 
     free: Floats
     distances: Floats
     log_weights: Floats
     groups: Ints
-    widest: float = np.inf
+    max_tolerance: float = np.inf
 
 
 def rejection(
@@ -64,36 +64,27 @@ def importance(
         return sample
     log_prior = simulator.constrain(sample.free)[1]
     for size in sizes[1:]:
-        count = max(
-            keep * len(sample.free) // budget,
-            10 * len(simulator.free),
-            int(np.sum(sample.distances <= tolerance)),
-        )
+        within = int(np.sum(sample.distances <= tolerance))
+        count = max(keep * len(sample.free) // budget, 10 * len(simulator.free), within)
         near = np.argsort(sample.distances)[:count]
         weights = special.softmax(sample.log_weights[near])
         centre = weights @ sample.free[near]
         spread = (weights * (sample.free[near] - centre).T) @ (sample.free[near] - centre)
-        proposals.append(
-            stats.multivariate_t(
-                centre,
-                2.5 * spread + 1e-9 * np.diag(sample.free.var(axis=0)),
-                df=10,
-                allow_singular=True,
-            )
-        )
+        shape = 2.5 * spread + 1e-9 * np.diag(sample.free.var(axis=0))
+        proposals.append(stats.multivariate_t(centre, shape, df=10, allow_singular=True))
         new = np.reshape(proposals[-1].rvs(size, random_state=rng), (size, -1))
         values, density = simulator.constrain(new)
         free, log_prior = np.vstack([sample.free, new]), np.append(log_prior, density)
-        mixture = special.logsumexp([log_prior, *(own.logpdf(free) for own in proposals)], axis=0)
+        log_proposals = [proposal.logpdf(free) for proposal in proposals]
+        mixture = special.logsumexp([log_prior, *log_proposals], axis=0)
         # Where the prior rules a value out to the last digit, the simulator might refuse it.
         possible, gaps = density > np.median(log_prior) - 30, np.full(size, np.inf)
-        found = runs({name: own[possible] for name, own in values.items()}, rng)
-        if len(found) < possible.sum():
+        simulated = runs({name: column[possible] for name, column in values.items()}, rng)
+        if len(simulated) < possible.sum():
             break
-        gaps[possible] = found
-        sample = Sample(
-            free, np.append(sample.distances, gaps), log_prior - mixture, np.arange(len(free))
-        )
+        gaps[possible] = simulated
+        distances = np.append(sample.distances, gaps)
+        sample = Sample(free, distances, log_prior - mixture, np.arange(len(free)))
     return sample
 
 
@@ -119,18 +110,18 @@ def adaptive_mcmc(
     width = max(float(np.max(gaps[np.isfinite(gaps)], initial=1e-300)), tolerance)
     mean, covariance, rows = free.mean(axis=0), np.atleast_2d(np.cov(free.T)), []
     while spent + _CHAINS <= budget:
-        new = free + 2.38 / np.sqrt(size) * rng.multivariate_normal(
-            np.zeros(size), covariance, _CHAINS
-        )
+        jumps = rng.multivariate_normal(np.zeros(size), covariance, _CHAINS)
+        new = free + 2.38 / np.sqrt(size) * jumps
         values, density = simulator.constrain(new)
-        tried, found = np.log(rng.random(_CHAINS)) < density - log_prior, np.full(_CHAINS, np.inf)
-        made = runs({name: own[tried] for name, own in values.items()}, rng)
-        if len(made) < tried.sum():
+        tried = np.log(rng.random(_CHAINS)) < density - log_prior
+        simulated = runs({name: column[tried] for name, column in values.items()}, rng)
+        if len(simulated) < tried.sum():
             break
-        found[tried] = made
-        moved, spent, steps = found <= width, spent + max(int(tried.sum()), 1), steps + 1
+        new_gaps = np.full(_CHAINS, np.inf)
+        new_gaps[tried] = simulated
+        moved, spent, steps = new_gaps <= width, spent + max(int(tried.sum()), 1), steps + 1
         free = np.where(moved[:, None], new, free)
-        gaps = np.where(moved, found, gaps)
+        gaps = np.where(moved, new_gaps, gaps)
         log_prior = np.where(moved, density, log_prior)
         if spent < budget / 3:
             gain = (steps + 4) ** (-2 / 3)

@@ -35,9 +35,8 @@ def _constrain(priors: list[dist.Distribution], free: jax.Array) -> tuple[jax.Ar
 @jax.jit
 def _draw(priors: list[dist.Distribution], key: jax.Array) -> jax.Array:
     pairs = zip(priors, jax.random.split(key, len(priors)), strict=True)
-    return jnp.stack(
-        [biject_to(prior.support).inv(prior.sample(own, (_BLOCK,))) for prior, own in pairs], axis=1
-    )
+    free = [biject_to(prior.support).inv(prior.sample(key, (_BLOCK,))) for prior, key in pairs]
+    return jnp.stack(free, axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +44,7 @@ class Simulator:
     """What `abc` needs of a model.
 
     Attributes:
-        priors: Of single numbers; a number fixes its variable.
+        priors: The prior of each scalar variable, or the number at which it is fixed.
         family: The model's functions and its data.
     """
 
@@ -55,12 +54,11 @@ class Simulator:
     @functools.cached_property
     def free(self) -> dict[str, dist.Distribution]:
         """The priors of the variables that are inferred."""
-        return {
-            name: own for name, own in self.priors.items() if isinstance(own, dist.Distribution)
-        }
+        priors = self.priors.items()
+        return {name: prior for name, prior in priors if isinstance(prior, dist.Distribution)}
 
     def from_prior(self, count: int, rng: np.random.Generator) -> Floats:
-        """Unconstrained draws."""
+        """Draws from the prior on the unconstrained scale, (count, inferred variables)."""
         keys = rng.integers(2**32, size=(-(-count // _BLOCK), 2), dtype=np.uint32)
         return np.concatenate([_draw(list(self.free.values()), key) for key in keys])[:count]
 
@@ -68,19 +66,20 @@ class Simulator:
         """The variables for each row, and its log prior density on the unconstrained scale."""
         blocks = np.resize(free, (-(-len(free) // _BLOCK), _BLOCK, free.shape[1]))
         results = [jax.device_get(_constrain(list(self.free.values()), block)) for block in blocks]
-        columns, density = (np.concatenate(own)[: len(free)] for own in zip(*results, strict=True))
+        columns, density = (
+            np.concatenate(part)[: len(free)] for part in zip(*results, strict=True)
+        )
         values = dict(zip(self.free, columns.T, strict=True))
         return {
-            name: values[name] if name in values else np.full(len(free), own)
-            for name, own in self.priors.items()
+            name: values[name] if name in values else np.full(len(free), fixed)
+            for name, fixed in self.priors.items()
         }, density
 
     def distances(self, values: dict[str, Floats], rng: np.random.Generator) -> Floats:
         """Simulate once for each row. A summary that is not finite is infinitely far."""
         family, count = self.family, len(next(iter(values.values())))
-        rows = np.array(
-            [np.ravel(family.summary(data)) for data in family.many(values, rng)], float
-        )
+        summaries = [np.ravel(family.summary(data)) for data in family.many(values, rng)]
+        rows = np.array(summaries, float)
         if rows.size != count * len(family.observed):
             raise InputError(
                 f"The data have {len(family.observed)} summaries, but {count} simulations gave "
@@ -100,12 +99,12 @@ class SimulatedFamily(Generative):
         observed, scale: The data's summaries, and the unit in which each counts.
     """
 
-    many: Callable[[dict[str, Floats], np.random.Generator], Sequence[Any]]
+    many: Callable[[dict[str, Floats], np.random.Generator], Sequence[object]]
     summary: Callable[[Any], ArrayLike]
     observed: Floats
     scale: Floats
 
-    def simulate(self, values: dict[str, Any], rng: np.random.Generator, noise: bool) -> Any:
+    def simulate(self, values: dict[str, Any], rng: np.random.Generator, noise: bool) -> object:
         return self.many({name: np.atleast_1d(value) for name, value in values.items()}, rng)[0]
 
     def data(self) -> list[ArrayLike]:
