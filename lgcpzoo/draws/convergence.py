@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Draws, Kept
+from lgcpzoo.draws.variables import Draws, Kept, NamedArrays
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
@@ -22,12 +22,10 @@ def diagnose(chains: np.ndarray) -> list[float]:
     half = chains.shape[1] // 2
     compared = chains if len(chains) > 1 else chains[0, : 2 * half].reshape(2, half)
     with np.errstate(all="ignore"):
-        return [
-            float(array_stats.mcse(chains, method="mean")),
-            float(array_stats.ess(chains, method="bulk")),
-            float(array_stats.ess(chains, method="tail", prob=(0.05, 0.95))),
-            float(array_stats.rhat(compared)),
-        ]
+        mcse = array_stats.mcse(chains, method="mean")
+        bulk = array_stats.ess(chains, method="bulk")
+        tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95))
+        return [float(value) for value in (mcse, bulk, tail, array_stats.rhat(compared))]
 
 
 def chain_table(record: Draws) -> pd.DataFrame:
@@ -39,23 +37,29 @@ def chain_table(record: Draws) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index", columns=DIAGNOSTICS, dtype=float)
 
 
-def judge_chains(
-    record: Kept, sample_stats: dict[str, np.ndarray], made: int
-) -> tuple[Kept, Report]:
-    """The `made` draws of each chain, and their diagnostics, with a problem for each that fails."""
+def named_stats(stats: np.ndarray, types: dict[str, type]) -> NamedArrays:
+    """Split statistics of shape (chains, draws, statistics) into named arrays of their types."""
+    return {name: stats[..., i].astype(kind) for i, (name, kind) in enumerate(types.items())}
+
+
+def judge_chains(record: Kept, sample_stats: NamedArrays, completed: int) -> tuple[Kept, Report]:
+    """The draws that each chain completed, and a report with a problem for each failed check.
+
+    `completed` is less than the record has room for if the run was interrupted.
+    """
     planned = record.shape[1]
-    if made < planned:
-        if made < _MIN_DRAWS:
+    if completed < planned:
+        if completed < _MIN_DRAWS:
             raise KeyboardInterrupt
-        record = record.shortened(made)
-        sample_stats = {name: own[:, :made] for name, own in sample_stats.items()}
+        record = record.shortened(completed)
+        sample_stats = {name: values[:, :completed] for name, values in sample_stats.items()}
     table = chain_table(record)
     diverging = sample_stats.get("diverging", np.zeros(0, dtype=bool))
     report = Report({"divergences": int(diverging.sum())}, sample_stats=sample_stats, table=table)
-    if made < planned:
+    if completed < planned:
         report.problems.append(
-            f"The run was interrupted after {made} of each chain's {planned} draws, which this fit "
-            "holds. With a `checkpoint`, the same call goes on from there."
+            f"The run was interrupted after {completed} of each chain's {planned} draws, which "
+            "this fit holds. With a `checkpoint`, the same call goes on from there."
         )
     if "lp" in sample_stats and (np.ptp(sample_stats["lp"], axis=1) == 0).any():
         report.problems.append("A chain never moved. Raise `warmup` and `target_accept`.")

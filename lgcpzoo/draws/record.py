@@ -2,13 +2,13 @@
 
 import copy
 import math
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.draws.spatial_blocks import SpatialBlocks
-from lgcpzoo.draws.variables import Draws, require_few_draws
+from lgcpzoo.draws.variables import Draws, require_few_draws, take_rows
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import colour
@@ -17,7 +17,7 @@ from lgcpzoo.tracing.program import colour
 _FIELD_VALUES = 50_000_000
 _MIN_KEPT, _MAX_KEPT = 50, 1000
 # Beyond this sd of the log intensity, the mean of 1000 draws is off by over 2.5%.
-_WIDE = 0.7
+_MAX_LOG_SD = 0.7
 
 
 class Record(Draws):
@@ -38,7 +38,7 @@ class Record(Draws):
         self.problem, count = problem, chains * draws
         numbers = sum(map(math.prod, problem.variables.values())) + 66 * len(problem.observations)
         require_few_draws(count, numbers + problem.size)
-        variables = {n: np.zeros((count, *shape)) for n, shape in problem.variables.items()}
+        variables = {name: np.zeros((count, *shape)) for name, shape in problem.variables.items()}
         super().__init__((chains, draws), variables, problem.priors, problem.dims)
         sizes = [field.value_size for field in problem.program.fields]
         room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _MIN_KEPT, _MAX_KEPT))
@@ -50,11 +50,12 @@ class Record(Draws):
         self.means: dict[str, np.ndarray] = {}
         self.totals = {name: np.zeros(count) for name in self.blocks}
         self.detections = {name: np.zeros(count) for name in self.blocks}
-        self.log_likelihood = {n: np.zeros((count, len(b.counts))) for n, b in self.blocks.items()}
+        widths = {name: len(blocks.counts) for name, blocks in self.blocks.items()}
+        self.log_likelihood = {name: np.zeros((count, width)) for name, width in widths.items()}
 
     def arrays(self) -> list[np.ndarray]:
-        """All that an engine fills in."""
-        summaries = [own for name in self.SUMMARIES for own in getattr(self, name).values()]
+        """Every array that an engine fills in, in the order that a checkpoint keeps."""
+        summaries = [array for name in self.SUMMARIES for array in getattr(self, name).values()]
         return [*super().arrays(), self.parameters, *self.fields, *self.ranges.values(), *summaries]
 
     def spaced(self, count: int) -> Ints:
@@ -64,15 +65,15 @@ class Record(Draws):
     def shortened(self, count: int) -> Self:
         """The first draws of each chain."""
         short, rows = super().shortened(count), self._first(count)
-        made = np.isin(self.kept, rows)
-        short.kept = np.searchsorted(rows, self.kept[made])
-        short.fields = [own[made] for own in self.fields]
+        within = np.isin(self.kept, rows)
+        short.kept = np.searchsorted(rows, self.kept[within])
+        short.fields = [values[within] for values in self.fields]
         short.parameters = self.parameters[rows]
         for name in ("ranges", *self.SUMMARIES):
-            setattr(short, name, {site: own[rows] for site, own in getattr(self, name).items()})
+            setattr(short, name, take_rows(getattr(self, name), rows))
         return short
 
-    def add(self, numbers: Ints, parameters: np.ndarray, values: list[Any]) -> None:
+    def add(self, numbers: Ints, parameters: np.ndarray, values: list[np.ndarray]) -> None:
         """Take the draws with these numbers: a row of parameters and of each field for each."""
         self.parameters[numbers] = parameters
         kept = np.isin(numbers, self.kept)
@@ -97,11 +98,12 @@ class Record(Draws):
     def keep_means(self, means: list[Floats], inflations: list[Floats]) -> None:
         """Keep closed-form mean intensities where the draws are too uncertain to give them.
 
-        Both have a vector for each observation. `inflations` are half the log intensity's variance.
+        Both arguments have a vector for each observation. `inflations` are half the variance of
+        the log intensity.
         """
         sites = zip(self.problem.observations.items(), means, inflations, strict=True)
         for (site, obs), mean, inflation in sites:
-            wide = 2 * inflation > _WIDE**2
+            wide = 2 * inflation > _MAX_LOG_SD**2
             if wide.any() and np.isfinite(mean).all():
                 if obs.survey is None and not self.problem.thinned:
                     # The draws' levels are exact, and fix the total better than the Gaussian does.
@@ -114,11 +116,9 @@ class Record(Draws):
         likelihoods = (likelihood.for_new_data() for likelihood in program.likelihoods)
         fresh.problem = self.problem.with_likelihoods(likelihoods)
         fresh.kept, fresh.means = self.kept[picks], {}
-        draws = [
-            colour.host(
-                program, parameters, [rng.standard_normal(f.white_size) for f in program.fields]
-            )
-            for parameters in self.parameters[fresh.kept]
-        ]
-        fresh.fields = [np.array(own, dtype=np.float32) for own in zip(*draws, strict=True)]
+        draws = []
+        for parameters in self.parameters[fresh.kept]:
+            whites = [rng.standard_normal(field.white_size) for field in program.fields]
+            draws.append(colour.host(program, parameters, whites))
+        fresh.fields = [np.array(values, dtype=np.float32) for values in zip(*draws, strict=True)]
         return fresh

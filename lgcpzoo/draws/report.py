@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgcpzoo.jax_types import PyTree
+
 
 @dataclass
 class Report:
@@ -15,11 +17,11 @@ class Report:
         diagnostics: Figures about the run as a whole.
         problems: Why the result should not be trusted, each with its remedy.
         cautions: Known errors of the approximation that apply to this fit.
-        notes: Lesser ones, for which `auto` does not turn to another engine.
-        sample_stats: Arrays of shape (chains, draws).
+        notes: Lesser errors of the approximation, for which `auto` tries no other engine.
+        sample_stats: The sampler's statistics, each of shape (chains, draws).
         moments: The mean and sd of each variable, where they are known better than from draws.
         table: Further columns for the summary.
-        warm: Where the engine ended, as plain arrays in tuples, to start it again on like data.
+        warm: Where the engine ended, as plain arrays in tuples, to start it again on similar data.
     """
 
     diagnostics: dict[str, Any] = field(default_factory=dict)
@@ -28,5 +30,5 @@ class Report:
     sample_stats: dict[str, np.ndarray] = field(default_factory=dict)
     moments: dict[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     table: pd.DataFrame | None = None
-    warm: Any = None
+    warm: PyTree = None
     notes: list[str] = field(default_factory=list)

@@ -36,7 +36,10 @@ class SpatialBlocks:
         return Clumps.of(self._obs)
 
     def summarise(self, predictor: Predictor) -> tuple[np.ndarray, ...]:
-        """For each draw: each block's log-likelihood; the expected detections and points."""
+        """The blocks' log-likelihoods, and the expected numbers of detections and of all points.
+
+        For a batch of predictors, the shapes are (draws, blocks), (draws,) and (draws,).
+        """
         log_intensity, thinning = predictor.log_intensity, predictor.thinning
         columns = np.ascontiguousarray(log_intensity.T)
         rates = np.exp(columns)

@@ -7,14 +7,23 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 
-from lgcpzoo.arrays import Dims, shuffled_picks
+from lgcpzoo.arrays import Dims, Ints, shuffled_picks
 from lgcpzoo.limits import require_within
 from lgcpzoo.priors.sampling import KEPT_SUFFIX
+
+NamedArrays = dict[str, np.ndarray]
+Kept = TypeVar("Kept", bound="Draws")
+Result = TypeVar("Result")
 
 
 def require_few_draws(count: int, numbers: int = 0) -> None:
     """Refuse more draws, of so many numbers each, than there is memory for."""
     require_within("draws", count, "The run would keep", "Ask for fewer", max(numbers / 150, 1))
+
+
+def take_rows(arrays: NamedArrays, rows: Ints) -> NamedArrays:
+    """The same rows of each of some named arrays."""
+    return {name: array[rows] for name, array in arrays.items()}
 
 
 class Draws:
@@ -23,30 +32,27 @@ class Draws:
     Attributes:
         shape: The number of chains, and of draws in each.
         variables: Each variable, with a row for each draw, chain after chain.
-        unreported: The same for values that only the model's own functions read.
-        priors: Each one's prior, in words.
+        unreported: The draws of values that only the model's own functions read.
+        priors: Each variable's prior, in words.
         dims: The labelled axes of those variables that have any.
     """
 
     def __init__(
-        self,
-        shape: tuple[int, int],
-        variables: dict[str, np.ndarray],
-        priors: dict[str, str],
-        dims: Dims,
+        self, shape: tuple[int, int], variables: NamedArrays, priors: dict[str, str], dims: Dims
     ) -> None:
         self.shape, self.priors, self.dims = shape, priors, dims
-        self.unreported = {n: own for n, own in variables.items() if n.endswith(KEPT_SUFFIX)}
-        self.variables = {n: own for n, own in variables.items() if n not in self.unreported}
+        self.variables = dict(variables)
+        hidden = [name for name in variables if name.endswith(KEPT_SUFFIX)]
+        self.unreported = {name: self.variables.pop(name) for name in hidden}
 
     def arrays(self) -> list[np.ndarray]:
-        """All that an engine fills in."""
+        """Every array that an engine fills in, in the order that a checkpoint keeps."""
         return [*self.variables.values(), *self.unreported.values()]
 
     def fill(self, arrays: list[np.ndarray]) -> None:
-        """Take over the `arrays` of like draws."""
-        for own, other in zip(self.arrays(), arrays, strict=True):
-            own[...] = other
+        """Copy in the `arrays` of other draws with the same shapes, such as a checkpoint's."""
+        for array, source in zip(self.arrays(), arrays, strict=True):
+            array[...] = source
 
     def _first(self, count: int) -> np.ndarray:
         return np.flatnonzero(np.arange(self.shape[0] * self.shape[1]) % self.shape[1] < count)
@@ -55,16 +61,15 @@ class Draws:
         """The first draws of each chain."""
         short, rows = copy.copy(self), self._first(count)
         short.shape = self.shape[0], count
-        short.variables = {name: own[rows] for name, own in self.variables.items()}
-        short.unreported = {name: own[rows] for name, own in self.unreported.items()}
+        short.variables = take_rows(self.variables, rows)
+        short.unreported = take_rows(self.unreported, rows)
         return short
 
     def axes(self, name: str) -> dict[str, list[Any]]:
         """The name and labels of each of a variable's axes."""
         lengths = self.variables[name].shape[1:]
-        return self.dims.get(
-            name, {f"{name}_dim_{i}": list(range(n)) for i, n in enumerate(lengths)}
-        )
+        numbered = {f"{name}_dim_{i}": list(range(length)) for i, length in enumerate(lengths)}
+        return self.dims.get(name, numbered)
 
     def labels(self, name: str) -> list[str]:
         """The summary's row names for a variable, as ArviZ writes them."""
@@ -76,14 +81,8 @@ class Draws:
         return array.reshape(*self.shape, *array.shape[1:])
 
     def simulate(
-        self, simulator: Callable[..., Any], count: int, rng: np.random.Generator
-    ) -> list[Any]:
-        """`simulator(variables, rng)` for `count` draws, each another while draws last."""
+        self, simulator: Callable[..., Result], count: int, rng: np.random.Generator
+    ) -> list[Result]:
+        """Call `simulator(variables, rng)` for `count` draws, repeating none until all are used."""
         picks = shuffled_picks(self.shape[0] * self.shape[1], count, rng)
-        return [
-            simulator({name: own[pick] for name, own in self.variables.items()}, rng)
-            for pick in picks
-        ]
-
-
-Kept = TypeVar("Kept", bound=Draws)
+        return [simulator(take_rows(self.variables, pick), rng) for pick in picks]

@@ -55,7 +55,7 @@ class Context(NamedTuple):
     """What a run is given besides its model.
 
     Attributes:
-        warm: The `Report.warm` of a run of the same engine on like data, to start from.
+        warm: The `Report.warm` of a run of the same engine on similar data, to start from.
     """
 
     rng: np.random.Generator

@@ -1,7 +1,7 @@
 """Maximum likelihood, for models without a field."""
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import product
 
 import jax
 import numpy as np
@@ -12,16 +12,17 @@ from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.target import Target, climb, hessian_rows, probe
 from lgcpzoo.errors import InputError, whole
+from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Program
 
 
 @Kernel
-def _variables(program: Program, parameters: jax.Array) -> tuple[Any, Any]:
+def _variables(program: Program, parameters: jax.Array) -> tuple[PyTree, PyTree]:
     """The reported variables, and their Jacobian."""
 
-    def variables(parameters: jax.Array) -> Any:
+    def variables(parameters: jax.Array) -> dict[str, jax.Array]:
         return program.run(parameters, []).variables
 
     return variables(parameters), jax.jacfwd(variables)(parameters)
@@ -32,13 +33,10 @@ def _unbounded(target: Target, estimate: Floats, root: Floats, energy: float) ->
 
     A hundredth of a standard error away, a true maximum has fallen by 5e-5 on both sides.
     """
-    rises = np.array(
-        [
-            [probe.host(target, estimate + t * axis, axis)[0] for t in (-0.01, 0.01)]
-            for axis in root.T
-        ]
-    )
-    return ~(np.abs(np.log(np.maximum(rises - energy, 1e-300) / 5e-5)) < 1).all(axis=1)
+    moves = product(root.T, (-0.01, 0.01))
+    energies = [probe.host(target, estimate + shift * axis, axis)[0] for axis, shift in moves]
+    rises = np.maximum(np.reshape(energies, (-1, 2)) - energy, 1e-300)
+    return ~np.all(np.abs(np.log(rises / 5e-5)) < 1, axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,13 +59,8 @@ class MaximumLikelihood(Engine[Problem]):
                 "method='laplace', with integrate=False to stop at the mode."
             )
         target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread
-        estimate = climb(
-            target,
-            problem.start if context.warm is None else context.warm,
-            entries,
-            spread,
-            dense=True,
-        )
+        start = problem.start if context.warm is None else context.warm
+        estimate = climb(target, start, entries, spread, dense=True)
         energy, gradient, _ = probe.host(target, estimate, estimate)
         information = np.outer(spread, spread) * hessian_rows(target, estimate, entries)
         values, vectors = np.linalg.eigh(information)
@@ -86,9 +79,9 @@ class MaximumLikelihood(Engine[Problem]):
         if unbounded.any():
             report.problems.append(
                 f"The likelihood has no maximum in {', '.join(affected) or 'some direction'}. This "
-                "happens when a factor level or the whole window has no points. Merge that level with "
-                "another, or use a Bayesian method, whose prior keeps the estimate finite. It also "
-                "happens at the bound of a prior, whose support limits the search."
+                "happens when a factor level or the whole window has no points. Merge that level "
+                "with another, or use a Bayesian method, whose prior keeps the estimate finite. It "
+                "also happens at the bound of a prior, whose support limits the search."
             )
         elif np.linalg.norm(root.T @ gradient) > 1e-3:
             report.problems.append(
@@ -100,8 +93,7 @@ class MaximumLikelihood(Engine[Problem]):
         noise = np.concatenate([half, -half])[:draws]
         at_estimate = Record(problem, 1, 1)
         at_estimate.add(np.arange(1), estimate[None], [])
-        report.diagnostics["count"] = {
-            site: total.item() for site, total in at_estimate.totals.items()
-        }
+        totals = at_estimate.totals
+        report.diagnostics["count"] = {site: total.item() for site, total in totals.items()}
         record.add(np.arange(draws), estimate + noise @ root.T, [])
         return record, report

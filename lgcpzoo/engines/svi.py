@@ -1,13 +1,17 @@
-"""Stochastic variational inference, with a diagonal Gaussian in decorrelated coordinates."""
+"""Stochastic variational inference, with a diagonal Gaussian in decorrelated coordinates.
+
+The coordinates are those that serve HMC as a mass matrix. Being linear, they make the
+approximation a Gaussian in which the parameters are correlated with each other and the fields.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from blackjax.vi import meanfield_vi
+from blackjax.vi.meanfield_vi import MFVIState
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
@@ -16,6 +20,7 @@ from lgcpzoo.engines.common.coordinates import Coordinates, fit_coordinates
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.errors import FitError, whole
+from lgcpzoo.jax_types import PyTree, Scalar
 from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
 
@@ -25,13 +30,17 @@ _CHUNK = 50
 _RATE = 0.05
 
 
-def _optimiser(rate: Any) -> optax.GradientTransformation:
+def _optimiser(rate: Scalar) -> optax.GradientTransformation:
     return optax.chain(optax.zero_nans(), optax.adam(rate, b2=0.99))
 
 
 @jax.jit
-def _descend(target: Target, coordinates: Coordinates, state: Any, key: Any, rate: Any) -> Any:
-    def step(state: Any, key: jax.Array) -> Any:
+def _descend(
+    target: Target, coordinates: Coordinates, state: MFVIState, key: jax.Array, rate: Scalar
+) -> tuple[MFVIState, jax.Array]:
+    """Take `_CHUNK` steps of Adam. Returns the last state, and the ELBO at each step."""
+
+    def step(state: MFVIState, key: jax.Array) -> tuple[MFVIState, jax.Array]:
         def log_density(position: jax.Array) -> jax.Array:
             return target.log_density(*coordinates.split(position))
 
@@ -42,7 +51,7 @@ def _descend(target: Target, coordinates: Coordinates, state: Any, key: Any, rat
 
 
 @Kernel
-def _colour(target: Target, coordinates: Coordinates, positions: jax.Array) -> Any:
+def _colour(target: Target, coordinates: Coordinates, positions: jax.Array) -> PyTree:
     parameters, white = jax.vmap(coordinates.split)(positions)
     return parameters, jax.vmap(target.colour)(parameters, white)[0]
 
@@ -66,18 +75,19 @@ class VariationalInference(Engine[Problem]):
         log_scales = np.full(len(centre), -1.0)
         coordinates = fit_coordinates(problem, target, centre[None])
         chunks = [max(round(share * steps / _CHUNK), 1) for share in _ROUNDS]
+        total_steps = sum(chunks) * _CHUNK
 
         def sample(count: int) -> np.ndarray:
             noise = context.rng.standard_normal((count, len(centre)))
             return coordinates.position(centre) + np.exp(log_scales) * noise
 
-        with context.progress.bar(sum(chunks) * _CHUNK, "svi") as bar:
+        with context.progress.bar(total_steps, "svi") as bar:
             for number, count in enumerate(chunks):
                 if number:
                     states = coordinates.state(sample(32))
                     coordinates = fit_coordinates(problem, target, states, coordinates)
                 start = coordinates.position(centre), log_scales
-                state = meanfield_vi.MFVIState(*start, _optimiser(0.0).init(start))
+                state = MFVIState(*start, _optimiser(0.0).init(start))
                 bounds = []
                 for chunk in range(count):
                     rate = _RATE * np.cos(0.5 * np.pi * chunk / count) ** 2
@@ -91,19 +101,17 @@ class VariationalInference(Engine[Problem]):
 
         for first in range(0, draws, problem.batch):
             numbers = np.arange(first, min(first + problem.batch, draws))
-            parameters, values = _colour.host(
-                target, coordinates, jnp.asarray(sample(problem.batch))
-            )
-            record.add(numbers, parameters[: len(numbers)], [v[: len(numbers)] for v in values])
+            positions = jnp.asarray(sample(problem.batch))
+            parameters, values = _colour.host(target, coordinates, positions)
+            used = slice(len(numbers))
+            record.add(numbers, parameters[used], [rows[used] for rows in values])
 
-        # The rate falls to zero in each round, so drift shows in the parameters and not in the ELBO.
+        # The rate falls to zero in each round, so drift shows in the parameters, not in the ELBO.
         drift = np.abs(coordinates.position(centre) - start[0])[: problem.size].max(initial=0)
-        report = Report(
-            {"elbo": float(np.mean(bounds[-1])), "steps": sum(chunks) * _CHUNK}, warm=centre
-        )
+        report = Report({"elbo": float(np.mean(bounds[-1])), "steps": total_steps}, warm=centre)
         if drift > 1 or _RATE * count * _CHUNK < 15:
             report.problems.append(
-                f"The variational fit had not settled after {report.diagnostics['steps']} steps. "
+                f"The variational fit had not settled after {total_steps} steps. "
                 "Raise `steps`, or use method='laplace' or 'mcmc'."
             )
         if problem.fields:

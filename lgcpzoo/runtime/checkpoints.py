@@ -5,7 +5,6 @@ import time
 from collections.abc import Callable
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
@@ -25,9 +24,10 @@ def fingerprint(data: PyTree, *settings: object) -> str:
 
 
 class Checkpoint:
-    """A run's state, written at most every so many seconds. `earlier` is any that the file had.
+    """A run's state, written at most every so many seconds.
 
     Attributes:
+        earlier: The state that the file held when the run began, or None.
         shared: Whether several processes make the run together, so that only the first writes.
     """
 
@@ -38,7 +38,7 @@ class Checkpoint:
             raise InputError(f"There is no folder {self.path.parent} for the checkpoint.")
         self.earlier = self._read()
 
-    def _read(self) -> dict[str, Any] | None:
+    def _read(self) -> dict[str, PyTree] | None:
         if not self.path.exists():
             return None
         tree = read_archive(self.path, "checkpoint")
@@ -50,7 +50,7 @@ class Checkpoint:
             )
         return dict(decode(tree["state"]))
 
-    def write(self, state: Callable[[], dict[str, Any]], *, now: bool = False) -> None:
+    def write(self, state: Callable[[], dict[str, PyTree]], *, now: bool = False) -> None:
         """Write the state if that is due. A failure is no reason to lose the run."""
         due = now or time.monotonic() - self._written >= self.every
         if not due or (self.shared and jax.process_index()):

@@ -12,18 +12,18 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
+
+from lgcpzoo.jax_types import Array, PyTree
 
 # These halve the CPU's compilation time, and barely slow code that waits on BLAS.
-_QUICK: dict[str, Any] = {
-    "xla_cpu_parallel_codegen_split_count": 2,
-    "xla_cpu_use_fusion_emitters": False,
-}
+_QUICK = {"xla_cpu_parallel_codegen_split_count": 2, "xla_cpu_use_fusion_emitters": False}
 _MAX_COMPILED = 32
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any]:
-    """Those of the options that the installed XLA knows."""
+def _quick_options() -> dict[str, int]:
+    """The options for quick compilation that the installed XLA knows."""
     options = dict(_QUICK) if jax.default_backend() == "cpu" else {}
     while options:
         try:
@@ -34,7 +34,7 @@ def _quick_options() -> dict[str, Any]:
     return options
 
 
-def unseen(tree: Any) -> Any:
+def unseen(tree: PyTree) -> PyTree:
     """The tree with a new view in place of each NumPy array.
 
     JAX remembers by identity the float32 copy that it made of an array, as under NumPyro's own
@@ -49,36 +49,35 @@ class Kernel:
     Threads that need the same compilation wait for the first of them.
     """
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    def __init__(self, function: Callable[..., PyTree]) -> None:
         self.function, self.__doc__ = function, function.__doc__
         self._lock = threading.Lock()
-        self._compiled: OrderedDict[Hashable, Any] = OrderedDict()
+        self._compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
 
-    def prepare(self, *args: Any) -> Any:
+    def prepare(self, *args: PyTree) -> Compiled:
         """Compile for arguments like these, of which only shapes and types are read."""
         leaves, structure = jax.tree.flatten(args)
         key = structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         with self._lock:
             if key not in self._compiled:
                 # A function of its own lets JAX drop its caches when we drop the result.
-                jitted = jax.jit(
-                    functools.partial(self.function), compiler_options=_quick_options()
-                )
+                function = functools.partial(self.function)
+                jitted = jax.jit(function, compiler_options=_quick_options())
                 self._compiled[key] = jitted.lower(*args).compile()
                 if len(self._compiled) > _MAX_COMPILED:
                     self._compiled.popitem(last=False)
             self._compiled.move_to_end(key)
             return self._compiled[key]
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         return self.prepare(*args)(*args)
 
-    def host(self, *args: Any) -> Any:
+    def host(self, *args: PyTree) -> PyTree:
         """Call the function, and return NumPy arrays."""
         return jax.tree.map(np.asarray, self(*args))
 
 
-def _is_key(constant: Any) -> bool:
+def _is_key(constant: object) -> bool:
     return jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
 
 
@@ -86,7 +85,7 @@ def _is_key(constant: Any) -> bool:
 class _Code:
     source: Hashable
     digest: str
-    outputs: Any
+    outputs: jax.tree_util.PyTreeDef
     calls_lapack: bool
     jaxpr: Any = field(compare=False)
     key_kinds: tuple[Any, ...] = field(compare=False)
@@ -103,12 +102,12 @@ class Frozen:
     """
 
     constants: list[Any]
-    data: list[Any]
+    data: list[Array]
     code: _Code = field(metadata={"static": True})
 
     @classmethod
     def trace(
-        cls, function: Callable[..., Any], source: Hashable, data: Any, *args: Any
+        cls, function: Callable[..., PyTree], source: Hashable, data: PyTree, *args: PyTree
     ) -> "Frozen":
         """Freeze `function(data, *args)` as a function of `args`.
 
@@ -124,19 +123,21 @@ class Frozen:
         run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
         text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
         digest = hashlib.sha256(text.encode()).hexdigest()
-        kinds = tuple(jax.random.key_impl(c) if _is_key(c) else None for c in traced.consts)
+        consts = traced.consts
+        kinds = tuple(jax.random.key_impl(const) if _is_key(const) else None for const in consts)
         code = _Code(source, digest, jax.tree.structure(shapes), "lapack" in text, jaxpr, kinds)
-        keys = (jax.random.key_data(c) if _is_key(c) else c for c in traced.consts)
-        return cls([np.array(constant) for constant in keys], leaves, code)
+        plain = (jax.random.key_data(const) if _is_key(const) else const for const in consts)
+        return cls([np.array(const) for const in plain], leaves, code)
 
-    def __call__(self, *args: Any) -> Any:
-        inputs = *self.data, *jax.tree.leaves(args)
+    def __call__(self, *args: PyTree) -> PyTree:
         # Keys are held as their plain numbers, which NumPy and files can take.
         constants = [
             jax.random.wrap_key_data(constant, impl=kind) if kind else constant
             for constant, kind in zip(self.constants, self.code.key_kinds, strict=True)
         ]
-        outputs = jax.core.eval_jaxpr(self.code.jaxpr, constants, *inputs)
+        outputs = jax.core.eval_jaxpr(
+            self.code.jaxpr, constants, *self.data, *jax.tree.leaves(args)
+        )
         return jax.tree.unflatten(self.code.outputs, outputs)
 
 

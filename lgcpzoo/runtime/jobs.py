@@ -3,25 +3,22 @@
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any, TypeVar
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.limits import current_limits, set_limits
-from lgcpzoo.runtime.threads import thread_map
-
-Result = TypeVar("Result")
+from lgcpzoo.runtime.threads import Item, Result, thread_map
 
 
-def _each(
-    function: Callable[[Any], Result], limits: dict[str, float], items: list[Any]
+def _run_batch(
+    function: Callable[[Item], Result], limits: dict[str, float], items: list[Item]
 ) -> list[Result]:
     set_limits(**limits)  # a worker's process has not seen the caller's
     return [function(item) for item in items]
 
 
 def job_map(
-    function: Callable[[Any], Result],
-    items: Iterable[Any],
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
     executor: Executor | None,
     *,
     threads: int = 1,
@@ -43,8 +40,5 @@ def job_map(
         )
     items = list(items)
     batches = [items[first : first + batch] for first in range(0, len(items), batch)]
-    return [
-        own
-        for part in executor.map(partial(_each, function, current_limits()), batches)
-        for own in part
-    ]
+    results = executor.map(partial(_run_batch, function, current_limits()), batches)
+    return [result for part in results for result in part]

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
+from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.checkpoints import Checkpoint
 
 # The seconds between the moments at which a run can stop or be saved.
@@ -40,11 +41,11 @@ class Progress:
             show = shell is not None or sys.stderr.isatty()
         return tqdm(total=total, desc=label, disable=not show, leave=False, mininterval=0.5)
 
-    def saved(self) -> dict[str, Any] | None:
+    def saved(self) -> dict[str, PyTree] | None:
         """The state to resume from, if there is one."""
         return self.checkpoint.earlier if self.checkpoint else None
 
-    def save(self, state: Callable[[], dict[str, Any]], *, now: bool = False) -> None:
+    def save(self, state: Callable[[], dict[str, PyTree]], *, now: bool = False) -> None:
         """Write the checkpoint if one is due, or the run is about to stop."""
         if self.checkpoint:
             self.checkpoint.write(state, now=now or self.interrupted)
@@ -64,18 +65,18 @@ class Progress:
     @contextlib.contextmanager
     def holding_interrupts(self) -> Iterator[None]:
         """Within the block, the first Ctrl-C only sets `interrupted`. The second raises."""
-        before = signal.getsignal(signal.SIGINT)
-        ours = threading.current_thread() is threading.main_thread()
-        if not (self.patient and ours and callable(before)):
+        previous = signal.getsignal(signal.SIGINT)
+        main_thread = threading.current_thread() is threading.main_thread()
+        if not (self.patient and main_thread and callable(previous)):
             yield
             return
 
-        def note(*_: Any) -> None:
+        def note(*_: object) -> None:
             self.interrupted = True
-            signal.signal(signal.SIGINT, before)
+            signal.signal(signal.SIGINT, previous)
 
         signal.signal(signal.SIGINT, note)
         try:
             yield
         finally:
-            signal.signal(signal.SIGINT, before)
+            signal.signal(signal.SIGINT, previous)

@@ -6,11 +6,12 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
+Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 # NumPyro has one stack of handlers for the process, so threads take turns to trace a model.
@@ -33,13 +34,15 @@ def cores() -> int:
     return os.cpu_count() or 1
 
 
-def _in_float64(function: Callable[..., Result], *args: Any) -> Result:
+def _in_float64(function: Callable[..., Result], *args: object) -> Result:
     # The setting belongs to a thread, and is not inherited.
     with jax.enable_x64(True):
         return function(*args)
 
 
-def thread_map(function: Callable[[Any], Result], items: Iterable[Any], most: int) -> list[Result]:
+def thread_map(
+    function: Callable[[Item], Result], items: Iterable[Item], most: int
+) -> list[Result]:
     """Apply a function to each item, on at most `most` cores."""
     items = list(items)
     workers = min(most, cores(), len(items))
@@ -49,7 +52,7 @@ def thread_map(function: Callable[[Any], Result], items: Iterable[Any], most: in
         return list(pool.map(functools.partial(_in_float64, function), items))
 
 
-def in_background(function: Callable[..., Result], *args: Any) -> Future[Result]:
+def in_background(function: Callable[..., Result], *args: object) -> Future[Result]:
     """Start a call in a thread of its own."""
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_in_float64, function, *args)

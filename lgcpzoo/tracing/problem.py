@@ -10,6 +10,7 @@ import numpy as np
 
 from lgcpzoo.arrays import Bools, Dims, Floats
 from lgcpzoo.blocks.likelihood import Likelihood, Tuning
+from lgcpzoo.jax_types import Array
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.replicates import plots_of
 from lgcpzoo.priors.sampling import Hint
@@ -58,7 +59,7 @@ class Problem:
         """The length of the parameter vector."""
         return len(self.start)
 
-    def hinted(self, read: Callable[[Hint], Any]) -> np.ndarray:
+    def hinted(self, read: Callable[[Hint], object]) -> np.ndarray:
         """A function of each parameter's hint. A site that gave none has the default one."""
         values = np.full(self.size, read(Hint()))
         for name, hint in self.hints.items():
@@ -84,14 +85,14 @@ class Problem:
         """Whether the observations are the plots of replicates."""
         return any(map(plots_of, self.observed.values()))
 
-    def by_observation(self, by_site: Sequence[Any]) -> list[Any]:
-        """From an array for each site, with the nodes last, to one for each of `observations`."""
+    def by_observation(self, by_site: Sequence[Array]) -> list[np.ndarray]:
+        """Split each site's array along its last axis, the nodes, into one per observation."""
         ends = (np.cumsum([len(obs) for obs in parts.values()])[:-1] for parts in self._parts)
         pairs = zip(by_site, ends, strict=True)
         return [part for array, end in pairs for part in np.split(np.asarray(array), end, axis=-1)]
 
     def by_site(self, by_observation: Iterable[np.ndarray]) -> list[np.ndarray]:
-        """The inverse of `by_observation`, for vectors."""
+        """Join a vector for each of `observations` into a vector for each site."""
         vectors = iter(by_observation)
         return [np.concatenate([next(vectors) for _ in parts]) for parts in self._parts]
 
@@ -125,18 +126,16 @@ class Problem:
         batch, count, batches = self.batch, len(parameters), []
         for first in range(0, count, batch):
             # The last batch is filled out with repeats, so that only one size is compiled.
-            rows = np.minimum(np.arange(first, first + batch), count - 1)
-            fields = [
-                np.asarray(field if count == batch else field[rows], float) for field in values
-            ]
-            batches.append(run_batch.host(self.program, parameters[rows], fields))
+            picks = np.minimum(np.arange(first, first + batch), count - 1)
+            fields = [np.asarray(rows if count == batch else rows[picks], float) for rows in values]
+            batches.append(run_batch.host(self.program, parameters[picks], fields))
         outcome = jax.tree.map(
             lambda *leaves: (leaves[0] if len(leaves) == 1 else np.concatenate(leaves))[:count],
             *batches,
         )
         sites, draws = self.program.sites(outcome), [parameters, *values]
-        whole = [likelihood.complete(predictor, draws) for likelihood, predictor in sites]
-        logs = self.by_observation([predictor.log_intensity for predictor in whole])
+        completed = [likelihood.complete(predictor, draws) for likelihood, predictor in sites]
+        logs = self.by_observation([predictor.log_intensity for predictor in completed])
         pairs = zip(self.site_numbers, logs, strict=True)
-        predictors = [whole[site]._replace(log_intensity=log) for site, log in pairs]
+        predictors = [completed[site]._replace(log_intensity=log) for site, log in pairs]
         return outcome._replace(predictors=predictors)

@@ -13,15 +13,18 @@ from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.observations.projection import Projection
 from lgcpzoo.runtime.compiling import Frozen, Kernel
 
+Discrete = Sequence[jax.Array | None]
+
 
 class Outcome(NamedTuple):
     """One run of a model. A batch of runs adds a first axis to every array.
 
     Attributes:
-        log_prior: Of the unconstrained parameters, so with their Jacobian. Fields are left out.
+        log_prior: The log prior density of the unconstrained parameters, Jacobian included.
+            The fields are left out.
         log_other: The log-likelihood of any data that the model gives to NumPyro itself.
         predictors: What each likelihood is handed.
-        hyperparameters: Those of each latent block.
+        hyperparameters: The hyperparameters of each latent block.
         variables: What the summary reports, by name, in the user's units.
     """
 
@@ -32,8 +35,8 @@ class Outcome(NamedTuple):
     variables: dict[str, Any]
 
     @property
-    def log_intensities(self) -> list[Any]:
-        """That of each predictor."""
+    def log_intensities(self) -> list[Array]:
+        """The log intensity of each predictor, at its nodes."""
         return [predictor.log_intensity for predictor in self.predictors]
 
 
@@ -54,8 +57,8 @@ class Program:
         run: Maps the unconstrained parameters, and the values at the nodes for each of `uses`,
             to an `Outcome`.
         fields: The latent blocks.
-        projections: One for each use.
-        likelihoods: One for each observed site.
+        projections: The projection from a block to the nodes, for each use.
+        likelihoods: The likelihood of each observed site.
     """
 
     run: Frozen
@@ -74,7 +77,7 @@ class Program:
         """The discrete variables that a likelihood sums out, in words; empty if none does."""
         return max((likelihood.sums_out for likelihood in self.likelihoods), default="")
 
-    def with_data(self, **by_site: Sequence[Any]) -> "Program":
+    def with_data(self, **by_site: Sequence[PyTree]) -> "Program":
         """The same program with some attributes replaced in each likelihood, such as `weights`."""
         likelihoods = [
             replace(likelihood, **{name: values[site] for name, values in by_site.items()})
@@ -83,7 +86,7 @@ class Program:
         return replace(self, likelihoods=likelihoods)
 
     def project(self, values: list[jax.Array]) -> list[jax.Array]:
-        """From each field's values to those at the nodes of each use."""
+        """Project the fields' values to the nodes, giving a vector for each of `uses`."""
         pairs = zip(self.projections, self.uses, strict=True)
         return [projection(values[use.field]) for projection, use in pairs]
 
@@ -97,13 +100,11 @@ class Program:
         return list(zip(self.likelihoods, outcome.predictors, strict=True))
 
     def log_likelihood(
-        self,
-        outcome: Outcome,
-        discrete: Sequence[jax.Array | None] | None = None,
-        *,
-        steady: bool = False,
+        self, outcome: Outcome, discrete: Discrete | None = None, *, steady: bool = False
     ) -> jax.Array:
         """The log-likelihood of all data; with `discrete`, jointly with what each site sums out.
+
+        `discrete` has the values of each site's discrete variables, or None for a site without.
 
         Where variables are summed out the curvature swings between signs. `steady` then puts in
         its place a term whose Hessian is minus the sum of the squared scores, and whose value and

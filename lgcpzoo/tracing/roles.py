@@ -7,6 +7,7 @@ import numpy as np
 
 from lgcpzoo.arrays import Bools
 from lgcpzoo.errors import InputError
+from lgcpzoo.jax_types import Array
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome
 
@@ -16,8 +17,8 @@ class Roles(NamedTuple):
 
     Attributes:
         covariance: The parameters that a field's covariance depends on.
-        linear: Those that behave like regression coefficients with normal priors: given the
-            others, the log intensity is linear and the log prior quadratic in them and the
+        linear: The parameters that behave like regression coefficients with normal priors: given
+            the others, the log intensity is linear and the log prior quadratic in them and the
             fields together.
         bends_fields: Whether a log intensity is nonlinear in the fields.
     """
@@ -27,7 +28,7 @@ class Roles(NamedTuple):
     bends_fields: bool
 
 
-def _vanishes(rows: np.ndarray, weights: list[int]) -> bool:
+def _vanishes(rows: Array, weights: list[int]) -> bool:
     """Whether a difference of the rows is zero but for rounding."""
     rows = rows[:, ~np.isneginf(rows).all(axis=0)]  # where the intensity is always zero
     with np.errstate(invalid="ignore", over="ignore"):
@@ -55,9 +56,8 @@ def find_roles(problem: Problem) -> Roles:
         site = np.zeros(problem.size, dtype=bool)
         site[part] = True
         first, second = spread * rng.uniform(0.5, 1, size=(2, problem.size))
-        outcome = problem.run(
-            base + along * first * (linear | site) + moved * second * site, values
-        )
+        parameters = base + along * first * (linear | site) + moved * second * site
+        outcome = problem.run(parameters, values)
         if _moves_a_covariance(outcome, 3):
             covariance |= site
             continue

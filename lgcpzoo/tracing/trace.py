@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from numpyro.distributions.transforms import biject_to
+from jax.typing import ArrayLike
+from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.primitives import Messenger
 from scipy.special import ndtr
 
@@ -18,7 +19,7 @@ from lgcpzoo.blocks.latent import LATENT_KEY, WHITE_SUFFIX, LatentSite
 from lgcpzoo.blocks.likelihood import OBSERVE_KEY, ObservedSite, PointProcess, Tuning
 from lgcpzoo.blocks.sequence import ARRIVALS
 from lgcpzoo.errors import InputError
-from lgcpzoo.jax_types import Array
+from lgcpzoo.jax_types import PyTree
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.projection import Projection
 from lgcpzoo.priors.distributions import typical
@@ -33,6 +34,7 @@ from lgcpzoo.tracing.program import Outcome, Program, Use
 MAX_VARIABLE = 1000
 
 Message = dict[str, Any]
+Unconstrained = Callable[[Message, Transform], jax.Array]
 
 
 class Bundled(ABC):
@@ -51,13 +53,15 @@ class Bundled(ABC):
 
 
 class _Tracer(Messenger):
-    """Supplies a model's unknowns, and notes what the model does with them."""
+    """Supplies a model's unknowns, and notes what the model does with them.
 
-    def __init__(
-        self,
-        unconstrained: Callable[[Message, Any], jax.Array],
-        at_nodes: Callable[[int], jax.Array],
-    ) -> None:
+    Args:
+        unconstrained: Gives a sampled site's unconstrained value, from its message and the
+            transform to its support.
+        at_nodes: Gives a latent block's values at the next observation's nodes, from their number.
+    """
+
+    def __init__(self, unconstrained: Unconstrained, at_nodes: Callable[[int], jax.Array]) -> None:
         super().__init__()
         self._unconstrained, self._at_nodes = unconstrained, at_nodes
         self._names: set[str] = set()
@@ -107,9 +111,8 @@ class _Tracer(Messenger):
     def _field(self, msg: Message) -> None:
         _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
         site = self.fields[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][LATENT_KEY]
-        site.at_nodes = [
-            self._at_nodes(site.block.components * len(obs)) for obs in site.observations
-        ]
+        components = site.block.components
+        site.at_nodes = [self._at_nodes(components * len(obs)) for obs in site.observations]
         msg["value"] = np.zeros(())
 
     def _parameter(self, msg: Message) -> None:
@@ -127,7 +130,7 @@ class _Tracer(Messenger):
         if _is_public(name):
             self.variables[name] = msg["value"]
 
-    def _report(self, name: str, value: Any) -> None:
+    def _report(self, name: str, value: ArrayLike) -> None:
         if name.endswith(KEPT_SUFFIX) or (_is_public(name) and jnp.size(value) <= MAX_VARIABLE):
             self.variables[name] = jnp.asarray(value, dtype=float)
 
@@ -165,42 +168,35 @@ def _log_prob(msg: Message) -> jax.Array:
     return jnp.sum(density if msg["scale"] is None else msg["scale"] * density)
 
 
-def _shape(msg: Message) -> tuple[int, ...]:
-    return msg["fn"].shape(msg["kwargs"].get("sample_shape") or ())
-
-
-def _typical(msg: Message, transform: Any, score: jax.Array, share: jax.Array) -> jax.Array:
+def _typical(msg: Message, transform: Transform, score: jax.Array, share: jax.Array) -> jax.Array:
     """The unconstrained value `score` standard deviations into a site's prior."""
     if (start := msg["infer"].get(HINT_KEY, Hint()).start) is not None:
         free = transform.inv(jnp.asarray(start, dtype=float))
         return jnp.where(jnp.isfinite(free), free, 0) + score
+    shape = msg["fn"].shape(msg["kwargs"].get("sample_shape") or ())
     value = typical(msg["fn"], score, share)
     if value is None:
-        return jnp.full(transform.inverse_shape(_shape(msg)), score)
-    free = transform.inv(jnp.broadcast_to(value, _shape(msg)))
+        return jnp.full(transform.inverse_shape(shape), score)
+    free = transform.inv(jnp.broadcast_to(value, shape))
     return jnp.where(jnp.isfinite(free), free, score)
-
-
-def _source(model: Any) -> Any:
-    return getattr(model, "__code__", type(model))
 
 
 _call = Kernel(lambda frozen, *args: frozen(*args))
 
 
-def trace_model(model: Any, args: tuple[Any, ...]) -> Problem:
+def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     """Trace `model(*args)` twice: once to find its sites, and once as a function of them."""
     data = model if isinstance(model, Bundled) else None
+    source: Any = getattr(model, "__code__", type(model))
     tracers: list[_Tracer] = []
 
-    def run(data: Any, tracer: _Tracer) -> Outcome:
+    def run(data: Bundled | None, tracer: _Tracer) -> Outcome:
         with TRACING, tracer:
             (model if data is None else data)(*args)
         return tracer.outcome()
 
-    def explore(
-        data: Any, score: jax.Array, share: jax.Array
-    ) -> tuple[jax.Array, dict[str, Array]]:
+    def explore(data: Bundled | None, score: jax.Array, share: jax.Array) -> PyTree:
+        """The parameters, and the fields' ranges, `score` standard deviations into the priors."""
         tracer = _Tracer(lambda msg, transform: _typical(msg, transform, score, share), jnp.zeros)
         tracers.append(tracer)
         fields = zip(run(data, tracer).hyperparameters, tracer.fields.items(), strict=True)
@@ -208,64 +204,57 @@ def trace_model(model: Any, args: tuple[Any, ...]) -> Problem:
         ranges = {name: value.mean() for name, value in spatial.items() if value is not None}
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())]), ranges
 
-    explored = Frozen.trace(explore, _source(model), data, np.float64(0), np.float64(0.5))
-    found = tracers.pop()
-    if not found.observed and ARRIVALS not in found.variables:
+    explored = Frozen.trace(explore, source, data, np.float64(0), np.float64(0.5))
+    traced = tracers.pop()
+    if not traced.observed and ARRIVALS not in traced.variables:
         raise InputError("The model never calls lz.observe, so it has no points to fit.")
-    if not found.free and not found.fields:
+    if not traced.free and not traced.fields:
         raise InputError("The model has no parameter and no field, so there is nothing to fit.")
-    ends = np.cumsum([0, *(free.size for free in found.free.values())]).tolist()
-    sites = {name: slice(*ends[i : i + 2]) for i, name in enumerate(found.free)}
-    shapes = {name: free.shape for name, free in found.free.items()}
+    ends = np.cumsum([0, *(free.size for free in traced.free.values())]).tolist()
+    sites = {name: slice(*ends[i : i + 2]) for i, name in enumerate(traced.free)}
+    shapes = {name: free.shape for name, free in traced.free.items()}
 
-    def evaluate(data: Any, parameters: jax.Array, at_nodes: list[jax.Array]) -> Outcome:
-        def unconstrained(msg: Message, _: Any) -> jax.Array:
+    def evaluate(data: Bundled | None, parameters: jax.Array, at_nodes: list[jax.Array]) -> Outcome:
+        def unconstrained(msg: Message, _: Transform) -> jax.Array:
             return parameters[sites[msg["name"]]].reshape(shapes[msg["name"]])
 
-        waiting = iter(at_nodes)
-        return run(data, _Tracer(unconstrained, lambda _: next(waiting)))
+        remaining = iter(at_nodes)
+        return run(data, _Tracer(unconstrained, lambda _: next(remaining)))
 
-    uses, projections = _uses(found.fields.values())
+    uses, projections = _uses(traced.fields.values())
     inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
-    likelihoods = [site.likelihood for site in found.observed.values()]
-    program = Program(
-        Frozen.trace(evaluate, _source(model), data, *inputs),
-        [site.block for site in found.fields.values()],
-        projections,
-        likelihoods,
-        uses,
-    )
+    likelihoods = [site.likelihood for site in traced.observed.values()]
+    blocks = [site.block for site in traced.fields.values()]
+    frozen = Frozen.trace(evaluate, source, data, *inputs)
+    program = Program(frozen, blocks, projections, likelihoods, uses)
 
     def in_float32() -> Frozen:
         # JAX reuses its copy of an array, in either precision, while a trace that used it lives.
         with TRACING, jax.enable_x64(False):
             gc.collect()
-            frozen = Frozen.trace(evaluate, _source(model), data, *inputs)
+            frozen = Frozen.trace(evaluate, source, data, *inputs)
             gc.collect()
         return frozen
 
     score = 1.2816  # the 90% point
-    low, middle, high = (
-        _call.host(explored, np.float64(z), ndtr(np.float64(z))) for z in (-score, 0, score)
-    )
+    scores = map(np.float64, (-score, 0, score))
+    low, middle, high = (_call.host(explored, z, ndtr(z)) for z in scores)
     spread = np.abs(high[0] - low[0]) / (2 * score)
+    ranges = {name: (min(low[1][name], high[1][name]), mid) for name, mid in middle[1].items()}
     return Problem(
         program=jax.device_put(unseen(program)),
         sites=sites,
         start=middle[0],
         spread=np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0),
-        hints=found.hints,
+        hints=traced.hints,
         tuning=next(filter(None, (likelihood.tuning for likelihood in likelihoods)), Tuning()),
-        variables={name: value.shape for name, value in found.variables.items()},
-        priors=found.priors if data is None else data.priors,
+        variables={name: value.shape for name, value in traced.variables.items()},
+        priors=traced.priors if data is None else data.priors,
         dims={} if data is None else data.dims,
-        observed={name: site.obs for name, site in found.observed.items()},
-        thinned=[name for name, site in found.observed.items() if site.predictor.thinning],
-        fields={name: site.observations[0] for name, site in found.fields.items()},
-        prior_ranges={
-            name: (float(min(low[1][name], high[1][name])), float(median))
-            for name, median in middle[1].items()
-        },
+        observed={name: site.obs for name, site in traced.observed.items()},
+        thinned=[name for name, site in traced.observed.items() if site.predictor.thinning],
+        fields={name: site.observations[0] for name, site in traced.fields.items()},
+        prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
         in_float32=in_float32,
         diagnostics={},
     )

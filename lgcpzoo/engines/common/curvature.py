@@ -1,40 +1,42 @@
 """The average curvature that the points put on the fields, as a fixed quadratic form.
 
-Where a likelihood responds abruptly, the curvature is large and moves from draw to draw. Its average
-over many draws is smooth, and cheap to multiply by.
+Where a likelihood responds abruptly, the curvature is large and moves from draw to draw. Its
+average over many draws is smooth, and cheap to multiply by.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Bools, Floats, Indices
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.runtime.compiling import Kernel
 
 _BATCH = 16
-_LONG_WAVES = 200
-# Such places wander, so the long waves are freer than the curvature at any one time suggests.
-_SHARE = 0.07
+_MAX_FREQUENCIES = 200
+# The places of high curvature wander, so the field's low frequencies are freer than the curvature
+# at any one time suggests. The preconditioner uses only this share of it.
+_CURVATURE_SHARE = 0.07
 
 
 class Preconditioner(NamedTuple):
     """A symmetric matrix that rescales some entries of the white noise, and leaves the rest."""
 
-    entries: Any
-    matrix: Any
+    entries: Indices
+    matrix: np.ndarray
 
     def scale(self, white: Floats) -> Floats:
-        """Apply it along the last axis."""
+        """Rescale white noise along its last axis, in NumPy."""
         scaled = white.astype(float)
         scaled[..., self.entries] = white[..., self.entries] @ self.matrix
         return scaled
 
     def scale_traced(self, white: jax.Array) -> jax.Array:
-        """Apply it to one vector, in JAX."""
+        """Rescale one vector of white noise, in JAX."""
         scaled = jnp.matmul(self.matrix, take(white, self.entries), precision="highest")
         return white.at[self.entries].set(scaled, unique_indices=True, mode="promise_in_bounds")
 
@@ -49,13 +51,13 @@ def _curvatures(target: Target, state: jax.Array) -> list[jax.Array]:
     program, size = target.program, len(state) - target.white_size
     values = target.colour(state[:size], state[size:])[0]
 
-    def energy(own: jax.Array, number: int) -> jax.Array:
-        at_nodes = program.project([*values[:number], own, *values[number + 1 :]])
+    def energy(value: jax.Array, number: int) -> jax.Array:
+        at_nodes = program.project([*values[:number], value, *values[number + 1 :]])
         return -program.log_likelihood(program.run(state[:size], at_nodes), steady=True)
 
     return [
-        jax.jvp(lambda own, n=n: jax.grad(energy)(own, n), (value,), (jnp.ones_like(value),))[1]
-        for n, value in enumerate(values)
+        jax.jvp(jax.grad(partial(energy, number=number)), (value,), (jnp.ones_like(value),))[1]
+        for number, value in enumerate(values)
     ]
 
 
@@ -81,29 +83,31 @@ class MeanCurvature(NamedTuple):
 
     target: Target
     parameters: Any
-    curvatures: list[Any]
+    curvatures: list[Floats]
 
     @classmethod
     def near(cls, target: Target, states: Floats) -> "MeanCurvature":
-        """The average over some states."""
-        each = zip(*(_curvatures.host(target, state) for state in states), strict=True)
-        curvatures = [np.maximum(np.nan_to_num(np.mean(own, axis=0), posinf=0), 0) for own in each]
+        """The mean parameters and the mean curvatures of some states, one in each row."""
+        by_field = zip(*(_curvatures.host(target, state) for state in states), strict=True)
+        means = [np.mean(by_state, axis=0) for by_state in by_field]
+        curvatures = [np.maximum(np.nan_to_num(mean, posinf=0), 0) for mean in means]
         return cls(target, states[:, : -target.white_size].mean(axis=0), curvatures)
 
     def times(self, whites: Floats) -> Floats:
         """The Hessian times each row of white noise."""
         return np.asarray(_products.host(self, whites))
 
-    def preconditioner(self, among: np.ndarray) -> Preconditioner | None:
-        """The scaling that whitens the longest waves among a mask of the white noise's entries."""
+    def preconditioner(self, among: Bools) -> Preconditioner | None:
+        """The scaling that whitens the lowest frequencies within a mask of the white noise."""
         variances = _variances.host(self.target, self.parameters) * among
-        entries = np.sort(np.argsort(-variances)[: min(_LONG_WAVES, np.count_nonzero(variances))])
+        count = min(_MAX_FREQUENCIES, np.count_nonzero(variances))
+        entries = np.sort(np.argsort(-variances)[:count])
         if not len(entries):
             return None
-        softer = self._replace(curvatures=[_SHARE * own for own in self.curvatures])
+        softer = self._replace(curvatures=[_CURVATURE_SHARE * values for values in self.curvatures])
         rows = []
-        for part in np.resize(entries, (-(-len(entries) // _BATCH), _BATCH)):
-            units = np.arange(self.target.white_size) == part[:, None]
+        for batch in np.resize(entries, (-(-len(entries) // _BATCH), _BATCH)):
+            units = np.arange(self.target.white_size) == batch[:, None]
             rows.append(softer.times(units.astype(float))[:, entries])
         values, vectors = np.linalg.eigh(np.concatenate(rows)[: len(entries)])
         return Preconditioner(entries.astype(np.int32), vectors / np.sqrt(values) @ vectors.T)

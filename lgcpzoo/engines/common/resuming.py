@@ -1,20 +1,18 @@
 """What every sampler keeps in a checkpoint: its draws so far, and its random generators."""
 
-import numpy as np
+from numpy.random import Generator
 
 from lgcpzoo.draws.variables import Draws
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.progress import Progress
 
 
-def snapshot(record: Draws, rngs: list[np.random.Generator], **state: PyTree) -> dict[str, PyTree]:
+def snapshot(record: Draws, rngs: list[Generator], **state: PyTree) -> dict[str, PyTree]:
     """A checkpoint's content, with the sampler's own `state` as plain arrays and numbers."""
     return state | {"record": record.arrays(), "rngs": [rng.bit_generator.state for rng in rngs]}
 
 
-def resume(
-    progress: Progress, record: Draws, rngs: list[np.random.Generator]
-) -> dict[str, PyTree] | None:
+def resume(progress: Progress, record: Draws, rngs: list[Generator]) -> dict[str, PyTree] | None:
     """Put back the draws and the generators of any earlier `snapshot`, and return its content."""
     if saved := progress.saved():
         record.fill(saved["record"])

@@ -10,7 +10,7 @@ from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.roles import find_roles
 
 # A start whose log density is within this of the best one's gets chains too.
-_RIVAL = 5.0
+_MAX_DEFICIT = 5.0
 
 
 def starting_states(problem: Problem, target: Target, count: int) -> Floats:
@@ -20,13 +20,13 @@ def starting_states(problem: Problem, target: Target, count: int) -> Floats:
     that their disagreement shows.
     """
     multimodal, tuning = problem.hinted(lambda hint: hint.multimodal), problem.tuning
-    held = problem.hinted(lambda hint: hint.start is not None)
-    held |= multimodal | find_roles(problem).covariance
+    fixed = problem.hinted(lambda hint: hint.start is not None)
+    fixed |= multimodal | find_roles(problem).covariance
     origin = np.concatenate([problem.start, np.zeros(target.white_size)])
     white = np.arange(problem.size, len(origin))
 
     def without_fields(state: Floats) -> Floats:
-        return climb(target, state, np.flatnonzero(~held), problem.spread[~held], dense=True)
+        return climb(target, state, np.flatnonzero(~fixed), problem.spread[~fixed], dense=True)
 
     def with_fields(state: Floats) -> Floats:
         # Sharp fields get the first chance to explain the data, or the others would take it all.
@@ -42,15 +42,15 @@ def starting_states(problem: Problem, target: Target, count: int) -> Floats:
     rough = [without_fields(origin)]
     if not tuning.restarts:
         return np.tile(with_fields(rough[0]), (count, 1))
-    spread = np.pad(problem.spread * ~held, (0, len(white)))
+    spread = np.pad(problem.spread * ~fixed, (0, len(white)))
     for noise in np.random.default_rng(0).normal(size=(tuning.restarts, len(origin))):
         try:
-            found = without_fields(origin + 0.5 * spread * noise)
+            candidate = without_fields(origin + 0.5 * spread * noise)
         except FitError:
             continue
-        if all((np.abs(found - other) > 0.05 * spread).any() for other in rough):
-            rough.append(found)
+        if all((np.abs(candidate - other) > 0.05 * spread).any() for other in rough):
+            rough.append(candidate)
     states = np.array([with_fields(state) for state in rough])
     energies = np.array([probe.host(target, state, state)[0] for state in states])
     order = np.argsort(energies)
-    return states[np.resize(order[energies[order] < energies.min() + _RIVAL], count)]
+    return states[np.resize(order[energies[order] < energies.min() + _MAX_DEFICIT], count)]

@@ -5,7 +5,7 @@ A state is the unconstrained parameters followed by each field's partly centred 
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -25,16 +25,19 @@ _CENTRING = 0.05
 
 
 class Target(NamedTuple):
-    """A program with the centring of each field, and a factor on the prior (0 for `mle`)."""
+    """The density that a sampler or an optimiser works on.
+
+    Attributes:
+        centring: For each field, the precision per unit of area at which it is partly centred.
+        prior_weight: The factor on the parameters' log prior: 1, or 0 for maximum likelihood.
+    """
 
     program: Program
-    centring: Any
-    prior_weight: Any
+    centring: Floats
+    prior_weight: np.float64
 
     @classmethod
-    def of(
-        cls, problem: Problem, prior_weight: float = 1.0, centring: float = _CENTRING
-    ) -> "Target":
+    def of(cls, problem: Problem, prior_weight: float = 1.0, centring: float = _CENTRING) -> Self:
         """The posterior of a problem."""
         tuning = problem.tuning
         precisions = [
@@ -51,14 +54,14 @@ class Target(NamedTuple):
         """The length of all fields' noise."""
         return sum(field.white_size for field in self.program.fields)
 
-    def colour(self, parameters: jax.Array, white: jax.Array) -> tuple[list[jax.Array], Any]:
+    def colour(self, parameters: jax.Array, white: jax.Array) -> tuple[list[jax.Array], jax.Array]:
         """Each field's values, and the log prior density of the noise."""
         values, density, first = [], jnp.zeros(()), 0
         for number, (field, hyperparameters) in enumerate(self.program.fields_at(parameters)):
-            own = white[first : first + field.white_size]
-            value, own_density = field.colour(hyperparameters, own, self.centring[number])
+            noise = white[first : first + field.white_size]
+            value, noise_density = field.colour(hyperparameters, noise, self.centring[number])
             values.append(value)
-            density, first = density + own_density, first + field.white_size
+            density, first = density + noise_density, first + field.white_size
         return values, density
 
     def log_density(
@@ -67,22 +70,19 @@ class Target(NamedTuple):
         """The log posterior density, up to a constant. For `steady`, see `Program`."""
         values, density = self.colour(parameters, white)
         outcome = self.program.run(parameters, self.program.project(values))
-        return (
-            density
-            + self.prior_weight * outcome.log_prior
-            + self.program.log_likelihood(outcome, steady=steady)
-        )
+        log_prior = density + self.prior_weight * outcome.log_prior
+        return log_prior + self.program.log_likelihood(outcome, steady=steady)
 
 
 def _probe(
     target: Target, state: jax.Array, direction: jax.Array, *, steady: bool = False
-) -> tuple[Any, Any, Any]:
+) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Minus the log density, its gradient, and its Hessian times a direction."""
     size = len(state) - target.white_size
-    both = jax.value_and_grad(
+    energy_and_gradient = jax.value_and_grad(
         lambda state: -target.log_density(state[:size], state[size:], steady=steady)
     )
-    (energy, gradient), (_, product) = jax.jvp(both, (state,), (direction,))
+    (energy, gradient), (_, product) = jax.jvp(energy_and_gradient, (state,), (direction,))
     return energy, gradient, product
 
 
@@ -92,13 +92,12 @@ probe, _steady_probe = Kernel(_probe), Kernel(functools.partial(_probe, steady=T
 def hessian_times(target: Target, state: Floats, directions: Floats) -> Floats:
     """The Hessian of minus the log density, steadied as `Program` describes, times each row."""
     kernel = _steady_probe if target.program.sums_out else probe
-    return np.array([kernel.host(target, state, row)[2] for row in directions]).reshape(
-        directions.shape
-    )
+    products = [kernel.host(target, state, direction)[2] for direction in directions]
+    return np.array(products).reshape(directions.shape)
 
 
 def hessian_rows(target: Target, state: Floats, entries: Ints) -> Floats:
-    """Some rows of that Hessian."""
+    """The rows `entries` of the Hessian of minus the log density, as in `hessian_times`."""
     rows = np.zeros((len(entries), len(state)))
     rows[np.arange(len(entries)), entries] = 1
     return hessian_times(target, state, rows)
@@ -131,11 +130,8 @@ def climb(target: Target, state: Floats, entries: Ints, scales: Floats, *, dense
         )
     if not len(entries):
         return state
-    options: dict[str, Any] = {"method": "L-BFGS-B", "options": {"maxiter": 40}}
+    minimise = functools.partial(optimize.minimize, objective, origin, jac=True)
     if dense:
-        options = {
-            "method": "trust-exact",
-            "hess": curvature,
-            "options": {"gtol": 1e-7, "maxiter": 200},
-        }
-    return moved(optimize.minimize(objective, origin, jac=True, **options).x)
+        options = {"gtol": 1e-7, "maxiter": 200}
+        return moved(minimise(method="trust-exact", hess=curvature, options=options).x)
+    return moved(minimise(method="L-BFGS-B", options={"maxiter": 40}).x)

@@ -3,16 +3,18 @@
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from lgcpzoo.draws.convergence import judge_chains
+from lgcpzoo.draws.convergence import judge_chains, named_stats
 from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Kept
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.common.resuming import resume, snapshot
+from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.threads import thread_map
 
 
@@ -29,8 +31,8 @@ class Walk:
     """
 
     label: str
-    start: Callable[[int, np.random.Generator], Any]
-    advance: Callable[[int, np.random.Generator, Any, range], tuple[Any, Any]]
+    start: Callable[[int, np.random.Generator], PyTree]
+    advance: Callable[[int, np.random.Generator, PyTree, range], tuple[PyTree, Any]]
     stats: dict[str, type]
     chunk: int = 1
     threads: int = 1
@@ -39,21 +41,19 @@ class Walk:
         """Fill a record. The diagnostics get `seconds_per_draw`, of one chain after its warm-up."""
         (count, draws), progress = record.shape, context.progress
         rngs, stats = context.rng.spawn(count), np.zeros((count, draws, len(self.stats)))
-        states = thread_map(
-            lambda chain: self.start(chain, rngs[chain]), range(count), self.threads
-        )
+        chains = range(count)
+        states = thread_map(lambda chain: self.start(chain, rngs[chain]), chains, self.threads)
         ends = [*range(-warmup, 0, self.chunk), *range(0, draws, self.chunk), draws]
         done, seconds = 0, np.zeros(count)
         if saved := resume(progress, record, rngs):
             states = jax.tree.unflatten(jax.tree.structure(states), saved["states"])
             done, stats, seconds = saved["done"], saved["stats"], saved["seconds"]
 
-        def state() -> dict[str, Any]:
+        def state() -> dict[str, PyTree]:
             leaves = jax.tree.leaves(states)
             return snapshot(record, rngs, states=leaves, done=done, stats=stats, seconds=seconds)
 
-        def run_one(job: tuple[int, range]) -> None:
-            chain, chunks = job
+        def run_chain(chunks: range, chain: int) -> None:
             for numbers in (range(ends[i], ends[i + 1]) for i in chunks):
                 began = time.perf_counter()
                 states[chain], rows = self.advance(chain, rngs[chain], states[chain], numbers)
@@ -62,19 +62,14 @@ class Walk:
                     seconds[chain] += time.perf_counter() - began
                 bar.update(len(numbers))
 
-        with (
-            progress.bar(count * (warmup + draws), self.label) as bar,
-            progress.holding_interrupts(),
-        ):
+        bar = progress.bar(count * (warmup + draws), self.label)
+        with bar, progress.holding_interrupts():
             bar.update(count * (warmup + ends[done]))
             for chunks in progress.segments(done, len(ends) - 1):
-                thread_map(run_one, [(chain, chunks) for chain in range(count)], self.threads)
+                thread_map(partial(run_chain, chunks), chains, self.threads)
                 done = chunks.stop
                 progress.save(state)
             progress.save(state, now=True)
-        named: dict[str, np.ndarray] = {
-            name: stats[..., i].astype(kind) for i, (name, kind) in enumerate(self.stats.items())
-        }
-        record, report = judge_chains(record, named, ends[done])
+        record, report = judge_chains(record, named_stats(stats, self.stats), ends[done])
         report.diagnostics["seconds_per_draw"] = seconds.mean() / ends[done]
         return record, report

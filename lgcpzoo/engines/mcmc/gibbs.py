@@ -6,7 +6,6 @@ Any discrete variables that a likelihood sums out are first drawn from their exa
 import functools
 import time
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +21,11 @@ from lgcpzoo.engines.common.coordinates import Coordinates, inverse_root
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target, hessian_rows
 from lgcpzoo.engines.mcmc import pcnl
-from lgcpzoo.engines.mcmc.chains import Chains, Stretch
+from lgcpzoo.engines.mcmc.chains import Chains, Stage
 from lgcpzoo.engines.mcmc.placement import Placement
-from lgcpzoo.engines.mcmc.transitions import Controls, empty_records
+from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, empty_records, with_row
 from lgcpzoo.errors import whole
+from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.tracing.problem import Problem
 
 _ACCEPTANCE = 0.574
@@ -33,11 +33,7 @@ _WINDOWS = (0.2, 0.3, 0.3, 0.2)
 
 
 def sweep(
-    key: jax.Array,
-    target: Target,
-    coordinates: Coordinates,
-    position: jax.Array,
-    step_sizes: jax.Array,
+    key: Array, target: Target, coordinates: Coordinates, position: jax.Array, step_sizes: Array
 ) -> tuple[jax.Array, jax.Array]:
     """Update everything once. Returns the position, and each block's acceptance rate.
 
@@ -50,105 +46,93 @@ def sweep(
     def parameters_at(free: jax.Array) -> jax.Array:
         return coordinates.centre + coordinates.root @ free
 
-    def run(parameters: jax.Array, values: list[jax.Array]) -> Any:
-        return program.run(parameters, program.project(values))
-
-    current = run(parameters_at(free), target.colour(parameters_at(free), white)[0])
+    values = target.colour(parameters_at(free), white)[0]
+    current = program.run(parameters_at(free), program.project(values))
     discrete = [
         likelihood.draw_discrete(next(keys), predictor) if likelihood.sums_out else None
         for likelihood, predictor in program.sites(current)
     ]
 
     def log_density(parameters: jax.Array, values: list[jax.Array]) -> jax.Array:
-        outcome = run(parameters, values)
+        outcome = program.run(parameters, program.project(values))
         return outcome.log_prior + program.log_likelihood(outcome, discrete)
 
-    def of_parameters(free: jax.Array) -> jax.Array:
+    def parameter_density(free: jax.Array) -> jax.Array:
         return log_density(parameters_at(free), target.colour(parameters_at(free), white)[0])
 
-    state, info = mala.build_kernel()(
-        next(keys), mala.init(free, of_parameters), of_parameters, step_sizes[0]
-    )
+    start = mala.init(free, parameter_density)
+    state, info = mala.build_kernel()(next(keys), start, parameter_density, step_sizes[0])
     free, rates = state.position, [info.acceptance_rate]
     parameters = parameters_at(free)
     values = target.colour(parameters, white)[0]
-    whites = jnp.split(white, np.cumsum([field.white_size for field in program.fields], dtype=int))[
-        :-1
-    ]
-    for number, (field, hyperparameters) in enumerate(program.fields_at(parameters)):
-        colour = functools.partial(field.colour, hyperparameters)
+    ends = np.cumsum([field.white_size for field in program.fields], dtype=int)
+    whites = jnp.split(white, ends)[:-1]
+    colours = [functools.partial(field.colour, at) for field, at in program.fields_at(parameters)]
 
-        def of_field(white: jax.Array, number: int = number, colour: Any = colour) -> jax.Array:
-            return log_density(
-                parameters, [*values[:number], colour(white)[0], *values[number + 1 :]]
-            )
+    def field_density(number: int, white: jax.Array) -> jax.Array:
+        value = colours[number](white)[0]
+        return log_density(parameters, [*values[:number], value, *values[number + 1 :]])
 
-        start = pcnl.init(whites[number], of_field)
-        moved, outcome = pcnl.step(
-            next(keys), start, of_field, jnp.minimum(step_sizes[1 + number], 2)
-        )
-        whites[number], values[number] = moved.position, colour(moved.position)[0]
-        rates.append(outcome.acceptance_rate)
+    for number, colour in enumerate(colours):
+        density = functools.partial(field_density, number)
+        state = pcnl.init(whites[number], density)
+        state, info = pcnl.step(next(keys), state, density, jnp.minimum(step_sizes[1 + number], 2))
+        whites[number], values[number] = state.position, colour(state.position)[0]
+        rates.append(info.acceptance_rate)
     return jnp.concatenate([free, *whites]), jnp.nan_to_num(jnp.stack(rates))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def advance(
     room: int,
-    count: Any,
+    count: int,
     target: Target,
     coordinates: Coordinates,
     controls: Controls,
     position: jax.Array,
     key: jax.Array,
-) -> tuple[jax.Array, Any, dict[str, Any]]:
-    """As `transitions.advance`, with `controls.duration` sweeps to a transition."""
+) -> Advanced:
+    """Make `count` transitions, each of `controls.duration` sweeps.
+
+    Returns the last position, each block's step size adaptation, and `room` records.
+    """
     adapt = dual_averaging_adaptation(controls.acceptance, gamma=0.1)[1]
     sweeps = controls.duration.astype(int)
     by_block = type(controls.step)(0, 0, None, 0, 0)
 
-    def inner(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def sweep_and_adapt(number: jax.Array, carry: PyTree) -> PyTree:
         position, step, total = carry
-        own_key = jax.random.fold_in(key, number)
-        position, rates = sweep(own_key, target, coordinates, position, jnp.exp(step.log_step_size))
+        subkey = jax.random.fold_in(key, number)
+        position, rates = sweep(subkey, target, coordinates, position, jnp.exp(step.log_step_size))
         adapted = jax.vmap(adapt, (by_block, 0), by_block)(step, rates)
-        return (
-            position,
-            jax.tree.map(lambda new, old: jnp.where(controls.adapting, new, old), adapted, step),
-            total + rates,
-        )
+        step = jax.tree.map(lambda new, old: jnp.where(controls.adapting, new, old), adapted, step)
+        return position, step, total + rates
 
-    def one(number: Any, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def iterate(number: jax.Array, carry: PyTree) -> PyTree:
         position, step, records = carry
         start = position, step, jnp.zeros_like(step.log_step_size)
-        position, step, total = jax.lax.fori_loop(
-            number * sweeps, (number + 1) * sweeps, inner, start
-        )
+        first, last = number * sweeps, (number + 1) * sweeps
+        position, step, total = jax.lax.fori_loop(first, last, sweep_and_adapt, start)
         parameters, white = coordinates.split(position)
-        record = {
-            "parameters": parameters,
-            "values": target.colour(parameters, white)[0],
-            "stats": jnp.append(target.log_density(parameters, white), total / sweeps),
-        }
-        return (
-            position,
-            step,
-            jax.tree.map(lambda all_, new: all_.at[number].set(new), records, record),
-        )
+        values = target.colour(parameters, white)[0]
+        stats = jnp.append(target.log_density(parameters, white), total / sweeps)
+        records = with_row(records, number, parameters=parameters, values=values, stats=stats)
+        return position, step, records
 
     records = empty_records(room, target, coordinates, 1 + len(controls.step.log_step_size))
-    return jax.lax.fori_loop(0, count, one, (position, controls.step, records))
+    return jax.lax.fori_loop(0, count, iterate, (position, controls.step, records))
 
 
 def _given_fields(problem: Problem, target: Target, states: Floats) -> Coordinates:
-    """Coordinates that whiten the parameters' posterior given the fields."""
-    rows = np.mean(
-        [hessian_rows(target, state, np.arange(problem.size)) for state in states], axis=0
-    )
-    root = inverse_root(np.nan_to_num(rows[:, : problem.size]), problem.spread)
-    return Coordinates(
-        states[:, : problem.size].mean(axis=0), root, np.zeros((problem.size, target.white_size))
-    )
+    """Coordinates that whiten the parameters' posterior given the fields.
+
+    They precondition MALA as a mass matrix does HMC. The fields' noise is left as it is, since
+    pCNL needs its prior to be standard normal.
+    """
+    size = problem.size
+    rows = np.mean([hessian_rows(target, state, np.arange(size)) for state in states], axis=0)
+    root = inverse_root(np.nan_to_num(rows[:, :size]), problem.spread)
+    return Coordinates(states[:, :size].mean(axis=0), root, np.zeros((size, target.white_size)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -167,9 +151,8 @@ class PCNLGibbs(Engine[Problem]):
 
     def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
         count, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
-        ends = np.round(whole("warmup", self.warmup, least=10) * np.cumsum([0, *_WINDOWS])).astype(
-            int
-        )
+        warmup = whole("warmup", self.warmup, least=10)
+        ends = np.round(warmup * np.cumsum([0, *_WINDOWS])).astype(int)
         began, record = time.perf_counter(), Record(problem, count, draws)
         target = Target.of(problem)._replace(centring=np.zeros(len(problem.fields)))
         if context.warm is None:
@@ -177,22 +160,22 @@ class PCNLGibbs(Engine[Problem]):
             states[:, problem.size :] += 0.3 * context.rng.normal(size=(count, target.white_size))
         else:
             states = context.warm
-        names = ["lp", "acceptance_rate", *(f"acceptance_rate_{name}" for name in problem.fields)]
-        coordinates, stats = _given_fields(problem, target, states), dict.fromkeys(names, float)
-        group = Chains(problem, target, advance, stats, coordinates, list(states), context.rng)
-        group.step_size = np.array([0.1] + [1e-4] * len(problem.fields))
-        group.duration = whole("thin", self.thin)
+        stats: dict[str, type] = {"lp": float, "acceptance_rate": float}
+        stats |= {f"acceptance_rate_{name}": float for name in problem.fields}
+        coordinates = _given_fields(problem, target, states)
+        chains = Chains(problem, target, advance, stats, coordinates, list(states), context.rng)
+        chains.step_size = np.array([0.1] + [1e-4] * len(problem.fields))
+        chains.duration = whole("thin", self.thin)
 
-        def retune(group: Chains, stretch: Stretch) -> None:
-            group.coordinates = _given_fields(problem, target, stretch.states)
+        def retune(chains: Chains, stage: Stage) -> None:
+            chains.coordinates = _given_fields(problem, target, np.concatenate(stage.snapshots))
 
         windows, placement = np.diff(ends).tolist(), Placement(problem, count)
-        record, report = group.sample(
+        record, report = chains.sample(
             record, windows, _ACCEPTANCE, retune, placement, context.progress, "pcnl"
         )
-        report.warm = np.array(group.states)
-        report.diagnostics |= {
-            "sweeps": count * record.shape[1] * self.thin,
-            "warmup_seconds": time.perf_counter() - began - report.diagnostics["sampling_seconds"],
-        }
+        report.warm = np.array(chains.states)
+        report.diagnostics["sweeps"] = count * record.shape[1] * self.thin
+        seconds = time.perf_counter() - began
+        report.diagnostics["warmup_seconds"] = seconds - report.diagnostics["sampling_seconds"]
         return record, report

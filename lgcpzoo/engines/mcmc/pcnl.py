@@ -6,13 +6,14 @@ works on any finer one.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from blackjax.base import SamplingAlgorithm
 
 from lgcpzoo.errors import InputError, positive
+from lgcpzoo.jax_types import Scalar
 
 LogLikelihood = Callable[[jax.Array], jax.Array]
 
@@ -38,31 +39,26 @@ def init(position: jax.Array, log_likelihood: LogLikelihood) -> PCNLState:
 
 
 def step(
-    key: jax.Array, state: PCNLState, log_likelihood: LogLikelihood, step_size: Any
+    key: jax.Array, state: PCNLState, log_likelihood: LogLikelihood, step_size: Scalar
 ) -> tuple[PCNLState, PCNLInfo]:
     """One transition. `step_size` is above 0 and at most 2, where the old position is forgotten."""
     noise_key, accept_key = jax.random.split(key)
     noise = jax.random.normal(noise_key, state.position.shape, state.position.dtype)
-    moved = (
-        (2 - step_size) * state.position
-        + 2 * step_size * state.gradient
-        + jnp.sqrt(8 * step_size) * noise
-    )
+    drifted = (2 - step_size) * state.position + 2 * step_size * state.gradient
+    moved = drifted + jnp.sqrt(8 * step_size) * noise
     proposal = init(moved / (2 + step_size), log_likelihood)
 
     def weight(start: PCNLState, end: PCNLState) -> jax.Array:
         """The log of the target times the proposal density, less what is symmetric."""
-        pull = (end.position - start.position) / 2 + step_size / 4 * (
-            start.position + end.position - start.gradient
-        )
+        correction = start.position + end.position - start.gradient
+        pull = (end.position - start.position) / 2 + step_size / 4 * correction
         return start.log_likelihood + jnp.vdot(pull, start.gradient)
 
     log_ratio = jnp.nan_to_num(weight(proposal, state) - weight(state, proposal), nan=-jnp.inf)
     rate = jnp.exp(jnp.minimum(log_ratio, 0))
     accepted = jax.random.uniform(accept_key) < rate
-    return jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, state), PCNLInfo(
-        rate, accepted
-    )
+    state = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), proposal, state)
+    return state, PCNLInfo(rate, accepted)
 
 
 def pcnl(log_likelihood: LogLikelihood, step_size: float) -> SamplingAlgorithm:
@@ -70,13 +66,12 @@ def pcnl(log_likelihood: LogLikelihood, step_size: float) -> SamplingAlgorithm:
 
     Args:
         log_likelihood: A function of an array whose prior is standard normal, such as the site
-            `{name}_white` of `lz.matern_field`. It leaves that prior out.
+            `{name}_white` of a latent field. It leaves that prior out.
         step_size: Above 0 and at most 2. Tune it to an acceptance rate of about 0.57.
     """
     if positive("step_size", step_size) > 2:
         raise InputError(f"step_size must be at most 2, not {step_size}.")
-    functions: list[Any] = [
+    return SamplingAlgorithm(
         lambda position, rng_key=None: init(position, log_likelihood),
         lambda rng_key, state: step(rng_key, state, log_likelihood, step_size),
-    ]
-    return SamplingAlgorithm(*functions)
+    )

@@ -3,30 +3,33 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
-from lgcpzoo.engines.mcmc.transitions import Controls
+from lgcpzoo.engines.mcmc.transitions import Advanced, Controls
 from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.jax_types import PyTree
+from lgcpzoo.runtime.compiling import Frozen
 from lgcpzoo.tracing.problem import Problem
 
-Advance = Callable[..., Any]
+Advance = Callable[..., Advanced]
+ChainInput = tuple[Controls, Floats, np.ndarray]
 
 
 @functools.cache
 def vectorised(advance: Advance) -> Advance:
-    """The same for several chains at once: the step's state, position and key gain an axis."""
+    """`advance` for several chains at once: the step size, position and key gain a first axis."""
 
-    def many(room: int, *args: Any) -> Any:
+    def advance_all(room: int, *args: PyTree) -> Advanced:
         axes = None, None, None, Controls(0, None, None, None), 0, 0
         return jax.vmap(functools.partial(advance, room), axes)(*args)
 
-    return jax.jit(many, static_argnums=0)
+    return jax.jit(advance_all, static_argnums=0)
 
 
 @functools.cache
@@ -34,10 +37,10 @@ def _over_devices(advance: Advance, mesh: Mesh) -> Advance:
     return jax.jit(advance, static_argnums=0, out_shardings=NamedSharding(mesh, PartitionSpec()))
 
 
-def _in_bits(bits: int, tree: Any) -> Any:
+def _in_bits(bits: int, tree: PyTree) -> PyTree:
     """A tree of NumPy arrays whose floats, and any wider integers, have that many bits."""
 
-    def cast(leaf: Any) -> np.ndarray:
+    def cast(leaf: object) -> np.ndarray:
         array = np.asarray(leaf)
         if array.dtype.kind == "f" or (array.dtype.kind == "i" and array.dtype.itemsize > bits / 8):
             return array.astype(f"{array.dtype.kind}{bits // 8}", copy=False)
@@ -46,11 +49,11 @@ def _in_bits(bits: int, tree: Any) -> Any:
     return jax.tree.map(cast, tree)
 
 
-def _stacked(trees: Sequence[Any]) -> Any:
+def _stacked(trees: Sequence[PyTree]) -> PyTree:
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
-def row_of(tree: Any, *row: int) -> Any:
+def row_of(tree: PyTree, *row: int) -> PyTree:
     """The same entry of each of a tree's arrays."""
     return jax.tree.map(lambda leaf: leaf[row], tree)
 
@@ -68,73 +71,74 @@ class Placement:
         self,
         problem: Problem,
         chains: int,
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
         shard: str = "chains",
         vectorise: bool | None = None,
         precision: str = "float64",
     ) -> None:
         devices = jax.local_devices() if devices is None else devices
         instance("devices", devices, Sequence)
-        if not devices or not all(isinstance(own, jax.Device) for own in devices):
+        if not devices or not all(isinstance(device, jax.Device) for device in devices):
             raise InputError("devices must be a list of JAX devices, such as jax.devices().")
         self.bits = int(one_of("precision", precision, ("float64", "float32"))[-2:])
         self._problem, self._mesh = problem, None
         self._devices = [devices[chain * len(devices) // chains] for chain in range(chains)]
-        self.in_step = any(own.process_index != jax.process_index() for own in devices)
+        self.in_step = any(device.process_index != jax.process_index() for device in devices)
         self.groups, self.threads = [[chain] for chain in range(chains)], problem.threads(chains)
         axes = [field.shard_axis for field in problem.program.fields if field.shard_axis]
         if one_of("For this model, shard", shard, ["chains", *axes]) != "chains":
             self._mesh, self.threads = Mesh(np.array(devices), (shard,)), 1
             return
-        if self.in_step and len({own.process_index for own in self._devices}) < jax.process_count():
-            raise InputError(
-                f"Each of the {jax.process_count()} processes needs a device and a chain."
-            )
-        own = [n for n in range(chains) if self._devices[n].process_index == jax.process_index()]
-        self.groups = [[chain] for chain in own]
+        processes, needed = [device.process_index for device in self._devices], jax.process_count()
+        if self.in_step and len(set(processes)) < needed:
+            raise InputError(f"Each of the {needed} processes needs a device and a chain.")
+        local = [chain for chain in range(chains) if processes[chain] == jax.process_index()]
+        self.groups = [[chain] for chain in local]
         if devices[0].platform != "cpu" if vectorise is None else vectorise:
-            each = dict.fromkeys(self._devices[chain] for chain in own)
-            self.groups = [[n for n in own if self._devices[n] == device] for device in each]
+            self.groups = [
+                [chain for chain in local if self._devices[chain] == device]
+                for device in dict.fromkeys(self._devices[chain] for chain in local)
+            ]
 
     @functools.cached_property
-    def _run(self) -> Any:
+    def _run(self) -> Frozen:
         return self._problem.in_float32() if self.bits == 32 else self._problem.program.run
 
     def bind(
         self, advance: Advance, target: Target, coordinates: Coordinates
-    ) -> Callable[..., Any]:
-        """A function of a group, a count and each chain's (tuning, position, key)."""
+    ) -> Callable[[list[int], int, list[ChainInput]], list[PyTree]]:
+        """Put the target on the devices, and return the function that advances a group of chains.
+
+        That function takes the group, the number of transitions and each chain's tuning, position
+        and random key. It returns what `advance` does for each chain, in NumPy and float64.
+        """
         fields = [field.sharded(self._mesh) for field in target.program.fields]
         program = dataclasses.replace(target.program, run=self._run, fields=fields)
         shared, room = (target._replace(program=program), coordinates), self._problem.batch
         if self.bits == 32 or self._mesh is not None:
             shared = _in_bits(self.bits, shared)
         if self._mesh is not None:
-            advance, placed = (
-                _over_devices(advance, self._mesh),
-                dict.fromkeys(self._devices, shared),
-            )
+            advance = _over_devices(advance, self._mesh)
+            placed = dict.fromkeys(self._devices, shared)
         else:
             used = {self._devices[group[0]] for group in self.groups}
             with jax.enable_x64(self.bits == 64):
                 placed = {device: jax.device_put(shared, device) for device in used}
 
-        def call(
-            group: list[int], count: int, inputs: list[tuple[Controls, Any, Any]]
-        ) -> list[Any]:
-            head = (room, count, *placed[self._devices[group[0]]])
+        def call(group: list[int], count: int, inputs: list[ChainInput]) -> list[PyTree]:
+            common_args = (room, count, *placed[self._devices[group[0]]])
             inputs = _in_bits(self.bits, inputs)
             with jax.enable_x64(self.bits == 64):
                 if len(group) == 1:
-                    return [_in_bits(64, advance(*head, *inputs[0]))]
+                    return [_in_bits(64, advance(*common_args, *inputs[0]))]
                 tunings, positions, keys = _stacked(inputs)
                 tuning = inputs[0][0]._replace(step=tunings.step)
-                results = _in_bits(64, vectorised(advance)(*head, tuning, positions, keys))
+                results = _in_bits(64, vectorised(advance)(*common_args, tuning, positions, keys))
             return [row_of(results, row) for row in range(len(group))]
 
         return call
 
-    def exchange(self, results: dict[int, Any]) -> dict[int, Any]:
+    def exchange(self, results: dict[int, PyTree]) -> dict[int, PyTree]:
         """The results of all chains, from those of this process."""
         if self._mesh is not None:
             return results
@@ -142,4 +146,5 @@ class Placement:
 
         filler, chains = next(iter(results.values())), range(len(self._devices))
         gathered = process_allgather(_stacked([results.get(chain, filler) for chain in chains]))
-        return {n: row_of(gathered, self._devices[n].process_index, n) for n in chains}
+        processes = (device.process_index for device in self._devices)
+        return {chain: row_of(gathered, process, chain) for chain, process in enumerate(processes)}
