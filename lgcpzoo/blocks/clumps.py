@@ -15,6 +15,7 @@ import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Indices, round_up
 from lgcpzoo.errors import InputError
+from lgcpzoo.jax_types import Array
 from lgcpzoo.observations.observation import Observation, layout_of
 
 
@@ -40,23 +41,21 @@ class Clumps(NamedTuple):
 
     @classmethod
     def of(cls, obs: Observation, kept: Bools | None = None) -> "Clumps":
-        """Those of all of an observation's events, or of those that a mask keeps."""
+        """The clumps of all of an observation's events, or of the events that `kept` marks."""
         if obs.integration == "vertices":
             raise InputError("A nugget acts on the quadrature's pieces: use integration='pixels'.")
         nodes, hosts = layout_of(obs).events_and_hosts()
         present = np.ones(len(nodes)) if kept is None else kept.astype(float)
         ranks = present * (pd.Series(present).groupby(hosts).cumsum().to_numpy() - 1)
+        inverse_areas = np.divide(1, obs.weights, out=np.zeros(len(obs)), where=obs.weights > 0)
         idle = 0, round_up(len(nodes), digits=3) - len(nodes)
-        return cls(
-            np.divide(1, obs.weights, out=np.zeros(len(obs)), where=obs.weights > 0),
-            np.pad(nodes, idle, "edge" if len(nodes) else "constant").astype(np.int32),
-            np.pad(hosts, idle, "edge" if len(nodes) else "constant").astype(np.int32),
-            np.pad(ranks, idle),
-            np.pad(present, idle),
-        )
+        indices = np.pad([nodes, hosts], [(0, 0), idle], "edge" if len(nodes) else "constant")
+        padded_nodes, padded_hosts = indices.astype(np.int32)
+        ranks, present = np.pad(ranks, idle), np.pad(present, idle)
+        return cls(inverse_areas, padded_nodes, padded_hosts, ranks, present)
 
     def among(self, first: int, end: int) -> "Clumps":
-        """Those of a run of the nodes, such as one plot of replicates."""
+        """The clumps of the nodes from `first` up to `end`, such as one plot of replicates."""
         inverse_areas, nodes, hosts, ranks, present = map(np.asarray, self)
         rows = (first <= hosts) & (hosts < end)
         events = nodes[rows] - first, hosts[rows] - first, ranks[rows], present[rows]
@@ -77,14 +76,14 @@ class Nugget(NamedTuple):
 
     Attributes:
         area: The nugget itself; for a batch, a column.
-        log_detection: At the nodes, if points may have been missed.
+        log_detection: The log probability of detection at the nodes, if points may be missed.
     """
 
     clumps: Clumps
-    area: Any
-    log_detection: Any = None
+    area: Array
+    log_detection: Array | None = None
 
-    def terms(self, weights: Any, log_intensity: Any) -> tuple[Any, Any]:
+    def terms(self, weights: Array, log_intensity: Any) -> tuple[Any, Any]:
         """The log-likelihood, as a term for each event and one for each node.
 
         `log_intensity` is that of the detections, with the nodes last.

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,12 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy.interpolate import BSpline
 
-from lgcpzoo.arrays import Dims
+from lgcpzoo.arrays import Dims, Floats
 from lgcpzoo.errors import InputError, instance, one_of, positive, whole
 from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.pattern import describe_rows
+from lgcpzoo.jax_types import Array
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.priors.arguments import check_priors, require_positive
 from lgcpzoo.priors.defaults import parts_with, priors_of
@@ -26,9 +27,10 @@ from lgcpzoo.priors.sampling import draw
 from lgcpzoo.priors.words import describe
 from lgcpzoo.storage import storable
 
-SCALE, BETA, SHAPE, WEIGHTS = (f"detection_{n}" for n in ("scale", "beta", "shape", "weights"))
+SCALE, BETA, SHAPE, WEIGHTS = (f"detection_{end}" for end in ("scale", "beta", "shape", "weights"))
 # The prior sd of the log scale, and of the effect on it of a level or of one sd of a covariate.
 _PRIOR_SD = 1.0
+T = TypeVar("T")
 
 
 @jax.tree_util.register_dataclass
@@ -42,34 +44,32 @@ class BoundDetection:
         features: What the function needs to know about each node.
     """
 
-    scale: Any
+    scale: Regression | Prior | None
     shape: dict[str, Prior]
-    features: Any
+    features: Array
     function: "Detection" = field(metadata={"static": True})
 
     def __call__(self) -> jax.Array:
         """Sample the parameters, and return the log of the probability at the nodes."""
         log_scale = None
-        if self.scale is not None:
-            log_scale = (
-                self.scale()
-                if isinstance(self.scale, Regression)
-                else jnp.log(draw(SCALE, self.scale))
-            )
+        if isinstance(self.scale, Regression):
+            log_scale = self.scale()
+        elif self.scale is not None:
+            log_scale = jnp.log(draw(SCALE, self.scale))
         shape = [draw(name, prior) for name, prior in self.shape.items()]
         return self.function._log_probability(self.features, log_scale, *shape)
 
     def at_nodes(self, obs: Observation) -> "BoundDetection":
-        """The same function at other nodes."""
+        """This detection function at the nodes of another observation."""
         scale = self.scale.at_nodes(obs) if isinstance(self.scale, Regression) else self.scale
         return dataclasses.replace(self, scale=scale, features=self.function._features(obs))
 
-    def priors_by_name(self) -> dict[str, Any]:
-        """Those of the scale and of the shape."""
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors of the scale and of the shape parameters."""
         return priors_of({SCALE: self.scale, **self.shape})
 
-    def with_priors(self, priors: Mapping[str, Any]) -> "BoundDetection":
-        """The same function with other priors."""
+    def with_priors(self, priors: Mapping[str, Prior]) -> "BoundDetection":
+        """A copy of this detection function, with the named priors replaced."""
         shape = parts_with({SCALE: self.scale, **self.shape}, priors)
         return dataclasses.replace(self, scale=shape.pop(SCALE), shape=shape)
 
@@ -83,8 +83,9 @@ class BoundDetection:
     @property
     def dims(self) -> Dims:
         """The labelled axes of the variables."""
-        regressed = isinstance(self.scale, Regression)
-        return {BETA: {"detection_term": self.scale.design.terms}} if regressed else {}
+        if not isinstance(self.scale, Regression):
+            return {}
+        return {BETA: {"detection_term": self.scale.design.terms}}
 
 
 class Detection(ABC):
@@ -98,8 +99,8 @@ class Detection(ABC):
         return bound()
 
     @abstractmethod
-    def _covariates(self, known: dict[str, Any]) -> dict[str, Any]:
-        """Those of the known covariates that the function uses."""
+    def _covariates(self, known: dict[str, T]) -> dict[str, T]:
+        """The covariates, among the known ones, that the function uses."""
 
     def _prior_names(self, obs: Observation) -> list[str]:
         return []
@@ -108,10 +109,12 @@ class Detection(ABC):
         return BoundDetection(None, {}, self._features(obs), self)
 
     @abstractmethod
-    def _features(self, obs: Observation) -> Any: ...
+    def _features(self, obs: Observation) -> Floats:
+        """What the function needs of each node, computed once in NumPy. The nodes come last."""
 
     @abstractmethod
-    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array: ...
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Array) -> jax.Array:
+        """The log probability of detection at each node. `log_scale` is None without a scale."""
 
 
 @storable("Known", "probability")
@@ -129,12 +132,12 @@ class Known(Detection):
         if not isinstance(self.probability, str) and positive("probability", self.probability) > 1:
             raise InputError(f"probability must be at most 1, not {self.probability}.")
 
-    def _covariates(self, known: dict[str, Any]) -> dict[str, Any]:
+    def _covariates(self, known: dict[str, T]) -> dict[str, T]:
         if not isinstance(self.probability, str):
             return {}
         return {one_of("The probability's name", self.probability, known): known[self.probability]}
 
-    def _features(self, obs: Observation) -> Any:
+    def _features(self, obs: Observation) -> Floats:
         if not isinstance(self.probability, str):
             return np.full(1, math.log(self.probability))
         values = obs.covariates[self.probability]
@@ -146,7 +149,7 @@ class Known(Detection):
             raise InputError(f"{describe_rows(obs.pattern.xy, impossible, fault)}.")
         return np.log(values, out=np.full(len(obs), -np.inf), where=values > 0)
 
-    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Array) -> jax.Array:
         return jnp.asarray(features)
 
 
@@ -156,13 +159,14 @@ class _ByDistance(Detection):
 
     formula: str = "~ 1"
 
-    def _covariates(self, known: dict[str, Any]) -> dict[str, Any]:
+    def _covariates(self, known: dict[str, T]) -> dict[str, T]:
         return used_covariates(self.formula, known)
 
     def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
         return {}
 
-    def _reach(self, obs: Observation) -> float:
+    def _truncation(self, obs: Observation) -> float:
+        """The truncation distance: the greatest at which the survey records a point."""
         if obs.survey is None or obs.survey.limits is None:
             raise InputError(
                 f"{type(self).__name__} needs distances, so a Survey of lines or points. Otherwise "
@@ -171,7 +175,7 @@ class _ByDistance(Detection):
         return obs.survey.limits[1]
 
     def _design(self, obs: Observation) -> Design | None:
-        """None for a constant scale."""
+        """The design matrix of the log scale; None if the scale is constant."""
         design = Design(self.formula, obs, obs.weights)
         return None if design.terms == [INTERCEPT] and design.offset is None else design
 
@@ -180,7 +184,7 @@ class _ByDistance(Detection):
         return [*([SCALE] if design is None else design.prior_names(BETA)), *self._shape_priors({})]
 
     def _bind(self, obs: Observation, priors: Mapping[str, Prior]) -> BoundDetection:
-        level, design = math.log(self._reach(obs) / 2), self._design(obs)
+        level, design = math.log(self._truncation(obs) / 2), self._design(obs)
         if design is None:
             scale = require_positive(SCALE, priors.get(SCALE, dist.LogNormal(level, _PRIOR_SD)))
         else:
@@ -202,10 +206,10 @@ class HalfNormal(_ByDistance):
             model and of the survey.
     """
 
-    def _features(self, obs: Observation) -> Any:
+    def _features(self, obs: Observation) -> Floats:
         return np.square(obs.distance) / 2
 
-    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Array) -> jax.Array:
         return -features * jnp.exp(-2 * log_scale)
 
 
@@ -224,10 +228,10 @@ class HazardRate(_ByDistance):
     def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
         return {SHAPE: require_positive(SHAPE, priors.get(SHAPE, dist.LogNormal(math.log(3), 0.5)))}
 
-    def _features(self, obs: Observation) -> Any:
-        return np.log(np.maximum(obs.distance, 1e-30 * self._reach(obs)))
+    def _features(self, obs: Observation) -> Floats:
+        return np.log(np.maximum(obs.distance, 1e-30 * self._truncation(obs)))
 
-    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Array) -> jax.Array:
         log_hazard = shape[0] * (log_scale - features)
         # Beyond these limits the probability is 1, or the hazard itself, to rounding.
         moderate = jnp.clip(log_hazard, -30, 4)
@@ -267,19 +271,18 @@ class Spline(_ByDistance):
             raise InputError(f"The prior of {WEIGHTS!r} must be for {self.df} weights.")
         return {WEIGHTS: prior}
 
-    def _features(self, obs: Observation) -> Any:
-        reach = self._reach(obs)
-        basis = BSpline.design_matrix(
-            np.minimum(obs.distance / reach, 1), self._knots(), 3
-        ).toarray()
-        return reach**2 / 2 * np.cumsum(basis.T[::-1], axis=0)[::-1][2:]
+    def _features(self, obs: Observation) -> Floats:
+        truncation = self._truncation(obs)
+        relative = np.minimum(obs.distance / truncation, 1)
+        basis = BSpline.design_matrix(relative, self._knots(), 3).toarray()
+        return truncation**2 / 2 * np.cumsum(basis.T[::-1], axis=0)[::-1][2:]
 
-    def _log_probability(self, features: Any, log_scale: Any, *shape: Any) -> jax.Array:
+    def _log_probability(self, features: Any, log_scale: Any, *shape: Array) -> jax.Array:
         return -(shape[0] @ features) * jnp.exp(-2 * log_scale)
 
 
-def detection_covariates(detection: Detection | None, known: dict[str, Any]) -> dict[str, Any]:
-    """Those of the known covariates that a detection function uses."""
+def detection_covariates(detection: Detection | None, known: dict[str, T]) -> dict[str, T]:
+    """The covariates, among the known ones, that a detection function uses."""
     return detection._covariates(known) if detection else {}
 
 

@@ -5,7 +5,7 @@
 with m_j the source's mark over the mean mark. All plots of a model are computed as one batch.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,56 +14,47 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.blocks.influence_sums import (
-    Kernel,
-    Sources,
-    beyond_any_windows,
-    beyond_rectangles,
-    gaussian,
-    of_the_mapped,
-    stacked,
-)
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks import influence_sums as sums
+from lgcpzoo.blocks.influence_sums import Kernel, Sources, gaussian, stacked
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry.crs import require_same
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
 from lgcpzoo.geometry.window import Window, describe_extent
+from lgcpzoo.jax_types import Scalar
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.replicates import plots_of
 
 EDGES = ("poisson", "poisson-fft", "plus", "none")
 
 
-def _relative_marks(
-    sources: Sequence[PointPattern], mark: str | None
-) -> tuple[list[np.ndarray], float]:
+def _relative_marks(patterns: list[PointPattern], mark: str | None) -> tuple[list[Floats], float]:
     """Each source's mark over the mean of all, and that mean; ones without a mark."""
-    marks = [np.ones(len(own)) for own in sources]
-    for number, own in enumerate(sources):
-        if mark is None or not len(own):
+    marks = [np.ones(len(pattern)) for pattern in patterns]
+    for number, pattern in enumerate(patterns):
+        if mark is None or not len(pattern):
             continue
-        values = named_mark(own, "mark", mark)
+        values = named_mark(pattern, "mark", mark)
         if not pd.api.types.is_numeric_dtype(values):
             raise InputError(f"The mark {mark!r} must be a size, such as a diameter.")
         marks[number] = values.to_numpy(dtype=float, na_value=np.nan)
         if (bad := ~(np.isfinite(marks[number]) & (marks[number] > 0))).any():
-            raise InputError(
-                f"Among the sources, {describe_rows(own.xy, bad, f'have no positive {mark}')}. "
-                "Correct them, or leave them out."
-            )
+            fault = describe_rows(pattern.xy, bad, f"have no positive {mark}")
+            raise InputError(f"Among the sources, {fault}. Correct them, or leave them out.")
     mean = float(np.concatenate(marks).mean()) if any(map(len, marks)) else 1.0
-    return [own / mean for own in marks], mean
+    return [plot_marks / mean for plot_marks in marks], mean
 
 
 def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
     """Refuse sources that were not mapped wherever they are needed."""
     require_same("the sources", sources.window.crs, window)
-    slack, theirs = 1e-6 * window.size, sources.window.geometry
-    if not theirs.buffer(slack).covers(window.geometry):
+    slack, mapped = 1e-6 * window.size, sources.window.geometry
+    if not mapped.buffer(slack).covers(window.geometry):
+        has, needs = describe_extent(sources.window.bounds), describe_extent(window.bounds)
         raise InputError(
-            f"The sources' window spans {describe_extent(sources.window.bounds)} and does not "
-            f"cover the pattern's, {describe_extent(window.bounds)}."
+            f"The sources' window spans {has} and does not cover the pattern's, {needs}."
         )
-    if edge == "plus" and not theirs.covers(window.geometry.buffer(slack)):
+    if edge == "plus" and not mapped.covers(window.geometry.buffer(slack)):
         raise InputError(
             "edge='plus' needs sources mapped in a window that reaches beyond the pattern's all "
             "round. Without those, use edge='poisson'."
@@ -75,7 +66,7 @@ class Influence:
     """The sources of each plot, by its name, and how they act.
 
     Attributes:
-        marks: Those of each plot's sources, over `mean_mark`; ones if there is no mark.
+        marks: The marks of each plot's sources, divided by `mean_mark`; ones if there is no mark.
     """
 
     sources: dict[str, PointPattern]
@@ -87,70 +78,55 @@ class Influence:
     @classmethod
     def checked(
         cls,
-        sources: dict[str, Any],
+        sources: dict[str, PointPattern],
         plots: list[Observation],
         mark: str | None,
         kernel: Kernel | None,
         edge: str,
     ) -> "Influence":
-        """From a user's arguments."""
+        """The influence that a user's arguments describe, once they have been checked."""
         one_of("edge", edge, EDGES)
-        for plot, own in zip(plots, sources.values(), strict=True):
-            instance("sources", own, PointPattern)
-            check_windows(plot.window, own, edge)
+        for plot, pattern in zip(plots, sources.values(), strict=True):
+            instance("sources", pattern, PointPattern)
+            check_windows(plot.window, pattern, edge)
         if kernel is not None and not callable(kernel):
             raise InputError("kernel must be a function of the distance over the range.")
         marks, mean = _relative_marks(list(sources.values()), mark)
-        return cls(
-            sources,
-            dict(zip(sources, marks, strict=True)),
-            None if mark is None else mean,
-            kernel or gaussian,
-            edge,
-        )
+        marks_by_plot = dict(zip(sources, marks, strict=True))
+        return cls(sources, marks_by_plot, None if mark is None else mean, kernel or gaussian, edge)
 
     def field(
         self,
         obs: Observation,
-        range_: Any,
-        mark_strength: Any,
-        mark_range: Any,
+        range_: Scalar,
+        mark_strength: Scalar,
+        mark_range: Scalar,
         site: str = "points",
     ) -> jax.Array:
-        """C at the nodes of all plots of replicates, or of the one plot `site`."""
+        """The summed influence C at the nodes of all replicated plots, or of the plot `site`."""
         named = plots_of(obs) or {site: obs}
         plots = list(named.values())
-        sources = [self.sources[n] for n in named]
-        marks = [self.marks[n] for n in named]
+        marks = [self.marks[name] for name in named]
         # Coordinates are taken from each plot's corner, which keeps their digits in float32.
-        corners = np.array([plot.window.bounds[:2] for plot in plots])
-        windows = [own.window for own in sources]
-        present = stacked([np.ones(len(own)) for own in marks], rounded=True)
+        shifted = [self.sources[name].xy - plot.window.bounds[:2] for name, plot in named.items()]
+        windows = [self.sources[name].window for name in named]
+        present = stacked([np.ones(len(plot_marks)) for plot_marks in marks], rounded=True)
         log_marks = np.log(stacked(marks, 1, rounded=True))
-        xy = stacked(
-            [own.xy - corner for own, corner in zip(sources, corners, strict=True)], rounded=True
-        )
-        mapped = Sources(
-            xy,
-            present * jnp.exp(mark_strength * log_marks),
-            range_ * jnp.exp(mark_range * log_marks),
-        )
-        field = of_the_mapped(plots, corners, mapped, self.kernel)
+        xy = stacked(shifted, rounded=True)
+        heights = present * jnp.exp(mark_strength * log_marks)
+        mapped = Sources(xy, heights, range_ * jnp.exp(mark_range * log_marks))
+        field = sums.of_the_mapped(plots, mapped, self.kernel)
         if not self.edge.startswith("poisson"):
             return field
 
         # Each mapped source stands for sources of its mark, at a density of one to its window.
-        unseen = mapped._replace(
-            heights=mapped.heights / np.array([[window.area] for window in windows])
-        )
+        unseen = mapped._replace(heights=heights / np.array([[window.area] for window in windows]))
         if self.mean_mark is None:
             unseen = Sources(None, unseen.heights.sum(axis=1, keepdims=True), unseen.ranges[:, :1])
-        rectangles = all(
-            window.area > (1 - 1e-9) * window.geometry.envelope.area for window in windows
-        )
-        if self.edge == "poisson" and self.kernel is gaussian and rectangles:
-            return field + beyond_rectangles(plots, corners, windows, unseen)
-        return field + beyond_any_windows(plots, windows, unseen, self.kernel)
+        is_box = (window.area > (1 - 1e-9) * window.geometry.envelope.area for window in windows)
+        if self.edge == "poisson" and self.kernel is gaussian and all(is_box):
+            return field + sums.beyond_rectangles(plots, windows, unseen)
+        return field + sums.beyond_any_windows(plots, windows, unseen, self.kernel)
 
     def effect(
         self, obs: Observation, values: Mapping[str, Any], site: str = "points"
@@ -160,26 +136,25 @@ class Influence:
         return values["strength"] * self.field(obs, values["influence_range"], *powers, site)
 
     def curve(self, r: np.ndarray, values: Mapping[str, Any], mark: float | None) -> jax.Array:
-        """The same for one source, at some distances from it."""
+        """One source's part of the log intensity at the distances `r`, for one draw."""
         if mark is not None and self.mean_mark is None:
             raise InputError("This model's sources have no mark.")
-        ratio = (
-            positive("mark", mark) / self.mean_mark if self.mean_mark and mark is not None else 1.0
-        )
-        reach = values["influence_range"] * ratio ** values.get("mark_range", 0.0)
-        return (
-            values["strength"] * ratio ** values.get("mark_strength", 0.0) * self.kernel(r / reach)
-        )
+        ratio = 1.0
+        if self.mean_mark and mark is not None:
+            ratio = positive("mark", mark) / self.mean_mark
+        range_ = values["influence_range"] * ratio ** values.get("mark_range", 0.0)
+        height = values["strength"] * ratio ** values.get("mark_strength", 0.0)
+        return height * self.kernel(r / range_)
 
 
 def influence_field(
     obs: Observation,
     sources: PointPattern,
     *,
-    range: Any,
+    range: Scalar,
     mark: str | None = None,
-    mark_strength: Any = 0.0,
-    mark_range: Any = 0.0,
+    mark_strength: Scalar = 0.0,
+    mark_range: Scalar = 0.0,
     kernel: Kernel | None = None,
     edge: str = "poisson",
 ) -> jax.Array:

@@ -12,7 +12,7 @@ from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.fields.block import LatentBlock
 from lgcpzoo.fields.choice import build_field, check_smoothness
 from lgcpzoo.fields.matern import Matern
-from lgcpzoo.jax_types import PyTree
+from lgcpzoo.jax_types import PyTree, Scalar
 from lgcpzoo.observations.observation import Observation
 
 # The key under which a field's site describes itself to our engines, and its name's ending.
@@ -34,9 +34,9 @@ def matern_field(
     name: str,
     obs: Observation | Sequence[Observation],
     *,
-    range: Any,
-    sigma: Any,
-    nu: Any = 1,
+    range: Scalar,
+    sigma: Scalar,
+    nu: Scalar = 1,
     periodic: bool | None = None,
 ) -> Any:
     """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
@@ -56,15 +56,14 @@ def matern_field(
         periodic: True uses the periodic field for nu = 1 and 2 as well.
     """
     observations: Any = tuple(obs) if isinstance(obs, Sequence) and obs else (obs,)
-    for one in observations:
-        instance("obs", one, Observation)
-    domain, *others = (one.domain for one in observations)
+    for observation in observations:
+        instance("obs", observation, Observation)
+    domain, *others = (observation.domain for observation in observations)
     if any(other is not domain for other in others):
         raise InputError(f"Observations that share the field {name!r} must share one Grid or Mesh.")
     if domain is None:
-        raise InputError(
-            f"The field {name!r} needs a domain: use Observation(pattern, Grid(pattern.window))."
-        )
+        remedy = "use Observation(pattern, Grid(pattern.window))"
+        raise InputError(f"The field {name!r} needs a domain: {remedy}.")
     check_smoothness(nu)
     for label, value in (("range", range), ("sigma", sigma)):
         if not isinstance(value, jax.Array):

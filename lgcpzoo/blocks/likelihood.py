@@ -25,7 +25,7 @@ class Predictor(NamedTuple):
     """What one run of a model hands to a likelihood. A batch of runs adds a first axis.
 
     Attributes:
-        log_intensity: That of the detections, at the nodes.
+        log_intensity: The log intensity of the detected points, at the nodes.
         thinning: If points may be missed, the log intensity of all points and the log detection.
         nugget: The overdispersion, if there is any.
         extra: Whatever else the likelihood needs, in a form that it alone reads.
@@ -108,14 +108,15 @@ class Likelihood(ABC):
     def as_poisson(self, predictor: Predictor) -> tuple[jax.Array, jax.Array]:
         """Counts and expected counts at the nodes that stand in for the likelihood.
 
-        Their Poisson likelihood has its slope and its curvature as all log intensities rise.
+        Their Poisson likelihood has the same slope and curvature as this one, with respect to a
+        shift of all log intensities.
         """
 
         def raised(shift: jax.Array) -> jax.Array:
             return self.log_terms(predictor._replace(log_intensity=predictor.log_intensity + shift))
 
-        zero, one = (jnp.zeros(()),), (jnp.ones(()),)
-        slope, curvature = jax.jvp(lambda at: jax.jvp(raised, (at,), one)[1], zero, one)
+        origin, tangent = (jnp.zeros(()),), (jnp.ones(()),)
+        slope, curvature = jax.jvp(lambda at: jax.jvp(raised, (at,), tangent)[1], origin, tangent)
         return slope - curvature, -curvature
 
     def prepare(self, predictor: Predictor) -> Predictor:
@@ -135,11 +136,11 @@ class Likelihood(ABC):
         return intensity, intensity
 
     def for_new_data(self) -> Self:
-        """The same likelihood, whose `complete` draws without regard to the observed points."""
+        """A copy of the likelihood whose `complete` draws without regard to the observed points."""
         return self
 
     def without_class(self, name: str) -> Self:
-        """The same likelihood, whose `complete` never draws one of its discrete values."""
+        """A copy of the likelihood whose `complete` never draws the class `name`."""
         raise InputError("without_class needs a model with at least two classes.")
 
 
@@ -154,7 +155,6 @@ class ObservedSite(NamedTuple):
 class PointProcess(dist.Distribution):
     """A likelihood as a NumPyro distribution of the number of events at each node."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.nonnegative_integer, 1)
     pytree_data_fields = ("likelihood", "predictor")
 
@@ -165,7 +165,7 @@ class PointProcess(dist.Distribution):
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.likelihood.sample(key, self.predictor, sample_shape)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: Array) -> jax.Array:
         def of_counts(counts: jax.Array) -> jax.Array:
             return replace(self.likelihood, counts=counts).log_terms(self.predictor).sum()
 

@@ -10,7 +10,7 @@ from jax.scipy.special import logsumexp
 from lgcpzoo.blocks.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihood import Likelihood, Predictor, observe_with
 from lgcpzoo.errors import InputError, instance, positive
-from lgcpzoo.jax_types import Array
+from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.replicates import Replicates
@@ -23,7 +23,7 @@ class PoissonLikelihood(Likelihood):
 
     @classmethod
     def of(cls, obs: Observation, nugget: Array | None, **more: Any) -> Self:
-        """For an observation's points. `more` has the further attributes of a subclass."""
+        """The likelihood of an observation's points. `more` has a subclass's other attributes."""
         groups = obs.plot if isinstance(obs, Replicates) else None
         clumps = None if nugget is None else Clumps.of(obs)
         return cls(obs.counts, obs.weights + layout_of(obs).guards, groups, clumps, **more)
@@ -39,19 +39,19 @@ class PoissonLikelihood(Likelihood):
             return at_events - self.weights * jnp.exp(log_intensity)
         nugget = Nugget(self.clumps, predictor.nugget, predictor.thinning and predictor.thinning[1])
         at_events, at_nodes = nugget.terms(self.weights, log_intensity)
-        same = jnp.sum(self.counts) == jnp.sum(self.clumps.present)
-        return jnp.where(same, add_at(at_nodes, self.clumps.hosts, at_events), jnp.nan)
+        same_total = jnp.sum(self.counts) == jnp.sum(self.clumps.present)
+        return jnp.where(same_total, add_at(at_nodes, self.clumps.hosts, at_events), jnp.nan)
 
     def sample(self, key: jax.Array, predictor: Predictor, shape: tuple[int, ...]) -> jax.Array:
         expected = self.weights * jnp.exp(predictor.log_intensity)
         expected = jnp.broadcast_to(expected, (*shape, len(self.weights)))
         if self.clumps is not None:
-            key, other = jax.random.split(key)
-            expected *= Nugget(self.clumps, predictor.nugget).effects(other, expected.shape)
+            key, effects_key = jax.random.split(key)
+            expected *= Nugget(self.clumps, predictor.nugget).effects(effects_key, expected.shape)
         return jax.random.poisson(key, expected)
 
 
-def _at_nodes(what: str, obs: Observation, values: Any) -> jax.Array:
+def _at_nodes(what: str, obs: Observation, values: Scalar) -> jax.Array:
     if jnp.shape(values) not in ((), (1,), (len(obs),)):
         raise InputError(
             f"The {what} has shape {jnp.shape(values)}, but the observation has {len(obs)} nodes. "
@@ -61,7 +61,7 @@ def _at_nodes(what: str, obs: Observation, values: Any) -> jax.Array:
     return jnp.broadcast_to(jnp.asarray(values, dtype=float), (len(obs),))
 
 
-def checked_nugget(area: Any) -> jax.Array | None:
+def checked_nugget(area: Scalar | None) -> jax.Array | None:
     """A user's nugget as a JAX number; None for None, and for a plain zero."""
     if area is None or not (isinstance(area, jax.Array) or positive("nugget", area, zero=True)):
         return None
@@ -73,10 +73,10 @@ def checked_nugget(area: Any) -> jax.Array | None:
 def observe(
     name: str,
     obs: Observation,
-    log_intensity: Any,
+    log_intensity: Scalar,
     *,
-    log_detection: Any = None,
-    nugget: Any = None,
+    log_detection: Scalar | None = None,
+    nugget: Scalar | None = None,
 ) -> None:
     """State that an observation's points are a Poisson process with the given intensity.
 
@@ -99,9 +99,8 @@ def observe(
             # A point in several strips may have been seen from any of their transects, and one in
             # a distance class at any of its distances.
             ways, log_shares = rivals
-            detection = detection.at[ways[:, 0]].set(
-                logsumexp(detection[ways] + log_shares, axis=1)
-            )
+            overall = logsumexp(detection[ways] + log_shares, axis=1)
+            detection = detection.at[ways[:, 0]].set(overall)
         thinning = detected, detection
         detected = detected + detection
     area = checked_nugget(nugget)

@@ -25,7 +25,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
 
     Attributes:
         components: How many values the block has at each node of an observation.
-        shard_axis: The name under which users may deal the block's parts to several devices.
+        shard_axis: The name under which users may shard the block over several devices.
     """
 
     components = 1
@@ -49,7 +49,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
 
     @abstractmethod
     def projection(self, obs: Observation) -> Projection:
-        """From the values to an observation's nodes, one component after another."""
+        """The map from the values to an observation's nodes, one component after another."""
 
     @property
     def white_size(self) -> int:
@@ -66,7 +66,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         raise TypeError(f"{type(self).__name__} has no sparse precision.")
 
     def precision_weights(self, hyperparameters: Hyperparameters, /) -> jax.Array:
-        """The weight of each of those matrices."""
+        """The weight of each matrix of `precision_terms`."""
         raise TypeError(f"{type(self).__name__} has no sparse precision.")
 
     def log_det(self, hyperparameters: Hyperparameters, /) -> jax.Array:
@@ -83,7 +83,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
 
     @property
     def is_spectral(self) -> bool:
-        """Whether `colour` scales the noise and turns it, as the iterative solver requires."""
+        """Whether `colour` scales the noise and rotates it, as the iterative solver requires."""
         return False
 
     @property
@@ -100,9 +100,9 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         return None
 
     def for_sampling(self) -> Self:
-        """The same block, with whatever is worth working out before many calls of `colour`."""
+        """This block, with whatever is worth precomputing before many calls of `colour`."""
         return self
 
     def sharded(self, devices: jax.sharding.Mesh | None) -> Self:
-        """The same block, with its `shard_axis` dealt to some devices."""
+        """This block, with its `shard_axis` sharded over some devices."""
         return self

@@ -16,14 +16,13 @@ from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.grid import inner_cells, padding_cells
 from lgcpzoo.geometry.mesh import Mesh
 
+_mesh_fields: WeakKeyDictionary[Mesh, dict[int, MeshField]] = WeakKeyDictionary()
 
-def check_smoothness(nu: Any) -> None:
+
+def check_smoothness(nu: object) -> None:
     """Refuse a fixed smoothness that is neither positive nor infinite."""
     if not isinstance(nu, jax.Array) and nu != math.inf:
         positive("nu", nu)
-
-
-_mesh_fields: WeakKeyDictionary[Mesh, dict[int, MeshField]] = WeakKeyDictionary()
 
 
 def build_field(
@@ -40,22 +39,19 @@ def build_field(
     """
     fixed = isinstance(nu, numbers.Real)
     markov = fixed and nu in (1, 2) and not periodic
+    if isinstance(domain, Mesh) and not markov:
+        raise InputError("A field on a Mesh needs nu=1 or nu=2. For any other field, use a Grid.")
     if isinstance(domain, Mesh):
-        if not markov:
-            raise InputError(
-                "A field on a Mesh needs nu=1 or nu=2. For any other field, use a Grid."
-            )
         built = _mesh_fields.setdefault(domain, {})
         if nu not in built:
             built[nu] = MeshField.build(domain.vertices, domain.mass(), domain.stiffness(), int(nu))
         return built[nu]
     margin = padding_cells(domain)
     rows, columns = (length + 2 * margin for length in inner or inner_cells(domain).shape)
+    shape = rows, columns
     if markov:
-        return LatticeField.build((rows, columns), margin, domain.cell, int(nu))
+        return LatticeField.build(shape, margin, domain.cell, int(nu))
     if periodic is False:
         raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
     gaussian = fixed and nu == math.inf
-    return PeriodicField.build(
-        (rows, columns), margin, domain.cell, gaussian=gaussian, truncated=truncated
-    )
+    return PeriodicField.build(shape, margin, domain.cell, gaussian=gaussian, truncated=truncated)

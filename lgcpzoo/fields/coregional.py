@@ -1,8 +1,9 @@
 """Several fields that are fixed combinations of as many independent ones.
 
 In g = A w, the columns of A can change sign and order, and turn where ranges are alike, with no
-effect on the law of g. So the noise is not that of w. Each wave of g is its own covariance's
-Cholesky factor times noise, which depends on A only through what data can identify.
+effect on the law of g. So the noise is not that of w. Each spectral coefficient of g is
+its own covariance's Cholesky factor times noise, which depends on A only through what data can
+identify.
 """
 
 from dataclasses import dataclass
@@ -11,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgcpzoo.fields.matern import Matern, MaternField, scale_spectrum
+from lgcpzoo.fields.matern import Coloured, Matern, MaternField, scale_spectrum
 from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.observations.observation import Observation
@@ -52,24 +53,19 @@ class CoregionalField(MaternField):
         """The number of cells over the window's bounding box, for all components."""
         return self.components * self.latent.value_size
 
-    def colour(
-        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
-    ) -> tuple[jax.Array, jax.Array]:
+    def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values, and the log density of `white`."""
-        latent, size, loadings = self.latent, self.components, matern.sigma
-        spectra = jax.vmap(lambda own: latent.distinct_variances(Matern(own, 1.0, matern.nu)))(
-            matern.range
-        )
-        covariances = jnp.einsum(
-            "aj,bj,jyx->abyx", loadings, loadings, spectra, precision="highest"
-        )
+        latent, size = self.latent, self.components
+        ranges, A, nu = matern
+        variances = jax.vmap(lambda range_: latent.distinct_variances(Matern(range_, 1.0, nu)))
+        spectra = variances(ranges)
+        covariances = jnp.einsum("aj,bj,jyx->abyx", A, A, spectra, precision="highest")
         jitter = max(_JITTER, 100 * jnp.finfo(covariances.dtype).eps) * jnp.trace(covariances)
         factor = cholesky_columns(covariances + jnp.eye(size)[..., None, None] * jitter)
         # Each column is partly centred as a single field's coefficient is, by its own length.
         lengths = jnp.sum(factor**2, axis=1)
-        scaled, density = scale_spectrum(
-            latent.unfold(lengths), white, centring * latent.cell**2 / size
-        )
+        precision = centring * latent.cell**2 / size
+        scaled, density = scale_spectrum(latent.unfold(lengths), white, precision)
         directions = latent.unfold(factor * jax.lax.rsqrt(lengths)[:, None])
         coefficients = jnp.sum(directions * scaled[:, None], axis=0)
         return jax.vmap(latent.transform)(coefficients).ravel(), density

@@ -9,7 +9,7 @@ Lindström (2011). The cosine transform diagonalises G, so the sparse precision 
 spectrum describe exactly the same distribution.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.fields.matern import Matern, binomial_weights, markov_scales
+from lgcpzoo.fields.matern import Matern, markov_scales, markov_weights
 from lgcpzoo.fields.spectral import SpectralField
 from lgcpzoo.fields.transforms import Transform
 
@@ -33,12 +33,12 @@ class LatticeField(SpectralField):
     """The field for nu = 1 or 2. `eigenvalues` are those of G."""
 
     eigenvalues: Floats
-    nu: int = field(metadata={"static": True})
+    nu: int = jax.tree.static()
 
     @classmethod
     def build(cls, shape: tuple[int, int], margin: int, cell: float, nu: int) -> "LatticeField":
         """The field on `shape` cells, of which `margin` on each side are padding."""
-        rows, columns = (Transform.build(n, margin, periodic=False) for n in shape)
+        rows, columns = (Transform.build(length, margin, periodic=False) for length in shape)
         along = (4 * np.sin(np.pi * np.arange(n) / (2 * n)) ** 2 for n in shape)
         return cls(rows, columns, cell, np.add.outer(*along), nu)
 
@@ -63,8 +63,7 @@ class LatticeField(SpectralField):
 
     def precision_weights(self, matern: Matern) -> jax.Array:
         """The weight of each power of G."""
-        k_squared, scale = markov_scales(self.nu, self.cell, matern)
-        return scale * binomial_weights(self.nu, k_squared)
+        return markov_weights(self.nu, self.cell, matern)
 
     def log_det(self, matern: Matern) -> jax.Array:
         """The log-determinant of the precision."""

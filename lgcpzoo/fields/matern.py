@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 
 from lgcpzoo.fields.block import LatentBlock
-from lgcpzoo.jax_types import Array
+from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.projection import Projection
+
+# What colouring returns: the coloured values, and the log density of the white noise.
+Coloured = tuple[jax.Array, jax.Array]
 
 
 class Matern(NamedTuple):
@@ -23,7 +26,7 @@ class Matern(NamedTuple):
 
     range: Any
     sigma: Any
-    nu: Any
+    nu: Scalar
 
 
 class MaternField(LatentBlock[Matern]):
@@ -36,20 +39,20 @@ class MaternField(LatentBlock[Matern]):
         return matern.range
 
 
-def markov_scales(nu: int, unit: Any, matern: Matern) -> tuple[jax.Array, jax.Array]:
+def markov_scales(nu: int, unit: Scalar, matern: Matern) -> tuple[jax.Array, jax.Array]:
     """For lengths in `unit`s: kappa^2, and the factor on (kappa^2 - Laplacian)^(nu + 1)."""
     kappa_squared = jnp.asarray(8 * nu * (unit / matern.range) ** 2)
     return kappa_squared, 1 / (4 * jnp.pi * nu * kappa_squared**nu * matern.sigma**2)
 
 
-def binomial_weights(nu: int, kappa_squared: jax.Array) -> jax.Array:
-    """The weights of the Laplacian's powers 0 to nu + 1 in (kappa^2 - Laplacian)^(nu + 1)."""
-    return jnp.stack([math.comb(nu + 1, j) * kappa_squared ** (nu + 1 - j) for j in range(nu + 2)])
+def markov_weights(nu: int, unit: Scalar, matern: Matern) -> jax.Array:
+    """The weights of the Laplacian's powers 0 to nu + 1 in the precision: a binomial expansion."""
+    kappa_squared, tau = markov_scales(nu, unit, matern)
+    binomial = [math.comb(nu + 1, j) * kappa_squared ** (nu + 1 - j) for j in range(nu + 2)]
+    return tau * jnp.stack(binomial)
 
 
-def scale_spectrum(
-    variances: jax.Array, white: jax.Array, precision: Any
-) -> tuple[jax.Array, jax.Array]:
+def scale_spectrum(variances: jax.Array, white: jax.Array, precision: Scalar) -> Coloured:
     """Independent coefficients with these variances, and the log density of `white`.
 
     A coefficient is white / sqrt(1 / variance + precision).

@@ -6,7 +6,7 @@ ones are almost flat, so their mass is added as a constant, which keeps the vari
 right for rough fields such as the exponential (nu = 1/2).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -35,11 +35,11 @@ class PeriodicField(SpectralField):
     """The field whose opposite edges meet, twice the padding away from the window.
 
     If `gaussian`, the correlation is exp(-2 r^2 / range^2), the Matérn's limit as nu grows.
-    If `truncated`, waves shorter than two cells are dropped with their variance, and not folded.
+    If `truncated`, wavelengths under two cells are dropped with their variance, and not folded.
     """
 
-    gaussian: bool = field(metadata={"static": True})
-    truncated: bool = field(metadata={"static": True})
+    gaussian: bool = jax.tree.static()
+    truncated: bool = jax.tree.static()
 
     @classmethod
     def build(
@@ -52,7 +52,7 @@ class PeriodicField(SpectralField):
         truncated: bool = False,
     ) -> "PeriodicField":
         """The field on `shape` cells, of which `margin` on each side are padding."""
-        rows, columns = (Transform.build(n, margin, periodic=True) for n in shape)
+        rows, columns = (Transform.build(length, margin, periodic=True) for length in shape)
         return cls(rows, columns, cell, gaussian, truncated)
 
     def distinct_variances(self, matern: Matern) -> jax.Array:
@@ -66,9 +66,8 @@ class PeriodicField(SpectralField):
             return jnp.exp(-(matern.nu + extra) * jnp.log1p(width * squared / matern.nu))
 
         aliases = slice(1, 2) if self.truncated else slice(3)
-        up, across = (
-            _squared_frequencies(axis.length)[aliases] for axis in (self.rows, self.columns)
-        )
+        up = _squared_frequencies(self.rows.length)[aliases]
+        across = _squared_frequencies(self.columns.length)[aliases]
         squared = jnp.asarray(up)[:, None, :, None] + jnp.asarray(across)[None, :, None, :]
         near = 4 * jnp.pi * width * jnp.sum(beyond(squared, 1), axis=(0, 1))
         far = 0 if self.truncated else beyond(_ALIAS_RADIUS_SQUARED)

@@ -1,7 +1,6 @@
 """Independent copies of one field on a grid, computed as a batch."""
 
-import dataclasses
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import jax
@@ -10,7 +9,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.fields.matern import Matern, MaternField
+from lgcpzoo.fields.matern import Coloured, Matern, MaternField
 from lgcpzoo.jax_types import Scalar
 
 
@@ -23,14 +22,14 @@ class ReplicatedField(MaternField):
 
     Attributes:
         single: The field of one plot.
-        devices: Those to which the copies are dealt, if any.
+        devices: The devices over which the copies are sharded, if any.
     """
 
     shard_axis: ClassVar[str] = "plots"
 
     single: MaternField
     copies: int = jax.tree.static()
-    devices: jax.sharding.Mesh | None = dataclasses.field(default=None, metadata={"static": True})
+    devices: jax.sharding.Mesh | None = field(default=None, metadata={"static": True})
 
     @property
     def white_size(self) -> int:
@@ -48,14 +47,12 @@ class ReplicatedField(MaternField):
     def is_spectral(self) -> bool:
         return self.single.is_spectral
 
-    def colour(
-        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
-    ) -> tuple[jax.Array, jax.Array]:
-        by_plot = self._dealt(white.reshape(self.copies, -1))
+    def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
+        by_plot = self._constrain_sharding(white.reshape(self.copies, -1))
         values, densities = jax.vmap(lambda row: self.single.colour(matern, row, centring))(by_plot)
-        return self._dealt(values).ravel(), densities.sum()
+        return self._constrain_sharding(values).ravel(), densities.sum()
 
-    def _dealt(self, rows: jax.Array) -> jax.Array:
+    def _constrain_sharding(self, rows: jax.Array) -> jax.Array:
         if self.devices is None:
             return rows
         sharding = NamedSharding(self.devices, PartitionSpec(self.shard_axis))

@@ -7,9 +7,9 @@ With C the lumped mass matrix, G the stiffness matrix and K = kappa^2 C + G, the
 Lengths here are in units of `unit`, a typical edge, which keeps the matrices well scaled.
 """
 
-import dataclasses
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ import numpy as np
 from scipy import fft, sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.fields.matern import Matern, MaternField, binomial_weights, markov_scales
+from lgcpzoo.fields.matern import Coloured, Matern, MaternField, markov_scales, markov_weights
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg import Plan, Sparsity, analyse, log_det
 
@@ -38,14 +38,14 @@ class MeshField(MaternField):
     sparsity: Sparsity
     plan: Plan
     mass: Any
-    stiffness: Any
-    vertices: Any
-    unit: Any
-    table: tuple[Any, Any] | None
-    nu: int = field(metadata={"static": True})
+    stiffness: Floats
+    vertices: Floats
+    unit: float
+    table: tuple[Floats, Any] | None
+    nu: int = jax.tree.static()
 
     @classmethod
-    def build(cls, vertices: np.ndarray, mass: np.ndarray, stiffness: Any, nu: int) -> "MeshField":
+    def build(cls, vertices: Floats, mass: Floats, stiffness: sparse.csr_array, nu: int) -> Self:
         """The field for a mesh's vertices and finite-element matrices."""
         sparsity, area = Sparsity.of(stiffness), float(np.median(mass))
         plan, values = analyse(sparsity, vertices), sparsity.values_of(stiffness)
@@ -56,14 +56,12 @@ class MeshField(MaternField):
         """The number of vertices."""
         return len(self.mass)
 
-    def _operator(self, shift: Any) -> jax.Array:
+    def _operator(self, shift: jax.Array) -> jax.Array:
         """The values of shift C + G."""
         diagonal = self.sparsity.used & (self.sparsity.columns == jnp.arange(self.white_size))
         return self.stiffness + shift * diagonal * self.mass
 
-    def colour(
-        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
-    ) -> tuple[jax.Array, jax.Array]:
+    def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values at the vertices, and the log density of `white`.
 
         The noise is coloured as for a field of the same tau but a shorter range, whose
@@ -80,16 +78,12 @@ class MeshField(MaternField):
             factor = self.plan.factor(operator)
             forcing = self.mass * factor.sample(white)
         factor = jax.lax.stop_gradient(factor)
-        values = jax.lax.custom_linear_solve(
-            lambda vector: self.sparsity.multiply(operator, vector),
-            forcing,
-            lambda _, right: factor.solve(right),
-            symmetric=True,
-        )
+        multiply = partial(self.sparsity.multiply, operator)
+        solve = partial(jax.lax.custom_linear_solve, symmetric=True)
+        values = solve(multiply, forcing, lambda _, right: factor.solve(right))
 
-        forced = (
-            forcing - (shift - kappa_squared) * self.mass * values
-        ) / self.mass  # C^-1 K values
+        # This is C^-1 K times the values.
+        forced = (forcing - (shift - kappa_squared) * self.mass * values) / self.mass
         pulled = self.mass * forced
         if self.nu == 2:
             pulled = self.sparsity.multiply(self._operator(kappa_squared), forced)
@@ -107,7 +101,7 @@ class MeshField(MaternField):
         return series + (at - inside) * jnp.where(at > inside, self.white_size, 1)
 
     def for_sampling(self) -> "MeshField":
-        """The same field, with log det(s C + G) interpolated to about 1e-9 of itself.
+        """This field, with log det(s C + G) interpolated to about 1e-9 of itself.
 
         That spares a sampler two factorisations and two selected inverses in each gradient.
         The function is analytic within pi of the real axis of log s, which sets the degree.
@@ -119,7 +113,7 @@ class MeshField(MaternField):
         nodes = low + (high - low) * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
         coefficients = fft.dct([float(_exact_log_det(self, np.exp(t))) for t in nodes]) / count
         coefficients[0] /= 2
-        return dataclasses.replace(self, table=(np.array([low, high]), coefficients))
+        return replace(self, table=(np.array([low, high]), coefficients))
 
     def precision_terms(self) -> list[sparse.csr_array]:
         """C, G, G C^-1 G, and for nu = 2 the next of the series."""
@@ -133,8 +127,7 @@ class MeshField(MaternField):
 
     def precision_weights(self, matern: Matern) -> jax.Array:
         """The weight of each term."""
-        kappa_squared, tau = markov_scales(self.nu, self.unit, matern)
-        return tau * binomial_weights(self.nu, kappa_squared)
+        return markov_weights(self.nu, self.unit, matern)
 
     def log_det(self, matern: Matern) -> jax.Array:
         """The log-determinant of the precision."""

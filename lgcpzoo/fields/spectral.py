@@ -2,11 +2,10 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 
-from lgcpzoo.fields.matern import Matern, MaternField, scale_spectrum
+from lgcpzoo.fields.matern import Coloured, Matern, MaternField, scale_spectrum
 from lgcpzoo.fields.transforms import Transform
 from lgcpzoo.jax_types import Scalar
 
@@ -17,7 +16,9 @@ class SpectralField(MaternField):
 
     rows: Transform
     columns: Transform
-    cell: Any
+    cell: float
+
+    is_spectral = True
 
     @abstractmethod
     def distinct_variances(self, matern: Matern) -> jax.Array:
@@ -34,10 +35,6 @@ class SpectralField(MaternField):
     def white_variances(self, matern: Matern) -> jax.Array:
         return self.variances(matern).ravel()
 
-    @property
-    def is_spectral(self) -> bool:
-        return True
-
     def transform(self, coefficients: jax.Array) -> jax.Array:
         """The values over the window's bounding box, row by row from the bottom."""
         return self.columns(self.rows(coefficients, 0), 1).ravel()
@@ -52,13 +49,10 @@ class SpectralField(MaternField):
         """The number of cells over the window's bounding box."""
         return self.rows.kept * self.columns.kept
 
-    def colour(
-        self, matern: Matern, white: jax.Array, centring: Scalar = 0.0
-    ) -> tuple[jax.Array, jax.Array]:
+    def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values, and the log density of `white`."""
-        coefficients, density = scale_spectrum(
-            self.variances(matern), white, centring * self.cell**2
-        )
+        variances = self.variances(matern)
+        coefficients, density = scale_spectrum(variances, white, centring * self.cell**2)
         return self.transform(coefficients), density
 
 
@@ -79,11 +73,10 @@ class SmoothPart(SpectralField):
         return cls(whole.rows, whole.columns, whole.cell, whole)
 
     def noise_variance(self, matern: Matern) -> jax.Array:
-        """The variance that is left out of each cell: nearly that of the shortest wave."""
-        shortest = (
-            n.length // 2 if n.periodic else n.length - 1 for n in (self.rows, self.columns)
-        )
-        return 0.99 * self.whole.variances(matern)[*shortest]
+        """The variance that is left out of each cell: nearly that of the highest frequency."""
+        axes = self.rows, self.columns
+        highest = (axis.length // 2 if axis.periodic else axis.length - 1 for axis in axes)
+        return 0.99 * self.whole.variances(matern)[*highest]
 
     def distinct_variances(self, matern: Matern) -> jax.Array:
         """The variance of each coefficient."""

@@ -1,6 +1,6 @@
 """Real orthonormal transforms from a lattice's spectrum to its cells."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
@@ -15,19 +15,19 @@ LONGEST_MATRIX = 128
 
 
 def _cosine(coefficients: jax.Array) -> jax.Array:
-    """Along the last axis, by one real FFT of the same length (Makhoul, 1980)."""
+    """The inverse cosine transform of each row, by one real FFT of its length (Makhoul, 1980)."""
     length = coefficients.shape[-1]
     half, evens = length // 2 + 1, (length + 1) // 2
-    turns = np.exp(0.5j * np.pi * np.arange(half) / length) * np.sqrt(length / 2)
-    turns[0] *= np.sqrt(2)
+    twiddles = np.exp(0.5j * np.pi * np.arange(half) / length) * np.sqrt(length / 2)
+    twiddles[0] *= np.sqrt(2)
     mirrored = jnp.pad(coefficients[:, : length - half : -1], [(0, 0), (1, 0)])
-    shuffled = jnp.fft.irfft(turns * jax.lax.complex(coefficients[:, :half], -mirrored), length)
+    shuffled = jnp.fft.irfft(twiddles * jax.lax.complex(coefficients[:, :half], -mirrored), length)
     odds = jnp.pad(shuffled[:, : evens - 1 : -1], [(0, 0), (0, length % 2)])
     return jnp.stack([shuffled[:, :evens], odds], axis=-1).reshape(len(odds), -1)
 
 
 def _hartley(coefficients: jax.Array) -> jax.Array:
-    """Along the last axis."""
+    """The orthonormal Hartley transform of each row."""
     spectrum, length = jnp.fft.rfft(coefficients, norm="ortho"), coefficients.shape[-1]
     upper = (spectrum.real + spectrum.imag)[:, (length - 1) // 2 : 0 : -1]
     return jnp.concatenate([spectrum.real - spectrum.imag, upper], axis=-1)
@@ -43,21 +43,21 @@ class Transform:
     """
 
     matrix: Floats | None
-    periodic: bool = field(metadata={"static": True})
-    length: int = field(metadata={"static": True})
-    margin: int = field(metadata={"static": True})
+    periodic: bool = jax.tree.static()
+    length: int = jax.tree.static()
+    margin: int = jax.tree.static()
 
     @classmethod
     def build(cls, length: int, margin: int, *, periodic: bool) -> "Transform":
         """The transform of `length` coefficients that leaves out `margin` cells at each end."""
         if length > LONGEST_MATRIX * (1 if next_fast_len(length) == length else 4):
             return cls(None, periodic, length, margin)
-        cell, wave = np.arange(margin, length - margin)[:, None], np.arange(length)
+        cell, mode = np.arange(margin, length - margin)[:, None], np.arange(length)
         if periodic:
-            angle = 2 * np.pi * cell * wave / length
+            angle = 2 * np.pi * cell * mode / length
             matrix = np.cos(angle) + np.sin(angle)
         else:
-            matrix = np.cos(np.pi * (cell + 0.5) * wave / length) * np.where(wave, np.sqrt(2), 1)
+            matrix = np.cos(np.pi * (cell + 0.5) * mode / length) * np.where(mode, np.sqrt(2), 1)
         return cls(matrix / np.sqrt(length), periodic, length, margin)
 
     @property

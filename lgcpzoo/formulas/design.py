@@ -39,14 +39,13 @@ def _outside_calls(formula: str) -> str:
 
 
 def _has_left_side(formula: str) -> bool:
-    """formulaic runs the Python of a left side as it parses, so the tokens have to tell."""
-    return any(
-        own.token == "~" or (own.kind is own.Kind.OPERATOR and "~" in own.token)
-        for own in list(tokenize(formula))[1:]
-    )
+    """Whether a formula has a left side, judged by its tokens: parsing would run its Python."""
+    tokens = list(tokenize(formula))[1:]
+    operators = [token.token for token in tokens if token.kind is token.Kind.OPERATOR]
+    return any(token.token == "~" for token in tokens) or "~" in "".join(operators)
 
 
-def _parse(formula: str) -> Any:
+def _parse(formula: str) -> formulaic.SimpleFormula:
     instance("formula", formula, str)
     parsed = None
     try:
@@ -63,29 +62,25 @@ def _parse(formula: str) -> Any:
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise InputError(f"A formula has one side only, as in '~ elev + grad', not {formula!r}.")
     if re.search(r"\w\s*(\^|\*\*)", _outside_calls(formula)):
-        raise InputError(
-            f"In {formula!r}, a power of one term is just that term. Write I(grad**2) for a square."
-        )
+        remedy = "Write I(grad**2) for a square."
+        raise InputError(f"In {formula!r}, a power of one term is just that term. {remedy}")
     return parsed
 
 
-def used_covariates(formula: str, covariates: Any) -> dict[str, Any]:
+def used_covariates(formula: str, covariates: object) -> dict[str, Any]:
     """The covariates that a formula names. It may also name the coordinates, x and y."""
-    covariates = as_mapping(covariates)
-    factors = [factor for term in _parse(formula) for factor in term.factors]
-    for factor in factors:
-        if factor.eval_method.value == "lookup" and factor.expr not in (
-            known := [*covariates, "x", "y"]
-        ):
+    by_name = as_mapping(covariates)
+    known = [*by_name, "x", "y"]
+    names: set[str] = set()
+    for factor in (factor for term in _parse(formula) for factor in term.factors):
+        if factor.eval_method.value == "lookup" and factor.expr not in known:
             raise InputError(
                 f"A variable in the formula must be one of {', '.join(map(repr, known))}, not "
                 f"{factor.expr!r}. {_NO_MARKS}"
             )
-    expressions = [factor.expr for factor in factors]
-    names = set(expressions)
-    for expression in expressions:
-        names.update(re.findall(r"`([^`]*)`", expression), re.findall(r"[^\W\d]\w*", expression))
-    return {name: value for name, value in covariates.items() if name in names}
+        quoted = re.findall(r"`([^`]*)`", factor.expr)
+        names.update([factor.expr], quoted, re.findall(r"[^\W\d]\w*", factor.expr))
+    return {name: value for name, value in by_name.items() if name in names}
 
 
 class Design:
@@ -105,16 +100,17 @@ class Design:
         weights = layout_of(obs).areas if weights is None else weights
         self.formula = formula
         self.shares = weights / weights.sum()
-        self._marks = (
-            set() if plots_of(obs) else set(obs.pattern.marks.columns) - set(obs.covariates)
-        )
+        marks = [] if plots_of(obs) else obs.pattern.marks.columns
+        self._marks = set(marks) - set(obs.covariates)
         self._levels, self._size = dict(obs.levels), len(obs)
         try:
             self._freeze(obs, weights)
         except InputError:
             # Classes that a map has only beyond the window have no effect to estimate.
-            codes = {name: np.unique(obs.covariates[name][weights > 0]) for name in obs.levels}
-            present = {n: tuple(obs.levels[n][code] for code in codes[n]) for n in obs.levels}
+            present = {}
+            for name, levels in obs.levels.items():
+                codes = np.unique(obs.covariates[name][weights > 0])
+                present[name] = tuple(levels[code] for code in codes)
             if present == self._levels:
                 raise
             self._levels = present
@@ -147,14 +143,14 @@ class Design:
     def _freeze(self, obs: Observation, weights: Floats) -> None:
         table = self._table(obs)
         self._learn(table[weights > 0])
-        if self._spec.transform_state or any(own.state for own in self._expressions.values()):
+        if self._spec.transform_state or any(term.state for term in self._expressions.values()):
             repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
-            rows = np.repeat(np.arange(len(obs)), repeats)
-            self._learn(table.iloc[rows])
+            self._learn(table.iloc[np.repeat(np.arange(len(obs)), repeats)])
         names = np.array(self._spec.column_names, dtype=object)
         calls = {str(term) for term in self._spec.terms if len(term.factors) == 1}
-        self._fixed = np.array([n in calls and n.startswith("offset(") for n in names], dtype=bool)
-        self.terms = list(names[~self._fixed])
+        offsets = [name in calls and name.startswith("offset(") for name in names]
+        self._is_offset = np.array(offsets, dtype=bool)
+        self.terms = list(names[~self._is_offset])
         if any("offset(" in term for term in self.terms):
             raise InputError(f"In {self.formula!r}, an offset must be one number and stand alone.")
         self.matrix, self.offset = self.at(obs)
@@ -167,8 +163,9 @@ class Design:
     def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
         """The columns and the offset at an observation's nodes."""
         matrix = np.asarray(self._evaluate(self._spec, self._table(obs)), dtype=float)
-        matrix = matrix.reshape(len(obs), len(self._fixed))
-        for term, fixed, column in zip(self._spec.column_names, self._fixed, matrix.T, strict=True):
+        matrix = matrix.reshape(len(obs), len(self._is_offset))
+        names = self._spec.column_names
+        for term, fixed, column in zip(names, self._is_offset, matrix.T, strict=True):
             # An offset of log(0) says that no point can be there.
             bad = ~np.isfinite(column) & ~(fixed & np.isneginf(column) & (obs.counts == 0))
             if bad.any():
@@ -177,8 +174,8 @@ class Design:
                     f"The term {term} is not finite at {bad.sum()} of {len(bad)} nodes (first: "
                     f"x={obs.x[bad][0]:.8g}, y={obs.y[bad][0]:.8g}). {remedy}"
                 )
-        offset = matrix[:, self._fixed].sum(axis=1) if self._fixed.any() else None
-        return matrix[:, ~self._fixed], offset
+        offset = matrix[:, self._is_offset].sum(axis=1) if self._is_offset.any() else None
+        return matrix[:, ~self._is_offset], offset
 
     def _learn(self, table: pd.DataFrame) -> None:
         self._parsed = _parse(self.formula)
@@ -195,9 +192,8 @@ class Design:
         except (*_FAULTS, FormulaicError, DataMismatchWarning) as error:
             hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
             hint += f" {_NO_MARKS}" * bool(self._marks & set(re.findall(r"\w+", self.formula)))
-            raise InputError(
-                f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
-            ) from None
+            message = f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
+            raise InputError(message) from None
 
 
 def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:

@@ -16,17 +16,14 @@ from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
 
 
 @stateful_transform
-def _basis_spline(values: Any, *args: Any, _state: Any = None, **options: Any) -> Any:
+def _basis_spline(values: pd.Series, *args: Any, _state: dict | None = None, **options: Any) -> Any:
     # Events may lie a little beyond the range that the quadrature's nodes span.
     return basis_spline(values, *args, _state=_state, **{"extrapolation": "extend", **options})
 
 
 # What a formula can call besides formulaic's own functions.
-FUNCTIONS = {
-    **{name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")},
-    "bs": _basis_spline,
-    "offset": lambda values: values,
-}
+FUNCTIONS = {name: getattr(np, name) for name in ("abs", "cos", "log1p", "sin", "sqrt")}
+FUNCTIONS |= {"bs": _basis_spline, "offset": lambda values: values}
 
 _BARE = "abs cos exp exp2 log log10 log1p log2 sin sqrt"
 _NUMPY = (
@@ -34,18 +31,14 @@ _NUMPY = (
     "degrees expm1 floor hypot maximum minimum power rad2deg radians sign sinh square tan tanh "
     "where"
 )
-_ELEMENTWISE = {
-    **{name: getattr(np, name) for name in _BARE.split()},
-    **{f"np.{name}": getattr(np, name) for name in _NUMPY.split()},
-}
+_ELEMENTWISE = {name: getattr(np, name) for name in _BARE.split()}
+_ELEMENTWISE |= {f"np.{name}": getattr(np, name) for name in _NUMPY.split()}
 _BASES = {"bs": _basis_spline} | {name: TRANSFORMS[name] for name in ("cc", "cr", "cs", "poly")}
 _LEARNING = _BASES | {name: TRANSFORMS[name] for name in ("center", "scale", "standardize")}
 _TRANSFORMS = _LEARNING | {"C": TRANSFORMS["C"], "I": TRANSFORMS["I"], "offset": TRANSFORMS["I"]}
 _CODINGS = "diff", "helmert", "poly", "sum", "treatment"
-_CONTRASTS = {
-    **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS},
-    **{name.title(): TRANSFORMS[name.title()] for name in _CODINGS},
-}
+_CONTRASTS = {f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS}
+_CONTRASTS |= {name.title(): TRANSFORMS[name.title()] for name in _CODINGS}
 _STATISTICS = "max", "mean", "median", "min", "std"
 _CONSTANTS = {"np.e": np.e, "np.inf": np.inf, "np.pi": np.pi}
 _TYPES = {"bool": bool, "float": float, "int": int}
@@ -70,7 +63,7 @@ _OPERATORS: dict[type, Any] = {
     ast.GtE: operator.ge,
 }
 _QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')|`([^`]*)`""")
-_MAX_BASIS, _LONGEST_TEXT = 100, 200
+_MAX_BASIS, _MAX_TEXT = 100, 200
 
 
 class UnknownPythonError(ValueError):
@@ -78,7 +71,7 @@ class UnknownPythonError(ValueError):
 
 
 def _name(node: ast.AST) -> str:
-    """`a` or `a.b`, and nothing for any other node."""
+    """The name that a node spells, such as `a` or `a.b`; empty for any other node."""
     match node:
         case ast.Name(name):
             return name
@@ -88,7 +81,7 @@ def _name(node: ast.AST) -> str:
 
 
 def _is_numeric(value: Any) -> bool:
-    """Whether it is one number or one column. Lists and matrices can multiply without bound."""
+    """Whether a value is one number or column. Lists and matrices can multiply without bound."""
     if isinstance(value, int | float):
         return True
     return hasattr(value, "dtype") and value.dtype.kind in "biuf" and value.ndim <= 1
@@ -110,7 +103,7 @@ class Expression:
         self._text, self._columns, self._bounded = text, set(columns), bounded
         self.state: dict[ast.AST, Any] = {}
         self.longest_list = 0
-        python = _QUOTED.sub(lambda found: found[1] or f" Q({found[2]!r}) ", text)
+        python = _QUOTED.sub(lambda quoted: quoted[1] or f" Q({quoted[2]!r}) ", text)
         try:
             self._tree = ast.parse(python.strip(), mode="eval").body
         except (SyntaxError, ValueError):
@@ -144,20 +137,16 @@ class Expression:
         return False
 
     def _knows_call(self, call: ast.Call) -> bool:
-        name, keywords = _name(call.func), [own.arg or "_" for own in call.keywords]
-        arguments = [*call.args, *(own.value for own in call.keywords)]
+        name, keywords = _name(call.func), [keyword.arg or "_" for keyword in call.keywords]
+        arguments = [*call.args, *(keyword.value for keyword in call.keywords)]
         if name in _ELEMENTWISE:
             # A further argument would be `out`, which NumPy writes into.
-            return (
-                len(arguments) <= getattr(_ELEMENTWISE[name], "nin", 3)
-                and set(keywords) <= {"a_max", "a_min", "max", "min"}
-                and all(map(self._knows, arguments))
-            )
-        return (
-            (name in _TRANSFORMS or name in _CONTRASTS)
-            and not any(keyword.startswith("_") for keyword in keywords)
-            and all(map(self._knows_option, arguments))
-        )
+            few_enough = len(arguments) <= getattr(_ELEMENTWISE[name], "nin", 3)
+            only_bounds = set(keywords) <= {"a_max", "a_min", "max", "min"}
+            return few_enough and only_bounds and all(map(self._knows, arguments))
+        is_known = name in _TRANSFORMS or name in _CONTRASTS
+        has_private = any(keyword.startswith("_") for keyword in keywords)
+        return is_known and not has_private and all(map(self._knows_option, arguments))
 
     def _knows_option(self, node: ast.AST) -> bool:
         if isinstance(node, ast.List | ast.Tuple):
@@ -174,7 +163,7 @@ class Expression:
         if isinstance(value, int):
             self._require(abs(value) < 2**63, "whole numbers are below 2**63")
         if isinstance(value, str):
-            self._require(len(value) <= _LONGEST_TEXT, f"text has up to {_LONGEST_TEXT} characters")
+            self._require(len(value) <= _MAX_TEXT, f"text has up to {_MAX_TEXT} characters")
         return value
 
     def _computed(self, node: ast.AST, table: pd.DataFrame) -> Any:
@@ -205,9 +194,8 @@ class Expression:
                 # Learnt once, so that a prediction does not move it.
                 if node not in self.state:
                     values = self._value(arguments[0] if arguments else column, table)
-                    self.state[node] = (
-                        getattr(np, name)(values) if arguments else getattr(values, name)()
-                    )
+                    statistic = getattr(np if arguments else values, name)
+                    self.state[node] = statistic(values) if arguments else statistic()
                 return self.state[node]
             case ast.Call():
                 return self._call(node, table)
@@ -215,30 +203,30 @@ class Expression:
 
     def _arithmetic(self, sign: ast.AST, *operands: Any) -> Any:
         self._require(all(map(_is_numeric, operands)), "arithmetic is on numbers and columns")
-        if isinstance(sign, ast.Pow) and all(isinstance(own, int) for own in operands):
+        if isinstance(sign, ast.Pow) and all(isinstance(operand, int) for operand in operands):
             self._require(operands[1] < 63, "whole numbers are below 2**63")
         return _OPERATORS[type(sign)](*operands)
 
     def _call(self, call: ast.Call, table: pd.DataFrame) -> Any:
         name = _name(call.func)
-        arguments = [self._value(own, table) for own in call.args]
-        options = {str(own.arg): self._value(own.value, table) for own in call.keywords}
+        arguments = [self._value(argument, table) for argument in call.args]
+        options = {str(option.arg): self._value(option.value, table) for option in call.keywords}
         given = [*arguments, *options.values()]
         if name in _ELEMENTWISE:
             other: Any = {"np.clip": type(None), "np.where": str}.get(name, ())
-            plain = all(_is_numeric(own) or isinstance(own, other) for own in given)
+            plain = all(_is_numeric(value) or isinstance(value, other) for value in given)
             self._require(plain, f"{name} takes numbers and columns")
             return _ELEMENTWISE[name](*arguments, **options)
         if name in _TRANSFORMS:
             first = given.pop(0) if arguments else None
-            one = _is_numeric(first) or getattr(first, "ndim", None) == 1
-            self._require(one, f"{name} takes one column")
-        settings = all(isinstance(own, list) or np.ndim(own) == 0 for own in given)
+            is_column = _is_numeric(first) or getattr(first, "ndim", None) == 1
+            self._require(is_column, f"{name} takes one column")
+        settings = all(isinstance(value, list) or np.ndim(value) == 0 for value in given)
         self._require(settings, f"the options of {name} are no columns")
         if name in _BASES:
-            sizes = [*arguments[1:], *(options.get(own, 0) for own in ("df", "degree", "knots"))]
-            counts = [len(own) if isinstance(own, list) else own for own in sizes]
-            small = all(abs(own) <= _MAX_BASIS for own in counts if _is_numeric(own))
+            sizes = [*arguments[1:], *(options.get(key, 0) for key in ("df", "degree", "knots"))]
+            counts = [len(size) if isinstance(size, list) else size for size in sizes]
+            small = all(abs(count) <= _MAX_BASIS for count in counts if _is_numeric(count))
             self._require(small, f"{name} has up to {_MAX_BASIS} columns")
         if name in _LEARNING:
             options["_state"] = self.state.setdefault(call, {})

@@ -11,8 +11,10 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError
 from lgcpzoo.formulas.design import INTERCEPT, Design
+from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.distributions import Prior, unwrapped
 from lgcpzoo.priors.sampling import draw
@@ -30,15 +32,16 @@ class Regression:
     Attributes:
         columns: The design's columns at the nodes, a row for each term.
         offset: The known part of the predictor there, if any.
+        centre, mixing: Of shapes (terms,) and (terms, terms).
         whole: The prior of all coefficients together, if the user gave one.
         own: The priors of single coefficients, by site name.
     """
 
-    columns: Any
-    offset: Any
-    centre: Any
-    mixing: Any
-    whole: Any
+    columns: Floats
+    offset: Floats | None
+    centre: Floats
+    mixing: Floats
+    whole: Prior | None
     own: dict[str, Prior]
     name: str = field(metadata={"static": True})
     design: Design = field(metadata={"static": True})
@@ -53,77 +56,71 @@ class Regression:
         the effect of a factor's level or of one sd of a covariate.
         """
         terms, labels = design.terms, [f"{name}[{term}]" for term in design.terms]
-        own = {label: priors[label] for label in sorted(labels) if label in priors}
+        by_term = {label: priors[label] for label in sorted(labels) if label in priors}
         whole = priors.get(name)
         if whole is not None:
-            if own:
-                raise InputError(
-                    f"priors has both {name!r} and {next(iter(own))!r}; give one kind."
-                )
+            if by_term:
+                first = next(iter(by_term))
+                raise InputError(f"priors has both {name!r} and {first!r}; give one kind.")
             whole = _for_all_terms(name, whole, terms)
-        given = [labels.index(label) for label in own]
+        given = [labels.index(label) for label in by_term]
         centre, mixing = _default_prior(design, given, level, sd)
-        return cls(
-            np.ascontiguousarray(design.matrix.T),
-            design.offset,
-            centre,
-            mixing,
-            whole,
-            own,
-            name,
-            design,
-        )
+        columns = np.ascontiguousarray(design.matrix.T)
+        return cls(columns, design.offset, centre, mixing, whole, by_term, name, design)
+
+    @property
+    def _default_count(self) -> int:
+        """The number of terms that have the default prior."""
+        return len(self.centre) - len(self.own)
 
     def at_nodes(self, obs: Observation) -> "Regression":
-        """The same regression at other nodes."""
+        """This regression at the nodes of another observation."""
         matrix, offset = self.design.at(obs)
         return dataclasses.replace(self, columns=matrix.T, offset=offset)
 
-    def priors_by_name(self) -> dict[str, Any]:
+    def priors_by_name(self) -> dict[str, Floats]:
         """The default prior, by its centre and its mixing matrix."""
         return {f"{self.name}.centre": self.centre, f"{self.name}.mixing": self.mixing}
 
-    def with_priors(self, priors: Mapping[str, Any]) -> "Regression":
-        """The same regression with another default prior for its terms."""
-        centre, mixing = (priors.get(name, own) for name, own in self.priors_by_name().items())
+    def with_priors(self, priors: Mapping[str, Prior]) -> "Regression":
+        """A copy of this regression with another default prior for its terms."""
+        centre, mixing = (priors.get(name, old) for name, old in self.priors_by_name().items())
         return dataclasses.replace(self, centre=centre, mixing=mixing)
 
-    def __call__(self, level: Any = None) -> jax.Array:
+    def __call__(self, level: Scalar | None = None) -> jax.Array:
         """Sample the coefficients, and return the linear predictor at the nodes."""
         return self.predictor(self.coefficients(level))
 
-    def coefficients(self, level: Any = None) -> jax.Array:
-        """Sample them. `level`, if given, takes the place of the intercept's standard normal."""
-        coefficients: Any
+    def coefficients(self, level: Scalar | None = None) -> jax.Array:
+        """Sample the coefficients. `level`, if given, replaces the intercept's standard normal."""
         if self.whole is not None:
-            coefficients = draw(self.name, self.whole)
-        else:
-            count = len(self.centre) - len(self.own) - (level is not None)
-            noise = dist.Normal().expand((count,)).to_event(1)
-            free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
-            free = free if level is None else [level, *free]
-            free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
-            mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
-            coefficients = numpyro.deterministic(self.name, mixed)
+            return draw(self.name, self.whole)
+        count = self._default_count - (level is not None)
+        noise = dist.Normal().expand((count,)).to_event(1)
+        free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
+        free = free if level is None else [level, *free]
+        free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
+        mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
+        coefficients: Any = numpyro.deterministic(self.name, mixed)
         return coefficients
 
-    def predictor(self, coefficients: Any) -> Any:
+    def predictor(self, coefficients: Array) -> Any:
         """The linear predictor at the nodes."""
         linear = coefficients @ self.columns
         return linear if self.offset is None else linear + self.offset
 
     def _free_priors(self) -> list[Prior]:
-        count = len(self.centre) - len(self.own)
-        return [dist.Normal()] * count + [self.own[label] for label in sorted(self.own)]
+        """The prior of each entry of `free`."""
+        return [dist.Normal()] * self._default_count + [self.own[key] for key in sorted(self.own)]
 
     def as_normal(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The coefficients as `centre + root @ standard normals`; None if their prior is not so."""
-        each = [_normal(p) for p in (self._free_priors() if self.whole is None else [self.whole])]
-        if any(one is None for one in each):
+        priors = self._free_priors() if self.whole is None else [self.whole]
+        moments = [_normal(prior) for prior in priors]
+        if any(pair is None for pair in moments):
             return None
-        means, sds = (
-            np.broadcast_to(np.hstack(own), len(self.centre)) for own in zip(*each, strict=True)
-        )
+        size = len(self.centre)
+        means, sds = (np.broadcast_to(np.hstack(part), size) for part in zip(*moments, strict=True))
         if self.whole is not None:
             return means, np.diag(sds)
         return self.centre + self.mixing @ means, self.mixing * sds
@@ -133,18 +130,16 @@ class Regression:
         if self.whole is not None:
             mean, sd = _normal(self.whole)
             return {self.name: mean + sd * standard}
-        count = len(self.centre) - len(self.own)
-        own = {
-            f"_{label}": np.dot(_normal(self.own[label]), (1, z))
-            for label, z in zip(sorted(self.own), standard[count:], strict=True)
-        }
-        return {f"_{self.name}": standard[:count], **own}
+        sites = {f"_{self.name}": standard[: self._default_count]}
+        for label, z in zip(sorted(self.own), standard[self._default_count :], strict=True):
+            sites[f"_{label}"] = np.dot(_normal(self.own[label]), (1, z))
+        return sites
 
     def describe(self) -> dict[str, str]:
         """Each coefficient's prior, in words."""
         if self.whole is not None:
             return {self.name: describe(self.whole)}
-        defaults = self.mixing[:, : len(self.centre) - len(self.own)]
+        defaults = self.mixing[:, : self._default_count]
         texts = {}
         for term, mean, row in zip(self.design.terms, self.centre, defaults, strict=True):
             label = f"{self.name}[{term}]"
@@ -183,7 +178,7 @@ def _for_all_terms(name: str, prior: Prior, terms: list[str]) -> Prior:
 
 def _default_prior(
     design: Design, given: list[int], level: float, sd: float
-) -> tuple[np.ndarray, np.ndarray]:
+) -> tuple[Floats, Floats]:
     """The centre and mixing matrix. The terms in `given` take the last columns, in that order.
 
     Indicators are independent. Numeric terms have Zellner's prior: any combination of them

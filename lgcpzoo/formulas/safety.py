@@ -1,4 +1,4 @@
-"""The terms on which a formula is taken from a file.
+"""The limits on a formula that is read from a file.
 
 formulaic evaluates a term as Python, so it gets none from a file: an `Expression` computes each.
 """
@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
 
 from lgcpzoo.errors import InputError
@@ -35,7 +36,7 @@ def _count_terms(node: Any) -> int:
     """An upper bound on the products that expanding a part of a formula makes."""
     if not hasattr(node, "operator"):
         return 1
-    counts = [_count_terms(own) for own in node.args]
+    counts = [_count_terms(operand) for operand in node.args]
     match node.operator.symbol:
         case "**" | "^":
             power = str(getattr(node.args[1], "token", ""))
@@ -55,14 +56,14 @@ def require_few_terms(formula: str) -> None:
         raise InputError(f"a saved formula has up to {_MAX_COLUMNS} terms, unlike {formula!r}")
 
 
-def take_over(parsed: Any, columns: Collection[str]) -> dict[str, Expression]:
+def take_over(parsed: SimpleFormula, columns: Collection[str]) -> dict[str, Expression]:
     """The factors that we can compute, by their text, under which formulaic will look them up.
 
     Within `distrusting` any other Python is refused. Outside it the same factors are taken over,
     so a formula that has passed is no more given to `eval` when its model runs again.
     """
     expressions, distrusted = {}, _distrusting.get()
-    for factor in (own for term in parsed for own in term.factors):
+    for factor in (factor for term in parsed for factor in term.factors):
         if factor.eval_method.value != "python":
             continue
         try:
@@ -70,9 +71,8 @@ def take_over(parsed: Any, columns: Collection[str]) -> dict[str, Expression]:
             factor.eval_method = "lookup"
         except UnknownPythonError:
             if distrusted:
-                raise InputError(
-                    f"the formula's term {factor.expr!r} is Python that is not known to be harmless"
-                ) from None
+                fault = "is Python that is not known to be harmless"
+                raise InputError(f"the formula's term {factor.expr!r} {fault}") from None
     return expressions
 
 
@@ -96,18 +96,17 @@ def _require_few_columns(count: int) -> None:
 
 
 def factor_values(
-    terms: Any, expressions: Mapping[str, Expression], table: pd.DataFrame
+    terms: SimpleFormula, expressions: Mapping[str, Expression], table: pd.DataFrame
 ) -> dict[str, Any]:
     """Each expression's value. Within `distrusting`, they must not make a huge matrix."""
     if not _distrusting.get():
-        return {text: own(table) for text, own in expressions.items()}
+        return {text: expression(table) for text, expression in expressions.items()}
     values, widths = {}, {}
-    for text, own in expressions.items():
-        values[text] = own(table)
-        widths[text] = max(_width(values[text]), own.longest_list)
+    for text, expression in expressions.items():
+        values[text] = expression(table)
+        widths[text] = max(_width(values[text]), expression.longest_list)
         _require_few_columns(sum(widths.values()))
     widths |= {str(name): _width(column) for name, column in table.items()}
-    _require_few_columns(
-        sum(math.prod(widths.get(own.expr, 1) for own in term.factors) for term in terms)
-    )
+    by_term = ([widths.get(factor.expr, 1) for factor in term.factors] for term in terms)
+    _require_few_columns(sum(map(math.prod, by_term)))
     return values

@@ -18,6 +18,8 @@ from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.observations.projection import Projection
 
+Options = dict[str, Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Layout:
@@ -37,7 +39,7 @@ class Layout:
     domain: Domain | None
     integration: str
     sources: dict[str, Covariate]
-    options: dict[str, Any]
+    options: Options
 
     @property
     def is_bilinear(self) -> bool:
@@ -69,7 +71,7 @@ class Layout:
         return tiles
 
     def projection(self) -> Projection:
-        """From a field's values on the domain to its values at the nodes."""
+        """The map from a field's values on the domain to its values at the nodes."""
         if self.is_bilinear:
             cells, weights = interpolation(self.map, self.nodes.field_xy)
             return Projection(cells.astype(np.int32), weights)
@@ -84,7 +86,7 @@ class Layout:
         return pieces.areas_in(region) / pieces.areas @ self.nodes.whole
 
     def weights_in(self, region: shapely.Geometry, *, once: bool = False) -> Floats:
-        """The searched area that each node stands for there; with `once`, repeats left out."""
+        """The searched area that each node stands for in a region; with `once`, without repeats."""
         coverage, first = self.nodes.coverage, len(self.nodes.pieces)
         if coverage is None:
             return self.areas_in(region)

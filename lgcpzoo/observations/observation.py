@@ -26,7 +26,7 @@ from lgcpzoo.geometry.survey import Survey, shapes_of, transect_covariates
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
-from lgcpzoo.observations.layout import Layout, reads_bilinearly
+from lgcpzoo.observations.layout import Layout, Options, reads_bilinearly
 
 
 class Covariates(dict[str, np.ndarray]):
@@ -49,9 +49,9 @@ class Observation:
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         integration: "pixels" has a node for each piece into which cells, covariate pixels and
             the window cut each other, and one for each event. A linear Grid's cells are cut in
-            four. "cells", on a Grid, has one node
-            for each cell, with its count and its mean covariates (for a factor, the commonest
-            level). "vertices", on a Mesh, has one for each vertex and each event.
+            four. "cells", on a Grid, has one node for each cell, with its count and its mean
+            covariates (for a factor, the commonest level). "vertices", on a Mesh, has one for
+            each vertex and each event.
         step: The longest side that a piece may have. The default is `window.size / 64`, or
             `window.size / 256` if a covariate is a function. On a Mesh it is twice that, but at
             most 0.4 of an edge. Where the pieces would hold over a point each, it is a quarter
@@ -79,7 +79,7 @@ class Observation:
         self,
         pattern: PointPattern,
         domain: Domain | None = None,
-        covariates: Mapping[str, Any] | None = None,
+        covariates: Mapping[str, object] | None = None,
         *,
         integration: str = "pixels",
         step: float | None = None,
@@ -102,9 +102,8 @@ class Observation:
             name: TabulatedFunction.of(name, covariate_tools.as_covariate(name, value, self.window))
             for name, value in covariate_tools.as_mapping(covariates).items()
         }
-        self.levels = {
-            n: c.levels for n, c in sources.items() if isinstance(c, Raster) and c.levels
-        }
+        rasters = {name: source for name, source in sources.items() if isinstance(source, Raster)}
+        self.levels = {name: raster.levels for name, raster in rasters.items() if raster.levels}
         if survey is not None:
             self._check_survey(survey)
             self.levels |= transect_covariates(survey)[1]
@@ -120,7 +119,7 @@ class Observation:
         if step is None and uncut and domain is not None:
             step = min(self._window_step(), resolution(domain))
         step = self._default_step() if step is None else step
-        options: dict[str, Any] = {"step": step, "distance": distance, "transect": transect}
+        options: Options = {"step": step, "distance": distance, "transect": transect}
         options |= {} if size is None else {"size": size}
         options |= {"whole_pixels": True} if uncut else {}
         cells, pieces = self._cut(step, layers, uncut)
@@ -148,28 +147,22 @@ class Observation:
                 source.recording = False
 
     def _on_survey(
-        self,
-        survey: Survey,
-        pieces: Quadrature,
-        panels: Sequence[float] | None,
-        options: dict[str, Any],
+        self, survey: Survey, pieces: Quadrature, panels: Sequence[float] | None, options: Options
     ) -> layouts.Nodes:
         """The nodes of a survey. The panels that it takes are added to `options`."""
         pattern, edges = self.pattern, None
         seen = find_sightings(survey, pattern, options["distance"], options["transect"])
         if survey.limits is not None:
-            edges = options["panels"] = (
-                panels_for(seen.distance, survey.limits)
-                if panels is None
-                else checked_panels(panels)
-            )
+            if panels is None:
+                edges = options["panels"] = panels_for(seen.distance, survey.limits)
+            else:
+                edges = options["panels"] = checked_panels(panels)
         coverage = Coverage(survey, pieces, edges)
         nodes = layouts.on_survey(pieces, pattern, self._sources, coverage, seen)
         if name := options.get("size"):
             sizes = group_sizes(pattern, name)[seen.point]
-            nodes.values[name] = np.pad(
-                sizes, (len(nodes.xy) - len(sizes), 0), constant_values=np.nan
-            )
+            before_events = len(nodes.xy) - len(sizes)
+            nodes.values[name] = np.pad(sizes, (before_events, 0), constant_values=np.nan)
         return nodes
 
     def _check_domain(self, domain: Domain) -> None:
@@ -186,9 +179,8 @@ class Observation:
         instance("survey", survey, Survey)
         require_same("the survey", survey.crs, self.window)
         if both := set(survey.covariates) & set(self._sources):
-            raise InputError(
-                f"{both.pop()!r} is both a covariate and one of the survey's; rename one."
-            )
+            name = both.pop()
+            raise InputError(f"{name!r} is both a covariate and one of the survey's; rename one.")
 
     def _window_step(self) -> float:
         exact = all(isinstance(source, Raster) for source in self._sources.values())
@@ -226,19 +218,13 @@ class Observation:
             cells = Tiling.squares(window.bounds, window.size / 64)
         if self.survey is not None:
             # Effort is uneven within a piece, so no piece may straddle two blocks or map cells.
-            layers += [
-                cells,
-                Tiling.blocks(window),
-                *covariate_tools.pixel_tilings([shapes_of(self.survey).geometry]),
-            ]
+            survey_tilings = covariate_tools.pixel_tilings([shapes_of(self.survey).geometry])
+            layers += [cells, Tiling.blocks(window), *survey_tilings]
         tiling = Tiling.overlay(layers, window.bounds).refined(step)
         tiling = tiling.without_gaps(window.geometry) if self.survey is None else tiling
-        require_within(
-            "nodes",
-            tiling.size + len(self.pattern),
-            "The points, and the pieces into which cells and pixels cut the window, make",
-            "Resample the covariates to one coarser grid",
-        )
+        cause = "The points, and the pieces into which cells and pixels cut the window, make"
+        remedy = "Resample the covariates to one coarser grid"
+        require_within("nodes", tiling.size + len(self.pattern), cause, remedy)
         return cells, Quadrature.over(window, tiling)
 
     def _set(self, layout: Layout) -> None:
@@ -260,10 +246,8 @@ class Observation:
         return len(self.weights)
 
     def __repr__(self) -> str:
-        return (
-            f"Observation({len(self.pattern)} points, {len(self)} nodes, "
-            f"covariates: {', '.join(self.covariates) or 'none'})"
-        )
+        names = ", ".join(self.covariates) or "none"
+        return f"Observation({len(self.pattern)} points, {len(self)} nodes, covariates: {names})"
 
 
 def layout_of(obs: Observation) -> Layout:
@@ -272,7 +256,7 @@ def layout_of(obs: Observation) -> Layout:
 
 
 def arguments_of(obs: Observation) -> dict[str, Any]:
-    """Arguments that make an observation again, with no default left open."""
+    """The arguments that would rebuild an observation, with no default left open."""
     data = {"pattern": obs.pattern, "domain": obs.domain, "covariates": obs._sources}
     return data | {"integration": obs.integration, "survey": obs.survey} | obs._layout.options
 
@@ -308,7 +292,7 @@ def with_more_nodes(
 
 
 def with_points(obs: Observation, rows: np.ndarray) -> Observation:
-    """The same nodes, with only some of the points as events."""
+    """A copy of an observation with the same nodes, but only the points `rows` as events."""
     part = with_nodes(obs, events=obs._layout.nodes.events[rows])
     part.pattern = obs.pattern[rows]
     return part

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class StackedLayout(Layout):
     def guards(self) -> Floats:
         return np.concatenate([plot.guards for plot in self.plots])
 
-    def field_values(self, number: int, tiles: Any) -> Ints:
+    def field_values(self, number: int, tiles: np.ndarray) -> Ints:
         """Where some tiles of one plot's map lie among the values of all the plots' fields."""
         rows, columns = np.divmod(tiles, self.plots[number].map.shape[1])
         return (number * self.shape[0] + rows) * self.shape[1] + columns
@@ -65,19 +64,19 @@ class Replicates(Observation):
     """
 
     def __init__(self, plots: dict[str, Observation]) -> None:
-        each, first = list(plots.values()), next(iter(plots.values()))
+        parts, first = list(plots.values()), next(iter(plots.values()))
         names = set(first.covariates)
-        if any(obs.levels != first.levels or set(obs.covariates) != names for obs in each):
+        if any(obs.levels != first.levels or set(obs.covariates) != names for obs in parts):
             raise InputError("All plots need the same covariates, and each factor the same levels.")
         self.plots, self.domain, self.levels = plots, first.domain, first.levels
         self.integration = first.integration
-        self.plot = np.repeat(np.arange(len(each), dtype=np.int32), [len(obs) for obs in each])
+        self.plot = np.repeat(np.arange(len(parts), dtype=np.int32), [len(obs) for obs in parts])
         for name in ("x", "y", "counts", "weights"):
-            setattr(self, name, np.concatenate([getattr(obs, name) for obs in each]))
+            setattr(self, name, np.concatenate([getattr(obs, name) for obs in parts]))
         self.covariates = Covariates(
-            {name: np.hstack([obs.covariates[name] for obs in each]) for name in first.covariates}
+            {name: np.hstack([obs.covariates[name] for obs in parts]) for name in first.covariates}
         )
-        self._layout = self.stacked = StackedLayout([layout_of(obs) for obs in each])
+        self._layout = self.stacked = StackedLayout([layout_of(obs) for obs in parts])
 
     def values_on_map(self, name: str) -> Ints:
         """Which of the field's values make up one plot's map."""

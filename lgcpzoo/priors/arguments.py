@@ -63,6 +63,6 @@ def require_probability(name: str, prior: Prior) -> Prior:
     return prior
 
 
-def wants_papers(priors: Any, author: str) -> bool:
-    """Whether `priors` names the paper's by its author. Any other name is refused."""
+def wants_papers(priors: object, author: str) -> bool:
+    """Whether `priors` asks for a paper's priors by its author. Any other name is refused."""
     return isinstance(priors, str) and one_of("priors", priors, [author]) == author

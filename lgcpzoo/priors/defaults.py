@@ -5,21 +5,23 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpyro.distributions as dist
 
+from lgcpzoo.priors.distributions import Prior
+
 
 @runtime_checkable
 class HasPriors(Protocol):
     """A part of a model that has priors of its own."""
 
-    def priors_by_name(self) -> dict[str, Any]:
-        """Those that may be defaults, under names that are part of the file format."""
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors that may be defaults, under names that are part of the file format."""
 
-    def with_priors(self, priors: Mapping[str, Any]) -> Self:
-        """The same part, with any of those that `priors` names replaced."""
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        """A copy of the part, with the priors that `priors` names replaced."""
 
 
-def priors_of(parts: Mapping[str, Any]) -> dict[str, Any]:
+def priors_of(parts: Mapping[str, object]) -> dict[str, Prior]:
     """The priors of some parts, each of which is a prior, has priors, or is something else."""
-    priors: dict[str, Any] = {}
+    priors: dict[str, Prior] = {}
     for name, part in parts.items():
         if isinstance(part, HasPriors):
             priors |= part.priors_by_name()
@@ -28,10 +30,10 @@ def priors_of(parts: Mapping[str, Any]) -> dict[str, Any]:
     return priors
 
 
-def parts_with(parts: Mapping[str, Any], priors: Mapping[str, Any]) -> dict[str, Any]:
+def parts_with(parts: Mapping[str, object], priors: Mapping[str, Prior]) -> dict[str, Any]:
     """The parts, with some of their priors replaced."""
 
-    def changed(name: str, part: Any) -> Any:
+    def changed(name: str, part: object) -> object:
         if isinstance(part, HasPriors):
             return part.with_priors(priors)
         return priors.get(name, part) if isinstance(part, dist.Distribution) else part

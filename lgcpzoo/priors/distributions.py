@@ -12,6 +12,8 @@ from jax.scipy.special import ndtr
 from numpyro.distributions import constraints
 from scipy.special import gammaln, ndtri
 
+from lgcpzoo.jax_types import Scalar
+
 # A NumPyro distribution, or a value at which the variable is fixed.
 Prior = Any
 
@@ -23,8 +25,11 @@ def unwrapped(prior: dist.Distribution) -> dist.Distribution:
     return prior
 
 
-def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
-    """A value about `score` sd into a prior, below which lies `share`; None if there is no way."""
+def typical(prior: dist.Distribution, score: Scalar, share: Scalar) -> Any:
+    """A value about `score` sds from a prior's centre; None if the prior cannot give one.
+
+    `share` is the same position as a probability, for priors that have a quantile function.
+    """
     prior = unwrapped(prior)
     if isinstance(prior, OrderStatistics | NearOrthogonal):
         return prior.typical(score)
@@ -43,9 +48,8 @@ def typical(prior: dist.Distribution, score: Any, share: Any) -> Any:
 
 
 class OrderStatistics(dist.Distribution):
-    """`size` independent draws of `each`, which is for any real number, sorted."""
+    """`size` independent draws from `each`, a distribution on the real line, in rising order."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.ordered_vector
     pytree_data_fields = ("each",)
 
@@ -53,13 +57,13 @@ class OrderStatistics(dist.Distribution):
         self.each = each
         super().__init__(event_shape=(size,), validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return jnp.sort(self.each.sample(key, sample_shape + self.event_shape))
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: jax.Array) -> jax.Array:
         return jnp.sum(self.each.log_prob(value), axis=-1) + math.lgamma(self.event_shape[0] + 1)
 
-    def typical(self, score: Any) -> Any:
+    def typical(self, score: Scalar) -> Any:
         """Evenly spaced quantiles, moved and spread out by `score`."""
         size = self.event_shape[0]
         scores = ndtri(np.arange(1, size + 1) / (size + 1)) * jnp.exp(score / 2) / 2 + score
@@ -85,31 +89,29 @@ class NearOrthogonal(dist.Distribution):
     from singular matrices, near which the rotation would swing wildly.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     support = constraints.independent(constraints.real, 2)
     _POWER = 12
 
     def __init__(self, size: int) -> None:
         super().__init__(event_shape=(size, size), validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         size, (first, second) = self.event_shape[0], jax.random.split(key)
         freedom = self._POWER + size
         tall = jax.random.normal(first, (*sample_shape, size, freedom))
         root = jnp.linalg.cholesky(tall @ tall.mT / freedom)
         return root @ jax.random.orthogonal(second, size, sample_shape)
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: jax.Array) -> jax.Array:
         size, power = self.event_shape[0], self._POWER
         freedom, halves = power + size, np.arange(1, size + 1) / 2
         lengths = jnp.vectorize(gram_schmidt, signature="(n,n)->(n,n),(n)")(value)[1]
-        moment = np.sum(
-            gammaln(halves + power / 2) - gammaln(halves) + power / 2 * np.log(2 / freedom)
-        )
+        log_ratios = gammaln(halves + power / 2) - gammaln(halves)
+        log_moment = np.sum(log_ratios + power / 2 * np.log(2 / freedom))
         normal = jax.scipy.stats.norm.logpdf(value, scale=freedom**-0.5).sum(axis=(-2, -1))
-        return normal + power * jnp.log(lengths).sum(axis=-1) - moment
+        return normal + power * jnp.log(lengths).sum(axis=-1) - log_moment
 
-    def typical(self, score: Any) -> jax.Array:
+    def typical(self, score: Scalar) -> jax.Array:
         """The identity, with every entry moved by `score` of its sd."""
         return jnp.eye(self.event_shape[0]) + score / math.sqrt(self._POWER)
 
@@ -117,26 +119,24 @@ class NearOrthogonal(dist.Distribution):
 class TruncatedExponential(dist.Distribution):
     """The exponential of the given `scale`, its untruncated mean, between `low` and `high`."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = dict.fromkeys(
-        ("scale", "low", "high"), constraints.real
-    )
+    arg_constraints: ClassVar = dict.fromkeys(("scale", "low", "high"), constraints.real)
 
     def __init__(self, scale: float, low: float, high: float) -> None:
         self.scale, self.low, self.high = scale, low, high
         super().__init__(validate_args=False)
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
-    def support(self) -> Any:
+    def support(self) -> constraints.Constraint:
         return constraints.interval(self.low, self.high)
 
     def _mass(self) -> jax.Array:
         return -jnp.expm1((self.low - self.high) / self.scale)
 
-    def icdf(self, q: Any) -> jax.Array:
+    def icdf(self, q: Scalar) -> jax.Array:
         return self.low - self.scale * jnp.log1p(-q * self._mass())
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.icdf(jax.random.uniform(key, sample_shape))
 
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: jax.Array) -> jax.Array:
         return (self.low - value) / self.scale - jnp.log(self.scale * self._mass())

@@ -4,7 +4,7 @@ Each is set by one statement about a tail, and pulls towards having no field at 
 """
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from lgcpzoo.errors import InputError, positive
 
 
 def _tail(name: str, value: float, probability: float) -> tuple[float, float]:
+    """The checked threshold of a tail, and minus the log of the tail's probability."""
     value, probability = positive(name, value), positive("probability", probability)
     if probability >= 1:
         raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
@@ -32,7 +33,7 @@ class PCRange(dist.Distribution):
         probability: That the range is shorter still, such as 0.05.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {"rate": constraints.positive}
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"rate": constraints.positive}
     support = constraints.positive
     reparametrized_params: ClassVar[list[str]] = ["rate"]
 
@@ -41,20 +42,20 @@ class PCRange(dist.Distribution):
         self.rate = lower * surprise
         super().__init__(validate_args=False)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+    def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         """Draws of the range."""
         return self.rate / jax.random.exponential(key, sample_shape + self.batch_shape)
 
     @validate_sample
-    def log_prob(self, value: Any) -> jax.Array:
+    def log_prob(self, value: jax.Array) -> jax.Array:
         """The log density at a range."""
         return jnp.log(self.rate) - 2 * jnp.log(value) - self.rate / value
 
-    def cdf(self, value: Any) -> jax.Array:
+    def cdf(self, value: jax.Array) -> jax.Array:
         """The probability of a range below `value`."""
         return jnp.exp(-self.rate / value)
 
-    def icdf(self, q: Any) -> jax.Array:
+    def icdf(self, q: jax.Array) -> jax.Array:
         """The range below which the probability is `q`."""
         return -self.rate / jnp.log(q)
 

@@ -39,5 +39,5 @@ def draw(name: str, prior: Prior, hint: Hint | None = None) -> Any:
 
 
 def draw_if_any(name: str, prior: Prior) -> Any:
-    """As `draw`, but None for a variable that the model does not have."""
+    """Sample a variable as `draw` does; or return None if it has no prior, and so is absent."""
     return None if prior is None else draw(name, prior)

@@ -2,11 +2,11 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from numpy.typing import ArrayLike
 
 from lgcpzoo.priors.distributions import OrderStatistics, Prior, unwrapped
 from lgcpzoo.priors.penalised import PCRange, PCSigma
@@ -33,7 +33,7 @@ def describe(prior: Prior) -> str:
     return f"{kind}({', '.join(shown)})"
 
 
-def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
+def in_words(parts: Mapping[str, object]) -> dict[str, str]:
     """The priors of a model's parts, for printing."""
     texts: dict[str, str] = {}
     for name, part in parts.items():
@@ -41,7 +41,7 @@ def in_words(parts: Mapping[str, Any]) -> dict[str, str]:
     return texts
 
 
-def _show(value: Any) -> str:
+def _show(value: ArrayLike) -> str:
     numbers = np.ravel(value)
     if len(numbers) and (numbers == numbers[0]).all():
         return f"{numbers[0]:.4g}"
