@@ -20,7 +20,7 @@ def foreign_privates(source):
     nodes = list(ast.walk(ast.parse(source)))
     attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
     of_self = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "cls")}
-    known = of_self | {"_replace", "_asdict"}
+    known = of_self | {"_replace", "_asdict", "_fields"}
     known |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     known |= {ast.unparse(node.target) for node in nodes if isinstance(node, ast.AnnAssign)}
     return {node.attr for node in attributes if re.match("_[^_]", node.attr)} - known

@@ -162,6 +162,11 @@ class PointProcess(dist.Distribution):
         self.likelihood, self.predictor = likelihood, predictor
         super().__init__(event_shape=likelihood.weights.shape, validate_args=False)
 
+    @property
+    def log_intensity(self) -> jax.Array:
+        """The log intensity of the detections, for those who read a NumPyro trace."""
+        return self.predictor.log_intensity
+
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
         return self.likelihood.sample(key, self.predictor, sample_shape)
 

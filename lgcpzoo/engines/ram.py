@@ -192,7 +192,7 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
             kept, report = walk.run(record, warmup, context)
         remedy = "A random walk seldom crosses between them: use method='mcmc'"
         report.problems += mode_problems(problem, peaks, linear, remedy)
-        if problem.fields:
+        if problem.fields and peaks:
             inflations, sds = peaks[0].inflations, peaks[0].sds[covariance[~linear]]
             report.cautions = cautions(problem, inflations, bends_fields)
             report.notes = sparseness(problem, inflations, sds)[1]

@@ -34,7 +34,7 @@ class Regression:
         offset: The known part of the predictor there, if any.
         centre, mixing: Of shapes (terms,) and (terms, terms).
         whole: The prior of all coefficients together, if the user gave one.
-        own: The priors of single coefficients, by site name.
+        term_priors: The priors of single coefficients, by site name.
     """
 
     columns: Floats
@@ -42,7 +42,7 @@ class Regression:
     centre: Floats
     mixing: Floats
     whole: Prior | None
-    own: dict[str, Prior]
+    term_priors: dict[str, Prior]
     name: str = field(metadata={"static": True})
     design: Design = field(metadata={"static": True})
 
@@ -71,7 +71,7 @@ class Regression:
     @property
     def _default_count(self) -> int:
         """The number of terms that have the default prior."""
-        return len(self.centre) - len(self.own)
+        return len(self.centre) - len(self.term_priors)
 
     def at_nodes(self, obs: Observation) -> "Regression":
         """This regression at the nodes of another observation."""
@@ -99,7 +99,7 @@ class Regression:
         noise = dist.Normal().expand((count,)).to_event(1)
         free: list[Any] = [numpyro.sample(f"_{self.name}", noise)] if count else []
         free = free if level is None else [level, *free]
-        free += [draw(f"_{label}", self.own[label]) for label in sorted(self.own)]
+        free += [draw(f"_{label}", self.term_priors[label]) for label in sorted(self.term_priors)]
         mixed = self.centre + self.mixing @ jnp.hstack([jnp.zeros(0), *free])
         coefficients: Any = numpyro.deterministic(self.name, mixed)
         return coefficients
@@ -111,7 +111,9 @@ class Regression:
 
     def _free_priors(self) -> list[Prior]:
         """The prior of each entry of `free`."""
-        return [dist.Normal()] * self._default_count + [self.own[key] for key in sorted(self.own)]
+        return [dist.Normal()] * self._default_count + [
+            self.term_priors[key] for key in sorted(self.term_priors)
+        ]
 
     def as_normal(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The coefficients as `centre + root @ standard normals`; None if their prior is not so."""
@@ -131,8 +133,8 @@ class Regression:
             mean, sd = _normal(self.whole)
             return {self.name: mean + sd * standard}
         sites = {f"_{self.name}": standard[: self._default_count]}
-        for label, z in zip(sorted(self.own), standard[self._default_count :], strict=True):
-            sites[f"_{label}"] = np.dot(_normal(self.own[label]), (1, z))
+        for label, z in zip(sorted(self.term_priors), standard[self._default_count :], strict=True):
+            sites[f"_{label}"] = np.dot(_normal(self.term_priors[label]), (1, z))
         return sites
 
     def describe(self) -> dict[str, str]:
@@ -143,8 +145,8 @@ class Regression:
         texts = {}
         for term, mean, row in zip(self.design.terms, self.centre, defaults, strict=True):
             label = f"{self.name}[{term}]"
-            if label in self.own:
-                texts[label] = describe(self.own[label])
+            if label in self.term_priors:
+                texts[label] = describe(self.term_priors[label])
             elif term == INTERCEPT:
                 sd = np.linalg.norm(self.design.shares @ self.design.matrix @ defaults)
                 texts[label] = describe(dist.Normal(mean, sd, validate_args=False))

@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 
 import jax
@@ -52,9 +51,7 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on
     position, eta, rows = np.zeros(12), np.full(9, -7.5), []
     for _ in range(rounds):
         counts = likelihood_power * rng.poisson(obs.weights * np.exp(eta))
-        given = dataclasses.replace(
-            program, counts=[counts], weights=[likelihood_power * obs.weights]
-        )
+        given = program.with_data(counts=[counts], weights=[likelihood_power * obs.weights])
         target = Target(given, np.array([1e-3]), np.float64(1))
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         position, _, record = transition(1, 1, target, coordinates, tuning, position, key)

@@ -70,7 +70,7 @@ def test_a_run_killed_and_resumed_gives_the_unbroken_draws(unbroken, tmp_path):
             time.sleep(0.02)
     assert child.returncode == -signal.SIGKILL
     stretch = decode(read_archive(path, "checkpoint")["state"])["stretch"]
-    assert 0 < stretch.ends[stretch.done] < LONG["draws"]
+    assert 0 < stretch["ends"][stretch["done"]] < LONG["draws"]
     assert_same_draws(quietly(lgcp(), **LONG, checkpoint=path), unbroken)
 
 

@@ -111,17 +111,17 @@ def test_the_manuals_former_defaults_are_those_of_format_1():
 )
 def test_no_later_default_prior_touches_a_file_of_format_2(name, monkeypatch):
     for target, value in {
-        "models._shared.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
-        "models._shared.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
-        "models._shared.PRIOR_SD": 7.0,
-        "models._influence.PRIOR_SD": 7.0,
-        "models._sigmoidal._BETA_SD": 7.0,
-        "models._sigmoidal._BOUND_SHAPE": 3.0,
-        "models._disturbed_ssi.dist": SimpleNamespace(
+        "families.common.parts.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
+        "families.common.parts.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
+        "families.common.parts.PRIOR_SD": 7.0,
+        "families.influence.model.PRIOR_SD": 7.0,
+        "families.multitype.sigmoidal._BETA_SD": 7.0,
+        "families.multitype.sigmoidal._BOUND_SHAPE": 3.0,
+        "families.simulated.disturbed_ssi.dist": SimpleNamespace(
             Uniform=dist.Uniform, Gamma=lambda *_: dist.Gamma(2, 2)
         ),
-        "sites.coregional._SIGMA": 7.0,
-        "sites.detection._PRIOR_SD": 7.0,
+        "families.multitype.coregional._SIGMA": 7.0,
+        "blocks.detection._PRIOR_SD": 7.0,
     }.items():
         monkeypatch.setattr(f"lgcpzoo.{target}", value)
     path = SAVED.with_name("format_2") / f"{name}.nc"

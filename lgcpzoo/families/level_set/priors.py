@@ -107,7 +107,10 @@ class LevelSetPriors:
         for first, last in pairs:
             if not (beta := parts.get(f"beta_{first}")) or beta.whole is not None:
                 continue
-            if INTERCEPT in beta.design.terms and f"beta_{first}[{INTERCEPT}]" not in beta.own:
+            if (
+                INTERCEPT in beta.design.terms
+                and f"beta_{first}[{INTERCEPT}]" not in beta.term_priors
+            ):
                 return first, last
         return ()
 

@@ -118,7 +118,7 @@ def noisy_fit(noisy):
 def test_the_series_gives_the_exact_density_inside_its_box_and_outside(noisy, float64):
     model = lz.models.softcore(noisy, noise=True, across=60)
     fast = family_of(model).trace(model, ())
-    assert fast.figures["interpolation_error"] < TOLERANCE
+    assert fast.diagnostics["interpolation_error"] < TOLERANCE
     for shift, tolerance in ((0.05, TOLERANCE), (-2.5, 1e-8)):
         ours, exact = (
             probe.host(Target.of(own), fast.start + shift, np.ones(3))
