@@ -34,7 +34,11 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
     @property
     @abstractmethod
     def value_size(self) -> int:
-        """The number of values. A field's cover the window, but need not cover the padding."""
+        """The number of values that an observation can read.
+
+        A field on a grid has further cells in a margin around the window. Those take noise, and
+        count in `white_size`, but they are not among its values.
+        """
 
     @abstractmethod
     def colour(
@@ -42,9 +46,11 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
     ) -> tuple[jax.Array, jax.Array]:
         """Undo the whitening: the values for some white noise, and the noise's log prior density.
 
-        With `centring` zero, `white` is standard normal. Otherwise a block may scale it as if the
-        data added that much precision for each unit of area. The values' law stays the same, but
-        a sampler moves the hyperparameters more freely. The density may omit a constant.
+        With `centring` zero, `white` is standard normal: the non-centred form. Above zero a block
+        may be partly centred. A coefficient with the prior variance v is then its noise divided
+        by sqrt(1 / v + centring * area), as if the data added that precision over a cell's area.
+        The values' law stays the same, but a sampler moves the hyperparameters more freely.
+        A block may ignore `centring`, and the density may omit a constant.
         """
 
     @abstractmethod
@@ -88,11 +94,17 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
 
     @property
     def factor_load(self) -> float:
-        """The cost of the sparse factor, as the cells of a lattice with nu = 1; 0 if slight."""
+        """The cells of a lattice with nu = 1 whose sparse factor would cost as much as this one.
+
+        Laplace turns to its iterative solver when that is large. It is 0 for a cheap block.
+        """
         return 0
 
     def white_variances(self, hyperparameters: Hyperparameters, /) -> jax.Array:
-        """The prior variance that each entry of the noise stands for; 0 where that is unknown."""
+        """The prior variance of the coefficient into which `colour` turns each entry of the noise.
+
+        A sampler's preconditioner takes the largest. They are 0 for a block with no such basis.
+        """
         return jnp.zeros(self.white_size)
 
     def ranges(self, hyperparameters: Hyperparameters, /) -> Array | None:

@@ -107,7 +107,7 @@ class PointPattern:
     @functools.cached_property
     def marks(self) -> pd.DataFrame:
         """A table with a row for each point, and no columns if there are no marks."""
-        return as_marks(None, len(self))
+        return as_marks(None, len(self))  # only `unchecked_pattern` leaves this unset
 
     def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints) -> None:
         self.xy: Floats = points[rows]

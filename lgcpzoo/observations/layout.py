@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.bilinear import interpolation
@@ -79,6 +80,15 @@ class Layout:
             vertices, weights = barycentric(self.domain, self.nodes.xy)
             return Projection(vertices.T.astype(np.int32, order="C"), weights.T.copy())
         return Projection.picking(self.node_tiles(), self.map.size)
+
+    def cell_means(self, cells: Tiling, *, searched: bool = False) -> tuple[Ints, sparse.csr_array]:
+        """The cells that meet the window, and the matrix (cells by nodes) that averages over each.
+
+        With `searched`, a value counts as often as its place was searched.
+        """
+        tiles, areas, shares = self.nodes.pieces.shares(cells)
+        integrals = shares @ (self.nodes.searched if searched else self.nodes.whole)
+        return tiles, sparse.csr_array(sparse.diags_array(1 / areas) @ integrals)
 
     def areas_in(self, region: shapely.Geometry) -> Floats:
         """The area that each node stands for in a region of the window."""

@@ -73,12 +73,10 @@ class Mapper:
 
     def __init__(self, surface: Surface, quantity: Quantity, cell: float | None) -> None:
         layout = layout_of(surface.obs)
-        window, nodes = surface.obs.window, layout.nodes
+        window = surface.obs.window
         self._surface, self._quantity = surface, quantity
         self._tiling = layout.map if cell is None else map_cells(window, cell, weight=10)
-        self._tiles, areas, shares = nodes.pieces.shares(self._tiling)
-        whole = nodes.whole if quantity == "parent" else nodes.searched
-        self._weights = sparse.csr_array(sparse.diags_array(1 / areas) @ (shares @ whole))
+        self._tiles, self._weights = layout.cell_means(self._tiling, searched=quantity != "parent")
 
     def _pass(self, weights: sparse.csr_array, dtype: type) -> tuple[np.ndarray, Floats | None]:
         """Run the model once for each kept draw, and average it over the cells in `weights`.

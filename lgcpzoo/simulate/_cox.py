@@ -25,7 +25,12 @@ def correlation(distance: Floats, range_: Floats | float, nu: float) -> Floats:
 
 
 class Embedding:
-    """A stationary Matérn field on square cells, as part of one on a larger torus."""
+    """A stationary Matérn field on square cells, as part of one on a larger torus.
+
+    This is circulant embedding. Each side of the torus is the grid's plus a gap of three ranges,
+    or twice that gap for a long range. Negative eigenvalues are set to zero, so where the range is
+    far beyond the grid's size the covariance is approximate.
+    """
 
     def __init__(self, tiling: Tiling, range_: float, sigma: float, nu: float) -> None:
         self._shape, cell = tiling.shape, tiling.x_edges[1] - tiling.x_edges[0]
@@ -81,7 +86,8 @@ def _rate(window: Window, intensity: Intensity, field: Intensity) -> Rate:
 def _in_clumps(xy: Floats, loads: Floats, rng: np.random.Generator) -> Floats:
     """Turn a Poisson pattern into one with negative binomial counts and the same means.
 
-    `loads` is the nugget times the intensity at each point. Such a pattern is a Poisson process
+    `loads` is the intensity at each point times the nugget, which is the counts' overdispersion
+    as in `lz.observe`, and not white noise in a field. Such a pattern is a Poisson process
     of clumps, with the intensity log(1 + load) / nugget, whose sizes are log-series.
     """
     kept = rng.uniform(size=len(xy)) * loads < np.log1p(loads)

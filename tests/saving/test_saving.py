@@ -36,8 +36,9 @@ def fit():
 
 def test_every_model_has_a_saved_file():
     names = {name for name in lz.models.__all__ if name.islower()} - {"from_simulator"}
-    for number in range(1, FORMAT + 1):
-        assert {path.stem for path in SAVED.with_name(f"format_{number}").glob("*.nc")} == names
+    saved = SAVED.with_name(f"format_{FORMAT}").glob("*.nc")
+    assert {path.stem for path in saved} == names
+    assert len(list(SAVED.glob("*.nc"))) == 11  # the models of version 0.1
 
 
 def assert_gives_saved_results(loaded, path):
@@ -49,7 +50,7 @@ def assert_gives_saved_results(loaded, path):
 
 @pytest.mark.parametrize(
     "name",
-    [f"format_{number}/{name}" for number in (1, 2) for name in zoo.ZOO]
+    [f"{path.parent.name}/{path.stem}" for path in sorted(SAVED.parent.glob("format_?/*.nc"))]
     + [f"format_1_defaults/{name}" for name in zoo_defaults.ZOO],
 )
 def test_saved_files_give_what_their_fits_gave(name):

@@ -113,7 +113,7 @@ class PairResults(Results):
     def pair_correlation_summary(
         self, r: ArrayLike, *, interval: float = 0.95, draws: int = 1000
     ) -> xr.Dataset:
-        """The credible bands of `pair_correlation`, with the variables of `intensity`, and diagnostics."""
+        """The bands of `pair_correlation`, with the variables of `intensity`, and diagnostics."""
         return pair_summary(self.pair_correlation(r, draws=draws), interval)
 
     def plot_pair_correlation(

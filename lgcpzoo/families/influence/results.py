@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.influence import Influence
@@ -74,6 +73,7 @@ class InfluenceResults(Results):
         Args:
             r: Distances. The default is 51, up to three times the median influence range.
             mark: The source's mark. The default is the mean one.
+            interval: The probability between `lower` and `upper`, as for `Fit.intensity`.
         """
         sources, draws = influence_of(self._posterior), _spaced_draws(self._posterior)
         reach = 3 * np.median(draws["influence_range"])
@@ -82,12 +82,16 @@ class InfluenceResults(Results):
         return summarise(curves, interval, None).rename(location="r").assign_coords(r=r)
 
     def influence_map(self, *, interval: float = 0.95, site: str | None = None) -> xr.Dataset:
-        """A map of what all sources add to the log intensity, with the variables of `intensity`."""
+        """A map of what all sources add to the log intensity, with the variables of `intensity`.
+
+        Args:
+            interval: The probability between `lower` and `upper`, as for `Fit.intensity`.
+            site: The plot, where the fit has several.
+        """
         sources, draws = influence_of(self._posterior), _spaced_draws(self._posterior)
         surface = self._posterior.surface(site)
         obs, layout = surface.obs, layout_of(surface.obs)
-        tiles, areas, shares = layout.nodes.pieces.shares(layout.map)
-        means = sparse.diags_array(1 / areas) @ shares @ layout.nodes.whole
+        tiles, means = layout.cell_means(layout.map)
         effects = _for_each_draw(lambda values: sources.effect(obs, values, surface.site), draws)
         summary = summarise(effects @ means.T, interval, None)
         return as_map(summary, layout.map, tiles, obs.window.crs)

@@ -1,6 +1,11 @@
 """A sigmoidal Gaussian Cox process with known parameters, with no discretisation.
 
-Equation and algorithm numbers are those of Alie, Stephens and Schmidt.
+Candidates are a Poisson process with the intensity `bound`. The types' fields are
+g = means + A w, with A the `loadings` and w independent Matérn fields of unit variance. A candidate
+at s gets the type j with the probability exp(g_j(s)) / (1 + sum_i exp(g_i(s))), or is deleted.
+
+Equation and algorithm numbers are those of Alie, Stephens and Schmidt, "On data augmentation in
+point process models based on thinning procedures".
 """
 
 import math
@@ -63,6 +68,7 @@ def pair_correlations(
 
 
 def _log_shares(values: Floats) -> Floats:
+    """`log_shares` in NumPy, which keeps float64 whatever JAX's setting is."""
     return special.log_softmax(np.vstack([values, np.zeros(values.shape[1])]), axis=0)
 
 
@@ -168,6 +174,7 @@ class SigmoidalProcess:
             white = linalg.solve_triangular(root, row, lower=True)
             normal += stats.norm.logpdf(white).sum() - np.log(np.diag(root)).sum()
         scatter = count * math.log(self.bound) - self.bound * pattern.window.area
+        # The density is of ordered lists, and n points of one kind have n! orders.
         orders = special.gammaln(np.bincount(codes) + 1).sum()
         return float(scatter - orders + normal + _log_shares(values)[codes, np.arange(count)].sum())
 
