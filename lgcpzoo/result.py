@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from lgcpzoo import models  # noqa: F401  (it registers the builders that a file may name)
 from lgcpzoo.errors import DataWarning, warn
 from lgcpzoo.families.common.pairs import PairResults
 from lgcpzoo.families.cox.results import GroupResults

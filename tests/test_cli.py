@@ -1,5 +1,8 @@
 import io
+import pickle
 import signal
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.image
@@ -8,7 +11,9 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _parser, main
+from lgcpzoo.cli._common import DATASETS, METHODS, MODELS
 from lgcpzoo.cli._modelling import build_model
+from lgcpzoo.engines import ENGINES
 from lgcpzoo.runtime.progress import Progress
 from tests import zoo
 
@@ -185,3 +190,40 @@ def test_check_and_compare_saved_fits(files, capsys):
 def test_listings(command, line, capsys):
     assert main([command]) == 0
     assert line in capsys.readouterr().out
+
+
+def test_the_commands_lists_are_the_packages():
+    def public(module):
+        return {name for name in module.__all__ if name.islower()}
+
+    assert set(MODELS) == public(lz.models) - {"from_simulator"}
+    assert set(DATASETS) == public(lz.datasets) - {"sweat_glands"}
+    assert set(METHODS) == {*ENGINES, "augmented", "abc"}
+
+
+@pytest.mark.parametrize(
+    ("code", "unused"),
+    [
+        ("from lgcpzoo.cli import _parser; _parser().format_help()", "numpy"),
+        ("lz.stats.k_function(lz.datasets.bei().pattern)", "jax"),
+        (
+            "lz.fit(lz.models.poisson(lz.datasets.bei().pattern), method='laplace', seed=0)",
+            "blackjax optax matplotlib arviz scipy.signal",
+        ),
+    ],
+)
+def test_what_a_call_does_not_use_is_not_imported(code, unused):
+    script = f"import sys, lgcpzoo as lz\n{code}\nprint(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
+    assert set(modules.stdout.decode().split()) & {"lgcpzoo", *unused.split()} == {"lgcpzoo"}
+
+
+def test_a_file_and_a_pickle_open_in_a_process_that_has_imported_nothing(tmp_path):
+    saved = Path(__file__).with_name("saved") / "format_2" / "level_set.nc"
+    (tmp_path / "model").write_bytes(pickle.dumps(lz.load(saved).model))
+    for code in (
+        f"import lgcpzoo; print(lgcpzoo.load({str(saved)!r}).model)",
+        "import pickle; print(pickle.load(open('model', 'rb')))",
+    ):
+        run = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=tmp_path)
+        assert run.stdout.startswith(b"Level-set"), run.stderr

@@ -42,6 +42,11 @@ class PoissonLikelihood(Likelihood):
         same_total = jnp.sum(self.counts) == jnp.sum(self.clumps.present)
         return jnp.where(same_total, add_at(at_nodes, self.clumps.hosts, at_events), jnp.nan)
 
+    def as_poisson(self, predictor: Predictor) -> tuple[jax.Array, jax.Array]:
+        if self.clumps is not None:
+            return super().as_poisson(predictor)
+        return jnp.asarray(self.counts), jnp.exp(predictor.log_intensity) * self.weights
+
     def sample(self, key: jax.Array, predictor: Predictor, shape: tuple[int, ...]) -> jax.Array:
         expected = self.weights * jnp.exp(predictor.log_intensity)
         expected = jnp.broadcast_to(expected, (*shape, len(self.weights)))

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from scipy import signal
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.errors import ConvergenceWarning, FitError, InputError, instance, warn
@@ -104,6 +103,8 @@ class Trend:
         `excess` of a distance is what a pair adds to the score's variance, for each product of
         expected counts; it is integrated on squares of side `cell`.
         """
+        from scipy import signal
+
         meat = self.information(expected)
         if np.linalg.eigvalsh(meat)[0] < 1e-5:
             warn(

@@ -1,7 +1,9 @@
 """The `lgcpzoo` command."""
 
 import argparse
+import atexit
 import contextlib
+import gc
 import io
 import sys
 import warnings
@@ -49,6 +51,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name may be beyond the terminal's encoding
         sys.stdout.reconfigure(errors="backslashreplace")
     options = _parser().parse_args(arguments)
+    if arguments is None:
+        # The process is ours. Sweeping the libraries' many objects would take a tenth of its time.
+        gc.set_threshold(200_000, 50, 50)
+        atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning

@@ -7,11 +7,24 @@ from pathlib import Path
 from typing import Any
 
 import lgcpzoo as lz
-from lgcpzoo.io.writing import replacing
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
-DATASETS = [name for name in lz.datasets.__all__ if name.islower() and name != "sweat_glands"]
-MODELS = [name for name in lz.models.__all__ if name.islower() and name != "from_simulator"]
+# These are spelt out so that --help imports nothing heavy. A test holds them to the package.
+DATASETS = ["bei", "cells", "clmfires", "gorillas", "lansing", "longleaf", "spruces"]
+MODELS = [
+    "disturbed_ssi",
+    "influence",
+    "level_set",
+    "lgcp",
+    "matern3",
+    "multitype_lgcp",
+    "poisson",
+    "sequential_hardcore",
+    "sigmoidal",
+    "softcore",
+    "thinned_lgcp",
+]
+METHODS = ["laplace", "mcmc", "nuts", "pcnl", "ram", "svi", "mle", "augmented", "abc"]
 
 
 def add_command(
@@ -63,6 +76,8 @@ def write_picture(draw: Callable[[], Any], path: Path) -> None:
     """Save the figure that a function draws, with no need of a screen."""
     import matplotlib
     import matplotlib.pyplot as plt
+
+    from lgcpzoo.io.writing import replacing
 
     matplotlib.use("Agg")
     figure = draw()

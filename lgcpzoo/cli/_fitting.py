@@ -1,5 +1,7 @@
 """`lgcpzoo fit`."""
 
+from __future__ import annotations
+
 import argparse
 import importlib.util
 import warnings
@@ -9,9 +11,7 @@ from typing import Any
 import lgcpzoo as lz
 from lgcpzoo.cli import _common as common
 from lgcpzoo.cli._modelling import add_flags, build_model
-from lgcpzoo.engines import ENGINES
 from lgcpzoo.errors import collecting, warn
-from lgcpzoo.saving.rebuilding import model_sections, obstacle
 
 _OUTPUTS = "fit.nc", "summary.csv", "intensity.nc", "intensity.png", "intensity.tif"
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
@@ -24,7 +24,7 @@ def add_commands(commands: Any) -> None:
     parser = common.add_command(commands, "fit", _fit, outputs)
     add_flags(parser)
     engine = parser.add_argument_group("engine")
-    engine.add_argument("--method", choices=["auto", *ENGINES, "augmented", "abc"], default="auto")
+    engine.add_argument("--method", choices=["auto", *common.METHODS], default="auto")
     for name in _COUNTS:
         engine.add_argument(f"--{name}", type=int, metavar="N", help="see lz.fit")
     engine.add_argument("--target-accept", type=float, metavar="P", help="see lz.fit")
@@ -32,6 +32,8 @@ def add_commands(commands: Any) -> None:
 
 def _warn_of_losses(model: lz.models.Model, path: Path) -> None:
     """Say before the work, and not after it, what the saved fit will lack."""
+    from lgcpzoo.saving.rebuilding import model_sections, obstacle
+
     if reason := obstacle(model_sections(model, ())):
         warn(
             f"`lgcpzoo check` and `compare` will not take {path}: {reason}. The summary and the "

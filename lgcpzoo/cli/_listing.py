@@ -1,7 +1,6 @@
 """`lgcpzoo models` and `lgcpzoo datasets`."""
 
 import functools
-from types import ModuleType
 from typing import Any
 
 import lgcpzoo as lz
@@ -10,12 +9,13 @@ from lgcpzoo.cli._common import DATASETS, MODELS
 
 def add_commands(commands: Any) -> None:
     """Add the commands."""
-    for name, module, names in (("models", lz.models, MODELS), ("datasets", lz.datasets, DATASETS)):
+    for name, names in (("models", MODELS), ("datasets", DATASETS)):
         parser = commands.add_parser(name, help=f"list the {name}")
-        parser.set_defaults(run=functools.partial(_list, module, names))
+        parser.set_defaults(run=functools.partial(_list, name, names))
 
 
-def _list(module: ModuleType, names: list[str], _: object) -> int:
+def _list(kind: str, names: list[str], _: object) -> int:
+    module = getattr(lz, kind)
     for name in names:
         print(f"{name:{max(map(len, names))}}  {getattr(module, name).__doc__.splitlines()[0]}")
     return 0

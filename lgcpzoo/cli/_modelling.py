@@ -1,5 +1,7 @@
 """From flags and files to a model."""
 
+from __future__ import annotations
+
 import argparse
 import inspect
 from typing import Any
@@ -8,11 +10,7 @@ import lgcpzoo as lz
 from lgcpzoo.cli import _reading
 from lgcpzoo.cli._common import MODELS, given_flags
 
-_DETECTIONS = {
-    "half-normal": lz.detection.HalfNormal,
-    "hazard-rate": lz.detection.HazardRate,
-    "spline": lz.detection.Spline,
-}
+_DETECTIONS = {"half-normal": "HalfNormal", "hazard-rate": "HazardRate", "spline": "Spline"}
 # The flags that a builder takes as they are, by its own names for them.
 _PLAIN: dict[str, dict[str, Any]] = {
     "formula": {"help": "such as '~ elev + grad' (default: all covariates)"},
@@ -109,7 +107,9 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
         lines, width = _needed(options, "transects"), _needed(options, "half_width")
         sides = options.sides or "both"
         given["survey"] = files.transects(lines, width, sides=sides, bins=options.bins)
-        given["detection"] = options.detection and _DETECTIONS[options.detection]()
+        given["detection"] = (
+            options.detection and getattr(lz.detection, _DETECTIONS[options.detection])()
+        )
     if "sources" in takes:
         given["sources"] = files.sources(_needed(options, "sources"))
     if options.model == "multitype_lgcp":

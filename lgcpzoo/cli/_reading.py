@@ -1,5 +1,7 @@
 """From flags and files to points, covariates and transects, all in one projection."""
 
+from __future__ import annotations
+
 import argparse
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +9,6 @@ from typing import Any, TypeVar
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import DATASETS, given_flags, pairs
-from lgcpzoo.geometry.crs import DegreesError, PlaneError, plane_of, require_same
 
 _READING = "x", "y", "layer", "encoding", "decimal", "outside", "missing", "absent"
 _CHOICES = {"outside": ["error", "drop"], "missing": ["error", "drop"], "absent": ["drop", "keep"]}
@@ -90,6 +91,8 @@ class Files:
             raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
 
     def _read_window(self, path: str) -> lz.Window:
+        from lgcpzoo.geometry.crs import DegreesError, plane_of
+
         target = self._options.project
         if target is None:
             try:
@@ -110,6 +113,8 @@ class Files:
         self, path: str, read: Callable[[], _Data], project: Callable[[], _Data]
     ) -> _Data:
         """Read a file, and project it if it is in degrees or the user has asked for that."""
+        from lgcpzoo.geometry.crs import DegreesError, PlaneError
+
         try:
             return read()
         except (DegreesError, PlaneError) as error:
@@ -157,6 +162,7 @@ class Files:
 
     def transects(self, path: str, half_width: float, **options: Any) -> lz.Survey:
         """The lines that were searched."""
+        from lgcpzoo.geometry.crs import require_same
 
         def read() -> lz.Survey:
             survey = lz.read_transects(path, half_width, crs=self._crs, **options)

@@ -1,14 +1,13 @@
 """`lgcpzoo check` and `lgcpzoo compare`, on saved fits."""
 
+from __future__ import annotations
+
 import argparse
 from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import NOT_CONVERGED, add_command, prepare_folder, write_picture
-from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import collecting
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.saving.rebuilding import PASS_AGAIN
 
 _QUESTIONS = {
     "fresh": "Does the model make such patterns?",
@@ -32,6 +31,9 @@ def add_commands(commands: Any) -> None:
 
 def _load(path: str) -> lz.Fit:
     """A saved fit with its model, which no command can do without or be given."""
+    from lgcpzoo.posterior.results import posterior_of
+    from lgcpzoo.saving.rebuilding import PASS_AGAIN
+
     with collecting():
         fit = lz.load(path)
     if fit.model is None:
@@ -54,6 +56,9 @@ def _draw(envelopes: dict[str, lz.checks.Envelope]) -> Any:
 
 def _check(options: argparse.Namespace) -> int:
     """print a saved fit, and test its data against patterns simulated from it"""
+    from lgcpzoo.draws.record import Record
+    from lgcpzoo.posterior.results import posterior_of
+
     fit = _load(options.file)
     prepare_folder(options, ["envelopes.png"])
     print(f"{fit}\n")

@@ -115,7 +115,7 @@ class _Target:
             conditional = marginal.at_mode(state.position, state.extra)
             self._gaussian = state.position, *marginal.gaussian(conditional)
         _, mean, factor = self._gaussian
-        noise = factor.sample(1, rng)[0][0]
+        noise = factor.sample(1, rng)[0][:, 0]
         return [mean[rows] + noise[rows] for rows in marginal.value_rows]
 
 

@@ -4,14 +4,14 @@ The coordinates are those that serve HMC as a mass matrix. Being linear, they ma
 approximation a Gaussian in which the parameters are correlated with each other and the fields.
 """
 
+from __future__ import annotations
+
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
-from blackjax.vi import meanfield_vi
-from blackjax.vi.meanfield_vi import MFVIState
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
@@ -24,6 +24,10 @@ from lgcpzoo.jax_types import PyTree, Scalar
 from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
 
+if TYPE_CHECKING:
+    import optax
+    from blackjax.vi.meanfield_vi import MFVIState
+
 # The share of the steps in each round. Coordinates are refitted between rounds.
 _ROUNDS = (0.15, 0.25, 0.6)
 _CHUNK = 50
@@ -31,6 +35,8 @@ _RATE = 0.05
 
 
 def _optimiser(rate: Scalar) -> optax.GradientTransformation:
+    import optax
+
     return optax.chain(optax.zero_nans(), optax.adam(rate, b2=0.99))
 
 
@@ -39,6 +45,7 @@ def _descend(
     target: Target, coordinates: Coordinates, state: MFVIState, key: jax.Array, rate: Scalar
 ) -> tuple[MFVIState, jax.Array]:
     """Take `_CHUNK` steps of Adam. Returns the last state, and the ELBO at each step."""
+    from blackjax.vi import meanfield_vi
 
     def step(state: MFVIState, key: jax.Array) -> tuple[MFVIState, jax.Array]:
         def log_density(position: jax.Array) -> jax.Array:
@@ -69,6 +76,8 @@ class VariationalInference(Engine[Problem]):
     draws: int = 1000
 
     def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
+        from blackjax.vi.meanfield_vi import MFVIState
+
         steps, draws = whole("steps", self.steps), whole("draws", self.draws, least=10)
         record, target = Record(problem, 1, draws), Target.of(problem)
         centre = starting_states(problem, target, 1)[0] if context.warm is None else context.warm

@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
@@ -58,3 +58,21 @@ def in_background(function: Callable[..., Result], *args: object) -> Future[Resu
     future = pool.submit(_in_float64, function, *args)
     pool.shutdown(wait=False)
     return future
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(max(cores() - 1, 1))
+
+
+def pooled_map(function: Callable[[Any], Result], items: list[Any]) -> list[Result]:
+    """As `thread_map`, for calls of a millisecond that need no JAX. Its threads stay alive.
+
+    This thread does every item that the pool has not begun, so it never waits for a busy pool.
+    """
+    futures = [_pool().submit(function, item) for item in items[1:]] if cores() > 1 else []
+    results = [function(item) for item in items[: len(items) - len(futures)]]
+    # The pool works from the front, and this thread from the back.
+    pairs = reversed(list(zip(items[len(results) :], futures, strict=True)))
+    rest = [function(item) if future.cancel() else future.result() for item, future in pairs]
+    return results + rest[::-1]

@@ -4,7 +4,6 @@ import functools
 
 import numpy as np
 import shapely
-from scipy import signal
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.geometry.tiling import Tiling
@@ -35,6 +34,8 @@ class Boundary:
     @functools.cached_property
     def overlaps(self) -> Floats:
         """The area shared with each shift by whole pixels; empty where it is computed exactly."""
+        from scipy import signal
+
         if len(self.edges) <= _MAX_EXACT_EDGES:
             return np.empty((0, 0))
         tiling = Tiling.squares(self.window.bounds, self.shape[3])

@@ -61,7 +61,8 @@ class Recipe(NamedTuple):
         return replace(model, _parts=parts, priors=words, _recipe=recipe)
 
 
-def _copy(recipe: Recipe) -> "Model":
+def _copy(recipe: Recipe, builder: object) -> "Model":
+    """Unpickle a model. Unpickling `builder` has imported its module, and so registered it."""
     with lifted(), collecting():
         return recipe.build()
 
@@ -91,7 +92,7 @@ class Model(Bundled):
         self._function(self.observation, **self._parts)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return _copy, (self._recipe,)
+        return _copy, (self._recipe, self._recipe and BUILDERS[self._recipe.builder])
 
     def __repr__(self) -> str:
         lines = (f"  {name} ~ {text}" for name, text in self.priors.items())

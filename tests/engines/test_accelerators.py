@@ -107,7 +107,7 @@ def test_every_kernel_of_laplace(solver, monkeypatch):
         return prepare(self, *args)
 
     monkeypatch.setattr(Kernel, "prepare", noting)
-    monkeypatch.setattr(hessian, "for_device", block.CompiledPlan)
+    monkeypatch.setattr(hessian, "plan_for_device", block.CompiledPlan)
     fit = zoo.quietly(small(), method="laplace", solver=solver, integrate=False, draws=10)
     assert fit.diagnostics["mode"]["sigma"] == pytest.approx(on_cpu.diagnostics["mode"]["sigma"])
     assert len(seen) >= 8

@@ -7,6 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.engines.laplace.block import CompiledPlan
 from tests.helpers import SQUARE, assert_agree, small_pattern, uniform_pattern
 
 GRID = lz.Grid(SQUARE, 10, 50)
@@ -111,6 +112,7 @@ def test_the_papers_vertex_weights_agree_where_the_field_is_smooth():
 
 def test_both_factorisations_give_the_same_fit(small_model, small_fit, monkeypatch):
     monkeypatch.setattr("lgcpzoo.linalg.cholesky.WIDEST_BAND", 0)
+    monkeypatch.setattr("lgcpzoo.engines.laplace.hessian.plan_for_device", CompiledPlan)
     dissected = lz.fit(small_model, seed=0, draws=2000)
     for name, mode in small_fit.diagnostics["mode"].items():
         np.testing.assert_allclose(dissected.diagnostics["mode"][name], mode, rtol=1e-6)

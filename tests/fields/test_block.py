@@ -13,7 +13,7 @@ from tests.zoo import quietly
 
 BLOCK, MODEL = blocks("docs/architecture.md", "python")[:2]
 WINDOW = lz.Window.box(0, 0, 40, 40)
-RUN = {"method": "mcmc", "chains": 2, "warmup": 200, "draws": 1000, "target_accept": 0.95}
+RUN = {"method": "mcmc", "chains": 2, "warmup": 200, "draws": 1000, "target_accept": 0.99}
 
 
 @pytest.fixture(scope="module")

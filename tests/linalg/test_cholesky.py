@@ -4,9 +4,10 @@ import pytest
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from lgcpzoo.engines.laplace.block import for_device
+from lgcpzoo.engines.laplace.block import CompiledPlan, plan_for_device
 from lgcpzoo.fields.lattice import LatticeField
 from lgcpzoo.linalg import Sparsity, analyse, log_det
+from lgcpzoo.linalg.lapack import LapackPlan
 from tests.helpers import dense_precision
 
 
@@ -75,28 +76,89 @@ def test_everything_matches_dense_algebra(case):
     np.testing.assert_allclose(sparsity.multiply(values, vector), matrix @ vector, atol=1e-10)
 
 
-@pytest.mark.parametrize("case", CASES)
-def test_the_routes_from_python_match_dense_algebra(case):
-    """These are LAPACK for a band, and separately compiled methods for a dissection."""
-    matrix, xy = CASES[case]()
-    sparsity, plan, values = prepare(matrix, xy)
-    factor, inverse = for_device(plan).factor(values), np.linalg.inv(matrix)
-    root = factor.sample(np.eye(len(xy), dtype=np.float32))
+@pytest.fixture(params=["lapack", "compiled"])
+def route(request, monkeypatch):
+    """The two plans that the Laplace engine may use. LAPACK's is made to use its threads."""
+    monkeypatch.setattr("lgcpzoo.linalg.lapack._MIN_PARALLEL", 0)
+    return plan_for_device if request.param == "lapack" else CompiledPlan
+
+
+def assert_matches_dense_algebra(route, matrix, xy):
+    sparsity = Sparsity.of(matrix)
+    plan, values = route(sparsity, xy), sparsity.values_of(matrix)
+    factor, inverse, white = plan.factor(values), np.linalg.inv(matrix), np.eye(len(xy), dtype="f")
+    root = factor.sample(white)
     assert factor.log_det() == pytest.approx(np.linalg.slogdet(matrix)[1], rel=1e-11)
     np.testing.assert_allclose(factor.solve(xy), inverse @ xy, atol=1e-8)
+    np.testing.assert_allclose(factor.solve(white.astype(float)), inverse, atol=1e-10)
     np.testing.assert_allclose(root @ root.T, inverse, atol=1e-10)
+    np.testing.assert_allclose(factor.rough_sample(white), root, atol=1e-5 * np.abs(root).max())
     np.testing.assert_allclose(
         factor.selected_inverse(), on_sparsity(inverse, sparsity), atol=1e-10
     )
-    assert np.isnan(for_device(plan).factor(-values).log_det())
+    assert np.isnan(plan.factor(-values).log_det())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_routes_from_python_match_dense_algebra(route, case):
+    assert_matches_dense_algebra(route, *CASES[case]())
+
+
+def in_space_and_time(side, periods):
+    """A lattice's precision times that of an AR(1), and the cells' x, y and time."""
+    terms = LatticeField.build((side, side), 0, 1, 1).precision_terms()
+    in_time = sparse.diags_array([-0.8, 1.64, -0.8], offsets=(-1, 0, 1), shape=(periods, periods))
+    matrix = sparse.kron(in_time, 0.25 * terms[0] + terms[1] + terms[2], format="csr")
+    return matrix, np.indices((periods, side, side)).reshape(3, -1)[::-1].T.astype(float)
+
+
+def with_hubs():
+    matrix, xy = lattice((12, 14), 1)
+    links = np.full((len(xy), 2), -1e-3)
+    return np.block([[matrix, links], [links.T, 9 * np.eye(2)]]), np.vstack([xy, xy[:2]])
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        lambda: (in_space_and_time(7, 9)[0].toarray(), in_space_and_time(7, 9)[1]),
+        with_hubs,
+        lambda: (scattered(301)[0], np.zeros((301, 2))),
+        lambda: (scattered(301)[0], np.random.default_rng(1).uniform(size=(301, 2))),
+        lambda: (np.diag(np.arange(1.0, 200)), np.zeros((199, 2))),
+    ],
+    ids=["three dimensions", "dense rows", "one location", "wrong locations", "diagonal"],
+)
+def test_lapack_serves_any_sparsity(case):
+    assert_matches_dense_algebra(plan_for_device, *case())
+
+
+def test_a_long_series_is_cut_along_time_too():
+    matrix, locations = in_space_and_time(12, 60)
+    sizes = [
+        LapackPlan(Sparsity.of(matrix), coordinates).tree.panel_starts[-1]
+        for coordinates in (locations, locations[:, :2])
+    ]
+    assert sizes[0] < sizes[1] / 2
+
+
+def test_threads_do_not_change_the_factor():
+    matrix, locations = in_space_and_time(30, 3)
+    sparsity = Sparsity.of(matrix)
+    plans = LapackPlan(sparsity, locations), plan_for_device(sparsity, locations)
+    assert plans[1].mapper is not map
+    alone, threaded = (plan.factor(sparsity.values_of(matrix)) for plan in plans)
+    assert alone.log_det() == threaded.log_det()
+    np.testing.assert_array_equal(alone.selected_inverse(), threaded.selected_inverse())
 
 
 def test_selected_inverse_is_stable_over_many_panels():
     terms = LatticeField.build((60, 200), 0, 1, 1).precision_terms()
     matrix = 0.01 * terms[0] + 0.2 * terms[1] + terms[2]
-    _, plan, values = prepare(matrix, np.column_stack(np.divmod(np.arange(12000), 200)) * 1.0)
+    xy = np.column_stack(np.divmod(np.arange(12000), 200)) * 1.0
+    sparsity, plan, values = prepare(matrix, xy)
     selected = jax.jit(lambda plan: plan.factor(values).selected_inverse())(plan)
-    for own in (selected, for_device(plan).factor(values).selected_inverse()):
+    for own in (selected, LapackPlan(sparsity, xy).factor(values).selected_inverse()):
         assert np.vdot(own, values) == pytest.approx(12000, rel=1e-10)
 
 

@@ -4,10 +4,10 @@ import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.linalg import Factor, Plan
-from lgcpzoo.linalg.banded import BandedPlan
+from lgcpzoo.linalg import Factor, Plan, Sparsity, analyse
 from lgcpzoo.linalg.lapack import LapackPlan
 from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.runtime.threads import pooled_map
 
 
 @Kernel
@@ -39,6 +39,8 @@ class CompiledFactor:
     def sample(self, white: np.ndarray) -> Floats:
         return _sample.host(self._factor, white)
 
+    rough_sample = sample
+
     def selected_inverse(self) -> Floats:
         return _selected_inverse.host(self._factor)
 
@@ -46,22 +48,15 @@ class CompiledFactor:
 class CompiledPlan:
     """A `Plan` whose factorisation is compiled, and returns a `CompiledFactor`."""
 
-    def __init__(self, plan: Plan) -> None:
-        self._plan = jax.device_put(plan)
+    def __init__(self, sparsity: Sparsity, locations: Floats) -> None:
+        self._plan = jax.device_put(analyse(sparsity, locations))
 
     def factor(self, values: Floats) -> CompiledFactor:
         return CompiledFactor(*_factor(self._plan, values))
 
-    def prepare(self, values: Floats, draws: int = 0) -> None:
-        """Compile the factorisation and the solve, and the sampling of `draws` vectors at once."""
-        factor = _factor.prepare(self._plan, values).out_info[0]
-        _solve.prepare(factor, values[0])
-        if draws:
-            _sample.prepare(factor, np.empty((values.shape[1], draws), np.float32))
 
-
-def for_device(plan: Plan) -> CompiledPlan | LapackPlan:
-    """The faster way to carry out a plan on this device: LAPACK for a band on the CPU."""
-    if isinstance(plan, BandedPlan) and jax.default_backend() == "cpu":
-        return LapackPlan(plan)
-    return CompiledPlan(plan)
+def plan_for_device(sparsity: Sparsity, locations: Floats) -> CompiledPlan | LapackPlan:
+    """The plan of a factorisation: by LAPACK on a CPU's cores, and by JAX on any other device."""
+    if jax.default_backend() != "cpu":
+        return CompiledPlan(sparsity, locations)
+    return LapackPlan(sparsity, locations, pooled_map)

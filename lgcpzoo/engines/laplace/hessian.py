@@ -6,24 +6,23 @@ import numpy as np
 from scipy import linalg, sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.engines.laplace.block import CompiledPlan, for_device
-from lgcpzoo.engines.laplace.border import Border
-from lgcpzoo.engines.laplace.system import Bordered
-from lgcpzoo.linalg import Plan, Sparsity
+from lgcpzoo.engines.laplace.block import CompiledPlan, plan_for_device
+from lgcpzoo.engines.laplace.system import Bordered, System
 
 
 class Algebra:
     """Products with, and factorisations of, any Hessian on one sparsity."""
 
-    def __init__(self, sparsity: Sparsity, plan: Plan | None, border: Border) -> None:
-        self.sparsity, self.border, self.size = sparsity, border, sparsity.size
-        self.plan = None if plan is None else for_device(plan)
+    def __init__(self, system: System) -> None:
+        sparsity = self.sparsity = system.sparsity
+        self.border, self.size = system.model.border, system.size
+        self.plan = plan_for_device(sparsity, system.locations()) if system.size else None
         depth = len(sparsity.columns)
         self._indices = sparsity.columns.T.ravel()
         self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
         self._diagonal = sparsity.used & (sparsity.columns == np.arange(self.size))
 
-    def multiplier(self, hessian: Bordered[Floats]) -> Callable[[Floats], Floats]:
+    def multiplier(self, hessian: Bordered) -> Callable[[Floats], Floats]:
         """The function that multiplies a vector by the Hessian."""
         size = self.size
         entries = hessian.values.T.ravel(), self._indices, self._starts
@@ -42,12 +41,7 @@ class Algebra:
         """Whether each new number of samples costs a compilation."""
         return isinstance(self.plan, CompiledPlan)
 
-    def prepare(self, draws: int = 0) -> None:
-        """Compile the factorisation and the solve, and the sampling of `draws` vectors at once."""
-        if isinstance(self.plan, CompiledPlan):
-            self.plan.prepare(np.empty(self.sparsity.columns.shape), draws)
-
-    def factorise(self, hessian: Bordered[Floats], damping: float = 0.0) -> "Factorised | None":
+    def factorise(self, hessian: Bordered, damping: float = 0.0) -> "Factorised | None":
         """Factorise with the diagonal raised by the share `damping`.
 
         Returns None if the matrix is not positive definite.
@@ -70,7 +64,7 @@ class Factorised:
         response: How the fields' conditional mean falls as each coefficient rises.
     """
 
-    def __init__(self, algebra: Algebra, hessian: Bordered[Floats]) -> None:
+    def __init__(self, algebra: Algebra, hessian: Bordered) -> None:
         self._algebra, self._size = algebra, algebra.size
         self._block = algebra.plan.factor(hessian.values) if algebra.plan else None
         log_det = self._block.log_det() if self._block else 0.0
@@ -97,7 +91,7 @@ class Factorised:
         fields = self._solve_block(upper) - coefficients @ self.response
         return np.concatenate([fields, coefficients], axis=1).reshape(right.shape)
 
-    def covariance(self) -> Bordered[Floats]:
+    def covariance(self) -> Bordered:
         """The inverse's entries where the Hessian has any."""
         sparsity = self._algebra.sparsity
         values = self._block.selected_inverse() if self._block else np.zeros(sparsity.columns.shape)
@@ -107,13 +101,14 @@ class Factorised:
         return Bordered(values - shared * sparsity.used, border, corner)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Rows from the zero-mean Gaussian whose precision is the Hessian, in two parts.
+        """Draws from the zero-mean Gaussian whose precision is the Hessian, in two parts.
 
-        They are the fields given coefficients of zero, and the coefficients. See `response`.
+        They are the fields given coefficients of zero, with a column for each draw; and the
+        coefficients, with a row for each. See `response`.
         """
         root = self.coefficient_root
         coefficients = rng.standard_normal((count, len(root))) @ root.T
         if self._block is None:
-            return np.zeros((count, 0)), coefficients
+            return np.zeros((0, count)), coefficients
         white = rng.standard_normal((self._size, count), dtype=np.float32)
-        return self._block.sample(white).T, coefficients
+        return self._block.rough_sample(white), coefficients

@@ -7,23 +7,15 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
-from lgcpzoo.engines.laplace.system import (
-    Bordered,
-    Sensitivity,
-    build_system,
-    differentiate,
-    expand,
-    normaliser,
-)
-from lgcpzoo.jax_types import Array
-from lgcpzoo.runtime.threads import Result, thread_map
+from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_kernels
+from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
+from lgcpzoo.runtime.threads import Result, in_background, thread_map
 from lgcpzoo.tracing.problem import Problem
 
 _MAX_NEWTON_STEPS = 200
@@ -33,15 +25,6 @@ _MAX_CG_STEPS = 6
 
 class NoModeError(ArithmeticError):
     """Newton's method found no mode of the latent vector."""
-
-
-class Expansion(NamedTuple):
-    """The energy, its gradient and its Hessian at a latent vector."""
-
-    latent: Floats
-    energy: float
-    gradient: Floats
-    hessian: Bordered[Floats]
 
 
 class Guess(NamedTuple):
@@ -70,7 +53,7 @@ class Conditional:
     gradient: Floats
     mode: Floats
     slopes: Floats
-    sensitivity: Sensitivity[Floats]
+    sensitivity: Sensitivity
     tolerance: float
 
     def guess(self) -> Guess:
@@ -87,9 +70,11 @@ class Marginal:
 
     def __init__(self, problem: Problem, linear: Bools) -> None:
         local = problem.hinted(lambda hint: hint.local)
-        system, plan, self.value_rows = build_system(problem.program, linear, local)
-        self.algebra = Algebra(system.sparsity, plan, system.border)
-        self.system = jax.device_put(system)
+        model = NodeModel.of(problem.program, linear, local)
+        # The kernels compile on another core, while this one plans the sparse algebra.
+        in_background(prepare_kernels, model, problem.start[linear], problem.start[~linear])
+        self.system = System(model)
+        self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
         self.threads = problem.threads(4 if self.algebra.size < 100_000 else 1)
@@ -97,28 +82,9 @@ class Marginal:
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
 
-    def prepare(self, hyper: Floats) -> None:
-        """Compile kernels ahead of their first use."""
-        self.algebra.prepare()
-        size, count = self.algebra.size, len(self._origin) - self.algebra.size
-        values = np.empty(self.algebra.sparsity.columns.shape)
-        border, corner = np.empty((len(self.algebra.border.table), size)), np.empty((count, count))
-        differentiate.prepare(self.system, self._origin, hyper, Bordered(values, border, corner))
-
     def map(self, function: Callable[["Marginal", Any], Result], items: np.ndarray) -> list[Result]:
         """Apply a function to items in parallel, each time with a copy of this evaluator."""
         return thread_map(lambda item: function(copy.copy(self), item), items, self.threads)
-
-    def expansion(
-        self, latent: Floats, hyper: Floats, weights: list[Array] | None = None
-    ) -> Expansion:
-        """The energy and its derivatives at a latent vector.
-
-        `weights` replace the quadrature weights of each site.
-        """
-        weights = self.system.program.weights if weights is None else weights
-        energy, gradient, hessian = expand.host(self.system, latent, hyper, weights)
-        return Expansion(latent, float(energy), gradient, hessian)
 
     def require_local(self, hyper: Floats, method: str = "laplace") -> None:
         """Refuse a model whose curvature is not what the sparse Hessian assumes."""
@@ -127,7 +93,7 @@ class Marginal:
         size = self.algebra.size
         base[size:] = probe[size:] = 0
         latents = (self._origin + base + step * probe for step in (-1e-4, 0, 1e-4))
-        behind, here, ahead = (self.expansion(latent, hyper) for latent in latents)
+        behind, here, ahead = (self.system.expand(latent, hyper) for latent in latents)
         if not np.isfinite(here.energy):
             return
         measured = (ahead.gradient - behind.gradient) / 2e-4
@@ -145,7 +111,7 @@ class Marginal:
         self, hyper: Floats, near: Conditional | Guess | None = None, tolerance: float = 1e-7
     ) -> Conditional:
         """The approximation at `hyper`. `tolerance` is on the mode, in standard deviations."""
-        expand_at = partial(self.expansion, hyper=hyper)
+        expand_at = partial(self.system.expand, hyper=hyper)
         starts = [self._origin]
         if near is not None:
             starts = [near.mode, near.mode + (hyper - near.hyperparameters) @ near.slopes]
@@ -158,16 +124,16 @@ class Marginal:
 
         This is cheaper than `evaluate`, since only the gradient needs the selected inverse.
         """
-        here = self.expansion(guess, hyper)
+        here = self.system.expand(guess, hyper)
         if not len(guess):
             return here.energy, guess
-        here = self._minimise(partial(self.expansion, hyper=hyper), here, tolerance)
-        constant = float(normaliser(self.system, here.latent[self.algebra.size :], hyper))
+        here = self._minimise(partial(self.system.expand, hyper=hyper), here, tolerance)
+        constant = float(normaliser(self.system.model, here.latent[self.algebra.size :], hyper))
         return here.energy + constant + 0.5 * self.factorise(here.hessian).log_det, here.latent
 
     def at_mode(self, hyper: Floats, mode: Floats) -> Conditional:
         """The approximation where the mode is known."""
-        return self._conditional(hyper, self.expansion(mode, hyper), 0.0)
+        return self._conditional(hyper, self.system.expand(mode, hyper), 0.0)
 
     def nudge(self, here: Conditional, step: Floats) -> Conditional:
         """The approximation a tiny step away, where the mode's slopes predict it well enough.
@@ -175,17 +141,17 @@ class Marginal:
         It inherits the error in the mode of `here`, which therefore cancels in a difference.
         """
         hyper = here.hyperparameters + step
-        predicted = self.expansion(here.mode + step @ here.slopes, hyper)
+        predicted = self.system.expand(here.mode + step @ here.slopes, hyper)
         return self._conditional(hyper, predicted, here.tolerance)
 
     def _conditional(self, hyper: Floats, here: Expansion, tolerance: float) -> Conditional:
         self.work["evaluations"] += 1
         factor = self.factorise(here.hessian)
         self._factor_mode = here.latent
-        sensitivity = differentiate.host(self.system, here.latent, hyper, factor.covariance())
+        sensitivity = self.system.differentiate(here.latent, hyper, factor.covariance())
         slopes = -factor.solve(sensitivity.mixed)
         gradient = sensitivity.by_hyper + slopes @ sensitivity.by_latent
-        value = here.energy + float(sensitivity.normaliser) + 0.5 * factor.log_det
+        value = here.energy + sensitivity.normaliser + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():
             raise NoModeError("the gradient at the mode is not finite")
         return Conditional(hyper, value, gradient, here.latent, slopes, sensitivity, tolerance)
@@ -199,25 +165,25 @@ class Marginal:
         other source enters to first order, as a linear term that vanishes for an LGCP.
         """
         hyper, sensitivity = conditional.hyperparameters, conditional.sensitivity
-        at_mode = self.expansion(conditional.mode, hyper)
+        at_mode = self.system.expand(conditional.mode, hyper)
         factor = self._factor
         if factor is None or self._factor_mode is not conditional.mode:
             factor = self.factorise(at_mode.hessian)
-        weights = map(np.asarray, self.system.program.weights)
+        weights = map(np.asarray, self.system.model.program.weights)
         pairs = list(zip(weights, sensitivity.inflation, strict=True))
         linearised = [weight * (1 + inflation) for weight, inflation in pairs]
-        first_order = self.expansion(conditional.mode, hyper, linearised)
+        first_order = self.system.expand(conditional.mode, hyper, linearised)
         tilt = sensitivity.by_latent - (first_order.gradient - at_mode.gradient)
         raised = [weight * np.exp(np.clip(inflation, -50, 50)) for weight, inflation in pairs]
 
         def expand_at(latent: Floats) -> Expansion:
-            plain = self.expansion(latent, hyper, raised)
+            plain = self.system.expand(latent, hyper, raised)
             energy = plain.energy + np.sum(tilt * (latent - conditional.mode))
             return plain._replace(energy=energy, gradient=plain.gradient + tilt)
 
         return self._minimise(expand_at, expand_at(conditional.mode), 0.01).latent, factor
 
-    def factorise(self, hessian: Bordered[Floats], *, damped: bool = False) -> Factorised:
+    def factorise(self, hessian: Bordered, *, damped: bool = False) -> Factorised:
         """Factorise a Hessian; if `damped`, raise its diagonal as far as that takes."""
         for damping in (0.0, *np.logspace(-6, 4, 11)) if damped else (0.0,):
             self.work["factorisations"] += 1

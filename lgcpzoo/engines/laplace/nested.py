@@ -18,8 +18,8 @@ from lgcpzoo.engines.laplace.optimum import Peak
 from lgcpzoo.runtime.threads import in_background, thread_map
 from lgcpzoo.tracing.roles import Roles
 
-# The factor is swept once for this many batches of draws.
-_BATCHES = 4
+# The factor is swept once for about this many draws.
+_SWEEP = 32
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _MEAN_STRIDE = 8
 
@@ -28,15 +28,8 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     """Fill a record. Without `integrate`, the hyperparameters are taken as Gaussian."""
     problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
     marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
-
-    def prepare() -> None:
-        marginal.prepare(problem.start[~linear])
-        marginal.algebra.prepare(_BATCHES * problem.batch)
-        levels.prepare()
-
-    # Later steps compile on another core while the first ones compile and run on this one.
-    in_background(prepare)
     marginal.require_local(problem.start[~linear])
+    in_background(levels.prepare)
     peaks = find_peaks(marginal, problem, linear, context.warm)
     peak, rng = peaks[0], context.rng
     if integrate and len(peak.mode) and peak.converged:
@@ -91,6 +84,7 @@ def _draw(
     """
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
+    sweep = batch * max(_SWEEP // batch, 1)
     entropy = int(rng.integers(2**63))
 
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
@@ -111,21 +105,21 @@ def _draw(
 
         def complete(group: np.ndarray) -> None:
             group_rng = np.random.Generator(np.random.SFC64([entropy, group[0]]))
-            count = _BATCHES if marginal.algebra.compiles else -(-len(group) // batch)
-            noise = (np.split(part, count) for part in factor.sample(count * batch, group_rng))
-            for numbers, fields, coefficients in zip(_split(group, batch), *noise, strict=False):
-                hyper = integral.draws[np.resize(numbers, batch)]
-                moves = np.column_stack([np.ones(batch), hyper - point.hyperparameters])
-                values = [np.ascontiguousarray(fields[:, rows]) for rows in marginal.value_rows]
-                for value, (centre, response) in zip(values, parts, strict=True):
-                    value += moves @ centre
-                    value -= coefficients @ response
-                parameters = _parameters(linear, coefficients + moves @ centres[:, size:], hyper)
-                parameters = levels.redraw(parameters, values, group_rng)
-                kept = slice(len(numbers))
-                record.add(numbers, parameters[kept], [value[kept] for value in values])
+            count = sweep if marginal.algebra.compiles else len(group) + -len(group) % batch
+            noise, coefficients = factor.sample(count, group_rng)
+            hyper = integral.draws[np.resize(group, count)]
+            moves = np.column_stack([np.ones(count), hyper - point.hyperparameters])
+            fields = [moves @ centre - coefficients @ response for centre, response in parts]
+            for field, rows in zip(fields, marginal.value_rows, strict=True):
+                field += noise.take(rows, axis=0).T
+            parameters = _parameters(linear, coefficients + moves @ centres[:, size:], hyper)
+            for first in range(0, len(group), batch):
+                part, numbers = slice(first, first + batch), group[first : first + batch]
+                values, kept = [field[part] for field in fields], slice(len(numbers))
+                levelled = levels.redraw(parameters[part], values, group_rng)
+                record.add(numbers, levelled[kept], [value[kept] for value in values])
 
-        thread_map(complete, _split(members, _BATCHES * batch), most=problem.threads(4))
+        thread_map(complete, _split(members, sweep), most=problem.threads(4))
         sums = _summed(map(at_centres, _split(members, _MEAN_STRIDE * batch)))
         pairs = zip(sums, problem.by_observation(point.sensitivity.inflation), strict=True)
         return [total * np.exp(np.minimum(inflation, 50)) for total, inflation in pairs]

@@ -1,42 +1,28 @@
-"""The energy of the latent vector, with its derivatives, as compiled kernels.
+"""The energy of the latent vector, with its derivatives, for Newton's method.
 
-The energy is minus the log joint density. The latent vector is the fields' values on
-their whole domains, followed by the linear coefficients. A "use" is one field on one
-observation, as in `Program.uses`, and `weights` are the quadrature weights of each site.
+The latent vector is the latent blocks' values on their whole domains, followed by the linear
+coefficients. JAX differentiates the model at its nodes, and the fixed sparse maps between the
+nodes and that vector are applied here, in SciPy.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
-from typing import Any, Generic, NamedTuple, TypeVar
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from lgcpzoo.arrays import Bools, Floats, Indices, Ints
-from lgcpzoo.engines.laplace.border import Border
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.engines.laplace import nodes
+from lgcpzoo.engines.laplace.nodes import NodeModel, Split
 from lgcpzoo.jax_types import Array
-from lgcpzoo.linalg import Plan, Sparsity, analyse
-from lgcpzoo.linalg.sparsity import add_at, take
+from lgcpzoo.linalg import Sparsity
 from lgcpzoo.observations.projection import Projection
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.tracing.program import Program
-
-# JAX's arrays inside a kernel, and NumPy's once it has returned.
-ArrayT = TypeVar("ArrayT")
-# A derivative by the fields at the nodes of each use, and by the coefficients.
-_DataGradient = tuple[list[jax.Array], jax.Array]
 
 
-def _relative(log_intensity: jax.Array) -> jax.Array:
-    """The intensity over its present value: 1, but with the derivatives of an exponential."""
-    finite = jnp.where(jnp.isfinite(log_intensity), log_intensity, 0)
-    return jnp.exp(finite - jax.lax.stop_gradient(finite))
-
-
-class Bordered(NamedTuple, Generic[ArrayT]):
+class Bordered(NamedTuple):
     """A symmetric matrix over the latent vector, or its entries where the Hessian has any.
 
     Attributes:
@@ -45,150 +31,30 @@ class Bordered(NamedTuple, Generic[ArrayT]):
         corner: Coefficients by coefficients.
     """
 
-    values: ArrayT
-    border: ArrayT
-    corner: ArrayT
+    values: Floats
+    border: Floats
+    corner: Floats
 
 
-class Coupling(NamedTuple):
-    """Where the curvature between two uses at each node goes among the Hessian's slots."""
-
-    slots: Indices
-    weights: Floats | None
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class System:
-    """A program, laid out for Newton's method.
+class Expansion(NamedTuple):
+    """The energy, less its normaliser, with its gradient and its Hessian at a latent vector.
 
     Attributes:
-        terms: The fields' fixed precision matrices, on `sparsity`. Fields share the array,
-            since each has its own rows.
-        owner: The field of each row.
-        projections: From the rows to the nodes of each use.
-        order: Puts the linear coefficients and the hyperparameters in the model's order.
-        pairs: For each coupling, the use that is differentiated and the other use's colour.
-        colours: For each use, its number among the uses on the same observation. This is a graph
-            colouring, as for any sparse Hessian: uses of one colour share no node, so one
-            Hessian-vector product serves them all.
+        assemble: Gives the Hessian, which is put together only if it is asked for.
     """
 
-    program: Program
-    sparsity: Sparsity
-    terms: Array
-    owner: Indices
-    projections: list[Projection]
-    couplings: list[Coupling]
-    order: Indices
-    border: Border
-    pairs: tuple[tuple[int, int], ...] = jax.tree.static()
-    colours: tuple[int, ...] = jax.tree.static()
+    latent: Floats
+    energy: float
+    gradient: Floats
+    assemble: Callable[[], Bordered]
 
-    def parameters(self, coefficients: jax.Array, hyper: jax.Array) -> jax.Array:
-        """The model's parameter vector."""
-        joined = jnp.concatenate([coefficients, hyper])
-        return take(joined, self.order) if len(joined) else joined
-
-    def data_slope(
-        self,
-        at_nodes: list[jax.Array],
-        coefficients: jax.Array,
-        hyper: jax.Array,
-        weights: list[Array],
-        probes: Sequence[Array] = (),
-    ) -> tuple[_DataGradient, jax.Array]:
-        """The gradient, by nodes and coefficients, of all but the fields' priors; and its value.
-
-        `probes` weigh each site's relative intensity. They are zero, and the derivative by them
-        gives `differentiate` the log intensity's variance, whatever the likelihood.
-        """
-        reweighted = self.program.with_data(weights=weights)
-
-        def energy(at_nodes: list[jax.Array], coefficients: jax.Array) -> jax.Array:
-            outcome = self.program.run(self.parameters(coefficients, hyper), at_nodes)
-            probed = sum(map(jnp.vdot, probes, map(_relative, outcome.log_intensities)))
-            return probed - outcome.log_prior - reweighted.log_likelihood(outcome)
-
-        return jax.value_and_grad(energy, argnums=(0, 1))(at_nodes, coefficients)[::-1]
-
-    def precision(self, coefficients: jax.Array, hyper: jax.Array) -> jax.Array:
-        """The values of the fields' joint precision."""
-        fields = self.program.fields_at(self.parameters(coefficients, hyper))
-        weights = [block.precision_weights(values) for block, values in fields]
-        if not weights:
-            return self.terms[0]
-        table = jnp.stack([jnp.pad(row, (0, len(self.terms) - len(row))) for row in weights])
-        by_row = table if len(weights) == 1 else take(table, self.owner)
-        return jnp.asarray(sum(term * by_row[:, j] for j, term in enumerate(self.terms)))
-
-    def normaliser(self, coefficients: jax.Array, hyper: jax.Array) -> jax.Array:
-        """The part of the energy that the latent vector does not change."""
-        fields = self.program.fields_at(self.parameters(coefficients, hyper))
-        return jnp.asarray(-0.5 * sum(block.log_det(values) for block, values in fields))
-
-    def project(self, rows: jax.Array) -> list[jax.Array]:
-        """The fields at the nodes of each use."""
-        return [projection(rows) for projection in self.projections]
-
-    def collect(self, at_nodes: list[jax.Array]) -> jax.Array:
-        """The transpose of `project`."""
-        return jax.linear_transpose(self.project, jnp.zeros(self.sparsity.size))(at_nodes)[0]
-
-    def slope(
-        self, latent: jax.Array, hyper: jax.Array, weights: list[Array]
-    ) -> tuple[jax.Array, jax.Array]:
-        """The energy without its normaliser, and its gradient."""
-        rows, coefficients = latent[: self.sparsity.size], latent[self.sparsity.size :]
-        at_nodes = self.project(rows)
-        (by_nodes, by_linear), energy = self.data_slope(at_nodes, coefficients, hyper, weights)
-        pulled = self.sparsity.multiply(self.precision(coefficients, hyper), rows)
-        energy += 0.5 * jnp.vdot(rows, pulled)
-        return energy, jnp.concatenate([pulled + self.collect(by_nodes), by_linear])
-
-    def curvature(
-        self,
-        latent: jax.Array,
-        hyper: jax.Array,
-        weights: list[Array],
-        probes: Sequence[Array] = (),
-    ) -> Bordered[jax.Array]:
-        """The energy's Hessian.
-
-        The data's curvature couples fields only at one and the same node, so one product of
-        their Hessian with a vector of ones for each colour gives all of it.
-        """
-        rows, coefficients = latent[: self.sparsity.size], latent[self.sparsity.size :]
-        at_nodes = self.project(rows)
-        colours = max(self.colours, default=-1) + 1
-
-        def gradient(at_nodes: list[jax.Array], coefficients: jax.Array) -> _DataGradient:
-            return self.data_slope(at_nodes, coefficients, hyper, weights, probes)[0]
-
-        def along(unit: Array) -> _DataGradient:
-            uses = zip(at_nodes, self.colours, strict=True)
-            ones = [jnp.full_like(nodes, unit[colour]) for nodes, colour in uses]
-            return jax.jvp(gradient, (at_nodes, coefficients), (ones, unit[colours:]))[1]
-
-        units: Array = np.eye(colours + len(coefficients))
-        if self.border.grouped:
-            directions = self.border.directions(len(coefficients))
-            units = jax.scipy.linalg.block_diag(np.eye(colours), directions)
-        node_products, coefficient_products = jax.vmap(along)(units)
-        precision = self.precision(coefficients, hyper)
-        values = precision.ravel()
-        for (use, colour), coupling in zip(self.pairs, self.couplings, strict=True):
-            curvature = node_products[use][colour]
-            scaled = curvature[None] if coupling.weights is None else curvature * coupling.weights
-            values = add_at(values, coupling.slots, scaled)
-        border = jnp.zeros((len(coefficients), len(rows)))
-        if at_nodes:
-            border = jax.vmap(self.collect)([products[colours:] for products in node_products])
-        values = values.reshape(precision.shape)
-        return Bordered(values, border, self.border.corner(coefficient_products[colours:]))
+    @property
+    def hessian(self) -> Bordered:
+        """The Hessian."""
+        return self.assemble()
 
 
-class Sensitivity(NamedTuple, Generic[ArrayT]):
+class Sensitivity(NamedTuple):
     """Derivatives of T, half the Hessian's log-determinant, and of the energy.
 
     Attributes:
@@ -197,112 +63,155 @@ class Sensitivity(NamedTuple, Generic[ArrayT]):
         inflation: For each `observe` and node, half the log intensity's variance, which is
             the log of the factor by which uncertainty raises the expected intensity.
         mixed: The derivative of the energy's gradient, with a row for each hyperparameter.
-        normaliser: The value of `System.normaliser`.
+        normaliser: The part of the energy that the latent vector does not change.
     """
 
-    by_hyper: ArrayT
-    by_latent: ArrayT
-    inflation: list[ArrayT]
-    mixed: ArrayT
-    normaliser: ArrayT
+    by_hyper: Floats
+    by_latent: Floats
+    inflation: list[Floats]
+    mixed: Floats
+    normaliser: float
 
 
-@Kernel
-def expand(system: System, *point: Any) -> tuple[jax.Array, jax.Array, Bordered[jax.Array]]:
-    """The energy, its gradient and its Hessian, at (latent vector, hyperparameters, weights)."""
-    return *system.slope(*point), system.curvature(*point)
+def _matrix(indices: np.ndarray, weights: Floats, width: int) -> sparse.csr_array:
+    """The matrix whose row i has the `weights[i]` in the columns `indices[i]`."""
+    starts = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32)
+    columns = indices.astype(np.int32).ravel()
+    return sparse.csr_array((weights.ravel(), columns, starts), (len(indices), width))
 
 
-@Kernel
-def normaliser(system: System, coefficients: jax.Array, hyper: jax.Array) -> jax.Array:
-    """The part of the energy that `expand` leaves out."""
-    return system.normaliser(coefficients, hyper)
+def _by_node(projection: Projection, rows: Ints) -> tuple[Ints, Floats]:
+    """For each node, the rows of the latent vector that it reads, and their weights."""
+    indices = rows[:, None] if projection.indices is None else rows[projection.indices.T]
+    return indices, np.ones(indices.shape) if projection.weights is None else projection.weights.T
 
 
-@Kernel
-def differentiate(
-    system: System, latent: jax.Array, hyper: jax.Array, covariance: Bordered[jax.Array]
-) -> Sensitivity[jax.Array]:
-    """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`."""
-    weights, size = system.program.weights, system.sparsity.size
-
-    def half_trace(latent: jax.Array, hyper: jax.Array, probes: Sequence[Array]) -> jax.Array:
-        if not len(latent):
-            return jnp.zeros(())
-        hessian = system.curvature(latent, hyper, weights, probes)
-        products = jax.tree.map(jnp.vdot, hessian, covariance)
-        return 0.5 * (products.values + products.corner) + products.border
-
-    probes = [jnp.zeros_like(site) for site in weights]
-    by_latent, by_hyper, inflation = jax.grad(half_trace, (0, 1, 2))(latent, hyper, probes)
-    energy, gradient = jax.jacfwd(lambda hyper: system.slope(latent, hyper, weights))(hyper)
-    normaliser, by_prior = jax.value_and_grad(system.normaliser, 1)(latent[size:], hyper)
-    return Sensitivity(energy + by_hyper + by_prior, by_latent, inflation, gradient.T, normaliser)
+def _embedded(term: sparse.csr_array, first: int, size: int) -> sparse.csr_array:
+    """A block's matrix at its place on the diagonal of a larger one."""
+    starts = np.pad(term.indptr, (first, size - first - term.shape[0]), "edge")
+    return sparse.csr_array((term.data, term.indices + first, starts), (size, size))
 
 
-def build_system(
-    program: Program, linear: Bools, local: Bools
-) -> tuple[System, Plan | None, list[Ints]]:
-    """The system, the plan of its factorisation, and the rows that are each field's values.
+class System:
+    """The sparse maps between a model's nodes and the rows of its latent blocks.
 
-    `local` masks the parameters that belong to one group of nodes each.
+    Attributes:
+        size: The number of those rows.
+        value_rows: The rows that are each block's values.
+        sparsity: That of the Hessian among the rows.
     """
-    fields = program.fields
-    terms = [field.precision_terms() for field in fields]
-    sizes = [matrices[0].shape[0] for matrices in terms]
-    size, offsets = sum(sizes), np.cumsum([0, *sizes])
-    value_rows = [first + field.value_rows() for first, field in zip(offsets, fields, strict=False)]
-    projections = []
-    for use, projection in zip(program.uses, jax.device_get(program.projections), strict=True):
-        rows = value_rows[use.field]
-        indices = rows[None] if projection.indices is None else rows[projection.indices]
-        projections.append(Projection(indices.astype(np.int32), projection.weights))
 
-    observed = [use.observation for use in program.uses]
-    colours = tuple(observed[:i].count(observation) for i, observation in enumerate(observed))
-    pairs = product(range(len(observed)), repeat=2)
-    sharing = [(i, j) for i, j in pairs if observed[i] == observed[j]]
-    entries = [_pair_entries(projections[i], projections[j]) for i, j in sharing]
-    blocks = [_stack_terms(terms, j) for j in range(max(map(len, terms), default=0))]
-    occupied = sum((abs(block) for block in blocks), sparse.csr_array((size, size)))
-    for rows, columns, _ in entries:
-        where = rows.ravel(), columns.ravel()
-        occupied += sparse.csr_array((np.ones(rows.size), where), shape=(size, size))
-    sparsity = Sparsity.of(occupied)
-    couplings = [Coupling(sparsity.slots(i, j).astype(np.int32), scale) for i, j, scale in entries]
+    def __init__(self, model: NodeModel) -> None:
+        self.model, program = model, model.program
+        firsts = np.cumsum([0, *(field.white_size for field in program.fields)]).tolist()
+        blocks, size = list(zip(firsts, program.fields, strict=False)), firsts[-1]
+        self.size, self.value_rows = size, [first + field.value_rows() for first, field in blocks]
+        self._terms = [
+            _embedded(sparse.csr_array(term), first, size)
+            for first, field in blocks
+            for term in field.precision_terms()
+        ]
+        uses = zip(program.uses, jax.device_get(program.projections), strict=True)
+        reads = [_by_node(projection, self.value_rows[use.field]) for use, projection in uses]
+        self._projections = [_matrix(*read, size) for read in reads]
 
-    system = System(
-        program=program,
-        sparsity=sparsity,
-        terms=np.stack([sparsity.values_of(block) for block in blocks] or [np.zeros((1, 0))]),
-        owner=np.repeat(np.arange(len(sizes), dtype=np.int32), sizes),
-        projections=projections,
-        couplings=couplings,
-        order=np.argsort(np.argsort(~linear, kind="stable")).astype(np.int32),
-        border=Border.of(local[linear]),
-        pairs=tuple((i, colours[j]) for i, j in sharing),
-        colours=colours,
-    )
-    locations = [field.locations() for field in fields]
-    plan = analyse(sparsity, np.concatenate(locations)) if fields else None
-    return system, plan, value_rows
+        pairs = itertools.product(enumerate(program.uses), repeat=2)
+        sharing = [
+            (i, j) for (i, left), (j, right) in pairs if left.observation == right.observation
+        ]
+        patterns = [_matrix(indices, np.ones(indices.shape), size) for indices, _ in reads]
+        coupled = [patterns[i].T @ patterns[j] for i, j in sharing]
+        self.sparsity = Sparsity.of(
+            sum(map(abs, self._terms + coupled), sparse.csr_array((size, size)))
+        )
+        # Each is nodes by slots: where the curvature between two uses at a node goes.
+        self._couplings = [
+            (i, model.colours[j], self._coupling(reads[i], reads[j])) for i, j in sharing
+        ]
+        empty = sparse.csr_array((0, self.sparsity.columns.size))
+        self._term_values = sparse.vstack([empty, *map(self._on_slots, self._terms)], format="csr")
 
+    def _coupling(self, left: tuple[Ints, Floats], right: tuple[Ints, Floats]) -> sparse.csr_array:
+        # Neighbouring nodes mostly read the same rows, whose slots are then looked up only once.
+        is_new = np.diff(np.hstack([left[0], right[0]]), axis=0, prepend=-1).any(axis=1)
+        slots = self.sparsity.slots(left[0][is_new, :, None], right[0][is_new, None]).astype(
+            np.int32
+        )
+        slots, weights = slots[np.cumsum(is_new) - 1], left[1][:, :, None] * right[1][:, None]
+        return _matrix(slots.reshape(len(slots), -1), weights, self.sparsity.columns.size)
 
-def _stack_terms(terms: list[list[sparse.csr_array]], number: int) -> sparse.csr_array:
-    """The block-diagonal matrix of each field's term `number`, with zeros if it has none."""
-    blocks = [
-        matrices[number] if number < len(matrices) else sparse.csr_array(matrices[0].shape)
-        for matrices in terms
-    ]
-    return blocks[0] if len(blocks) == 1 else sparse.block_diag(blocks, format="csr")
+    def _on_slots(self, term: sparse.csr_array) -> sparse.csr_array:
+        entries = term.tocoo()
+        slots = self.sparsity.slots(entries.row, entries.col)
+        return _matrix(slots[None], entries.data, self.sparsity.columns.size)
 
+    def locations(self) -> Floats:
+        """Where each row lies, from which the elimination is ordered."""
+        return np.concatenate([field.locations() for field in self.model.program.fields])
 
-def _pair_entries(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The rows, columns and weights of the Hessian's entries that each node adds to."""
-    count, other = len(first.indices), len(second.indices)
-    rows, columns = np.repeat(first.indices, other, axis=0), np.tile(second.indices, (count, 1))
-    if first.weights is None and second.weights is None:
-        return rows, columns, None
-    left = np.ones(first.indices.shape) if first.weights is None else first.weights
-    right = np.ones(second.indices.shape) if second.weights is None else second.weights
-    return rows, columns, np.repeat(left, other, 0) * np.tile(right, (count, 1))
+    def _point(self, latent: Floats) -> Split:
+        return [matrix @ latent[: self.size] for matrix in self._projections], latent[self.size :]
+
+    def _to_rows(self, at_nodes: list[Floats], *leading: int) -> Floats:
+        """The transpose of the projections, along the last axis."""
+        total = np.zeros((*leading, self.size))
+        for matrix, values in zip(self._projections, at_nodes, strict=True):
+            for row in np.ndindex(*leading):
+                total[row] += matrix.T @ values[row]
+        return total
+
+    def _term_products(self, latent: Floats) -> Floats:
+        """Each fixed precision matrix times the blocks' values."""
+        products = [term @ latent[: self.size] for term in self._terms]
+        return np.reshape(products, (len(products), self.size))
+
+    def expand(
+        self, latent: Floats, hyper: Floats, weights: list[Array] | None = None
+    ) -> Expansion:
+        """The energy around a latent vector, optionally with other quadrature weights."""
+        model = self.model
+        weights = model.program.weights if weights is None else weights
+        slope, (curvatures, corner), scales = nodes.expand.host(
+            model, self._point(latent), hyper, weights
+        )
+        energy, (by_nodes, by_coefficients) = slope
+
+        @functools.cache
+        def assemble() -> Bordered:
+            values = self._term_values.T @ scales
+            for use, colour, coupling in self._couplings:
+                values += coupling.T @ curvatures[use][colour]
+            mixed = [rows[model.colour_count :] for rows in curvatures]
+            border = self._to_rows(mixed, len(model.border.table))
+            return Bordered(values.reshape(self.sparsity.columns.shape), border, corner)
+
+        with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
+            pulled = scales @ self._term_products(latent)
+            gradient = np.concatenate([pulled + self._to_rows(by_nodes), by_coefficients])
+            return Expansion(
+                latent, float(energy + pulled @ latent[: self.size] / 2), gradient, assemble
+            )
+
+    def differentiate(self, latent: Floats, hyper: Floats, covariance: Bordered) -> Sensitivity:
+        """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`."""
+        colours, halves = self.model.colour_count, covariance.values.ravel() / 2
+        adjoint: list[Any] = [
+            np.vstack(
+                [np.zeros((colours, matrix.shape[0])), *(matrix @ row for row in covariance.border)]
+            )
+            for matrix in self._projections
+        ]
+        for use, colour, coupling in self._couplings:
+            adjoint[use][colour] = coupling @ halves
+        arguments = self.model, self._point(latent), hyper, (adjoint, covariance.corner / 2)
+        (by_point, by_hyper, inflation), changes, normaliser = nodes.differentiate.host(*arguments)
+        (energy, (mixed_nodes, mixed_coefficients)), scales, normalisers = changes
+
+        products = self._term_products(latent)
+        by_scales = self._term_values @ halves + products @ latent[: self.size] / 2
+        by_hyper = by_hyper + energy + normalisers + scales @ by_scales
+        by_latent = np.concatenate([self._to_rows(by_point[0]), by_point[1]])
+        mixed = np.hstack(
+            [self._to_rows(mixed_nodes, len(hyper)) + scales @ products, mixed_coefficients]
+        )
+        return Sensitivity(by_hyper, by_latent, inflation, mixed, float(normaliser))

@@ -1,13 +1,14 @@
 """Several chains through their warm-up and their draws, in step, so that they can stop together."""
 
+from __future__ import annotations
+
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.draws.convergence import judge_chains, named_stats
@@ -22,6 +23,9 @@ from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.runtime.threads import thread_map
 from lgcpzoo.tracing.problem import Problem
+
+if TYPE_CHECKING:
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
 # How many whole states a warm-up window keeps, over all chains, to fit coordinates to.
 _SNAPSHOTS = 48
@@ -83,7 +87,7 @@ class Chains:
         record: Record,
         windows: Sequence[int],
         acceptance: float,
-        retune: Callable[["Chains", Stage], None],
+        retune: Callable[[Chains, Stage], None],
         placement: Placement,
         progress: Progress,
         label: str,
@@ -93,6 +97,8 @@ class Chains:
         `windows` has the length of each warm-up window. The step size is adapted within each, to
         the target `acceptance` rate, and `retune` is called between them.
         """
+        from blackjax.adaptation.step_size import DualAveragingAdaptationState
+
         lengths, first, stage = [*windows, record.shape[1]], 0, None
         if saved := resume(progress, record, self._rngs):
             first, stage = saved["window"], Stage(**saved["stretch"])
@@ -141,6 +147,8 @@ class Chains:
         return record, report
 
     def _begin(self, count: int, drawing: bool) -> Stage:
+        from blackjax.adaptation.step_size import DualAveragingAdaptationState
+
         chains, size, batch = len(self.states), len(self.states[0]), self.problem.batch
         wanted = 1 if drawing else max(min(_SNAPSHOTS, 2**24 // size) // chains, 1)
         marks = np.linspace(count, count // 3, wanted, endpoint=False).round().astype(int)

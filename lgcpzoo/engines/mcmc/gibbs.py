@@ -10,8 +10,6 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
-from blackjax.adaptation.step_size import dual_averaging_adaptation
-from blackjax.mcmc import mala
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.draws.record import Record
@@ -39,6 +37,8 @@ def sweep(
 
     The blocks are the parameters and then each field. The target must not be centred.
     """
+    from blackjax.mcmc import mala
+
     program, size = target.program, len(coordinates.centre)
     keys = iter(jax.random.split(key, 1 + len(program.fields) + len(program.likelihoods)))
     free, white = position[:size], position[size:]
@@ -96,6 +96,8 @@ def advance(
 
     Returns the last position, each block's step size adaptation, and `room` records.
     """
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
     adapt = dual_averaging_adaptation(controls.acceptance, gamma=0.1)[1]
     sweeps = controls.duration.astype(int)
     by_block = type(controls.step)(0, 0, None, 0, 0)

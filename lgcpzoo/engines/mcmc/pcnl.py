@@ -5,15 +5,19 @@ exactly, so only the likelihood decides acceptance, and a step size that works o
 works on any finer one.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.base import SamplingAlgorithm
 
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.jax_types import Scalar
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 LogLikelihood = Callable[[jax.Array], jax.Array]
 
@@ -69,6 +73,8 @@ def pcnl(log_likelihood: LogLikelihood, step_size: float) -> SamplingAlgorithm:
             `{name}_white` of a latent field. It leaves that prior out.
         step_size: Above 0 and at most 2. Tune it to an acceptance rate of about 0.57.
     """
+    from blackjax.base import SamplingAlgorithm
+
     if positive("step_size", step_size) > 2:
         raise InputError(f"step_size must be at most 2, not {step_size}.")
     return SamplingAlgorithm(

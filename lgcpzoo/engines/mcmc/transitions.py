@@ -4,27 +4,31 @@ BlackJAX is always given a unit mass matrix, because `Coordinates` has already a
 one as a linear change of variables.
 """
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from blackjax.adaptation.step_size import DualAveragingAdaptationState, dual_averaging_adaptation
-from blackjax.mcmc import hmc, integrators, nuts
-from blackjax.mcmc.hmc import HMCState
 
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.jax_types import PyTree, Scalar
+
+if TYPE_CHECKING:
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState
+    from blackjax.mcmc.hmc import HMCInfo, HMCState
+    from blackjax.mcmc.nuts import NUTSInfo
 
 MAX_DOUBLINGS = 10
 MAX_STEPS = 2 ** (MAX_DOUBLINGS - 1)
 
 LogDensity = Callable[[jax.Array], jax.Array]
 Records = dict[str, PyTree]
-Advanced = tuple[jax.Array, DualAveragingAdaptationState, Records]
-Transition = tuple[HMCState, hmc.HMCInfo | nuts.NUTSInfo, Scalar]
+Advanced = tuple[jax.Array, "DualAveragingAdaptationState", Records]
+Transition = tuple["HMCState", "HMCInfo | NUTSInfo", Scalar]
 
 
 class Controls(NamedTuple):
@@ -51,6 +55,8 @@ def jittered_hmc(
     The length is between 0.5 and 1.5 times `duration`, which avoids resonance. Returns the next
     state, BlackJAX's account of the transition, and the number of gradients that it took.
     """
+    from blackjax.mcmc import hmc, integrators
+
     key, time_key = jax.random.split(key)
     time = duration * jax.random.uniform(time_key, minval=0.5, maxval=1.5)
     steps = jnp.clip(jnp.ceil(time / step_size), 1, MAX_STEPS).astype(int)
@@ -64,6 +70,8 @@ def no_u_turn(
     key: jax.Array, state: HMCState, log_density: LogDensity, step_size: Scalar, duration: Scalar
 ) -> Transition:
     """One transition of NUTS, which picks its own trajectory length and ignores `duration`."""
+    from blackjax.mcmc import nuts
+
     unit = jnp.ones_like(state.position)
     state, info = nuts.build_kernel()(key, state, log_density, step_size, unit, MAX_DOUBLINGS)
     return state, info, info.num_integration_steps
@@ -92,6 +100,8 @@ def _advance(
     key: jax.Array,
 ) -> Advanced:
     """Make `count` transitions. Returns the last position, the step size, and `room` records."""
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+    from blackjax.mcmc import hmc
 
     def log_density(position: jax.Array) -> jax.Array:
         return target.log_density(*coordinates.split(position))

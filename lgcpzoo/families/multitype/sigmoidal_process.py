@@ -19,7 +19,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import linalg, special, stats
+from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from lgcpzoo.arrays import Floats
@@ -60,6 +60,8 @@ def pair_correlations(
     means: Floats, loadings: Floats, ranges: Floats, nu: float, r: Floats, points: int = 4096
 ) -> Floats:
     """Equation 13 for each row of parameters, as (row, type, type, r), by a fixed Sobol' sample."""
+    from scipy import stats
+
     size = means.shape[1]
     noise = special.ndtri(stats.qmc.Sobol(2 * size, rng=0).random(points)).T.reshape(2, size, -1)
     rows = zip(means, loadings, correlation(r, ranges[..., None], nu), strict=True)
@@ -154,6 +156,8 @@ class SigmoidalProcess:
         Args:
             pattern: With the marks of `simulate(keep_thinned=True)`.
         """
+        from scipy import stats
+
         instance("pattern", pattern, PointPattern)
         columns, kinds = [f"field_{name}" for name in self._names], [*self._names, _THINNED]
         has_marks = {"type", *columns} <= set(pattern.marks)

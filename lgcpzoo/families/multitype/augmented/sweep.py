@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
-from blackjax.mcmc import hmc
 from jax.flatten_util import ravel_pytree
 
 from lgcpzoo.engines.mcmc.transitions import jittered_hmc
@@ -226,6 +225,8 @@ def update_fields(
     `steps` has HMC's step size and then that of each log range. Returns the parameters, the
     latent values, and the acceptance rate of each of those steps.
     """
+    from blackjax.mcmc import hmc
+
     used, size = jnp.arange(len(points.xy)) < count, len(parameters.ranges)
     keys = iter(jax.random.split(key, 3 + 2 * size))
     labelled = used & (points.labels == jnp.arange(size + 1)[:, None])

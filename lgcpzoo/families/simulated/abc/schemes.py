@@ -8,7 +8,7 @@ were complete.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.families.simulated.abc.runs import Runs
@@ -58,6 +58,8 @@ def importance(
     All rounds count, weighted by the prior over the mixture of all proposals. The first round is
     from the prior, which bounds the weights.
     """
+    from scipy import stats
+
     sizes = np.diff(np.linspace(0, budget, _ROUNDS + 1).astype(int))
     sample, proposals = rejection(simulator, sizes[0], keep, tolerance, rng, runs), []
     if len(sample.free) < sizes[0]:

@@ -1,0 +1,84 @@
+from . import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
+from .blocks.influence import influence_field
+from .blocks.latent import matern_field
+from .blocks.poisson import observe
+from .comparing import compare, cross_validate
+from .errors import (
+    ApproximationWarning,
+    ConfoundingWarning,
+    ConvergenceWarning,
+    DataWarning,
+    DuplicatePointsWarning,
+    FitError,
+    InputError,
+    LgcpzooWarning,
+    ResolutionWarning,
+)
+from .fitting import fit, fit_each
+from .geometry.grid import Grid
+from .geometry.mesh import Mesh
+from .geometry.pattern import PointPattern
+from .geometry.raster import Raster
+from .geometry.survey import Survey
+from .geometry.window import Window
+from .io import (
+    project,
+    read_points,
+    read_raster,
+    read_transects,
+    read_window,
+    write_map,
+    write_table,
+)
+from .limits import set_limits
+from .observations.observation import Observation
+from .result import Fit, load
+from .runtime.compiling import enable_cache
+
+__version__: str
+
+__all__ = [
+    "ApproximationWarning",
+    "ConfoundingWarning",
+    "ConvergenceWarning",
+    "DataWarning",
+    "DuplicatePointsWarning",
+    "Fit",
+    "FitError",
+    "Grid",
+    "InputError",
+    "LgcpzooWarning",
+    "Mesh",
+    "Observation",
+    "PointPattern",
+    "Raster",
+    "ResolutionWarning",
+    "Survey",
+    "Window",
+    "checks",
+    "compare",
+    "cross_validate",
+    "datasets",
+    "detection",
+    "enable_cache",
+    "fieldwork",
+    "fit",
+    "fit_each",
+    "influence_field",
+    "kernels",
+    "load",
+    "matern_field",
+    "models",
+    "observe",
+    "priors",
+    "project",
+    "read_points",
+    "read_raster",
+    "read_transects",
+    "read_window",
+    "set_limits",
+    "simulate",
+    "stats",
+    "write_map",
+    "write_table",
+]

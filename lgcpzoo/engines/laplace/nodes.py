@@ -1,0 +1,169 @@
+"""The derivatives of a model at its nodes, as compiled kernels.
+
+The energy is minus the log joint density. These kernels take the latent blocks' values at the
+nodes, so they hold no sparse algebra and compile quickly; `system` carries their results to the
+blocks' own rows. A "use" is one block on one observation, as in `Program.uses`, and `weights` are
+the quadrature weights of each site.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lgcpzoo.arrays import Bools
+from lgcpzoo.engines.laplace.border import Border
+from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.tracing.program import Program
+
+# Something for each use at its nodes, and for the linear coefficients.
+Split = tuple[list[Array], Array]
+
+
+def _relative(log_intensity: jax.Array) -> jax.Array:
+    """The intensity over its present value: 1, but with the derivatives of an exponential."""
+    finite = jnp.where(jnp.isfinite(log_intensity), log_intensity, 0)
+    return jnp.exp(finite - jax.lax.stop_gradient(finite))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class NodeModel:
+    """A program whose parameters are split into linear coefficients and hyperparameters.
+
+    Attributes:
+        order: Puts the coefficients and the hyperparameters in the model's order.
+        colours: For each use, its number among the uses on the same observation. This is a graph
+            colouring, as for any sparse Hessian: uses of one colour share no node, so one
+            Hessian-vector product serves them all.
+    """
+
+    program: Program
+    border: Border
+    order: tuple[int, ...] = jax.tree.static()
+    colours: tuple[int, ...] = jax.tree.static()
+
+    @classmethod
+    def of(cls, program: Program, linear: Bools, local: Bools) -> "NodeModel":
+        """From masks of the linear parameters, and of those that belong to one group of nodes."""
+        observed = [use.observation for use in program.uses]
+        colours = tuple(observed[:i].count(observation) for i, observation in enumerate(observed))
+        order = np.argsort(np.argsort(~linear, kind="stable")).tolist()
+        return cls(program, Border.of(local[linear]), tuple(order), colours)
+
+    @property
+    def colour_count(self) -> int:
+        """The number of colours."""
+        return max(self.colours, default=-1) + 1
+
+    def parameters(self, coefficients: Array, hyper: Array) -> jax.Array:
+        """The model's parameter vector."""
+        # Slices let the compiler see which parameter is which, and drop derivatives that are zero.
+        joined, order = jnp.concatenate([coefficients, hyper]), np.array(self.order, dtype=int)
+        runs = np.split(order, np.flatnonzero(np.diff(order) != 1) + 1) if len(order) else []
+        return jnp.concatenate([joined[:0], *(joined[run[0] : run[-1] + 1] for run in runs)])
+
+    def slope(
+        self, point: Split, hyper: Array, weights: list[Array], probes: Sequence[Array] = ()
+    ) -> tuple[jax.Array, Split]:
+        """The energy without the latent blocks' priors, and its gradient.
+
+        `probes` weigh each site's relative intensity. They are zero, and the derivative by them
+        gives `differentiate` the log intensity's variance, whatever the likelihood.
+        """
+        reweighted = self.program.with_data(weights=weights)
+
+        def energy(point: Split) -> jax.Array:
+            outcome = self.program.run(self.parameters(point[1], hyper), point[0])
+            probed = sum(map(jnp.vdot, probes, map(_relative, outcome.log_intensities)))
+            return probed - outcome.log_prior - reweighted.log_likelihood(outcome)
+
+        return jax.value_and_grad(energy)(point)
+
+    def curvature(
+        self, point: Split, hyper: Array, weights: list[Array], probes: Sequence[Array] = ()
+    ) -> tuple[tuple[jax.Array, Split], Split]:
+        """The `slope`, and the Hessian.
+
+        The data couple the latent blocks only at one and the same node. So the Hessian at the
+        nodes has a row for each colour, from a product with a vector of ones, and then a row for
+        each of the `Border`. Its part for the coefficients is a square matrix.
+        """
+        (at_nodes, coefficients), colours = point, self.colour_count
+
+        def along(unit: Array) -> tuple[tuple[jax.Array, Split], Split]:
+            uses = zip(at_nodes, self.colours, strict=True)
+            ones = [jnp.full_like(nodes, unit[colour]) for nodes, colour in uses]
+            tangent = ones, unit[colours:]
+            slope, change = jax.jvp(
+                lambda at: self.slope(at, hyper, weights, probes), (point,), (tangent,)
+            )
+            return slope, change[1]
+
+        units: Array = np.eye(colours + len(coefficients))
+        if self.border.grouped:
+            directions = self.border.directions(len(coefficients))
+            units = jax.scipy.linalg.block_diag(np.eye(colours), directions)
+        slope, (by_nodes, by_coefficients) = jax.vmap(along, out_axes=(None, 0))(units)
+        return slope, (by_nodes, self.border.corner(jnp.asarray(by_coefficients[colours:])))
+
+    def precision_weights(self, coefficients: Array, hyper: Array) -> jax.Array:
+        """The weights of all the latent blocks' fixed precision matrices, block after block."""
+        fields = self.program.fields_at(self.parameters(coefficients, hyper))
+        return jnp.hstack(
+            [jnp.zeros(0), *(block.precision_weights(given) for block, given in fields)]
+        )
+
+    def normaliser(self, coefficients: Array, hyper: Array) -> jax.Array:
+        """The part of the energy that the latent vector does not change."""
+        fields = self.program.fields_at(self.parameters(coefficients, hyper))
+        return jnp.asarray(-0.5 * sum(block.log_det(given) for block, given in fields))
+
+
+normaliser = Kernel(NodeModel.normaliser)
+
+
+@Kernel
+def expand(model: NodeModel, point: Split, hyper: Array, weights: list[Array]) -> PyTree:
+    """The energy with its gradient, its Hessian, and the weights of the precision."""
+    return *model.curvature(point, hyper, weights), model.precision_weights(point[1], hyper)
+
+
+@Kernel
+def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Split) -> PyTree:
+    """The derivatives that the gradient of the log marginal posterior needs.
+
+    `adjoint` is the derivative of T, half the Hessian's log-determinant, by that Hessian.
+
+    Returns:
+        The derivatives of T by the point, the hyperparameters and the probes; those of the
+        `slope`, the precision's weights and the normaliser by the hyperparameters, which are the
+        first axis; and the normaliser.
+    """
+    weights = model.program.weights
+
+    def half_trace(point: Split, hyper: Array, probes: Sequence[Array]) -> jax.Array:
+        hessian = model.curvature(point, hyper, weights, probes)[1]
+        return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(jnp.vdot, hessian, adjoint))))
+
+    def along(unit: Array) -> PyTree:
+        def of_hyper(hyper: Array) -> PyTree:
+            priors = model.precision_weights(point[1], hyper), model.normaliser(point[1], hyper)
+            return model.slope(point, hyper, weights), *priors
+
+        values, changes = jax.jvp(of_hyper, (hyper,), (unit,))
+        return changes, values[-1]
+
+    by_trace = jax.grad(half_trace, (0, 1, 2))(point, hyper, [jnp.zeros_like(w) for w in weights])
+    return by_trace, *jax.vmap(along, out_axes=(0, None))(np.eye(len(hyper)))
+
+
+def prepare_kernels(model: NodeModel, coefficients: Array, hyper: Array) -> None:
+    """Compile `differentiate`, the slower kernel, ahead of its first use."""
+    at_nodes = [np.empty(use.nodes) for use in model.program.uses]
+    rows = model.colour_count + len(model.border.table)
+    adjoint = [np.empty((rows, len(nodes))) for nodes in at_nodes], np.eye(len(coefficients))
+    differentiate.prepare(model, (at_nodes, coefficients), hyper, adjoint)

@@ -1,0 +1,204 @@
+"""The dense work on a run of fronts of a `Tree`, as loops that Numba compiles around LAPACK.
+
+With [L11; L21] a front's pivot columns of the Cholesky factor, its stored *panel* is
+P = [L11^-1; -L21 L11^-1]. Each step of a solve is then one product with P or its transpose.
+Matrices are flat and in Fortran's order, and of a symmetric one only the lower triangle counts.
+"""
+
+import numpy as np
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.linalg.blas import (
+    LEFT,
+    LOWER,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    gemm,
+    gemv,
+    potrf,
+    symm,
+    syrk,
+    trmm,
+    trtri,
+)
+from lgcpzoo.linalg.tree import Tree
+from lgcpzoo.loops import compiled_loop
+
+
+@compiled_loop(nogil=True)
+def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
+    """The number of a front's pivots, of its border's rows, and of both."""
+    width = tree.pivot_starts[front + 1] - tree.pivot_starts[front]
+    length = tree.border_starts[front + 1] - tree.border_starts[front]
+    return width, length, width + length
+
+
+@compiled_loop(nogil=True)
+def factorise(
+    tree: Tree, first: int, end: int, values: Floats, panels: Floats, work: Floats
+) -> float:
+    """Fill the panels, which must be zero. Returns their part of the log-determinant, or NaN."""
+    log_det, failed = 0.0, np.zeros(1, np.int64)
+    for front in range(first, end):
+        width, length, height = _shape(tree, front)
+        panel, update = panels[tree.panel_starts[front] :], work[tree.work_starts[front] :]
+        for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
+            panel[tree.places[entry]] = values[tree.slots[entry]]
+        update[: length * length] = 0
+        for child in tree.children[front]:
+            if child < 0:
+                continue
+            lifts = tree.lifts[tree.border_starts[child] : tree.border_starts[child + 1]]
+            inherited, size = work[tree.work_starts[child] :], len(lifts)
+            for j in range(size):
+                target, start = panel, lifts[j] * height
+                if lifts[j] >= width:
+                    target, start = update, (lifts[j] - width) * length - width
+                for i in range(j, size):
+                    target[np.uint64(start + lifts[np.uint64(i)])] += inherited[
+                        np.uint64(j * size + i)
+                    ]
+        if width == 0:
+            continue
+        potrf(LOWER, width, panel, height, failed)
+        if failed[0]:
+            return np.nan
+        for j in range(width):
+            log_det += 2 * np.log(panel[j * (height + 1)])
+        trtri(LOWER, PLAIN, width, panel, height, failed)
+        if length:
+            below = panel[width:]
+            trmm(RIGHT, LOWER, TRANSPOSED, PLAIN, length, width, 1.0, panel, height, below, height)
+            syrk(LOWER, PLAIN, length, width, -1.0, below, height, 1.0, update, length)
+            trmm(RIGHT, LOWER, PLAIN, PLAIN, length, width, -1.0, panel, height, below, height)
+    return log_det
+
+
+@compiled_loop(nogil=True)
+def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, values: Floats) -> None:
+    """Fill in the inverse's entries on the sparsity, from the root down (Takahashi's recursion)."""
+    for front in range(end - 1, first - 1, -1):
+        width, length, height = _shape(tree, front)
+        panel, columns = panels[tree.panel_starts[front] :], work[tree.work_starts[front] :]
+        square = columns[width * height :]
+        if length:
+            parent, lifts = tree.parents[front], tree.lifts[tree.border_starts[front] :]
+            pivots, border, rows = _shape(tree, parent)
+            above = work[tree.work_starts[parent] :]
+            for j in range(length):
+                start = lifts[j] * rows
+                if lifts[j] >= pivots:
+                    start = pivots * rows + (lifts[j] - pivots) * border - pivots
+                for i in range(j, length):
+                    square[np.uint64(j * length + i)] = above[
+                        np.uint64(start + lifts[np.uint64(i)])
+                    ]
+        if width == 0:
+            continue
+        gemm(
+            TRANSPOSED,
+            PLAIN,
+            width,
+            width,
+            width,
+            1.0,
+            panel,
+            height,
+            panel,
+            height,
+            0.0,
+            columns,
+            height,
+        )
+        if length:
+            lower, below = panel[width:], columns[width:]
+            symm(LEFT, LOWER, length, width, 1.0, square, length, lower, height, 0.0, below, height)
+            gemm(
+                TRANSPOSED,
+                PLAIN,
+                width,
+                width,
+                length,
+                1.0,
+                lower,
+                height,
+                below,
+                height,
+                1.0,
+                columns,
+                height,
+            )
+        for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
+            values[tree.slots[entry]] = columns[tree.places[entry]]
+
+
+@compiled_loop(nogil=True)
+def forward(tree: Tree, panels: Floats, rows: Floats, scratch: Floats) -> None:
+    """Multiply by L^-1 in place. `rows` has a row for each position, and `scratch` a front's."""
+    count = rows.shape[1]
+    for front in range(len(tree.parents)):
+        width, length, height = _shape(tree, front)
+        if width == 0:
+            continue
+        panel, pivots = panels[tree.panel_starts[front] :], rows[tree.pivot_starts[front] :]
+        if count == 1:
+            gemv(PLAIN, height, width, 1.0, panel, height, pivots, 1, 0.0, scratch, 1)
+        else:
+            gemm(
+                PLAIN,
+                TRANSPOSED,
+                count,
+                height,
+                width,
+                1.0,
+                pivots,
+                count,
+                panel,
+                height,
+                0.0,
+                scratch,
+                count,
+            )
+        for i in range(width):
+            for k in range(count):
+                pivots[i, k] = scratch[i, k]
+        for i in range(length):
+            row = tree.borders[tree.border_starts[front] + i]
+            for k in range(count):
+                rows[row, k] += scratch[width + i, k]
+
+
+@compiled_loop(nogil=True)
+def backward(
+    tree: Tree, first: int, end: int, panels: np.ndarray, rows: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Multiply by L^-T in place, from the root down. The arrays may all be float32."""
+    count, one, zero = rows.shape[1], rows.dtype.type(1), rows.dtype.type(0)
+    for front in range(end - 1, first - 1, -1):
+        width, _, height = _shape(tree, front)
+        if width == 0:
+            continue
+        panel, start = panels[tree.panel_starts[front] :], tree.pivot_starts[front]
+        for i in range(height):
+            row = start + i if i < width else tree.borders[tree.border_starts[front] + i - width]
+            for k in range(count):
+                scratch[i, k] = rows[row, k]
+        if count == 1:
+            gemv(TRANSPOSED, height, width, one, panel, height, scratch, 1, zero, rows[start:], 1)
+        else:
+            gemm(
+                PLAIN,
+                PLAIN,
+                count,
+                width,
+                height,
+                one,
+                scratch,
+                count,
+                panel,
+                height,
+                zero,
+                rows[start:],
+                count,
+            )

@@ -1,0 +1,192 @@
+"""The elimination tree of a nested dissection, for the factor that LAPACK computes on a CPU.
+
+The rows are halved again and again by flat separators, in two dimensions or more. A separator is
+eliminated after the two halves that it divides, in a dense *front*. The front's rows are its
+*pivots*, which are the separator, and its *border*: the later rows that those halves touch.
+"""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from lgcpzoo.arrays import Floats, Indices, Ints
+from lgcpzoo.linalg.sparsity import Sparsity
+
+# A part of at most so many rows is not halved.
+_LEAF = 40
+# Subtrees this deep may be worked on at the same time.
+_PARALLEL_DEPTH = 2
+# A cut leaves at least this share of its rows on the smaller side.
+_MIN_SHARE = 0.15
+# A row with this many times the usual number of entries would spoil any separator. It goes last.
+_HUB = 8
+
+
+class Tree(NamedTuple):
+    """The fronts, each after its children. A row's *position* is its turn in the elimination.
+
+    The arrays that end in `_starts` have one entry more than there are fronts.
+
+    Attributes:
+        order: The row at each position.
+        parents: The parent of each front, or -1.
+        children: The two children of each front, or -1.
+        pivot_starts: The position of each front's first pivot.
+        border_starts, borders: The positions of each front's border, in ascending order.
+        lifts: For each entry of `borders`, its row in the parent's front.
+        panel_starts: Where each front's pivot columns lie in the factor, column after column.
+        entry_starts, slots, places: The flat slots of the matrix's entries in each front's pivot
+            columns, and their places there. An entry above the diagonal has its mirror's place.
+        work_starts: Where each front may keep a panel and a square of its border's size, in a
+            workspace. Its last entry is the workspace's length.
+    """
+
+    order: Ints
+    parents: Ints
+    children: Ints
+    pivot_starts: Ints
+    border_starts: Ints
+    borders: Ints
+    lifts: Ints
+    panel_starts: Ints
+    entry_starts: Ints
+    slots: Indices
+    places: Indices
+    work_starts: Ints
+
+
+# Runs of fronts, as (first, end). Those of one stage are independent, given the earlier stages.
+Stages = list[list[tuple[int, int]]]
+
+
+def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats]:
+    """For each direction of cutting, each row's coordinate and its neighbours' greatest one."""
+    axes = list(locations.T)
+    # On a square lattice a diagonal separator has 0.7 times the rows for each unit of length.
+    diagonals = [axes[0] + axes[1], axes[0] - axes[1]]
+    # Replicated fields may share their coordinates, but are eliminated apart.
+    count, components = csgraph.connected_components(graph, directed=False)
+    along = np.array([*[components] * (count > 1), *diagonals, *axes], dtype=float)
+    along = np.round(along / np.maximum(np.ptp(along, axis=1, keepdims=True), 1e-300), 9)
+    return along, np.array(
+        [np.maximum.reduceat(row[graph.indices], graph.indptr[:-1]) for row in along]
+    )
+
+
+def _halve(rows: Ints, along: Floats, reach: Floats) -> tuple[Ints, Ints, Ints] | None:
+    """Two parts that share no entry, and the smallest separator that the directions offer."""
+    here, furthest, middle = (
+        along.take(rows, axis=1),
+        reach.take(rows, axis=1),
+        (len(rows) - 1) // 2,
+    )
+    cuts = np.partition(here + furthest, middle, axis=1)[:, middle, None] / 2
+    near, far = furthest <= cuts, here > cuts
+    near_counts, far_counts = near.sum(axis=1), far.sum(axis=1)
+    balanced = np.minimum(near_counts, far_counts) >= _MIN_SHARE * len(rows)
+    best = np.argmax(balanced * (near_counts + far_counts))
+    if not balanced[best]:
+        return None
+    return rows[near[best]], rows[far[best]], rows[~(near[best] | far[best])]
+
+
+def _dissect(graph: sparse.csr_array, locations: Floats) -> tuple[list[Ints], Ints, Stages]:
+    """Each front's pivots and its children, and the stages in which threads can take them."""
+    degrees = np.diff(graph.indptr)
+    is_hub = degrees > _HUB * np.median(degrees)
+    if is_hub.any():
+        kept = sparse.diags_array(1.0 * ~is_hub)
+        graph = sparse.csr_array(kept @ graph @ kept + sparse.eye_array(len(is_hub)))
+    along, reach = _extents(graph, locations)
+    pivots: list[Ints] = []
+    children: list[tuple[int, int]] = []
+    stages: Stages = [[] for _ in range(_PARALLEL_DEPTH + 1)]
+
+    def add(rows: Ints, depth: int) -> int:
+        first, pair = len(pivots), (-1, -1)
+        if len(rows) > _LEAF and (parts := _halve(rows, along, reach)):
+            pair, rows = (add(parts[0], depth + 1), add(parts[1], depth + 1)), parts[2]
+        pivots.append(rows if depth else np.append(rows, np.flatnonzero(is_hub)))
+        children.append(pair)
+        if depth <= _PARALLEL_DEPTH:
+            start = first if depth == _PARALLEL_DEPTH else len(pivots) - 1
+            stages[_PARALLEL_DEPTH - depth].append((start, len(pivots)))
+        return len(pivots) - 1
+
+    add(np.flatnonzero(~is_hub), 0)
+    return pivots, np.array(children), stages
+
+
+def _starts(lengths: np.ndarray) -> Ints:
+    return np.concatenate([[0], np.cumsum(lengths)])
+
+
+def _work_starts(children: Ints, sizes: Ints) -> Ints:
+    """A stack on which each front lies above its parent, and parallel subtrees lie apart."""
+    starts = np.zeros(len(sizes) + 1, dtype=np.intp)
+
+    def place(front: int, start: int, depth: int) -> int:
+        starts[front], end = start, start + sizes[front]
+        left, right = children[front]
+        if left < 0:
+            return end
+        left_end = place(left, end, depth + 1)
+        after = left_end if depth < _PARALLEL_DEPTH else end + sizes[left]
+        return max(left_end, place(right, after, depth + 1))
+
+    starts[-1] = place(len(sizes) - 1, 0, 0)
+    return starts
+
+
+def build_tree(sparsity: Sparsity, locations: Floats) -> tuple[Tree, Stages]:
+    """Plan the factorisation of a matrix whose rows lie at locations in two dimensions or more."""
+    size, (rows, columns, slots) = sparsity.size, sparsity.entries()
+    row_starts = _starts(sparsity.used.sum(axis=0))
+    graph = sparse.csr_array((np.ones(len(rows), np.int8), columns, row_starts), (size, size))
+    pivots, children, stages = _dissect(graph, locations)
+    order, widths, fronts = (
+        np.concatenate(pivots),
+        np.array(list(map(len, pivots))),
+        np.arange(len(pivots)),
+    )
+    pivot_starts, position = _starts(widths), np.argsort(order)
+
+    # Each entry belongs to the front that has the earlier of its row and its column as a pivot.
+    rows, columns = position[rows], position[columns]
+    earlier, later = np.minimum(rows, columns), np.maximum(rows, columns)
+    owners = np.repeat(fronts, widths)[earlier]
+    by_front = np.argsort(owners.astype(np.min_scalar_type(len(fronts))), kind="stable")
+    earlier, later, slots = earlier[by_front], later[by_front], slots[by_front]
+    entry_starts = _starts(np.bincount(owners, minlength=len(fronts)))
+
+    borders: list[Ints] = []
+    lifts, parents = [order[:0]] * len(fronts), np.full(len(fronts), -1)
+    places, local = np.empty(len(slots), np.int32), np.empty(size, np.intp)
+    spans = zip(
+        itertools.pairwise(pivot_starts.tolist()),
+        itertools.pairwise(entry_starts.tolist()),
+        strict=True,
+    )
+    for front, ((first, end), entries) in enumerate(spans):
+        part, pair = slice(*entries), [child for child in children[front].tolist() if child >= 0]
+        touched = np.concatenate([later[part], *(borders[child] for child in pair)])
+        borders.append(np.unique(touched[touched >= end]))
+        height = end - first + len(borders[-1])
+        local[first:end], local[borders[-1]] = (
+            np.arange(end - first),
+            np.arange(end - first, height),
+        )
+        places[part] = (earlier[part] - first) * height + local[later[part]]
+        for child in pair:
+            parents[child], lifts[child] = front, local[borders[child]]
+
+    lengths = np.array(list(map(len, borders)))
+    panels = widths * (widths + lengths)
+    layout = order, parents, children, pivot_starts, _starts(lengths), np.concatenate(borders)
+    storage = _starts(panels), entry_starts, slots.astype(np.int32), places
+    return Tree(
+        *layout, np.concatenate(lifts), *storage, _work_starts(children, panels + lengths**2)
+    ), stages
