@@ -7,20 +7,24 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.summaries import as_map, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.runtime.threads import thread_map
 
 Thresholds = float | Sequence[float] | None
+OVERVIEW_INTERVAL = 0.95
 # Beyond this sd over the mean, a few draws make up much of an intensity's variance.
 _HEAVY_TAIL = 0.8
 _MAX_SKEWNESS = 0.5
 # A map whose draws take more bytes is made in several passes, and from draws in float32.
 _MAX_BYTES = 600_000_000
 # So many draws of cells are summarised at once.
-_AT_ONCE = 5_000_000
+_AT_ONCE = 1_000_000
+# A pass is cut into so many jobs for the threads, whatever their number.
+_JOBS = 4
 
 
 def _steadied(located: xr.Dataset, draws: Floats, means: Floats, log_normal: bool) -> xr.Dataset:
@@ -84,12 +88,21 @@ class Mapper:
         Returns the draws, of shape (draws, cells), and the cells' means if the engine knows them.
         """
         record = self._surface.record
-        count, done = len(record.kept), 0
-        draws, drawn = np.empty((count, weights.shape[0]), dtype), np.zeros(weights.shape[1])
-        for batch in self._surface.batches(self._quantity):
-            draws[done : done + len(batch)] = (weights @ batch.T).T
-            drawn += batch.sum(axis=0) / count
-            done += len(batch)
+        count, problem = len(record.kept), record.problem
+        draws = np.empty((count, weights.shape[0]), dtype)
+
+        def fill(picks: Ints) -> Floats:
+            """Fill in some consecutive draws, and return their sum at the nodes."""
+            done, total = picks[0], np.zeros(weights.shape[1])
+            for batch in self._surface.batches(self._quantity, picks):
+                draws[done : done + len(batch)] = (weights @ batch.T).T
+                total += batch.sum(axis=0)
+                done += len(batch)
+            return total
+
+        size = problem.batch * -(-count // (_JOBS * problem.batch))
+        jobs = np.split(np.arange(count), np.arange(size, count, size))
+        drawn = sum(thread_map(fill, jobs, problem.threads(2))) / count
         known = record.means.get(self._surface.site) if self._quantity == "parent" else None
         return draws, None if known is None else weights @ np.where(np.isnan(known), drawn, known)
 
@@ -98,13 +111,15 @@ class Mapper:
         cells, count = len(self._tiles), len(self._surface.record.kept)
         dtype = np.float64 if 8 * cells * count <= _MAX_BYTES else np.float32
         size, step = _MAX_BYTES // count // np.dtype(dtype).itemsize, _AT_ONCE // count
+
+        def described(draws: np.ndarray, means: Floats | None, chunk: slice) -> xr.Dataset:
+            return describe(draws[:, chunk].astype(float), None if means is None else means[chunk])
+
         parts = []
         for first in range(0, cells, size):
             draws, means = self._pass(self._weights[first : first + size], dtype)
-            for start in range(0, draws.shape[1], step):
-                chunk = slice(start, start + step)
-                chunk_means = None if means is None else means[chunk]
-                parts.append(describe(draws[:, chunk].astype(float), chunk_means))
+            chunks = [slice(start, start + step) for start in range(0, draws.shape[1], step)]
+            parts += thread_map(partial(described, draws, means), chunks, most=2)
             del draws
         located = xr.concat(parts, "location", data_vars="all", coords="minimal", compat="override")
         return as_map(located, self._tiling, self._tiles, self._surface.obs.window.crs)
@@ -122,13 +137,17 @@ class Mapper:
 
     def log_summary(self, interval: float, exceed: Thresholds) -> xr.Dataset:
         """The map of the quantity's log. Where a draw is zero, the mean is -inf and the sd NaN."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return self._mapped(lambda draws, _: summarise(np.log(draws), interval, exceed))
+
+        def describe(draws: Floats, _: Floats | None) -> xr.Dataset:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return summarise(np.log(draws), interval, exceed)
+
+        return self._mapped(describe)
 
     def overview(self) -> xr.Dataset:
         """The map of the quantity, with the sd of its logarithm as `log_sd`."""
         return self._mapped(
-            lambda draws, means: self._summary(draws, means, 0.95, None).assign(
+            lambda draws, means: self._summary(draws, means, OVERVIEW_INTERVAL, None).assign(
                 log_sd=("location", _log_sds(draws))
             )
         )

@@ -18,7 +18,7 @@ from lgcpzoo.observations.observation import layout_of, with_more_nodes
 from lgcpzoo.observations.replicates import Replicates
 from lgcpzoo.posterior.census import Census
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
-from lgcpzoo.posterior.maps import Mapper, Thresholds, summarise_predictions
+from lgcpzoo.posterior.maps import OVERVIEW_INTERVAL, Mapper, Thresholds, summarise_predictions
 from lgcpzoo.posterior.places import given_covariates, locations_within, region_within
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
 from lgcpzoo.posterior.simulation import simulate_patterns
@@ -68,10 +68,14 @@ class Results:
         site: str | None,
         log: bool = False,
     ) -> xr.Dataset:
-        summary = Mapper.log_summary if log else Mapper.summary
-        return self._posterior.by_type(
-            lambda surface: summary(Mapper(surface, quantity, cell), interval, exceed), site
-        )
+        def mapped(surface: Surface) -> xr.Dataset:
+            is_plain = quantity == "parent" and not log and exceed is None and cell is None
+            if is_plain and isinstance(interval, float) and interval == OVERVIEW_INTERVAL:
+                return self._posterior.overview(surface, cell).drop_vars("log_sd")
+            summary = Mapper.log_summary if log else Mapper.summary
+            return summary(Mapper(surface, quantity, cell), interval, exceed)
+
+        return self._posterior.by_type(mapped, site)
 
     def intensity(
         self,
@@ -285,8 +289,7 @@ class Results:
             patterns = {name: posterior.pattern(name) for name in types}
             return plot_types(maps, patterns, points=points)
         surface = posterior.surface(site)
-        maps = Mapper(surface, "parent", cell).overview()
-        return plot_intensity(maps, surface.obs.pattern, points=points)
+        return plot_intensity(posterior.overview(surface, cell), surface.obs.pattern, points=points)
 
     def _total_lines(self, site: str) -> list[str]:
         """What a printed fit says about the total of one site."""

@@ -16,6 +16,7 @@ from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.posterior.maps import Mapper
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.zoo.family import Family
 from lgcpzoo.zoo.model import family_of
@@ -57,6 +58,7 @@ class Posterior:
     title: str
     versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
     lacks_model: tuple[str, str] = ("", "")
+    _overviews: dict[str, xr.Dataset] = field(default_factory=dict, init=False)
 
     def require_model(self) -> None:
         """Refuse to go on with a fit that was loaded without its model."""
@@ -85,6 +87,14 @@ class Posterior:
     def surface(self, site: str | None) -> Surface:
         """The intensity of the site that a user names, or of the only one."""
         return Surface(self.record, choose("site", site, self.record.problem.observations))
+
+    def overview(self, surface: Surface, cell: float | None) -> xr.Dataset:
+        """`Mapper.overview` of the intensity. That on the default cells is made only once."""
+        if cell is not None:
+            return Mapper(surface, "parent", cell).overview()
+        if surface.site not in self._overviews:
+            self._overviews[surface.site] = Mapper(surface, "parent", None).overview()
+        return self._overviews[surface.site].copy(deep=True)
 
     def types(self, site: str | None) -> list[str]:
         """All types of a multitype model, if no site is named; otherwise none."""

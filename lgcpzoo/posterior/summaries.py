@@ -39,13 +39,25 @@ def parameter_table(record: Draws, report: Report, interval: float) -> pd.DataFr
     return table if report.table is None else table.join(report.table)
 
 
+def _quantiles(draws: np.ndarray, shares: list[float]) -> list[np.ndarray]:
+    """`np.quantile` of each column, by a vectorised sort, which is far quicker than selection."""
+    ordered = np.array(draws.T, order="C")
+    ordered.sort()
+    places = np.multiply(shares, len(draws) - 1)
+    pairs = (ordered[:, int(place) : int(place) + 2] for place in places)
+    values = [
+        np.quantile(pair, place % 1, axis=1) for pair, place in zip(pairs, places, strict=True)
+    ]
+    return [np.where(np.isnan(ordered[:, -1]), np.nan, value).astype(float) for value in values]
+
+
 def summarise(
     draws: np.ndarray, interval: float, thresholds: float | Sequence[float] | None
 ) -> xr.Dataset:
     """Summaries of each column of draws, along the dimension `location`."""
     lower, upper = _tails(interval)
     mean, sd = draws.mean(axis=0, dtype=float), draws.std(axis=0, ddof=1, dtype=float)
-    quantiles = np.quantile(draws, [lower, 0.5, upper], axis=0).astype(float)
+    quantiles = _quantiles(draws, [lower, 0.5, upper])
     columns = zip(("mean", "sd", "lower", "median", "upper"), (mean, sd, *quantiles), strict=True)
     result = xr.Dataset({name: ("location", values) for name, values in columns})
     if thresholds is not None:

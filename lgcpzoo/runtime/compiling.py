@@ -6,6 +6,7 @@ import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from concurrent.futures import Future
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,9 +16,15 @@ import numpy as np
 from jax.stages import Compiled
 
 from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.runtime.threads import in_background
 
 # These halve the CPU's compilation time, and barely slow code that waits on BLAS.
 _QUICK = {"xla_cpu_parallel_codegen_split_count": 2, "xla_cpu_use_fusion_emitters": False}
+# With an argument of more values than this, the time that they save is soon lost in running.
+_LARGE = 200_000
+# This halves the compilation time again, and makes the code a few times as slow.
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_TINY = 40_000
 _MAX_COMPILED = 32
 
 
@@ -52,29 +59,44 @@ class Kernel:
     def __init__(self, function: Callable[..., PyTree]) -> None:
         self.function, self.__doc__ = function, function.__doc__
         self._lock = threading.Lock()
-        self._compiled: OrderedDict[Hashable, Compiled] = OrderedDict()
+        self._compiled: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
 
-    def prepare(self, *args: PyTree) -> Compiled:
-        """Compile for arguments like these, of which only shapes and types are read."""
+    def _options(self, largest: int) -> dict[str, int]:
+        """The compiler's options, given the size of the largest argument."""
+        return _quick_options() if largest <= _LARGE else {}
+
+    def prepare(self, *args: PyTree) -> Future[Compiled]:
+        """Begin to compile for arguments like these, of which only shapes and types are read.
+
+        Tracing holds Python's lock, so it is done here. XLA does not, and works in the background.
+        """
         leaves, structure = jax.tree.flatten(args)
         key = structure, *((np.shape(leaf), getattr(leaf, "dtype", type(leaf))) for leaf in leaves)
         with self._lock:
             if key not in self._compiled:
                 # A function of its own lets JAX drop its caches when we drop the result.
-                function = functools.partial(self.function)
-                jitted = jax.jit(function, compiler_options=_quick_options())
-                self._compiled[key] = jitted.lower(*args).compile()
+                lowered = jax.jit(functools.partial(self.function)).lower(*args)
+                options = self._options(max(map(np.size, leaves), default=0))
+                self._compiled[key] = in_background(lowered.compile, options or None)
                 if len(self._compiled) > _MAX_COMPILED:
                     self._compiled.popitem(last=False)
             self._compiled.move_to_end(key)
             return self._compiled[key]
 
     def __call__(self, *args: PyTree) -> PyTree:
-        return self.prepare(*args)(*args)
+        return self.prepare(*args).result()(*args)
 
     def host(self, *args: PyTree) -> PyTree:
         """Call the function, and return NumPy arrays."""
         return jax.tree.map(np.asarray, self(*args))
+
+
+class RareKernel(Kernel):
+    """A `Kernel` that a fit calls some tens of times, too few to repay optimising a small one."""
+
+    def _options(self, largest: int) -> dict[str, int]:
+        options = super()._options(largest)
+        return options | _UNOPTIMISED if options and largest <= _TINY else options
 
 
 def _is_key(constant: object) -> bool:

@@ -28,7 +28,8 @@ def _profile(
     """For each draw, the sites' counts, and the derivatives of all else along `directions`."""
 
     def of_draw(parameters: jax.Array, values: list[jax.Array]) -> _Profile:
-        at_nodes = program.project(values)
+        # Fused with the projection's look-ups, the exponential would not be vectorised.
+        at_nodes = jax.lax.optimization_barrier(program.project(values))
 
         def rest(shifts: jax.Array) -> jax.Array:
             outcome = program.run(parameters + shifts @ directions, at_nodes)

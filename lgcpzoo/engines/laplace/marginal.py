@@ -15,7 +15,7 @@ from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
 from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_kernels
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
-from lgcpzoo.runtime.threads import Result, in_background, thread_map
+from lgcpzoo.runtime.threads import Result, thread_map
 from lgcpzoo.tracing.problem import Problem
 
 _MAX_NEWTON_STEPS = 200
@@ -72,7 +72,7 @@ class Marginal:
         local = problem.hinted(lambda hint: hint.local)
         model = NodeModel.of(problem.program, linear, local)
         # The kernels compile on another core, while this one plans the sparse algebra.
-        in_background(prepare_kernels, model, problem.start[linear], problem.start[~linear])
+        prepare_kernels(model, problem.start[linear], problem.start[~linear])
         self.system = System(model)
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()

@@ -15,7 +15,7 @@ from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
-from lgcpzoo.runtime.threads import in_background, thread_map
+from lgcpzoo.runtime.threads import thread_map
 from lgcpzoo.tracing.roles import Roles
 
 # The factor is swept once for about this many draws.
@@ -27,9 +27,10 @@ _MEAN_STRIDE = 8
 def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
     """Fill a record. Without `integrate`, the hyperparameters are taken as Gaussian."""
     problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
-    marginal, levels = Marginal(problem, linear), levels_of(problem, linear)
+    levels = levels_of(problem, linear)
+    levels.prepare()
+    marginal = Marginal(problem, linear)
     marginal.require_local(problem.start[~linear])
-    in_background(levels.prepare)
     peaks = find_peaks(marginal, problem, linear, context.warm)
     peak, rng = peaks[0], context.rng
     if integrate and len(peak.mode) and peak.converged:

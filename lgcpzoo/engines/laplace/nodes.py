@@ -8,6 +8,7 @@ the quadrature weights of each site.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,11 +17,19 @@ import numpy as np
 from lgcpzoo.arrays import Bools
 from lgcpzoo.engines.laplace.border import Border
 from lgcpzoo.jax_types import Array, PyTree
-from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.runtime.compiling import Kernel, RareKernel
 from lgcpzoo.tracing.program import Program
 
 # Something for each use at its nodes, and for the linear coefficients.
 Split = tuple[list[Array], Array]
+
+
+class Slope(NamedTuple):
+    """The energy without the latent blocks' priors, its gradient, and their hyperparameters."""
+
+    energy: jax.Array
+    gradient: Split
+    hyperparameters: list[PyTree]
 
 
 def _relative(log_intensity: jax.Array) -> jax.Array:
@@ -68,24 +77,26 @@ class NodeModel:
 
     def slope(
         self, point: Split, hyper: Array, weights: list[Array], probes: Sequence[Array] = ()
-    ) -> tuple[jax.Array, Split]:
-        """The energy without the latent blocks' priors, and its gradient.
+    ) -> Slope:
+        """The energy and its gradient at a point.
 
         `probes` weigh each site's relative intensity. They are zero, and the derivative by them
         gives `differentiate` the log intensity's variance, whatever the likelihood.
         """
         reweighted = self.program.with_data(weights=weights)
 
-        def energy(point: Split) -> jax.Array:
+        def energy(point: Split) -> tuple[jax.Array, list[PyTree]]:
             outcome = self.program.run(self.parameters(point[1], hyper), point[0])
             probed = sum(map(jnp.vdot, probes, map(_relative, outcome.log_intensities)))
-            return probed - outcome.log_prior - reweighted.log_likelihood(outcome)
+            value = probed - outcome.log_prior - reweighted.log_likelihood(outcome)
+            return value, outcome.hyperparameters
 
-        return jax.value_and_grad(energy)(point)
+        (value, hyperparameters), gradient = jax.value_and_grad(energy, has_aux=True)(point)
+        return Slope(value, gradient, hyperparameters)
 
     def curvature(
         self, point: Split, hyper: Array, weights: list[Array], probes: Sequence[Array] = ()
-    ) -> tuple[tuple[jax.Array, Split], Split]:
+    ) -> tuple[Slope, Split]:
         """The `slope`, and the Hessian.
 
         The data couple the latent blocks only at one and the same node. So the Hessian at the
@@ -94,14 +105,14 @@ class NodeModel:
         """
         (at_nodes, coefficients), colours = point, self.colour_count
 
-        def along(unit: Array) -> tuple[tuple[jax.Array, Split], Split]:
+        def along(unit: Array) -> tuple[Slope, Split]:
             uses = zip(at_nodes, self.colours, strict=True)
             ones = [jnp.full_like(nodes, unit[colour]) for nodes, colour in uses]
             tangent = ones, unit[colours:]
             slope, change = jax.jvp(
                 lambda at: self.slope(at, hyper, weights, probes), (point,), (tangent,)
             )
-            return slope, change[1]
+            return slope, change.gradient
 
         units: Array = np.eye(colours + len(coefficients))
         if self.border.grouped:
@@ -110,29 +121,32 @@ class NodeModel:
         slope, (by_nodes, by_coefficients) = jax.vmap(along, out_axes=(None, 0))(units)
         return slope, (by_nodes, self.border.corner(jnp.asarray(by_coefficients[colours:])))
 
-    def precision_weights(self, coefficients: Array, hyper: Array) -> jax.Array:
+    def precision_weights(self, hyperparameters: list[PyTree]) -> jax.Array:
         """The weights of all the latent blocks' fixed precision matrices, block after block."""
-        fields = self.program.fields_at(self.parameters(coefficients, hyper))
-        return jnp.hstack(
-            [jnp.zeros(0), *(block.precision_weights(given) for block, given in fields)]
-        )
+        blocks = zip(self.program.fields, hyperparameters, strict=True)
+        return jnp.hstack([jnp.zeros(0), *(block.precision_weights(at) for block, at in blocks)])
 
-    def normaliser(self, coefficients: Array, hyper: Array) -> jax.Array:
+    def normaliser(self, hyperparameters: list[PyTree]) -> jax.Array:
         """The part of the energy that the latent vector does not change."""
-        fields = self.program.fields_at(self.parameters(coefficients, hyper))
-        return jnp.asarray(-0.5 * sum(block.log_det(given) for block, given in fields))
+        blocks = zip(self.program.fields, hyperparameters, strict=True)
+        return jnp.asarray(-0.5 * sum(block.log_det(at) for block, at in blocks))
 
 
-normaliser = Kernel(NodeModel.normaliser)
+@Kernel
+def normaliser(model: NodeModel, coefficients: Array, hyper: Array) -> jax.Array:
+    """`NodeModel.normaliser` at some parameters."""
+    fields = model.program.fields_at(model.parameters(coefficients, hyper))
+    return model.normaliser([hyperparameters for _, hyperparameters in fields])
 
 
 @Kernel
 def expand(model: NodeModel, point: Split, hyper: Array, weights: list[Array]) -> PyTree:
     """The energy with its gradient, its Hessian, and the weights of the precision."""
-    return *model.curvature(point, hyper, weights), model.precision_weights(point[1], hyper)
+    slope, hessian = model.curvature(point, hyper, weights)
+    return slope[:2], hessian, model.precision_weights(slope.hyperparameters)
 
 
-@Kernel
+@RareKernel
 def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Split) -> PyTree:
     """The derivatives that the gradient of the log marginal posterior needs.
 
@@ -151,8 +165,8 @@ def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Split) 
 
     def along(unit: Array) -> PyTree:
         def of_hyper(hyper: Array) -> PyTree:
-            priors = model.precision_weights(point[1], hyper), model.normaliser(point[1], hyper)
-            return model.slope(point, hyper, weights), *priors
+            *slope, given = model.slope(point, hyper, weights)
+            return slope, model.precision_weights(given), model.normaliser(given)
 
         values, changes = jax.jvp(of_hyper, (hyper,), (unit,))
         return changes, values[-1]
@@ -162,8 +176,9 @@ def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Split) 
 
 
 def prepare_kernels(model: NodeModel, coefficients: Array, hyper: Array) -> None:
-    """Compile `differentiate`, the slower kernel, ahead of its first use."""
+    """Begin to compile `expand` and `differentiate`, ahead of their first use."""
     at_nodes = [np.empty(use.nodes) for use in model.program.uses]
     rows = model.colour_count + len(model.border.table)
     adjoint = [np.empty((rows, len(nodes))) for nodes in at_nodes], np.eye(len(coefficients))
+    expand.prepare(model, (at_nodes, coefficients), hyper, model.program.weights)
     differentiate.prepare(model, (at_nodes, coefficients), hyper, adjoint)
