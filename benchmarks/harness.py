@@ -101,9 +101,10 @@ def timed_fit(model: Any, **options: Any) -> tuple[Any, dict[str, float]]:
 
     if options.get("method") in ("mcmc", "nuts"):
         options = {"precision": precision()} | options
+    fit_model = lz.fit  # the first use of a name imports its module
     with warnings.catch_warnings(), stopwatch() as seconds:
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
-        fit = lz.fit(model, seed=0, progress=False, **options)
+        fit = fit_model(model, seed=0, progress=False, **options)
     return fit, seconds
 
 

@@ -1,8 +1,8 @@
 """Laplace beside TMB, on the same model from the same start.
 
-Our time is all of `lz.fit`, 1000 joint draws included. TMB's is nlminb and sdreport, with
-neither its C++ compilation nor its taping, in the faster of two set-ups. The programs take
-turns, and medians are reported.
+Our time is all of `lz.fit`, with 1000 joint draws, the summary and the total. TMB's is nlminb and
+sdreport, with neither its C++ compilation nor its taping, in the faster of two set-ups. The
+programs take turns, and medians are reported.
 """
 
 import json
@@ -22,11 +22,12 @@ PEERS = Path(__file__).parent / "peers"
 def ours(cell: float, repeats: int) -> dict:
     import lgcpzoo as lz
 
-    model = bei_model(cell)
+    model, fit_model = bei_model(cell), lz.fit  # the first use of a name imports its module
 
     def timed(integrate: bool, draws: int = 1000) -> tuple[float, dict]:
         began = time.perf_counter()
-        fit = lz.fit(model, method="laplace", integrate=integrate, draws=draws, seed=0)
+        fit = fit_model(model, method="laplace", integrate=integrate, draws=draws, seed=0)
+        fit.summary(), fit.count()
         return time.perf_counter() - began, fit.diagnostics["mode"]
 
     cold, mode = timed(False)

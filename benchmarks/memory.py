@@ -22,7 +22,7 @@ def write_raster(path: Path) -> dict:
 
 
 def importing() -> dict:
-    import lgcpzoo  # noqa: F401
+    from lgcpzoo import fit, models  # noqa: F401
 
     return {}
 
@@ -47,7 +47,7 @@ def run(folder: Path) -> dict:
     with tempfile.TemporaryDirectory() as temporary:
         in_fresh_process(write_raster, path := Path(temporary) / "large.tif")
         rows = {
-            "`import lgcpzoo`": in_fresh_process(importing),
+            "Importing `fit` and `models`": in_fresh_process(importing),
             "A 100 m plot of the raster": in_fresh_process(reading, path),
         }
     rows["The default fit and its map"] = in_fresh_process(mapping, None)

@@ -190,6 +190,7 @@ def test_the_fine_quadrature_integrates_a_rough_field():
     surface = posterior_of(fit).surface(None)
     fine = FineIntegrals(surface, FineRule.serving([surface.obs]), model, ())
     own = posterior_of(fit).record.blocks["points"].areas @ surface.mean("thinned")
+    posterior_of(fit).record.means.clear()  # so that both sides average the same 20 draws
     exact = fit.predict(Tiling.even(SQUARE.bounds, 200, 200).centres())["mean"].sum() / 4
     assert fine.factors(posterior_of(fit).record) @ own == pytest.approx(float(exact), rel=5e-4)
     assert own.sum() != pytest.approx(float(exact), rel=2e-3)

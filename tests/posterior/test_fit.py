@@ -134,12 +134,12 @@ def test_prediction_for_a_users_model():
 
 
 def test_simulated_patterns_follow_the_posterior(small_fit, plain):
-    patterns, region = small_fit.simulate(300, seed=0), lz.Window.box(3, 11, 42, 58)
+    patterns, region = small_fit.simulate(2000, seed=0), lz.Window.box(3, 11, 42, 58)
     counts = np.array([region.contains(p.xy).sum() for p in patterns])
     expected = small_fit.count(region)
     variance = expected.mean() + expected.var()
-    assert counts.mean() == pytest.approx(expected.mean(), abs=3 * np.sqrt(variance / 300))
-    assert counts.var() == pytest.approx(variance, rel=0.25)
+    assert counts.mean() == pytest.approx(expected.mean(), abs=3 * np.sqrt(variance / 2000))
+    assert counts.var() == pytest.approx(variance, rel=0.15)
     first, again = (plain.simulate(1, seed=4)[0] for _ in range(2))
     assert first.window == RING
     np.testing.assert_array_equal(first.xy, again.xy)

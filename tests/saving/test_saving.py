@@ -115,7 +115,7 @@ def test_no_later_default_prior_touches_a_file_of_format_2(name, monkeypatch):
         "families.common.parts.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
         "families.common.parts.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
         "families.common.parts.PRIOR_SD": 7.0,
-        "families.influence.model.PRIOR_SD": 7.0,
+        "families.influence.model.common.PRIOR_SD": 7.0,
         "families.multitype.sigmoidal._BETA_SD": 7.0,
         "families.multitype.sigmoidal._BOUND_SHAPE": 3.0,
         "families.simulated.disturbed_ssi.dist": SimpleNamespace(

@@ -15,12 +15,15 @@ from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
 from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_kernels
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
+from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import Result, thread_map
 from lgcpzoo.tracing.problem import Problem
 
 _MAX_NEWTON_STEPS = 200
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
 _MAX_CG_STEPS = 6
+# From so many rows on, memory is spared at some cost in time.
+_LARGE = 100_000
 
 
 class NoModeError(ArithmeticError):
@@ -76,8 +79,9 @@ class Marginal:
         self.system = System(model)
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
+        self.is_large = self.algebra.size >= _LARGE
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
-        self.threads = problem.threads(4 if self.algebra.size < 100_000 else 1)
+        self.threads = problem.threads(1 if self.is_large else 4)
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
@@ -188,6 +192,8 @@ class Marginal:
         for damping in (0.0, *np.logspace(-6, 4, 11)) if damped else (0.0,):
             self.work["factorisations"] += 1
             self._factor = self._factor_mode = None  # released first, to lower the peak memory
+            if self.is_large:
+                release_freed()
             self._factor = self.algebra.factorise(hessian, damping)
             if self._factor is not None:
                 return self._factor

@@ -15,11 +15,12 @@ from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import thread_map
 from lgcpzoo.tracing.roles import Roles
 
-# The factor is swept once for about this many draws.
-_SWEEP = 32
+# The factor is swept once for about this many draws, or for fewer if it is large.
+_SWEEP, _LARGE_SWEEP = 32, 16
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _MEAN_STRIDE = 8
 
@@ -85,7 +86,7 @@ def _draw(
     """
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
-    sweep = batch * max(_SWEEP // batch, 1)
+    sweep = batch * max((_LARGE_SWEEP if marginal.is_large else _SWEEP) // batch, 1)
     entropy = int(rng.integers(2**63))
 
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
@@ -120,6 +121,8 @@ def _draw(
                 levelled = levels.redraw(parameters[part], values, group_rng)
                 record.add(numbers, levelled[kept], [value[kept] for value in values])
 
+        if marginal.is_large:
+            release_freed()
         thread_map(complete, _split(members, sweep), most=problem.threads(4))
         sums = _summed(map(at_centres, _split(members, _MEAN_STRIDE * batch)))
         pairs = zip(sums, problem.by_observation(point.sensitivity.inflation), strict=True)

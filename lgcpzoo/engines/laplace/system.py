@@ -75,7 +75,7 @@ class Sensitivity(NamedTuple):
 
 def _matrix(indices: np.ndarray, weights: Floats, width: int) -> sparse.csr_array:
     """The matrix whose row i has the `weights[i]` in the columns `indices[i]`."""
-    starts = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32)
+    starts = indices.shape[1] * np.arange(len(indices) + 1, dtype=np.int32)
     columns = indices.astype(np.int32).ravel()
     return sparse.csr_array((weights.ravel(), columns, starts), (len(indices), width))
 
@@ -89,7 +89,8 @@ def _by_node(projection: Projection, rows: Ints) -> tuple[Ints, Floats]:
 def _embedded(term: sparse.csr_array, first: int, size: int) -> sparse.csr_array:
     """A block's matrix at its place on the diagonal of a larger one."""
     starts = np.pad(term.indptr, (first, size - first - term.shape[0]), "edge")
-    return sparse.csr_array((term.data, term.indices + first, starts), (size, size))
+    columns = term.indices.astype(np.int32) + first
+    return sparse.csr_array((term.data, columns, starts.astype(np.int32)), (size, size))
 
 
 class System:

@@ -1,0 +1,69 @@
+"""Whole jobs beside release 0.1.0, which is taken from the repository's history.
+
+The two versions take turns, each time in a fresh process, and medians are reported.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+RELEASE, COMMIT = "0.1.0", "87028c0"
+FIT = "command fit bei --no-cache"
+FILES = "--out results --overwrite"
+# A job's arguments for jobs.py, and those for the release where they differ.
+JOBS = {
+    "`lgcpzoo --help`": ["command --help"],
+    "`lgcpzoo fit bei --no-cache`": [FIT],
+    "The same with `--out`": [f"{FIT} {FILES}"],
+    "The same on the former domain": [f"{FIT} {FILES} --interpolation constant", f"{FIT} {FILES}"],
+    "The default fit and its map": ["default"],
+    "A Mesh with edges of 15 m": ["mesh"],
+    "2,100 cells, `integrate=False`": ["lattice 20"],
+}
+LARGE_JOBS = {"300,304 cells, `integrate=False`": ["large"]}
+
+
+def _check_out(folder: Path) -> bool:
+    """Put the release's package into a folder. Returns whether the history has it."""
+    command = ["git", "archive", COMMIT, "lgcpzoo"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True)
+    if not archive.returncode:
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+    return not archive.returncode
+
+
+def _measure(package: Path, arguments: str, folder: Path) -> dict[str, float]:
+    """A job's figures. One that does not time itself is timed from the start of its process."""
+    command = [sys.executable, ROOT / "benchmarks" / "jobs.py", *arguments.split()]
+    settings = {"PYTHONPATH": str(package), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    began = time.perf_counter()
+    output = subprocess.check_output(command, cwd=folder, env=os.environ | settings, text=True)
+    whole = time.perf_counter() - began
+    figures = json.loads(output.splitlines()[-1])
+    return figures | {"seconds": figures["seconds"] or whole}
+
+
+def run(folder: Path, jobs: dict[str, list[str]] = JOBS, turns: int = 3) -> dict:
+    rows, runs = {}, {}
+    with tempfile.TemporaryDirectory() as temporary:
+        former = Path(temporary)
+        packages = [ROOT, former] if _check_out(former) else [ROOT]
+        for label, arguments in jobs.items():
+            versions = list(zip(packages, (arguments[0], arguments[-1]), strict=False))
+            runs[label] = [[_measure(*one, former) for one in versions] for _ in range(turns)]
+            figures = [[[one["seconds"], one["peak MB"]] for one in turn] for turn in runs[label]]
+            (seconds, peak), *before = np.median(figures, axis=0).tolist()
+            rows[label] = {"seconds": seconds, "peak MB": peak}
+            for old_seconds, old_peak in before:
+                rows[label] |= {f"{RELEASE}: seconds": old_seconds, f"{RELEASE}: peak MB": old_peak}
+                rows[label]["share of its time"] = seconds / old_seconds
+    notes = [] if len(packages) > 1 else [f"Release {RELEASE} did not run: git has no {COMMIT}."]
+    return {"table": rows, "notes": notes, "runs": runs}
