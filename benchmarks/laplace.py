@@ -9,6 +9,7 @@ import json
 import shutil
 import subprocess
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,8 @@ def ours(cell: float, repeats: int) -> dict:
     import lgcpzoo as lz
 
     model, fit_model = bei_model(cell), lz.fit  # the first use of a name imports its module
+
+    warnings.simplefilter("ignore", lz.ResolutionWarning)
 
     def timed(integrate: bool, draws: int = 1000) -> tuple[float, dict]:
         began = time.perf_counter()

@@ -70,7 +70,8 @@ def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats
     # Replicated fields may share their coordinates, but are eliminated apart.
     count, components = csgraph.connected_components(graph, directed=False)
     along = np.array([*[components] * (count > 1), *diagonals, *axes], dtype=float)
-    along = np.round(along / np.maximum(np.ptp(along, axis=1, keepdims=True), 1e-300), 9)
+    spans = np.ptp(along, axis=1, keepdims=True)
+    along = np.round(along / np.where(spans > 0, spans, 1), 9)
     return along, np.array(
         [np.maximum.reduceat(row[graph.indices], graph.indptr[:-1]) for row in along]
     )

@@ -95,10 +95,13 @@ class Factorised:
         """The inverse's entries where the Hessian has any."""
         sparsity = self._algebra.sparsity
         values = self._block.selected_inverse() if self._block else np.zeros(sparsity.columns.shape)
+        values = np.require(values, requirements="W")
         corner = self.coefficient_root @ self.coefficient_root.T
         border = -self._algebra.border.premultiplied(corner, self._packed)
-        shared = np.einsum("ki,kdi->di", self._packed, border.take(sparsity.columns, axis=1))
-        return Bordered(values - shared * sparsity.used, border, corner)
+        # Slot by slot, since all at once would take several times the matrix's memory.
+        for row, columns, used in zip(values, sparsity.columns, sparsity.used, strict=True):
+            row -= np.einsum("ki,ki->i", self._packed, border.take(columns, axis=1)) * used
+        return Bordered(values, border, corner)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Draws from the zero-mean Gaussian whose precision is the Hessian, in two parts.

@@ -24,6 +24,8 @@ _MAX_NEWTON_STEPS = 200
 _MAX_CG_STEPS = 6
 # From so many rows on, memory is spared at some cost in time.
 _LARGE = 100_000
+# With so many rows or nodes, what each thread has freed is worth returning to the system.
+_BULKY = 30_000
 
 
 class NoModeError(ArithmeticError):
@@ -80,6 +82,7 @@ class Marginal:
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
         self.is_large = self.algebra.size >= _LARGE
+        self._is_bulky = max(self.algebra.size, *map(len, problem.program.weights)) >= _BULKY
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
         self.threads = problem.threads(1 if self.is_large else 4)
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
@@ -87,8 +90,17 @@ class Marginal:
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
 
     def map(self, function: Callable[["Marginal", Any], Result], items: np.ndarray) -> list[Result]:
-        """Apply a function to items in parallel, each time with a copy of this evaluator."""
-        return thread_map(lambda item: function(copy.copy(self), item), items, self.threads)
+        """Apply a function to items in parallel, each time with a copy of this evaluator.
+
+        A large one works through the items itself, so that only one factor exists at a time.
+        """
+
+        def apply(item: object) -> Result:
+            if self._is_bulky:
+                release_freed()
+            return function(self if self.is_large else copy.copy(self), item)
+
+        return thread_map(apply, items, self.threads)
 
     def require_local(self, hyper: Floats, method: str = "laplace") -> None:
         """Refuse a model whose curvature is not what the sparse Hessian assumes."""
@@ -152,8 +164,8 @@ class Marginal:
         self.work["evaluations"] += 1
         factor = self.factorise(here.hessian)
         self._factor_mode = here.latent
-        sensitivity = self.system.differentiate(here.latent, hyper, factor.covariance())
-        slopes = -factor.solve(sensitivity.mixed)
+        sensitivity, mixed = self.system.differentiate(here.latent, hyper, factor.covariance())
+        slopes = -factor.solve(mixed)
         gradient = sensitivity.by_hyper + slopes @ sensitivity.by_latent
         value = here.energy + sensitivity.normaliser + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():

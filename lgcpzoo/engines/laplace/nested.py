@@ -16,7 +16,7 @@ from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
 from lgcpzoo.runtime.memory import release_freed
-from lgcpzoo.runtime.threads import thread_map
+from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.roles import Roles
 
 # The factor is swept once for about this many draws, or for fewer if it is large.
@@ -87,7 +87,9 @@ def _draw(
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
     sweep = batch * max((_LARGE_SWEEP if marginal.is_large else _SWEEP) // batch, 1)
-    entropy = int(rng.integers(2**63))
+    entropy, numbers = int(rng.integers(2**63)), np.unique(integral.nearest)
+    # The cores that the integration points leave free share each point's draws.
+    threads = problem.threads(min(cores() // min(marginal.threads, len(numbers)), 4))
 
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
         """Record the draws nearest one integration point, and return their sum of intensities."""
@@ -116,19 +118,19 @@ def _draw(
                 field += noise.take(rows, axis=0).T
             parameters = _parameters(linear, coefficients + moves @ centres[:, size:], hyper)
             for first in range(0, len(group), batch):
-                part, numbers = slice(first, first + batch), group[first : first + batch]
-                values, kept = [field[part] for field in fields], slice(len(numbers))
+                part, drawn = slice(first, first + batch), group[first : first + batch]
+                values, kept = [field[part] for field in fields], slice(len(drawn))
                 levelled = levels.redraw(parameters[part], values, group_rng)
-                record.add(numbers, levelled[kept], [value[kept] for value in values])
+                record.add(drawn, levelled[kept], [value[kept] for value in values])
 
         if marginal.is_large:
             release_freed()
-        thread_map(complete, _split(members, sweep), most=problem.threads(4))
+        thread_map(complete, _split(members, sweep), most=threads)
         sums = _summed(map(at_centres, _split(members, _MEAN_STRIDE * batch)))
         pairs = zip(sums, problem.by_observation(point.sensitivity.inflation), strict=True)
         return [total * np.exp(np.minimum(inflation, 50)) for total, inflation in pairs]
 
-    sums = _summed(marginal.map(from_point, np.unique(integral.nearest)))
+    sums = _summed(marginal.map(from_point, numbers))
     return [total / len(integral.draws) for total in sums]
 
 

@@ -62,14 +62,12 @@ class Sensitivity(NamedTuple):
         by_latent: The derivative of T by the latent vector.
         inflation: For each `observe` and node, half the log intensity's variance, which is
             the log of the factor by which uncertainty raises the expected intensity.
-        mixed: The derivative of the energy's gradient, with a row for each hyperparameter.
         normaliser: The part of the energy that the latent vector does not change.
     """
 
     by_hyper: Floats
     by_latent: Floats
     inflation: list[Floats]
-    mixed: Floats
     normaliser: float
 
 
@@ -131,6 +129,10 @@ class System:
         ]
         empty = sparse.csr_array((0, self.sparsity.columns.size))
         self._term_values = sparse.vstack([empty, *map(self._on_slots, self._terms)], format="csr")
+        # Both forms of the terms have the same numbers in the same order, so one copy serves.
+        spans = itertools.pairwise(self._term_values.indptr)
+        for term, span in zip(self._terms, spans, strict=True):
+            term.data = self._term_values.data[slice(*span)]
 
     def _coupling(self, left: tuple[Ints, Floats], right: tuple[Ints, Floats]) -> sparse.csr_array:
         # Neighbouring nodes mostly read the same rows, whose slots are then looked up only once.
@@ -193,9 +195,14 @@ class System:
                 latent, float(energy + pulled @ latent[: self.size] / 2), gradient, assemble
             )
 
-    def differentiate(self, latent: Floats, hyper: Floats, covariance: Bordered) -> Sensitivity:
-        """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`."""
-        colours, halves = self.model.colour_count, covariance.values.ravel() / 2
+    def differentiate(
+        self, latent: Floats, hyper: Floats, covariance: Bordered
+    ) -> tuple[Sensitivity, Floats]:
+        """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`.
+
+        The second result is that of the energy's gradient, with a row for each hyperparameter.
+        """
+        colours, entries = self.model.colour_count, covariance.values.ravel()
         adjoint: list[Any] = [
             np.vstack(
                 [np.zeros((colours, matrix.shape[0])), *(matrix @ row for row in covariance.border)]
@@ -203,16 +210,16 @@ class System:
             for matrix in self._projections
         ]
         for use, colour, coupling in self._couplings:
-            adjoint[use][colour] = coupling @ halves
+            adjoint[use][colour] = coupling @ entries / 2
         arguments = self.model, self._point(latent), hyper, (adjoint, covariance.corner / 2)
         (by_point, by_hyper, inflation), changes, normaliser = nodes.differentiate.host(*arguments)
         (energy, (mixed_nodes, mixed_coefficients)), scales, normalisers = changes
 
         products = self._term_products(latent)
-        by_scales = self._term_values @ halves + products @ latent[: self.size] / 2
+        by_scales = (self._term_values @ entries + products @ latent[: self.size]) / 2
         by_hyper = by_hyper + energy + normalisers + scales @ by_scales
         by_latent = np.concatenate([self._to_rows(by_point[0]), by_point[1]])
         mixed = np.hstack(
             [self._to_rows(mixed_nodes, len(hyper)) + scales @ products, mixed_coefficients]
         )
-        return Sensitivity(by_hyper, by_latent, inflation, mixed, float(normaliser))
+        return Sensitivity(by_hyper, by_latent, inflation, float(normaliser)), mixed
