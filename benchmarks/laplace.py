@@ -25,7 +25,7 @@ def ours(cell: float, repeats: int) -> dict:
 
     model, fit_model = bei_model(cell), lz.fit  # the first use of a name imports its module
 
-    warnings.simplefilter("ignore", lz.ResolutionWarning)
+    warnings.simplefilter("ignore", lz.LgcpzooWarning)
 
     def timed(integrate: bool, draws: int = 1000) -> tuple[float, dict]:
         began = time.perf_counter()

@@ -38,11 +38,12 @@ def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
 def factorise(
     tree: Tree, first: int, end: int, values: Floats, panels: Floats, work: Floats
 ) -> float:
-    """Fill the panels, which must be zero. Returns their part of the log-determinant, or NaN."""
+    """Fill the panels. Returns their part of the log-determinant, or NaN."""
     log_det, failed = 0.0, np.zeros(1, np.int64)
     for front in range(first, end):
         width, length, height = _shape(tree, front)
         panel, update = panels[tree.panel_starts[front] :], work[tree.work_starts[front] :]
+        panel[: width * height] = 0
         for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
             panel[tree.places[entry]] = values[tree.slots[entry]]
         update[: length * length] = 0
@@ -56,9 +57,8 @@ def factorise(
                 if lifts[j] >= width:
                     target, start = update, (lifts[j] - width) * length - width
                 for i in range(j, size):
-                    target[np.uint64(start + lifts[np.uint64(i)])] += inherited[
-                        np.uint64(j * size + i)
-                    ]
+                    place = np.uint64(start + lifts[np.uint64(i)])
+                    target[place] += inherited[np.uint64(j * size + i)]
         if width == 0:
             continue
         potrf(LOWER, width, panel, height, failed)
@@ -91,44 +91,17 @@ def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, value
                 if lifts[j] >= pivots:
                     start = pivots * rows + (lifts[j] - pivots) * border - pivots
                 for i in range(j, length):
-                    square[np.uint64(j * length + i)] = above[
-                        np.uint64(start + lifts[np.uint64(i)])
-                    ]
+                    place = np.uint64(start + lifts[np.uint64(i)])
+                    square[np.uint64(j * length + i)] = above[place]
         if width == 0:
             continue
-        gemm(
-            TRANSPOSED,
-            PLAIN,
-            width,
-            width,
-            width,
-            1.0,
-            panel,
-            height,
-            panel,
-            height,
-            0.0,
-            columns,
-            height,
-        )
+        gemm(TRANSPOSED, PLAIN, width, width, width,
+             1.0, panel, height, panel, height, 0.0, columns, height)  # fmt: skip
         if length:
             lower, below = panel[width:], columns[width:]
             symm(LEFT, LOWER, length, width, 1.0, square, length, lower, height, 0.0, below, height)
-            gemm(
-                TRANSPOSED,
-                PLAIN,
-                width,
-                width,
-                length,
-                1.0,
-                lower,
-                height,
-                below,
-                height,
-                1.0,
-                columns,
-                height,
-            )
+            gemm(TRANSPOSED, PLAIN, width, width, length,
+                 1.0, lower, height, below, height, 1.0, columns, height)  # fmt: skip
         for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
             values[tree.slots[entry]] = columns[tree.places[entry]]
 
@@ -145,21 +118,8 @@ def forward(tree: Tree, panels: Floats, rows: Floats, scratch: Floats) -> None:
         if count == 1:
             gemv(PLAIN, height, width, 1.0, panel, height, pivots, 1, 0.0, scratch, 1)
         else:
-            gemm(
-                PLAIN,
-                TRANSPOSED,
-                count,
-                height,
-                width,
-                1.0,
-                pivots,
-                count,
-                panel,
-                height,
-                0.0,
-                scratch,
-                count,
-            )
+            gemm(PLAIN, TRANSPOSED, count, height, width,
+                 1.0, pivots, count, panel, height, 0.0, scratch, count)  # fmt: skip
         for i in range(width):
             for k in range(count):
                 pivots[i, k] = scratch[i, k]
@@ -187,18 +147,5 @@ def backward(
         if count == 1:
             gemv(TRANSPOSED, height, width, one, panel, height, scratch, 1, zero, rows[start:], 1)
         else:
-            gemm(
-                PLAIN,
-                PLAIN,
-                count,
-                width,
-                height,
-                one,
-                scratch,
-                count,
-                panel,
-                height,
-                zero,
-                rows[start:],
-                count,
-            )
+            gemm(PLAIN, PLAIN, count, width, height,
+                 one, scratch, count, panel, height, zero, rows[start:], count)  # fmt: skip

@@ -13,12 +13,12 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.linalg import fronts
 from lgcpzoo.linalg.sparsity import Sparsity
-from lgcpzoo.linalg.tree import build_tree
+from lgcpzoo.linalg.tree import Tree, build_tree
 
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
-# A factor of fewer entries is done before a second thread has started.
-_MIN_PARALLEL = 200_000
+# With fewer entries in the factor, a factorisation or a solve is done before a thread has started.
+_MIN_PARALLEL, _MIN_PARALLEL_SOLVE = 200_000, 1_000_000
 # Up to so many right sides are solved one by one, which BLAS does faster than a thin matrix.
 _MAX_SINGLE = 4
 
@@ -52,7 +52,7 @@ class LapackPlan:
 
     def factor(self, values: Floats) -> "LapackFactor":
         """Factorise. If the matrix is not positive definite, `log_det()` of the result is NaN."""
-        panels, work = np.zeros(self.tree.panel_starts[-1]), np.empty(self.tree.work_starts[-1])
+        panels, work = np.empty(self.tree.panel_starts[-1]), np.empty(self.tree.work_starts[-1])
         flat = np.require(values, float, ["C", "W"]).reshape(-1)
         return LapackFactor(self, panels, sum(self.sweep(fronts.factorise, flat, panels, work)))
 
@@ -91,8 +91,15 @@ class LapackFactor:
 
     def _backward(self, panels: np.ndarray, rows: np.ndarray) -> np.ndarray:
         plan = self._plan
-        scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
-        fronts.backward(plan.tree, 0, len(plan.tree.parents), panels, rows, scratch)
+
+        def backward(tree: Tree, first: int, end: int) -> None:
+            scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
+            fronts.backward(tree, first, end, panels, rows, scratch)
+
+        if rows.shape[1] == 1 and len(panels) > _MIN_PARALLEL_SOLVE:
+            plan.sweep(backward, downwards=True)
+        else:  # many columns come in batches, which already share the cores
+            backward(plan.tree, 0, len(plan.tree.parents))
         return rows.take(plan.position, axis=0)
 
     def selected_inverse(self) -> Floats:

@@ -25,7 +25,7 @@ _MAX_CG_STEPS = 6
 # From so many rows on, memory is spared at some cost in time.
 _LARGE = 100_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
-_BULKY = 30_000
+_BULKY = 50_000
 
 
 class NoModeError(ArithmeticError):
@@ -182,9 +182,14 @@ class Marginal:
         """
         hyper, sensitivity = conditional.hyperparameters, conditional.sensitivity
         at_mode = self.system.expand(conditional.mode, hyper)
-        factor = self._factor
-        if factor is None or self._factor_mode is not conditional.mode:
-            factor = self.factorise(at_mode.hessian)
+
+        def factor_at_mode() -> Factorised:
+            factor = self._factor if self._factor_mode is conditional.mode else None
+            factor = factor or self.factorise(at_mode.hessian)
+            self._factor_mode = conditional.mode
+            return factor
+
+        factor_at_mode()  # it preconditions the search, which may replace it
         weights = map(np.asarray, self.system.model.program.weights)
         pairs = list(zip(weights, sensitivity.inflation, strict=True))
         linearised = [weight * (1 + inflation) for weight, inflation in pairs]
@@ -197,7 +202,7 @@ class Marginal:
             energy = plain.energy + np.sum(tilt * (latent - conditional.mode))
             return plain._replace(energy=energy, gradient=plain.gradient + tilt)
 
-        return self._minimise(expand_at, expand_at(conditional.mode), 0.01).latent, factor
+        return self._minimise(expand_at, expand_at(conditional.mode), 0.01).latent, factor_at_mode()
 
     def factorise(self, hessian: Bordered, *, damped: bool = False) -> Factorised:
         """Factorise a Hessian; if `damped`, raise its diagonal as far as that takes."""

@@ -19,8 +19,8 @@ from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.roles import Roles
 
-# The factor is swept once for about this many draws, or for fewer if it is large.
-_SWEEP, _LARGE_SWEEP = 32, 16
+# The factor is swept once for about so many draws, or for fewer if they have so many values.
+_SWEEP, _SWEEP_VALUES = 32, 2_000_000
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _MEAN_STRIDE = 8
 
@@ -86,7 +86,7 @@ def _draw(
     """
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
-    sweep = batch * max((_LARGE_SWEEP if marginal.is_large else _SWEEP) // batch, 1)
+    sweep = batch * max(min(_SWEEP, _SWEEP_VALUES // max(size, 1)) // batch, 1)
     entropy, numbers = int(rng.integers(2**63)), np.unique(integral.nearest)
     # The cores that the integration points leave free share each point's draws.
     threads = problem.threads(min(cores() // min(marginal.threads, len(numbers)), 4))
