@@ -189,3 +189,16 @@ def test_the_seed_fixes_the_draws_on_any_number_of_cores(small_model, small_fit,
     monkeypatch.setattr("lgcpzoo.runtime.threads.cores", lambda: 1)
     assert lz.fit(small_model, seed=0, draws=2000).summary().equals(small_fit.summary())
     assert not lz.fit(small_model, seed=1, draws=2000).summary().equals(small_fit.summary())
+
+
+def test_sparing_memory_changes_no_result(small_model, monkeypatch):
+    def results():
+        plain = lz.fit(small_model, seed=0, integrate=False).summary()
+        return plain, lz.fit(small_model, seed=0).diagnostics["integration_error"]
+
+    usual, usual_error = results()
+    for name in ("_LARGE", "_BULKY"):
+        monkeypatch.setattr(f"lgcpzoo.engines.laplace.marginal.{name}", 0)
+    spared, spared_error = results()
+    assert (abs(spared - usual).max(axis=1) < 0.01 * usual["sd"]).all()
+    assert spared_error == pytest.approx(usual_error, abs=0.005)

@@ -80,6 +80,7 @@ def test_everything_matches_dense_algebra(case):
 def route(request, monkeypatch):
     """The two plans that the Laplace engine may use. LAPACK's is made to use its threads."""
     monkeypatch.setattr("lgcpzoo.linalg.lapack._MIN_PARALLEL", 0)
+    monkeypatch.setattr("lgcpzoo.linalg.lapack._MIN_PARALLEL_SOLVE", 0)
     return plan_for_device if request.param == "lapack" else CompiledPlan
 
 

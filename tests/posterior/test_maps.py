@@ -9,6 +9,7 @@ import lgcpzoo as lz
 from lgcpzoo.geometry.bilinear import interpolation
 from lgcpzoo.geometry.grid import inner_cells
 from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.posterior.summaries import summarise
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
 from tests.zoo import quietly
 
@@ -98,3 +99,20 @@ def test_a_large_map_is_made_in_parts(fits, monkeypatch):
     monkeypatch.setattr("lgcpzoo.posterior.maps._MAX_BYTES", 120_000)
     monkeypatch.setattr("lgcpzoo.posterior.maps._AT_ONCE", 7000)
     xr.testing.assert_allclose(fits[0].intensity(exceed=[0.1, 1]), whole, rtol=1e-5)
+
+
+@pytest.mark.parametrize("count", [2, 11, 1000])
+def test_a_summarys_quantiles_are_numpys(count):
+    draws = np.random.default_rng(0).lognormal(size=(count, 5))
+    draws[0, 1], draws[:, 2] = np.nan, 3
+    located = summarise(draws, 0.9, None)
+    quantiles = [located[name] for name in ("lower", "median", "upper")]
+    np.testing.assert_allclose(quantiles, np.quantile(draws, [0.05, 0.5, 0.95], axis=0), rtol=1e-12)
+
+
+def test_changing_a_map_does_not_change_the_next(small_fit):
+    first = small_fit.intensity()
+    first["mean"].values[:] = 0
+    xr.testing.assert_identical(
+        small_fit.intensity(), small_fit.intensity(exceed=[1]).drop_dims("threshold")
+    )

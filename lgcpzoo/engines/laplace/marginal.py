@@ -82,7 +82,7 @@ class Marginal:
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
         self.is_large = self.algebra.size >= _LARGE
-        self._is_bulky = max(self.algebra.size, *map(len, problem.program.weights)) >= _BULKY
+        self._is_bulky = max([self.algebra.size, *map(len, problem.program.weights)]) >= _BULKY
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
         self.threads = problem.threads(1 if self.is_large else 4)
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
