@@ -15,7 +15,7 @@ from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.roles import find_roles
 
 _MAX_HYPERPARAMETERS = 12
-# The direct solver takes over 2 GB for this many cells with nu = 1, and for 4/9 of them with 2.
+# The direct solver takes some 2 GB for this many cells with nu = 1, and for 4/9 of them with 2.
 _MAX_DIRECT = 350_000
 
 

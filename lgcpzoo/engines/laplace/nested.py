@@ -82,18 +82,22 @@ def _draw(
     """Complete each draw of the hyperparameters from its nearest integration point's Gaussian.
 
     Returns each observation's mean intensity at its nodes. Given the hyperparameters that mean
-    has a closed form, so it owes nothing to a rare high draw of a field.
+    has a closed form, so it owes nothing to a rare high draw of a field. It empties
+    `integral.conditionals`.
     """
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
     sweep = batch * max(min(_SWEEP, _SWEEP_VALUES // max(size, 1)) // batch, 1)
     entropy, numbers = int(rng.integers(2**63)), np.unique(integral.nearest)
+    # Each point is let go once it is used, which offsets the growth of the record.
+    waiting = {number: integral.conditionals[number] for number in numbers}
+    integral.conditionals.clear()
     # The cores that the integration points leave free share each point's draws.
     threads = problem.threads(min(cores() // min(marginal.threads, len(numbers)), 4))
 
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
         """Record the draws nearest one integration point, and return their sum of intensities."""
-        point, members = integral.conditionals[number], np.flatnonzero(integral.nearest == number)
+        point, members = waiting.pop(number), np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(point)
         centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
