@@ -61,9 +61,21 @@ def large() -> float:
     return _seconds(landscape(3e5), integrate=False, solver="direct", draws=100)
 
 
+def sample(domain: str, warmup: str, draws: str, seed: str) -> dict[str, float]:
+    """Two chains of `mcmc`, with all of the call counted."""
+    window = lz.datasets.bei().pattern.window
+    model, fit_model = _bei(domain=lz.Mesh(window, 26.5) if domain == "mesh" else None), lz.fit
+    lengths = {"chains": 2, "warmup": int(warmup), "draws": int(draws)}
+    began = time.perf_counter()
+    fit = fit_model(model, method="mcmc", seed=int(seed), **lengths)
+    seconds, ess = time.perf_counter() - began, float(fit.summary()["ess_bulk"].min())
+    return {"seconds": seconds, "ESS": ess, "ESS/s": ess / seconds}
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    jobs = {job.__name__: job for job in (command, default, mesh, lattice, large)}
-    seconds = jobs[sys.argv[1]](*sys.argv[2:])
+    jobs = {job.__name__: job for job in (command, default, mesh, lattice, large, sample)}
+    result = jobs[sys.argv[1]](*sys.argv[2:])
     peak = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]
-    print("\n" + json.dumps({"seconds": seconds, "peak MB": int(peak) / 1024}))
+    figures = result if isinstance(result, dict) else {"seconds": result}
+    print("\n" + json.dumps(figures | {"peak MB": int(peak) / 1024}))

@@ -127,6 +127,10 @@ class Likelihood(ABC):
         """In NumPy, draw what was summed out of a batch of runs. The rows of `draws` seed that."""
         return predictor
 
+    def among(self, predictor: Predictor, nodes: slice) -> Predictor:
+        """The part of a completed batch that belongs to some of the nodes, such as one plot's."""
+        return predictor._replace(log_intensity=predictor.log_intensity[..., nodes])
+
     def components(self, predictor: Predictor) -> tuple[Floats, Floats]:
         """The intensities that the discrete variables choose among, and each times its probability.
 

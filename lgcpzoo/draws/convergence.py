@@ -1,14 +1,19 @@
 """Whether Markov chains have converged."""
 
+import math
+
 import numpy as np
 import pandas as pd
 
 from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Draws, Kept, NamedArrays
+from lgcpzoo.errors import whole
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 _MIN_DRAWS = 4
+# A run whose length is left open goes on to at most so many times its first length.
+BUDGET = 10
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 
 
@@ -35,6 +40,27 @@ def chain_table(record: Draws) -> pd.DataFrame:
         columns = record.by_chain(draws.reshape(len(draws), -1)).transpose(2, 0, 1)
         rows.update(zip(record.labels(name), map(diagnose, columns), strict=True))
     return pd.DataFrame.from_dict(rows, orient="index", columns=DIAGNOSTICS, dtype=float)
+
+
+def chain_lengths(draws: int | None, default: int) -> tuple[int, int]:
+    """The draws that each chain makes at first, and at most, for a user's option `draws`."""
+    return (default, BUDGET * default) if draws is None else (whole("draws", draws, least=4),) * 2
+
+
+def wanted_length(record: Draws, most: int) -> int:
+    """The length to which the chains should go on; their present one if they should stop.
+
+    They stop once they have converged or have `most` draws, or if that many would be far too few.
+    """
+    length = record.shape[1]
+    if length >= most:
+        return length
+    table = chain_table(record)
+    ess, r_hat = table["ess_bulk"].min(), table["r_hat"].max()
+    shortfall = max(MIN_ESS / ess, (r_hat - 1) / (MAX_R_HAT - 1))
+    if not shortfall > 1 or ess * most / length < MIN_ESS / 4:
+        return length
+    return min(math.ceil(length * np.clip(shortfall, 1.25, 2) / 50) * 50, most)
 
 
 def named_stats(stats: np.ndarray, types: dict[str, type]) -> NamedArrays:
@@ -66,13 +92,15 @@ def judge_chains(record: Kept, sample_stats: NamedArrays, completed: int) -> tup
     if table["r_hat"].max() > MAX_R_HAT:
         report.problems.append(
             f"The chains disagree: R-hat is {table['r_hat'].max():.3f} for "
-            f"{table['r_hat'].idxmax()}, and should be below {MAX_R_HAT}. Raise `draws` and "
-            "`warmup`; if it stays high, look for several modes with az.plot_trace."
+            f"{table['r_hat'].idxmax()}, and should be below {MAX_R_HAT}. Raise `draws` above "
+            f"{completed}, and `warmup`; if it stays high, look for several modes with "
+            "az.plot_trace."
         )
     if table["ess_bulk"].min() < MIN_ESS:
         report.problems.append(
             f"There are only {table['ess_bulk'].min():.0f} effective draws of "
-            f"{table['ess_bulk'].idxmin()}, and there should be {MIN_ESS}. Raise `draws`."
+            f"{table['ess_bulk'].idxmin()}, and there should be {MIN_ESS}. Raise `draws` "
+            f"above {completed}."
         )
     if diverging.any():
         report.problems.append(

@@ -41,7 +41,7 @@ class Record(Draws):
         variables = {name: np.zeros((count, *shape)) for name, shape in problem.variables.items()}
         super().__init__((chains, draws), variables, problem.priors, problem.dims)
         sizes = [field.value_size for field in problem.program.fields]
-        room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _MIN_KEPT, _MAX_KEPT))
+        self._room = room = int(np.clip(_FIELD_VALUES // max(sum(sizes), 1), _MIN_KEPT, _MAX_KEPT))
         self.kept = np.linspace(0, count, min(room, count), endpoint=False).astype(int)
         self.parameters = np.zeros((count, problem.size))
         self.fields = [np.zeros((len(self.kept), size), dtype=np.float32) for size in sizes]
@@ -56,7 +56,8 @@ class Record(Draws):
     def arrays(self) -> list[np.ndarray]:
         """Every array that an engine fills in, in the order that a checkpoint keeps."""
         summaries = [array for name in self.SUMMARIES for array in getattr(self, name).values()]
-        return [*super().arrays(), self.parameters, *self.fields, *self.ranges.values(), *summaries]
+        fields = [self.kept, *self.fields, *self.ranges.values()]
+        return [*super().arrays(), self.parameters, *fields, *summaries]
 
     def spaced(self, count: int) -> Ints:
         """At most so many evenly spaced positions among the kept draws."""
@@ -72,6 +73,23 @@ class Record(Draws):
         for name in ("ranges", *self.SUMMARIES):
             setattr(short, name, take_rows(getattr(self, name), rows))
         return short
+
+    def lengthen(self, count: int) -> None:
+        """Make room for `count` draws in each chain. Some kept fields give way to later ones."""
+        chains, length = self.shape
+        total = min(self._room, chains * count)
+        staying = self.spaced(min(total * length // count, len(self.kept)))
+        later = np.flatnonzero(np.arange(chains * count) % count >= length)
+        later = later[np.linspace(0, len(later), total - len(staying), endpoint=False).astype(int)]
+        chain, draw = np.divmod(self.kept[staying], length)
+        kept = np.concatenate([chain * count + draw, later])
+        self.kept, order = np.sort(kept), np.argsort(kept)
+        sources = np.pad(staying, (0, len(later)))[order]
+        self.fields = [values[sources] for values in self.fields]
+        self.parameters = self._widened({"": self.parameters}, count)[""]
+        for name in ("ranges", *self.SUMMARIES):
+            setattr(self, name, self._widened(getattr(self, name), count))
+        super().lengthen(count)
 
     def add(self, numbers: Ints, parameters: np.ndarray, values: list[np.ndarray]) -> None:
         """Take the draws with these numbers: a row of parameters and of each field for each."""

@@ -26,6 +26,12 @@ def take_rows(arrays: NamedArrays, rows: Ints) -> NamedArrays:
     return {name: array[rows] for name, array in arrays.items()}
 
 
+def lengthened(by_chain: np.ndarray, count: int) -> np.ndarray:
+    """An array of shape (chains, draws, ...), filled out with zeros to `count` draws."""
+    widths = [(0, 0), (0, count - by_chain.shape[1]), *[(0, 0)] * (by_chain.ndim - 2)]
+    return np.pad(by_chain, widths)
+
+
 class Draws:
     """All that a summary needs. A model with an intensity surface keeps more, in a `Record`.
 
@@ -64,6 +70,20 @@ class Draws:
         short.variables = take_rows(self.variables, rows)
         short.unreported = take_rows(self.unreported, rows)
         return short
+
+    def lengthen(self, count: int) -> None:
+        """Make room for `count` draws in each chain, after those that it has."""
+        self.variables = self._widened(self.variables, count)
+        self.unreported = self._widened(self.unreported, count)
+        self.shape = self.shape[0], count
+
+    def _widened(self, arrays: NamedArrays, count: int) -> NamedArrays:
+        return {
+            name: lengthened(self.by_chain(array), count).reshape(
+                self.shape[0] * count, *array.shape[1:]
+            )
+            for name, array in arrays.items()
+        }
 
     def axes(self, name: str) -> dict[str, list[Any]]:
         """The name and labels of each of a variable's axes."""

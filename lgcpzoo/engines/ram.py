@@ -14,6 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.draws.convergence import chain_lengths
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
@@ -130,13 +131,13 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
     """
 
     chains: int = 4
-    draws: int = 1000
+    draws: int | None = None
     warmup: int = 200
     thin: int | None = None
 
     def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
         count = whole("chains", self.chains)
-        draws = whole("draws", self.draws, least=4)
+        draws, most = chain_lengths(self.draws, 1000)
         warmup = whole("warmup", self.warmup)
         size, began = problem.size, time.perf_counter()
         default_thin = max(size, 10 * (not problem.fields), 1)
@@ -182,14 +183,14 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
                     recorded.append((state.position, *target.fields(state, rng)))
             if recorded:
                 parameters, *values = map(np.array, zip(*recorded, strict=True))
-                record.add(chain * draws + np.array(numbers), parameters, values)
+                record.add(chain * record.shape[1] + np.array(numbers), parameters, values)
             return state, rows
 
         # Without fields a step is all Python, and threads would only wait for each other.
         pace = (1, marginal.threads) if problem.fields else (problem.batch, 1)
         walk = Walk("ram", start, advance, {"lp": float, "acceptance_rate": float}, *pace)
         with failing_clearly():
-            kept, report = walk.run(record, warmup, context)
+            kept, report = walk.run(record, warmup, most, context)
         remedy = "A random walk seldom crosses between them: use method='mcmc'"
         report.problems += mode_problems(problem, peaks, linear, remedy)
         if problem.fields and peaks:

@@ -49,7 +49,7 @@ def _descend(
 
     def step(state: MFVIState, key: jax.Array) -> tuple[MFVIState, jax.Array]:
         def log_density(position: jax.Array) -> jax.Array:
-            return target.log_density(*coordinates.split(position))
+            return target.log_density(*coordinates.split(position)[:2])
 
         state, info = meanfield_vi.step(key, state, log_density, _optimiser(rate), num_samples=1)
         return state, -info.elbo  # BlackJAX reports the loss under this name
@@ -59,7 +59,7 @@ def _descend(
 
 @Kernel
 def _colour(target: Target, coordinates: Coordinates, positions: jax.Array) -> PyTree:
-    parameters, white = jax.vmap(coordinates.split)(positions)
+    parameters, white, _ = jax.vmap(coordinates.split)(positions)
     return parameters, jax.vmap(target.colour)(parameters, white)[0]
 
 
@@ -94,7 +94,7 @@ class VariationalInference(Engine[Problem]):
             for number, count in enumerate(chunks):
                 if number:
                     states = coordinates.state(sample(32))
-                    coordinates = fit_coordinates(problem, target, states, coordinates)
+                    coordinates = fit_coordinates(problem, target, states)
                 start = coordinates.position(centre), log_scales
                 state = MFVIState(*start, _optimiser(0.0).init(start))
                 bounds = []

@@ -100,10 +100,15 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         """
         return 0
 
+    @property
+    def has_spectrum(self) -> bool:
+        """Whether the block gives `white_variances`."""
+        return type(self).white_variances is not LatentBlock.white_variances
+
     def white_variances(self, hyperparameters: Hyperparameters, /) -> jax.Array:
         """The prior variance of the coefficient into which `colour` turns each entry of the noise.
 
-        A sampler's preconditioner takes the largest. They are 0 for a block with no such basis.
+        A sampler whitens the posterior of the largest. They are 0 for a block with no such basis.
         """
         return jnp.zeros(self.white_size)
 
@@ -111,8 +116,8 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         """The spatial range or ranges, which the domain must resolve; None if there is none."""
         return None
 
-    def for_sampling(self) -> Self:
-        """This block, with whatever is worth precomputing before many calls of `colour`."""
+    def for_sampling(self) -> "LatentBlock[Hyperparameters]":
+        """A block with the same law, in a form that repays its making in many calls of `colour`."""
         return self
 
     def sharded(self, devices: jax.sharding.Mesh | None) -> Self:

@@ -54,4 +54,7 @@ def build_field(
     if periodic is False:
         raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
     gaussian = fixed and nu == math.inf
-    return PeriodicField.build(shape, margin, domain.cell, gaussian=gaussian, truncated=truncated)
+    twice_nu = int(2 * nu) if fixed and 2 * nu in range(1, 12) else None
+    return PeriodicField.build(
+        shape, margin, domain.cell, gaussian=gaussian, truncated=truncated, twice_nu=twice_nu
+    )

@@ -1,9 +1,9 @@
 """Several fields that are fixed combinations of as many independent ones.
 
 In g = A w, the columns of A can change sign and order, and turn where ranges are alike, with no
-effect on the law of g. So the noise is not that of w. Each spectral coefficient of g is
-its own covariance's Cholesky factor times noise, which depends on A only through what data can
-identify.
+effect on the law of g. So the noise is not that of w. With A = L Q for a rotation Q, and S the
+variances of one spectral coefficient of w, that coefficient of g is L Q sqrt(S) Q' times noise.
+This is smooth in A, and depends on it only through what data can identify.
 """
 
 from dataclasses import dataclass
@@ -18,18 +18,12 @@ from lgcpzoo.jax_types import Scalar
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.projection import Projection
 
-# Keeps the factor finite, and its derivative bounded, where A is singular.
-_JITTER = 1e-9
 
-
-def cholesky_columns(matrices: jax.Array) -> jax.Array:
-    """The factors of many small matrices, whose own axes come first: (column, row, ...)."""
-    columns: list[jax.Array] = []
-    for j, column in enumerate(matrices):
-        column = column - sum(earlier * earlier[j] for earlier in columns)
-        below = (jnp.arange(len(matrices)) >= j).reshape(-1, *[1] * (column.ndim - 1))
-        columns.append(below * column * jax.lax.rsqrt(column[j]))
-    return jnp.stack(columns)
+def _mixed(matrix: jax.Array, rows: jax.Array) -> jax.Array:
+    """A small matrix times some long rows, written out, which XLA fuses with what surrounds it."""
+    return jnp.asarray(
+        sum(column[:, None] * row for column, row in zip(matrix.T, rows, strict=True))
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -37,7 +31,7 @@ def cholesky_columns(matrices: jax.Array) -> jax.Array:
 class CoregionalField(MaternField):
     """The components' values, one component after another.
 
-    Its `Matern` has the range of each latent field as `range`, and the matrix A as `sigma`.
+    Its `Matern` has the range of each latent field as `range`, and the pair (L, Q) as `sigma`.
     """
 
     latent: SpectralField
@@ -56,19 +50,14 @@ class CoregionalField(MaternField):
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values, and the log density of `white`."""
         latent, size = self.latent, self.components
-        ranges, A, nu = matern
+        ranges, (root, rotation), nu = matern
         variances = jax.vmap(lambda range_: latent.distinct_variances(Matern(range_, 1.0, nu)))
-        spectra = variances(ranges)
-        covariances = jnp.einsum("aj,bj,jyx->abyx", A, A, spectra, precision="highest")
-        jitter = max(_JITTER, 100 * jnp.finfo(covariances.dtype).eps) * jnp.trace(covariances)
-        factor = cholesky_columns(covariances + jnp.eye(size)[..., None, None] * jitter)
-        # Each column is partly centred as a single field's coefficient is, by its own length.
-        lengths = jnp.sum(factor**2, axis=1)
-        precision = centring * latent.cell**2 / size
-        scaled, density = scale_spectrum(latent.unfold(lengths), white, precision)
-        directions = latent.unfold(factor * jax.lax.rsqrt(lengths)[:, None])
-        coefficients = jnp.sum(directions * scaled[:, None], axis=0)
-        return jax.vmap(latent.transform)(coefficients).ravel(), density
+        # Each latent field is partly centred as if it had the components' mean variance.
+        precision = centring * latent.cell**2 * jnp.sum(root**2) / size**2
+        turned = _mixed(rotation.T, white.reshape(size, -1))
+        scaled, density = scale_spectrum(latent.unfold(variances(ranges)), turned, precision)
+        values = jax.vmap(latent.transform)(scaled)
+        return _mixed(root @ rotation, values).ravel(), density
 
     def projection(self, obs: Observation) -> Projection:
         indices, weights = single = self.latent.projection(obs)

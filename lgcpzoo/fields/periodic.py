@@ -36,10 +36,12 @@ class PeriodicField(SpectralField):
 
     If `gaussian`, the correlation is exp(-2 r^2 / range^2), the Matérn's limit as nu grows.
     If `truncated`, wavelengths under two cells are dropped with their variance, and not folded.
+    `twice_nu` is given if it is a fixed whole number, which spares the slow logarithms.
     """
 
     gaussian: bool = jax.tree.static()
     truncated: bool = jax.tree.static()
+    twice_nu: int | None = jax.tree.static()
 
     @classmethod
     def build(
@@ -50,10 +52,11 @@ class PeriodicField(SpectralField):
         *,
         gaussian: bool = False,
         truncated: bool = False,
+        twice_nu: int | None = None,
     ) -> "PeriodicField":
         """The field on `shape` cells, of which `margin` on each side are padding."""
         rows, columns = (Transform.build(length, margin, periodic=True) for length in shape)
-        return cls(rows, columns, cell, gaussian, truncated)
+        return cls(rows, columns, cell, gaussian, truncated, twice_nu)
 
     def distinct_variances(self, matern: Matern) -> jax.Array:
         """The eigenvalues of the covariance, for the frequencies that are not negative."""
@@ -63,6 +66,9 @@ class PeriodicField(SpectralField):
             """The share of the variance above a frequency; with `extra` 1, the density's shape."""
             if self.gaussian:
                 return jnp.exp(-width * squared)
+            if self.twice_nu:
+                base = jax.lax.rsqrt(1 + 2 * width * squared / self.twice_nu)
+                return base ** (self.twice_nu + 2 * extra)
             return jnp.exp(-(matern.nu + extra) * jnp.log1p(width * squared / matern.nu))
 
         aliases = slice(1, 2) if self.truncated else slice(3)

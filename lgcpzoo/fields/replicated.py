@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from scipy import sparse
@@ -51,6 +52,9 @@ class ReplicatedField(MaternField):
         by_plot = self._constrain_sharding(white.reshape(self.copies, -1))
         values, densities = jax.vmap(lambda row: self.single.colour(matern, row, centring))(by_plot)
         return self._constrain_sharding(values).ravel(), densities.sum()
+
+    def white_variances(self, matern: Matern) -> jax.Array:
+        return jnp.tile(self.single.white_variances(matern), self.copies)
 
     def _constrain_sharding(self, rows: jax.Array) -> jax.Array:
         if self.devices is None:

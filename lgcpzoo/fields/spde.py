@@ -18,11 +18,14 @@ from scipy import fft, sparse
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.fields.matern import Coloured, Matern, MaternField, markov_scales, markov_weights
+from lgcpzoo.fields.modal import ModalField
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg import Plan, Sparsity, analyse, log_det
 
 # The table of log det(s C + G) reaches this far, in log s, beyond the eigenvalues.
 _TABLE_MARGIN = 14
+# With more vertices, a product with the dense eigenvectors costs as much as a factorisation.
+_MAX_MODES = 5000
 
 
 @jax.tree_util.register_dataclass
@@ -100,7 +103,14 @@ class MeshField(MaternField):
         series = coefficients @ jnp.cos(jnp.arange(len(coefficients)) * angle)
         return series + (at - inside) * jnp.where(at > inside, self.white_size, 1)
 
-    def for_sampling(self) -> "MeshField":
+    def for_sampling(self) -> MaternField:
+        """This field in its eigenvectors; or, if those would be too many, `with_table`."""
+        if self.value_size > _MAX_MODES:
+            return self.with_table()
+        mass, stiffness = np.asarray(self.mass), self.precision_terms()[1]
+        return ModalField.build(mass, stiffness, float(self.unit), self.nu)
+
+    def with_table(self) -> "MeshField":
         """This field, with log det(s C + G) interpolated to about 1e-9 of itself.
 
         That spares a sampler two factorisations and two selected inverses in each gradient.

@@ -168,8 +168,10 @@ class Results:
             cells = field @ domain.projection(xy).T if isinstance(domain, Mesh) else field[:, tiles]
             return as_map(summarise(cells, interval, exceed), tiling, tiles, obs.window.crs)
 
-        if not (types := posterior.types(None)) or isinstance(domain, Mesh):
+        components = posterior.record.problem.program.fields[list(fields).index(name)].components
+        if components == 1:
             return mapped(draws)
+        types = posterior.types(None)
         parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
         return posterior.by_type(lambda surface: mapped(parts[surface.site]), site)
 

@@ -26,12 +26,20 @@ _LARGE = 200_000
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _TINY = 40_000
 _MAX_COMPILED = 32
+# Sharing a small operation among threads costs more than it saves.
+_ONE_CORE = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+Options = dict[str, Any]
 
 
 @functools.cache
-def _quick_options() -> dict[str, int]:
-    """The options for quick compilation that the installed XLA knows."""
-    options = dict(_QUICK) if jax.default_backend() == "cpu" else {}
+def _known(*wanted: tuple[str, Any]) -> Options:
+    """As many of some options for the CPU, from the first on, as the installed XLA knows."""
+    options = dict(wanted) if jax.default_backend() == "cpu" else {}
     while options:
         try:
             jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
@@ -39,6 +47,16 @@ def _quick_options() -> dict[str, int]:
         except jax.errors.JaxRuntimeError:
             options.popitem()
     return options
+
+
+def quick_options() -> Options:
+    """The compiler's options for code that is called too few times to repay a slow compilation."""
+    return _known(*_QUICK.items())
+
+
+def chain_options() -> Options:
+    """The compiler's options for a long loop of small operations, which has a core to itself."""
+    return _known(*_ONE_CORE.items())
 
 
 def unseen(tree: PyTree) -> PyTree:
@@ -61,9 +79,9 @@ class Kernel:
         self._lock = threading.Lock()
         self._compiled: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
 
-    def _options(self, largest: int) -> dict[str, int]:
+    def _options(self, largest: int) -> Options:
         """The compiler's options, given the size of the largest argument."""
-        return _quick_options() if largest <= _LARGE else {}
+        return quick_options() if largest <= _LARGE else {}
 
     def prepare(self, *args: PyTree) -> Future[Compiled]:
         """Begin to compile for arguments like these, of which only shapes and types are read.
@@ -94,7 +112,7 @@ class Kernel:
 class RareKernel(Kernel):
     """A `Kernel` that a fit calls some tens of times, too few to repay optimising a small one."""
 
-    def _options(self, largest: int) -> dict[str, int]:
+    def _options(self, largest: int) -> Options:
         options = super()._options(largest)
         return options | _UNOPTIMISED if options and largest <= _TINY else options
 

@@ -19,6 +19,8 @@ from lgcpzoo.storage import encode
 
 # The panels that format 1 had across every strip.
 _FORMER_PANELS = [0, 0.1, 0.25, 0.4, 0.6, 0.8, 1]
+# For some builders, the range whose default prior is no longer that of format 1.
+_RANGES = {"lgcp": "range", "thinned_lgcp": "range", "level_set": "level_range"}
 
 
 def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
@@ -58,8 +60,8 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
     values += added.values()
 
     tree["default_priors"] = defaults = encode({})
-    if tree["builder"] in ("lgcp", "thinned_lgcp"):
-        defaults["parts"] = {"keys": ["range"], "values": [_former_range_prior(arguments)]}
+    if name := _RANGES.get(tree["builder"]):
+        defaults["parts"] = {"keys": [name], "values": [_former_range_prior(arguments)]}
     return tree
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -101,9 +102,21 @@ class Problem:
         """For each of `observations`, the number of its site."""
         return [site for site, parts in enumerate(self._parts) for _ in parts]
 
+    @cached_property
+    def _spans(self) -> list[slice]:
+        """For each of `observations`, its nodes among those of its site."""
+        ends = (np.cumsum([0, *map(len, parts.values())]).tolist() for parts in self._parts)
+        return [slice(*pair) for site_ends in ends for pair in pairwise(site_ends)]
+
     def with_likelihoods(self, likelihoods: Iterable[Likelihood]) -> "Problem":
         """The same problem with other likelihoods, on the same nodes."""
         return replace(self, program=replace(self.program, likelihoods=list(likelihoods)))
+
+    @property
+    def extent(self) -> int:
+        """The number of nodes and cells, with which the cost of a gradient grows."""
+        cells = sum(field.white_size for field in self.program.fields)
+        return cells + sum(map(len, self.observations.values()))
 
     @property
     def batch(self) -> int:
@@ -135,7 +148,8 @@ class Problem:
         )
         sites, draws = self.program.sites(outcome), [parameters, *values]
         completed = [likelihood.complete(predictor, draws) for likelihood, predictor in sites]
-        logs = self.by_observation([predictor.log_intensity for predictor in completed])
-        pairs = zip(self.site_numbers, logs, strict=True)
-        predictors = [completed[site]._replace(log_intensity=log) for site, log in pairs]
+        predictors = [
+            self.program.likelihoods[site].among(completed[site], nodes)
+            for site, nodes in zip(self.site_numbers, self._spans, strict=True)
+        ]
         return outcome._replace(predictors=predictors)

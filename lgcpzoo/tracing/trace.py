@@ -230,7 +230,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
 
     def in_float32() -> Frozen:
         # JAX reuses its copy of an array, in either precision, while a trace that used it lives.
-        with TRACING, jax.enable_x64(False):
+        with TRACING, jax.enable_x64(False), jax.default_matmul_precision("highest"):
             gc.collect()
             frozen = Frozen.trace(evaluate, source, data, *inputs)
             gc.collect()

@@ -12,7 +12,7 @@ from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.observations.replicates import plots_of
 from lgcpzoo.priors.defaults import priors_of
 from lgcpzoo.priors.distributions import Prior
-from lgcpzoo.zoo.model import BUILDERS, Model, Recipe, parts_of
+from lgcpzoo.zoo.model import BUILDERS, Model, Recipe, family_of, parts_of
 
 Arguments = ParamSpec("Arguments")
 
@@ -32,7 +32,8 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
         options = layout_of(first).options
         # Only the covariates that are used, and a function together with its values.
         by_plot = [layout_of(plot).sources for plot in plots_of(obs).values()]
-        resolved["covariates"] = by_plot or layout_of(obs).sources
+        shared = not by_plot or family_of(model).type_mark
+        resolved["covariates"] = layout_of(first).sources if shared else by_plot
         resolved["integration"] = first.integration
         resolved |= {"step": options["step"], "panels": options.get("panels")}
         if "cell" in arguments and arguments["domain"] is None and isinstance(first.domain, Grid):

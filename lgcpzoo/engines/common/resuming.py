@@ -9,12 +9,15 @@ from lgcpzoo.runtime.progress import Progress
 
 def snapshot(record: Draws, rngs: list[Generator], **state: PyTree) -> dict[str, PyTree]:
     """A checkpoint's content, with the sampler's own `state` as plain arrays and numbers."""
-    return state | {"record": record.arrays(), "rngs": [rng.bit_generator.state for rng in rngs]}
+    generators = [rng.bit_generator.state for rng in rngs]
+    return state | {"length": record.shape[1], "record": record.arrays(), "rngs": generators}
 
 
 def resume(progress: Progress, record: Draws, rngs: list[Generator]) -> dict[str, PyTree] | None:
     """Put back the draws and the generators of any earlier `snapshot`, and return its content."""
     if saved := progress.saved():
+        if saved["length"] > record.shape[1]:
+            record.lengthen(saved["length"])
         record.fill(saved["record"])
         for rng, state in zip(rngs, saved["rngs"], strict=True):
             rng.bit_generator.state = state

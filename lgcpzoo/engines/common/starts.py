@@ -6,6 +6,7 @@ from scipy.special import ndtri
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.target import Target, climb, probe
 from lgcpzoo.errors import FitError
+from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.roles import find_roles
 
@@ -26,7 +27,9 @@ def starting_states(problem: Problem, target: Target, count: int) -> Floats:
     white = np.arange(problem.size, len(origin))
 
     def without_fields(state: Floats) -> Floats:
-        return climb(target, state, np.flatnonzero(~fixed), problem.spread[~fixed], dense=True)
+        # Newton's method crawls where the curvature is only a stand-in.
+        dense = not problem.program.sums_out
+        return climb(target, state, np.flatnonzero(~fixed), problem.spread[~fixed], dense=dense)
 
     def with_fields(state: Floats) -> Floats:
         # Sharp fields get the first chance to explain the data, or the others would take it all.
@@ -43,14 +46,19 @@ def starting_states(problem: Problem, target: Target, count: int) -> Floats:
     if not tuning.restarts:
         return np.tile(with_fields(rough[0]), (count, 1))
     spread = np.pad(problem.spread * ~fixed, (0, len(white)))
-    for noise in np.random.default_rng(0).normal(size=(tuning.restarts, len(origin))):
+
+    def restarted(noise: Floats) -> Floats:
         try:
-            candidate = without_fields(origin + 0.5 * spread * noise)
+            return without_fields(origin + 0.5 * spread * noise)
         except FitError:
-            continue
+            return rough[0]
+
+    noises = np.random.default_rng(0).normal(size=(tuning.restarts, len(origin)))
+    threads = problem.threads(cores())
+    for candidate in thread_map(restarted, noises, threads):
         if all((np.abs(candidate - other) > 0.05 * spread).any() for other in rough):
             rough.append(candidate)
-    states = np.array([with_fields(state) for state in rough])
+    states = np.array(thread_map(with_fields, rough, threads))
     energies = np.array([probe.host(target, state, state)[0] for state in states])
     order = np.argsort(energies)
     return states[np.resize(order[energies[order] < energies.min() + _MAX_DEFICIT], count)]

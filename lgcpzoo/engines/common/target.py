@@ -45,7 +45,7 @@ class Target(NamedTuple):
             / layout_of(obs).areas.sum()
             for name, obs in problem.fields.items()
         ]
-        fields = [field.for_sampling() for field in problem.program.fields]
+        fields = jax.device_put([field.for_sampling() for field in problem.program.fields])
         program = dataclasses.replace(problem.program, fields=fields)
         return cls(program, np.array(precisions), np.float64(prior_weight))
 

@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from lgcpzoo.draws.convergence import judge_chains, named_stats
+from lgcpzoo.draws.convergence import judge_chains, named_stats, wanted_length
 from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Kept
+from lgcpzoo.draws.variables import Kept, lengthened
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.jax_types import PyTree
@@ -37,8 +37,11 @@ class Walk:
     chunk: int = 1
     threads: int = 1
 
-    def run(self, record: Kept, warmup: int, context: Context) -> tuple[Kept, Report]:
-        """Fill a record. The diagnostics get `seconds_per_draw`, of one chain after its warm-up."""
+    def run(self, record: Kept, warmup: int, most: int, context: Context) -> tuple[Kept, Report]:
+        """Fill a record, and lengthen it to at most `most` draws until the chains have converged.
+
+        The diagnostics get `seconds_per_draw`, of one chain after its warm-up.
+        """
         (count, draws), progress = record.shape, context.progress
         rngs, stats = context.rng.spawn(count), np.zeros((count, draws, len(self.stats)))
         chains = range(count)
@@ -47,11 +50,11 @@ class Walk:
         done, seconds = 0, np.zeros(count)
         if saved := resume(progress, record, rngs):
             states = jax.tree.unflatten(jax.tree.structure(states), saved["states"])
-            done, stats, seconds = saved["done"], saved["stats"], saved["seconds"]
+            ends, done, stats, seconds = saved["place"]
 
         def state() -> dict[str, PyTree]:
-            leaves = jax.tree.leaves(states)
-            return snapshot(record, rngs, states=leaves, done=done, stats=stats, seconds=seconds)
+            place = ends, done, stats, seconds
+            return snapshot(record, rngs, states=jax.tree.leaves(states), place=place)
 
         def run_chain(chunks: range, chain: int) -> None:
             for numbers in (range(ends[i], ends[i + 1]) for i in chunks):
@@ -62,13 +65,19 @@ class Walk:
                     seconds[chain] += time.perf_counter() - began
                 bar.update(len(numbers))
 
-        bar = progress.bar(count * (warmup + draws), self.label)
+        bar = progress.bar(count * (warmup + ends[-1]), self.label)
         with bar, progress.holding_interrupts():
             bar.update(count * (warmup + ends[done]))
-            for chunks in progress.segments(done, len(ends) - 1):
-                thread_map(partial(run_chain, chunks), chains, self.threads)
-                done = chunks.stop
-                progress.save(state)
+            while True:
+                for chunks in progress.segments(done, len(ends) - 1):
+                    thread_map(partial(run_chain, chunks), chains, self.threads)
+                    done = chunks.stop
+                    progress.save(state)
+                if progress.interrupted or (draws := wanted_length(record, most)) == ends[-1]:
+                    break
+                record.lengthen(draws)
+                ends[-1:] = [*range(ends[-1], draws, self.chunk), draws]
+                stats, bar.total = lengthened(stats, draws), count * (warmup + draws)
             progress.save(state, now=True)
         record, report = judge_chains(record, named_stats(stats, self.stats), ends[done])
         report.diagnostics["seconds_per_draw"] = seconds.mean() / ends[done]

@@ -5,53 +5,29 @@ from __future__ import annotations
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.draws.convergence import judge_chains, named_stats
+from lgcpzoo.draws.convergence import judge_chains, named_stats, wanted_length
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
+from lgcpzoo.draws.variables import NamedArrays
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
+from lgcpzoo.engines.mcmc.stages import Schedule, Stage
 from lgcpzoo.engines.mcmc.transitions import Controls
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.runtime.threads import thread_map
 from lgcpzoo.tracing.problem import Problem
 
-if TYPE_CHECKING:
-    from blackjax.adaptation.step_size import DualAveragingAdaptationState
-
 # How many whole states a warm-up window keeps, over all chains, to fit coordinates to.
 _SNAPSHOTS = 48
-
-
-@dataclass
-class Stage:
-    """A warm-up window, or the sampling after the warm-up: transitions with one mass matrix.
-
-    The first axis of each array is the chain. The fields' names are keys of a checkpoint.
-
-    Attributes:
-        ends: Where each compiled call ends, from 0. `done` of the calls have been made.
-        marks: The ends at which whole states are kept, in `snapshots`.
-        positions, steps: Each chain's latest position, and its state of step size adaptation.
-        parameters, stats: The parameters and the sampler's statistics after each transition.
-    """
-
-    ends: list[int]
-    marks: list[int]
-    done: int
-    positions: list[Floats]
-    steps: list[DualAveragingAdaptationState]
-    parameters: Floats
-    stats: Floats
-    snapshots: Floats
 
 
 @dataclass(eq=False)
@@ -64,7 +40,7 @@ class Chains:
     Attributes:
         advance: The compiled loop of transitions.
         stats: The type of each statistic that `advance` records, by name.
-        coordinates: The linear coordinates, which stand for the mass matrix.
+        coordinates: The coordinates, which stand for the mass matrix.
         step_size: The step size; for a Gibbs sampler, one for each block.
         duration: The mean trajectory length; for a Gibbs sampler, the sweeps in a transition.
     """
@@ -77,7 +53,7 @@ class Chains:
     states: list[Floats]
     rng: np.random.Generator
     step_size: float | Floats = 0.05
-    duration: float = 1.5
+    duration: float = 1.6
 
     def __post_init__(self) -> None:
         self._rngs = self.rng.spawn(len(self.states))
@@ -85,23 +61,23 @@ class Chains:
     def sample(
         self,
         record: Record,
-        windows: Sequence[int],
-        acceptance: float,
-        retune: Callable[[Chains, Stage], None],
+        schedule: Schedule,
+        retune: Callable[[Chains, Stage, int], None],
         placement: Placement,
         progress: Progress,
         label: str,
     ) -> tuple[Record, Report]:
         """Warm the chains up, and then fill the record with their draws.
 
-        `windows` has the length of each warm-up window. The step size is adapted within each, to
-        the target `acceptance` rate, and `retune` is called between them.
+        The step size is adapted within each warm-up window, and `retune` is called between those
+        that the schedule has at first, with the number of the one that has ended.
         """
         from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
-        lengths, first, stage = [*windows, record.shape[1]], 0, None
+        window, stage, retuned, seconds = 0, None, len(schedule.windows) - 1, 0.0
         if saved := resume(progress, record, self._rngs):
-            first, stage = saved["window"], Stage(**saved["stretch"])
+            window, stage = saved["window"], Stage(**saved["stretch"])
+            schedule = Schedule(**saved["schedule"])
             stage.steps = [DualAveragingAdaptationState(*step) for step in stage.steps]
             coordinates, self.step_size, self.duration = saved["tuning"]
             self.coordinates = Coordinates.from_plain(coordinates)
@@ -110,41 +86,75 @@ class Chains:
             assert stage is not None
             plain = vars(stage) | {"steps": list(map(tuple, stage.steps))}
             tuning = self.coordinates.plain(), self.step_size, self.duration
-            return snapshot(record, self._rngs, window=window, stretch=plain, tuning=tuning)
+            place = {"window": window, "stretch": plain, "schedule": vars(schedule)}
+            return snapshot(record, self._rngs, tuning=tuning, **place)
 
         # Processes must agree on where to stop, so there Ctrl-C just raises.
         progress.patient &= not placement.in_step
         if progress.checkpoint:
             progress.checkpoint.shared = placement.in_step
         chains = len(self.states)
-        with progress.bar(chains * sum(lengths), label) as bar, progress.holding_interrupts():
-            for window in range(first, len(lengths)):
-                drawing, began = window == len(windows), time.perf_counter()
+        with progress.bar(1, label) as bar, progress.holding_interrupts():
+            while True:
+                lengths = [*schedule.windows, record.shape[1]]
+                drawing, began = window == len(schedule.windows), time.perf_counter()
                 stage = stage or self._begin(lengths[window], drawing)
+                bar.total = chains * sum(lengths)
                 bar.update(chains * (sum(lengths[:window]) + stage.ends[stage.done]) - bar.n)
-                destination, aim = (record, 0) if drawing else (None, acceptance)
+                destination, aim = (record, 0) if drawing else (None, schedule.acceptances[0])
                 run = self._runner(stage, placement, bar, destination, aim)
-                for calls in progress.segments(stage.done, len(stage.ends) - 1):
-                    run(calls)
-                    stage.done = calls.stop
-                    progress.save(state)
-                if drawing or progress.interrupted:
+                for stop in stage.checks():
+                    for calls in progress.segments(stage.done, stop):
+                        run(calls)
+                        stage.done = calls.stop
+                        progress.save(state)
+                    if restarts := drawing and schedule.can_raise and self._diverged(stage, stop):
+                        break
+                seconds = drawing * (seconds + time.perf_counter() - began)
+                if progress.interrupted:
                     break
-                logs = [step.log_step_size_avg for step in stage.steps]
-                self.step_size = np.exp(np.median(logs, axis=0))
-                self.states = list(stage.snapshots[:, -1])
-                if window < len(windows) - 1:
-                    retune(self, stage)
+                if drawing and not restarts:
+                    if (length := wanted_length(record, schedule.most)) == record.shape[1]:
+                        break
+                    record.lengthen(length)
+                    stage.lengthen(length, self.problem.batch)
+                    continue
+                self.states = list(self.coordinates.state(np.array(stage.positions)))
+                if restarts:
+                    schedule.raise_acceptance()
+                else:
+                    logs = [step.log_step_size_avg for step in stage.steps]
+                    self.step_size = np.exp(np.median(logs, axis=0))
+                    if window < retuned:
+                        retune(self, stage, window)
+                    window += 1
                 stage = None
-            seconds = time.perf_counter() - began
             progress.save(state, now=True)
 
-        assert stage is not None
-        self.states = [self.coordinates.state(position) for position in stage.positions]
+        self.states = list(self.coordinates.state(np.array(stage.positions)))
         stats = named_stats(stage.stats, self.stats)
         record, report = judge_chains(record, stats, drawing * stage.ends[stage.done])
-        report.diagnostics["sampling_seconds"] = seconds
+        report.diagnostics |= {
+            "sampling_seconds": seconds,
+            "target_accept": schedule.acceptances[0],
+        }
         return record, report
+
+    def trial(self, placement: Placement, length: float) -> NamedArrays:
+        """The statistics of a few transitions of one short step. They change no chain."""
+        stage, group = self._begin(1, drawing=False), placement.groups[0]
+        call, count = (
+            placement.bind(self.advance, self.target, self.coordinates),
+            self.problem.batch,
+        )
+        controls = Controls(stage.steps[0], np.float64(length), np.float64(0), np.False_)
+        inputs = [(controls, stage.positions[0], np.zeros(2, np.uint32))] * len(group)
+        return named_stats(call(group, count, inputs)[0][2]["stats"], self.stats)
+
+    def _diverged(self, stage: Stage, calls: int) -> bool:
+        """Whether any transition diverged in a stage's first calls."""
+        diverging = named_stats(stage.stats, self.stats)["diverging"]
+        return bool(diverging[:, : stage.ends[calls]].any())
 
     def _begin(self, count: int, drawing: bool) -> Stage:
         from blackjax.adaptation.step_size import DualAveragingAdaptationState
@@ -156,12 +166,14 @@ class Chains:
         log_step = np.log(self.step_size)
         step = DualAveragingAdaptationState(log_step, log_step, np.int64(1), 0 * log_step, log_step)
         ends = np.union1d(np.arange(0, count, batch), marks).tolist()
-        positions = [self.coordinates.position(state) for state in self.states]
+        positions = list(self.coordinates.position(np.array(self.states)))
         steps = [jax.tree.map(np.asarray, step)] * chains
-        parameters = np.zeros((chains, count, self.problem.size))
+        parameters, forces = np.zeros((2, chains, count, self.problem.size))
         stats = np.zeros((chains, count, len(self.stats)))
         snapshots = np.zeros((chains, len(marks), size))
-        return Stage(ends, marks.tolist(), 0, positions, steps, parameters, stats, snapshots)
+        return Stage(
+            ends, marks.tolist(), 0, positions, steps, parameters, forces, stats, snapshots
+        )
 
     def _runner(
         self, stage: Stage, placement: Placement, bar: Any, record: Record | None, aim: float
@@ -183,6 +195,7 @@ class Chains:
                 stage.positions[chain], stage.steps[chain] = position, step
                 records = jax.tree.map(lambda rows: rows[: last - first], records)
                 stage.parameters[chain, first:last] = records["parameters"]
+                stage.forces[chain, first:last] = records["forces"]
                 stage.stats[chain, first:last] = records["stats"]
                 if last in stage.marks:
                     mark = stage.marks.index(last)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.draws.convergence import chain_lengths
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
@@ -19,8 +20,10 @@ from lgcpzoo.engines.common.coordinates import Coordinates, inverse_root
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target, hessian_rows
 from lgcpzoo.engines.mcmc import pcnl
-from lgcpzoo.engines.mcmc.chains import Chains, Stage
+from lgcpzoo.engines.mcmc.chains import Chains
+from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.placement import Placement
+from lgcpzoo.engines.mcmc.stages import Schedule, Stage
 from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, empty_records, with_row
 from lgcpzoo.errors import whole
 from lgcpzoo.jax_types import Array, PyTree
@@ -82,12 +85,10 @@ def sweep(
     return jnp.concatenate([free, *whites]), jnp.nan_to_num(jnp.stack(rates))
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def advance(
     room: int,
     count: int,
-    target: Target,
-    coordinates: Coordinates,
+    density: Density,
     controls: Controls,
     position: jax.Array,
     key: jax.Array,
@@ -98,6 +99,7 @@ def advance(
     """
     from blackjax.adaptation.step_size import dual_averaging_adaptation
 
+    target, coordinates, _ = density
     adapt = dual_averaging_adaptation(controls.acceptance, gamma=0.1)[1]
     sweeps = controls.duration.astype(int)
     by_block = type(controls.step)(0, 0, None, 0, 0)
@@ -115,13 +117,13 @@ def advance(
         start = position, step, jnp.zeros_like(step.log_step_size)
         first, last = number * sweeps, (number + 1) * sweeps
         position, step, total = jax.lax.fori_loop(first, last, sweep_and_adapt, start)
-        parameters, white = coordinates.split(position)
+        parameters, white, _ = coordinates.split(position)
         values = target.colour(parameters, white)[0]
         stats = jnp.append(target.log_density(parameters, white), total / sweeps)
         records = with_row(records, number, parameters=parameters, values=values, stats=stats)
         return position, step, records
 
-    records = empty_records(room, target, coordinates, 1 + len(controls.step.log_step_size))
+    records = empty_records(room, density, 1 + len(controls.step.log_step_size))
     return jax.lax.fori_loop(0, count, iterate, (position, controls.step, records))
 
 
@@ -147,12 +149,12 @@ class PCNLGibbs(Engine[Problem]):
     """
 
     chains: int = 4
-    draws: int = 1000
+    draws: int | None = None
     warmup: int = 400
     thin: int = 50
 
     def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
-        count, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
+        count, (draws, most) = whole("chains", self.chains), chain_lengths(self.draws, 1000)
         warmup = whole("warmup", self.warmup, least=10)
         ends = np.round(warmup * np.cumsum([0, *_WINDOWS])).astype(int)
         began, record = time.perf_counter(), Record(problem, count, draws)
@@ -169,12 +171,15 @@ class PCNLGibbs(Engine[Problem]):
         chains.step_size = np.array([0.1] + [1e-4] * len(problem.fields))
         chains.duration = whole("thin", self.thin)
 
-        def retune(chains: Chains, stage: Stage) -> None:
+        def retune(chains: Chains, stage: Stage, window: int) -> None:
             chains.coordinates = _given_fields(problem, target, np.concatenate(stage.snapshots))
 
-        windows, placement = np.diff(ends).tolist(), Placement(problem, count)
+        schedule, placement = (
+            Schedule(np.diff(ends).tolist(), [_ACCEPTANCE], most),
+            Placement(problem, count),
+        )
         record, report = chains.sample(
-            record, windows, _ACCEPTANCE, retune, placement, context.progress, "pcnl"
+            record, schedule, retune, placement, context.progress, "pcnl"
         )
         report.warm = np.array(chains.states)
         report.diagnostics["sweeps"] = count * record.shape[1] * self.thin

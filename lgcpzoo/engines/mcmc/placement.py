@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,30 +12,40 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.transitions import Advanced, Controls
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.runtime.compiling import Frozen
+from lgcpzoo.observations.two_way import TwoWayProjection
+from lgcpzoo.runtime.compiling import chain_options
 from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.tracing.program import Program
 
 Advance = Callable[..., Advanced]
 ChainInput = tuple[Controls, Floats, np.ndarray]
 
 
-@functools.cache
-def vectorised(advance: Advance) -> Advance:
+# From so many nodes and cells on, a gradient in float32 repays tracing the model once more.
+_MIN_GUIDED = 4000
+# Beyond so many, one gradient is worth sharing among the cores.
+_MAX_ON_ONE_CORE = 500_000
+
+
+def vectorised(advance: Advance, room: int, *args: PyTree) -> Advanced:
     """`advance` for several chains at once: the step size, position and key gain a first axis."""
-
-    def advance_all(room: int, *args: PyTree) -> Advanced:
-        axes = None, None, None, Controls(0, None, None, None), 0, 0
-        return jax.vmap(functools.partial(advance, room), axes)(*args)
-
-    return jax.jit(advance_all, static_argnums=0)
+    axes = None, None, Controls(0, None, None, None), 0, 0
+    return jax.vmap(functools.partial(advance, room), axes)(*args)
 
 
 @functools.cache
-def _over_devices(advance: Advance, mesh: Mesh) -> Advance:
-    return jax.jit(advance, static_argnums=0, out_shardings=NamedSharding(mesh, PartitionSpec()))
+def compiled(advance: Advance, batched: bool, mesh: Mesh | None, on_one_core: bool) -> Advance:
+    """`advance` as compiled code, for one chain or a batch, and on one device or a mesh of them."""
+    function = functools.partial(vectorised, advance) if batched else advance
+    if mesh is not None:
+        whole = NamedSharding(mesh, PartitionSpec())
+        return jax.jit(function, static_argnums=0, out_shardings=whole)
+    options = chain_options() if on_one_core else {}
+    return jax.jit(function, static_argnums=0, compiler_options=options or None)
 
 
 def _in_bits(bits: int, tree: PyTree) -> PyTree:
@@ -65,6 +76,7 @@ class Placement:
         groups: The chains of this process. Those of one group advance in one call.
         threads: How many groups may advance at once.
         in_step: Whether other processes take part, so that all must make the same calls.
+        guided: Whether float64 trajectories follow a gradient in float32; see `Density`.
     """
 
     def __init__(
@@ -75,6 +87,8 @@ class Placement:
         shard: str = "chains",
         vectorise: bool | None = None,
         precision: str = "float64",
+        *,
+        guided: bool = False,
     ) -> None:
         devices = jax.local_devices() if devices is None else devices
         instance("devices", devices, Sequence)
@@ -82,6 +96,7 @@ class Placement:
             raise InputError("devices must be a list of JAX devices, such as jax.devices().")
         self.bits = int(one_of("precision", precision, ("float64", "float32"))[-2:])
         self._problem, self._mesh = problem, None
+        self.guided = guided and self.bits == 64 and problem.extent >= _MIN_GUIDED
         self._devices = [devices[chain * len(devices) // chains] for chain in range(chains)]
         self.in_step = any(device.process_index != jax.process_index() for device in devices)
         self.groups, self.threads = [[chain] for chain in range(chains)], problem.threads(chains)
@@ -101,8 +116,22 @@ class Placement:
             ]
 
     @functools.cached_property
-    def _run(self) -> Frozen:
-        return self._problem.in_float32() if self.bits == 32 else self._problem.program.run
+    def _in_float32(self) -> Program:
+        """The program in float32, with projections whose gradient is quick."""
+        program = self._problem.program
+        sizes = (program.fields[use.field].value_size for use in program.uses)
+        projections: Any = list(map(TwoWayProjection.of, program.projections, sizes))
+        return dataclasses.replace(program, run=self._problem.in_float32(), projections=projections)
+
+    def _density(self, target: Target, coordinates: Coordinates) -> Density:
+        fields = [field.sharded(self._mesh) for field in target.program.fields]
+
+        def on(program: Program) -> Density:
+            program = dataclasses.replace(program, fields=fields)
+            return Density(target._replace(program=program), coordinates)
+
+        single = _in_bits(32, on(self._in_float32)) if self.bits == 32 or self.guided else None
+        return single if single and self.bits == 32 else on(target.program)._replace(guide=single)
 
     def bind(
         self, advance: Advance, target: Target, coordinates: Coordinates
@@ -112,28 +141,25 @@ class Placement:
         That function takes the group, the number of transitions and each chain's tuning, position
         and random key. It returns what `advance` does for each chain, in NumPy and float64.
         """
-        fields = [field.sharded(self._mesh) for field in target.program.fields]
-        program = dataclasses.replace(target.program, run=self._run, fields=fields)
-        shared, room = (target._replace(program=program), coordinates), self._problem.batch
-        if self.bits == 32 or self._mesh is not None:
-            shared = _in_bits(self.bits, shared)
+        density, room = self._density(target, coordinates), self._problem.batch
+        small = self._problem.extent <= _MAX_ON_ONE_CORE
         if self._mesh is not None:
-            advance = _over_devices(advance, self._mesh)
-            placed = dict.fromkeys(self._devices, shared)
+            placed = dict.fromkeys(self._devices, jax.tree.map(np.asarray, density))
         else:
             used = {self._devices[group[0]] for group in self.groups}
             with jax.enable_x64(self.bits == 64):
-                placed = {device: jax.device_put(shared, device) for device in used}
+                placed = {device: jax.device_put(density, device) for device in used}
 
         def call(group: list[int], count: int, inputs: list[ChainInput]) -> list[PyTree]:
-            common_args = (room, count, *placed[self._devices[group[0]]])
+            common_args = room, count, placed[self._devices[group[0]]]
+            loop = compiled(advance, len(group) > 1, self._mesh, small)
             inputs = _in_bits(self.bits, inputs)
             with jax.enable_x64(self.bits == 64):
                 if len(group) == 1:
-                    return [_in_bits(64, advance(*common_args, *inputs[0]))]
+                    return [_in_bits(64, loop(*common_args, *inputs[0]))]
                 tunings, positions, keys = _stacked(inputs)
                 tuning = inputs[0][0]._replace(step=tunings.step)
-                results = _in_bits(64, vectorised(advance)(*common_args, tuning, positions, keys))
+                results = _in_bits(64, loop(*common_args, tuning, positions, keys))
             return [row_of(results, row) for row in range(len(group))]
 
         return call

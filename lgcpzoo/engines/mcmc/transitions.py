@@ -13,19 +13,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lgcpzoo.engines.common.coordinates import Coordinates
-from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.jax_types import PyTree, Scalar
 
 if TYPE_CHECKING:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState
     from blackjax.mcmc.hmc import HMCInfo, HMCState
+    from blackjax.mcmc.integrators import IntegratorState
     from blackjax.mcmc.nuts import NUTSInfo
 
 MAX_DOUBLINGS = 10
 MAX_STEPS = 2 ** (MAX_DOUBLINGS - 1)
+# The share of a step in its first drift, and in its last (Blanes, Casas and Sanz-Serna, 2014).
+_OUTER_DRIFT = 0.21178
 
 LogDensity = Callable[[jax.Array], jax.Array]
+Force = Callable[[jax.Array], jax.Array]
 Records = dict[str, PyTree]
 Advanced = tuple[jax.Array, "DualAveragingAdaptationState", Records]
 Transition = tuple["HMCState", "HMCInfo | NUTSInfo", Scalar]
@@ -47,29 +50,63 @@ class Controls(NamedTuple):
     adapting: Any
 
 
+def _trajectory(
+    force: Force, steps: Scalar, log_density: LogDensity, start: IntegratorState, step_size: Scalar
+) -> IntegratorState:
+    """Steps of a two-stage integrator, and the log density at their end.
+
+    Each step begins and ends with a drift, so the compiled code holds the force only once. The
+    gradient that is returned is the last force, from just before the end.
+    """
+
+    def kick_and_drift(stage: jax.Array, phase: PyTree) -> PyTree:
+        position, momentum, _ = phase
+        gradient = force(position)
+        momentum += step_size / 2 * gradient
+        between_steps = jnp.where(stage == 2 * steps - 1, _OUTER_DRIFT, 2 * _OUTER_DRIFT)
+        drift = jnp.where(stage % 2, between_steps, 1 - 2 * _OUTER_DRIFT)
+        return position + drift * step_size * momentum, momentum, gradient
+
+    position = start.position + _OUTER_DRIFT * step_size * start.momentum
+    first = position, start.momentum, start.logdensity_grad
+    position, momentum, gradient = jax.lax.fori_loop(0, 2 * steps, kick_and_drift, first)
+    return type(start)(position, momentum, log_density(position), gradient)
+
+
 def jittered_hmc(
-    key: jax.Array, state: HMCState, log_density: LogDensity, step_size: Scalar, duration: Scalar
+    key: jax.Array,
+    state: HMCState,
+    log_density: LogDensity,
+    force: Force,
+    step_size: Scalar,
+    duration: Scalar,
 ) -> Transition:
-    """HMC with McLachlan's two-stage integrator and a random trajectory length.
+    """HMC with a random trajectory length. It never reads the state's gradient.
 
     The length is between 0.5 and 1.5 times `duration`, which avoids resonance. Returns the next
     state, BlackJAX's account of the transition, and the number of gradients that it took.
     """
-    from blackjax.mcmc import hmc, integrators
+    from blackjax.mcmc import hmc
 
     key, time_key = jax.random.split(key)
     time = duration * jax.random.uniform(time_key, minval=0.5, maxval=1.5)
     steps = jnp.clip(jnp.ceil(time / step_size), 1, MAX_STEPS).astype(int)
-    kernel = hmc.build_kernel(integrators.mclachlan)
     step_size = jnp.minimum(step_size, time / steps)
-    state, info = kernel(key, state, log_density, step_size, jnp.ones_like(state.position), steps)
+    # To BlackJAX the whole trajectory is one step.
+    kernel = hmc.build_kernel(lambda *_: functools.partial(_trajectory, force, steps, log_density))
+    state, info = kernel(key, state, log_density, step_size, jnp.ones_like(state.position), 1)
     return state, info, 2 * steps
 
 
 def no_u_turn(
-    key: jax.Array, state: HMCState, log_density: LogDensity, step_size: Scalar, duration: Scalar
+    key: jax.Array,
+    state: HMCState,
+    log_density: LogDensity,
+    force: Force,
+    step_size: Scalar,
+    duration: Scalar,
 ) -> Transition:
-    """One transition of NUTS, which picks its own trajectory length and ignores `duration`."""
+    """One transition of NUTS, which needs the exact gradient, and picks its own length."""
     from blackjax.mcmc import nuts
 
     unit = jnp.ones_like(state.position)
@@ -77,24 +114,29 @@ def no_u_turn(
     return state, info, info.num_integration_steps
 
 
-def empty_records(room: int, target: Target, coordinates: Coordinates, stats: int) -> Records:
-    """Room for the parameters, the fields' values and the statistics of some transitions."""
-    parameters = jnp.zeros((room, len(coordinates.centre)))
-    values = [jnp.zeros((room, field.value_size)) for field in target.program.fields]
-    return {"parameters": parameters, "values": values, "stats": jnp.zeros((room, stats))}
+def empty_records(room: int, density: Density, stats: int) -> Records:
+    """Room for some transitions' parameters, forces on those, fields' values and statistics."""
+    parameters = jnp.zeros((room, len(density.coordinates.centre)))
+    values = [jnp.zeros((room, field.value_size)) for field in density.target.program.fields]
+    return {
+        "parameters": parameters,
+        "forces": parameters,
+        "values": values,
+        "stats": jnp.zeros((room, stats)),
+    }
 
 
 def with_row(records: Records, number: jax.Array, **row: PyTree) -> Records:
     """The records with one transition's values written into row `number`."""
-    return jax.tree.map(lambda rows, value: rows.at[number].set(value), records, row)
+    old = {name: records[name] for name in row}
+    return records | jax.tree.map(lambda rows, value: rows.at[number].set(value), old, row)
 
 
-def _advance(
+def advance_by(
     transition: Callable[..., Transition],
     room: int,
     count: int,
-    target: Target,
-    coordinates: Coordinates,
+    density: Density,
     controls: Controls,
     position: jax.Array,
     key: jax.Array,
@@ -103,8 +145,7 @@ def _advance(
     from blackjax.adaptation.step_size import dual_averaging_adaptation
     from blackjax.mcmc import hmc
 
-    def log_density(position: jax.Array) -> jax.Array:
-        return target.log_density(*coordinates.split(position))
+    target, coordinates, _ = density
 
     adapt = dual_averaging_adaptation(controls.acceptance, gamma=0.1)[1]
 
@@ -112,24 +153,33 @@ def _advance(
         state, step, records = carry
         step_size = jnp.exp(step.log_step_size)
         subkey = jax.random.fold_in(key, number)
-        state, info, n_steps = transition(subkey, state, log_density, step_size, controls.duration)
+        state, info, n_steps = transition(
+            subkey, state, density.log_density, density.force, step_size, controls.duration
+        )
         adapted = adapt(step, jnp.nan_to_num(info.acceptance_rate))
         step = jax.tree.map(lambda new, old: jnp.where(controls.adapting, new, old), adapted, step)
-        parameters, white = coordinates.split(state.position)
+        parameters, white, log_jacobian = coordinates.split(state.position)
         values = target.colour(parameters, white)[0]
-        columns = state.logdensity, info.energy, info.acceptance_rate, info.is_divergent, n_steps
+        lp = state.logdensity - log_jacobian
+        columns = lp, info.energy, info.acceptance_rate, info.is_divergent, n_steps
         stats = jnp.array([*columns, step_size], dtype=float)
-        records = with_row(records, number, parameters=parameters, values=values, stats=stats)
+        forces = state.logdensity_grad[: len(parameters)]
+        records = with_row(
+            records, number, parameters=parameters, forces=forces, values=values, stats=stats
+        )
         return state, step, records
 
-    records = empty_records(room, target, coordinates, len(STATS))
-    start = hmc.init(position, log_density), controls.step, records
+    if transition is jittered_hmc:  # which spares compiling a second gradient
+        first = hmc.HMCState(position, density.log_density(position), jnp.zeros_like(position))
+    else:
+        first = hmc.init(position, density.log_density)
+    start = first, controls.step, empty_records(room, density, len(STATS))
     state, step, records = jax.lax.fori_loop(0, count, iterate, start)
     return state.position, step, records
 
 
-advance_by_hmc = jax.jit(functools.partial(_advance, jittered_hmc), static_argnums=0)
-advance_by_nuts = jax.jit(functools.partial(_advance, no_u_turn), static_argnums=0)
+advance_by_hmc = functools.partial(advance_by, jittered_hmc)
+advance_by_nuts = functools.partial(advance_by, no_u_turn)
 
 # The columns of the records' "stats", named and typed as ArviZ expects.
 STATS: dict[str, type] = {"lp": float, "energy": float, "acceptance_rate": float}

@@ -15,10 +15,11 @@ from lgcpzoo.blocks.poisson import PoissonLikelihood
 from lgcpzoo.errors import one_of
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.replicates import plots_of
 
 # What mixes slowly is the drift of the classes' borders, which longer trajectories barely speed.
 # Which class takes the dense cells, and which the sparse, depends on the start.
-_FOR_BORDERS = Tuning(draws=4000, warmup=1000, max_duration=3.0, restarts=12, pseudo_count=30)
+_FOR_BORDERS = Tuning(draws=1500, warmup=600, max_duration=4.0, restarts=12, pseudo_count=30)
 _NO_CLASS = np.int64(-1)
 
 
@@ -38,6 +39,10 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, obs: Observation) -> "Cells":
         """The cells of an observation."""
+        if plots := list(plots_of(obs).values()):  # the types, which share the cells
+            by_type = [cls.of(plot) for plot in plots]
+            nodes = [cells.at_nodes(np.arange(len(cells.tiles))) for cells in by_type]
+            return by_type[0]._replace(of_node=np.concatenate(nodes).astype(np.int32))
         layout, pieces = layout_of(obs), layout_of(obs).nodes.pieces
         tiles, of_piece = np.unique(layout.map.locate(pieces.xy), return_inverse=True)
         of_node = of_piece[pieces.locate(layout.nodes.xy)].astype(np.int32)
@@ -69,6 +74,7 @@ class Classified(NamedTuple):
     log_intensities: np.ndarray
     probabilities: np.ndarray
     labels: np.ndarray
+    cell_of_node: Ints
 
 
 @jax.tree_util.register_dataclass
@@ -149,13 +155,27 @@ class MixtureLikelihood(PoissonLikelihood):
         rngs = (np.random.default_rng(zlib.crc32(row.tobytes())) for row in rows)
         uniforms = np.array([rng.random(posterior.shape[2]) for rng in rngs])
         labels = np.sum(np.cumsum(chances[:, :-1], axis=1) <= uniforms[:, None], axis=1)
-        drawn = Classified(np.stack(mixture.log_intensities, axis=1), chances, labels)
+        drawn = Classified(
+            np.stack(mixture.log_intensities, axis=1),
+            chances,
+            labels,
+            self.cells.at_nodes(np.arange(labels.shape[1])),
+        )
         chosen = np.take_along_axis(drawn.log_intensities, self.cells.at_nodes(labels)[:, None], 1)
         return predictor._replace(log_intensity=chosen[:, 0], extra=drawn)
 
     def components(self, predictor: Predictor) -> tuple[Floats, Floats]:
         intensities = np.exp(predictor.extra.log_intensities)
-        return intensities, self.cells.at_nodes(predictor.extra.probabilities) * intensities
+        probabilities = predictor.extra.probabilities[..., predictor.extra.cell_of_node]
+        return intensities, probabilities * intensities
+
+    def among(self, predictor: Predictor, nodes: slice) -> Predictor:
+        drawn = predictor.extra
+        part = drawn._replace(
+            log_intensities=drawn.log_intensities[..., nodes],
+            cell_of_node=drawn.cell_of_node[nodes],
+        )
+        return super().among(predictor, nodes)._replace(extra=part)
 
     def for_new_data(self) -> Self:
         return replace(self, given_points=np.False_)

@@ -10,6 +10,7 @@ classes, are summed out cell by cell.
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
+from itertools import accumulate, product
 from typing import Any
 
 import jax
@@ -24,6 +25,7 @@ from lgcpzoo.blocks.likelihood import Predictor, observe_with
 from lgcpzoo.blocks.poisson import checked_nugget
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.families.common.parts import nugget_names
+from lgcpzoo.families.common.types import type_codes
 from lgcpzoo.families.level_set.likelihood import Cells, Mixture, MixtureLikelihood
 from lgcpzoo.families.level_set.priors import LevelSetPriors
 from lgcpzoo.families.level_set.results import LevelSetFamily
@@ -35,8 +37,10 @@ from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.jax_types import Scalar
-from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.observation import Observation, layout_of, with_points
+from lgcpzoo.observations.replicates import Replicates, plots_of
 from lgcpzoo.priors.distributions import OrderStatistics, Prior
 from lgcpzoo.priors.sampling import Hint, draw, draw_if_any
 from lgcpzoo.priors.words import in_words
@@ -92,7 +96,7 @@ def ordered_probit(level: jax.Array, thresholds: jax.Array, nugget: Scalar) -> l
 
 
 def _class_probabilities(
-    obs: Observation, cells: Cells, field: MaternField, nu: float, parts: dict[str, Any]
+    obs: Observation, field: MaternField, nu: float, parts: dict[str, Any]
 ) -> list[jax.Array]:
     matern = Matern(draw("level_range", parts["level_range"]), 1.0, nu)
     # From a small nugget, the first fit's level would be too flat to survive the warm-up.
@@ -104,7 +108,8 @@ def _class_probabilities(
         nugget = jnp.sqrt(nugget**2 + field.noise_variance(matern))
     [level] = latent(_LEVEL_SET, field, matern, obs)
     if "level_beta" in parts:
-        level += parts["level_beta"](0.0)
+        level += parts["level_beta"](0.0)[: len(obs)]
+    cells = Cells.of(obs)
     cell_levels = cells.sums(layout_of(obs).areas * level) / cells.areas
     return ordered_probit(cell_levels, thresholds, nugget)
 
@@ -125,26 +130,37 @@ def _level_set(
         ordered: Any = numpyro.sample("_levels", OrderStatistics(dist.Normal(), 2))
         levels = dict(zip(mirrored, ordered, strict=True))
 
-    log_intensities = []
-    for name in names:
+    def log_intensity(name: str, points: Observation, first: int) -> jax.Array:
+        """That of one class, for the points of one type, whose nodes begin at `first`."""
         if f"intensity_{name}" in parts:
-            eta = jnp.log(parts[f"intensity_{name}"])
-        else:
-            eta = parts[f"beta_{name}"](levels.get(name))
+            return jnp.full(len(points), jnp.log(parts[f"intensity_{name}"]))
+        eta = parts[f"beta_{name}"](levels.get(name))[first : first + len(points)]
         if f"sigma_{name}" in parts:
             range_, sigma = (draw(key, parts[key]) for key in (f"range_{name}", f"sigma_{name}"))
-            eta += latent(f"field_{name}", field, Matern(range_, sigma, nu), obs)[0]
-        log_intensities.append(jnp.broadcast_to(eta, len(obs)))
+            eta += latent(f"field_{name}", field, Matern(range_, sigma, nu), points)[0]
+        return eta
+
+    types = _by_suffix(obs)
+    firsts = dict(zip(types, accumulate(map(len, types.values()), initial=0), strict=False))
+    log_intensities = [
+        jnp.concatenate([log_intensity(name + end, types[end], firsts[end]) for end in types])
+        for name in names
+    ]
 
     cells = Cells.of(obs)
     probabilities = [jnp.ones(len(cells.areas))]
     level_fields = (_LEVEL_SET,) if len(names) > 1 else ()
     if level_fields:
-        probabilities = _class_probabilities(obs, cells, field, nu, parts)
+        probabilities = _class_probabilities(next(iter(types.values())), field, nu, parts)
     nugget = checked_nugget(draw_if_any(_CLUMPS, parts.get(_CLUMPS)))
     mixture = MixtureLikelihood.of(obs, nugget, cells=cells, names=names, level_fields=level_fields)
     predictor = Predictor(log_intensities[0], None, nugget, Mixture(log_intensities, probabilities))
     observe_with("points", obs, mixture, predictor)
+
+
+def _by_suffix(obs: Observation) -> dict[str, Observation]:
+    """Each type's observation, by what follows a class's name in the names of its variables."""
+    return {f"_{name}": points for name, points in plots_of(obs).items()} or {"": obs}
 
 
 def _names(classes: Sequence[LevelSetClass]) -> tuple[str, ...]:
@@ -175,11 +191,15 @@ def level_set(
     integration: str | None = None,
     step: float | None = None,
     nugget: bool = False,
+    types: str | None = None,
+    levels: Sequence[object] | None = None,
+    survey: Survey | None = None,
 ) -> Model:
     """A Cox process in which a second field divides the window into classes with sharp borders.
 
     Its variables are `level_range`, `threshold`, `nugget` and, with covariates, `level_beta`;
-    and for a class named k, `beta_k`, `range_k` and `sigma_k`.
+    and for a class named k, `beta_k`, `range_k` and `sigma_k`. With `types` those end in the
+    type's name too, as in `beta_forest_oak`.
 
     Args:
         classes: In the order of the level-set field's values, so neighbours in the list border on
@@ -189,9 +209,13 @@ def level_set(
         truncated: True uses the paper's fields, on a Grid: periodic, and without the waves that
             are shorter than two cells. They are smoother from cell to cell than the default.
         priors: As for `lgcp`, by the variables' names; or "hildeman" for the paper's.
-        integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
+        integration: The default is "cells", the paper's, on a Grid; and "pixels" on a Mesh or
+            with a survey.
         nugget: As for `lgcp`, but its variable is `clump_nugget`.
-        domain: The default is `Grid(pattern.window, pad=pattern.window.size / 2)`.
+        types, levels: As for `sigmoidal`. The types share the classes. Within a class each has its
+            own regression and its own field, or else that class's fixed intensity.
+        survey: What was searched, and how often, if not just the whole window once.
+        domain: The default is a Grid with 40 cells to `window.size`, padded by half of that.
         pattern, covariates, nu, step: As for `lgcp`.
     """
     instance("pattern", pattern, PointPattern)
@@ -199,25 +223,40 @@ def level_set(
     names, used = _names(classes), used_covariates(level_formula, covariates)
     for class_ in classes:
         used |= used_covariates(class_.formula, covariates)
-    domain = Grid(pattern.window, pad=pattern.window.size / 2) if domain is None else domain
-    integration = integration or ("cells" if isinstance(domain, Grid) else "pixels")
+    size = pattern.window.size
+    domain = Grid(pattern.window, size / 40, size / 2) if domain is None else domain
+    integration = integration or (
+        "cells" if isinstance(domain, Grid) and survey is None else "pixels"
+    )
     if integration == "vertices":
         raise InputError(
             "A level-set model gives a class to each cell, so it cannot use 'vertices'."
         )
-    obs = Observation(pattern, domain, used, integration=integration, step=step)
+    whole = obs = Observation(
+        pattern, domain, used, integration=integration, step=step, survey=survey
+    )
+    kinds, codes = type_codes(pattern, types, levels)
+    if types is not None:
+        if survey is not None:
+            raise InputError(
+                "Pass `types` or `survey`. With types, put the log effort in an offset()."
+            )
+        obs = Replicates({kind: with_points(whole, codes == j) for j, kind in enumerate(kinds)})
+    suffixes = list(_by_suffix(obs))
+    if len({name + end for name in names for end in suffixes}) < len(names) * len(suffixes):
+        raise InputError("Two pairs of a class and a type have the same name. Rename a class.")
 
     if truncated and not isinstance(domain, Grid):
         raise InputError("truncated=True needs a Grid as the domain.")
     build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
 
-    chosen = LevelSetPriors(obs, priors)
+    chosen = LevelSetPriors(obs, size, priors)
     parts: dict[str, Any] = {}
-    for name, class_ in zip(names, classes, strict=True):
+    for (name, class_), end in product(zip(names, classes, strict=True), suffixes):
         if class_.intensity is None:
-            parts |= chosen.for_class(name, Design(class_.formula, obs), class_.field)
+            parts |= chosen.for_class(name + end, Design(class_.formula, obs), class_.field)
         else:
-            parts[f"intensity_{name}"] = np.float64(class_.intensity)
+            parts[f"intensity_{name}{end}"] = np.float64(class_.intensity)
     if len(names) > 1:
         parts |= chosen.for_level_set(Design(level_formula, obs), len(names) - 1)
     parts |= chosen.for_nugget(nugget_names(nugget, _CLUMPS))
@@ -229,7 +268,8 @@ def level_set(
         dims["threshold"] = {"above_class": list(names[:-1])}
     words = in_words(parts)
     words.pop(f"level_beta[{INTERCEPT}]", None)  # it only centres the terms
-    mirrored = chosen.mirrored_classes(names, parts)
+    mirrored = chosen.mirrored_classes(names, suffixes, parts)
     function = partial(_level_set, names=names, mirrored=mirrored, nu=nu, truncated=bool(truncated))
     title = f"Level-set Cox process with the classes {', '.join(names)}, nu = {nu:g}, on {domain}"
-    return Model(parts, function, obs, title, words, dims, LevelSetFamily(nu=nu))
+    family = LevelSetFamily(nu=nu, pattern=None if types is None else pattern, type_mark=types)
+    return Model(parts, function, obs, title, words, dims, family)

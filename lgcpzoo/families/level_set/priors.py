@@ -16,7 +16,6 @@ from lgcpzoo.geometry.domain import resolution
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors, wants_papers
 from lgcpzoo.priors.distributions import OrderStatistics, Prior, TruncatedExponential
-from lgcpzoo.priors.penalised import PCRange
 from lgcpzoo.priors.words import in_words
 
 # The paper's lengths are in metres, for a window of this size.
@@ -26,9 +25,11 @@ _PAPERS_SIZE = math.sqrt(1000 * 500)
 class LevelSetPriors:
     """Hands out the parts of a model, and notes which of the user's priors they took."""
 
-    def __init__(self, obs: Observation, priors: Mapping[str, Prior] | str | None) -> None:
+    def __init__(
+        self, obs: Observation, size: float, priors: Mapping[str, Prior] | str | None
+    ) -> None:
         assert obs.domain is not None
-        self._obs, self._cell = obs, resolution(obs.domain)
+        self._obs, self._size, self._cell = obs, size, resolution(obs.domain)
         self._paper = wants_papers(priors, "hildeman")
         self._given = check_priors(None if self._paper else priors, priors or ())
         self._known: list[str] = []
@@ -39,7 +40,7 @@ class LevelSetPriors:
         return positive_priors({name: papers if self._paper else default}, self._given)
 
     def _papers_range(self, longest: float) -> Prior:
-        metre = self._obs.window.size / _PAPERS_SIZE
+        metre = self._size / _PAPERS_SIZE
         if self._paper and self._cell >= longest * metre:
             raise InputError(f"The paper's priors need cells smaller than {longest * metre:.3g}.")
         return TruncatedExponential(200 * metre, self._cell, longest * metre)
@@ -53,14 +54,17 @@ class LevelSetPriors:
             level = -2 * math.log(self._cell)
             parts[beta] = Regression.build(beta, design, {}, level, math.sqrt(10))
         if field:
-            defaults = field_priors(self._obs.window.size / 20, {})
+            defaults = field_priors(self._size / 20, {})
             parts |= self._scale(f"range_{name}", defaults["range"], self._papers_range(220))
             parts |= self._scale(f"sigma_{name}", defaults["sigma"], dist.Exponential(0.5))
         return parts
 
     def for_level_set(self, design: Design, thresholds: int) -> dict[str, Any]:
         """The priors of the level-set field and its thresholds, and the field's regression."""
-        default_range = PCRange(self._obs.window.size / 20, 0.05)
+        # One window cannot tell how far beyond it a range goes, so the prior ends at the padding.
+        # It thins out towards a few cells, where the classes would be specks and not regions.
+        size = self._size
+        default_range = dist.TruncatedNormal(size / 2, size / 5, low=size / 40, high=size / 2)
         parts = self._scale("level_range", default_range, self._papers_range(350))
         default_nugget = dist.LogNormal(math.log(0.2), 0.5)
         parts |= self._scale("nugget", default_nugget, TruncatedExponential(0.1, 0.0, 1.0))
@@ -81,11 +85,13 @@ class LevelSetPriors:
         self._known += names
         return nugget_priors(names, self._obs, self._given)
 
-    def mirrored_classes(self, names: tuple[str, ...], parts: Mapping[str, Any]) -> tuple[str, ...]:
+    def mirrored_classes(
+        self, names: tuple[str, ...], suffixes: list[str], parts: Mapping[str, Any]
+    ) -> tuple[str, ...]:
         """The two classes to order by level so that the labels cannot switch; empty if none.
 
         Negating the level-set field reverses the list of classes. That leaves the posterior as it
-        is if the list reads the same backwards, priors and all.
+        is if the list reads the same backwards, priors and all. `suffixes` are those of the types.
         """
 
         def form(name: str) -> list[str]:
@@ -101,7 +107,8 @@ class LevelSetPriors:
         lopsided |= getattr(parts.get("level_beta"), "offset", None) is not None
         if lopsided or any(key.startswith("level_beta") for key in self._given):
             return ()
-        pairs = list(zip(names[: len(names) // 2], reversed(names), strict=False))
+        opposite = list(zip(names[: len(names) // 2], reversed(names), strict=False))
+        pairs = [(first + end, last + end) for first, last in opposite for end in suffixes]
         if any(form(first) != form(last) for first, last in pairs):
             return ()
         for first, last in pairs:

@@ -88,35 +88,36 @@ class LevelSetProcess:
             positive("Each range", value)
 
     @classmethod
-    def from_fit(cls, fit: Results) -> "LevelSetProcess":
+    def from_fit(cls, fit: Results, *, site: str | None = None) -> "LevelSetProcess":
         """The process at the posterior means of a `level_set` fit.
 
-        Covariates are those of the nearest cell in the fit's window.
+        Covariates are those of the nearest cell in the fit's window. With types, `site` names one.
         """
         posterior = posterior_of(fit)
-        surface, family = posterior.surface(None), posterior.family
+        surface, family = posterior.surface(site), posterior.family
         classes = Classes(surface)
         assert isinstance(family, LevelSetFamily)
         parts = parts_of(fit.model)
         means = {name: draws.mean(axis=0) for name, draws in posterior.record.variables.items()}
-        tiling = layout_of(surface.obs).map
+        tiling, end = layout_of(surface.obs).map, f"_{surface.site}" if family.type_mark else ""
+        names = [name + end for name in classes.names]
         nearest = KDTree(tiling.centres(classes.cells.tiles))
 
         def trend(name: str, default: float) -> Covariate | float:
             if name not in means:
                 return default
-            linear = parts[name].predictor(means[name])
+            linear = parts[name].predictor(means[name])[: len(surface.obs)]
             if np.ptp(linear) == 0:
                 return float(linear[0])
             values = classes.cell_means(linear[None])[0]
             return lambda x, y: values[nearest.query(np.stack([x, y], axis=-1))[1]]
 
         with np.errstate(divide="ignore"):
-            fixed = {name: np.log(parts.get(f"intensity_{name}", 1)) for name in classes.names}
+            fixed = {name: np.log(parts.get(f"intensity_{name}", 1)) for name in names}
         return cls(
-            means=[trend(f"beta_{name}", fixed[name]) for name in classes.names],
-            sigmas=[float(means.get(f"sigma_{name}", 0)) for name in classes.names],
-            ranges=[float(means.get(f"range_{name}", 1)) for name in classes.names],
+            means=[trend(f"beta_{name}", fixed[name]) for name in names],
+            sigmas=[float(means.get(f"sigma_{name}", 0)) for name in names],
+            ranges=[float(means.get(f"range_{name}", 1)) for name in names],
             thresholds=np.ravel(means.get("threshold", [])).tolist(),
             level_range=float(means.get("level_range", 1)),
             level_mean=trend("level_beta", 0.0),

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -29,7 +28,7 @@ class Classes:
         if not isinstance(likelihood := surface.likelihood, MixtureLikelihood):
             raise InputError("This model has no classes; see lz.models.level_set.")
         self._surface, self.names = surface, likelihood.names
-        self.cells: Cells = jax.device_get(likelihood.cells)
+        self.cells = Cells.of(surface.obs)
 
     def batches(self, picks: np.ndarray | None = None) -> Iterator[Classified]:
         """The classes in all or some of the kept draws."""
@@ -78,12 +77,12 @@ class Classes:
 
 
 def class_problems(record: Record) -> list[str]:
-    """A message for each site whose chains divide the window differently."""
+    """A message if the chains divide the window differently."""
     if record.shape[0] == 1:
         return []
     messages, chain_of = [], record.kept // record.shape[1]
     chain_picks = [np.flatnonzero(chain_of == chain) for chain in np.unique(chain_of)]
-    for site in record.problem.observed:
+    for site in list(record.problem.observations)[:1]:  # all types have the same classes
         classes = Classes(Surface(record, site))
         spread = np.ptp([classes.probability(picks) for picks in chain_picks], axis=0)
         disputed = np.average(spread.max(axis=0) > 0.5, weights=classes.cells.areas)
@@ -104,7 +103,8 @@ class LevelSetFamily(Family):
 
     def review(self, draws: Record, report: Report) -> list[str]:
         # Maps get the mean over the classes' probabilities, which is steadier than over draws.
-        draws.means |= {site: Surface(draws, site).expected() for site in draws.problem.observed}
+        sites = draws.problem.observations
+        draws.means |= {site: Surface(draws, site).expected() for site in sites}
         report.problems += class_problems(draws)
         return []
 
@@ -114,7 +114,8 @@ class ClassResults(Results):
 
     def class_probability(self, *, site: str | None = None) -> xr.DataArray:
         """A map, on `class`, `y` and `x`, of the posterior probability of each class."""
-        classes = Classes(self._posterior.surface(site))
+        shared_by = self._posterior.types(site)
+        classes = Classes(self._posterior.surface(shared_by[0] if shared_by else site))
         return classes.as_map("probability", classes.probability())
 
     def class_intensity(self, *, site: str | None = None) -> xr.DataArray:

@@ -4,6 +4,7 @@ The target is equation 29 of Alie, Stephens and Schmidt, times the priors. A poi
 one within `radius` with the same `probability` at every distance.
 """
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -17,6 +18,7 @@ import numpyro.distributions as dist
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.draws.convergence import chain_lengths
 from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Draws, require_few_draws
 from lgcpzoo.engines.base import Context, Engine
@@ -30,9 +32,11 @@ from lgcpzoo.simulate._poisson import Rate
 from lgcpzoo.zoo.model import Model, family_of, parts_of
 
 LogPrior = Callable[[float], float]
-# A step of the radius is at most this factor, so pairs need be known no farther.
-_REACH = 1.3
-_TRIALS = 6
+# A step of the radius is at most this factor.
+_MAX_STEP = 1.4
+_TRIALS = 8
+# The radius and the probability move among so many further points for each that is born.
+_BACKGROUND = 5
 
 
 class State(NamedTuple):
@@ -54,7 +58,7 @@ def log_prior(prior: Prior) -> LogPrior | None:
     if not isinstance(prior, dist.Distribution):
         return None
     compiled = jax.jit(lambda value: _log_prob(prior, value))
-    return lambda value: float(compiled(np.float64(value)))
+    return functools.lru_cache(8)(lambda value: float(compiled(np.float64(value))))
 
 
 @compiled_loop(nogil=True, error_model="numpy")
@@ -104,10 +108,10 @@ class Sampler:
 
     def _candidates(
         self, state: State, intensity: float, rng: np.random.Generator
-    ) -> tuple[int, Ints, Ints, Floats]:
-        """Draw a Poisson pattern. Returns its size, and its `close_pairs` with the observed."""
+    ) -> tuple[int, Ints, Ints]:
+        """Draw a Poisson pattern. Returns its size, and its close pairs with the observed."""
         xy = Rate.constant(intensity).sample(self._window, rng)
-        return len(xy), *close_pairs(xy, self._tree, _REACH * state.radius)
+        return len(xy), *close_pairs(xy, self._tree, state.radius)[:2]
 
     def _stretch_time(self, state: State, prior: LogPrior, rng: np.random.Generator) -> State:
         """Change the intensity as the time at which a process of unit rate is stopped.
@@ -122,8 +126,8 @@ class Sampler:
         if math.log(rng.random()) > prior(new) - prior(state.intensity) + jump:
             return state
         if new > state.intensity:
-            count, rows, _, gaps = self._candidates(state, new - state.intensity, rng)
-            covers = np.bincount(rows[gaps < state.radius], minlength=count)
+            count, rows, _ = self._candidates(state, new - state.intensity, rng)
+            covers = np.bincount(rows, minlength=count)
             if (rng.random(count) < (1 - state.probability) ** covers).any():
                 return state
         return state._replace(intensity=new, times=times)
@@ -133,40 +137,58 @@ class Sampler:
         intensity_prior = self._priors["intensity"]
         if intensity_prior:
             state = self._stretch_time(state, intensity_prior, rng)
-        count, rows, points, gaps = self._candidates(state, state.intensity, rng)
-        born = rng.random(count)
-        times = state.times.copy()
-        spare = 1 - state.probability
-        covering = (gaps < state.radius) & (times[points] < born[rows])
-        covers = np.bincount(rows[covering], minlength=count)
+        state = self._move_kernel(state, rng)
+        count, rows, points = self._candidates(state, state.intensity, rng)
+        born, times, spare = rng.random(count), state.times.copy(), 1 - state.probability
+        covers = np.bincount(rows[times[points] < born[rows]], minlength=count)
         thinned = rng.random(count) >= spare**covers
-        kept = thinned[rows]
-        rows, points, gaps = rows[kept], points[kept], gaps[kept]
-
-        near = np.flatnonzero(gaps < state.radius)
+        near = np.flatnonzero(thinned[rows])
         near = near[np.argsort(points[near])]
         starts = np.searchsorted(points[near], np.arange(len(times) + 1))
         _move_times(times, starts, rows[near], born, covers, spare, rng.random((len(times), 2, 2)))
-        kept = times[points] < born[rows]
-        rows, gaps = rows[kept], gaps[kept]
 
-        def log_likelihood(radius: float, probability: float) -> float:
-            covers = np.bincount(rows[gaps < radius], minlength=count)[thinned]
-            close = self._count_close(radius)
-            if probability >= 1:
-                return -math.inf if probability > 1 or close or not covers.all() else 0.0
-            if not covers.all():
-                return -math.inf
-            return close * math.log1p(-probability) + np.log1p(-((1 - probability) ** covers)).sum()
-
-        values = {"radius": state.radius, "probability": state.probability}
-        values = self._walk(values, log_likelihood, rng)
         intensity, total = state.intensity, len(times) + int(thinned.sum())
         if intensity_prior:
             new = rng.gamma(total + 1) / self._window.area
             if math.log(rng.random()) < intensity_prior(new) - intensity_prior(intensity):
                 intensity = new
-        return State(intensity, values["radius"], values["probability"], times), total - len(times)
+        return state._replace(intensity=intensity, times=times), total - len(times)
+
+    def _move_kernel(self, state: State, rng: np.random.Generator) -> State:
+        """Update the radius and the probability, with the thinned points nearly summed out.
+
+        Those are a Poisson process with `intensity` times h, the chance of deletion, and each must
+        stay covered, which pins the radius. Here they are pooled with K times as many uniform
+        points, and their labels forgotten. A pooled point counts K + h, which hardly depends on h.
+        """
+        xy = Rate.constant((_BACKGROUND + 1) * state.intensity).sample(self._window, rng)
+        born = rng.random(len(xy))
+
+        @functools.cache
+        def earlier_neighbours(reach: float) -> tuple[Ints, Floats]:
+            rows, points, gaps = close_pairs(xy, self._tree, reach)
+            earlier = state.times[points] < born[rows]
+            return rows[earlier], gaps[earlier]
+
+        def weights(radius: float, probability: float) -> Floats:
+            steps = max(math.ceil(math.log(radius / state.radius, _MAX_STEP)), 1)
+            rows, gaps = earlier_neighbours(state.radius * _MAX_STEP**steps)
+            covers = np.bincount(rows, gaps < radius, len(xy)).astype(int)
+            spared = (1 - probability) ** np.arange(covers.max(initial=0) + 1)
+            return (_BACKGROUND + 1 - spared)[covers]
+
+        pooled = (_BACKGROUND + 1) * rng.random(len(xy)) < weights(state.radius, state.probability)
+
+        def log_likelihood(radius: float, probability: float) -> float:
+            close = self._count_close(radius)
+            if probability > 1 or (probability == 1 and close):
+                return -math.inf
+            spared = close * math.log1p(-probability) if close else 0.0
+            return spared + float(pooled @ np.log(weights(radius, probability)))
+
+        values = {"radius": state.radius, "probability": state.probability}
+        values = self._walk(values, log_likelihood, rng)
+        return state._replace(radius=values["radius"], probability=values["probability"])
 
     def _walk(
         self,
@@ -175,19 +197,16 @@ class Sampler:
         rng: np.random.Generator,
     ) -> dict[str, float]:
         """Metropolis steps on the logs, of all sizes, since the widths go from 1 to 1 / n."""
-        current, largest = log_likelihood(**values), math.log(_REACH) / _TRIALS
-        for name, scale in (("radius", largest), ("probability", 1.0)):
-            prior = self._priors[name]
-            if prior is None:
+        current, narrowest = log_likelihood(**values), len(self._xy) + 1.0
+        for name, scale in [("radius", math.log(_MAX_STEP)), ("probability", 1.0)] * _TRIALS:
+            if (prior := self._priors[name]) is None:
                 continue
-            for _ in range(_TRIALS):
-                jump = scale * rng.uniform(-1, 1) * (len(self._xy) + 1.0) ** -rng.random()
-                new = values | {name: values[name] * math.exp(jump)}
-                proposed = log_likelihood(**new)
-                if proposed > -math.inf:
-                    log_ratio = proposed - current + prior(new[name]) - prior(values[name]) + jump
-                    if math.log(rng.random()) < log_ratio:
-                        values, current = new, proposed
+            jump = scale * rng.uniform(-1, 1) * narrowest ** -(rng.random() ** 2)
+            new = values | {name: values[name] * math.exp(jump)}
+            if (proposed := log_likelihood(**new)) > -math.inf:
+                log_ratio = proposed - current + prior(new[name]) - prior(values[name]) + jump
+                if math.log(rng.random()) < log_ratio:
+                    values, current = new, proposed
         return values
 
     def start(self, parts: dict[str, Prior], rng: np.random.Generator) -> State:
@@ -237,12 +256,12 @@ class Matern3Gibbs(Engine[Model]):
     traces: ClassVar[bool] = False
 
     chains: int = 4
-    draws: int = 1000
+    draws: int | None = None
     warmup: int = 200
-    thin: int = 10
+    thin: int = 2
 
     def run(self, model: Model, context: Context) -> tuple[Draws, Report]:
-        chains, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
+        chains, (draws, most) = whole("chains", self.chains), chain_lengths(self.draws, 1000)
         warmup, thin = whole("warmup", self.warmup), whole("thin", self.thin)
         began, parts = time.perf_counter(), parts_of(model)
         pattern: Any = family_of(model).pattern
@@ -256,14 +275,14 @@ class Matern3Gibbs(Engine[Model]):
             for _ in range(thin):
                 state, thinned = sampler.sweep(state, rng)
             if numbers.start >= 0:
-                for name, column in columns.items():
-                    column[chain * draws + numbers.start] = getattr(state, name)
+                for name, column in record.variables.items():
+                    column[chain * record.shape[1] + numbers.start] = getattr(state, name)
             return state, [[thinned]]
 
         stats: dict[str, type] = {"thinned_points": int}
         walk = Walk("augmented", lambda _, rng: sampler.start(parts, rng), advance, stats)
         record = Draws((chains, draws), columns, model.priors, {})
-        result, report = walk.run(record, warmup, context)
+        result, report = walk.run(record, warmup, most, context)
         report.diagnostics |= {
             "sweeps": chains * result.shape[1] * thin,
             "seconds": time.perf_counter() - began,

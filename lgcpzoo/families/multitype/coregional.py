@@ -85,17 +85,17 @@ class Coregionalisation:
         # They are sorted only for the report: a chain moves far better if they are free to cross.
         return draw("_range", self.range.expand((self.size,)).to_event(1))
 
-    def _loadings(self) -> jax.Array:
-        """Draw A, as Bartlett's factor times a uniform rotation."""
+    def _factors(self) -> tuple[jax.Array, jax.Array]:
+        """Draw the two factors of A: Bartlett's, and a uniform rotation."""
         size = self.size
         squares = dist.Gamma((size - np.arange(size)) / 2, 0.5).to_event(1)
         root = jnp.diag(jnp.sqrt(draw("_squares", squares)))
         if size == 1:
-            return self.scale * root
+            return self.scale * root, jnp.eye(1)
         below = np.tril_indices(size, -1)
         root = root.at[below].set(draw("_below", dist.Normal().expand(below[0].shape).to_event(1)))
         rotation, _ = gram_schmidt(draw("_rotation", NearOrthogonal(size), _ON_A_SHELL))
-        return self.scale * root @ rotation
+        return self.scale * root, rotation
 
     def sites_for(self, ranges: np.ndarray, loadings: np.ndarray) -> dict[str, np.ndarray]:
         """Values of the block's sites that give these ranges and this matrix A."""
@@ -112,7 +112,8 @@ class Coregionalisation:
 
     def __call__(self, obs: Observation) -> jax.Array:
         """Draw the fields, report what is identified, and return them: types by nodes."""
-        ranges, loadings = self._ranges(), self._loadings()
+        ranges, (root, rotation) = self._ranges(), self._factors()
+        loadings = root @ rotation
         covariance = loadings @ loadings.T
         sigma = jnp.sqrt(jnp.diag(covariance))
         reported = {"range": ranges[0], "sigma": sigma[0]}
@@ -128,7 +129,7 @@ class Coregionalisation:
         field = build_field(obs.domain, self.nu)
         if isinstance(field, SpectralField):
             joint = CoregionalField(field, self.size)
-            matern = Matern(ranges, loadings, self.nu)
+            matern = Matern(ranges, (root, rotation), self.nu)
             return latent("field", joint, matern, obs)[0].reshape(self.size, len(obs))
         fields = [
             latent(f"latent_{j}", field, Matern(ranges[j], 1.0, self.nu), obs)[0]

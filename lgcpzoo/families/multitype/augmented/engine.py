@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.draws.convergence import chain_lengths
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
@@ -105,14 +106,14 @@ class Augmented(Engine[Model]):
     traces: ClassVar[bool] = False
 
     chains: int = 4
-    draws: int = 500
+    draws: int | None = None
     warmup: int = 100
     thin: int = 10
     update: str = "block"
     most_points: int = 4500
 
     def run(self, model: Model, context: Context) -> tuple[Record, Report]:
-        chains, draws = whole("chains", self.chains), whole("draws", self.draws, least=4)
+        chains, (draws, most) = whole("chains", self.chains), chain_lengths(self.draws, 500)
         warmup, thin = whole("warmup", self.warmup, least=1), whole("thin", self.thin)
         birth_death = one_of("update", self.update, ("block", "birth_death")) == "birth_death"
         moves = birth_death * max(len(model.observation.pattern), 10)
@@ -136,12 +137,12 @@ class Augmented(Engine[Model]):
                     age = 1 + (number + warmup) * thin + sweep
                     steps = np.minimum(steps * np.exp((rates - targets) / np.sqrt(age)), 3)
             if number >= 0:
-                recorder.add(chain * draws + number, state, rng)
+                recorder.add(chain * record.shape[1] + number, state, rng)
             return (state, steps), [(rates[0], np.sum(state.points.labels == sampler.types))]
 
         stats: dict[str, type] = {"acceptance_rate": float, "thinned_points": int}
         walk = Walk("augmented", start, advance, stats, threads=chains)
-        kept, report = walk.run(record, warmup, context)
+        kept, report = walk.run(record, warmup, most, context)
         report.diagnostics |= {
             "sweeps": chains * kept.shape[1] * thin,
             "seconds": time.perf_counter() - began,

@@ -252,8 +252,10 @@ def update_fields(
 
     slow = parameters.standard / _SLOWER, parameters.loadings / priors.scale / _SLOWER
     position, unravel = ravel_pytree(([factor.white for factor in factors], *slow))
-    start = hmc.init(position, log_density)
-    state, info, _ = jittered_hmc(next(keys), start, log_density, steps[0], _DURATION)
+    start = hmc.HMCState(position, log_density(position), jnp.zeros_like(position))
+    state, info, _ = jittered_hmc(
+        next(keys), start, log_density, jax.grad(log_density), steps[0], _DURATION
+    )
     parameters, factors, _ = unpacked(state.position)
     rates = [info.acceptance_rate]
 

@@ -1,0 +1,152 @@
+"""A change of variables that makes the posterior of the fields' lowest frequencies round.
+
+With a standard normal prior and a Gaussian likelihood, the noise has the precision I + U D U'.
+The columns of U are patterns over the window, and D says how well the data determine each. A
+pattern's D grows with the field's prior variance, and so with sigma. Dividing each by
+sqrt(1 + D) at the present parameters centres the patterns that the data fix, and leaves the others,
+such as those in the padding, non-centred. The parameters can then move without the fields.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import linalg
+
+from lgcpzoo.arrays import Floats, Indices
+from lgcpzoo.engines.common.curvature import MeanCurvature
+from lgcpzoo.engines.common.target import Target
+from lgcpzoo.linalg.sparsity import take
+from lgcpzoo.observations.observation import Observation
+from lgcpzoo.runtime.compiling import RareKernel
+from lgcpzoo.runtime.threads import cores, thread_map
+from lgcpzoo.tracing.problem import Problem
+
+# U has so many entries for each node and cell, which adds about a quarter to a gradient's time.
+_ENTRIES = 12
+_MAX_FREQUENCIES = 800
+# Centring treats all of a domain alike. It does as well, for less, if the window has this share.
+_MIN_SHARE = 0.35
+# With more points than this to each frequency, the data fix too many others besides.
+_MAX_POINTS = 20
+# The places of a sharp likelihood's curvature wander, so its field's low frequencies are freer
+# than the curvature at any one time suggests. Only this share of it is used.
+_SHARP_SHARE = 0.4
+_AT_ONCE = 32
+
+
+def _affordable(problem: Problem) -> int:
+    return min(math.isqrt(_ENTRIES * problem.extent), _MAX_FREQUENCIES)
+
+
+def _is_mostly_padding(obs: Observation) -> bool:
+    if obs.domain is None:
+        return False
+    x0, y0, x1, y1 = obs.domain.window.bounds
+    padded = (x1 - x0 + 2 * obs.domain.pad) * (y1 - y0 + 2 * obs.domain.pad)
+    return obs.domain.window.area < _MIN_SHARE * padded
+
+
+def whitened_target(problem: Problem) -> Target:
+    """The posterior, with no centring of those fields for which a `Whitening` does better."""
+    target, most = Target.of(problem), _MAX_POINTS * _affordable(problem)
+    served = [
+        field.has_spectrum
+        and obs.counts.sum() <= most
+        and bool(problem.tuning.sharp or _is_mostly_padding(obs))
+        for field, obs in zip(target.program.fields, problem.fields.values(), strict=True)
+    ]
+    return target._replace(centring=np.where(served, 0.0, target.centring))
+
+
+class Whitening(NamedTuple):
+    """The map of some entries z of a position to the noise U (z / sqrt(1 + D)).
+
+    Attributes:
+        patterns: The orthogonal matrix U.
+        log_information: log D, at the centre of the parameters.
+        slopes: The derivatives of log D, of shape (parameters, patterns).
+    """
+
+    entries: Indices
+    patterns: np.ndarray
+    log_information: Floats
+    slopes: Floats
+
+    def log_scales(self, shift: Any) -> Any:
+        """The log of each pattern's factor, for a shift of the parameters from their centre."""
+        xp = shift.__array_namespace__()
+        logs = self.log_information + shift @ self.slopes
+        return -(xp.maximum(logs, 0) + xp.log(1 + xp.exp(-xp.abs(logs)))) / 2
+
+    def noise_traced(self, free: jax.Array, shift: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The white noise for one vector, in JAX, and the log of the map's Jacobian."""
+        logs = self.log_scales(shift)
+        low = self.patterns @ (jnp.exp(logs) * take(free, self.entries))
+        white = free.at[self.entries].set(low, unique_indices=True, mode="promise_in_bounds")
+        return white, logs.sum()
+
+    def noise(self, free: Floats, shift: Floats) -> Floats:
+        """The white noise for each row, in NumPy."""
+        white, scales = free.astype(float), np.exp(self.log_scales(shift))
+        white[..., self.entries] = (scales * free[..., self.entries]) @ self.patterns.T
+        return white
+
+    def free(self, white: Floats, shift: Floats) -> Floats:
+        """The inverse of `noise`."""
+        free, scales = white.astype(float), np.exp(self.log_scales(shift))
+        free[..., self.entries] = white[..., self.entries] @ self.patterns / scales
+        return free
+
+    def ease(self, whites: Floats) -> Floats:
+        """Each row times the inverse of the noise's precision, as far as this map knows it."""
+        eased, low = whites.copy(), whites[:, self.entries] @ self.patterns
+        eased[:, self.entries] = low / (1 + np.exp(self.log_information)) @ self.patterns.T
+        return eased
+
+    def response(self, of_noise: Floats, mean: Floats) -> Floats:
+        """The response of the free entries that gives a response of the noise, around its mean."""
+        centre = np.zeros(len(self.slopes))
+        response, low = self.free(of_noise, centre), self.free(mean, centre)[self.entries]
+        response[:, self.entries] += low * self.slopes / (1 + np.exp(-self.log_information)) / 2
+        return response
+
+
+@RareKernel
+def _spectrum(target: Target, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The derivatives of the noise's prior variances by the parameters, and those variances."""
+
+    def variances(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+        fields = zip(target.program.fields_at(parameters), target.centring, strict=True)
+        parts = [field.white_variances(at) * (centring == 0) for (field, at), centring in fields]
+        return (jnp.concatenate(parts),) * 2
+
+    return jax.jacfwd(variances, has_aux=True)(parameters)
+
+
+def fit_whitening(problem: Problem, lumped: MeanCurvature) -> Whitening | None:
+    """The whitening of the fields that have a spectrum and no centring; None without any."""
+    target, white_size = lumped.target, lumped.target.white_size
+    pairs = zip(target.program.fields, target.centring, strict=True)
+    served = sum(field.white_size for field, c in pairs if field.has_spectrum and c == 0)
+    if not (count := min(_affordable(problem), served)):
+        return None
+    derivatives, variances = _spectrum.host(target, lumped.parameters)
+    entries = np.sort(np.argsort(-variances, kind="stable")[:count]).astype(np.int32)
+    shares = (_SHARP_SHARE if name in problem.tuning.sharp else 1 for name in problem.fields)
+    lumped = lumped._replace(curvatures=list(map(np.multiply, shares, lumped.curvatures)))
+
+    def rows(some: Indices) -> Floats:
+        units = np.zeros((len(some), white_size))
+        units[np.arange(len(some)), some] = 1
+        return lumped.times(units)[:, entries]
+
+    batches = np.split(entries, np.arange(_AT_ONCE, count, _AT_ONCE))
+    hessian = np.concatenate(thread_map(rows, batches, problem.threads(cores())))
+    information = np.nan_to_num(hessian - np.eye(count), posinf=0, neginf=0)
+    values, patterns = linalg.eigh(information, driver="evd")
+    slopes = np.nan_to_num(derivatives[entries].T / (variances[entries] + 1e-300)) @ patterns**2
+    logs = np.log(np.maximum(values, 1e-9))
+    return Whitening(entries, np.ascontiguousarray(patterns), logs, slopes)
