@@ -6,11 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks import (
+    defaults,
     engines,
     harness,
     influence,
     laplace,
     level_set,
+    mclmc,
     mcmc,
     memory,
     publishing,
@@ -22,6 +24,7 @@ from benchmarks import (
 )
 
 BENCHMARKS = {
+    "defaults": defaults.run,
     "engines": engines.run,
     "laplace": laplace.run,
     "large": partial(laplace.run, cell=5, turns=3, repeats=1),
@@ -31,6 +34,8 @@ BENCHMARKS = {
     "points": scaling.over_points,
     "memory": memory.run,
     "mcmc": mcmc.run,
+    "release_samplers": release.samplers,
+    "mclmc": mclmc.run,
     "gradient": mcmc.gradient,
     "level_set": level_set.run,
     "sigmoidal": sigmoidal.run,

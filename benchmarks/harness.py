@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import shutil
+import statistics
 import subprocess
 import time
 import warnings
@@ -104,8 +105,21 @@ def timed_fit(model: Any, **options: Any) -> tuple[Any, dict[str, float]]:
     fit_model = lz.fit  # the first use of a name imports its module
     with warnings.catch_warnings(), stopwatch() as seconds:
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
-        fit = fit_model(model, seed=0, progress=False, **options)
+        fit = fit_model(model, progress=False, **{"seed": 0} | options)
     return fit, seconds
+
+
+def in_turns(runs: dict[str, Callable[[int], dict]], seeds: int = 3) -> tuple[dict, dict]:
+    """Each run's median figures over some seeds, and all its figures. The runs take turns."""
+    turns = [
+        {name: in_fresh_process(run, seed) for name, run in runs.items()} for seed in range(seeds)
+    ]
+    every = {name: [turn[name] for turn in turns] for name in runs}
+    medians = {
+        name: {column: statistics.median(row[column] for row in rows) for column in rows[0]}
+        for name, rows in every.items()
+    }
+    return medians, every
 
 
 def score_draws(draws: Any, whole: float, figures: dict) -> dict[str, float]:

@@ -1,7 +1,7 @@
-"""LGCPM on bei under the default sampler, `pcnl` and plain NumPyro NUTS: two chains on two cores.
+"""LGCPM on bei under the default sampler and plain NumPyro NUTS: two chains on two cores.
 
 The score is the smallest bulk ESS of the eight parameters for each second, of the sampling phase
-and of the whole run with its compilation. The runs have lengths that take about equally long.
+and of the whole run with its compilation.
 """
 
 from functools import partial
@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, score_draws, timed_fit
+from benchmarks.harness import in_turns, score_draws, timed_fit
 
 CELL, EMPTY = 500 / 30, 0.0303
 
 
-def _model() -> object:
+def lgcpm() -> object:
     import lgcpzoo as lz
 
     bei = lz.datasets.bei()
@@ -28,14 +28,14 @@ def _model() -> object:
     )
 
 
-def ours(options: dict) -> dict:
-    fit, seconds = timed_fit(_model(), chains=2, **options)
+def ours(seed: int) -> dict:
+    fit, seconds = timed_fit(lgcpm(), method="mcmc", chains=2, draws=4000, seed=seed)
     draws = np.dstack(list(fit.idata.posterior.values()))
     return score_draws(draws, sum(seconds.values()), fit.diagnostics)
 
 
 def export() -> dict:
-    obs = _model().observation
+    obs = lgcpm().observation
     columns = [(values - values.mean()) / values.std(ddof=1) for values in obs.covariates.values()]
     return {
         "counts": obs.counts,
@@ -44,20 +44,16 @@ def export() -> dict:
     }
 
 
-def plain(data: dict) -> dict:
+def plain(data: dict, seed: int) -> dict:
     from benchmarks.peers import nuts, plain_level_set
 
     model = partial(plain_level_set.model, **data, cell=CELL, empty=EMPTY)
-    result = nuts.sample(model, plain_level_set.NAMES, ("white", "level_white"), 2, 300, 600)
+    result = nuts.sample(model, plain_level_set.NAMES, ("white", "level_white"), 2, 300, 600, seed)
     return score_draws(result["draws"], result["whole_seconds"], result)
 
 
 def run(folder: Path) -> dict:
-    rows = {
-        "`mcmc`": in_fresh_process(ours, {"method": "mcmc"}),
-        "`pcnl`": in_fresh_process(ours, {"method": "pcnl", "warmup": 200, "draws": 600}),
-        "NumPyro NUTS": in_fresh_process(plain, export()),
-    }
+    rows, every = in_turns({"`mcmc`": ours, "NumPyro NUTS": partial(plain, export())})
     for row in rows.values():
-        row["times NUTS"] = row["ESS/s sampling"] / rows["NumPyro NUTS"]["ESS/s sampling"]
-    return {"table": rows}
+        row["times NUTS"] = row["ESS/s whole"] / rows["NumPyro NUTS"]["ESS/s whole"]
+    return {"table": rows, "runs": every}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.harness import in_fresh_process, precision, score_draws, timed_fit
+from benchmarks.harness import in_fresh_process, in_turns, precision, score_draws, timed_fit
 from benchmarks.problem import bei_model, export
 
 RUN = {"chains": 2, "warmup": 400, "draws": 1000}
@@ -24,23 +24,23 @@ def _score(draws: np.ndarray, whole: float, figures: dict) -> dict:
     return score_draws(draws, whole, figures) | means
 
 
-def ours(bits: str) -> dict:
-    fit, seconds = timed_fit(bei_model(), method="mcmc", precision=bits, **RUN)
+def ours(bits: str, seed: int) -> dict:
+    fit, seconds = timed_fit(bei_model(), method="mcmc", precision=bits, seed=seed, **RUN)
     draws = np.dstack([fit.idata.posterior[name] for name in ("beta", "range", "sigma")])
     return _score(draws, sum(seconds.values()), fit.diagnostics)
 
 
-def _by_nuts(model: Callable[[], None], white: str) -> dict:
+def _by_nuts(model: Callable[[], None], white: str, seed: int = 0) -> dict:
     from benchmarks.peers import nuts
 
-    result = nuts.sample(model, NAMES, (white,), **RUN)
+    result = nuts.sample(model, NAMES, (white,), **RUN, seed=seed)
     return _score(result["draws"], result["whole_seconds"], result)
 
 
-def plain(problem: dict) -> dict:
+def plain(problem: dict, seed: int) -> dict:
     from benchmarks.peers import plain_numpyro
 
-    return _by_nuts(partial(plain_numpyro.model, problem), "white")
+    return _by_nuts(partial(plain_numpyro.model, problem), "white", seed)
 
 
 def hilbert(problem: dict, range_: float) -> dict:
@@ -57,23 +57,23 @@ def hilbert(problem: dict, range_: float) -> dict:
 
 
 def run(folder: Path) -> dict:
-    rows = {
-        f"`mcmc`, {bits}": in_fresh_process(ours, bits)
-        for bits in dict.fromkeys((precision(), "float32"))
+    problem = export()
+    runs = {
+        f"`mcmc`, {bits}": partial(ours, bits) for bits in dict.fromkeys((precision(), "float32"))
     }
-    problem, range_ = export(), next(iter(rows.values()))["range"]
-    peer = rows["NUTS, FFT field"] = in_fresh_process(plain, problem)
+    rows, every = in_turns(runs | {"NUTS, FFT field": partial(plain, problem)})
+    peer, range_ = rows["NUTS, FFT field"], next(iter(rows.values()))["range"]
     row = rows["NUTS, HSGP made separable"] = in_fresh_process(hilbert, problem, range_)
     basis, error, dense = (row.pop(name) for name in ("basis", "error", "dense"))
     del row["peak MB"]  # the dense form's, which ran in the same process
     rows["NUTS, HSGP as it is"] = {"ESS/s sampling": row["ESS/1000 gradients"] / 1000 / dense}
-    for own in rows.values():
-        own["times NUTS"] = own["ESS/s sampling"] / peer["ESS/s sampling"]
+    for row in list(rows.values())[:-1]:
+        row["times NUTS"] = row["ESS/s whole"] / peer["ESS/s whole"]
     note = (
         f"HSGP has {basis[0]} by {basis[1]} basis functions, to match the lattice's error in the "
         f"covariance of {error:.1%}. As it is, a gradient takes {1e3 * dense:.3g} ms."
     )
-    return {"table": rows, "notes": [note]}
+    return {"table": rows, "notes": [note], "runs": every}
 
 
 def _microseconds(slope: Callable[..., Any], start: Any, *data: Any) -> float:
@@ -108,7 +108,7 @@ def _gradient(cell: float) -> dict:
     states = starting_states(problem, target, 1)
     coordinates = fit_coordinates(problem, target, states)
     field, position = target.program.fields[0], coordinates.position(states[0])
-    whole = jax.grad(lambda x, target, coordinates: target.log_density(*coordinates.split(x)))
+    whole = jax.grad(lambda x, target, coordinates: target.log_density(*coordinates.split(x)[:2]))
     bare = jax.grad(lambda x, field: (field.transform(x) ** 2).sum())
     ours = _microseconds(whole, position, target, coordinates)
     least = _microseconds(bare, np.ones((field.rows.length, field.columns.length)), field)

@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 ROOT = Path(__file__).parents[1]
 RELEASE, COMMIT = "0.1.0", "87028c0"
@@ -28,6 +29,8 @@ JOBS = {
     "2,100 cells, `integrate=False`": ["lattice 20"],
 }
 LARGE_JOBS = {"300,304 cells, `integrate=False`": ["large"]}
+# For each row, the domain and the lengths of the warm-up and of the draws.
+SAMPLERS = {"A Mesh of 1,498 vertices": "mesh 200 300", "The default domain": "default 400 1000"}
 
 
 def _check_out(folder: Path) -> bool:
@@ -65,5 +68,29 @@ def run(folder: Path, jobs: dict[str, list[str]] = JOBS, turns: int = 3) -> dict
             for old_seconds, old_peak in before:
                 rows[label] |= {f"{RELEASE}: seconds": old_seconds, f"{RELEASE}: peak MB": old_peak}
                 rows[label]["share of its time"] = seconds / old_seconds
+    notes = [] if len(packages) > 1 else [f"Release {RELEASE} did not run: git has no {COMMIT}."]
+    return {"table": rows, "notes": notes, "runs": runs}
+
+
+def samplers(folder: Path) -> dict:
+    """`mcmc` on bei with both versions, at three seeds."""
+    rows, runs = {}, {}
+    with tempfile.TemporaryDirectory() as temporary:
+        former = Path(temporary)
+        packages = {"": ROOT} | ({f"{RELEASE}: ": former} if _check_out(former) else {})
+        for label, arguments in SAMPLERS.items():
+            runs[label] = [
+                {
+                    prefix + name: value
+                    for prefix, package in packages.items()
+                    for name, value in _measure(
+                        package, f"sample {arguments} {seed}", former
+                    ).items()
+                }
+                for seed in range(3)
+            ]
+            row = rows[label] = pd.DataFrame(runs[label]).median().to_dict()
+            if len(packages) > 1:
+                row[f"times {RELEASE}"] = row["ESS/s"] / row[f"{RELEASE}: ESS/s"]
     notes = [] if len(packages) > 1 else [f"Release {RELEASE} did not run: git has no {COMMIT}."]
     return {"table": rows, "notes": notes, "runs": runs}

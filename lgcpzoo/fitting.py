@@ -74,9 +74,10 @@ def fit(
             `devices`, `shard` and `vectorise`; "pcnl", "ram" and "augmented" take `thin`; "svi"
             takes `steps`; "abc" takes `simulations`, `scheme`, `tolerance` and `executor`.
 
-    A run that did not converge gives a `ConvergenceWarning`, and its `Fit.converged` is False.
-    One that has no result at all raises `FitError`. Ctrl-C ends a sampler's run with the draws
-    that it has made, and a warning.
+    Unless `draws` is given, a sampler goes on until it has converged, to at most ten times its
+    first length. A run that did not converge gives a `ConvergenceWarning`, and its
+    `Fit.converged` is False. One that has no result at all raises `FitError`. Ctrl-C ends a
+    sampler's run with the draws that it has made, and a warning.
 
     If the default domain of `lgcp` or `thinned_lgcp` proves too coarse or too narrow, the model is
     fitted again on a better one, and `Fit.model` is the model on that.

@@ -93,6 +93,8 @@ def files(tmp_path, monkeypatch):
         ("thinned_lgcp --transects lines.wkt --half-width 20 --detection spline", "Spline"),
         ("level_set --classes ~x constant 0.001 --cell 10", "classes 0, 1, 2"),
         ("level_set --formula ~y", "beta_0[y]"),
+        ("level_set --types kind", "beta_0_oak"),
+        ("level_set --transects lines.wkt --half-width 20", "classes 0, 1"),
         ("sigmoidal --types kind --nu 1.5", "for =ash, oak, nu = 1.5"),
         ("multitype_lgcp --types kind", "Multitype"),
         ("influence --sources sources.csv --mark size --cell 5", "mark_range"),

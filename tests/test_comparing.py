@@ -83,9 +83,7 @@ def test_a_grid_and_a_mesh_score_alike(small_fit):
         small_fit.model.observation.pattern, "~ east", slope_covariates(), domain=lz.Mesh(SQUARE, 8)
     )
     table = lz.compare({"grid": small_fit, "mesh": lz.fit(model, seed=0)}, seed=0)
-    assert abs(table["elpd_diff"].iloc[1]) < min(
-        2 * table["dse"].iloc[1], 0.1 * table["se"].iloc[1]
-    )
+    assert abs(table["elpd_diff"].iloc[1]) < min(2 * table["dse"].iloc[1], 2)
 
 
 @pytest.mark.validate

@@ -24,6 +24,7 @@ def sample(
     chains: int,
     warmup: int,
     draws: int,
+    seed: int = 0,
 ) -> dict:
     """The draws of `names`, side by side, and the times. That of sampling leaves out compiling."""
     set_up(chains)
@@ -36,7 +37,7 @@ def sample(
         progress_bar=False,
     )
     began = time.perf_counter()
-    mcmc.warmup(jax.random.key(0))
+    mcmc.warmup(jax.random.key(seed))
     jax.block_until_ready(mcmc.post_warmup_state)
     with stopwatch() as seconds:
         mcmc.run(

@@ -2,11 +2,11 @@
 
     C(s) = sum over sources j of m_j^alpha * kernel(|s - x_j| / (range * m_j^delta)),
 
-with m_j the source's mark over the mean mark. All plots of a model are computed as one batch.
+with m_j the source's mark over some unit. All plots of a model are computed as one batch.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -28,8 +28,8 @@ from lgcpzoo.observations.replicates import plots_of
 EDGES = ("poisson", "poisson-fft", "plus", "none")
 
 
-def _relative_marks(patterns: list[PointPattern], mark: str | None) -> tuple[list[Floats], float]:
-    """Each source's mark over the mean of all, and that mean; ones without a mark."""
+def _marks(patterns: list[PointPattern], mark: str | None) -> list[Floats]:
+    """Each source's mark; ones without a mark."""
     marks = [np.ones(len(pattern)) for pattern in patterns]
     for number, pattern in enumerate(patterns):
         if mark is None or not len(pattern):
@@ -41,8 +41,7 @@ def _relative_marks(patterns: list[PointPattern], mark: str | None) -> tuple[lis
         if (bad := ~(np.isfinite(marks[number]) & (marks[number] > 0))).any():
             fault = describe_rows(pattern.xy, bad, f"have no positive {mark}")
             raise InputError(f"Among the sources, {fault}. Correct them, or leave them out.")
-    mean = float(np.concatenate(marks).mean()) if any(map(len, marks)) else 1.0
-    return [plot_marks / mean for plot_marks in marks], mean
+    return marks
 
 
 def check_windows(window: Window, sources: PointPattern, edge: str) -> None:
@@ -66,12 +65,14 @@ class Influence:
     """The sources of each plot, by its name, and how they act.
 
     Attributes:
-        marks: The marks of each plot's sources, divided by `mean_mark`; ones if there is no mark.
+        mark, mean_mark: The name of the sources' mark, and its mean; None if there is none.
+        unit: The mark of a source whose kernel has the plain height and range.
     """
 
     sources: dict[str, PointPattern]
-    marks: dict[str, np.ndarray]
+    mark: str | None
     mean_mark: float | None
+    unit: float
     kernel: Kernel
     edge: str
 
@@ -83,6 +84,7 @@ class Influence:
         mark: str | None,
         kernel: Kernel | None,
         edge: str,
+        raw_marks: bool = False,
     ) -> "Influence":
         """The influence that a user's arguments describe, once they have been checked."""
         one_of("edge", edge, EDGES)
@@ -91,9 +93,21 @@ class Influence:
             check_windows(plot.window, pattern, edge)
         if kernel is not None and not callable(kernel):
             raise InputError("kernel must be a function of the distance over the range.")
-        marks, mean = _relative_marks(list(sources.values()), mark)
-        marks_by_plot = dict(zip(sources, marks, strict=True))
-        return cls(sources, marks_by_plot, None if mark is None else mean, kernel or gaussian, edge)
+        marks = np.concatenate(_marks(list(sources.values()), mark))
+        mean, kernel = float(marks.mean()) if len(marks) else 1.0, kernel or gaussian
+        return cls(
+            sources, mark, None if mark is None else mean, 1.0 if raw_marks else mean, kernel, edge
+        )
+
+    def with_sources(self, site: str, obs: Observation, sources: PointPattern) -> "Influence":
+        """The same influence from other sources in one plot, with the same unit of the marks."""
+        self.checked({site: sources}, [obs], self.mark, self.kernel, self.edge)
+        return replace(self, sources=self.sources | {site: sources})
+
+    def typical_range(self, values: Mapping[str, Any]) -> Any:
+        """The range of a source of the mean mark, for draws of a model's variables."""
+        ratio = (self.mean_mark or 1.0) / self.unit
+        return values["influence_range"] * ratio ** values.get("mark_range", 0.0)
 
     def field(
         self,
@@ -106,7 +120,8 @@ class Influence:
         """The summed influence C at the nodes of all replicated plots, or of the plot `site`."""
         named = plots_of(obs) or {site: obs}
         plots = list(named.values())
-        marks = [self.marks[name] for name in named]
+        raw = _marks([self.sources[name] for name in named], self.mark)
+        marks = [plot_marks / self.unit for plot_marks in raw]
         # Coordinates are taken from each plot's corner, which keeps their digits in float32.
         shifted = [self.sources[name].xy - plot.window.bounds[:2] for name, plot in named.items()]
         windows = [self.sources[name].window for name in named]
@@ -139,9 +154,7 @@ class Influence:
         """One source's part of the log intensity at the distances `r`, for one draw."""
         if mark is not None and self.mean_mark is None:
             raise InputError("This model's sources have no mark.")
-        ratio = 1.0
-        if self.mean_mark and mark is not None:
-            ratio = positive("mark", mark) / self.mean_mark
+        ratio = ((self.mean_mark or 1.0) if mark is None else positive("mark", mark)) / self.unit
         range_ = values["influence_range"] * ratio ** values.get("mark_range", 0.0)
         height = values["strength"] * ratio ** values.get("mark_strength", 0.0)
         return height * self.kernel(r / range_)

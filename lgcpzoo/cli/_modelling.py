@@ -19,7 +19,10 @@ _PLAIN: dict[str, dict[str, Any]] = {
     "nugget": {"action": "store_const", "const": True, "help": "allow clumps below a cell's size"},
     "distance": {"metavar": "COLUMN", "help": "thinned_lgcp: each point's recorded distance"},
     "size": {"metavar": "COLUMN", "help": "thinned_lgcp: the number of individuals in each group"},
-    "types": {"metavar": "COLUMN", "help": "sigmoidal, multitype_lgcp: each point's type"},
+    "types": {
+        "metavar": "COLUMN",
+        "help": "sigmoidal, multitype_lgcp, level_set: each point's type",
+    },
     "mark": {"metavar": "COLUMN", "help": "influence: each source's size"},
     "order": {"metavar": "COLUMN", "help": "softcore, sequential_hardcore: the order of arrival"},
     "noise": {"action": "store_const", "const": True, "help": "softcore: allow stray points"},
@@ -52,7 +55,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--interpolation", choices=["linear", "constant"], help="the field between cells' centres")
     for name, settings in _PLAIN.items():
         add(f"--{name}", **settings)
-    add("--transects", metavar="FILE", help="thinned_lgcp: the lines searched")
+    add("--transects", metavar="FILE", help="thinned_lgcp, level_set: the lines searched")
     add("--half-width", type=float, help="thinned_lgcp: the greatest distance")
     add("--sides", help="thinned_lgcp: both, left, right, or the lines' attribute")
     add("--bins", type=float, nargs="+", metavar="EDGE", help="thinned_lgcp: distance classes")
@@ -103,13 +106,12 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
     if "classes" in takes:
         formula = given.pop("formula")
         given["classes"] = [_class(text) for text in options.classes or (formula, "constant")]
-    if "survey" in takes:
+    if options.model == "thinned_lgcp" or options.transects:
         lines, width = _needed(options, "transects"), _needed(options, "half_width")
         sides = options.sides or "both"
         given["survey"] = files.transects(lines, width, sides=sides, bins=options.bins)
-        given["detection"] = (
-            options.detection and getattr(lz.detection, _DETECTIONS[options.detection])()
-        )
+    if options.detection:
+        given["detection"] = getattr(lz.detection, _DETECTIONS[options.detection])()
     if "sources" in takes:
         given["sources"] = files.sources(_needed(options, "sources"))
     if options.model == "multitype_lgcp":

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, one_of, positive
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 RULES = ("visible", "center", "proportional", "complete")
 _ARC, _RIM = 12, 128
+# A scanner is moved by at most so many clearances along each axis.
+_SEARCH = 10
 
 
 def _shadows(xy: Floats, radii: Floats, far: float) -> np.ndarray:
@@ -34,6 +37,20 @@ def _shadows(xy: Floats, radii: Floats, far: float) -> np.ndarray:
     return shapely.polygons(np.stack([ring.real, ring.imag], axis=-1))
 
 
+def _clear_place(trees: PointPattern, wanted: Floats, clearance: float) -> Floats:
+    """The nearest place in the window that is clear of all stems, on a grid through `wanted`."""
+    steps = np.arange(-_SEARCH, _SEARCH + 1) * clearance
+    offsets = np.stack(np.meshgrid(steps, steps), axis=-1).reshape(-1, 2)
+    places = wanted + offsets[np.argsort(np.hypot(*offsets.T), kind="stable")]
+    clear = trees.window.contains(places) & (KDTree(trees.xy).query(places)[0] >= clearance)
+    if not clear.any():
+        raise InputError(
+            f"No place within {_SEARCH * clearance:g} of the scanner is {clearance:g} clear of all "
+            "stems. Lower `clearance`."
+        )
+    return places[np.argmax(clear)]
+
+
 class LaserScan:
     """Which stems a scanner sees, and the stem density and basal area that follow.
 
@@ -47,6 +64,8 @@ class LaserScan:
             without a radius is all of it.
         diameter: The mark that holds each stem's diameter.
         diameter_scale: What turns it into the coordinates' unit: 0.01 for centimetres and metres.
+        clearance: The least distance from the scanner to a stem's centre. A scanner that is nearer
+            is moved, to the nearest clear place on a grid of that spacing; `scanner` says where.
     """
 
     def __init__(
@@ -57,11 +76,14 @@ class LaserScan:
         *,
         diameter: str = "diameter",
         diameter_scale: float = 1.0,
+        clearance: float = 0.0,
     ) -> None:
         instance("trees", trees, PointPattern)
         self.trees, self.scanner = trees, np.asarray(scanner, dtype=float)
         if self.scanner.shape != (2,) or not trees.window.contains(self.scanner)[0]:
             raise InputError(f"scanner must be an x and a y in {trees.window}, not {scanner!r}.")
+        if positive("clearance", clearance, zero=True):
+            self.scanner = _clear_place(trees, self.scanner, clearance)
         sizes = named_mark(trees, "diameter", diameter)
         diameters = pd.to_numeric(sizes, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
         self._radii = diameters * positive("diameter_scale", diameter_scale) / 2

@@ -54,6 +54,7 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
     arguments, added = dict(zip(names, values, strict=True)), dict[str, object]()
     if tree["builder"] == "influence":
         added["interpolation"] = "constant"
+        added |= {"raw_marks": False} if arguments["priors"] == "kuronen" else {}
     if tree["builder"] == "thinned_lgcp" and has_strips:
         added["panels"] = _FORMER_PANELS
     names += added
@@ -62,6 +63,9 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
     tree["default_priors"] = defaults = encode({})
     if name := _RANGES.get(tree["builder"]):
         defaults["parts"] = {"keys": [name], "values": [_former_range_prior(arguments)]}
+    if tree["builder"] == "softcore":
+        uniform = {"kind": "numpyro.Uniform", "parts": {"low": 0, "high": 1}}
+        defaults["parts"] = {"keys": ["softness"], "values": [uniform]}
     return tree
 
 

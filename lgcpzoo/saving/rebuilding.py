@@ -20,7 +20,7 @@ from lgcpzoo.zoo.model import Model, Recipe, recipe_of
 
 # What data of the wrong form make our own constructors raise.
 MALFORMED = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
-_DISCRETISING = "cell", "domain", "integration", "interpolation", "pad", "panels", "step"
+_DEFAULTED = "cell", "domain", "integration", "interpolation", "pad", "panels", "step", "raw_marks"
 PASS_AGAIN = "Pass the model again, as in lz.load(path, model)."
 
 
@@ -90,7 +90,7 @@ def with_saved_defaults(
     """
     saved = decode(tree["arguments"]["value"])
     if (recipe := recipe_of(model)) is not None:
-        names = {*recipe.left_open, "interpolation"} & set(_DISCRETISING) & set(recipe.arguments)
+        names = {*recipe.left_open, "interpolation"} & set(_DEFAULTED) & set(recipe.arguments)
         recipe = recipe.changed(**_as_fitted(recipe.arguments, saved, names))
         return recipe._replace(defaults=_saved_defaults(tree)).build(), args
 

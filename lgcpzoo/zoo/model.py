@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
@@ -112,6 +113,11 @@ def recipe_of(model: object) -> Recipe | None:
 def parts_of(model: object) -> dict[str, Any]:
     """The priors, regressions and other arrays that a zoo model's function takes, by name."""
     return model._parts if isinstance(model, Model) else {}
+
+
+def with_keywords(model: Model, **keywords: object) -> Model:
+    """The same model with other values for some fixed arguments of its function."""
+    return replace(model, _function=partial(model._function, **keywords), _recipe=None)
 
 
 def on_observation(model: Model, obs: Observation, site: str) -> Model:

@@ -1,4 +1,4 @@
-"""Figure 5 of the laser-scan article: each estimator's bias in Poisson forests.
+"""Figures 5 and 6 of the laser-scan article: each estimator's bias and RMSE.
 
 Usage, from the repository's root: python -m models.laser.reproduce [FOLDER]
 """
@@ -9,7 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from models.laser.stands import RULES, relative_bias
+from models.laser.stands import RULES, STANDS, poisson_errors, stand_errors
 
 DENSITIES, DIAMETERS = (150, 1000, 2500), (5, 10, 20, 45)
 
@@ -17,12 +17,15 @@ DENSITIES, DIAMETERS = (150, 1000, 2500), (5, 10, 20, 45)
 def main(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     cases = {
-        (cm, hectare): relative_bias(hectare, cm / 100, 300)
+        (cm, hectare): poisson_errors(hectare, cm / 100, 300)
         for cm in DIAMETERS
         for hectare in DENSITIES
     }
     table = pd.concat(cases, names=["cm", "stems", "rule", "estimator"])
     print(table.unstack("rule").round(1).to_string())
+    print("Without the clearance", poisson_errors(2500, 0.45, 300, clearance=0).round(1), sep="\n")
+    others = pd.concat({kind: stand_errors(kind, 250) for kind in STANDS})
+    print(others.xs("corrected", level=3).unstack().round(1).to_string())
     figure, axes = plt.subplots(
         2, 4, figsize=(12, 5.5), sharex=True, sharey="row", layout="constrained"
     )

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import lgcpzoo as lz
 from lgcpzoo.checks import covariate_test, minimum_contrast, pseudolikelihood
@@ -118,13 +118,14 @@ def test_the_level_under_a_hard_core():
             simulations=19,
             seed=seed + 1000,
         )
-        for seed in range(100)
+        for seed in range(1000)
     ]
     rejections = np.sum(
         [np.array([t.wald_p_value, t.f.p_value, t.s.p_value]) <= 0.05 for t in tests], axis=0
     )
-    print(f"Rejections in 100 by Wald, F and S: {rejections}")
-    assert rejections.max() <= 12
+    print(f"Rejections in 1000 by Wald, F and S: {rejections}")
+    low, high = stats.binom(1000, 0.05).interval(1 - 0.01 / 3)
+    assert low <= rejections.min() <= rejections.max() <= high
 
 
 def test_s_marks_only_where_the_trend_holds():

@@ -35,16 +35,17 @@ def lowering(loop):
     return lower
 
 
+def lower_each_loop(monkeypatch):
+    def compiled(advance, batched, *_):
+        loop = functools.partial(placement.vectorised, advance) if batched else advance
+        return lambda room, *args: lowering(functools.partial(loop, room))(*args)
+
+    monkeypatch.setattr(placement, "compiled", compiled)
+
+
 def loop_of(model, monkeypatch, **options):
     """A sampler's loop, vectorised over chains as on an accelerator."""
-    vectorised = placement.vectorised
-    monkeypatch.setattr(
-        placement,
-        "vectorised",
-        lambda advance: (
-            lambda room, *args: lowering(functools.partial(vectorised(advance), room))(*args)
-        ),
-    )
+    lower_each_loop(monkeypatch)
     with pytest.raises(LoweredError) as caught:
         lz.fit(model, seed=0, chains=2, vectorise=True, **options)
     return str(caught.value)
@@ -65,6 +66,16 @@ def test_the_sampling_loop(options, monkeypatch):
     assert ("xf64>" in text) == ("precision" not in options)
 
 
+@pytest.mark.parametrize("precision", ["float32", "float64"])
+def test_every_float32_product_asks_for_full_precision(precision, monkeypatch):
+    monkeypatch.setattr(placement, "_MIN_GUIDED", 0)
+    model = lz.models.lgcp(zoo.points(), "~ x", domain=zoo.GRID, step=10)
+    text = loop_of(model, monkeypatch, method="mcmc", precision=precision)
+    products = re.findall(r"stablehlo.dot_general.*xf32>", text)
+    assert len(products) > 8
+    assert [line for line in products if "precision = [HIGHEST, HIGHEST]" not in line] == []
+
+
 @pytest.mark.validate
 @pytest.mark.parametrize(
     "name",
@@ -83,14 +94,7 @@ def test_the_sampling_loop_of_each_model(name, monkeypatch):
 
 
 def test_the_loops_of_pcnl_and_svi(monkeypatch):
-    bind = placement.Placement.bind
-    monkeypatch.setattr(
-        placement.Placement,
-        "bind",
-        lambda self, advance, *rest: bind(
-            self, lambda room, *args: lowering(functools.partial(advance, room))(*args), *rest
-        ),
-    )
+    lower_each_loop(monkeypatch)
     monkeypatch.setattr(svi, "_descend", lowering(svi._descend))
     for method in ("pcnl", "svi"):
         with pytest.raises(LoweredError, match="stablehlo.while"):

@@ -12,6 +12,9 @@ from scipy.spatial import Delaunay
 import lgcpzoo as lz
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.common.whitening import Whitening
+from lgcpzoo.engines.mcmc import engine
+from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.transitions import Controls, advance_by_hmc, advance_by_nuts
 from lgcpzoo.tracing.trace import trace_model
 from tests.helpers import (
@@ -21,13 +24,16 @@ from tests.helpers import (
     dense_precision,
     uniform_pattern,
 )
-from tests.joint import z_scores
+from tests.joint import some_whitening, z_scores
 
 
-def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on_mesh=False):
+def joint_distribution_scores(
+    transition, likelihood_power=1.0, rounds=12000, on_mesh=False, guide_power=None
+):
     """Geweke's test: alternately draw data and make a transition, and the prior must result.
 
     Returns z-scores for the first two moments of the parameters and of the whitened field.
+    With `guide_power`, the trajectories follow the likelihood raised to that power.
     """
     domain, integration = lz.Grid(SQUARE, 34, 0), "cells"
     precision = functools.partial(dense_precision, (3, 3), 34)
@@ -45,16 +51,28 @@ def joint_distribution_scores(transition, likelihood_power=1.0, rounds=12000, on
 
     rng, program = np.random.default_rng(0), Target.of(trace_model(model, ())).program
     centre, scales = np.array([-7.5, 4, -0.7]), np.array([0.5, 0.4, 0.4])
-    coordinates = Coordinates(centre, 0.3 * np.eye(3) + 0.03, rng.normal(0, 0.3, (3, 9)))
+    coordinates = Coordinates(
+        centre,
+        0.3 * np.eye(3) + 0.03,
+        rng.normal(0, 0.3, (3, 9)),
+        some_whitening([0, 1, 3], 3, rng),
+    )
+    transition = jax.jit(transition, static_argnums=0)
     step = jax.tree.map(np.asarray, dual_averaging_adaptation(0.8)[0](0.5))
     tuning = Controls(step._replace(step=np.int64(1)), np.float64(2), np.float64(0.8), np.False_)
+
+    def tempered(counts, power):
+        given = program.with_data(counts=[power * counts], weights=[power * obs.weights])
+        return Density(Target(given, np.array([1e-3]), np.float64(1)), coordinates)
+
     position, eta, rows = np.zeros(12), np.full(9, -7.5), []
     for _ in range(rounds):
-        counts = likelihood_power * rng.poisson(obs.weights * np.exp(eta))
-        given = program.with_data(counts=[counts], weights=[likelihood_power * obs.weights])
-        target = Target(given, np.array([1e-3]), np.float64(1))
+        counts = rng.poisson(obs.weights * np.exp(eta))
+        density = tempered(counts, likelihood_power)._replace(
+            guide=guide_power and tempered(counts, guide_power)
+        )
         key = rng.integers(2**32, size=2, dtype=np.uint32)
-        position, _, record = transition(1, 1, target, coordinates, tuning, position, key)
+        position, _, record = transition(1, 1, density, tuning, position, key)
         parameters, field = np.asarray(record["parameters"])[0], np.asarray(record["values"][0])[0]
         eta = parameters[0] + field
         white = field @ np.linalg.cholesky(precision(*np.exp(parameters[1:])))
@@ -74,6 +92,18 @@ def test_transitions_preserve_the_joint_distribution(transition, float64):
 @pytest.mark.validate
 def test_the_joint_distribution_holds_on_a_mesh(float64):
     assert np.abs(joint_distribution_scores(advance_by_hmc, on_mesh=True)).max() < 3.5
+
+
+def test_a_wrong_force_leaves_the_joint_distribution_right(float64):
+    assert np.abs(joint_distribution_scores(advance_by_hmc, guide_power=1.5)).max() < 3.5
+
+
+@pytest.mark.validate
+def test_that_test_fails_without_the_whitenings_jacobian(float64, monkeypatch):
+    mapped = Whitening.noise_traced
+    monkeypatch.setattr(Whitening, "noise_traced", lambda *args: (mapped(*args)[0], 0.0))
+    wrong = functools.partial(advance_by_hmc)
+    assert np.abs(joint_distribution_scores(wrong)).max() > 5
 
 
 def test_that_test_fails_a_slightly_wrong_sampler(float64):
@@ -132,3 +162,21 @@ def test_conjugate_posterior():
 
     draws = lz.fit(model, seed=0).idata.posterior["rate"].values[:, ::2].ravel()
     assert stats.kstest(draws, stats.gamma(6, scale=1 / 15000).cdf).pvalue > 0.01
+
+
+@pytest.mark.parametrize(("east", "guided"), [(0, True), (9e6, False)])
+def test_the_force_is_in_float32_only_where_that_holds_the_coordinates(east, guided, monkeypatch):
+    window = lz.Window.box(east, 0, east + 10, 10)
+    obs = lz.Observation(lz.simulate.poisson(window, 5, seed=0), step=0.15)
+    verdicts, judge = [], engine._is_well_guided
+    monkeypatch.setattr(
+        engine, "_is_well_guided", lambda *args: verdicts.append(judge(*args)) or verdicts[0]
+    )
+
+    def model():
+        slope = numpyro.sample("slope", dist.Normal())
+        lz.observe("points", obs, 1.6 + slope * (jax.numpy.asarray(obs.x) - east - 5))
+
+    fit = lz.fit(model, seed=0, chains=2)
+    assert verdicts == [guided]
+    assert fit.summary().loc["slope", "sd"] == pytest.approx((500 * 100 / 12) ** -0.5, rel=0.1)

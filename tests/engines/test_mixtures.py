@@ -1,7 +1,5 @@
 """Both samplers of the level-set model, against a forward model written out in NumPy."""
 
-import dataclasses
-
 import blackjax
 import jax
 import numpy as np
@@ -12,13 +10,13 @@ from numpyro import handlers
 
 import lgcpzoo as lz
 from lgcpzoo.engines.common.coordinates import Coordinates
-from lgcpzoo.engines.common.curvature import Preconditioner
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc import gibbs, transitions
+from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.models import LevelSetClass
 from lgcpzoo.tracing.trace import trace_model
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
-from tests.joint import z_scores
+from tests.joint import some_whitening, z_scores
 
 EMPTY = 1e-4
 # Each is normal, or log-normal, with this centre and scale.
@@ -45,7 +43,7 @@ def joint_distribution_scores(method, nugget_factor=1.0, rounds=15000):
     program, weights = Target.of(problem).program, model.observation.weights
     centre, scales = np.array(list(PRIORS.values())).T
     if method == "mcmc":
-        waves = Preconditioner(np.array([9, 10, 12], dtype=np.int32), 0.6 * np.eye(3) + 0.1)
+        waves = some_whitening([9, 10, 12], 6, rng)
         coordinates = Coordinates(
             centre, 0.3 * np.eye(6) + 0.02, rng.normal(0, 0.2, (6, 18)), waves
         )
@@ -59,12 +57,18 @@ def joint_distribution_scores(method, nugget_factor=1.0, rounds=15000):
         step, np.float64(2 if method == "mcmc" else 6), np.float64(0.8), np.False_
     )
 
+    advance = jax.jit(advance, static_argnums=0)
     position, expected, rows = np.zeros(24), np.ones(9), []
     for _ in range(rounds):
-        given = dataclasses.replace(program, counts=[rng.poisson(expected).astype(float)])
+        given = program.with_data(counts=[rng.poisson(expected).astype(float)])
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         position, _, record = advance(
-            1, 1, Target(given, centring, np.float64(1)), coordinates, tuning, position, key
+            1,
+            1,
+            Density(Target(given, centring, np.float64(1)), coordinates),
+            tuning,
+            position,
+            key,
         )
         free, own, smooth = (
             np.asarray(part)[0] for part in (record["parameters"], *record["values"])

@@ -40,8 +40,9 @@ def test_the_covariance_is_that_of_the_mixed_latent_fields(latent, centring, flo
         np.kron(np.outer(column, column), covariance(latent, Matern(range_, 1, 1), 0))
         for column, range_ in zip(LOADINGS.T, RANGES, strict=True)
     )
+    rotation, root = np.linalg.qr(LOADINGS.T)
     np.testing.assert_allclose(
-        covariance(CoregionalField(latent, 3), Matern(RANGES, LOADINGS, 1), centring),
+        covariance(CoregionalField(latent, 3), Matern(RANGES, (root.T, rotation.T), 1), centring),
         expected,
         atol=1e-7,
     )

@@ -38,11 +38,14 @@ def test_covariance_approaches_the_matern_even_at_the_windows_corner(nu):
     assert errors[1] < errors[0] / 2.5
 
 
+@pytest.mark.parametrize(
+    "form", [MeshField.for_sampling, MeshField.with_table], ids=["modes", "factor"]
+)
 @pytest.mark.parametrize("nu", [1, 2])
-def test_precision_and_colouring_are_one_distribution(nu):
+def test_precision_and_colouring_are_one_distribution(nu, form):
     mesh = lz.Mesh(SQUARE, 40, pad=0)
     field, white = field_on(mesh, nu), np.random.default_rng(0).normal(size=mesh.size)
-    tabled = field.for_sampling()
+    tabled = form(field)
 
     @jax.jit
     def coloured(matern, centring):

@@ -95,3 +95,14 @@ def test_an_empty_plot_and_bad_input(stand):
         lz.fieldwork.LaserScan(stand, (0, 0), 10, diameter="dbh")
     with pytest.raises(lz.InputError, match="scanner must be"):
         lz.fieldwork.LaserScan(stand, (50, 0), 10, diameter="dbh")
+
+
+def test_a_scanner_is_moved_clear_of_the_stems():
+    def scanner(xy, clearance):
+        trees = lz.PointPattern(xy, STAND, {"diameter": np.full(len(xy), 0.2)})
+        return lz.fieldwork.LaserScan(trees, (0, 0), 5, clearance=clearance).scanner.tolist()
+
+    assert scanner([(1.2, 0)], 1) == [0, 0]
+    assert scanner([(0.05, 0), (0, 1.2), (0, -1.2)], 1) == [-1, 0]
+    with pytest.raises(lz.InputError, match="Lower `clearance`"):
+        scanner([(0.05, 0)], 20)

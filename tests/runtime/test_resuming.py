@@ -17,7 +17,7 @@ from lgcpzoo.storage import decode, read_archive
 from tests import zoo
 from tests.zoo import quietly
 
-LONG = {"method": "mcmc", "chains": 3, "warmup": 40, "draws": 1500}
+LONG = {"method": "mcmc", "chains": 3, "warmup": 40, "draws": 1500, "target_accept": 0.8}
 SWEEPS = {"chains": 2, "warmup": 10, "draws": 12, "thin": 2}
 
 

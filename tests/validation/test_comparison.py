@@ -115,4 +115,5 @@ def test_halving_the_quadratures_step_hardly_moves_a_score(bei):
     )
     change = block_scores(fine).sum() - block_scores(coarse).sum()
     print(f"\nThe score moved by {change:.2f}; its standard error is {coarse.se:.0f}.")
-    assert abs(change) < 0.1 * coarse.se
+    # A difference of this size between two models' scores would sway no choice.
+    assert abs(change) < 2

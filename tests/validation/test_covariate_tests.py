@@ -26,6 +26,25 @@ ARTICLE = {
     ("M1", "S2"): [(59, 33, 50), (264, 151, 186), (683, 409, 554), (946, 671, 871)],
     ("M3", "S2"): [(48, 48, 44), (181, 150, 147), (513, 377, 407), (822, 616, 719)],
 }
+# The same for a slope of 0 and the least other, in the models whose higher powers are not repeated.
+MORE = {
+    ("M2", "S0"): [(58, 62, 51), (616, 544, 541)],
+    ("M4", "S0"): [(53, 46, 45), (561, 499, 483)],
+    ("M2", "S2"): [(81, 52, 52), (248, 156, 207)],
+    ("M4", "S2"): [(72, 43, 53), (210, 138, 152)],
+    ("M1", "S1"): [(75, 72, 59), (432, 425, 333)],
+    ("M2", "S1"): [(57, 56, 33), (354, 360, 291)],
+    ("M3", "S1"): [(64, 77, 43), (485, 476, 406)],
+    ("M4", "S1"): [(82, 80, 64), (415, 406, 316)],
+}
+# Each trend's term of interest, its least slope, and its nuisance term.
+TRENDS = {
+    "M1": ("x", 0.25, "1"),
+    "M2": ("z", 0.1, "1"),
+    "M3": ("x", 0.25, "z"),
+    "M4": ("z", 0.1, "x"),
+}
+NULLS = {"S0": "poisson", "S1": "hardcore", "S2": "lgcp"}
 
 
 def nuisance():
@@ -49,26 +68,40 @@ def nuisance():
     return None
 
 
-def rejections(number, models, slope, z):
+def hard_core_trend(shape):
+    """The multiple of a trend under which a hard core of 0.01 has 1000 points on average."""
+    level = 1000 / shape.mean()
+    for _ in range(8):
+        trend = lz.Raster(level * shape, CENTRES, CENTRES)
+        sizes = [len(lz.simulate.hardcore(UNIT, trend, 0.01, seed=seed)) for seed in range(5)]
+        level *= 1000 / np.mean(sizes)
+    return trend
+
+
+def rejections(number, models, slope, z, replicates=REPLICATES, simulations=SIMULATIONS):
     trend, structure = models
-    log_trend = slope * CENTRES + z.values * (trend == "M3")
-    intensity = lz.Raster(1000 * np.exp(log_trend) / np.exp(log_trend).mean(), CENTRES, CENTRES)
-    reduced, model = "~ z" if trend == "M3" else "~ 1", "lgcp" if structure == "S2" else "poisson"
+    (term, _, other), values = TRENDS[trend], {"x": CENTRES, "z": z.values, "1": 0}
+    shape = np.exp(slope * values[term] + values[other] + np.zeros((64, 64)))
+    intensity = lz.Raster(1000 * shape / shape.mean(), CENTRES, CENTRES)
+    intensity = hard_core_trend(shape) if structure == "S1" else intensity
+    reduced, model = f"~ {other}", NULLS[structure]
     total = np.zeros(3, dtype=int)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.ConvergenceWarning)
-        for seed in range(number * REPLICATES, (number + 1) * REPLICATES):
+        for seed in range(number * REPLICATES, number * REPLICATES + replicates):
             if structure == "S0":
                 pattern = lz.simulate.poisson(UNIT, intensity, seed=seed)
+            elif structure == "S1":
+                pattern = lz.simulate.hardcore(UNIT, intensity, 0.01, seed=seed)
             else:
                 pattern = lz.simulate.lgcp(UNIT, intensity, range=0.04, sigma=1, nu=0.5, seed=seed)
             test = lz.checks.covariate_test(
                 pattern,
-                f"{reduced} + x",
+                f"{reduced} + {term}",
                 {"z": z},
                 reduced=reduced,
                 model=model,
-                simulations=SIMULATIONS,
+                simulations=simulations,
                 seed=seed + 10**6,
             )
             total += np.array([test.wald_p_value, test.f.p_value, test.s.p_value]) <= 0.05
@@ -102,3 +135,15 @@ def test_size_and_power_are_the_articles(number, case):
         )
     print(f"\n{case}: {ours / replicates} of {replicates}, against {np.divide(theirs, 1000)}")
     assert p_values(ours, replicates, theirs).min() > level
+
+
+@pytest.mark.parametrize(("number", "case"), list(enumerate(itertools.product(MORE, (0, 1)), 20)))
+def test_the_other_trends_and_the_hard_core_are_the_articles(number, case):
+    """A test under the hard core is slow, and gets few replicates and simulations."""
+    models, row = case
+    sizes = (40, 19) if models[1] == "S1" else (REPLICATES, SIMULATIONS)
+    ours = rejections(number, models, row * TRENDS[models[0]][1], nuisance(), *sizes)
+    print(
+        f"\n{case}: {ours / sizes[0]} of {sizes[0]}, against {np.divide(MORE[models][row], 1000)}"
+    )
+    assert p_values(ours, sizes[0], MORE[models][row]).min() > 0.05 / (6 * len(MORE))

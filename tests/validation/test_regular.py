@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import lgcpzoo as lz
-from models.laser.stands import relative_bias
+from models.laser.stands import poisson_errors, stand_errors
 from tests.helpers import external
 
 pytestmark = pytest.mark.validate
@@ -61,9 +61,11 @@ def test_the_three_schemes_give_one_posterior():
     assert tables["importance"]["ess_bulk"].min() > 5 * tables["rejection"]["ess_bulk"].max()
 
 
-@pytest.mark.parametrize(("hectare", "diameter"), [(1000, 0.2), (2500, 0.2), (1000, 0.45)])
+@pytest.mark.parametrize(
+    ("hectare", "diameter"), [(1000, 0.2), (2500, 0.2), (1000, 0.45), (2500, 0.45)]
+)
 def test_the_corrected_laser_estimator_is_nearly_unbiased(hectare, diameter):
-    table = relative_bias(hectare, diameter, 600, seed=1)
+    table = poisson_errors(hectare, diameter, 600, seed=1)
     print(table.round(2))
     corrected, naive = (table.xs(name, level=1) for name in ("corrected", "naive"))
     assert (corrected["bias"].abs() < 2 + 2 * corrected["error"]).all()
@@ -72,6 +74,13 @@ def test_the_corrected_laser_estimator_is_nearly_unbiased(hectare, diameter):
 
 
 def test_leaving_its_own_shadow_out_removes_the_bias_among_thick_stems():
-    row = relative_bias(2500, 0.45, 300, rules=("complete",), leave_out=True).iloc[0]
+    row = poisson_errors(2500, 0.45, 300, rules=("complete",), clearance=0, leave_out=True).iloc[0]
     print(row)
     assert abs(row["bias"]) < 2.5 * row["error"]
+
+
+@pytest.mark.parametrize(("kind", "sign"), [("regular, gamma 0", 1), ("clustered, 5 m", -1)])
+def test_regular_stands_are_overestimated_and_clustered_ones_underestimated(kind, sign):
+    table = stand_errors(kind, 250, (35,)).loc[35].xs("corrected", level=1)
+    print(table.round(1))
+    assert 2 * table.loc["complete", "error"] < sign * table.loc["complete", "bias"] < 9

@@ -3,13 +3,14 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 import lgcpzoo as lz
-from tests.helpers import SQUARE, assert_agree, matern_correlation, scatter_counts
-from tests.surveys import dolphins, half_normal, walk, weeds
+from tests.helpers import SQUARE, assert_agree, external, matern_correlation, scatter_counts
+from tests.surveys import dolphins, half_normal, walk
 
 pytestmark = pytest.mark.validate
 
@@ -117,11 +118,29 @@ def test_dolphins_with_a_field_by_both_engines():
     assert_agree(laplace, exact, shift=0.3, ratio=0.25, without=heavy)
 
 
-def test_weeds_fit_with_a_field():
+@pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")  # every fit counts, warned or not
+def test_the_weeds_on_each_side_are_recovered_from_lines_that_are_placed_at_random():
+    """The real lines follow the weeds, and err to one side with sheep and to the other without."""
     window = lz.Window.box(0, 0, 1200, 1200)
-    fit = lz.fit(weeds("~ sheep", domain=lz.Mesh(window, 50)), seed=0)
-    low, high = fit.abundance()["realised"].quantile([0.025, 0.975])
-    assert low < 742 < high
+    sheep = lz.Raster([[0, 0], [1, 1]], [300, 900], [300, 900])
+    # Turned through a right angle, the population is walked across the real lines.
+    xy = pd.read_csv(external("weeds") / "all.csv")[["y", "x"]].to_numpy()
+    population = lz.PointPattern(xy, window)
+    sides = lz.Window.box(0, 0, 1200, 600), lz.Window.box(0, 600, 1200, 1200)
+    truth, rows = [side.contains(xy).sum() for side in sides], []
+    options = {"detection": lz.detection.HalfNormal(), "domain": lz.Mesh(window, 60), "step": 30}
+    for seed in range(30):
+        rng = np.random.default_rng(seed)
+        xs = np.arange(rng.uniform(0, 150), 1200, 150)
+        seen, survey = walk(population, xs, 60, half_normal(35), rng)
+        model = lz.models.thinned_lgcp(seen, "~ sheep", {"sheep": sheep}, survey=survey, **options)
+        fit = lz.fit(model, method="laplace", seed=0, draws=400)
+        rows.append([fit.abundance(side)["realised"].quantile([0.05, 0.5, 0.95]) for side in sides])
+    low, middle, high = np.transpose(rows, (2, 0, 1))
+    covered = np.sum((low <= truth) & (truth <= high), axis=0)
+    print(f"\nTruth {truth}, mean estimates {middle.mean(axis=0)}, covered {covered} of 30")
+    np.testing.assert_allclose(middle.mean(axis=0), truth, rtol=0.07)
+    assert covered.min() >= 22  # 90% intervals fall short of this with a probability of 0.002
 
 
 def test_intervals_cover_abundance_and_the_detection_scale():

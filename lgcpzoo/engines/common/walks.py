@@ -50,11 +50,11 @@ class Walk:
         done, seconds = 0, np.zeros(count)
         if saved := resume(progress, record, rngs):
             states = jax.tree.unflatten(jax.tree.structure(states), saved["states"])
-            ends, done, stats, seconds = saved["place"]
+            done, (ends, stats, seconds) = saved["done"], saved["so_far"]
 
         def state() -> dict[str, PyTree]:
-            place = ends, done, stats, seconds
-            return snapshot(record, rngs, states=jax.tree.leaves(states), place=place)
+            so_far = ends, stats, seconds
+            return snapshot(record, rngs, states=jax.tree.leaves(states), done=done, so_far=so_far)
 
         def run_chain(chunks: range, chain: int) -> None:
             for numbers in (range(ends[i], ends[i + 1]) for i in chunks):

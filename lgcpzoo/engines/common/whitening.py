@@ -2,9 +2,9 @@
 
 With a standard normal prior and a Gaussian likelihood, the noise has the precision I + U D U'.
 The columns of U are patterns over the window, and D says how well the data determine each. A
-pattern's D grows with the field's prior variance, and so with sigma. Dividing each by
-sqrt(1 + D) at the present parameters centres the patterns that the data fix, and leaves the others,
-such as those in the padding, non-centred. The parameters can then move without the fields.
+pattern's D grows with the field's prior variance, and so with sigma. Scaling each by
+1 / sqrt(1 + D) at the present parameters centres the patterns that the data fix, and leaves the
+others, such as those in the padding, non-centred. The parameters can then move without the fields.
 """
 
 import math

@@ -73,7 +73,9 @@ def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any)
     values = {"strength": draw("strength", parts["strength"])}
     hint = Hint(multimodal=True)
     values["influence_range"] = draw("influence_range", parts["influence_range"], hint)
-    values |= {name: draw(name, parts[name]) for name in _BOTH_POWERS if name in parts}
+    # Raised to the median of a vague prior, a raw mark would overflow.
+    hint = Hint(start=0.1) if sources.unit != (sources.mean_mark or 1) else Hint()
+    values |= {name: draw(name, parts[name], hint) for name in _BOTH_POWERS if name in parts}
     range_, sigma = draw("range", parts["range"]), draw("sigma", parts["sigma"])
     if isinstance(obs, Replicates):
         assert obs.domain is not None
@@ -133,6 +135,7 @@ def influence(
     integration: str | None = None,
     interpolation: str = "linear",
     nugget: bool = False,
+    raw_marks: bool | None = None,
 ) -> Model:
     """An LGCP whose intensity is raised or lowered around the points of a second pattern.
 
@@ -145,6 +148,9 @@ def influence(
         covariates: As for `lgcp`; or a list of such mappings, one for each plot.
         mark, kernel, edge: See `lz.influence_field`.
         mark_effect: Whether the mark acts on a source's "strength", its "range" or "both".
+        raw_marks: Whether the kernel takes each mark as it is, as the paper's equation 2 does, or
+            over the mean mark. `strength` and `influence_range` are then those of a source whose
+            mark is 1. By default it does so only with `priors="kuronen"`.
         intercepts: "independent", or "pooled" around `intercept_mean` with the sd `intercept_sd`.
         cell, pad: The cell size and the padding of each plot's Grid.
             The defaults are 1/40 and 1/4 of the median size.
@@ -193,13 +199,15 @@ def influence(
     labels = list(map(str, names))
     obs = plots[0] if single else Replicates(dict(zip(labels, plots, strict=True)))
     sources_by_label = dict(zip(labels, plot_sources, strict=True))
-    block = Influence.checked(sources_by_label, plots, mark, kernel, edge)
+    paper = wants_papers(priors, "kuronen")
+    raw_marks = paper if raw_marks is None else raw_marks
+    instance("raw_marks", raw_marks, bool, np.bool_)
+    block = Influence.checked(sources_by_label, plots, mark, kernel, edge, raw_marks)
     if not any(map(len, plot_sources)):
         text = "There are no sources, so the strength and the influence range follow their priors."
         warn(text, DataWarning)
 
     design = Design(formula, obs)
-    paper = wants_papers(priors, "kuronen")
     powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
     scales = _scales(plots, plot_sources, powers, paper)
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}

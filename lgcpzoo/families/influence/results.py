@@ -1,7 +1,8 @@
 """The effect of sources on the log intensity, over the draws of a fit."""
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 import numpy as np
@@ -12,15 +13,19 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.influence import Influence
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
-from lgcpzoo.errors import InputError
+from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.families.common.pairs import PairCorrelated, distances
 from lgcpzoo.geometry.domain import resolution
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.blurring import UNBLUR
 from lgcpzoo.posterior.results import Results
+from lgcpzoo.posterior.simulation import simulate_patterns
 from lgcpzoo.posterior.state import Posterior
 from lgcpzoo.posterior.summaries import as_map, summarise
+from lgcpzoo.tracing.trace import trace_model
 from lgcpzoo.zoo.family import Family
+from lgcpzoo.zoo.model import with_keywords
 
 _MAX_DRAWS = 1000
 
@@ -34,7 +39,7 @@ class InfluenceFamily(Family):
     def review(self, draws: Record, report: Report) -> list[str]:
         obs = next(iter(draws.problem.observations.values()))
         cell = resolution(obs.domain) if obs.domain and obs.integration == "cells" else 0
-        median = np.median(draws.variables["influence_range"])
+        median = np.median(self.influence.typical_range(draws.variables))
         message = f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
         message += f"{cell:.4g}, so the cells blur the kernel. {UNBLUR}"
         return [message] * bool(median < cell)
@@ -63,7 +68,7 @@ def _for_each_draw(function: Callable[..., jax.Array], draws: dict[str, np.ndarr
 
 
 class InfluenceResults(Results):
-    """The curve and the map of an influence model's sources."""
+    """The curve and the map of an influence model's sources, and the effect of other sources."""
 
     def influence_curve(
         self, r: ArrayLike | None = None, *, mark: float | None = None, interval: float = 0.95
@@ -76,7 +81,7 @@ class InfluenceResults(Results):
             interval: The probability between `lower` and `upper`, as for `Fit.intensity`.
         """
         sources, draws = influence_of(self._posterior), _spaced_draws(self._posterior)
-        reach = 3 * np.median(draws["influence_range"])
+        reach = 3 * np.median(sources.typical_range(draws))
         r = np.linspace(0, reach, 51) if r is None else distances(r)
         curves = _for_each_draw(lambda values: sources.curve(r, values, mark), draws)
         return summarise(curves, interval, None).rename(location="r").assign_coords(r=r)
@@ -95,3 +100,29 @@ class InfluenceResults(Results):
         effects = _for_each_draw(lambda values: sources.effect(obs, values, surface.site), draws)
         summary = summarise(effects @ means.T, interval, None)
         return as_map(summary, layout.map, tiles, obs.window.crs)
+
+    def simulate_with_sources(
+        self,
+        sources: PointPattern,
+        n: int = 1,
+        *,
+        seed: int,
+        field: str = "fitted",
+        site: str | None = None,
+    ) -> list[PointPattern]:
+        """A list of `n` posterior predictive patterns under other sources, such as a thinned stand.
+
+        Args:
+            sources: They take the place of the plot's own, and need the same mark. Under the
+                Poisson edge correction, those beyond their window have their density too.
+            seed, field, site: As for `simulate`.
+        """
+        fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
+        rng, posterior = np.random.default_rng(whole("seed", seed, least=0)), self._posterior
+        fitted, surface = influence_of(posterior), posterior.surface(site)
+        changed = fitted.with_sources(surface.site, surface.obs, sources)
+        record = copy.copy(posterior.record)
+        with jax.enable_x64(True):
+            record.problem = trace_model(with_keywords(posterior.model, sources=changed), ())
+        scenario = replace(posterior, draws=record)
+        return simulate_patterns(scenario, whole("n", n), rng, fresh, "parent", site)[0]

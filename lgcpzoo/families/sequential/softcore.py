@@ -144,8 +144,11 @@ def softcore(
     given = check_priors(None if paper else priors, NAMES[: 2 + bool(noise)])
     radius = given.get("radius", radius_prior(pattern, paper))
     parts = {"radius": require_positive("radius", radius)}
+    # The data cannot tell a very small softness from none, where the likelihood has jumps.
+    uniform = dist.Uniform(0, 1)
+    defaults = {"softness": uniform if paper else dist.Beta(2, 2), "noise": uniform}
     for name in NAMES[1 : 2 + bool(noise)]:
-        parts[name] = require_probability(name, given.get(name, dist.Uniform(0, 1)))
+        parts[name] = require_probability(name, given.get(name, defaults[name]))
     require_positive("softness", parts["softness"])
     if fixed_values(parts)[2] == 0:
         require_distinct(pattern, "A soft core", "pass noise=True")

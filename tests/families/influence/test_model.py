@@ -15,6 +15,7 @@ from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.tracing.roles import find_roles
 from lgcpzoo.tracing.trace import trace_model
 from models.influence.forest import forest
+from tests import zoo
 from tests.helpers import uniform_pattern
 
 TRUTH = {"strength": -1.5, "influence_range": 2.0, "range": 6.0, "sigma": 0.5}
@@ -263,3 +264,49 @@ def test_laplace_warns_where_cells_are_sparse_and_auto_stays_with_it():
     model = lz.models.influence(seedlings, trees, cell=1, pad=8, priors={"influence_range": 2.1})
     with pytest.warns(lz.ApproximationWarning, match="too few points.*sigma too low"):
         assert lz.fit(model, integrate=False, draws=10, seed=0).method == "laplace"
+
+
+def test_other_sources_change_the_simulated_points_as_the_curve_says(fit, plots):
+    window, count = WINDOWS["square"], 400
+    none, one = (lz.PointPattern(np.reshape(xy, (-1, 2)), window) for xy in ([], [10, 10]))
+    near = [
+        sum(
+            np.sum(np.hypot(*(new.xy - 10).T) < 1.5)
+            for new in fit.simulate_with_sources(sources, count, seed=0, site="square")
+        )
+        for sources in (none, one)
+    ]
+    curve = fit.influence_curve(1.5 * np.sqrt(np.linspace(0, 1, 20)))["mean"]
+    assert near[1] / near[0] == pytest.approx(float(np.exp(curve).mean()), rel=0.12)
+    same = fit.simulate_with_sources(plots[1]["square"], seed=3, site="square")[0]
+    np.testing.assert_array_equal(same.xy, fit.simulate(seed=3, site="square")[0].xy)
+    with pytest.raises(lz.InputError, match="does not cover"):
+        fit.simulate_with_sources(plots[1]["empty"], seed=0, site="square")
+
+
+def test_the_papers_priors_go_with_raw_marks(float64):
+    window = WINDOWS["square"]
+    trees = lz.PointPattern([(5, 5), (12, 14)], window, {"dbh": [10, 30]})
+    model = lz.models.influence(
+        uniform_pattern(5, window), trees, mark="dbh", edge="none", cell=2, priors="kuronen"
+    )
+    values = {"strength": -0.2, "influence_range": 0.9, "mark_strength": 0.5, "mark_range": 0.3}
+    given = handlers.substitute(model, values | {"sigma": 1e-12, "_beta": np.zeros(1)})
+    found = handlers.trace(handlers.seed(given, 0)).get_trace()["points"]["fn"].log_intensity
+    obs, marks = model.observation, np.array([10, 30])
+    gaps = np.hypot(obs.x[:, None] - trees.xy[:, 0], obs.y[:, None] - trees.xy[:, 1])
+    kernels = marks**0.5 * np.exp(-((gaps / (0.9 * marks**0.3)) ** 2))
+    np.testing.assert_allclose(found, -0.2 * kernels.sum(axis=1), atol=1e-9)
+
+
+@pytest.mark.validate
+def test_raw_and_relative_marks_give_one_curve(plots):
+    rng, trees = np.random.default_rng(0), plots[1]["square"]
+    trees = lz.PointPattern(trees.xy, trees.window, {"dbh": rng.uniform(10, 40, len(trees))})
+    options = {"mark": "dbh", "mark_effect": "strength", "cell": 1, "pad": 8, "priors": "kuronen"}
+    models = (
+        lz.models.influence(plots[0]["square"], trees, **options, raw_marks=raw)
+        for raw in (None, False)
+    )
+    raw, relative = (zoo.quietly(model).influence_curve([0.5, 2]) for model in models)
+    assert (abs(raw["mean"] - relative["mean"]) < 0.7 * relative["sd"]).all()

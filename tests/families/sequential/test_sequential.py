@@ -146,6 +146,7 @@ def test_the_posterior_is_that_of_a_grid_in_plain_numpy(noisy, noisy_fit):
             table[i, j] = np.log(np.outer(1 - grids[2], ratios) + grids[2][:, None]).sum(
                 axis=1
             ) + stats.gamma.logpdf(radius, 3, scale=20 / 130**0.5)
+    table += stats.beta.logpdf(grids[1], 2, 2)[:, None]
     weights, summary = special.softmax(table), noisy_fit.summary()
     for values, (_, row) in zip(
         np.meshgrid(*grids, indexing="ij"), summary.iterrows(), strict=True

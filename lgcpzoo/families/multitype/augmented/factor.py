@@ -18,12 +18,13 @@ JITTER = 1e-8
 POLYNOMIALS = {0.5: [1.0], 1.5: [1.0, 1.0], 2.5: [1 / 3, 1.0, 1.0]}
 
 
-def correlations(first: Array, second: Array, range_: Scalar, nu: float) -> jax.Array:
-    """The Matérn correlations between two sets of locations, as (first, second)."""
+def correlations(first: Any, second: Array, range_: Scalar, nu: float) -> Any:
+    """The Matérn correlations between two sets of locations, in NumPy or in JAX."""
+    xp = first.__array_namespace__()
     dx, dy = (first[:, None, axis] - second[:, axis] for axis in range(2))
-    scaled = jnp.sqrt(8 * nu * (dx**2 + dy**2)) / range_
+    scaled = xp.sqrt(8 * nu * (dx**2 + dy**2)) / range_
     polynomial = sum(term * scaled**power for power, term in enumerate(POLYNOMIALS[nu][::-1]))
-    return polynomial * jnp.exp(-scaled)
+    return polynomial * xp.exp(-scaled)
 
 
 def _padded(matrix: jax.Array, count: Scalar) -> jax.Array:
@@ -67,19 +68,6 @@ class Factor(NamedTuple):
     def _links(self, between: jax.Array, count: Scalar) -> jax.Array:
         """The whitened correlations of these points (rows) with others; 0 in the padding."""
         return self.whiten(jnp.where(jnp.arange(len(between))[:, None] < count, between, 0))
-
-    def elsewhere(
-        self, count: Scalar, between: jax.Array, among: jax.Array, others: Scalar, noise: jax.Array
-    ) -> jax.Array:
-        """A conditional draw of the field at `others` more points.
-
-        Args:
-            between: The correlations of the present points (rows) with the new ones.
-            among: The correlations of the new points with each other.
-            noise: A standard normal for each row of `among`.
-        """
-        links = self._links(between, count)
-        return self.white @ links + noise @ _upper(among - links.T @ links, others)
 
     def appended(self, count: Scalar, between: jax.Array, noise: jax.Array) -> "Factor":
         """The field with one more point, in row `count`, whose value is drawn given the others'."""

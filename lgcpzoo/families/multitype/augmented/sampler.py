@@ -1,33 +1,40 @@
 """One sweep of the sampler, from NumPy, with arrays that grow to fit the points."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import numpy as np
 import numpyro.distributions as dist
+from scipy.linalg import solve_triangular
 from scipy.special import softmax
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import FitError, InputError
-from lgcpzoo.families.multitype.augmented.factor import POLYNOMIALS
+from lgcpzoo.families.multitype.augmented.factor import JITTER, POLYNOMIALS, correlations
 from lgcpzoo.families.multitype.augmented.sweep import (
     Parameters,
     Points,
     Priors,
     birth_death_move,
-    latent_elsewhere,
     update_fields,
 )
 from lgcpzoo.families.multitype.types import TypedFamily, TypeLayout
 from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.observations.observation import with_more_nodes
 from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.simulate import poisson
 from lgcpzoo.zoo.model import Model, family_of, parts_of
 
 USE_THE_DEFAULT = "Use the default, method='mcmc'"
+_SINGULAR = (
+    "The fields' covariance is numerically singular. Use nu=0.5, or shorter ranges. "
+    f"{USE_THE_DEFAULT}, otherwise."
+)
 
 
 class State(NamedTuple):
@@ -56,6 +63,12 @@ def _padded(rows: PyTree, size: int) -> PyTree:
 def select(points: Points, rows: Array | slice) -> Points:
     """The points in some rows, as NumPy arrays."""
     return Points(*(np.asarray(part)[rows] for part in points))
+
+
+@functools.cache
+def _kernel(update: Callable[..., PyTree], nu: float) -> Kernel:
+    """An update that is compiled once for each capacity, however many chains need it."""
+    return Kernel(functools.partial(update, nu=nu))
 
 
 def _key(rng: np.random.Generator) -> np.ndarray:
@@ -126,12 +139,18 @@ class Sampler:
 
     def latent_at(self, state: State, xy: Floats, rng: np.random.Generator) -> Floats:
         """A joint draw of the latent fields at other locations, given all points."""
-        count, size = len(state.points.xy), capacity(len(xy))
-        points = _padded(state.points, capacity(count))
-        noise = rng.standard_normal((size, self.types))
-        ranges, padded_xy = state.parameters.ranges, _padded(xy, size)
-        latent = latent_elsewhere(points, count, ranges, padded_xy, len(xy), noise, self.nu)
-        return np.asarray(latent)[: len(xy)]
+        known, joint = len(state.points.xy), np.concatenate([state.points.xy, xy])
+        latent = rng.standard_normal((len(xy), self.types))
+        for j, range_ in enumerate(state.parameters.ranges):
+            covariance = correlations(joint, joint, float(range_), self.nu)
+            covariance.flat[:: len(joint) + 1] += JITTER
+            try:
+                root = np.linalg.cholesky(covariance)
+            except np.linalg.LinAlgError:
+                raise FitError(_SINGULAR) from None
+            white = solve_triangular(root[:known, :known], state.points.latent[:, j], lower=True)
+            latent[:, j] = root[known:] @ np.append(white, latent[:, j])
+        return latent
 
     def redraw_thinned(self, state: State, rng: np.random.Generator) -> State:
         """Replace all thinned points by a draw from their exact conditional.
@@ -158,8 +177,8 @@ class Sampler:
         padded = _padded(points, capacity(count + self.moves))
         proposed = self.as_thinned(xy[: self.moves])
         expected = float(parameters.bound * window.area)
-        moved, total = birth_death_move(
-            _key(rng), self.priors, parameters, padded, count, observed, expected, proposed, self.nu
+        moved, total = _kernel(birth_death_move, self.nu)(
+            _key(rng), self.priors, parameters, padded, count, observed, expected, proposed
         )
         return State(parameters, select(moved, slice(int(total))))
 
@@ -169,13 +188,11 @@ class Sampler:
         count = len(points.xy)
         self._require_room(count)
         padded = _padded(points, capacity(count))
-        updated = update_fields(_key(rng), self.priors, parameters, padded, count, steps, self.nu)
+        update = _kernel(update_fields, self.nu)
+        updated = update(_key(rng), self.priors, parameters, padded, count, steps)
         parameters, latent, rates = jax.tree.map(np.asarray, updated)
         if not np.isfinite(latent).all():
-            raise FitError(
-                "The fields' covariance is numerically singular. Use nu=0.5, or shorter ranges. "
-                f"{USE_THE_DEFAULT}, otherwise."
-            )
+            raise FitError(_SINGULAR)
         if isinstance(self.bound, dist.Gamma):
             shape, rate = float(self.bound.concentration), float(self.bound.rate)
             bound = rng.gamma(shape + count) / (rate + self.layout.obs.window.area)

@@ -105,19 +105,6 @@ def _either(accepted: Array, new: PyTree, old: PyTree) -> PyTree:
     return jax.lax.cond(accepted, lambda: new, lambda: old)
 
 
-@functools.partial(jax.jit, static_argnames="nu")
-def latent_elsewhere(
-    points: Points, count: int, ranges: Array, xy: Array, others: int, noise: Array, nu: float
-) -> jax.Array:
-    """The latent fields at the first `others` rows of `xy`, given their values at all points."""
-    factors, columns = _factors(points, count, ranges, nu), []
-    for factor, range_, white in zip(factors, ranges, noise.T, strict=True):
-        between, among = correlations(points.xy, xy, range_, nu), correlations(xy, xy, range_, nu)
-        columns.append(factor.elsewhere(count, between, among, others, white))
-    return jnp.stack(columns, axis=1)
-
-
-@functools.partial(jax.jit, static_argnames="nu")
 def birth_death_move(
     key: jax.Array,
     priors: Priors,
@@ -210,7 +197,6 @@ def _conjugate_means(
     return parameters._replace(standard=standard + shift.reshape(standard.shape)), factors
 
 
-@functools.partial(jax.jit, static_argnames="nu")
 def update_fields(
     key: jax.Array,
     priors: Priors,

@@ -1,0 +1,80 @@
+"""A run whose length or acceptance rate is left open mends itself, and one that is not does not."""
+
+import signal
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+
+import lgcpzoo as lz
+from lgcpzoo.draws import convergence, record
+from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.runtime.progress import Progress
+from tests import zoo
+from tests.zoo import quietly
+
+RUNS = {
+    "mcmc": (
+        lambda: lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells"),
+        {"warmup": 60},
+    ),
+    "ram": (lambda: lz.models.poisson(zoo.points(), step=20), {"thin": 1}),
+}
+
+
+@pytest.fixture
+def demanding(monkeypatch):
+    monkeypatch.setattr(convergence, "MIN_ESS", 1500)
+    monkeypatch.setattr(record, "_MAX_KEPT", 300)
+
+
+@pytest.mark.parametrize("method", RUNS)
+def test_a_run_goes_on_and_can_be_resumed_there(method, demanding, monkeypatch, tmp_path):
+    build, options = RUNS[method]
+    options = options | {"method": method, "chains": 1}
+    short, whole = quietly(build(), **options, draws=1000), quietly(build(), **options)
+    assert not short.converged
+    assert whole.summary()["ess_bulk"].min() >= 1500
+    np.testing.assert_array_equal(whole.count()[:1000], short.count())
+    kept = posterior_of(whole).record.kept
+    assert len(kept) == 300
+    assert np.diff([0, *kept, len(whole.count())]).max() < 3 * len(whole.count()) / 300
+    np.testing.assert_allclose(whole.count(zoo.WINDOW), whole.count()[kept], rtol=1e-5)
+
+    def press_once_longer(progress, state, save=Progress.save, **more):
+        if state()["length"] > 1000 and not progress.interrupted:
+            signal.raise_signal(signal.SIGINT)
+        save(progress, state, **more)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "save", press_once_longer)
+        assert quietly(build(), **options, checkpoint=tmp_path / "run").diagnostics["interrupted"]
+    resumed = quietly(build(), **options, checkpoint=tmp_path / "run")
+    np.testing.assert_array_equal(resumed.count(zoo.WINDOW), whole.count(zoo.WINDOW))
+
+
+@pytest.mark.parametrize(
+    ("needed", "draws"), [(3000, 3000), (10**6, 1000)], ids=["budget", "hopeless"]
+)
+def test_a_run_that_cannot_converge_stops_and_says_so(needed, draws, monkeypatch):
+    monkeypatch.setattr(convergence, "MIN_ESS", needed)
+    monkeypatch.setattr(convergence, "BUDGET", 3)
+    with pytest.warns(lz.ConvergenceWarning, match=f"Raise `draws` above {draws}"):
+        lz.fit(RUNS["ram"][0](), method="ram", thin=2, chains=1, seed=0)
+
+
+def test_divergences_raise_the_acceptance_rate():
+    obs = lz.Observation(zoo.points(), step=20)
+
+    def funnel():
+        width = numpyro.sample("width", dist.Normal(0, 0.9))
+        numpyro.sample("within", dist.Normal(0, jnp.exp(width)).expand([3]))
+        lz.observe("points", obs, -3.2)
+
+    fixed = quietly(funnel, target_accept=0.95, draws=3000, chains=2)
+    free = quietly(funnel, draws=3000, chains=2)
+    assert fixed.diagnostics["divergences"] > free.diagnostics["divergences"] == 0
+    assert (fixed.diagnostics["target_accept"], free.diagnostics["target_accept"]) == (0.95, 0.99)
+    assert free.idata.posterior.sizes["draw"] == 3000
