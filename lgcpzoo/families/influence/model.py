@@ -158,7 +158,8 @@ def influence(
         priors: As for `lgcp`, by the variables' names; or "kuronen" for the paper's, in metres.
             The prior of "intercept" is for a plot's level, or the plots' mean level, at the
             covariates' means.
-        integration: The default is "cells", the paper's, on a Grid and "pixels" on a Mesh.
+        integration: The default is "cells", the paper's, if you give `cell`, a Grid or a constant
+            interpolation; and otherwise "pixels".
         interpolation: The interpolation of each plot's Grid.
         formula, nu, nugget: As for `lgcp`.
     """
@@ -183,10 +184,11 @@ def influence(
         )
 
     size = float(np.median([pattern.window.size for pattern in plot_patterns]))
+    on_lattice = cell is not None or isinstance(domain, Grid)
+    on_lattice |= domain is None and interpolation == "constant"
+    integration = integration or ("cells" if on_lattice else "pixels")
     cell = size / 40 if cell is None else cell
     pad = size / 4 if pad is None else pad
-    on_grid = domain is None or isinstance(domain, Grid)
-    integration = integration or ("cells" if on_grid else "pixels")
     layers = [covariates] * len(names)
     if isinstance(covariates, Sequence):
         layers = _by_plot("covariates", covariates, names)

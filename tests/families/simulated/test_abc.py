@@ -66,6 +66,27 @@ def test_the_budget_holds_and_a_wide_tolerance_is_reported():
         lz.fit(model, seed=0, simulations=1000, tolerance=1e-12)
 
 
+def test_a_default_run_that_would_warn_begins_again_with_more(monkeypatch, tmp_path):
+    monkeypatch.setattr("lgcpzoo.families.simulated.abc.engine._SIMULATIONS", 2000)
+    model = lz.models.from_simulator(
+        1.0,
+        lambda values, rng: rng.normal(values["mean"], 0.3)[:, None],
+        np.asarray,
+        {"mean": dist.Normal(0, 2)},
+        scale=[1],
+        batched=True,
+    )
+    with pytest.warns(lz.ApproximationWarning, match="Raise `simulations` above 2000"):
+        given = lz.fit(model, seed=0, scheme="rejection", simulations=2000)
+    fit = lz.fit(model, seed=0, scheme="rejection", checkpoint=tmp_path / "run")
+    assert given.diagnostics["simulations"] == 2000
+    assert fit.diagnostics["simulations"] in (6000, 12000)
+    assert fit.diagnostics["tolerance"] < 0.7 * given.diagnostics["tolerance"]
+    assert fit.idata.posterior.sizes["draw"] == 500
+    again = lz.fit(model, seed=0, scheme="rejection", checkpoint=tmp_path / "run")
+    assert again.summary().equals(fit.summary())
+
+
 def test_bad_input():
     with pytest.raises(lz.InputError, match="only continuous"):
         lz.models.from_simulator(1, simulate, np.asarray, {"n": dist.Poisson(3)})

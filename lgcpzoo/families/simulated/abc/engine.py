@@ -20,6 +20,8 @@ from lgcpzoo.families.simulated.abc.simulator import simulator_of
 from lgcpzoo.zoo.model import Model
 
 _MIN_ESS = 100
+# The default number of simulations, and the multiples of it that are tried in turn.
+_SIMULATIONS, _ATTEMPTS = 30000, (1, 3, 6)
 # The tolerance matters if the nearest quarter of the draws surely differs from all by this many sd.
 _MAX_CHANGE = 0.15
 
@@ -41,12 +43,57 @@ def _tolerance(sample: Sample, scheme: str, draws: int) -> float:
     return min(float(gaps[min(draws, len(gaps)) - 1]), sample.max_tolerance) if len(gaps) else 0.0
 
 
+def _posterior(
+    model: Model, sample: Sample, width: float, draws: int, budget: int, context: Context
+) -> tuple[Draws, Report]:
+    """Draws from the simulations within a tolerance, and what is wrong with them."""
+    simulator, kept = simulator_of(model), np.flatnonzero(sample.distances <= width)
+    if len(kept) < 2:
+        if context.progress.interrupted:
+            raise KeyboardInterrupt
+        raise FitError(
+            f"Fewer than two of {budget} simulations came within {width:.4g} of the data; the "
+            f"nearest was {sample.distances.min():.4g} away. Raise `tolerance` or "
+            "`simulations`, and check that the priors allow such data and that the summaries "
+            "are finite."
+        )
+    kept, names = kept[np.argsort(sample.distances[kept])], list(simulator.free)
+    variables = simulator.constrain(sample.free[kept])[0]
+    values = np.column_stack([variables[name] for name in names])
+    log_weights, groups = sample.log_weights[kept], sample.groups[kept]
+    mean, sd, error = _moments(values, log_weights, groups)
+    ess = sd**2 / np.maximum(error, 1e-300) ** 2
+    table = pd.DataFrame({"mcse_mean": error, "ess_bulk": ess}, names)
+    report = Report({"tolerance": width, "simulations": budget}, table=table)
+    if table["ess_bulk"].min() < _MIN_ESS:
+        report.problems.append(
+            f"There are only {table['ess_bulk'].min():.0f} effective draws of "
+            f"{table['ess_bulk'].idxmin()}, and there should be {_MIN_ESS}. Raise "
+            f"`simulations` above {budget}, and `draws`."
+        )
+    near = slice(max(len(kept) // 4, 2))
+    near_mean, near_sd, near_error = _moments(values[near], log_weights[near], groups[near])
+    shift = np.maximum(np.abs(near_mean - mean), sd - near_sd)
+    change = (shift - 2 * near_error) / np.maximum(sd, 1e-300)
+    if width > 0 and change.max() > _MAX_CHANGE:
+        report.cautions.append(
+            f"The posterior of {names[np.argmax(change)]} still moves or narrows as the "
+            f"tolerance, {width:.4g}, is lowered. Raise `simulations` above {budget}. If the "
+            "tolerance then barely falls, the model cannot make summaries like the data's."
+        )
+    picks = resample(softmax(log_weights), draws, context.rng)
+    report.sample_stats["distance"] = sample.distances[kept][picks][None]
+    picked = {name: column[picks] for name, column in variables.items()}
+    return Draws((1, draws), picked, model.priors, {}), report
+
+
 @dataclass(frozen=True, kw_only=True)
 class ApproximateBayes(Engine[Model]):
     """Sample the posterior given that the summaries lie within a tolerance of the data's.
 
     Attributes:
-        simulations: The budget.
+        simulations: Their number. By default there are 30,000, and a run that would warn begins
+            again with three times as many, and then with six times.
         draws: The number of draws, and without `tolerance` also of the nearest simulations kept.
         scheme: "importance" adapts its proposal in rounds; "mcmc" is adaptive ABC-MCMC, corrected
             afterwards to the tolerance; "rejection" simulates from the prior.
@@ -57,68 +104,41 @@ class ApproximateBayes(Engine[Model]):
     traces: ClassVar[bool] = False
     placement: ClassVar[tuple[str, ...]] = ("executor",)
 
-    simulations: int = 30000
+    simulations: int | None = None
     draws: int = 500
     scheme: str = "importance"
     tolerance: float | None = None
     executor: Executor | None = None
 
     def run(self, model: Model, context: Context) -> tuple[Draws, Report]:
-        began, simulator = time.perf_counter(), simulator_of(model)
+        began, progress = time.perf_counter(), context.progress
         draws = whole("draws", self.draws, least=10)
-        budget = whole("simulations", self.simulations, least=max(2 * draws, 500))
+        first = _SIMULATIONS if self.simulations is None else self.simulations
+        first = whole("simulations", first, least=max(2 * draws, 500))
         given = 0.0 if self.tolerance is None else positive("tolerance", self.tolerance, zero=True)
         spend = SCHEMES[one_of("scheme", self.scheme, SCHEMES)]
-        require_few_draws(budget)
-        with context.progress.bar(budget, "abc") as bar, context.progress.holding_interrupts():
-            runs = Runs(model, self.executor, context.progress, bar)
-            sample = spend(simulator, budget, draws, given, context.rng, runs)
-            context.progress.save(runs.state, now=True)
-        width = _tolerance(sample, self.scheme, draws) if self.tolerance is None else given
-        kept = np.flatnonzero(sample.distances <= width)
-        if len(kept) < 2:
-            if context.progress.interrupted:
-                raise KeyboardInterrupt
-            raise FitError(
-                f"Fewer than two of {budget} simulations came within {width:.4g} of the data; the "
-                f"nearest was {sample.distances.min():.4g} away. Raise `tolerance` or "
-                "`simulations`, and check that the priors allow such data and that the summaries "
-                "are finite."
-            )
-        kept, names = kept[np.argsort(sample.distances[kept])], list(simulator.free)
-        variables = simulator.constrain(sample.free[kept])[0]
-        values = np.column_stack([variables[name] for name in names])
-        log_weights, groups = sample.log_weights[kept], sample.groups[kept]
-        mean, sd, error = _moments(values, log_weights, groups)
-        ess = sd**2 / np.maximum(error, 1e-300) ** 2
-        table = pd.DataFrame({"mcse_mean": error, "ess_bulk": ess}, names)
-        seconds = time.perf_counter() - began
-        report = Report(
-            {"tolerance": width, "simulations": budget, "seconds": seconds}, table=table
-        )
-        if context.progress.interrupted:
+        require_few_draws(first)
+        with progress.bar(first, "abc") as bar, progress.holding_interrupts():
+            runs, planned = Runs(model, self.executor, progress, bar), 0
+            for factor in _ATTEMPTS if self.simulations is None else [1]:
+                # A longer attempt both keeps more simulations and lowers the tolerance.
+                budget, keep = factor * first, round(draws * factor**0.5)
+                bar.total = planned = planned + budget
+                sample = spend(simulator_of(model), budget, keep, given, context.rng, runs)
+                progress.save(runs.state, now=True)
+                if progress.interrupted and factor > 1:
+                    break
+                width = _tolerance(sample, self.scheme, keep) if self.tolerance is None else given
+                result, report = _posterior(model, sample, width, draws, budget, context)
+                may_improve = report.problems or (report.cautions and self.tolerance is None)
+                if progress.interrupted or not may_improve:
+                    break
+        report.diagnostics["seconds"] = time.perf_counter() - began
+        if progress.interrupted:
             report.diagnostics["simulations"] = runs.count
-            report.problems.append(
-                f"The run was interrupted after {runs.count} of {budget} simulations. With a "
-                "`checkpoint`, the same call goes on from there."
+            report.problems.insert(
+                0,
+                f"The run was interrupted after {runs.count} of {planned} simulations. With a "
+                "`checkpoint`, the same call goes on from there.",
             )
-        if table["ess_bulk"].min() < _MIN_ESS:
-            report.problems.append(
-                f"There are only {table['ess_bulk'].min():.0f} effective draws of "
-                f"{table['ess_bulk'].idxmin()}, and there should be {_MIN_ESS}. Raise "
-                "`simulations` and `draws`."
-            )
-        near = slice(max(len(kept) // 4, 2))
-        near_mean, near_sd, near_error = _moments(values[near], log_weights[near], groups[near])
-        shift = np.maximum(np.abs(near_mean - mean), sd - near_sd)
-        change = (shift - 2 * near_error) / np.maximum(sd, 1e-300)
-        if width > 0 and change.max() > _MAX_CHANGE:
-            report.cautions.append(
-                f"The posterior of {names[np.argmax(change)]} still moves or narrows as the "
-                f"tolerance, {width:.4g}, is lowered. Raise `simulations`. If the tolerance then "
-                "barely falls, the model cannot make summaries like the data's."
-            )
-        picks = resample(softmax(log_weights), draws, context.rng)
-        report.sample_stats["distance"] = sample.distances[kept][picks][None]
-        picked = {name: column[picks] for name, column in variables.items()}
-        return Draws((1, draws), picked, model.priors, {}), report
+        return result, report
