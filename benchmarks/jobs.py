@@ -64,7 +64,11 @@ def large() -> float:
 def sample(domain: str, warmup: str, draws: str, seed: str) -> dict[str, float]:
     """Two chains of `mcmc`, with all of the call counted."""
     window = lz.datasets.bei().pattern.window
-    model, fit_model = _bei(domain=lz.Mesh(window, 26.5) if domain == "mesh" else None), lz.fit
+    options = {"domain": lz.Mesh(window, 26.5)} if domain == "mesh" else {}
+    if domain == "former":
+        options["domain"] = lz.Grid(window, interpolation="constant")
+        options["priors"] = {"range": lz.priors.PCRange(window.size / 20, 0.05)}
+    model, fit_model = _bei(**options), lz.fit
     lengths = {"chains": 2, "warmup": int(warmup), "draws": int(draws)}
     began = time.perf_counter()
     fit = fit_model(model, method="mcmc", seed=int(seed), **lengths)

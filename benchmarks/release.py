@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -29,8 +30,12 @@ JOBS = {
     "2,100 cells, `integrate=False`": ["lattice 20"],
 }
 LARGE_JOBS = {"300,304 cells, `integrate=False`": ["large"]}
-# For each row, the domain and the lengths of the warm-up and of the draws.
-SAMPLERS = {"A Mesh of 1,498 vertices": "mesh 200 300", "The default domain": "default 400 1000"}
+# The domain and the lengths of the warm-up and of the draws, and the release's where they differ.
+SAMPLERS = {
+    "A Mesh of 1,498 vertices": ["mesh 200 300"],
+    "The default model": ["default 400 1000"],
+    "The former default model": ["former 400 1000", "default 400 1000"],
+}
 
 
 def _check_out(folder: Path) -> bool:
@@ -74,7 +79,7 @@ def run(folder: Path, jobs: dict[str, list[str]] = JOBS, turns: int = 3) -> dict
 
 def samplers(folder: Path) -> dict:
     """`mcmc` on bei with both versions, at three seeds."""
-    rows, runs = {}, {}
+    rows, runs, measure = {}, {}, cache(_measure)
     with tempfile.TemporaryDirectory() as temporary:
         former = Path(temporary)
         packages = {"": ROOT} | ({f"{RELEASE}: ": former} if _check_out(former) else {})
@@ -82,10 +87,10 @@ def samplers(folder: Path) -> dict:
             runs[label] = [
                 {
                     prefix + name: value
-                    for prefix, package in packages.items()
-                    for name, value in _measure(
-                        package, f"sample {arguments} {seed}", former
-                    ).items()
+                    for (prefix, package), job in zip(
+                        packages.items(), (arguments[0], arguments[-1]), strict=False
+                    )
+                    for name, value in measure(package, f"sample {job} {seed}", former).items()
                 }
                 for seed in range(3)
             ]
