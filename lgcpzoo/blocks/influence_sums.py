@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import erf
 
-from lgcpzoo.arrays import Floats, round_up
+from lgcpzoo.arrays import Bools, Floats, Ints, round_up
 from lgcpzoo.geometry.rings import outside_weights
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.limits import require_within
@@ -57,23 +57,53 @@ def _places(obs: Observation) -> np.ndarray:
     return layout_of(obs).map.centres(layout_of(obs).node_tiles())
 
 
+class _Lattice(NamedTuple):
+    """A plot's nodes: those on the lattice of its cells or pieces, and the loose ones.
+
+    Attributes:
+        x, y, loose: The lattice's axes and the loose nodes' places, from the plot's corner.
+        rows, columns: Each node's place in the lattice, if it is on it.
+    """
+
+    x: Floats
+    y: Floats
+    loose: Floats
+    is_loose: Bools
+    rows: Ints
+    columns: Ints
+
+    @classmethod
+    def of(cls, obs: Observation) -> "_Lattice":
+        layout, xy, (x0, y0) = layout_of(obs), _places(obs), obs.window.bounds[:2]
+        tiling = layout.map if obs.integration == "cells" else layout.pieces.tiling
+        tiles = tiling.locate(xy)
+        is_loose = (tiling.centres(tiles) != xy).any(axis=1)
+        places = np.divmod(tiles, tiling.shape[1])
+        return cls(tiling.x - x0, tiling.y - y0, xy[is_loose] - (x0, y0), is_loose, *places)
+
+
 def _sum_of_products(plots: Plots, along: Callable[[np.ndarray, int], jax.Array]) -> jax.Array:
     """At each node, the sum over sources of a factor for x times one for y.
 
-    `along(coordinates, axis)` gives plots by places by sources. Over the cells of a grid the sum
-    is a product of two matrices.
+    `along(coordinates, axis)` gives plots by places by sources. Over a lattice the sum is a product
+    of two matrices, so only the loose nodes, such as the events, meet each source by themselves.
     """
-    if plots[0].integration != "cells":
-        xy = stacked([layout_of(obs).nodes.xy - obs.window.bounds[:2] for obs in plots])
-        return _unstacked(jnp.sum(along(xy[..., 0], 0) * along(xy[..., 1], 1), axis=-1), plots)
-    x = stacked([layout_of(obs).map.x - obs.window.bounds[0] for obs in plots])
-    y = stacked([layout_of(obs).map.y - obs.window.bounds[1] for obs in plots])
+    lattices = list(map(_Lattice.of, plots))
+    x, y = (
+        stacked([lattice.x for lattice in lattices]),
+        stacked([lattice.y for lattice in lattices]),
+    )
     sums = jnp.einsum("pys,pxs->pyx", along(y, 1), along(x, 0), precision="highest")
-    cells = []
-    for number, layout in enumerate(map(layout_of, plots)):
-        rows, columns = np.divmod(layout.node_tiles(), layout.map.shape[1])
-        cells.append(np.ravel_multi_index((number, rows, columns), sums.shape))
-    return _picked(sums, np.concatenate(cells))
+    sums = sums.reshape(len(plots), -1)
+    first = sums.shape[1]
+    if any(len(lattice.loose) for lattice in lattices):
+        xy = stacked([lattice.loose for lattice in lattices], rounded=True)
+        sums = jnp.hstack([sums, jnp.sum(along(xy[..., 0], 0) * along(xy[..., 1], 1), axis=-1)])
+    entries = []
+    for number, (*_, is_loose, rows, columns) in enumerate(lattices):
+        within = np.where(is_loose, first + np.cumsum(is_loose) - 1, rows * x.shape[1] + columns)
+        entries.append(number * sums.shape[1] + within)
+    return _picked(sums, np.concatenate(entries))
 
 
 def _picked(values: jax.Array, indices: np.ndarray) -> jax.Array:
@@ -92,8 +122,9 @@ def _unstacked(values: jax.Array, plots: Plots) -> jax.Array:
 def of_the_mapped(plots: Plots, sources: Sources, kernel: Kernel) -> jax.Array:
     """At all plots' nodes, the sum of the kernels of the sources that were mapped."""
     heights, ranges = sources.heights[:, None], sources.ranges[:, None]
-    separable = kernel is gaussian and plots[0].integration == "cells"
-    pairs = 0 if separable else max(map(len, plots)) * sources.heights.size
+    separable = kernel is gaussian
+    nodes = (len(_Lattice.of(obs).loose) if separable else len(obs) for obs in plots)
+    pairs = max(nodes) * sources.heights.size
     hint = "Use larger cells, or the default kernel with integration='cells', which needs no pairs"
     require_within("pairs", pairs, "The nodes and the sources make", hint)
     if separable:
