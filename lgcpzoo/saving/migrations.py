@@ -32,10 +32,22 @@ def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
             yield from _objects(branch, kind)
 
 
-def _former_range_prior(arguments: dict[str, Any]) -> dict[str, object]:
-    """P(range < size / 20) = 0.05. The pattern stands first, so its window is spelt out."""
+def _window_of(arguments: dict[str, Any]) -> shapely.Geometry:
+    """The pattern's window. The pattern stands first, so its window is spelt out."""
     polygon = arguments["pattern"]["parts"]["window"]["parts"]["geometry"]
-    x0, y0, x1, y1 = shapely.from_wkb(polygon["parts"]["wkb"].tobytes()).bounds
+    return shapely.from_wkb(polygon["parts"]["wkb"].tobytes())
+
+
+def _former_displacement_prior(arguments: dict[str, Any]) -> dict[str, object]:
+    """The Gamma of the sweat glands' paper, with its pixels scaled to the window."""
+    window, count = _window_of(arguments), len(arguments["pattern"]["parts"]["xy"])
+    pixel = math.sqrt(min(window.envelope.area / (2591 * 1943), window.area / count / 80**2))
+    return {"kind": "numpyro.Gamma", "parts": {"concentration": 10 / 3, "rate": 1 / (3 * pixel)}}
+
+
+def _former_range_prior(arguments: dict[str, Any]) -> dict[str, object]:
+    """P(range < size / 20) = 0.05."""
+    x0, y0, x1, y1 = _window_of(arguments).bounds
     rate = math.sqrt((x1 - x0) * (y1 - y0)) / 20 * -math.log(0.05)
     return {"kind": "PCRange", "parts": {"rate": rate}}
 
@@ -66,6 +78,8 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
     if tree["builder"] == "softcore":
         uniform = {"kind": "numpyro.Uniform", "parts": {"low": 0, "high": 1}}
         defaults["parts"] = {"keys": ["softness"], "values": [uniform]}
+    if tree["builder"] == "disturbed_ssi":
+        defaults["parts"] = {"keys": ["sigma"], "values": [_former_displacement_prior(arguments)]}
     return tree
 
 

@@ -32,6 +32,8 @@ from lgcpzoo.zoo.recipes import zoo_model
 
 _PAPERS_SIZE = math.sqrt(2591 * 1943)
 _MIN_POINTS = 10
+# The default prior mean of sigma, in spacings. A prior far below the data starves ABC of matches.
+_DISPLACEMENT = 0.15
 
 
 def _first_reaching(level: float, r: Floats, values: Floats) -> float:
@@ -63,9 +65,8 @@ def disturbed_ssi(
 
     Args:
         pattern: At least 10 points.
-        priors: Maps a variable's name to a distribution or a fixed value. The defaults are the
-            paper's, with its pixels scaled to the window and the least radius low enough for
-            any activation; "kuronen" is the paper's as they are.
+        priors: Maps a variable's name to a distribution or a fixed value. The defaults have the
+            paper's forms, scaled to the points' spacing; "kuronen" is the paper's, in pixels.
     """
     instance("pattern", pattern, PointPattern)
     if len(pattern) < _MIN_POINTS:
@@ -81,7 +82,7 @@ def disturbed_ssi(
     min_radius = 40 if paper else min(40 * pixel, spacing / 4)
     defaults = {
         "radius": dist.Uniform(min_radius, max(1.25 * spacing, 50 * pixel)),
-        "sigma": dist.Gamma(10 / 3, 1 / (3 * pixel)),
+        "sigma": dist.Gamma(10 / 3, 1 / 3 if paper else 10 / 3 / (_DISPLACEMENT * spacing)),
         "activation": dist.Uniform(0.1, 1),
     }
     chosen = defaults | check_priors(None if paper else priors, defaults)
