@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from benchmarks.harness import in_fresh_process, timed_fit
 from benchmarks.problem import bei_model
@@ -21,6 +22,10 @@ RUNS = {
     "softcore": ["mle", "mcmc"],
     "sequential_hardcore": ["mle", "ram"],
     "disturbed_ssi": ["abc"],
+    "marked_lgcp": ["laplace", "mcmc"],
+    "case_control": ["laplace", "mcmc"],
+    "integrated": ["laplace", "mcmc"],
+    "aggregated_lgcp": ["laplace", "mcmc"],
 }
 _CHAINS = {"chains": 2, "warmup": 150, "draws": 300}
 _OPTIONS = {
@@ -62,6 +67,20 @@ def build(name: str) -> Any:
         return builder(*forest(3, points=150, side=20)[:2], cell=1, pad=7)
     if name in ("softcore", "sequential_hardcore"):
         return builder(lz.datasets.spruces().pattern, order="diameter", descending=True)
+    if name == "marked_lgcp":
+        pines = lz.datasets.longleaf().pattern
+        grid = lz.Grid(pines.window, 10, interpolation="constant")
+        return builder(pines, "dbh", family="gamma", domain=grid)
+    if name == "case_control":
+        homes = lz.datasets.humberside().pattern
+        return builder(*(homes[homes.marks["status"] == kind] for kind in ("case", "control")))
+    if name in ("integrated", "aggregated_lgcp"):
+        counts = np.histogram2d(*bei.pattern.xy.T, (20, 10), [(0, 1000), (0, 500)])[0].ravel()
+        x, y = 50 * np.indices((20, 10)).reshape(2, -1)
+        if name == "aggregated_lgcp":
+            return builder(shapely.box(x, y, x + 50, y + 50), counts, domain=grid)
+        surveys = {"x": x + 25, "y": y + 25, "trees": counts}
+        return builder(bei.pattern[::9], surveys, response="trees", site_area=2500, domain=grid)
     return builder(lz.datasets.cells().pattern)
 
 

@@ -43,14 +43,13 @@ def ours(cell: float, repeats: int) -> dict:
     }
 
 
-def compile_tmb(folder: Path) -> Path:
+def compile_tmb(folder: Path, name: str = "lgcp_tmb") -> Path:
     """The compiled template."""
-    shutil.copy2(PEERS / "lgcp_tmb.cpp", folder)
-    command = (
-        'TMB::compile("lgcp_tmb.cpp", "-O3 -march=native", safebounds=FALSE, framework="TMBad")'
-    )
-    subprocess.run(["Rscript", "-e", command], cwd=folder, check=True, capture_output=True)
-    return folder / "lgcp_tmb.so"
+    shutil.copy2(PEERS / f"{name}.cpp", folder)
+    flags = '"-O3 -march=native", safebounds=FALSE, framework="TMBad"'
+    command = ["Rscript", "-e", f'TMB::compile("{name}.cpp", {flags})']
+    subprocess.run(command, cwd=folder, check=True, capture_output=True)
+    return folder / f"{name}.so"
 
 
 def tmb(library: Path, problem: Path, variant: str) -> dict:

@@ -1,6 +1,5 @@
 from . import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
 from .blocks.influence import influence_field
-from .blocks.latent import matern_field
 from .blocks.poisson import observe
 from .comparing import compare, cross_validate
 from .errors import (
@@ -30,7 +29,11 @@ from .io import (
     write_map,
     write_table,
 )
+from .latent.by_hand import random_effect, smooth, varying_coefficient
+from .latent.site import matern_field
 from .limits import set_limits
+from .observations.areas import Areas
+from .observations.locations import Locations
 from .observations.observation import Observation
 from .result import Fit, load
 from .runtime.compiling import enable_cache
@@ -39,6 +42,7 @@ __version__: str
 
 __all__ = [
     "ApproximationWarning",
+    "Areas",
     "ConfoundingWarning",
     "ConvergenceWarning",
     "DataWarning",
@@ -48,6 +52,7 @@ __all__ = [
     "Grid",
     "InputError",
     "LgcpzooWarning",
+    "Locations",
     "Mesh",
     "Observation",
     "PointPattern",
@@ -72,13 +77,16 @@ __all__ = [
     "observe",
     "priors",
     "project",
+    "random_effect",
     "read_points",
     "read_raster",
     "read_transects",
     "read_window",
     "set_limits",
     "simulate",
+    "smooth",
     "stats",
+    "varying_coefficient",
     "write_map",
     "write_table",
 ]

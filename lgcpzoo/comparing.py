@@ -4,6 +4,7 @@ A held-out pattern is scored by the Poisson log-likelihood of the posterior mean
 given the other points. That is a proper score for an intensity, and as the folds grow many it
 becomes a Cox process's own leave-one-out density. It is a sum over points and an integral over
 the window, which one fine quadrature gives for all fits, whatever their own domains and engines.
+Values in rows, and counts in polygons, are scored by their predictive density given the other rows.
 """
 
 import contextlib
@@ -37,6 +38,7 @@ from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.posterior.export import arviz_compare, arviz_elpd
 from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
 from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.posterior.row_scores import RowSplit, row_data
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.result import Fit
 from lgcpzoo.runtime.jobs import job_map
@@ -52,8 +54,9 @@ def _ordered(obs: Observation) -> np.ndarray:
 
 
 def _sites(fit: Fit) -> dict[str, Observation]:
-    """The observations in an order that does not depend on the model's."""
-    sites = posterior_of(fit).record.problem.observations
+    """The observations of patterns, in an order that does not depend on the model's."""
+    observations = posterior_of(fit).record.problem.observations
+    sites = {site: obs for site, obs in observations.items() if layout_of(obs).has_pattern}
     points = {site: obs.pattern.xy[_ordered(obs)].tobytes() for site, obs in sites.items()}
     order = sorted(sites, key=lambda site: (sites[site].window.bounds, points[site]))
     return {site: sites[site] for site in order}
@@ -116,25 +119,30 @@ class _Folds:
         self._arguments = fit, rules, seed, method, folds
         self._fit, rng = fit, np.random.default_rng(seed)
         sites = zip(_sites(fit), rules, strict=True)
-        self._splits = {site: _Split(fit, site, rule, method, folds, rng) for site, rule in sites}
+        patterns = {site: _Split(fit, site, rule, method, folds, rng) for site, rule in sites}
+        record = posterior_of(fit).record
+        self._rows = {site: RowSplit(record, site, method, folds, rng) for site in row_data(record)}
+        self._splits = patterns | self._rows
         self._rngs = rng.spawn(folds)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Folds, self._arguments
 
     def scores(self, record: Record, fold: int | None) -> Floats:
-        """The score in each block of each site."""
+        """The score in each block or row of each site."""
         return np.concatenate([split.score(record, fold) for split in self._splits.values()])
 
     def held_out(self, draws: int | None, fold: int) -> tuple[Floats, list[str]]:
         """Refit without one fold. Returns its scores, and the refit's first fault if it has any."""
         fit = posterior_of(self._fit)
         problem = fit.record.problem
-        parts = (self._splits[site].training(fold) for site in problem.observations)
-        counts, weights, kept = map(problem.by_site, zip(*parts, strict=True))
+        parts = [self._splits[site].training(fold) for site in problem.observations]
+        counts, weights, kept = (problem.by_site(part[i] for part in parts) for i in range(3))
         sites = zip(problem.observed.values(), problem.program.likelihoods, kept, strict=True)
         clumps = [fitted.clumps and Clumps.of(obs, mask) for obs, fitted, mask in sites]
         program = problem.program.with_data(counts=counts, weights=weights, clumps=clumps)
+        included = {site: self._rows[site].included(fold) for site in problem.rows}
+        program = replace(program, included=included)
         warm_start = None if fit.report.problems else fit.report.warm
         context = Context(self._rngs[fold], Progress(), warm_start)
         # A model's own engine cannot leave points out, so the same model is sampled in its place.
@@ -180,13 +188,14 @@ def cross_validate(
     draws: int | None = None,
     executor: Executor | None = None,
 ) -> Any:
-    """Score a fit on held-out data, as an ArviZ `ELPDData` with a value for each spatial block.
+    """Score a fit on held-out data, as an ArviZ `ELPDData` with a value for each block or row.
 
     The model is refitted for each fold, with the fit's engine and options, from where it ended.
 
     Args:
         seed: Deals the folds. Scores that are to be compared need the same seed, method and folds.
-        method: "thinning" holds out random points, and asks how well the model maps this area.
+        method: "thinning" holds out random points or rows, and asks how well the model maps
+            this area.
             "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
         folds: The number of parts into which the data are dealt, and so of refits.
         draws: The draws of each refit, if not as many as the fit's. A score needs only the mean
@@ -265,6 +274,9 @@ def compare(
             reason = f"they observe {len(ours)} and {len(theirs)} patterns"
         else:
             reason = next(filter(None, map(_difference, ours, theirs)), "")
+        data = (list(row_data(posterior_of(fits[key]).record).values()) for key in (first, name))
+        if not reason and next(data) != next(data):
+            reason = "their marks, surveys or counts in polygons differ"
         if reason:
             raise InputError(f"The fits {first!r} and {name!r} cannot be compared: {reason}.")
     scores = _scores(list(fits.values()), seed, method, folds, draws, executor)

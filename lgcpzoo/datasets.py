@@ -22,6 +22,7 @@ __all__ = [
     "cells",
     "clmfires",
     "gorillas",
+    "humberside",
     "lansing",
     "longleaf",
     "spruces",
@@ -115,6 +116,15 @@ def gorillas() -> Dataset:
         "Environmental Research and Risk Assessment 26, 793-811.",
         "EPSG:32632",
     )
+
+
+def humberside() -> Dataset:
+    """The homes of 62 children with leukaemia or lymphoma and of 141 controls, in North Humberside.
+
+    Mark: `status`, "case" or "control". 12 repeat a location.
+    """
+    source = "Cuzick and Edwards (1990), Journal of the Royal Statistical Society B 52, 73-104."
+    return _load("humberside", "100 m", f"Collected by R. Cartwright and F. Alexander. {source}")
 
 
 def lansing() -> Dataset:

@@ -5,6 +5,10 @@ from lgcpzoo.families.cox.lgcp import lgcp
 from lgcpzoo.families.cox.poisson import poisson
 from lgcpzoo.families.cox.thinned_lgcp import thinned_lgcp
 from lgcpzoo.families.influence.model import influence
+from lgcpzoo.families.joint.aggregated_lgcp import aggregated_lgcp
+from lgcpzoo.families.joint.case_control import case_control
+from lgcpzoo.families.joint.integrated import integrated
+from lgcpzoo.families.joint.marked_lgcp import marked_lgcp
 from lgcpzoo.families.level_set.model import LevelSetClass, level_set
 from lgcpzoo.families.level_set.process import LevelSetProcess
 from lgcpzoo.families.matern3.model import matern3
@@ -25,11 +29,15 @@ __all__ = [
     "Model",
     "SequentialProcess",
     "SigmoidalProcess",
+    "aggregated_lgcp",
+    "case_control",
     "disturbed_ssi",
     "from_simulator",
     "influence",
+    "integrated",
     "level_set",
     "lgcp",
+    "marked_lgcp",
     "matern3",
     "multitype_lgcp",
     "poisson",

@@ -8,17 +8,29 @@ from lgcpzoo.errors import DataWarning, warn
 from lgcpzoo.families.common.pairs import PairResults
 from lgcpzoo.families.cox.results import GroupResults
 from lgcpzoo.families.influence.results import InfluenceResults
+from lgcpzoo.families.joint.risk import RiskResults
 from lgcpzoo.families.level_set.results import ClassResults
 from lgcpzoo.families.sequential.family import NoiseResults
 from lgcpzoo.io.files import Source
+from lgcpzoo.posterior.effects import EffectResults
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.posterior.row_results import RowResults
 from lgcpzoo.saving.reading import read_fit, restore
 from lgcpzoo.saving.writing import results_of, save_fit
 from lgcpzoo.storage.archive import read_groups
 
 
-class Fit(ClassResults, GroupResults, InfluenceResults, NoiseResults, PairResults):
+class Fit(
+    ClassResults,
+    EffectResults,
+    GroupResults,
+    InfluenceResults,
+    NoiseResults,
+    PairResults,
+    RiskResults,
+    RowResults,
+):
     """A fitted model. Print it for the priors, the summary and the verdict.
 
     Where a model has several `observe` calls, `site` names the one that is meant. In a

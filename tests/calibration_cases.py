@@ -2,6 +2,7 @@
 
 import numpy as np
 import numpyro.distributions as dist
+import shapely
 from scipy import linalg, special
 from scipy.interpolate import RegularGridInterpolator
 from scipy.spatial import KDTree
@@ -113,6 +114,68 @@ def thinned_lgcp(rng):
         step=CELL,
     )
     return model, truth | {"total": expected.sum()}
+
+
+def _cells_of(xy):
+    return tuple((xy // CELL).astype(int).T[::-1])
+
+
+def marked_lgcp(rng):
+    marks = {
+        "mark_beta": dist.Normal(2, 1),
+        "loading": dist.Normal(0, 1),
+        "mark_sd": dist.LogNormal(0, 0.3),
+    }
+    priors = {"beta": dist.Normal(-4.5, 0.4), **FIELD, **marks}
+    truth = draw_all(priors, rng)
+    field = markov_field(rng, truth["range"], truth["sigma"])
+    xy = scatter(AREA * np.exp(truth["beta"] + field), rng)
+    size = rng.normal(
+        truth["mark_beta"] + truth["loading"] * field[_cells_of(xy)], truth["mark_sd"]
+    )
+    pattern = lz.PointPattern(xy, SQUARE, {"size": size})
+    return lz.models.marked_lgcp(pattern, "size", domain=GRID, priors=priors, step=CELL), truth
+
+
+def case_control(rng):
+    priors = {"beta": dist.Normal(np.array([-0.5, 0]), 0.5), **FIELD}
+    truth, xy = draw_all(priors, rng), rng.uniform(0, 100, (400, 2))
+    field = markov_field(rng, truth["range"], truth["sigma"])[_cells_of(xy)]
+    ill = rng.random(400) < special.expit(np.polyval(truth["beta"][::-1], xy[:, 0] / 100) + field)
+    cases, controls = (lz.PointPattern(xy[rows], SQUARE) for rows in (ill, ~ill))
+    return lz.models.case_control(
+        cases, controls, "~ I(x / 100)", domain=GRID, priors=priors
+    ), truth
+
+
+def integrated(rng):
+    priors = {"beta": dist.Normal(-3, 0.4), "bias_beta": dist.Normal(-1.5, 0.4), **FIELD}
+    truth, sites = draw_all(priors, rng), rng.uniform(0, 100, (150, 2))
+    intensity = np.exp(truth["beta"] + markov_field(rng, truth["range"], truth["sigma"]))
+    records = lz.PointPattern(scatter(AREA * intensity * np.exp(truth["bias_beta"]), rng), SQUARE)
+    surveys = {
+        "x": sites[:, 0],
+        "y": sites[:, 1],
+        "seen": rng.poisson(10 * intensity[_cells_of(sites)]) > 0,
+    }
+    options = {"response": "seen", "site_area": 10, "domain": GRID, "priors": priors, "step": CELL}
+    return lz.models.integrated(records, surveys, **options), truth | {
+        "total": AREA * intensity.sum()
+    }
+
+
+def aggregated_lgcp(rng):
+    priors = {"beta": dist.Normal(-4, 0.5), **FIELD}
+    truth = draw_all(priors, rng)
+    expected = AREA * np.exp(truth["beta"] + markov_field(rng, truth["range"], truth["sigma"]))
+    x, y = 20 * np.indices((5, 5)).reshape(2, -1)
+    counts = np.histogram2d(*scatter(expected, rng).T, 5, [(0, 100)] * 2)[0].ravel()
+    squares, options = (
+        shapely.box(x, y, x + 20, y + 20),
+        {"domain": GRID, "priors": priors, "step": CELL},
+    )
+    model = lz.models.aggregated_lgcp(squares, counts, **options)
+    return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
 
 
 def level_set(rng):

@@ -6,8 +6,10 @@ import sys
 from pathlib import Path
 
 import matplotlib.image
+import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _parser, main
@@ -229,3 +231,36 @@ def test_a_file_and_a_pickle_open_in_a_process_that_has_imported_nothing(tmp_pat
     ):
         run = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=tmp_path)
         assert run.stdout.startswith(b"Level-set"), run.stderr
+
+
+def test_counts_in_polygons_are_fitted_mapped_and_checked(tmp_path, capsys):
+    geopandas = pytest.importorskip("geopandas")
+    x = 500_000 + 1000 * np.arange(4)
+    squares = shapely.box(x, 5e6, x + 1000, 5e6 + 1000)
+    table = {"cases": [2, 4, 30, 40], "people": [100, 200, 300, 400], "kind": list("aabb")}
+    geopandas.GeoDataFrame(table, geometry=squares, crs=32632).to_file(tmp_path / "wards.gpkg")
+    flags = "--model aggregated_lgcp --counts cases --population people --formula ~kind --draws 200"
+    grid, out = ("--cell", 500, "--pad", 2000, "--method", "laplace"), tmp_path / "out"
+    assert run(tmp_path / "wards.gpkg", *flags.split(), *grid, "--out", out) == 0
+    risk = lz.read_raster(out / "relative_risk.nc", band="median")
+    assert risk(500_500, 5_000_500) < 0.5 < 1 < risk(503_500, 5_000_500)
+    assert main(["check", str(out / "fit.nc"), "--out", str(out), "--no-cache"]) == 0
+    assert "0 of 4 rows lie outside" in capsys.readouterr().out
+    assert pd.read_csv(out / "residuals.csv")["observed"].tolist() == table["cases"]
+
+
+@pytest.mark.parametrize(
+    ("flags", "title"),
+    [
+        ("humberside --model case_control", "62 cases and 141 controls"),
+        ("longleaf --model marked_lgcp --mark dbh --family gamma --cell 20", "gamma mark dbh"),
+        (
+            "cells --model integrated --surveys SITES --response seen --bias ~x",
+            "3 sites with presence",
+        ),
+    ],
+)
+def test_flags_build_the_models_with_rows(flags, title, tmp_path):
+    (tmp_path / "sites.csv").write_text("x,y,seen\n0.1,0.2,0\n0.5,0.5,1\n0.5,0.5,0\n")
+    words = [str(tmp_path / "sites.csv") if word == "SITES" else word for word in flags.split()]
+    assert title in build_model(_parser().parse_args(["fit", *words])).title

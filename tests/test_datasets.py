@@ -10,6 +10,7 @@ import lgcpzoo as lz
         ("cells", 42, 1, ""),
         ("clmfires", 8488, 79354.67, "cause burnt_area date julian_date elevation landuse"),
         ("gorillas", 647, 19.874e6, "group season date elevation vegetation waterdist"),
+        ("humberside", 203, 204487, "status"),
         ("lansing", 2251, 1, "species"),
         ("longleaf", 584, 4e4, "dbh"),
         ("spruces", 134, 56 * 38, "diameter"),

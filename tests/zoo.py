@@ -58,6 +58,30 @@ def _regular():
     return lz.simulate.ssi(WINDOW, 7, seed=0)[:18]
 
 
+def _aggregated():
+    squares = [
+        shapely.box(x, y, x + 20, y + 20) & WINDOW.geometry for x in (0, 20) for y in (0, 20)
+    ]
+    return lz.models.aggregated_lgcp(
+        squares,
+        [9, 0, 14, 30],
+        "~ wave + re(land)",
+        {"land": ["east", "west"] * 2, **covariates()},
+        population=[100, 80, 150, 200],
+        density=lz.Raster([[1, 2], [3, 4]], [10, 30], [10, 30]),
+        domain=GRID,
+        step=10,
+    )
+
+
+def _integrated():
+    x, y = points(20, 1).xy.T
+    surveys = {"x": x, "y": y, "seen": np.arange(20) % 3}
+    options = {"response": "seen", "bias": "~ wave", "domain": GRID, "step": 10}
+    return lz.models.integrated(points(), surveys, "~ soil", covariates(), **options)
+
+
+QUICK = {"method": "laplace", "integrate": False, "draws": 20}
 ZOO = {
     "poisson": (
         lambda: lz.models.poisson(
@@ -117,13 +141,25 @@ ZOO = {
         lambda: lz.models.disturbed_ssi(_regular()),
         {"simulations": 600, "draws": 20},
     ),
+    "marked_lgcp": (
+        lambda: lz.models.marked_lgcp(
+            points(), "size", mark_formula="~ kind", family="gamma", domain=GRID, step=10
+        ),
+        QUICK,
+    ),
+    "case_control": (
+        lambda: lz.models.case_control(points(20, 1), points(), "~ s(size, k=5)", domain=GRID),
+        QUICK,
+    ),
+    "integrated": (_integrated, QUICK),
+    "aggregated_lgcp": (_aggregated, QUICK),
 }
 
 
-def quietly(model, **options):
+def quietly(model, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
-        return lz.fit(model, seed=0, **options)
+        return lz.fit(model, *args, seed=0, **options)
 
 
 def save(fit, path):
@@ -142,11 +178,12 @@ def results(fit):
     """Numbers that depend on the draws, the fields, the data and the model; and its priors."""
     obs = fit.model.observation
     site = "a" if obs is not None and plots_of(obs) else None
-    found = {
-        "summary": fit.summary()[["mean", "sd"]].values,
-        "simulation": fit.simulate(seed=1, site=site)[0].xy[:5],
-    }
-    if obs is not None:
+    found = {"summary": fit.summary()[["mean", "sd"]].values}
+    if isinstance(obs, lz.Locations | lz.Areas):
+        found["risk"] = fit.relative_risk(cell=20)["mean"].values
+    if not isinstance(obs, lz.Locations):
+        found["simulation"] = fit.simulate(seed=1, site=site)[0].xy[:5]
+    if obs is not None and not isinstance(obs, lz.Locations):
         found["map"] = fit.intensity(cell=20, site=site)["mean"].values
         found["count"] = fit.count(shapely.box(0, 0, 15, 15), site=site)
         given = {"wave": 0.5} if "wave" in obs.covariates else {}

@@ -15,7 +15,7 @@ from scipy.interpolate import BSpline
 
 from lgcpzoo.arrays import Dims, Floats
 from lgcpzoo.errors import InputError, instance, one_of, positive, whole
-from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
+from lgcpzoo.formulas.design import Design, used_covariates
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.pattern import describe_rows
 from lgcpzoo.jax_types import Array
@@ -177,7 +177,7 @@ class _ByDistance(Detection):
     def _design(self, obs: Observation) -> Design | None:
         """The design matrix of the log scale; None if the scale is constant."""
         design = Design(self.formula, obs, obs.weights)
-        return None if design.terms == [INTERCEPT] and design.offset is None else design
+        return None if design.is_constant else design
 
     def _prior_names(self, obs: Observation) -> list[str]:
         design = self._design(obs)

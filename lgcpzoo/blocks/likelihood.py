@@ -17,8 +17,8 @@ from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.observations.observation import Observation
 
-# The key under which an observed site describes itself to the tracer.
-OBSERVE_KEY = "lgcpzoo_observe"
+# The keys under which an observed site describes itself, or names its places, to the tracer.
+OBSERVE_KEY, ROWS_KEY = "lgcpzoo_observe", "lgcpzoo_rows"
 
 
 class Predictor(NamedTuple):
@@ -100,6 +100,14 @@ class Likelihood(ABC):
     def tuning(self) -> Tuning | None:
         """What this likelihood needs of the samplers, if their defaults will not do."""
         return None
+
+    def pooled(self, predictor: Predictor) -> jax.Array:
+        """For each pool of nodes that the data couple, a function that gives that coupling.
+
+        The Hessian of minus the log-likelihood by the log intensity must be diagonal, but for the
+        outer product of each such function's gradient with itself. See `Layout.pools`.
+        """
+        return jnp.zeros(0)
 
     def draw_discrete(self, key: jax.Array, predictor: Predictor) -> jax.Array | None:
         """A draw of the variables that are summed out, given the data, for a Gibbs sampler."""
@@ -185,3 +193,8 @@ def observe_with(name: str, obs: Observation, likelihood: Likelihood, predictor:
     """In a NumPyro model, state that an observation's counts have a likelihood."""
     process, site = PointProcess(likelihood, predictor), ObservedSite(obs, likelihood, predictor)
     numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: site})
+
+
+def observe_rows(name: str, places: Observation, law: dist.Distribution, values: Array) -> None:
+    """In a NumPyro model, state the distribution of a value at each of some Locations."""
+    numpyro.sample(name, law, obs=values, infer={ROWS_KEY: places})

@@ -5,13 +5,17 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import logsumexp
 
 from lgcpzoo.blocks.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihood import Likelihood, Predictor, observe_with
+from lgcpzoo.blocks.polygon_counts import PolygonCounts
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.linalg.sparsity import add_at
+from lgcpzoo.observations.areas import Areas
+from lgcpzoo.observations.locations import Locations
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.replicates import Replicates
 
@@ -87,16 +91,27 @@ def observe(
 
     Args:
         name: A name for the points.
-        obs: The observation.
+        obs: The Observation; or Areas, whose points were only counted.
         log_intensity: The log of the expected number of points for each unit of area, at each
-            of the observation's nodes; or one number for all.
+            of the observation's nodes; or one number for all. On Areas with a population it is
+            the log of the risk, the expected number for each member.
         log_detection: The log of the probability that a point there is detected in one search,
             such as `lz.detection.HalfNormal()(obs)`. Without it, detection is certain.
         nugget: Lets the points clump below the resolution of any field. It is an area: a count
             with mean m, in an area a, has the variance m + m**2 * nugget / a.
     """
     instance("obs", obs, Observation)
+    if isinstance(obs, Locations):
+        raise InputError(
+            "Locations are chosen places, and no point pattern. Give the values there a "
+            f"distribution: numpyro.sample({name!r}, distribution, obs=values)."
+        )
     detected = _at_nodes(f"log intensity of {name!r}", obs, log_intensity)
+    if isinstance(obs, Areas):
+        if nugget is not None:
+            raise InputError("Areas take no nugget. Add a lz.random_effect for each polygon.")
+        with np.errstate(divide="ignore"):
+            detected += np.log(obs.density)
     thinning = None
     if log_detection is not None:
         detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
@@ -109,4 +124,7 @@ def observe(
         thinning = detected, detection
         detected = detected + detection
     area = checked_nugget(nugget)
-    observe_with(name, obs, PoissonLikelihood.of(obs, area), Predictor(detected, thinning, area))
+    likelihood = (
+        PolygonCounts.of(obs) if isinstance(obs, Areas) else PoissonLikelihood.of(obs, area)
+    )
+    observe_with(name, obs, likelihood, Predictor(detected, thinning, area))

@@ -6,6 +6,7 @@ from lgcpzoo.checks._covariate_test import CovariateTest, covariate_test
 from lgcpzoo.checks._envelope import Envelope, global_envelope
 from lgcpzoo.checks._refining import refine
 from lgcpzoo.checks._residuals import plot_diagnostics, residuals, smoothed_residuals
+from lgcpzoo.checks._rows import row_residuals
 from lgcpzoo.checks._screening import tail_probabilities, variance_inflation
 from lgcpzoo.checks._simulated import cross_l_envelopes, envelope, posterior_predictive
 
@@ -25,6 +26,7 @@ __all__ = [
     "pseudolikelihood",
     "refine",
     "residuals",
+    "row_residuals",
     "smoothed_residuals",
     "tail_probabilities",
     "variance_inflation",

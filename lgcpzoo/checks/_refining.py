@@ -23,8 +23,10 @@ def _finer_arguments(args: tuple[object, ...]) -> tuple[object, ...]:
     @functools.cache
     def finer(obs: Observation) -> Observation:
         given, domain = arguments_of(obs), obs.domain and finer_domain(obs.domain)
-        given.update(domain=domain, step=given["step"] / 2)
-        return Observation(**given)
+        given["domain"] = domain
+        if "step" in given:
+            given["step"] /= 2
+        return type(obs)(**given)
 
     changed = jax.tree.map(lambda arg: finer(arg) if isinstance(arg, Observation) else arg, args)
     if not finer_domain.cache_info().currsize:
@@ -48,8 +50,9 @@ def _finer(fit: Fit) -> tuple[Any, tuple[object, ...]]:
 
 def _estimates(fit: Fit) -> pd.DataFrame:
     table = fit.summary()[["mean", "sd"]]
-    total = np.sum(list(posterior_of(fit).record.totals.values()), axis=0)
-    table.loc["expected count"] = total.mean(), total.std(ddof=1)
+    if totals := list(posterior_of(fit).record.totals.values()):
+        total = np.sum(totals, axis=0)
+        table.loc["expected count"] = total.mean(), total.std(ddof=1)
     return table
 
 
@@ -66,7 +69,7 @@ def refine(fit: Fit, *, seed: int, **options: Any) -> pd.DataFrame:
     """
     instance("fit", fit, Fit)
     whole("seed", seed, least=0)
-    if not posterior_of(fit).record.problem.fields:
+    if not posterior_of(fit).record.ranges:
         raise InputError("This model has no field, so it has no cell to halve.")
     with collecting():  # the data's warnings have been given
         model, args = _finer(fit)

@@ -25,6 +25,7 @@ def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
     """The observation, and the expected number of detections in each of its pieces."""
     instance("fit", fit, Fit)
     surface = posterior_of(fit).surface(site)
+    surface.require_pattern()
     return surface.obs, layout_of(surface.obs).nodes.searched @ surface.mean("thinned")
 
 

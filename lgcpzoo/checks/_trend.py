@@ -28,6 +28,11 @@ class Trend:
         design, self.pieces = Design(formula, obs), layout_of(obs).nodes.pieces
         if INTERCEPT not in design.terms:
             raise InputError(f"The formula {formula!r} needs an intercept.")
+        if design.effects:
+            raise InputError(
+                f"This method has no priors, so it cannot fit s(), re() or svc() in {formula!r}. "
+                "Use bs() for a curve, or a factor."
+            )
         self.terms, count = design.terms, len(self.pieces)
         weighted = design.matrix * np.sqrt(design.shares)[:, None]
         self.to_user = np.linalg.inv(np.linalg.qr(weighted, mode="r"))

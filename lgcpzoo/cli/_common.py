@@ -10,12 +10,16 @@ import lgcpzoo as lz
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 # These are spelt out so that --help imports nothing heavy. A test holds them to the package.
-DATASETS = ["bei", "cells", "clmfires", "gorillas", "lansing", "longleaf", "spruces"]
+DATASETS = ["bei", "cells", "clmfires", "gorillas", "humberside", "lansing", "longleaf", "spruces"]
 MODELS = [
+    "aggregated_lgcp",
+    "case_control",
     "disturbed_ssi",
     "influence",
+    "integrated",
     "level_set",
     "lgcp",
+    "marked_lgcp",
     "matern3",
     "multitype_lgcp",
     "poisson",

@@ -13,7 +13,10 @@ from lgcpzoo.cli import _common as common
 from lgcpzoo.cli._modelling import add_flags, build_model
 from lgcpzoo.errors import collecting, warn
 
-_OUTPUTS = "fit.nc", "summary.csv", "intensity.nc", "intensity.png", "intensity.tif"
+_MAPS = [
+    f"{name}.{kind}" for name in ("intensity", "relative_risk") for kind in ("nc", "png", "tif")
+]
+_OUTPUTS = "fit.nc", "summary.csv", *_MAPS
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
 _COUNTS = "draws", "chains", "warmup", "thin", "simulations"
 
@@ -55,14 +58,21 @@ def _save(fit: lz.Fit, folder: Path) -> None:
 
 
 def _write_results(fit: lz.Fit, folder: Path) -> None:
-    table, maps, picture, tiff = (folder / name for name in _OUTPUTS[1:])
-    lz.write_table(fit.summary().rename_axis("parameter"), table)
-    if fit.model.observation is not None:
-        intensity = fit.intensity()
-        lz.write_map(intensity, maps)
-        common.write_picture(fit.plot, picture)
-        if importlib.util.find_spec("rasterio") and min(intensity.sizes[axis] for axis in "xy") > 1:
-            lz.write_map(intensity, tiff)
+    from lgcpzoo.families.joint.risk import RiskFamily
+    from lgcpzoo.zoo.model import family_of
+
+    lz.write_table(fit.summary().rename_axis("parameter"), folder / _OUTPUTS[1])
+    obs, maps = fit.model.observation, {}
+    if obs is not None and not isinstance(obs, lz.Locations):
+        maps["intensity"] = fit.intensity()
+    if isinstance(family_of(fit.model), RiskFamily):
+        maps["relative_risk"] = fit.relative_risk(exceed=1)
+    for name, mapped in maps.items():
+        lz.write_map(mapped, folder / f"{name}.nc")
+        if importlib.util.find_spec("rasterio") and min(mapped.sizes[axis] for axis in "xy") > 1:
+            lz.write_map(mapped, folder / f"{name}.tif")
+    if maps:
+        common.write_picture(fit.plot, folder / f"{list(maps)[-1]}.png")
     print(f"\nWrote {', '.join(name for name in _OUTPUTS if (folder / name).exists())} in {folder}")
 
 

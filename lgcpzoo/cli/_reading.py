@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
@@ -18,7 +19,9 @@ _Data = TypeVar("_Data")
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that describe the data."""
     data = parser.add_argument_group("data")
-    data.add_argument("data", help=f"a file of points, or one of {', '.join(DATASETS)}")
+    data.add_argument(
+        "data", help=f"a file of points or of polygons, or one of {', '.join(DATASETS)}"
+    )
     data.add_argument("--window", metavar="FILE", help="the study area of a file of points")
     data.add_argument("--covariate", metavar="NAME=FILE", action="append", help="a raster")
     for name, form, effect in (
@@ -60,21 +63,29 @@ class Files:
     """The data that the flags name.
 
     Attributes:
-        pattern, covariates: The points and the rasters, in the window's projection.
+        data, covariates: The points or polygons, and the rasters, in the projection of `window`.
     """
 
     def __init__(self, options: argparse.Namespace) -> None:
         self._options, self._crs = options, options.crs
         self._reading = given_flags(options, _READING)
         self.covariates: dict[str, lz.Raster] = {}
-        if options.window is not None:
-            self._window = self._read_window(options.window)
-            self.pattern = self._points(options.data, self._reading)
+        self.data: Any
+        if options.model == "aggregated_lgcp":
+            if options.window is not None or options.data in DATASETS:
+                raise lz.InputError(
+                    "--model aggregated_lgcp takes a file of polygons, and no --window."
+                )
+            self.window = self._read_window(options.data, options.layer)
+            self.data = self._polygons(options.data)
+        elif options.window is not None:
+            self.window = self._read_window(options.window)
+            self.data = self._points(options.data, self._reading)
         elif options.data in DATASETS:
             self._refuse_idle_flags()
             data = getattr(lz.datasets, options.data)()
-            self.pattern, self.covariates = data.pattern, data.covariates
-            self._window = self.pattern.window
+            self.data, self.covariates = data.pattern, data.covariates
+            self.window = self.data.window
         else:
             raise lz.InputError(
                 f"{options.data} is none of {', '.join(DATASETS)}, and a file of points needs "
@@ -84,22 +95,24 @@ class Files:
 
     def _refuse_idle_flags(self) -> None:
         options = self._options
-        idle = [] if options.sources else list(self._reading)
-        if not (options.sources or options.covariate or options.transects):
+        idle = [] if options.sources or options.surveys else list(self._reading)
+        if not (options.sources or options.surveys or options.covariate or options.transects):
             idle += list(given_flags(options, ["crs", "project"]))
         if idle:
             raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
 
-    def _read_window(self, path: str) -> lz.Window:
+    def _read_window(self, path: str, layer: str | None = None) -> lz.Window:
         from lgcpzoo.geometry.crs import DegreesError, plane_of
 
         target = self._options.project
         if target is None:
             try:
-                return lz.read_window(path, crs=self._crs)
+                return lz.read_window(path, layer=layer, crs=self._crs)
             except DegreesError:
                 target = "auto"
-        projected = lz.project(path, None if target == "auto" else target, crs=self._crs)
+        projected = lz.project(
+            path, None if target == "auto" else target, crs=self._crs, layer=layer
+        )
         window = lz.read_window(projected)
         plane = plane_of(window.crs)
         name = "" if plane.name == "unknown" else f" ({plane.name})"
@@ -120,7 +133,7 @@ class Files:
         except (DegreesError, PlaneError) as error:
             if isinstance(error, PlaneError) and self._options.project is None:
                 raise
-            if self._window.crs is None:
+            if self.window.crs is None:
                 raise lz.InputError(
                     f"{path} is in degrees, and the window has no CRS to project it to. If the "
                     "window is in degrees too, pass --crs EPSG:4326. If not, save it with its CRS."
@@ -128,7 +141,7 @@ class Files:
         return project()
 
     def _points(self, path: str, reading: dict[str, Any]) -> lz.PointPattern:
-        window = self._window
+        window = self.window
         checks = {name: reading[name] for name in _CHOICES if name in reading}
         parsing = {name: value for name, value in reading.items() if name not in checks}
 
@@ -139,9 +152,27 @@ class Files:
         read = partial(lz.read_points, path, window, crs=self._crs, **reading)
         return self._in_the_plane(path, read, project)
 
+    def _polygons(self, path: str) -> Any:
+        """A file's polygons and their attributes, as a GeoDataFrame."""
+        from lgcpzoo.geometry.crs import require_projected, require_same
+        from lgcpzoo.io.files import from_geo_extra
+        from lgcpzoo.io.vectors import read_shapes
+
+        layer, encoding = self._options.layer, self._options.encoding
+
+        def read() -> Any:
+            shapes, table, crs = read_shapes(path, layer, self._crs, encoding)
+            require_projected(crs)
+            require_same("the polygons", crs, self.window)
+            frame = from_geo_extra("geopandas", "Counts in polygons").GeoDataFrame
+            return frame(table.reindex(range(len(shapes))), geometry=shapes, crs=crs)
+
+        options = {"crs": self._crs, "layer": layer, "encoding": encoding}
+        return self._in_the_plane(path, read, partial(lz.project, path, self.window.crs, **options))
+
     def _add_rasters(self) -> None:
         files = pairs("--covariate", self._options.covariate or [])
-        shared: dict[str, Any] = {"crs": self._crs, "window": self._window}
+        shared: dict[str, Any] = {"crs": self._crs, "window": self.window}
         options = {name: dict(shared) for name in files}
         for flag, convert in (("levels", _levels), ("band", str), ("nodata", _nodata)):
             for name, text in pairs(f"--{flag}", getattr(self._options, flag) or []).items():
@@ -153,9 +184,15 @@ class Files:
             project = partial(lz.project, path, **options[name])
             self.covariates[name] = self._in_the_plane(path, read, project)
 
-    def sources(self, path: str) -> lz.PointPattern:
+    def sites(self, path: str) -> lz.PointPattern:
+        """Surveyed sites in the same window, at which absences and repeated visits are data."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lz.DuplicatePointsWarning)
+            return self.sources(path, absent="keep")
+
+    def sources(self, path: str, **options: str) -> lz.PointPattern:
         """A second pattern in the same window."""
-        reading = dict(self._reading)
+        reading = self._reading | options
         if self._options.window is not None:  # the layer is then that of the points
             reading.pop("layer", None)
         return self._points(path, reading)
@@ -166,11 +203,11 @@ class Files:
 
         def read() -> lz.Survey:
             survey = lz.read_transects(path, half_width, crs=self._crs, **options)
-            require_same("the transects", survey.crs, self._window)
+            require_same("the transects", survey.crs, self.window)
             return survey
 
         def project() -> lz.Survey:
-            projected = lz.project(path, self._window.crs, crs=self._crs)
+            projected = lz.project(path, self.window.crs, crs=self._crs)
             return lz.read_transects(projected, half_width, **options)
 
         return self._in_the_plane(path, read, project)

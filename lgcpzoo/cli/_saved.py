@@ -17,7 +17,7 @@ _QUESTIONS = {
 
 def add_commands(commands: Any) -> None:
     """Add the commands and their flags."""
-    check = add_command(commands, "check", _check, "envelopes.png")
+    check = add_command(commands, "check", _check, "envelopes.png and residuals.csv")
     check.add_argument("file", help="a saved fit, such as DIR/fit.nc")
     check.add_argument("--simulations", type=int, default=199, metavar="N")
     check.add_argument("--site", help="the type or the plot, where there are several")
@@ -54,15 +54,31 @@ def _draw(envelopes: dict[str, lz.checks.Envelope]) -> Any:
     return figure
 
 
+def _check_rows(fit: lz.Fit, options: argparse.Namespace) -> None:
+    table = lz.checks.row_residuals(fit, simulations=options.simulations, seed=options.seed)
+    outside = (table["quantile"] - 0.5).abs() > 0.475
+    print(
+        f"Does the model make such values? {outside.sum()} of {len(table)} rows lie outside their "
+        f"95% predictive intervals, where up to {0.05 * len(table):.0f} are expected to."
+    )
+    if options.out:
+        lz.write_table(table.rename_axis("row"), options.out / "residuals.csv", overwrite=True)
+
+
 def _check(options: argparse.Namespace) -> int:
     """print a saved fit, and test its data against patterns simulated from it"""
     from lgcpzoo.draws.record import Record
     from lgcpzoo.posterior.results import posterior_of
 
     fit = _load(options.file)
-    prepare_folder(options, ["envelopes.png"])
+    prepare_folder(options, ["envelopes.png", "residuals.csv"])
     print(f"{fit}\n")
-    has_fields = isinstance(draws := posterior_of(fit).draws, Record) and bool(draws.fields)
+    draws, status = posterior_of(fit).draws, 0 if fit.converged else NOT_CONVERGED
+    if isinstance(draws, Record) and draws.rows:
+        _check_rows(fit, options)
+        if not draws.blocks.keys() - draws.rows.keys():
+            return status
+    has_fields = isinstance(draws, Record) and bool(draws.ranges)
     envelopes = {}
     for field in list(_QUESTIONS)[: 1 + has_fields]:
         envelopes[field] = lz.checks.posterior_predictive(
@@ -71,7 +87,7 @@ def _check(options: argparse.Namespace) -> int:
         print(f"{_QUESTIONS[field]} Global envelope test of L: p = {envelopes[field].p_value:.3g}")
     if options.out:
         write_picture(lambda: _draw(envelopes), options.out / "envelopes.png")
-    return 0 if fit.converged else NOT_CONVERGED
+    return status
 
 
 def _compare(options: argparse.Namespace) -> int:

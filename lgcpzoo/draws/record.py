@@ -2,16 +2,19 @@
 
 import copy
 import math
+from collections.abc import Iterator
 from typing import Self
 
+import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.draws.spatial_blocks import SpatialBlocks
+from lgcpzoo.draws.spatial_blocks import blocks_of
 from lgcpzoo.draws.variables import Draws, require_few_draws, take_rows
-from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.observations.observation import layout_of, rows_of
+from lgcpzoo.observations.rows import Rows
 from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import colour
+from lgcpzoo.tracing.program import Outcome, colour
 
 # Fields are kept for as many draws as fit in this many values, but within these two counts.
 _FIELD_VALUES = 50_000_000
@@ -23,7 +26,7 @@ _MAX_LOG_SD = 0.7
 class Record(Draws):
     """The draws of a fit. Engines add them in any order, numbered chain after chain.
 
-    Parameters, totals and block likelihoods are kept for every draw, fields for those in `kept`.
+    Parameters, totals and log-likelihoods are kept for every draw, fields for those in `kept`.
 
     Attributes:
         ranges: For each field with a spatial range, its shortest and its longest in each draw.
@@ -37,6 +40,7 @@ class Record(Draws):
     def __init__(self, problem: Problem, chains: int, draws: int) -> None:
         self.problem, count = problem, chains * draws
         numbers = sum(map(math.prod, problem.variables.values())) + 66 * len(problem.observations)
+        numbers += sum(len(rows.xy) for rows in self.rows.values())
         require_few_draws(count, numbers + problem.size)
         variables = {name: np.zeros((count, *shape)) for name, shape in problem.variables.items()}
         super().__init__((chains, draws), variables, problem.priors, problem.dims)
@@ -46,12 +50,33 @@ class Record(Draws):
         self.parameters = np.zeros((count, problem.size))
         self.fields = [np.zeros((len(self.kept), size), dtype=np.float32) for size in sizes]
         self.ranges = {name: np.zeros((count, 2)) for name in problem.prior_ranges}
-        self.blocks = {name: SpatialBlocks(obs) for name, obs in problem.observations.items()}
+        self.blocks = {name: blocks_of(obs) for name, obs in problem.observations.items()}
         self.means: dict[str, np.ndarray] = {}
         self.totals = {name: np.zeros(count) for name in self.blocks}
         self.detections = {name: np.zeros(count) for name in self.blocks}
         widths = {name: len(blocks.counts) for name, blocks in self.blocks.items()}
         self.log_likelihood = {name: np.zeros((count, width)) for name, width in widths.items()}
+        for name, rows in problem.rows.items():
+            self.log_likelihood[name] = np.zeros((count, len(rows.xy)), dtype=np.float32)
+
+    @property
+    def rows(self) -> dict[str, Rows]:
+        """The data of each site whose log-likelihood is by row, counts in polygons included."""
+        held = {name: rows_of(obs) for name, obs in self.problem.observations.items()}
+        return {name: rows for name, rows in held.items() if rows} | self.problem.rows
+
+    def outcomes(
+        self, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Outcome]:
+        """Batches of runs of the model, or of another on the same draws, for some of the kept."""
+        problem = problem or self.problem
+        picks = np.arange(len(self.kept)) if picks is None else picks
+        for first in range(0, len(picks), problem.batch):
+            rows = picks[first : first + problem.batch]
+            fields = [field[rows] for field in self.fields]
+            with jax.enable_x64(True):
+                outcome = problem.run(self.parameters[self.kept[rows]], fields)
+            yield outcome
 
     def arrays(self) -> list[np.ndarray]:
         """Every array that an engine fills in, in the order that a checkpoint keeps."""
@@ -112,6 +137,8 @@ class Record(Draws):
                 logs, detections, totals = self.blocks[name].summarise(predictor)
                 self.log_likelihood[name][rows] = logs
                 self.detections[name][rows], self.totals[name][rows] = detections, totals
+            for name, site in outcome.rows.items():
+                self.log_likelihood[name][rows] = site.log_prob
 
     def keep_means(self, means: list[Floats], inflations: list[Floats]) -> None:
         """Keep closed-form mean intensities where the draws are too uncertain to give them.
@@ -129,7 +156,10 @@ class Record(Draws):
                 self.means[site] = np.where(wide, mean, np.nan)
 
     def with_fresh_fields(self, picks: Ints, rng: np.random.Generator) -> "Record":
-        """Some of the kept draws, with fields drawn from their prior given the parameters."""
+        """Some of the kept draws, with fields drawn from their prior given the parameters.
+
+        The blocks of terms are effects of covariates, and stay as they were fitted.
+        """
         fresh, program = copy.copy(self), self.problem.program
         likelihoods = (likelihood.for_new_data() for likelihood in program.likelihoods)
         fresh.problem = self.problem.with_likelihoods(likelihoods)
@@ -139,4 +169,7 @@ class Record(Draws):
             whites = [rng.standard_normal(field.white_size) for field in program.fields]
             draws.append(colour.host(program, parameters, whites))
         fresh.fields = [np.array(values, dtype=np.float32) for values in zip(*draws, strict=True)]
+        for number, name in enumerate(self.problem.fields):
+            if name in self.problem.terms:
+                fresh.fields[number] = self.fields[number][picks]
         return fresh

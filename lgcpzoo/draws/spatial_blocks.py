@@ -1,14 +1,14 @@
-"""The rectangles over which a fit reports its log-likelihood, for ArviZ and for scores."""
+"""The rectangles or polygons over which a fit reports its log-likelihood."""
 
 import functools
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
 from lgcpzoo.blocks.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihood import Predictor
 from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.observation import Observation, layout_of, rows_of
 
 
 class SpatialBlocks:
@@ -17,7 +17,10 @@ class SpatialBlocks:
     Attributes:
         areas: Blocks by nodes; the searched area that each node stands for in each block.
         of_point, counts: The block of each point, and the number of points in each block.
+        axis: What ArviZ's groups call one of them.
     """
+
+    axis = "block"
 
     def __init__(self, obs: Observation) -> None:
         tiling = Tiling.blocks(obs.window)
@@ -52,3 +55,30 @@ class SpatialBlocks:
             logs = self.areas @ (at_nodes * self.clumps.inverse_areas).T
             np.add.at(logs, self.of_point, at_events.T[: len(self.of_point)])
         return logs.T, expected.sum(axis=0), parent @ layout_of(self._obs).areas
+
+
+class PolygonBlocks(SpatialBlocks):
+    """The polygons in which points were counted, and the likelihood of each count."""
+
+    axis = "polygon"
+
+    def __init__(self, obs: Observation) -> None:
+        rows, pools = rows_of(obs), layout_of(obs).pools
+        assert rows is not None
+        assert pools is not None
+        self.centres, self.counts, self._obs = rows.xy, rows.values.astype(int), obs
+        where = pools.of_node, np.arange(len(obs))
+        self.areas = sparse.csr_array((obs.weights, where), shape=(pools.size, len(obs)))
+
+    def summarise(self, predictor: Predictor) -> tuple[np.ndarray, ...]:
+        expected = (self.areas @ np.exp(np.ascontiguousarray(predictor.log_intensity.T))).T
+        logs = special.xlogy(self.counts, expected) - expected - special.gammaln(self.counts + 1)
+        totals = detections = expected.sum(axis=1)
+        if predictor.thinning is not None:
+            totals = np.exp(predictor.log_parent) @ self._obs.weights
+        return logs, detections, totals
+
+
+def blocks_of(obs: Observation) -> SpatialBlocks:
+    """The parts of an observation's window that each get a log-likelihood."""
+    return SpatialBlocks(obs) if layout_of(obs).has_pattern else PolygonBlocks(obs)

@@ -53,9 +53,12 @@ class MaximumLikelihood(Engine[Problem]):
 
     def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
         draws = whole("draws", self.draws, least=10)
-        if problem.fields:
+        if hidden := [
+            *(f"field {name!r}" for name in problem.fields),
+            *(f"term {name!r}" for name in problem.terms),
+        ]:
             raise InputError(
-                f"method='mle' cannot integrate out the field {next(iter(problem.fields))!r}. Use "
+                f"method='mle' cannot integrate out the {hidden[0]}. Use "
                 "method='laplace', with integrate=False to stop at the mode."
             )
         target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread

@@ -196,7 +196,7 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
         if problem.fields and peaks:
             inflations, sds = peaks[0].inflations, peaks[0].sds[covariance[~linear]]
             report.cautions = cautions(problem, inflations, bends_fields)
-            report.notes = sparseness(problem, inflations, sds)[1]
+            report.notes = sparseness(kept, inflations, sds)[1]
         report.diagnostics |= {
             "steps": count * kept.shape[1] * thin,
             "seconds": time.perf_counter() - began,

@@ -14,7 +14,9 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.formulas.expressions import FUNCTIONS
 from lgcpzoo.formulas.safety import factor_values, require_few_terms, take_over
+from lgcpzoo.formulas.term_calls import split_calls, without_bars
 from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.latent.term import Term
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.replicates import plots_of
 
@@ -47,7 +49,7 @@ def _has_left_side(formula: str) -> bool:
 
 def _parse(formula: str) -> formulaic.SimpleFormula:
     instance("formula", formula, str)
-    parsed = None
+    parsed, formula = None, without_bars(formula)
     try:
         if not _has_left_side(formula):
             require_few_terms(formula)
@@ -83,6 +85,17 @@ def used_covariates(formula: str, covariates: object) -> dict[str, Any]:
     return {name: value for name, value in by_name.items() if name in names}
 
 
+def needs_domain(formula: str) -> bool:
+    """Whether a formula has a term that is a field."""
+    return any(call.kind == "svc" for call in split_calls(_parse(formula))[1])
+
+
+def qualifier_of(regression: str) -> str:
+    """What the names of a regression's terms begin with: "mark_" for `mark_beta`."""
+    rest = "" if regression.startswith("_") else regression.replace("beta", "", 1).strip("_")
+    return rest and f"{rest}_"
+
+
 class Design:
     """The columns of a formula, frozen on one observation.
 
@@ -93,12 +106,20 @@ class Design:
         terms: The columns' names.
         matrix: Their values at the observation's nodes.
         offset: The sum of the `offset(...)` terms there, or None without any.
+        effects: The formula's smooths, random effects and varying coefficients.
     """
 
     def __init__(self, formula: str, obs: Observation, weights: Floats | None = None) -> None:
         """`weights` are the nodes' areas; by default, their areas of the whole window."""
-        weights = layout_of(obs).areas if weights is None else weights
-        self.formula = formula
+        calls = split_calls(_parse(formula))[1]
+        if weights is None:
+            weights = layout_of(obs).areas
+            _require_mapped([call.covariate for call in calls], obs)
+        self.formula, self.obs = formula, obs
+        self.effects = [call.learn(obs, weights) for call in calls]
+        self._sloped = [
+            term for term, call in zip(self.effects, calls, strict=True) if call.has_slope
+        ]
         self.shares = weights / weights.sum()
         marks = [] if plots_of(obs) else obs.pattern.marks.columns
         self._marks = set(marks) - set(obs.covariates)
@@ -124,10 +145,13 @@ class Design:
 
     def _table(self, obs: Observation) -> pd.DataFrame:
         columns: dict[str, Any] = {"x": obs.x, "y": obs.y, **obs.covariates}
-        for name, levels in self._levels.items():
+        # Nodes are added after those that were fitted, or make an observation of another kind.
+        new = slice(self._size if type(obs) is type(self.obs) else 0, None)
+        for name in self._levels.keys() & obs.levels.keys():
+            levels = self._levels[name]
             codes = pd.Index(levels).get_indexer(obs.levels[name])[columns[name]]
-            if (asked := codes[self._size :] < 0).any():
-                level = obs.levels[name][columns[name][self._size :][asked][0]]
+            if (asked := codes[new] < 0).any():
+                level = obs.levels[name][columns[name][new][asked][0]]
                 raise InputError(
                     f"The level {level!r} of {name!r} does not occur where the model was fitted, "
                     "so its effect is unknown."
@@ -157,8 +181,22 @@ class Design:
         _require_full_rank(self.terms, self.matrix, self.shares)
 
     def prior_names(self, name: str) -> list[str]:
-        """The names under which the priors of the coefficients `name` may be given."""
-        return [name, *(f"{name}[{term}]" for term in self.terms)]
+        """The names under which the priors of the regression `name` may be given."""
+        hyperparameters = (
+            f"{kind}_{qualifier_of(name)}{term.name}"
+            for term in self.effects
+            for kind in term.default_priors(1.0)
+        )
+        return [name, *(f"{name}[{term}]" for term in self.terms), *hyperparameters]
+
+    def slope_of(self, term: Term) -> int | None:
+        """The column that holds a term's own covariate, if the term has one."""
+        return self.terms.index(term.covariate) if term in self._sloped else None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the formula has an intercept and nothing else."""
+        return self.terms == [INTERCEPT] and self.offset is None and not self.effects
 
     def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
         """The columns and the offset at an observation's nodes."""
@@ -178,7 +216,7 @@ class Design:
         return matrix[:, ~self._is_offset], offset
 
     def _learn(self, table: pd.DataFrame) -> None:
-        self._parsed = _parse(self.formula)
+        self._parsed = split_calls(_parse(self.formula))[0]
         self._expressions = take_over(self._parsed, table.columns)
         self._spec = self._evaluate(self._parsed, table).model_spec
 
@@ -194,6 +232,16 @@ class Design:
             hint += f" {_NO_MARKS}" * bool(self._marks & set(re.findall(r"\w+", self.formula)))
             message = f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
             raise InputError(message) from None
+
+
+def _require_mapped(names: list[str], obs: Observation) -> None:
+    """Refuse a survey's covariates in terms of the intensity, which is mapped beyond the survey."""
+    if not plots_of(obs) and obs.survey and (found := set(names) & set(obs.survey.covariates)):
+        name = min(found)
+        raise InputError(
+            f"{name!r} belongs to the survey, so it is unknown on the rest of the map. Put its "
+            f"term in the detection's formula, as in lz.detection.HalfNormal('~ re({name})')."
+        )
 
 
 def _require_full_rank(terms: list[str], matrix: Floats, share: Floats) -> None:

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError
 from lgcpzoo.formulas.design import INTERCEPT, Design
+from lgcpzoo.formulas.terms import Terms
 from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.distributions import Prior, unwrapped
@@ -35,6 +36,8 @@ class Regression:
         centre, mixing: Of shapes (terms,) and (terms, terms).
         whole: The prior of all coefficients together, if the user gave one.
         term_priors: The priors of single coefficients, by site name.
+        effects: The smooths, random effects and varying coefficients.
+        obs: The observation at whose nodes the columns are.
     """
 
     columns: Floats
@@ -43,6 +46,8 @@ class Regression:
     mixing: Floats
     whole: Prior | None
     term_priors: dict[str, Prior]
+    effects: Terms
+    obs: Observation = field(metadata={"static": True})
     name: str = field(metadata={"static": True})
     design: Design = field(metadata={"static": True})
 
@@ -66,7 +71,10 @@ class Regression:
         given = [labels.index(label) for label in by_term]
         centre, mixing = _default_prior(design, given, level, sd)
         columns = np.ascontiguousarray(design.matrix.T)
-        return cls(columns, design.offset, centre, mixing, whole, by_term, name, design)
+        effects, obs = Terms.build(name, design, priors, sd), design.obs
+        return cls(
+            columns, design.offset, centre, mixing, whole, by_term, effects, obs, name, design
+        )
 
     @property
     def _default_count(self) -> int:
@@ -76,20 +84,32 @@ class Regression:
     def at_nodes(self, obs: Observation) -> "Regression":
         """This regression at the nodes of another observation."""
         matrix, offset = self.design.at(obs)
-        return dataclasses.replace(self, columns=matrix.T, offset=offset)
+        return dataclasses.replace(self, columns=matrix.T, offset=offset, obs=obs)
 
-    def priors_by_name(self) -> dict[str, Floats]:
-        """The default prior, by its centre and its mixing matrix."""
-        return {f"{self.name}.centre": self.centre, f"{self.name}.mixing": self.mixing}
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The default prior, by its centre and its mixing matrix; and the effects' priors."""
+        normal = {f"{self.name}.centre": self.centre, f"{self.name}.mixing": self.mixing}
+        return normal | self.effects.priors_by_name()
 
     def with_priors(self, priors: Mapping[str, Prior]) -> "Regression":
-        """A copy of this regression with another default prior for its terms."""
-        centre, mixing = (priors.get(name, old) for name, old in self.priors_by_name().items())
-        return dataclasses.replace(self, centre=centre, mixing=mixing)
+        """A copy of this regression with other default priors."""
+        centre, mixing, *_ = (priors.get(name, old) for name, old in self.priors_by_name().items())
+        effects = self.effects.with_priors(priors)
+        return dataclasses.replace(self, centre=centre, mixing=mixing, effects=effects)
 
     def __call__(self, level: Scalar | None = None) -> jax.Array:
-        """Sample the coefficients, and return the linear predictor at the nodes."""
-        return self.predictor(self.coefficients(level))
+        """Sample the coefficients and the effects, and return the predictor at the nodes."""
+        return self.with_effects(self.coefficients(level))[0]
+
+    def with_effects(self, coefficients: Array, *others: Observation) -> list[jax.Array]:
+        """Sample the effects, and return the predictor at the nodes and at other observations'."""
+        linear = [
+            regression.predictor(coefficients) for regression in (self, *map(self.at_nodes, others))
+        ]
+        if not self.design.effects:
+            return linear
+        effects = self.effects(coefficients, [self.obs, *others])
+        return [part + effect for part, effect in zip(linear, effects, strict=True)]
 
     def coefficients(self, level: Scalar | None = None) -> jax.Array:
         """Sample the coefficients. `level`, if given, replaces the intercept's standard normal."""
@@ -105,7 +125,7 @@ class Regression:
         return coefficients
 
     def predictor(self, coefficients: Array) -> Any:
-        """The linear predictor at the nodes."""
+        """The linear predictor at the nodes, without the effects."""
         linear = coefficients @ self.columns
         return linear if self.offset is None else linear + self.offset
 
@@ -138,6 +158,10 @@ class Regression:
         return sites
 
     def describe(self) -> dict[str, str]:
+        """Each prior, in words."""
+        return self.describe_coefficients() | self.effects.describe()
+
+    def describe_coefficients(self) -> dict[str, str]:
         """Each coefficient's prior, in words."""
         if self.whole is not None:
             return {self.name: describe(self.whole)}

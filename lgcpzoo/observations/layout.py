@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import shapely
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Floats, Indices, Ints
 from lgcpzoo.geometry.bilinear import interpolation
 from lgcpzoo.geometry.covariates import Covariate
 from lgcpzoo.geometry.domain import Domain
@@ -22,6 +22,13 @@ from lgcpzoo.observations.projection import Projection
 Options = dict[str, Any]
 
 
+class Pools(NamedTuple):
+    """Sets of nodes that are observed only in sum: the number of each node's, and how many."""
+
+    of_node: Indices
+    size: int
+
+
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The nodes of one observation, and all that follows from where they are.
@@ -32,7 +39,10 @@ class Layout:
         map: The cells of the observation's maps.
         sources: The covariates as rasters or functions, which can be read at other places.
         options: The observation's other arguments, with their defaults resolved.
+        has_pattern: Whether the data are a point pattern, and not values in rows.
     """
+
+    has_pattern: ClassVar[bool] = True
 
     nodes: Nodes
     pieces: Quadrature
@@ -46,6 +56,11 @@ class Layout:
     def is_bilinear(self) -> bool:
         """Whether the nodes read a field between the centres of a Grid."""
         return reads_bilinearly(self.domain, self.integration)
+
+    @property
+    def pools(self) -> Pools | None:
+        """The sets of nodes that the data couple; None if each node stands alone."""
+        return None
 
     @cached_property
     def areas(self) -> Floats:

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -27,6 +27,9 @@ from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
 from lgcpzoo.observations.layout import Layout, Options, reads_bilinearly
+from lgcpzoo.observations.rows import Rows
+
+Kind = TypeVar("Kind", bound="Observation")
 
 
 class Covariates(dict[str, np.ndarray]):
@@ -141,10 +144,22 @@ class Observation:
             raise InputError(
                 "integration='cells' needs a Grid as the domain, and 'vertices' a Mesh."
             )
-        self._set(Layout(nodes, pieces, cells, domain, integration, sources, options))
-        for source in sources.values():
+        self._lay_out(Layout(nodes, pieces, cells, domain, integration, sources, options))
+
+    def _lay_out(self, layout: Layout) -> None:
+        """Take the first layout. A file will hold each function's values at these nodes alone."""
+        self._set(layout)
+        for source in layout.sources.values():
             if isinstance(source, TabulatedFunction):
                 source.recording = False
+
+    def _arguments(self) -> dict[str, Any]:
+        data = {"pattern": self.pattern, "domain": self.domain, "covariates": self._sources}
+        search = {"integration": self.integration, "survey": self.survey}
+        return data | search | self._layout.options
+
+    def _rows(self) -> Rows | None:
+        return None
 
     def _on_survey(
         self, survey: Survey, pieces: Quadrature, panels: Sequence[float] | None, options: Options
@@ -257,11 +272,15 @@ def layout_of(obs: Observation) -> Layout:
 
 def arguments_of(obs: Observation) -> dict[str, Any]:
     """The arguments that would rebuild an observation, with no default left open."""
-    data = {"pattern": obs.pattern, "domain": obs.domain, "covariates": obs._sources}
-    return data | {"integration": obs.integration, "survey": obs.survey} | obs._layout.options
+    return obs._arguments()
 
 
-def with_nodes(obs: Observation, **changes: Any) -> Observation:
+def rows_of(obs: Observation) -> Rows | None:
+    """The rows of an observation that has any, with the values that it holds or else zeros."""
+    return obs._rows()
+
+
+def with_nodes(obs: Kind, **changes: Any) -> Kind:
     """A copy of an observation, with some attributes of its `Nodes` replaced."""
     changed, layout = copy.copy(obs), obs._layout
     changed._set(replace(layout, nodes=replace(layout.nodes, **changes)))

@@ -16,7 +16,8 @@ _VARIANCE = 20
 def confounding_problems(record: Record) -> list[str]:
     """A message for each site whose detection could be traded against its intensity."""
     messages = []
-    for site in record.problem.thinned:
+    # Values in rows are further data on the intensity, which this check cannot weigh.
+    for site in [] if record.rows else record.problem.thinned:
         surface = Surface(record, site)
         obs, count = surface.obs, len(surface.obs.pattern)
         picks = record.spaced(_DRAWS)

@@ -95,22 +95,26 @@ def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:
         for name, values in record.variables.items()
     }
     stats = {name: drawn(values, {}) for name, values in report.sample_stats.items()}
-    if not isinstance(record, Record) or not record.blocks:
+    if not isinstance(record, Record) or not record.log_likelihood:
         plain = {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats)}
         if (logs := record.unreported.get(ARRIVALS)) is not None:
             pointwise = drawn(record.by_chain(logs), {"arrival": np.arange(logs.shape[1])})
             plain["log_likelihood"] = xr.Dataset({"points": pointwise})
         return plain
     likelihood, observed = {}, {}
+
+    def add(name: str, axis: str, xy: Floats, values: np.ndarray) -> None:
+        axes = {axis: np.arange(len(values))}
+        centres = {f"{axis}_x": (axis, xy[:, 0]), f"{axis}_y": (axis, xy[:, 1])}
+        likelihood[name] = drawn(record.by_chain(record.log_likelihood[name]), axes)
+        observed[name] = xr.DataArray(values, coords=axes | centres, dims=axis)
+
     for name, blocks in record.blocks.items():
         prefix = "" if len(record.blocks) == 1 else f"{name}_"
-        block = f"{prefix}block"
-        axes = {block: np.arange(len(blocks.counts))}
-        x, y = blocks.centres.T
-        centres = {f"{block}_x": (block, x), f"{block}_y": (block, y)}
-        likelihood[name] = drawn(record.by_chain(record.log_likelihood[name]), axes)
-        observed[name] = xr.DataArray(blocks.counts, coords=axes | centres, dims=block)
+        add(name, prefix + blocks.axis, blocks.centres, blocks.counts)
         stats[f"{prefix}expected_count"] = drawn(record.by_chain(record.totals[name]), {})
+    for name, rows in record.problem.rows.items():
+        add(name, "row" if len(record.problem.rows) == 1 else f"{name}_row", rows.xy, rows.values)
     return {
         "posterior": xr.Dataset(posterior),
         "sample_stats": xr.Dataset(stats),

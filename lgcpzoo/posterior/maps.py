@@ -9,7 +9,8 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.grid import map_cells
-from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.posterior.summaries import as_map, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.runtime.threads import thread_map
@@ -70,6 +71,16 @@ def _log_sds(draws: Floats) -> np.ndarray:
         sds = np.log(draws).std(axis=0, ddof=1)
         alike = np.sqrt(np.log1p(draws.var(axis=0) / draws.mean(axis=0) ** 2))
     return np.where(np.isnan(sds), alike, sds)
+
+
+def field_map(
+    obs: Observation, draws: np.ndarray, interval: float, exceed: Thresholds
+) -> xr.Dataset:
+    """The map of draws of a field's values on an observation's domain."""
+    tiling, domain = layout_of(obs).map, obs.domain
+    tiles, _, xy = tiling.cut(obs.window.geometry)
+    cells = draws @ domain.projection(xy).T if isinstance(domain, Mesh) else draws[:, tiles]
+    return as_map(summarise(cells, interval, exceed), tiling, tiles, obs.window.crs)
 
 
 class Mapper:

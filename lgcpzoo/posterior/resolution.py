@@ -70,6 +70,8 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     # A class belongs to a whole cell, so there the cells are part of the model.
     if np.ptp(logs) == 0 or record.problem.program.sums_out:
         return 0.0, power
+    if not layout_of(obs).has_pattern:  # the errors were measured on points
+        return 0.0, power
     # A lattice is right for points that are spread evenly within their cells.
     if kind == "constant" and _lean(obs, values.mean(axis=0)) < _MIN_LEAN:
         return 0.0, power

@@ -12,18 +12,23 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
-from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.observation import layout_of, with_more_nodes
 from lgcpzoo.observations.replicates import Replicates
 from lgcpzoo.posterior.census import Census
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
-from lgcpzoo.posterior.maps import OVERVIEW_INTERVAL, Mapper, Thresholds, summarise_predictions
+from lgcpzoo.posterior.maps import (
+    OVERVIEW_INTERVAL,
+    Mapper,
+    Thresholds,
+    field_map,
+    summarise_predictions,
+)
 from lgcpzoo.posterior.places import given_covariates, locations_within, region_within
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
 from lgcpzoo.posterior.simulation import simulate_patterns
 from lgcpzoo.posterior.state import Posterior, choose
-from lgcpzoo.posterior.summaries import as_map, parameter_table, summarise
+from lgcpzoo.posterior.summaries import parameter_table, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.zoo.family import Generative
 
@@ -47,7 +52,8 @@ class Results:
         """The draws, as the installed ArviZ takes them.
 
         The groups are `posterior`, `sample_stats`, and `observed_data` and `log_likelihood`
-        over spatial blocks that depend on the window alone. Fields are left out; see `field`.
+        over spatial blocks that depend on the window alone, or over the rows of any Locations or
+        Areas. Fields are left out; see `field`.
         """
         return to_arviz(arviz_groups(self._posterior.draws, self._posterior.report, self.method))
 
@@ -153,7 +159,8 @@ class Results:
         fields = posterior.record.problem.fields
         if not fields:
             raise InputError("This model has no field.")
-        name = choose("name", name, fields)
+        plain = [name for name in fields if name not in posterior.record.problem.terms]
+        name = choose("name", name, plain if name is None and plain else fields)
         obs, draws = fields[name], posterior.record.fields[list(fields).index(name)]
         if name not in posterior.record.ranges:  # a latent block that lies on no domain
             return summarise(draws, interval, exceed).rename(location="index")
@@ -161,13 +168,7 @@ class Results:
             site = choose("site", site, obs.plots)
             draws = draws[:, obs.values_on_map(site)]
             obs = obs.plots[site]
-        tiling, domain = layout_of(obs).map, obs.domain
-        tiles, _, xy = tiling.cut(obs.window.geometry)
-
-        def mapped(field: np.ndarray) -> xr.Dataset:
-            cells = field @ domain.projection(xy).T if isinstance(domain, Mesh) else field[:, tiles]
-            return as_map(summarise(cells, interval, exceed), tiling, tiles, obs.window.crs)
-
+        mapped = partial(field_map, obs, interval=interval, exceed=exceed)
         components = posterior.record.problem.program.fields[list(fields).index(name)].components
         if components == 1:
             return mapped(draws)
@@ -208,7 +209,7 @@ class Results:
         `realised_individuals` count their members.
         """
         surface = self._posterior.surface(site)
-        window = surface.obs.window
+        window = surface.require_pattern().window
         inside = region_within(window if region is None else region, window)
         census = Census(surface, inside, self.seed)
         return pd.DataFrame(self._abundance_columns(census)).rename_axis("draw")
@@ -296,7 +297,7 @@ class Results:
     def _total_lines(self, site: str) -> list[str]:
         """What a printed fit says about the total of one site."""
         record = self._posterior.record
-        total, observed = record.totals[site], len(record.problem.observations[site].pattern)
+        total, observed = record.totals[site], record.blocks[site].counts.sum()
         low, high = np.quantile(total, [0.025, 0.975])
         centre = self.diagnostics["count"][site] if self.method == "mle" else total.mean()
         interval = f"(95% interval {low:.1f} to {high:.1f})"

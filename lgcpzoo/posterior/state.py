@@ -74,9 +74,9 @@ class Posterior:
 
     @property
     def record(self) -> Record:
-        """The draws, if they are those of a model with an intensity surface."""
+        """The draws, if they are those of a model with an intensity surface or with rows."""
         self.require_model()
-        if not isinstance(self.draws, Record) or not self.draws.blocks:
+        if not isinstance(self.draws, Record) or not self.draws.log_likelihood:
             raise InputError(
                 "This model's points depend on each other, so it has no intensity surface to map, "
                 "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
@@ -86,6 +86,12 @@ class Posterior:
 
     def surface(self, site: str | None) -> Surface:
         """The intensity of the site that a user names, or of the only one."""
+        if not self.record.blocks:
+            raise InputError(
+                "This model has values at chosen places, and no intensity of points. Use field(), "
+                "effect(), simulate_rows() and lz.checks.row_residuals; for cases and controls, "
+                "relative_risk()."
+            )
         return Surface(self.record, choose("site", site, self.record.problem.observations))
 
     def overview(self, surface: Surface, cell: float | None) -> xr.Dataset:
@@ -112,4 +118,4 @@ class Posterior:
         """The points that a simulation imitates."""
         if site is None and self.family.pattern is not None:
             return self.family.pattern
-        return self.surface(site).obs.pattern
+        return self.surface(site).require_pattern()

@@ -12,6 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.likelihood import Predictor
 from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.observation import Observation, layout_of, with_more_nodes
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome
@@ -48,18 +49,20 @@ class Surface:
         """Whether the site's points clump within pieces."""
         return self.likelihood.clumps is not None
 
+    def require_pattern(self) -> PointPattern:
+        """The site's points. Counts in polygons are refused."""
+        if not layout_of(self.obs).has_pattern:
+            raise InputError(
+                f"The points of {self.site!r} were only counted, so their places are unknown. Use "
+                "count() for numbers, and lz.checks.row_residuals to check the fit."
+            )
+        return self.obs.pattern
+
     def outcomes(
         self, picks: Ints | None = None, problem: Problem | None = None
     ) -> Iterator[Outcome]:
         """Batches of runs of the model, for all or some of the kept draws."""
-        record, problem = self.record, problem or self.record.problem
-        picks = np.arange(len(record.kept)) if picks is None else picks
-        for first in range(0, len(picks), problem.batch):
-            rows = picks[first : first + problem.batch]
-            fields = [field[rows] for field in record.fields]
-            with jax.enable_x64(True):
-                outcome = problem.run(record.parameters[record.kept[rows]], fields)
-            yield outcome
+        return self.record.outcomes(picks, problem)
 
     def predictors(
         self, picks: Ints | None = None, problem: Problem | None = None

@@ -19,7 +19,7 @@ from lgcpzoo.zoo.model import family_of, parts_of, recipe_of
 
 CHECKED_DRAWS = 5
 # Arguments that can be spelt in several ways, and whose effects are compared in their place.
-_SPELT = "cell", "formula", "level_formula", "pad", "priors", "title"
+_SPELT = "cell", "formula", "level_formula", "mark_formula", "bias", "pad", "priors", "title"
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
@@ -39,7 +39,7 @@ def model_identity(model: Any) -> dict[str, object]:
 def draws_identity(model: object, draws: Draws) -> dict[str, object]:
     """A fingerprint of the model at a few draws: its log prior, and its data and fields."""
     with engine_settings():
-        if isinstance(draws, Record) and draws.blocks:
+        if isinstance(draws, Record) and draws.log_likelihood:
             problem, rows = draws.problem, draws.kept[:CHECKED_DRAWS]
             kept = [field[: len(rows)] for field in draws.fields]
             outcome = problem.run(draws.parameters[rows], kept)

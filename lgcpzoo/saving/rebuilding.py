@@ -99,7 +99,7 @@ def with_saved_defaults(
             return given
         arguments = arguments_of(given)
         resolved = _as_fitted(arguments, arguments_of(fitted), ["panels", "step"])
-        return Observation(**arguments | resolved)
+        return type(given)(**arguments | resolved)
 
     leaves, structure = jax.tree.flatten(args)
     # Observations that were one and the same stay so.

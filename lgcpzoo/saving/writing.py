@@ -32,7 +32,7 @@ def results_of(fit: Posterior) -> dict[str, Any]:
         "dims": draws.dims,
         "report": {name: getattr(report, name) for name in (*_REPORTED, "warm")},
     }
-    if isinstance(draws, Record) and draws.blocks:
+    if isinstance(draws, Record) and draws.log_likelihood:
         sites = {name: draws.parameters[:, part] for name, part in draws.problem.sites.items()}
         results["record"] = {
             "sites": sites,

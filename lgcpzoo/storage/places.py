@@ -13,8 +13,11 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh, fine_edge, mesh_from_parts
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.regions import Regions
 from lgcpzoo.geometry.survey import Survey, shapes_of
 from lgcpzoo.geometry.window import Window
+from lgcpzoo.observations.areas import Areas
+from lgcpzoo.observations.locations import Locations
 from lgcpzoo.observations.observation import Observation, arguments_of
 from lgcpzoo.storage.codec import attributes, register
 
@@ -50,6 +53,10 @@ def _window_parts(window: Window) -> dict[str, object]:
     return {"geometry": window.geometry, "crs": _crs(window.crs)}
 
 
+def _regions_parts(regions: Regions) -> dict[str, object]:
+    return {"polygons": list(regions.shapes), "crs": _crs(regions.window.crs)}
+
+
 def _raster_parts(raster: Raster) -> dict[str, object]:
     return attributes("values", "x", "y", "levels")(raster) | {"crs": _crs(raster.crs)}
 
@@ -75,3 +82,6 @@ register("Grid", Grid, attributes("window", "cell", "pad", "interpolation"), Gri
 register("Mesh", Mesh, _mesh_parts, mesh_from_parts)
 register("Survey", Survey, _survey_parts, _survey)
 register("Observation", Observation, arguments_of, Observation)
+register("Regions", Regions, _regions_parts, Regions.of)
+register("Locations", Locations, arguments_of, Locations)
+register("Areas", Areas, arguments_of, Areas)

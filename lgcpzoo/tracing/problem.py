@@ -12,8 +12,10 @@ import numpy as np
 from lgcpzoo.arrays import Bools, Dims, Floats
 from lgcpzoo.blocks.likelihood import Likelihood, Tuning
 from lgcpzoo.jax_types import Array
+from lgcpzoo.latent.term import Term
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.replicates import plots_of
+from lgcpzoo.observations.rows import Rows
 from lgcpzoo.priors.sampling import Hint
 from lgcpzoo.runtime.compiling import Frozen
 from lgcpzoo.tracing.program import Outcome, Program, run_batch
@@ -32,6 +34,8 @@ class Problem:
         priors: Each variable's prior, in words.
         dims: The labelled axes of those variables that have any.
         observed: The observation of each likelihood, by its site's name.
+        rows: The places and the values of each NumPyro site that has one for each row.
+        terms: The smooths, random effects and varying coefficients, by name.
         thinned: The names of those sites whose points may have been missed.
         fields: The first observation of each latent block, by its name.
         prior_ranges: For each block that has a spatial range, its prior's 10% and 50% points.
@@ -49,6 +53,8 @@ class Problem:
     priors: dict[str, str]
     dims: Dims
     observed: dict[str, Observation]
+    rows: dict[str, Rows]
+    terms: dict[str, Term]
     thinned: list[str]
     fields: dict[str, Observation]
     prior_ranges: dict[str, tuple[float, float]]
@@ -113,19 +119,23 @@ class Problem:
         return replace(self, program=replace(self.program, likelihoods=list(likelihoods)))
 
     @property
+    def _nodes(self) -> int:
+        rows = sum(len(site.xy) for site in self.rows.values())
+        return rows + sum(map(len, self.observations.values()))
+
+    @property
     def extent(self) -> int:
         """The number of nodes and cells, with which the cost of a gradient grows."""
         cells = sum(field.white_size for field in self.program.fields)
-        return cells + sum(map(len, self.observations.values()))
+        return cells + self._nodes
 
     @property
     def batch(self) -> int:
         """How many runs go into one call of `run_batch`: fewer as the model grows."""
-        nodes = sum(map(len, self.observations.values()))
         cells = sum(field.white_size for field in self.program.fields)
         # Each call is followed by Python for each plot, which must be shared among some draws.
         least = 8 if len(self.observations) > len(self.observed) else 1
-        return int(np.clip(2**19 // max(nodes, cells, 1), least, 32))
+        return int(np.clip(2**19 // max(self._nodes, cells, 1), least, 32))
 
     def threads(self, wanted: int) -> int:
         """How many threads may run the model at once.

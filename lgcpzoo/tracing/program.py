@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lgcpzoo.arrays import Bools, Indices
 from lgcpzoo.blocks.likelihood import Likelihood, Predictor
 from lgcpzoo.fields.block import LatentBlock
 from lgcpzoo.jax_types import Array, PyTree
@@ -16,16 +17,24 @@ from lgcpzoo.runtime.compiling import Frozen, Kernel
 Discrete = Sequence[jax.Array | None]
 
 
+class RowOutcome(NamedTuple):
+    """The log-likelihood of each row of one site, and the NumPyro distribution that gave it."""
+
+    log_prob: Any
+    law: Any
+
+
 class Outcome(NamedTuple):
     """One run of a model. A batch of runs adds a first axis to every array.
 
     Attributes:
         log_prior: The log prior density of the unconstrained parameters, Jacobian included.
             The fields are left out.
-        log_other: The log-likelihood of any data that the model gives to NumPyro itself.
+        log_other: The log-likelihood of any data that the model gives to NumPyro itself, but rows.
         predictors: What each likelihood is handed.
         hyperparameters: The hyperparameters of each latent block.
         variables: What the summary reports, by name, in the user's units.
+        rows: The outcome of each site that has a value for each row of an observation.
     """
 
     log_prior: Any
@@ -33,6 +42,7 @@ class Outcome(NamedTuple):
     predictors: list[Predictor]
     hyperparameters: list[PyTree]
     variables: dict[str, Any]
+    rows: dict[str, RowOutcome]
 
     @property
     def log_intensities(self) -> list[Array]:
@@ -41,11 +51,15 @@ class Outcome(NamedTuple):
 
 
 class Use(NamedTuple):
-    """One latent block on one observation, both by number, and how many values it has there."""
+    """One latent block on one observation, both by number, and how many values it has there.
+
+    `pools` is the number of the sets of nodes that the observation's data couple.
+    """
 
     field: int
     observation: int
     nodes: int
+    pools: int
 
 
 @jax.tree_util.register_dataclass
@@ -59,12 +73,16 @@ class Program:
         fields: The latent blocks.
         projections: The projection from a block to the nodes, for each use.
         likelihoods: The likelihood of each observed site.
+        pools: For each use, the pool of each node; None if it has no pools.
+        included: For each site with rows, those that count in the likelihood.
     """
 
     run: Frozen
     fields: list[LatentBlock]
     projections: list[Projection]
     likelihoods: list[Likelihood]
+    pools: list[Indices | None]
+    included: dict[str, Bools]
     uses: tuple[Use, ...] = jax.tree.static()
 
     @property
@@ -99,6 +117,12 @@ class Program:
         """Each likelihood with its predictor in one run."""
         return list(zip(self.likelihoods, outcome.predictors, strict=True))
 
+    def log_other(self, outcome: Outcome) -> jax.Array:
+        """The log-likelihood of the data that the model gives to NumPyro itself."""
+        rows = outcome.rows.items()
+        logs = (jnp.where(self.included[name], site.log_prob, 0).sum() for name, site in rows)
+        return sum(logs, outcome.log_other)
+
     def log_likelihood(
         self, outcome: Outcome, discrete: Discrete | None = None, *, steady: bool = False
     ) -> jax.Array:
@@ -110,7 +134,7 @@ class Program:
         its place a term whose Hessian is minus the sum of the squared scores, and whose value and
         gradient are zero.
         """
-        total = outcome.log_other
+        total = self.log_other(outcome)
         for site, (likelihood, predictor) in enumerate(self.sites(outcome)):
             logs = likelihood.log_terms(predictor, discrete[site] if discrete else None)
             if steady and likelihood.sums_out:

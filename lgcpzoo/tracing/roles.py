@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import logit
 
 from lgcpzoo.arrays import Bools
 from lgcpzoo.errors import InputError
@@ -19,7 +20,7 @@ class Roles(NamedTuple):
         covariance: The parameters that a field's covariance depends on.
         linear: The parameters that behave like regression coefficients with normal priors: given
             the others, the log intensity is linear and the log prior quadratic in them and the
-            fields together.
+            fields together. So is each argument of the distribution of any rows, under some link.
         bends_fields: Whether a log intensity is nonlinear in the fields.
     """
 
@@ -34,6 +35,19 @@ def _vanishes(rows: Array, weights: list[int]) -> bool:
     with np.errstate(invalid="ignore", over="ignore"):
         difference = np.abs(np.asarray(weights) @ rows).max(initial=0)
         return bool(np.isfinite(difference) and difference <= 1e-10 * np.abs(rows).max(initial=1))
+
+
+def _is_linear_predictor(argument: np.ndarray) -> bool:
+    """Whether a site enters an argument of the rows' distribution as a coefficient does, if at all.
+
+    One that moves an argument which all rows share, such as their sd, is a hyperparameter.
+    """
+    values = argument.reshape(len(argument), -1).astype(float)
+    if (values == values[:, :1]).all():
+        return bool((values[3] == values[0]).all())
+    with np.errstate(all="ignore"):
+        links = values, np.log(values), logit(values), np.log(-np.log1p(-values))
+    return any(_vanishes(linked, [1, -1, 0, -1, 1, 0]) for linked in links)
 
 
 def _moves_a_covariance(outcome: Outcome, row: int) -> bool:
@@ -62,8 +76,11 @@ def find_roles(problem: Problem) -> Roles:
             covariance |= site
             continue
         rest = (outcome.log_prior + outcome.log_other)[:, None]
-        if _vanishes(rest, [-1, 2, -1, 1, -2, 1]) and all(
-            _vanishes(eta, [1, -1, 0, -1, 1, 0]) for eta in outcome.log_intensities
+        arguments = jax.tree.leaves([rows.law for rows in outcome.rows.values()])
+        if (
+            _vanishes(rest, [-1, 2, -1, 1, -2, 1])
+            and all(_vanishes(eta, [1, -1, 0, -1, 1, 0]) for eta in outcome.log_intensities)
+            and all(map(_is_linear_predictor, arguments))
         ):
             linear |= site
 

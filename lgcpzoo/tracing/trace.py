@@ -14,13 +14,14 @@ from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.primitives import Messenger
 from scipy.special import ndtr
 
-from lgcpzoo.arrays import Dims
-from lgcpzoo.blocks.latent import LATENT_KEY, WHITE_SUFFIX, LatentSite
+from lgcpzoo.arrays import Dims, Indices
 from lgcpzoo.blocks.likelihood import OBSERVE_KEY, ObservedSite, PointProcess, Tuning
 from lgcpzoo.blocks.sequence import ARRIVALS
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.observations.observation import Observation
+from lgcpzoo.latent.site import LATENT_KEY, WHITE_SUFFIX, LatentSite
+from lgcpzoo.latent.term import TERM_KEY, Term
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.projection import Projection
 from lgcpzoo.priors.distributions import typical
 from lgcpzoo.priors.sampling import HINT_KEY, KEPT_SUFFIX, Hint
@@ -29,6 +30,7 @@ from lgcpzoo.runtime.compiling import Frozen, Kernel, unseen
 from lgcpzoo.runtime.threads import TRACING
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome, Program, Use
+from lgcpzoo.tracing.row_sites import RowSite
 
 # A deterministic site larger than this is not kept for every draw.
 MAX_VARIABLE = 1000
@@ -59,10 +61,17 @@ class _Tracer(Messenger):
         unconstrained: Gives a sampled site's unconstrained value, from its message and the
             transform to its support.
         at_nodes: Gives a latent block's values at the next observation's nodes, from their number.
+        args: The model's arguments.
     """
 
-    def __init__(self, unconstrained: Unconstrained, at_nodes: Callable[[int], jax.Array]) -> None:
+    def __init__(
+        self,
+        unconstrained: Unconstrained,
+        at_nodes: Callable[[int], jax.Array],
+        args: tuple[object, ...],
+    ) -> None:
         super().__init__()
+        self._given: list[object] = jax.tree.leaves(args)
         self._unconstrained, self._at_nodes = unconstrained, at_nodes
         self._names: set[str] = set()
         self.log_prior = self.log_other = jnp.zeros(())
@@ -72,6 +81,8 @@ class _Tracer(Messenger):
         self.variables: dict[str, jax.Array] = {}
         self.fields: dict[str, LatentSite] = {}
         self.observed: dict[str, ObservedSite] = {}
+        self.rows: dict[str, RowSite] = {}
+        self.terms: dict[str, Term] = {}
 
     def process_message(self, msg: Message) -> None:
         name = msg.get("name")
@@ -98,6 +109,8 @@ class _Tracer(Messenger):
                 )
         elif msg["value"] is None:
             self._parameter(msg)
+        elif site_with_rows := RowSite.find(msg, self._given):
+            self.rows[msg["name"]] = site_with_rows
         else:
             self.log_other += _log_prob(msg)
 
@@ -111,6 +124,9 @@ class _Tracer(Messenger):
     def _field(self, msg: Message) -> None:
         _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
         site = self.fields[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][LATENT_KEY]
+        if TERM_KEY in msg["infer"]:
+            self.terms[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][TERM_KEY]
+        self._given[:0] = site.observations
         components = site.block.components
         site.at_nodes = [self._at_nodes(components * len(obs)) for obs in site.observations]
         msg["value"] = np.zeros(())
@@ -124,7 +140,11 @@ class _Tracer(Messenger):
         msg["value"] = transform(free)
         jacobian = jnp.sum(transform.log_abs_det_jacobian(free, msg["value"]))
         self.log_prior += _log_prob(msg) + jacobian
-        self.priors[name] = describe(prior)
+        if TERM_KEY in msg["infer"]:
+            scope, slash, hidden = name.rpartition("/")
+            self.terms[scope + slash + hidden[1:]] = msg["infer"][TERM_KEY]
+        else:
+            self.priors[name] = describe(prior)
         if HINT_KEY in msg["infer"]:
             self.hints[name] = msg["infer"][HINT_KEY]
         if _is_public(name):
@@ -139,7 +159,9 @@ class _Tracer(Messenger):
         given = [site.hyperparameters for site in self.fields.values()]
         hyperparameters = jax.tree.map(lambda value: jnp.asarray(value, dtype=float), given)
         predictors = [site.predictor for site in self.observed.values()]
-        return Outcome(self.log_prior, self.log_other, predictors, hyperparameters, self.variables)
+        rows = {name: site.outcome for name, site in self.rows.items()}
+        logs = self.log_prior, self.log_other
+        return Outcome(*logs, predictors, hyperparameters, self.variables, rows)
 
 
 def _refuse_within_scan(site: Message) -> None:
@@ -196,18 +218,22 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         return tracer.outcome()
 
     def explore(data: Bundled | None, score: jax.Array, share: jax.Array) -> PyTree:
-        """The parameters, and the fields' ranges, `score` standard deviations into the priors."""
-        tracer = _Tracer(lambda msg, transform: _typical(msg, transform, score, share), jnp.zeros)
+        """The parameters and the fields' ranges, `score` sds into the priors; and any rows."""
+        tracer = _Tracer(lambda msg, to: _typical(msg, to, score, share), jnp.zeros, args)
         tracers.append(tracer)
         fields = zip(run(data, tracer).hyperparameters, tracer.fields.items(), strict=True)
         spatial = {name: site.block.ranges(values) for values, (name, site) in fields}
         ranges = {name: value.mean() for name, value in spatial.items() if value is not None}
-        return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())]), ranges
+        free = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())])
+        return free, ranges, {name: site.checked for name, site in tracer.rows.items()}
 
     explored = Frozen.trace(explore, source, data, np.float64(0), np.float64(0.5))
     traced = tracers.pop()
-    if not traced.observed and ARRIVALS not in traced.variables:
-        raise InputError("The model never calls lz.observe, so it has no points to fit.")
+    if not (traced.observed or traced.rows or ARRIVALS in traced.variables):
+        raise InputError(
+            "The model never calls lz.observe, so it has no points to fit. Nor does it observe a "
+            "value for each row of any Locations or Areas among its arguments."
+        )
     if not traced.free and not traced.fields:
         raise InputError("The model has no parameter and no field, so there is nothing to fit.")
     ends = np.cumsum([0, *(free.size for free in traced.free.values())]).tolist()
@@ -219,14 +245,15 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
             return parameters[sites[msg["name"]]].reshape(shapes[msg["name"]])
 
         remaining = iter(at_nodes)
-        return run(data, _Tracer(unconstrained, lambda _: next(remaining)))
+        return run(data, _Tracer(unconstrained, lambda _: next(remaining), args))
 
-    uses, projections = _uses(traced.fields.values())
+    uses, projections, pools = _uses(traced.fields.values())
     inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
     likelihoods = [site.likelihood for site in traced.observed.values()]
     blocks = [site.block for site in traced.fields.values()]
     frozen = Frozen.trace(evaluate, source, data, *inputs)
-    program = Program(frozen, blocks, projections, likelihoods, uses)
+    included = {name: np.ones(len(site.rows.xy), bool) for name, site in traced.rows.items()}
+    program = Program(frozen, blocks, projections, likelihoods, pools, included, uses)
 
     def in_float32() -> Frozen:
         # JAX reuses its copy of an array, in either precision, while a trace that used it lives.
@@ -252,6 +279,8 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         priors=traced.priors if data is None else data.priors,
         dims={} if data is None else data.dims,
         observed={name: site.obs for name, site in traced.observed.items()},
+        rows={name: site.observed(name, *middle[2][name]) for name, site in traced.rows.items()},
+        terms=traced.terms,
         thinned=[name for name, site in traced.observed.items() if site.predictor.thinning],
         fields={name: site.observations[0] for name, site in traced.fields.items()},
         prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
@@ -260,13 +289,17 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     )
 
 
-def _uses(sites: Iterable[LatentSite]) -> tuple[tuple[Use, ...], list[Projection]]:
-    """Each pair of a latent block and an observation that reads it, and the pair's projection."""
+def _uses(
+    sites: Iterable[LatentSite],
+) -> tuple[tuple[Use, ...], list[Projection], list[Indices | None]]:
+    """Each pair of a latent block and an observation, with its projection and its pools."""
     numbers: dict[Observation, int] = {}
-    uses, projections = [], []
+    uses, projections, pools = [], [], []
     for field, site in enumerate(sites):
         for obs in site.observations:
             number = numbers.setdefault(obs, len(numbers))
-            uses.append(Use(field, number, site.block.components * len(obs)))
+            of_node, count = layout_of(obs).pools or (None, 0)
+            uses.append(Use(field, number, site.block.components * len(obs), count))
+            pools.append(of_node)
             projections.append(site.block.projection(obs))
-    return tuple(uses), projections
+    return tuple(uses), projections, pools

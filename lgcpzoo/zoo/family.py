@@ -3,7 +3,7 @@
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,6 +35,7 @@ class Family:
         exact_method: The method that "mcmc" stands for.
         pattern: All the model's points, if no single observation holds them.
         type_mark: Where the observed sites are the types of that pattern, the mark that has them.
+        resolved: Those of the builder's arguments that it has itself put in a form for a file.
     """
 
     methods: ClassVar[tuple[str, ...]] = ()
@@ -43,6 +44,7 @@ class Family:
 
     pattern: PointPattern | None = None
     type_mark: str | None = None
+    resolved: Mapping[str, Any] = field(default_factory=dict)
 
     def trace(self, model: Any, args: tuple[object, ...]) -> Problem:
         """Trace the model into the `Problem` that the shared engines take."""

@@ -35,7 +35,7 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
         shared = not by_plot or family_of(model).type_mark
         resolved["covariates"] = layout_of(first).sources if shared else by_plot
         resolved["integration"] = first.integration
-        resolved |= {"step": options["step"], "panels": options.get("panels")}
+        resolved |= {"step": options.get("step"), "panels": options.get("panels")}
         if "cell" in arguments and arguments["domain"] is None and isinstance(first.domain, Grid):
             resolved |= {"cell": first.domain.cell, "pad": first.domain.pad}
         else:
@@ -44,6 +44,7 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
         resolved["levels"] = list(arguments["levels"])
     if "across" in arguments and arguments["across"] is None:
         resolved["across"] = default_across(arguments["pattern"])
+    resolved |= family_of(model).resolved
     return {name: resolved.get(name, given) for name, given in arguments.items()}
 
 

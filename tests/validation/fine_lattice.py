@@ -18,13 +18,18 @@ def _spectrum(shape, cell, range_):
     return np.sqrt(np.maximum(values, 0))
 
 
+def matern_field(shape, cell, range_, rng):
+    """A field of unit variance at the cells' centres."""
+    roots = _spectrum(shape, cell, range_)
+    return fft.ifft2(roots * fft.fft2(rng.normal(size=roots.shape))).real[: shape[0], : shape[1]]
+
+
 def simulate(window, count, range_, sigma, effects, cell, rng):
     """`count` points in a box at the origin. `effects` are pairs of a raster and its slope."""
     shape = tuple(round(length / cell) for length in window.bounds[:1:-1])
-    roots = _spectrum(shape, cell, range_)
-    field = fft.ifft2(roots * fft.fft2(rng.normal(size=roots.shape))).real
+    field = matern_field(shape, cell, range_, rng)
     x, y = (own.ravel() for own in np.meshgrid(*((np.arange(n) + 0.5) * cell for n in shape[::-1])))
-    log_intensity = sigma * field[: shape[0], : shape[1]].ravel()
+    log_intensity = sigma * field.ravel()
     for raster, slope in effects:
         log_intensity += slope * raster(x, y)
     shares = np.exp(log_intensity - log_intensity.max())

@@ -46,6 +46,10 @@ APPROXIMATE = {
     "lgcp_with_nugget": ("laplace", {"derived": COUNTS}),
     "thinned_lgcp": ("laplace", {"derived": TOTAL}),
     "influence": ("laplace", {}),
+    "marked_lgcp": ("laplace", {}),
+    "case_control": ("laplace", {}),
+    "integrated": ("laplace", {"derived": TOTAL}),
+    "aggregated_lgcp": ("laplace", {"derived": COUNTS}),
     "disturbed_ssi": ("abc", {"simulations": 3000, "draws": 300}),
 }
 

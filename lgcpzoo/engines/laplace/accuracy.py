@@ -3,6 +3,7 @@
 import numpy as np
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.draws.record import Record
 from lgcpzoo.tracing.problem import Problem
 
 # Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
@@ -36,15 +37,39 @@ def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> 
     return []
 
 
-def sparseness(problem: Problem, inflations: list[Floats], sds: Floats) -> tuple[float, list[str]]:
+def _variance_at_rows(record: Record) -> float:
+    """The fields' mean posterior variance at rows of counts, apart from their common level.
+
+    Continuous values are taken to be nearly normal, for which the approximation is exact.
+    """
+    problem, picks, total = record.problem, record.spaced(100), 0.0
+    if any((rows.values % 1 > 0).any() for rows in problem.rows.values()):
+        return total
+    for use, (indices, weights) in zip(
+        problem.program.uses, problem.program.projections, strict=True
+    ):
+        values = record.fields[use.field][picks]
+        if indices is not None:
+            some = slice(None, None, 1 + use.nodes // 500)
+            shares = 1 if weights is None else np.asarray(weights)[:, some]
+            values = np.sum(shares * values[:, np.asarray(indices)[:, some]], axis=1)
+        total += float(np.var(values - values.mean(axis=1, keepdims=True), axis=0).mean())
+    return total
+
+
+def sparseness(record: Record, inflations: list[Floats], sds: Floats) -> tuple[float, list[str]]:
     """The error to expect in the fields' parameters, in posterior sd, and a message if it is large.
 
     `sds` are the posterior sds of those parameters, unconstrained.
     """
+    problem = record.problem
     if not problem.prior_ranges:
         return 0.0, []
-    counts = np.concatenate([likelihood.counts for likelihood in problem.program.likelihoods])
-    variance = 2 * counts @ np.concatenate(inflations) / max(counts.sum(), 1)
+    if problem.observed:
+        counts = np.concatenate([likelihood.counts for likelihood in problem.program.likelihoods])
+        variance = 2 * counts @ np.concatenate(inflations) / max(counts.sum(), 1)
+    else:
+        variance = _variance_at_rows(record)
     bias = _BIAS_FOR_VARIANCE * variance
     shift = float(bias / sds.min(initial=np.inf))
     message = (

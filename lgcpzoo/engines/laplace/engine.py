@@ -78,7 +78,7 @@ class Laplace(Engine[Problem]):
         draws = whole("draws", default_draws if self.draws is None else self.draws, least=10)
         record = Record(problem, 1, draws)
         require_served(problem, "laplace", solver)
-        if not problem.observations:
+        if not (problem.observations or problem.rows):
             raise NotServedError("it has no intensity surface")
         roles = find_roles(problem)
         if (nonlinear := (~roles.linear).sum()) > _MAX_HYPERPARAMETERS:

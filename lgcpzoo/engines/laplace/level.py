@@ -33,7 +33,7 @@ def _profile(
 
         def rest(shifts: jax.Array) -> jax.Array:
             outcome = program.run(parameters + shifts @ directions, at_nodes)
-            return outcome.log_prior + outcome.log_other
+            return outcome.log_prior + program.log_other(outcome)
 
         sites = program.sites(program.run(parameters, at_nodes))
         poisson = zip(*(site.as_poisson(predictor) for site, predictor in sites), strict=True)
@@ -61,7 +61,8 @@ class Levels:
                 finite = np.isfinite(half).all(axis=0)
                 columns.append((half[1:, finite] - half[0, finite]).T)
                 owners.append(np.full(finite.sum(), site))
-        design, owner = np.concatenate(columns), np.concatenate(owners)
+        design = np.concatenate([np.zeros((0, len(steps))), *columns])
+        owner = np.concatenate([np.arange(0), *owners])
 
         groups: list[np.ndarray] = []
         directions = []
@@ -141,7 +142,7 @@ class GroupLevels:
 
 def levels_of(problem: Problem, linear: Bools) -> Levels | GroupLevels:
     """The Gibbs step for a problem's levels: by group if its likelihood has groups of nodes."""
-    is_grouped = problem.program.likelihoods[0].groups is not None
+    is_grouped = any(site.groups is not None for site in problem.program.likelihoods[:1])
     return (GroupLevels if is_grouped else Levels)(problem, linear)
 
 

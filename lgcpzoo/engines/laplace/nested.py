@@ -48,7 +48,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     hyper_names = [name for name, part in problem.sites.items() if not linear[part].all()]
     remedy = "This fit is of the first alone: use method='mcmc'"
     problems = mode_problems(problem, peaks, linear, remedy) or _problems(peak, integral)
-    shift, notes = sparseness(problem, peak.inflations, peak.sds[covariance[~linear]])
+    shift, notes = sparseness(record, peak.inflations, peak.sds[covariance[~linear]])
     diagnostics = {
         "mode": {name: variables[name][0] for name in record.variables},
         "outer_parameters": hyper_names,

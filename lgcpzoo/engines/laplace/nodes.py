@@ -6,9 +6,10 @@ blocks' own rows. A "use" is one block on one observation, as in `Program.uses`,
 the quadrature weights of each site.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,27 @@ import numpy as np
 from lgcpzoo.arrays import Bools
 from lgcpzoo.engines.laplace.border import Border
 from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.linalg.sparsity import add_at, take
 from lgcpzoo.runtime.compiling import Kernel, RareKernel
 from lgcpzoo.tracing.program import Program
 
 # Something for each use at its nodes, and for the linear coefficients.
 Split = tuple[list[Array], Array]
+
+
+class Curvature(NamedTuple):
+    """The Hessian, or the derivative of something by it.
+
+    Attributes:
+        by_nodes: For each use, a row for each colour and then a row for each of the `Border`.
+        corner: The square matrix among the coefficients.
+        factors: For each use whose nodes are pooled, the vector whose outer product within each
+            pool is left out of the colours' rows; None for the others.
+    """
+
+    by_nodes: list[Any]
+    corner: Array
+    factors: list[Any]
 
 
 class Slope(NamedTuple):
@@ -96,12 +113,11 @@ class NodeModel:
 
     def curvature(
         self, point: Split, hyper: Array, weights: list[Array], probes: Sequence[Array] = ()
-    ) -> tuple[Slope, Split]:
+    ) -> tuple[Slope, Curvature]:
         """The `slope`, and the Hessian.
 
-        The data couple the latent blocks only at one and the same node. So the Hessian at the
-        nodes has a row for each colour, from a product with a vector of ones, and then a row for
-        each of the `Border`. Its part for the coefficients is a square matrix.
+        Pools aside, the data couple the latent blocks only at one and the same node. So one
+        product with a vector of ones gives a colour's row of the Hessian at the nodes.
         """
         (at_nodes, coefficients), colours = point, self.colour_count
 
@@ -119,7 +135,32 @@ class NodeModel:
             directions = self.border.directions(len(coefficients))
             units = jax.scipy.linalg.block_diag(np.eye(colours), directions)
         slope, (by_nodes, by_coefficients) = jax.vmap(along, out_axes=(None, 0))(units)
-        return slope, (by_nodes, self.border.corner(jnp.asarray(by_coefficients[colours:])))
+        corner = self.border.corner(jnp.asarray(by_coefficients[colours:]))
+        factors = self._factors(point, hyper, weights)
+        return slope, Curvature(self._unpooled(by_nodes, factors), corner, factors)
+
+    def _factors(self, point: Split, hyper: Array, weights: list[Array]) -> list[Any]:
+        """The `factors` of a `Curvature`."""
+        program = self.program.with_data(weights=weights)
+        if not any(use.pools for use in program.uses):
+            return [None] * len(program.uses)
+
+        def pooled(at_nodes: list[Array]) -> jax.Array:
+            sites = program.sites(program.run(self.parameters(point[1], hyper), at_nodes))
+            return sum((site.pooled(predictor).sum() for site, predictor in sites), jnp.zeros(()))
+
+        slopes = zip(jax.grad(pooled)(point[0]), program.uses, strict=True)
+        return [slope if use.pools else None for slope, use in slopes]
+
+    def _unpooled(self, by_nodes: list[Any], factors: list[Any]) -> list[Any]:
+        """The Hessian's products with ones, less what the pools' outer products put in them."""
+        by_nodes, uses = list(by_nodes), self.program.uses
+        for (i, left), (j, right) in itertools.product(enumerate(uses), repeat=2):
+            if left.pools and left.observation == right.observation:
+                pools = self.program.pools[i]
+                sums = add_at(jnp.zeros(left.pools), pools, factors[j])
+                by_nodes[i] = by_nodes[i].at[self.colours[j]].add(-factors[i] * take(sums, pools))
+        return by_nodes
 
     def precision_weights(self, hyperparameters: list[PyTree]) -> jax.Array:
         """The weights of all the latent blocks' fixed precision matrices, block after block."""
@@ -147,7 +188,7 @@ def expand(model: NodeModel, point: Split, hyper: Array, weights: list[Array]) -
 
 
 @RareKernel
-def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Split) -> PyTree:
+def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Curvature) -> PyTree:
     """The derivatives that the gradient of the log marginal posterior needs.
 
     `adjoint` is the derivative of T, half the Hessian's log-determinant, by that Hessian.
@@ -179,6 +220,8 @@ def prepare_kernels(model: NodeModel, coefficients: Array, hyper: Array) -> None
     """Begin to compile `expand` and `differentiate`, ahead of their first use."""
     at_nodes = [np.empty(use.nodes) for use in model.program.uses]
     rows = model.colour_count + len(model.border.table)
-    adjoint = [np.empty((rows, len(nodes))) for nodes in at_nodes], np.eye(len(coefficients))
+    factors = [np.empty(use.nodes) if use.pools else None for use in model.program.uses]
+    by_nodes = [np.empty((rows, len(nodes))) for nodes in at_nodes]
+    adjoint = Curvature(by_nodes, np.eye(len(coefficients)), factors)
     expand.prepare(model, (at_nodes, coefficients), hyper, model.program.weights)
     differentiate.prepare(model, (at_nodes, coefficients), hyper, adjoint)

@@ -16,7 +16,8 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.engines.laplace import nodes
-from lgcpzoo.engines.laplace.nodes import NodeModel, Split
+from lgcpzoo.engines.laplace.cliques import Cliques
+from lgcpzoo.engines.laplace.nodes import Curvature, NodeModel, Split
 from lgcpzoo.jax_types import Array
 from lgcpzoo.linalg import Sparsity
 from lgcpzoo.observations.projection import Projection
@@ -120,9 +121,17 @@ class System:
         ]
         patterns = [_matrix(indices, np.ones(indices.shape), size) for indices, _ in reads]
         coupled = [patterns[i].T @ patterns[j] for i, j in sharing]
+        self._cliques = [
+            Cliques(np.asarray(pools), {j: reads[j] for first, j in sharing if first == i}, size)
+            for i, pools in enumerate(program.pools)
+            if pools is not None and model.colours[i] == 0
+        ]
+        coupled += [cliques.pattern for cliques in self._cliques]
         self.sparsity = Sparsity.of(
             sum(map(abs, self._terms + coupled), sparse.csr_array((size, size)))
         )
+        for cliques in self._cliques:
+            cliques.place(self.sparsity)
         # Each is nodes by slots: where the curvature between two uses at a node goes.
         self._couplings = [
             (i, model.colours[j], self._coupling(reads[i], reads[j])) for i, j in sharing
@@ -174,7 +183,7 @@ class System:
         """The energy around a latent vector, optionally with other quadrature weights."""
         model = self.model
         weights = model.program.weights if weights is None else weights
-        slope, (curvatures, corner), scales = nodes.expand.host(
+        slope, (curvatures, corner, factors), scales = nodes.expand.host(
             model, self._point(latent), hyper, weights
         )
         energy, (by_nodes, by_coefficients) = slope
@@ -184,6 +193,8 @@ class System:
             values = self._term_values.T @ scales
             for use, colour, coupling in self._couplings:
                 values += coupling.T @ curvatures[use][colour]
+            for cliques in self._cliques:
+                cliques.add_to(values, factors)
             mixed = [rows[model.colour_count :] for rows in curvatures]
             border = self._to_rows(mixed, len(model.border.table))
             return Bordered(values.reshape(self.sparsity.columns.shape), border, corner)
@@ -211,7 +222,12 @@ class System:
         ]
         for use, colour, coupling in self._couplings:
             adjoint[use][colour] = coupling @ entries / 2
-        arguments = self.model, self._point(latent), hyper, (adjoint, covariance.corner / 2)
+        point, by_factors = self._point(latent), dict[int, Floats]()
+        for cliques in self._cliques:
+            curvature = nodes.expand.host(self.model, point, hyper, self.model.program.weights)[1]
+            by_factors |= cliques.adjoints(entries, curvature.factors)
+        factors = [by_factors.get(use) for use in range(len(adjoint))]
+        arguments = self.model, point, hyper, Curvature(adjoint, covariance.corner / 2, factors)
         (by_point, by_hyper, inflation), changes, normaliser = nodes.differentiate.host(*arguments)
         (energy, (mixed_nodes, mixed_coefficients)), scales, normalisers = changes
 

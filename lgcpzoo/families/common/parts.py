@@ -10,10 +10,13 @@ from scipy.special import logsumexp
 
 from lgcpzoo.blocks.clumps import Clumps
 from lgcpzoo.errors import DataWarning, InputError, warn
-from lgcpzoo.formulas.design import Design
+from lgcpzoo.formulas.design import Design, needs_domain
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.covariates import Covariate, evaluate
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.window import Window
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import require_positive
 from lgcpzoo.priors.distributions import Prior
@@ -44,6 +47,13 @@ def trend(
             DataWarning,
         )
     return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
+
+
+def domain_for(domain: Domain | None, window: Window, *formulas: str) -> Domain | None:
+    """The domain of a model without a field: the user's, or a default if svc() needs one."""
+    if domain is None and any(map(needs_domain, formulas)):
+        return Grid(window, window.size / 32, window.size / 2)
+    return domain
 
 
 def positive_priors(defaults: Mapping[str, Prior], priors: Mapping[str, Prior]) -> dict[str, Prior]:

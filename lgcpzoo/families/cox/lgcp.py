@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
-from lgcpzoo.blocks.latent import matern_field
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import instance
 from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
@@ -18,6 +17,7 @@ from lgcpzoo.formulas.design import Design, used_covariates
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.latent.site import matern_field
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
@@ -65,7 +65,8 @@ def lgcp(
 
     Args:
         pattern: The points and their window.
-        formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
+        formula: The terms, such as "~ soil + s(elev)". It may use the coordinates x and y; and
+            s(), re() and svc() for a smooth, a random effect and a varying coefficient.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         domain: The Grid or Mesh where the field lives. The default follows a first estimate of
             the range, and `lz.fit` changes it if it falls short; `fit.model` has the last one.

@@ -3,9 +3,11 @@
 from collections.abc import Mapping
 
 from lgcpzoo.blocks.poisson import observe
-from lgcpzoo.families.common.parts import trend
+from lgcpzoo.errors import instance
+from lgcpzoo.families.common.parts import domain_for, trend
 from lgcpzoo.formulas.design import Design, used_covariates
 from lgcpzoo.formulas.regression import Regression
+from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors
@@ -27,6 +29,7 @@ def poisson(
     *,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
+    domain: Domain | None = None,
 ) -> Model:
     """A Poisson process whose log intensity is linear in covariates.
 
@@ -40,8 +43,11 @@ def poisson(
         priors: Maps "beta", or "beta[elev]" for one term, to a NumPyro distribution in the
             user's units, or to a fixed value.
         step: The longest side of a piece of the quadrature; see `Observation`.
+        domain: The Grid or Mesh for a term `svc(...)`, if the formula has one.
     """
-    obs = Observation(pattern, None, used_covariates(formula, covariates), step=step)
+    instance("pattern", pattern, PointPattern)
+    domain = domain_for(domain, pattern.window, formula)
+    obs = Observation(pattern, domain, used_covariates(formula, covariates), step=step)
     design = Design(formula, obs)
     parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
     title = f"Poisson process {formula}"

@@ -17,11 +17,16 @@ from lgcpzoo.blocks.detection import (
     detection_covariates,
     detection_prior_names,
 )
-from lgcpzoo.blocks.latent import matern_field
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
-from lgcpzoo.families.common.parts import field_priors, nugget_names, nugget_priors, trend
+from lgcpzoo.families.common.parts import (
+    domain_for,
+    field_priors,
+    nugget_names,
+    nugget_priors,
+    trend,
+)
 from lgcpzoo.families.cox.groups import Groups
 from lgcpzoo.fields.choice import check_smoothness
 from lgcpzoo.formulas.design import Design, used_covariates
@@ -31,6 +36,7 @@ from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.jax_types import Array
+from lgcpzoo.latent.site import matern_field
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
@@ -120,7 +126,7 @@ def thinned_lgcp(
         domain = defaults.domain
     obs = Observation(
         pattern,
-        domain,
+        domain_for(domain, pattern.window, formula),
         used,
         step=step,
         survey=survey,

@@ -18,7 +18,6 @@ import numpyro.distributions as dist
 from lgcpzoo.arrays import Dims
 from lgcpzoo.blocks.influence import Influence
 from lgcpzoo.blocks.influence_sums import Kernel
-from lgcpzoo.blocks.latent import latent, matern_field
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 from lgcpzoo.families.common import parts as common
@@ -31,6 +30,7 @@ from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.latent.site import latent, matern_field
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.replicates import Replicates
@@ -65,7 +65,7 @@ def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
     numpyro.deterministic("intercept", levels + beta[0])
     if len(beta) > 1:
         numpyro.deterministic("beta", beta[1:])
-    return take(levels, obs.plot) + parts["slopes"].predictor(beta)
+    return take(levels, obs.plot) + parts["slopes"].with_effects(beta)[0]
 
 
 def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any) -> None:
@@ -235,7 +235,7 @@ def influence(
             raise InputError("Leave the intercept in the formula: each plot has its own.")
         intercept = given.get("intercept", dist.Normal(level, sd))
         parts["intercept"] = require_scalar("intercept", intercept)
-        slope_priors = {f"_{name}": prior for name, prior in given.items()}
+        slope_priors = given | {f"_{name}": prior for name, prior in given.items()}
         parts["slopes"] = Regression.build("_beta", design, slope_priors, 0.0, sd)
         words = {name.lstrip("_"): text for name, text in in_words(parts).items()}
         words.pop(f"beta[{INTERCEPT}]", None)  # it only centres the terms

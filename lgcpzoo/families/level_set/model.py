@@ -20,7 +20,6 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import erfc
 
-from lgcpzoo.blocks.latent import latent
 from lgcpzoo.blocks.likelihood import Predictor, observe_with
 from lgcpzoo.blocks.poisson import checked_nugget
 from lgcpzoo.errors import InputError, instance, positive
@@ -39,6 +38,7 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.jax_types import Scalar
+from lgcpzoo.latent.site import latent
 from lgcpzoo.observations.observation import Observation, layout_of, with_points
 from lgcpzoo.observations.replicates import Replicates, plots_of
 from lgcpzoo.priors.distributions import OrderStatistics, Prior

@@ -73,7 +73,7 @@ class LevelSetPriors:
         parts["threshold"] = _ordered(self._given.get("threshold", default), thresholds)
         if INTERCEPT not in design.terms:
             raise InputError("Leave the intercept in level_formula: it only centres the terms.")
-        if len(design.terms) > 1 or design.offset is not None:
+        if not design.is_constant:
             names = design.prior_names("level_beta")[1:]
             self._known += [name for name in names if INTERCEPT not in name]
             sd = math.sqrt(10) if self._paper else 1.0
@@ -100,7 +100,8 @@ class LevelSetPriors:
             words = in_words({kind: parts[key] for kind, key in keys.items() if key in parts})
             offset = getattr(parts.get(keys["beta"]), "offset", None)
             words["offset"] = "" if offset is None else offset.tobytes().hex()
-            return sorted(f"{key.replace(keys['beta'], '')} {text}" for key, text in words.items())
+            plain = (key.replace(keys["beta"], "").replace(f"_{name}_", "_", 1) for key in words)
+            return sorted(f"{key} {text}" for key, text in zip(plain, words.values(), strict=True))
 
         cuts = self._given.get("threshold", 0.0)
         lopsided = isinstance(cuts, dist.Distribution) or not np.allclose(cuts, -np.flip(cuts))

@@ -106,6 +106,11 @@ class LevelSetProcess:
         def trend(name: str, default: float) -> Covariate | float:
             if name not in means:
                 return default
+            if parts[name].design.effects:
+                raise InputError(
+                    "from_fit needs formulas without s(), re() or svc(). Use fit.simulate, or give "
+                    "LevelSetProcess the means yourself."
+                )
             linear = parts[name].predictor(means[name])[: len(surface.obs)]
             if np.ptp(linear) == 0:
                 return float(linear[0])

@@ -15,12 +15,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from lgcpzoo.blocks.latent import latent
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.fields.choice import build_field
 from lgcpzoo.fields.coregional import CoregionalField
 from lgcpzoo.fields.matern import Matern
 from lgcpzoo.fields.spectral import SpectralField
+from lgcpzoo.latent.site import latent
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import require_positive
 from lgcpzoo.priors.defaults import priors_of

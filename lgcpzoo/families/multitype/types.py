@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -130,10 +130,12 @@ class TypeRegressions:
         make(layout.obs, dict(priors), "beta")  # so that any error names the prior as the user did
         given = {name: prior for name, prior in priors.items() if name.startswith("beta")}
         regressions = []
-        for j, obs in enumerate(layout.sites.values()):
+        for j, (label, obs) in enumerate(layout.sites.items()):
             site = f"_beta_{j}"
             renamed = {name.replace("beta", site, 1): prior for name, prior in given.items()}
-            regressions.append(make(obs, renamed, site))
+            regression = make(obs, dict(priors) | renamed, site)
+            effects = replace(regression.effects, qualifier=f"{label}_" * (len(layout.sites) > 1))
+            regressions.append(replace(regression, effects=effects))
         return cls(regressions, tuple(layout.sites))
 
     def at_nodes(self, obs: Observation) -> "TypeRegressions":
@@ -154,17 +156,21 @@ class TypeRegressions:
         """Sample the coefficients, and return the linear predictors: types by nodes."""
         beta = jnp.stack([regression.coefficients() for regression in self.regressions])
         numpyro.deterministic("beta", beta if len(beta) > 1 else beta[0])
-        return self.regressions[0].predictor(beta)
+        if not self.regressions[0].design.effects:
+            return self.regressions[0].predictor(beta)
+        rows = zip(self.regressions, beta, strict=True)
+        return jnp.stack([regression.with_effects(row)[0] for regression, row in rows])
 
     def describe(self) -> dict[str, str]:
         """The priors, in words."""
         texts = {}
         for name, regression in zip(self.types, self.regressions, strict=True):
-            for label, text in regression.describe().items():
+            for label, text in regression.describe_coefficients().items():
                 inside = [name] if len(self.regressions) > 1 else []
                 if label != regression.name:
                     inside.append(label[len(regression.name) + 1 : -1])
                 texts[f"beta[{', '.join(inside)}]" if inside else "beta"] = text
+            texts |= regression.effects.describe()
         return texts
 
 

@@ -81,7 +81,7 @@ def run_iterative(record: Record, roles: Roles, context: Context) -> Report:
     sds, probes = np.linalg.norm(root, axis=1), len(peak.scatter)
     scatter_in_sds = np.linalg.norm(peak.scatter @ root @ root.T, axis=0) / sds
     error = float(scatter_in_sds.max() / np.sqrt(probes * (probes - 1)))
-    shift, notes = sparseness(problem, inflation, sds[roles.covariance])
+    shift, notes = sparseness(record, inflation, sds[roles.covariance])
     modes = {name: variables[name][0] for name in record.variables}
     diagnostics = {"mode": modes, **search.work, "probe_error": error, "expected_shift": shift}
     known_errors = cautions(problem, inflation, roles.bends_fields)

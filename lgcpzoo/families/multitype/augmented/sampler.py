@@ -100,6 +100,10 @@ class Sampler:
         normals = [regression.as_normal() for regression in parts["beta"].regressions]
         if "nugget" in parts:
             raise InputError(f"method='augmented' cannot fit a nugget. {USE_THE_DEFAULT}.")
+        if parts["beta"].regressions[0].design.effects:
+            raise InputError(
+                f"method='augmented' cannot fit s(), re() or svc(). {USE_THE_DEFAULT}."
+            )
         if fields.nu not in POLYNOMIALS:
             raise InputError(f"method='augmented' needs nu=0.5, 1.5 or 2.5. {USE_THE_DEFAULT}.")
         conjugate = isinstance(bound, dist.Gamma) or not isinstance(bound, dist.Distribution)

@@ -1,0 +1,1 @@
+"""Models with data in rows: marks, cases and controls, surveyed sites, and polygons."""

@@ -1,0 +1,109 @@
+"""An LGCP whose points were only counted, in polygons (Li, Brown, Gesink and Rue, 2012).
+
+count_j ~ Poisson(integral over polygon j of population(s) risk(s) ds),
+log risk(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.special import logsumexp
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.poisson import observe
+from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.families.common.default_domain import DomainChoice
+from lgcpzoo.families.joint.risk import RiskFamily, log_risk, risk_parts, risk_resolution
+from lgcpzoo.fields.choice import check_smoothness
+from lgcpzoo.formulas.design import Design, needs_domain, used_covariates
+from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.geometry.domain import Domain
+from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.mesh import Mesh
+from lgcpzoo.geometry.regions import Regions
+from lgcpzoo.observations.areas import Areas
+from lgcpzoo.observations.observation import Observation, arguments_of
+from lgcpzoo.priors.distributions import Prior
+from lgcpzoo.priors.words import in_words
+from lgcpzoo.zoo.model import Model
+from lgcpzoo.zoo.recipes import zoo_model
+
+
+def _aggregated_lgcp(areas: Areas, **parts: Any) -> None:
+    observe("points", areas, log_risk(areas, **parts))
+
+
+class _Family(RiskFamily):
+    def map_nodes(self, obs: Areas) -> tuple[Observation, Floats]:
+        return obs, obs.weights * obs.density
+
+
+@zoo_model
+def aggregated_lgcp(
+    regions: Any,
+    counts: Any,
+    formula: str = "~ 1",
+    covariates: Mapping[str, object] | None = None,
+    *,
+    population: Any = None,
+    density: Any = None,
+    field: bool = True,
+    domain: Domain | None = None,
+    nu: float = 1,
+    priors: Mapping[str, Prior] | None = None,
+    step: float | None = None,
+) -> Model:
+    """An LGCP that is known only by its counts in polygons, with maps that are finer than they are.
+
+    Its variables are those of `lgcp`. `fit.relative_risk()` maps the risk, and `fit.intensity()`
+    the expected points, which are the risk times the population.
+
+    Args:
+        regions: A sequence of Shapely polygons, or a GeoDataFrame. They must not overlap.
+        counts: The number of points in each, or the name of the column that has them.
+        formula: The terms. It may use the covariates and the GeoDataFrame's columns; and
+            `re(region)` gives each polygon an effect of its own, for overdispersion.
+        covariates: Maps each name to a value for each polygon, or to what `lgcp` takes.
+        population, density: As for `lz.Areas`. The population may be a column's name.
+        field: False leaves out the field, for a Poisson regression.
+        domain: The Grid or Mesh where the field lives. `lz.fit` changes the default one if it
+            falls short.
+        nu, priors, step: As for `lgcp`.
+    """
+    check_smoothness(nu)
+    columns = dict(regions.items()) if isinstance(regions, pd.DataFrame) else {}
+
+    def looked_up(argument: str, value: Any) -> Any:
+        if isinstance(value, str) and not columns:
+            raise InputError(f"{argument} names a column, so the regions must be a GeoDataFrame.")
+        return columns[one_of(argument, value, columns)] if isinstance(value, str) else value
+
+    counts, population = looked_up("counts", counts), looked_up("population", population)
+    if counts is None:
+        raise InputError("counts must give the number of points in each polygon.")
+    regions = Regions.of(regions, getattr(getattr(domain, "window", None), "crs", None))
+    known = {"region": np.arange(len(regions))} | columns | as_mapping(covariates)
+    if domain is None and (field or needs_domain(formula)):
+        side = math.sqrt(np.median(shapely.area(regions.shapes)))
+        # Laplace's cost grows with the values in the padding too, of which a Mesh has few.
+        kind = Mesh if nu in (1, 2) else Grid
+        domain = kind(regions.window, *risk_resolution(regions.window, side / 2))
+    given = {"counts": counts, "population": population, "density": density, "step": step}
+    areas = Areas(regions, domain, used_covariates(formula, known), **given)
+    if not (at_risk := areas.weights * areas.density).any():
+        raise InputError("The population is zero everywhere.")
+    design = Design(formula, areas, at_risk)
+    exposure = logsumexp(0 * at_risk if design.offset is None else design.offset, b=at_risk)
+    parts = risk_parts(design, priors, math.log(max(areas.counts.sum(), 0.5)) - exposure, field)
+    kind = "log-Gaussian Cox" if field else "Poisson"
+    title = f"Aggregated {kind} process {formula}, in {len(regions)} polygons"
+    title += f", nu = {nu:g}, on {domain}" * bool(field)
+    resolved = arguments_of(areas) | {"regions": regions}
+    family = _Family(choice=DomainChoice(areas.window, nu in (1, 2)), nu=nu, resolved=resolved)
+    function, dims = partial(_aggregated_lgcp, nu=nu), {"beta": {"term": design.terms}}
+    return Model(parts, function, areas, title, in_words(parts), dims, family)

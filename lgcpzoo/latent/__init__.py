@@ -1,0 +1,1 @@
+"""The latent parts of a model: Gaussian fields, smooths and random effects."""
