@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -60,7 +61,7 @@ def _project(both: TwoWayProjection, values: jax.Array) -> jax.Array:
 
 
 def _pull_back(both: Any, at_nodes: jax.Array) -> tuple[None, jax.Array]:
-    return None, add_at(both.zeros, both.owners, both.backward(at_nodes))
+    return None, add_at(jnp.asarray(both.zeros), both.owners, both.backward(at_nodes))
 
 
 _project.defvjp(lambda both, values: (both.forward(values), both), _pull_back)

@@ -82,6 +82,6 @@ register("Grid", Grid, attributes("window", "cell", "pad", "interpolation"), Gri
 register("Mesh", Mesh, _mesh_parts, mesh_from_parts)
 register("Survey", Survey, _survey_parts, _survey)
 register("Observation", Observation, arguments_of, Observation)
-register("Regions", Regions, _regions_parts, Regions.of)
+register("regions", Regions, _regions_parts, Regions.of)
 register("Locations", Locations, arguments_of, Locations)
 register("Areas", Areas, arguments_of, Areas)

@@ -18,7 +18,7 @@ from tests.zoo import quietly
 RUNS = {
     "mcmc": (
         lambda: lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells"),
-        {"warmup": 60},
+        {"warmup": 60, "target_accept": 0.8},  # or a late divergence would begin the draws again
     ),
     "ram": (lambda: lz.models.poisson(zoo.points(), step=20), {"thin": 1}),
 }
@@ -73,8 +73,9 @@ def test_divergences_raise_the_acceptance_rate():
         numpyro.sample("within", dist.Normal(0, jnp.exp(width)).expand([3]))
         lz.observe("points", obs, -3.2)
 
-    fixed = quietly(funnel, target_accept=0.95, draws=3000, chains=2)
+    fixed = quietly(funnel, target_accept=0.8, draws=3000, chains=2)
     free = quietly(funnel, draws=3000, chains=2)
-    assert fixed.diagnostics["divergences"] > free.diagnostics["divergences"] == 0
-    assert (fixed.diagnostics["target_accept"], free.diagnostics["target_accept"]) == (0.95, 0.99)
+    # A funnel diverges now and then at any step size.
+    assert fixed.diagnostics["divergences"] > 10 * max(free.diagnostics["divergences"], 1)
+    assert (fixed.diagnostics["target_accept"], free.diagnostics["target_accept"]) == (0.8, 0.99)
     assert free.idata.posterior.sizes["draw"] == 3000

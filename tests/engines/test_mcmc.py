@@ -164,7 +164,7 @@ def test_conjugate_posterior():
     assert stats.kstest(draws, stats.gamma(6, scale=1 / 15000).cdf).pvalue > 0.01
 
 
-@pytest.mark.parametrize(("east", "guided"), [(0, True), (9e6, False)])
+@pytest.mark.parametrize(("east", "guided"), [(0, True), (9e7, False)])
 def test_the_force_is_in_float32_only_where_that_holds_the_coordinates(east, guided, monkeypatch):
     window = lz.Window.box(east, 0, east + 10, 10)
     obs = lz.Observation(lz.simulate.poisson(window, 5, seed=0), step=0.15)

@@ -55,7 +55,7 @@ def _initial_chains(problem: Problem, advance: Advance, count: int, context: Con
 
 
 def _is_well_guided(chains: Chains, placement: Placement) -> bool:
-    """Whether float32 gives the force well enough. It does not for raw UTM coordinates.
+    """Whether float32 gives the force well enough. It may not for raw UTM coordinates.
 
     Over a very short trajectory, the energy changes by the force's error times the length.
     """

@@ -153,9 +153,10 @@ def advance_by(
         state, step, records = carry
         step_size = jnp.exp(step.log_step_size)
         subkey = jax.random.fold_in(key, number)
-        state, info, n_steps = transition(
-            subkey, state, density.log_density, density.force, step_size, controls.duration
-        )
+        with jax.default_matmul_precision("highest"):  # for the kinetic energy
+            state, info, n_steps = transition(
+                subkey, state, density.log_density, density.force, step_size, controls.duration
+            )
         adapted = adapt(step, jnp.nan_to_num(info.acceptance_rate))
         step = jax.tree.map(lambda new, old: jnp.where(controls.adapting, new, old), adapted, step)
         parameters, white, log_jacobian = coordinates.split(state.position)
