@@ -23,15 +23,14 @@ def _in_plot(xy: np.ndarray) -> float:
 def errors(
     stands: list[lz.PointPattern],
     density: float,
-    expected: float,
     rules: tuple[str, ...] = RULES,
     clearance: float = 1,
     leave_out: bool = False,
 ) -> pd.DataFrame:
     """Each estimator's `bias`, that bias's standard `error`, and its `rmse`, in % of `density`.
 
-    `expected` is the mean density within 10 m of the centre. Subtracting each stand's departure
-    from it takes most of the noise out of the bias.
+    Subtracting each stand's departure from that density, within 10 m of the centre, takes most of
+    the noise out of the bias.
     """
     rows = []
     for stand in stands:
@@ -39,7 +38,7 @@ def errors(
         tables = {rule: scan.estimate(rule, leave_out=leave_out)["density"] for rule in rules}
         rows.append(100 * (pd.concat(tables) / density - 1))
     table = pd.DataFrame(rows).reset_index(drop=True)
-    departures = np.array([_in_plot(stand.xy) for stand in stands]) - expected
+    departures = np.array([_in_plot(stand.xy) for stand in stands]) - density
     steadied = table.sub(100 * departures / density, axis=0)
     rmse = np.sqrt((table**2).mean())
     return pd.DataFrame({"bias": steadied.mean(), "error": steadied.sem(), "rmse": rmse})
@@ -54,16 +53,20 @@ def poisson_errors(
         xy = lz.simulate.poisson(WINDOW, hectare / 1e4, seed=rng).xy
         xy = xy if options.get("clearance", 1) else xy[np.hypot(*xy.T) > diameter / 2]
         stands.append(lz.PointPattern(xy, WINDOW, {"diameter": np.full(len(xy), diameter)}))
-    return errors(stands, hectare / 1e4, hectare / 1e4, **options)
+    return errors(stands, hectare / 1e4, **options)
 
 
 def regular(gamma: float, rng: np.random.Generator) -> np.ndarray:
-    """A Strauss pattern of 160 stems with a radius of 2 m. Gamma is 0 for a hard core."""
+    """A Strauss pattern of 160 stems with a radius of 2 m. Gamma is 0 for a hard core.
+
+    It lies on a torus, since free edges would draw stems away from the plot.
+    """
     xy = rng.uniform(-20, 20, (STEMS, 2)) @ [1, 1j]
     proposals = rng.uniform(-20, 20, (20 * STEMS, 2)) @ [1, 1j]
     for step, proposal in enumerate(proposals):
         others = np.delete(xy, step % STEMS)
-        before, after = (np.sum(np.abs(others - at) < 2) for at in (xy[step % STEMS], proposal))
+        gaps = others - np.array([[xy[step % STEMS]], [proposal]])
+        before, after = np.sum(np.abs(gaps - 40 * np.round(gaps / 40)) < 2, axis=1)
         if after <= before or rng.random() < gamma ** (after - before):
             xy[step % STEMS] = proposal
     return np.column_stack([xy.real, xy.imag])
@@ -100,12 +103,8 @@ def stand_errors(kind: str, scans: int, basal_areas: tuple[int, ...] = (12, 35))
     """The `errors` in one of `STANDS`, for each basal area."""
     rng = np.random.default_rng(0)
     places = [STANDS[kind](rng) for _ in range(scans)]
-    # A Strauss pattern is denser along the window's edge. The clusters have no edge.
-    expected = np.mean([_in_plot(xy) for xy in places]) if "regular" in kind else 0.1
     tables = {}
     for area in basal_areas:
         stands = [lz.PointPattern(xy, WINDOW, {"diameter": diameters(area, rng)}) for xy in places]
-        table = tables[area] = errors(stands, 0.1, expected)
-        if "regular" in kind:
-            table["error"] = np.sqrt((table["rmse"] ** 2 - table["bias"] ** 2) / scans)
+        tables[area] = errors(stands, STEMS / WINDOW.area)
     return pd.concat(tables)
