@@ -64,7 +64,7 @@ def saplings(data: Path) -> None:
         lz.PointPattern(pd.read_csv(data / name / "points.csv"), window)
         for name in ("saplings", "adult_trees")
     )
-    fit = lz.fit(lz.models.influence(small, large), method="mcmc", seed=0)
+    fit = lz.fit(lz.models.influence(small, large, integration="cells"), method="mcmc", seed=0)
     print(f"\n{fit}\n{lz.checks.cross_l_envelopes(fit, seed=0)}")
 
 

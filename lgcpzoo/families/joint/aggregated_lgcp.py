@@ -91,8 +91,8 @@ def aggregated_lgcp(
     if domain is None and (field or needs_domain(formula)):
         side = math.sqrt(np.median(shapely.area(regions.shapes)))
         # Laplace's cost grows with the values in the padding too, of which a Mesh has few.
-        kind = Mesh if nu in (1, 2) else Grid
-        domain = kind(regions.window, *risk_resolution(regions.window, side / 2))
+        make = Mesh if nu in (1, 2) else Grid
+        domain = make(regions.window, *risk_resolution(regions.window, side / 2))
     given = {"counts": counts, "population": population, "density": density, "step": step}
     areas = Areas(regions, domain, used_covariates(formula, known), **given)
     if not (at_risk := areas.weights * areas.density).any():
