@@ -12,6 +12,8 @@ _MAX_SD = 3
 # the log intensity's posterior variance at the points.
 _BIAS_FOR_VARIANCE = 0.07
 _MAX_SHIFT = 0.5
+# Where nodes are pooled, a mean this many sd from the mode is no small correction to it.
+_MAX_CORRECTION = 1.5
 
 
 def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> list[str]:
@@ -35,6 +37,20 @@ def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> 
                 "Use tighter priors, or method='mcmc'."
             ]
     return []
+
+
+def skewness(problem: Problem, correction: float) -> list[str]:
+    """A warning if the coefficients' means lie `correction` sd from their modes, and that is far.
+
+    Sums over pools make a likelihood that is not log-concave, and the correction can then run away.
+    """
+    is_pooled = any(use.pools for use in problem.program.uses)
+    message = (
+        f"The coefficients' posterior is far from Gaussian: a mean lies {correction:.2g} sd from "
+        "its mode. That happens where a covariate varies mostly within the few areas that were "
+        "counted. Use method='mcmc'."
+    )
+    return [message] * (is_pooled and correction > _MAX_CORRECTION)
 
 
 def _variance_at_rows(record: Record) -> float:

@@ -9,7 +9,7 @@ from lgcpzoo.arrays import Bools
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context
-from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
+from lgcpzoo.engines.laplace.accuracy import cautions, skewness, sparseness
 from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
@@ -39,7 +39,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     else:
         integral = gaussian_draws(peak, draws, rng)
     at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
-    means = _draw(record, marginal, integral, levels, linear, rng)
+    means, correction = _draw(record, marginal, integral, levels, linear, rng)
     if problem.fields and not bends_fields:
         record.keep_means(means, problem.by_observation(peak.inflations))
 
@@ -56,7 +56,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         "integration_error": integral.error if integrate else None,
         "expected_shift": shift,
     }
-    known_errors = cautions(problem, peak.inflations, bends_fields)
+    known_errors = cautions(problem, peak.inflations, bends_fields) or skewness(problem, correction)
     return Report(diagnostics, problems, known_errors, warm=peak.restart(), notes=notes)
 
 
@@ -78,12 +78,12 @@ def _draw(
     levels: Levels | GroupLevels,
     linear: Bools,
     rng: np.random.Generator,
-) -> list[np.ndarray]:
+) -> tuple[list[np.ndarray], float]:
     """Complete each draw of the hyperparameters from its nearest integration point's Gaussian.
 
     Returns each observation's mean intensity at its nodes. Given the hyperparameters that mean
-    has a closed form, so it owes nothing to a rare high draw of a field. It empties
-    `integral.conditionals`.
+    has a closed form, so it owes nothing to a rare high draw of a field. The second result is how
+    far the coefficients' means lie from their modes, in sd. It empties `integral.conditionals`.
     """
     problem, size = record.problem, marginal.algebra.size
     batch = problem.batch
@@ -95,10 +95,14 @@ def _draw(
     # The cores that the integration points leave free share each point's draws.
     threads = problem.threads(min(cores() // min(marginal.threads, len(numbers)), 4))
 
+    corrections = np.zeros(len(integral.draws))
+
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
         """Record the draws nearest one integration point, and return their sum of intensities."""
         point, members = waiting.pop(number), np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(point)
+        sds = np.linalg.norm(factor.coefficient_root, axis=1)
+        corrections[members] = np.max(np.abs(mean - point.mode)[size:] / sds, initial=0)
         centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 
@@ -135,7 +139,7 @@ def _draw(
         return [total * np.exp(np.minimum(inflation, 50)) for total, inflation in pairs]
 
     sums = _summed(marginal.map(from_point, numbers))
-    return [total / len(integral.draws) for total in sums]
+    return [total / len(integral.draws) for total in sums], float(corrections.mean())
 
 
 def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:

@@ -143,3 +143,8 @@ def test_a_mark_reads_the_points_own_field(family, law, float64):
 def test_bad_data_are_refused(build, message):
     with pytest.raises(lz.InputError, match=message):
         build(zoo.points())
+
+
+def test_laplace_warns_where_few_polygons_hide_a_covariate():
+    fit = zoo.quietly(zoo.ZOO["aggregated_lgcp"][0](), method="laplace", draws=200)
+    assert any("far from Gaussian: a mean lies" in text for text in fit.warnings)
