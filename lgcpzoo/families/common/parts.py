@@ -26,9 +26,16 @@ from lgcpzoo.priors.penalised import PCRange, PCSigma
 PRIOR_SD = 3.0
 
 
-def mean_level(design: Design, obs: Observation) -> float:
-    """The log of the observed density of points, less any offset."""
-    exposure = logsumexp(0 * obs.weights if design.offset is None else design.offset, b=obs.weights)
+def require_terms(design: Design) -> None:
+    """Refuse a formula that has no coefficient."""
+    if not design.terms:
+        raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
+
+
+def mean_level(design: Design, obs: Observation, weights: np.ndarray | None = None) -> float:
+    """The log of the points for each unit of `weights`, by default of area, less any offset."""
+    weights = obs.weights if weights is None else weights
+    exposure = logsumexp(0 * weights if design.offset is None else design.offset, b=weights)
     return math.log(max(obs.counts.sum(), 0.5)) - exposure
 
 
@@ -36,8 +43,7 @@ def trend(
     design: Design, obs: Observation, priors: Mapping[str, Prior], name: str = "beta"
 ) -> Regression:
     """The regression of the log intensity, centred on the observed density of points."""
-    if not design.terms:
-        raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
+    require_terms(design)
     constant_where_searched = np.ptp(design.matrix[obs.weights > 0], axis=0) == 0
     unseen = constant_where_searched & (np.ptp(design.matrix, axis=0) > 0)
     if unseen.any():

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from scipy.special import logsumexp
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.families.common.default_domain import DomainChoice
+from lgcpzoo.families.common.parts import mean_level
 from lgcpzoo.families.joint.risk import RiskFamily, log_risk, risk_parts, risk_resolution
 from lgcpzoo.fields.choice import check_smoothness
 from lgcpzoo.formulas.design import Design, needs_domain, used_covariates
@@ -98,8 +98,7 @@ def aggregated_lgcp(
     if not (at_risk := areas.weights * areas.density).any():
         raise InputError("The population is zero everywhere.")
     design = Design(formula, areas, at_risk)
-    exposure = logsumexp(0 * at_risk if design.offset is None else design.offset, b=at_risk)
-    parts = risk_parts(design, priors, math.log(max(areas.counts.sum(), 0.5)) - exposure, field)
+    parts = risk_parts(design, priors, mean_level(design, areas, at_risk), field)
     kind = "log-Gaussian Cox" if field else "Poisson"
     title = f"Aggregated {kind} process {formula}, in {len(regions)} polygons"
     title += f", nu = {nu:g}, on {domain}" * bool(field)

@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 
 from lgcpzoo.blocks.likelihood import observe_rows
 from lgcpzoo.blocks.poisson import observe
-from lgcpzoo.errors import InputError, instance
+from lgcpzoo.errors import instance
 from lgcpzoo.families.common import parts as common
 from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
 from lgcpzoo.families.joint.responses import Presence
@@ -106,8 +106,7 @@ def integrated(
     obs = Observation(pattern, domain, both, step=step, whole_pixels=nugget)
     survey = SurveyedSites.of(surveys, response, site_area, family, obs, used)
     design, bias_design = Design(formula, obs), Design(bias, obs)
-    if not design.terms:
-        raise InputError(f"The formula {formula!r} has no terms; '~ 1' is a constant.")
+    common.require_terms(design)
 
     usual = common.field_priors(defaults.shortest, {})
     scales = dict(usual) if field else {}

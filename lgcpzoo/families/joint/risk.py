@@ -18,7 +18,7 @@ from lgcpzoo.blocks.poisson import PoissonLikelihood
 from lgcpzoo.errors import InputError, collecting
 from lgcpzoo.families.common.default_domain import AdaptiveDomain
 from lgcpzoo.families.common.first_range import window_scale
-from lgcpzoo.families.common.parts import PRIOR_SD, field_priors
+from lgcpzoo.families.common.parts import PRIOR_SD, field_priors, require_terms
 from lgcpzoo.formulas.design import Design
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.pattern import PointPattern
@@ -55,8 +55,7 @@ def risk_parts(
     design: Design, priors: Mapping[str, Prior] | None, level: float, field: bool
 ) -> dict[str, Any]:
     """The arguments of `log_risk`. By default the regression's mean is around `level`."""
-    if not design.terms:
-        raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
+    require_terms(design)
     given = check_priors(priors, design.prior_names("beta") + ["range", "sigma"] * bool(field))
     parts = {"beta": Regression.build("beta", design, given, level, PRIOR_SD)}
     return parts | (field_priors(window_scale(design.obs.window) / 20, given) if field else {})
