@@ -18,6 +18,7 @@ from .geometry.grid import Grid
 from .geometry.mesh import Mesh
 from .geometry.pattern import PointPattern
 from .geometry.raster import Raster
+from .geometry.spacetime import SpaceTime
 from .geometry.survey import Survey
 from .geometry.window import Window
 from .io import (
@@ -58,6 +59,7 @@ __all__ = [
     "PointPattern",
     "Raster",
     "ResolutionWarning",
+    "SpaceTime",
     "Survey",
     "Window",
     "checks",

@@ -7,7 +7,6 @@ the window, which one fine quadrature gives for all fits, whatever their own dom
 Values in rows, and counts in polygons, are scored by their predictive density given the other rows.
 """
 
-import contextlib
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -23,93 +22,29 @@ from lgcpzoo.blocks.clumps import Clumps
 from lgcpzoo.draws.record import Record
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.engines.base import Context
-from lgcpzoo.errors import (
-    ApproximationWarning,
-    ConvergenceWarning,
-    InputError,
-    instance,
-    one_of,
-    warn,
-    whole,
-)
+from lgcpzoo.errors import ConvergenceWarning, InputError, instance, one_of, warn, whole
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.survey import shapes_of
 from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.stacking import parts_in_time
 from lgcpzoo.posterior.export import arviz_compare, arviz_elpd
-from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
+from lgcpzoo.posterior.fine_integrals import FineRule
+from lgcpzoo.posterior.point_scores import ForecastSplit, PointSplit, point_order
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.posterior.row_scores import RowSplit, row_data
-from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.result import Fit
 from lgcpzoo.runtime.jobs import job_map
 from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.runtime.threads import engine_settings
 
 
-def _ordered(obs: Observation) -> np.ndarray:
-    """The points' rows in an order that does not depend on how they were listed."""
-    nodes = layout_of(obs).nodes
-    distance = [] if nodes.distance is None else [obs.distance[nodes.events]]
-    return np.lexsort([*distance, *obs.pattern.xy.T])
-
-
 def _sites(fit: Fit) -> dict[str, Observation]:
     """The observations of patterns, in an order that does not depend on the model's."""
     observations = posterior_of(fit).record.problem.observations
     sites = {site: obs for site, obs in observations.items() if layout_of(obs).has_pattern}
-    points = {site: obs.pattern.xy[_ordered(obs)].tobytes() for site, obs in sites.items()}
+    points = {site: obs.pattern.xy[point_order(obs)].tobytes() for site, obs in sites.items()}
     order = sorted(sites, key=lambda site: (sites[site].window.bounds, points[site]))
     return {site: sites[site] for site in order}
-
-
-class _Split:
-    """One site's points and effort, dealt into folds."""
-
-    def __init__(
-        self, fit: Fit, site: str, rule: FineRule, method: str, folds: int, rng: np.random.Generator
-    ) -> None:
-        self.site, self._blocks = site, posterior_of(fit).record.blocks[site]
-        surface = posterior_of(fit).surface(site)
-        obs = self._obs = surface.obs
-        blocks = len(self._blocks.counts)
-        if method == "thinning":
-            self._fold = rng.integers(folds, size=len(obs.pattern))[np.argsort(_ordered(obs))]
-            self._shares = np.full((folds, blocks), 1 / folds)
-        else:
-            of_block = rng.permutation(blocks) % folds
-            self._fold = of_block[self._blocks.of_point]
-            self._shares = (of_block == np.arange(folds)[:, None]).astype(float)
-        self._fine = None
-        # The intensity of the others is constant on each piece, so their own integrals are exact.
-        if obs.integration != "cells" and not surface.has_nugget:
-            # A function that reads its nodes from elsewhere cannot be evaluated at any others.
-            with contextlib.suppress(InputError):
-                self._fine = FineIntegrals(surface, rule, fit.model, posterior_of(fit).args)
-            if self._fine is None and obs.integration == "vertices":
-                warn(
-                    f"The model cannot be evaluated at new nodes, so the score of {site!r} rests "
-                    "on its own integration='vertices', which may flatter it. Pass the Observation "
-                    "to lz.fit as an argument, and take all values at the nodes from it.",
-                    ApproximationWarning,
-                )
-
-    def training(self, fold: int) -> tuple[Floats, Floats, np.ndarray]:
-        """The counts and the weights at the nodes without one fold, and a mask of its points."""
-        kept, layout = self._fold != fold, layout_of(self._obs)
-        counts = np.bincount(layout.nodes.events[kept], minlength=len(self._obs))
-        weights = (1 - self._shares[fold]) @ self._blocks.areas + counts * layout.guards
-        return counts.astype(float), weights, kept
-
-    def score(self, record: Record, fold: int | None) -> Floats:
-        """The score in each block of one fold's points, or of all."""
-        surface, blocks = Surface(record, self.site), self._blocks
-        intensity = surface.expected_with_clumps() if surface.has_nugget else surface.expected()
-        held = np.full(len(self._fold), True) if fold is None else self._fold == fold
-        logs = np.log(intensity[layout_of(self._obs).nodes.events[held]])
-        share = 1 if fold is None else self._shares[fold]
-        at_points = np.bincount(blocks.of_point[held], logs, len(blocks.counts))
-        factors = 1 if self._fine is None else self._fine.factors(record)
-        return at_points - share * factors * (blocks.areas @ intensity)
 
 
 class _Folds:
@@ -119,7 +54,12 @@ class _Folds:
         self._arguments = fit, rules, seed, method, folds
         self._fit, rng = fit, np.random.default_rng(seed)
         sites = zip(_sites(fit), rules, strict=True)
-        patterns = {site: _Split(fit, site, rule, method, folds, rng) for site, rule in sites}
+        patterns = {
+            site: ForecastSplit(posterior_of(fit), site, folds)
+            if method == "forecast"
+            else PointSplit(posterior_of(fit), site, rule, method, folds, rng)
+            for site, rule in sites
+        }
         record = posterior_of(fit).record
         self._rows = {site: RowSplit(record, site, method, folds, rng) for site in row_data(record)}
         self._splits = patterns | self._rows
@@ -155,6 +95,19 @@ class _Folds:
         return self.scores(refit, fold), report.problems[:1]
 
 
+def _period_count(fit: Fit) -> int:
+    """The number of periods, which all of a fit's data must have for a forecast's score."""
+    record = posterior_of(fit).record
+    layouts = map(layout_of, record.problem.observations.values())
+    counts = {len(layout.periods or ()) for layout in layouts}
+    counts |= {rows.periods for rows in record.problem.rows.values()}
+    if len(counts) > 1 or min(counts) < 2:
+        raise InputError(
+            "method='forecast' needs all data on one SpaceTime, of two periods or more."
+        )
+    return counts.pop()
+
+
 def _scores(
     fits: list[Fit],
     seed: int,
@@ -164,8 +117,11 @@ def _scores(
     executor: Executor | None,
 ) -> Iterator[Any]:
     """The ELPDData of each fit. The fits share their data, and one quadrature serves them all."""
-    one_of("method", method, ("thinning", "blocks"))
-    deal = whole("seed", seed, least=0), method, whole("folds", folds, least=2)
+    if one_of("method", method, ("thinning", "blocks", "forecast")) == "forecast":
+        folds = min(whole("folds", folds), _period_count(fits[0]) - 1)
+    else:
+        whole("folds", folds, least=2)
+    deal = whole("seed", seed, least=0), method, folds
     by_site = zip(*(_sites(fit).values() for fit in fits), strict=True)
     rules = [FineRule.serving(observations) for observations in by_site]
     for fit in fits:
@@ -197,7 +153,9 @@ def cross_validate(
         method: "thinning" holds out random points or rows, and asks how well the model maps
             this area.
             "blocks" holds out whole blocks, and asks how well it predicts unvisited ground.
-        folds: The number of parts into which the data are dealt, and so of refits.
+            "forecast", on a SpaceTime, predicts each of the last periods from those before it.
+        folds: The number of parts into which the data are dealt, and so of refits. For
+            "forecast" it is the number of periods to predict, and at most all but the first.
         draws: The draws of each refit, if not as many as the fit's. A score needs only the mean
             intensity, so a long run's refits can be much shorter.
         executor: Runs the refits, as Dask's `client.get_executor()` does.
@@ -222,20 +180,38 @@ def _search(obs: Observation) -> tuple[object, ...] | None:
     return survey.kind, survey.limits, survey.bins, distinct.tobytes(), visits.tobytes()
 
 
+def _searches(obs: Observation) -> list[object]:
+    """The fingerprint of the search in each period, or of the only one."""
+    parts = parts_in_time(layout_of(obs))
+    return [part.is_searched and _search(part.obs) for part in parts] or [_search(obs)]
+
+
+def _timing(obs: Observation) -> tuple[object, ...] | None:
+    """A fingerprint of an observation's periods, and of the period of each point."""
+    layout = layout_of(obs)
+    if layout.periods is None:
+        return None
+    found = layout.node_periods[layout.nodes.events][point_order(obs)]
+    return list(layout.periods.edges), layout.periods.lengths.tobytes(), found.tobytes()
+
+
 def _sightings(obs: Observation) -> np.ndarray:
     """The distances (first row) and the visits (second row) of the points, in a fixed order."""
     nodes = layout_of(obs).nodes
-    return np.array([obs.distance[nodes.events], nodes.visits])[:, _ordered(obs)]
+    return np.array([obs.distance[nodes.events], nodes.visits])[:, point_order(obs)]
 
 
 def _difference(first: Observation, second: Observation) -> str | None:
     """Why two observations' likelihoods cannot be compared, if they cannot."""
     if first.window != second.window:
         return f"their windows differ, {first.window} and {second.window}"
-    if not np.array_equal(*(obs.pattern.xy[_ordered(obs)] for obs in (first, second))):
+    if not np.array_equal(*(obs.pattern.xy[point_order(obs)] for obs in (first, second))):
         counts = f"{len(first.pattern)} and {len(second.pattern)}"
         return f"they were fitted to different points ({counts})"
-    if _search(first) != _search(second):
+    if _timing(first) != _timing(second):
+        periods = " and ".join(str(layout_of(obs).periods or "none") for obs in (first, second))
+        return f"their periods, their unit of time or the points' times differ ({periods})"
+    if _searches(first) != _searches(second):
         surveys = " and ".join(str(obs.survey or "no survey") for obs in (first, second))
         return f"their likelihoods are for different searches, {surveys}"
     if layout_of(first).options.get("size") != layout_of(second).options.get("size"):

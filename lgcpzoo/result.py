@@ -16,6 +16,7 @@ from lgcpzoo.posterior.effects import EffectResults
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.posterior.row_results import RowResults
+from lgcpzoo.posterior.time_results import TimeResults
 from lgcpzoo.saving.reading import read_fit, restore
 from lgcpzoo.saving.writing import results_of, save_fit
 from lgcpzoo.storage.archive import read_groups
@@ -30,6 +31,7 @@ class Fit(
     PairResults,
     RiskResults,
     RowResults,
+    TimeResults,
 ):
     """A fitted model. Print it for the priors, the summary and the verdict.
 

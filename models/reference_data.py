@@ -80,3 +80,20 @@ def flora(data: Path, *, field: bool = True, area: lz.Window | None = None) -> l
     return lz.models.integrated(
         records, surveys, "~ MNT", covariates, response="sp1", bias="~ D_Main", **options
     )
+
+
+def outbreak(data: Path, name: str) -> lz.models.Model:
+    """Foot-and-mouth disease in Cumbria ("fmd"), or Burkitt's lymphoma in Uganda ("burkitt")."""
+    days, shortest = {"fmd": (28, 5), "burkitt": (730, 10)}[name]
+    cases = points(data / name)
+    domain = lz.SpaceTime(mesh(data / name, cases.window), "t", days * np.arange(9), unit="day")
+    return lz.models.lgcp(cases, domain=domain, priors=field_priors(shortest, 2))
+
+
+def burglaries(data: Path, months: int = 12, **options: object) -> lz.models.Model:
+    """Birmingham's burglaries in the first months of 2022, counted in 132 areas."""
+    shapes, table = regions(data / "birmingham")
+    edges = pd.date_range("2022-01-01", periods=months + 1, freq="MS")
+    counts = table[[f"t{month + 1}" for month in range(months)]]
+    domain = lz.SpaceTime(None, "month", edges, unit="year", **options)
+    return lz.models.aggregated_lgcp(shapes, counts, population=table["pop"], domain=domain)

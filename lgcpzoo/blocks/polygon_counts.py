@@ -11,6 +11,7 @@ from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import Array
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.observations.areas import Areas
+from lgcpzoo.observations.observation import layout_of
 
 
 @jax.tree_util.register_dataclass
@@ -30,7 +31,9 @@ class PolygonCounts(Likelihood):
         """The likelihood of the counts that some Areas hold."""
         if areas.observed is None:
             raise InputError("These Areas have no counts. Give them some: lz.Areas(..., counts=).")
-        return cls(areas.counts, areas.weights, None, None, areas.polygon, len(areas.observed))
+        pools = layout_of(areas).pools
+        assert pools is not None
+        return cls(areas.counts, areas.weights, None, None, *pools)
 
     def _sums(self, at_nodes: Array) -> jax.Array:
         return add_at(jnp.zeros(self.size), self.polygon, jnp.asarray(at_nodes))

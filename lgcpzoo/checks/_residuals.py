@@ -9,8 +9,10 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import instance
 from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.raster import colour_bar
+from lgcpzoo.geometry.sharing import sharing
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.stacking import parts_in_time
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.result import Fit
 from lgcpzoo.stats._arguments import ratio
@@ -21,12 +23,18 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
-    """The observation, and the expected number of detections in each of its pieces."""
+def _mean_at_nodes(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
+    """The observation, and the mean intensity of detections at its nodes."""
     instance("fit", fit, Fit)
     surface = posterior_of(fit).surface(site)
     surface.require_pattern()
-    return surface.obs, layout_of(surface.obs).nodes.searched @ surface.mean("thinned")
+    return surface.obs, surface.mean("thinned")
+
+
+def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
+    """The observation, and the expected number of detections in each of its pieces."""
+    obs, at_nodes = _mean_at_nodes(fit, site)
+    return obs, layout_of(obs).nodes.searched @ at_nodes
 
 
 def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
@@ -54,14 +62,24 @@ def _smoothed(
 def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -> xr.Dataset:
     """Maps of the `observed` and `expected` counts in square cells, and the residuals.
 
-    `raw` is their difference, and `pearson` that over the root of `expected`.
+    `raw` is their difference, and `pearson` that over the root of `expected`. On a SpaceTime there
+    is a map for each period, where the other residuals are summed over all.
 
     Args:
         cell: The side of the cells. The default is `window.size / 10`.
         site: The type or the plot, where the fit has several.
     """
-    obs, expected = _expected(fit, site)
-    return _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))
+    obs, at_nodes = _mean_at_nodes(fit, site)
+    layout, tiling = layout_of(obs), map_tiling(obs.window, cell, 10)
+    if layout.periods is None:
+        return _in_tiles(obs, layout.nodes.searched @ at_nodes, tiling)
+    by_period = (layout.split_by_period(layout.nodes.searched) @ at_nodes).reshape(
+        len(layout.periods), -1
+    )
+    pairs = zip(parts_in_time(layout), by_period, strict=True)
+    with sharing():
+        maps = [_in_tiles(part.obs, expected, tiling) for part, expected in pairs]
+    return xr.concat(maps, "time", data_vars="all").assign_coords(layout.periods.coords())
 
 
 def smoothed_residuals(

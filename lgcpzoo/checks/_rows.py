@@ -14,11 +14,11 @@ def row_residuals(
 ) -> pd.DataFrame:
     """Set each mark, survey or polygon's count beside values that are simulated for it.
 
-    The table has each row's `x`, `y` and `observed` value; the `mean` and the 95% interval
-    (`lower`, `upper`) of its simulations; and `quantile`, the share of them below the observed
-    value, with ties broken at random (Dunn and Smyth, 1996). Under the right model the quantiles
-    are uniform, or nearer to a half where a field has followed the data. Too many near 0 and 1
-    mean overdispersion.
+    The table has each row's `x`, `y`, any `period`, and `observed` value; the `mean` and the 95%
+    interval (`lower`, `upper`) of its simulations; and `quantile`, the share of them below the
+    observed value, with ties broken at random (Dunn and Smyth, 1996). Under the right model the
+    quantiles are uniform, or nearer to a half where a field has followed the data. Too many near 0
+    and 1 mean overdispersion.
 
     Args:
         seed: The same seed gives the same result.
@@ -29,10 +29,11 @@ def row_residuals(
     count = whole("simulations", simulations, least=19)
     new = fit.simulate_rows(count, seed=seed, field=field, site=site).astype(float)
     record = posterior_of(fit).record
-    xy, observed, _ = record.rows[row_site(record, site)]
+    xy, observed, _, period, periods = record.rows[row_site(record, site)]
     shares = np.random.default_rng([seed, 1]).random(len(xy))
     ranks = (new < observed).sum(axis=0) + shares * (1 + (new == observed).sum(axis=0))
     lower, upper = np.quantile(new, [0.025, 0.975], axis=0)
-    data = {"x": xy[:, 0], "y": xy[:, 1], "observed": observed}
+    data = {"x": xy[:, 0], "y": xy[:, 1], **({"period": period} if periods else {})}
+    data["observed"] = observed
     simulated = {"mean": new.mean(axis=0), "lower": lower, "upper": upper}
     return pd.DataFrame(data | simulated | {"quantile": ranks / (count + 1)})

@@ -16,7 +16,7 @@ from lgcpzoo.errors import collecting, warn
 _MAPS = [
     f"{name}.{kind}" for name in ("intensity", "relative_risk") for kind in ("nc", "png", "tif")
 ]
-_OUTPUTS = "fit.nc", "summary.csv", *_MAPS
+_OUTPUTS = "fit.nc", "summary.csv", "series.csv", *_MAPS
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
 _COUNTS = "draws", "chains", "warmup", "thin", "simulations"
 
@@ -65,6 +65,8 @@ def _write_results(fit: lz.Fit, folder: Path) -> None:
     obs, maps = fit.model.observation, {}
     if obs is not None and not isinstance(obs, lz.Locations):
         maps["intensity"] = fit.intensity()
+        if isinstance(obs.domain, lz.SpaceTime):
+            lz.write_table(fit.series().to_dataframe(), folder / "series.csv")
     if isinstance(family_of(fit.model), RiskFamily):
         maps["relative_risk"] = fit.relative_risk(exceed=1)
     for name, mapped in maps.items():

@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 import lgcpzoo as lz
-from lgcpzoo.cli import _reading
+from lgcpzoo.cli import _reading, _timing
 from lgcpzoo.cli._common import MODELS, given_flags
 
 _DETECTIONS = {"half-normal": "HalfNormal", "hazard-rate": "HazardRate", "spline": "Spline"}
@@ -55,7 +55,10 @@ _PLAIN: dict[str, dict[str, Any]] = {
         "type": _number_or_name,
         "help": "integrated: a number or a column",
     },
-    "counts": {"metavar": "COLUMN", "help": "aggregated_lgcp: the count in each polygon"},
+    "counts": {
+        "metavar": "COLUMN",
+        "help": "aggregated_lgcp: the counts; or t1,t2,t3 for a column in each period",
+    },
     "population": {"metavar": "NAME", "help": "aggregated_lgcp: a column, or a --covariate"},
     "order": {"metavar": "COLUMN", "help": "softcore, sequential_hardcore: the order of arrival"},
     "noise": {"action": "store_const", "const": True, "help": "softcore: allow stray points"},
@@ -66,6 +69,7 @@ _BUILT = {
     "cell": "domain",
     "pad": "domain",
     "interpolation": "domain",
+    "time": "domain",
     "covariate": "covariates",
     "transects": "survey",
     "half_width": "survey",
@@ -97,6 +101,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add("--cell", type=float, help="the side of the field's cells, in the data's units")
     add("--pad", type=float, help="the margin around the window")
     add("--interpolation", choices=["linear", "constant"], help="the field between cells' centres")
+    _timing.add_flags(parser)
     for name, settings in _PLAIN.items():
         add(f"--{name.replace('_', '-')}", **settings)
     add("--transects", metavar="FILE", help="thinned_lgcp, level_set: the lines searched")
@@ -164,6 +169,10 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
     if given_flags(options, ["cell", "pad", "interpolation"]):
         between = options.interpolation or "linear"
         given["domain"] = lz.Grid(files.window, options.cell, options.pad, interpolation=between)
+    if "," in (options.counts or ""):
+        given["counts"] = options.counts.split(",")
+    if (dated := _timing.space_time(options, given.get("domain"))) is not None:
+        given["domain"] = dated
     if "classes" in takes:
         formula = given.pop("formula")
         given["classes"] = [_class(text) for text in options.classes or (formula, "constant")]

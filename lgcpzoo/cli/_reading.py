@@ -96,6 +96,7 @@ class Files:
     def _refuse_idle_flags(self) -> None:
         options = self._options
         idle = [] if options.sources or options.surveys else list(self._reading)
+        idle = [name for name in idle if name != "outside" or not options.time]
         if not (options.sources or options.surveys or options.covariate or options.transects):
             idle += list(given_flags(options, ["crs", "project"]))
         if idle:

@@ -24,7 +24,7 @@ def add_commands(commands: Any) -> None:
 
     compare = add_command(commands, "compare", _compare, "comparison.csv")
     compare.add_argument("files", nargs="+", metavar="file", help="saved fits of the same data")
-    compare.add_argument("--method", choices=["thinning", "blocks"], default="thinning")
+    compare.add_argument("--method", choices=["thinning", "blocks", "forecast"], default="thinning")
     compare.add_argument("--folds", type=int, default=5, metavar="N")
     compare.add_argument("--draws", type=int, metavar="N", help="of each refit")
 

@@ -80,7 +80,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         raise TypeError(f"{type(self).__name__} has no sparse precision.")
 
     def locations(self) -> Floats:
-        """An x and a y for each row of the precision, from which its elimination is ordered."""
+        """An x, a y and perhaps a time for each row of the precision, to order its elimination."""
         return np.outer(np.arange(self.white_size), (1.0, 0.0))
 
     def value_rows(self) -> Ints:
@@ -89,7 +89,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
 
     @property
     def is_spectral(self) -> bool:
-        """Whether `colour` scales the noise and rotates it, as the iterative solver requires."""
+        """Whether `for_sampling` colours by a few products, as the iterative solver requires."""
         return False
 
     @property

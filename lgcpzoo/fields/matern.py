@@ -38,6 +38,18 @@ class MaternField(LatentBlock[Matern]):
     def ranges(self, matern: Matern) -> Array:
         return matern.range
 
+    @property
+    def unit_area(self) -> Scalar:
+        """For a field with a spectrum, the area whose data inform each coefficient."""
+        raise TypeError(f"{type(self).__name__} has no spectrum.")
+
+    def synthesise(self, coefficients: jax.Array) -> jax.Array:
+        """For a field with a spectrum, the values for each row of coefficients."""
+        raise TypeError(f"{type(self).__name__} has no spectrum.")
+
+    def for_sampling(self) -> "MaternField":
+        return self
+
 
 def markov_scales(nu: int, unit: Scalar, matern: Matern) -> tuple[jax.Array, jax.Array]:
     """For lengths in `unit`s: kappa^2, and the factor on (kappa^2 - Laplacian)^(nu + 1)."""

@@ -50,6 +50,13 @@ class ModalField(MaternField):
         kappa_squared, tau = markov_scales(self.nu, self.unit, matern)
         return 1 / (tau * (kappa_squared + self.eigenvalues) ** (self.nu + 1))
 
+    @property
+    def unit_area(self) -> Scalar:
+        return self.unit**2
+
+    def synthesise(self, coefficients: jax.Array) -> jax.Array:
+        return jnp.matmul(coefficients, self.modes.T, precision="highest")
+
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values at the vertices, and the log density of `white`."""
         variances = self.white_variances(matern)

@@ -103,9 +103,14 @@ class MeshField(MaternField):
         series = coefficients @ jnp.cos(jnp.arange(len(coefficients)) * angle)
         return series + (at - inside) * jnp.where(at > inside, self.white_size, 1)
 
+    @property
+    def is_spectral(self) -> bool:
+        """Whether `for_sampling` gives the field in its eigenvectors."""
+        return self.value_size <= _MAX_MODES
+
     def for_sampling(self) -> MaternField:
         """This field in its eigenvectors; or, if those would be too many, `with_table`."""
-        if self.value_size > _MAX_MODES:
+        if not self.is_spectral:
             return self.with_table()
         mass, stiffness = np.asarray(self.mass), self.precision_terms()[1]
         return ModalField.build(mass, stiffness, float(self.unit), self.nu)

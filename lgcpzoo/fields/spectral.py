@@ -39,6 +39,14 @@ class SpectralField(MaternField):
         """The values over the window's bounding box, row by row from the bottom."""
         return self.columns(self.rows(coefficients, 0), 1).ravel()
 
+    def synthesise(self, coefficients: jax.Array) -> jax.Array:
+        grids = coefficients.reshape(-1, self.rows.length, self.columns.length)
+        return jax.vmap(self.transform)(grids)
+
+    @property
+    def unit_area(self) -> Scalar:
+        return self.cell**2
+
     @property
     def white_size(self) -> int:
         """The number of cells, padding included."""

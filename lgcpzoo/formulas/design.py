@@ -16,6 +16,7 @@ from lgcpzoo.formulas.expressions import FUNCTIONS
 from lgcpzoo.formulas.safety import factor_values, require_few_terms, take_over
 from lgcpzoo.formulas.term_calls import split_calls, without_bars
 from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.geometry.spacetime import time_names
 from lgcpzoo.latent.term import Term
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.replicates import plots_of
@@ -69,10 +70,10 @@ def _parse(formula: str) -> formulaic.SimpleFormula:
     return parsed
 
 
-def used_covariates(formula: str, covariates: object) -> dict[str, Any]:
-    """The covariates that a formula names. It may also name the coordinates, x and y."""
+def used_covariates(formula: str, covariates: object, domain: object = None) -> dict[str, Any]:
+    """The covariates that a formula names. It may also name x, y and those of a SpaceTime."""
     by_name = as_mapping(covariates)
-    known = [*by_name, "x", "y"]
+    known = [*by_name, "x", "y", *time_names(domain)]
     names: set[str] = set()
     for factor in (factor for term in _parse(formula) for factor in term.factors):
         if factor.eval_method.value == "lookup" and factor.expr not in known:

@@ -1,7 +1,10 @@
-"""What the two kinds of domain, a Grid and a Mesh, have in common."""
+"""What the two kinds of spatial domain, a Grid and a Mesh, have in common."""
+
+from typing import Any
 
 from lgcpzoo.geometry.grid import Grid, inner_cells
 from lgcpzoo.geometry.mesh import Mesh, fine_edge, mesh_covers, subdivided
+from lgcpzoo.geometry.spacetime import SpaceTime, changed
 from lgcpzoo.geometry.tiling import Tiling, cells_across
 from lgcpzoo.geometry.window import Window
 
@@ -33,8 +36,10 @@ def covers(domain: Domain, window: Window) -> bool:
     return min(x0 - x[0], y0 - y[0], x[-1] - x1, y[-1] - y1) > -1e-6 * domain.cell
 
 
-def halved(domain: Domain) -> Domain:
+def halved(domain: Domain | SpaceTime) -> Any:
     """The domain with cells or edges of half the length."""
+    if isinstance(domain, SpaceTime):
+        return changed(domain, space=domain.space and halved(domain.space))
     if isinstance(domain, Mesh):
         return subdivided(domain)
     return Grid(domain.window, domain.cell / 2, domain.pad, interpolation=domain.interpolation)

@@ -162,6 +162,13 @@ def unchecked_pattern(xy: Floats, window: Window) -> PointPattern:
     return pattern
 
 
+def with_mark(pattern: PointPattern, name: str, values: Any) -> PointPattern:
+    """A copy of a pattern with one mark set, from a value for each point."""
+    marked = copy.copy(pattern)
+    marked.marks = pattern.marks.assign(**{name: np.asarray(values)})
+    return marked
+
+
 def named_mark(pattern: PointPattern, argument: str, name: object) -> pd.Series:
     """The mark `name`. If there is none, the error blames the user's `argument`."""
     return pattern.marks[one_of(argument, name, list(pattern.marks.columns))]

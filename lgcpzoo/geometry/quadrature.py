@@ -7,6 +7,7 @@ import shapely
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.sharing import shared
 from lgcpzoo.geometry.tiling import Tiling, polygonal
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.limits import require_within
@@ -31,7 +32,8 @@ class Quadrature:
     @classmethod
     def over(cls, window: Window, tiling: Tiling) -> "Quadrature":
         """Cut a window by a tiling that covers it."""
-        return cls(window, tiling, *tiling.cut(window.geometry))
+        key = id(window), tiling.x_edges.tobytes(), tiling.y_edges.tobytes()
+        return shared(key, lambda: cls(window, tiling, *tiling.cut(window.geometry)))
 
     def __len__(self) -> int:
         return len(self.tiles)
@@ -43,9 +45,9 @@ class Quadrature:
     def overlap(self, other: Tiling) -> sparse.csr_array:
         """The area that each tile of `other` (rows) shares with each piece (columns)."""
         both = Tiling.overlay([self.tiling, other], self.window.bounds)
-        _, areas, xy = both.cut(self.window.geometry)
-        where = other.locate(xy), self.locate(xy)
-        return sparse.csr_array((areas, where), shape=(other.size, len(self)))
+        parts = Quadrature.over(self.window, both)
+        where = other.locate(parts.xy), self.locate(parts.xy)
+        return sparse.csr_array((parts.areas, where), shape=(other.size, len(self)))
 
     def shares(self, other: Tiling) -> tuple[Ints, Floats, sparse.csr_array]:
         """The tiles of `other` that meet the window, its area in each, and each piece's share."""

@@ -12,6 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.crs import CRSLike
 from lgcpzoo.geometry.quadrature import Quadrature
+from lgcpzoo.geometry.sharing import shared
 from lgcpzoo.geometry.window import Window, as_polygon
 
 # Borders that were drawn or simplified apart overlap in slivers. Up to this share is let pass.
@@ -84,6 +85,9 @@ class Regions:
 
     def cut(self, pieces: Quadrature) -> Parts:
         """The parts into which a quadrature of the window cuts the polygons."""
+        return shared((id(self), id(pieces)), lambda: self._cut(pieces))
+
+    def _cut(self, pieces: Quadrature) -> Parts:
         boxes = shapely.box(*pieces.tiling.boxes(pieces.tiles).T)
         shapely.prepare(self.shapes)
         pairs = shapely.STRtree(boxes).query(self.shapes, "intersects")

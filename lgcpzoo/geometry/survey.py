@@ -1,7 +1,7 @@
 """What was searched, and how often."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -10,7 +10,7 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.geometry.columns import plain, planar_columns, refuse_degree_names
 from lgcpzoo.geometry.crs import CRSLike, require_projected
@@ -115,6 +115,9 @@ class Survey:
 
     Where transects or plots overlap or repeat, their effort adds up, and each detection on
     each visit is a point of the pattern. Parts outside the window are left out of a fit.
+
+    On a `SpaceTime`, a covariate with the name of its `time` dates each transect or plot. The
+    search is then a snapshot, and the intensity is for each unit of area alone.
 
     Attributes:
         kind: "lines", "points", "plots" or "effort".
@@ -227,18 +230,22 @@ class Survey:
         return cls._build("points", centres, xy, owner, limits, ids, visits, covariates, bins)
 
     @classmethod
-    def plots(cls, polygons: Any, *, visits: ArrayLike = 1) -> "Survey":
+    def plots(
+        cls, polygons: Any, *, visits: ArrayLike = 1, covariates: _Table | None = None
+    ) -> "Survey":
         """Plots that were searched all over.
 
         Args:
             polygons: Shapely polygons or Windows.
             visits: How many times each was searched.
+            covariates: A table or mapping with a value for each plot, such as its date.
         """
         plots = _geometries(polygons)
         shapes = np.array([as_polygon(plot, f"Plot {i}") for i, plot in enumerate(plots)])
         if not len(shapes):
             raise InputError("A survey needs at least one plot.")
-        return cls._build("plots", polygons, shapes, np.arange(len(shapes)), visits=visits)
+        owner = np.arange(len(shapes))
+        return cls._build("plots", polygons, shapes, owner, visits=visits, covariates=covariates)
 
     @classmethod
     def effort(cls, raster: Raster | xr.DataArray) -> "Survey":
@@ -302,6 +309,22 @@ def shapes_of(survey: Survey) -> SurveyShapes:
     """The geometry of what a survey searched."""
     known = survey.kind, survey.limits, survey.visits
     return SurveyShapes(*known, survey._shapes, survey._owner, survey._sides)
+
+
+def some_transects(survey: Survey, chosen: Bools) -> Survey | None:
+    """The transects or plots that a mask picks; None if it picks none."""
+    if not chosen.any():
+        return None
+    kept, numbers = chosen[survey._owner], np.cumsum(chosen) - 1
+    return replace(
+        survey,
+        ids=survey.ids[chosen],
+        visits=survey.visits[chosen],
+        covariates=survey.covariates[chosen].reset_index(drop=True),
+        _shapes=survey._shapes[kept],
+        _owner=numbers[survey._owner[kept]],
+        _sides=None if survey._sides is None else survey._sides[chosen],
+    )
 
 
 def transect_covariates(survey: Survey) -> tuple[dict[str, Floats], dict[str, tuple[str, ...]]]:

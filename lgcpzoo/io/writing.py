@@ -13,6 +13,7 @@ import xarray as xr
 
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.geometry.crs import CRSLike, as_text, as_wkt
+from lgcpzoo.geometry.times import show_time
 from lgcpzoo.io.files import Source, from_geo_extra
 
 _SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg"
@@ -40,13 +41,17 @@ def replacing(path: Source, overwrite: bool) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
+def _label(value: object) -> str:
+    return show_time(pd.Timestamp(value)) if isinstance(value, np.datetime64) else str(value)
+
+
 def _geotiff(maps: xr.Dataset, crs: str | None, path: Path) -> None:
     rasterio = from_geo_extra("rasterio", "Writing a GeoTIFF")
     bands = {}
     for name, array in maps.sortby("y", ascending=False).sortby("x").data_vars.items():
         array = array.transpose(..., "y", "x")
         for index in np.ndindex(array.shape[:-2]):
-            labels = [str(array[array.dims[axis]].values[i]) for axis, i in enumerate(index)]
+            labels = [_label(array[array.dims[axis]].values[i]) for axis, i in enumerate(index)]
             bands[f"{name}[{', '.join(labels)}]" if index else str(name)] = array.values[index]
     x, y = np.sort(maps["x"].values), np.sort(maps["y"].values)
     if min(len(x), len(y)) < 2:
@@ -67,6 +72,29 @@ def _geotiff(maps: xr.Dataset, crs: str | None, path: Path) -> None:
         path.write_bytes(memory.read())
 
 
+def _with_time_axis(maps: xr.Dataset) -> xr.Dataset:
+    """Maps whose `time` is a CF axis, with the periods' bounds. Dates with a zone go to UTC."""
+    times = maps["time"]
+    zone = times.attrs.get("time_zone")
+    edges = [maps[name].values for name in ("time", "time_end") if name in maps.coords]
+    attributes = {"axis": "T", "standard_name": "time"}
+    encoding: dict[str, object] = {"_FillValue": None}
+    if times.dtype.kind == "M":
+        options = {"ambiguous": np.ones(len(times), bool), "nonexistent": "shift_forward"}
+        zoned = (pd.DatetimeIndex(dates).tz_localize(zone or "UTC", **options) for dates in edges)
+        edges = [dates.tz_convert(None).to_numpy() for dates in zoned]
+        encoding |= {
+            "units": "seconds since 1970-01-01",
+            "calendar": "proleptic_gregorian",
+            "dtype": "f8",
+        }
+    if len(edges) > 1:
+        attributes["bounds"] = "time_bounds"
+        bounds = xr.Variable(("time", "bounds"), np.column_stack(edges), encoding=encoding)
+        maps = maps.drop_vars("time_end").assign(time_bounds=bounds)
+    return maps.assign_coords(time=xr.Variable("time", edges[0], attributes, encoding))
+
+
 def _netcdf(maps: xr.Dataset, crs: str | None, path: Path) -> None:
     for axis in "xy":
         cf_names = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
@@ -77,6 +105,7 @@ def _netcdf(maps: xr.Dataset, crs: str | None, path: Path) -> None:
         wkt = as_wkt(crs)
         attrs = {"crs_wkt" if wkt else "epsg_code": wkt or crs, "spatial_ref": wkt or crs}
         maps["spatial_ref"] = xr.Variable((), np.int32(0), attrs)
+    maps = _with_time_axis(maps) if "time" in maps.indexes else maps
     encoding = {axis: {"_FillValue": None} for axis in "xy"}
     maps.assign_attrs(Conventions="CF-1.8").to_netcdf(path, engine="scipy", encoding=encoding)
 
@@ -86,7 +115,8 @@ def write_map(
 ) -> None:
     """Write a map on `y` and `x`, such as `fit.intensity()`, as GeoTIFF (.tif) or NetCDF (.nc).
 
-    A GeoTIFF has a named band for each variable, and for each type or class.
+    A GeoTIFF has a named band for each variable, and for each type, class or period. For a
+    band in each period alone, write one variable, such as `fit.intensity()["median"]`.
 
     Args:
         crs: The default is the map's own, which is its window's.

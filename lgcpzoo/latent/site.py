@@ -1,7 +1,8 @@
 """The building blocks that put a latent Gaussian field or effect into a model."""
 
+import numbers
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,14 +12,19 @@ import numpyro.distributions as dist
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.fields.block import LatentBlock
 from lgcpzoo.fields.choice import build_field, check_smoothness
+from lgcpzoo.fields.evolving import Evolution, EvolvingField
 from lgcpzoo.fields.matern import Matern
+from lgcpzoo.geometry.spacetime import SpaceTime, are_same, periods_of, space_of
 from lgcpzoo.jax_types import PyTree, Scalar
 from lgcpzoo.latent.term import TERM_KEY, Term
-from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.priors.penalised import PCSigma
 
 # The key under which a field's site describes itself to our engines, and its name's ending.
 LATENT_KEY = "lgcpzoo_field"
 WHITE_SUFFIX = "_white"
+# The hyperparameter of those dynamics that have one.
+CHANGES = {"ar1": "rho", "random_walk": "sigma_step"}
 
 
 @dataclass
@@ -39,6 +45,9 @@ def matern_field(
     sigma: Scalar,
     nu: Scalar = 1,
     periodic: bool | None = None,
+    rho: Scalar | None = None,
+    sigma_step: Scalar | None = None,
+    lasting: bool = False,
 ) -> Any:
     """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
 
@@ -55,8 +64,29 @@ def matern_field(
             other positive value, or a random variable, gives the periodic spectral field: 0.5 is
             the exponential covariance and `math.inf` the Gaussian.
         periodic: True uses the periodic field for nu = 1 and 2 as well.
+        rho: On a SpaceTime with dynamics="ar1", the correlation of one period with the next.
+        sigma_step: On one with "random_walk", the sd of the change from one period to the next.
+            If the one that is needed is left out, it is drawn from the zoo's default prior. Its
+            name is then `rho` or `sigma_step`, followed by `_{name}` unless that is "field".
+        lasting: On a SpaceTime, True makes a field that is the same in all periods.
     """
-    at_nodes = matern(name, observations_in(obs), range, sigma, nu, periodic)
+    observations = observations_in(obs)
+    given = {"rho": rho, "sigma_step": sigma_step}
+    domain = None if lasting else observations[0].domain
+    needed = change_priors(domain)
+    if idle := [key for key, value in given.items() if value is not None and key not in needed]:
+        dynamics = next(kind for kind, key in CHANGES.items() if key == idle[0])
+        raise InputError(
+            f"{idle[0]} is for a field that changes on a SpaceTime(dynamics={dynamics!r})."
+        )
+    change: Any = None
+    for key, prior in needed.items():
+        label = key + f"_{name}" * (name != "field")
+        change = numpyro.sample(label, prior) if given[key] is None else given[key]
+        require_change(key, name, change)
+    at_nodes = matern(
+        name, observations, range, sigma, nu, periodic, change=change, lasting=lasting
+    )
     return at_nodes[0] if isinstance(obs, Observation) else at_nodes
 
 
@@ -76,6 +106,24 @@ def require_scale(label: str, name: str, value: Scalar) -> None:
         raise InputError(f"The {label} of {name!r} must be a scalar, not shape {value.shape}.")
 
 
+def change_priors(domain: object) -> dict[str, dist.Distribution]:
+    """The default prior of the hyperparameter that a domain's dynamics have, if they have one."""
+    if not isinstance(domain, SpaceTime) or domain.dynamics not in CHANGES:
+        return {}
+    if domain.dynamics == "random_walk":
+        return {"sigma_step": PCSigma(1, 0.05)}
+    # A negative correlation has no meaning over a fraction of a step.
+    return {"rho": dist.Uniform(-1.0 if (periods_of(domain).steps() == 1).all() else 0.0, 1.0)}
+
+
+def require_change(label: str, name: str, value: Scalar) -> None:
+    """Refuse a `rho` or a `sigma_step` of the field `name` that is out of its range."""
+    if label != "rho" or isinstance(value, jax.Array):
+        require_scale(label, name, value)
+    elif not (isinstance(value, numbers.Real) and abs(value) < 1):
+        raise InputError(f"rho must be a number above -1 and below 1, not {value!r}.")
+
+
 def matern(
     name: str,
     observations: Sequence[Observation],
@@ -84,19 +132,35 @@ def matern(
     nu: Scalar,
     periodic: bool | None = None,
     term: Term | None = None,
+    *,
+    change: Scalar | None = None,
+    lasting: bool = True,
 ) -> list[jax.Array]:
-    """`matern_field` on several observations, perhaps as part of a term."""
+    """`matern_field` on several observations, perhaps as part of a term.
+
+    `change` is the hyperparameter of a SpaceTime's dynamics, if they have one.
+    """
     domain, *others = (observation.domain for observation in observations)
-    if any(other is not domain for other in others):
-        raise InputError(f"Observations that share the field {name!r} must share one Grid or Mesh.")
-    if domain is None:
-        remedy = "use Observation(pattern, Grid(pattern.window))"
-        raise InputError(f"The field {name!r} needs a domain: {remedy}.")
+    if not all(are_same(domain, other) for other in others):
+        raise InputError(
+            f"Observations that share the field {name!r} must share one Grid or Mesh, and any "
+            "periods."
+        )
+    if (space := space_of(domain)) is None:
+        grid = "Grid(pattern.window)" if domain is None else "SpaceTime(Grid(pattern.window), ...)"
+        raise InputError(f"The field {name!r} needs a domain: use Observation(pattern, {grid}).")
     check_smoothness(nu)
     require_scale("range", name, range)
     require_scale("sigma", name, sigma)
-    field = build_field(domain, nu, periodic)
-    return latent(name, field, Matern(range, sigma, nu), *observations, term=term)
+    field, covariance = build_field(space, nu, periodic), Matern(range, sigma, nu)
+    if not isinstance(domain, SpaceTime):
+        return latent(name, field, covariance, *observations, term=term)
+    visits = any(
+        layout.periods and layout.periods.are_visits for layout in map(layout_of, observations)
+    )
+    periods = replace(periods_of(domain), are_visits=visits)
+    evolving = EvolvingField.build(field, periods, None if lasting else domain.dynamics)
+    return latent(name, evolving, Evolution(covariance, change), *observations, term=term)
 
 
 def latent(

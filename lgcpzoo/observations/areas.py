@@ -11,8 +11,9 @@ import shapely
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.errors import instance
+from lgcpzoo.errors import InputError, instance
 from lgcpzoo.geometry.bilinear import reading_shifts
+from lgcpzoo.geometry.changing import by_period
 from lgcpzoo.geometry.covariates import TabulatedFunction, evaluate, pixel_tilings
 from lgcpzoo.geometry.domain import Domain, domain_cells
 from lgcpzoo.geometry.grid import Grid
@@ -20,12 +21,28 @@ from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.nodes import Nodes
 from lgcpzoo.geometry.pattern import unchecked_pattern
 from lgcpzoo.geometry.regions import Regions
+from lgcpzoo.geometry.spacetime import SpaceTime, periods_of, space_of
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.observations.layout import Layout, Pools, reads_bilinearly
 from lgcpzoo.observations.observation import Covariates, Observation
 from lgcpzoo.observations.population import Population
-from lgcpzoo.observations.rows import RowCovariates, RowLayout, Rows, as_counts, refuse_rows
+from lgcpzoo.observations.rows import (
+    RowCovariates,
+    RowLayout,
+    Rows,
+    as_columns,
+    as_counts,
+    refuse_rows,
+)
+from lgcpzoo.observations.stacking import Part, PeriodLayout, require_few_nodes
+from lgcpzoo.observations.timed_covariates import (
+    TimedCovariates,
+    blaming,
+    for_all_periods,
+    gathered,
+    in_period,
+)
 
 # These travel among the covariates, so that further nodes get them too.
 _POLYGON, _DENSITY = "(polygon)", "(population)"
@@ -59,7 +76,9 @@ class Areas(Observation):
 
     Args:
         polygons: A sequence of Shapely polygons, or a GeoDataFrame. They must not overlap.
-        domain: The Grid or Mesh where fields live. It may be None for a model without a field.
+        domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
+            On a SpaceTime the counts are a table with a column for each period, as a covariate or
+            the population may be. The rows are all polygons in one period, and then in the next.
         covariates: A table, or a mapping of each name to a value for each polygon, a Raster, a
             DataArray or a function of x and y. Labels make a factor.
         counts: The number of points in each polygon.
@@ -74,14 +93,14 @@ class Areas(Observation):
         x, y, weights, covariates, levels: As for `Observation`.
         polygon: The number of each node's polygon.
         density: The population for each unit of area, at each node.
-        population: That of each polygon.
-        observed: The count in each polygon, or None.
+        population: That of each row, times the length of any period.
+        observed: The count in each row, or None.
     """
 
     def __init__(
         self,
         polygons: Any,
-        domain: Domain | None = None,
+        domain: Domain | SpaceTime | None = None,
         covariates: Any = None,
         *,
         counts: Any = None,
@@ -90,18 +109,22 @@ class Areas(Observation):
         step: float | None = None,
     ) -> None:
         if domain is not None:
-            instance("domain", domain, Grid, Mesh)
-        self._regions = regions = Regions.of(
-            polygons, None if domain is None else domain.window.crs
-        )
+            instance("domain", domain, Grid, Mesh, SpaceTime)
+        space = space_of(domain)
+        self._regions = regions = Regions.of(polygons, None if space is None else space.window.crs)
         self.window = window = regions.window
         self.domain, self.survey, self.integration = domain, None, "pixels"
         self.pattern = unchecked_pattern(np.zeros((0, 2)), window)
+        if isinstance(domain, SpaceTime):
+            self._over_periods(domain, covariates, counts, population, density, step)
+            return
         if domain is not None:
             self._check_domain(domain)
         self.observed = None if counts is None else as_counts("The count", counts, len(regions))
-        self._given = given = RowCovariates.of(covariates, len(regions), window)
-        self._people = people = Population.of(regions, population, density)
+        given = RowCovariates.of(covariates, len(regions), window)
+        people = Population.of(regions, population, density)
+        self._given = {"covariates": given.columns | given.sources, "counts": self.observed}
+        self._given |= people.arguments()
         self.levels, self._sources = given.levels, dict(given.sources)
         self._sources |= {} if people.spread is None else {_DENSITY: people.spread}
 
@@ -134,20 +157,60 @@ class Areas(Observation):
         common = nodes.rounded_up(), pieces, cells, domain, self.integration, self._sources
         self._lay_out(_AreaLayout(*common, {"step": step}, parts.shapes, len(regions)))
 
+    def _over_periods(
+        self,
+        domain: SpaceTime,
+        covariates: Any,
+        counts: Any,
+        population: Any,
+        density: Any,
+        step: Any,
+    ) -> None:
+        periods, regions = periods_of(domain), self._regions
+        shape = len(regions), len(periods)
+        if counts is not None and np.shape(counts) != shape:
+            raise InputError(
+                f"The counts need a row for each of the {shape[0]} polygons and a column for each "
+                f"of the {shape[1]} periods, and not the shape {np.shape(counts)}."
+            )
+        timed = TimedCovariates.of(as_columns(covariates), periods, domain.time, len(regions))
+        data = {"counts": counts, "population": population, "density": density}
+        for name, value in data.items():
+            data[name] = by_period(f"The {name}", value, periods, domain.time, shape[0]) or value
+        parts: list[Part] = []
+        with for_all_periods():
+            for number in range(len(periods)):
+                now = {name: in_period(value, number) for name, value in data.items()}
+                with blaming(periods, number):
+                    areas = Areas(regions, domain.space, timed.spatial(number), **now, step=step)
+                parts.append(Part(areas, areas._layout, np.arange(0)))
+                require_few_nodes(parts[0], len(periods))
+        layout = PeriodLayout.of(parts, timed, parts[0].layout.options)
+        checked = [part.obs._given for part in parts]
+        self._given = {"covariates": timed.gathered([given["covariates"] for given in checked])}
+        for name in ("population", "density"):
+            self._given[name] = gathered(data[name], [given[name] for given in checked])
+        table = None if counts is None else np.column_stack([given["counts"] for given in checked])
+        self._given["counts"], self.observed = table, None if table is None else table.T.ravel()
+        self._sources, self.levels = layout.sources, layout.levels
+        self._lay_out(layout)
+
     def _set(self, layout: Layout) -> None:
         super()._set(layout)
         values = dict(self.covariates)
         self.polygon, self.density = values.pop(_POLYGON).astype(np.int32), values.pop(_DENSITY)
         self.covariates = Covariates(values)
         at_risk = self.weights * self.density
-        self.population = np.bincount(self.polygon, at_risk, len(self._regions))
+        assert layout.pools is not None
+        self._pools = rows, count = layout.pools
+        self.population = np.bincount(rows, at_risk, count)
         if self.observed is not None:
             empty = self.population == 0
             remedy = "Correct the population, or merge such a polygon with a neighbour."
             fault = "is above zero where there is no population,"
             refuse_rows("The count", empty & (self.observed > 0), fault, remedy)
             # Only a polygon's sum matters, and this share of it is where its points are expected.
-            self.counts = at_risk * (self.observed / (self.population + empty))[self.polygon]
+            self.counts = at_risk * (self.observed / (self.population + empty))[rows]
 
     def integrate(self, values: Scalar) -> jax.Array:
         """The integral over each polygon of some values at the nodes, times the population.
@@ -155,16 +218,18 @@ class Areas(Observation):
         With it a polygon's value can have any NumPyro distribution, which `mcmc` then fits.
         """
         terms = self.weights * self.density * jnp.asarray(values)
-        return add_at(jnp.zeros(len(self._regions)), self.polygon, terms)
+        return add_at(jnp.zeros(self._pools.size), self._pools.of_node, terms)
 
     def _arguments(self) -> dict[str, Any]:
-        covariates = self._given.columns | self._given.sources
-        data = {"polygons": self._regions, "domain": self.domain, "covariates": covariates}
-        return data | {"counts": self.observed} | self._people.arguments() | self._layout.options
+        return (
+            {"polygons": self._regions, "domain": self.domain} | self._given | self._layout.options
+        )
 
     def _rows(self) -> Rows:
-        counts = np.zeros(len(self._regions)) if self.observed is None else self.observed
-        return Rows(self._regions.centres, counts, self.window)
+        period, polygon = np.divmod(np.arange(self._pools.size), len(self._regions))
+        counts = np.zeros(len(polygon)) if self.observed is None else self.observed
+        periods = len(self._layout.periods or ())
+        return Rows(self._regions.centres[polygon], counts, self.window, period, periods)
 
     def __repr__(self) -> str:
         names = ", ".join(self.covariates) or "none"

@@ -1,8 +1,8 @@
 """How an observation's nodes lie over its window. Users never see this, and the package does."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -10,11 +10,12 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Indices, Ints
 from lgcpzoo.geometry.bilinear import interpolation
-from lgcpzoo.geometry.covariates import Covariate
+from lgcpzoo.geometry.covariates import evaluate
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh, barycentric
 from lgcpzoo.geometry.nodes import Nodes
+from lgcpzoo.geometry.periods import PERIOD, Periods
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.observations.projection import Projection
@@ -39,18 +40,42 @@ class Layout:
         map: The cells of the observation's maps.
         sources: The covariates as rasters or functions, which can be read at other places.
         options: The observation's other arguments, with their defaults resolved.
-        has_pattern: Whether the data are a point pattern, and not values in rows.
+        domain: The Grid or Mesh. Of a SpaceTime, it is the spatial part.
+        periods: Those of a SpaceTime. The covariate `period` then has each node's.
     """
-
-    has_pattern: ClassVar[bool] = True
 
     nodes: Nodes
     pieces: Quadrature
     map: Tiling
     domain: Domain | None
     integration: str
-    sources: dict[str, Covariate]
+    sources: dict[str, Any]
     options: Options
+    periods: Periods | None = field(default=None, kw_only=True)
+
+    @property
+    def has_pattern(self) -> bool:
+        """Whether the data are a point pattern, and not values in rows."""
+        return True
+
+    @property
+    def node_periods(self) -> Ints:
+        """The period of each node; 0 for all if there are no periods."""
+        if self.periods is None:
+            return np.zeros(len(self.nodes.xy), int)
+        return self.nodes.values[PERIOD].astype(int)
+
+    def split_by_period(self, sums: Any) -> sparse.csr_array:
+        """Each period's part of some sums (sums by nodes), in one period's rows after another's."""
+        sums, count = sparse.coo_array(sums), len(self.periods or [0])
+        rows = sums.row + sums.shape[0] * self.node_periods[sums.col]
+        return sparse.csr_array(
+            (sums.data, (rows, sums.col)), (count * sums.shape[0], sums.shape[1])
+        )
+
+    def read(self, name: str, xy: Floats, like: Ints) -> Floats:
+        """One of `sources` at other places, each in the period of one of the nodes."""
+        return evaluate(name, self.sources[name], xy)
 
     @property
     def is_bilinear(self) -> bool:
@@ -99,10 +124,14 @@ class Layout:
     def cell_means(self, cells: Tiling, *, searched: bool = False) -> tuple[Ints, sparse.csr_array]:
         """The cells that meet the window, and the matrix (cells by nodes) that averages over each.
 
-        With `searched`, a value counts as often as its place was searched.
+        With `searched`, a value counts as often as its place was searched. With periods the matrix
+        has a row for each cell in each, one period after another.
         """
         tiles, areas, shares = self.nodes.pieces.shares(cells)
         integrals = shares @ (self.nodes.searched if searched else self.nodes.whole)
+        if self.periods is not None:
+            integrals = self.split_by_period(integrals)
+            areas = np.outer(self.periods.lengths, areas).ravel()
         return tiles, sparse.csr_array(sparse.diags_array(1 / areas) @ integrals)
 
     def areas_in(self, region: shapely.Geometry) -> Floats:

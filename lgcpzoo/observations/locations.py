@@ -15,11 +15,13 @@ from lgcpzoo.geometry.nodes import Nodes
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows, unchecked_pattern
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.records import as_coordinates
+from lgcpzoo.geometry.spacetime import SpaceTime, periods_of, space_of
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.limits import require_within
 from lgcpzoo.observations.observation import Observation
-from lgcpzoo.observations.rows import RowCovariates, RowLayout, Rows
+from lgcpzoo.observations.rows import RowCovariates, RowLayout, Rows, as_columns
+from lgcpzoo.observations.timed_places import dated_places
 
 
 def _box_around(xy: Floats) -> Window:
@@ -51,7 +53,8 @@ class Locations(Observation):
     Args:
         xy: An (n, 2) array, a table with columns x and y, Shapely points, or a PointPattern. With
             a pattern, a field is read at its own points.
-        domain: The Grid or Mesh where fields live. It may be None for a model without a field.
+        domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
+            The times for a SpaceTime are among the covariates, or the marks or columns of `xy`.
         covariates: A table, or a mapping of each name to a value for each place, a Raster, a
             DataArray or a function of x and y. Labels make a factor.
 
@@ -59,11 +62,14 @@ class Locations(Observation):
         x, y, covariates, levels: As for `Observation`, with one node for each place.
     """
 
-    def __init__(self, xy: Any, domain: Domain | None = None, covariates: Any = None) -> None:
+    def __init__(
+        self, xy: Any, domain: Domain | SpaceTime | None = None, covariates: Any = None
+    ) -> None:
         window = xy.window if isinstance(xy, PointPattern) else None
         if domain is not None:
-            instance("domain", domain, Grid, Mesh)
-            window = domain.window
+            instance("domain", domain, Grid, Mesh, SpaceTime)
+        if (space := space_of(domain)) is not None:
+            window = space.window
         places = as_coordinates(xy.xy if isinstance(xy, PointPattern) else xy, window)
         count = len(places)
         if not count:
@@ -72,31 +78,40 @@ class Locations(Observation):
         if (blank := np.asarray(~np.isfinite(places).all(axis=1))).any():
             fault = describe_rows(places, blank, "have a missing or infinite coordinate")
             raise InputError(f"{fault}. Correct them, or leave them out.")
-        if domain is not None:
-            _require_reached(places, domain)
+        if space is not None:
+            _require_reached(places, space)
         self.window = window = window or _box_around(places)
         self.domain, self.survey, self.integration = domain, None, "pixels"
         self.pattern = unchecked_pattern(places, window)
-        self._columns, values, self._sources, self.levels = RowCovariates.of(
-            covariates, count, window
-        )
         # Each place stands for an equal share of the window, which is left in one piece.
-        areas = np.full(count, window.area / count)
-        for name, source in self._sources.items():
-            values[name] = evaluate(name, source, places, areas)
+        areas, periods = np.full(count, window.area / count), None
+        if isinstance(domain, SpaceTime):
+            self.domain, self._given, self._sources, values, self.levels = dated_places(
+                domain, xy, as_columns(covariates), self.pattern
+            )
+            periods = periods_of(self.domain)
+        else:
+            columns, values, self._sources, self.levels = RowCovariates.of(
+                covariates, count, window
+            )
+            self._given = columns | self._sources
+            for name, source in self._sources.items():
+                values[name] = evaluate(name, source, places, areas)
         tile = Tiling.even(window.bounds, 1, 1)
         piece = Quadrature(window, tile, np.arange(1), np.array([window.area]), tile.centres())
         shares = sparse.csr_array(areas[None])
         nodes = Nodes(piece, places, values, np.arange(count), shares, shares)
-        cells = tile if domain is None else domain_cells(domain)
-        self._lay_out(RowLayout(nodes, piece, cells, domain, "pixels", self._sources, {}))
+        cells = tile if space is None else domain_cells(space)
+        common = nodes, piece, cells, space, "pixels", self._sources
+        self._lay_out(RowLayout(*common, {}, periods=periods))
 
     def _arguments(self) -> dict[str, Any]:
-        xy = self.pattern.xy if self.domain else self.pattern
-        return {"xy": xy, "domain": self.domain, "covariates": self._columns | self._sources}
+        xy = self.pattern.xy if space_of(self.domain) else self.pattern
+        return {"xy": xy, "domain": self.domain, "covariates": self._given}
 
     def _rows(self) -> Rows:
-        return Rows(self.pattern.xy, np.zeros(len(self)), self.window)
+        periods = self._layout.node_periods, len(self._layout.periods or ())
+        return Rows(self.pattern.xy, np.zeros(len(self)), self.window, *periods)
 
     def __repr__(self) -> str:
         return f"Locations({len(self)} places, covariates: {', '.join(self.covariates) or 'none'})"

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -18,16 +18,19 @@ from lgcpzoo.geometry.domain import PIECES_PER_EDGE, Domain, covers, domain_cell
 from lgcpzoo.geometry.grid import Grid, require_few_cells
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.periods import PERIOD
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.recorded import group_sizes
 from lgcpzoo.geometry.sightings import find_sightings
+from lgcpzoo.geometry.spacetime import SpaceTime, space_of
 from lgcpzoo.geometry.survey import Survey, shapes_of, transect_covariates
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
 from lgcpzoo.observations.layout import Layout, Options, reads_bilinearly
 from lgcpzoo.observations.rows import Rows
+from lgcpzoo.observations.timed_pattern import over_periods
 
 Kind = TypeVar("Kind", bound="Observation")
 
@@ -48,8 +51,10 @@ class Observation:
 
     Args:
         pattern: The points and their window.
-        domain: The Grid or Mesh where fields live. It may be None for a model without a field.
-        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y. On a SpaceTime
+            it may also be a list with such a map or a value for each period, a DataArray or a
+            Series along time, or a function of x, y and time.
         integration: "pixels" has a node for each piece into which cells, covariate pixels and
             the window cut each other, and one for each event. A linear Grid's cells are cut in
             four. "cells", on a Grid, has one node for each cell, with its count and its mean
@@ -59,7 +64,8 @@ class Observation:
             `window.size / 256` if a covariate is a function. On a Mesh it is twice that, but at
             most 0.4 of an edge. Where the pieces would hold over a point each, it is a quarter
             or an eighth of a cell or edge.
-        survey: What was searched, if not just the whole window.
+        survey: What was searched, if not just the whole window. On a SpaceTime it may be a list,
+            with a Survey or None for each period.
         distance: The mark that holds each point's distance from its transect. Without it,
             distances are measured from the coordinates.
         transect: The mark that names each point's transect, by the survey's `ids`.
@@ -73,20 +79,22 @@ class Observation:
     Attributes:
         x, y: The nodes' coordinates.
         counts: The number of events at each node.
-        weights: The searched area that each node stands for.
+        weights: The searched area that each node stands for, times the length of any period.
         covariates: Each covariate at the nodes, a survey's too; for a factor, integer codes.
         levels: The level names of each factor.
     """
 
+    domain: Any
+
     def __init__(
         self,
         pattern: PointPattern,
-        domain: Domain | None = None,
+        domain: Domain | SpaceTime | None = None,
         covariates: Mapping[str, object] | None = None,
         *,
         integration: str = "pixels",
         step: float | None = None,
-        survey: Survey | None = None,
+        survey: Survey | Sequence[Survey | None] | None = None,
         distance: str | None = None,
         transect: str | None = None,
         panels: Sequence[float] | None = None,
@@ -96,9 +104,25 @@ class Observation:
         instance("pattern", pattern, PointPattern)
         self.pattern = pattern
         self.window = pattern.window
-        self.domain = domain
-        self.survey = survey
         self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
+        self._search = survey
+        if isinstance(domain, SpaceTime):
+            given: Options = {
+                "integration": integration,
+                "step": step,
+                "whole_pixels": whole_pixels,
+            }
+            given |= {"distance": distance, "transect": transect, "panels": panels, "size": size}
+            self.domain, self.pattern, self.survey, layout = over_periods(
+                _with_layout, pattern, domain, covariates, survey, given
+            )
+            self._sources, self.levels = layout.sources, layout.levels
+            self._lay_out(layout)
+            return
+        if not (survey is None or isinstance(survey, Survey)):
+            instance("survey", survey, Survey)
+        self.domain, self.survey = domain, cast(Survey | None, survey)
+        survey = self.survey
         if domain is not None:
             self._check_domain(domain)
         self._sources = sources = {
@@ -155,7 +179,7 @@ class Observation:
 
     def _arguments(self) -> dict[str, Any]:
         data = {"pattern": self.pattern, "domain": self.domain, "covariates": self._sources}
-        search = {"integration": self.integration, "survey": self.survey}
+        search = {"integration": self.integration, "survey": self._search}
         return data | search | self._layout.options
 
     def _rows(self) -> Rows | None:
@@ -181,7 +205,7 @@ class Observation:
         return nodes
 
     def _check_domain(self, domain: Domain) -> None:
-        instance("domain", domain, Grid, Mesh)
+        instance("domain", domain, Grid, Mesh, SpaceTime)
         require_same("the domain", domain.window.crs, self.window)
         if not covers(domain, self.window):
             raise InputError(
@@ -191,7 +215,6 @@ class Observation:
             )
 
     def _check_survey(self, survey: Survey) -> None:
-        instance("survey", survey, Survey)
         require_same("the survey", survey.crs, self.window)
         if both := set(survey.covariates) & set(self._sources):
             name = both.pop()
@@ -202,13 +225,13 @@ class Observation:
         return self.window.size / (64 if exact else 256)
 
     def _default_step(self) -> float:
-        step = self._window_step()
-        if isinstance(self.domain, Mesh):
-            step = min(2 * step, resolution(self.domain) / PIECES_PER_EDGE)
-        elif not (self.domain and reads_bilinearly(self.domain, self.integration)):
+        step, domain = self._window_step(), space_of(self.domain)
+        if isinstance(domain, Mesh):
+            step = min(2 * step, resolution(domain) / PIECES_PER_EDGE)
+        elif not (domain and reads_bilinearly(domain, self.integration)):
             return step
         # Many points in a piece would let a fit gain from the field's variation within it.
-        cell, count = resolution(self.domain), len(self.pattern)
+        cell, count = resolution(domain), len(self.pattern)
         for side in (cell / 2, cell / 4):
             if count * min(step, side) ** 2 > 1.0001 * self.window.area:
                 step = min(step, side / 2)
@@ -219,7 +242,7 @@ class Observation:
 
         Each also lies in one of the domain's cells, unless the pixels are to stay `uncut`.
         """
-        window, domain = self.window, self.domain
+        window, domain = self.window, space_of(self.domain)
         require_few_cells(window, "step", positive("step", step), by_parts=self.survey is None)
         if domain is not None:
             cells = domain_cells(domain)
@@ -265,6 +288,11 @@ class Observation:
         return f"Observation({len(self.pattern)} points, {len(self)} nodes, covariates: {names})"
 
 
+def _with_layout(*args: Any, **options: Any) -> tuple[Observation, Layout]:
+    obs = Observation(*args, **options)
+    return obs, obs._layout
+
+
 def layout_of(obs: Observation) -> Layout:
     """How an observation's nodes lie over its window."""
     return obs._layout
@@ -301,10 +329,11 @@ def with_more_nodes(
     nodes, count = obs._layout.nodes, len(like)
     values = {name: column[like] for name, column in nodes.values.items()}
     if xy is not None:
-        unset = {name: source for name, source in obs._sources.items() if name not in overrides}
-        values |= {name: covariate_tools.evaluate(name, unset[name], xy) for name in unset}
+        unset = (name for name in obs._sources if name not in overrides)
+        values |= {name: obs._layout.read(name, xy, like) for name in unset}
+    settable = [name for name in values if name != PERIOD or obs._layout.periods is None]
     for name, value in overrides.items():
-        one_of("A covariate to set", name, values)
+        one_of("A covariate to set", name, settable)
         values[name] = covariate_tools.given_values(name, value, count, obs.levels.get(name))
     more = nodes.with_more(nodes.xy[like] if xy is None else xy, values, distance)
     return with_nodes(obs, **vars(more))

@@ -22,7 +22,9 @@ class StackedLayout(Layout):
     """
 
     def __init__(self, plots: list[Layout]) -> None:
-        super().__init__(*(getattr(plots[0], part.name) for part in dataclasses.fields(Layout)))
+        super().__init__(
+            **{part.name: getattr(plots[0], part.name) for part in dataclasses.fields(Layout)}
+        )
         self.plots = plots
         self.shape = tuple(np.max([plot.map.shape for plot in plots], axis=0).tolist())
 

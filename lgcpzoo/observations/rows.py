@@ -16,18 +16,26 @@ from lgcpzoo.observations.layout import Layout
 
 
 class Rows(NamedTuple):
-    """Observed values, each with a likelihood of its own, and where they were observed."""
+    """Observed values, each with a likelihood of its own, and where they were observed.
+
+    Attributes:
+        period, periods: On a SpaceTime, the number of each row's period, and how many there are.
+    """
 
     xy: Floats
     values: np.ndarray
     window: Window
+    period: Ints | int = 0
+    periods: int = 0
 
 
 @dataclass(frozen=True, eq=False)
 class RowLayout(Layout):
     """The layout of nodes among which no event of a point pattern lies."""
 
-    has_pattern = False
+    @property
+    def has_pattern(self) -> bool:
+        return False
 
     @cached_property
     def guards(self) -> Floats:
@@ -74,6 +82,13 @@ def as_counts(what: str, values: Any, count: int) -> Floats:
     return counts
 
 
+def as_columns(covariates: Any) -> dict[str, Any]:
+    """A user's table or mapping of covariates, by name and not yet checked."""
+    return as_mapping(
+        dict(covariates.items()) if isinstance(covariates, pd.DataFrame) else covariates
+    )
+
+
 class RowCovariates(NamedTuple):
     """The covariates of an observation with rows.
 
@@ -92,9 +107,8 @@ class RowCovariates(NamedTuple):
     @classmethod
     def of(cls, covariates: Any, count: int, window: Window) -> "RowCovariates":
         """Check a user's mapping or table of covariates."""
-        given = dict(covariates.items()) if isinstance(covariates, pd.DataFrame) else covariates
         read = cls({}, {}, {}, {})
-        for name, value in as_mapping(given).items():
+        for name, value in as_columns(covariates).items():
             what = f"The covariate {name!r}"
             if callable(value) or np.ndim(value) > 1:
                 source = TabulatedFunction.of(name, as_covariate(name, value, window))

@@ -15,6 +15,7 @@ from lgcpzoo.errors import collecting
 from lgcpzoo.geometry.covariates import evaluate
 from lgcpzoo.geometry.domain import resolution
 from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.stacking import parts_in_time
 
 UNBLUR = "Use smaller cells, or integration='pixels'."
 _MAX_SHIFT = 1.0
@@ -60,8 +61,8 @@ def _posterior_sd(record: Record, term: str) -> float:
     return min(sds, default=0.0)
 
 
-def _shifts(record: Record, obs: Observation) -> dict[str, float]:
-    """The expected bias of each covariate's coefficient, in posterior sds."""
+def _shifts(record: Record, obs: Observation, share: float) -> dict[str, float]:
+    """The expected bias of each coefficient in posterior sds, from a share of the fit's points."""
     layout = layout_of(obs)
     pieces = layout.pieces
     cells = layout.nodes.pieces.locate(pieces.xy)
@@ -79,7 +80,7 @@ def _shifts(record: Record, obs: Observation) -> dict[str, float]:
         sds = {term: _posterior_sd(record, term) for term in columns}
         # A factor's first level has no coefficient of its own.
         shifts[name] = max(
-            abs(error) / max(poisson_sd, sds[term] or max(sds.values()))
+            abs(error) / max(poisson_sd * share**0.5, sds[term] or max(sds.values()))
             for term, (error, poisson_sd) in errors.items()
         )
     return shifts
@@ -90,10 +91,12 @@ def blur_problems(record: Record) -> list[str]:
     shifts: dict[str, float] = {}
     cell = 0.0
     for obs in record.problem.observations.values():
-        if obs.domain is not None and obs.integration == "cells":
-            cell = resolution(obs.domain)
-            if layout_of(obs).sources and len(obs.pattern):
-                for name, shift in _shifts(record, obs).items():
+        if (domain := layout_of(obs).domain) is not None and obs.integration == "cells":
+            cell, parts = resolution(domain), [part.obs for part in parts_in_time(layout_of(obs))]
+            busiest = max(parts or [obs], key=lambda part: len(part.pattern))
+            if layout_of(busiest).sources and len(obs.pattern):
+                share = len(busiest.pattern) / len(obs.pattern)
+                for name, shift in _shifts(record, busiest, share).items():
                     shifts[name] = max(shift, shifts.get(name, 0))
     return [
         f"The covariate {name!r} is finer than the cell size, {cell:.4g}, and the points follow it "

@@ -6,6 +6,7 @@ import numpy as np
 import shapely
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.clumps import Clumps
 from lgcpzoo.geometry.survey import shapes_of
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.observations.observation import layout_of
@@ -24,7 +25,7 @@ def _unseen_in_clumps(
     inverse_areas = np.divide(1, obs.weights, out=np.zeros(len(obs)), where=obs.weights > 0)
     covered = nodes.searched @ (searched * inverse_areas)
     unsearched = np.maximum(nodes.pieces.areas_in(region) - covered, 0)
-    counts, draws = surface.record.blocks[surface.site].clumps.counts(), []
+    counts, draws = Clumps.of(obs).counts(), []
     for predictor in surface.predictors():
         parents, detections = (at_nodes(predictor, name) for name in ("parent", "thinned"))
         rows = zip(parents, detections, predictor.nugget, strict=True)
@@ -48,11 +49,13 @@ class Census:
         rng: The generator, for any further draws about the same region.
     """
 
-    def __init__(self, surface: Surface, region: shapely.Geometry, seed: int) -> None:
+    def __init__(
+        self, surface: Surface, region: shapely.Geometry, seed: int, period: int = 0
+    ) -> None:
         obs, layout = surface.obs, layout_of(surface.obs)
-        # Each site and region has its own random numbers, so that disjoint ones are independent.
+        # Sites, regions and periods have their own random numbers, so that they are independent.
         place = zlib.crc32(surface.site.encode() + shapely.to_wkb(region))
-        self.surface, self.rng = surface, np.random.default_rng([seed, place])
+        self.surface, self.rng = surface, np.random.default_rng([seed, place + period])
         self.expected = surface.integrals("parent", layout.areas_in(region)[None])[:, 0]
         self.searched = layout.weights_in(region, once=True)
         if surface.has_nugget:

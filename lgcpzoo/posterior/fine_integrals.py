@@ -15,10 +15,12 @@ from lgcpzoo.geometry import nodes as layouts
 from lgcpzoo.geometry.covariates import TabulatedFunction, evaluate
 from lgcpzoo.geometry.coverage import Coverage
 from lgcpzoo.geometry.quadrature import Quadrature
+from lgcpzoo.geometry.sharing import sharing
 from lgcpzoo.geometry.sightings import find_sightings
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.jax_types import Array
 from lgcpzoo.observations.observation import Observation, layout_of, with_nodes
+from lgcpzoo.observations.stacking import PeriodLayout, parts_in_time
 from lgcpzoo.posterior.surfaces import Arguments, ModelFunction, Surface
 
 # Both quadratures vary alike from draw to draw, so a few draws give their ratio.
@@ -47,7 +49,8 @@ class FineRule(NamedTuple):
     def serving(cls, observations: Sequence[Observation]) -> "FineRule":
         """The rule for observations of one window and survey."""
         window, fitted = observations[0].window, [layout_of(obs) for obs in observations]
-        tilings = [layout.pieces.tiling for layout in fitted]
+        fitted += [part.layout for layout in fitted for part in parts_in_time(layout)]
+        tilings = [layout_of(obs).pieces.tiling for obs in observations]
         tiling = Tiling.overlay([*tilings, Tiling.blocks(window)], window.bounds)
         while tiling.size < _MIN_TILES:
             tiling = tiling.halved()
@@ -62,6 +65,9 @@ class FineRule(NamedTuple):
 
     def nodes(self, obs: Observation) -> layouts.Nodes:
         """The rule's nodes over an observation's search, with its covariates and no events."""
+        if isinstance(layout := layout_of(obs), PeriodLayout):
+            with sharing():
+                return layout.stacked([self.nodes(part.obs) for part in layout.parts])
         tiling, window, no_points = self.tiling.halved(), obs.window, obs.pattern[:0]
         pieces = Quadrature.over(window, tiling)
         boxes = tiling.boxes(pieces.tiles)
@@ -76,7 +82,6 @@ class FineRule(NamedTuple):
             shifts = np.concatenate([shifts, shifts[coverage.piece] * coverage.spans])
         xy = np.where(window.contains(nodes.xy + shifts)[:, None], nodes.xy + shifts, nodes.xy)
         values = {name: np.full(len(xy), np.nan) for name in obs.covariates} | nodes.values
-        layout = layout_of(obs)
         for name, source in layout.sources.items():
             if self.functions or not isinstance(source, TabulatedFunction):
                 values[name] = evaluate(name, source, xy)

@@ -11,7 +11,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.observations.observation import Observation, layout_of
-from lgcpzoo.posterior.summaries import as_map, summarise
+from lgcpzoo.posterior.summaries import along_time, as_map, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
 from lgcpzoo.runtime.threads import thread_map
 
@@ -54,7 +54,7 @@ def summarise_predictions(
     that piece is known, the location's mean is corrected in the same ratio.
     """
     located, known = summarise(draws, interval, exceed), surface.record.means.get(surface.site)
-    if known is None:
+    if known is None or layout_of(surface.obs).periods:
         return located
     nodes = layout_of(surface.obs).nodes
     whole = nodes.whole[nodes.pieces.locate(xy)]
@@ -74,24 +74,44 @@ def _log_sds(draws: Floats) -> np.ndarray:
 
 
 def field_map(
-    obs: Observation, draws: np.ndarray, interval: float, exceed: Thresholds
+    obs: Observation, draws: np.ndarray, interval: float, exceed: Thresholds, changes: bool = False
 ) -> xr.Dataset:
-    """The map of draws of a field's values on an observation's domain."""
-    tiling, domain = layout_of(obs).map, obs.domain
+    """The map of draws of a field on an observation's domain, by period if it `changes`."""
+    layout = layout_of(obs)
+    tiling, domain, periods = layout.map, layout.domain, layout.periods if changes else None
     tiles, _, xy = tiling.cut(obs.window.geometry)
-    cells = draws @ domain.projection(xy).T if isinstance(domain, Mesh) else draws[:, tiles]
-    return as_map(summarise(cells, interval, exceed), tiling, tiles, obs.window.crs)
+    reading = domain.projection(xy).T if isinstance(domain, Mesh) else None
+    summaries = [
+        summarise(values[:, tiles] if reading is None else values @ reading, interval, exceed)
+        for values in np.split(draws, len(periods or [0]), axis=1)
+    ]
+    return as_map(along_time(_joined(summaries), periods), tiling, tiles, obs.window.crs)
+
+
+def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
+    return xr.concat(parts, "location", data_vars="all", coords="minimal", compat="override")
 
 
 class Mapper:
-    """Summaries of a quantity's mean over the window's part of each cell of a map."""
+    """Summaries of a quantity's mean over the window's part of each cell of a map.
 
-    def __init__(self, surface: Surface, quantity: Quantity, cell: float | None) -> None:
+    Args:
+        periods: On a SpaceTime, the periods to map; by default all.
+    """
+
+    def __init__(
+        self, surface: Surface, quantity: Quantity, cell: float | None, periods: slice = slice(None)
+    ) -> None:
         layout = layout_of(surface.obs)
         window = surface.obs.window
         self._surface, self._quantity = surface, quantity
-        self._tiling = layout.map if cell is None else map_cells(window, cell, weight=10)
+        self._periods = layout.periods and layout.periods.only(periods)
+        weight = 10 * len(self._periods or [0])
+        self._tiling = layout.map if cell is None else map_cells(window, cell, weight)
         self._tiles, self._weights = layout.cell_means(self._tiling, searched=quantity != "parent")
+        if layout.periods is not None:
+            first, end, _ = np.multiply(periods.indices(len(layout.periods)), len(self._tiles))
+            self._weights = self._weights[first:end]
 
     def _pass(self, weights: sparse.csr_array, dtype: type) -> tuple[np.ndarray, Floats | None]:
         """Run the model once for each kept draw, and average it over the cells in `weights`.
@@ -119,7 +139,7 @@ class Mapper:
 
     def _mapped(self, describe: Callable[[Floats, Floats | None], xr.Dataset]) -> xr.Dataset:
         """The map of a summary of the draws and the means, made a part at a time."""
-        cells, count = len(self._tiles), len(self._surface.record.kept)
+        cells, count = self._weights.shape[0], len(self._surface.record.kept)
         dtype = np.float64 if 8 * cells * count <= _MAX_BYTES else np.float32
         size, step = _MAX_BYTES // count // np.dtype(dtype).itemsize, _AT_ONCE // count
 
@@ -132,7 +152,7 @@ class Mapper:
             chunks = [slice(start, start + step) for start in range(0, draws.shape[1], step)]
             parts += thread_map(partial(described, draws, means), chunks, most=2)
             del draws
-        located = xr.concat(parts, "location", data_vars="all", coords="minimal", compat="override")
+        located = along_time(_joined(parts), self._periods)
         return as_map(located, self._tiling, self._tiles, self._surface.obs.window.crs)
 
     def _summary(

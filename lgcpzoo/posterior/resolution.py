@@ -36,11 +36,13 @@ def range_error(kind: str, cell_in_ranges: float, points_in_a_cell: float) -> fl
 
 
 def _effective_density(record: Record, obs: Observation) -> float:
-    """The density of points; or with a nugget, that of independent ones that would tell as much."""
+    """The density of points in a period; with a nugget, of independent ones that tell as much."""
     density = obs.counts.sum() / layout_of(obs).areas.sum()
     outcome = next(Surface(record, next(iter(record.blocks))).outcomes(record.spaced(1)))
     areas = [site.nugget[0] for site in outcome.predictors if site.nugget is not None]
-    return float(density / (1 + density * min(areas, default=0)))
+    periods = layout_of(obs).periods
+    length = 1 if periods is None else periods.lengths.mean()
+    return float(length * density / (1 + density * min(areas, default=0)))
 
 
 def _lean(obs: Observation, values: np.ndarray) -> float:
@@ -62,10 +64,11 @@ def _lean(obs: Observation, values: np.ndarray) -> float:
 
 def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     """The error to expect in a field's range, in posterior sd, and the power of the cell in it."""
-    assert obs.domain is not None
-    logs, cell = np.log(record.ranges[name][:, 0]), resolution(obs.domain)
+    domain = layout_of(obs).domain
+    assert domain is not None
+    logs, cell = np.log(record.ranges[name][:, 0]), resolution(domain)
     lattice_kind = "linear" if layout_of(obs).is_bilinear else "constant"
-    kind = "mesh" if isinstance(obs.domain, Mesh) else lattice_kind
+    kind = "mesh" if isinstance(domain, Mesh) else lattice_kind
     power, values = _ERRORS[kind][1], record.fields[list(record.problem.fields).index(name)]
     # A class belongs to a whole cell, so there the cells are part of the model.
     if np.ptp(logs) == 0 or record.problem.program.sums_out:
@@ -81,14 +84,15 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
 
 
 def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None:
-    assert obs.domain is not None
-    size = "edge length" if isinstance(obs.domain, Mesh) else "cell size"
-    cell = resolution(obs.domain)
+    domain = layout_of(obs).domain
+    assert domain is not None
+    size = "edge length" if isinstance(domain, Mesh) else "cell size"
+    cell = resolution(domain)
     median, prior = np.median(record.ranges[name][:, 0]), record.problem.prior_ranges[name][1]
     shift, power = _shift(record, name, obs)
     # The range itself moves as the cells shrink, so the advice aims well below the limit.
     enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
-    lattice = not (layout_of(obs).is_bilinear or isinstance(obs.domain, Mesh))
+    lattice = not (layout_of(obs).is_bilinear or isinstance(domain, Mesh))
     alternative = ", or a linear Grid with integration='pixels'" if lattice else ""
     remedy = f"Use a finer domain, with the {size} {enough:.2g} or less{alternative}."
     if min(median, prior) < cell:
@@ -105,20 +109,21 @@ def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None
     else:
         return None
     longest = max(np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0])
-    return Shortfall(f"{cause} {remedy}", enough, min(obs.domain.pad, 4 * longest))
+    return Shortfall(f"{cause} {remedy}", enough, min(domain.pad, 4 * longest))
 
 
 def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None:
-    assert obs.domain is not None
+    domain = layout_of(obs).domain
+    assert domain is not None
     median, prior = np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0]
-    if max(median, prior) <= (pad := obs.domain.pad):
+    if max(median, prior) <= (pad := domain.pad):
         return None
     which, value = ("posterior median", median) if median > pad else ("prior 10% point", prior)
     message = (
         f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, {pad:.4g}, so "
         "the domain's edge affects the field in the window. Raise `pad` to the range or more."
     )
-    return Shortfall(message, resolution(obs.domain), 2 * max(median, prior))
+    return Shortfall(message, resolution(domain), 2 * max(median, prior))
 
 
 def shortfalls(record: Record) -> list[Shortfall]:

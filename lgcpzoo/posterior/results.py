@@ -12,9 +12,11 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
+from lgcpzoo.fields.evolving import EvolvingField
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.observation import layout_of, with_more_nodes
 from lgcpzoo.observations.replicates import Replicates
+from lgcpzoo.posterior.by_period import counts_by_period, first_nodes, period_at, with_units
 from lgcpzoo.posterior.census import Census
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
 from lgcpzoo.posterior.maps import (
@@ -28,8 +30,8 @@ from lgcpzoo.posterior.places import given_covariates, locations_within, region_
 from lgcpzoo.posterior.plots import plot_intensity, plot_types
 from lgcpzoo.posterior.simulation import simulate_patterns
 from lgcpzoo.posterior.state import Posterior, choose
-from lgcpzoo.posterior.summaries import parameter_table, summarise
-from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.posterior.summaries import along_time, parameter_table, summarise
+from lgcpzoo.posterior.surfaces import PeriodSurface, Quantity, Surface
 from lgcpzoo.zoo.family import Generative
 
 if TYPE_CHECKING:
@@ -81,7 +83,11 @@ class Results:
             summary = Mapper.log_summary if log else Mapper.summary
             return summary(Mapper(surface, quantity, cell), interval, exceed)
 
-        return self._posterior.by_type(mapped, site)
+        maps = self._posterior.by_type(mapped, site)
+        periods = self._posterior.periods(site)
+        return (
+            maps if periods is None or quantity == "detection" else with_units(maps, periods, log)
+        )
 
     def intensity(
         self,
@@ -96,7 +102,8 @@ class Results:
         """A map, on `y` and `x`, of the expected number of points for each unit of area.
 
         Its variables are `mean`, `sd`, `lower`, `median` and `upper`. Each value is for the
-        average over the part of a cell that is in the window, and NaN where there is none.
+        average over the part of a cell that is in the window, and NaN where there is none. On a
+        SpaceTime it has the dimension `time` too, and is for each unit of time; `units` says which.
 
         Args:
             interval: The probability between `lower` and `upper`.
@@ -168,16 +175,22 @@ class Results:
             site = choose("site", site, obs.plots)
             draws = draws[:, obs.values_on_map(site)]
             obs = obs.plots[site]
-        mapped = partial(field_map, obs, interval=interval, exceed=exceed)
-        components = posterior.record.problem.program.fields[list(fields).index(name)].components
-        if components == 1:
+        block = posterior.record.problem.program.fields[list(fields).index(name)]
+        changes = isinstance(block, EvolvingField) and not block.lasts
+        mapped = partial(field_map, obs, interval=interval, exceed=exceed, changes=changes)
+        if block.components == 1:
             return mapped(draws)
         types = posterior.types(None)
         parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
         return posterior.by_type(lambda surface: mapped(parts[surface.site]), site)
 
     def count(
-        self, region: object = None, *, thinned: bool = False, site: str | None = None
+        self,
+        region: object = None,
+        *,
+        thinned: bool = False,
+        by_period: bool = False,
+        site: str | None = None,
     ) -> np.ndarray:
         """Posterior draws of the expected number of points in the window, or in a part of it.
 
@@ -185,8 +198,11 @@ class Results:
             region: A Window, a Shapely polygon or a GeoDataFrame. Only its part inside the window
                 counts, and only the draws whose fields were kept are used.
             thinned: True counts the survey's detections, and not all points.
+            by_period: On a SpaceTime, True gives a column for each period, and not their sum.
         """
         posterior = self._posterior
+        if by_period:
+            return counts_by_period(posterior.surface(site), region, thinned)
         if types := posterior.types(site):
             return np.sum([self.count(region, site=name) for name in types], axis=0)
         if site is None and region is None and posterior.record.problem.has_plots:
@@ -200,18 +216,27 @@ class Results:
         weights = layout.weights_in(inside) if thinned else layout.areas_in(inside)
         return surface.integrals("thinned" if thinned else "parent", weights[None])[:, 0]
 
-    def abundance(self, region: object = None, *, site: str | None = None) -> pd.DataFrame:
+    def abundance(
+        self, region: object = None, *, time: object = None, site: str | None = None
+    ) -> pd.DataFrame:
         """Draws of the `expected` and the `realised` number of points, in a region as for `count`.
 
         The realised number is the points that were seen plus a draw of those that were not.
         Where a place was searched several times, it is the number during one of the visits.
         With group sizes the points are groups, and `expected_individuals` and
         `realised_individuals` count their members.
+
+        Args:
+            time: On a SpaceTime, any time in the period that is meant.
         """
         surface = self._posterior.surface(site)
         window = surface.require_pattern().window
         inside = region_within(window if region is None else region, window)
-        census = Census(surface, inside, self.seed)
+        if time is not None or layout_of(surface.obs).periods:
+            period = period_at(surface, time)
+            census = Census(PeriodSurface(surface, period), inside, self.seed, period)
+        else:
+            census = Census(surface, inside, self.seed)
         return pd.DataFrame(self._abundance_columns(census)).rename_axis("draw")
 
     def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
@@ -230,7 +255,8 @@ class Results:
 
         Args:
             xy: An (n, 2) array, Shapely points, or a table with columns x and y. A column that
-                is named after a covariate gives its values.
+                is named after a covariate gives its values. On a SpaceTime the result is for all
+                periods, unless a column gives each location's time.
             covariates: Values to use in place of the fitted covariates' own: for each name one
                 value, or one for each location. A factor's are level names.
             interval, exceed: As for `intensity`.
@@ -239,10 +265,17 @@ class Results:
         def predicted(surface: Surface) -> xr.Dataset:
             points = locations_within(xy, surface.obs.window)
             given = given_covariates(xy, covariates, layout_of(surface.obs).sources)
-            rows = np.zeros(len(points), dtype=int)
-            extended = with_more_nodes(surface.obs, rows, given, xy=points)
+            like, periods = first_nodes(surface.obs, xy, len(points))
+            repeats = len(like) // max(len(points), 1)
+            given = {
+                name: np.tile(value, repeats) if np.ndim(value) else value
+                for name, value in given.items()
+            }
+            extended = with_more_nodes(surface.obs, like, given, xy=np.tile(points, (repeats, 1)))
             draws = surface.predict("parent", extended, self.model, self._posterior.args)
-            result = summarise_predictions(surface, points, draws, interval, exceed)
+            result = along_time(
+                summarise_predictions(surface, points, draws, interval, exceed), periods
+            )
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
         return self._posterior.by_type(predicted, site)

@@ -1,16 +1,20 @@
 """Posterior predictive patterns, from a record's draws of the intensity."""
 
-from collections.abc import Iterator
+from operator import itemgetter
 
 import jax
 import numpy as np
+import pandas as pd
 
 from lgcpzoo.arrays import Floats, Ints, shuffled_picks
+from lgcpzoo.blocks.likelihood import Predictor
 from lgcpzoo.draws.record import Record
 from lgcpzoo.geometry.pattern import PointPattern, superposed
-from lgcpzoo.observations.observation import layout_of
+from lgcpzoo.geometry.spacetime import SpaceTime, periods_of
+from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.stacking import parts_in_time
 from lgcpzoo.posterior.state import Posterior
-from lgcpzoo.posterior.surfaces import Quantity, Surface, at_nodes
+from lgcpzoo.posterior.surfaces import Quantity, Surface, at_nodes, within_period
 
 
 def picked(
@@ -35,13 +39,36 @@ def gamma_effects(areas: Floats, nugget: float | None, rng: np.random.Generator)
     return rng.gamma(shapes) / shapes
 
 
-def _rows(
-    surface: Surface, quantity: Quantity, picks: Ints
-) -> Iterator[tuple[Floats, float | None]]:
-    """Each draw's intensity at the nodes, and its nugget."""
-    for predictor in surface.predictors(picks):
-        rates, nuggets = at_nodes(predictor, quantity), predictor.nugget
-        yield from zip(rates, [None] * len(rates) if nuggets is None else nuggets, strict=True)
+def _scattered(
+    obs: Observation, quantity: Quantity, draw: Predictor, retained: float, rng: np.random.Generator
+) -> PointPattern:
+    """A pattern on an observation in space, from a batch of one run."""
+    nodes, rates = layout_of(obs).nodes, retained * at_nodes(draw, quantity)[0]
+    nugget = None if draw.nugget is None else draw.nugget[0]
+    if quantity == "thinned" and (coverage := nodes.coverage) is not None:
+        rates = rates[len(nodes.pieces) :][: len(coverage.effort)]
+        xy, marks = coverage.scatter(rates * gamma_effects(coverage.effort, nugget, rng), rng)
+    else:
+        expected = nodes.whole @ rates * gamma_effects(nodes.pieces.areas, nugget, rng)
+        xy, marks = nodes.pieces.scatter(rng.poisson(expected), rng), {}
+    return PointPattern(xy, obs.window, marks)
+
+
+def _dated(
+    obs: Observation, quantity: Quantity, draw: Predictor, retained: float, rng: np.random.Generator
+) -> PointPattern:
+    """A pattern on a SpaceTime, whose times are spread evenly within their periods."""
+    layout, domain = layout_of(obs), obs.domain
+    assert isinstance(domain, SpaceTime)
+    patterns = [
+        _scattered(part.obs, quantity, within_period(draw, layout, number), retained, rng)
+        for number, part in enumerate(parts_in_time(layout))
+    ]
+    numbers = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
+    tables = [pattern.marks for pattern in patterns if len(pattern)] or [patterns[0].marks]
+    marks = pd.concat(tables, ignore_index=True)
+    marks[domain.time] = periods_of(domain).random_times(numbers, rng)
+    return PointPattern(np.concatenate([pattern.xy for pattern in patterns]), obs.window, marks)
 
 
 def simulate(
@@ -52,16 +79,13 @@ def simulate(
     retained: Floats | None = None,
 ) -> list[PointPattern]:
     """A pattern from each of some draws; `retained` is the share of its points that each keeps."""
-    nodes, patterns = layout_of(surface.obs).nodes, []
-    for number, (rates, nugget) in enumerate(_rows(surface, quantity, picks)):
-        rates = rates if retained is None else retained[number] * rates
-        if quantity == "thinned" and (coverage := nodes.coverage) is not None:
-            rates = rates[len(nodes.pieces) :][: len(coverage.effort)]
-            xy, marks = coverage.scatter(rates * gamma_effects(coverage.effort, nugget, rng), rng)
-        else:
-            expected = nodes.whole @ rates * gamma_effects(nodes.pieces.areas, nugget, rng)
-            xy, marks = nodes.pieces.scatter(rng.poisson(expected), rng), {}
-        patterns.append(PointPattern(xy, surface.obs.window, marks))
+    scatter = _dated if layout_of(surface.obs).periods else _scattered
+    patterns: list[PointPattern] = []
+    for batch in surface.predictors(picks):
+        for row in range(len(batch.log_intensity)):
+            draw = jax.tree.map(itemgetter(slice(row, row + 1)), batch._replace(extra=None))
+            share = 1.0 if retained is None else retained[len(patterns)]
+            patterns.append(scatter(surface.obs, quantity, draw, share, rng))
     return patterns
 
 

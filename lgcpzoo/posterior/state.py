@@ -16,10 +16,12 @@ from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.periods import Periods
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.maps import Mapper
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.zoo.family import Family
-from lgcpzoo.zoo.model import family_of
+from lgcpzoo.zoo.model import Model, family_of
 
 
 @functools.cache
@@ -93,6 +95,17 @@ class Posterior:
                 "relative_risk()."
             )
         return Surface(self.record, choose("site", site, self.record.problem.observations))
+
+    def periods(self, site: str | None = None) -> Periods | None:
+        """The periods of a site, or of the first that has any; None for a fit in space alone."""
+        if not isinstance(self.draws, Record):
+            return None
+        problem = self.draws.problem
+        named = [obs for name, obs in problem.observations.items() if site in (None, name)]
+        if not problem.observations and isinstance(self.model, Model):
+            named = [self.model.observation]
+        found = (layout_of(obs).periods for obs in named or problem.fields.values() if obs)
+        return next(filter(None, found), None)
 
     def overview(self, surface: Surface, cell: float | None) -> xr.Dataset:
         """`Mapper.overview` of the intensity. That on the default cells is made only once."""

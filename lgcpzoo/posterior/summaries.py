@@ -13,6 +13,7 @@ from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.geometry.crs import crs_attribute
+from lgcpzoo.geometry.periods import Periods
 from lgcpzoo.geometry.tiling import Tiling
 
 
@@ -68,6 +69,20 @@ def summarise(
         above = xr.DataArray(shares, {"threshold": levels}, ("threshold", "location"))
         result["exceedance"] = above if np.ndim(thresholds) else above.isel(threshold=0)
     return result.assign_attrs(interval=interval, draws=len(draws))
+
+
+def along_time(located: xr.Dataset, periods: Periods | None) -> xr.Dataset:
+    """Summaries of each period's locations in turn, with `time` as a dimension of its own."""
+    if periods is None:
+        return located
+    variables = {
+        name: (
+            (*array.dims[:-1], "time", "location"),
+            array.values.reshape(*array.shape[:-1], len(periods), -1),
+        )
+        for name, array in located.data_vars.items()
+    }
+    return xr.Dataset(variables, {**located.coords, **periods.coords()}, located.attrs)
 
 
 def as_map(located: xr.Dataset, tiling: Tiling, tiles: Ints, crs: Any) -> xr.Dataset:

@@ -13,7 +13,9 @@ from lgcpzoo.blocks.likelihood import Predictor
 from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.observations.layout import Layout
 from lgcpzoo.observations.observation import Observation, layout_of, with_more_nodes
+from lgcpzoo.observations.stacking import PeriodLayout, parts_in_time
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome
 from lgcpzoo.tracing.trace import trace_model
@@ -32,6 +34,44 @@ def at_nodes(predictor: Predictor, quantity: Quantity) -> Floats:
     thinned = predictor.log_intensity
     parent, detection = predictor.thinning or (thinned, np.zeros_like(thinned))
     return np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
+
+
+def _refusal(where: str, reason: str) -> InputError:
+    return InputError(
+        f"The model cannot predict {where}: {reason}. Pass the Observation to lz.fit as an "
+        "argument, take all values at the nodes from it, and centre by fixed numbers."
+    )
+
+
+def retraced(
+    model: ModelFunction,
+    args: Arguments,
+    site: str,
+    extended: Mapping[Observation, Observation],
+    where: str,
+) -> Problem:
+    """Trace a model with other observations, the first for `site`. `where` says what for."""
+    new = next(iter(extended.values()))
+    if isinstance(model, Model):
+        model = on_observation(model, new, site)
+    else:
+        args = jax.tree.map(
+            lambda arg: extended.get(arg, arg) if isinstance(arg, Observation) else arg, args
+        )
+    try:
+        with jax.enable_x64(True):
+            problem = trace_model(model, args)
+    except (TypeError, ValueError) as error:
+        raise _refusal(where, f"with more nodes it fails ({error})") from error
+    if not isinstance(model, Model) and problem.observations.get(site) is not new:
+        raise _refusal(where, "its observation is not among its arguments")
+    return problem
+
+
+def require_unchanged(before: Floats, after: Floats, where: str) -> None:
+    """Refuse a model whose values at its own nodes have changed, now that there are more."""
+    if not np.allclose(before, after, rtol=1e-11, atol=0):
+        raise _refusal(where, "adding nodes changes its intensity at the others")
 
 
 class Surface:
@@ -135,26 +175,11 @@ class Surface:
 
         A model whose quantity then changes at the original nodes is refused.
         """
-        if isinstance(model, Model):
-            model = on_observation(model, extended, self.site)
-        else:
-            args = jax.tree.map(lambda arg: extended if arg is self.obs else arg, args)
-        refusal = (
-            "The model cannot predict at new locations: {}. Pass the Observation to lz.fit as an "
-            "argument, take all values at the nodes from it, and centre by fixed numbers."
-        )
-        try:
-            with jax.enable_x64(True):
-                problem = trace_model(model, args)
-        except (TypeError, ValueError) as error:
-            raise InputError(refusal.format(f"with more nodes it fails ({error})")) from error
-        if not isinstance(model, Model) and problem.observations.get(self.site) is not extended:
-            raise InputError(refusal.format("its observation is not among its arguments"))
+        problem = retraced(model, args, self.site, {self.obs: extended}, "at new locations")
         old, first = len(self.obs), np.arange(1)
         before = next(self.batches(quantity, first))
         after = next(self.batches(quantity, first, problem))
-        if not np.allclose(before, after[:, :old], rtol=1e-11, atol=0):
-            raise InputError(refusal.format("adding nodes changes its intensity at the others"))
+        require_unchanged(before, after[:, :old], "at new locations")
         return problem
 
     def predict(
@@ -190,3 +215,33 @@ class Surface:
         extended = with_more_nodes(obs, rows, covariates, row_distances)
         draws = self.predict("detection", extended, model, args)
         return draws.reshape(len(draws), len(distances), _PLACES).mean(axis=2), distances
+
+
+class PeriodSurface(Surface):
+    """One period of a site on a SpaceTime, as a surface in space: its rate times its length."""
+
+    def __init__(self, whole: Surface, period: int) -> None:
+        super().__init__(whole.record, whole.site)
+        self._layout, self._period = layout_of(whole.obs), period
+        self.obs = parts_in_time(self._layout)[period].obs
+
+    def predictors(
+        self, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Predictor]:
+        for predictor in super().predictors(picks, problem):
+            yield within_period(predictor, self._layout, self._period)
+
+
+def within_period(predictor: Predictor, layout: Layout, period: int) -> Predictor:
+    """The part of a batch of runs that falls on one period's own observation."""
+    assert isinstance(layout, PeriodLayout)
+    nodes, length = layout.span(period), layout.lengths[period]
+    parent, thinned = (
+        logs[:, nodes] + np.log(length) for logs in (predictor.log_parent, predictor.log_intensity)
+    )
+    thinning = predictor.thinning and (parent, predictor.thinning[1][:, nodes])
+    if not layout.parts[period].is_searched:
+        thinned = np.full_like(thinned, -np.inf)
+        thinning = parent, thinned
+    nugget = None if predictor.nugget is None else predictor.nugget / length
+    return Predictor(thinned, thinning, nugget)

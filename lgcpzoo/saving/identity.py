@@ -13,6 +13,7 @@ from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError
 from lgcpzoo.fields.matern import Matern
+from lgcpzoo.geometry.spacetime import space_of
 from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.zoo.family import points_digest
 from lgcpzoo.zoo.model import family_of, parts_of, recipe_of
@@ -49,7 +50,7 @@ def draws_identity(model: object, draws: Draws) -> dict[str, object]:
             return {
                 "pattern": {site: points_digest(obs.pattern.xy) for site, obs in sites},
                 "nu": {name: float(np.max(matern.nu)) for name, matern in materns.items()},
-                "padding": {name: getattr(obs.domain, "pad", 0) for name, obs in fields},
+                "padding": {name: getattr(space_of(obs.domain), "pad", 0) for name, obs in fields},
                 "log prior": outcome.log_prior,
             }
         priors = parts_of(model)

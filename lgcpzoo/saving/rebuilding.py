@@ -13,6 +13,7 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.limits import lifted
 from lgcpzoo.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.observations.replicates import plots_of
+from lgcpzoo.observations.stacking import parts_in_time
 from lgcpzoo.posterior.surfaces import Arguments, ModelFunction
 from lgcpzoo.saving.identity import model_identity, require_same
 from lgcpzoo.storage import UnstorableError, decode, encode
@@ -123,6 +124,7 @@ def function_covariates(model: Model) -> list[str]:
     """The covariates that a file holds only at the model's nodes."""
     obs = model.observation
     plots = [] if obs is None else list(plots_of(obs).values()) or [obs]
+    plots += [part.obs for plot in plots for part in parts_in_time(layout_of(plot))]
     sources = dict(entry for plot in plots for entry in layout_of(plot).sources.items())
     return [
         name

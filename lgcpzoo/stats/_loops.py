@@ -119,6 +119,16 @@ def _isotropic(
         weights[k] = 2 * math.pi / max(whole + weights[k], 2 * math.pi / _MAX_WEIGHT)
 
 
+@_compiled
+def fill_isotropic(xy: Floats, starts: Ints, gaps: Floats, edges: Floats, weights: Floats) -> None:
+    """Set Ripley's weight for each pair. Those of centre i run from `starts[i]` to the next."""
+    for i in range(len(xy)):
+        first, end = starts[i], starts[i + 1]
+        if end > first:
+            reach = max(gaps[first:end].max(), 1e-9 * np.abs(edges).max())
+            _isotropic(edges, xy[i, 0], xy[i, 1], reach, gaps[first:end], weights[first:end])
+
+
 def pair_sums(
     centres: Floats,
     targets: Floats | None,

@@ -8,12 +8,14 @@ import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Ints
+from lgcpzoo.geometry.changing import Changing
 from lgcpzoo.geometry.covariates import TabulatedFunction
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh, fine_edge, mesh_from_parts
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.regions import Regions
+from lgcpzoo.geometry.spacetime import SpaceTime
 from lgcpzoo.geometry.survey import Survey, shapes_of
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.observations.areas import Areas
@@ -61,6 +63,14 @@ def _raster_parts(raster: Raster) -> dict[str, object]:
     return attributes("values", "x", "y", "levels")(raster) | {"crs": _crs(raster.crs)}
 
 
+def _spacetime_parts(domain: SpaceTime) -> dict[str, object]:
+    names = "space", "time", "dynamics", "lasting", "unit", "dates", "zone", "outside"
+    is_fixed = isinstance(domain.edges, pd.Index)
+    return attributes(*names)(domain) | {
+        "edges": domain.edges.to_numpy() if is_fixed else domain.edges
+    }
+
+
 def _mesh_parts(mesh: Mesh) -> dict[str, object]:
     sizes = [mesh.max_edge, fine_edge(mesh), mesh.pad]
     return attributes("window", "vertices", "triangles")(mesh) | {"sizes": sizes}
@@ -80,6 +90,8 @@ register("Raster", Raster, _raster_parts, Raster)
 register("Tabulated", TabulatedFunction, attributes("name", "xy", "values"), TabulatedFunction)
 register("Grid", Grid, attributes("window", "cell", "pad", "interpolation"), Grid)
 register("Mesh", Mesh, _mesh_parts, mesh_from_parts)
+register("SpaceTime", SpaceTime, _spacetime_parts, SpaceTime)
+register("changing", Changing, attributes("slices"), Changing)
 register("Survey", Survey, _survey_parts, _survey)
 register("Observation", Observation, arguments_of, Observation)
 register("regions", Regions, _regions_parts, Regions.of)

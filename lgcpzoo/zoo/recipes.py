@@ -4,10 +4,12 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Mapping
-from typing import Any, ParamSpec
+from typing import Any, ParamSpec, get_args
 
 from lgcpzoo.blocks.sequence import default_across
+from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.grid import Grid
+from lgcpzoo.geometry.spacetime import SpaceTime
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.observations.replicates import plots_of
 from lgcpzoo.priors.defaults import priors_of
@@ -59,9 +61,15 @@ def _default_priors(given: Mapping[str, Prior] | str | None, model: Model) -> di
 def zoo_model(builder: Callable[Arguments, Model]) -> Callable[Arguments, Model]:
     """Make a builder's models remember its name and all its arguments, the defaults included."""
     signature = inspect.signature(builder)
+    takes_time = SpaceTime in get_args(builder.__annotations__.get("domain"))
 
     @functools.wraps(builder)
     def build(*args: Arguments.args, **options: Arguments.kwargs) -> Model:
+        if isinstance(options.get("domain"), SpaceTime) and not takes_time:
+            raise InputError(
+                f"{builder.__name__} takes no SpaceTime. lgcp, poisson, thinned_lgcp, "
+                "aggregated_lgcp, case_control and functions of your own do."
+            )
         model, bound = builder(*args, **options), signature.bind(*args, **options)
         bound.apply_defaults()
         arguments: dict[str, Any] = _resolved(_snapshot(bound.arguments), model)

@@ -1,4 +1,4 @@
-"""Models with data in rows beside TMB, sdmTMB and glm, on their meshes and with their priors."""
+"""Models with rows or periods beside TMB, sdmTMB and glm, on their meshes and with their priors."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +10,8 @@ import shapely
 from jax.scipy.special import expit, gammaln, logsumexp
 
 import lgcpzoo as lz
+from lgcpzoo.posterior.forecasts import Future
+from lgcpzoo.posterior.results import posterior_of
 from models import reference_data as data
 from tests.helpers import external, reference
 from tests.zoo import quietly
@@ -140,3 +142,71 @@ def test_a_users_tweedie_model_of_cod_has_sdmtmbs_range_and_sigma():
     mode = quietly(model, tows, method="laplace", integrate=False, draws=100).diagnostics["mode"]
     print(f"\n{mode}")
     assert (mode["range"], mode["sigma"]) == pytest.approx((16.84, 2.20), rel=0.02)
+
+
+def assert_has_tmbs_dynamics(name, fit):
+    """Range, sigma and rho within 0.3 se of TMB's mode, and the intercept within 0.2 sd."""
+    mode, theirs = fit.diagnostics["mode"], reference(name)["computed"]["ar1"]
+    ours = [np.log(mode["range"]), np.log(mode["sigma"]), np.arctanh(mode["rho"])]
+    gaps = (ours - pd.Series(theirs["estimate"])) / pd.Series(theirs["se"])
+    level, sd = (column["Intercept"] for column in theirs["coefficients"].values())
+    print(f"\n{name}: {mode}\n{gaps}\nintercept {(mode['beta'] - level) / sd}")
+    assert fit.converged
+    assert gaps.abs().max() < 0.3
+    assert abs(mode["beta"] - level) < 0.2 * sd
+
+
+@pytest.mark.parametrize("name", ["fmd", "burkitt"])
+def test_an_outbreak_has_tmbs_mode_and_its_forecast(name, float64):
+    """TMB's probes are the mode and the sd given the hyperparameters, and ours are draws.
+
+    Those are centred on the mean, which lies below the mode. So the mode is read from the engine.
+    """
+    fit = quietly(data.outbreak(external(name).parent, name), method="laplace", integrate=False)
+    assert_has_tmbs_dynamics(name, fit)
+    probes = pd.DataFrame(reference(name)["computed"]["ar1"]["probes"])
+    domain, mode = fit.model.observation.domain, fit.diagnostics["mode"]
+    reading = domain.space.projection(probes[["x", "y"]].to_numpy()[:2])
+    fields = posterior_of(fit).report.warm[2][1][:-1].reshape(8, -1)
+    modes = mode["beta"] + np.array([fields[1], fields[7], mode["rho"] * fields[7]]) @ reading.T
+
+    fixed = {key: mode[key] for key in ("range", "sigma", "rho")} | {"beta": data.VAGUE}
+    given = lz.models.lgcp(fit.model.observation.pattern, domain=domain, priors=fixed)
+    record = Future(posterior_of(quietly(given, method="laplace")), 1, None).surface(None).record
+    draws = record.fields[0].reshape(1000, 9, -1)[:, [1, 7, 8]].reshape(3000, -1) @ reading.T
+    sds = np.std(record.variables["beta"] + draws.reshape(1000, 6), axis=0)
+    probes["gap"], probes["ratio"] = (
+        (modes.ravel() - probes["mode"]) / probes["sd"],
+        sds / probes["sd"],
+    )
+    print(probes)
+    assert probes["gap"].abs().max() < 0.2
+    assert probes["ratio"].between(0.9, 1.1).all()
+
+
+def test_mrsea_has_tmbs_mode():
+    """Its likelihood has a node at each segment's middle, and is written out as the reference's."""
+    folder = external("mrsea")
+    seen, segments = (pd.read_csv(folder / f"{name}.csv") for name in ("points", "segments"))
+    middles = {axis: (segments[f"{axis}0"] + segments[f"{axis}1"]) / 2 for axis in "xy"}
+    table = pd.concat([seen, segments.assign(**middles)])[["x", "y", "season", "weight"]].fillna(0)
+    places = lz.Locations(table, lz.SpaceTime(data.mesh(folder), "season", range(1, 6)))
+    is_event, weights = 1.0 * (np.arange(len(table)) < len(seen)), table["weight"].to_numpy()
+
+    class Quadrature(dist.Distribution):
+        arg_constraints, support = {"eta": dist.constraints.real}, dist.constraints.real  # noqa: RUF012
+
+        def __init__(self, eta):
+            self.eta = eta
+            super().__init__(eta.shape)
+
+        def log_prob(self, value):
+            return value * self.eta - weights * jnp.exp(self.eta)
+
+    def model():
+        range_ = numpyro.sample("range", lz.priors.PCRange(10, 0.01))
+        sigma = numpyro.sample("sigma", lz.priors.PCSigma(0.1, 0.01))
+        u = lz.matern_field("field", places, range=range_, sigma=sigma)
+        numpyro.sample("seen", Quadrature(numpyro.sample("beta", data.VAGUE) + u), obs=is_event)
+
+    assert_has_tmbs_dynamics("mrsea", quietly(model, method="laplace", integrate=False))

@@ -19,7 +19,7 @@ from lgcpzoo.arrays import Floats, Indices
 from lgcpzoo.engines.common.curvature import MeanCurvature
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.linalg.sparsity import take
-from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.runtime.compiling import RareKernel
 from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.problem import Problem
@@ -42,11 +42,11 @@ def _affordable(problem: Problem) -> int:
 
 
 def _is_mostly_padding(obs: Observation) -> bool:
-    if obs.domain is None:
+    if (domain := layout_of(obs).domain) is None:
         return False
-    x0, y0, x1, y1 = obs.domain.window.bounds
-    padded = (x1 - x0 + 2 * obs.domain.pad) * (y1 - y0 + 2 * obs.domain.pad)
-    return obs.domain.window.area < _MIN_SHARE * padded
+    x0, y0, x1, y1 = domain.window.bounds
+    padded = (x1 - x0 + 2 * domain.pad) * (y1 - y0 + 2 * domain.pad)
+    return domain.window.area < _MIN_SHARE * padded
 
 
 def whitened_target(problem: Problem) -> Target:

@@ -49,7 +49,7 @@ class CompiledPlan:
     """A `Plan` whose factorisation is compiled, and returns a `CompiledFactor`."""
 
     def __init__(self, sparsity: Sparsity, locations: Floats) -> None:
-        self._plan = jax.device_put(analyse(sparsity, locations))
+        self._plan = jax.device_put(analyse(sparsity, locations[:, :2]))
 
     def factor(self, values: Floats) -> CompiledFactor:
         return CompiledFactor(*_factor(self._plan, values))

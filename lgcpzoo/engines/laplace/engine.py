@@ -34,7 +34,9 @@ def require_served(problem: Problem, method: str, solver: str = "direct") -> Non
         raise NotServedError(reason, method)
     for name, field in zip(problem.fields, problem.program.fields, strict=True):
         if solver == "iterative" and not field.is_spectral:
-            raise NotServedError(f"solver='iterative' needs {name!r} to be one field on a Grid")
+            raise NotServedError(
+                f"solver='iterative' needs {name!r} to be one field on a Grid or a small Mesh"
+            )
         if solver == "direct" and not field.has_precision:
             reason = f"the field {name!r} is not a Markov field, with nu=1 or nu=2"
             raise NotServedError(reason, method)
@@ -63,7 +65,7 @@ class Laplace(Engine[Problem]):
         integrate: False takes the hyperparameters as Gaussian, from their mode and curvature.
             The iterative solver always does.
         solver: "direct" factorises a sparse matrix. "iterative" needs far less memory, and "auto"
-            takes it for a grid of more than 350,000 cells.
+            takes it for a grid of more than 350,000 cells, or for a long series of periods.
     """
 
     draws: int | None = None

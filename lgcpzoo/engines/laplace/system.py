@@ -159,7 +159,9 @@ class System:
 
     def locations(self) -> Floats:
         """Where each row lies, from which the elimination is ordered."""
-        return np.concatenate([field.locations() for field in self.model.program.fields])
+        parts = [field.locations() for field in self.model.program.fields]
+        axes = max(part.shape[1] for part in parts)
+        return np.concatenate([np.pad(part, [(0, 0), (0, axes - part.shape[1])]) for part in parts])
 
     def _point(self, latent: Floats) -> Split:
         return [matrix @ latent[: self.size] for matrix in self._projections], latent[self.size :]

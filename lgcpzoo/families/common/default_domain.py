@@ -17,6 +17,14 @@ from lgcpzoo.geometry.domain import Domain, resolution
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.spacetime import (
+    SpaceTime,
+    periods_of,
+    space_of,
+    spanning,
+    times_of,
+    with_space,
+)
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.window import Window
 from lgcpzoo.posterior.resolution import Shortfall, range_error
@@ -27,6 +35,8 @@ from lgcpzoo.zoo.model import Model, family_of, recipe_of
 
 # The most cells or vertices, padding included, in a domain that the user did not ask for.
 BUDGET = 40_000
+# A SpaceTime has so many over all its periods, but at least so many in each.
+_ALL_PERIODS, _EACH_PERIOD = 20_000, 900
 # The most tiles that the quadrature of such a Mesh may have to look at.
 _MAX_TILES = 4e6
 # The error in the range that a default cell may be expected to cause, in posterior sd.
@@ -43,13 +53,13 @@ def _cells(window: Window, cell: float, pad: float) -> int:
     return int(math.prod(side @ (1, 2) for side in sides))
 
 
-def _mesh_fits(window: Window, edge: float) -> bool:
+def _mesh_fits(window: Window, edge: float, budget: int) -> bool:
     """Whether a Mesh is within the budget. Its coarse padding adds a few rows of vertices."""
     vertices = (window.area + 5 * edge * window.geometry.length) / (0.866 * edge**2)
     bounds = shapely.bounds(shapely.get_parts(window.geometry))
     summed_sides = np.sum(bounds[:, 2:] - bounds[:, :2], axis=0)
     spans = np.minimum(summed_sides, np.ptp(bounds.reshape(-1, 2), axis=0))
-    return bool(vertices <= BUDGET and np.prod(spans / (edge / 2.5)) <= _MAX_TILES)
+    return bool(vertices <= budget and np.prod(spans / (edge / 2.5)) <= _MAX_TILES)
 
 
 @dataclass(frozen=True)
@@ -62,17 +72,18 @@ class DomainChoice:
 
     window: Window
     meshes: bool
+    budget: int = BUDGET
 
     def __call__(self, cell: float, pad: float) -> Domain:
         """The domain with this padding, and this cell or the finest that the budget allows."""
         window = self.window
         mostly_empty = self.meshes and window_scale(window) < window.size
-        if mostly_empty and _cells(window, cell, pad) > BUDGET:
+        if mostly_empty and _cells(window, cell, pad) > self.budget:
             edge = _EDGE_IN_CELLS * cell
-            while not _mesh_fits(window, edge) and edge < window.size:
+            while not _mesh_fits(window, edge, self.budget) and edge < window.size:
                 edge *= _COARSER
             return Mesh(window, edge, pad)
-        while _cells(window, cell, pad) > BUDGET:
+        while _cells(window, cell, pad) > self.budget:
             cell *= _COARSER
         return Grid(window, cell, pad)
 
@@ -124,7 +135,7 @@ class FieldDefaults:
         choice: The maker of default domains for the pattern's window.
     """
 
-    domain: Domain
+    domain: Any
     shortest: float
     choice: DomainChoice
 
@@ -132,7 +143,7 @@ class FieldDefaults:
     def of(
         cls,
         pattern: PointPattern,
-        domain: Domain | None,
+        domain: Domain | SpaceTime | None,
         nu: float,
         priors: Mapping[str, Prior] | None,
         *,
@@ -142,21 +153,25 @@ class FieldDefaults:
     ) -> "FieldDefaults":
         """Choose the defaults from the arguments that a model's builder was given."""
         window, scale = pattern.window, window_scale(pattern.window)
-        choice = DomainChoice(window, nu in (1, 2) and integration == "pixels")
+        budget, space = BUDGET, space_of(domain)
+        if isinstance(domain, SpaceTime):
+            domain = spanning(domain, times_of(domain, pattern))
+            budget = max(_ALL_PERIODS // len(periods_of(domain)), _EACH_PERIOD)
+        choice = DomainChoice(window, nu in (1, 2) and integration == "pixels", budget)
         prior = check_priors(priors, priors or ()).get("range")
-        if domain is not None and prior is not None:
+        if space is not None and prior is not None:
             return cls(domain, scale / 20, choice)
         smoothness = nu if isinstance(nu, numbers.Real) else 1
         estimate = first_range(pattern, float(smoothness), survey, nugget=nugget)
         shortest = min(scale / 20, (estimate or scale) / 4)
-        if domain is not None:
+        if space is not None:
             return cls(domain, shortest, choice)
         # Without clusters the range follows the default prior, whose median is about this.
         range_ = estimate or scale / 4
         range_ = range_ if prior is None else _plausible(range_, prior)
         cell = _cell_for(range_, len(pattern), window.area, scale)
         pad = min(2 * range_, max(1.2 * range_, scale / 2))
-        return cls(choice(cell, pad), shortest, choice)
+        return cls(with_space(domain, choice(cell, pad)), shortest, choice)
 
 
 def has_default_domain(model: object) -> bool:

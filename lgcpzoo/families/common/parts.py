@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import numpyro.distributions as dist
@@ -13,11 +14,11 @@ from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.formulas.design import Design, needs_domain
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.covariates import Covariate, evaluate
-from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows
+from lgcpzoo.geometry.spacetime import space_of, with_space
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.priors.arguments import require_positive
 from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.priors.penalised import PCRange, PCSigma
@@ -55,11 +56,17 @@ def trend(
     return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
 
 
-def domain_for(domain: Domain | None, window: Window, *formulas: str) -> Domain | None:
+def domain_for(domain: Any, window: Window, *formulas: str) -> Any:
     """The domain of a model without a field: the user's, or a default if svc() needs one."""
-    if domain is None and any(map(needs_domain, formulas)):
-        return Grid(window, window.size / 32, window.size / 2)
+    if space_of(domain) is None and any(map(needs_domain, formulas)):
+        return with_space(domain, Grid(window, window.size / 32, window.size / 2))
     return domain
+
+
+def in_periods(obs: Observation) -> str:
+    """The end of the title of a model without a field, which names any periods."""
+    periods = layout_of(obs).periods
+    return "" if periods is None else f", in {periods}"
 
 
 def positive_priors(defaults: Mapping[str, Prior], priors: Mapping[str, Prior]) -> dict[str, Prior]:

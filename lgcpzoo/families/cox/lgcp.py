@@ -10,18 +10,19 @@ from functools import partial
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import instance
 from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
+from lgcpzoo.families.common.field import draw_field, field_names, field_parts
 from lgcpzoo.families.common.pairs import PairCorrelated
-from lgcpzoo.families.common.parts import field_priors, nugget_names, nugget_priors, trend
+from lgcpzoo.families.common.parts import nugget_names, nugget_priors, trend
 from lgcpzoo.fields.choice import check_smoothness
 from lgcpzoo.formulas.design import Design, used_covariates
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.latent.site import matern_field
+from lgcpzoo.geometry.spacetime import SpaceTime
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
-from lgcpzoo.priors.sampling import draw, draw_if_any
+from lgcpzoo.priors.sampling import draw_if_any
 from lgcpzoo.priors.words import in_words
 from lgcpzoo.zoo.model import Model
 from lgcpzoo.zoo.recipes import zoo_model
@@ -33,17 +34,10 @@ class _Family(AdaptiveDomain, PairCorrelated):
 
 
 def _lgcp(
-    obs: Observation,
-    beta: Regression,
-    range: Prior,
-    sigma: Prior,
-    nugget: Prior = None,
-    *,
-    nu: float,
+    obs: Observation, beta: Regression, nugget: Prior = None, *, nu: float, **field: Prior
 ) -> None:
-    linear = beta()
-    u = matern_field("field", obs, range=draw("range", range), sigma=draw("sigma", sigma), nu=nu)
-    observe("points", obs, linear + u, nugget=draw_if_any("nugget", nugget))
+    log_intensity = beta() + draw_field(obs, nu, field)
+    observe("points", obs, log_intensity, nugget=draw_if_any("nugget", nugget))
 
 
 @zoo_model
@@ -52,7 +46,7 @@ def lgcp(
     formula: str = "~ 1",
     covariates: Mapping[str, object] | None = None,
     *,
-    domain: Domain | None = None,
+    domain: Domain | SpaceTime | None = None,
     nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     integration: str = "pixels",
@@ -61,7 +55,9 @@ def lgcp(
 ) -> Model:
     """A Poisson process whose log intensity is linear in covariates, plus a Matérn field.
 
-    Its variables are `beta`, with the dimension `term`, and the field's `range` and `sigma`.
+    Its variables are `beta`, with the dimension `term`, and the field's `range` and `sigma`. A
+    SpaceTime adds `rho` or `sigma_step`; and its lasting field, `range_lasting` and
+    `sigma_lasting`.
 
     Args:
         pattern: The points and their window.
@@ -70,9 +66,10 @@ def lgcp(
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         domain: The Grid or Mesh where the field lives. The default follows a first estimate of
             the range, and `lz.fit` changes it if it falls short; `fit.model` has the last one.
+            On a SpaceTime the field evolves, and the covariates may change; see `Observation`.
         nu: The field's smoothness; see `matern_field`.
-        priors: Maps "range", "sigma", "nugget", "beta", or "beta[elev]" for one term, to a
-            NumPyro distribution in the user's units, or to a fixed value.
+        priors: Maps a variable's name, or "beta[elev]" for one term, to a NumPyro distribution in
+            the user's units, or to a fixed value.
         integration: "pixels", "cells" or "vertices"; see `Observation`.
         step: The longest side of a piece of the quadrature; see `Observation`.
         nugget: True lets the points clump below the field's resolution, as repeated or rounded
@@ -80,14 +77,14 @@ def lgcp(
     """
     instance("pattern", pattern, PointPattern)
     check_smoothness(nu)
-    nuggets, used = nugget_names(nugget), used_covariates(formula, covariates)
+    nuggets, used = nugget_names(nugget), used_covariates(formula, covariates, domain)
     defaults = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
     obs = Observation(
         pattern, defaults.domain, used, integration=integration, step=step, whole_pixels=nugget
     )
     design = Design(formula, obs)
-    given = check_priors(priors, [*design.prior_names("beta"), "range", "sigma", *nuggets])
-    parts = {"beta": trend(design, obs, given), **field_priors(defaults.shortest, given)}
+    given = check_priors(priors, [*design.prior_names("beta"), *field_names(obs.domain), *nuggets])
+    parts = {"beta": trend(design, obs, given), **field_parts(obs.domain, defaults.shortest, given)}
     parts |= nugget_priors(nuggets, obs, given)
     title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
     dims = {"beta": {"term": design.terms}}

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import instance
-from lgcpzoo.families.common.parts import domain_for, trend
+from lgcpzoo.families.common.parts import domain_for, in_periods, trend
 from lgcpzoo.formulas.design import Design, used_covariates
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.spacetime import SpaceTime
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
@@ -29,7 +30,7 @@ def poisson(
     *,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
-    domain: Domain | None = None,
+    domain: Domain | SpaceTime | None = None,
 ) -> Model:
     """A Poisson process whose log intensity is linear in covariates.
 
@@ -43,12 +44,13 @@ def poisson(
         priors: Maps "beta", or "beta[elev]" for one term, to a NumPyro distribution in the
             user's units, or to a fixed value.
         step: The longest side of a piece of the quadrature; see `Observation`.
-        domain: The Grid or Mesh for a term `svc(...)`, if the formula has one.
+        domain: The Grid or Mesh for a term `svc(...)`, if the formula has one. A SpaceTime,
+            whose `space` may be None, makes the intensity a rate that can change with time.
     """
     instance("pattern", pattern, PointPattern)
     domain = domain_for(domain, pattern.window, formula)
-    obs = Observation(pattern, domain, used_covariates(formula, covariates), step=step)
+    obs = Observation(pattern, domain, used_covariates(formula, covariates, domain), step=step)
     design = Design(formula, obs)
     parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
-    title = f"Poisson process {formula}"
+    title = f"Poisson process {formula}{in_periods(obs)}"
     return Model(parts, _poisson, obs, title, in_words(parts), {"beta": {"term": design.terms}})

@@ -20,13 +20,8 @@ from lgcpzoo.blocks.detection import (
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
-from lgcpzoo.families.common.parts import (
-    domain_for,
-    field_priors,
-    nugget_names,
-    nugget_priors,
-    trend,
-)
+from lgcpzoo.families.common.field import draw_field, field_names, field_parts
+from lgcpzoo.families.common.parts import domain_for, in_periods, nugget_names, nugget_priors, trend
 from lgcpzoo.families.cox.groups import Groups
 from lgcpzoo.fields.choice import check_smoothness
 from lgcpzoo.formulas.design import Design, used_covariates
@@ -34,13 +29,14 @@ from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.domain import Domain
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.spacetime import SpaceTime, time_names
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.jax_types import Array
-from lgcpzoo.latent.site import matern_field
 from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.timed_pattern import with_edges
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
-from lgcpzoo.priors.sampling import draw, draw_if_any
+from lgcpzoo.priors.sampling import draw_if_any
 from lgcpzoo.priors.words import in_words
 from lgcpzoo.zoo.family import Family
 from lgcpzoo.zoo.model import Model
@@ -51,16 +47,14 @@ def _thinned_lgcp(
     obs: Observation,
     beta: Regression,
     detection: BoundDetection | Groups | None = None,
-    range: Prior = None,
-    sigma: Prior = None,
     nugget: Prior = None,
     *,
     nu: float,
+    **field: Prior,
 ) -> None:
     log_intensity = beta()
-    if range is not None:
-        range, sigma = draw("range", range), draw("sigma", sigma)
-        log_intensity += matern_field("field", obs, range=range, sigma=sigma, nu=nu)
+    if field:
+        log_intensity += draw_field(obs, nu, field)
     if isinstance(detection, Groups):
         log_detection: Array | None = detection(obs.weights, log_intensity)
     else:
@@ -75,12 +69,12 @@ def thinned_lgcp(
     formula: str = "~ 1",
     covariates: Mapping[str, object] | None = None,
     *,
-    survey: Survey,
+    survey: Survey | Sequence[Survey | None],
     detection: Detection | None = None,
     field: bool = True,
     distance: str | None = None,
     transect: str | None = None,
-    domain: Domain | None = None,
+    domain: Domain | SpaceTime | None = None,
     nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
@@ -95,7 +89,8 @@ def thinned_lgcp(
     Args:
         pattern: The detections, in the window of the whole study area.
         formula, covariates, domain, nu, step, nugget: As for `lgcp`.
-        survey: What was searched.
+        survey: What was searched. On a SpaceTime its transects may be dated, or it may be a list
+            with a Survey or None for each period.
         detection: One of `lz.detection`. Without it, all points in the searched area were seen.
         field: False leaves out the field, for a thinned Poisson process.
         distance: The mark that holds each point's distance from its transect. Without it,
@@ -108,21 +103,25 @@ def thinned_lgcp(
             may use the mark. It adds the variables `mean_size`, `size_excess` and `size_shape`.
     """
     instance("pattern", pattern, PointPattern)
-    instance("survey", survey, Survey)
+    typical: Any = survey
+    if isinstance(domain, SpaceTime):
+        domain = with_edges(domain, pattern, survey)
+        typical = next(filter(None, survey), None) if isinstance(survey, list | tuple) else survey
+    instance("survey", typical, Survey)
     check_smoothness(nu)
-    used = used_covariates(formula, covariates)
+    used = used_covariates(formula, covariates, domain)
     if detection is not None:
         if not isinstance(detection, Detection):
             raise InputError(
                 "detection must be one such as lz.detection.HalfNormal() or Known(0.8)."
             )
-        known = {**dict.fromkeys(survey.covariates), **as_mapping(covariates)}
+        known = dict.fromkeys([*typical.covariates, *time_names(domain)]) | as_mapping(covariates)
         known |= {} if size is None else {size: None}
         needed = detection_covariates(detection, known)
         used |= {name: covariate for name, covariate in needed.items() if covariate is not None}
     nuggets, defaults = nugget_names(nugget), None
     if field:
-        defaults = FieldDefaults.of(pattern, domain, nu, priors, survey=survey, nugget=nugget)
+        defaults = FieldDefaults.of(pattern, domain, nu, priors, survey=typical, nugget=nugget)
         domain = defaults.domain
     obs = Observation(
         pattern,
@@ -137,7 +136,7 @@ def thinned_lgcp(
     )
     design = Design(formula, obs)
 
-    names = design.prior_names("beta") + ["range", "sigma"] * bool(field) + nuggets
+    names = design.prior_names("beta") + field_names(obs.domain) * bool(field) + nuggets
     if size is not None:
         names += Groups.prior_names(obs, detection)
     else:
@@ -145,10 +144,10 @@ def thinned_lgcp(
     given = check_priors(priors, names)
     parts: dict[str, Any] = {"beta": trend(design, obs, given)}
     dims = {"beta": {"term": design.terms}}
-    title = f"Thinned Poisson process {formula}"
+    title = f"Thinned Poisson process {formula}{in_periods(obs)}"
     if defaults is not None:
-        parts |= field_priors(defaults.shortest, given)
-        title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {domain}"
+        parts |= field_parts(obs.domain, defaults.shortest, given)
+        title = f"Thinned log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
     if size is not None:
         parts["detection"] = Groups.build(obs, detection, given)
     elif detection is not None:
@@ -156,6 +155,6 @@ def thinned_lgcp(
     if "detection" in parts:
         dims |= parts["detection"].dims
     parts |= nugget_priors(nuggets, obs, given)
-    title += f"\n{survey}, detection {detection or 'certain'}"
+    title += f"\n{typical}, detection {detection or 'certain'}"
     family = AdaptiveDomain(choice=defaults.choice) if defaults else Family()
     return Model(parts, partial(_thinned_lgcp, nu=nu), obs, title, in_words(parts), dims, family)

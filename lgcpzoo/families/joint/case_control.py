@@ -19,22 +19,58 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.likelihood import observe_rows
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.families.common.default_domain import DomainChoice
+from lgcpzoo.families.common.parts import in_periods
 from lgcpzoo.families.joint.risk import RiskFamily, log_risk, risk_parts, risk_resolution
 from lgcpzoo.fields.choice import check_smoothness
 from lgcpzoo.formulas.design import Design, needs_domain, used_covariates
 from lgcpzoo.geometry.covariates import as_mapping
 from lgcpzoo.geometry.domain import Domain
-from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
+from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern, with_mark
+from lgcpzoo.geometry.spacetime import (
+    SpaceTime,
+    dated,
+    periods_of,
+    space_of,
+    spanning,
+    times_of,
+    with_space,
+)
 from lgcpzoo.observations.locations import Locations
-from lgcpzoo.observations.observation import Observation, layout_of, with_nodes
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.priors.words import in_words
 from lgcpzoo.zoo.model import Model
 from lgcpzoo.zoo.recipes import zoo_model
 
 
-def _case_control(people: Locations, *, is_case: Floats, **parts: Any) -> None:
-    observe_rows("case", people, dist.Bernoulli(logits=log_risk(people, **parts)), is_case)
+def _case_control(people: Locations, *, is_case: Floats, offset: Any, **parts: Any) -> None:
+    logits = log_risk(people, **parts) + offset
+    observe_rows("case", people, dist.Bernoulli(logits=logits), is_case)
+
+
+def _in_time(
+    cases: PointPattern, controls: PointPattern, domain: SpaceTime
+) -> tuple[PointPattern, PointPattern, SpaceTime, Any]:
+    """Both patterns with their times read, the domain with fixed edges, and the rows' offset.
+
+    Controls without times stand for the population in every period. A period's odds then grow with
+    its length.
+    """
+    are_dated = domain.time in controls.marks
+    groups = [cases, controls] if are_dated else [cases]
+    times = [times_of(domain, group) for group in groups]
+    domain = spanning(domain, times[0].append(times[1:]))
+    groups = [
+        with_mark(group, domain.time, read) for group, read in zip(groups, times, strict=True)
+    ]
+    _, cases, found = dated(domain, groups[0])
+    if are_dated:
+        return cases, dated(domain, groups[1])[1], domain, 0.0
+    periods = periods_of(domain)
+    numbers, rows = np.divmod(np.arange(len(periods) * len(controls)), len(controls))
+    repeated = with_mark(controls[rows], domain.time, periods.middles[numbers])
+    offsets = np.log(periods.lengths / periods.lengths.mean())
+    return cases, repeated, domain, offsets[np.append(found, numbers)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,16 +78,8 @@ class _Family(RiskFamily):
     controls: PointPattern
 
     def map_nodes(self, obs: Locations) -> tuple[Observation, Floats]:
-        sources = layout_of(obs).sources
-        nodes = Observation(self.controls, obs.domain, sources)
-        values = dict(layout_of(nodes).nodes.values)
-        for name in obs.covariates.keys() - sources.keys():
-            column = obs.covariates[name]
-            middle = np.quantile(column, 0.5, method="lower")
-            typical = np.bincount(column).argmax() if name in obs.levels else middle
-            values[name] = np.full(len(nodes), typical)
-        nodes.levels = obs.levels
-        return with_nodes(nodes, values=values), nodes.counts
+        nodes = Observation(self.controls, obs.domain, layout_of(obs).sources)
+        return nodes, nodes.counts
 
 
 @zoo_model
@@ -62,7 +90,7 @@ def case_control(
     covariates: Mapping[str, object] | None = None,
     *,
     field: bool = True,
-    domain: Domain | None = None,
+    domain: Domain | SpaceTime | None = None,
     nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
 ) -> Model:
@@ -77,7 +105,7 @@ def case_control(
         covariates, nu, priors: As for `lgcp`.
         field: False leaves out the field, for a logistic regression.
         domain: The Grid or Mesh where the field lives. `lz.fit` changes the default one if it
-            falls short.
+            falls short. On a SpaceTime, controls without times are used again in every period.
     """
     for name, pattern in (("cases", cases), ("controls", controls)):
         instance(name, pattern, PointPattern)
@@ -86,21 +114,27 @@ def case_control(
     if (window := cases.window) != controls.window:
         raise InputError(f"Cases and controls need one window, not {window} and {controls.window}.")
     check_smoothness(nu)
+    offset, spacing = 0.0, math.sqrt(window.area / (len(cases) + len(controls)))
+    size = f"{len(cases)} cases and {len(controls)} controls"
+    if isinstance(domain, SpaceTime):
+        cases, controls, domain, offset = _in_time(cases, controls, domain)
     marks = pd.concat([cases.marks, controls.marks], join="inner")
-    used = used_covariates(formula, dict(marks.items()) | as_mapping(covariates))
+    used = used_covariates(formula, dict(marks.items()) | as_mapping(covariates), domain)
+    if isinstance(domain, SpaceTime):
+        used[domain.time] = marks[domain.time]
     homes = unchecked_pattern(np.concatenate([cases.xy, controls.xy]), window)
     choice = DomainChoice(window, nu in (1, 2))
-    if domain is None and (field or needs_domain(formula)):
-        domain = choice(*risk_resolution(window, math.sqrt(window.area / len(homes))))
+    if space_of(domain) is None and (field or needs_domain(formula)):
+        domain = with_space(domain, choice(*risk_resolution(window, spacing, domain)))
     people = Locations(homes, domain, used)
     design = Design(formula, people)
     parts = risk_parts(design, priors, math.log(len(cases) / len(controls)), field)
     is_case = np.repeat([1.0, 0.0], [len(cases), len(controls)])
-    title = f"Case-control model {formula}, of {len(cases)} cases and {len(controls)} controls"
-    title += f", nu = {nu:g}, on {domain}" * bool(field)
+    title = f"Case-control model {formula}, of {size}"
+    title += f", nu = {nu:g}, on {domain}" if field else in_periods(people)
     family = _Family(choice=choice, nu=nu, cases=cases, controls=controls)
     function, dims = (
-        partial(_case_control, is_case=is_case, nu=nu),
+        partial(_case_control, is_case=is_case, offset=offset, nu=nu),
         {"beta": {"term": design.terms}},
     )
     return Model(parts, function, people, title, in_words(parts), dims, family)

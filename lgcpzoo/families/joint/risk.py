@@ -17,21 +17,22 @@ from lgcpzoo.blocks.likelihood import Predictor, observe_with
 from lgcpzoo.blocks.poisson import PoissonLikelihood
 from lgcpzoo.errors import InputError, collecting
 from lgcpzoo.families.common.default_domain import AdaptiveDomain
+from lgcpzoo.families.common.field import draw_field, field_names, field_parts
 from lgcpzoo.families.common.first_range import window_scale
-from lgcpzoo.families.common.parts import PRIOR_SD, field_priors, require_terms
+from lgcpzoo.families.common.parts import PRIOR_SD, require_terms
 from lgcpzoo.formulas.design import Design
 from lgcpzoo.formulas.regression import Regression
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.spacetime import SpaceTime, periods_of
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.latent.site import matern_field
-from lgcpzoo.observations.observation import Observation
+from lgcpzoo.observations.observation import Observation, layout_of, with_nodes
+from lgcpzoo.posterior.forecasts import Future
 from lgcpzoo.posterior.maps import Mapper, Thresholds
 from lgcpzoo.posterior.plots import plot_risk
-from lgcpzoo.posterior.results import Results
 from lgcpzoo.posterior.surfaces import Surface
+from lgcpzoo.posterior.time_results import Shown, TimeResults
 from lgcpzoo.priors.arguments import check_priors
 from lgcpzoo.priors.distributions import Prior
-from lgcpzoo.priors.sampling import draw
 from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.tracing.trace import trace_model
 from lgcpzoo.zoo.model import parts_of
@@ -40,15 +41,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def log_risk(
-    obs: Observation, beta: Regression, range: Prior = None, sigma: Prior = None, *, nu: float
-) -> jax.Array:
+def log_risk(obs: Observation, beta: Regression, *, nu: float, **field: Prior) -> jax.Array:
     """The regression at the nodes, plus a Matérn field if the model has one."""
     linear = beta()
-    if range is None:
-        return linear
-    range, sigma = draw("range", range), draw("sigma", sigma)
-    return linear + matern_field("field", obs, range=range, sigma=sigma, nu=nu)
+    return linear + draw_field(obs, nu, field) if field else linear
 
 
 def risk_parts(
@@ -56,15 +52,21 @@ def risk_parts(
 ) -> dict[str, Any]:
     """The arguments of `log_risk`. By default the regression's mean is around `level`."""
     require_terms(design)
-    given = check_priors(priors, design.prior_names("beta") + ["range", "sigma"] * bool(field))
+    domain, shortest = design.obs.domain, window_scale(design.obs.window) / 20
+    given = check_priors(priors, design.prior_names("beta") + field_names(domain) * bool(field))
     parts = {"beta": Regression.build("beta", design, given, level, PRIOR_SD)}
-    return parts | (field_priors(window_scale(design.obs.window) / 20, given) if field else {})
+    return parts | (field_parts(domain, shortest, given) if field else {})
 
 
-def risk_resolution(window: Window, spacing: float) -> tuple[float, float]:
-    """The default cell or edge, for data that resolve no less than `spacing`; and the padding."""
+def risk_resolution(window: Window, spacing: float, domain: object) -> tuple[float, float]:
+    """The default cell or edge, for data that resolve no less than `spacing`; and the padding.
+
+    Many periods get coarser ones.
+    """
     scale = window_scale(window)
-    return float(np.clip(spacing, scale / 40, scale / 20)), scale / 2
+    periods = len(periods_of(domain)) if isinstance(domain, SpaceTime) else 1
+    finest = scale / max(40 / periods**0.3, 15)
+    return float(np.clip(spacing, finest, max(scale / 20, finest))), scale / 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,13 +81,25 @@ class RiskFamily(AdaptiveDomain, ABC):
         """Nodes over the model's whole window, and the number at risk that each stands for."""
 
 
+def _with_typical_people(nodes: Observation, fitted: Observation) -> Observation:
+    """The nodes of a map, with covariates of individuals at their medians or commonest levels."""
+    values, nodes = dict(layout_of(nodes).nodes.values), copy.copy(nodes)
+    for name in fitted.covariates.keys() - values.keys():
+        column = fitted.covariates[name]
+        middle = np.quantile(column, 0.5, method="lower")
+        typical = np.bincount(column).argmax() if name in fitted.levels else middle
+        values[name] = np.full(len(nodes), typical)
+    nodes.levels = fitted.levels | nodes.levels
+    return with_nodes(nodes, values=values)
+
+
 def _relative_risk(obs: Observation, at_risk: Floats, nu: float, parts: dict[str, Any]) -> None:
     logs = log_risk(obs, **parts, nu=nu)
     logs -= logsumexp(logs, b=at_risk / at_risk.sum())
     observe_with("risk", obs, PoissonLikelihood.of(obs, None), Predictor(logs))
 
 
-class RiskResults(Results):
+class RiskResults(TimeResults):
     """The map of a fit whose family is a `RiskFamily`."""
 
     def relative_risk(
@@ -95,25 +109,44 @@ class RiskResults(Results):
 
         It is for `case_control`, where the controls stand for the population, and for
         `aggregated_lgcp`. Covariates of individuals are held at their medians or commonest levels.
+        On a SpaceTime, each period is compared with the average over all.
 
         Args:
             interval, cell: As for `intensity`.
             exceed: A relative risk, such as 1, or several. Adds `exceedance`, the probability of
                 a higher one.
         """
+        return Mapper(self._risk(), "parent", cell).summary(interval, exceed)
+
+    def _risk(self, future: Future | None = None) -> Surface:
+        """The relative risk over the window, in the fitted periods and in any to come."""
         if not isinstance(family := self._posterior.family, RiskFamily):
             raise InputError("A relative risk needs a case_control or an aggregated_lgcp model.")
+        fitted, record = self.model.observation, copy.copy(self._posterior.record)
         with collecting():  # the data's warnings have been given
-            obs, at_risk = family.map_nodes(self.model.observation)
-        parts = parts_of(self.model)
+            obs, at_risk = family.map_nodes(fitted)
+        if future is not None:
+            obs, past = future.observation(obs), future.shared_nodes(obs)
+            at_risk = np.pad(at_risk[past], (0, len(obs) - past.stop))
+        obs, parts = _with_typical_people(obs, fitted), parts_of(self.model)
         parts = parts | {"beta": parts["beta"].at_nodes(obs)}
         # The function has the fitted model's variables, so it runs on the same draws.
-        record = copy.copy(self._posterior.record)
         with engine_settings():
-            record.problem = trace_model(
-                partial(_relative_risk, obs, at_risk, family.nu, parts), ()
-            )
-        return Mapper(Surface(record, "risk"), "parent", cell).summary(interval, exceed)
+            problem = trace_model(partial(_relative_risk, obs, at_risk, family.nu, parts), ())
+        if future is not None:
+            return Surface(future.record(problem), "risk")
+        record.problem = problem
+        return Surface(record, "risk")
+
+    def _mapped_ahead(self, future: Future, site: str | None) -> Surface:
+        if isinstance(self._posterior.family, RiskFamily) and not self._posterior.record.blocks:
+            return self._risk(future)
+        return super()._mapped_ahead(future, site)
+
+    def _shown(self, site: str | None) -> Shown:
+        if not isinstance(family := self._posterior.family, RiskFamily):
+            return super()._shown(site)
+        return Shown(self._risk(), family.cases, "Relative risk", is_ratio=True)
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
@@ -121,12 +154,14 @@ class RiskResults(Results):
         """Map the mean intensity, with the points, and its log's sd. Returns the figure.
 
         A model of a risk maps the median relative risk, and the probability that it is above 1.
+        On a SpaceTime there is a panel for the median in each period, or in 12 of many.
 
         Args:
             points: Whether to draw the points.
             cell: The side of the map's cells, as for `intensity`.
         """
-        if not isinstance(family := self._posterior.family, RiskFamily):
+        family = self._posterior.family
+        if not isinstance(family, RiskFamily) or self._posterior.periods(site):
             return super().plot(points=points, cell=cell, site=site)
         cases = family.cases or self.model.observation.pattern
         return plot_risk(self.relative_risk(exceed=1, cell=cell), cases, points=points)
