@@ -21,6 +21,7 @@ from benchmarks import (
     rows,
     scaling,
     sigmoidal,
+    space_time,
     summaries,
 )
 
@@ -33,6 +34,8 @@ BENCHMARKS = {
     "release_large": partial(release.run, jobs=release.LARGE_JOBS, turns=1),
     "rows": rows.run,
     "rows_growth": rows.growth,
+    "space_time": space_time.run,
+    "periods": space_time.growth,
     "cells": scaling.over_cells,
     "points": scaling.over_points,
     "memory": memory.run,

@@ -63,7 +63,7 @@ def tmb(library: Path, problem: Path, variant: str) -> dict:
 def run(folder: Path, cell: float = 10, turns: int = 7, repeats: int = 3) -> dict:
     notes, problem = lacking("TMB", "jsonlite"), folder / "problem.json"
     library = None if notes else compile_tmb(folder)
-    problem.write_text(json.dumps(export(cell)))
+    problem.write_text(json.dumps(export(bei_model(cell))))
     runs: dict[str, list[dict]] = {"lgcpzoo": [], "inner": [], "outer": []}
     variants = ["inner", "outer"] if library else []
     for turn in range(turns):

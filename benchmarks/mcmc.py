@@ -57,7 +57,7 @@ def hilbert(problem: dict, range_: float) -> dict:
 
 
 def run(folder: Path) -> dict:
-    problem = export()
+    problem = export(bei_model())
     runs = {
         f"`mcmc`, {bits}": partial(ours, bits) for bits in dict.fromkeys((precision(), "float32"))
     }

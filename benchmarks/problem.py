@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from lgcpzoo.geometry.grid import padding_cells
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.zoo.model import parts_of
 
 
@@ -19,17 +20,17 @@ def bei_model(cell: float = 10) -> Any:
     )
 
 
-def export(cell: float = 10) -> dict[str, Any]:
-    """The same data, priors and starting point, as plain lists."""
-    model = bei_model(cell)
+def export(model: Any) -> dict[str, Any]:
+    """The data, priors and starting point of an LGCP on a lattice, as plain lists."""
     obs, parts = model.observation, parts_of(model)
-    beta, grid, margin = parts["beta"], obs.domain, padding_cells(obs.domain)
+    beta, layout = parts["beta"], layout_of(obs)
+    grid, margin = layout.domain, padding_cells(layout.domain)
     cells = np.arange(grid.size).reshape(grid.shape)[margin:-margin, margin:-margin]
     rates = float(parts["range"].rate), float(parts["sigma"].rate)
     return {
         "counts": obs.counts.tolist(),
         "weights": obs.weights.tolist(),
-        "cell": cells.ravel().tolist(),
+        "cell": (cells.ravel()[layout.node_tiles()] + grid.size * layout.node_periods).tolist(),
         "design": (beta.columns.T @ beta.mixing).tolist(),
         "offset": float(beta.centre[0]),
         "mixing": beta.mixing.tolist(),

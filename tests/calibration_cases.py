@@ -178,6 +178,22 @@ def aggregated_lgcp(rng):
     return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
 
 
+def evolving_lgcp(rng):
+    priors = {"beta": dist.Normal(-5, 0.5), **FIELD, "rho": dist.Uniform(0, 0.95)}
+    truth, lengths, fields = draw_all(priors, rng), np.array([1, 1, 3]), []
+    # The periods' middles lie one and two steps apart.
+    for carried in (0, truth["rho"], truth["rho"] ** 2):
+        fresh = np.sqrt(1 - carried**2) * markov_field(rng, truth["range"], truth["sigma"])
+        fields.append(fresh + (carried * fields[-1] if fields else 0))
+    expected = AREA * lengths[:, None, None] * np.exp(truth["beta"] + np.array(fields))
+    parts = [scatter(means, rng) for means in expected]
+    times = np.repeat([0, 1, 2], list(map(len, parts)))
+    pattern = lz.PointPattern(np.concatenate(parts), SQUARE, {"t": times})
+    domain = lz.SpaceTime(GRID, "t", [0, 1, 2, 5])
+    model = lz.models.lgcp(pattern, domain=domain, priors=priors, integration="cells")
+    return model, truth | {"total": expected.sum(), "corner": expected[:, :2, :2].sum()}
+
+
 def level_set(rng):
     priors = {
         "beta_0": dist.Normal(-6, 0.4),

@@ -16,7 +16,7 @@ if (is.null(problem$mass)) {
   data <- problem[c("counts", "weights", "cell", "design", "offset", "h", "range_rate", "sigma_rate")]
   data$G <- as(as(G, "generalMatrix"), "TsparseMatrix")
   data$eigenvalues <- as.vector(outer(path_eigenvalues(nx), path_eigenvalues(ny), "+"))
-  size <- nx * ny
+  size <- nx * ny * max(problem$periods, 1)
 } else {
   size <- length(problem$mass)
   matrix_of <- function(parts) sparseMatrix(parts$rows, parts$columns, x = parts$values,
@@ -27,6 +27,7 @@ if (is.null(problem$mass)) {
 }
 start <- list(beta = c(problem$level, rep(0, ncol(data$design)))[seq_len(ncol(data$design))],
               log_range = problem$start[1], log_sigma = problem$start[2], u = rep(0, size))
+if (!is.null(problem$periods)) start$logit_rho <- 0
 name <- tools::file_path_sans_ext(basename(arguments[1]))
 random <- if (arguments[3] == "inner") c("beta", "u") else "u"
 

@@ -34,6 +34,7 @@ EXACT = {
     "lgcp": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
     "bilinear_lgcp": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
     "lgcp_with_nugget": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
+    "evolving_lgcp": ("mcmc", {"method": "mcmc", "derived": COUNTS, **SHORT}),
     "level_set": ("mcmc", {"derived": TOTAL, **SHORT}),
     "sigmoidal": ("mcmc", SHORT),
     "multitype_lgcp": ("mcmc", SHORT),
@@ -44,13 +45,14 @@ APPROXIMATE = {
     "lgcp": ("laplace", {"derived": COUNTS}),
     "bilinear_lgcp": ("laplace", {"derived": COUNTS}),
     "lgcp_with_nugget": ("laplace", {"derived": COUNTS}),
+    "evolving_lgcp": ("laplace", {"derived": COUNTS}),
     "thinned_lgcp": ("laplace", {"derived": TOTAL}),
     "influence": ("laplace", {}),
     "marked_lgcp": ("laplace", {}),
     "case_control": ("laplace", {}),
     "integrated": ("laplace", {"derived": TOTAL}),
     "aggregated_lgcp": ("laplace", {"derived": COUNTS}),
-    "disturbed_ssi": ("abc", {"simulations": 3000, "draws": 300}),
+    "disturbed_ssi": ("abc", {"simulations": 6000, "draws": 300}),
 }
 
 

@@ -10,8 +10,12 @@ import shapely
 from jax.scipy.special import expit, gammaln, logsumexp
 
 import lgcpzoo as lz
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.forecasts import Future
 from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.priors.sampling import draw
+from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.zoo.model import parts_of
 from models import reference_data as data
 from tests.helpers import external, reference
 from tests.zoo import quietly
@@ -156,25 +160,61 @@ def assert_has_tmbs_dynamics(name, fit):
     assert abs(mode["beta"] - level) < 0.2 * sd
 
 
+class OnNodes(dist.Distribution):
+    """A Poisson process's log-likelihood, at events and at the nodes of a given quadrature."""
+
+    support, pytree_data_fields = dist.constraints.real, ("log_intensity", "weights")
+
+    def __init__(self, log_intensity, weights):
+        self.log_intensity, self.weights = log_intensity, weights
+        super().__init__(log_intensity.shape)
+
+    def log_prob(self, value):
+        return value * self.log_intensity - self.weights * jnp.exp(self.log_intensity)
+
+
+def on_nodes(table, domain, priors):
+    """An LGCP whose events are the rows of a table that have no weight."""
+    places, weights = lz.Locations(table, domain), table["weight"].fillna(0).to_numpy()
+
+    def model():
+        drawn = {name: draw(name, prior) for name, prior in priors.items()}
+        level = drawn.pop("beta")
+        law = OnNodes(level + lz.matern_field("field", places, **drawn), weights)
+        numpyro.sample("events", law, obs=1.0 * (weights == 0))
+
+    return model
+
+
+def outbreak_on_nodes(name, periods=8, **fixed):
+    zoo = data.outbreak(external(name).parent, name)
+    obs, nodes = zoo.observation, pd.read_csv(external(name) / "quadrature.csv")
+    days = obs.domain.edges[1]
+    tables = [nodes.assign(t=days * k, weight=days * nodes["weight"]) for k in range(8)]
+    table = pd.concat([pd.read_csv(external(name) / "points.csv"), *tables])
+    domain = lz.SpaceTime(obs.domain.space, "t", days * np.arange(periods + 1))
+    priors = {key: parts_of(zoo)[key] for key in ("range", "sigma", "rho")} | {"beta": data.VAGUE}
+    return on_nodes(table, domain, priors | fixed), domain.space
+
+
 @pytest.mark.parametrize("name", ["fmd", "burkitt"])
 def test_an_outbreak_has_tmbs_mode_and_its_forecast(name, float64):
-    """TMB's probes are the mode and the sd given the hyperparameters, and ours are draws.
-
-    Those are centred on the mean, which lies below the mode. So the mode is read from the engine.
-    """
-    fit = quietly(data.outbreak(external(name).parent, name), method="laplace", integrate=False)
+    """TMB's probes are the mode and the sd given the hyperparameters. The ninth period is ahead."""
+    model, mesh = outbreak_on_nodes(name)
+    fit = quietly(model, method="laplace", integrate=False)
     assert_has_tmbs_dynamics(name, fit)
     probes = pd.DataFrame(reference(name)["computed"]["ar1"]["probes"])
-    domain, mode = fit.model.observation.domain, fit.diagnostics["mode"]
-    reading = domain.space.projection(probes[["x", "y"]].to_numpy()[:2])
+    reading, mode = mesh.projection(probes[["x", "y"]].to_numpy()[:2]), fit.diagnostics["mode"]
+    # Our draws are centred on the mean, so the fields' mode is read from the engine's last state.
     fields = posterior_of(fit).report.warm[2][1][:-1].reshape(8, -1)
     modes = mode["beta"] + np.array([fields[1], fields[7], mode["rho"] * fields[7]]) @ reading.T
 
-    fixed = {key: mode[key] for key in ("range", "sigma", "rho")} | {"beta": data.VAGUE}
-    given = lz.models.lgcp(fit.model.observation.pattern, domain=domain, priors=fixed)
-    record = Future(posterior_of(quietly(given, method="laplace")), 1, None).surface(None).record
+    fixed = {key: mode[key] for key in ("range", "sigma", "rho")}
+    given = quietly(outbreak_on_nodes(name, **fixed)[0], method="laplace")
+    longer = trace_model(outbreak_on_nodes(name, 9, **fixed)[0], ())
+    record = Future(posterior_of(given), 1, None).record(longer)
     draws = record.fields[0].reshape(1000, 9, -1)[:, [1, 7, 8]].reshape(3000, -1) @ reading.T
-    sds = np.std(record.variables["beta"] + draws.reshape(1000, 6), axis=0)
+    sds = np.std(record.variables["beta"][:, None] + draws.reshape(1000, 6), axis=0)
     probes["gap"], probes["ratio"] = (
         (modes.ravel() - probes["mode"]) / probes["sd"],
         sds / probes["sd"],
@@ -184,29 +224,29 @@ def test_an_outbreak_has_tmbs_mode_and_its_forecast(name, float64):
     assert probes["ratio"].between(0.9, 1.1).all()
 
 
+@pytest.mark.parametrize("name", ["fmd", "burkitt"])
+def test_our_quadrature_of_an_outbreak_has_converged(name):
+    """The reference's has one node in each triangle, which shortens the range."""
+    model, se = data.outbreak(external(name).parent, name), reference(name)["computed"]["ar1"]["se"]
+    obs, priors = model.observation, {key: parts_of(model)[key] for key in ("range", "sigma")}
+    options = {"priors": priors | {"beta": data.VAGUE}, "step": layout_of(obs).options["step"] / 3}
+    finer = lz.models.lgcp(obs.pattern, domain=obs.domain, **options)
+    modes = [
+        quietly(one, method="laplace", integrate=False, draws=10).diagnostics["mode"]
+        for one in (model, finer)
+    ]
+    gaps = [np.log(modes[0][key] / modes[1][key]) / se[f"log_{key}"] for key in ("range", "sigma")]
+    print(f"\n{modes}\n{gaps}")
+    assert np.abs(gaps).max() < 0.3
+
+
 def test_mrsea_has_tmbs_mode():
-    """Its likelihood has a node at each segment's middle, and is written out as the reference's."""
     folder = external("mrsea")
     seen, segments = (pd.read_csv(folder / f"{name}.csv") for name in ("points", "segments"))
     middles = {axis: (segments[f"{axis}0"] + segments[f"{axis}1"]) / 2 for axis in "xy"}
-    table = pd.concat([seen, segments.assign(**middles)])[["x", "y", "season", "weight"]].fillna(0)
-    places = lz.Locations(table, lz.SpaceTime(data.mesh(folder), "season", range(1, 6)))
-    is_event, weights = 1.0 * (np.arange(len(table)) < len(seen)), table["weight"].to_numpy()
-
-    class Quadrature(dist.Distribution):
-        arg_constraints, support = {"eta": dist.constraints.real}, dist.constraints.real  # noqa: RUF012
-
-        def __init__(self, eta):
-            self.eta = eta
-            super().__init__(eta.shape)
-
-        def log_prob(self, value):
-            return value * self.eta - weights * jnp.exp(self.eta)
-
-    def model():
-        range_ = numpyro.sample("range", lz.priors.PCRange(10, 0.01))
-        sigma = numpyro.sample("sigma", lz.priors.PCSigma(0.1, 0.01))
-        u = lz.matern_field("field", places, range=range_, sigma=sigma)
-        numpyro.sample("seen", Quadrature(numpyro.sample("beta", data.VAGUE) + u), obs=is_event)
-
+    scales = {"range": lz.priors.PCRange(10, 0.01), "sigma": lz.priors.PCSigma(0.1, 0.01)}
+    domain = lz.SpaceTime(data.mesh(folder), "season", range(1, 6))
+    model = on_nodes(
+        pd.concat([seen, segments.assign(**middles)]), domain, scales | {"beta": data.VAGUE}
+    )
     assert_has_tmbs_dynamics("mrsea", quietly(model, method="laplace", integrate=False))
