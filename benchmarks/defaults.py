@@ -35,7 +35,7 @@ def pages() -> dict[str, list[str]]:
     for path in sorted(ROOT.glob("notebooks/*.ipynb")):
         cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
         code = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
-        found[f"Notebook {path.name[1]}"] = code
+        found[f"Notebook {int(path.name[:2])}"] = code
     for path in sorted(ROOT.glob("models/*/README.md")):
         text = path.read_text(encoding="utf-8")
         found[f"Card `{path.parent.name}`"] = re.findall(r"(?s)```python\n(.*?)```", text)[:1]

@@ -264,3 +264,22 @@ def test_flags_build_the_models_with_rows(flags, title, tmp_path):
     (tmp_path / "sites.csv").write_text("x,y,seen\n0.1,0.2,0\n0.5,0.5,1\n0.5,0.5,0\n")
     words = [str(tmp_path / "sites.csv") if word == "SITES" else word for word in flags.split()]
     assert title in build_model(_parser().parse_args(["fit", *words])).title
+
+
+def test_dates_in_a_file_give_periods(tmp_path, capsys):
+    xy, out = np.random.default_rng(0).uniform(0, 10, (30, 2)), tmp_path / "out"
+    days = np.repeat(["01/02/2020", "03/04/2020"], [20, 10])
+    pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "day": days}).to_csv(tmp_path / "points.csv")
+    (tmp_path / "area.wkt").write_text(shapely.box(0, 0, 10, 10).wkt)
+    flags = tmp_path / "points.csv", "--window", tmp_path / "area.wkt", "--time", "day"
+    assert run(*flags) == 2
+    assert "--time and --period" in capsys.readouterr().err
+    flags += "--period", "month", "--model", "poisson", "--method", "mle", "--formula", "~ time"
+    assert run(*flags) == 2
+    assert "(--dates)" in capsys.readouterr().err
+    assert run(*flags, "--dates", "day-first", "--unit", "week", "--out", out) == 0
+    assert "per unit area per week" in capsys.readouterr().out
+    series = pd.read_csv(out / "series.csv", parse_dates=["time"])
+    assert list(series["time"].dt.month) == [2, 3, 4]
+    assert list(series["observed"]) == [20, 0, 10]
+    assert lz.load(out / "fit.nc").forecast_count(1).mean() < series["mean"].iloc[-1]
