@@ -12,11 +12,9 @@ from lgcpzoo.families.joint.risk import RiskResults
 from lgcpzoo.families.level_set.results import ClassResults
 from lgcpzoo.families.sequential.family import NoiseResults
 from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.effects import EffectResults
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.posterior.row_results import RowResults
-from lgcpzoo.posterior.time_results import TimeResults
 from lgcpzoo.saving.reading import read_fit, restore
 from lgcpzoo.saving.writing import results_of, save_fit
 from lgcpzoo.storage.archive import read_groups
@@ -24,14 +22,12 @@ from lgcpzoo.storage.archive import read_groups
 
 class Fit(
     ClassResults,
-    EffectResults,
     GroupResults,
     InfluenceResults,
     NoiseResults,
     PairResults,
     RiskResults,
     RowResults,
-    TimeResults,
 ):
     """A fitted model. Print it for the priors, the summary and the verdict.
 

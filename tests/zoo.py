@@ -158,12 +158,19 @@ ZOO = {
 
 def _evolving():
     domain = lz.SpaceTime(GRID, "seen", "28D", lasting=True, unit="week", zone="Europe/Rome")
-    changing = {"warm": [1, 3, 2], "rain": [lz.Raster(np.eye(2) * k, [10, 30], [10, 30]) for k in (1, 2, 0)]}
-    return lz.models.lgcp(points(), "~ soil + rain + warm", covariates() | changing, domain=domain, step=10)
+    changing = {
+        "warm": [1, 3, 2],
+        "rain": [lz.Raster(np.eye(2) * k, [10, 30], [10, 30]) for k in (1, 2, 0)],
+    }
+    return lz.models.lgcp(
+        points(), "~ soil + rain + warm", covariates() | changing, domain=domain, step=10
+    )
 
 
 def _visited():
-    survey = lz.Survey.lines([[0, 10, 40, 10]] * 2, 8, covariates={"seen": ["2020-01-09", "2020-02-20"]})
+    survey = lz.Survey.lines(
+        [[0, 10, 40, 10]] * 2, 8, covariates={"seen": ["2020-01-09", "2020-02-20"]}
+    )
     seen = points()[np.abs(points().xy[:, 1] - 10) < 8]
     domain = lz.SpaceTime(GRID, "seen", ["2020-01", "2020-02", "2020-04"], dynamics="random_walk")
     return lz.models.thinned_lgcp(seen, survey=survey, domain=domain, step=10)
@@ -171,13 +178,18 @@ def _visited():
 
 def _counted_again():
     halves = [shapely.box(x, 0, x + 20, 40) & WINDOW.geometry for x in (0, 20)]
-    options = {"population": [[50, 60, 70], [80, 80, 80]], "domain": lz.SpaceTime(GRID, "t", [0, 1, 2, 5])}
+    options = {
+        "population": [[50, 60, 70], [80, 80, 80]],
+        "domain": lz.SpaceTime(GRID, "t", [0, 1, 2, 5]),
+    }
     return lz.models.aggregated_lgcp(halves, [[3, 0, 9], [4, 6, 20]], "~ time", **options, step=10)
 
 
 def _cases_in_time():
     controls = lz.PointPattern(points().xy, WINDOW)
-    return lz.models.case_control(points(20, 1), controls, domain=lz.SpaceTime(GRID, "seen", "week"))
+    return lz.models.case_control(
+        points(20, 1), controls, domain=lz.SpaceTime(GRID, "seen", "week")
+    )
 
 
 # The models on a SpaceTime.

@@ -1,14 +1,14 @@
 """Checking a model: global envelopes, residuals, tests of covariates, and calibration."""
 
+from lgcpzoo.assessing.envelope import Envelope, global_envelope
+from lgcpzoo.assessing.residuals import plot_diagnostics, residuals, smoothed_residuals
+from lgcpzoo.assessing.rows import row_residuals
+from lgcpzoo.assessing.simulated import cross_l_envelopes, envelope, posterior_predictive
 from lgcpzoo.checks._calibration import Calibration, calibrate
 from lgcpzoo.checks._classical import Estimate, minimum_contrast, pseudolikelihood
 from lgcpzoo.checks._covariate_test import CovariateTest, covariate_test
-from lgcpzoo.checks._envelope import Envelope, global_envelope
 from lgcpzoo.checks._refining import refine
-from lgcpzoo.checks._residuals import plot_diagnostics, residuals, smoothed_residuals
-from lgcpzoo.checks._rows import row_residuals
 from lgcpzoo.checks._screening import tail_probabilities, variance_inflation
-from lgcpzoo.checks._simulated import cross_l_envelopes, envelope, posterior_predictive
 
 __all__ = [
     "Calibration",

@@ -20,10 +20,10 @@ from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.assessing.envelope import Envelope, check_test, global_envelope
+from lgcpzoo.assessing.residuals import draw_residuals
 from lgcpzoo.checks._classical import wald_table
-from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
-from lgcpzoo.checks._residuals import draw_residuals
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
 from lgcpzoo.formulas.design import used_covariates

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,15 +27,11 @@ from lgcpzoo.posterior.maps import (
     summarise_predictions,
 )
 from lgcpzoo.posterior.places import given_covariates, locations_within, region_within
-from lgcpzoo.posterior.plots import plot_intensity, plot_types
 from lgcpzoo.posterior.simulation import simulate_patterns
 from lgcpzoo.posterior.state import Posterior, choose
 from lgcpzoo.posterior.summaries import along_time, parameter_table, summarise
 from lgcpzoo.posterior.surfaces import PeriodSurface, Quantity, Surface
 from lgcpzoo.zoo.family import Generative
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 
 class Results:
@@ -310,23 +306,6 @@ class Results:
             return posterior.draws.simulate(partial(family.simulate, noise=noise), count, rng)
         return simulate_patterns(posterior, count, rng, fresh, quantity, site, without_class)[0]
 
-    def plot(
-        self, *, points: bool = True, cell: float | None = None, site: str | None = None
-    ) -> "Figure":
-        """Map the mean intensity, with the points, and its log's sd. Returns the figure.
-
-        Args:
-            points: Whether to draw the points.
-            cell: The side of the map's cells, as for `intensity`.
-        """
-        posterior = self._posterior
-        if types := posterior.types(site):
-            maps = self.intensity(cell=cell)
-            patterns = {name: posterior.pattern(name) for name in types}
-            return plot_types(maps, patterns, points=points)
-        surface = posterior.surface(site)
-        return plot_intensity(posterior.overview(surface, cell), surface.obs.pattern, points=points)
-
     def _total_lines(self, site: str) -> list[str]:
         """What a printed fit says about the total of one site."""
         record = self._posterior.record
@@ -355,3 +334,9 @@ def posterior_of(fit: Results) -> Posterior:
     if not isinstance(fit, Results):
         raise InputError(f"fit must be of type Fit, not {type(fit).__name__}.")
     return fit._posterior
+
+
+def require_fit(fit: object) -> None:
+    """Refuse a user's argument `fit` if it is none."""
+    if not isinstance(fit, Results):
+        raise InputError(f"fit must be of type Fit, not {type(fit).__name__}.")

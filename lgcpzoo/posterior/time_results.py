@@ -12,9 +12,9 @@ from lgcpzoo.geometry.spacetime import dated
 from lgcpzoo.io.files import Source
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.by_period import counts_by_period, in_time, observed_by_period, with_units
+from lgcpzoo.posterior.figure_results import FigureResults
 from lgcpzoo.posterior.forecasts import Future
 from lgcpzoo.posterior.maps import Mapper, Thresholds
-from lgcpzoo.posterior.results import Results
 from lgcpzoo.posterior.summaries import along_time, summarise
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.posterior.time_plots import Frames, plot_series
@@ -34,7 +34,7 @@ class Shown(NamedTuple):
     is_ratio: bool = False
 
 
-class TimeResults(Results):
+class TimeResults(FigureResults):
     """The results of a fit whose domain is a SpaceTime."""
 
     def forecast(

@@ -9,7 +9,7 @@ from lgcpzoo.engines.laplace import engine
 from lgcpzoo.engines.laplace.iterative.products import inverse_root, trace_slope
 from lgcpzoo.tracing.trace import trace_model
 from tests import zoo
-from tests.helpers import assert_agree
+from tests.helpers import SQUARE, assert_agree, small_pattern
 
 
 def test_products_agree_with_dense_algebra(float64):
@@ -52,8 +52,16 @@ def test_a_large_grid_goes_to_the_iterative_solver_and_agrees_with_the_direct(mo
     assert float((ours["sd"] / theirs["sd"]).mean()) == pytest.approx(1, abs=0.03)
 
 
-def test_it_refuses_a_mesh_and_warns_of_a_wide_posterior():
-    with pytest.raises(lz.InputError, match="on a Grid"):
-        zoo.quietly(zoo.ZOO["thinned_lgcp"][0](), method="laplace", solver="iterative")
+def test_it_serves_a_small_mesh_and_refuses_a_large_one(monkeypatch):
+    model = lz.models.lgcp(small_pattern(), domain=lz.Mesh(SQUARE, 12, 40), step=5)
+    direct = zoo.quietly(model, method="laplace", integrate=False).summary()
+    found = zoo.quietly(model, method="laplace", solver="iterative").summary()
+    assert ((found["mean"] - direct["mean"]) / direct["sd"]).abs().max() < 0.4
+    monkeypatch.setattr("lgcpzoo.fields.spde._MAX_MODES", 10)
+    with pytest.raises(lz.InputError, match="on a Grid or a small Mesh"):
+        zoo.quietly(model, method="laplace", solver="iterative")
+
+
+def test_it_warns_of_a_wide_posterior():
     model = lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells")
     assert "so wide" in " ".join(zoo.quietly(model, method="laplace", solver="iterative").warnings)

@@ -37,7 +37,7 @@ def fit():
 def test_every_model_has_a_saved_file():
     names = {name for name in lz.models.__all__ if name.islower()} - {"from_simulator"}
     saved = SAVED.with_name(f"format_{FORMAT}").glob("*.nc")
-    assert {path.stem for path in saved} == names
+    assert {path.stem for path in saved} == names | set(zoo.TIMED)
     assert len(list(SAVED.glob("*.nc"))) == 11  # the models of version 0.1
 
 

@@ -6,15 +6,13 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.errors import instance
 from lgcpzoo.geometry.crs import crs_attribute
 from lgcpzoo.geometry.raster import colour_bar
 from lgcpzoo.geometry.sharing import sharing
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.stacking import parts_in_time
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.result import Fit
+from lgcpzoo.posterior.results import Results, posterior_of, require_fit
 from lgcpzoo.stats._arguments import ratio
 from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
 
@@ -23,15 +21,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _mean_at_nodes(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
+def _mean_at_nodes(fit: Results, site: str | None) -> tuple[Observation, Floats]:
     """The observation, and the mean intensity of detections at its nodes."""
-    instance("fit", fit, Fit)
+    require_fit(fit)
     surface = posterior_of(fit).surface(site)
     surface.require_pattern()
     return surface.obs, surface.mean("thinned")
 
 
-def _expected(fit: Fit, site: str | None) -> tuple[Observation, Floats]:
+def _expected(fit: Results, site: str | None) -> tuple[Observation, Floats]:
     """The observation, and the expected number of detections in each of its pieces."""
     obs, at_nodes = _mean_at_nodes(fit, site)
     return obs, layout_of(obs).nodes.searched @ at_nodes
@@ -59,7 +57,7 @@ def _smoothed(
     return smoother.as_map("residual", residual)
 
 
-def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -> xr.Dataset:
+def residuals(fit: Results, *, cell: float | None = None, site: str | None = None) -> xr.Dataset:
     """Maps of the `observed` and `expected` counts in square cells, and the residuals.
 
     `raw` is their difference, and `pearson` that over the root of `expected`. On a SpaceTime there
@@ -83,7 +81,7 @@ def residuals(fit: Fit, *, cell: float | None = None, site: str | None = None) -
 
 
 def smoothed_residuals(
-    fit: Fit, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
+    fit: Results, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
 ) -> xr.DataArray:
     """The kernel intensity of the points, less the fitted intensity smoothed in the same way.
 
@@ -101,7 +99,7 @@ def draw_residuals(ax: "Axes", values: xr.DataArray, limit: float) -> None:
 
 
 def plot_diagnostics(
-    fit: Fit, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
+    fit: Results, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
 ) -> "Figure":
     """A figure of the Pearson and the smoothed residuals, and of the raw ones summed along x and y.
 

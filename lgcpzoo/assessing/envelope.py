@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from lgcpzoo.checks import _ranks
+from lgcpzoo.assessing.ranks import area, extreme_rank_length, pointwise_ranks
 from lgcpzoo.errors import InputError, one_of, positive
 from lgcpzoo.geometry.raster import colour_bar
 
@@ -155,9 +155,9 @@ def global_envelope(
         raise InputError("There is no place where the statistic is defined for all the patterns.")
     curves, count = curves[:, defined], len(curves)
 
-    ranks = _ranks.pointwise_ranks(curves, alternative)
+    ranks = pointwise_ranks(curves, alternative)
     by_area = kind == "area"
-    ordering = _ranks.area(curves, alternative) if by_area else _ranks.extreme_rank_length(ranks)
+    ordering = area(curves, alternative) if by_area else extreme_rank_length(ranks)
     measures = ranks.min(axis=1) if kind == "rank" else ordering
     critical = np.sort(measures)[-int(round((1 - alpha) * count, 9))]
     interval = None

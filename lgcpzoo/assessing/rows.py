@@ -3,14 +3,18 @@
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.errors import instance, whole
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.posterior.row_results import row_site
-from lgcpzoo.result import Fit
+from lgcpzoo.errors import whole
+from lgcpzoo.posterior.results import posterior_of, require_fit
+from lgcpzoo.posterior.row_results import RowResults, row_site
 
 
 def row_residuals(
-    fit: Fit, *, seed: int, simulations: int = 499, field: str = "fitted", site: str | None = None
+    fit: RowResults,
+    *,
+    seed: int,
+    simulations: int = 499,
+    field: str = "fitted",
+    site: str | None = None,
 ) -> pd.DataFrame:
     """Set each mark, survey or polygon's count beside values that are simulated for it.
 
@@ -25,7 +29,7 @@ def row_residuals(
         simulations: The number of values that are simulated for each row.
         field, site: As for `Fit.simulate_rows`.
     """
-    instance("fit", fit, Fit)
+    require_fit(fit)
     count = whole("simulations", simulations, least=19)
     new = fit.simulate_rows(count, seed=seed, field=field, site=site).astype(float)
     record = posterior_of(fit).record

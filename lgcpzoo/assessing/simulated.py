@@ -8,16 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lgcpzoo.assessing.envelope import Envelope, check_test, global_envelope
 from lgcpzoo.blocks.influence import check_windows
-from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.errors import ApproximationWarning, instance, one_of, positive, warn, whole
 from lgcpzoo.families.influence.results import influence_of
 from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.posterior.results import Results, posterior_of, require_fit
 from lgcpzoo.posterior.simulation import picked, simulate, simulate_patterns
 from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.result import Fit
 from lgcpzoo.runtime.jobs import job_map
 from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.simulate import poisson
@@ -115,7 +114,7 @@ def envelope(
 
 
 def posterior_predictive(
-    fit: Fit,
+    fit: Results,
     statistic: Statistic = l_function,
     *,
     field: str = "fitted",
@@ -144,7 +143,7 @@ def posterior_predictive(
         progress: Whether to show a progress bar; by default, in a terminal or a notebook.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
-    instance("fit", fit, Fit)
+    require_fit(fit)
     check_test(whole("simulations", simulations), **test)
     posterior = posterior_of(fit)
     pattern = posterior.pattern(site)
@@ -166,7 +165,13 @@ def posterior_predictive(
 
 
 def cross_l_envelopes(
-    fit: Fit, r: Any = None, *, sources: Any = None, simulations: int = 199, seed: int, **test: Any
+    fit: Results,
+    r: Any = None,
+    *,
+    sources: Any = None,
+    simulations: int = 199,
+    seed: int,
+    **test: Any,
 ) -> dict[str, Envelope]:
     """For each plot, test the cross L between sources and points against patterns with new fields.
 
@@ -178,7 +183,7 @@ def cross_l_envelopes(
         simulations, seed: As for `envelope`.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
-    instance("fit", fit, Fit)
+    require_fit(fit)
     check_test(whole("simulations", simulations), **test)
     sites = posterior_of(fit).record.problem.observations
     rng = np.random.default_rng(whole("seed", seed, least=0))
