@@ -157,7 +157,7 @@ ZOO = {
 
 
 def _evolving():
-    domain = lz.SpaceTime(GRID, "seen", "28D", lasting=True, unit="week", zone="Europe/Rome")
+    domain = lz.SpaceTime(GRID, "seen", "20D", lasting=True, unit="week", zone="Europe/Rome")
     changing = {
         "warm": [1, 3, 2],
         "rain": [lz.Raster(np.eye(2) * k, [10, 30], [10, 30]) for k in (1, 2, 0)],

@@ -216,6 +216,44 @@ class Design:
         offset = matrix[:, self._is_offset].sum(axis=1) if self._is_offset.any() else None
         return matrix[:, ~self._is_offset], offset
 
+    @property
+    def covariates(self) -> list[str]:
+        """The covariates and coordinates that the columns are made from, in the formula's order."""
+        words = re.findall(
+            r"`([^`]*)`|([^\W\d]\w*)", " ".join(self.terms + list(map(str, self._parsed)))
+        )
+        in_columns = set(re.findall(r"\w+", " ".join(self.terms)))
+        names = dict.fromkeys(quoted or word for quoted, word in words)
+        known = {"x", "y", *self.obs.covariates}
+        return [
+            name for name in names if name in known and set(re.findall(r"\w+", name)) <= in_columns
+        ]
+
+    def levels_of(self, name: str) -> tuple[str, ...] | None:
+        """The levels of a factor that have an effect; None for numbers."""
+        return self._levels.get(name)
+
+    def along(self, name: str, values: np.ndarray) -> Floats:
+        """The columns for some values or levels of one covariate, with the others typical.
+
+        Those are at their medians over the window, or at their commonest levels.
+        """
+        table, columns = self._table(self.obs), {}
+        for other, column in table.items():
+            codes = column.cat.codes if other in self._levels else column
+            shares = pd.Series(self.shares).groupby(codes.to_numpy()).sum()
+            typical = (
+                shares.idxmax()
+                if other in self._levels
+                else (shares.cumsum() >= shares.sum() / 2).idxmax()
+            )
+            columns[other] = column.iloc[np.full(len(values), np.argmax(codes == typical))].array
+        columns[name] = (
+            pd.Categorical(values, table[name].cat.categories) if name in self._levels else values
+        )
+        matrix = np.asarray(self._evaluate(self._spec, pd.DataFrame(columns)), dtype=float)
+        return matrix.reshape(len(values), -1)[:, ~self._is_offset]
+
     def _learn(self, table: pd.DataFrame) -> None:
         self._parsed = split_calls(_parse(self.formula))[0]
         self._expressions = take_over(self._parsed, table.columns)

@@ -106,9 +106,10 @@ class Layout:
     def node_tiles(self) -> Ints:
         """The tile of the map in which each node lies, on a Grid."""
         nodes = self.nodes
-        tiles, first = self.map.locate(nodes.xy), len(nodes.pieces)
+        xy = nodes.xy if self.is_bilinear else nodes.field_xy
+        tiles, first = self.map.locate(xy), len(nodes.pieces)
         # A node on the window's boundary belongs to the cell on the inner side.
-        tiles[first:] = tiles[nodes.pieces.locate(nodes.xy[first:])]
+        tiles[first:] = tiles[nodes.pieces.locate(xy[first:])]
         return tiles
 
     def projection(self) -> Projection:
@@ -117,7 +118,7 @@ class Layout:
             cells, weights = interpolation(self.map, self.nodes.field_xy)
             return Projection(cells.astype(np.int32), weights)
         if isinstance(self.domain, Mesh):
-            vertices, weights = barycentric(self.domain, self.nodes.xy)
+            vertices, weights = barycentric(self.domain, self.nodes.field_xy)
             return Projection(vertices.T.astype(np.int32, order="C"), weights.T.copy())
         return Projection.picking(self.node_tiles(), self.map.size)
 

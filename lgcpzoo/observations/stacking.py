@@ -187,7 +187,7 @@ class PeriodLayout(Layout):
         return self.nodes.events, hosts
 
     def node_tiles(self) -> Ints:
-        return super().node_tiles() if self.has_pattern else self.map.locate(self.nodes.xy)
+        return super().node_tiles() if self.has_pattern else self.map.locate(self.nodes.field_xy)
 
     def areas_in(self, region: shapely.Geometry) -> Floats:
         if self.has_pattern:

@@ -77,11 +77,15 @@ def without_slashes(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     }
 
 
-def arviz_groups(record: Draws, report: Report, method: str) -> dict[str, xr.Dataset]:
+def arviz_groups(
+    record: Draws, report: Report, method: str, prior: Draws | None = None
+) -> dict[str, xr.Dataset]:
     """The draws in ArviZ's groups."""
+    groups = _groups(record, report)
+    groups |= {} if prior is None else {"prior": _groups(prior, Report({}))["posterior"]}
     library = {"inference_library": "lgcpzoo", "inference_library_version": version("lgcpzoo")}
     attributes = library | {"method": method}
-    return {name: group.assign_attrs(attributes) for name, group in _groups(record, report).items()}
+    return {name: group.assign_attrs(attributes) for name, group in groups.items()}
 
 
 def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:

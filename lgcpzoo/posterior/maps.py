@@ -54,7 +54,7 @@ def summarise_predictions(
     that piece is known, the location's mean is corrected in the same ratio.
     """
     located, known = summarise(draws, interval, exceed), surface.record.means.get(surface.site)
-    if known is None or layout_of(surface.obs).periods:
+    if known is None or layout_of(surface.obs).periods or not surface.obs.window.contains(xy).all():
         return located
     nodes = layout_of(surface.obs).nodes
     whole = nodes.whole[nodes.pieces.locate(xy)]
@@ -174,6 +174,15 @@ class Mapper:
                 return summarise(np.log(draws), interval, exceed)
 
         return self._mapped(describe)
+
+    def draws(self, picks: Ints) -> xr.DataArray:
+        """The maps of some of the kept draws, along `draw`."""
+        batches = self._surface.batches(self._quantity, picks)
+        values = np.concatenate([(self._weights @ batch.T).T for batch in batches])
+        located = xr.Dataset({"intensity": (("draw", "location"), values)}, {"draw": picks})
+        crs = self._surface.obs.window.crs
+        maps = as_map(along_time(located, self._periods), self._tiling, self._tiles, crs)
+        return maps["intensity"].assign_attrs(maps.attrs)
 
     def overview(self) -> xr.Dataset:
         """The map of the quantity, with the sd of its logarithm as `log_sd`."""

@@ -33,15 +33,13 @@ def region_within(region: object, window: Window) -> shapely.Geometry:
     return inside
 
 
-def locations_within(xy: Any, window: Window) -> Floats:
-    """A user's locations, which must lie in the window."""
+def locations_of(xy: Any, window: Window) -> Floats:
+    """A user's locations, in the window's coordinates."""
     is_pair = not hasattr(xy, "crs") and np.shape(xy) == (2,) and np.asarray(xy).dtype.kind in "iuf"
     points = as_coordinates([xy] if is_pair else xy, window)
-    outside = ~window.contains(points)
-    if outside.any():
+    if (blank := np.asarray(~np.isfinite(points).all(axis=1))).any():
         raise InputError(
-            f"{describe_rows(points, outside, 'lie outside the window')}, which spans "
-            f"{describe_extent(window.bounds)}. The fit says nothing about them."
+            f"{describe_rows(points, blank, 'have a missing or infinite coordinate')}."
         )
     return points
 

@@ -14,9 +14,9 @@ from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.fields.evolving import EvolvingField
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.observations.observation import layout_of, with_more_nodes
+from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.observations.replicates import Replicates
-from lgcpzoo.posterior.by_period import counts_by_period, first_nodes, period_at, with_units
+from lgcpzoo.posterior.by_period import counts_by_period, period_at, with_units
 from lgcpzoo.posterior.census import Census
 from lgcpzoo.posterior.export import arviz_groups, to_arviz
 from lgcpzoo.posterior.maps import (
@@ -26,7 +26,8 @@ from lgcpzoo.posterior.maps import (
     field_map,
     summarise_predictions,
 )
-from lgcpzoo.posterior.places import given_covariates, locations_within, region_within
+from lgcpzoo.posterior.places import region_within
+from lgcpzoo.posterior.scenarios import predicted, under
 from lgcpzoo.posterior.simulation import simulate_patterns
 from lgcpzoo.posterior.state import Posterior, choose
 from lgcpzoo.posterior.summaries import along_time, parameter_table, summarise
@@ -49,11 +50,23 @@ class Results:
     def idata(self) -> Any:
         """The draws, as the installed ArviZ takes them.
 
-        The groups are `posterior`, `sample_stats`, and `observed_data` and `log_likelihood`
-        over spatial blocks that depend on the window alone, or over the rows of any Locations or
-        Areas. Fields are left out; see `field`.
+        The groups are `posterior`, `prior`, `sample_stats`, and `observed_data` and
+        `log_likelihood` over spatial blocks that depend on the window alone, or over the rows of
+        any Locations or Areas. Fields are left out; see `field`.
         """
-        return to_arviz(arviz_groups(self._posterior.draws, self._posterior.report, self.method))
+        posterior = self._posterior
+        return to_arviz(
+            arviz_groups(posterior.draws, posterior.report, self.method, posterior.prior)
+        )
+
+    @property
+    def log_marginal_likelihood(self) -> float | None:
+        """The log of the data's density under the model and its priors, if the engine has it.
+
+        `laplace` with its direct solver gives it, and the others give None. The difference between
+        two fits of the same data is their log Bayes factor, which depends much on the priors.
+        """
+        return self.diagnostics.get("log_marginal_likelihood")
 
     def summary(self, *, interval: float = 0.95) -> pd.DataFrame:
         """Each parameter's `mean`, `sd` and equal-tailed interval (`lower`, `upper`), unrounded.
@@ -71,9 +84,12 @@ class Results:
         cell: float | None,
         site: str | None,
         log: bool = False,
+        scenario: tuple[object, object] = (None, None),
     ) -> xr.Dataset:
-        def mapped(surface: Surface) -> xr.Dataset:
-            is_plain = quantity == "parent" and not log and exceed is None and cell is None
+        def mapped(fitted: Surface) -> xr.Dataset:
+            surface = under(self._posterior, fitted, *scenario)
+            is_plain = surface is fitted and quantity == "parent" and not log
+            is_plain &= exceed is None and cell is None
             if is_plain and isinstance(interval, float) and interval == OVERVIEW_INTERVAL:
                 return self._posterior.overview(surface, cell).drop_vars("log_sd")
             summary = Mapper.log_summary if log else Mapper.summary
@@ -94,6 +110,8 @@ class Results:
         thinned: bool = False,
         site: str | None = None,
         log: bool = False,
+        covariates: Mapping[str, object] | None = None,
+        window: object = None,
     ) -> xr.Dataset:
         """A map, on `y` and `x`, of the expected number of points for each unit of area.
 
@@ -107,8 +125,13 @@ class Results:
             cell: The side of the map's cells. The default follows the domain or the finest raster.
             thinned: True maps the survey's detections, and not all points.
             log: True summarises the logarithm of each cell's intensity, on which `exceed` then is.
+            covariates: A scenario. It maps some covariates' names to other maps, in any form that
+                the model takes, or to one number or level for all places. Fields stay as fitted.
+            window: Other ground to predict on. Away from the fitted window a field returns to its
+                prior. The covariates must be known there.
         """
-        return self._map("thinned" if thinned else "parent", interval, exceed, cell, site, log)
+        quantity: Quantity = "thinned" if thinned else "parent"
+        return self._map(quantity, interval, exceed, cell, site, log, (covariates, window))
 
     def detection(
         self, *, interval: float = 0.95, cell: float | None = None, site: str | None = None
@@ -186,6 +209,8 @@ class Results:
         *,
         thinned: bool = False,
         by_period: bool = False,
+        covariates: Mapping[str, object] | None = None,
+        window: object = None,
         site: str | None = None,
     ) -> np.ndarray:
         """Posterior draws of the expected number of points in the window, or in a part of it.
@@ -195,20 +220,26 @@ class Results:
                 counts, and only the draws whose fields were kept are used.
             thinned: True counts the survey's detections, and not all points.
             by_period: On a SpaceTime, True gives a column for each period, and not their sum.
+            covariates, window: A scenario, as for `intensity`. Its rows are the same draws as those
+                of any region, so the two can be subtracted.
         """
-        posterior = self._posterior
-        if by_period:
-            return counts_by_period(posterior.surface(site), region, thinned)
+        posterior, is_fitted = self._posterior, covariates is None and window is None
         if types := posterior.types(site):
-            return np.sum([self.count(region, site=name) for name in types], axis=0)
-        if site is None and region is None and posterior.record.problem.has_plots:
+            parts = (
+                self.count(region, covariates=covariates, window=window, site=name)
+                for name in types
+            )
+            return np.sum(list(parts), axis=0)
+        if site is None and region is None and is_fitted and posterior.record.problem.has_plots:
             return np.sum(list(posterior.record.totals.values()), axis=0)
-        surface = posterior.surface(site)
-        if region is None:
+        surface = under(posterior, posterior.surface(site), covariates, window)
+        if by_period:
+            return counts_by_period(surface, region, thinned)
+        if region is None and is_fitted:
             counts = posterior.record.detections if thinned else posterior.record.totals
             return counts[surface.site].copy()
-        inside = region_within(region, surface.obs.window)
-        layout = layout_of(surface.obs)
+        ground, layout = surface.obs.window, layout_of(surface.obs)
+        inside = region_within(ground if region is None else region, ground)
         weights = layout.weights_in(inside) if thinned else layout.areas_in(inside)
         return surface.integrals("thinned" if thinned else "parent", weights[None])[:, 0]
 
@@ -241,40 +272,33 @@ class Results:
     def predict(
         self,
         xy: object,
-        covariates: Mapping[str, ArrayLike] | None = None,
+        covariates: Mapping[str, Any] | None = None,
         *,
         interval: float = 0.95,
         exceed: Thresholds = None,
         site: str | None = None,
     ) -> xr.Dataset:
-        """The intensity at locations in the window, along `location`, summarised as `intensity`.
+        """The intensity at some locations, along `location`, summarised as `intensity`.
+
+        Outside the window a field returns to its prior, and a warning says so.
 
         Args:
             xy: An (n, 2) array, Shapely points, or a table with columns x and y. A column that
                 is named after a covariate gives its values. On a SpaceTime the result is for all
                 periods, unless a column gives each location's time.
             covariates: Values to use in place of the fitted covariates' own: for each name one
-                value, or one for each location. A factor's are level names.
+                value, one for each location, or a map. A factor's are level names.
             interval, exceed: As for `intensity`.
         """
 
-        def predicted(surface: Surface) -> xr.Dataset:
-            points = locations_within(xy, surface.obs.window)
-            given = given_covariates(xy, covariates, layout_of(surface.obs).sources)
-            like, periods = first_nodes(surface.obs, xy, len(points))
-            repeats = len(like) // max(len(points), 1)
-            given = {
-                name: np.tile(value, repeats) if np.ndim(value) else value
-                for name, value in given.items()
-            }
-            extended = with_more_nodes(surface.obs, like, given, xy=np.tile(points, (repeats, 1)))
-            draws = surface.predict("parent", extended, self.model, self._posterior.args)
+        def summarised(surface: Surface) -> xr.Dataset:
+            points, draws, periods = predicted(self._posterior, surface, xy, covariates)
             result = along_time(
                 summarise_predictions(surface, points, draws, interval, exceed), periods
             )
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
-        return self._posterior.by_type(predicted, site)
+        return self._posterior.by_type(summarised, site)
 
     def simulate(
         self,

@@ -19,6 +19,7 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.periods import Periods
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.maps import Mapper
+from lgcpzoo.posterior.prior_sampling import sample_priors
 from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.zoo.family import Family
 from lgcpzoo.zoo.model import Model, family_of
@@ -73,6 +74,13 @@ class Posterior:
         """The model's family."""
         self.require_model()
         return family_of(self.model)
+
+    @functools.cached_property
+    def prior(self) -> Draws | None:
+        """Draws of the variables from their priors; None without a model, or without priors."""
+        if self.model is None or self.method == "mle":
+            return None
+        return sample_priors(self.model, self.args, self.draws, self.seed)
 
     @property
     def record(self) -> Record:

@@ -4,7 +4,7 @@ Each is set by one statement about a tail, and pulls towards having no field at 
 """
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -36,10 +36,11 @@ class PCRange(dist.Distribution):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"rate": constraints.positive}
     support = constraints.positive
     reparametrized_params: ClassVar[list[str]] = ["rate"]
+    pytree_aux_fields = ("_stated",)
 
     def __init__(self, lower: float, probability: float) -> None:
         lower, surprise = _tail("lower", lower, probability)
-        self.rate = lower * surprise
+        self.rate, self._stated = lower * surprise, (lower, float(probability))
         super().__init__(validate_args=False)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -70,6 +71,22 @@ class PCSigma(dist.Exponential):
         probability: That sigma is larger still, such as 0.05.
     """
 
+    pytree_aux_fields = ("_stated",)
+
     def __init__(self, upper: float, probability: float) -> None:
         upper, surprise = _tail("upper", upper, probability)
+        self._stated = upper, float(probability)
         super().__init__(surprise / upper, validate_args=False)
+
+
+def statement_of(prior: PCRange | PCSigma) -> tuple[float, float]:
+    """The threshold and the probability by which a prior was set."""
+    return prior._stated
+
+
+def from_rate(kind: type[PCRange | PCSigma], rate: float, stated: Any = None) -> PCRange | PCSigma:
+    """The prior with a rate. Without its statement, it gets one with the probability 0.05."""
+    surprise = -math.log(0.05)
+    prior = kind(*stated or (rate / surprise if kind is PCRange else surprise / rate, 0.05))
+    prior.rate = rate
+    return prior

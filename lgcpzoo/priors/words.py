@@ -1,6 +1,7 @@
 """Priors in words, as a printed model or fit shows them."""
 
 import math
+import re
 from collections.abc import Mapping
 
 import jax
@@ -9,7 +10,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from lgcpzoo.priors.distributions import OrderStatistics, Prior, unwrapped
-from lgcpzoo.priors.penalised import PCRange, PCSigma
+from lgcpzoo.priors.penalised import PCRange, PCSigma, statement_of
 
 
 def describe(prior: Prior) -> str:
@@ -20,17 +21,30 @@ def describe(prior: Prior) -> str:
     if isinstance(prior, OrderStatistics):
         return describe(prior.each) + ", sorted" * (prior.event_shape[0] > 1)
     kind = type(prior).__name__
+    if isinstance(prior, PCRange | PCSigma):
+        side, (threshold, probability) = (
+            "below" if isinstance(prior, PCRange) else "above",
+            statement_of(prior),
+        )
+        return f"{kind}: P({side} {threshold:.4g}) = {probability:.4g}"
     values = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
     if any(isinstance(value, jax.core.Tracer) for value in values.values()):
         return kind
-    if isinstance(prior, PCRange):
-        return f"{kind}: P(below {prior.rate / -math.log(0.05):.4g}) = 0.05"
-    if isinstance(prior, PCSigma):
-        return f"{kind}: P(above {-math.log(0.05) / prior.rate:.4g}) = 0.05"
     shown = [f"{name}={_show(value)}" for name, value in values.items()]
     if "Truncated" in kind and hasattr(prior, "base_dist"):
         return f"{describe(prior.base_dist)} truncated at {', '.join(shown)}"
     return f"{kind}({', '.join(shown)})"
+
+
+def in_standard_form(text: str) -> str:
+    """A description of priors, with each PC prior restated for the probability 0.05."""
+
+    def restated(match: re.Match[str]) -> str:
+        ratio = math.log(float(match[3])) / math.log(0.05)
+        threshold = float(match[2]) * (ratio if match[1] == "below" else 1 / ratio)
+        return f"P({match[1]} {threshold:.4g}) = 0.05"
+
+    return re.sub(r"P\((below|above) (\S+)\) = ([\d.e-]+)", restated, text)
 
 
 def in_words(parts: Mapping[str, object]) -> dict[str, str]:

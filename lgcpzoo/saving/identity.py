@@ -14,6 +14,7 @@ from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError
 from lgcpzoo.fields.matern import Matern
 from lgcpzoo.geometry.spacetime import space_of
+from lgcpzoo.priors.words import in_standard_form
 from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.zoo.family import points_digest
 from lgcpzoo.zoo.model import family_of, parts_of, recipe_of
@@ -64,7 +65,7 @@ def draws_identity(model: object, draws: Draws) -> dict[str, object]:
 
 def _same_words(saved: str, current: str) -> bool:
     """Priors are described to four digits, and another machine may round the last otherwise."""
-    old, new = _NUMBER.split(saved), _NUMBER.split(current)
+    old, new = (_NUMBER.split(in_standard_form(text)) for text in (saved, current))
     if old[::2] != new[::2]:
         return False
     return np.allclose(np.array(old[1::2], float), np.array(new[1::2], float), rtol=1.1e-3, atol=0)

@@ -1,11 +1,11 @@
 """The plain form of priors."""
 
-import math
+from functools import partial
 
 import numpyro.distributions as dist
 
 from lgcpzoo.priors.distributions import OrderStatistics
-from lgcpzoo.priors.penalised import PCRange, PCSigma
+from lgcpzoo.priors.penalised import PCRange, PCSigma, from_rate, statement_of
 from lgcpzoo.storage.codec import attributes, register
 
 # The arguments of each distribution, which it also has as attributes.
@@ -32,21 +32,16 @@ _DISTRIBUTIONS = {
 }
 
 
-def _register_by_rate(cls: type[PCRange | PCSigma]) -> None:
-    def build(rate: float) -> PCRange | PCSigma:
-        prior = cls(1, 1 / math.e)
-        prior.rate = rate
-        return prior
-
-    register(cls.__name__, cls, attributes("rate"), build)
+def _penalised_parts(prior: PCRange | PCSigma) -> dict[str, object]:
+    return {"rate": prior.rate, "stated": list(statement_of(prior))}
 
 
 for _arguments, _names in _DISTRIBUTIONS.items():
     for _name in _names.split():
         _cls = getattr(dist, _name)
         register(f"numpyro.{_name}", _cls, attributes(*_arguments.split()), _cls)
-_register_by_rate(PCRange)
-_register_by_rate(PCSigma)
+for _cls in (PCRange, PCSigma):
+    register(_cls.__name__, _cls, _penalised_parts, partial(from_rate, _cls))
 register(
     "Sorted",
     OrderStatistics,

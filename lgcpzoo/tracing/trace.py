@@ -1,6 +1,7 @@
 """Tracing a NumPyro function into a `Problem`."""
 
 import gc
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -287,6 +288,26 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         in_float32=in_float32,
         diagnostics={},
     )
+
+
+def sample_prior(model: Any, args: tuple[object, ...], key: jax.Array) -> dict[str, jax.Array]:
+    """One draw of a model's variables from their priors.
+
+    A variable is NaN if it depends on a field, or on a prior that cannot be sampled.
+    """
+    keys = (jax.random.fold_in(key, number) for number in itertools.count())
+
+    def sampled(msg: Message, transform: Transform) -> jax.Array:
+        shape = msg["kwargs"].get("sample_shape") or ()
+        try:
+            return transform.inv(msg["fn"].sample(next(keys), shape))
+        except NotImplementedError:
+            return jnp.full(transform.inverse_shape(msg["fn"].shape(shape)), jnp.nan)
+
+    tracer = _Tracer(sampled, lambda size: jnp.full(size, jnp.nan), args)
+    with TRACING, tracer:
+        model(*args)
+    return tracer.variables
 
 
 def _uses(

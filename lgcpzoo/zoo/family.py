@@ -33,6 +33,8 @@ class Family:
         methods: The only methods that can fit the model, the default first; empty for all.
         engines: The family's own engines, by the method that names each.
         exact_method: The method that "mcmc" stands for.
+        is_log_linear: Whether its coefficients act on the log of a rate, or of odds.
+        needs_window: Whether its intensity rests on data that are known only in the window.
         pattern: All the model's points, if no single observation holds them.
         type_mark: Where the observed sites are the types of that pattern, the mark that has them.
         resolved: Those of the builder's arguments that it has itself put in a form for a file.
@@ -41,6 +43,8 @@ class Family:
     methods: ClassVar[tuple[str, ...]] = ()
     engines: ClassVar[Mapping[str, type[Engine]]] = {}
     exact_method: ClassVar[str] = "mcmc"
+    is_log_linear: ClassVar[bool] = True
+    needs_window: ClassVar[bool] = False
 
     pattern: PointPattern | None = None
     type_mark: str | None = None

@@ -19,6 +19,7 @@ import pytest
 import lgcpzoo as lz
 from lgcpzoo.formulas.design import Design
 from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.priors.words import in_standard_form
 from lgcpzoo.saving.rebuilding import model_sections, obstacle, saved_arguments
 from lgcpzoo.storage import read_archive, write_archive
 from lgcpzoo.storage.archive import FORMAT
@@ -43,7 +44,12 @@ def test_every_model_has_a_saved_file():
 
 def assert_gives_saved_results(loaded, path):
     found, expected = zoo.results(loaded), json.loads(path.with_suffix(".json").read_text())
-    assert found.pop("priors") == expected["priors"], "See lgcpzoo/saving/migrations.py."
+    priors = (
+        {name: in_standard_form(text) for name, text in results["priors"].items()}
+        for results in (found, expected)
+    )
+    assert next(priors) == next(priors), "See lgcpzoo/saving/migrations.py."
+    del found["priors"]
     for key, values in found.items():
         np.testing.assert_allclose(values, expected[key], rtol=1e-8, err_msg=key)
 

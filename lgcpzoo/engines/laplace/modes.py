@@ -22,6 +22,16 @@ def _log_mass(peak: Peak) -> float:
     return float(np.linalg.slogdet(peak.root)[1] - peak.conditional.value)
 
 
+def log_marginal_likelihood(peaks: list[Peak], parameters: int) -> float:
+    """The log of the data's density, from a Gaussian at each peak of so many parameters."""
+    rises = (
+        -peak.conditional.gradient @ (peak.mode - peak.conditional.hyperparameters) / 2
+        for peak in peaks
+    )
+    masses = [_log_mass(peak) + rise for peak, rise in zip(peaks, rises, strict=True)]
+    return float(np.logaddexp.reduce(masses) + parameters * np.log(2 * np.pi) / 2)
+
+
 def _new_starts(marginal: Marginal, peak: Peak, axis: np.intp, values: Floats) -> list[Conditional]:
     """Points along one axis through a peak from which the way up leads elsewhere."""
     on_axis, best = np.arange(len(peak.mode)) == axis, peak.conditional.value

@@ -13,7 +13,7 @@ from lgcpzoo.engines.laplace.accuracy import cautions, skewness, sparseness
 from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
-from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
+from lgcpzoo.engines.laplace.modes import find_peaks, log_marginal_likelihood, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
 from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import cores, thread_map
@@ -55,6 +55,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         **marginal.work,
         "integration_error": integral.error if integrate else None,
         "expected_shift": shift,
+        "log_marginal_likelihood": log_marginal_likelihood(peaks, problem.size),
     }
     known_errors = cautions(problem, peak.inflations, bends_fields) or skewness(problem, correction)
     return Report(diagnostics, problems, known_errors, warm=peak.restart(), notes=notes)

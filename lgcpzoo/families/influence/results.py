@@ -34,6 +34,8 @@ _MAX_DRAWS = 1000
 class InfluenceFamily(Family):
     """A model with sources, which `influence` holds together with how they act."""
 
+    needs_window = True
+
     influence: Influence
 
     def review(self, draws: Record, report: Report) -> list[str]:

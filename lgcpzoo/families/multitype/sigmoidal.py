@@ -64,6 +64,7 @@ def _bound_prior(obs: Observation) -> Prior:
 class _Family(TypedFamily):
     """The sigmoidal model's methods, its exact augmented sampler, and its pair correlation."""
 
+    is_log_linear = False
     methods = "mcmc", "augmented", "nuts", "pcnl", "svi"
     engines: ClassVar[Mapping[str, type[Engine]]] = {"augmented": Augmented}
 
