@@ -7,6 +7,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
+
+from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.poisson import observe
 from lgcpzoo.errors import instance
 from lgcpzoo.families.common.default_domain import AdaptiveDomain, FieldDefaults
@@ -31,6 +34,14 @@ from lgcpzoo.zoo.recipes import zoo_model
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Family(AdaptiveDomain, PairCorrelated):
     """The LGCP's family, with a default domain that adapts and a closed-form pair correlation."""
+
+    def pair_correlation(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
+        """On a SpaceTime it is that within one period; for a random walk, within the first."""
+        changing = super().pair_correlation(draws, r)
+        if "range_lasting" not in draws:
+            return changing
+        lasting = {name: draws[f"{name}_lasting"] for name in ("range", "sigma")}
+        return changing * super().pair_correlation(lasting, r)
 
 
 def _lgcp(

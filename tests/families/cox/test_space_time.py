@@ -182,6 +182,8 @@ def test_a_random_walk_beside_a_lasting_field():
     fit = quietly(model(domain, formula="~ time"), draws=200, **QUICK)
     assert {"sigma_step", "range_lasting", "sigma_lasting"} < set(fit.summary().index)
     assert fit.field("lasting")["mean"].dims == ("y", "x")
+    variances = fit.idata.posterior["sigma"] ** 2 + fit.idata.posterior["sigma_lasting"] ** 2
+    assert np.allclose(np.log(fit.pair_correlation([0])).values.ravel(), variances)
     spread = fit.forecast(3, log=True)["sd"].mean(("x", "y"))
     assert (spread.diff("time") > 0).all()
 
