@@ -15,6 +15,8 @@ from lgcpzoo.io.files import Source
 from lgcpzoo.posterior.export import to_arviz
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.posterior.row_results import RowResults
+from lgcpzoo.reporting.notebook import notebook_html
+from lgcpzoo.reporting.subject import Subject
 from lgcpzoo.saving.reading import read_fit, restore
 from lgcpzoo.saving.writing import results_of, save_fit
 from lgcpzoo.storage.archive import read_groups
@@ -55,6 +57,34 @@ class Fit(
             overwrite: Whether an existing file may be replaced.
         """
         save_fit(self._posterior, path, overwrite)
+
+    def report(
+        self,
+        path: Source,
+        *,
+        title: str = "Report of a fitted model",
+        points: bool = True,
+        checks: bool = True,
+        overwrite: bool = False,
+    ) -> None:
+        """Write one HTML page about the fit, for a reader who does not know the package.
+
+        It has a verdict with the warnings, the data, the model in words, the estimates, maps,
+        effects, checks, and what is needed to repeat the fit. It opens without a network.
+
+        Args:
+            path: The file to write, whose name ends in .html.
+            title: The heading of the page.
+            points: Whether the maps show each point. Pass False if their places are confidential.
+            checks: Whether the data are tested against simulations from the fit.
+            overwrite: Whether an existing file may be replaced.
+        """
+        from lgcpzoo.reporting.page import write_report
+
+        write_report(Subject(self, points), path, title, checks, overwrite)
+
+    def _repr_html_(self) -> str:
+        return notebook_html(Subject(self))
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpickle, (results_of(self._posterior), self.model, self._posterior.args)

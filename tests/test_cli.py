@@ -20,17 +20,19 @@ from lgcpzoo.runtime.progress import Progress
 from tests import zoo
 
 
-def run(*arguments):
-    return main(["fit", *map(str, arguments), "--no-cache"])
+def run(*arguments, report=False):
+    return main(["fit", *map(str, arguments), "--no-cache", *["--no-report"] * (not report)])
 
 
 def test_fit_prints_and_writes_and_does_not_overwrite(tmp_path, capsys):
     out = tmp_path / "new" / "bei"
-    assert run("bei", "--cell", 25, "--pad", 250, "--out", out) == 0
+    assert run("bei", "--cell", 25, "--pad", 250, "--out", out, report=True) == 0
     table = pd.read_csv(out / "summary.csv", index_col="parameter")
     assert list(table.index) == ["beta[Intercept]", "beta[elev]", "beta[grad]", "range", "sigma"]
     assert f"{table.loc['range', 'mean']:.4g}" in capsys.readouterr().out
     assert matplotlib.image.imread(out / "intensity.png").std() > 0.1
+
+    assert f"<td>{table.loc['range', 'mean']:.4g}</td>" in (out / "report.html").read_text("utf-8")
 
     assert lz.load(out / "fit.nc").summary().to_numpy() == pytest.approx(table.to_numpy())
 
@@ -43,6 +45,23 @@ def test_fit_prints_and_writes_and_does_not_overwrite(tmp_path, capsys):
     assert (out / "summary.csv").read_text() == before
     assert run(*again, "--out", out, "--overwrite") == 0
     assert len(pd.read_csv(out / "summary.csv")) == 1
+    assert not (out / "report.html").exists()
+
+
+def test_a_report_that_fails_loses_no_other_result(tmp_path, monkeypatch, capsys):
+    def failing(*_):
+        raise RuntimeError("no\nink")
+
+    monkeypatch.setattr("lgcpzoo.reporting.page.maps_section", failing)
+    monkeypatch.setattr("lgcpzoo.reporting.checks._MIN_POINTS", 100)
+    assert (
+        run("cells", "--model", "poisson", "--method", "mle", "--out", tmp_path, report=True) == 1
+    )
+    printed, names = capsys.readouterr(), {path.name for path in tmp_path.iterdir()}
+    assert "report.html could not be written (RuntimeError: no ink)" in printed.err
+    assert "Wrote fit.nc, summary.csv" in printed.out
+    wanted = {"fit.nc", "summary.csv", "intensity.nc", "intensity.png"}
+    assert names - {"intensity.tif"} == wanted
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import importlib.util
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -16,21 +17,44 @@ from lgcpzoo.errors import collecting, warn
 _MAPS = [
     f"{name}.{kind}" for name in ("intensity", "relative_risk") for kind in ("nc", "png", "tif")
 ]
-_OUTPUTS = "fit.nc", "summary.csv", "series.csv", *_MAPS
+_REPORT = "report.html"
+_OUTPUTS = "fit.nc", "summary.csv", "series.csv", *_MAPS, _REPORT
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
-_COUNTS = "draws", "chains", "warmup", "thin", "simulations"
+_COUNTS = {
+    "draws": "Keep N draws from the posterior, or N in each chain of a sampler. By default a "
+    "sampler goes on until it has converged, for up to ten times its first length.",
+    "chains": "Run N chains of a sampler. The default is 4.",
+    "warmup": "Tune each chain of a sampler for N steps before any draw is kept.",
+    "thin": "Make N steps for each draw that is kept. This is for pcnl, ram and augmented.",
+    "simulations": "Simulate N data sets. This is for abc.",
+}
 
 
 def add_commands(commands: Any) -> None:
     """Add the command and its flags."""
-    outputs = "the fit, its summary, its maps and a checkpoint"
+    outputs = "the fit, its summary, its maps, a report and a checkpoint"
     parser = common.add_command(commands, "fit", _fit, outputs)
+    parser.add_argument(
+        "--no-report", action="store_true", help=f"Leave {_REPORT} out of what --out writes."
+    )
     add_flags(parser)
     engine = parser.add_argument_group("engine")
-    engine.add_argument("--method", choices=["auto", *common.METHODS], default="auto")
-    for name in _COUNTS:
-        engine.add_argument(f"--{name}", type=int, metavar="N", help="see lz.fit")
-    engine.add_argument("--target-accept", type=float, metavar="P", help="see lz.fit")
+    engine.add_argument(
+        "--method",
+        choices=["auto", *common.METHODS],
+        default="auto",
+        help="Choose how the model is fitted. The default, auto, takes the fast Laplace "
+        "approximation where that suits the model, and otherwise the model's usual sampler.",
+    )
+    for name, text in _COUNTS.items():
+        engine.add_argument(f"--{name}", type=int, metavar="N", help=text)
+    engine.add_argument(
+        "--target-accept",
+        type=float,
+        metavar="P",
+        help="Tune mcmc or nuts to accept this share of its proposals. A value such as 0.99 "
+        "takes smaller steps, which helps if the fit warns of divergences.",
+    )
 
 
 def _warn_of_losses(model: lz.models.Model, path: Path) -> None:
@@ -75,11 +99,28 @@ def _write_results(fit: lz.Fit, folder: Path) -> None:
             lz.write_map(mapped, folder / f"{name}.tif")
     if maps:
         common.write_picture(fit.plot, folder / f"{list(maps)[-1]}.png")
-    print(f"\nWrote {', '.join(name for name in _OUTPUTS if (folder / name).exists())} in {folder}")
+
+
+def _write_report(fit: lz.Fit, folder: Path) -> bool:
+    """Write the report, and say whether that worked. The other files are safe by now."""
+    import matplotlib
+
+    matplotlib.use("Agg")  # the command needs no screen
+    try:
+        fit.report(folder / _REPORT, overwrite=True)
+    except Exception as error:
+        cause = " ".join(f"{type(error).__name__}: {error}".split())
+        print(
+            f"lgcpzoo: error: {_REPORT} could not be written ({cause}). The other results are "
+            "whole. Pass --no-report to leave it out.",
+            file=sys.stderr,
+        )
+        return False
+    return True
 
 
 def _fit(options: argparse.Namespace) -> int:
-    """fit a model and print its summary"""
+    """Fit a model and print its summary."""
     model, folder = build_model(options), options.out
     common.prepare_folder(options, _OUTPUTS)
     if folder:
@@ -100,4 +141,9 @@ def _fit(options: argparse.Namespace) -> int:
         return common.INTERRUPTED
     if folder:
         _write_results(fit, folder)
+        is_whole = options.no_report or _write_report(fit, folder)
+        written = ", ".join(name for name in _OUTPUTS if (folder / name).exists())
+        print(f"\nWrote {written} in {folder}")
+        if not is_whole:
+            return common.FAILED
     return 0 if fit.converged else common.NOT_CONVERGED

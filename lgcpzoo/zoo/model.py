@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from html import escape
 from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
@@ -98,6 +99,18 @@ class Model(Bundled):
     def __repr__(self) -> str:
         lines = (f"  {name} ~ {text}" for name, text in self.priors.items())
         return "\n".join([self.title, *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th scope="row">{escape(name)}</th>'
+            f'<td style="text-align: left">{escape(text)}</td></tr>'
+            for name, text in self.priors.items()
+        )
+        head = '<tr><th>Parameter</th><th style="text-align: left">Prior</th></tr>'
+        table = f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>" if rows else ""
+        # The classes keep a notebook from setting the text between two dollar signs as mathematics.
+        title = f"<p><strong>{escape(self.title)}</strong></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}</div>'
 
 
 def family_of(model: object) -> Family:
