@@ -4,6 +4,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 READY := $(VENV)/.ready
+DOCS_READY := $(VENV)/.docs-ready
 
 # Two workers fill two cores, and more threads only get in their way.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
@@ -11,7 +12,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n 2
 QUICK := --xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1
 QUICK += --xla_backend_optimization_level=1
 
-.PHONY: demo test floors lint validate bench
+.PHONY: demo test floors lint validate bench docs notebooks
 
 demo: $(READY)
 	$(BIN)/lgcpzoo fit bei --out out/demo --overwrite
@@ -33,11 +34,22 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-validate: $(READY)
+validate: $(DOCS_READY)
 	$(PYTEST) -m validate -rP
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks
+
+docs: $(DOCS_READY)
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo "To read it: $(BIN)/python -m http.server --bind 127.0.0.1 --directory out/site"
+
+notebooks: $(READY)
+	$(BIN)/python -m notebooks.renew
+
+$(DOCS_READY): $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
+	touch $@
 
 $(READY): pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -1,3 +1,4 @@
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -5,7 +6,6 @@ from pathlib import Path
 import pytest
 
 import lgcpzoo as lz
-from docs import make_api
 from lgcpzoo.cli import main
 from lgcpzoo.zoo.model import BUILDERS
 from tests import zoo
@@ -46,8 +46,26 @@ def test_the_architecture_pages_model_fits_and_is_saved(tmp_path, monkeypatch):
     assert lz.load(tmp_path / "fit.nc").intensity().equals(fit.intensity())
 
 
-def test_the_api_reference_is_current():
-    assert make_api.PAGE.read_text(encoding="utf-8") == make_api.page()
+def public_modules():
+    members = (getattr(lz, name) for name in lz.__all__)
+    return [lz, *filter(inspect.ismodule, members)]
+
+
+def public_names():
+    """Each public name in full, and the methods and properties that our classes have or inherit."""
+    for module in public_modules():
+        for name in module.__all__:
+            yield f"{module.__name__}.{name}"
+            for base in getattr(getattr(module, name), "__mro__", ()):
+                for member, value in vars(base).items():
+                    is_ours = base.__module__.startswith("lgcpzoo") and not member.startswith("_")
+                    if is_ours and (inspect.isroutine(value) or isinstance(value, property)):
+                        yield f"{module.__name__}.{name}.{member}"
+
+
+def test_the_api_page_asks_for_every_public_module():
+    asked = re.findall(r"(?m)^::: (.*)", (ROOT / "docs" / "api.md").read_text(encoding="utf-8"))
+    assert sorted(asked) == sorted(module.__name__ for module in public_modules())
 
 
 def anchors(page):

@@ -17,9 +17,11 @@ from lgcpzoo.cli._common import BAD_INPUT, FAILED, INTERRUPTED, pairs
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="lgcpzoo",
-        description=lz.__doc__,
-        epilog="Exit status: 0 on success, 1 on failure, 2 for bad input, 3 for a fit that did not "
-        "converge (its results are still written), 130 after Ctrl-C.",
+        description="Fit Bayesian spatial point-process models to your own files, and check and "
+        "compare the fits. For a first try, run `lgcpzoo fit bei --out results`. Each command has "
+        "its own --help.",
+        epilog="The exit status is 0 on success, 1 on failure, 2 for bad input and 130 after "
+        "Ctrl-C. It is 3 if a fit did not converge, and its results are then still written.",
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=lz.__version__)

@@ -9,8 +9,11 @@ from lgcpzoo.cli._common import DATASETS, MODELS
 
 def add_commands(commands: Any) -> None:
     """Add the commands."""
-    for name, names in (("models", MODELS), ("datasets", DATASETS)):
-        parser = commands.add_parser(name, help=f"list the {name}")
+    for name, names, purpose in (
+        ("models", MODELS, "List the models that `fit --model` takes."),
+        ("datasets", DATASETS, "List the data sets that ship with the package."),
+    ):
+        parser = commands.add_parser(name, help=purpose, description=purpose)
         parser.set_defaults(run=functools.partial(_list, name, names))
 
 

@@ -8,62 +8,15 @@ import re
 from typing import Any
 
 import lgcpzoo as lz
-from lgcpzoo.cli import _reading, _timing
-from lgcpzoo.cli._common import MODELS, given_flags
-
-_DETECTIONS = {"half-normal": "HalfNormal", "hazard-rate": "HazardRate", "spline": "Spline"}
-
-
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
-
+from lgcpzoo.cli import _model_flags, _reading, _timing
+from lgcpzoo.cli._common import given_flags
 
 # The flags that a builder takes as they are, by its own names for them.
-_PLAIN: dict[str, dict[str, Any]] = {
-    "formula": {"help": "such as '~ elev + grad' (default: all covariates)"},
-    "nu": {"type": float, "help": "the field's smoothness"},
-    "integration": {"choices": ["pixels", "cells"]},
-    "nugget": {"action": "store_const", "const": True, "help": "allow clumps below a cell's size"},
-    "distance": {"metavar": "COLUMN", "help": "thinned_lgcp: each point's recorded distance"},
-    "size": {"metavar": "COLUMN", "help": "thinned_lgcp: the number of individuals in each group"},
-    "types": {
-        "metavar": "COLUMN",
-        "help": "sigmoidal, multitype_lgcp, level_set: each point's type",
-    },
-    "mark": {"metavar": "COLUMN", "help": "marked_lgcp: the mark; influence: each source's size"},
-    "mark_formula": {"help": "marked_lgcp: the terms of the mark"},
-    "mark_field": {
-        "action": "store_const",
-        "const": True,
-        "help": "marked_lgcp: add a second field",
-    },
-    "family": {
-        "help": "marked_lgcp: normal, lognormal, gamma or binary; integrated: binary or poisson"
-    },
-    "response": {"metavar": "COLUMN", "help": "integrated: each site's presence or count"},
-    "bias": {"metavar": "FORMULA", "help": "integrated: the terms of the sampling bias"},
-    "bias_field": {
-        "action": "store_const",
-        "const": True,
-        "help": "integrated: give the bias a field",
-    },
-    "site_area": {
-        "metavar": "AREA",
-        "type": _number_or_name,
-        "help": "integrated: a number or a column",
-    },
-    "counts": {
-        "metavar": "COLUMN",
-        "help": "aggregated_lgcp: the counts; or t1,t2,t3 for a column in each period",
-    },
-    "population": {"metavar": "NAME", "help": "aggregated_lgcp: a column, or a --covariate"},
-    "order": {"metavar": "COLUMN", "help": "softcore, sequential_hardcore: the order of arrival"},
-    "noise": {"action": "store_const", "const": True, "help": "softcore: allow stray points"},
-    "probabilistic": {"action": "store_const", "const": True, "help": "matern3: a soft deletion"},
-}
+_PLAIN = (
+    *("formula", "nu", "integration", "nugget", "distance", "size", "types", "mark"),
+    *("mark_formula", "mark_field", "family", "response", "bias", "bias_field", "site_area"),
+    *("counts", "population", "order", "noise", "probabilistic"),
+)
 # For the others, the argument that each goes into.
 _BUILT = {
     "cell": "domain",
@@ -95,31 +48,9 @@ _NEEDED = {
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that describe the data and the model."""
     _reading.add_flags(parser)
-    add = parser.add_argument_group("model").add_argument
-    hint = "see `lgcpzoo models` (default: lgcp)"
-    add("--model", choices=MODELS, default="lgcp", metavar="NAME", help=hint)
-    add("--cell", type=float, help="the side of the field's cells, in the data's units")
-    add("--pad", type=float, help="the margin around the window")
-    add("--interpolation", choices=["linear", "constant"], help="the field between cells' centres")
+    _model_flags.add_general_flags(parser)
     _timing.add_flags(parser)
-    for name, settings in _PLAIN.items():
-        add(f"--{name.replace('_', '-')}", **settings)
-    add("--transects", metavar="FILE", help="thinned_lgcp, level_set: the lines searched")
-    add("--half-width", type=float, help="thinned_lgcp: the greatest distance")
-    add("--sides", help="thinned_lgcp: both, left, right, or the lines' attribute")
-    add("--bins", type=float, nargs="+", metavar="EDGE", help="thinned_lgcp: distance classes")
-    add("--detection", choices=list(_DETECTIONS), help="thinned_lgcp (default: certain)")
-    add(
-        "--classes",
-        nargs="+",
-        metavar="CLASS",
-        help="level_set: each a formula, which gets a field; 'constant'; or a fixed intensity "
-        "(default: the formula, and a constant)",
-    )
-    add("--sources", metavar="FILE", help="influence: the points that have it")
-    add("--surveys", metavar="FILE", help="integrated: the sites that were surveyed")
-    add("--status", metavar="COLUMN", help="case_control: tells cases apart (default: status)")
-    add("--case", metavar="VALUE", help="case_control: the status of a case (default: case)")
+    _model_flags.add_flags_of_some_models(parser)
 
 
 def _class(text: str) -> lz.models.LevelSetClass:
@@ -181,7 +112,7 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
         sides = options.sides or "both"
         given["survey"] = files.transects(lines, width, sides=sides, bins=options.bins)
     if options.detection:
-        given["detection"] = getattr(lz.detection, _DETECTIONS[options.detection])()
+        given["detection"] = getattr(lz.detection, _model_flags.DETECTIONS[options.detection])()
     if "sources" in takes:
         given["sources"] = files.sources(_needed(options, "sources"))
     if "surveys" in takes:

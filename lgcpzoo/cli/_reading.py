@@ -11,35 +11,60 @@ from typing import Any, TypeVar
 import lgcpzoo as lz
 from lgcpzoo.cli._common import DATASETS, given_flags, pairs
 
-_READING = "x", "y", "layer", "encoding", "decimal", "outside", "missing", "absent"
+# The flags that `lz.read_points` takes, with their help.
+_READING = {
+    "x": "The column of x coordinates, if it is not named x, easting or longitude.",
+    "y": "The column of y coordinates, if it is not named y, northing or latitude.",
+    "layer": "The layer, sheet or archive member to read, if the file has several.",
+    "encoding": "The encoding of a text table or a shapefile, such as cp1250.",
+    "decimal": "The decimal mark of a text table, if the file leaves it in doubt.",
+    "outside": "What to do with points outside the window or the periods. The default is error.",
+    "missing": "What to do with points whose coordinates are missing. The default is error.",
+    "absent": "What to do with rows that record an absence. The default is drop.",
+}
 _CHOICES = {"outside": ["error", "drop"], "missing": ["error", "drop"], "absent": ["drop", "keep"]}
 _Data = TypeVar("_Data")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that describe the data."""
-    data = parser.add_argument_group("data")
-    data.add_argument(
-        "data", help=f"a file of points or of polygons, or one of {', '.join(DATASETS)}"
+    add = parser.add_argument_group("data").add_argument
+    add(
+        "data",
+        help="A file of points, or of polygons for aggregated_lgcp. It may also be the name of a "
+        f"shipped data set: {', '.join(DATASETS)}.",
     )
-    data.add_argument("--window", metavar="FILE", help="the study area of a file of points")
-    data.add_argument("--covariate", metavar="NAME=FILE", action="append", help="a raster")
+    hint = "The polygon in which the points were looked for. A file of points needs it."
+    add("--window", metavar="FILE", help=hint)
+    hint = "A raster, with the name by which the formula calls it. Repeat this for each covariate."
+    add("--covariate", metavar="NAME=FILE", action="append", help=hint)
     for name, form, effect in (
-        ("levels", "CODE:LABEL,...", "makes a raster a factor; NAME=none keeps its numbers"),
-        ("band", "BAND", "picks a raster's band or variable"),
-        ("nodata", "NUMBER", "a raster's undeclared code for missing values"),
+        (
+            "levels",
+            "CODE:LABEL,...",
+            "Treat a covariate as a factor with these labels, as in soil=1:wet,2:dry. With "
+            "NAME=none, a raster of classes is read as numbers.",
+        ),
+        ("band", "BAND", "The band or variable to read from a covariate's file."),
+        ("nodata", "NUMBER", "A covariate's code for missing pixels, if its file declares none."),
     ):
-        data.add_argument(f"--{name}", metavar=f"NAME={form}", action="append", help=effect)
-    data.add_argument("--crs", help="replaces that of every file; 'none' says that they have none")
-    data.add_argument(
+        add(f"--{name}", metavar=f"NAME={form}", action="append", help=effect)
+    add(
+        "--crs",
+        help="The coordinate reference system of all files, such as EPSG:32632. It replaces what "
+        "the files say, and 'none' says that they have none.",
+    )
+    add(
         "--project",
         metavar="CRS",
-        help="projects every file to this CRS, or with 'auto' to one that suits the window "
-        "(default: only files in degrees are projected)",
+        help="Project all files to this system, or with 'auto' to one that suits the window. By "
+        "default, only files in degrees are projected.",
     )
-    hint = "for the points and the sources; see lz.read_points"
-    for name in _READING:
-        data.add_argument(f"--{name}", choices=_CHOICES.get(name), help=hint)
+    add = parser.add_argument_group(
+        "reading points", "These flags apply to the points, and to --sources and --surveys."
+    ).add_argument
+    for name, hint in _READING.items():
+        add(f"--{name}", choices=_CHOICES.get(name), help=hint)
 
 
 def _levels(text: str) -> dict[float, str | None] | bool:

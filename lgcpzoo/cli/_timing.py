@@ -13,19 +13,24 @@ _OPTIONS = "dynamics", "lasting", "unit", "dates", "zone"
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that make a field change with time."""
-    add = parser.add_argument_group("time").add_argument
+    about = "Give --time and --period to let the intensity change from period to period."
+    add = parser.add_argument_group("time", about).add_argument
     add("--time", metavar="COLUMN", help="The column that holds each point's date or time.")
     add(
         "--period",
         nargs="+",
-        help="For dates, a frequency such as year, month, week or 28D. For numbers, a length. For "
-        "either, the list of the periods' edges.",
+        help="How time is cut into periods. For dates, give a frequency such as year, month, week "
+        "or 28D. For numbers, give a length. For either, you may list the periods' edges.",
     )
     hint = "How the field changes from one period to the next. The default is ar1."
     add("--dynamics", choices=["ar1", "random_walk", "independent"], help=hint)
-    add("--lasting", action="store_const", const=True, help="Add a field that never changes.")
+    hint = "Add a second field that is the same in all periods."
+    add("--lasting", action="store_const", const=True, help=hint)
     add("--unit", help="The unit of time in intensities. For dates the default is day.")
-    add("--dates", help="How dates are written: day-first, month-first, excel, or as in %%Y%%m%%d.")
+    hint = (
+        "How the dates are written: day-first, month-first, excel, or a format such as %%Y%%m%%d."
+    )
+    add("--dates", help=hint)
     add("--zone", help="The time zone whose clock the periods follow, such as Europe/Madrid.")
 
 
