@@ -13,6 +13,7 @@ from .errors import (
     LgcpzooWarning,
     ResolutionWarning,
 )
+from .figures.comparison import plot_comparison
 from .fitting import fit, fit_each
 from .geometry.grid import Grid
 from .geometry.mesh import Mesh
@@ -77,6 +78,7 @@ __all__ = [
     "matern_field",
     "models",
     "observe",
+    "plot_comparison",
     "priors",
     "project",
     "random_effect",

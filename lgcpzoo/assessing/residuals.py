@@ -6,8 +6,20 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.figures.maps import Ground, clip, frame, overlay_points, scale_bar
+from lgcpzoo.figures.scales import Scale, colour_bar, signed_scale
+from lgcpzoo.figures.style import (
+    BAND,
+    PAGE_WIDTH,
+    legend_below,
+    name_axes,
+    new_figure,
+    roomy_ticks,
+    styled,
+    with_unit,
+)
 from lgcpzoo.geometry.crs import crs_attribute
-from lgcpzoo.geometry.raster import colour_bar
+from lgcpzoo.geometry.drawing import ground_of
 from lgcpzoo.geometry.sharing import sharing
 from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.observations.observation import Observation, layout_of
@@ -92,10 +104,20 @@ def smoothed_residuals(
     return _smoothed(*_expected(fit, site), bandwidth, cell)
 
 
-def draw_residuals(ax: "Axes", values: xr.DataArray, limit: float) -> None:
-    """A map in colours that run from blue at `-limit`, through white, to red at `limit`."""
-    image = ax.pcolormesh(values["x"], values["y"], values, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    colour_bar(ax, image)
+def draw_residuals(
+    ax: "Axes",
+    values: xr.DataArray,
+    ground: Ground,
+    scale: Scale,
+    label: str,
+    *,
+    below: bool = False,
+) -> None:
+    """A map of residuals within the window, with its colour bar."""
+    image = ax.pcolormesh(values["x"], values["y"], values, rasterized=True, **scale)
+    frame(ax, ground.unit)
+    clip(ax, image, ground.shape)
+    colour_bar(ax, image, label, below=below)
 
 
 def plot_diagnostics(
@@ -109,17 +131,25 @@ def plot_diagnostics(
         bandwidth: As for `smoothed_residuals`.
         cell, site: As for `residuals`.
     """
-    import matplotlib.pyplot as plt
-
     obs, expected = _expected(fit, site)
-    figure, (maps, sums) = plt.subplots(2, 2, figsize=(11, 7), layout="constrained")
-    panels = {
-        "Pearson residuals": _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))["pearson"],
-        "Smoothed residuals": _smoothed(obs, expected, bandwidth, None),
-    }
-    for ax, (title, values) in zip(maps, panels.items(), strict=True):
-        draw_residuals(ax, values, float(abs(values).max()))
-        obs.pattern.plot(ax, alpha=0.4).set_title(title)
+    ground = ground_of(obs.window)
+    heights = min(ground.height(2.9), 3.6), 1.5
+    figure = new_figure(PAGE_WIDTH, sum(heights) + 2.4)
+    maps, sums = figure.subplots(2, 2, height_ratios=heights)
+    pearson = _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))["pearson"]
+    smoothed = _smoothed(obs, expected, bandwidth, None)
+    panels = (
+        (pearson, "Pearson residuals", "Standard deviations"),
+        (smoothed, "Smoothed residuals", f"Points per {ground.area_unit}"),
+    )
+    for ax, (values, title, label) in zip(maps, panels, strict=True):
+        scale = signed_scale(values)
+        draw_residuals(styled(ax), values, ground, scale, label, below=not ground.is_narrow)
+        name_axes(ax, title=title)
+    overlay_points(maps[1], obs.pattern.xy)
+    maps[1].set_ylabel("")
+    maps[1].tick_params(labelleft=False)
+    scale_bar(maps[1], ground)
     for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
         tiling = Tiling.even(obs.window.bounds, *shape)
         strips = _in_tiles(obs, expected, tiling)
@@ -127,7 +157,10 @@ def plot_diagnostics(
         fitted = np.append(0, np.nancumsum(strips["expected"].values))
         band = 2 * np.sqrt(fitted * (1 - fitted / fitted[-1]))
         edges = getattr(tiling, f"{axis}_edges")
-        ax.fill_between(edges, -band, band, color="0.85")
-        ax.plot(edges, raw, color="black")
-        ax.set(xlabel=axis, title=f"Raw residuals summed along {axis}")
+        ax.plot(edges, raw, color="black", linewidth=1, label="Observed less expected")
+        ax.fill_between(edges, -band, band, color=BAND, linewidth=0, label="±2 SD if Poisson")
+        roomy_ticks(styled(ax).xaxis)
+        name_axes(ax, with_unit(axis, ground.unit), "Points", f"Residuals summed along {axis}")
+    sums[1].set_ylabel("")
+    legend_below(figure)
     return figure

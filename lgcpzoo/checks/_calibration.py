@@ -4,7 +4,6 @@ If the truth is drawn from the prior and the data from the model, the truth is o
 the posterior. So its rank among independent draws of an exact engine is uniform.
 """
 
-import math
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -20,6 +19,7 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._uniformity import UniformEcdf
 from lgcpzoo.draws.convergence import DIAGNOSTICS, diagnose
 from lgcpzoo.errors import FitError, InputError, collecting, instance, positive, whole
+from lgcpzoo.figures.style import BAND, RED, chart_panels, legend_below, literal, name_axes
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.result import Fit
 from lgcpzoo.runtime.jobs import job_map
@@ -84,24 +84,23 @@ class Calibration:
         A hump means estimates that are too high and a dip too low. A hump and then a dip means
         intervals that are too narrow.
         """
-        import matplotlib.pyplot as plt
-
         ranks = self.ranks[~self.fits["failed"]]
         law, count = UniformEcdf(len(ranks)), len(ranks.columns)
         places = np.append(0, law.places)
         band = law.band(_probability(probability))
         lower, upper = (np.append(0, end) / law.size - places for end in band)
-        rows, columns = math.ceil(count / 4), min(count, 4)
-        figure = plt.figure(figsize=(3 * columns, 2.4 * rows + 0.4), layout="constrained")
-        for number, name in enumerate(ranks, start=1):
-            ax = figure.add_subplot(rows, columns, number, title=name)
+        figure, axes = chart_panels(count, 4, 1.9)
+        for ax, name in zip(axes, ranks, strict=True):
             gap = np.append(0, law.counts(ranks[name].to_numpy())) / law.size - places
             outside = (gap < lower) | (gap > upper)
-            ax.fill_between(places, lower, upper, color="0.85")
-            ax.plot(places, gap, color="black")
-            ax.plot(places[outside], gap[outside], ".", color="tab:red")
-        figure.supxlabel("Rank of the truth")
-        figure.supylabel("ECDF less uniform")
+            label = f"{100 * probability:g}% band of uniform ranks"
+            ax.fill_between(places, lower, upper, color=BAND, linewidth=0, label=label)
+            ax.plot(places, gap, color="black", linewidth=1, label="Observed")
+            label = "Outside the band" if outside.any() else ""
+            ax.plot(places[outside], gap[outside], ".", color=RED, markersize=4, label=label)
+            name_axes(ax, "Rank of the truth", title=literal(name))
+        figure.supylabel("ECDF less uniform", fontsize="small")
+        legend_below(figure)
         return figure
 
     def __repr__(self) -> str:

@@ -26,9 +26,14 @@ from lgcpzoo.checks._classical import wald_table
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
 from lgcpzoo.checks._trend import Trend
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
+from lgcpzoo.figures.maps import clip, scale_bar
+from lgcpzoo.figures.scales import signed_scale
+from lgcpzoo.figures.style import PAGE_WIDTH, legend_below, name_axes, new_figure, styled
 from lgcpzoo.formulas.design import used_covariates
+from lgcpzoo.geometry.drawing import ground_of
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.window import Window
 from lgcpzoo.observations.observation import Observation
 from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
@@ -50,6 +55,7 @@ class CovariateTest:
         f, s: The envelopes of F(u) and S(u); their `outside` maps the significant regions.
         residuals: The smoothed residuals of the `reduced` and the `full` model.
         parameters: The null model's clustering or repulsion.
+        window: The study area, to which the figure's maps are cut.
     """
 
     wald: pd.DataFrame
@@ -58,20 +64,28 @@ class CovariateTest:
     s: Envelope
     residuals: xr.Dataset
     parameters: dict[str, float]
+    window: Window | None = None
 
     def plot(self) -> "Figure":
         """A figure of both residuals, and of F and S with their significant regions in red."""
-        import matplotlib.pyplot as plt
-
-        rows, columns = self.f.observed.shape
-        size = 10, float(np.clip(8 * rows / columns, 3, 12)) + 1
-        figure, (upper, lower) = plt.subplots(2, 2, figsize=size, layout="constrained")
-        limit = float(abs(self.residuals.to_dataarray()).max())
+        x, y = self.residuals["x"].values, self.residuals["y"].values
+        ground = ground_of(self.window or Window.box(x[0], y[0], x[-1], y[-1]))
+        figure = new_figure(PAGE_WIDTH, 2 * min(ground.height(2.4), 3.5) + 1.5, "compressed")
+        upper, lower = figure.subplots(2, 2)
+        for ax in (*upper, *lower):
+            styled(ax)
+        scale, label = signed_scale(self.residuals.to_dataarray()), f"Points per {ground.area_unit}"
         for ax, (name, values) in zip(upper, self.residuals.items(), strict=True):
-            draw_residuals(ax, values, limit)
-            ax.set(title=f"Residuals of the {name} model", aspect="equal")
-        self.f.plot(lower[0])
-        self.s.plot(lower[1])
+            draw_residuals(ax, values, ground, scale, label)
+            name_axes(ax, title=f"Residuals of the {name} model")
+        for ax, envelope in zip(lower, (self.f, self.s), strict=True):
+            clip(ax, envelope.plot(ax).collections[0], ground.shape)
+            if key := ax.get_legend():
+                key.remove()
+        for ax in (*upper, *lower):
+            ax.label_outer()
+        scale_bar(lower[1], ground)
+        legend_below(figure, markerscale=3)
         return figure
 
     def __repr__(self) -> str:
@@ -196,4 +210,4 @@ def covariate_test(
     )
     smoothed = xr.merge([smoother.as_map("reduced", s0[0]), smoother.as_map("full", s1[0])])
     wald_p_value = float(stats.chi2.sf(chi_square, added.sum()))
-    return CovariateTest(wald, wald_p_value, f, s, smoothed, null.parameters)
+    return CovariateTest(wald, wald_p_value, f, s, smoothed, null.parameters, pattern.window)

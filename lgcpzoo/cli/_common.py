@@ -40,11 +40,29 @@ def add_command(
     )
     parser.set_defaults(run=run)
     add = parser.add_argument
-    add("--seed", type=int, default=0)
-    add("--out", type=Path, metavar="DIR", help=f"write {outputs} here")
-    add("--overwrite", action="store_true", help="replace earlier results in DIR")
-    add("--limit", metavar="KIND=N", action="append", default=[], help="such as cells=5e7")
-    add("--no-cache", action="store_true", default=False, help="keep no compiled code on disk")
+    add(
+        "--seed",
+        type=int,
+        default=0,
+        help="Set the seed of the random numbers, so that a run can be repeated. The default is 0.",
+    )
+    add("--out", type=Path, metavar="DIR", help=f"Write {outputs} to this folder.")
+    add("--overwrite", action="store_true", help="Replace any earlier results in that folder.")
+    add(
+        "--limit",
+        metavar="KIND=N",
+        action="append",
+        default=[],
+        help="Change one of the limits on size that guard against running out of memory, as in "
+        "cells=5e7. Repeat the flag to change several.",
+    )
+    add(
+        "--no-cache",
+        action="store_true",
+        default=False,
+        help="Do not keep compiled code on disk. By default it is kept, so that later runs start "
+        "sooner.",
+    )
     return parser
 
 
@@ -77,14 +95,15 @@ def prepare_folder(options: argparse.Namespace, names: Iterable[str]) -> None:
 
 
 def write_picture(draw: Callable[[], Any], path: Path) -> None:
-    """Save the figure that a function draws, with no need of a screen."""
+    """Save the figure that a function draws at print resolution, with no need of a screen."""
     import matplotlib
     import matplotlib.pyplot as plt
 
+    from lgcpzoo.figures.artists import PRINT_DPI
     from lgcpzoo.io.writing import replacing
 
     matplotlib.use("Agg")
     figure = draw()
     with replacing(path, overwrite=True) as scratch:
-        figure.savefig(scratch, dpi=130, bbox_inches="tight")
+        figure.savefig(scratch, dpi=PRINT_DPI, bbox_inches="tight")
     plt.close(figure)

@@ -17,16 +17,41 @@ _QUESTIONS = {
 
 def add_commands(commands: Any) -> None:
     """Add the commands and their flags."""
-    check = add_command(commands, "check", _check, "envelopes.png and residuals.csv")
-    check.add_argument("file", help="a saved fit, such as DIR/fit.nc")
-    check.add_argument("--simulations", type=int, default=199, metavar="N")
-    check.add_argument("--site", help="the type or the plot, where there are several")
+    outputs = "envelopes.png (for points) or residuals.csv (for values in rows)"
+    add = add_command(commands, "check", _check, outputs).add_argument
+    add("file", help="This is the saved fit to check, such as DIR/fit.nc.")
+    add(
+        "--simulations",
+        type=int,
+        default=199,
+        metavar="N",
+        help="Compare the data with this many simulated data sets. The default is 199.",
+    )
+    add("--site", help="Check this type of point or this plot, if the fit has several.")
 
-    compare = add_command(commands, "compare", _compare, "comparison.csv")
-    compare.add_argument("files", nargs="+", metavar="file", help="saved fits of the same data")
-    compare.add_argument("--method", choices=["thinning", "blocks", "forecast"], default="thinning")
-    compare.add_argument("--folds", type=int, default=5, metavar="N")
-    compare.add_argument("--draws", type=int, metavar="N", help="of each refit")
+    add = add_command(commands, "compare", _compare, "the table comparison.csv").add_argument
+    add("files", nargs="+", metavar="file", help="Name two or more saved fits of the same data.")
+    add(
+        "--method",
+        choices=["thinning", "blocks", "forecast"],
+        default="thinning",
+        help="Choose which data are held out. The default, thinning, holds out random points or "
+        "rows; blocks holds out whole parts of the window; forecast holds out the last periods.",
+    )
+    add(
+        "--folds",
+        type=int,
+        default=5,
+        metavar="N",
+        help="Hold out this many parts of the data in turn, and refit each model for each part. "
+        "The default is 5.",
+    )
+    add(
+        "--draws",
+        type=int,
+        metavar="N",
+        help="Take this many draws in each refit. The default is as many as the saved fit has.",
+    )
 
 
 def _load(path: str) -> lz.Fit:
@@ -45,12 +70,12 @@ def _load(path: str) -> lz.Fit:
 
 
 def _draw(envelopes: dict[str, lz.checks.Envelope]) -> Any:
-    import matplotlib.pyplot as plt
+    from lgcpzoo.figures.style import chart_panels, name_axes
 
-    count = len(envelopes)
-    figure, axes = plt.subplots(1, count, figsize=(6 * count, 4), squeeze=False)
-    for ax, (field, envelope) in zip(axes[0], envelopes.items(), strict=True):
-        envelope.plot(ax).set_title(f"{_QUESTIONS[field]} p = {envelope.p_value:.3g}")
+    figure, axes = chart_panels(len(envelopes), 1, 2.8)
+    for ax, (field, envelope) in zip(axes, envelopes.items(), strict=True):
+        name_axes(ax, title=f"{_QUESTIONS[field]} p = {envelope.p_value:.3g}")
+        envelope.plot(ax)
     return figure
 
 
@@ -66,7 +91,7 @@ def _check_rows(fit: lz.Fit, options: argparse.Namespace) -> None:
 
 
 def _check(options: argparse.Namespace) -> int:
-    """print a saved fit, and test its data against patterns simulated from it"""
+    """Print a saved fit, and test its data against data that are simulated from it."""
     from lgcpzoo.draws.record import Record
     from lgcpzoo.posterior.results import posterior_of
 
@@ -91,7 +116,7 @@ def _check(options: argparse.Namespace) -> int:
 
 
 def _compare(options: argparse.Namespace) -> int:
-    """rank saved fits by cross-validation"""
+    """Rank saved fits by how well they predict data that were held out."""
     fits = {name: _load(name) for name in options.files}
     prepare_folder(options, ["comparison.csv"])
     table = lz.compare(

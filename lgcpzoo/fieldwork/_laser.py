@@ -1,7 +1,7 @@
 """A single terrestrial laser scan, in which stems hide each other (Kuronen et al., 2018)."""
 
 import functools
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,10 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.figures.maps import Ground, map_axes, outline
+from lgcpzoo.figures.scales import colour_bar, linear_scale
+from lgcpzoo.figures.style import BAND, legend, name_axes
+from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
 from lgcpzoo.geometry.tiling import polygonal
 
@@ -181,24 +185,32 @@ class LaserScan:
         return pd.DataFrame(estimates, ["corrected", "naive"], ["density", "basal_area"])
 
     def plot(self, rule: str = "visible", ax: "Axes | None" = None) -> "Axes":
-        """Draw the shadows in grey, and the stems from red (hidden) to green. Returns the axes."""
-        import matplotlib.pyplot as plt
+        """Draw the shadows in grey, and the stems from red (hidden) to blue. Returns the axes."""
         from matplotlib.collections import EllipseCollection
-        from shapely.plotting import plot_polygon
+        from shapely.plotting import patch_from_polygon
 
-        ax = ax or plt.subplots()[1]
+        seen = self.detection(rule)[self._in_plot]
+        ax = map_axes(
+            ax, Ground(self.plot_region, length_unit(self.trees.window.crs)), has_key=True
+        )
         hidden = polygonal(self._plot.intersection(self._hidden))
         if not hidden.is_empty:
-            shadows = self._in_place(hidden)
-            plot_polygon(shadows, ax, add_points=False, facecolor="0.82", linewidth=0)
-        plot_polygon(self.plot_region, ax, add_points=False, facecolor="none", edgecolor="black")
-        widths = 2 * self._radii[self._in_plot]
-        colours = plt.get_cmap("RdYlGn")(self.detection(rule)[self._in_plot])
-        centres = self.trees.xy[self._in_plot]
-        placing = {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
-        ax.add_collection(EllipseCollection(widths, widths, 0, facecolors=colours, **placing))
-        ax.plot(*self.scanner, "k+")
-        ax.set(aspect="equal", title=f"Detection: {rule}")
+            shade = {"facecolor": BAND, "linewidth": 0, "label": "Shadow"}
+            ax.add_patch(patch_from_polygon(self._in_place(hidden), **shade))
+        outline(ax, self.plot_region)
+        widths, centres = 2 * self._radii[self._in_plot], self.trees.xy[self._in_plot]
+        placing: dict[str, Any] = {
+            "units": "xy",
+            "offsets": centres,
+            "offset_transform": ax.transData,
+        }
+        colours = linear_scale([0, 1], "RdYlBu") | {"edgecolors": "0.2", "linewidths": 0.3}
+        stems = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **placing, **colours)
+        ax.add_collection(stems)
+        colour_bar(ax, stems, "How much a stem counts")
+        ax.plot(*self.scanner, "k+", label="Scanner")
+        legend(ax, loc="upper left", frameon=True, fontsize="x-small", handlelength=1)
+        name_axes(ax, title=f"Detection: {rule}")
         return ax
 
     def __repr__(self) -> str:

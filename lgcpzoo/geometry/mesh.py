@@ -11,6 +11,8 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.figures.maps import Ground, map_axes
+from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.geometry.grid import require_few_cells
 from lgcpzoo.geometry.triangulation import triangulate
 from lgcpzoo.geometry.window import Window, describe_extent
@@ -125,7 +127,9 @@ class Mesh:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the triangles and the window, and return the Matplotlib axes."""
-        ax = self.window.plot(ax, linewidth=1.2, zorder=3)
+        box = shapely.box(*self.vertices.min(axis=0), *self.vertices.max(axis=0))
+        ax = map_axes(ax, Ground(box, length_unit(self.window.crs)))
+        self.window.plot(ax, linewidth=1.2, zorder=3)
         ax.triplot(*self.vertices.T, self.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
         return ax
 

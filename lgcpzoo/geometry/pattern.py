@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import html
 from collections.abc import Mapping, Sized
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,10 @@ import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
+from lgcpzoo.figures.maps import map_axes
+from lgcpzoo.figures.patterns import draw_marks, draw_points, thumbnail
+from lgcpzoo.geometry.crs import shortest_name
+from lgcpzoo.geometry.drawing import ground_of
 from lgcpzoo.geometry.records import absences, as_coordinates, as_marks, as_table
 from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.limits import require_within
@@ -124,20 +129,28 @@ class PointPattern:
 
     def plot(self, ax: "Axes | None" = None, *, mark: str | None = None, **style: Any) -> "Axes":
         """Draw the points in their window, coloured by `mark`, and return the Matplotlib axes."""
-        ax = self.window.plot(ax)
-        style = {"s": float(np.clip(6000 / max(len(self), 1), 1, 16)), "linewidths": 0, **style}
-        if mark is None:
-            ax.scatter(*self.xy.T, **{"color": "black", **style})
-            return ax
-        values = named_mark(self, "mark", mark)
-        if pd.api.types.is_numeric_dtype(values):
-            x, y = self.xy.T
-            ax.figure.colorbar(ax.scatter(x, y, c=values, **style), ax=ax, label=mark)
+        marks = None if mark is None else named_mark(self, "mark", mark)
+        ax = self.window.plot(map_axes(ax, ground_of(self.window), has_key=mark is not None))
+        if marks is None:
+            draw_points(ax, self.xy, **style)
         else:
-            for level, rows in values.groupby(values, observed=True).indices.items():
-                ax.scatter(*self.xy[rows].T, label=str(level), **style)
-            ax.legend(title=mark)
+            draw_marks(ax, self.xy, marks, **style)
         return ax
+
+    def _repr_html_(self) -> str:
+        window, ground = self.window, ground_of(self.window)
+        facts = {
+            "Window": describe_extent(window.bounds),
+            "Area": f"{window.area:.6g}" + f" {ground.area_unit}" * bool(ground.unit),
+            "CRS": "not stated" if window.crs is None else shortest_name(window.crs),
+            "Marks": ", ".join(map(str, self.marks.columns)) or "none",
+        }
+        lines = "".join(f"<br>{name}: {html.escape(text)}" for name, text in facts.items())
+        return (
+            '<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: center">'
+            f"{thumbnail(self.xy, ground)}<div><b>A pattern of {len(self)} "
+            f"point{'s' * (len(self) != 1)}</b>{lines}</div></div>"
+        )
 
     def __repr__(self) -> str:
         names = ", ".join(map(str, self.marks.columns))

@@ -10,14 +10,15 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import InputError, instance
+from lgcpzoo.figures.maps import map_axes
+from lgcpzoo.figures.patterns import draw_pixels
 from lgcpzoo.geometry.crs import Bounds, CRSLike, require_projected
+from lgcpzoo.geometry.drawing import ground_of
 from lgcpzoo.geometry.pixels import Pixels, read_pixels, unpacked, warn_of_sentinels
 from lgcpzoo.geometry.window import describe_extent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.cm import ScalarMappable
-    from matplotlib.colorbar import Colorbar
 
 
 def _axis(name: str, centres: ArrayLike) -> Floats:
@@ -75,11 +76,6 @@ def as_codes(values: np.ndarray, levels: Any) -> tuple[Floats, tuple[str, ...]]:
             "each to its name, as in levels={10: 'wet', 20: 'dry'}."
         )
     return codes, levels
-
-
-def colour_bar(ax: "Axes", image: "ScalarMappable") -> "Colorbar":
-    """A colour bar beside a map, as tall as the map whatever its shape."""
-    return ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.03, 1)))
 
 
 class Raster:
@@ -177,16 +173,8 @@ class Raster:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the raster with a colour bar, and return the Matplotlib axes."""
-        import matplotlib.pyplot as plt
-
-        ax = ax or plt.subplots()[1]
-        if self.levels is not None:
-            n = len(self.levels)
-            style = {"cmap": plt.get_cmap("turbo", n), "vmin": -0.5, "vmax": n - 0.5, **style}
-        bar = colour_bar(ax, ax.pcolormesh(self.x, self.y, self.values, **style))
-        if self.levels is not None:
-            bar.set_ticks(range(len(self.levels)), labels=self.levels)
-        ax.set_aspect("equal")
+        ax = map_axes(ax, ground_of(self), has_key=True)
+        draw_pixels(ax, self.x, self.y, self.values, self.levels, **style)
         return ax
 
     def __repr__(self) -> str:

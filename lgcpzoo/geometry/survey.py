@@ -12,8 +12,11 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.figures.maps import Ground, map_axes
+from lgcpzoo.figures.style import ORANGE
 from lgcpzoo.geometry.columns import plain, planar_columns, refuse_degree_names
 from lgcpzoo.geometry.crs import CRSLike, require_projected
+from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.survey_shapes import SurveyShapes
 from lgcpzoo.geometry.window import as_polygon
@@ -286,15 +289,15 @@ class Survey:
         """Shade the searched area, and return the Matplotlib axes."""
         if self.kind == "effort":
             return self._shapes.plot(ax, **style)
-        import matplotlib.pyplot as plt
         from shapely.plotting import patch_from_polygon
 
-        ax = ax or plt.subplots()[1]
-        style = {"color": "tab:orange", "alpha": 0.35, "linewidth": 0, **style}
-        for footprint in shapes_of(self).footprints():
+        shapes = shapes_of(self)
+        ax = map_axes(ax, Ground(shapely.box(*shapes.bounds()), length_unit(self.crs)))
+        style = {"color": ORANGE, "alpha": 0.45, "linewidth": 0, **style}
+        for footprint in shapes.footprints():
             ax.add_patch(patch_from_polygon(footprint, **style))
+            style.pop("label", None)
         ax.autoscale_view()
-        ax.set_aspect("equal")
         return ax
 
     def __repr__(self) -> str:

@@ -9,7 +9,9 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools
 from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.figures.maps import map_axes, outline
 from lgcpzoo.geometry.crs import Bounds, require_projected, require_same, warn_of_distortion
+from lgcpzoo.geometry.drawing import ground_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -129,12 +131,8 @@ class Window:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the boundary, and return the Matplotlib axes."""
-        import matplotlib.pyplot as plt
-
-        ax = ax or plt.subplots()[1]
-        for ring in shapely.get_rings(shapely.get_parts(self.geometry)):
-            ax.plot(*ring.xy, **{"color": "black", "linewidth": 0.8, **style})
-        ax.set_aspect("equal")
+        ax = map_axes(ax, ground_of(self))
+        outline(ax, self.geometry, **style)
         return ax
 
     def __eq__(self, other: object) -> bool:

@@ -1,103 +1,78 @@
 """Maps of a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.figures.maps import draw_image, map_pair, map_panels, overlay_points
+from lgcpzoo.figures.scales import colour_bar, intensity_scale, linear_scale, ratio_scale
+from lgcpzoo.figures.style import literal, name_axes
+from lgcpzoo.geometry.drawing import ground_of
 from lgcpzoo.geometry.pattern import PointPattern
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.colorbar import Colorbar
     from matplotlib.figure import Figure
 
-
-def _panel(ax: "Axes", maps: xr.Dataset, variable: str, pattern: PointPattern, title: str) -> None:
-    """Draw one variable of a map, "mean" or "log_sd"."""
-    from matplotlib.colors import LogNorm
-
-    values, is_mean = maps[variable], variable == "mean"
-    unit = "points per unit area" if is_mean else "sd of the log intensity"
-    colours = "viridis" if is_mean else "magma"
-    norm = LogNorm() if is_mean and values.max() > 10 * values.min() > 0 else None
-    _image(ax, maps, variable, pattern, title, unit, cmap=colours, norm=norm)
+# The median is mapped if the mean is so many times as high in more than this share of the cells.
+_HEAVY_TAIL, _HEAVY_SHARE = 3, 0.01
 
 
-def _image(
-    ax: "Axes",
-    maps: xr.Dataset,
-    variable: str,
-    pattern: PointPattern,
-    title: str,
-    unit: str,
-    **style: Any,
-) -> "Colorbar":
-    """Draw one variable of a map, with its colour bar and the window."""
-    x0, y0, x1, y1 = pattern.window.bounds
-    image = ax.imshow(maps[variable], origin="lower", extent=maps.attrs["extent"], **style)
-    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.02, 0, 0.03, 1)), label=unit)
-    pattern.window.plot(ax)
-    ax.set(title=title, xlabel="x", ylabel="y", xlim=(x0, x1), ylim=(y0, y1))
-    ax.locator_params(nbins=5)
-    ax.ticklabel_format(style="plain", useOffset=False)
-    return bar
-
-
-def _aspect(pattern: PointPattern) -> float:
-    x0, y0, x1, y1 = pattern.window.bounds
-    return float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2))
-
-
-def _two_panels(pattern: PointPattern) -> tuple["Figure", Any]:
-    import matplotlib.pyplot as plt
-
-    aspect = _aspect(pattern)
-    stacked = aspect < 0.7
-    size = (8.5, 2 * 6.8 * aspect + 1.2) if stacked else (11.5, 4.4 * aspect + 0.9)
-    rows, columns = (2, 1) if stacked else (1, 2)
-    return plt.subplots(rows, columns, figsize=size, layout="constrained")
+def _centre(maps: xr.Dataset) -> str:
+    """The variable to map: "mean", or "median" if a few high draws make up the mean."""
+    means, medians = maps["mean"].values, maps["median"].values
+    is_heavy = (means > _HEAVY_TAIL * medians) & (medians > 0)
+    return "median" if is_heavy.sum() > _HEAVY_SHARE * np.isfinite(means).sum() else "mean"
 
 
 def plot_risk(maps: xr.Dataset, cases: PointPattern, *, points: bool) -> "Figure":
     """A figure of the median relative risk, and of the probability that it is above 1."""
-    from matplotlib.colors import LogNorm
-
-    figure, axes = _two_panels(cases)
-    medians = maps["median"].values
-    widest = np.exp(np.abs(np.log(medians[medians > 0])).max(initial=0.1))
-    style = {"cmap": "RdBu_r", "norm": LogNorm(1 / widest, widest)}
-    bar = _image(axes[0], maps, "median", cases, "Relative risk", "median", **style)
-    ticks = np.geomspace(1 / widest, widest, 5)
-    bar.set_ticks(ticks.tolist(), labels=[f"{tick:.3g}" for tick in ticks])
-    bar.minorticks_off()
-    style = {"cmap": "PuOr_r", "vmin": 0, "vmax": 1}
-    _image(axes[1], maps, "exceedance", cases, "Risk above the average", "probability", **style)
-    if points:
-        cases.plot(axes[0], color="black", alpha=0.6)
+    ground, extent = ground_of(cases.window), maps.attrs["extent"]
+    figure, (first, second) = map_pair(ground)
+    image = draw_image(first, maps["median"], extent, ground, **ratio_scale(maps["median"]))
+    colour_bar(first, image, "Median risk over the average", below=ground.has_bars_below)
+    image = draw_image(second, maps["exceedance"], extent, ground, **linear_scale([0, 1], "PuOr_r"))
+    colour_bar(
+        second, image, "Probability of a risk above the average", below=ground.has_bars_below
+    )
+    has_points = points and len(cases) > 0
+    name_axes(first, title="Relative risk")
+    name_axes(second, title="Raised risk" + ", with the cases" * has_points)
+    if has_points:
+        overlay_points(second, cases.xy)
     return figure
 
 
 def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> "Figure":
-    """A figure of the mean intensity, and of the sd of the log intensity."""
-    figure, axes = _two_panels(pattern)
-    _panel(axes[0], maps, "mean", pattern, "Mean intensity")
-    _panel(axes[1], maps, "log_sd", pattern, "Uncertainty")
-    if points:
-        pattern.plot(axes[0], color="white", alpha=0.7)
+    """A figure of the intensity, and of the sd of its log.
+
+    The points go on the second map, since on the first they would cover the very peaks.
+    """
+    ground, extent, centre = ground_of(pattern.window), maps.attrs["extent"], _centre(maps)
+    figure, (first, second) = map_pair(ground)
+    image = draw_image(first, maps[centre], extent, ground, **intensity_scale(maps[centre]))
+    colour_bar(first, image, f"Points per {ground.area_unit}", below=ground.has_bars_below)
+    scale = linear_scale(maps["log_sd"], "Oranges")
+    image = draw_image(second, maps["log_sd"], extent, ground, **scale)
+    colour_bar(second, image, "SD of the log intensity", below=ground.has_bars_below)
+    has_points = points and len(pattern) > 0
+    name_axes(first, title=f"{centre.capitalize()} intensity")
+    name_axes(second, title="Uncertainty" + ", with the points" * has_points)
+    if has_points:
+        overlay_points(second, pattern.xy)
     return figure
 
 
 def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: bool) -> "Figure":
-    """A figure of each type's mean intensity."""
-    import matplotlib.pyplot as plt
-
-    columns = min(len(patterns), 2 if len(patterns) == 4 else 3)
-    rows, aspect = -(-len(patterns) // columns), _aspect(next(iter(patterns.values())))
-    figure = plt.figure(figsize=(5.2 * columns, rows * (3.9 * aspect + 0.8)), layout="constrained")
-    for number, (name, pattern) in enumerate(patterns.items(), start=1):
-        ax = figure.add_subplot(rows, columns, number)
-        _panel(ax, maps.sel(type=name), "mean", pattern, name)
+    """A figure of each type's intensity, on one colour scale."""
+    ground, centre = ground_of(next(iter(patterns.values())).window), _centre(maps)
+    figure, axes = map_panels(ground, len(patterns))
+    scale, most = intensity_scale(maps[centre]), max(map(len, patterns.values()))
+    for ax, (name, pattern) in zip(axes, patterns.items(), strict=True):
+        image = draw_image(ax, maps[centre].sel(type=name), maps.attrs["extent"], ground, **scale)
+        name_axes(ax, title=literal(name))
         if points:
-            pattern.plot(ax, color="white", alpha=0.7)
+            overlay_points(ax, pattern.xy, most)
+    label = f"{centre.capitalize()} intensity\n(points per {ground.area_unit})"
+    colour_bar(axes, image, label, maps[centre])
     return figure

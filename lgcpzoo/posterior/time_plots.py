@@ -1,13 +1,16 @@
 """Figures of a fit over time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
+from lgcpzoo.figures.maps import Ground, draw_image, map_panels, overlay_points
+from lgcpzoo.figures.scales import Scale, colour_bar, intensity_scale, ratio_scale
+from lgcpzoo.figures.style import BLUE, PAGE_WIDTH, RED, chart_axes, legend, log_ticks, name_axes
 from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.io.files import Source
 from lgcpzoo.io.writing import replacing
 
@@ -18,6 +21,8 @@ if TYPE_CHECKING:
 
 # More periods than this are shown by so many, evenly spaced.
 _MAX_PANELS = 12
+# A series gets a logarithmic axis if a band rises to so many times the highest median.
+_HEAVY_TAIL = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,49 +36,36 @@ class Frames:
     """
 
     maps: xr.Dataset
-    window: Window
+    ground: Ground
     titles: list[str]
     label: str
     patterns: list[PointPattern] | None
     is_ratio: bool
 
-    def _draw(self, ax: "Axes", period: int) -> Any:
-        from matplotlib.colors import LogNorm
-
+    @cached_property
+    def _scale(self) -> Scale:
         values = self.maps["median"].values
-        low, high = np.quantile(values[values > 0], [0.002, 0.9995])
-        if self.is_ratio:
-            high = max(high, 1 / low, 1.1)
-            low = 1 / high
-        style: Any = {"cmap": "RdBu_r" if self.is_ratio else "viridis", "norm": LogNorm(low, high)}
-        image = ax.imshow(values[period], origin="lower", extent=self.maps.attrs["extent"], **style)
-        self.window.plot(ax)
+        ends = np.quantile(values[values > 0], [0.002, 0.9995])
+        return ratio_scale(ends) if self.is_ratio else intensity_scale(ends)
+
+    def _draw(self, ax: "Axes", period: int) -> Any:
+        values, extent = self.maps["median"].values[period], self.maps.attrs["extent"]
+        image = draw_image(ax, values, extent, self.ground, **self._scale)
         if self.patterns is not None:
-            size = np.clip(600 / max(*map(len, self.patterns), 1), 0.5, 6)
-            self.patterns[period].plot(ax, s=size, color="black" if self.is_ratio else "white")
-        x0, y0, x1, y1 = self.window.bounds
-        ax.set(title=self.titles[period], xlim=(x0, x1), ylim=(y0, y1), xlabel="", ylabel="")
-        ax.set_axis_off()
+            overlay_points(ax, self.patterns[period].xy, max(map(len, self.patterns)))
+        ax.title.set_text(self.titles[period])
         return image
-
-    def _canvas(self, rows: int, columns: int, width: float) -> tuple["Figure", Any]:
-        import matplotlib.pyplot as plt
-
-        x0, y0, x1, y1 = self.window.bounds
-        height = width * float(np.clip((y1 - y0) / (x1 - x0), 0.25, 2)) + 0.3
-        size = columns * width + 1.2, max(rows * height, 3)
-        return plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
 
     def small_multiples(self) -> "Figure":
         """A panel for each period, or for evenly spaced ones of many."""
         count = min(len(self.titles), _MAX_PANELS)
         shown = np.linspace(0, len(self.titles) - 1, count).round().astype(int)
-        rows = round(np.sqrt(count / 1.8))
-        figure, axes = self._canvas(rows, -(-count // rows), 2.6)
-        for ax in axes.flat[count:]:
-            ax.set_axis_off()
-        images = [self._draw(ax, period) for ax, period in zip(axes.flat, shown, strict=False)]
-        figure.colorbar(images[0], ax=axes, label=self.label, shrink=0.8, extend="both")
+        figure, axes = map_panels(self.ground, count)
+        for ax, period in zip(axes, shown, strict=True):
+            image = self._draw(ax, period)
+            if max(map(len, self.titles)) > 16:
+                ax.set_title(self.titles[period].replace(" to ", " to\n"), fontsize="small")
+        colour_bar(axes, image, self.label, self.maps["median"])
         return figure
 
     def animation(self, fps: float, path: Source | None, overwrite: bool) -> "FuncAnimation":
@@ -85,11 +77,15 @@ class Frames:
             def _repr_html_(self) -> str:
                 return self.to_jshtml()
 
-        figure, [[ax]] = self._canvas(1, 1, 5)
-        figure.colorbar(self._draw(ax, 0), ax=ax, label=self.label, shrink=0.8, extend="both")
+        figure, [ax] = map_panels(self.ground, 1)
+        colour_bar([ax], self._draw(ax, 0), self.label, self.maps["median"])
+        # The layout is settled once, so that the map does not move from frame to frame.
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")
 
         def show(period: int) -> list[Any]:
-            ax.clear()
+            for artist in (*ax.images, *ax.lines, *ax.collections):
+                artist.remove()
             return [self._draw(ax, period)]
 
         animation = Playing(figure, show, len(self.titles), interval=1000 / fps)
@@ -102,15 +98,15 @@ class Frames:
 
 def plot_series(series: xr.Dataset, ax: "Axes | None") -> "Axes":
     """The median and the interval of each period's total, and the number observed."""
-    import matplotlib.pyplot as plt
+    from matplotlib import dates
 
-    ax = ax or plt.subplots(figsize=(8, 3.6), layout="constrained")[1]
+    ax = chart_axes(ax, PAGE_WIDTH, 3)
     starts, ends = series["time"].values, series["time_end"].values
     edges, fitted = np.append(starts, ends[-1]), series.attrs["fitted"]
     share = f"{100 * series.attrs['interval']:g}%"
     for name, part, colour in (
-        ("Fitted", slice(fitted), "C0"),
-        ("Forecast", slice(fitted, None), "C1"),
+        ("Fitted", slice(fitted), BLUE),
+        ("Forecast", slice(fitted, None), RED),
     ):
         if count := len(starts[part]):
             at = edges[part.start or 0 :][: count + 1]
@@ -124,6 +120,14 @@ def plot_series(series: xr.Dataset, ax: "Axes | None") -> "Axes":
             )
     if "observed" in series:
         ax.plot(starts + (ends - starts) / 2, series["observed"], "k.", label="Observed")
-    ax.set(xlabel="Time", ylabel="Points in each period", ylim=(0, None))
-    ax.legend(frameon=False)
+    highest, lowest = series["upper"].max(), series.get("observed", series["lower"]).min()
+    if highest > _HEAVY_TAIL * series["median"].max() and min(lowest, series["lower"].min()) > 0:
+        ax.set_yscale("log")
+        log_ticks(ax.yaxis, *ax.get_ylim())
+    else:
+        ax.set_ylim(bottom=0)
+    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
+        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    name_axes(ax, "Time", "Points in each period")
+    legend(ax)
     return ax

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.errors import InputError, positive
+from lgcpzoo.geometry.drawing import ground_of
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.spacetime import dated
 from lgcpzoo.io.files import Source
@@ -137,13 +138,14 @@ class TimeResults(FigureResults):
             maps = Mapper(shown.surface, "parent", cell).summary(0.95, None)
         else:
             maps = self._posterior.overview(shown.surface, cell)
-        label = f"{shown.name}, median" + f"\n(points {periods.per})" * (not shown.is_ratio)
+        ground = ground_of(shown.surface.obs.window)
+        per = periods.per.replace("unit area", ground.area_unit)
+        label = f"Median {shown.name.lower()}" + f"\n(points {per})" * (not shown.is_ratio)
         patterns = None
         if points and shown.points is not None:
             _, pattern, found = dated(domain, shown.points)
             patterns = [pattern[found == number] for number in range(len(periods))]
-        window = shown.surface.obs.window
-        return Frames(maps, window, periods.labels(), label, patterns, shown.is_ratio)
+        return Frames(maps, ground, periods.labels(), label, patterns, shown.is_ratio)
 
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None

@@ -13,6 +13,17 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.draws.convergence import DIAGNOSTICS, diagnose
 from lgcpzoo.draws.variables import Draws
 from lgcpzoo.errors import InputError, whole
+from lgcpzoo.figures.style import (
+    chart_axes,
+    legend,
+    legend_beside,
+    literal,
+    log_ticks,
+    name_axes,
+    palette,
+    with_unit,
+)
+from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.posterior.results import Results
 from lgcpzoo.posterior.summaries import summarise
 from lgcpzoo.simulate._cox import correlation
@@ -20,6 +31,9 @@ from lgcpzoo.zoo.family import Family
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# The axis is logarithmic if a band rises above this.
+_LOG_ABOVE = 10
 
 
 def distances(r: ArrayLike) -> np.ndarray:
@@ -74,19 +88,36 @@ def pair_summary(pairs: xr.DataArray, interval: float) -> xr.Dataset:
     return xr.Dataset(arrays, attrs=flat.attrs)
 
 
-def plot_pairs(bands: xr.Dataset, ax: "Axes | None") -> "Axes":
-    """Draw the mean pair correlation and its band, for each pair of types."""
-    import matplotlib.pyplot as plt
+def plot_pairs(bands: xr.Dataset, ax: "Axes | None", unit: str | None) -> "Axes":
+    """Draw the median pair correlation and its band, for each pair of types.
 
-    ax = ax or plt.subplots()[1]
-    for first, second in combinations_with_replacement(bands["type_a"].values, 2):
-        band = bands.sel(type_a=first, type_b=second)
-        r, label = band["r"], first if first == second else f"{first} and {second}"
-        [line] = ax.plot(r, band["mean"], label=label)
-        ax.fill_between(r, band["lower"], band["upper"], color=line.get_color(), alpha=0.2, lw=0)
-    ax.axhline(1, color="black", lw=0.5)
-    ax.set(xlabel="r", ylabel="pair correlation")
-    ax.legend()
+    The mean would not do: with a heavy tail it can lie far above the band.
+    """
+    types = list(bands["type_a"].values)
+    pairs = list(combinations_with_replacement(types, 2))
+    pairs.sort(key=lambda pair: pair[0] != pair[1])
+    is_crowded, share = len(types) > 2, f"{100 * bands.attrs['interval']:g}%"
+    ax = chart_axes(ax, 7, 4) if is_crowded else chart_axes(ax)
+    # Where colours run short, the dashed lines between types take them from the start again.
+    between = len(pairs) - len(types)
+    colours = palette(len(types)) + palette(between) if len(types) > 3 else palette(len(pairs))
+    for (first, second), colour in zip(pairs, colours, strict=True):
+        band, is_within = bands.sel(type_a=first, type_b=second), first == second
+        label = literal(first if is_within else f"{first} and {second}")
+        r, label = band["r"], label if len(types) > 1 else f"Median and {share} interval"
+        ax.plot(r, band["median"], "-" if is_within else "--", color=colour, label=label)
+        shade = {"color": colour, "alpha": 0.07 if is_crowded else 0.2, "linewidth": 0}
+        ax.fill_between(r, band["lower"], band["upper"], **shade)
+    ax.axhline(1, color="black", linewidth=0.5)
+    if bands["upper"].max() > _LOG_ABOVE and bands["lower"].min() > 0:
+        ax.set_yscale("log")
+        log_ticks(ax.yaxis, *ax.get_ylim())
+    name_axes(ax, with_unit("Distance r", unit), "Pair correlation")
+    title = f"Median and {share} interval" if len(types) > 1 else None
+    if is_crowded:
+        legend_beside(ax, title=title, ncols=1 + len(pairs) // 22, labelspacing=0.25)
+    else:
+        legend(ax, title=title)
     return ax
 
 
@@ -119,5 +150,7 @@ class PairResults(Results):
     def plot_pair_correlation(
         self, r: ArrayLike, *, interval: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw the mean and the band for each pair of types. Returns the Matplotlib axes."""
-        return plot_pairs(self.pair_correlation_summary(r, interval=interval, draws=400), ax)
+        """Draw the median and the band for each pair of types. Returns the Matplotlib axes."""
+        bands = self.pair_correlation_summary(r, interval=interval, draws=400)
+        window = next(iter(self._posterior.record.problem.observations.values())).window
+        return plot_pairs(bands, ax, length_unit(window.crs))

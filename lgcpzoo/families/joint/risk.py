@@ -151,8 +151,10 @@ class RiskResults(TimeResults):
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
     ) -> "Figure":
-        """Map the mean intensity, with the points, and its log's sd. Returns the figure.
+        """Map the intensity, and the sd of its logarithm with the points. Returns the figure.
 
+        The map is of the mean, or of the median where a few high draws make up the mean; its title
+        says which. A multitype model has a panel for each type, all on one colour scale.
         A model of a risk maps the median relative risk, and the probability that it is above 1.
         On a SpaceTime there is a panel for the median in each period, or in 12 of many.
 

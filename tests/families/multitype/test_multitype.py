@@ -168,7 +168,7 @@ def test_results_come_for_all_types_or_for_one(fit):
     assert float(maps.sum()) * (100 / 12) ** 2 == pytest.approx(fit.count().mean(), rel=1e-4)
     assert np.corrcoef(fit.field()["mean"][1].values.ravel(), maps[1].values.ravel())[0, 1] > 0.9
     np.testing.assert_allclose(fit.predict([4, 96])["mean"][:, 0], maps[:, -1, 0], rtol=1e-6)
-    assert [ax.get_title() for ax in fit.plot().axes] == ["oak", "ash"]
+    assert [ax.get_title() for ax in fit.plot().axes if ax.images] == ["oak", "ash"]
 
 
 @pytest.mark.parametrize("field", ["fitted", "fresh"])
