@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import bdtrc
 
 from lgcpzoo.assessing.residuals import residuals
@@ -13,7 +14,7 @@ from lgcpzoo.assessing.simulated import posterior_predictive
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.reporting import drawings
-from lgcpzoo.reporting.content import Block, Heading, Paragraph, counted, number
+from lgcpzoo.reporting.content import Block, Heading, Paragraph, Table, counted, number
 from lgcpzoo.reporting.pictures import picture
 from lgcpzoo.reporting.subject import Subject, first_sites
 from lgcpzoo.stats import l_function
@@ -24,7 +25,7 @@ _MIN_POINTS = 10
 # Above the first number of points there are few simulations, and above the second none. Points
 # that depend on each other take far longer to simulate.
 _LARGE, _LARGE_INTERACTING = (10_000, 100_000), (200, 2_000)
-_MAX_ROWS = 50_000
+_MAX_ROWS, _GROUPS = 50_000, 5
 # The distances of the L function stop where a random pattern would have so many pairs.
 _MAX_PAIRS = 200_000
 # The cells of a map of residuals hold about so many points, unless that makes too few or many.
@@ -45,6 +46,12 @@ _QUANTILES = (
     "Each row's quantile is the share of its simulated values that lie below the observed one. If "
     "the model is right, the bars are about level, or higher in the middle where a field has "
     "followed the data. High bars at both ends mean that the data vary more than the model allows."
+)
+_BINARY = (
+    "Each value is 1, as for a case or a presence, or 0. One such value cannot be far from what a "
+    "model expects, so the rows are grouped by their fitted probability, and no test is made. If "
+    "the model is right, the observed and the expected numbers are close in each group. The groups "
+    "come from the same data, which with a field tends to put more ones than expected in the last."
 )
 
 
@@ -128,7 +135,7 @@ def _residuals(subject: Subject, site: str, whose: str) -> Checked:
     caption = _RESIDUALS
     if "time" in counts.dims:
         counts = counts[["observed", "expected"]].sum("time", min_count=1)
-        caption += " The counts are summed over all periods."
+        caption = f"The counts are summed over all periods. {caption}"
     expected = counts["expected"].where(counts["expected"] > 0)
     pearson = (counts["observed"] - expected) / np.sqrt(expected)
     beyond = f"{int((abs(pearson) > 2).sum())} of {counted(int(pearson.count()), 'cell')}"
@@ -139,6 +146,17 @@ def _residuals(subject: Subject, site: str, whose: str) -> Checked:
     return Checked([Heading(f"Residuals{whose}"), figure])
 
 
+def _grouped(table: pd.DataFrame) -> Table:
+    """Rows in groups by their fitted probability, with the ones observed and expected in each."""
+    order = np.argsort(table["mean"].to_numpy(), kind="stable")
+    lines = []
+    for members in np.array_split(order, min(_GROUPS, len(order))):
+        fitted, observed = (table[name].to_numpy()[members] for name in ("mean", "observed"))
+        span = f"{fitted.min():.2f} to {fitted.max():.2f}"
+        lines.append([span, f"{len(members):,}", f"{observed.sum():,.0f}", f"{fitted.sum():,.1f}"])
+    return Table(["Fitted probability", "Rows", "Observed ones", "Expected ones"], lines)
+
+
 def _rows(subject: Subject, site: str) -> Checked:
     rows, heading = subject.rows[site], Heading(f"Residuals of “{site}”")
     count = len(rows.xy)
@@ -147,12 +165,15 @@ def _rows(subject: Subject, site: str) -> Checked:
         return Checked([heading, Paragraph(f"{text}`lz.checks.row_residuals` for them.")])
     try:
         options = {"simulations": _ROW_SIMULATIONS, "seed": subject.fit.seed, "site": site}
-        quantiles = row_residuals(subject.fit, **options)["quantile"].to_numpy()
+        table = row_residuals(subject.fit, **options)
     except InputError as refusal:
         if subject.recipe is not None:
             raise
         # Only by trying does it show that a user's own distribution has no way to be sampled.
         return Checked([heading, Paragraph(f"These were left out. {refusal}")])
+    if site not in subject.surfaces and np.isin(rows.values, (0, 1)).all():
+        return Checked([heading, Paragraph(_BINARY), _grouped(table)])
+    quantiles = table["quantile"].to_numpy()
     outside = int((abs(quantiles - 0.5) > (1 - _LEVEL) / 2).sum())
     fails = outside > 0 and bdtrc(outside - 1, count, _LEVEL) <= _LEVEL
     found = (

@@ -2,18 +2,21 @@
 
 import numpy as np
 
+from lgcpzoo.families.influence.results import InfluenceFamily
 from lgcpzoo.geometry.crs import shortest_name
 from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
+from lgcpzoo.geometry.spacetime import SpaceTime
 from lgcpzoo.geometry.survey import Survey
 from lgcpzoo.geometry.window import Window
-from lgcpzoo.observations.observation import Observation, layout_of
+from lgcpzoo.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.observations.rows import Rows
 from lgcpzoo.reporting import drawings
 from lgcpzoo.reporting.content import Block, Facts, Heading, counted, listed, number
 from lgcpzoo.reporting.pictures import picture
 from lgcpzoo.reporting.subject import Subject
+from lgcpzoo.zoo.model import family_of
 
 
 def _pattern_facts(subject: Subject) -> dict[str, str]:
@@ -25,7 +28,9 @@ def _pattern_facts(subject: Subject) -> dict[str, str]:
     facts = {"Points": f"{sum(map(len, patterns.values())):,}"}
     if len(patterns) > 1:
         sizes = (f"{site} ({len(pattern):,})" for site, pattern in patterns.items())
-        facts["Types" if subject.has_types else "Patterns"] = listed(sizes)
+        facts["Types" if subject.has_types else "Plots or sites"] = listed(sizes)
+    if isinstance(family := family_of(subject.fit.model), InfluenceFamily):
+        facts["Sources"] = f"{sum(map(len, family.influence.sources.values())):,}"
     marks = dict.fromkeys(name for pattern in patterns.values() for name in pattern.marks.columns)
     return facts | ({"Recorded with each point": listed(marks)} if marks else {})
 
@@ -60,10 +65,16 @@ def _window_facts(windows: list[Window]) -> dict[str, str]:
     return {"Study area (window)": area, "Coordinate system (CRS)": system}
 
 
+def _surveys(obs: Observation) -> list[Survey]:
+    """An observation's surveys as they were given, which on a SpaceTime may be one a period."""
+    given = arguments_of(obs).get("survey")
+    return [given] if isinstance(given, Survey) else [s for s in given or () if s is not None]
+
+
 def _survey_text(survey: Survey) -> str:
-    what = "A map of effort" if survey.kind == "effort" else f"{len(survey.ids):,} {survey.kind}"
-    if len(survey.ids) == 1:
-        what = what.removesuffix("s")
+    what = "A map of effort"
+    if survey.kind != "effort":
+        what = counted(len(survey.ids), survey.kind.removesuffix("s"))
     if survey.limits:
         near, far = map(number, survey.limits)
         what += f", searched at distances from {near} to {far}"
@@ -75,6 +86,7 @@ def _covariates(observations: list[Observation]) -> dict[str, str]:
     texts, first = {}, observations[0]
     layout = layout_of(first)
     of_time = set(layout.periods.covariates()) if layout.periods else set()
+    of_time |= {first.domain.time} if isinstance(first.domain, SpaceTime) else set()
     for name in (name for name in first.covariates if name not in of_time):
         having = (obs for obs in observations if name in obs.covariates)
         values = np.concatenate([obs.covariates[name] for obs in having])
@@ -94,28 +106,32 @@ def _outline(subject: Subject) -> list[Block]:
     pattern: PointPattern | None = surveyed[0].pattern if surveyed else subject.whole_pattern
     if pattern is None or not subject.shows_points or (subject.surfaces and not surveyed):
         return []
-    survey = surveyed[0].survey if surveyed else None
-    text = "The points in their window" + ", and the places that were searched" * bool(surveyed)
-    return [picture(lambda: drawings.data_map(pattern, survey), f"A map. {text}.", f"{text}.")]
+    surveys = _surveys(surveyed[0]) if surveyed else []
+    text = "The points in their window" + ", with the searched places shaded" * bool(surveyed)
+    return [picture(lambda: drawings.data_map(pattern, surveys), f"A map. {text}.", f"{text}.")]
 
 
 def data_section(subject: Subject) -> list[Block]:
     """What was observed, where and when."""
     facts = _pattern_facts(subject)
     for site, rows in subject.rows.items():
-        facts[f"Values of “{site}”"] = _row_text(subject, site, rows)
+        if subject.recipe is not None and subject.recipe.builder == "case_control":
+            for name in ("cases", "controls"):
+                facts[name.capitalize()] = f"{len(subject.recipe.arguments[name]):,}"
+        else:
+            facts[f"Values of “{site}”"] = _row_text(subject, site, rows)
     observations = subject.observations
     places = [*observations, *subject.rows.values(), subject.whole_pattern]
     windows = [place.window for place in places if place is not None]
     if not windows:
         return []
     facts |= _window_facts(windows[: max(len(observations), 1)])
-    surveys = (obs.survey for obs in observations if obs.survey is not None)
+    surveys = (survey for obs in observations for survey in _surveys(obs))
     if texts := dict.fromkeys(map(_survey_text, surveys)):
-        facts["Survey"] = "; ".join(texts)
+        facts["Survey"] = "; ".join(list(texts)[:3]) + "; and others" * (len(texts) > 3)
     if (periods := subject.posterior.periods()) is not None:
         facts["Periods"] = f"{periods}. Intensities are {periods.per}."
-    blocks: list[Block] = [Facts(facts)]
+    blocks: list[Block] = [Facts(facts), *_outline(subject)]
     if observations and (covariates := _covariates(observations)):
         blocks += [Heading("Covariates"), Facts(covariates)]
-    return blocks + _outline(subject)
+    return blocks

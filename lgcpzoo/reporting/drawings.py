@@ -22,11 +22,14 @@ _RESIDUAL_REACH = 4
 _BARS = 10
 
 
-def data_map(pattern: PointPattern, survey: Survey | None) -> "Axes":
+def data_map(pattern: PointPattern, surveys: list[Survey]) -> "Axes":
     """The points in their window, over the places that were searched."""
-    if survey is None:
-        return pattern.plot()
-    return pattern.plot(survey.plot(map_axes(None, ground_of(pattern.window), has_key=True)))
+    ax = map_axes(None, ground_of(pattern.window), has_key=bool(surveys))
+    for survey in surveys:
+        survey.plot(ax)
+        if survey.kind == "effort":  # a second such map would hide the first
+            break
+    return pattern.plot(ax)
 
 
 def class_maps(probabilities: xr.DataArray, window: Window) -> "Axes":

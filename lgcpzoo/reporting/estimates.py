@@ -18,7 +18,9 @@ _ESTIMATES = (
     "Each row has a parameter's maximum-likelihood estimate, its standard error, and a 95% "
     "confidence interval."
 )
-_CHAINS = " The sampler has done its work if R-hat is at most 1.01, with 400 effective draws."
+_CHAINS = (
+    " The sampler has done its work if R-hat is at most 1.01, and there are 400 effective draws."
+)
 
 
 def parameter_table(subject: Subject) -> Table:
@@ -27,7 +29,7 @@ def parameter_table(subject: Subject) -> Table:
     centre = ("Estimate", "Standard error") if subject.fit.method == "mle" else ("Mean", "SD")
     names = dict(zip(("mean", "sd"), centre, strict=True)) | _ENDS
     names |= {key: name for key, name in _SAMPLING.items() if key in summary}
-    formats = {"ess_bulk": lambda value: number(np.round(value)), "r_hat": _r_hat}
+    formats = {"ess_bulk": lambda value: number(round(value, 0)), "r_hat": _r_hat}
     rows = [
         [str(label), *(formats.get(key, number)(row[key]) for key in names)]
         for label, row in summary.iterrows()
@@ -104,10 +106,10 @@ def totals_table(subject: Subject) -> Table | None:
         if obs.survey is None and site not in record.problem.thinned:
             rows.append(row(site, seen, total, estimate))
             continue
-        rows.append(row(f"{site}, detected", seen, record.detections[site]))
-        rows.append(row(f"{site}, detected or not", "", total, estimate))
+        rows.append(row(f"detections of {site}", seen, record.detections[site]))
+        rows.append(row(f"{site} in all, seen or not", "", total, estimate))
         if DETECTED_SIZE in record.unreported:
-            rows.append(row("individuals", "", total * record.variables[MEAN_SIZE]))
+            rows.append(row("individuals in those groups", "", total * record.variables[MEAN_SIZE]))
     centres = ["Estimate"] if is_mle else ["Mean", "Median"]
     return Table(["Expected number of", "Observed", *centres, *_ENDS.values()], rows)
 
@@ -120,7 +122,9 @@ def totals_section(subject: Subject) -> list[Block]:
         "This is the number of points that the model expects in the whole study area. The interval "
         "is for that expectation. A new count would vary by chance as well."
     )
+    if len(table.rows) > len(subject.surfaces):
+        text += " The detections are what the search would record, over all of its visits."
     if (periods := subject.posterior.periods()) is not None:
         text += f" The numbers are sums over the {len(periods)} periods."
-        text += " One that was there in several counts in each of them." * periods.are_visits
+        text += " An individual that stays is counted again in each." * periods.are_visits
     return [Paragraph(text), table]

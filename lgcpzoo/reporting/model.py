@@ -39,7 +39,7 @@ def how_fitted(subject: Subject) -> str:
     size = counted(draws, "draw")
     size = size if chains == 1 else f"{chains} chains of {size}"
     method = subject.fit.method
-    return f"It was fitted by {ENGINES.get(method, method)}. The results rest on {size}."
+    return f"The model was fitted by {ENGINES.get(method, method)}. The results rest on {size}."
 
 
 def meanings(subject: Subject) -> dict[str, str]:

@@ -11,14 +11,17 @@ import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
 
+from lgcpzoo.geometry.changing import Changing
 from lgcpzoo.geometry.covariates import TabulatedFunction
 from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.periods import Periods
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.regions import Regions
 from lgcpzoo.geometry.spacetime import SpaceTime, periods_of
 from lgcpzoo.geometry.survey import Survey
+from lgcpzoo.geometry.times import show_time
 from lgcpzoo.observations.observation import Observation, arguments_of
 from lgcpzoo.priors.words import describe
 from lgcpzoo.reporting.content import Block, Code, Facts, Paragraph, counted, listed
@@ -39,9 +42,15 @@ def _setting(value: Any) -> str | None:
     if isinstance(value, Grid):
         return _call("Grid", {key: getattr(value, key) for key in ("cell", "pad", "interpolation")})
     if isinstance(value, SpaceTime):
-        names = "space", "time", "dynamics", "lasting", "unit", "dates", "zone"
-        call = _call("SpaceTime", {name: getattr(value, name) for name in names})
-        return f"{call} with <{periods_of(value)}>" if isinstance(value.edges, pd.Index) else call
+        names = "space", "time", "edges", "dynamics", "lasting", "unit", "dates", "zone", "outside"
+        given = {name: getattr(value, name) for name in names}
+        if isinstance(value.edges, pd.Index):
+            periods = periods_of(value)
+            edges = list(map(show_time, value.edges)) if periods.are_dates else value.edges.tolist()
+            given["edges"] = edges if len(edges) <= _MAX_ENTRIES else periods
+        return _call("SpaceTime", given)
+    if isinstance(value, Changing):
+        return shown(value.slices)
     if isinstance(value, Observation):
         return _call(type(value).__name__, arguments_of(value))
     if isinstance(value, dist.Distribution):
@@ -58,7 +67,7 @@ def _data(value: Any) -> str | None:
         return points_digest(value.xy)
     if isinstance(value, Raster):
         return f"a raster of {len(value.y)} by {len(value.x)} pixels"
-    if isinstance(value, Mesh | Survey):
+    if isinstance(value, Mesh | Periods | Survey):
         return repr(value)
     if isinstance(value, Regions):
         return counted(len(value), "polygon")

@@ -29,16 +29,12 @@ def _environment() -> "Environment":
         lstrip_blocks=True,
     )
     for kind in get_args(Block):
-        environment.tests[kind.__name__] = functools.partial(_is_of, kind)
+        environment.tests[kind.__name__] = lambda value, kind=kind: isinstance(value, kind)
     # The page's security policy admits this one style sheet, by its digest.
     style = _source("page.css")
     digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
     environment.globals.update(style=Markup(style), style_digest=f"sha256-{digest}")
     return environment
-
-
-def _is_of(kind: type, value: object) -> bool:
-    return isinstance(value, kind)
 
 
 def render(template: str, **values: object) -> str:

@@ -12,11 +12,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+import shapely
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import METHODS, MODELS
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.reporting import checks, wording
+from lgcpzoo.reporting.data import data_section
 from lgcpzoo.reporting.repeating import shown
 from lgcpzoo.reporting.subject import Subject
 from tests import zoo
@@ -159,14 +161,28 @@ def test_checks_that_shrink_say_so(fit, monkeypatch, limit, value, words):
     assert words in str(checks.run_checks(Subject(fit)).blocks)
 
 
-def test_hidden_points_are_not_drawn(tmp_path, monkeypatch):
+def test_hidden_points_are_not_drawn(fit, tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.axes.Axes.scatter", lambda *_, **__: 1 / 0)
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    fit.report(tmp_path / "hidden.html", points=False)
     regular = lz.load(SAVED / "matern3.nc")
-    for number, fit in enumerate([awkward_fit(), regular]):
-        monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
-        fit.report(tmp_path / f"{number}.html", points=False, checks=False)
+    data_section(Subject(regular, shows_points=False))
+    for shown_points in (fit, regular):
         with pytest.raises(ZeroDivisionError):
-            fit.report(tmp_path / "shown.html", checks=False)
+            shown_points.report(tmp_path / "shown.html", checks=False)
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_rows_that_vary_too_much_fail_and_binary_ones_are_grouped():
+    squares = shapely.box(np.arange(8), 0, np.arange(8) + 1, 1)
+    model = lz.models.aggregated_lgcp(list(squares), [0, 60] * 4, field=False, step=1)
+    checked = checks.run_checks(Subject(zoo.quietly(model, method="mle", draws=200)))
+    assert checked.failures[0].startswith("8 of 8 rows")
+
+    checked = checks.run_checks(Subject(lz.load(SAVED / "case_control.nc")))
+    counts = np.array([row[1:] for row in checked.blocks[-1].rows], float).sum(axis=0)
+    assert checked.made == 0
+    assert counts == pytest.approx([80, 20, 20], abs=3)
 
 
 def flat(obs, source):
