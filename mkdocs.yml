@@ -42,6 +42,7 @@ plugins:
             docstring_section_style: list
             # Docstrings describe related arguments together, as in "x, y: ...".
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            extensions: [docs/docstrings.py]
             filters: ["!^_"]
             heading_level: 2
             inherited_members: true

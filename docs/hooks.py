@@ -78,7 +78,7 @@ def _notebook(path: str) -> tuple[str, dict[str, bytes]]:
 def _tiles(pages: dict[str, str]) -> str:
     """A tile for each page, with its title and its first picture if it has one."""
     tiles = []
-    for place, markdown in pages.items():
+    for place, markdown in sorted(pages.items(), key=lambda page: "![" not in page[1]):
         title = re.findall(r"(?m)^# (.*)", markdown)[0]
         tiles.append(f"- **[{title}]({place})**")
         for picture in re.findall(r"!\[[^\]]*\]\(([^)]+)\)", markdown)[:1]:
@@ -121,7 +121,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         "gallery.md",
         "# Gallery\n\n## Notebooks\n\nEach notebook works through one question on one kind of data."
         f"\n\n{_tiles(notebooks)}\n\n## Model cards\n\nEach card gives a model's equations and "
-        f"priors, and compares its results with those of its paper.\n\n{_tiles(cards)}",
+        f"priors, and shows its results on real or simulated data.\n\n{_tiles(cards)}",
     )
 
 
