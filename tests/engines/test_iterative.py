@@ -52,11 +52,16 @@ def test_a_large_grid_goes_to_the_iterative_solver_and_agrees_with_the_direct(mo
     assert float((ours["sd"] / theirs["sd"]).mean()) == pytest.approx(1, abs=0.03)
 
 
-def test_it_serves_a_small_mesh_and_refuses_a_large_one(monkeypatch):
+@pytest.mark.validate
+def test_it_serves_a_small_mesh():
     model = lz.models.lgcp(small_pattern(), domain=lz.Mesh(SQUARE, 12, 40), step=5)
     direct = zoo.quietly(model, method="laplace", integrate=False).summary()
     found = zoo.quietly(model, method="laplace", solver="iterative").summary()
     assert ((found["mean"] - direct["mean"]) / direct["sd"]).abs().max() < 0.4
+
+
+def test_it_refuses_a_large_mesh(monkeypatch):
+    model = zoo.ZOO["thinned_lgcp"][0]()
     monkeypatch.setattr("lgcpzoo.fields.spde._MAX_MODES", 10)
     with pytest.raises(lz.InputError, match="on a Grid or a small Mesh"):
         zoo.quietly(model, method="laplace", solver="iterative")

@@ -113,7 +113,7 @@ def test_prediction_at_one_level(plain):
     assert dry / wet == pytest.approx(np.exp(np.median(beta[:, 1])), rel=0.01)
     with pytest.raises(lz.InputError, match="'wet', 'dry', not 'bog'"):
         plain.predict([20, 50], {"soil": "bog"})
-    with pytest.raises(lz.InputError, match="1 of 2 points lie outside"):
+    with pytest.warns(lz.DataWarning, match="1 of 2 points lie outside"):
         plain.predict([[20, 50], [45, 45]])
 
 

@@ -61,6 +61,7 @@ def test_one_period_gives_the_spatial_posterior():
     assert np.allclose(5 * once.intensity()["median"][0], plain.intensity()["median"], rtol=1e-4)
 
 
+@pytest.mark.validate
 def test_the_three_routes_agree(fit):
     exact = quietly(fit.model, method="mcmc", chains=2, draws=700, warmup=300)
     assert_agree(fit, exact, shift=0.4, ratio=0.25)
