@@ -205,7 +205,7 @@ class LaserScan:
             "offset_transform": ax.transData,
         }
         colours = linear_scale([0, 1], "RdYlBu") | {"edgecolors": "0.2", "linewidths": 0.3}
-        stems = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **placing, **colours)
+        stems = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **(placing | colours))
         ax.add_collection(stems)
         colour_bar(ax, stems, "How much a stem counts")
         ax.plot(*self.scanner, "k+", label="Scanner")

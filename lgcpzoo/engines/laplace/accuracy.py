@@ -47,8 +47,8 @@ def skewness(problem: Problem, correction: float) -> list[str]:
     is_pooled = any(use.pools for use in problem.program.uses)
     message = (
         f"The coefficients' posterior is far from Gaussian: a mean lies {correction:.2g} sd from "
-        "its mode. That happens where a covariate varies mostly within the few areas that were "
-        "counted. Use method='mcmc'."
+        "its mode. That happens where a covariate or the field varies mostly within the areas that "
+        "were counted. Use method='mcmc'."
     )
     return [message] * (is_pooled and correction > _MAX_CORRECTION)
 
