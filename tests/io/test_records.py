@@ -239,6 +239,7 @@ def test_a_fit_takes_frames_as_regions_and_as_places():
     with pytest.raises(lz.InputError, match="The CRS of the region"):
         fit.count(halves.set_crs(32633, allow_override=True))
     table = pd.DataFrame({"northing": [10, 10], "easting": [20, 20], "east": [0, 1]})
-    low, high = fit.predict(table)["median"].values
+    with pytest.warns(lz.DataWarning, match="was fitted from"):
+        low, high = fit.predict(table)["median"].values
     assert high / low == pytest.approx(np.exp(fit.summary().loc["beta[east]", "mean"]), rel=1e-3)
     assert fit.predict(halves.centroid)["y"].values.tolist() == [25, 75]
