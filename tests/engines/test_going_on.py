@@ -67,6 +67,7 @@ def test_a_run_that_cannot_converge_stops_and_says_so(needed, draws, monkeypatch
         lz.fit(RUNS["ram"][0](), method="ram", thin=2, chains=1, seed=0)
 
 
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ConvergenceWarning")
 def test_divergences_raise_the_acceptance_rate():
     obs = lz.Observation(zoo.points(), step=20)
 
@@ -75,9 +76,15 @@ def test_divergences_raise_the_acceptance_rate():
         numpyro.sample("within", dist.Normal(0, jnp.exp(width)).expand([3]))
         lz.observe("points", obs, -3.2)
 
-    fixed = quietly(funnel, target_accept=0.8, draws=3000, chains=2)
-    free = quietly(funnel, draws=3000, chains=2)
-    # A funnel diverges now and then at any step size.
-    assert fixed.diagnostics["divergences"] > 10 * max(free.diagnostics["divergences"], 1)
-    assert (fixed.diagnostics["target_accept"], free.diagnostics["target_accept"]) == (0.8, 0.99)
-    assert free.idata.posterior.sizes["draw"] == 3000
+    def runs(**options):
+        return [lz.fit(funnel, draws=3000, chains=2, seed=seed, **options) for seed in range(4)]
+
+    fixed, free = runs(target_accept=0.8), runs()
+    # A funnel diverges now and then at any step size, and in bursts, so the runs are pooled.
+    before, after = ([fit.diagnostics["divergences"] for fit in fits] for fits in (fixed, free))
+    assert sum(before) > 10 * sum(max(count, 1) for count in after)
+    assert {fit.diagnostics["target_accept"] for fit in fixed} == {0.8}
+    rates = [fit.diagnostics["target_accept"] for fit in free]
+    assert max(rates) == 0.99
+    assert all(rate == 0.99 or count == 0 for rate, count in zip(rates, after, strict=True))
+    assert {fit.idata.posterior.sizes["draw"] for fit in free} == {3000}
