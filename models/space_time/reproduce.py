@@ -58,6 +58,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", lz.LgcpzooWarning)
     fit = fires()
     print(fit, fit.series(ahead=1).to_dataframe(), sep="\n")
-    fit.plot(points=False).savefig(Path(__file__).with_name("fires.png"), dpi=70)
+    fit.plot(points=False).savefig(Path(__file__).with_name("fires.png"), dpi=120)
     if "LGCPZOO_DATA" in os.environ:
         print(burglary_scores(Path(os.environ["LGCPZOO_DATA"])).round(1))
