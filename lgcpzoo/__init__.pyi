@@ -37,6 +37,7 @@ from .limits import set_limits
 from .observations.areas import Areas
 from .observations.locations import Locations
 from .observations.observation import Observation
+from .posterior.any_map import plot_map
 from .result import Fit, load
 from .runtime.compiling import enable_cache
 
@@ -79,6 +80,7 @@ __all__ = [
     "models",
     "observe",
     "plot_comparison",
+    "plot_map",
     "priors",
     "project",
     "random_effect",

@@ -50,6 +50,17 @@ def require_few_periods(count: float, cells: int, cause: str = "") -> None:
     require_within("cells", count * max(cells, _CELLS_IN_A_PERIOD), cause, remedy)
 
 
+def period_labels(edges: Any) -> list[str]:
+    """A short name for each period between some edges."""
+    are_dates = isinstance(edges, pd.DatetimeIndex)
+    if are_dates and (edges == edges.normalize()).all() and (edges.day == 1).all():
+        months = np.diff(12 * edges.year + edges.month)
+        if (months == 1).all() or ((months == 12).all() and edges.month[0] == 1):
+            return list(edges[:-1].strftime("%Y-%m" if months[0] == 1 else "%Y"))
+    shown = list(map(show_time, edges))
+    return [f"{start} to {end}" for start, end in zip(shown, shown[1:], strict=False)]
+
+
 def edges_around(times: Times, length: str | float) -> Times:
     """The edges of the fewest periods that hold some times, for a frequency or a length."""
     low, high = times.min(), times.max()
@@ -174,13 +185,7 @@ class Periods:
 
     def labels(self) -> list[str]:
         """A short name for each period."""
-        edges: Any = self.edges
-        if self.are_dates and (edges == edges.normalize()).all() and (edges.day == 1).all():
-            months = np.diff(12 * edges.year + edges.month)
-            if (months == 1).all() or ((months == 12).all() and edges.month[0] == 1):
-                return list(edges[:-1].strftime("%Y-%m" if months[0] == 1 else "%Y"))
-        shown = list(map(show_time, edges))
-        return [f"{start} to {end}" for start, end in zip(shown, shown[1:], strict=False)]
+        return period_labels(self.edges)
 
     @property
     def per(self) -> str:

@@ -26,8 +26,10 @@ def in_time(obs: Observation) -> tuple[SpaceTime, Periods]:
     return obs.domain, periods
 
 
-def with_units(maps: xr.Dataset, periods: Periods, log: bool = False) -> xr.Dataset:
+def with_units(maps: xr.Dataset, periods: Periods | None, log: bool = False) -> xr.Dataset:
     """Maps of an intensity, whose attribute `units` says what it is counted for."""
+    if periods is None:
+        return maps.assign_attrs(units="log of " * log + "points per unit area")
     maps.attrs["units"] = units = "log of " * log + f"points {periods.per}"
     for name in maps.data_vars.keys() - {"exceedance"}:
         maps[name].attrs["units"] = units

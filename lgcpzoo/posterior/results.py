@@ -97,9 +97,7 @@ class Results:
 
         maps = self._posterior.by_type(mapped, site)
         periods = self._posterior.periods(site)
-        return (
-            maps if periods is None or quantity == "detection" else with_units(maps, periods, log)
-        )
+        return maps if quantity == "detection" else with_units(maps, periods, log)
 
     def intensity(
         self,

@@ -29,7 +29,10 @@ def _districts(regions: Any, window: Window) -> pd.Series:
     if isinstance(regions, shapely.Geometry | Window):
         regions = [regions]
     if isinstance(regions, str) or not (isinstance(regions, Sized) and len(regions)):
-        raise InputError("regions must be a GeoDataFrame, or a list or a mapping of polygons.")
+        raise InputError(
+            "regions must be a GeoDataFrame, or a list or a mapping of polygons. Read a file with "
+            "geopandas.read_file(path), and name its rows with set_index(column)."
+        )
     named = pd.Series(getattr(regions, "geometry", regions), dtype=object)
     shapes = [as_polygon(shape, f"The region {name!r}") for name, shape in named.items()]
     parts = [polygonal(shape.intersection(window.geometry)) for shape in shapes]
@@ -106,8 +109,7 @@ class ScenarioResults(Results):
             change = Scenario(posterior, surface, covariates, None, as_change=True)
             return Mapper(change, "parent", cell).summary(interval, exceed)
 
-        maps, periods = posterior.by_type(mapped, site), posterior.periods(site)
-        return maps if periods is None else with_units(maps, periods)
+        return with_units(posterior.by_type(mapped, site), posterior.periods(site))
 
     def counts(
         self,
