@@ -128,7 +128,7 @@ def plot_diagnostics(
     The sums' grey band is two sd of a Poisson pattern with the fitted intensity and total.
 
     Args:
-        bandwidth: As for `smoothed_residuals`.
+        bandwidth: As for `smoothed_residuals`, but the default kernel is round.
         cell, site: As for `residuals`.
     """
     obs, expected = _expected(fit, site)
@@ -137,6 +137,8 @@ def plot_diagnostics(
     figure = new_figure(PAGE_WIDTH, sum(heights) + 2.4)
     maps, sums = figure.subplots(2, 2, height_ratios=heights)
     pearson = _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))["pearson"]
+    if bandwidth is None:  # an oblong kernel leaves streaks, which look like structure
+        bandwidth = float(np.sqrt(bandwidths(obs.pattern, None).prod()))
     smoothed = _smoothed(obs, expected, bandwidth, None)
     panels = (
         (pearson, "Pearson residuals", "Standard deviations"),

@@ -63,6 +63,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _run(options)
     except (lz.InputError, lz.FitError, OSError, MemoryError) as error:
         message = " ".join(str(error).split()) or "There is not enough memory."
+        message = message.replace("with x= and y=", "with --x and --y")
         print(f"lgcpzoo: error: {message}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, lz.InputError) else FAILED
     except KeyboardInterrupt:

@@ -76,8 +76,10 @@ def pairs(flag: str, entries: list[str]) -> dict[str, str]:
     values: dict[str, str] = {}
     for entry in entries:
         name, _, value = entry.partition("=")
-        if not name.isidentifier() or not value or name in values:
-            raise lz.InputError(f"{flag} takes a new name, = and a value, and not {entry}.")
+        if not name.isidentifier() or not value:
+            raise lz.InputError(f"{flag} takes NAME=VALUE with a plain word as NAME, not {entry}.")
+        if name in values:
+            raise lz.InputError(f"{flag} names {name} twice.")
         values[name] = value
     return values
 

@@ -1,5 +1,6 @@
 """Design matrices from formulas."""
 
+import difflib
 import re
 import warnings
 from typing import Any
@@ -77,9 +78,11 @@ def used_covariates(formula: str, covariates: object, domain: object = None) -> 
     names: set[str] = set()
     for factor in (factor for term in _parse(formula) for factor in term.factors):
         if factor.eval_method.value == "lookup" and factor.expr not in known:
+            alike = difflib.get_close_matches(factor.expr, known, 1, 0.75)
+            hint = f"Did you mean {alike[0]!r}?" if alike else _NO_MARKS
             raise InputError(
                 f"A variable in the formula must be one of {', '.join(map(repr, known))}, not "
-                f"{factor.expr!r}. {_NO_MARKS}"
+                f"{factor.expr!r}. {hint}"
             )
         quoted = re.findall(r"`([^`]*)`", factor.expr)
         names.update([factor.expr], quoted, re.findall(r"[^\W\d]\w*", factor.expr))

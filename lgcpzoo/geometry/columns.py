@@ -73,6 +73,9 @@ def no_coordinates(where: str, header: Sequence[object], names: Names) -> InputE
         refuse_degree_names([header[i] for i in degrees])
     wanted = " or ".join(" and ".join(pair) for pair in names[:2])
     seen = ", ".join(map(str, header))[:200]
+    absent = [name for name in names[0] if plain(name) not in map(plain, header)]
+    if len(names) == len(absent) == 1:
+        return InputError(f"{where} has no column {absent[0]}; it begins with: {seen}.")
     return InputError(
         f"{where} has no columns {wanted}; it begins with: {seen or 'nothing'}. Name the "
         "coordinates' columns with x= and y=, or add a header."

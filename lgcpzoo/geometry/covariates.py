@@ -1,5 +1,6 @@
 """Covariates: what may be passed as one, and their values at given locations."""
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -100,6 +101,11 @@ def as_covariate(name: str, value: Any, window: Window) -> Covariate:
                 f"The covariate {name!r} spans {describe_extent(extent)} and does not overlap the "
                 f"window, which spans {describe_extent(bounds)}. Check the units and the CRS."
             )
+    elif isinstance(value, str | os.PathLike):
+        raise InputError(
+            f"The covariate {name!r} is text, and not a map. If it names a file, read that first: "
+            f"lz.read_raster({os.fspath(value)!r})."
+        )
     elif not callable(value):
         given = "values at the points alone" if np.ndim(value) == 1 else "a bare array or number"
         raise InputError(
@@ -177,6 +183,11 @@ def _call(name: str, function: Function, xy: Floats) -> Floats:
     try:
         values = np.array(np.broadcast_to(np.asarray(result, dtype=float), len(xy)))
     except (TypeError, ValueError):
+        if np.shape(result) in ((), (len(xy),)):
+            raise InputError(
+                f"The covariate {name!r} is a function, which must return numbers. For a factor, "
+                "pass a Raster with `levels`."
+            ) from None
         raise InputError(
             f"The covariate {name!r} must take two vectors, x and y, and return one number for "
             f"each location; for {len(xy)} locations it returned shape {np.shape(result)}."

@@ -18,8 +18,9 @@ Bounds = tuple[float, float, float, float]
 CRSLike: TypeAlias = "str | int | pyproj.CRS | None"
 
 HOW_TO_PROJECT = (
-    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project. "
-    "If the numbers are not degrees, rename them or read with crs='none'."
+    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project, "
+    "as in lz.read_window(lz.project(path)) or lz.read_points(lz.project(path, window.crs), "
+    "window). If the numbers are not degrees, rename them or read with crs='none'."
 )
 _GEOGRAPHIC_TEXT = re.compile(
     r"crs:?84|^wgs ?84$|proj=(longlat|latlong)|^geo[gd]c(r)?s", re.IGNORECASE

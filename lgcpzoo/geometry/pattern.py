@@ -97,7 +97,10 @@ class PointPattern:
         if (stray := ~blank & ~absence & ~window.contains(points)).any():
             message = _describe_outside(points, stray, window)
             if outside == "error":
-                raise InputError(f"{message} Check the units, or pass outside='drop'.")
+                remedy = "Check the units, or pass outside='drop'."
+                if not window.contains(points).any():
+                    remedy = "Check the units and the CRS, and that x is the easting or longitude."
+                raise InputError(f"{message} {remedy}")
             warn(f"{message} They were dropped.", DataWarning)
 
         keep = ~(blank | stray | absence)

@@ -55,6 +55,8 @@ def _frame(source: Any, crs: CRSLike, x: str | None, y: str | None, **reading: A
     projections.transformer(crs := crs or _WGS84, _WGS84)  # refuses one that is not known
     table = table.drop(columns="geometry", errors="ignore").reset_index(drop=True)
     frame = geopandas.GeoDataFrame(table.reindex(range(len(shapes))), geometry=shapes, crs=crs)
+    if is_gis(source) and hasattr(source, "index") and len(source) == len(frame):
+        frame.index = source.index
     if is_geographic(crs):
         _require_degrees(frame.total_bounds)
     return frame

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from lgcpzoo.errors import instance
+from lgcpzoo.errors import DataWarning, instance, warn
 from lgcpzoo.geometry.covariates import bounds_of
 from lgcpzoo.geometry.crs import CRSLike
 from lgcpzoo.geometry.pixels import Pixels
@@ -16,10 +17,26 @@ from lgcpzoo.io.files import Source
 from lgcpzoo.io.raster_files import RASTER_ENDINGS, classes_in, file_pixels
 
 Levels = Sequence[str] | Mapping[Any, str | None] | bool | None
+_MAX_CLASSES = 12
+
+
+def _warn_of_classes(values: np.ndarray) -> None:
+    """Say so if many pixels share a few whole numbers, as the codes of classes do."""
+    some = values[:: 1 + len(values) // 500, :: 1 + values.shape[1] // 500]
+    codes = np.unique(some[np.isfinite(some)])
+    if 3 <= len(codes) <= min(_MAX_CLASSES, some.size / 100) and (codes % 1 == 0).all():
+        warn(
+            f"A raster holds only the values {', '.join(f'{code:g}' for code in codes)}, and is "
+            "read as numbers, with one slope. If they are classes, pass levels=True or their "
+            "names (--levels on the command line). Pass levels=False to keep the numbers.",
+            DataWarning,
+        )
 
 
 def with_levels(pixels: Pixels, levels: Levels) -> Pixels:
     """The pixels with the levels that a reader's argument asks for."""
+    if levels is None and pixels.levels is None and pixels.values.dtype.kind in "iuf":
+        _warn_of_classes(pixels.values)
     if levels is True:
         return pixels._replace(levels=pixels.levels or classes_in(pixels.values))
     return pixels if levels is None else pixels._replace(levels=None if levels is False else levels)

@@ -25,7 +25,8 @@ from lgcpzoo.geometry.spacetime import SpaceTime, periods_of, space_of
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.observations.layout import Layout, Pools, reads_bilinearly
-from lgcpzoo.observations.observation import Covariates, Observation
+from lgcpzoo.observations.node_covariates import Covariates
+from lgcpzoo.observations.observation import Observation
 from lgcpzoo.observations.population import Population
 from lgcpzoo.observations.rows import (
     RowCovariates,
@@ -199,7 +200,7 @@ class Areas(Observation):
         super()._set(layout)
         values = dict(self.covariates)
         self.polygon, self.density = values.pop(_POLYGON).astype(np.int32), values.pop(_DENSITY)
-        self.covariates = Covariates(values)
+        self.covariates = Covariates(values, self.levels)
         at_risk = self.weights * self.density
         assert layout.pools is not None
         self._pools = rows, count = layout.pools

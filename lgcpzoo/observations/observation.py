@@ -29,17 +29,11 @@ from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.geometry.window import describe_extent
 from lgcpzoo.limits import require_within
 from lgcpzoo.observations.layout import Layout, Options, reads_bilinearly
+from lgcpzoo.observations.node_covariates import Covariates
 from lgcpzoo.observations.rows import Rows
 from lgcpzoo.observations.timed_pattern import over_periods
 
 Kind = TypeVar("Kind", bound="Observation")
-
-
-class Covariates(dict[str, np.ndarray]):
-    """The covariates at the nodes, with a clear error for a name that is not among them."""
-
-    def __missing__(self, name: str) -> np.ndarray:
-        raise InputError(f"There is no covariate {name!r}; there are: {', '.join(self) or 'none'}.")
 
 
 class Observation:
@@ -80,7 +74,8 @@ class Observation:
         x, y: The nodes' coordinates.
         counts: The number of events at each node.
         weights: The searched area that each node stands for, times the length of any period.
-        covariates: Each covariate at the nodes, a survey's too; for a factor, integer codes.
+        covariates: Each covariate at the nodes, a survey's too; for a factor, integer codes,
+            which may be compared with a level's name.
         levels: The level names of each factor.
     """
 
@@ -271,7 +266,7 @@ class Observation:
         self.weights = nodes.searched.sum(axis=0)
         self.counts = np.bincount(nodes.events, minlength=len(nodes.xy)).astype(float)
         codes = {name: nodes.values[name].astype(np.int32) for name in self.levels}
-        self.covariates: Mapping[str, np.ndarray] = Covariates(nodes.values | codes)
+        self.covariates: Mapping[str, np.ndarray] = Covariates(nodes.values | codes, self.levels)
 
     @property
     def distance(self) -> Floats:

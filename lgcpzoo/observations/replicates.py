@@ -9,7 +9,8 @@ import numpy as np
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError
 from lgcpzoo.observations.layout import Layout
-from lgcpzoo.observations.observation import Covariates, Observation, layout_of
+from lgcpzoo.observations.node_covariates import Covariates
+from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.observations.projection import Projection
 
 
@@ -76,7 +77,8 @@ class Replicates(Observation):
         for name in ("x", "y", "counts", "weights"):
             setattr(self, name, np.concatenate([getattr(obs, name) for obs in parts]))
         self.covariates = Covariates(
-            {name: np.hstack([obs.covariates[name] for obs in parts]) for name in first.covariates}
+            {name: np.hstack([obs.covariates[name] for obs in parts]) for name in first.covariates},
+            self.levels,
         )
         self._layout = self.stacked = StackedLayout([layout_of(obs) for obs in parts])
 

@@ -71,6 +71,7 @@ def _draw_levels(ax: "Axes", effect: xr.Dataset, covariate: str, scale: str) -> 
     names = [literal(level) for level in effect[covariate].values]
     ax.set_yticks(rows if is_named else [], names if is_named else [])
     ax.set_ylim(count - 0.5, -0.5)
+    roomy_ticks(ax.xaxis)
     name_axes(ax, scale, "" if is_named else f"{count} levels, sorted")
 
 

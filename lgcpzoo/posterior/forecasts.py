@@ -11,12 +11,14 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.errors import InputError, collecting, one_of, whole
 from lgcpzoo.fields.evolving import EvolvingField
 from lgcpzoo.geometry.changing import Changing, by_period
-from lgcpzoo.geometry.covariates import as_mapping
+from lgcpzoo.geometry.covariates import as_covariate, as_mapping, given_values
+from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.spacetime import changed, periods_of, read_own_times
 from lgcpzoo.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.observations.stacking import PeriodLayout
@@ -46,6 +48,17 @@ def _ahead(
         assert isinstance(block, EvolvingField)
         values[number] = block.continued(evolution, last, whites[number], steps)
     return values
+
+
+def _like(name: str, value: Any, past: Any, obs: Observation) -> Any:
+    """One number or level as a map with the pixels of a `past` one. Anything else stays."""
+    if not np.isscalar(value):
+        return value
+    levels, past = obs.levels.get(name), as_covariate(name, past, obs.window)
+    constant = given_values(name, value, 1, levels)[0]
+    if isinstance(past, Raster):
+        return Raster(np.full(past.values.shape, constant), past.x, past.y, levels, crs=past.crs)
+    return lambda x, y: constant
 
 
 class Future:
@@ -104,7 +117,10 @@ class Future:
             past = old.slices if isinstance(old, Changing) else [old] * len(self._fitted)
             new = past[-1] if new is None else new
             future = by_period(f"The forecast's {name!r}", new, coming, domain.time, rows)
-            return Changing(past + (future.slices if future else [new] * len(coming)))
+            slices = future.slices if future else [new] * len(coming)
+            if name not in _PEOPLE and (callable(past[-1]) or isinstance(past[-1], xr.DataArray)):
+                slices = [_like(name, value, past[-1], obs) for value in slices]
+            return Changing(past + slices)
 
         people = [name for name in _PEOPLE if arguments.get(name) is not None]
         for name in self._covariates:

@@ -56,8 +56,8 @@ class TimeResults(FigureResults):
         Args:
             periods: How many, each as long as the last; or the times at which they end.
             covariates: The values in those periods of each covariate that changes, in any form that
-                the model takes. One that did not change may be replaced too, and so may the
-                "population", which otherwise stays as it last was.
+                the model takes, or as one number or level for all places. One that did not change
+                may be replaced too, and so may the "population", which otherwise stays as it was.
             interval, exceed, cell, log: As for `intensity`.
         """
         future = Future(self._posterior, periods, covariates)
@@ -85,7 +85,7 @@ class TimeResults(FigureResults):
 
         Args:
             periods, covariates: As for `forecast`.
-            region: As for `count`.
+            region: As for `count`. Several polygons count as one region.
         """
         future = Future(self._posterior, periods, covariates)
         return counts_by_period(future.surface(site), region, False)[:, future.numbers]

@@ -228,7 +228,14 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         free = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())])
         return free, ranges, {name: site.checked for name, site in tracer.rows.items()}
 
-    explored = Frozen.trace(explore, source, data, np.float64(0), np.float64(0.5))
+    try:
+        explored = Frozen.trace(explore, source, data, np.float64(0), np.float64(0.5))
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "A model must compute with its parameters and fields through jax.numpy. Write jnp.exp "
+            "in place of np.exp or math.exp, and jnp.where in place of `if`."
+        )
+        raise
     traced = tracers.pop()
     if not (traced.observed or traced.rows or ARRIVALS in traced.variables):
         raise InputError(

@@ -178,6 +178,7 @@ def test_every_models_formula_takes_terms(build, variables):
         ("~ s(soil)", "is a factor"),
         ("~ s(few)", "at least 5 distinct values, and 'few' has 2"),
         ("~ s(nothing)", "There is no covariate 'nothing'"),
+        ("~ easst", r"not 'easst'. Did you mean 'east'\?$"),
         ("~ s(log(east))", "takes one covariate's name"),
         ("~ s(east, knots=3)", "must be one of 'k', 'cyclic', 'period'"),
         ("~ s(east):soil", "must stand alone"),

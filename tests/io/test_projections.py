@@ -239,3 +239,9 @@ def test_the_command_line_reprojects_when_told(tmp_path, monkeypatch, capsys):
         lz.read_window("area.gpkg")
     assert main([*command, "--project", "auto", "--out", "out"]) == 0
     assert pd.read_csv("out/summary.csv")["mean"][0] == pytest.approx(np.log(50 / 1e6), abs=1e-4)
+
+
+def test_projected_districts_keep_their_names():
+    districts = shapes(shapely.box(9, 50, 9.1, 50.1), shapely.box(9.1, 50, 9.2, 50.1))
+    projected = lz.project(districts.set_axis(["west", "east"]), UTM)
+    assert projected.centroid.x["west"] < projected.centroid.x["east"]

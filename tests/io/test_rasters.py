@@ -290,3 +290,11 @@ def test_replacing_a_map_keeps_its_mode_and_drops_its_sidecars(tmp_path):
     assert sorted(file.name for file in tmp_path.iterdir()) == ["map.tif", "map.tif.notes"]
     assert path.stat().st_mode & 0o777 == 0o640
     assert (lz.read_raster(path)(30, 30), lz.read_raster(path).crs) == (7, UTM)
+
+
+def test_undeclared_classes_get_a_warning_that_either_remedy_ends(tmp_path):
+    path = geotiff(tmp_path / "cover.tif", np.tile(np.uint8([1, 2, 3]), (30, 10)))
+    with pytest.warns(lz.DataWarning, match="only the values 1, 2, 3.*levels=True.*levels=False"):
+        assert lz.read_raster(path).levels is None
+    assert lz.read_raster(path, levels=True).levels == ("1", "2", "3")
+    assert lz.read_raster(path, levels=False).levels is None

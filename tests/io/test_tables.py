@@ -134,3 +134,9 @@ def test_labels_stay_text_and_files_stay_whole(tmp_path, monkeypatch):
 def test_a_decimal_mark_is_a_point_or_a_comma(tmp_path, decimal):
     with pytest.raises(lz.InputError, match="decimal must be one of"):
         read(tmp_path, CLEAN, decimal=decimal)
+
+
+def test_a_misspelt_column_is_named_alone(tmp_path):
+    (path := tmp_path / "points.csv").write_text("east,north\n1,2\n")
+    with pytest.raises(lz.InputError, match="has no column eats; it begins with: east, north"):
+        lz.read_points(path, lz.Window.box(0, 0, 5, 5), x="eats", y="north")

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -91,3 +93,25 @@ def test_like_patterns_have_as_many_nodes_and_so_share_compiled_code():
     first, second = (lz.Observation(uniform_pattern(n), grid) for n in (100, 130))
     assert len(first) == len(second)
     assert (first.counts.sum(), first.weights.sum()) == pytest.approx((100, 1e4))
+
+
+def test_a_factor_is_compared_with_its_levels_by_name():
+    soil = lz.Raster(np.tile(CENTRES > 20, (100, 1)), CENTRES, CENTRES, ["sand", "clay"])
+    obs = pickle.loads(pickle.dumps(lz.Observation(PATTERN, lz.Grid(SQUARE, 50), {"soil": soil})))
+    codes = obs.covariates["soil"]
+    for is_sand in (codes == "sand", codes != "clay", codes == 0, np.isin(codes, ["sand"])):
+        assert obs.weights @ is_sand == pytest.approx(2000)
+    with pytest.raises(lz.InputError, match="one of 'sand', 'clay', not 'peat'"):
+        np.equal(codes, "peat")
+
+
+@pytest.mark.parametrize(
+    ("covariate", "message"),
+    [
+        ("elev.tif", r"lz.read_raster\('elev.tif'\)"),
+        (lambda x, y: np.where(x < 50, "sand", "clay"), "must return numbers.*`levels`"),
+    ],
+)
+def test_a_file_name_and_a_function_of_labels_get_their_remedies(covariate, message):
+    with pytest.raises(lz.InputError, match=message):
+        lz.Observation(PATTERN, lz.Grid(SQUARE, 50), {"z": covariate})

@@ -145,3 +145,12 @@ def test_the_gaps_of_a_sorted_prior_have_a_scale(float64):
         )
 
     assert trace_model(model, ()).spread.min() > 0.1
+
+
+@pytest.mark.parametrize("step", [np.exp, float, lambda b: b if b > 0 else 0])
+def test_plain_python_on_a_parameter_names_jax_numpy(step):
+    def model():
+        lz.observe("points", OBS, step(normal("b")) + OBS.x)
+
+    with pytest.raises(TypeError, match="Write jnp.exp in place of np.exp"):
+        trace_model(model, ())

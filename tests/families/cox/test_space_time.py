@@ -313,3 +313,20 @@ def test_cases_and_controls_map_the_risk_in_each_period(are_dated):
 def test_what_cannot_be_done_is_refused(build, message):
     with pytest.raises(lz.InputError, match=message):
         build()
+
+
+def test_a_forecast_takes_one_value_or_level_for_all_places():
+    centres = [25, 75]
+    covariates = {
+        "cover": lz.Raster([[0, 1], [0, 1]], centres, centres, ["wood", "field"]),
+        "height": lz.Raster([[0.0, 0], [1, 1]], centres, centres),
+        "wave": lambda x, y: np.sin(x / 9),
+    }
+    rate = lz.models.poisson(POINTS, "~ cover + height + wave", covariates, domain=DOMAIN)
+    fit = lz.fit(rate, method="mle", seed=0)
+    level, field, height, wave = posterior_of(fit).record.variables["beta"].T
+    counts = fit.forecast_count(2, None, {"cover": "field", "height": [0, 0.5], "wave": 0.3})
+    expected = 1e4 * np.exp((level + field + 0.3 * wave)[:, None] + np.outer(height, [0, 0.5]))
+    assert np.allclose(counts, expected, rtol=1e-3)
+    with pytest.raises(lz.InputError, match="one of 'wood', 'field', not 'bog'"):
+        fit.forecast(1, {"cover": "bog"})
