@@ -199,13 +199,13 @@ class LaserScan:
             ax.add_patch(patch_from_polygon(self._in_place(hidden), **shade))
         outline(ax, self.plot_region)
         widths, centres = 2 * self._radii[self._in_plot], self.trees.xy[self._in_plot]
-        placing: dict[str, Any] = {
+        style: dict[str, Any] = {
             "units": "xy",
             "offsets": centres,
             "offset_transform": ax.transData,
         }
-        colours = linear_scale([0, 1], "RdYlBu") | {"edgecolors": "0.2", "linewidths": 0.3}
-        stems = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **(placing | colours))
+        style |= linear_scale([0, 1], "RdYlBu") | {"edgecolors": "0.2", "linewidths": 0.3}
+        stems = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **style)
         ax.add_collection(stems)
         colour_bar(ax, stems, "How much a stem counts")
         ax.plot(*self.scanner, "k+", label="Scanner")
