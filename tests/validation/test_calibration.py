@@ -52,7 +52,7 @@ APPROXIMATE = {
     "case_control": ("laplace", {}),
     "integrated": ("laplace", {"derived": TOTAL}),
     "aggregated_lgcp": ("laplace", {"derived": COUNTS}),
-    "disturbed_ssi": ("abc", {"simulations": 6000, "draws": 300}),
+    "disturbed_ssi": ("abc", {"simulations": 12_000}),
 }
 
 
