@@ -12,7 +12,7 @@ from lgcpzoo.geometry.tiling import Tiling
 from lgcpzoo.posterior.fine_integrals import FineIntegrals, FineRule
 from lgcpzoo.posterior.results import posterior_of
 from tests import zoo
-from tests.helpers import SQUARE, block_scores, slope_covariates, uniform_pattern
+from tests.helpers import SQUARE, block_scores, slope_covariates, small_pattern, uniform_pattern
 from tests.surveys import half_normal, walk
 
 
@@ -78,12 +78,20 @@ def test_scores_do_not_depend_on_the_engine_the_quadrature_or_the_order_of_rows(
 
 
 @pytest.mark.validate
-def test_a_grid_and_a_mesh_score_alike(small_fit):
-    model = lz.models.lgcp(
-        small_fit.model.observation.pattern, "~ east", slope_covariates(), domain=lz.Mesh(SQUARE, 8)
-    )
-    table = lz.compare({"grid": small_fit, "mesh": lz.fit(model, seed=0)}, seed=0)
-    assert abs(table["elpd_diff"].iloc[1]) < min(2 * table["dse"].iloc[1], 2)
+def test_a_grid_and_a_mesh_score_alike():
+    """Both fields are continuous. One that is constant on each cell is another model."""
+    gaps = []
+    for seed in range(1, 7):
+        data = small_pattern(seed), "~ east", slope_covariates()
+        grid, mesh = (
+            block_scores(
+                lz.cross_validate(zoo.quietly(lz.models.lgcp(*data, domain=domain)), seed=0)
+            )
+            for domain in (lz.Grid(SQUARE, 4, 40), lz.Mesh(SQUARE, 4))
+        )
+        gaps.append(grid - mesh)
+    error = np.std(gaps) * np.sqrt(np.size(gaps)) / len(gaps)
+    assert abs(np.sum(gaps) / len(gaps)) < min(2 * error, 2)
 
 
 @pytest.mark.validate
