@@ -77,6 +77,7 @@ def test_a_shared_field_needs_one_domain():
 
 
 @pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")  # all engines share the mesh
 @pytest.mark.parametrize(("method", "nu"), [("mcmc", 1), ("nuts", 1), ("mcmc", 2)])
 def test_engines_agree_on_a_mesh(method, nu):
     mesh, priors = lz.Mesh(SQUARE, 14, 50), {"range": dist.LogNormal(3.5, 0.3)}

@@ -64,6 +64,7 @@ def test_without_a_field_the_posterior_is_exact():
 
 
 @pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")  # both engines share the grid
 def test_with_a_field_it_agrees_with_laplace():
     model = lz.models.lgcp(
         small_pattern(),
