@@ -10,11 +10,13 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.fitting import run_fingerprint
 from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.storage import decode, read_archive
 from tests import zoo
+from tests.helpers import SQUARE
 from tests.zoo import quietly
 
 LONG = {"method": "mcmc", "chains": 3, "warmup": 40, "draws": 1500, "target_accept": 0.8}
@@ -168,3 +170,25 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(tmp_path, monk
     assert "No space left" in str(caught[0].message)
     assert fit.idata.posterior.sizes["draw"] == 10
     assert list(tmp_path.iterdir()) == []
+
+
+@pytest.mark.parametrize("in_fallback", [False, True])
+def test_a_run_that_gives_up_its_whitening_resumes_on_either_side(
+    in_fallback, monkeypatch, tmp_path
+):
+    model = lz.models.lgcp(zoo.points(), domain=lz.Grid(SQUARE, 25, 50), integration="cells")
+    options = {"method": "mcmc", "chains": 2, "warmup": 40, "draws": 60}
+    monkeypatch.setattr(Chains, "_diverged", lambda self, *_: bool(self.coordinates.whitening))
+    whole, save = quietly(model, **options), Progress.save
+    assert whole.diagnostics["target_accept"] == 0.8
+
+    def crashing(watch, state, **how):
+        save(watch, state, **how)
+        if state()["schedule"]["is_fallback"] == in_fallback and state()["window"] == 2:
+            raise MemoryError
+
+    monkeypatch.setattr(Progress, "save", crashing)
+    with pytest.raises(MemoryError):
+        quietly(model, **options, checkpoint=tmp_path / "run.nc", checkpoint_every=0)
+    monkeypatch.setattr(Progress, "save", save)
+    assert_same_draws(quietly(model, **options, checkpoint=tmp_path / "run.nc"), whole)

@@ -61,6 +61,12 @@ def whitened_target(problem: Problem) -> Target:
     return target._replace(centring=np.where(served, 0.0, target.centring))
 
 
+def whitens_for_padding(problem: Problem) -> bool:
+    """Whether `whitened_target` gives up a centring that would serve too, if more slowly."""
+    differs = whitened_target(problem).centring != Target.of(problem).centring
+    return bool(differs.any()) and not problem.tuning.sharp
+
+
 class Whitening(NamedTuple):
     """The map of some entries z of a position to the noise U (z / sqrt(1 + D)).
 

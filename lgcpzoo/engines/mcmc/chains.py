@@ -19,7 +19,7 @@ from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
-from lgcpzoo.engines.mcmc.stages import Schedule, Stage
+from lgcpzoo.engines.mcmc.stages import Schedule, Stage, saved_in_fallback
 from lgcpzoo.engines.mcmc.transitions import Controls
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.progress import Progress
@@ -75,7 +75,8 @@ class Chains:
         from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
         window, stage, retuned, seconds = 0, None, len(schedule.windows) - 1, 0.0
-        if saved := resume(progress, record, self._rngs):
+        is_saved = saved_in_fallback(progress) == schedule.is_fallback
+        if is_saved and (saved := resume(progress, record, self._rngs)):
             window, stage = saved["window"], Stage(**saved["stretch"])
             schedule = Schedule(**saved["schedule"])
             stage.steps = [DualAveragingAdaptationState(*step) for step in stage.steps]
@@ -108,7 +109,7 @@ class Chains:
                         run(calls)
                         stage.done = calls.stop
                         progress.save(state)
-                    if restarts := drawing and schedule.can_raise and self._diverged(stage, stop):
+                    if restarts := drawing and schedule.can_retry and self._diverged(stage, stop):
                         break
                 seconds = drawing * (seconds + time.perf_counter() - began)
                 if progress.interrupted:

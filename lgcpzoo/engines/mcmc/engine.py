@@ -5,6 +5,7 @@ Between warm-up windows, where Stan estimates its mass matrix again, this engine
 `Coordinates`, which play that part, and adjusts the trajectory length (`duration` in the code).
 """
 
+import contextlib
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,12 +21,12 @@ from lgcpzoo.draws.variables import require_few_draws
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, fit_coordinates
 from lgcpzoo.engines.common.starts import starting_states
-from lgcpzoo.engines.common.target import probe
-from lgcpzoo.engines.common.whitening import whitened_target
+from lgcpzoo.engines.common.target import Target, probe
+from lgcpzoo.engines.common.whitening import whitened_target, whitens_for_padding
 from lgcpzoo.engines.mcmc.adaptation import retune
 from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
-from lgcpzoo.engines.mcmc.stages import Schedule
+from lgcpzoo.engines.mcmc.stages import Schedule, StillDiverging, saved_in_fallback
 from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts
 from lgcpzoo.errors import InputError, positive, whole
 from lgcpzoo.tracing.problem import Problem
@@ -39,9 +40,16 @@ _MAX_ROUNDING = 0.1
 _MAX_FORCE_ERROR = 0.1
 
 
-def _initial_chains(problem: Problem, advance: Advance, count: int, context: Context) -> Chains:
+def _windows(warmup: int, is_warm: bool) -> list[int]:
+    shares = _WINDOWS[-1:] if is_warm else _WINDOWS
+    return np.diff(np.round(warmup * np.cumsum([0, *shares]))).astype(int).tolist()
+
+
+def _initial_chains(
+    problem: Problem, target: Target, advance: Advance, count: int, context: Context
+) -> Chains:
     """Chains scattered about a rough fit, or as a run on similar data left them."""
-    target, rng = whitened_target(problem), context.rng
+    rng = context.rng
     if context.warm:
         plain, states, *tuning = context.warm
         coordinates = Coordinates.from_plain(plain)
@@ -123,17 +131,24 @@ class HMC(Engine[Problem]):
         began, record = time.perf_counter(), Record(problem, count, draws)
         where = self.devices, self.shard, self.vectorise
         placement = Placement(problem, count, *where, self.precision, guided=self.guided)
-        chains = _initial_chains(problem, self.advance, count, context)
+        chains = _initial_chains(problem, whitened_target(problem), self.advance, count, context)
         if placement.guided:
             placement.guided = _is_well_guided(chains, placement)
-        shares = _WINDOWS[-1:] if context.warm else _WINDOWS
-        windows = np.diff(np.round(warmup * np.cumsum([0, *shares]))).astype(int).tolist()
-        schedule = Schedule(windows, acceptances, most)
-        record, report = chains.sample(
-            record, schedule, retune, placement, context.progress, self.label
-        )
+        # A whitening's patterns suit one range. Far from it they can be too stiff for any step.
+        may_centre = self.target_accept is None and whitens_for_padding(problem)
+        schedule = Schedule(_windows(warmup, bool(context.warm)), acceptances, most, may_centre)
+        how, report = (retune, placement, context.progress, self.label), None
+        if not saved_in_fallback(context.progress):
+            with contextlib.suppress(StillDiverging):
+                record, report = chains.sample(record, schedule, *how)
+                coordinates = chains.coordinates.plain()
+                report.warm = coordinates, chains.states, chains.step_size, chains.duration
+        if report is None:
+            cold = context._replace(warm=None)
+            chains = _initial_chains(problem, Target.of(problem), self.advance, count, cold)
+            schedule = Schedule(_windows(warmup, False), acceptances, most, is_fallback=True)
+            record, report = chains.sample(Record(problem, count, draws), schedule, *how)
 
-        report.warm = chains.coordinates.plain(), chains.states, chains.step_size, chains.duration
         report.diagnostics["duration"] = chains.duration
         report.diagnostics["gradients"] = int(report.sample_stats["n_steps"].sum())
         seconds = time.perf_counter() - began

@@ -7,12 +7,22 @@ from typing import TYPE_CHECKING
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.draws.variables import lengthened
+from lgcpzoo.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState
 
 # The draws are looked over for divergences after about so many transitions of each chain.
 _BETWEEN_CHECKS = 128
+
+
+class StillDiverging(Exception):
+    """A run that has a fallback diverged at its highest acceptance rate."""
+
+
+def saved_in_fallback(progress: Progress) -> bool:
+    """Whether a checkpoint holds a run that `is_fallback`."""
+    return bool((saved := progress.saved()) and saved["schedule"].get("is_fallback"))
 
 
 @dataclass
@@ -23,19 +33,25 @@ class Schedule:
         windows: The length of each warm-up window.
         acceptances: The acceptance rate aimed at, and then those to turn to after divergences.
         most: The most draws that a chain may make in order to converge.
+        has_fallback: Whether a divergence at the last rate ends the run, for another to follow.
+        is_fallback: Whether this is that other run.
     """
 
     windows: list[int]
     acceptances: list[float]
     most: int
+    has_fallback: bool = False
+    is_fallback: bool = False
 
     @property
-    def can_raise(self) -> bool:
-        """Whether there is a higher acceptance rate to turn to."""
-        return len(self.acceptances) > 1
+    def can_retry(self) -> bool:
+        """Whether there is a higher acceptance rate or another run to turn to."""
+        return len(self.acceptances) > 1 or self.has_fallback
 
     def raise_acceptance(self) -> None:
         """Turn to the next acceptance rate, and add a window in which to adapt to it."""
+        if len(self.acceptances) == 1:
+            raise StillDiverging
         self.acceptances, self.windows = self.acceptances[1:], [*self.windows, self.windows[-1]]
 
 
