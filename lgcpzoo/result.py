@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from lgcpzoo import models  # noqa: F401  (it registers the builders that a file may name)
-from lgcpzoo.errors import DataWarning, warn
+from lgcpzoo.errors import DataWarning, InputError, warn, whole
 from lgcpzoo.families.common.pairs import PairResults
 from lgcpzoo.families.cox.results import GroupResults
 from lgcpzoo.families.influence.results import InfluenceResults
@@ -65,6 +65,7 @@ class Fit(
         title: str = "Report of a fitted model",
         points: bool = True,
         checks: bool = True,
+        ahead: int = 0,
         overwrite: bool = False,
     ) -> None:
         """Write one HTML page about the fit, for a reader who does not know the package.
@@ -77,11 +78,14 @@ class Fit(
             title: The heading of the page.
             points: Whether the maps show each point. Pass False if their places are confidential.
             checks: Whether the data are tested against simulations from the fit.
+            ahead: On a SpaceTime, the number of periods to forecast in the series of totals.
             overwrite: Whether an existing file may be replaced.
         """
         from lgcpzoo.reporting.page import write_report
 
-        write_report(Subject(self, points), path, title, checks, overwrite)
+        if whole("ahead", ahead, least=0) and not self._posterior.periods():
+            raise InputError("ahead is for a fit on a SpaceTime, and this fit has no periods.")
+        write_report(Subject(self, points, ahead), path, title, checks, overwrite)
 
     def _repr_html_(self) -> str:
         return notebook_html(Subject(self))

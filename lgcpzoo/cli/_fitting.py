@@ -90,7 +90,7 @@ def _write_results(fit: lz.Fit, folder: Path) -> None:
     if obs is not None and not isinstance(obs, lz.Locations):
         maps["intensity"] = fit.intensity()
         if isinstance(obs.domain, lz.SpaceTime):
-            lz.write_table(fit.series().to_dataframe(), folder / "series.csv")
+            lz.write_table(fit.series(), folder / "series.csv")
     if isinstance(family_of(fit.model), RiskFamily):
         maps["relative_risk"] = fit.relative_risk(exceed=1)
     for name, mapped in maps.items():

@@ -99,7 +99,11 @@ class PointPattern:
             if outside == "error":
                 remedy = "Check the units, or pass outside='drop'."
                 if not window.contains(points).any():
-                    remedy = "Check the units and the CRS, and that x is the easting or longitude."
+                    remedy = (
+                        "Check the units and the CRS, and that x is the easting or longitude. A "
+                        "table without a CRS is taken to be in the window's. If it is in another, "
+                        "project the window to that one, with lz.project or --project."
+                    )
                 raise InputError(f"{message} {remedy}")
             warn(f"{message} They were dropped.", DataWarning)
 

@@ -142,15 +142,16 @@ def _as_text(value: object) -> object:
     return f"'{value}" if formula_like else value
 
 
-def write_table(table: pd.DataFrame, path: Source, *, overwrite: bool = False) -> None:
-    """Write a table, such as `fit.summary()`, as CSV in UTF-8.
+def write_table(table: pd.DataFrame | xr.Dataset, path: Source, *, overwrite: bool = False) -> None:
+    """Write a table, such as `fit.summary()` or `fit.series()`, as CSV in UTF-8.
 
     A label that begins with = + - or @ gets an apostrophe, so that a spreadsheet keeps it as text.
 
     Args:
         overwrite: Whether an existing file may be replaced.
     """
-    instance("table", table, pd.DataFrame)
+    instance("table", table, pd.DataFrame, xr.Dataset)
+    table = table.to_dataframe() if isinstance(table, xr.Dataset) else table
     safe = table.astype(object).map(_as_text)
     safe = safe.rename(index=_as_text, columns=_as_text).rename_axis(index=_as_text)
     with replacing(path, overwrite) as scratch:

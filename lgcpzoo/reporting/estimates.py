@@ -1,9 +1,12 @@
 """The sections that are tables: parameters, rate ratios and totals."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.families.cox.groups import DETECTED_SIZE, MEAN_SIZE
+from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.reporting.content import Block, Facts, Heading, Paragraph, Table, number
 from lgcpzoo.reporting.model import meanings
 from lgcpzoo.reporting.subject import Subject
@@ -53,6 +56,14 @@ def _round_rises(subject: Subject) -> dict[str, float]:
     return {name: 10.0 ** round(np.log10(spread)) for name, spread in spreads.items() if spread > 0}
 
 
+def _units(subject: Subject, terms: Collection[str]) -> str:
+    """Sentences with the units of those terms that are not the user's own covariates."""
+    length, periods = length_unit(subject.observations[0].window.crs), subject.posterior.periods()
+    units = {"x": length, "y": length, "time": periods and periods.unit}
+    named = (name for name in units if units[name] and name in terms)
+    return "".join(f" The unit of `{name}` is 1 {units[name]}." for name in named)
+
+
 def _rate_ratios(subject: Subject) -> list[Block]:
     """The coefficients as ratios. Only of a zoo model is it known that they are logarithms."""
     if subject.recipe is None or not subject.observations:
@@ -70,6 +81,7 @@ def _rate_ratios(subject: Subject) -> list[Block]:
         "multiplied when one term rises by the amount shown and the others stay as they are. A "
         "ratio of 1 is no effect, and 1.2 is 20% more."
     )
+    text += _units(subject, terms)
     if any("[T." in term for term in terms):
         text += " A level of a factor, written as in `soil[T.dry]`, is compared with the first."
     if any("bias_" in term for term in terms):

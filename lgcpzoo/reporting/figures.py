@@ -2,16 +2,21 @@
 
 from functools import partial
 
+import numpy as np
+import pandas as pd
+
 from lgcpzoo.families.influence.results import InfluenceFamily
 from lgcpzoo.families.joint.risk import RiskFamily
 from lgcpzoo.families.level_set.results import LevelSetFamily
 from lgcpzoo.figures.style import with_unit
 from lgcpzoo.geometry.covariates import TabulatedFunction
 from lgcpzoo.geometry.drawing import length_unit
+from lgcpzoo.geometry.periods import period_labels
 from lgcpzoo.observations.observation import layout_of
 from lgcpzoo.posterior.effects import effect_names
+from lgcpzoo.posterior.time_plots import plot_series
 from lgcpzoo.reporting import drawings
-from lgcpzoo.reporting.content import Block, Heading, Paragraph, Table, listed, number
+from lgcpzoo.reporting.content import Block, Heading, Paragraph, Table, counted, listed, number
 from lgcpzoo.reporting.pictures import picture
 from lgcpzoo.reporting.subject import Subject, first_sites
 from lgcpzoo.zoo.model import family_of
@@ -67,13 +72,15 @@ def time_section(subject: Subject) -> list[Block]:
         text += "number that was observed."
         if obs.survey is not None:
             text += " The expected number includes the points that the survey missed."
-        figure = picture(partial(subject.fit.plot_series, site=site), "A series over time.", text)
+        if subject.ahead:
+            text += f" The series ends with a forecast of {counted(subject.ahead, 'period')}."
+        series = subject.fit.series(site=site, ahead=subject.ahead)
+        figure = picture(partial(plot_series, series, None), "A series over time.", text)
         blocks += [*_headed(site, subject), figure]
-        periods = layout_of(obs).periods
-        if periods is not None and len(periods) <= _MAX_PERIODS:
-            series = subject.fit.series(site=site)
+        if series.sizes["time"] <= _MAX_PERIODS:
+            edges = pd.Index(np.append(series["time"], series["time_end"][-1]))
             columns = [series[name].values for name in ("observed", "median", "lower", "upper")]
-            cells = zip(periods.labels(), *columns, strict=True)
+            cells = zip(period_labels(edges), *columns, strict=True)
             rows = [[label, *map(number, values)] for label, *values in cells]
             names = ["Period", "Observed", "Expected (median)", "Lower (2.5%)", "Upper (97.5%)"]
             blocks.append(Table(names, rows))

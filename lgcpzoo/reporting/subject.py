@@ -23,10 +23,12 @@ class Subject:
     Attributes:
         fit: The `Fit`, whose class is in a higher layer.
         shows_points: Whether the figures may show where each point or row lies.
+        ahead: The number of periods to forecast.
     """
 
     fit: Any
     shows_points: bool = True
+    ahead: int = 0
 
     @property
     def posterior(self) -> Posterior:

@@ -19,6 +19,7 @@ from lgcpzoo.arrays import Dims, Indices
 from lgcpzoo.blocks.likelihood import OBSERVE_KEY, ObservedSite, PointProcess, Tuning
 from lgcpzoo.blocks.sequence import ARRIVALS
 from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.latent.site import LATENT_KEY, WHITE_SUFFIX, LatentSite
 from lgcpzoo.latent.term import TERM_KEY, Term
@@ -235,6 +236,13 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
             "A model must compute with its parameters and fields through jax.numpy. Write jnp.exp "
             "in place of np.exp or math.exp, and jnp.where in place of `if`."
         )
+        raise
+    except AttributeError as error:
+        if isinstance(error.obj, PointPattern):
+            error.add_note(
+                "A model of your own takes an Observation, and not the pattern itself. Pass "
+                "lz.Observation(pattern, domain, covariates) to lz.fit."
+            )
         raise
     traced = tracers.pop()
     if not (traced.observed or traced.rows or ARRIVALS in traced.variables):

@@ -245,3 +245,16 @@ def test_projected_districts_keep_their_names():
     districts = shapes(shapely.box(9, 50, 9.1, 50.1), shapely.box(9.1, 50, 9.2, 50.1))
     projected = lz.project(districts.set_axis(["west", "east"]), UTM)
     assert projected.centroid.x["west"] < projected.centroid.x["east"]
+
+
+def test_a_table_in_the_next_zone_is_mended_by_projecting_the_window(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    area = geopandas.GeoSeries([shapely.box(11.8, 48, 11.9, 48.1)], crs=4326)
+    area.to_file("area.geojson")
+    xy = area.to_crs(32633).sample_points(30, rng=0).get_coordinates()
+    xy.to_csv("points.csv", index=False)
+    command = "fit points.csv --window area.geojson --model poisson --method mle --no-cache".split()
+    assert main(command) == 2
+    assert "with lz.project or --project" in capsys.readouterr().err
+    assert main([*command, "--project", "EPSG:32633"]) == 0
+    assert "30 observed" in capsys.readouterr().out

@@ -3,6 +3,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import lgcpzoo as lz
 
@@ -140,3 +141,9 @@ def test_a_misspelt_column_is_named_alone(tmp_path):
     (path := tmp_path / "points.csv").write_text("east,north\n1,2\n")
     with pytest.raises(lz.InputError, match="has no column eats; it begins with: east, north"):
         lz.read_points(path, lz.Window.box(0, 0, 5, 5), x="eats", y="north")
+
+
+def test_a_series_is_written_as_a_table(tmp_path):
+    series = xr.Dataset({"mean": ("time", [1.5, 2.5])}, {"time": [2020, 2021]})
+    lz.write_table(series, tmp_path / "series.csv")
+    assert (tmp_path / "series.csv").read_text() == "time,mean\n2020,1.5\n2021,2.5\n"

@@ -11,6 +11,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import shapely
 
@@ -230,3 +231,19 @@ def test_a_fit_and_a_model_show_in_a_notebook(fit):
         assert f"beta[soil[T.{SCRIPT}]]" in [row[0] for row in page.rows]
         assert page.all("script") == []
     assert Page(fit._repr_html_()).numbers("points")[:2] == [120, 120]
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_a_forecast_goes_on_the_page_with_the_unit_of_time(fit, tmp_path):
+    # A trend through 20 and 40 points in two days goes on to 80.
+    days = pd.to_datetime(np.repeat(["2021-03-01", "2021-03-02"], [20, 40]))
+    xy = np.random.default_rng(0).uniform(0, 40, (60, 2))
+    pattern = lz.PointPattern(xy, lz.Window.box(0, 0, 40, 40), {"day": days})
+    model = lz.models.poisson(pattern, "~ time", domain=lz.SpaceTime(None, "day", "day"))
+    page = reported(zoo.quietly(model, method="mle"), tmp_path / "a.html", ahead=1, checks=False)
+    label, observed, expected, *_ = next(row for row in page.rows if row[0][:10] == "2021-03-03")
+    assert (label, observed) == ("2021-03-03 to 2021-03-04", "n/a")
+    assert float(expected) == pytest.approx(80, rel=0.05)
+    assert "The unit of time is 1 day." in page.sections["parameters"]
+    with pytest.raises(lz.InputError, match="no periods"):
+        fit.report(tmp_path / "b.html", ahead=1)

@@ -154,3 +154,12 @@ def test_plain_python_on_a_parameter_names_jax_numpy(step):
 
     with pytest.raises(TypeError, match="Write jnp.exp in place of np.exp"):
         trace_model(model, ())
+
+
+def test_a_pattern_in_place_of_its_observation_names_the_remedy():
+    def model(obs):
+        lz.observe("points", obs, normal("b") + obs.weights)
+
+    with pytest.raises(AttributeError, match=r"Pass lz.Observation\(pattern"):
+        trace_model(model, (OBS.pattern,))
+    assert list(trace_model(model, (lz.Observation(OBS.pattern),)).sites) == ["b"]
