@@ -44,7 +44,9 @@ def _check_out(folder: Path) -> bool:
     archive = subprocess.run(command, cwd=ROOT, capture_output=True)
     if not archive.returncode:
         subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        # Both get their bytecode, as pip gives it, even where Python is told to write none.
+        packages = folder, ROOT / "lgcpzoo"
+        subprocess.run([sys.executable, "-m", "compileall", "-q", *packages], check=True)
     return not archive.returncode
 
 
