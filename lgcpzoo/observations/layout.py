@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import shapely
 from scipy import sparse
@@ -114,6 +115,11 @@ class Layout:
 
     def projection(self) -> Projection:
         """The map from a field's values on the domain to its values at the nodes."""
+        # New views, since JAX remembers by identity the precision in which it once took an array.
+        return jax.tree.map(np.ndarray.view, self._projection)
+
+    @cached_property
+    def _projection(self) -> Projection:
         if self.is_bilinear:
             cells, weights = interpolation(self.map, self.nodes.field_xy)
             return Projection(cells.astype(np.int32), weights)

@@ -16,6 +16,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.runtime.digests import OpaqueError, as_text
 from lgcpzoo.runtime.threads import in_background
 
 # These halve the CPU's compilation time, and barely slow code that waits on BLAS.
@@ -160,8 +161,11 @@ class Frozen:
         jaxpr: Any = traced.jaxpr
         if hasattr(jaxpr, "with_consts"):  # in a newer JAX it would keep the arrays alive
             jaxpr = jaxpr.with_consts([])
-        run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
-        text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
+        try:
+            text = as_text(jaxpr)
+        except OpaqueError:
+            run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
+            text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
         digest = hashlib.sha256(text.encode()).hexdigest()
         consts = traced.consts
         kinds = tuple(jax.random.key_impl(const) if _is_key(const) else None for const in consts)

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
+from lgcpzoo.runtime.memory import collecting_rarely
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -23,7 +25,7 @@ _controller = functools.cache(ThreadpoolController)
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
     """Float64, and a BLAS of one thread: its idle threads spin, and would starve ours."""
-    with jax.enable_x64(True), _controller().limit(limits=1, user_api="blas"):
+    with jax.enable_x64(True), _controller().limit(limits=1, user_api="blas"), collecting_rarely():
         yield
 
 

@@ -253,7 +253,8 @@ def test_a_table_in_the_next_zone_is_mended_by_projecting_the_window(tmp_path, m
     area.to_file("area.geojson")
     xy = area.to_crs(32633).sample_points(30, rng=0).get_coordinates()
     xy.to_csv("points.csv", index=False)
-    command = "fit points.csv --window area.geojson --model poisson --method mle --no-cache".split()
+    command = ["fit", "points.csv", "--window", "area.geojson", "--model", "poisson"]
+    command += ["--method", "mle", "--no-cache"]
     assert main(command) == 2
     assert "with lz.project or --project" in capsys.readouterr().err
     assert main([*command, "--project", "EPSG:32633"]) == 0
