@@ -7,7 +7,8 @@ With C the lumped mass matrix, G the stiffness matrix and K = kappa^2 C + G, the
 Lengths here are in units of `unit`, a typical edge, which keeps the matrices well scaled.
 """
 
-from dataclasses import dataclass, replace
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
@@ -20,12 +21,37 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.fields.matern import Coloured, Matern, MaternField, markov_scales, markov_weights
 from lgcpzoo.fields.modal import ModalField
 from lgcpzoo.jax_types import Scalar
-from lgcpzoo.linalg import Plan, Sparsity, analyse, log_det
+from lgcpzoo.linalg import Plan, Sparsity, analyse
 
 # The table of log det(s C + G) reaches this far, in log s, beyond the eigenvalues.
 _TABLE_MARGIN = 14
+# The function is analytic within pi of the real axis of log s, so this many terms give ten digits.
+_TABLE_TERMS = 160
 # With more vertices, a product with the dense eigenvectors costs as much as a factorisation.
 _MAX_MODES = 5000
+
+
+def _log_det_table(
+    sparsity: Sparsity, mass: Floats, stiffness: Floats, vertices: Floats
+) -> tuple[Floats, Floats]:
+    """The `table` of a `MeshField`, from lengths in its unit.
+
+    It is made once for a mesh. No engine then has to compile a factorisation for the prior's
+    normalising constant, or to run one at each value of the range.
+    """
+    from lgcpzoo.linalg.lapack import LapackPlan  # which loads Numba
+
+    span, largest = np.ptp(vertices, axis=0).max(), np.max(np.abs(stiffness).sum(axis=0) / mass)
+    low, high = -2 * np.log(span) - _TABLE_MARGIN, np.log(largest) + _TABLE_MARGIN
+    angles = np.pi * (np.arange(_TABLE_TERMS) + 0.5) / _TABLE_TERMS
+    shifts = np.exp(low + (high - low) * (1 + np.cos(angles)) / 2)
+    plan = LapackPlan(sparsity, vertices)
+    masses = mass * (sparsity.used & (sparsity.columns == np.arange(sparsity.size)))
+    with ThreadPoolExecutor(2) as pool:
+        logs = list(pool.map(lambda s: plan.factor(stiffness + s * masses).log_det(), shifts))
+    coefficients = fft.dct(logs) / _TABLE_TERMS
+    coefficients[0] /= 2
+    return np.array([low, high]), coefficients
 
 
 @jax.tree_util.register_dataclass
@@ -44,7 +70,7 @@ class MeshField(MaternField):
     stiffness: Floats
     vertices: Floats
     unit: float
-    table: tuple[Floats, Any] | None
+    table: tuple[Floats, Any]
     nu: int = jax.tree.static()
 
     @classmethod
@@ -52,7 +78,8 @@ class MeshField(MaternField):
         """The field for a mesh's vertices and finite-element matrices."""
         sparsity, area = Sparsity.of(stiffness), float(np.median(mass))
         plan, values = analyse(sparsity, vertices), sparsity.values_of(stiffness)
-        return cls(sparsity, plan, mass / area, values, vertices, np.sqrt(area), None, nu)
+        table = _log_det_table(sparsity, mass / area, values, vertices / np.sqrt(area))
+        return cls(sparsity, plan, mass / area, values, vertices, np.sqrt(area), table, nu)
 
     @property
     def value_size(self) -> int:
@@ -94,8 +121,6 @@ class MeshField(MaternField):
         return values / jnp.sqrt(tau), 0.5 * (power * logs - jnp.vdot(forced, pulled))
 
     def _log_det_operator(self, shift: jax.Array) -> jax.Array:
-        if self.table is None:
-            return log_det(self.plan, self._operator(shift))
         (low, high), coefficients = self.table
         at = jnp.log(shift)
         inside = jnp.clip(at, low + 1e-6, high - 1e-6)
@@ -109,26 +134,11 @@ class MeshField(MaternField):
         return self.value_size <= _MAX_MODES
 
     def for_sampling(self) -> MaternField:
-        """This field in its eigenvectors; or, if those would be too many, `with_table`."""
+        """This field in its eigenvectors, unless those would be too many."""
         if not self.is_spectral:
-            return self.with_table()
+            return self
         mass, stiffness = np.asarray(self.mass), self.precision_terms()[1]
         return ModalField.build(mass, stiffness, float(self.unit), self.nu)
-
-    def with_table(self) -> "MeshField":
-        """This field, with log det(s C + G) interpolated to about 1e-9 of itself.
-
-        That spares a sampler two factorisations and two selected inverses in each gradient.
-        The function is analytic within pi of the real axis of log s, which sets the degree.
-        """
-        span = np.ptp(np.asarray(self.vertices), axis=0).max() / float(self.unit)
-        largest = np.max(np.abs(np.asarray(self.stiffness)).sum(axis=0) / np.asarray(self.mass))
-        low, high = -2 * np.log(span) - _TABLE_MARGIN, np.log(largest) + _TABLE_MARGIN
-        count = 160
-        nodes = low + (high - low) * (1 + np.cos(np.pi * (np.arange(count) + 0.5) / count)) / 2
-        coefficients = fft.dct([float(_exact_log_det(self, np.exp(t))) for t in nodes]) / count
-        coefficients[0] /= 2
-        return replace(self, table=(np.array([low, high]), coefficients))
 
     def precision_terms(self) -> list[sparse.csr_array]:
         """C, G, G C^-1 G, and for nu = 2 the next of the series."""
@@ -153,6 +163,3 @@ class MeshField(MaternField):
     def locations(self) -> Floats:
         """The vertices."""
         return np.asarray(self.vertices)
-
-
-_exact_log_det = jax.jit(MeshField._log_det_operator)

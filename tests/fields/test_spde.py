@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -39,7 +40,7 @@ def test_covariance_approaches_the_matern_even_at_the_windows_corner(nu):
 
 
 @pytest.mark.parametrize(
-    "form", [MeshField.for_sampling, MeshField.with_table], ids=["modes", "factor"]
+    "form", [MeshField.for_sampling, lambda field: field], ids=["modes", "factor"]
 )
 @pytest.mark.parametrize("nu", [1, 2])
 def test_precision_and_colouring_are_one_distribution(nu, form):
@@ -75,3 +76,16 @@ def test_precision_and_colouring_are_one_distribution(nu, form):
     steps = np.diag(1e-5 * at)
     differences = [(score(at + step) - score(at - step)) / (2 * step.sum()) for step in steps]
     np.testing.assert_allclose(jax.grad(score)(at), differences, rtol=1e-5)
+
+
+def test_the_tabled_log_determinant_and_its_slope_hold_at_any_range():
+    mesh = lz.Mesh(SQUARE, 10, pad=50)
+    field, root = field_on(mesh, 1), np.sqrt(mesh.mass())
+    eigenvalues = np.linalg.eigvalsh(mesh.stiffness().toarray() / np.outer(root, root))
+    eigenvalues[0] = 0
+    tabled = jax.jit(jax.value_and_grad(lambda log: field.log_det(Matern(jnp.exp(log), 1.0, 1))))
+    for range_ in np.geomspace(0.5, 5000, 9):
+        shift = 8 / range_**2
+        terms = 2 * np.log(shift + eigenvalues) + np.log(mesh.mass() / (4 * np.pi * shift))
+        slope = np.sum(2 - 4 * shift / (shift + eigenvalues))
+        assert tabled(np.log(range_)) == pytest.approx((terms.sum(), slope), abs=1e-4)
