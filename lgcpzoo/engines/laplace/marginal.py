@@ -19,7 +19,7 @@ from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import Result, thread_map
 from lgcpzoo.tracing.problem import Problem
 
-_MAX_NEWTON_STEPS = 200
+_MAX_NEWTON_STEPS, _SHORTEST_STEP = 200, 1e-18
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
 _MAX_CG_STEPS = 6
 # From so many rows on, memory is spared at some cost in time.
@@ -241,13 +241,17 @@ class Marginal:
         for _ in range(_MAX_NEWTON_STEPS):
             step = self._direction(here, accuracy)
             squared = -np.sum(step * here.gradient)  # the step's length in sd, squared
-            for length in 0.5 ** np.arange(60):
+            length = 1.0
+            while length > _SHORTEST_STEP:
                 trial = expand_at(here.latent + length * step)
                 rounding = 1e-11 * (abs(here.energy) + len(step))
                 if trial.energy <= here.energy - 1e-4 * length * squared + rounding:
                     break
                 if squared < 1e-6 and np.isfinite(trial.energy):
                     break
+                # A parabola through what is known would put the minimum at under a quarter.
+                is_far_off = not trial.energy < here.energy + length * squared
+                length /= 4 if is_far_off else 2
             else:
                 raise NoModeError("no step lowered the energy")
             here = trial

@@ -1,5 +1,7 @@
 """The mode of the hyperparameters, and the curvature there."""
 
+import contextlib
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +9,7 @@ from scipy import optimize
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.laplace.marginal import Conditional, Guess, Marginal, NoModeError
+from lgcpzoo.engines.laplace.surrogate import least_near_origin
 from lgcpzoo.jax_types import PyTree
 
 _MAX_ROUNDS = 8
@@ -15,6 +18,8 @@ _DIFFERENCE_STEP = 1e-3
 _NEAR_ENOUGH = 0.1
 # The error allowed in the latent mode, in standard deviations, while the search is far off.
 _ROUGHEST = 0.2
+# A surrogate that needs more steps is crawling along a flat valley, where L-BFGS does better.
+_SURROGATE_STEPS = 7
 
 
 class Peak(NamedTuple):
@@ -43,7 +48,8 @@ class Peak(NamedTuple):
 def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = None) -> Peak:
     """Find the hyperparameters' mode, and the curvature there.
 
-    L-BFGS alternates with differences of the exact gradient, which rescale its next round.
+    A surrogate guides the first round, which is usually the only one. Differences of the exact
+    gradient then give the curvature, which confirms the mode, or else rescales a round of L-BFGS.
     `start` and `spread` are the hyperparameters' prior centres and sds. `warm`, from
     `Peak.restart`, takes the place of `start`.
     """
@@ -52,8 +58,10 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = 
     if not len(start):
         return Peak(start, root, best, True)
     for round_ in range(_MAX_ROUNDS):
-        # The first round only gets near enough for the curvature to mean something.
-        best = _descend(marginal, best, root, spread, steps=30 if round_ or warm else 1)
+        if round_ or warm:
+            best = _descend(marginal, best, root, spread)
+        else:
+            best = _approach(marginal, best, spread)
         curvature = _gradient_changes(marginal, best, _DIFFERENCE_STEP * root.T) @ root
         curvature /= _DIFFERENCE_STEP
         values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
@@ -62,7 +70,23 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = 
         measured = values.min() > 0 and _DIFFERENCE_STEP * np.sqrt(values.max()) < 0.2
         if measured and np.linalg.norm(newton) < _NEAR_ENOUGH and best.tolerance < 0.01:
             return Peak(best.hyperparameters + root @ newton, root, best, True)
+        if values[0] < 0 and np.linalg.norm(newton) < _NEAR_ENOUGH:
+            best = _off_a_saddle(marginal, best, root[:, 0], spread)
     return Peak(best.hyperparameters, root, best, False)
+
+
+def _off_a_saddle(
+    marginal: Marginal, here: Conditional, axis: Floats, spread: Floats
+) -> Conditional:
+    """A lower point along an axis of negative curvature, where the gradient is no guide."""
+    downhill = -np.copysign(1, axis @ here.gradient) * axis
+    step = downhill / max(float(np.linalg.norm(axis / spread)), 1)
+    for length in (1, 0.3, 0.1):
+        with contextlib.suppress(NoModeError):
+            there = marginal.evaluate(here.hyperparameters + length * step, here, 1e-4)
+            if there.value < here.value:
+                return there
+    return here
 
 
 def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> Floats:
@@ -71,9 +95,37 @@ def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> F
     return np.array([there.gradient - here.gradient for there in moved])
 
 
-def _descend(
-    marginal: Marginal, start: Conditional, root: Floats, spread: Floats, steps: int
-) -> Conditional:
+def _tolerance(distance: float) -> float:
+    """Far from the mode, a rough gradient serves as well as an exact one."""
+    return float(np.clip(2e-3 * distance, 1e-4, _ROUGHEST))
+
+
+def _approach(marginal: Marginal, start: Conditional, spread: Floats) -> Conditional:
+    """Step to the minimum of a surrogate, by at most one prior sd, until that is near."""
+    # Only numbers are kept of each evaluation, since its arrays are as large as the fields.
+    seen, best = [(start.hyperparameters, start.value, start.gradient)], start
+    downhill = -start.gradient * spread
+    step, distance = downhill / max(float(np.linalg.norm(downhill)), 1), np.inf
+    for _ in range(_SURROGATE_STEPS):
+        try:
+            here = marginal.evaluate(
+                best.hyperparameters + step * spread, best, _tolerance(distance)
+            )
+        except NoModeError:
+            break
+        best = min(best, here, key=lambda conditional: conditional.value)
+        seen.append((here.hyperparameters, here.value, here.gradient))
+        points, values, gradients = map(np.array, zip(*seen, strict=True))
+        step = least_near_origin(
+            (points - best.hyperparameters) / spread, values, gradients * spread
+        )
+        distance = math.sqrt(abs(step @ (best.gradient * spread)))  # in posterior sd
+        if distance < 0.7 * _NEAR_ENOUGH:
+            break
+    return best
+
+
+def _descend(marginal: Marginal, start: Conditional, root: Floats, spread: Floats) -> Conditional:
     """Run L-BFGS in the coordinates that `root` whitens."""
 
     def distance(conditional: Conditional) -> float:
@@ -90,8 +142,7 @@ def _descend(
         nonlocal best
         here = start
         if position.any():
-            # Far from the mode, a rough gradient serves as well as an exact one.
-            tolerance = float(np.clip(2e-3 * distance(best), 1e-4, _ROUGHEST))
+            tolerance = _tolerance(distance(best))
             try:
                 here = marginal.evaluate(start.hyperparameters + axes @ position, best, tolerance)
             except NoModeError:
@@ -103,7 +154,7 @@ def _descend(
         if distance(best) < 0.7 * _NEAR_ENOUGH:
             raise StopIteration
 
-    options = {"maxiter": steps, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
+    options = {"maxiter": 30, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
     zero = np.zeros(len(root))
     optimize.minimize(objective, zero, jac=True, method="L-BFGS-B", callback=stop, options=options)
     # A rough value can be too low for any exact one to beat.
