@@ -21,7 +21,7 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.curvature import MeanCurvature
 from lgcpzoo.engines.common.target import Target, hessian_times
-from lgcpzoo.engines.common.whitening import Whitening, fit_whitening
+from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening
 from lgcpzoo.jax_types import PyTree, Scalar
 from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.problem import Problem
@@ -84,6 +84,15 @@ class Coordinates(NamedTuple):
         free = self.whitening.free(white, shift) if self.whitening else white
         standard = np.linalg.solve(self.root, shift.T).T
         return np.concatenate([standard, free - shift @ self.response], axis=-1)
+
+
+def blank_coordinates(problem: Problem, target: Target) -> Coordinates:
+    """Coordinates with the shapes that `fit_coordinates` will give, for which to compile."""
+    response, whitening = (
+        np.zeros((problem.size, target.white_size)),
+        blank_whitening(problem, target),
+    )
+    return Coordinates(problem.start, np.eye(problem.size), response, whitening)
 
 
 def fit_coordinates(problem: Problem, target: Target, states: Floats) -> Coordinates:

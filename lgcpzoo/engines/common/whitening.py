@@ -132,12 +132,24 @@ def _spectrum(target: Target, parameters: jax.Array) -> tuple[jax.Array, jax.Arr
     return jax.jacfwd(variances, has_aux=True)(parameters)
 
 
+def _pattern_count(problem: Problem, target: Target) -> int:
+    pairs = zip(target.program.fields, target.centring, strict=True)
+    served = sum(field.white_size for field, c in pairs if field.has_spectrum and c == 0)
+    return min(_affordable(problem), served)
+
+
+def blank_whitening(problem: Problem, target: Target) -> Whitening | None:
+    """A whitening with the shapes that `fit_whitening` will give."""
+    if not (count := _pattern_count(problem, target)):
+        return None
+    entries, slopes = np.arange(count, dtype=np.int32), np.zeros((problem.size, count))
+    return Whitening(entries, np.eye(count), np.zeros(count), slopes)
+
+
 def fit_whitening(problem: Problem, lumped: MeanCurvature) -> Whitening | None:
     """The whitening of the fields that have a spectrum and no centring; None without any."""
     target, white_size = lumped.target, lumped.target.white_size
-    pairs = zip(target.program.fields, target.centring, strict=True)
-    served = sum(field.white_size for field, c in pairs if field.has_spectrum and c == 0)
-    if not (count := min(_affordable(problem), served)):
+    if not (count := _pattern_count(problem, target)):
         return None
     derivatives, variances = _spectrum.host(target, lumped.parameters)
     entries = np.sort(np.argsort(-variances, kind="stable")[:count]).astype(np.int32)

@@ -20,7 +20,7 @@ from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, Stage, saved_in_fallback
-from lgcpzoo.engines.mcmc.transitions import Controls
+from lgcpzoo.engines.mcmc.transitions import Controls, first_step, trial_input
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.runtime.progress import Progress
 from lgcpzoo.runtime.threads import thread_map
@@ -143,13 +143,12 @@ class Chains:
 
     def trial(self, placement: Placement, length: float) -> NamedArrays:
         """The statistics of a few transitions of one short step. They change no chain."""
-        stage, group = self._begin(1, drawing=False), placement.groups[0]
+        group, position = placement.groups[0], self.coordinates.position(np.array(self.states))[0]
         call, count = (
             placement.bind(self.advance, self.target, self.coordinates),
             self.problem.batch,
         )
-        controls = Controls(stage.steps[0], np.float64(length), np.float64(0), np.False_)
-        inputs = [(controls, stage.positions[0], np.zeros(2, np.uint32))] * len(group)
+        inputs = [trial_input(position, self.step_size, length)] * len(group)
         return named_stats(call(group, count, inputs)[0][2]["stats"], self.stats)
 
     def _diverged(self, stage: Stage, calls: int) -> bool:
@@ -158,17 +157,13 @@ class Chains:
         return bool(diverging[:, : stage.ends[calls]].any())
 
     def _begin(self, count: int, drawing: bool) -> Stage:
-        from blackjax.adaptation.step_size import DualAveragingAdaptationState
-
         chains, size, batch = len(self.states), len(self.states[0]), self.problem.batch
         wanted = 1 if drawing else max(min(_SNAPSHOTS, 2**24 // size) // chains, 1)
         marks = np.linspace(count, count // 3, wanted, endpoint=False).round().astype(int)
         marks = np.unique(marks[marks > 0])
-        log_step = np.log(self.step_size)
-        step = DualAveragingAdaptationState(log_step, log_step, np.int64(1), 0 * log_step, log_step)
         ends = np.union1d(np.arange(0, count, batch), marks).tolist()
         positions = list(self.coordinates.position(np.array(self.states)))
-        steps = [jax.tree.map(np.asarray, step)] * chains
+        steps = [first_step(self.step_size)] * chains
         parameters, forces = np.zeros((2, chains, count, self.problem.size))
         stats = np.zeros((chains, count, len(self.stats)))
         snapshots = np.zeros((chains, len(marks), size))

@@ -19,7 +19,7 @@ from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import require_few_draws
 from lgcpzoo.engines.base import Context, Engine
-from lgcpzoo.engines.common.coordinates import Coordinates, fit_coordinates
+from lgcpzoo.engines.common.coordinates import Coordinates, blank_coordinates, fit_coordinates
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target, probe
 from lgcpzoo.engines.common.whitening import whitened_target, whitens_for_padding
@@ -27,7 +27,7 @@ from lgcpzoo.engines.mcmc.adaptation import retune
 from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, StillDiverging, saved_in_fallback
-from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts
+from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts, trial_input
 from lgcpzoo.errors import InputError, positive, whole
 from lgcpzoo.tracing.problem import Problem
 
@@ -131,7 +131,11 @@ class HMC(Engine[Problem]):
         began, record = time.perf_counter(), Record(problem, count, draws)
         where = self.devices, self.shard, self.vectorise
         placement = Placement(problem, count, *where, self.precision, guided=self.guided)
-        chains = _initial_chains(problem, whitened_target(problem), self.advance, count, context)
+        target = whitened_target(problem)
+        if not context.warm:  # the loop compiles while the starts are found
+            like = trial_input(np.zeros(problem.size + target.white_size), 1.0, 1.0)
+            placement.prepare(self.advance, target, blank_coordinates(problem, target), like)
+        chains = _initial_chains(problem, target, self.advance, count, context)
         if placement.guided:
             placement.guided = _is_well_guided(chains, placement)
         # A whitening's patterns suit one range. Far from it they can be too stiff for any step.

@@ -3,26 +3,26 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc.density import Density
-from lgcpzoo.engines.mcmc.transitions import Advanced, Controls
+from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.observations.two_way import TwoWayProjection
 from lgcpzoo.runtime.compiling import chain_options
+from lgcpzoo.runtime.threads import in_background
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Program
 
 Advance = Callable[..., Advanced]
-ChainInput = tuple[Controls, Floats, np.ndarray]
 
 
 # From so many nodes and cells on, a gradient in float32 repays tracing the model once more.
@@ -38,7 +38,7 @@ def vectorised(advance: Advance, room: int, *args: PyTree) -> Advanced:
 
 
 @functools.cache
-def compiled(advance: Advance, batched: bool, mesh: Mesh | None, on_one_core: bool) -> Advance:
+def compiled(advance: Advance, batched: bool, mesh: Mesh | None, on_one_core: bool) -> Any:
     """`advance` as compiled code, for one chain or a batch, and on one device or a mesh of them."""
     function = functools.partial(vectorised, advance) if batched else advance
     if mesh is not None:
@@ -96,6 +96,7 @@ class Placement:
             raise InputError("devices must be a list of JAX devices, such as jax.devices().")
         self.bits = int(one_of("precision", precision, ("float64", "float32"))[-2:])
         self._problem, self._mesh = problem, None
+        self._compiling: Future[Any] | None = None
         self.guided = guided and self.bits == 64 and problem.extent >= _MIN_GUIDED
         self._devices = [devices[chain * len(devices) // chains] for chain in range(chains)]
         self.in_step = any(device.process_index != jax.process_index() for device in devices)
@@ -142,6 +143,8 @@ class Placement:
         and random key. It returns what `advance` does for each chain, in NumPy and float64.
         """
         density, room = self._density(target, coordinates), self._problem.batch
+        if self._compiling is not None:
+            self._compiling.result()
         small = self._problem.extent <= _MAX_ON_ONE_CORE
         if self._mesh is not None:
             placed = dict.fromkeys(self._devices, jax.tree.map(np.asarray, density))
@@ -163,6 +166,18 @@ class Placement:
             return [row_of(results, row) for row in range(len(group))]
 
         return call
+
+    def prepare(self, advance: Advance, target: Target, like: Coordinates, one: ChainInput) -> None:
+        """Begin to compile a single chain's loop, for coordinates and inputs of these shapes.
+
+        Tracing holds Python's lock, so it is done here. XLA does not, and works in the background.
+        """
+        if self._mesh is None and not self.in_step and len(self.groups[0]) == 1:
+            loop = compiled(advance, False, None, self._problem.extent <= _MAX_ON_ONE_CORE)
+            with jax.enable_x64(self.bits == 64):
+                density = jax.device_put(self._density(target, like), self._devices[0])
+                lowered = loop.lower(self._problem.batch, 0, density, *_in_bits(self.bits, one))
+            self._compiling = in_background(lowered.compile)
 
     def exchange(self, results: dict[int, PyTree]) -> dict[int, PyTree]:
         """The results of all chains, from those of this process."""

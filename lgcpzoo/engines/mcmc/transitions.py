@@ -12,7 +12,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.jax_types import PyTree, Scalar
 
@@ -48,6 +50,25 @@ class Controls(NamedTuple):
     duration: Any
     acceptance: Any
     adapting: Any
+
+
+# A chain's tuning, position and random key.
+ChainInput = tuple[Controls, Floats, np.ndarray]
+
+
+def first_step(step_size: float | Floats) -> DualAveragingAdaptationState:
+    """The state from which a warm-up window adapts the step size."""
+    from blackjax.adaptation.step_size import DualAveragingAdaptationState
+
+    log_step = np.log(step_size)
+    step = DualAveragingAdaptationState(log_step, log_step, np.int64(1), 0 * log_step, log_step)
+    return jax.tree.map(np.asarray, step)
+
+
+def trial_input(position: Floats, step_size: float | Floats, length: float) -> ChainInput:
+    """A chain's input for transitions of a given length that adapt nothing."""
+    controls = Controls(first_step(step_size), np.float64(length), np.float64(0), np.False_)
+    return controls, position, np.zeros(2, np.uint32)
 
 
 def _trajectory(
