@@ -107,10 +107,16 @@ def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, value
 
 
 @compiled_loop(nogil=True)
-def forward(tree: Tree, panels: Floats, rows: Floats, scratch: Floats) -> None:
-    """Multiply by L^-1 in place. `rows` has a row for each position, and `scratch` a front's."""
-    count = rows.shape[1]
-    for front in range(len(tree.parents)):
+def forward(
+    tree: Tree, first: int, end: int, panels: Floats, rows: Floats, scratch: Floats
+) -> Floats:
+    """Multiply by L^-1 in place. `rows` has a row for each position, and `scratch` a front's.
+
+    Returns what must be added to the rows after these fronts' own, which other runs change too.
+    """
+    count, beyond = rows.shape[1], tree.pivot_starts[end]
+    later = np.zeros((len(rows) - beyond, count))
+    for front in range(first, end):
         width, length, height = _shape(tree, front)
         if width == 0:
             continue
@@ -126,7 +132,11 @@ def forward(tree: Tree, panels: Floats, rows: Floats, scratch: Floats) -> None:
         for i in range(length):
             row = tree.borders[tree.border_starts[front] + i]
             for k in range(count):
-                rows[row, k] += scratch[width + i, k]
+                if row < beyond:
+                    rows[row, k] += scratch[width + i, k]
+                else:
+                    later[row - beyond, k] += scratch[width + i, k]
+    return later
 
 
 @compiled_loop(nogil=True)

@@ -13,7 +13,7 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.linalg import fronts
 from lgcpzoo.linalg.sparsity import Sparsity
-from lgcpzoo.linalg.tree import Tree, build_tree
+from lgcpzoo.linalg.tree import Stages, build_tree
 
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
@@ -50,6 +50,11 @@ class LapackPlan:
             for result in self.mapper(lambda run: loop(self.tree, *run, *arrays), runs)
         ]
 
+    def stages_of_a_solve(self, columns: int) -> Stages:
+        """The runs of fronts, from the leaves up. Many columns come in batches that share cores."""
+        is_shared = columns == 1 and self.tree.panel_starts[-1] > _MIN_PARALLEL_SOLVE
+        return self._stages if is_shared else [[(0, len(self.tree.parents))]]
+
     def factor(self, values: Floats) -> "LapackFactor":
         """Factorise. If the matrix is not positive definite, `log_det()` of the result is NaN."""
         panels, work = np.empty(self.tree.panel_starts[-1]), np.empty(self.tree.work_starts[-1])
@@ -73,7 +78,14 @@ class LapackFactor:
             return np.array(list(self._plan.mapper(self.solve, list(right.T)))).T
         plan = self._plan
         rows = np.require(right.reshape(len(right), -1).take(plan.tree.order, axis=0), float, "C")
-        fronts.forward(plan.tree, self._panels, rows, np.empty((plan.height, rows.shape[1])))
+
+        def forward(run: tuple[int, int]) -> Floats:
+            scratch = np.empty((plan.height, rows.shape[1]))
+            return fronts.forward(plan.tree, *run, self._panels, rows, scratch)
+
+        for runs in plan.stages_of_a_solve(rows.shape[1]):
+            for later in list(plan.mapper(forward, runs)):
+                rows[len(rows) - len(later) :] += later
         return self._backward(self._panels, rows).reshape(right.shape)
 
     def sample(self, white: np.ndarray) -> Floats:
@@ -92,14 +104,12 @@ class LapackFactor:
     def _backward(self, panels: np.ndarray, rows: np.ndarray) -> np.ndarray:
         plan = self._plan
 
-        def backward(tree: Tree, first: int, end: int) -> None:
+        def backward(run: tuple[int, int]) -> None:
             scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
-            fronts.backward(tree, first, end, panels, rows, scratch)
+            fronts.backward(plan.tree, *run, panels, rows, scratch)
 
-        if rows.shape[1] == 1 and len(panels) > _MIN_PARALLEL_SOLVE:
-            plan.sweep(backward, downwards=True)
-        else:  # many columns come in batches, which already share the cores
-            backward(plan.tree, 0, len(plan.tree.parents))
+        for runs in plan.stages_of_a_solve(rows.shape[1])[::-1]:
+            list(plan.mapper(backward, runs))
         return rows.take(plan.position, axis=0)
 
     def selected_inverse(self) -> Floats:
