@@ -33,3 +33,25 @@ def shuffled_picks(available: int, count: int, rng: np.random.Generator) -> Ints
 
 # The labelled axes of some variables: by the variable's name, each axis's name and its labels.
 Dims = dict[str, dict[str, list[Any]]]
+
+
+def row_products(matrix: Any, rows: Any) -> Floats:
+    """A sparse matrix times each of some long rows. That spares SciPy a transposed copy of them."""
+    return np.array([matrix @ row for row in np.asarray(rows)])
+
+
+def rough_normals(shape: tuple[int, int], rng: np.random.Generator) -> NDArray[np.float32]:
+    """Standard normals in float32, by Box and Muller's transform.
+
+    NumPy vectorises each of its steps, which makes it twice as fast as `rng.standard_normal`.
+    """
+    count = shape[0] * shape[1]
+    words = rng.integers(2**64, size=(count + 1) // 2, dtype=np.uint64).view(np.uint32)
+    radii, angles = result = words.astype(np.float32).reshape(2, -1)
+    radii += 0.5
+    np.sqrt(-2 * np.log(radii * 2.0**-32), out=radii)
+    angles *= 2 * np.pi * 2.0**-32
+    cosines = np.cos(angles)
+    np.multiply(np.sin(angles), radii, out=angles)
+    radii *= cosines
+    return result.ravel()[:count].reshape(shape)

@@ -29,12 +29,24 @@ class Predictor(NamedTuple):
         thinning: If points may be missed, the log intensity of all points and the log detection.
         nugget: The overdispersion, if there is any.
         extra: Whatever else the likelihood needs, in a form that it alone reads.
+        exponential: That of `log_intensity`, where a batch of runs has already taken it.
     """
 
     log_intensity: Any
     thinning: tuple[Array, Array] | None = None
     nugget: Any = None
     extra: PyTree = None
+    exponential: Any = None
+
+    @property
+    def intensity(self) -> Floats:
+        """In NumPy, the intensity of the detected points."""
+        return np.exp(self.log_intensity) if self.exponential is None else self.exponential
+
+    @property
+    def parent(self) -> Floats:
+        """In NumPy, the intensity of all points."""
+        return self.intensity if self.thinning is None else np.exp(self.thinning[0])
 
     @property
     def log_parent(self) -> Array:
@@ -113,6 +125,16 @@ class Likelihood(ABC):
         """A draw of the variables that are summed out, given the data, for a Gibbs sampler."""
         return None
 
+    @property
+    def is_poisson(self) -> bool:
+        """Whether the total of `counts` is Poisson, with the mean that `weights` integrate."""
+        return False
+
+    def totals(self, predictor: Predictor) -> list[Floats]:
+        """In NumPy, that total and its mean in each of a batch of runs."""
+        expected = predictor.intensity @ np.asarray(self.weights)
+        return [np.full_like(expected, np.asarray(self.counts).sum()), expected]
+
     def as_poisson(self, predictor: Predictor) -> tuple[jax.Array, jax.Array]:
         """Counts and expected counts at the nodes that stand in for the likelihood.
 
@@ -137,14 +159,16 @@ class Likelihood(ABC):
 
     def among(self, predictor: Predictor, nodes: slice) -> Predictor:
         """The part of a completed batch that belongs to some of the nodes, such as one plot's."""
-        return predictor._replace(log_intensity=predictor.log_intensity[..., nodes])
+        both = predictor.log_intensity, predictor.exponential
+        logs, exponential = jax.tree.map(lambda values: values[..., nodes], both)
+        return predictor._replace(log_intensity=logs, exponential=exponential)
 
     def components(self, predictor: Predictor) -> tuple[Floats, Floats]:
         """The intensities that the discrete variables choose among, and each times its probability.
 
         The axes are the draw, the choice and the node. `predictor` is a completed batch.
         """
-        intensity = np.exp(predictor.log_intensity)[:, None]
+        intensity = predictor.intensity[:, None]
         return intensity, intensity
 
     def for_new_data(self) -> Self:

@@ -46,8 +46,12 @@ class PoissonLikelihood(Likelihood):
         same_total = jnp.sum(self.counts) == jnp.sum(self.clumps.present)
         return jnp.where(same_total, add_at(at_nodes, self.clumps.hosts, at_events), jnp.nan)
 
+    @property
+    def is_poisson(self) -> bool:
+        return self.clumps is None and not self.sums_out
+
     def as_poisson(self, predictor: Predictor) -> tuple[jax.Array, jax.Array]:
-        if self.clumps is not None:
+        if not self.is_poisson:
             return super().as_poisson(predictor)
         return jnp.asarray(self.counts), jnp.exp(predictor.log_intensity) * self.weights
 

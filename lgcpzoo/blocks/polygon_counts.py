@@ -35,6 +35,10 @@ class PolygonCounts(Likelihood):
         assert pools is not None
         return cls(areas.counts, areas.weights, None, None, *pools)
 
+    @property
+    def is_poisson(self) -> bool:
+        return True
+
     def _sums(self, at_nodes: Array) -> jax.Array:
         return add_at(jnp.zeros(self.size), self.polygon, jnp.asarray(at_nodes))
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 from scipy import sparse, special
 
+from lgcpzoo.arrays import row_products
 from lgcpzoo.blocks.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihood import Predictor
 from lgcpzoo.geometry.tiling import Tiling
@@ -44,17 +45,14 @@ class SpatialBlocks:
         For a batch of predictors, the shapes are (draws, blocks), (draws,) and (draws,).
         """
         log_intensity, thinning = predictor.log_intensity, predictor.thinning
-        columns = np.ascontiguousarray(log_intensity.T)
-        rates = np.exp(columns)
-        expected = self.areas @ rates
-        parent = rates.T if thinning is None else np.exp(thinning[0])
-        logs = self._events @ columns - expected
+        expected = row_products(self.areas, predictor.intensity)
+        logs = row_products(self._events, log_intensity) - expected
         if (area := predictor.nugget) is not None:
             nugget = Nugget(self.clumps, area[:, None], thinning and thinning[1])
             at_events, at_nodes = nugget.terms(self._obs.weights, log_intensity)
-            logs = self.areas @ (at_nodes * self.clumps.inverse_areas).T
-            np.add.at(logs, self.of_point, at_events.T[: len(self.of_point)])
-        return logs.T, expected.sum(axis=0), parent @ layout_of(self._obs).areas
+            logs = row_products(self.areas, at_nodes * self.clumps.inverse_areas)
+            np.add.at(logs.T, self.of_point, at_events.T[: len(self.of_point)])
+        return logs, expected.sum(axis=1), predictor.parent @ layout_of(self._obs).areas
 
 
 class PolygonBlocks(SpatialBlocks):
@@ -71,11 +69,11 @@ class PolygonBlocks(SpatialBlocks):
         self.areas = sparse.csr_array((obs.weights, where), shape=(pools.size, len(obs)))
 
     def summarise(self, predictor: Predictor) -> tuple[np.ndarray, ...]:
-        expected = (self.areas @ np.exp(np.ascontiguousarray(predictor.log_intensity.T))).T
+        expected = row_products(self.areas, predictor.intensity)
         logs = special.xlogy(self.counts, expected) - expected - special.gammaln(self.counts + 1)
         totals = detections = expected.sum(axis=1)
         if predictor.thinning is not None:
-            totals = np.exp(predictor.log_parent) @ self._obs.weights
+            totals = predictor.parent @ self._obs.weights
         return logs, detections, totals
 
 

@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Floats, Ints, row_products
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.posterior.summaries import along_time, as_map, summarise
 from lgcpzoo.posterior.surfaces import Quantity, Surface
+from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import thread_map
 
 Thresholds = float | Sequence[float] | None
@@ -126,7 +127,7 @@ class Mapper:
             """Fill in some consecutive draws, and return their sum at the nodes."""
             done, total = picks[0], np.zeros(weights.shape[1])
             for batch in self._surface.batches(self._quantity, picks):
-                draws[done : done + len(batch)] = (weights @ batch.T).T
+                draws[done : done + len(batch)] = row_products(weights, batch)
                 total += batch.sum(axis=0)
                 done += len(batch)
             return total
@@ -147,6 +148,8 @@ class Mapper:
             return describe(draws[:, chunk].astype(float), None if means is None else means[chunk])
 
         parts = []
+        if cells * count > _AT_ONCE:
+            release_freed()
         for first in range(0, cells, size):
             draws, means = self._pass(self._weights[first : first + size], dtype)
             chunks = [slice(start, start + step) for start in range(0, draws.shape[1], step)]

@@ -31,9 +31,10 @@ _PLACES = 100
 
 def at_nodes(predictor: Predictor, quantity: Quantity) -> Floats:
     """A quantity at the nodes, in a batch of runs."""
-    thinned = predictor.log_intensity
-    parent, detection = predictor.thinning or (thinned, np.zeros_like(thinned))
-    return np.exp({"parent": parent, "thinned": thinned, "detection": detection}[quantity])
+    if quantity != "detection":
+        return predictor.parent if quantity == "parent" else predictor.intensity
+    thinning = predictor.thinning
+    return np.ones_like(predictor.log_intensity) if thinning is None else np.exp(thinning[1])
 
 
 def _refusal(where: str, reason: str) -> InputError:

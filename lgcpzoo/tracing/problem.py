@@ -18,7 +18,7 @@ from lgcpzoo.observations.replicates import plots_of
 from lgcpzoo.observations.rows import Rows
 from lgcpzoo.priors.sampling import Hint
 from lgcpzoo.runtime.compiling import Frozen
-from lgcpzoo.tracing.program import Outcome, Program, run_batch
+from lgcpzoo.tracing.program import Outcome, Program, run_batch, run_on_host
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,6 +144,15 @@ class Problem:
         """
         return 1 if self.program.run.code.calls_lapack else wanted
 
+    def blank_batch(self) -> tuple[Floats, list[Floats]]:
+        """Arrays like a batch's parameters and fields' values, for which to compile."""
+        values = [np.empty((self.batch, field.value_size)) for field in self.program.fields]
+        return np.empty((self.batch, self.size)), values
+
+    def prepare(self) -> None:
+        """Begin to compile `run`, ahead of its first use."""
+        run_batch.prepare(self.program, *self.blank_batch())
+
     def run(self, parameters: Floats, values: list[np.ndarray]) -> Outcome:
         """Run the model for each row, in NumPy, with a predictor for each of `observations`."""
         batch, count, batches = self.batch, len(parameters), []
@@ -151,7 +160,7 @@ class Problem:
             # The last batch is filled out with repeats, so that only one size is compiled.
             picks = np.minimum(np.arange(first, first + batch), count - 1)
             fields = [np.asarray(rows if count == batch else rows[picks], float) for rows in values]
-            batches.append(run_batch.host(self.program, parameters[picks], fields))
+            batches.append(run_on_host(self.program, parameters[picks], fields))
         outcome = jax.tree.map(
             lambda *leaves: (leaves[0] if len(leaves) == 1 else np.concatenate(leaves))[:count],
             *batches,

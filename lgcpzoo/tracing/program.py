@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from lgcpzoo.arrays import Bools, Indices
+from lgcpzoo.arrays import Bools, Floats, Indices
 from lgcpzoo.blocks.likelihood import Likelihood, Predictor
 from lgcpzoo.fields.block import LatentBlock
 from lgcpzoo.jax_types import Array, PyTree
@@ -15,6 +16,8 @@ from lgcpzoo.observations.projection import Projection
 from lgcpzoo.runtime.compiling import Frozen, Kernel
 
 Discrete = Sequence[jax.Array | None]
+# With fewer values in a batch, a kernel for their exponential does not repay its compilation.
+_MIN_EXPONENTIAL = 100_000
 
 
 class RowOutcome(NamedTuple):
@@ -153,6 +156,25 @@ def run_batch(program: Program, parameters: jax.Array, values: list[jax.Array]) 
         return outcome._replace(predictors=prepared)
 
     return jax.vmap(run)(parameters, values)
+
+
+_exponential = Kernel(jax.lax.exp)
+
+
+def run_on_host(program: Program, parameters: Floats, values: list[Floats]) -> Outcome:
+    """`run_batch` in NumPy, with the exponential of each large log intensity.
+
+    XLA takes that twice as fast as NumPy, but only in a kernel of its own. In `run_batch` it would
+    look up the fields' values twice.
+    """
+    outcome = run_batch(program, parameters, values)
+    predictors = [
+        predictor._replace(exponential=_exponential(predictor.log_intensity))
+        if predictor.log_intensity.size >= _MIN_EXPONENTIAL and not likelihood.sums_out
+        else predictor
+        for likelihood, predictor in program.sites(outcome)
+    ]
+    return jax.tree.map(np.asarray, outcome._replace(predictors=predictors))
 
 
 @Kernel

@@ -1,5 +1,7 @@
 """Factorising the Hessian's sparse block from Python, with NumPy arrays in and out."""
 
+import functools
+
 import jax
 import numpy as np
 
@@ -8,6 +10,10 @@ from lgcpzoo.linalg import Factor, Plan, Sparsity, analyse
 from lgcpzoo.linalg.lapack import LapackPlan
 from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.runtime.threads import pooled_map
+
+# The folds of a cross-validation, and any other fits on one domain, share a plan that is small.
+_MAX_REMEMBERED = 50_000
+_last_plan: list[tuple[tuple[np.ndarray, ...], LapackPlan]] = []
 
 
 @Kernel
@@ -59,4 +65,18 @@ def plan_for_device(sparsity: Sparsity, locations: Floats) -> CompiledPlan | Lap
     """The plan of a factorisation: by LAPACK on a CPU's cores, and by JAX on any other device."""
     if jax.default_backend() != "cpu":
         return CompiledPlan(sparsity, locations)
-    return LapackPlan(sparsity, locations, pooled_map)
+    if sparsity.size > _MAX_REMEMBERED:
+        return LapackPlan(sparsity, locations, pooled_map)
+    for arrays, plan in list(_last_plan):
+        if all(map(np.array_equal, arrays, (*sparsity, locations))):
+            return plan
+    plan = LapackPlan(sparsity, locations, pooled_map)
+    _last_plan[:] = [((*sparsity, locations), plan)]
+    return plan
+
+
+@functools.cache
+def load_factorisation() -> None:
+    """Have Numba load its loops, by factorising a matrix of one entry."""
+    if jax.default_backend() == "cpu":
+        LapackPlan(Sparsity.of(np.eye(1)), np.zeros((1, 2))).factor(np.eye(1))

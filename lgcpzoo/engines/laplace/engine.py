@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine, NotServedError
+from lgcpzoo.engines.laplace.block import load_factorisation
 from lgcpzoo.engines.laplace.iterative.engine import run_iterative
 from lgcpzoo.engines.laplace.marginal import NoModeError
 from lgcpzoo.engines.laplace.nested import run_nested
@@ -82,6 +83,9 @@ class Laplace(Engine[Problem]):
         require_served(problem, "laplace", solver)
         if not (problem.observations or problem.rows):
             raise NotServedError("it has no intensity surface")
+        problem.prepare()
+        if problem.fields and solver == "direct":
+            load_factorisation()  # while another core compiles
         roles = find_roles(problem)
         if (nonlinear := (~roles.linear).sum()) > _MAX_HYPERPARAMETERS:
             raise NotServedError(

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import linalg, sparse
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, rough_normals
 from lgcpzoo.engines.laplace.block import CompiledPlan, plan_for_device
 from lgcpzoo.engines.laplace.system import Bordered, System
 
@@ -113,5 +113,4 @@ class Factorised:
         coefficients = rng.standard_normal((count, len(root))) @ root.T
         if self._block is None:
             return np.zeros((0, count)), coefficients
-        white = rng.standard_normal((self._size, count), dtype=np.float32)
-        return self._block.rough_sample(white), coefficients
+        return self._block.rough_sample(rough_normals((self._size, count), rng)), coefficients

@@ -12,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.jax_types import PyTree
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import Program
+from lgcpzoo.tracing.program import Program, run_on_host
 
 # The observed count, the expected count, and the slope and curvature of the remaining log density.
 _Profile = tuple[jax.Array, ...]
@@ -24,22 +25,27 @@ _Profile = tuple[jax.Array, ...]
 @Kernel
 def _profile(
     program: Program, parameters: jax.Array, values: list[jax.Array], directions: jax.Array
-) -> _Profile:
-    """For each draw, the sites' counts, and the derivatives of all else along `directions`."""
+) -> PyTree:
+    """For each draw, the derivatives along `directions` of all but the sites' likelihoods.
 
-    def of_draw(parameters: jax.Array, values: list[jax.Array]) -> _Profile:
-        # Fused with the projection's look-ups, the exponential would not be vectorised.
+    They follow the observed and the expected count that stand in for each site that is not Poisson.
+    """
+
+    def of_draw(parameters: jax.Array, values: list[jax.Array]) -> PyTree:
+        # Fused with the projection's look-ups, an exponential would not be vectorised.
         at_nodes = jax.lax.optimization_barrier(program.project(values))
 
         def rest(shifts: jax.Array) -> jax.Array:
             outcome = program.run(parameters + shifts @ directions, at_nodes)
             return outcome.log_prior + program.log_other(outcome)
 
-        sites = program.sites(program.run(parameters, at_nodes))
-        poisson = zip(*(site.as_poisson(predictor) for site, predictor in sites), strict=True)
-        events, totals = (jnp.stack([row.sum() for row in rows]) for rows in poisson)
-        zero = jnp.zeros(len(directions))
-        return events, totals, jax.grad(rest)(zero), jax.hessian(rest)(zero)
+        counts = [
+            None if site.is_poisson else [row.sum() for row in site.as_poisson(predictor)]
+            for site, predictor in program.sites(program.run(parameters, at_nodes))
+        ]
+        slope_twice = jax.jacfwd(lambda shifts: (jax.grad(rest)(shifts),) * 2, has_aux=True)
+        curvature, slope = slope_twice(jnp.zeros(len(directions)))
+        return counts, slope, curvature
 
     return jax.vmap(of_draw)(parameters, values)
 
@@ -78,24 +84,27 @@ class Levels:
     def prepare(self) -> None:
         """Compile ahead of the first use."""
         if self._groups:
-            problem, batch = self._problem, self._problem.batch
-            values = [np.empty((batch, field.value_size)) for field in problem.program.fields]
-            parameters = np.empty((batch, problem.size))
-            _profile.prepare(problem.program, parameters, values, self._directions)
+            _profile.prepare(self._problem.program, *self._problem.blank_batch(), self._directions)
 
     def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
         """The parameters of a batch of draws, each with its levels drawn afresh."""
         if not self._groups:
             return parameters
-        profile = _profile.host(self._problem.program, parameters, values, self._directions)
-        events, totals, slopes, curvatures = map(np.array, profile)
+        program = self._problem.program
+        counts, slopes, curvatures = _profile.host(program, parameters, values, self._directions)
+        if None in counts:
+            sites = zip(
+                counts, program.sites(run_on_host(program, parameters, values)), strict=True
+            )
+            counts = [pair or site.totals(predictor) for pair, (site, predictor) in sites]
+        events, totals = np.transpose(counts, (1, 2, 0)).copy()
         for number, group in enumerate(self._groups):
             expected, observed = totals[:, group].sum(axis=1), events[:, group].sum(axis=1)
             slope, curvature = slopes[:, number], curvatures[:, number, number]
             shift = _shifts(expected, observed, slope, curvature, rng)
             parameters = parameters + np.outer(shift, self._directions[number])
             totals[:, group] *= np.exp(shift)[:, None]
-            slopes += curvatures[:, :, number] * shift[:, None]
+            slopes = slopes + curvatures[:, :, number] * shift[:, None]
         return parameters
 
 

@@ -113,8 +113,7 @@ def _draw(
             moves = np.column_stack([np.ones(len(hyper)), hyper - point.hyperparameters])
             parameters = _parameters(linear, moves @ centres[:, size:], hyper)
             outcome = problem.run(parameters, [moves @ centre for centre, _ in parts])
-            logs = (predictor.log_parent for predictor in outcome.predictors)
-            return [len(group) * np.exp(log).mean(axis=0) for log in logs]
+            return [len(group) * predictor.parent.mean(axis=0) for predictor in outcome.predictors]
 
         def complete(group: np.ndarray) -> None:
             group_rng = np.random.Generator(np.random.SFC64([entropy, group[0]]))
