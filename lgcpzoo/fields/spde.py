@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import fft, sparse
+from scipy.sparse import csgraph
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.fields.matern import Coloured, Matern, MaternField, markov_scales, markov_weights
@@ -27,6 +28,7 @@ from lgcpzoo.linalg import Plan, Sparsity, analyse
 _TABLE_MARGIN = 14
 # The function is analytic within pi of the real axis of log s, so this many terms give ten digits.
 _TABLE_TERMS = 160
+_LEAST_PIVOT = 1e-10
 # With more vertices, a product with the dense eigenvectors costs as much as a factorisation.
 _MAX_MODES = 5000
 
@@ -43,6 +45,12 @@ def _log_det_table(
 
     span, largest = np.ptp(vertices, axis=0).max(), np.max(np.abs(stiffness).sum(axis=0) / mass)
     low, high = -2 * np.log(span) - _TABLE_MARGIN, np.log(largest) + _TABLE_MARGIN
+    # Each connected part has one pivot of about s times its mass, which rounding must not swamp.
+    rows, columns, _ = sparsity.entries()
+    count, parts = csgraph.connected_components(
+        sparse.csr_array((np.ones(len(rows)), (rows, columns)))
+    )
+    low = max(low, np.log(_LEAST_PIVOT * stiffness.max() / np.bincount(parts, mass).min()))
     angles = np.pi * (np.arange(_TABLE_TERMS) + 0.5) / _TABLE_TERMS
     shifts = np.exp(low + (high - low) * (1 + np.cos(angles)) / 2)
     plan = LapackPlan(sparsity, vertices)
@@ -51,7 +59,7 @@ def _log_det_table(
         logs = list(pool.map(lambda s: plan.factor(stiffness + s * masses).log_det(), shifts))
     coefficients = fft.dct(logs) / _TABLE_TERMS
     coefficients[0] /= 2
-    return np.array([low, high]), coefficients
+    return np.array([low, high, count]), coefficients
 
 
 @jax.tree_util.register_dataclass
@@ -61,7 +69,8 @@ class MeshField(MaternField):
 
     Attributes:
         mass, stiffness: The diagonal of C, and the values of G on `sparsity`.
-        table: The ends of a range of log s, and Chebyshev coefficients of log det(s C + G) there.
+        table: The ends of a range of log s with the number of the mesh's connected parts, and
+            Chebyshev coefficients of log det(s C + G) in that range.
     """
 
     sparsity: Sparsity
@@ -121,12 +130,12 @@ class MeshField(MaternField):
         return values / jnp.sqrt(tau), 0.5 * (power * logs - jnp.vdot(forced, pulled))
 
     def _log_det_operator(self, shift: jax.Array) -> jax.Array:
-        (low, high), coefficients = self.table
+        (low, high, parts), coefficients = self.table
         at = jnp.log(shift)
         inside = jnp.clip(at, low + 1e-6, high - 1e-6)
         angle = jnp.arccos(2 * (inside - low) / (high - low) - 1)
         series = coefficients @ jnp.cos(jnp.arange(len(coefficients)) * angle)
-        return series + (at - inside) * jnp.where(at > inside, self.white_size, 1)
+        return series + (at - inside) * jnp.where(at > inside, self.white_size, parts)
 
     @property
     def is_spectral(self) -> bool:

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import sparse, stats
 from scipy.sparse.linalg import spsolve
 
 import lgcpzoo as lz
@@ -89,3 +89,14 @@ def test_the_tabled_log_determinant_and_its_slope_hold_at_any_range():
         terms = 2 * np.log(shift + eigenvalues) + np.log(mesh.mass() / (4 * np.pi * shift))
         slope = np.sum(2 - 4 * shift / (shift + eigenvalues))
         assert tabled(np.log(range_)) == pytest.approx((terms.sum(), slope), abs=1e-4)
+
+
+def test_islands_that_are_far_apart_have_the_sum_of_their_log_determinants():
+    mesh = lz.Mesh(SQUARE, 20, pad=0)
+    vertices = np.vstack([mesh.vertices, mesh.vertices + 1e8])
+    stiffness = sparse.block_diag([mesh.stiffness()] * 2, "csr")
+    both = MeshField.build(vertices, np.tile(mesh.mass(), 2), stiffness, 1)
+    for range_ in (30.0, 3e3, 3e8):
+        matern = Matern(range_, 1.0, 1)
+        alone = float(field_on(mesh, 1).log_det(matern))
+        assert float(both.log_det(matern)) == pytest.approx(2 * alone, abs=1e-3)
