@@ -47,13 +47,20 @@ def test_a_field_takes_few_evaluations():
     assert fit.diagnostics["evaluations"] <= 10
 
 
-def test_the_search_leaves_a_saddle():
+def test_a_saddle_between_two_peaks_is_reported():
     def wells(x, y):
-        return (x**2 - 1) ** 2 + y**2, np.array([4 * x * (x**2 - 1), 2 * y])
+        return 4 * (x**2 - 1) ** 2 + y**2, np.array([16 * x * (x**2 - 1), 2 * y])
 
-    peak = find_peak(Known(wells), np.array([0.0, 0.7]), np.ones(2))
+    assert not find_peak(Known(wells), np.array([0.0, 0.7]), np.ones(2)).converged
+
+
+def test_the_search_leaves_a_shoulder():
+    def shoulder(x):
+        return x**4 / 4 - x**3 / 3 - 0.01 * x**2, np.array([x**3 - x**2 - 0.02 * x])
+
+    peak = find_peak(Known(shoulder), np.zeros(1), np.ones(1))
     assert peak.converged
-    np.testing.assert_allclose(np.abs(peak.mode), [1, 0], atol=0.01)
+    assert peak.mode[0] == pytest.approx((1 + np.sqrt(1.08)) / 2, abs=0.01)
 
 
 def test_the_search_goes_on_after_a_step_that_has_no_mode():

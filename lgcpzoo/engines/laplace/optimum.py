@@ -20,6 +20,8 @@ _NEAR_ENOUGH = 0.1
 _ROUGHEST = 0.2
 # A surrogate that needs more steps is crawling along a flat valley, where L-BFGS does better.
 _SURROGATE_STEPS = 7
+# The other side of a saddle leads to another peak if it is more standard deviations away than this.
+_SAME_PEAK = 3
 
 
 class Peak(NamedTuple):
@@ -57,6 +59,7 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = 
     best = marginal.evaluate(start, near and Guess(*near), _ROUGHEST if len(start) else 1e-5)
     if not len(start):
         return Peak(start, root, best, True)
+    other_ways: list[Floats] = []
     for round_ in range(_MAX_ROUNDS):
         if round_ or warm:
             best = _descend(marginal, best, root, spread)
@@ -69,24 +72,28 @@ def find_peak(marginal: Marginal, start: Floats, spread: Floats, warm: PyTree = 
         newton = -root.T @ best.gradient
         measured = values.min() > 0 and _DIFFERENCE_STEP * np.sqrt(values.max()) < 0.2
         if measured and np.linalg.norm(newton) < _NEAR_ENOUGH and best.tolerance < 0.01:
-            return Peak(best.hyperparameters + root @ newton, root, best, True)
+            mode = best.hyperparameters + root @ newton
+            gaps = (np.linalg.norm(np.linalg.solve(root, other - mode)) for other in other_ways)
+            return Peak(mode, root, best, all(gap < _SAME_PEAK for gap in gaps))
         if values[0] < 0 and np.linalg.norm(newton) < _NEAR_ENOUGH:
-            best = _off_a_saddle(marginal, best, root[:, 0], spread)
+            # On a shoulder or a saddle the gradient is no guide.
+            best, *others = _lower_sides(marginal, best, root[:, 0], spread) or [best]
+            other_ways += [other.hyperparameters for other in others]
     return Peak(best.hyperparameters, root, best, False)
 
 
-def _off_a_saddle(
+def _lower_sides(
     marginal: Marginal, here: Conditional, axis: Floats, spread: Floats
-) -> Conditional:
-    """A lower point along an axis of negative curvature, where the gradient is no guide."""
-    downhill = -np.copysign(1, axis @ here.gradient) * axis
-    step = downhill / max(float(np.linalg.norm(axis / spread)), 1)
-    for length in (1, 0.3, 0.1):
+) -> list[Conditional]:
+    """The lower points on either side along an axis of negative curvature, the lowest first."""
+    step, sides = axis / max(float(np.linalg.norm(axis / spread)), 1), []
+    for length in (1, -1, 0.2, -0.2):
         with contextlib.suppress(NoModeError):
-            there = marginal.evaluate(here.hyperparameters + length * step, here, 1e-4)
-            if there.value < here.value:
-                return there
-    return here
+            sides.append(marginal.evaluate(here.hyperparameters + length * step, here, 1e-4))
+        sides = [side for side in sides if side.value < here.value]
+        if sides and length < 0:
+            break
+    return sorted(sides, key=lambda side: side.value)
 
 
 def _gradient_changes(marginal: Marginal, here: Conditional, steps: Floats) -> Floats:
