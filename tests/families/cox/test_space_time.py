@@ -130,6 +130,7 @@ def test_forecast_draws_are_joint(fit):
         fit.forecast([4])
 
 
+@pytest.mark.validate
 def test_simulations_have_times_and_pass_the_space_time_k_test(fit):
     patterns = fit.simulate(40, seed=0)
     counts = [np.bincount(pattern.marks["t"].astype(int)) for pattern in patterns]
@@ -223,6 +224,7 @@ def test_figures_show_every_period(fit, tmp_path):
         assert gif.n_frames == 5
 
 
+@pytest.mark.validate
 def test_dated_transects_give_each_periods_abundance():
     rng = np.random.default_rng(0)
     lines = np.array([(0, y, 100, y) for y in (10, 30, 50, 70, 90)] * 2)

@@ -92,7 +92,7 @@ def test_simulates_detections_or_everything(surveyed):
     )
     distances = np.concatenate([p.marks["distance"] for p in seen])
     assert distances.mean() == pytest.approx(np.abs(pattern.xy[:, 0] % 10 - 5).mean(), rel=0.03)
-    everything = fit.simulate(40, seed=0, thinned=False)
+    everything = fit.simulate(400, seed=0, thinned=False)
     assert np.mean([len(p) for p in everything]) == pytest.approx(fit.count().mean(), rel=0.03)
 
 

@@ -58,6 +58,7 @@ def in_the_west(count, seed):
     return uniform_pattern(count, lz.Window.box(0, 0, 60, 100), seed).xy
 
 
+@pytest.mark.validate
 def test_a_common_type_maps_the_classes_for_a_rare_one(tmp_path):
     marks = {"kind": ["common"] * 500 + ["rare"] * 15}
     pattern = lz.PointPattern(np.vstack([in_the_west(500, 0), in_the_west(15, 1)]), SQUARE, marks)
