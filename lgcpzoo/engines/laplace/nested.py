@@ -38,12 +38,14 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         integral = integrated_draws(marginal, peak, draws, rng)
     else:
         integral = gaussian_draws(peak, draws, rng)
-    at_mode = _parameters(linear, peak.conditional.mode[marginal.algebra.size :], peak.mode)
     means, correction = _draw(record, marginal, integral, levels, linear, rng)
     if problem.fields and not bends_fields:
         record.keep_means(means, problem.by_observation(peak.inflations))
 
-    values = [peak.conditional.mode[None, rows] for rows in marginal.value_rows]
+    near = peak.conditional
+    latent = near.mode + (peak.mode - near.hyperparameters) @ near.slopes
+    at_mode = _parameters(linear, latent[marginal.algebra.size :], peak.mode)
+    values = [latent[None, rows] for rows in marginal.value_rows]
     variables = problem.run(at_mode[None], values).variables
     hyper_names = [name for name, part in problem.sites.items() if not linear[part].all()]
     remedy = "This fit is of the first alone: use method='mcmc'"
