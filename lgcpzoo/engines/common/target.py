@@ -24,6 +24,17 @@ from lgcpzoo.tracing.program import Program
 _CENTRING = 0.05
 
 
+def centring_of(problem: Problem, centring: float = _CENTRING) -> Floats:
+    """The precision per unit of area at which each field is partly centred."""
+    tuning = problem.tuning
+    precisions = [
+        (tuning.pseudo_count if name in tuning.sharp else centring * obs.counts.sum())
+        / layout_of(obs).areas.sum()
+        for name, obs in problem.fields.items()
+    ]
+    return np.array(precisions)
+
+
 class Target(NamedTuple):
     """The density that a sampler or an optimiser works on.
 
@@ -39,15 +50,9 @@ class Target(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, prior_weight: float = 1.0, centring: float = _CENTRING) -> Self:
         """The posterior of a problem."""
-        tuning = problem.tuning
-        precisions = [
-            (tuning.pseudo_count if name in tuning.sharp else centring * obs.counts.sum())
-            / layout_of(obs).areas.sum()
-            for name, obs in problem.fields.items()
-        ]
         fields = jax.device_put([field.for_sampling() for field in problem.program.fields])
         program = dataclasses.replace(problem.program, fields=fields)
-        return cls(program, np.array(precisions), np.float64(prior_weight))
+        return cls(program, centring_of(problem, centring), np.float64(prior_weight))
 
     @property
     def white_size(self) -> int:

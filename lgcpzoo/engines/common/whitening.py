@@ -17,7 +17,7 @@ from scipy import linalg
 
 from lgcpzoo.arrays import Floats, Indices
 from lgcpzoo.engines.common.curvature import MeanCurvature
-from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.common.target import Target, centring_of
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.observations.observation import Observation, layout_of
 from lgcpzoo.runtime.compiling import RareKernel
@@ -61,9 +61,9 @@ def whitened_target(problem: Problem) -> Target:
     return target._replace(centring=np.where(served, 0.0, target.centring))
 
 
-def whitens_for_padding(problem: Problem) -> bool:
+def whitens_for_padding(problem: Problem, whitened: Target) -> bool:
     """Whether `whitened_target` gives up a centring that would serve too, if more slowly."""
-    differs = whitened_target(problem).centring != Target.of(problem).centring
+    differs = whitened.centring != centring_of(problem)
     return bool(differs.any()) and not problem.tuning.sharp
 
 

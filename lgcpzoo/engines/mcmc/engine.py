@@ -139,7 +139,7 @@ class HMC(Engine[Problem]):
         if placement.guided:
             placement.guided = _is_well_guided(chains, placement)
         # A whitening's patterns suit one range. Far from it they can be too stiff for any step.
-        may_centre = self.target_accept is None and whitens_for_padding(problem)
+        may_centre = self.target_accept is None and whitens_for_padding(problem, target)
         schedule = Schedule(_windows(warmup, bool(context.warm)), acceptances, most, may_centre)
         how, report = (retune, placement, context.progress, self.label), None
         if not saved_in_fallback(context.progress):
