@@ -1,4 +1,4 @@
-"""The dense work on a run of fronts of a `Tree`, as loops that Numba compiles around LAPACK.
+"""Factorising and inverting a run of fronts of a `Tree`, in Numba's loops around LAPACK.
 
 With [L11; L21] a front's pivot columns of the Cholesky factor, its stored *panel* is
 P = [L11^-1; -L21 L11^-1]. Each step of a solve is then one product with P or its transpose.
@@ -15,7 +15,6 @@ from lgcpzoo.linalg.blas import (
     RIGHT,
     TRANSPOSED,
     gemm,
-    gemv,
     potrf,
     symm,
     syrk,
@@ -27,7 +26,7 @@ from lgcpzoo.loops import compiled_loop
 
 
 @compiled_loop(nogil=True)
-def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
+def shape_of(tree: Tree, front: int) -> tuple[int, int, int]:
     """The number of a front's pivots, of its border's rows, and of both."""
     width = tree.pivot_starts[front + 1] - tree.pivot_starts[front]
     length = tree.border_starts[front + 1] - tree.border_starts[front]
@@ -41,7 +40,7 @@ def factorise(
     """Fill the panels. Returns their part of the log-determinant, or NaN."""
     log_det, failed = 0.0, np.zeros(1, np.int64)
     for front in range(first, end):
-        width, length, height = _shape(tree, front)
+        width, length, height = shape_of(tree, front)
         panel, update = panels[tree.panel_starts[front] :], work[tree.work_starts[front] :]
         panel[: width * height] = 0
         for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
@@ -79,12 +78,12 @@ def factorise(
 def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, values: Floats) -> None:
     """Fill in the inverse's entries on the sparsity, from the root down (Takahashi's recursion)."""
     for front in range(end - 1, first - 1, -1):
-        width, length, height = _shape(tree, front)
+        width, length, height = shape_of(tree, front)
         panel, columns = panels[tree.panel_starts[front] :], work[tree.work_starts[front] :]
         square = columns[width * height :]
         if length:
             parent, lifts = tree.parents[front], tree.lifts[tree.border_starts[front] :]
-            pivots, border, rows = _shape(tree, parent)
+            pivots, border, rows = shape_of(tree, parent)
             above = work[tree.work_starts[parent] :]
             for j in range(length):
                 start = lifts[j] * rows
@@ -104,58 +103,3 @@ def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, value
                  1.0, lower, height, below, height, 1.0, columns, height)  # fmt: skip
         for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
             values[tree.slots[entry]] = columns[tree.places[entry]]
-
-
-@compiled_loop(nogil=True)
-def forward(
-    tree: Tree, first: int, end: int, panels: Floats, rows: Floats, scratch: Floats
-) -> Floats:
-    """Multiply by L^-1 in place. `rows` has a row for each position, and `scratch` a front's.
-
-    Returns what must be added to the rows after these fronts' own, which other runs change too.
-    """
-    count, beyond = rows.shape[1], tree.pivot_starts[end]
-    later = np.zeros((len(rows) - beyond, count))
-    for front in range(first, end):
-        width, length, height = _shape(tree, front)
-        if width == 0:
-            continue
-        panel, pivots = panels[tree.panel_starts[front] :], rows[tree.pivot_starts[front] :]
-        if count == 1:
-            gemv(PLAIN, height, width, 1.0, panel, height, pivots, 1, 0.0, scratch, 1)
-        else:
-            gemm(PLAIN, TRANSPOSED, count, height, width,
-                 1.0, pivots, count, panel, height, 0.0, scratch, count)  # fmt: skip
-        for i in range(width):
-            for k in range(count):
-                pivots[i, k] = scratch[i, k]
-        for i in range(length):
-            row = tree.borders[tree.border_starts[front] + i]
-            for k in range(count):
-                if row < beyond:
-                    rows[row, k] += scratch[width + i, k]
-                else:
-                    later[row - beyond, k] += scratch[width + i, k]
-    return later
-
-
-@compiled_loop(nogil=True)
-def backward(
-    tree: Tree, first: int, end: int, panels: np.ndarray, rows: np.ndarray, scratch: np.ndarray
-) -> None:
-    """Multiply by L^-T in place, from the root down. The arrays may all be float32."""
-    count, one, zero = rows.shape[1], rows.dtype.type(1), rows.dtype.type(0)
-    for front in range(end - 1, first - 1, -1):
-        width, _, height = _shape(tree, front)
-        if width == 0:
-            continue
-        panel, start = panels[tree.panel_starts[front] :], tree.pivot_starts[front]
-        for i in range(height):
-            row = start + i if i < width else tree.borders[tree.border_starts[front] + i - width]
-            for k in range(count):
-                scratch[i, k] = rows[row, k]
-        if count == 1:
-            gemv(TRANSPOSED, height, width, one, panel, height, scratch, 1, zero, rows[start:], 1)
-        else:
-            gemm(PLAIN, PLAIN, count, width, height,
-                 one, scratch, count, panel, height, zero, rows[start:], count)  # fmt: skip

@@ -5,22 +5,22 @@ compilation, but JAX cannot differentiate it or run it on an accelerator.
 """
 
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.linalg import fronts
+from lgcpzoo.linalg import fronts, substitution
 from lgcpzoo.linalg.sparsity import Sparsity
-from lgcpzoo.linalg.tree import Stages, build_tree
+from lgcpzoo.linalg.tree import build_tree
 
 Mapper = Callable[[Callable[[Any], Any], list[Any]], Iterable[Any]]
 
 # With fewer entries in the factor, a factorisation or a solve is done before a thread has started.
-_MIN_PARALLEL, _MIN_PARALLEL_SOLVE = 200_000, 1_000_000
-# Up to so many right sides are solved one by one, which BLAS does faster than a thin matrix.
-_MAX_SINGLE = 4
+_MIN_PARALLEL, _MIN_PARALLEL_SOLVE = 200_000, 2_000_000
+# Up to so many right sides are solved as vectors, which is faster than as a thin matrix.
+_MAX_VECTORS = 4
 
 
 class LapackPlan:
@@ -38,6 +38,10 @@ class LapackPlan:
             np.max(np.diff(self.tree.pivot_starts) + np.diff(self.tree.border_starts))
         )
         self.mapper = mapper if self.tree.panel_starts[-1] > _MIN_PARALLEL else map
+        # Many columns come in batches that share the cores, so only vectors are solved in stages.
+        self.all_fronts = 0, len(self.tree.parents)
+        is_shared = self.tree.panel_starts[-1] > _MIN_PARALLEL_SOLVE
+        self.stages_of_a_solve = self._stages if is_shared else [[self.all_fronts]]
 
     def sweep(
         self, loop: Callable[..., Any], *arrays: np.ndarray, downwards: bool = False
@@ -49,11 +53,6 @@ class LapackPlan:
             for runs in stages
             for result in self.mapper(lambda run: loop(self.tree, *run, *arrays), runs)
         ]
-
-    def stages_of_a_solve(self, columns: int) -> Stages:
-        """The runs of fronts, from the leaves up. Many columns come in batches that share cores."""
-        is_shared = columns == 1 and self.tree.panel_starts[-1] > _MIN_PARALLEL_SOLVE
-        return self._stages if is_shared else [[(0, len(self.tree.parents))]]
 
     def factor(self, values: Floats) -> "LapackFactor":
         """Factorise. If the matrix is not positive definite, `log_det()` of the result is NaN."""
@@ -74,19 +73,27 @@ class LapackFactor:
 
     def solve(self, right: Floats) -> Floats:
         """The solution for a vector, or for each column of a matrix."""
-        if right.ndim == 2 and 0 < right.shape[1] <= _MAX_SINGLE:
-            return np.array(list(self._plan.mapper(self.solve, list(right.T)))).T
-        plan = self._plan
-        rows = np.require(right.reshape(len(right), -1).take(plan.tree.order, axis=0), float, "C")
-
-        def forward(run: tuple[int, int]) -> Floats:
-            scratch = np.empty((plan.height, rows.shape[1]))
-            return fronts.forward(plan.tree, *run, self._panels, rows, scratch)
-
-        for runs in plan.stages_of_a_solve(rows.shape[1]):
-            for later in list(plan.mapper(forward, runs)):
-                rows[len(rows) - len(later) :] += later
+        plan, columns = self._plan, right.reshape(len(right), -1)
+        if columns.shape[1] <= _MAX_VECTORS:
+            return self._solve_vectors(columns.T).T.reshape(right.shape)
+        rows = np.require(columns.take(plan.tree.order, axis=0), float, "C")
+        scratch = np.empty((plan.height, rows.shape[1]))
+        substitution.forward(plan.tree, *plan.all_fronts, self._panels, rows, scratch)
         return self._backward(self._panels, rows).reshape(right.shape)
+
+    def _solve_vectors(self, right: Floats) -> Floats:
+        plan = self._plan
+        vectors = np.require(right.take(plan.tree.order, axis=1), float, "C")
+
+        def sweep(loop: Callable[..., Any], run: tuple[int, int]) -> Any:
+            return loop(plan.tree, *run, self._panels, vectors, np.empty(plan.height))
+
+        for runs in plan.stages_of_a_solve:
+            for later in list(plan.mapper(partial(sweep, substitution.forward_vectors), runs)):
+                vectors[:, vectors.shape[1] - later.shape[1] :] += later
+        for runs in plan.stages_of_a_solve[::-1]:
+            list(plan.mapper(partial(sweep, substitution.backward_vectors), runs))
+        return vectors.take(plan.position, axis=1)
 
     def sample(self, white: np.ndarray) -> Floats:
         """Turn standard normal values into a draw whose precision is the matrix, by columns."""
@@ -103,13 +110,8 @@ class LapackFactor:
 
     def _backward(self, panels: np.ndarray, rows: np.ndarray) -> np.ndarray:
         plan = self._plan
-
-        def backward(run: tuple[int, int]) -> None:
-            scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
-            fronts.backward(plan.tree, *run, panels, rows, scratch)
-
-        for runs in plan.stages_of_a_solve(rows.shape[1])[::-1]:
-            list(plan.mapper(backward, runs))
+        scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
+        substitution.backward(plan.tree, *plan.all_fronts, panels, rows, scratch)
         return rows.take(plan.position, axis=0)
 
     def selected_inverse(self) -> Floats:
