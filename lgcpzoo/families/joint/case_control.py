@@ -12,7 +12,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 
 from lgcpzoo.arrays import Floats
@@ -20,6 +19,7 @@ from lgcpzoo.blocks.likelihood import observe_rows
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.families.common.default_domain import DomainChoice
 from lgcpzoo.families.common.parts import in_periods
+from lgcpzoo.families.joint.responses import Binary
 from lgcpzoo.families.joint.risk import RiskFamily, log_risk, risk_parts, risk_resolution
 from lgcpzoo.fields.choice import check_smoothness
 from lgcpzoo.formulas.design import Design, needs_domain, used_covariates
@@ -45,7 +45,7 @@ from lgcpzoo.zoo.recipes import zoo_model
 
 def _case_control(people: Locations, *, is_case: Floats, offset: Any, **parts: Any) -> None:
     logits = log_risk(people, **parts) + offset
-    observe_rows("case", people, dist.Bernoulli(logits=logits), is_case)
+    observe_rows("case", people, Binary(logits), is_case)
 
 
 def _in_time(

@@ -19,6 +19,27 @@ from lgcpzoo.priors.distributions import Prior
 from lgcpzoo.priors.penalised import PCSigma
 
 
+@jax.custom_jvp
+def _softplus(logits: jax.Array) -> jax.Array:
+    """log(1 + exp(logits)), to 1e-14.
+
+    The CPU's logarithm is vectorised in float32 alone, so one Newton step refines that.
+    """
+    argument = 1 + jnp.exp(-jnp.abs(logits))
+    rough = jnp.log(argument.astype(jnp.float32)).astype(argument.dtype)
+    return jnp.maximum(logits, 0) + rough + (argument * jnp.exp(-rough) - 1)
+
+
+_softplus.defjvps(lambda tangent, _, logits: tangent * jax.nn.sigmoid(logits))
+
+
+class Binary(dist.BernoulliLogits):
+    """NumPyro's Bernoulli distribution by its logits, with a quicker log density."""
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return -_softplus(jnp.where(value > 0, -self.logits, self.logits))
+
+
 class Presence(dist.Distribution):
     """Whether a Poisson count with the mean exp(`log_mean`) is above zero."""
 
@@ -57,7 +78,7 @@ _LAWS: dict[str, Callable[..., dist.Distribution]] = {
     "normal": lambda eta, mark_sd: dist.Normal(eta, mark_sd),
     "lognormal": lambda eta, mark_sd: dist.LogNormal(eta, mark_sd),
     "gamma": lambda eta, mark_shape: dist.Gamma(mark_shape, mark_shape * jnp.exp(-eta)),
-    "binary": lambda eta: dist.Bernoulli(logits=eta),
+    "binary": Binary,
 }
 
 
