@@ -108,15 +108,16 @@ def fit(
                 path = path.with_suffix(f".{attempt}" * (attempt > 0) + path.suffix)
                 monitor.checkpoint = Checkpoint(path, every, run)
             method, draws, report = _run(subject, engines, seed, monitor)
-        lacking = shortfalls(draws) if isinstance(draws, Record) else []
-        if lacking and default_domain.has_default_domain(model) and _is_clumped(draws):
-            lacking = []  # the range is then that of the clumps, and no domain would mend it
+            lacking = shortfalls(draws) if isinstance(draws, Record) else []
+            if lacking and default_domain.has_default_domain(model) and _is_clumped(draws):
+                lacking = []  # the range is then that of the clumps, and no domain would mend it
         last = monitor.interrupted or attempt + 1 == _MAX_DOMAINS
         if last or (better := default_domain.on_a_better_domain(model, lacking)) is None:
             break
         model = better
     report.diagnostics |= {"interrupted": True} if monitor.interrupted else {}
-    findings = _findings(model, draws, report, lacking)
+    with engine_settings():
+        findings = _findings(model, draws, report, lacking)
     for category, messages in findings.items():
         for message in messages:
             warn(message, category)
@@ -172,8 +173,7 @@ def _findings(
         report.diagnostics |= {"dispersion": dispersions} if dispersions else {}
         confounding = confounding_problems(draws)
         coarseness = [*clumps, *default_domain.with_budget(model, lacking), *blur_problems(draws)]
-    with engine_settings():
-        coarseness += family_of(model).review(draws, report)
+    coarseness += family_of(model).review(draws, report)
     return {
         ConvergenceWarning: report.problems,
         ApproximationWarning: report.cautions + report.notes,

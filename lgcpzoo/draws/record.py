@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import jax
@@ -118,27 +118,38 @@ class Record(Draws):
 
     def add(self, numbers: Ints, parameters: np.ndarray, values: list[np.ndarray]) -> None:
         """Take the draws with these numbers: a row of parameters and of each field for each."""
-        self.parameters[numbers] = parameters
-        kept = np.isin(numbers, self.kept)
-        for fields, value in zip(self.fields, values, strict=True):
-            fields[np.searchsorted(self.kept, numbers[kept])] = value[kept]
+        self.keep_states(numbers, parameters, values)
         batch = self.problem.batch
         for first in range(0, len(numbers), batch):
             part = slice(first, first + batch)
-            rows = numbers[part]
             outcome = self.problem.run(parameters[part], [value[part] for value in values])
-            for name, store in (self.variables | self.unreported).items():
-                store[rows] = outcome.variables[name]
-            latents = self.problem.fields, self.problem.program.fields, outcome.hyperparameters
-            for name, field, hyperparameters in zip(*latents, strict=True):
-                if (ranges := field.ranges(hyperparameters)) is not None:
-                    self.ranges[name][rows] = np.sort(ranges.reshape(len(rows), -1))[:, [0, -1]]
-            for name, predictor in zip(self.blocks, outcome.predictors, strict=True):
-                logs, detections, totals = self.blocks[name].summarise(predictor)
-                self.log_likelihood[name][rows] = logs
-                self.detections[name][rows], self.totals[name][rows] = detections, totals
-            for name, site in outcome.rows.items():
-                self.log_likelihood[name][rows] = site.log_prob
+            pairs = zip(self.blocks.values(), outcome.predictors, strict=True)
+            summaries = [blocks.summarise(predictor) for blocks, predictor in pairs]
+            self.keep_results(numbers[part], outcome, summaries)
+
+    def keep_states(self, numbers: Ints, parameters: np.ndarray, values: list[np.ndarray]) -> None:
+        """The first half of `add`: keep the parameters and the fields themselves."""
+        self.parameters[numbers] = parameters
+        kept = np.isin(numbers, self.kept)
+        rows = np.searchsorted(self.kept, numbers[kept])
+        for fields, value in zip(self.fields, values, strict=True):
+            fields[rows] = value if kept.all() else value[kept]
+
+    def keep_results(
+        self, numbers: Ints, outcome: Outcome, summaries: Sequence[Sequence[np.ndarray]]
+    ) -> None:
+        """The second half: keep a batch of runs, and each `SpatialBlocks.summarise` of it."""
+        for name, store in (self.variables | self.unreported).items():
+            store[numbers] = outcome.variables[name]
+        latents = self.problem.fields, self.problem.program.fields, outcome.hyperparameters
+        for name, field, hyperparameters in zip(*latents, strict=True):
+            if (ranges := field.ranges(hyperparameters)) is not None:
+                self.ranges[name][numbers] = np.sort(ranges.reshape(len(numbers), -1))[:, [0, -1]]
+        for name, (logs, detections, totals) in zip(self.blocks, summaries, strict=True):
+            self.log_likelihood[name][numbers] = logs
+            self.detections[name][numbers], self.totals[name][numbers] = detections, totals
+        for name, site in outcome.rows.items():
+            self.log_likelihood[name][numbers] = site.log_prob
 
     def keep_means(self, means: list[Floats], inflations: list[Floats]) -> None:
         """Keep closed-form mean intensities where the draws are too uncertain to give them.

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Indices
 from lgcpzoo.linalg.sparsity import take
@@ -25,6 +26,14 @@ class Projection(NamedTuple):
         """The projection that gives each node one of `size` values, the one that it indexes."""
         is_identity = np.array_equal(indices, np.arange(size))
         return cls(None if is_identity else indices[None].astype(np.int32), None)
+
+    def matrix(self, size: int) -> sparse.csr_array:
+        """The projection from `size` values, as a matrix with a row for each node."""
+        indices = np.arange(size)[None] if self.indices is None else np.asarray(self.indices)
+        weights = np.ones(indices.shape) if self.weights is None else np.asarray(self.weights)
+        starts = len(indices) * np.arange(indices.shape[1] + 1, dtype=np.int32)
+        entries = weights.T.flatten(), indices.T.astype(np.int32, order="C").ravel(), starts
+        return sparse.csr_array(entries, (indices.shape[1], size))
 
     def __call__(self, values: jax.Array) -> jax.Array:
         if self.indices is None:

@@ -40,19 +40,6 @@ _hyperparameters = Kernel(
 _coloured = Kernel(lambda block, hyperparameters, white: block.colour(hyperparameters, white)[0])
 
 
-def _as_matrix(projection: Projection, size: int) -> sparse.csr_array:
-    indices = (
-        np.arange(size)[None] if projection.indices is None else np.asarray(projection.indices)
-    )
-    weights = (
-        np.ones(indices.shape) if projection.weights is None else np.asarray(projection.weights)
-    )
-    nodes = np.broadcast_to(np.arange(indices.shape[1]), indices.shape)
-    return sparse.csr_array(
-        (weights.ravel(), (nodes.ravel(), indices.ravel())), (indices.shape[1], size)
-    )
-
-
 def _matern(hyperparameters: Any) -> Any:
     return hyperparameters.matern if isinstance(hyperparameters, Evolution) else hyperparameters
 
@@ -114,7 +101,7 @@ class NewGround:
         for number, use in enumerate(program.uses):
             if use.nodes == len(extended) and names[use.field] in problem.prior_ranges:
                 size = program.fields[use.field].value_size
-                self._readers[use.field] = _as_matrix(projections[number], size)[nodes]
+                self._readers[use.field] = projections[number].matrix(size)[nodes]
                 projections[number] = self._redirected(projections[number], nodes, size)
         self._problem = replace(problem, program=replace(program, projections=projections))
         if ground is not None:
@@ -146,7 +133,7 @@ class NewGround:
         block: LatentBlock = (
             replace(fitted, single=single) if isinstance(fitted, EvolvingField) else single
         )
-        return block, _as_matrix(block.projection(obs), block.value_size)[nodes]
+        return block, block.projection(obs).matrix(block.value_size)[nodes]
 
     def _sds(self, field: int, hyperparameters: Any) -> Floats:
         """A field's prior sd at the nodes outside the window."""

@@ -18,7 +18,7 @@ from lgcpzoo.observations.replicates import plots_of
 from lgcpzoo.observations.rows import Rows
 from lgcpzoo.priors.sampling import Hint
 from lgcpzoo.runtime.compiling import Frozen
-from lgcpzoo.tracing.program import Outcome, Program, run_batch, run_on_host
+from lgcpzoo.tracing.program import Outcome, Program, prepare_run, run_on_host
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +151,7 @@ class Problem:
 
     def prepare(self) -> None:
         """Begin to compile `run`, ahead of its first use."""
-        run_batch.prepare(self.program, *self.blank_batch())
+        prepare_run(self.program, *self.blank_batch())
 
     def run(self, parameters: Floats, values: list[np.ndarray]) -> Outcome:
         """Run the model for each row, in NumPy, with a predictor for each of `observations`."""

@@ -161,6 +161,18 @@ def run_batch(program: Program, parameters: jax.Array, values: list[jax.Array]) 
 _exponential = Kernel(jax.lax.exp)
 
 
+def _repays_exponential(likelihood: Likelihood, batch: int) -> bool:
+    return batch * likelihood.weights.size >= _MIN_EXPONENTIAL and not likelihood.sums_out
+
+
+def prepare_run(program: Program, parameters: Floats, values: list[Floats]) -> None:
+    """Begin to compile `run_on_host` for arguments like these."""
+    run_batch.prepare(program, parameters, values)
+    for likelihood in program.likelihoods:
+        if _repays_exponential(likelihood, len(parameters)):
+            _exponential.prepare(np.empty((len(parameters), likelihood.weights.size)))
+
+
 def run_on_host(program: Program, parameters: Floats, values: list[Floats]) -> Outcome:
     """`run_batch` in NumPy, with the exponential of each large log intensity.
 
@@ -170,7 +182,7 @@ def run_on_host(program: Program, parameters: Floats, values: list[Floats]) -> O
     outcome = run_batch(program, parameters, values)
     predictors = [
         predictor._replace(exponential=_exponential(predictor.log_intensity))
-        if predictor.log_intensity.size >= _MIN_EXPONENTIAL and not likelihood.sums_out
+        if _repays_exponential(likelihood, len(parameters))
         else predictor
         for likelihood, predictor in program.sites(outcome)
     ]

@@ -120,7 +120,8 @@ def test_skewed_outer_parameters_are_integrated():
 
 
 @pytest.mark.parametrize(
-    ("shape", "precision"), [(3604, 0), (1, 0), (0, 0.11), (-0.5, 0.11), (1e6, 0.1), (-900, 100)]
+    ("shape", "precision"),
+    [(3604, 0), (1, 0), (0, 0.11), (-0.5, 0.11), (1e6, 0.1), (-900, 100), (102, 0.2), (500, 30)],
 )
 def test_level_is_drawn_from_its_exact_conditional(shape, precision):
     draws = draw_log_total(

@@ -71,9 +71,11 @@ class _Surface:
         def evaluate(marginal: Marginal, point: Floats) -> Conditional | None:
             near = self.conditionals[int(np.argmin(cdist([point], self.integration_points)))]
             try:
-                return marginal.evaluate(self._peak.mode + self._peak.root @ point, near, 1e-3)
+                here = marginal.evaluate(self._peak.mode + self._peak.root @ point, near, 1e-3)
             except NoModeError:
                 return None
+            marginal.set_factor_aside()
+            return here
 
         for point, result in zip(points, self._marginal.map(evaluate, points), strict=True):
             self.points.append(point)

@@ -7,6 +7,8 @@ afresh can only bring the approximation nearer to the posterior. For any other l
 is taken from the Poisson one with the same slope and curvature.
 """
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,7 @@ from lgcpzoo.jax_types import PyTree
 from lgcpzoo.linalg.sparsity import add_at
 from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import Program, run_on_host
+from lgcpzoo.tracing.program import Outcome, Program, run_on_host
 
 # The observed count, the expected count, and the slope and curvature of the remaining log density.
 _Profile = tuple[jax.Array, ...]
@@ -107,6 +109,30 @@ class Levels:
             slopes = slopes + curvatures[:, :, number] * shift[:, None]
         return parameters
 
+    def redraw_given(
+        self,
+        totals: Floats,
+        parameters: Floats,
+        run: Callable[[Floats], Outcome],
+        rng: np.random.Generator,
+    ) -> tuple[Floats, Floats]:
+        """As `redraw`, for Poisson sites whose expected totals are known, by draw and site.
+
+        `run` needs no fields. The second result is how far each of those log totals has risen.
+        """
+        events = np.array([np.sum(site.counts) for site in self._problem.program.likelihoods])
+        risen = np.zeros_like(totals)
+        for group, direction in zip(self._groups, self._directions, strict=True):
+            # The rest of the log density is quadratic in linear coefficients.
+            outcome = run(np.concatenate([parameters + step * direction for step in (-1, 0, 1)]))
+            below, here, above = np.split(outcome.log_prior + outcome.log_other, 3)
+            expected = (totals * np.exp(risen))[:, group].sum(axis=1)
+            slope, curvature = (above - below) / 2, above + below - 2 * here
+            shift = _shifts(expected, events[group].sum(), slope, curvature, rng)
+            parameters = parameters + np.outer(shift, direction)
+            risen += np.outer(shift, group)
+        return parameters, risen
+
 
 @Kernel
 def _group_profile(
@@ -174,8 +200,12 @@ def draw_log_total(shape: Floats, precision: Floats, rng: np.random.Generator) -
     low = np.minimum(shape / np.maximum(precision, 1e-3), 0)
     low -= np.minimum(9 / np.sqrt(precision + 1e-6), 50 / np.clip(shape - 1, 0.01, 1)) + 5
     high = np.log(np.maximum(shape, 0) + 1) + 4
+    # With many points the mass is within 6 sd of a known place, and one grid is enough.
+    count = shape - precision * np.log(np.maximum(shape, 1))
+    if is_narrow := bool(np.all((count > 100) & (count > 0.99 * shape))):
+        low, high = np.log(count) + np.outer([-6, 6], count**-0.5)
     share, rows = np.linspace(0, 1, 129), np.arange(len(shape))
-    for _ in range(4):
+    for _ in range(1 if is_narrow else 4):
         grid = low[:, None] + (high - low)[:, None] * share
         middle = (grid[:, 1:] + grid[:, :-1]) / 2
         density = shape[:, None] * middle - np.exp(middle) - 0.5 * precision[:, None] * middle**2

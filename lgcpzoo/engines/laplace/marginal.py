@@ -26,6 +26,8 @@ _MAX_CG_STEPS = 6
 _LARGE = 100_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
 _BULKY = 50_000
+# Factors are set aside for the draws while together they have at most so many rows.
+_MAX_SET_ASIDE = 70_000
 
 
 class NoModeError(ArithmeticError):
@@ -88,6 +90,7 @@ class Marginal:
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
+        self._set_aside: list[tuple[Floats, Factorised | None]] = []  # shared with all copies
 
     def map(self, function: Callable[["Marginal", Any], Result], items: np.ndarray) -> list[Result]:
         """Apply a function to items in parallel, each time with a copy of this evaluator.
@@ -172,6 +175,12 @@ class Marginal:
             raise NoModeError("the gradient at the mode is not finite")
         return Conditional(hyper, value, gradient, here.latent, slopes, sensitivity, tolerance)
 
+    def set_factor_aside(self) -> None:
+        """Keep the factor of the last evaluation for `gaussian`, if there is room."""
+        has_room = (len(self._set_aside) + 1) * self.algebra.size <= _MAX_SET_ASIDE
+        if has_room and self._factor_mode is not None:
+            self._set_aside.append((self._factor_mode, self._factor))
+
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
         """The latent vector's mean and factorised precision.
 
@@ -182,6 +191,13 @@ class Marginal:
         """
         hyper, sensitivity = conditional.hyperparameters, conditional.sensitivity
         at_mode = self.system.expand(conditional.mode, hyper)
+        for number, (mode, factor) in enumerate(self._set_aside):
+            if mode is conditional.mode and factor:
+                self._factor, self._factor_mode, self._set_aside[number] = (
+                    factor,
+                    mode,
+                    (mode, None),
+                )
 
         def factor_at_mode() -> Factorised:
             factor = self._factor if self._factor_mode is conditional.mode else None

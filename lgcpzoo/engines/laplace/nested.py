@@ -11,16 +11,17 @@ from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.laplace.accuracy import cautions, skewness, sparseness
 from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
-from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
+from lgcpzoo.engines.laplace.level import levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.modes import find_peaks, log_marginal_likelihood, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.engines.laplace.recording import Recorder, prepare_recording, recorder_of
 from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.roles import Roles
 
-# The factor is swept once for about so many draws, or for fewer if they have so many values.
-_SWEEP, _SWEEP_VALUES = 32, 2_000_000
+# The draws for which the factor is swept once have at most about so many values.
+_SWEEP_VALUES = 2_000_000
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _MEAN_STRIDE = 8
 
@@ -29,7 +30,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     """Fill a record. Without `integrate`, the hyperparameters are taken as Gaussian."""
     problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
     levels = levels_of(problem, linear)
-    levels.prepare()
+    prepare_recording(record, levels)
     marginal = Marginal(problem, linear)
     marginal.require_local(problem.start[~linear])
     peaks = find_peaks(marginal, problem, linear, context.warm)
@@ -38,7 +39,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         integral = integrated_draws(marginal, peak, draws, rng)
     else:
         integral = gaussian_draws(peak, draws, rng)
-    means, correction = _draw(record, marginal, integral, levels, linear, rng)
+    means, correction = _draw(recorder_of(record, levels), marginal, integral, linear, rng)
     if problem.fields and not bends_fields:
         record.keep_means(means, problem.by_observation(peak.inflations))
 
@@ -75,10 +76,9 @@ def _split(numbers: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def _draw(
-    record: Record,
+    recorder: Recorder,
     marginal: Marginal,
     integral: Integral,
-    levels: Levels | GroupLevels,
     linear: Bools,
     rng: np.random.Generator,
 ) -> tuple[list[np.ndarray], float]:
@@ -88,9 +88,9 @@ def _draw(
     has a closed form, so it owes nothing to a rare high draw of a field. The second result is how
     far the coefficients' means lie from their modes, in sd. It empties `integral.conditionals`.
     """
-    problem, size = record.problem, marginal.algebra.size
-    batch = problem.batch
-    sweep = batch * max(min(_SWEEP, _SWEEP_VALUES // max(size, 1)) // batch, 1)
+    problem, size = recorder.record.problem, marginal.algebra.size
+    batch, unit = problem.batch, recorder.batch
+    sweep = unit * max(min(recorder.best, _SWEEP_VALUES // max(size, 1)) // unit, 1)
     entropy, numbers = int(rng.integers(2**63)), np.unique(integral.nearest)
     # Each point is let go once it is used, which offsets the growth of the record.
     waiting = {number: integral.conditionals[number] for number in numbers}
@@ -119,19 +119,18 @@ def _draw(
 
         def complete(group: np.ndarray) -> None:
             group_rng = np.random.Generator(np.random.SFC64([entropy, group[0]]))
-            count = sweep if marginal.algebra.compiles else len(group) + -len(group) % batch
+            count = sweep if marginal.algebra.compiles else len(group) + -len(group) % unit
             noise, coefficients = factor.sample(count, group_rng)
             hyper = integral.draws[np.resize(group, count)]
             moves = np.column_stack([np.ones(count), hyper - point.hyperparameters])
-            fields = [moves @ centre - coefficients @ response for centre, response in parts]
+            # A column for each draw, as the factor gives them.
+            fields = [
+                centre.T @ moves.T - response.T @ coefficients.T for centre, response in parts
+            ]
             for field, rows in zip(fields, marginal.value_rows, strict=True):
-                field += noise.take(rows, axis=0).T
+                field += noise.take(rows, axis=0)
             parameters = _parameters(linear, coefficients + moves @ centres[:, size:], hyper)
-            for first in range(0, len(group), batch):
-                part, drawn = slice(first, first + batch), group[first : first + batch]
-                values, kept = [field[part] for field in fields], slice(len(drawn))
-                levelled = levels.redraw(parameters[part], values, group_rng)
-                record.add(drawn, levelled[kept], [value[kept] for value in values])
+            recorder.add(group, parameters, [field.T for field in fields], group_rng)
 
         if marginal.is_large:
             release_freed()
