@@ -14,7 +14,7 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.linalg.exponential_sums import exponential_sums
-from lgcpzoo.runtime.compiling import RareKernel
+from lgcpzoo.runtime.compiling import SmallKernel
 from lgcpzoo.tracing.affine import AFFINE, BENT, degrees
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome, Program
@@ -24,7 +24,7 @@ _MAX_PARAMETERS = 40
 _BATCH = 192
 
 
-@RareKernel
+@SmallKernel
 def _run_without_fields(program: Program, parameters: jax.Array) -> Outcome:
     def run(parameters: jax.Array) -> Outcome:
         zeros = [jnp.zeros(use.nodes) for use in program.uses]

@@ -118,6 +118,13 @@ class RareKernel(Kernel):
         return options | _UNOPTIMISED if options and largest <= _TINY else options
 
 
+class SmallKernel(RareKernel):
+    """A `RareKernel` that reads none of the large arrays among its arguments."""
+
+    def _options(self, largest: int) -> Options:
+        return super()._options(0)
+
+
 def _is_key(constant: object) -> bool:
     return jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
 

@@ -178,7 +178,7 @@ class Marginal:
     def set_factor_aside(self) -> None:
         """Keep the factor of the last evaluation for `gaussian`, if there is room."""
         has_room = (len(self._set_aside) + 1) * self.algebra.size <= _MAX_SET_ASIDE
-        if has_room and self._factor_mode is not None:
+        if has_room and not self._is_bulky and self._factor_mode is not None:
             self._set_aside.append((self._factor_mode, self._factor))
 
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
