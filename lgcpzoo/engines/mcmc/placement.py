@@ -16,7 +16,7 @@ from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.observations.two_way import TwoWayProjection
+from lgcpzoo.observations.separable import for_gradients
 from lgcpzoo.runtime.compiling import chain_options
 from lgcpzoo.runtime.threads import in_background
 from lgcpzoo.tracing.problem import Problem
@@ -121,7 +121,7 @@ class Placement:
         """The program in float32, with projections whose gradient is quick."""
         program = self._problem.program
         sizes = (program.fields[use.field].value_size for use in program.uses)
-        projections: Any = list(map(TwoWayProjection.of, program.projections, sizes))
+        projections: Any = list(map(for_gradients, program.projections, sizes))
         return dataclasses.replace(program, run=self._problem.in_float32(), projections=projections)
 
     def _density(self, target: Target, coordinates: Coordinates) -> Density:
