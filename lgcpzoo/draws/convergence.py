@@ -1,6 +1,7 @@
 """Whether Markov chains have converged."""
 
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,10 +18,16 @@ BUDGET = 10
 DIAGNOSTICS = ["mcse_mean", "ess_bulk", "ess_tail", "r_hat"]
 
 
-def diagnose(chains: np.ndarray) -> list[float]:
-    """ArviZ's rank-normalised `DIAGNOSTICS` of one number's chains; NaN if it is constant."""
+def load_diagnostics() -> Any:
+    """ArviZ's functions for arrays, which take half a second to import."""
     from arviz_stats.base import array_stats
 
+    return array_stats
+
+
+def diagnose(chains: np.ndarray) -> list[float]:
+    """ArviZ's rank-normalised `DIAGNOSTICS` of one number's chains; NaN if it is constant."""
+    array_stats = load_diagnostics()
     if not np.ptp(chains) > 0:
         return [np.nan] * len(DIAGNOSTICS)
     # A single chain is judged by its two halves.

@@ -276,7 +276,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         with TRACING, jax.enable_x64(False), jax.default_matmul_precision("highest"):
             gc.collect()
             frozen = Frozen.trace(evaluate, source, data, *inputs)
-            gc.collect()
+            gc.collect(1)  # what that trace left is still young
         return frozen
 
     score = 1.2816  # the 90% point

@@ -27,7 +27,8 @@ from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.problem import Problem
 
 # The Hessian is averaged over so many states as have this many nodes and cells for each parameter.
-_WORK, _MIN_STATES = 2e6, 8
+_WORK, _MIN_STATES = 1e6, 8
+_ROUGH_STATES = 4
 # The rounds in which the response is refined.
 _ROUNDS = 3
 
@@ -95,15 +96,18 @@ def blank_coordinates(problem: Problem, target: Target) -> Coordinates:
     return Coordinates(problem.start, np.eye(problem.size), response, whitening)
 
 
-def fit_coordinates(problem: Problem, target: Target, states: Floats) -> Coordinates:
+def fit_coordinates(
+    problem: Problem, target: Target, states: Floats, *, rough: bool = False
+) -> Coordinates:
     """Coordinates in which the parameters' variance, given the rest, is about one near `states`.
 
     This takes the place of Stan's estimate of the mass matrix, and uses Hessians where Stan uses
-    the draws' covariance. `states` has a state in each row.
+    the draws' covariance. `states` has a state in each row. A `rough` fit uses few of them.
     """
     size, sharp = problem.size, bool(problem.tuning.sharp)
     # A sharp likelihood's curvature differs too much from draw to draw for a few to do.
-    wanted = len(states) if sharp else max(_WORK // (problem.extent * size + 1), _MIN_STATES)
+    wanted = _ROUGH_STATES if rough else max(_WORK // (problem.extent * size + 1), _MIN_STATES)
+    wanted = len(states) if sharp else wanted
     few = states[
         np.unique(np.linspace(0, len(states) - 1, int(min(wanted, len(states)))).astype(int))
     ]

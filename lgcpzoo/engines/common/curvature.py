@@ -56,6 +56,16 @@ def _products(
     return jax.vmap(jax.grad(energy))(whites)
 
 
+def prepare_curvature(target: Target, state: Floats) -> None:
+    """Begin to compile a `MeanCurvature`, for states like this one."""
+    if target.white_size:
+        _curvatures.prepare(target, state)
+        shapes = ((field.components, field.value_size) for field in target.program.fields)
+        curvatures = [np.empty((count, count, size // count)) for count, size in shapes]
+        whites = np.empty((_BATCH, target.white_size))
+        _products.prepare(target, state[: -target.white_size], curvatures, whites)
+
+
 def _positive_part(curvature: Floats) -> Floats:
     """The nearest curvature that is nowhere negative."""
     by_place = np.nan_to_num(curvature, posinf=0, neginf=0).T

@@ -19,16 +19,24 @@ from lgcpzoo.runtime.compiling import Kernel
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Program
 
-# Fields are centred as if this share of the points were spread evenly. Real points cluster,
-# so more than this slows the field where they are few.
-_CENTRING = 0.05
+# Fields are centred as if so many points were spread evenly, within these shares of all points.
+# More would slow the field in the padding and wherever points are few, and the range with it.
+_EVEN_POINTS, _SHARES = 60, (0.025, 0.05)
 
 
-def centring_of(problem: Problem, centring: float = _CENTRING) -> Floats:
-    """The precision per unit of area at which each field is partly centred."""
+def centring_of(problem: Problem, centring: float | None = None) -> Floats:
+    """The precision per unit of area at which each field is partly centred.
+
+    `centring`, if given, is the share of the points that are taken as spread evenly.
+    """
+
+    def even_points(count: float) -> float:
+        least, most = count * np.array(_SHARES)
+        return np.clip(_EVEN_POINTS, least, most) if centring is None else centring * count
+
     tuning = problem.tuning
     precisions = [
-        (tuning.pseudo_count if name in tuning.sharp else centring * obs.counts.sum())
+        (tuning.pseudo_count if name in tuning.sharp else even_points(obs.counts.sum()))
         / layout_of(obs).areas.sum()
         for name, obs in problem.fields.items()
     ]
@@ -48,7 +56,7 @@ class Target(NamedTuple):
     prior_weight: np.float64
 
     @classmethod
-    def of(cls, problem: Problem, prior_weight: float = 1.0, centring: float = _CENTRING) -> Self:
+    def of(cls, problem: Problem, prior_weight: float = 1.0, centring: float | None = None) -> Self:
         """The posterior of a problem."""
         fields = jax.device_put([field.for_sampling() for field in problem.program.fields])
         program = dataclasses.replace(problem.program, fields=fields)
@@ -94,9 +102,19 @@ def _probe(
 probe, _steady_probe = Kernel(_probe), Kernel(functools.partial(_probe, steady=True))
 
 
+def _hessian_kernel(target: Target) -> Kernel:
+    return _steady_probe if target.program.sums_out else probe
+
+
+def prepare_probes(target: Target, state: Floats) -> None:
+    """Begin to compile `probe` and `hessian_times`, for states like this one."""
+    for kernel in (probe, _hessian_kernel(target)):
+        kernel.prepare(target, state, state)
+
+
 def hessian_times(target: Target, state: Floats, directions: Floats) -> Floats:
     """The Hessian of minus the log density, steadied as `Program` describes, times each row."""
-    kernel = _steady_probe if target.program.sums_out else probe
+    kernel = _hessian_kernel(target)
     products = [kernel.host(target, state, direction)[2] for direction in directions]
     return np.array(products).reshape(directions.shape)
 

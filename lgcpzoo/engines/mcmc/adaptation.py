@@ -53,12 +53,15 @@ def retune(chains: Chains, stage: Stage, window: int) -> None:
     speed = _PARAMETER_SPEED if problem.fields else 1.0
     coordinates, forces = chains.coordinates, np.concatenate(stage.forces[:, settled])
     if refits := window < _REFITS:
-        coordinates = fit_coordinates(problem, chains.target, np.concatenate(stage.snapshots))
+        # All but the last serve only the next window.
+        states, rough = np.concatenate(stage.snapshots), window < _REFITS - 1
+        coordinates = fit_coordinates(problem, chains.target, states, rough=rough)
         coordinates = coordinates._replace(root=speed * coordinates.root)
     root = _root(coordinates.root, np.concatenate(draws), speed, None if refits else forces)
     step_scales = problem.hinted(lambda hint: hint.step_scale)
     chains.coordinates = coordinates._replace(root=root * step_scales[:, None] if refits else root)
 
-    factor = _duration_factor(draws[..., step_scales == 1])
+    # In the first window the chains are still on their way, which would pass for slow mixing.
+    factor = _duration_factor(draws[..., step_scales == 1]) if window else 1.0
     limits = _MIN_DURATION, problem.tuning.max_duration
     chains.duration = float(np.clip(chains.duration * factor, *limits))

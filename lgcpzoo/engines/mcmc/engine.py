@@ -14,14 +14,15 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from lgcpzoo.draws.convergence import chain_lengths
+from lgcpzoo.draws.convergence import chain_lengths, load_diagnostics
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.report import Report
 from lgcpzoo.draws.variables import require_few_draws
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, blank_coordinates, fit_coordinates
+from lgcpzoo.engines.common.curvature import prepare_curvature
 from lgcpzoo.engines.common.starts import starting_states
-from lgcpzoo.engines.common.target import Target, probe
+from lgcpzoo.engines.common.target import Target, prepare_probes, probe
 from lgcpzoo.engines.common.whitening import whitened_target, whitens_for_padding
 from lgcpzoo.engines.mcmc.adaptation import retune
 from lgcpzoo.engines.mcmc.chains import Chains
@@ -43,6 +44,16 @@ _MAX_FORCE_ERROR = 0.1
 def _windows(warmup: int, is_warm: bool) -> list[int]:
     shares = _WINDOWS[-1:] if is_warm else _WINDOWS
     return np.diff(np.round(warmup * np.cumsum([0, *shares]))).astype(int).tolist()
+
+
+def _prepare(problem: Problem, target: Target, advance: Advance, placement: Placement) -> None:
+    """Trace all that a run needs, so that each part compiles while the next is traced."""
+    state = np.zeros(problem.size + target.white_size)
+    problem.prepare()
+    like = blank_coordinates(problem, target)
+    placement.prepare(advance, target, like, trial_input(state, 1.0, 1.0))  # by far the longest
+    prepare_probes(target, state)
+    prepare_curvature(target, state)
 
 
 def _initial_chains(
@@ -132,10 +143,10 @@ class HMC(Engine[Problem]):
         where = self.devices, self.shard, self.vectorise
         placement = Placement(problem, count, *where, self.precision, guided=self.guided)
         target = whitened_target(problem)
-        if not context.warm:  # the loop compiles while the starts are found
-            like = trial_input(np.zeros(problem.size + target.white_size), 1.0, 1.0)
-            placement.prepare(self.advance, target, blank_coordinates(problem, target), like)
+        if not context.warm:
+            _prepare(problem, target, self.advance, placement)
         chains = _initial_chains(problem, target, self.advance, count, context)
+        load_diagnostics()  # while the loop is still compiling
         if placement.guided:
             placement.guided = _is_well_guided(chains, placement)
         # A whitening's patterns suit one range. Far from it they can be too stiff for any step.
