@@ -19,6 +19,7 @@ Result = TypeVar("Result")
 # NumPyro has one stack of handlers for the process, so threads take turns to trace a model.
 TRACING = threading.RLock()
 
+_this_thread = threading.local()
 _controller = functools.cache(ThreadpoolController)
 
 
@@ -42,6 +43,10 @@ def _in_float64(function: Callable[..., Result], *args: object) -> Result:
         return function(*args)
 
 
+def _note_workers(count: int) -> None:
+    _this_thread.has_no_free_core = count >= cores()
+
+
 def thread_map(
     function: Callable[[Item], Result], items: Iterable[Item], most: int
 ) -> list[Result]:
@@ -50,7 +55,7 @@ def thread_map(
     workers = min(most, cores(), len(items))
     if workers <= 1:
         return [function(item) for item in items]
-    with ThreadPoolExecutor(workers) as pool:
+    with ThreadPoolExecutor(workers, initializer=_note_workers, initargs=(workers,)) as pool:
         return list(pool.map(functools.partial(_in_float64, function), items))
 
 
@@ -72,7 +77,8 @@ def pooled_map(function: Callable[[Any], Result], items: list[Any]) -> list[Resu
 
     This thread does every item that the pool has not begun, so it never waits for a busy pool.
     """
-    futures = [_pool().submit(function, item) for item in items[1:]] if cores() > 1 else []
+    is_alone = cores() == 1 or getattr(_this_thread, "has_no_free_core", False)
+    futures = [] if is_alone else [_pool().submit(function, item) for item in items[1:]]
     results = [function(item) for item in items[: len(items) - len(futures)]]
     # The pool works from the front, and this thread from the back.
     pairs = reversed(list(zip(items[len(results) :], futures, strict=True)))

@@ -27,7 +27,7 @@ from lgcpzoo.runtime.threads import cores, thread_map
 from lgcpzoo.tracing.problem import Problem
 
 # The Hessian is averaged over so many states as have this many nodes and cells for each parameter.
-_WORK, _MIN_STATES = 1e6, 8
+_WORK, _MIN_STATES = 2e6, 8
 _ROUGH_STATES = 4
 # The rounds in which the response is refined.
 _ROUNDS = 3

@@ -120,7 +120,8 @@ class Levels:
 
         `run` needs no fields. The second result is how far each of those log totals has risen.
         """
-        events = np.array([np.sum(site.counts) for site in self._problem.program.likelihoods])
+        sites = self._problem.program.likelihoods
+        events = np.array([np.asarray(site.counts).sum() for site in sites])
         risen = np.zeros_like(totals)
         for group, direction in zip(self._groups, self._directions, strict=True):
             # The rest of the log density is quadratic in linear coefficients.

@@ -142,6 +142,10 @@ class System:
         spans = itertools.pairwise(self._term_values.indptr)
         for term, span in zip(self._terms, spans, strict=True):
             term.data = self._term_values.data[slice(*span)]
+        # SciPy takes as long to make a transposed view as to multiply by a small one.
+        self._from_nodes = [matrix.T for matrix in self._projections]
+        self._from_scales = self._term_values.T
+        self._from_curvatures = [(use, colour, own.T) for use, colour, own in self._couplings]
 
     def _coupling(self, left: tuple[Ints, Floats], right: tuple[Ints, Floats]) -> sparse.csr_array:
         # Neighbouring nodes mostly read the same rows, whose slots are then looked up only once.
@@ -169,9 +173,9 @@ class System:
     def _to_rows(self, at_nodes: list[Floats], *leading: int) -> Floats:
         """The transpose of the projections, along the last axis."""
         total = np.zeros((*leading, self.size))
-        for matrix, values in zip(self._projections, at_nodes, strict=True):
+        for matrix, values in zip(self._from_nodes, at_nodes, strict=True):
             for row in np.ndindex(*leading):
-                total[row] += matrix.T @ values[row]
+                total[row] += matrix @ values[row]
         return total
 
     def _term_products(self, latent: Floats) -> Floats:
@@ -192,9 +196,9 @@ class System:
 
         @functools.cache
         def assemble() -> Bordered:
-            values = self._term_values.T @ scales
-            for use, colour, coupling in self._couplings:
-                values += coupling.T @ curvatures[use][colour]
+            values = self._from_scales @ scales
+            for use, colour, coupling in self._from_curvatures:
+                values += coupling @ curvatures[use][colour]
             for cliques in self._cliques:
                 cliques.add_to(values, factors)
             mixed = [rows[model.colour_count :] for rows in curvatures]
