@@ -15,12 +15,12 @@ from lgcpzoo.runtime.progress import Progress
 from tests import zoo
 from tests.zoo import quietly
 
-# With light tails one short warm-up serves, so that no chain sticks by chance.
+# With light tails no chain sticks by chance.
 LIGHT = {"range": dist.LogNormal(3, 0.3), "sigma": dist.LogNormal(-1, 0.3)}
 RUNS = {
     "mcmc": (
         lambda: lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells", priors=LIGHT),
-        {"warmup": 60, "target_accept": 0.8},  # or a late divergence would begin the draws again
+        {"target_accept": 0.8},  # or a late divergence would begin the draws again
     ),
     "ram": (lambda: lz.models.poisson(zoo.points(), step=20), {"thin": 1}),
 }

@@ -114,17 +114,18 @@ def test_a_forecast_has_the_moments_of_the_recursion(fit):
         assert 0.99 < np.mean(found["sd"].values.ravel() / sds) < 1.1
 
 
+@pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")
 def test_forecast_draws_are_joint(fit):
     west, east = shapely.box(0, 0, 50, 100), shapely.box(50, 0, 100, 100)
     whole = fit.forecast_count(2)
     assert np.allclose(fit.forecast_count([6], west) + fit.forecast_count(1, east), whole[:, :1])
     assert np.corrcoef(whole.T)[0, 1] > 0.3
-    assert (
-        np.corrcoef(fit.count(CORNER, by_period=True)[:, -1], fit.forecast_count(1, CORNER)[:, 0])[
-            0, 1
-        ]
-        > 0.15
-    )
+    # The correlation is about 0.18, and one fit's draws give it with an error of 0.03.
+    pairs = [
+        (one.count(CORNER, by_period=True)[:, -1], one.forecast_count(1, CORNER)[:, 0])
+        for one in lz.fit_each([model()] * 10, seed=0, method="laplace")
+    ]
+    assert np.corrcoef(np.hstack(pairs))[0, 1] > 0.15
     assert np.allclose(fit.series(ahead=2)["mean"][5:], whole.mean(axis=0))
     with pytest.raises(lz.InputError, match="rising times at which they end"):
         fit.forecast([4])
