@@ -30,6 +30,7 @@ from lgcpzoo.engines.mcmc.placement import Advance, Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, StillDiverging, saved_in_fallback
 from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts, trial_input
 from lgcpzoo.errors import InputError, positive, whole
+from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.tracing.problem import Problem
 
 # The share of the warm-up in each window. All but the last end by retuning.
@@ -149,6 +150,7 @@ class HMC(Engine[Problem]):
         load_diagnostics()  # while the loop is still compiling
         if placement.guided:
             placement.guided = _is_well_guided(chains, placement)
+        release_freed()  # by the compiler's threads, which the chains would not use again
         # A whitening's patterns suit one range. Far from it they can be too stiff for any step.
         may_centre = self.target_accept is None and whitens_for_padding(problem, target)
         schedule = Schedule(_windows(warmup, bool(context.warm)), acceptances, most, may_centre)
