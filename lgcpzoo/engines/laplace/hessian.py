@@ -41,6 +41,13 @@ class Algebra:
         """Whether each new number of samples costs a compilation."""
         return isinstance(self.plan, CompiledPlan)
 
+    @property
+    def factor_entries(self) -> float:
+        """The numbers that a factor holds. On an accelerator they count as too many to keep."""
+        if isinstance(self.plan, CompiledPlan):
+            return np.inf
+        return self.plan.tree.panel_starts[-1] if self.plan else 0
+
     def factorise(self, hessian: Bordered, damping: float = 0.0) -> "Factorised | None":
         """Factorise with the diagonal raised by the share `damping`.
 

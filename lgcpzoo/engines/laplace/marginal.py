@@ -26,8 +26,8 @@ _MAX_CG_STEPS = 6
 _LARGE = 100_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
 _BULKY = 50_000
-# Factors are set aside for the draws while together they have at most so many rows.
-_MAX_SET_ASIDE = 70_000
+# Factors are set aside for the draws while together they have at most so many entries.
+_MAX_SET_ASIDE = 6_000_000
 
 
 class NoModeError(ArithmeticError):
@@ -177,7 +177,7 @@ class Marginal:
 
     def set_factor_aside(self) -> None:
         """Keep the factor of the last evaluation for `gaussian`, if there is room."""
-        has_room = (len(self._set_aside) + 1) * self.algebra.size <= _MAX_SET_ASIDE
+        has_room = (len(self._set_aside) + 1) * self.algebra.factor_entries <= _MAX_SET_ASIDE
         if has_room and not self._is_bulky and self._factor_mode is not None:
             self._set_aside.append((self._factor_mode, self._factor))
 
@@ -193,11 +193,8 @@ class Marginal:
         at_mode = self.system.expand(conditional.mode, hyper)
         for number, (mode, factor) in enumerate(self._set_aside):
             if mode is conditional.mode and factor:
-                self._factor, self._factor_mode, self._set_aside[number] = (
-                    factor,
-                    mode,
-                    (mode, None),
-                )
+                self._factor, self._factor_mode = factor, mode
+                self._set_aside[number] = mode, None
 
         def factor_at_mode() -> Factorised:
             factor = self._factor if self._factor_mode is conditional.mode else None
