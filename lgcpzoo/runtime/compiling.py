@@ -27,6 +27,8 @@ _LARGE = 200_000
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _TINY = 40_000
 _MAX_COMPILED = 32
+# YNNPACK takes five times as long as XLA's own loops to sum a few long rows.
+_PLAIN_LOOPS = {"xla_backend_optimization_level": 1, "xla_cpu_experimental_ynn_fusion_type": ""}
 # Sharing a small operation among threads costs more than it saves.
 _ONE_CORE = {
     "xla_cpu_multi_thread_eigen": False,
@@ -37,27 +39,35 @@ _ONE_CORE = {
 Options = dict[str, Any]
 
 
+def _is_accepted(options: Options) -> bool:
+    try:
+        jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @functools.cache
-def _known(*wanted: tuple[str, Any]) -> Options:
-    """As many of some options for the CPU, from the first on, as the installed XLA knows."""
-    options = dict(wanted) if jax.default_backend() == "cpu" else {}
-    while options:
-        try:
-            jax.jit(lambda x: x, compiler_options=options).lower(0).compile()
-            break
-        except jax.errors.JaxRuntimeError:
-            options.popitem()
-    return options
+def _known_names() -> set[str]:
+    """The names of those of our options for the CPU that the installed XLA knows."""
+    every = _QUICK | _PLAIN_LOOPS | _ONE_CORE if jax.default_backend() == "cpu" else {}
+    if not every or _is_accepted(every):
+        return set(every)
+    return {name for name, value in every.items() if _is_accepted({name: value})}
+
+
+def _known(options: Options) -> Options:
+    return {name: value for name, value in options.items() if name in _known_names()}
 
 
 def quick_options() -> Options:
     """The compiler's options for code that is called too few times to repay a slow compilation."""
-    return _known(*_QUICK.items())
+    return _known(_QUICK)
 
 
 def chain_options() -> Options:
     """The compiler's options for a long loop of small operations, which has a core to itself."""
-    return _known(*_ONE_CORE.items())
+    return _known(_ONE_CORE)
 
 
 def unseen(tree: PyTree) -> PyTree:
@@ -110,12 +120,18 @@ class Kernel:
         return jax.tree.map(np.asarray, self(*args))
 
 
-class RareKernel(Kernel):
-    """A `Kernel` that a fit calls some tens of times, too few to repay optimising a small one."""
+class NodeKernel(Kernel):
+    """A `Kernel` that does a little arithmetic at each of many nodes, and sums over them."""
 
     def _options(self, largest: int) -> Options:
-        options = super()._options(largest)
-        return options | _UNOPTIMISED if options and largest <= _TINY else options
+        return _known(_QUICK | _PLAIN_LOOPS)
+
+
+class RareKernel(NodeKernel):
+    """A `NodeKernel` that a fit calls some tens of times, too few to repay optimising a small one."""
+
+    def _options(self, largest: int) -> Options:
+        return super()._options(largest) | _known(_UNOPTIMISED if largest <= _TINY else {})
 
 
 class SmallKernel(RareKernel):

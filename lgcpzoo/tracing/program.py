@@ -13,7 +13,7 @@ from lgcpzoo.blocks.likelihood import Likelihood, Predictor
 from lgcpzoo.fields.block import LatentBlock
 from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.observations.projection import Projection
-from lgcpzoo.runtime.compiling import Frozen, Kernel
+from lgcpzoo.runtime.compiling import Frozen, Kernel, NodeKernel
 
 Discrete = Sequence[jax.Array | None]
 # With fewer values in a batch, a kernel for their exponential does not repay its compilation.
@@ -146,7 +146,7 @@ class Program:
         return total
 
 
-@Kernel
+@NodeKernel
 def run_batch(program: Program, parameters: jax.Array, values: list[jax.Array]) -> Outcome:
     """Run the model for each row of parameters and of each field's values."""
 

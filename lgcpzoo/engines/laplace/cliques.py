@@ -12,7 +12,9 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.engines.base import NotServedError
+from lgcpzoo.engines.laplace.reads import Reads
 from lgcpzoo.linalg import Sparsity
+from lgcpzoo.observations.projection import Projection
 
 # The Hessian is stored with as many slots in each row as its longest row needs.
 _MAX_SLOTS = 4e7
@@ -23,26 +25,23 @@ class Cliques:
 
     Args:
         pools: The pool of each node.
-        reads: By the number of each use, the rows that each node reads, and their weights.
+        reads: What the nodes read, by the number of each use.
         size: The number of rows.
 
     Attributes:
         pattern: A matrix with an entry wherever the cliques have one.
     """
 
-    def __init__(self, pools: Ints, reads: Mapping[int, tuple[Ints, Floats]], size: int) -> None:
-        keys = {use: pools[:, None] * np.int64(size) + rows for use, (rows, _) in reads.items()}
-        entries = np.unique(np.hstack(list(keys.values())))
+    def __init__(self, pools: Ints, reads: Mapping[int, Reads], size: int) -> None:
+        keys = {use: pools * np.int64(size) + read.rows for use, read in reads.items()}
+        entries = np.unique(np.vstack(list(keys.values())))
         # Each is nodes by entries: what a node's factor adds to the vector of its pool.
-        self._gathers = {}
-        for use, (rows, weights) in reads.items():
-            where = (
-                np.arange(len(rows)).repeat(rows.shape[1]),
-                entries.searchsorted(keys[use].ravel()),
-            )
-            self._gathers[use] = sparse.csr_array(
-                (weights.ravel(), where), (len(rows), len(entries))
-            )
+        self._gathers = {
+            use: Projection(entries.searchsorted(keys[use]), read.weights).matrix(len(entries))
+            for use, read in reads.items()
+        }
+        for gather in self._gathers.values():
+            gather.sum_duplicates()
         pool, self._rows = np.divmod(entries, size)
         lengths = np.bincount(pool)
         if lengths.max() * size > _MAX_SLOTS:

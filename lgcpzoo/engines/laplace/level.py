@@ -16,7 +16,7 @@ import numpy as np
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.linalg.sparsity import add_at
-from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.runtime.compiling import NodeKernel
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome, Program, run_on_host
 
@@ -24,7 +24,7 @@ from lgcpzoo.tracing.program import Outcome, Program, run_on_host
 _Profile = tuple[jax.Array, ...]
 
 
-@Kernel
+@NodeKernel
 def _profile(
     program: Program, parameters: jax.Array, values: list[jax.Array], directions: jax.Array
 ) -> PyTree:
@@ -135,7 +135,7 @@ class Levels:
         return parameters, risen
 
 
-@Kernel
+@NodeKernel
 def _group_profile(
     program: Program, parameters: jax.Array, values: list[jax.Array], entries: jax.Array
 ) -> _Profile:

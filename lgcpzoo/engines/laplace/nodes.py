@@ -19,8 +19,9 @@ from lgcpzoo.arrays import Bools
 from lgcpzoo.engines.laplace.border import Border
 from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.linalg.sparsity import add_at, take
-from lgcpzoo.runtime.compiling import Kernel, RareKernel
+from lgcpzoo.runtime.compiling import Kernel, NodeKernel, RareKernel
 from lgcpzoo.tracing.program import Program
+from lgcpzoo.tracing.pruning import pruned
 
 # Something for each use at its nodes, and for the linear coefficients.
 Split = tuple[list[Array], Array]
@@ -87,9 +88,10 @@ class NodeModel:
 
     def parameters(self, coefficients: Array, hyper: Array) -> jax.Array:
         """The model's parameter vector."""
-        # Slices let the compiler see which parameter is which, and drop derivatives that are zero.
+        # Slices let `pruned` see which parameter is which, and drop derivatives that are zero.
         joined, order = jnp.concatenate([coefficients, hyper]), np.array(self.order, dtype=int)
-        runs = np.split(order, np.flatnonzero(np.diff(order) != 1) + 1) if len(order) else []
+        breaks = (np.diff(order) != 1) | (order[1:] == len(coefficients))
+        runs = np.split(order, np.flatnonzero(breaks) + 1) if len(order) else []
         return jnp.concatenate([joined[:0], *(joined[run[0] : run[-1] + 1] for run in runs)])
 
     def slope(
@@ -108,7 +110,7 @@ class NodeModel:
             value = probed - outcome.log_prior - reweighted.log_likelihood(outcome)
             return value, outcome.hyperparameters
 
-        (value, hyperparameters), gradient = jax.value_and_grad(energy, has_aux=True)(point)
+        (value, hyperparameters), gradient = jax.value_and_grad(pruned(energy, point), has_aux=True)(point)
         return Slope(value, gradient, hyperparameters)
 
     def curvature(
@@ -180,7 +182,7 @@ def normaliser(model: NodeModel, coefficients: Array, hyper: Array) -> jax.Array
     return model.normaliser([hyperparameters for _, hyperparameters in fields])
 
 
-@Kernel
+@NodeKernel
 def expand(model: NodeModel, point: Split, hyper: Array, weights: list[Array]) -> PyTree:
     """The energy with its gradient, its Hessian, and the weights of the precision."""
     slope, hessian = model.curvature(point, hyper, weights)
@@ -212,7 +214,8 @@ def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Curvatu
         values, changes = jax.jvp(of_hyper, (hyper,), (unit,))
         return changes, values[-1]
 
-    by_trace = jax.grad(half_trace, (0, 1, 2))(point, hyper, [jnp.zeros_like(w) for w in weights])
+    at = point, hyper, [jnp.zeros_like(site) for site in weights]
+    by_trace = jax.grad(pruned(half_trace, *at), (0, 1, 2))(*at)
     return by_trace, *jax.vmap(along, out_axes=(0, None))(np.eye(len(hyper)))
 
 

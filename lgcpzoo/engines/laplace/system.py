@@ -2,7 +2,7 @@
 
 The latent vector is the latent blocks' values on their whole domains, followed by the linear
 coefficients. JAX differentiates the model at its nodes, and the fixed sparse maps between the
-nodes and that vector are applied here, in SciPy.
+nodes and that vector are applied here.
 """
 
 import functools
@@ -14,10 +14,11 @@ import jax
 import numpy as np
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.laplace import nodes
 from lgcpzoo.engines.laplace.cliques import Cliques
 from lgcpzoo.engines.laplace.nodes import Curvature, NodeModel, Split
+from lgcpzoo.engines.laplace.reads import Reads
 from lgcpzoo.jax_types import Array
 from lgcpzoo.linalg import Sparsity
 from lgcpzoo.observations.projection import Projection
@@ -72,19 +73,6 @@ class Sensitivity(NamedTuple):
     normaliser: float
 
 
-def _matrix(indices: np.ndarray, weights: Floats, width: int) -> sparse.csr_array:
-    """The matrix whose row i has the `weights[i]` in the columns `indices[i]`."""
-    starts = indices.shape[1] * np.arange(len(indices) + 1, dtype=np.int32)
-    columns = indices.astype(np.int32).ravel()
-    return sparse.csr_array((weights.ravel(), columns, starts), (len(indices), width))
-
-
-def _by_node(projection: Projection, rows: Ints) -> tuple[Ints, Floats]:
-    """For each node, the rows of the latent vector that it reads, and their weights."""
-    indices = rows[:, None] if projection.indices is None else rows[projection.indices.T]
-    return indices, np.ones(indices.shape) if projection.weights is None else projection.weights.T
-
-
 def _embedded(term: sparse.csr_array, first: int, size: int) -> sparse.csr_array:
     """A block's matrix at its place on the diagonal of a larger one."""
     starts = np.pad(term.indptr, (first, size - first - term.shape[0]), "edge")
@@ -112,15 +100,14 @@ class System:
             for term in field.precision_terms()
         ]
         uses = zip(program.uses, jax.device_get(program.projections), strict=True)
-        reads = [_by_node(projection, self.value_rows[use.field]) for use, projection in uses]
-        self._projections = [_matrix(*read, size) for read in reads]
+        reads = [Reads.of(projection, self.value_rows[use.field]) for use, projection in uses]
+        self._projections = [read.matrix(size) for read in reads]
 
         pairs = itertools.product(enumerate(program.uses), repeat=2)
         sharing = [
             (i, j) for (i, left), (j, right) in pairs if left.observation == right.observation
         ]
-        patterns = [_matrix(indices, np.ones(indices.shape), size) for indices, _ in reads]
-        coupled = [patterns[i].T @ patterns[j] for i, j in sharing]
+        coupled = [reads[i].pattern(reads[j], size) for i, j in sharing]
         self._cliques = [
             Cliques(np.asarray(pools), {j: reads[j] for first, j in sharing if first == i}, size)
             for i, pools in enumerate(program.pools)
@@ -132,9 +119,8 @@ class System:
         )
         for cliques in self._cliques:
             cliques.place(self.sparsity)
-        # Each is nodes by slots: where the curvature between two uses at a node goes.
         self._couplings = [
-            (i, model.colours[j], self._coupling(reads[i], reads[j])) for i, j in sharing
+            (i, model.colours[j], reads[i].coupling(reads[j], self.sparsity)) for i, j in sharing
         ]
         empty = sparse.csr_array((0, self.sparsity.columns.size))
         self._term_values = sparse.vstack([empty, *map(self._on_slots, self._terms)], format="csr")
@@ -145,21 +131,11 @@ class System:
         # SciPy takes as long to make a transposed view as to multiply by a small one.
         self._from_nodes = [matrix.T for matrix in self._projections]
         self._from_scales = self._term_values.T
-        self._from_curvatures = [(use, colour, own.T) for use, colour, own in self._couplings]
-
-    def _coupling(self, left: tuple[Ints, Floats], right: tuple[Ints, Floats]) -> sparse.csr_array:
-        # Neighbouring nodes mostly read the same rows, whose slots are then looked up only once.
-        is_new = np.diff(np.hstack([left[0], right[0]]), axis=0, prepend=-1).any(axis=1)
-        slots = self.sparsity.slots(left[0][is_new, :, None], right[0][is_new, None]).astype(
-            np.int32
-        )
-        slots, weights = slots[np.cumsum(is_new) - 1], left[1][:, :, None] * right[1][:, None]
-        return _matrix(slots.reshape(len(slots), -1), weights, self.sparsity.columns.size)
 
     def _on_slots(self, term: sparse.csr_array) -> sparse.csr_array:
         entries = term.tocoo()
         slots = self.sparsity.slots(entries.row, entries.col)
-        return _matrix(slots[None], entries.data, self.sparsity.columns.size)
+        return Projection(slots[:, None], entries.data[:, None]).matrix(self.sparsity.columns.size)
 
     def locations(self) -> Floats:
         """Where each row lies, from which the elimination is ordered."""
@@ -197,8 +173,8 @@ class System:
         @functools.cache
         def assemble() -> Bordered:
             values = self._from_scales @ scales
-            for use, colour, coupling in self._from_curvatures:
-                values += coupling @ curvatures[use][colour]
+            for use, colour, coupling in self._couplings:
+                coupling.spread(curvatures[use][colour], values)
             for cliques in self._cliques:
                 cliques.add_to(values, factors)
             mixed = [rows[model.colour_count :] for rows in curvatures]
@@ -227,7 +203,7 @@ class System:
             for matrix in self._projections
         ]
         for use, colour, coupling in self._couplings:
-            adjoint[use][colour] = coupling @ entries / 2
+            adjoint[use][colour] = coupling.collect(entries) / 2
         point, by_factors = self._point(latent), dict[int, Floats]()
         for cliques in self._cliques:
             curvature = nodes.expand.host(self.model, point, hyper, self.model.program.weights)[1]
