@@ -5,6 +5,7 @@ nodes takes all draws at once, and stores nothing for each node. It is several t
 running the model for each draw.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -22,6 +23,8 @@ from lgcpzoo.tracing.program import Outcome, Program
 # Each parameter costs a run of the model, and may add a dense column to the matrices.
 _MAX_PARAMETERS = 40
 _BATCH = 192
+# The draws to integrate at a time, among which the cost for each node is shared.
+BEST_DRAWS = 64
 
 
 @SmallKernel
@@ -89,17 +92,20 @@ class LogLinear(NamedTuple):
     matrices: list[sparse.csr_array]
 
     @staticmethod
-    def prepare(problem: Problem) -> bool:
-        """Begin to compile, if a problem has the right form. Returns whether it has."""
+    def suits(problem: Problem) -> bool:
+        """Whether a problem has the right form, as far as its trace can tell."""
         is_small = 0 < problem.size <= _MAX_PARAMETERS and not problem.has_plots
-        if fits := is_small and _is_log_linear(problem.program):
-            _run_without_fields.prepare(problem.program, np.empty((_BATCH, problem.size)))
-        return fits
+        return is_small and _is_log_linear(problem.program)
+
+    @staticmethod
+    def prepare(problem: Problem) -> None:
+        """Begin to compile `outcome`."""
+        _run_without_fields.prepare(problem.program, np.empty((_BATCH, problem.size)))
 
     @classmethod
     def of(cls, problem: Problem) -> Self | None:
         """The short cut for a problem, or None if there is none."""
-        matrices = _matrices(problem) if cls.prepare(problem) else None
+        matrices = _matrices(problem) if cls.suits(problem) else None
         return cls(problem, matrices) if matrices else None
 
     def outcome(self, parameters: Floats) -> Outcome:
@@ -109,13 +115,18 @@ class LogLinear(NamedTuple):
         runs = [_run_without_fields.host(self.problem.program, batch) for batch in batches]
         return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *runs)
 
-    def inputs(self, parameters: Floats, values: list[Floats]) -> Floats:
+    def inputs(self, parameters: Floats, values: Sequence[np.ndarray]) -> Floats:
         """What the matrices multiply, with a column for each row of parameters and of values."""
         moves = (parameters - self.problem.start) / self.problem.spread
         inputs = np.ones((self.matrices[0].shape[1], len(moves)))
         np.concatenate([rows.T for rows in (*values, moves)], out=inputs[:-1])
         return inputs
 
-    def integrals(self, site: int, weights: Any, inputs: Floats) -> Floats:
-        """Draws by sums: a site's intensity under `weights`, a CSR matrix of nodes by sums."""
-        return exponential_sums(self.matrices[site], weights, inputs).T
+    def integrals(
+        self, site: int, weights: Any, inputs: Floats, by_node: Floats | None = None
+    ) -> Floats:
+        """Draws by sums: a site's intensity under `weights`, a CSR matrix of nodes by sums.
+
+        The draws' sum at each node is added to `by_node`, if that is given.
+        """
+        return exponential_sums(self.matrices[site], weights, inputs, by_node).T

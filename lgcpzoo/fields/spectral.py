@@ -2,8 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from lgcpzoo.fields.matern import Coloured, Matern, MaternField, scale_spectrum
 from lgcpzoo.fields.transforms import Transform
@@ -59,9 +63,34 @@ class SpectralField(MaternField):
 
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values, and the log density of `white`."""
-        variances = self.variances(matern)
+        variances = _variances(self, matern)
         coefficients, density = scale_spectrum(variances, white, centring * self.cell**2)
         return self.transform(coefficients), density
+
+
+@jax.custom_jvp
+def _variances(field: SpectralField, matern: Matern) -> jax.Array:
+    """`field.variances`, whose gradient is one product with a thin Jacobian.
+
+    Plain reverse mode sums over the spectrum for each use of a parameter, and XLA does that slowly.
+    """
+    return field.variances(matern)
+
+
+@partial(_variances.defjvp, symbolic_zeros=True)
+def _variances_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (field, matern), changes = primals, tangents[1]._asdict()
+    moved = {name: step for name, step in changes.items() if not isinstance(step, SymbolicZero)}
+
+    def slope(name: str) -> jax.Array:
+        def at(value: Any) -> jax.Array:
+            return field.variances(matern._replace(**{name: value})).ravel()
+
+        return jax.jvp(at, (getattr(matern, name),), (jnp.ones_like(moved[name]),))[1]
+
+    variances, steps = field.variances(matern), jnp.array(list(moved.values()))
+    slopes = jnp.array(list(map(slope, moved))).reshape(len(moved), variances.size)
+    return variances, jnp.matmul(steps, slopes, precision="highest").reshape(variances.shape)
 
 
 @jax.tree_util.register_dataclass

@@ -48,18 +48,27 @@ def _term(columns: Indices, entries: Floats, entry: int, end: int) -> tuple[floa
     return entries[place] if entry < end else 0.0, np.uint64(columns[place])
 
 
+@compiled_loop(nogil=True, fastmath={"reassoc"})
+def _sum(row: Floats) -> float:
+    total = 0.0
+    for k in range(len(row)):
+        total += row[k]
+    return total
+
+
 @compiled_loop(nogil=True, fastmath={"contract"})
 def _add_sums(
     matrix: tuple[Indices, Indices, Floats],
     weights: tuple[Indices, Indices, Floats],
     inputs: Floats,
     sums: Floats,
+    by_row: Floats,
 ) -> None:
     (starts, columns, entries), (weight_starts, targets, shares) = matrix, weights
     count = inputs.shape[1]
     row = np.empty(count)
     for node in range(len(starts) - 1):
-        if weight_starts[node] == weight_starts[node + 1]:
+        if weight_starts[node] == weight_starts[node + 1] and not len(by_row):
             continue
         for k in range(count):
             row[k] = 0
@@ -74,18 +83,30 @@ def _add_sums(
                 row[k] += a * inputs[i, k] + b * inputs[j, k] + c * inputs[m, k] + d * inputs[n, k]
         for k in range(count):
             row[k] = _exp(row[k])
+        if len(by_row):
+            by_row[node] += _sum(row)
         for entry in range(weight_starts[node], weight_starts[node + 1]):
             target, factor = np.uint64(targets[entry]), shares[entry]
             for k in range(count):
                 sums[target, k] += factor * row[k]
 
 
-def exponential_sums(matrix: sparse.csr_array, weights: sparse.csr_array, inputs: Floats) -> Floats:
-    """`weights.T @ exp(matrix @ inputs)`. It is quickest if `inputs` has some tens of columns."""
+def exponential_sums(
+    matrix: sparse.csr_array,
+    weights: sparse.csr_array,
+    inputs: Floats,
+    by_row: Floats | None = None,
+) -> Floats:
+    """`weights.T @ exp(matrix @ inputs)`. It is quickest if `inputs` has some tens of columns.
+
+    The sum of each row of the exponential is added to `by_row`, if that is given.
+    """
     sums = np.zeros((weights.shape[1], inputs.shape[1]))
     left, right = (
         (np.asarray(own.indptr, np.int32), np.asarray(own.indices, np.int32), own.data)
         for own in (matrix, weights)
     )
-    _add_sums(left, right, np.ascontiguousarray(inputs), sums)
+    _add_sums(
+        left, right, np.ascontiguousarray(inputs), sums, np.zeros(0) if by_row is None else by_row
+    )
     return sums

@@ -39,7 +39,7 @@ def _collect(tables: _Tables, terms: tuple[int, ...], values: Floats, sums: Floa
 
 def _read_only(array: np.ndarray, kind: type) -> np.ndarray:
     """The one form of array that the loops are compiled for, since JAX's cannot be written to."""
-    view = np.ascontiguousarray(array, kind).view()
+    view: np.ndarray = np.ascontiguousarray(array, kind).view()
     view.flags.writeable = False
     return view
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints, row_products
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.geometry.grid import map_cells
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.observations.observation import Observation, layout_of
@@ -25,8 +25,6 @@ _MAX_SKEWNESS = 0.5
 _MAX_BYTES = 600_000_000
 # So many draws of cells are summarised at once.
 _AT_ONCE = 1_000_000
-# A pass is cut into so many jobs for the threads, whatever their number.
-_JOBS = 4
 
 
 def _steadied(located: xr.Dataset, draws: Floats, means: Floats, log_normal: bool) -> xr.Dataset:
@@ -120,21 +118,7 @@ class Mapper:
         Returns the draws, of shape (draws, cells), and the cells' means if the engine knows them.
         """
         record = self._surface.record
-        count, problem = len(record.kept), record.problem
-        draws = np.empty((count, weights.shape[0]), dtype)
-
-        def fill(picks: Ints) -> Floats:
-            """Fill in some consecutive draws, and return their sum at the nodes."""
-            done, total = picks[0], np.zeros(weights.shape[1])
-            for batch in self._surface.batches(self._quantity, picks):
-                draws[done : done + len(batch)] = row_products(weights, batch)
-                total += batch.sum(axis=0)
-                done += len(batch)
-            return total
-
-        size = problem.batch * -(-count // (_JOBS * problem.batch))
-        jobs = np.split(np.arange(count), np.arange(size, count, size))
-        drawn = sum(thread_map(fill, jobs, problem.threads(2))) / count
+        draws, drawn = self._surface.sums_and_mean(self._quantity, weights, dtype)
         known = record.means.get(self._surface.site) if self._quantity == "parent" else None
         return draws, None if known is None else weights @ np.where(np.isnan(known), drawn, known)
 
@@ -148,13 +132,15 @@ class Mapper:
             return describe(draws[:, chunk].astype(float), None if means is None else means[chunk])
 
         parts = []
-        if cells * count > _AT_ONCE:
-            release_freed()
+        tidy = release_freed if cells * count > _AT_ONCE else lambda: None
         for first in range(0, cells, size):
+            tidy()
             draws, means = self._pass(self._weights[first : first + size], dtype)
+            tidy()
             chunks = [slice(start, start + step) for start in range(0, draws.shape[1], step)]
             parts += thread_map(partial(described, draws, means), chunks, most=2)
             del draws
+        tidy()
         located = along_time(_joined(parts), self._periods)
         return as_map(located, self._tiling, self._tiles, self._surface.obs.window.crs)
 

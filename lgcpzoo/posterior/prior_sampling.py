@@ -9,6 +9,7 @@ import numpyro.distributions as dist
 
 from lgcpzoo.draws.record import Record
 from lgcpzoo.draws.variables import Draws
+from lgcpzoo.runtime.compiling import SmallKernel
 from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.tracing.trace import sample_prior
 from lgcpzoo.zoo.model import parts_of
@@ -36,7 +37,7 @@ def sample_priors(
     # Compilation drops all that the variables do not depend on, which is nearly the whole model.
     with engine_settings():
         keys = jax.random.split(jax.random.key(seed % 2**32), _DRAWS)
-        drawn = jax.device_get(jax.jit(jax.vmap(sample))(keys))
+        drawn = SmallKernel(jax.vmap(sample)).host(keys)
     known = {
         name: drawn[name] for name in names if name in drawn and not np.isnan(drawn[name]).all()
     }

@@ -2,11 +2,13 @@
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Literal
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.likelihood import Predictor
@@ -16,6 +18,7 @@ from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.observations.layout import Layout
 from lgcpzoo.observations.observation import Observation, layout_of, with_more_nodes
 from lgcpzoo.observations.stacking import PeriodLayout, parts_in_time
+from lgcpzoo.posterior.passes import by_running, by_short_cut, one_pass
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome
 from lgcpzoo.tracing.trace import trace_model
@@ -126,8 +129,17 @@ class Surface:
 
     def mean(self, quantity: Quantity) -> Floats:
         """The posterior mean at the nodes."""
-        total = sum(batch.sum(axis=0) for batch in self.batches(quantity))
-        return np.asarray(total) / len(self.record.kept)
+        return self.sums_and_mean(quantity, sparse.csr_array((0, len(self.obs))))[1]
+
+    def sums_and_mean(
+        self, quantity: Quantity, weights: sparse.csr_array, dtype: type = float
+    ) -> tuple[np.ndarray, Floats]:
+        """From one pass over the kept draws, their `integrals` and their `mean`."""
+        # A subclass has other predictors. A log-linear model misses no points.
+        is_plain = type(self) is Surface and quantity != "detection"
+        summer = by_short_cut(self.record, self._site_number, weights) if is_plain else None
+        summer = summer or by_running(partial(self.batches, quantity), weights)
+        return one_pass(self.record, summer, weights.shape, dtype)
 
     def expected(self, picks: Ints | None = None, problem: Problem | None = None) -> Floats:
         """The mean intensity of detections, with discrete variables averaged out and not drawn."""

@@ -128,7 +128,7 @@ class NodeKernel(Kernel):
 
 
 class RareKernel(NodeKernel):
-    """A `NodeKernel` that a fit calls some tens of times, too few to repay optimising a small one."""
+    """A `NodeKernel` that is called some tens of times, too few to repay optimising a small one."""
 
     def _options(self, largest: int) -> Options:
         return super()._options(largest) | _known(_UNOPTIMISED if largest <= _TINY else {})

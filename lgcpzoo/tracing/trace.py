@@ -28,7 +28,7 @@ from lgcpzoo.observations.projection import Projection
 from lgcpzoo.priors.distributions import typical
 from lgcpzoo.priors.sampling import HINT_KEY, KEPT_SUFFIX, Hint
 from lgcpzoo.priors.words import describe
-from lgcpzoo.runtime.compiling import Frozen, Kernel, unseen
+from lgcpzoo.runtime.compiling import Frozen, SmallKernel, unseen
 from lgcpzoo.runtime.threads import TRACING
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Outcome, Program, Use
@@ -205,7 +205,7 @@ def _typical(msg: Message, transform: Transform, score: jax.Array, share: jax.Ar
     return jnp.where(jnp.isfinite(free), free, score)
 
 
-_call = Kernel(lambda frozen, *args: frozen(*args))
+_call = SmallKernel(lambda frozen, *args: frozen(*args))
 
 
 def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
@@ -252,6 +252,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         )
     if not traced.free and not traced.fields:
         raise InputError("The model has no parameter and no field, so there is nothing to fit.")
+    _call.prepare(explored, np.float64(0), np.float64(0.5))
     ends = np.cumsum([0, *(free.size for free in traced.free.values())]).tolist()
     sites = {name: slice(*ends[i : i + 2]) for i, name in enumerate(traced.free)}
     shapes = {name: free.shape for name, free in traced.free.items()}

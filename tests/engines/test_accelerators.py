@@ -36,7 +36,7 @@ def lowering(loop):
 
 
 def lower_each_loop(monkeypatch):
-    def compiled(advance, batched, *_):
+    def compiled(advance, batched, *_, **__):
         loop = functools.partial(placement.vectorised, advance) if batched else advance
         return lambda room, *args: lowering(functools.partial(loop, room))(*args)
 

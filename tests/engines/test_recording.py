@@ -13,8 +13,10 @@ import lgcpzoo as lz
 from lgcpzoo.draws.log_linear import LogLinear
 from lgcpzoo.draws.record import Record
 from lgcpzoo.engines.laplace.level import levels_of
-from lgcpzoo.engines.laplace.recording import LogLinearRecorder, Recorder, recorder_of
+from lgcpzoo.engines.laplace.recording import LogLinearRecorder, PlainRecorder, recorder_of
 from lgcpzoo.linalg.exponential_sums import exponential_sums
+from lgcpzoo.posterior import passes
+from lgcpzoo.posterior.surfaces import Surface
 from lgcpzoo.tracing.roles import find_roles
 from lgcpzoo.tracing.trace import trace_model
 
@@ -74,13 +76,42 @@ def test_short_cut_records_what_running_the_model_does(name):
     parameters = problem.start + 0.1 * problem.spread * rng.normal(size=(count, problem.size))
     values = [rng.normal(size=(count, field.value_size)) for field in problem.program.fields]
     quick, plain = (Record(problem, 1, count) for _ in range(2))
-    recorders = recorder_of(quick, levels), Recorder(plain, levels)
+    recorders = recorder_of(quick, levels), PlainRecorder(plain, levels)
     assert isinstance(recorders[0], LogLinearRecorder)
     for recorder in recorders:
         recorder.add(np.arange(count), parameters, values, np.random.default_rng(1))
     assert not np.allclose(quick.parameters, parameters)
     for found, wanted in zip(quick.arrays(), plain.arrays(), strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-8, atol=1e-8)
+
+
+@pytest.mark.parametrize("name", SERVED)
+def test_short_cut_maps_what_running_the_model_does(name, monkeypatch):
+    monkeypatch.setattr(passes, "_MIN_VALUES", 0)
+    problem, rng = SERVED[name](), np.random.default_rng(0)
+    record = Record(problem, 1, 70)
+    record.parameters[:] = problem.start + 0.1 * rng.normal(size=record.parameters.shape)
+    for values in record.fields:
+        values[:] = rng.normal(size=values.shape)
+    for number, (site, obs) in enumerate(problem.observations.items()):
+        surface = Surface(record, site)
+        weights = sparse.random_array((3, len(obs)), density=0.1, format="csr", rng=rng)
+        assert passes.by_short_cut(record, number, weights)
+        draws = np.concatenate(list(surface.batches("parent")))
+        sums, mean = surface.sums_and_mean("parent", weights)
+        np.testing.assert_allclose(sums, draws @ weights.T, rtol=1e-9)
+        np.testing.assert_allclose(mean, draws.mean(axis=0), rtol=1e-9)
+
+
+def test_a_scenario_does_not_take_the_short_cut_of_the_fitted_model(small_fit, monkeypatch):
+    def maps():
+        changed = small_fit.intensity(covariates={"east": 0.5}, cell=25)
+        return [small_fit.intensity(cell=25)["mean"], changed["mean"]]
+
+    wanted = maps()
+    monkeypatch.setattr(passes, "_MIN_VALUES", 0)
+    np.testing.assert_allclose(maps(), wanted, rtol=1e-9)
+    assert not np.allclose(*wanted, rtol=0.05)
 
 
 REFUSED = {

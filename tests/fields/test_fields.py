@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from scipy import stats
 
 from lgcpzoo.fields import transforms
@@ -32,6 +33,15 @@ def test_periodic_field_has_the_matern_covariance(nu, error):
     exact = 1.5**2 * matern_correlation(distances_from(0, (31, 50), 2.0), 20, nu)
     found = covariance_with(field, Matern(20.0, 1.5, nu), 0)
     np.testing.assert_allclose(found, exact, atol=error * 1.5**2)
+
+
+@pytest.mark.parametrize(
+    "field", [LatticeField.build((6, 7), 1, 2.0, 1), PeriodicField.build((6, 7), 1, 2.0)]
+)
+def test_colouring_has_the_first_and_second_derivatives_of_its_differences(field):
+    white = np.random.default_rng(0).normal(size=field.white_size)
+    colour = jax.jit(lambda *matern: field.colour(Matern(*matern), white, 0.3))
+    check_grads(colour, (5.0, 1.3, 1.0), order=2, modes=["rev"], eps=1e-5)
 
 
 def test_padding_is_what_stops_the_wrap_around():

@@ -36,12 +36,10 @@ class Cliques:
         keys = {use: pools * np.int64(size) + read.rows for use, read in reads.items()}
         entries = np.unique(np.vstack(list(keys.values())))
         # Each is nodes by entries: what a node's factor adds to the vector of its pool.
-        self._gathers = {
-            use: Projection(entries.searchsorted(keys[use]), read.weights).matrix(len(entries))
-            for use, read in reads.items()
-        }
-        for gather in self._gathers.values():
-            gather.sum_duplicates()
+        self._gathers = {}
+        for use, read in reads.items():
+            places = entries.searchsorted(keys[use]).astype(np.int32)
+            self._gathers[use] = Projection(places, read.weights).matrix(len(entries))
         pool, self._rows = np.divmod(entries, size)
         lengths = np.bincount(pool)
         if lengths.max() * size > _MAX_SLOTS:

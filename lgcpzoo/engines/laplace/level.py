@@ -81,16 +81,17 @@ class Levels:
                 if np.abs(design @ amounts - group[owner]).max() < 1e-7:
                     groups.append(group)
                     directions.append(amounts @ steps)
-        self._groups, self._directions = groups, np.array(directions)
+        self._groups = np.reshape(groups, (len(groups), count))
+        self._directions = np.reshape(directions, (len(groups), problem.size))
 
     def prepare(self) -> None:
         """Compile ahead of the first use."""
-        if self._groups:
+        if len(self._groups):
             _profile.prepare(self._problem.program, *self._problem.blank_batch(), self._directions)
 
     def redraw(self, parameters: Floats, values: list[Floats], rng: np.random.Generator) -> Floats:
         """The parameters of a batch of draws, each with its levels drawn afresh."""
-        if not self._groups:
+        if not len(self._groups):
             return parameters
         program = self._problem.program
         counts, slopes, curvatures = _profile.host(program, parameters, values, self._directions)
@@ -99,15 +100,13 @@ class Levels:
                 counts, program.sites(run_on_host(program, parameters, values)), strict=True
             )
             counts = [pair or site.totals(predictor) for pair, (site, predictor) in sites]
-        events, totals = np.transpose(counts, (1, 2, 0)).copy()
-        for number, group in enumerate(self._groups):
-            expected, observed = totals[:, group].sum(axis=1), events[:, group].sum(axis=1)
-            slope, curvature = slopes[:, number], curvatures[:, number, number]
-            shift = _shifts(expected, observed, slope, curvature, rng)
-            parameters = parameters + np.outer(shift, self._directions[number])
-            totals[:, group] *= np.exp(shift)[:, None]
-            slopes = slopes + curvatures[:, :, number] * shift[:, None]
-        return parameters
+        events, totals = np.transpose(counts, (1, 2, 0))
+
+        def derivatives(number: int, shifts: Floats) -> tuple[Floats, Floats]:
+            moved = np.sum(curvatures[:, number] * shifts, axis=1)
+            return slopes[:, number] + moved, curvatures[:, number, number]
+
+        return parameters + self._sweep(events, totals, derivatives, rng) @ self._directions
 
     def redraw_given(
         self,
@@ -122,17 +121,35 @@ class Levels:
         """
         sites = self._problem.program.likelihoods
         events = np.array([np.asarray(site.counts).sum() for site in sites])
-        risen = np.zeros_like(totals)
-        for group, direction in zip(self._groups, self._directions, strict=True):
+
+        def derivatives(number: int, shifts: Floats) -> tuple[Floats, Floats]:
             # The rest of the log density is quadratic in linear coefficients.
-            outcome = run(np.concatenate([parameters + step * direction for step in (-1, 0, 1)]))
+            moved, direction = parameters + shifts @ self._directions, self._directions[number]
+            outcome = run(np.concatenate([moved + step * direction for step in (-1, 0, 1)]))
             below, here, above = np.split(outcome.log_prior + outcome.log_other, 3)
-            expected = (totals * np.exp(risen))[:, group].sum(axis=1)
-            slope, curvature = (above - below) / 2, above + below - 2 * here
-            shift = _shifts(expected, events[group].sum(), slope, curvature, rng)
-            parameters = parameters + np.outer(shift, direction)
-            risen += np.outer(shift, group)
-        return parameters, risen
+            return (above - below) / 2, above + below - 2 * here
+
+        shifts = self._sweep(events, totals, derivatives, rng)
+        return parameters + shifts @ self._directions, shifts @ self._groups
+
+    def _sweep(
+        self,
+        events: Floats,
+        totals: Floats,
+        derivatives: Callable[[int, Floats], tuple[Floats, Floats]],
+        rng: np.random.Generator,
+    ) -> Floats:
+        """Draws by groups: the change in each level, drawn in turn.
+
+        `derivatives` gives the slope and the curvature of the remaining log density along the
+        direction of one group, after the changes so far.
+        """
+        shifts = np.zeros((len(totals), len(self._groups)))
+        for number, group in enumerate(self._groups):
+            expected = (totals * np.exp(shifts @ self._groups))[:, group].sum(axis=1)
+            observed = events[..., group].sum(axis=-1)
+            shifts[:, number] = _shifts(expected, observed, *derivatives(number, shifts), rng)
+        return shifts
 
 
 @NodeKernel

@@ -110,7 +110,9 @@ class NodeModel:
             value = probed - outcome.log_prior - reweighted.log_likelihood(outcome)
             return value, outcome.hyperparameters
 
-        (value, hyperparameters), gradient = jax.value_and_grad(pruned(energy, point), has_aux=True)(point)
+        (value, hyperparameters), gradient = jax.value_and_grad(
+            pruned(energy, point), has_aux=True
+        )(point)
         return Slope(value, gradient, hyperparameters)
 
     def curvature(

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy import sparse
 
-from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Indices, Ints
 from lgcpzoo.linalg import Sparsity
 from lgcpzoo.linalg.products import Products
 from lgcpzoo.observations.projection import Projection
@@ -19,7 +19,7 @@ class Reads(NamedTuple):
         is_new: Whether a node reads other rows than the node before it, which most do not.
     """
 
-    rows: Ints
+    rows: Indices
     weights: Floats
     is_new: Bools
 
@@ -27,8 +27,8 @@ class Reads(NamedTuple):
     def of(cls, projection: Projection, value_rows: Ints) -> Self:
         """From a projection of the values that lie in `value_rows`."""
         indices, weights = projection
-        rows = value_rows[None] if indices is None else value_rows.astype(np.int32)[indices]
-        is_new = np.diff(rows, prepend=np.int32(-1)).any(axis=0)
+        rows = value_rows.astype(np.int32)[None if indices is None else indices]
+        is_new = np.asarray(np.diff(rows, prepend=np.int32(-1)).any(axis=0))
         return cls(rows, np.ones(rows.shape) if weights is None else weights, is_new)
 
     def matrix(self, size: int) -> sparse.csr_array:

@@ -1,26 +1,37 @@
 """Taking draws into a record, each with its levels drawn afresh."""
 
 from functools import partial
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.draws.log_linear import LogLinear
+from lgcpzoo.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.draws.record import Record
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels
 
-# The draws that the short cut takes at a time, in which its cost for each node is shared.
-_SHORT_CUT_BATCH = 64
 
-
-class Recorder:
-    """Runs the model twice for each draw: for its levels, and for what the record keeps.
+class Recorder(Protocol):
+    """Draws the levels of some draws afresh, and takes those draws into its record.
 
     Attributes:
         batch: The rows of `add` come in multiples of this.
         best: The number of draws at a time that costs least for each.
     """
+
+    record: Record
+    batch: int
+    best: int
+
+    def add(
+        self, numbers: Ints, parameters: Floats, values: list[Floats], rng: np.random.Generator
+    ) -> None:
+        """As `Record.add`. Rows beyond those of `numbers` only fill the last batch."""
+
+
+class PlainRecorder:
+    """Runs the model twice for each draw: for its levels, and for what the record keeps."""
 
     def __init__(self, record: Record, levels: Levels | GroupLevels) -> None:
         self.record, self.batch, self.best = record, record.problem.batch, 32
@@ -29,7 +40,6 @@ class Recorder:
     def add(
         self, numbers: Ints, parameters: Floats, values: list[Floats], rng: np.random.Generator
     ) -> None:
-        """As `Record.add`. Rows beyond those of `numbers` only fill the last batch."""
         for first in range(0, len(numbers), self.batch):
             part, drawn = slice(first, first + self.batch), numbers[first : first + self.batch]
             fields, kept = [field[part].copy() for field in values], slice(len(drawn))
@@ -37,11 +47,11 @@ class Recorder:
             self.record.add(drawn, levelled[kept], [field[kept] for field in fields])
 
 
-class LogLinearRecorder(Recorder):
+class LogLinearRecorder:
     """Integrates each draw once. A change of level multiplies all of a site's integrals alike."""
 
     def __init__(self, record: Record, levels: Levels, model: LogLinear) -> None:
-        self.record, self.batch, self.best = record, 8, _SHORT_CUT_BATCH
+        self.record, self.batch, self.best = record, 8, BEST_DRAWS
         self._levels, self._model = levels, model
         sites = zip(record.blocks.values(), record.problem.program.weights, strict=True)
         self._weights = [
@@ -76,10 +86,12 @@ def recorder_of(record: Record, levels: Levels | GroupLevels) -> Recorder:
     """The quickest recorder that serves a record's model."""
     if isinstance(levels, Levels) and (model := LogLinear.of(record.problem)):
         return LogLinearRecorder(record, levels, model)
-    return Recorder(record, levels)
+    return PlainRecorder(record, levels)
 
 
 def prepare_recording(record: Record, levels: Levels | GroupLevels) -> None:
     """Begin to compile what `recorder_of` will probably need."""
-    if not (isinstance(levels, Levels) and LogLinear.prepare(record.problem)):
+    if isinstance(levels, Levels) and LogLinear.suits(record.problem):
+        LogLinear.prepare(record.problem)
+    else:
         levels.prepare()

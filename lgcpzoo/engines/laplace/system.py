@@ -134,7 +134,7 @@ class System:
 
     def _on_slots(self, term: sparse.csr_array) -> sparse.csr_array:
         entries = term.tocoo()
-        slots = self.sparsity.slots(entries.row, entries.col)
+        slots = self.sparsity.slots(entries.row, entries.col).astype(np.int32)
         return Projection(slots[:, None], entries.data[:, None]).matrix(self.sparsity.columns.size)
 
     def locations(self) -> Floats:

@@ -15,7 +15,8 @@ _MILD_FUNNEL = 3.0
 _REFITS = 3
 # Trajectories are lengthened until successive draws correlate this little, within limits.
 _CORRELATION = 0.3
-_MIN_DURATION = 1.6
+# A quarter turn frees the mean of a Gaussian. A field's parameters follow its squares, and lag.
+_MIN_DURATION, _MIN_DURATION_WITH_FIELDS = 1.6, 2.0
 
 
 def _covariance(rows: np.ndarray, prior: float) -> np.ndarray:
@@ -63,5 +64,5 @@ def retune(chains: Chains, stage: Stage, window: int) -> None:
 
     # In the first window the chains are still on their way, which would pass for slow mixing.
     factor = _duration_factor(draws[..., step_scales == 1]) if window else 1.0
-    limits = _MIN_DURATION, problem.tuning.max_duration
-    chains.duration = float(np.clip(chains.duration * factor, *limits))
+    least = _MIN_DURATION_WITH_FIELDS if problem.fields and window else _MIN_DURATION
+    chains.duration = float(np.clip(chains.duration * factor, least, problem.tuning.max_duration))

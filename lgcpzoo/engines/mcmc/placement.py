@@ -17,7 +17,8 @@ from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.observations.separable import for_gradients
-from lgcpzoo.runtime.compiling import chain_options
+from lgcpzoo.runtime.compiling import Options, chain_options, quick_options
+from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import in_background
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Program
@@ -29,6 +30,8 @@ Advance = Callable[..., Advanced]
 _MIN_GUIDED = 4000
 # Beyond so many, one gradient is worth sharing among the cores.
 _MAX_ON_ONE_CORE = 500_000
+# Beyond so many, a run is long beside its compilation, and memory matters more.
+_BULKY = 50_000
 
 
 def vectorised(advance: Advance, room: int, *args: PyTree) -> Advanced:
@@ -38,14 +41,21 @@ def vectorised(advance: Advance, room: int, *args: PyTree) -> Advanced:
 
 
 @functools.cache
-def compiled(advance: Advance, batched: bool, mesh: Mesh | None, on_one_core: bool) -> Any:
+def compiled(advance: Advance, batched: bool, mesh: Mesh | None, **options: object) -> Any:
     """`advance` as compiled code, for one chain or a batch, and on one device or a mesh of them."""
     function = functools.partial(vectorised, advance) if batched else advance
     if mesh is not None:
         whole = NamedSharding(mesh, PartitionSpec())
         return jax.jit(function, static_argnums=0, out_shardings=whole)
-    options = chain_options() if on_one_core else {}
     return jax.jit(function, static_argnums=0, compiler_options=options or None)
+
+
+def _compiler_options(problem: Problem) -> Options:
+    """Code that is quickly compiled runs as fast, unless it looks up many values by index."""
+    options = chain_options() if problem.extent <= _MAX_ON_ONE_CORE else {}
+    looks_up = any(projection.indices is not None for projection in problem.program.projections)
+    is_quick = problem.fields and not looks_up and problem.extent <= _BULKY
+    return options | quick_options() if is_quick else options
 
 
 def _in_bits(bits: int, tree: PyTree) -> PyTree:
@@ -145,7 +155,7 @@ class Placement:
         density, room = self._density(target, coordinates), self._problem.batch
         if self._compiling is not None:
             self._compiling.result()
-        small = self._problem.extent <= _MAX_ON_ONE_CORE
+        options = _compiler_options(self._problem)
         if self._mesh is not None:
             placed = dict.fromkeys(self._devices, jax.tree.map(np.asarray, density))
         else:
@@ -155,7 +165,7 @@ class Placement:
 
         def call(group: list[int], count: int, inputs: list[ChainInput]) -> list[PyTree]:
             common_args = room, count, placed[self._devices[group[0]]]
-            loop = compiled(advance, len(group) > 1, self._mesh, small)
+            loop = compiled(advance, len(group) > 1, self._mesh, **options)
             inputs = _in_bits(self.bits, inputs)
             with jax.enable_x64(self.bits == 64):
                 if len(group) == 1:
@@ -173,11 +183,14 @@ class Placement:
         Tracing holds Python's lock, so it is done here. XLA does not, and works in the background.
         """
         if self._mesh is None and not self.in_step and len(self.groups[0]) == 1:
-            loop = compiled(advance, False, None, self._problem.extent <= _MAX_ON_ONE_CORE)
+            loop = compiled(advance, False, None, **_compiler_options(self._problem))
             with jax.enable_x64(self.bits == 64):
                 density = jax.device_put(self._density(target, like), self._devices[0])
                 lowered = loop.lower(self._problem.batch, 0, density, *_in_bits(self.bits, one))
             self._compiling = in_background(lowered.compile)
+            if self._problem.extent > _BULKY:  # two compilations at once would add to the peak
+                self._compiling.result()
+                release_freed()
 
     def exchange(self, results: dict[int, PyTree]) -> dict[int, PyTree]:
         """The results of all chains, from those of this process."""
