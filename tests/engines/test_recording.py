@@ -105,7 +105,7 @@ def test_short_cut_maps_what_running_the_model_does(name, monkeypatch):
 
 def test_a_scenario_does_not_take_the_short_cut_of_the_fitted_model(small_fit, monkeypatch):
     def maps():
-        changed = small_fit.intensity(covariates={"east": 0.5}, cell=25)
+        changed = small_fit.intensity(covariates={"east": 0.95}, cell=25)
         return [small_fit.intensity(cell=25)["mean"], changed["mean"]]
 
     wanted = maps()
