@@ -20,6 +20,7 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.curvature import MeanCurvature
+from lgcpzoo.engines.common.shifts import with_exact_shifts
 from lgcpzoo.engines.common.target import Target, hessian_times
 from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening
 from lgcpzoo.jax_types import PyTree, Scalar
@@ -139,6 +140,9 @@ def fit_coordinates(
             amounts = -mixed @ tried.T @ (vectors[:, upward] / values[upward]) @ vectors.T[upward]
             response, residual = amounts @ tried, mixed + amounts @ products
         curvature = curvature + response @ mixed.T
+    if whitening and sharp:
+        state = np.concatenate([states[:, :size].mean(axis=0), few[-1, size:]])
+        response = with_exact_shifts(problem, target, state, response)
     if whitening:
         response = whitening.response(response, few[:, size:].mean(axis=0))
     root, centre = inverse_root(curvature, problem.spread), states[:, :size].mean(axis=0)

@@ -121,7 +121,7 @@ class Whitening(NamedTuple):
 
 
 @RareKernel
-def _spectrum(target: Target, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
+def spectrum(target: Target, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The derivatives of the noise's prior variances by the parameters, and those variances."""
 
     def variances(parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -151,7 +151,7 @@ def fit_whitening(problem: Problem, lumped: MeanCurvature) -> Whitening | None:
     target, white_size = lumped.target, lumped.target.white_size
     if not (count := _pattern_count(problem, target)):
         return None
-    derivatives, variances = _spectrum.host(target, lumped.parameters)
+    derivatives, variances = spectrum.host(target, lumped.parameters)
     entries = np.sort(np.argsort(-variances, kind="stable")[:count]).astype(np.int32)
     shares = (_SHARP_SHARE if name in problem.tuning.sharp else 1 for name in problem.fields)
     lumped = lumped._replace(curvatures=list(map(np.multiply, shares, lumped.curvatures)))
