@@ -2,7 +2,7 @@
 
 A level set's threshold is one. If the field rises with it, no border moves, and only the priors
 resist. The Hessians of a sharp likelihood are too noisy to find that response by averaging, and a
-rough one lets the threshold move a fifth as far.
+rough one lets the threshold move half as far.
 """
 
 import numpy as np
