@@ -1,8 +1,8 @@
 """Parameters that a sharp likelihood cannot tell from a shift of a whole field.
 
-A level set's threshold is one. If the field rises with it, no border moves, and only the priors
-resist. The Hessians of a sharp likelihood are too noisy to find that response by averaging, and a
-rough one lets the threshold move half as far.
+A threshold that the field crosses is one. If the field rises with it, no crossing moves, and only
+the priors resist. The Hessians of a sharp likelihood are too noisy to find that response by
+averaging, and a rough one lets the threshold move half as far.
 """
 
 import numpy as np
