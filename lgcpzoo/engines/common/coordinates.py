@@ -121,7 +121,7 @@ def fit_coordinates(
         return np.nan_to_num(total / len(few), posinf=0, neginf=0)
 
     curvature, mixed = np.hsplit(averaged(np.eye(size, states.shape[1])), [size])
-    response, whitening = np.zeros_like(mixed), None
+    centre, response, whitening = states[:, :size].mean(axis=0), np.zeros_like(mixed), None
     if target.white_size:
         lumped = MeanCurvature.near(problem, target, states)
         whitening = fit_whitening(problem, lumped)
@@ -140,13 +140,12 @@ def fit_coordinates(
             amounts = -mixed @ tried.T @ (vectors[:, upward] / values[upward]) @ vectors.T[upward]
             response, residual = amounts @ tried, mixed + amounts @ products
         curvature = curvature + response @ mixed.T
-    if whitening and sharp:
-        state = np.concatenate([states[:, :size].mean(axis=0), few[-1, size:]])
-        response = with_exact_shifts(problem, target, state, response)
     if whitening:
+        if sharp:
+            state = np.concatenate([centre, few[-1, size:]])
+            response = with_exact_shifts(problem, target, state, response)
         response = whitening.response(response, few[:, size:].mean(axis=0))
-    root, centre = inverse_root(curvature, problem.spread), states[:, :size].mean(axis=0)
-    return Coordinates(centre, root, response, whitening)
+    return Coordinates(centre, inverse_root(curvature, problem.spread), response, whitening)
 
 
 def inverse_root(curvature: Floats, spread: Floats) -> Floats:

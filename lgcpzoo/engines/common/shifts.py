@@ -23,10 +23,9 @@ def with_exact_shifts(problem: Problem, target: Target, state: Floats, response:
     """
     size, response = problem.size, response.copy()
     variances = spectrum.host(target, state[:size])[1]
-    owners = np.repeat(list(problem.fields), [field.white_size for field in target.program.fields])
     mixed = hessian_rows(target, state, np.arange(size))[:, size:]
     for name in problem.tuning.sharp:
-        zero = np.argmax(variances * (owners == name))
+        zero = np.argmax(variances * problem.white_mask([name]))
         unit = (np.arange(target.white_size) == zero).astype(float)
         row = hessian_rows(target, state, np.array([size + zero]))[0, size:] - unit
         amounts = -mixed @ row / (row @ row + 1e-300)
