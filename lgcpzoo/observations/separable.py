@@ -14,6 +14,7 @@ import numpy as np
 from lgcpzoo.arrays import Floats, Indices
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.observations.projection import Projection
+from lgcpzoo.observations.stencil import StencilProjection
 from lgcpzoo.observations.two_way import TwoWayProjection
 
 # The readings in one dense block of a `Banded`.
@@ -21,6 +22,8 @@ _BLOCK = 32
 # With fewer nodes in rows and columns, the further operations cost more than they save.
 _MIN_NODES = 15_000
 _ROUNDING = 1e-9
+
+Nodewise = StencilProjection | TwoWayProjection | Projection
 
 
 class Banded(NamedTuple):
@@ -55,7 +58,7 @@ class SeparableProjection:
 
     across: Banded
     up: Banded
-    rest: TwoWayProjection | Projection
+    rest: Nodewise
     stride: int = jax.tree.static()
     shape: tuple[int, int] = jax.tree.static()
 
@@ -63,6 +66,10 @@ class SeparableProjection:
         height, width = self.shape
         columns = self.across(values.reshape(-1, self.stride).T)[:width]
         return jnp.concatenate([self.up(columns.T)[:height].ravel(), self.rest(values)])
+
+
+def _nodewise(projection: Projection, size: int) -> Nodewise:
+    return StencilProjection.of(projection, size) or TwoWayProjection.of(projection, size)
 
 
 def _separable(projection: Projection, size: int) -> SeparableProjection | None:
@@ -86,11 +93,9 @@ def _separable(projection: Projection, size: int) -> SeparableProjection | None:
         return None
     axes = Banded.of(x[:width], stride), Banded.of(y[:count:width], size // stride)
     rest = Projection(indices[:, count:], weights[:, count:])
-    return SeparableProjection(*axes, TwoWayProjection.of(rest, size), stride, (height, width))
+    return SeparableProjection(*axes, _nodewise(rest, size), stride, (height, width))
 
 
-def for_gradients(
-    projection: Projection, size: int
-) -> SeparableProjection | TwoWayProjection | Projection:
+def for_gradients(projection: Projection, size: int) -> SeparableProjection | Nodewise:
     """The form of a projection from `size` values whose gradient in reverse mode is quickest."""
-    return _separable(projection, size) or TwoWayProjection.of(projection, size)
+    return _separable(projection, size) or _nodewise(projection, size)

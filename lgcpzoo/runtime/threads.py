@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 from threadpoolctl import ThreadpoolController
 
-from lgcpzoo.runtime.memory import collecting_rarely
+from lgcpzoo.runtime.memory import collecting_rarely, release_freed
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -59,11 +59,32 @@ def thread_map(
         return list(pool.map(functools.partial(_in_float64, function), items))
 
 
-def in_background(function: Callable[..., Result], *args: object) -> Future[Result]:
-    """Start a call in a thread of its own."""
+def in_background(
+    function: Callable[..., Result], *args: object, alone: bool = False
+) -> Future[Result]:
+    """Start a call in a thread of its own.
+
+    A call that needs much memory can run `alone`. Those that this thread starts later then wait
+    until it has ended, and has handed its memory back.
+    """
+    earlier = getattr(_this_thread, "lone_call_ended", None)
+    ended = threading.Event()
+
+    def call() -> Result:
+        if earlier is not None:
+            earlier.wait()
+        try:
+            return _in_float64(function, *args)
+        finally:
+            if alone:
+                release_freed()
+            ended.set()
+
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(_in_float64, function, *args)
+    future = pool.submit(call)
     pool.shutdown(wait=False)
+    if alone:
+        _this_thread.lone_call_ended = ended
     return future
 
 

@@ -55,6 +55,7 @@ def _prepare(problem: Problem, target: Target, advance: Advance, placement: Plac
     placement.prepare(advance, target, like, trial_input(state, 1.0, 1.0))  # by far the longest
     prepare_probes(target, state)
     prepare_curvature(target, state)
+    load_diagnostics()
 
 
 def _initial_chains(
@@ -147,7 +148,6 @@ class HMC(Engine[Problem]):
         if not context.warm:
             _prepare(problem, target, self.advance, placement)
         chains = _initial_chains(problem, target, self.advance, count, context)
-        load_diagnostics()  # while the loop is still compiling
         if placement.guided:
             placement.guided = _is_well_guided(chains, placement)
         release_freed()  # by the compiler's threads, which the chains would not use again

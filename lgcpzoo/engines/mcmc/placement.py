@@ -18,7 +18,6 @@ from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.observations.separable import for_gradients
 from lgcpzoo.runtime.compiling import Options, chain_options, quick_options
-from lgcpzoo.runtime.memory import release_freed
 from lgcpzoo.runtime.threads import in_background
 from lgcpzoo.tracing.problem import Problem
 from lgcpzoo.tracing.program import Program
@@ -187,10 +186,7 @@ class Placement:
             with jax.enable_x64(self.bits == 64):
                 density = jax.device_put(self._density(target, like), self._devices[0])
                 lowered = loop.lower(self._problem.batch, 0, density, *_in_bits(self.bits, one))
-            self._compiling = in_background(lowered.compile)
-            if self._problem.extent > _BULKY:  # two compilations at once would add to the peak
-                self._compiling.result()
-                release_freed()
+            self._compiling = in_background(lowered.compile, alone=self._problem.extent > _BULKY)
 
     def exchange(self, results: dict[int, PyTree]) -> dict[int, PyTree]:
         """The results of all chains, from those of this process."""
