@@ -30,11 +30,12 @@ JOBS = {
     "2,100 cells, `integrate=False`": ["lattice 20"],
 }
 LARGE_JOBS = {"300,304 cells, `integrate=False`": ["large"]}
-# The domain and the lengths of the warm-up and of the draws, and the release's where they differ.
+# The number of seeds. Then the domain and the lengths of the warm-up and of the draws, and the
+# release's where they differ. On the mesh the release takes minutes for each seed.
 SAMPLERS = {
-    "A Mesh of 1,498 vertices": ["mesh 200 300"],
-    "The default model": ["default 400 1000"],
-    "The former default model": ["former 400 1000", "default 400 1000"],
+    "A Mesh of 1,498 vertices": (3, ["mesh 200 300"]),
+    "The default model": (9, ["default 400 1000"]),
+    "The former default model": (9, ["former 400 1000", "default 400 1000"]),
 }
 
 
@@ -79,13 +80,18 @@ def run(folder: Path, jobs: dict[str, list[str]] = JOBS, turns: int = 3) -> dict
     return {"table": rows, "notes": notes, "runs": runs}
 
 
+def _gain(runs: pd.DataFrame) -> float:
+    """The ratio of the two versions' medians of the ESS a second."""
+    return float(runs["ESS/s"].median() / runs[f"{RELEASE}: ESS/s"].median())
+
+
 def samplers(folder: Path) -> dict:
-    """`mcmc` on bei with both versions, at three seeds."""
+    """`mcmc` on bei with both versions, at several seeds."""
     rows, runs, measure = {}, {}, cache(_measure)
     with tempfile.TemporaryDirectory() as temporary:
         former = Path(temporary)
         packages = {"": ROOT} | ({f"{RELEASE}: ": former} if _check_out(former) else {})
-        for label, arguments in SAMPLERS.items():
+        for label, (seeds, arguments) in SAMPLERS.items():
             runs[label] = [
                 {
                     prefix + name: value
@@ -94,10 +100,12 @@ def samplers(folder: Path) -> dict:
                     )
                     for name, value in measure(package, f"sample {job} {seed}", former).items()
                 }
-                for seed in range(3)
+                for seed in range(seeds)
             ]
-            row = rows[label] = pd.DataFrame(runs[label]).median().to_dict()
+            table = pd.DataFrame(runs[label])
+            row = rows[label] = {"seeds": seeds} | table.median().to_dict()
             if len(packages) > 1:
-                row[f"times {RELEASE}"] = row["ESS/s"] / row[f"{RELEASE}: ESS/s"]
+                row[f"times {RELEASE}"] = _gain(table)
+                row["the same at the first three seeds"] = _gain(table[:3])
     notes = [] if len(packages) > 1 else [f"Release {RELEASE} did not run: git has no {COMMIT}."]
     return {"table": rows, "notes": notes, "runs": runs}
