@@ -4,14 +4,13 @@ The sweat glands do not ship; `sweat_glands` reads them from your own copy.
 """
 
 import os
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.errors import DuplicatePointsWarning, InputError
+from lgcpzoo.errors import DuplicatePointsWarning, InputError, filtering
 from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.geometry.raster import Raster
 from lgcpzoo.geometry.window import Window
@@ -61,9 +60,8 @@ def _load(name: str, units: str, citation: str, crs: str | None = None) -> Datas
             marks[column] = pd.to_datetime(marks[column])
         elif not pd.api.types.is_numeric_dtype(marks[column]):
             marks[column] = marks[column].astype("category")
-    with warnings.catch_warnings():
-        # The repeated locations are part of the published data, and each docstring gives them.
-        warnings.simplefilter("ignore", DuplicatePointsWarning)
+    # The repeated locations are part of the published data, and each docstring gives them.
+    with filtering("ignore", DuplicatePointsWarning):
         pattern = PointPattern(table, Window((folder / "window.wkt").read_text(), crs), marks)
     covariates = {}
     for path in sorted(folder.glob("*.npz")):

@@ -4,12 +4,13 @@ import contextlib
 import inspect
 import math
 import numbers
+import threading
 import warnings
 from collections.abc import Collection, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
-from typing import Any
+from typing import Any, Literal
 
 
 class InputError(ValueError):
@@ -50,6 +51,16 @@ class ConfoundingWarning(LgcpzooWarning):
 
 _Warnings = list[tuple[str, type[Warning]]]
 _collected: ContextVar[_Warnings | None] = ContextVar("collected", default=None)
+# Python has one list of filters for the process, so threads take turns to change it.
+_FILTERS = threading.RLock()
+
+
+@contextlib.contextmanager
+def filtering(action: Literal["error", "ignore"], category: type[Warning]) -> Iterator[None]:
+    """Raise or ignore one kind of warning, within a block that waits for no other thread."""
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter(action, category)
+        yield
 
 
 @contextlib.contextmanager

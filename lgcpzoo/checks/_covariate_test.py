@@ -8,7 +8,6 @@ With s0 and s1 the smoothed residuals of the models without and with the covaria
 Both are held against patterns that are simulated from the reduced model and fitted anew.
 """
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -25,7 +24,7 @@ from lgcpzoo.assessing.residuals import draw_residuals
 from lgcpzoo.checks._classical import wald_table
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
 from lgcpzoo.checks._trend import Trend
-from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, whole
+from lgcpzoo.errors import DataWarning, InputError, filtering, instance, one_of, positive, whole
 from lgcpzoo.figures.maps import clip, scale_bar
 from lgcpzoo.figures.scales import signed_scale
 from lgcpzoo.figures.style import PAGE_WIDTH, legend_below, name_axes, new_figure, styled
@@ -168,8 +167,7 @@ def covariate_test(
     added = _added_terms(*both)
     if model != "poisson":
         null = ClusterNull(pattern, *both) if model == "lgcp" else HardCoreNull(pattern, radius)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)  # given once already
+        with filtering("ignore", DataWarning):  # given once already
             both = both if null.cell == window.size / 64 else trends(null.cell)
     pieces, full = both[0].pieces, both[1]
     areas = null.free_areas(pieces, pattern.xy)

@@ -16,6 +16,7 @@ from lgcpzoo.figures.scales import colour_bar, linear_scale
 from lgcpzoo.figures.style import BAND, legend, name_axes
 from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.geometry.prepared import contains_xy, covers_xy
 from lgcpzoo.geometry.tiling import polygonal
 
 if TYPE_CHECKING:
@@ -105,13 +106,12 @@ class LaserScan:
         if radius is not None:
             disc = shapely.Point(0, 0).buffer(positive("radius", radius), quad_segs=64)
             self._plot = polygonal(self._plot.intersection(disc))
-        self._in_plot = shapely.intersects_xy(self._plot, *self._xy.T)
+        self._in_plot = covers_xy(self._plot, *self._xy.T)
         farthest = np.hypot(*shapely.get_coordinates(self._plot).T).max()
         reach = farthest + 2 * self._radii.max(initial=0)
         self._near = np.flatnonzero(distance < reach)
         self._shadows = _shadows(self._xy[self._near], self._radii[self._near], 3 * reach)
         self._hidden = shapely.union_all(self._shadows)
-        shapely.prepare(self._hidden)
 
     def _in_place(self, shape: shapely.Geometry) -> shapely.Geometry:
         return shapely.transform(shape, lambda xy: xy + self.scanner)
@@ -132,7 +132,7 @@ class LaserScan:
         if self._hidden.is_empty:
             return np.zeros(0)
         xy = self._xy[self._in_plot]
-        sign = np.where(shapely.contains_xy(self._hidden, *xy.T), 1, -1)
+        sign = np.where(contains_xy(self._hidden, *xy.T), 1, -1)
         return sign * shapely.distance(self._hidden.boundary, shapely.points(xy))
 
     def detection(self, rule: str) -> Floats:
@@ -141,7 +141,7 @@ class LaserScan:
         if one_of("rule", rule, RULES) == "proportional":
             circle = np.exp(2j * np.pi * np.arange(_RIM) / _RIM)
             outlines = (self._xy[self._in_plot] @ [1, 1j])[:, None] + radii[:, None] * circle
-            hidden = shapely.contains_xy(self._hidden, outlines.real, outlines.imag)
+            hidden = contains_xy(self._hidden, outlines.real, outlines.imag)
             seen[self._in_plot] = 1 - hidden.mean(axis=1)
         else:
             seen[self._in_plot] = self._depths < _margin(rule) * radii

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import warnings
 from typing import Any
 
 import formulaic
@@ -12,7 +11,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.algos import tokenize
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.errors import InputError, instance
+from lgcpzoo.errors import InputError, filtering, instance
 from lgcpzoo.formulas.expressions import FUNCTIONS
 from lgcpzoo.formulas.safety import factor_values, require_few_terms, take_over
 from lgcpzoo.formulas.term_calls import split_calls, without_bars
@@ -264,8 +263,7 @@ class Design:
 
     def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", DataMismatchWarning)
+            with np.errstate(all="ignore"), filtering("error", DataMismatchWarning):
                 values = factor_values(self._parsed, self._expressions, table)
                 options = {"na_action": "ignore", "output": "numpy"}
                 return spec.get_model_matrix(table, context=FUNCTIONS | values, **options)

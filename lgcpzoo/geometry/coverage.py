@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.errors import InputError
+from lgcpzoo.geometry.prepared import prepared
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.survey import Survey, shapes_of, transect_kinds
 from lgcpzoo.geometry.tiling import Tiling, cells_across, polygonal, subdivide
@@ -152,8 +153,7 @@ def _cut(rows: _Rows, region: shapely.Geometry, tiling: Tiling) -> _Rows:
     """Clip tracks to a region, and split them at a tiling's edges."""
     half = rows.along / 2
     lines = shapely.linestrings(np.stack([rows.xy - half, rows.xy + half], axis=1))
-    shapely.prepare(region)
-    crossing = ~shapely.covers(region, lines)
+    crossing = ~shapely.covers(prepared(region), lines)
     lines[crossing] = shapely.intersection(lines[crossing], region)
     lines, which = shapely.get_parts(lines, return_index=True)
     lines, which = lines[shapely.length(lines) > 0], which[shapely.length(lines) > 0]

@@ -14,6 +14,7 @@ from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.figures.maps import Ground, map_axes
 from lgcpzoo.geometry.drawing import length_unit
 from lgcpzoo.geometry.grid import require_few_cells
+from lgcpzoo.geometry.prepared import prepared
 from lgcpzoo.geometry.triangulation import triangulate
 from lgcpzoo.geometry.window import Window, describe_extent
 
@@ -216,8 +217,8 @@ def barycentric(mesh: Mesh, xy: Floats) -> tuple[Ints, Floats]:
 def vertex_areas(mesh: Mesh, window: Window) -> Floats:
     """The integral of each vertex's basis function over a window."""
     parts = shapely.polygons(mesh.vertices[mesh.triangles])
-    parts = parts[shapely.intersects(window.geometry, parts)]
-    cut = ~shapely.covers(window.geometry, parts)
+    parts = parts[shapely.intersects(prepared(window.geometry), parts)]
+    cut = ~shapely.covers(prepared(window.geometry), parts)
     parts[cut] = shapely.intersection(parts[cut], window.geometry)
     parts = parts[shapely.area(parts) > 1e-12 * mesh._fine_edge**2]
     centroids = shapely.get_coordinates(shapely.centroid(parts))

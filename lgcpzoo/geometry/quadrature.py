@@ -7,6 +7,7 @@ import shapely
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.prepared import covers_xy
 from lgcpzoo.geometry.sharing import shared
 from lgcpzoo.geometry.tiling import Tiling, polygonal
 from lgcpzoo.geometry.window import Window
@@ -68,7 +69,7 @@ class Quadrature:
         boxes = self.tiling.boxes(np.repeat(self.tiles, counts))
         xy = rng.uniform(boxes[:, :2], boxes[:, 2:])
         # A point that missed the window is drawn again from the triangles of its piece.
-        for i in np.flatnonzero(~shapely.intersects_xy(self.window.geometry, *xy.T)):
+        for i in np.flatnonzero(~covers_xy(self.window.geometry, *xy.T)):
             piece = self.window.geometry.intersection(shapely.box(*boxes[i]))
             triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(piece))
             areas = shapely.area(triangles)

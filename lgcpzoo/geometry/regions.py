@@ -11,6 +11,7 @@ import shapely
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.errors import InputError
 from lgcpzoo.geometry.crs import CRSLike
+from lgcpzoo.geometry.prepared import prepared_copy
 from lgcpzoo.geometry.quadrature import Quadrature
 from lgcpzoo.geometry.sharing import shared
 from lgcpzoo.geometry.window import Window, as_polygon
@@ -89,16 +90,16 @@ class Regions:
 
     def _cut(self, pieces: Quadrature) -> Parts:
         boxes = shapely.box(*pieces.tiling.boxes(pieces.tiles).T)
-        shapely.prepare(self.shapes)
-        pairs = shapely.STRtree(boxes).query(self.shapes, "intersects")
+        polygons = prepared_copy(self.shapes)
+        pairs = shapely.STRtree(boxes).query(polygons, "intersects")
         polygon, piece = pairs[:, np.lexsort(pairs[::-1])]
         shapes = boxes[piece]
-        partial = ~shapely.covers(self.shapes[polygon], shapes)
+        partial = ~shapely.covers(polygons[polygon], shapes)
         shapes[partial] = shapely.intersection(self.shapes[polygon[partial]], shapes[partial])
         smaller = np.minimum(shapely.area(boxes)[piece], shapely.area(self.shapes)[polygon])
         filled = shapely.area(shapes) > 1e-9 * smaller
         polygon, piece, shapes = polygon[filled], piece[filled], shapes[filled]
         inner = shapely.centroid(shapes)
-        stray = ~shapely.intersects(self.shapes[polygon], inner)
+        stray = ~shapely.intersects(polygons[polygon], inner)
         inner[stray] = shapely.point_on_surface(shapes[stray])
         return Parts(polygon, piece, shapes, shapely.get_coordinates(inner))

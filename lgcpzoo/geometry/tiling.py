@@ -9,6 +9,7 @@ from scipy import ndimage
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.geometry.crs import Bounds
+from lgcpzoo.geometry.prepared import covers_xy, prepared
 from lgcpzoo.geometry.window import Window
 
 # Edges closer than this share of the tiling's extent are one edge that rounding has split.
@@ -178,15 +179,14 @@ class Tiling:
         """
         centres = np.stack(np.meshgrid(self.x, self.y), axis=-1)
         whole = np.outer(np.diff(self.y_edges), np.diff(self.x_edges))
-        shapely.prepare(polygon)
-        areas = whole * shapely.intersects_xy(polygon, centres[..., 0], centres[..., 1])
+        areas = whole * covers_xy(polygon, centres[..., 0], centres[..., 1])
         crossed = self._near_boundary(polygon)
         x, y = self.x_edges, self.y_edges
         # Clipping a row first keeps each tile's intersection small, however long the boundary.
         for row in np.flatnonzero(crossed.any(axis=1)):
             columns = np.flatnonzero(crossed[row])
             boxes = shapely.box(x[columns], y[row], x[columns + 1], y[row + 1])
-            partial = ~shapely.covers(polygon, boxes)
+            partial = ~shapely.covers(prepared(polygon), boxes)
             columns, boxes = columns[partial], boxes[partial]
             if not len(columns):
                 continue
@@ -196,7 +196,7 @@ class Tiling:
             filled = areas[row, columns] > 0
             columns, parts = columns[filled], parts[filled]
             inner = shapely.centroid(parts)
-            stray = ~shapely.intersects(polygon, inner)
+            stray = ~shapely.intersects(prepared(polygon), inner)
             inner[stray] = shapely.point_on_surface(parts[stray])
             centres[row, columns] = shapely.get_coordinates(inner)
         tiles = np.flatnonzero(areas > 1e-3 * _SAME * whole)

@@ -5,6 +5,7 @@ import shapely
 from scipy.spatial import Delaunay
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.geometry.prepared import covers_xy
 from lgcpzoo.geometry.window import Window
 
 _HEIGHT = np.sqrt(3) / 2
@@ -34,10 +35,9 @@ def triangulate(window: Window, edge: float, pad: float) -> tuple[Floats, Ints]:
         # odd fraction keeps lattice points off the limit, where rounding would decide.
         covered = min(covered + (1 if spacing == 1 else 2) * spacing, goal)
         region = shape.buffer(covered + 1.037 * spacing)
-        shapely.prepare(region)
         parts = shapely.get_parts(region)
         points = np.concatenate([_lattice(part.bounds, spacing) for part in parts])
-        rings.append(points[shapely.intersects_xy(region, *points.T)])
+        rings.append(points[covers_xy(region, *points.T)])
         if covered >= goal:
             break
         covered, spacing = covered + spacing, 2 * spacing

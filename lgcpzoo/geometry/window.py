@@ -12,6 +12,7 @@ from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.figures.maps import map_axes, outline
 from lgcpzoo.geometry.crs import Bounds, require_projected, require_same, warn_of_distortion
 from lgcpzoo.geometry.drawing import ground_of
+from lgcpzoo.geometry.prepared import covers_xy, prepared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -82,7 +83,6 @@ class Window:
         require_projected(crs)
         self.geometry = as_polygon(geometry, "The window")
         self.crs = crs
-        shapely.prepare(self.geometry)
         self._is_box = self.geometry.equals(self.geometry.envelope)
         require_same("the polygons", stated, self)
         warn_of_distortion(self)
@@ -121,12 +121,13 @@ class Window:
             x, y = points.T
             inside = (x >= x0) & (x <= x1) & (y >= y0) & (y <= y1)
         else:
-            inside = shapely.intersects_xy(self.geometry, points[:, 0], points[:, 1])
+            inside = covers_xy(self.geometry, points[:, 0], points[:, 1])
         # A point on a slanted edge falls to either side of it by rounding.
         doubtful = np.flatnonzero(~inside)
         doubtful = doubtful[np.isfinite(points[doubtful]).all(axis=1)]
         slack = max(1e-9 * self.size, 4 * np.spacing(np.abs(self.bounds).max()))
-        inside[doubtful] = shapely.dwithin(self.geometry, shapely.points(points[doubtful]), slack)
+        candidates = shapely.points(points[doubtful])
+        inside[doubtful] = shapely.dwithin(prepared(self.geometry), candidates, slack)
         return inside
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -10,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 import xarray as xr
 
-from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.errors import InputError, filtering, one_of
 from lgcpzoo.geometry.pixels import Pixels, grid_mapping_name, read_pixels
 from lgcpzoo.io.files import from_geo_extra
 
@@ -122,10 +121,12 @@ def _gdal_pixels(path: Path, file: Any, band: int | str | None, **options: Any) 
 def _by_gdal(path: Path, band: int | str | None, **options: Any) -> Pixels:
     rasterio = from_geo_extra("rasterio", f"Reading {path.name}")
     try:
-        with rasterio.Env(GDAL_CACHEMAX=_BLOCK_CACHE), warnings.catch_warnings():
-            warnings.simplefilter("error", rasterio.errors.NotGeoreferencedWarning)
-            with rasterio.open(path, driver=_DRIVERS[path.suffix.lower()]) as file:
-                return _gdal_pixels(path, file, band, **options)
+        with (
+            rasterio.Env(GDAL_CACHEMAX=_BLOCK_CACHE),
+            filtering("error", rasterio.errors.NotGeoreferencedWarning),
+            rasterio.open(path, driver=_DRIVERS[path.suffix.lower()]) as file,
+        ):
+            return _gdal_pixels(path, file, band, **options)
     except rasterio.errors.NotGeoreferencedWarning:
         raise InputError(
             f"{path.name} does not say where it lies. Export it again from your GIS."

@@ -20,6 +20,7 @@ from lgcpzoo.geometry.grid import Grid
 from lgcpzoo.geometry.mesh import Mesh
 from lgcpzoo.geometry.nodes import Nodes
 from lgcpzoo.geometry.pattern import unchecked_pattern
+from lgcpzoo.geometry.prepared import prepared
 from lgcpzoo.geometry.regions import Regions
 from lgcpzoo.geometry.spacetime import SpaceTime, periods_of, space_of
 from lgcpzoo.jax_types import Scalar
@@ -61,7 +62,7 @@ class _AreaLayout(RowLayout):
         return Pools(self.nodes.values[_POLYGON].astype(np.int32), self.polygons)
 
     def areas_in(self, region: shapely.Geometry) -> Floats:
-        shapely.prepare(region)
+        region = prepared(region)
         areas = self.areas[: len(self.shapes)] * shapely.intersects(region, self.shapes)
         partial = (areas > 0) & ~shapely.covers(region, self.shapes)
         areas[partial] = shapely.area(shapely.intersection(self.shapes[partial], region))

@@ -12,6 +12,7 @@ from scipy import sparse
 from lgcpzoo.arrays import Floats
 from lgcpzoo.errors import DataWarning, InputError, collecting, warn, whole
 from lgcpzoo.geometry.crs import require_same
+from lgcpzoo.geometry.prepared import covers_xy
 from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window, as_polygon
 from lgcpzoo.observations.observation import layout_of
@@ -137,7 +138,7 @@ class ScenarioResults(Results):
         table = pd.DataFrame({"area": shapely.area(parts.to_numpy())}, parts.index)
         if window is None and layout_of(fitted[0].obs).has_pattern:
             xy = np.concatenate([surface.obs.pattern.xy for surface in fitted])
-            table["observed"] = [shapely.intersects_xy(part, *xy.T).sum() for part in parts]
+            table["observed"] = [covers_xy(part, *xy.T).sum() for part in parts]
 
         def summary(surfaces: list[Surface]) -> pd.DataFrame:
             draws = np.sum([_integrals(surface, parts) for surface in surfaces], axis=0)

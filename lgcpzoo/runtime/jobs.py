@@ -6,7 +6,7 @@ from functools import partial
 
 from lgcpzoo.errors import InputError
 from lgcpzoo.limits import current_limits, set_limits
-from lgcpzoo.runtime.threads import Item, Result, thread_map
+from lgcpzoo.runtime.threads import Item, Result, one_blas_thread, thread_map
 
 
 def _run_batch(
@@ -40,5 +40,7 @@ def job_map(
         )
     items = list(items)
     batches = [items[first : first + batch] for first in range(0, len(items), batch)]
-    results = executor.map(partial(_run_batch, function, current_limits()), batches)
-    return [result for part in results for result in part]
+    # The limit is the whole process's, so jobs in threads would lift it for each other.
+    with one_blas_thread():
+        results = executor.map(partial(_run_batch, function, current_limits()), batches)
+        return [result for part in results for result in part]

@@ -23,10 +23,15 @@ _this_thread = threading.local()
 _controller = functools.cache(ThreadpoolController)
 
 
+def one_blas_thread() -> contextlib.AbstractContextManager[Any]:
+    """A BLAS of one thread: its idle threads spin, and would starve ours."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
 @contextlib.contextmanager
 def engine_settings() -> Iterator[None]:
-    """Float64, and a BLAS of one thread: its idle threads spin, and would starve ours."""
-    with jax.enable_x64(True), _controller().limit(limits=1, user_api="blas"), collecting_rarely():
+    """Float64, a BLAS of one thread, and little garbage collection."""
+    with jax.enable_x64(True), one_blas_thread(), collecting_rarely():
         yield
 
 

@@ -126,7 +126,7 @@ def test_a_field_stays_in_a_scenario_and_returns_to_its_prior_on_new_ground():
         matern_correlation(5, 20, 1), abs=0.08
     )
     with pytest.warns(lz.DataWarning, match="returns to its prior"):
-        ends = fit.predict([(900, 50)])[["lower", "upper"]].to_array()
+        ends = fit.predict([(900, 50)])[["lower", "upper"]].to_dataarray()
     assert np.log(ends[1] / ends[0]) == pytest.approx(
         2 * 1.96 * np.hypot(0.8, level.std()), rel=0.08
     )

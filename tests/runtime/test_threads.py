@@ -1,9 +1,14 @@
 import threading
-from concurrent.futures import wait
+import warnings
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
-from lgcpzoo.runtime.threads import in_background
+from lgcpzoo.errors import filtering
+from lgcpzoo.runtime import threads
+from lgcpzoo.runtime.jobs import job_map
+from lgcpzoo.runtime.threads import engine_settings, in_background
 
 
 @pytest.mark.parametrize("alone", [False, True])
@@ -21,3 +26,48 @@ def test_a_lone_call_that_fails_holds_nothing_up():
     failed, later = in_background(int, "x", alone=True), in_background(int, "3")
     assert later.result(timeout=60) == 3
     assert isinstance(failed.exception(), ValueError)
+
+
+def test_overlapping_jobs_keep_one_blas_thread_and_then_restore_the_users():
+    meeting, first_left = threading.Barrier(2, timeout=60), threading.Event()
+
+    def counts():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    def job(is_first):
+        if not is_first:
+            meeting.wait()
+        with engine_settings():
+            if is_first:
+                meeting.wait()
+            meeting.wait()
+            if not is_first:
+                first_left.wait(60)
+            seen = counts()
+        first_left.set()
+        return seen
+
+    threads._controller.cache_clear()  # other tests may have loaded another BLAS since
+    with threadpool_limits(2, "blas"), ThreadPoolExecutor(2) as pool:
+        assert job_map(job, [True, False], pool) == [{1}, {1}]
+        assert counts() == {2}
+
+
+def test_overlapping_filters_of_warnings_hold_and_then_go():
+    entered, first_left = threading.Event(), threading.Event()
+
+    def action():
+        return next((entry[0] for entry in warnings.filters if entry[2] is UnicodeWarning), None)
+
+    def second():
+        with filtering("ignore", UnicodeWarning):
+            entered.set()
+            first_left.wait(60)
+            return action()
+
+    with filtering("ignore", UnicodeWarning):
+        seen = in_background(second)
+        entered.wait(0.2)
+    first_left.set()
+    assert seen.result(timeout=60) == "ignore"
+    assert action() is None

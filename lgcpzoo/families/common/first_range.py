@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.geometry.pattern import PointPattern
+from lgcpzoo.geometry.prepared import covers_xy
 from lgcpzoo.geometry.survey import Survey, shapes_of
 from lgcpzoo.geometry.tiling import polygonal
 from lgcpzoo.geometry.window import Window
@@ -41,7 +42,7 @@ def _spread_over(polygon: shapely.Geometry, count: float) -> Floats:
     x0, y0, x1, y1 = polygon.bounds
     trials = min(round(count * (x1 - x0) * (y1 - y0) / polygon.area) + 1, _MAX_TRIALS)
     xy = (x0, y0) + (0.5 + np.arange(trials)[:, None] * _STEPS) % 1 * (x1 - x0, y1 - y0)
-    return xy[shapely.intersects_xy(polygon, *xy.T)]
+    return xy[covers_xy(polygon, *xy.T)]
 
 
 def _dummies(window: Window, survey: Survey | None) -> tuple[Floats, Floats]:
