@@ -22,13 +22,16 @@ RUNS = {
         lambda: lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells", priors=LIGHT),
         {"target_accept": 0.8},  # or a late divergence would begin the draws again
     ),
-    "ram": (lambda: lz.models.poisson(zoo.points(), step=20), {"thin": 1}),
+    "ram": (lambda: lz.models.poisson(zoo.points(), step=20), {"thin": 5}),
 }
+# ArviZ caps the ESS of n draws at n log10(n), so no chain has this many in its first 1,000.
+# Both samplers have over twice as many by the end of their budget.
+NEEDED = 3001
 
 
 @pytest.fixture
 def demanding(monkeypatch):
-    monkeypatch.setattr(convergence, "MIN_ESS", 1500)
+    monkeypatch.setattr(convergence, "MIN_ESS", NEEDED)
     monkeypatch.setattr(record, "_MAX_KEPT", 300)
 
 
@@ -38,7 +41,7 @@ def test_a_run_goes_on_and_can_be_resumed_there(method, demanding, monkeypatch, 
     options = options | {"method": method, "chains": 1}
     short, whole = quietly(build(), **options, draws=1000), quietly(build(), **options)
     assert not short.converged
-    assert whole.summary()["ess_bulk"].min() >= 1500
+    assert whole.summary()["ess_bulk"].min() >= NEEDED
     np.testing.assert_array_equal(whole.count()[:1000], short.count())
     kept = posterior_of(whole).record.kept
     assert len(kept) == 300
@@ -64,7 +67,7 @@ def test_a_run_that_cannot_converge_stops_and_says_so(needed, draws, monkeypatch
     monkeypatch.setattr(convergence, "MIN_ESS", needed)
     monkeypatch.setattr(convergence, "BUDGET", 3)
     with pytest.warns(lz.ConvergenceWarning, match=f"Raise `draws` above {draws}"):
-        lz.fit(RUNS["ram"][0](), method="ram", thin=2, chains=1, seed=0)
+        lz.fit(RUNS["ram"][0](), method="ram", thin=5, chains=1, seed=0)
 
 
 @pytest.mark.filterwarnings("ignore::lgcpzoo.ConvergenceWarning")
