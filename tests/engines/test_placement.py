@@ -4,7 +4,9 @@ import os
 import socket
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
@@ -14,6 +16,8 @@ import pytest
 from arviz_stats.base import array_stats
 
 import lgcpzoo as lz
+from lgcpzoo.engines.mcmc import engine
+from lgcpzoo.engines.mcmc.placement import Placement
 from tests import zoo
 from tests.zoo import quietly
 
@@ -31,6 +35,34 @@ def table(fit):
     )
 
 
+def shadowed(**where):
+    """A run that repeats each call chain by chain on one device, and goes on from the repeats.
+
+    Sums in another order round differently, and a warm-up can magnify the last digit until two
+    runs have nothing in common. So each call is compared with a repeat from the same start.
+    """
+    compared = []
+
+    class Shadowed(Placement):
+        def bind(self, *args):
+            placed, plain = super().bind(*args), Placement(self._problem, 1).bind(*args)
+
+            def call(group, count, inputs):
+                repeats = [plain([0], count, [own])[0] for own in inputs]
+                tolerance = 1e-8 if count == 1 else 1e-3
+                close = partial(np.testing.assert_allclose, rtol=tolerance, atol=1e-8)
+                jax.tree.map(close, placed(group, count, inputs), repeats)
+                compared.append(count * len(group))
+                return repeats
+
+            return call
+
+    with mock.patch.object(engine, "Placement", Shadowed):
+        fit = quietly(plots(), **RUN, **where)
+    assert sum(compared) >= RUN["chains"] * (RUN["warmup"] + RUN["draws"])
+    return fit
+
+
 # Importing BlackJAX starts JAX's backend, so the processes must meet before that.
 CHILD = """
 import jax
@@ -43,7 +75,8 @@ as_process({number}, {count}, {shard!r}, {folder!r})
 
 def as_process(number, count, shard, folder):
     assert (jax.process_count(), jax.device_count()) == (count, 2)
-    fit = quietly(plots(), **RUN, devices=jax.devices(), shard=shard)
+    run = shadowed if shard == "plots" else partial(quietly, plots(), **RUN)
+    fit = run(devices=jax.devices(), shard=shard)
     np.save(Path(folder) / str(number), table(fit))
 
 
@@ -81,14 +114,12 @@ def test_two_devices_give_the_results_of_one(processes, shard, alone, tmp_path):
     finally:
         for child in children:
             child.kill()
-    # Sums over plots are taken in another order, and the trajectories magnify the rounding.
-    tolerance = 1e-3 if shard == "plots" else 0
     for number in range(processes):
-        np.testing.assert_allclose(np.load(tmp_path / f"{number}.npy"), alone, rtol=tolerance)
+        np.testing.assert_array_equal(np.load(tmp_path / f"{number}.npy"), alone)
 
 
 def test_vectorised_chains_are_the_same_chains(alone):
-    np.testing.assert_allclose(table(quietly(plots(), **RUN, vectorise=True)), alone, rtol=1e-3)
+    np.testing.assert_array_equal(table(shadowed(vectorise=True)), alone)
 
 
 @pytest.mark.validate
