@@ -57,7 +57,9 @@ def test_its_precision_and_its_colouring_are_those_of_an_ar1(taught):
 def test_laplace_and_mcmc_agree_on_it(taught, tmp_path):
     model, obs = taught["along_a_gradient"], observation()
     laplace = lz.fit(model, obs, method="laplace", draws=4000, seed=0)
-    exact = lz.fit(model, obs, **RUN, seed=0)
+    # Where rho nears 1 the posterior is a funnel, whose tail needs short steps and many draws.
+    careful = RUN | {"warmup": 400, "draws": 4000, "target_accept": 0.999}
+    exact = lz.fit(model, obs, **careful, seed=0)
     assert_agree(laplace, exact, shift=0.2, ratio=0.15)
     ours, theirs = laplace.field("effect"), exact.field("effect")
     assert (abs(ours["mean"] - theirs["mean"]) < 0.25 * theirs["sd"]).all()
