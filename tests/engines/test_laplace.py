@@ -147,13 +147,14 @@ def test_mean_is_corrected_where_there_is_no_intercept_to_redraw():
     def model():
         lz.observe("points", obs, -8 + lz.matern_field("u", obs, range=100, sigma=1))
 
+    # A fit keeps 1000 draws of its field, whose mean has a Monte Carlo error of 0.023.
     with pytest.warns(lz.ResolutionWarning):
-        fit = lz.fit(model, seed=0)
+        means = [lz.fit(model, seed=seed).field()["mean"].item() for seed in range(16)]
     grid = np.linspace(-8, 4, 4001)
     density = stats.norm(0, sd).pdf(grid) * stats.poisson(1e4 * np.exp(grid - 8)).pmf(1)
     mean = np.average(grid, weights=density)
     assert grid[density.argmax()] - mean > 0.12
-    assert fit.field()["mean"].item() == pytest.approx(mean, abs=0.04)
+    assert np.mean(means) == pytest.approx(mean, abs=0.04)
 
 
 def test_models_beyond_laplace_are_sent_to_mcmc():
