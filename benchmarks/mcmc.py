@@ -100,7 +100,7 @@ def _gradient(cell: float) -> dict:
     from lgcpzoo.engines.common.coordinates import fit_coordinates
     from lgcpzoo.engines.common.starts import starting_states
     from lgcpzoo.engines.common.target import Target
-    from lgcpzoo.tracing.trace import trace_model
+    from lgcpzoo.engines.tracing.trace import trace_model
 
     jax.config.update("jax_enable_x64", True)
     problem = trace_model(bei_model(cell), ())

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.geometry.grid import padding_cells
-from lgcpzoo.observations.observation import layout_of
-from lgcpzoo.zoo.model import parts_of
+from lgcpzoo.domains.grids.grid import padding_cells
+from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.models.base.model import parts_of
 
 
 def bei_model(cell: float = 10) -> Any:

@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 import lgcpzoo as lz
 from benchmarks import laplace
 from benchmarks.harness import in_fresh_process, lacking
-from lgcpzoo.zoo.model import parts_of
+from lgcpzoo.models.base.model import parts_of
 from models import reference_data
 
 MODELS = {"`case_control` on pbc": "pbc", "`aggregated_lgcp` on pbc_areas": "pbc_areas"}

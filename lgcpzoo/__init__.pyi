@@ -1,7 +1,31 @@
 from . import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
 from .blocks.influence import influence_field
-from .blocks.poisson import observe
-from .comparing import compare, cross_validate
+from .blocks.latent import matern_field
+from .blocks.likelihoods.poisson import observe
+from .blocks.terms.by_hand import random_effect, smooth, varying_coefficient
+from .checks._comparison.compare import compare, cross_validate
+from .data.io import (
+    project,
+    read_points,
+    read_raster,
+    read_transects,
+    read_window,
+    write_map,
+    write_table,
+)
+from .data.pattern import PointPattern
+from .data.raster import Raster
+from .data.surveys.survey import Survey
+from .data.window import Window
+from .display.any_map import plot_map
+from .display.comparison import plot_comparison
+from .domains.grids.grid import Grid
+from .domains.meshes.mesh import Mesh
+from .domains.observations.areas import Areas
+from .domains.observations.locations import Locations
+from .domains.observations.observation import Observation
+from .domains.spacetime import SpaceTime
+from .engines.runtime.compiling import enable_cache
 from .errors import (
     ApproximationWarning,
     ConfoundingWarning,
@@ -13,33 +37,9 @@ from .errors import (
     LgcpzooWarning,
     ResolutionWarning,
 )
-from .figures.comparison import plot_comparison
 from .fitting import fit, fit_each
-from .geometry.grid import Grid
-from .geometry.mesh import Mesh
-from .geometry.pattern import PointPattern
-from .geometry.raster import Raster
-from .geometry.spacetime import SpaceTime
-from .geometry.survey import Survey
-from .geometry.window import Window
-from .io import (
-    project,
-    read_points,
-    read_raster,
-    read_transects,
-    read_window,
-    write_map,
-    write_table,
-)
-from .latent.by_hand import random_effect, smooth, varying_coefficient
-from .latent.site import matern_field
 from .limits import set_limits
-from .observations.areas import Areas
-from .observations.locations import Locations
-from .observations.observation import Observation
-from .posterior.any_map import plot_map
 from .result import Fit, load
-from .runtime.compiling import enable_cache
 
 __version__: str
 

@@ -10,10 +10,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.window import Window
 from lgcpzoo.errors import DuplicatePointsWarning, InputError, filtering
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.window import Window
 
 __all__ = [
     "Dataset",
@@ -28,7 +28,7 @@ __all__ = [
     "sweat_glands",
 ]
 
-_FOLDER = Path(__file__).parent / "data"
+_FOLDER = Path(__file__).parent / "data" / "shipped"
 _SOURCE = "Distributed in the R package spatstat.data, under the GPL (version 2 or later)."
 
 

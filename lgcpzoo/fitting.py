@@ -10,11 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Draws
+from lgcpzoo.data.io.files import Source
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.engines.base import Context, Engine, NotServedError
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.runtime.jobs import job_map
+from lgcpzoo.engines.runtime.progress import Progress
+from lgcpzoo.engines.runtime.threads import engine_settings
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import (
     ApproximationWarning,
     ConfoundingWarning,
@@ -28,21 +33,16 @@ from lgcpzoo.errors import (
     warn,
     whole,
 )
-from lgcpzoo.families.common import default_domain
-from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.blurring import blur_problems
-from lgcpzoo.posterior.clumping import clump_problems
-from lgcpzoo.posterior.confounding import confounding_problems
-from lgcpzoo.posterior.resolution import Shortfall, shortfalls
-from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.models.base.family import Family
+from lgcpzoo.models.base.model import Model, family_of
+from lgcpzoo.models.common import default_domain
 from lgcpzoo.result import Fit
-from lgcpzoo.runtime.checkpoints import Checkpoint, fingerprint
-from lgcpzoo.runtime.jobs import job_map
-from lgcpzoo.runtime.progress import Progress
-from lgcpzoo.runtime.threads import engine_settings
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.zoo.family import Family
-from lgcpzoo.zoo.model import Model, family_of
+from lgcpzoo.results.state import Posterior
+from lgcpzoo.results.warnings.blurring import blur_problems
+from lgcpzoo.results.warnings.clumping import clump_problems
+from lgcpzoo.results.warnings.confounding import confounding_problems
+from lgcpzoo.results.warnings.resolution import Shortfall, shortfalls
+from lgcpzoo.saving.checkpoints import CheckpointFile, fingerprint
 
 _MAX_DOMAINS = 4
 
@@ -106,7 +106,7 @@ def fit(
                 run = run_fingerprint(subject, list(engines), seed, sorted(settings.items()))
                 path = Path(checkpoint)
                 path = path.with_suffix(f".{attempt}" * (attempt > 0) + path.suffix)
-                monitor.checkpoint = Checkpoint(path, every, run)
+                monitor.checkpoint = CheckpointFile(path, every, run)
             method, draws, report = _run(subject, engines, seed, monitor)
             lacking = shortfalls(draws) if isinstance(draws, Record) else []
             if lacking and default_domain.has_default_domain(model) and _is_clumped(draws):

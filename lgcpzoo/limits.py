@@ -17,7 +17,7 @@ _KINDS = {
     "pairs": (2e8, 40),
 }
 _limits = {kind: limit for kind, (limit, _) in _KINDS.items()}
-_lifted = ContextVar("lifted", default=False)
+_unlimited = ContextVar("unlimited", default=False)
 
 
 class _Undo:
@@ -54,13 +54,13 @@ def current_limits() -> dict[str, float]:
 
 
 @contextlib.contextmanager
-def lifted() -> Iterator[None]:
+def without_limits() -> Iterator[None]:
     """No limits in this thread, for a copy of something that has passed them."""
-    token = _lifted.set(True)
+    token = _unlimited.set(True)
     try:
         yield
     finally:
-        _lifted.reset(token)
+        _unlimited.reset(token)
 
 
 def require_within(kind: str, count: float, cause: str, remedy: str, weight: float = 1) -> None:
@@ -68,7 +68,7 @@ def require_within(kind: str, count: float, cause: str, remedy: str, weight: flo
 
     The message is `cause`, then the count, and ends with `remedy`.
     """
-    if not (count * weight <= _limits[kind] or _lifted.get()):
+    if not (count * weight <= _limits[kind] or _unlimited.get()):
         raise InputError(
             f"{cause} {count:.3g} {kind}, which need about "
             f"{count * weight * _KINDS[kind][1] / 1e9:.2g} GB, and the limit is "

@@ -3,23 +3,22 @@
 from collections.abc import Callable
 from typing import Any
 
-from lgcpzoo import models  # noqa: F401  (it registers the builders that a file may name)
+from lgcpzoo.data.io.files import Source
+from lgcpzoo.display.report.notebook import notebook_html
+from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.errors import DataWarning, InputError, warn, whole
-from lgcpzoo.families.common.pairs import PairResults
-from lgcpzoo.families.cox.results import GroupResults
-from lgcpzoo.families.influence.results import InfluenceResults
-from lgcpzoo.families.joint.risk import RiskResults
-from lgcpzoo.families.level_set.results import ClassResults
-from lgcpzoo.families.sequential.family import NoiseResults
-from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.export import to_arviz
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.posterior.row_results import RowResults
-from lgcpzoo.reporting.notebook import notebook_html
-from lgcpzoo.reporting.subject import Subject
+from lgcpzoo.models.common.pairs import PairResults
+from lgcpzoo.models.cox.results import GroupResults
+from lgcpzoo.models.joint.risk_results import RiskResults
+from lgcpzoo.models.level_sets.results import ClassResults
+from lgcpzoo.models.sequential.family import NoiseResults
+from lgcpzoo.models.sources.results import InfluenceResults
+from lgcpzoo.results.export import to_arviz
+from lgcpzoo.results.results import posterior_of
+from lgcpzoo.results.row_results import RowResults
 from lgcpzoo.saving.reading import read_fit, restore
+from lgcpzoo.saving.storage.archive import read_groups
 from lgcpzoo.saving.writing import results_of, save_fit
-from lgcpzoo.storage.archive import read_groups
 
 
 class Fit(
@@ -81,7 +80,7 @@ class Fit(
             ahead: On a SpaceTime, the number of periods to forecast in the series of totals.
             overwrite: Whether an existing file may be replaced.
         """
-        from lgcpzoo.reporting.page import write_report
+        from lgcpzoo.display.report.page import write_report
 
         if whole("ahead", ahead, least=0) and not self._posterior.periods():
             raise InputError("ahead is for a fit on a SpaceTime, and this fit has no periods.")

@@ -8,8 +8,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 import lgcpzoo as lz
-from lgcpzoo.families.multitype.augmented.sampler import Sampler, State, select
-from lgcpzoo.families.multitype.augmented.sweep import Parameters, Points
+from lgcpzoo.models.multitype.augmented.sampler import Sampler, State, select
+from lgcpzoo.models.multitype.augmented.sweep import Parameters, Points
 from tests.joint import z_scores
 
 WINDOW = lz.Window.box(0, 0, 2, 1)

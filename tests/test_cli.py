@@ -16,7 +16,7 @@ from lgcpzoo.cli import _parser, main
 from lgcpzoo.cli._common import DATASETS, METHODS, MODELS
 from lgcpzoo.cli._modelling import build_model
 from lgcpzoo.engines import ENGINES
-from lgcpzoo.runtime.progress import Progress
+from lgcpzoo.engines.runtime.progress import Progress
 from tests import zoo
 
 
@@ -52,8 +52,8 @@ def test_a_report_that_fails_loses_no_other_result(tmp_path, monkeypatch, capsys
     def failing(*_):
         raise RuntimeError("no\nink")
 
-    monkeypatch.setattr("lgcpzoo.reporting.page.maps_section", failing)
-    monkeypatch.setattr("lgcpzoo.reporting.checks._MIN_POINTS", 100)
+    monkeypatch.setattr("lgcpzoo.display.report.page.maps_section", failing)
+    monkeypatch.setattr("lgcpzoo.display.report.checks._MIN_POINTS", 100)
     assert (
         run("cells", "--model", "poisson", "--method", "mle", "--out", tmp_path, report=True) == 1
     )
@@ -170,7 +170,7 @@ def test_an_interrupted_command_resumes(files, monkeypatch, capsys):
         save(watch, state, now=True)
 
     with monkeypatch.context() as patch:
-        patch.setattr("lgcpzoo.runtime.progress._PAUSES", 0)
+        patch.setattr("lgcpzoo.engines.runtime.progress._PAUSES", 0)
         patch.setattr(
             Progress,
             "save",

@@ -7,7 +7,7 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.cli import main
-from lgcpzoo.zoo.model import BUILDERS
+from lgcpzoo.models.base.model import BUILDERS
 from tests import zoo
 
 ROOT = Path(__file__).parents[1]

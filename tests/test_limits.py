@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.limits import lifted
+from lgcpzoo.limits import without_limits
 from tests.helpers import SQUARE, uniform_pattern
 
 
@@ -72,7 +72,7 @@ def test_the_suggested_limit_lifts_the_refusal_for_a_block(tmp_path):
 
 
 def test_copying_a_model_lifts_the_limits_for_its_own_thread_alone():
-    with lifted(), ThreadPoolExecutor(1) as pool:
+    with without_limits(), ThreadPoolExecutor(1) as pool:
         lz.Grid(SQUARE, 0.02)
         with pytest.raises(lz.InputError, match="cells"):
             pool.submit(lz.Grid, SQUARE, 0.02).result()

@@ -8,6 +8,10 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "lgcpzoo"
+SERVICES = {"draws", "runtime", "tracing"}
+ENGINES = sorted(
+    path for path in (PACKAGE / "engines").rglob("*.py") if path.parent.name not in SERVICES
+)
 FEATURES = re.compile(
     r"(?<!az\.)plot(?!_trace)|replicat|(?<!data)classes|level.set|divid(er|ing)|coregion|influence|"
     r"arrival|survey|transect|thinning|matern",
@@ -32,9 +36,7 @@ def test_no_module_reaches_into_anothers_private_attributes():
     assert {path: names for path, names in found.items() if names} == {}
 
 
-@pytest.mark.parametrize(
-    "path", sorted((PACKAGE / "engines").rglob("*.py")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", ENGINES, ids=lambda path: path.stem)
 def test_no_engine_names_a_feature_of_a_model(path):
     assert not FEATURES.search(path.read_text("utf-8"))
 

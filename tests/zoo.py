@@ -15,7 +15,7 @@ import pandas as pd
 import shapely
 
 import lgcpzoo as lz
-from lgcpzoo.observations.replicates import plots_of
+from lgcpzoo.domains.observations.replicates import plots_of
 
 WINDOW = lz.Window(shapely.box(0, 0, 40, 40) - shapely.box(30, 30, 40, 40), "EPSG:32632")
 GRID = lz.Grid(WINDOW, cell=10, pad=20)

@@ -1,1 +1,1 @@
-"""The NumPyro building blocks that models are made of: latent fields and likelihoods."""
+"""What models are made of: latent fields, terms, formulas, priors and likelihoods."""

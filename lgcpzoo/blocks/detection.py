@@ -14,18 +14,17 @@ import numpyro.distributions as dist
 from scipy.interpolate import BSpline
 
 from lgcpzoo.arrays import Dims, Floats
+from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.regression import Regression
+from lgcpzoo.blocks.priors.arguments import check_priors, require_positive
+from lgcpzoo.blocks.priors.defaults import parts_with, priors_of
+from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.sampling import draw
+from lgcpzoo.blocks.priors.words import describe
+from lgcpzoo.data.pattern import describe_rows
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import InputError, instance, one_of, positive, whole
-from lgcpzoo.formulas.design import Design, used_covariates
-from lgcpzoo.formulas.regression import Regression
-from lgcpzoo.geometry.pattern import describe_rows
 from lgcpzoo.jax_types import Array
-from lgcpzoo.observations.observation import Observation, layout_of
-from lgcpzoo.priors.arguments import check_priors, require_positive
-from lgcpzoo.priors.defaults import parts_with, priors_of
-from lgcpzoo.priors.distributions import Prior
-from lgcpzoo.priors.sampling import draw
-from lgcpzoo.priors.words import describe
-from lgcpzoo.storage import storable
 
 SCALE, BETA, SHAPE, WEIGHTS = (f"detection_{end}" for end in ("scale", "beta", "shape", "weights"))
 # The prior sd of the log scale, and of the effect on it of a level or of one sd of a covariate.
@@ -117,7 +116,6 @@ class Detection(ABC):
         """The log probability of detection at each node. `log_scale` is None without a scale."""
 
 
-@storable("Known", "probability")
 @dataclass(frozen=True)
 class Known(Detection):
     """A probability of detection that is known, and so not estimated.
@@ -192,7 +190,6 @@ class _ByDistance(Detection):
         return BoundDetection(scale, self._shape_priors(priors), self._features(obs), self)
 
 
-@storable("HalfNormal", "formula")
 @dataclass(frozen=True)
 class HalfNormal(_ByDistance):
     """The half-normal detection function, g(d) = exp(-d^2 / (2 scale^2)).
@@ -213,7 +210,6 @@ class HalfNormal(_ByDistance):
         return -features * jnp.exp(-2 * log_scale)
 
 
-@storable("HazardRate", "formula")
 @dataclass(frozen=True)
 class HazardRate(_ByDistance):
     """The hazard-rate detection function, g(d) = 1 - exp(-(d / scale)^-shape).
@@ -238,7 +234,6 @@ class HazardRate(_ByDistance):
         return jnp.log(-jnp.expm1(-jnp.exp(moderate))) + jnp.minimum(log_hazard + 30, 0)
 
 
-@storable("Spline", "formula", "df")
 @dataclass(frozen=True)
 class Spline(_ByDistance):
     """A detection function of flexible shape, which never rises with the distance d.

@@ -16,14 +16,14 @@ import pandas as pd
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks import influence_sums as sums
-from lgcpzoo.blocks.influence_sums import Kernel, Sources, gaussian, stacked
+from lgcpzoo.blocks.influence_sums import InfluenceKernel, Sources, gaussian, stacked
+from lgcpzoo.data.crs import require_same
+from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.data.window import Window, describe_extent
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.observations.replicates import plots_of
 from lgcpzoo.errors import InputError, instance, one_of, positive
-from lgcpzoo.geometry.crs import require_same
-from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
-from lgcpzoo.geometry.window import Window, describe_extent
 from lgcpzoo.jax_types import Scalar
-from lgcpzoo.observations.observation import Observation
-from lgcpzoo.observations.replicates import plots_of
 
 EDGES = ("poisson", "poisson-fft", "plus", "none")
 
@@ -73,7 +73,7 @@ class Influence:
     mark: str | None
     mean_mark: float | None
     unit: float
-    kernel: Kernel
+    kernel: InfluenceKernel
     edge: str
 
     @classmethod
@@ -82,7 +82,7 @@ class Influence:
         sources: dict[str, PointPattern],
         plots: list[Observation],
         mark: str | None,
-        kernel: Kernel | None,
+        kernel: InfluenceKernel | None,
         edge: str,
         raw_marks: bool = False,
     ) -> "Influence":
@@ -168,7 +168,7 @@ def influence_field(
     mark: str | None = None,
     mark_strength: Scalar = 0.0,
     mark_range: Scalar = 0.0,
-    kernel: Kernel | None = None,
+    kernel: InfluenceKernel | None = None,
     edge: str = "poisson",
 ) -> jax.Array:
     """The summed influence of source points at an observation's nodes.

@@ -10,14 +10,14 @@ import numpy as np
 from jax.scipy.special import erf
 
 from lgcpzoo.arrays import Bools, Floats, Ints, round_up
-from lgcpzoo.geometry.rings import outside_weights
-from lgcpzoo.geometry.window import Window
+from lgcpzoo.data.rings import outside_weights
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.limits import require_within
 from lgcpzoo.linalg.sparsity import take
-from lgcpzoo.observations.observation import Observation, layout_of
 
 Plots = list[Observation]
-Kernel = Callable[[jax.Array], jax.Array]
+InfluenceKernel = Callable[[jax.Array], jax.Array]
 _rings: WeakKeyDictionary[Observation, dict[Window, tuple[Floats, Floats]]] = WeakKeyDictionary()
 
 
@@ -119,7 +119,7 @@ def _unstacked(values: jax.Array, plots: Plots) -> jax.Array:
     return _picked(values, np.flatnonzero(is_node))
 
 
-def of_the_mapped(plots: Plots, sources: Sources, kernel: Kernel) -> jax.Array:
+def of_the_mapped(plots: Plots, sources: Sources, kernel: InfluenceKernel) -> jax.Array:
     """At all plots' nodes, the sum of the kernels of the sources that were mapped."""
     heights, ranges = sources.heights[:, None], sources.ranges[:, None]
     separable = kernel is gaussian
@@ -155,7 +155,7 @@ def beyond_rectangles(plots: Plots, windows: list[Window], sources: Sources) -> 
 
 
 def beyond_any_windows(
-    plots: Plots, windows: list[Window], sources: Sources, kernel: Kernel
+    plots: Plots, windows: list[Window], sources: Sources, kernel: InfluenceKernel
 ) -> jax.Array:
     """Any kernel's integral over all that is outside each window, ring by ring."""
     rings = []

@@ -17,12 +17,12 @@ from numpy.typing import ArrayLike
 from lgcpzoo import fitting
 from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.draws.convergence import DIAGNOSTICS, diagnose
+from lgcpzoo.display.style import BAND, RED, chart_panels, legend_below, literal, name_axes
+from lgcpzoo.engines.draws.convergence import DIAGNOSTICS, diagnose
+from lgcpzoo.engines.runtime.jobs import job_map
 from lgcpzoo.errors import FitError, InputError, collecting, instance, positive, whole
-from lgcpzoo.figures.style import BAND, RED, chart_panels, legend_below, literal, name_axes
-from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.result import Fit
-from lgcpzoo.runtime.jobs import job_map
+from lgcpzoo.results.results import posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

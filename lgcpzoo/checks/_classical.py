@@ -12,9 +12,9 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._trend import Trend
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.window import Window
 from lgcpzoo.errors import ConvergenceWarning, InputError, instance, positive, warn
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.stats import k_function
 from lgcpzoo.stats._boundary import boundary_of
 

@@ -19,22 +19,22 @@ from scipy import sparse, stats
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.assessing.envelope import Envelope, check_test, global_envelope
-from lgcpzoo.assessing.residuals import draw_residuals
+from lgcpzoo.blocks.formulas.design import used_covariates
 from lgcpzoo.checks._classical import wald_table
+from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
+from lgcpzoo.checks._residuals import draw_residuals
 from lgcpzoo.checks._trend import Trend
+from lgcpzoo.data.drawing import ground_of
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.window import Window
+from lgcpzoo.display.maps import clip, scale_bar
+from lgcpzoo.display.scales import signed_scale
+from lgcpzoo.display.style import PAGE_WIDTH, legend_below, name_axes, new_figure, styled
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.errors import DataWarning, InputError, filtering, instance, one_of, positive, whole
-from lgcpzoo.figures.maps import clip, scale_bar
-from lgcpzoo.figures.scales import signed_scale
-from lgcpzoo.figures.style import PAGE_WIDTH, legend_below, name_axes, new_figure, styled
-from lgcpzoo.formulas.design import used_covariates
-from lgcpzoo.geometry.drawing import ground_of
-from lgcpzoo.geometry.grid import Grid
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.window import Window
-from lgcpzoo.observations.observation import Observation
-from lgcpzoo.runtime.threads import engine_settings
 from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
 
 if TYPE_CHECKING:

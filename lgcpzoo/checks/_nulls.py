@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from lgcpzoo.arrays import Floats
 from lgcpzoo.checks import _classical
 from lgcpzoo.checks._trend import Trend
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.quadrature import Quadrature
-from lgcpzoo.geometry.tiling import Tiling
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.simulate._cox import Embedding
 from lgcpzoo.simulate._gibbs import LIFETIMES, survivors
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 import pandas as pd
 
+from lgcpzoo.domains.domain import halved
+from lgcpzoo.domains.observations.observation import Observation, arguments_of
 from lgcpzoo.errors import InputError, collecting, instance, whole
 from lgcpzoo.fitting import fit as fit_model
-from lgcpzoo.geometry.domain import halved
-from lgcpzoo.observations.observation import Observation, arguments_of
-from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.models.base.model import recipe_of
 from lgcpzoo.result import Fit
-from lgcpzoo.zoo.model import recipe_of
+from lgcpzoo.results.results import posterior_of
 
 
 def _finer_arguments(args: tuple[object, ...]) -> tuple[object, ...]:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lgcpzoo.blocks.formulas.design import INTERCEPT
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError, instance, one_of, positive
-from lgcpzoo.formulas.design import INTERCEPT
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.window import Window
-from lgcpzoo.observations.observation import Observation
-from lgcpzoo.posterior.results import posterior_of
 from lgcpzoo.result import Fit
+from lgcpzoo.results.results import posterior_of
 
 
 def _inflation(correlation: np.ndarray) -> np.ndarray:

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.blocks.formulas.design import INTERCEPT, Design, used_covariates
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import ConvergenceWarning, FitError, InputError, instance, warn
-from lgcpzoo.formulas.design import INTERCEPT, Design, used_covariates
-from lgcpzoo.geometry.grid import Grid
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.observations.observation import Observation, layout_of
 
 _MAX_STEPS = 200
 

@@ -101,8 +101,8 @@ def write_picture(draw: Callable[[], Any], path: Path) -> None:
     import matplotlib
     import matplotlib.pyplot as plt
 
-    from lgcpzoo.figures.artists import PRINT_DPI
-    from lgcpzoo.io.writing import replacing
+    from lgcpzoo.data.io.writing import replacing
+    from lgcpzoo.display.artists import PRINT_DPI
 
     matplotlib.use("Agg")
     figure = draw()

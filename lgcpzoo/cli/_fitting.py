@@ -59,9 +59,9 @@ def add_commands(commands: Any) -> None:
 
 def _warn_of_losses(model: lz.models.Model, path: Path) -> None:
     """Say before the work, and not after it, what the saved fit will lack."""
-    from lgcpzoo.saving.rebuilding import model_sections, obstacle
+    from lgcpzoo.saving.rebuilding import model_sections, rebuild_failure
 
-    if reason := obstacle(model_sections(model, ())):
+    if reason := rebuild_failure(model_sections(model, ())):
         warn(
             f"`lgcpzoo check` and `compare` will not take {path}: {reason}. The summary and the "
             "maps will be whole. To use those commands too, give such a term as a --covariate.",
@@ -82,8 +82,8 @@ def _save(fit: lz.Fit, folder: Path) -> None:
 
 
 def _write_results(fit: lz.Fit, folder: Path) -> None:
-    from lgcpzoo.families.joint.risk import RiskFamily
-    from lgcpzoo.zoo.model import family_of
+    from lgcpzoo.models.base.model import family_of
+    from lgcpzoo.models.joint.risk import RiskFamily
 
     lz.write_table(fit.summary().rename_axis("parameter"), folder / _OUTPUTS[1])
     obs, maps = fit.model.observation, {}

@@ -70,9 +70,9 @@ def _needed(options: argparse.Namespace, name: str) -> Any:
 
 
 def _cases_and_controls(options: argparse.Namespace, pattern: lz.PointPattern) -> list[Any]:
+    from lgcpzoo.data.pattern import named_mark
+    from lgcpzoo.domains.observations.rows import as_column
     from lgcpzoo.errors import one_of
-    from lgcpzoo.geometry.pattern import named_mark
-    from lgcpzoo.observations.rows import as_column
 
     column = named_mark(pattern, "--status", options.status or "status")
     status = as_column("The status", column, len(pattern)).astype(str)

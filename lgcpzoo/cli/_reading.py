@@ -128,7 +128,7 @@ class Files:
             raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
 
     def _read_window(self, path: str, layer: str | None = None) -> lz.Window:
-        from lgcpzoo.geometry.crs import DegreesError, plane_of
+        from lgcpzoo.data.crs import DegreesError, plane_of
 
         target = self._options.project
         if target is None:
@@ -152,7 +152,7 @@ class Files:
         self, path: str, read: Callable[[], _Data], project: Callable[[], _Data]
     ) -> _Data:
         """Read a file, and project it if it is in degrees or the user has asked for that."""
-        from lgcpzoo.geometry.crs import DegreesError, PlaneError
+        from lgcpzoo.data.crs import DegreesError, PlaneError
 
         try:
             return read()
@@ -180,9 +180,9 @@ class Files:
 
     def _polygons(self, path: str) -> Any:
         """A file's polygons and their attributes, as a GeoDataFrame."""
-        from lgcpzoo.geometry.crs import require_projected, require_same
-        from lgcpzoo.io.files import from_geo_extra
-        from lgcpzoo.io.vectors import read_shapes
+        from lgcpzoo.data.crs import require_projected, require_same
+        from lgcpzoo.data.io.files import from_geo_extra
+        from lgcpzoo.data.io.vectors import read_shapes
 
         layer, encoding = self._options.layer, self._options.encoding
 
@@ -225,7 +225,7 @@ class Files:
 
     def transects(self, path: str, half_width: float, **options: Any) -> lz.Survey:
         """The lines that were searched."""
-        from lgcpzoo.geometry.crs import require_same
+        from lgcpzoo.data.crs import require_same
 
         def read() -> lz.Survey:
             survey = lz.read_transects(path, half_width, crs=self._crs, **options)

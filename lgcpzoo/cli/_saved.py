@@ -56,7 +56,7 @@ def add_commands(commands: Any) -> None:
 
 def _load(path: str) -> lz.Fit:
     """A saved fit with its model, which no command can do without or be given."""
-    from lgcpzoo.posterior.results import posterior_of
+    from lgcpzoo.results.results import posterior_of
     from lgcpzoo.saving.rebuilding import PASS_AGAIN
 
     with collecting():
@@ -70,7 +70,7 @@ def _load(path: str) -> lz.Fit:
 
 
 def _draw(envelopes: dict[str, lz.checks.Envelope]) -> Any:
-    from lgcpzoo.figures.style import chart_panels, name_axes
+    from lgcpzoo.display.style import chart_panels, name_axes
 
     figure, axes = chart_panels(len(envelopes), 1, 2.8)
     for ax, (field, envelope) in zip(axes, envelopes.items(), strict=True):
@@ -92,8 +92,8 @@ def _check_rows(fit: lz.Fit, options: argparse.Namespace) -> None:
 
 def _check(options: argparse.Namespace) -> int:
     """Print a saved fit, and test its data against data that are simulated from it."""
-    from lgcpzoo.draws.record import Record
-    from lgcpzoo.posterior.results import posterior_of
+    from lgcpzoo.engines.draws.record import Record
+    from lgcpzoo.results.results import posterior_of
 
     fit = _load(options.file)
     prepare_folder(options, ["envelopes.png", "residuals.csv"])

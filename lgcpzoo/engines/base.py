@@ -7,11 +7,11 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Draws
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.runtime.progress import Progress
 
 Subject = TypeVar("Subject", contravariant=True)
 

@@ -7,18 +7,18 @@ import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.target import Target, climb, hessian_rows, probe
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.runtime.compiling import QuickJit
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import Program
 
 
-@Kernel
+@QuickJit
 def _variables(program: Program, parameters: jax.Array) -> tuple[PyTree, PyTree]:
     """The reported variables, and their Jacobian."""
 

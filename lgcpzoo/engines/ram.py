@@ -14,19 +14,19 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from lgcpzoo.arrays import Bools, Floats
-from lgcpzoo.draws.convergence import chain_lengths
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.walks import Walk
+from lgcpzoo.engines.draws.convergence import chain_lengths
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
 from lgcpzoo.engines.laplace.engine import failing_clearly, require_served
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.errors import whole
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.roles import find_roles
 
 _ACCEPTANCE = 0.234
 _TOLERANCE = 1e-3

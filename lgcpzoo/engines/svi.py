@@ -13,16 +13,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, fit_coordinates
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.runtime.compiling import QuickJit
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import FitError, whole
 from lgcpzoo.jax_types import PyTree, Scalar
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.tracing.problem import Problem
 
 if TYPE_CHECKING:
     import optax
@@ -57,7 +57,7 @@ def _descend(
     return jax.lax.scan(step, state, jax.random.split(key, _CHUNK))
 
 
-@Kernel
+@QuickJit
 def _colour(target: Target, coordinates: Coordinates, positions: jax.Array) -> PyTree:
     parameters, white, _ = jax.vmap(coordinates.split)(positions)
     return parameters, jax.vmap(target.colour)(parameters, white)[0]

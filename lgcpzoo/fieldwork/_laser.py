@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.data.prepared import contains_xy, covers_xy
+from lgcpzoo.data.tiling import polygonal
+from lgcpzoo.display.maps import Ground, map_axes, outline
+from lgcpzoo.display.scales import colour_bar, linear_scale
+from lgcpzoo.display.style import BAND, legend, name_axes
 from lgcpzoo.errors import InputError, instance, one_of, positive
-from lgcpzoo.figures.maps import Ground, map_axes, outline
-from lgcpzoo.figures.scales import colour_bar, linear_scale
-from lgcpzoo.figures.style import BAND, legend, name_axes
-from lgcpzoo.geometry.drawing import length_unit
-from lgcpzoo.geometry.pattern import PointPattern, describe_rows, named_mark
-from lgcpzoo.geometry.prepared import contains_xy, covers_xy
-from lgcpzoo.geometry.tiling import polygonal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

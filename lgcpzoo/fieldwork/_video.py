@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.window import Window
 from lgcpzoo.errors import DataWarning, InputError, one_of, positive, warn, whole
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.window import Window
 
 # Values in one tile, over all frames.
 _TILE = 2_000_000

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import numpyro.distributions as dist
 
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.variables import Draws
+from lgcpzoo.blocks.fields.matern import Matern
+from lgcpzoo.blocks.priors.words import in_standard_form
+from lgcpzoo.domains.spacetime import space_of
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.errors import InputError
-from lgcpzoo.fields.matern import Matern
-from lgcpzoo.geometry.spacetime import space_of
-from lgcpzoo.priors.words import in_standard_form
-from lgcpzoo.runtime.threads import engine_settings
-from lgcpzoo.zoo.family import points_digest
-from lgcpzoo.zoo.model import family_of, parts_of, recipe_of
+from lgcpzoo.models.base.family import points_digest
+from lgcpzoo.models.base.model import family_of, parts_of, recipe_of
 
 CHECKED_DRAWS = 5
 # Arguments that can be spelt in several ways, and whose effects are compared in their place.

@@ -15,7 +15,7 @@ from typing import Any
 
 import shapely
 
-from lgcpzoo.storage import encode
+from lgcpzoo.saving.storage import encode
 
 # The panels that format 1 had across every strip.
 _FORMER_PANELS = [0, 0.1, 0.25, 0.4, 0.6, 0.8, 1]

@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Draws
+from lgcpzoo.blocks.formulas.safety import distrusting
+from lgcpzoo.data.io.files import Source
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.runtime.threads import engine_settings
+from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import InputError, collecting
-from lgcpzoo.formulas.safety import distrusting
-from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.state import Posterior
-from lgcpzoo.posterior.surfaces import Arguments, ModelFunction
-from lgcpzoo.runtime.threads import engine_settings
+from lgcpzoo.models.base.model import Model
+from lgcpzoo.results.state import Posterior
+from lgcpzoo.results.surfaces import Arguments, ModelFunction
 from lgcpzoo.saving import rebuilding
 from lgcpzoo.saving.identity import CHECKED_DRAWS, draws_identity, model_identity, require_same
 from lgcpzoo.saving.migrations import MIGRATIONS
 from lgcpzoo.saving.rebuilding import MALFORMED, PASS_AGAIN
-from lgcpzoo.storage import decode, read_archive
-from lgcpzoo.tracing.trace import trace_model
-from lgcpzoo.zoo.model import Model
+from lgcpzoo.saving.storage import decode, read_archive
 
 # How the message of `limits.require_within` comes to its last remedy.
 _LIFT = "; or lift the limit "

@@ -6,18 +6,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from lgcpzoo import models
+from lgcpzoo.blocks.formulas.safety import distrusting
+from lgcpzoo.data.covariates import TabulatedFunction
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
+from lgcpzoo.domains.observations.replicates import plots_of
+from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.errors import InputError, collecting
-from lgcpzoo.formulas.safety import distrusting
-from lgcpzoo.geometry.covariates import TabulatedFunction
-from lgcpzoo.geometry.grid import Grid
-from lgcpzoo.limits import lifted
-from lgcpzoo.observations.observation import Observation, arguments_of, layout_of
-from lgcpzoo.observations.replicates import plots_of
-from lgcpzoo.observations.stacking import parts_in_time
-from lgcpzoo.posterior.surfaces import Arguments, ModelFunction
+from lgcpzoo.limits import without_limits
+from lgcpzoo.models.base.model import Model, Recipe, recipe_of
+from lgcpzoo.results.surfaces import Arguments, ModelFunction
 from lgcpzoo.saving.identity import model_identity, require_same
-from lgcpzoo.storage import UnstorableError, decode, encode
-from lgcpzoo.zoo.model import Model, Recipe, recipe_of
+from lgcpzoo.saving.storage import UnstorableError, decode, encode
 
 # What data of the wrong form make our own constructors raise.
 MALFORMED = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
@@ -66,6 +67,7 @@ def rebuild(tree: dict[str, Any]) -> Model:
     """The zoo model that a file describes."""
     if tree["builder"] is None:
         raise InputError("the model is a function of your own, which no file can hold")
+    getattr(models, tree["builder"], None)  # importing a builder registers it
     with distrusting():
         return Recipe(tree["builder"], saved_arguments(tree), _saved_defaults(tree)).build()
 
@@ -110,10 +112,10 @@ def with_saved_defaults(
     return model, jax.tree.unflatten(structure, [changed[id(leaf)] for leaf in leaves])
 
 
-def obstacle(tree: dict[str, Any]) -> str:
+def rebuild_failure(tree: dict[str, Any]) -> str:
     """Why a file with these sections would open without its model; empty if it would not."""
     try:
-        with lifted(), collecting():
+        with without_limits(), collecting():
             require_same(decode(tree["model_identity"]), model_identity(rebuild(tree)))
     except MALFORMED as error:
         return str(error).rstrip(".")

@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from lgcpzoo.draws.record import Record
+from lgcpzoo.data.io.files import Source
+from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.errors import DataWarning, collecting, warn
-from lgcpzoo.io.files import Source
-from lgcpzoo.posterior.export import arviz_groups, without_slashes
-from lgcpzoo.posterior.state import Posterior
+from lgcpzoo.results.export import arviz_groups, without_slashes
+from lgcpzoo.results.state import Posterior
 from lgcpzoo.saving import rebuilding
 from lgcpzoo.saving.identity import draws_identity
 from lgcpzoo.saving.rebuilding import PASS_AGAIN
-from lgcpzoo.storage import encode, write_archive
+from lgcpzoo.saving.storage import encode, write_archive
 
 # The entries of the section `report`.
 _REPORTED = "diagnostics", "problems", "cautions", "sample_stats", "moments", "table", "notes"
@@ -60,7 +60,7 @@ def save_fit(fit: Posterior, path: Source, overwrite: bool) -> None:
     groups = without_slashes(arviz_groups(fit.draws, fit.report, fit.method))
     write_archive(path, "fit", tree, groups, overwrite=overwrite)
     # The warnings come last, so that the file is there even if they are raised as errors.
-    if reason := rebuilding.obstacle(sections):
+    if reason := rebuilding.rebuild_failure(sections):
         message = f"{path} will open with only its summary and idata: {reason}. {PASS_AGAIN}"
         warn(message, DataWarning)
     elif names := rebuilding.function_covariates(fit.model):

@@ -6,12 +6,12 @@ import numpy as np
 from scipy import fft, special
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern, unchecked_pattern
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.errors import instance, positive
-from lgcpzoo.geometry.grid import require_few_cells
-from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
-from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Intensity, Rate, Seed, generator
 
 

@@ -7,9 +7,9 @@ an exponential time of mean 1. That is reversible, with the Strauss process as i
 import numpy as np
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern, unchecked_pattern
+from lgcpzoo.data.window import Window
 from lgcpzoo.errors import InputError, positive
-from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Intensity, Rate, Seed, generator
 
 LIFETIMES = 30

@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern, unchecked_pattern
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.errors import InputError, instance, positive
-from lgcpzoo.geometry.grid import require_few_cells
-from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.simulate._poisson import Seed, generator
 from lgcpzoo.stats._boundary import boundary_of
 

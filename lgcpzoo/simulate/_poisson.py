@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.covariates import Covariate, as_covariate, evaluate
+from lgcpzoo.data.pattern import PointPattern, unchecked_pattern
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.window import Window
 from lgcpzoo.errors import InputError, instance, positive, whole
-from lgcpzoo.geometry.covariates import Covariate, as_covariate, evaluate
-from lgcpzoo.geometry.pattern import PointPattern, unchecked_pattern
-from lgcpzoo.geometry.raster import Raster
-from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.geometry.window import Window
 
 Seed = int | np.random.Generator
 Intensity = float | Covariate | xr.DataArray | xr.Dataset

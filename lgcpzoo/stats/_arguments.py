@@ -8,9 +8,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.covariates import as_covariate, evaluate
+from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.errors import InputError, instance
-from lgcpzoo.geometry.covariates import as_covariate, evaluate
-from lgcpzoo.geometry.pattern import PointPattern
 
 Patterns = PointPattern | Sequence[PointPattern]
 

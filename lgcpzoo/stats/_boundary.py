@@ -6,8 +6,8 @@ import numpy as np
 import shapely
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.geometry.window import Window
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.window import Window
 
 # The exact overlap of a polygon with its shift costs the square of its edges for every pair.
 _MAX_EXACT_EDGES = 40

@@ -9,11 +9,11 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.tiling import cells_across
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.errors import InputError, one_of, positive
-from lgcpzoo.geometry.grid import require_few_cells
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.tiling import cells_across
-from lgcpzoo.geometry.window import Window
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of
 

@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.errors import InputError, one_of, positive
-from lgcpzoo.geometry.pattern import PointPattern
 from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of
 

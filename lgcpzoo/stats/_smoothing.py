@@ -6,13 +6,13 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.crs import crs_attribute
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.grids.grid import map_cells
+from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.errors import InputError, instance, positive
-from lgcpzoo.geometry.crs import crs_attribute
-from lgcpzoo.geometry.grid import map_cells
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.quadrature import Quadrature
-from lgcpzoo.geometry.tiling import Tiling
-from lgcpzoo.geometry.window import Window
 
 Bandwidth = ArrayLike | None
 _POINTS_AT_ONCE = 20_000

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.domains.spacetime import SpaceTime, dated, periods_of, times_of
 from lgcpzoo.errors import InputError, instance
-from lgcpzoo.geometry.pattern import PointPattern
-from lgcpzoo.geometry.spacetime import SpaceTime, dated, periods_of, times_of
 from lgcpzoo.stats._arguments import distances, ratio, replicates
 from lgcpzoo.stats._boundary import boundary_of
 

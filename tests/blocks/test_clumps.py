@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import special, stats
 
 import lgcpzoo as lz
-from lgcpzoo.posterior.results import posterior_of
+from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.helpers import SQUARE, assert_agree, block_scores, scatter_counts, uniform_pattern
 

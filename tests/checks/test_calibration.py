@@ -11,12 +11,12 @@ from scipy import signal
 
 import lgcpzoo as lz
 from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Draws
 from lgcpzoo.engines.base import Engine
-from lgcpzoo.families.common.parts import no_likelihood
-from lgcpzoo.zoo.family import Family
-from lgcpzoo.zoo.model import Model
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.models.base.family import Family
+from lgcpzoo.models.base.model import Model
+from lgcpzoo.models.common.parts import no_likelihood
 from tests.calibration_cases import corner_count, lgcp
 
 

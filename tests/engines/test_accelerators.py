@@ -13,7 +13,7 @@ import lgcpzoo as lz
 from lgcpzoo.engines import svi
 from lgcpzoo.engines.laplace import block, hessian
 from lgcpzoo.engines.mcmc import placement
-from lgcpzoo.runtime.compiling import Kernel
+from lgcpzoo.engines.runtime.compiling import QuickJit
 from tests import zoo
 
 
@@ -104,13 +104,13 @@ def test_the_loops_of_pcnl_and_svi(monkeypatch):
 @pytest.mark.parametrize("solver", ["direct", "iterative"])
 def test_every_kernel_of_laplace(solver, monkeypatch):
     on_cpu = zoo.quietly(small(), method="laplace", solver=solver, integrate=False, draws=10)
-    prepare, seen = Kernel.prepare, {}
+    prepare, seen = QuickJit.prepare, {}
 
     def noting(self, *args):
         seen[self] = args
         return prepare(self, *args)
 
-    monkeypatch.setattr(Kernel, "prepare", noting)
+    monkeypatch.setattr(QuickJit, "prepare", noting)
     monkeypatch.setattr(hessian, "plan_for_device", block.CompiledPlan)
     fit = zoo.quietly(small(), method="laplace", solver=solver, integrate=False, draws=10)
     assert fit.diagnostics["mode"]["sigma"] == pytest.approx(on_cpu.diagnostics["mode"]["sigma"])

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.draws import convergence, record
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.runtime.progress import Progress
+from lgcpzoo.engines.draws import convergence, record
+from lgcpzoo.engines.runtime.progress import Progress
+from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.zoo import quietly
 

@@ -7,7 +7,7 @@ from benchmarks.landscape import landscape
 from lgcpzoo.engines.common.target import Target, hessian_rows
 from lgcpzoo.engines.laplace import engine
 from lgcpzoo.engines.laplace.iterative.products import inverse_root, trace_slope
-from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.engines.tracing.trace import trace_model
 from tests import zoo
 from tests.helpers import SQUARE, assert_agree, small_pattern
 
@@ -62,7 +62,7 @@ def test_it_serves_a_small_mesh():
 
 def test_it_refuses_a_large_mesh(monkeypatch):
     model = zoo.ZOO["thinned_lgcp"][0]()
-    monkeypatch.setattr("lgcpzoo.fields.spde._MAX_MODES", 10)
+    monkeypatch.setattr("lgcpzoo.blocks.fields.spde._MAX_MODES", 10)
     with pytest.raises(lz.InputError, match="on a Grid or a small Mesh"):
         zoo.quietly(model, method="laplace", solver="iterative")
 

@@ -11,7 +11,7 @@ import lgcpzoo as lz
 from lgcpzoo.engines.laplace.level import draw_log_total
 from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.optimum import find_peak
-from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.engines.tracing.trace import trace_model
 from tests.helpers import SQUARE, dense_precision, reference, uniform_pattern
 
 TMB = reference("laplace_bei")
@@ -188,7 +188,7 @@ def test_a_posterior_without_a_peak_is_reported():
 
 
 def test_the_seed_fixes_the_draws_on_any_number_of_cores(small_model, small_fit, monkeypatch):
-    monkeypatch.setattr("lgcpzoo.runtime.threads.cores", lambda: 1)
+    monkeypatch.setattr("lgcpzoo.engines.runtime.threads.cores", lambda: 1)
     assert lz.fit(small_model, seed=0, draws=2000).summary().equals(small_fit.summary())
     assert not lz.fit(small_model, seed=1, draws=2000).summary().equals(small_fit.summary())
 

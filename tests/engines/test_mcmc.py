@@ -16,7 +16,7 @@ from lgcpzoo.engines.common.whitening import Whitening
 from lgcpzoo.engines.mcmc import engine
 from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.transitions import Controls, advance_by_hmc, advance_by_nuts
-from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.engines.tracing.trace import trace_model
 from tests.helpers import (
     SQUARE,
     assert_agree,
@@ -150,7 +150,7 @@ def test_a_short_run_says_so_and_is_repeatable(small_model, monkeypatch, capsys)
     assert "mcmc:" in capsys.readouterr().err
     assert not first.converged
     assert "NOT CONVERGED" in repr(first)
-    monkeypatch.setattr("lgcpzoo.runtime.threads.cores", lambda: 1)
+    monkeypatch.setattr("lgcpzoo.engines.runtime.threads.cores", lambda: 1)
     assert run().summary().equals(first.summary())
 
 

@@ -13,8 +13,8 @@ from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc import gibbs, transitions
 from lgcpzoo.engines.mcmc.density import Density
+from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.models import LevelSetClass
-from lgcpzoo.tracing.trace import trace_model
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
 from tests.joint import some_whitening, z_scores
 

@@ -8,8 +8,8 @@ from scipy.special import softmax
 
 import lgcpzoo as lz
 from lgcpzoo.engines.ram import RAMState, step
-from lgcpzoo.families.sequential.hardcore import _table
-from lgcpzoo.zoo.model import parts_of
+from lgcpzoo.models.base.model import parts_of
+from lgcpzoo.models.sequential.hardcore import _table
 from tests import calibration_cases
 from tests.helpers import SQUARE, assert_agree, small_pattern, uniform_pattern
 from tests.joint import z_scores

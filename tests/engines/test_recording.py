@@ -10,15 +10,15 @@ import shapely
 from scipy import sparse
 
 import lgcpzoo as lz
-from lgcpzoo.draws.log_linear import LogLinear
-from lgcpzoo.draws.record import Record
+from lgcpzoo.engines.draws.log_linear import LogLinear
+from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.laplace.level import levels_of
 from lgcpzoo.engines.laplace.recording import LogLinearRecorder, PlainRecorder, recorder_of
+from lgcpzoo.engines.tracing.roles import find_roles
+from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.linalg.exponential_sums import exponential_sums
-from lgcpzoo.posterior import passes
-from lgcpzoo.posterior.surfaces import Surface
-from lgcpzoo.tracing.roles import find_roles
-from lgcpzoo.tracing.trace import trace_model
+from lgcpzoo.results import passes
+from lgcpzoo.results.surfaces import Surface
 
 WINDOW = lz.Window.box(0, 0, 10, 10)
 PATTERN = lz.PointPattern(np.random.default_rng(0).uniform(0, [10, 8], (150, 2)), WINDOW)

@@ -6,8 +6,8 @@ import pytest
 import lgcpzoo as lz
 from lgcpzoo.engines.common.shifts import with_exact_shifts
 from lgcpzoo.engines.common.whitening import whitened_target
+from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.models import LevelSetClass
-from lgcpzoo.tracing.trace import trace_model
 from tests.helpers import SQUARE, uniform_pattern
 
 

@@ -3,7 +3,7 @@
 import re
 from pathlib import Path
 
-from lgcpzoo.storage import decode, read_archive
+from lgcpzoo.saving.storage import decode, read_archive
 
 PAGE = (Path(__file__).parents[2] / "docs" / "format.md").read_text(encoding="utf-8")
 

@@ -17,13 +17,13 @@ import pandas as pd
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.formulas.design import Design
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.priors.words import in_standard_form
-from lgcpzoo.saving.rebuilding import model_sections, obstacle, saved_arguments
-from lgcpzoo.storage import read_archive, write_archive
-from lgcpzoo.storage.archive import FORMAT
-from lgcpzoo.zoo.model import recipe_of
+from lgcpzoo.blocks.formulas.design import Design
+from lgcpzoo.blocks.priors.words import in_standard_form
+from lgcpzoo.models.base.model import recipe_of
+from lgcpzoo.results.results import posterior_of
+from lgcpzoo.saving.rebuilding import model_sections, rebuild_failure, saved_arguments
+from lgcpzoo.saving.storage import read_archive, write_archive
+from lgcpzoo.saving.storage.archive import FORMAT
 from tests import zoo, zoo_defaults
 from tests.saving.schema import assert_follows_the_schema
 
@@ -276,7 +276,7 @@ def test_another_model_is_refused(name, model, difference):
 
 def test_a_changed_default_prior_is_noticed(monkeypatch):
     monkeypatch.setattr(
-        "lgcpzoo.families.common.parts.PCSigma", lambda *_: lz.priors.PCSigma(1, 0.01)
+        "lgcpzoo.models.common.parts.PCSigma", lambda *_: lz.priors.PCSigma(1, 0.01)
     )
     with pytest.warns(lz.DataWarning, match="prior 'sigma'"):
         assert lz.load(SAVED / "thinned_lgcp.nc").model is None
@@ -295,7 +295,7 @@ def test_a_file_has_what_the_defaults_came_to():
         lz.models.influence(zoo.points(), zoo.points(4, 1)),
         lz.models.softcore(zoo._regular()),
     ):
-        assert not obstacle(model_sections(one, ()))
+        assert not rebuild_failure(model_sections(one, ()))
 
 
 def test_a_raster_cannot_change_under_a_model():

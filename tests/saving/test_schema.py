@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 import lgcpzoo as lz
-from lgcpzoo.storage import codec
+from lgcpzoo.saving.storage import codec
 from tests.saving.schema import table
 
 

@@ -15,8 +15,8 @@ from scipy import special, stats
 
 import lgcpzoo as lz
 from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.families.sequential import hardcore
-from lgcpzoo.zoo.model import parts_of
+from lgcpzoo.models.base.model import parts_of
+from lgcpzoo.models.sequential import hardcore
 from tests import calibration_cases as cases
 from tests.zoo import quietly
 

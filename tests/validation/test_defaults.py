@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.geometry.domain import resolution
+from lgcpzoo.domains.domain import resolution
 from tests.helpers import assert_agree
 from tests.validation.fine_lattice import errors, simulate
 from tests.zoo import quietly

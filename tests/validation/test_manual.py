@@ -11,7 +11,7 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.cli import main
-from lgcpzoo.zoo.model import BUILDERS
+from lgcpzoo.models.base.model import BUILDERS
 from tests.test_docs import ROOT, public_names
 
 pytestmark = pytest.mark.validate

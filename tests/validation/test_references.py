@@ -10,12 +10,12 @@ import shapely
 from jax.scipy.special import expit, gammaln, logsumexp
 
 import lgcpzoo as lz
-from lgcpzoo.observations.observation import layout_of
-from lgcpzoo.posterior.forecasts import Future
-from lgcpzoo.posterior.results import posterior_of
-from lgcpzoo.priors.sampling import draw
-from lgcpzoo.tracing.trace import trace_model
-from lgcpzoo.zoo.model import parts_of
+from lgcpzoo.blocks.priors.sampling import draw
+from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.engines.tracing.trace import trace_model
+from lgcpzoo.models.base.model import parts_of
+from lgcpzoo.results.forecasts import Future
+from lgcpzoo.results.results import posterior_of
 from models import reference_data as data
 from tests.helpers import external, reference
 from tests.zoo import quietly

@@ -23,9 +23,9 @@ from lgcpzoo.engines.common.curvature import MeanCurvature
 from lgcpzoo.engines.common.shifts import with_exact_shifts
 from lgcpzoo.engines.common.target import Target, hessian_times
 from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening
+from lgcpzoo.engines.runtime.threads import cores, thread_map
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.jax_types import PyTree, Scalar
-from lgcpzoo.runtime.threads import cores, thread_map
-from lgcpzoo.tracing.problem import Problem
 
 # The Hessian is averaged over so many states as have this many nodes and cells for each parameter.
 _WORK, _MIN_STATES = 2e6, 8
@@ -131,7 +131,7 @@ def fit_coordinates(
         residual, tried, products = mixed, mixed[:0], mixed[:0]
         for _ in range(1 if sharp else _ROUNDS):
             # The lumped curvature proposes directions, and the true one chooses among them.
-            new = lumped.solve(basis @ residual, whitening.ease if whitening else np.copy)
+            new = lumped.solve(basis @ residual, whitening.precondition if whitening else np.copy)
             new /= np.linalg.norm(new, axis=1, keepdims=True) + 1e-300
             tried = np.vstack([tried, new])
             products = np.vstack([products, averaged(np.pad(new, [(0, 0), (size, 0)]))[:, size:]])

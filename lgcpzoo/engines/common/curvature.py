@@ -15,16 +15,16 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.target import Target
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.runtime.threads import cores, thread_map
-from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.engines.runtime.compiling import QuickJit
+from lgcpzoo.engines.runtime.threads import cores, thread_map
+from lgcpzoo.engines.tracing.problem import Problem
 
 _BATCH = 8
 
 _MAX_ITERATIONS, _TOLERANCE = 30, 0.02
 
 
-@Kernel
+@QuickJit
 def _curvatures(target: Target, state: jax.Array) -> list[jax.Array]:
     """Minus the log-likelihood's second derivatives, as (component, component, place) by field."""
     program, size = target.program, len(state) - target.white_size
@@ -42,7 +42,7 @@ def _curvatures(target: Target, state: jax.Array) -> list[jax.Array]:
     return curvatures
 
 
-@Kernel
+@QuickJit
 def _products(
     target: Target, parameters: jax.Array, curvatures: list[jax.Array], whites: jax.Array
 ) -> jax.Array:
@@ -94,16 +94,16 @@ class MeanCurvature(NamedTuple):
         multiply = partial(_products.host, self.target, self.parameters, self.curvatures)
         return np.concatenate(list(map(multiply, batches)))[: len(whites)]
 
-    def solve(self, rights: Floats, ease: Callable[[Floats], Floats]) -> Floats:
-        """A rough solution for each row, by conjugate gradients with the preconditioner `ease`."""
+    def solve(self, rights: Floats, precondition: Callable[[Floats], Floats]) -> Floats:
+        """A rough solution for each row, by preconditioned conjugate gradients."""
         solutions, directions = np.zeros((2, *rights.shape))
         residuals, sizes = rights.copy(), [np.ones((len(rights), 1))]
         for _ in range(_MAX_ITERATIONS):
-            eased = ease(residuals)
-            sizes.append(np.sum(residuals * eased, axis=1, keepdims=True) + 1e-300)
+            preconditioned = precondition(residuals)
+            sizes.append(np.sum(residuals * preconditioned, axis=1, keepdims=True) + 1e-300)
             if (sizes[-1] <= _TOLERANCE**2 * sizes[1] + 1e-300).all():
                 break
-            directions = eased + sizes[-1] / sizes[-2] * directions
+            directions = preconditioned + sizes[-1] / sizes[-2] * directions
             products = self.times(directions)
             lengths = sizes[-1] / (np.sum(directions * products, axis=1, keepdims=True) + 1e-300)
             solutions += lengths * directions

@@ -2,9 +2,9 @@
 
 from numpy.random import Generator
 
-from lgcpzoo.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.runtime.progress import Progress
 
 
 def snapshot(record: Draws, rngs: list[Generator], **state: PyTree) -> dict[str, PyTree]:

@@ -10,7 +10,7 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.target import Target, hessian_rows
 from lgcpzoo.engines.common.whitening import spectrum
-from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.engines.tracing.problem import Problem
 
 _ROUNDING = 1e-6
 

@@ -5,10 +5,10 @@ from scipy.special import ndtri
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.target import Target, climb, probe
+from lgcpzoo.engines.runtime.threads import cores, thread_map
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.errors import FitError
-from lgcpzoo.runtime.threads import cores, thread_map
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.roles import find_roles
 
 # A start whose log density is within this of the best one's gets chains too.
 _MAX_DEFICIT = 5.0

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import optimize
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.engines.runtime.compiling import QuickJit
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import FitError
-from lgcpzoo.observations.observation import layout_of
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import Program
 
 # Fields are centred as if so many points were spread evenly, within these shares of all points.
 # More would slow the field in the padding and wherever points are few, and the range with it.
@@ -99,10 +99,10 @@ def _probe(
     return energy, gradient, product
 
 
-probe, _steady_probe = Kernel(_probe), Kernel(functools.partial(_probe, steady=True))
+probe, _steady_probe = QuickJit(_probe), QuickJit(functools.partial(_probe, steady=True))
 
 
-def _hessian_kernel(target: Target) -> Kernel:
+def _hessian_kernel(target: Target) -> QuickJit:
     return _steady_probe if target.program.sums_out else probe
 
 

@@ -9,13 +9,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from lgcpzoo.draws.convergence import judge_chains, named_stats, wanted_length
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import Kept, lengthened
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.common.resuming import resume, snapshot
+from lgcpzoo.engines.draws.convergence import judge_chains, named_stats, wanted_length
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Kept, lengthened
+from lgcpzoo.engines.runtime.threads import thread_map
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.runtime.threads import thread_map
 
 
 @dataclass(frozen=True)

@@ -16,13 +16,13 @@ import numpy as np
 from scipy import linalg
 
 from lgcpzoo.arrays import Floats, Indices
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.engines.common.curvature import MeanCurvature
 from lgcpzoo.engines.common.target import Target, centring_of
+from lgcpzoo.engines.runtime.compiling import RareJit
+from lgcpzoo.engines.runtime.threads import cores, thread_map
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.linalg.sparsity import take
-from lgcpzoo.observations.observation import Observation, layout_of
-from lgcpzoo.runtime.compiling import RareKernel
-from lgcpzoo.runtime.threads import cores, thread_map
-from lgcpzoo.tracing.problem import Problem
 
 # U has so many entries for each node and cell, which adds about a quarter to a gradient's time.
 _ENTRIES = 12
@@ -106,11 +106,11 @@ class Whitening(NamedTuple):
         free[..., self.entries] = white[..., self.entries] @ self.patterns / scales
         return free
 
-    def ease(self, whites: Floats) -> Floats:
+    def precondition(self, whites: Floats) -> Floats:
         """Each row times the inverse of the noise's precision, as far as this map knows it."""
-        eased, low = whites.copy(), whites[:, self.entries] @ self.patterns
-        eased[:, self.entries] = low / (1 + np.exp(self.log_information)) @ self.patterns.T
-        return eased
+        preconditioned, low = whites.copy(), whites[:, self.entries] @ self.patterns
+        preconditioned[:, self.entries] = low / (1 + np.exp(self.log_information)) @ self.patterns.T
+        return preconditioned
 
     def response(self, of_noise: Floats, mean: Floats) -> Floats:
         """The response of the free entries that gives a response of the noise, around its mean."""
@@ -120,7 +120,7 @@ class Whitening(NamedTuple):
         return response
 
 
-@RareKernel
+@RareJit
 def spectrum(target: Target, parameters: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The derivatives of the noise's prior variances by the parameters, and those variances."""
 

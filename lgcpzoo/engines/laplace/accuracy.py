@@ -3,8 +3,8 @@
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.draws.record import Record
-from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.tracing.problem import Problem
 
 # Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
 _MAX_SD = 3

@@ -6,25 +6,25 @@ import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.engines.runtime.compiling import QuickJit
+from lgcpzoo.engines.runtime.threads import pooled_map
 from lgcpzoo.linalg import Factor, Plan, Sparsity, analyse
 from lgcpzoo.linalg.lapack import LapackPlan
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.runtime.threads import pooled_map
 
 # The folds of a cross-validation, and any other fits on one domain, share a plan that is small.
 _MAX_REMEMBERED = 50_000
 _last_plan: list[tuple[tuple[np.ndarray, ...], LapackPlan]] = []
 
 
-@Kernel
+@QuickJit
 def _factor(plan: Plan, values: jax.Array) -> tuple[Factor, jax.Array]:
     factor = plan.factor(values)
     return factor, factor.log_det()
 
 
-_solve = Kernel(lambda factor, right: factor.solve(right))
-_sample = Kernel(lambda factor, white: factor.sample(white.astype(float)))
-_selected_inverse = Kernel(lambda factor: factor.selected_inverse())
+_solve = QuickJit(lambda factor, right: factor.solve(right))
+_sample = QuickJit(lambda factor, white: factor.sample(white.astype(float)))
+_selected_inverse = QuickJit(lambda factor: factor.selected_inverse())
 
 
 class CompiledFactor:

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.reads import Reads
 from lgcpzoo.linalg import Sparsity
-from lgcpzoo.observations.projection import Projection
 
 # The Hessian is stored with as many slots in each row as its longest row needs.
 _MAX_SLOTS = 4e7

@@ -4,16 +4,16 @@ import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine, NotServedError
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.laplace.block import load_factorisation
 from lgcpzoo.engines.laplace.iterative.engine import run_iterative
 from lgcpzoo.engines.laplace.marginal import NoModeError
 from lgcpzoo.engines.laplace.nested import run_nested
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.errors import FitError, one_of, whole
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.roles import find_roles
 
 _MAX_HYPERPARAMETERS = 12
 # The direct solver takes some 2 GB for this many cells with nu = 1, and for 4/9 of them with 2.

@@ -14,17 +14,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgcpzoo.arrays import Bools, Floats
+from lgcpzoo.engines.runtime.compiling import NodeJit
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Outcome, Program, run_on_host
 from lgcpzoo.jax_types import PyTree
 from lgcpzoo.linalg.sparsity import add_at
-from lgcpzoo.runtime.compiling import NodeKernel
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import Outcome, Program, run_on_host
 
 # The observed count, the expected count, and the slope and curvature of the remaining log density.
 _Profile = tuple[jax.Array, ...]
 
 
-@NodeKernel
+@NodeJit
 def _profile(
     program: Program, parameters: jax.Array, values: list[jax.Array], directions: jax.Array
 ) -> PyTree:
@@ -152,7 +152,7 @@ class Levels:
         return shifts
 
 
-@NodeKernel
+@NodeJit
 def _group_profile(
     program: Program, parameters: jax.Array, values: list[jax.Array], entries: jax.Array
 ) -> _Profile:

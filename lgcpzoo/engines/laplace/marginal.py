@@ -15,9 +15,9 @@ from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
 from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_kernels
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
-from lgcpzoo.runtime.memory import release_freed
-from lgcpzoo.runtime.threads import Result, thread_map
-from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.engines.runtime.memory import release_freed
+from lgcpzoo.engines.runtime.threads import Result, thread_map
+from lgcpzoo.engines.tracing.problem import Problem
 
 _MAX_NEWTON_STEPS, _SHORTEST_STEP = 200, 1e-18
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.

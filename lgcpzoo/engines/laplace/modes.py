@@ -7,8 +7,8 @@ import numpy as np
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.optimum import Peak, find_peak
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.tracing.problem import Problem
 
 # The starts, in prior sd from the prior's centre.
 _SCORES = np.linspace(-2.5, 2.5, 7)

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from lgcpzoo.arrays import Bools
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.laplace.accuracy import cautions, skewness, sparseness
 from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
 from lgcpzoo.engines.laplace.level import levels_of
@@ -16,9 +16,9 @@ from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.modes import find_peaks, log_marginal_likelihood, mode_problems
 from lgcpzoo.engines.laplace.optimum import Peak
 from lgcpzoo.engines.laplace.recording import Recorder, prepare_recording, recorder_of
-from lgcpzoo.runtime.memory import release_freed
-from lgcpzoo.runtime.threads import cores, thread_map
-from lgcpzoo.tracing.roles import Roles
+from lgcpzoo.engines.runtime.memory import release_freed
+from lgcpzoo.engines.runtime.threads import cores, thread_map
+from lgcpzoo.engines.tracing.roles import Roles
 
 # The draws for which the factor is swept once have at most about so many values.
 _SWEEP_VALUES = 2_000_000

@@ -17,11 +17,11 @@ import numpy as np
 
 from lgcpzoo.arrays import Bools
 from lgcpzoo.engines.laplace.border import Border
+from lgcpzoo.engines.runtime.compiling import NodeJit, QuickJit, RareJit
+from lgcpzoo.engines.tracing.program import Program
+from lgcpzoo.engines.tracing.pruning import pruned
 from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.linalg.sparsity import add_at, take
-from lgcpzoo.runtime.compiling import Kernel, NodeKernel, RareKernel
-from lgcpzoo.tracing.program import Program
-from lgcpzoo.tracing.pruning import pruned
 
 # Something for each use at its nodes, and for the linear coefficients.
 Split = tuple[list[Array], Array]
@@ -177,21 +177,21 @@ class NodeModel:
         return jnp.asarray(-0.5 * sum(block.log_det(at) for block, at in blocks))
 
 
-@Kernel
+@QuickJit
 def normaliser(model: NodeModel, coefficients: Array, hyper: Array) -> jax.Array:
     """`NodeModel.normaliser` at some parameters."""
     fields = model.program.fields_at(model.parameters(coefficients, hyper))
     return model.normaliser([hyperparameters for _, hyperparameters in fields])
 
 
-@NodeKernel
+@NodeJit
 def expand(model: NodeModel, point: Split, hyper: Array, weights: list[Array]) -> PyTree:
     """The energy with its gradient, its Hessian, and the weights of the precision."""
     slope, hessian = model.curvature(point, hyper, weights)
     return slope[:2], hessian, model.precision_weights(slope.hyperparameters)
 
 
-@RareKernel
+@RareJit
 def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Curvature) -> PyTree:
     """The derivatives that the gradient of the log marginal posterior needs.
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from lgcpzoo.arrays import Bools, Floats, Indices, Ints
+from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.linalg import Sparsity
 from lgcpzoo.linalg.products import Products
-from lgcpzoo.observations.projection import Projection
 
 
 class Reads(NamedTuple):

@@ -7,8 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.draws.log_linear import BEST_DRAWS, LogLinear
-from lgcpzoo.draws.record import Record
+from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
+from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels
 
 

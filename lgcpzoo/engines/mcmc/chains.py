@@ -11,20 +11,20 @@ import jax
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.draws.convergence import judge_chains, named_stats, wanted_length
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import NamedArrays
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.draws.convergence import judge_chains, named_stats, wanted_length
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import NamedArrays
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, Stage, saved_in_fallback
 from lgcpzoo.engines.mcmc.transitions import Controls, first_step, trial_input
+from lgcpzoo.engines.runtime.progress import Progress
+from lgcpzoo.engines.runtime.threads import thread_map
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.runtime.progress import Progress
-from lgcpzoo.runtime.threads import thread_map
-from lgcpzoo.tracing.problem import Problem
 
 # How many whole states a warm-up window keeps, over all chains, to fit coordinates to.
 _SNAPSHOTS = 48

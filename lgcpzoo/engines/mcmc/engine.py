@@ -14,24 +14,24 @@ from typing import ClassVar
 import jax
 import numpy as np
 
-from lgcpzoo.draws.convergence import chain_lengths, load_diagnostics
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
-from lgcpzoo.draws.variables import require_few_draws
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, blank_coordinates, fit_coordinates
 from lgcpzoo.engines.common.curvature import prepare_curvature
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target, prepare_probes, probe
 from lgcpzoo.engines.common.whitening import whitened_target, whitens_for_padding
+from lgcpzoo.engines.draws.convergence import chain_lengths, load_diagnostics
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import require_few_draws
 from lgcpzoo.engines.mcmc.adaptation import retune
 from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, StillDiverging, saved_in_fallback
 from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts, trial_input
+from lgcpzoo.engines.runtime.memory import release_freed
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import InputError, positive, whole
-from lgcpzoo.runtime.memory import release_freed
-from lgcpzoo.tracing.problem import Problem
 
 # The share of the warm-up in each window. All but the last end by retuning.
 _WINDOWS = (0.08, 0.12, 0.25, 0.35, 0.2)

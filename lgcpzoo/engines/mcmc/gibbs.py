@@ -12,22 +12,22 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.draws.convergence import chain_lengths
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, inverse_root
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target, hessian_rows
+from lgcpzoo.engines.draws.convergence import chain_lengths
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.mcmc import pcnl
 from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.placement import Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, Stage
 from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, empty_records, with_row
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import whole
 from lgcpzoo.jax_types import Array, PyTree
-from lgcpzoo.tracing.problem import Problem
 
 _ACCEPTANCE = 0.574
 _WINDOWS = (0.2, 0.3, 0.3, 0.2)

@@ -10,17 +10,17 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from lgcpzoo.domains.projections.separable import for_gradients
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls
+from lgcpzoo.engines.runtime.compiling import Options, chain_options, quick_options
+from lgcpzoo.engines.runtime.threads import in_background
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import InputError, instance, one_of
 from lgcpzoo.jax_types import PyTree
-from lgcpzoo.observations.separable import for_gradients
-from lgcpzoo.runtime.compiling import Options, chain_options, quick_options
-from lgcpzoo.runtime.threads import in_background
-from lgcpzoo.tracing.problem import Problem
-from lgcpzoo.tracing.program import Program
 
 Advance = Callable[..., Advanced]
 

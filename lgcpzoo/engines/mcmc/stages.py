@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.draws.variables import lengthened
-from lgcpzoo.runtime.progress import Progress
+from lgcpzoo.engines.draws.variables import lengthened
+from lgcpzoo.engines.runtime.progress import Progress
 
 if TYPE_CHECKING:
     from blackjax.adaptation.step_size import DualAveragingAdaptationState

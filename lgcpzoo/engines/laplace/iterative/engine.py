@@ -4,17 +4,17 @@ import jax
 import numpy as np
 
 from lgcpzoo.arrays import Bools, Floats
-from lgcpzoo.draws.record import Record
-from lgcpzoo.draws.report import Report
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
 from lgcpzoo.engines.laplace.iterative.products import inverse_root
 from lgcpzoo.engines.laplace.iterative.search import Point, Search
 from lgcpzoo.engines.laplace.level import levels_of
 from lgcpzoo.engines.laplace.marginal import NoModeError
-from lgcpzoo.runtime.compiling import Kernel
-from lgcpzoo.tracing.roles import Roles
+from lgcpzoo.engines.runtime.compiling import QuickJit
+from lgcpzoo.engines.tracing.roles import Roles
 
 # A note is made beyond this error in posterior sd, or this sd of an unconstrained hyperparameter.
 _MAX_PROBE_ERROR, _MAX_SD = 0.3, 0.3
@@ -22,7 +22,7 @@ _MAX_PROBE_ERROR, _MAX_SD = 0.3, 0.3
 _PAIRS = 10
 
 
-@Kernel
+@QuickJit
 def _values(target: Target, parameters: jax.Array, white: jax.Array) -> list[jax.Array]:
     """Each field's values for the given parameters and noise."""
     return target.colour(parameters, white)[0]

@@ -15,8 +15,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.jax_types import Array, Scalar
-from lgcpzoo.runtime.compiling import Kernel
 
 _MAX_STEPS = 1000
 _LANCZOS_STEPS = 60
@@ -38,13 +38,13 @@ def _product(target: Target, state: jax.Array) -> Callable[[jax.Array], jax.Arra
     return jax.linearize(slope, state[size:])[1]
 
 
-@Kernel
+@QuickJit
 def slope(target: Target, state: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The energy and its gradient."""
     return jax.value_and_grad(_energy, 1)(target, state)
 
 
-@Kernel
+@QuickJit
 def solve(
     target: Target, state: jax.Array, right: jax.Array, guess: jax.Array, tolerance: Scalar
 ) -> tuple[jax.Array, jax.Array]:
@@ -54,7 +54,7 @@ def solve(
     return solution, jnp.linalg.norm(times(solution) - right) / (jnp.linalg.norm(right) + 1e-300)
 
 
-@Kernel
+@QuickJit
 def trace_slope(target: Target, state: jax.Array, left: jax.Array, right: jax.Array) -> jax.Array:
     """The gradient of left' M right / 2.
 
@@ -63,7 +63,7 @@ def trace_slope(target: Target, state: jax.Array, left: jax.Array, right: jax.Ar
     return jax.grad(lambda point: jnp.vdot(left, _product(target, point)(right)) / 2)(state)
 
 
-@Kernel
+@QuickJit
 def curvature_slope(target: Target, state: jax.Array, direction: jax.Array) -> jax.Array:
     """The gradient of half the energy's second derivative along a direction in the whole state."""
 
@@ -73,7 +73,7 @@ def curvature_slope(target: Target, state: jax.Array, direction: jax.Array) -> j
     return jax.grad(lambda point: jax.jvp(along, (point,), (direction,))[1] / 2)(state)
 
 
-@Kernel
+@QuickJit
 def _lanczos(target: Target, state: jax.Array, start: jax.Array) -> _Arrays:
     """The diagonal and the off-diagonal of Lanczos's tridiagonal approximation to M."""
     times = _product(target, state)
@@ -90,7 +90,7 @@ def _lanczos(target: Target, state: jax.Array, start: jax.Array) -> _Arrays:
     return jax.lax.scan(step, first, length=_LANCZOS_STEPS)[1]
 
 
-@Kernel
+@QuickJit
 def _polynomial(
     target: Target, state: jax.Array, vector: jax.Array, ends: Array, weights: Array, degree: int
 ) -> jax.Array:

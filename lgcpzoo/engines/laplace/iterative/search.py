@@ -9,7 +9,7 @@ from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.common.target import Target, climb, hessian_rows, hessian_times
 from lgcpzoo.engines.laplace.iterative.products import curvature_slope, slope, solve, trace_slope
 from lgcpzoo.engines.laplace.marginal import NoModeError
-from lgcpzoo.tracing.problem import Problem
+from lgcpzoo.engines.tracing.problem import Problem
 
 # Few probes serve until the mode is near, and for differences, in which their error cancels.
 _FEW_PROBES, _PROBES = 3, 16

@@ -1,0 +1,1 @@
+"""The likelihoods, which tie a model's log intensity to the data."""

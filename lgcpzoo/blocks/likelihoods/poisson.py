@@ -1,0 +1,134 @@
+"""The building block that ties a model's intensity to the points."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+
+from lgcpzoo.blocks.likelihoods.clumps import Clumps, Nugget
+from lgcpzoo.blocks.likelihoods.likelihood import Likelihood, Predictor, observe_with
+from lgcpzoo.blocks.likelihoods.polygon_counts import PolygonCounts
+from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.locations import Locations
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.replicates import Replicates
+from lgcpzoo.errors import InputError, instance, positive
+from lgcpzoo.jax_types import Array, Scalar
+from lgcpzoo.linalg.sparsity import add_at
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class PoissonLikelihood(Likelihood):
+    """Poisson counts at the nodes; or, with a nugget, negative binomial ones."""
+
+    @classmethod
+    def of(cls, obs: Observation, nugget: Array | None, **more: Any) -> Self:
+        """The likelihood of an observation's points. `more` has a subclass's other attributes."""
+        groups = obs.plot if isinstance(obs, Replicates) else None
+        clumps = None if nugget is None else Clumps.of(obs)
+        return cls(obs.counts, obs.weights + layout_of(obs).guards, groups, clumps, **more)
+
+    def log_terms(self, predictor: Predictor, discrete: jax.Array | None = None) -> jax.Array:
+        """Each node's part: the log intensity at its events, less its integral.
+
+        A nugget lists the events itself, so the result is NaN for counts of another total.
+        """
+        log_intensity = predictor.log_intensity
+        if self.clumps is None:
+            at_events = self.counts * jnp.where(self.counts > 0, log_intensity, 0)
+            return at_events - self.weights * jnp.exp(log_intensity)
+        nugget = Nugget(self.clumps, predictor.nugget, predictor.thinning and predictor.thinning[1])
+        at_events, at_nodes = nugget.terms(self.weights, log_intensity)
+        same_total = jnp.sum(self.counts) == jnp.sum(self.clumps.present)
+        return jnp.where(same_total, add_at(at_nodes, self.clumps.hosts, at_events), jnp.nan)
+
+    @property
+    def is_poisson(self) -> bool:
+        return self.clumps is None and not self.sums_out
+
+    def as_poisson(self, predictor: Predictor) -> tuple[jax.Array, jax.Array]:
+        if not self.is_poisson:
+            return super().as_poisson(predictor)
+        return jnp.asarray(self.counts), jnp.exp(predictor.log_intensity) * self.weights
+
+    def sample(self, key: jax.Array, predictor: Predictor, shape: tuple[int, ...]) -> jax.Array:
+        expected = self.weights * jnp.exp(predictor.log_intensity)
+        expected = jnp.broadcast_to(expected, (*shape, len(self.weights)))
+        if self.clumps is not None:
+            key, effects_key = jax.random.split(key)
+            expected *= Nugget(self.clumps, predictor.nugget).effects(effects_key, expected.shape)
+        return jax.random.poisson(key, expected)
+
+
+def _at_nodes(what: str, obs: Observation, values: Scalar) -> jax.Array:
+    if jnp.shape(values) not in ((), (1,), (len(obs),)):
+        raise InputError(
+            f"The {what} has shape {jnp.shape(values)}, but the observation has {len(obs)} nodes. "
+            "Build it from obs.covariates, obs.x, obs.y and matern_field(..., obs), which all "
+            "have one value for each node."
+        )
+    return jnp.broadcast_to(jnp.asarray(values, dtype=float), (len(obs),))
+
+
+def checked_nugget(area: Scalar | None) -> jax.Array | None:
+    """A user's nugget as a JAX number; None for None, and for a plain zero."""
+    if area is None or not (isinstance(area, jax.Array) or positive("nugget", area, zero=True)):
+        return None
+    if jnp.shape(area):
+        raise InputError(f"The nugget must be one number, not of shape {jnp.shape(area)}.")
+    return jnp.asarray(area, dtype=float)
+
+
+def observe(
+    name: str,
+    obs: Observation,
+    log_intensity: Scalar,
+    *,
+    log_detection: Scalar | None = None,
+    nugget: Scalar | None = None,
+) -> None:
+    """State that an observation's points are a Poisson process with the given intensity.
+
+    Args:
+        name: A name for the points.
+        obs: The Observation; or Areas, whose points were only counted.
+        log_intensity: The log of the expected number of points for each unit of area, at each
+            of the observation's nodes; or one number for all. On Areas with a population it is
+            the log of the risk, the expected number for each member.
+        log_detection: The log of the probability that a point there is detected in one search,
+            such as `lz.detection.HalfNormal()(obs)`. Without it, detection is certain.
+        nugget: Lets the points clump below the resolution of any field. It is an area: a count
+            with mean m, in an area a, has the variance m + m**2 * nugget / a.
+    """
+    instance("obs", obs, Observation)
+    if isinstance(obs, Locations):
+        raise InputError(
+            "Locations are chosen places, and no point pattern. Give the values there a "
+            f"distribution: numpyro.sample({name!r}, distribution, obs=values)."
+        )
+    detected = _at_nodes(f"log intensity of {name!r}", obs, log_intensity)
+    if isinstance(obs, Areas):
+        if nugget is not None:
+            raise InputError("Areas take no nugget. Add a lz.random_effect for each polygon.")
+        with np.errstate(divide="ignore"):
+            detected += np.log(obs.density)
+    thinning = None
+    if log_detection is not None:
+        detection = _at_nodes(f"log detection of {name!r}", obs, log_detection)
+        if (rivals := layout_of(obs).nodes.rivals) is not None:
+            # A point in several strips may have been seen from any of their transects, and one in
+            # a distance class at any of its distances.
+            ways, log_shares = rivals
+            overall = logsumexp(detection[ways] + log_shares, axis=1)
+            detection = detection.at[ways[:, 0]].set(overall)
+        thinning = detected, detection
+        detected = detected + detection
+    area = checked_nugget(nugget)
+    likelihood = (
+        PolygonCounts.of(obs) if isinstance(obs, Areas) else PoissonLikelihood.of(obs, area)
+    )
+    observe_with(name, obs, likelihood, Predictor(detected, thinning, area))

@@ -1,0 +1,1 @@
+"""Prior distributions: their checks, their draws and their descriptions."""

@@ -1,0 +1,63 @@
+"""Priors in words, as a printed model or fit shows them."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+from numpy.typing import ArrayLike
+
+from lgcpzoo.blocks.priors.distributions import OrderStatistics, Prior, unwrapped
+from lgcpzoo.blocks.priors.penalised import PCRange, PCSigma, statement_of
+
+
+def describe(prior: Prior) -> str:
+    """A distribution in words, with the values of those parameters that are plain numbers."""
+    if not isinstance(prior, dist.Distribution):
+        return f"fixed at {_show(prior)}"
+    prior = unwrapped(prior)
+    if isinstance(prior, OrderStatistics):
+        return describe(prior.each) + ", sorted" * (prior.event_shape[0] > 1)
+    kind = type(prior).__name__
+    if isinstance(prior, PCRange | PCSigma):
+        side, (threshold, probability) = (
+            "below" if isinstance(prior, PCRange) else "above",
+            statement_of(prior),
+        )
+        return f"{kind}: P({side} {threshold:.4g}) = {probability:.4g}"
+    values = {name: vars(prior)[name] for name in prior.arg_constraints if name in vars(prior)}
+    if any(isinstance(value, jax.core.Tracer) for value in values.values()):
+        return kind
+    shown = [f"{name}={_show(value)}" for name, value in values.items()]
+    if "Truncated" in kind and hasattr(prior, "base_dist"):
+        return f"{describe(prior.base_dist)} truncated at {', '.join(shown)}"
+    return f"{kind}({', '.join(shown)})"
+
+
+def in_standard_form(text: str) -> str:
+    """A description of priors, with each PC prior restated for the probability 0.05."""
+
+    def restated(match: re.Match[str]) -> str:
+        ratio = math.log(float(match[3])) / math.log(0.05)
+        threshold = float(match[2]) * (ratio if match[1] == "below" else 1 / ratio)
+        return f"P({match[1]} {threshold:.4g}) = 0.05"
+
+    return re.sub(r"P\((below|above) (\S+)\) = ([\d.e-]+)", restated, text)
+
+
+def in_words(parts: Mapping[str, object]) -> dict[str, str]:
+    """The priors of a model's parts, for printing."""
+    texts: dict[str, str] = {}
+    for name, part in parts.items():
+        texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
+    return texts
+
+
+def _show(value: ArrayLike) -> str:
+    numbers = np.ravel(value)
+    if len(numbers) and (numbers == numbers[0]).all():
+        return f"{numbers[0]:.4g}"
+    first = ", ".join(f"{number:.4g}" for number in numbers[:8])
+    return f"[{first}, ...]" if len(numbers) > 8 else f"[{first}]"

@@ -1,0 +1,102 @@
+"""The protocol of a term: an effect of a covariate that has a Gaussian prior of unknown scale."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpy.typing import ArrayLike
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.penalised import PCSigma
+from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.errors import InputError
+from lgcpzoo.jax_types import Scalar
+
+# The key under which a term's site names the term, and the ending of its kept slope's name.
+TERM_KEY = "lgcpzoo_term"
+SLOPE_SUFFIX = "_slope" + KEPT_SUFFIX
+
+
+class Effect(NamedTuple):
+    """Draws of an effect, with a label for each column; or without labels, of a field's values."""
+
+    draws: Floats
+    labels: np.ndarray | None
+
+
+@dataclass(frozen=True, eq=False)
+class Term(ABC):
+    """What a term has learnt from the nodes on which it is fitted.
+
+    Attributes:
+        kind: Its function's name in a formula.
+    """
+
+    kind: ClassVar[str]
+
+    covariate: str
+
+    @property
+    def name(self) -> str:
+        """The name from which those of its variables are made, such as `s_elev`."""
+        return f"{self.kind}_{self.covariate}"
+
+    def default_priors(self, sd: float) -> dict[str, Prior]:
+        """The priors of its hyperparameters, where `sd` is the prior sd of a linear effect."""
+        return {"sigma": PCSigma(2 * sd / 3, 0.05)}
+
+    @abstractmethod
+    def __call__(
+        self, name: str, observations: Sequence[Observation], **hyperparameters: Any
+    ) -> list[jax.Array]:
+        """Draw the term, and return it at the nodes of each observation, without its slope."""
+
+    @abstractmethod
+    def effect(self, values: Floats, slopes: Floats, at: ArrayLike | None) -> Effect:
+        """The effect in each draw, from a row of the term's values and a row with its slope."""
+
+    def few_values(self, name: str, sigma: Scalar, information: Floats) -> jax.Array:
+        """Draw independent normal values as ordinary parameters, and keep them for every draw.
+
+        Values that meet much of the window would fill a sparse factor, and follow a field closely.
+        The engines deal with both for parameters. They are partly centred, as if the data gave
+        each the precision `information`, which leaves their law as it is.
+        """
+        spreads = jnp.sqrt(1 + sigma**2 * information)
+        prior = dist.Normal(0, spreads).to_event(1)
+        free = numpyro.sample(f"_{name}", prior, infer={TERM_KEY: self})
+        values: Any = numpyro.deterministic(name + KEPT_SUFFIX, sigma * free / spreads)
+        return values
+
+
+def keep_slope(name: str, slope: Scalar) -> None:
+    """Keep the coefficient of a term's own covariate, which belongs to its effect."""
+    numpyro.deterministic(name + SLOPE_SUFFIX, slope)
+
+
+def numbers_at(obs: Observation, covariate: str) -> Floats:
+    """A numeric covariate, or a coordinate, at the nodes."""
+    if covariate in obs.levels:
+        raise InputError(f"{covariate!r} is a factor. Use it as it is, or as re({covariate}).")
+    if covariate in ("x", "y") and covariate not in obs.covariates:
+        return obs.x if covariate == "x" else obs.y
+    values = obs.covariates[covariate]
+    if np.isnan(values).any():
+        raise InputError(
+            f"{covariate!r} is known at the points alone, so it can have no such term."
+        )
+    return values
+
+
+def moments(values: Floats, weights: Floats) -> tuple[float, float]:
+    """The weighted mean and sd."""
+    mean = np.average(values, weights=weights)
+    return float(mean), float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))

@@ -1,0 +1,111 @@
+"""The terms of formulas, as building blocks for a user's own function."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpyro
+import numpyro.distributions as dist
+
+from lgcpzoo.blocks.latent import observations_in, require_scale
+from lgcpzoo.blocks.term import keep_slope, moments, numbers_at
+from lgcpzoo.blocks.terms.random_effect import RandomEffect
+from lgcpzoo.blocks.terms.smooth import SPLINES, Smooth
+from lgcpzoo.blocks.terms.varying import VaryingCoefficient
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.jax_types import Scalar
+
+Observations = Observation | Sequence[Observation]
+
+
+def _like(obs: Observations, at_nodes: list[jax.Array]) -> Any:
+    return at_nodes[0] if isinstance(obs, Observation) else at_nodes
+
+
+def smooth(
+    covariate: str,
+    obs: Observations,
+    *,
+    sigma: Scalar,
+    k: int = SPLINES,
+    cyclic: bool = False,
+    period: float | None = None,
+    name: str | None = None,
+) -> Any:
+    """Draw a smooth curve of a covariate, whose mean over the window is 0; return it at the nodes.
+
+    Its straight part has a normal prior, with an sd of 3 for one sd of the covariate.
+    `fit.effect(covariate)` gives the curve.
+
+    Args:
+        covariate: The name of one of the observation's covariates, or "x" or "y".
+        obs: The observation. For a list, the same curve is returned at the nodes of each.
+        sigma: The sd over the window of the curve's departure from a straight line.
+        k: The number of splines, which limits how fine a bend can be.
+        cyclic: True joins the covariate's greatest value to its least, and has no straight part.
+        period: The length of a cyclic covariate's cycle, such as 360 for an aspect in degrees.
+        name: The term's name, by default `s_` and the covariate's.
+    """
+    observations = observations_in(obs)
+    first, areas = observations[0], layout_of(observations[0]).areas
+    term = Smooth.of(covariate, first, areas, k, cyclic, period)
+    name = name or term.name
+    require_scale("sigma", name, sigma)
+    at_nodes = term(name, observations, sigma=sigma)
+    if not term.cyclic:
+        sd = moments(numbers_at(first, covariate), areas)[1]
+        slope: Any = numpyro.sample(f"_{name}_slope", dist.Normal(0, 3)) / sd
+        keep_slope(name, slope)
+        for number, observation in enumerate(observations):
+            at_nodes[number] += slope * (numbers_at(observation, covariate) - term.mean)
+    return _like(obs, at_nodes)
+
+
+def random_effect(
+    covariate: str, obs: Observations, *, sigma: Scalar, name: str | None = None
+) -> Any:
+    """Draw a zero-mean normal effect for each level of a covariate; return them at the nodes.
+
+    `fit.effect(covariate)` gives their table.
+
+    Args:
+        covariate: The name of a factor, or of a covariate of whole numbers.
+        obs: The observation. In a list, the others may have no level that the first lacks.
+        sigma: The effects' sd.
+        name: The term's name, by default `re_` and the covariate's.
+    """
+    observations = observations_in(obs)
+    term = RandomEffect.of(covariate, observations[0], layout_of(observations[0]).areas)
+    require_scale("sigma", name or term.name, sigma)
+    return _like(obs, term(name or term.name, observations, sigma=sigma))
+
+
+def varying_coefficient(
+    covariate: str,
+    obs: Observations,
+    *,
+    range: Scalar,
+    sigma: Scalar,
+    mean: Scalar = 0.0,
+    name: str | None = None,
+) -> Any:
+    """Draw a coefficient that varies over space; return it times the centred covariate.
+
+    `fit.effect(covariate)` maps the coefficient.
+
+    Args:
+        covariate: The name of one of the observation's covariates.
+        obs: The observation, or a list of observations on one domain.
+        range: That of the Matérn field, with nu = 1, by which the coefficient varies.
+        sigma: The sd over space of the effect of one sd of the covariate.
+        mean: The coefficient's mean, for one unit of the covariate.
+        name: The term's name, by default `svc_` and the covariate's.
+    """
+    observations = observations_in(obs)
+    term = VaryingCoefficient.of(covariate, observations[0], layout_of(observations[0]).areas)
+    name = name or term.name
+    keep_slope(name, mean)
+    at_nodes = term(name, observations, range=range, sigma=sigma)
+    for number, observation in enumerate(observations):
+        at_nodes[number] += mean * (numbers_at(observation, covariate) - term.mean)
+    return _like(obs, at_nodes)

@@ -1,0 +1,31 @@
+from ._calibration import Calibration, calibrate
+from ._classical import Estimate, minimum_contrast, pseudolikelihood
+from ._covariate_test import CovariateTest, covariate_test
+from ._envelope import Envelope, global_envelope
+from ._refining import refine
+from ._residuals import plot_diagnostics, residuals, smoothed_residuals
+from ._rows import row_residuals
+from ._screening import tail_probabilities, variance_inflation
+from ._simulated import cross_l_envelopes, envelope, posterior_predictive
+
+__all__ = [
+    "Calibration",
+    "CovariateTest",
+    "Envelope",
+    "Estimate",
+    "calibrate",
+    "covariate_test",
+    "cross_l_envelopes",
+    "envelope",
+    "global_envelope",
+    "minimum_contrast",
+    "plot_diagnostics",
+    "posterior_predictive",
+    "pseudolikelihood",
+    "refine",
+    "residuals",
+    "row_residuals",
+    "smoothed_residuals",
+    "tail_probabilities",
+    "variance_inflation",
+]

@@ -1,0 +1,168 @@
+"""Residuals: the points, less the fit's posterior mean intensity (Baddeley et al., 2005)."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.data.crs import crs_attribute
+from lgcpzoo.data.drawing import ground_of
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.display.maps import Ground, clip, frame, overlay_points, scale_bar
+from lgcpzoo.display.scales import Scale, colour_bar, signed_scale
+from lgcpzoo.display.style import (
+    BAND,
+    PAGE_WIDTH,
+    legend_below,
+    name_axes,
+    new_figure,
+    roomy_ticks,
+    styled,
+    with_unit,
+)
+from lgcpzoo.domains.integration.sharing import sharing
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.stacking import parts_in_time
+from lgcpzoo.results.results import Results, posterior_of, require_fit
+from lgcpzoo.stats._arguments import ratio
+from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+def _mean_at_nodes(fit: Results, site: str | None) -> tuple[Observation, Floats]:
+    """The observation, and the mean intensity of detections at its nodes."""
+    require_fit(fit)
+    surface = posterior_of(fit).surface(site)
+    surface.require_pattern()
+    return surface.obs, surface.mean("thinned")
+
+
+def _expected(fit: Results, site: str | None) -> tuple[Observation, Floats]:
+    """The observation, and the expected number of detections in each of its pieces."""
+    obs, at_nodes = _mean_at_nodes(fit, site)
+    return obs, layout_of(obs).nodes.searched @ at_nodes
+
+
+def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
+    tiles, _, shares = layout_of(obs).nodes.pieces.shares(tiling)
+    observed, fitted = np.full((2, tiling.size), np.nan)
+    observed[tiles] = np.bincount(tiling.locate_among(tiles, obs.pattern.xy), minlength=len(tiles))
+    fitted[tiles] = shares @ expected
+    raw = observed - fitted
+    pearson = ratio(raw, np.sqrt(fitted))
+    maps = {"observed": observed, "expected": fitted, "raw": raw, "pearson": pearson}
+    crs = crs_attribute(obs.window.crs)
+    laid_out = {name: (("y", "x"), maps[name].reshape(tiling.shape), crs) for name in maps}
+    return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x}, crs)
+
+
+def _smoothed(
+    obs: Observation, expected: Floats, bandwidth: Bandwidth, cell: float | None
+) -> xr.DataArray:
+    tiling = map_tiling(obs.window, cell, 128)
+    smoother = Smoother(layout_of(obs).nodes.pieces, bandwidths(obs.pattern, bandwidth), tiling)
+    residual = smoother.of_points(obs.pattern.xy) - smoother.of_pieces(expected)
+    return smoother.as_map("residual", residual)
+
+
+def residuals(fit: Results, *, cell: float | None = None, site: str | None = None) -> xr.Dataset:
+    """Maps of the `observed` and `expected` counts in square cells, and the residuals.
+
+    `raw` is their difference, and `pearson` that over the root of `expected`. On a SpaceTime there
+    is a map for each period, where the other residuals are summed over all.
+
+    Args:
+        cell: The side of the cells. The default is `window.size / 10`.
+        site: The type or the plot, where the fit has several.
+    """
+    obs, at_nodes = _mean_at_nodes(fit, site)
+    layout, tiling = layout_of(obs), map_tiling(obs.window, cell, 10)
+    if layout.periods is None:
+        return _in_tiles(obs, layout.nodes.searched @ at_nodes, tiling)
+    by_period = (layout.split_by_period(layout.nodes.searched) @ at_nodes).reshape(
+        len(layout.periods), -1
+    )
+    pairs = zip(parts_in_time(layout), by_period, strict=True)
+    with sharing():
+        maps = [_in_tiles(part.obs, expected, tiling) for part, expected in pairs]
+    return xr.concat(maps, "time", data_vars="all").assign_coords(layout.periods.coords())
+
+
+def smoothed_residuals(
+    fit: Results, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
+) -> xr.DataArray:
+    """The kernel intensity of the points, less the fitted intensity smoothed in the same way.
+
+    Args:
+        bandwidth, cell: As for `lz.stats.kernel_intensity`.
+        site: The type or the plot, where the fit has several.
+    """
+    return _smoothed(*_expected(fit, site), bandwidth, cell)
+
+
+def draw_residuals(
+    ax: "Axes",
+    values: xr.DataArray,
+    ground: Ground,
+    scale: Scale,
+    label: str,
+    *,
+    below: bool = False,
+) -> None:
+    """A map of residuals within the window, with its colour bar."""
+    image = ax.pcolormesh(values["x"], values["y"], values, rasterized=True, **scale)
+    frame(ax, ground.unit)
+    clip(ax, image, ground.shape)
+    colour_bar(ax, image, label, below=below)
+
+
+def plot_diagnostics(
+    fit: Results, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
+) -> "Figure":
+    """A figure of the Pearson and the smoothed residuals, and of the raw ones summed along x and y.
+
+    The sums' grey band is two sd of a Poisson pattern with the fitted intensity and total.
+
+    Args:
+        bandwidth: As for `smoothed_residuals`, but the default kernel is round.
+        cell, site: As for `residuals`.
+    """
+    obs, expected = _expected(fit, site)
+    ground = ground_of(obs.window)
+    heights = min(ground.height(2.9), 3.6), 1.5
+    figure = new_figure(PAGE_WIDTH, sum(heights) + 2.4)
+    maps, sums = figure.subplots(2, 2, height_ratios=heights)
+    pearson = _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))["pearson"]
+    if bandwidth is None:  # an oblong kernel leaves streaks, which look like structure
+        bandwidth = float(np.sqrt(bandwidths(obs.pattern, None).prod()))
+    smoothed = _smoothed(obs, expected, bandwidth, None)
+    panels = (
+        (pearson, "Pearson residuals", "Standard deviations"),
+        (smoothed, "Smoothed residuals", f"Points per {ground.area_unit}"),
+    )
+    for ax, (values, title, label) in zip(maps, panels, strict=True):
+        scale = signed_scale(values)
+        draw_residuals(styled(ax), values, ground, scale, label, below=not ground.is_narrow)
+        name_axes(ax, title=title)
+    overlay_points(maps[1], obs.pattern.xy)
+    maps[1].set_ylabel("")
+    maps[1].tick_params(labelleft=False)
+    scale_bar(maps[1], ground)
+    for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
+        tiling = Tiling.even(obs.window.bounds, *shape)
+        strips = _in_tiles(obs, expected, tiling)
+        raw = np.append(0, np.nancumsum(strips["raw"].values))
+        fitted = np.append(0, np.nancumsum(strips["expected"].values))
+        band = 2 * np.sqrt(fitted * (1 - fitted / fitted[-1]))
+        edges = getattr(tiling, f"{axis}_edges")
+        ax.plot(edges, raw, color="black", linewidth=1, label="Observed less expected")
+        ax.fill_between(edges, -band, band, color=BAND, linewidth=0, label="±2 SD if Poisson")
+        roomy_ticks(styled(ax).xaxis)
+        name_axes(ax, with_unit(axis, ground.unit), "Points", f"Residuals summed along {axis}")
+    sums[1].set_ylabel("")
+    legend_below(figure)
+    return figure

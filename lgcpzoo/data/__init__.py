@@ -1,0 +1,1 @@
+"""Windows, patterns, rasters, surveys and dates, with their readers and writers."""

@@ -1,0 +1,1 @@
+"""What a survey searched, and what it recorded of each detection."""

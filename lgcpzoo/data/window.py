@@ -1,0 +1,149 @@
+"""The study area."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from lgcpzoo.arrays import Bools
+from lgcpzoo.data.crs import Bounds, require_projected, require_same, warn_of_distortion
+from lgcpzoo.data.drawing import ground_of
+from lgcpzoo.data.prepared import covers_xy, prepared
+from lgcpzoo.display.maps import map_axes, outline
+from lgcpzoo.errors import DataWarning, InputError, warn
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def describe_extent(bounds: ArrayLike) -> str:
+    """Bounds as the text that error messages show."""
+    x0, y0, x1, y1 = np.asarray(bounds, dtype=float)
+    return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
+
+
+def union_of(shapes: Collection[shapely.Geometry | None], what: str) -> shapely.Geometry:
+    """The union of some features' polygons."""
+    polygons = [
+        as_polygon(shape, f"Shape {row} of {what[0].lower()}{what[1:]}")
+        for row, shape in enumerate(shapes)
+        if shape is not None
+    ]
+    if not polygons:
+        raise InputError(f"{what}'s source holds no polygon.")
+    if blank := len(shapes) - len(polygons):
+        warn(f"{blank} of {len(shapes)} features have no shape, and add nothing.", DataWarning)
+    return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
+
+
+def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
+    """A valid polygon or multipolygon from a Window, Shapely, WKT, vertices or a GeoDataFrame."""
+    if isinstance(geometry, Window):
+        return geometry.geometry
+    if hasattr(geometry, "crs") and hasattr(geometry, "geometry"):
+        return union_of(geometry.geometry.values, what)
+    try:
+        if isinstance(geometry, str):
+            geometry = shapely.from_wkt(geometry)
+        elif not isinstance(geometry, shapely.Geometry):
+            geometry = shapely.Polygon(np.asarray(geometry, dtype=float))
+    except (shapely.errors.ShapelyError, TypeError, ValueError, IndexError) as error:
+        raise InputError(
+            f"{what} must be a Shapely polygon, its WKT or an (n, 2) array of vertices: {error}"
+        ) from None
+    if isinstance(geometry, shapely.GeometryCollection) and geometry.area > 0:
+        # Repairing a polygon leaves its spikes beside it as lines.
+        return union_of([part for part in geometry.geoms if part.area > 0], what)
+    if not isinstance(geometry, shapely.Polygon | shapely.MultiPolygon):
+        raise InputError(f"{what} must be a polygon or multipolygon, not a {geometry.geom_type}.")
+    if not geometry.is_valid:
+        raise InputError(
+            f"{what} is not a valid polygon: {shapely.is_valid_reason(geometry)}. Correct the "
+            "vertices at that place, or repair the polygon with shapely.make_valid."
+        )
+    if not geometry.area > 0:
+        raise InputError(f"{what} has no area.")
+    return shapely.force_2d(geometry)
+
+
+class Window:
+    """The region in which points were looked for: a polygon or multipolygon, holes allowed.
+
+    Args:
+        geometry: A Shapely polygon or multipolygon, its WKT, an (n, 2) array of vertices, or a
+            GeoDataFrame, whose polygons are joined and whose CRS is taken.
+        crs: The projected coordinate reference system, if known, such as "EPSG:32632".
+    """
+
+    def __init__(self, geometry: Any, crs: Any = None) -> None:
+        stated = None if isinstance(geometry, Window) else getattr(geometry, "crs", None)
+        crs = stated.to_string() if crs is None and stated is not None else crs
+        require_projected(crs)
+        self.geometry = as_polygon(geometry, "The window")
+        self.crs = crs
+        self._is_box = self.geometry.equals(self.geometry.envelope)
+        require_same("the polygons", stated, self)
+        warn_of_distortion(self)
+
+    @classmethod
+    def box(cls, x0: float, y0: float, x1: float, y1: float, crs: Any = None) -> "Window":
+        """The rectangle with lower left corner (x0, y0) and upper right corner (x1, y1)."""
+        if not (np.isfinite([x0, y0, x1, y1]).all() and x0 < x1 and y0 < y1):
+            raise InputError(
+                "Window.box takes x0, y0, x1, y1, finite and with x0 < x1 and y0 < y1, "
+                f"but got {describe_extent((x0, y0, x1, y1))}."
+            )
+        return cls(shapely.box(x0, y0, x1, y1), crs)
+
+    @property
+    def area(self) -> float:
+        """The area, holes excluded."""
+        return float(self.geometry.area)
+
+    @property
+    def bounds(self) -> Bounds:
+        """The bounding box, as (x0, y0, x1, y1)."""
+        return self.geometry.bounds
+
+    @property
+    def size(self) -> float:
+        """The side of a square as large as the bounding box: the length that defaults follow."""
+        x0, y0, x1, y1 = self.bounds
+        return float(np.sqrt((x1 - x0) * (y1 - y0)))
+
+    def contains(self, xy: ArrayLike) -> Bools:
+        """Which of the (n, 2) locations are inside. The boundary counts as inside."""
+        points = np.asarray(xy, dtype=float).reshape(-1, 2)
+        if self._is_box:
+            x0, y0, x1, y1 = self.bounds
+            x, y = points.T
+            inside = (x >= x0) & (x <= x1) & (y >= y0) & (y <= y1)
+        else:
+            inside = covers_xy(self.geometry, points[:, 0], points[:, 1])
+        # A point on a slanted edge falls to either side of it by rounding.
+        doubtful = np.flatnonzero(~inside)
+        doubtful = doubtful[np.isfinite(points[doubtful]).all(axis=1)]
+        slack = max(1e-9 * self.size, 4 * np.spacing(np.abs(self.bounds).max()))
+        candidates = shapely.points(points[doubtful])
+        inside[doubtful] = shapely.dwithin(prepared(self.geometry), candidates, slack)
+        return inside
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the boundary, and return the Matplotlib axes."""
+        ax = map_axes(ax, ground_of(self))
+        outline(ax, self.geometry, **style)
+        return ax
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Window):
+            return False
+        return self is other or bool(self.geometry.equals(other.geometry))
+
+    def __hash__(self) -> int:
+        return hash(self.bounds)
+
+    def __repr__(self) -> str:
+        crs = "" if self.crs is None else f", CRS {self.crs}"
+        return f"Window({describe_extent(self.bounds)}, area {self.area:.6g}{crs})"

@@ -1,0 +1,123 @@
+"""The figure of a fit's effects."""
+
+import re
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.term import Term
+from lgcpzoo.data.drawing import ground_of
+from lgcpzoo.data.window import Window
+from lgcpzoo.display.maps import draw_image, frame, scale_bar
+from lgcpzoo.display.scales import colour_bar, signed_scale
+from lgcpzoo.display.style import BLUE, chart_panels, legend_below, literal, name_axes, roomy_ticks
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# More levels than this are sorted and go unnamed. A rug has at most so many marks.
+_MAX_NAMED, _MAX_RUG = 25, 400
+
+
+def _at_points(observations: list[Observation], covariate: str) -> Floats:
+    """A covariate's values at the observed points, of those patterns that have it."""
+    found = [np.zeros(0)]
+    for obs in observations:
+        values = {"x": obs.x, "y": obs.y, **obs.covariates}.get(covariate)
+        if values is not None and layout_of(obs).has_pattern:
+            found.append(values[layout_of(obs).nodes.events])
+    return np.concatenate(found)
+
+
+def _band_name(effect: xr.Dataset) -> str:
+    return f"{100 * effect.attrs['interval']:g}% interval"
+
+
+def _title(name: str, terms: Mapping[str, Term]) -> str:
+    """An effect's name, with a term written as a formula has it."""
+    if (term := terms.get(name)) is None:
+        return name
+    return f"{name.removesuffix(term.name).replace('_', ': ')}{term.kind}({term.covariate})"
+
+
+def _draw_curve(ax: "Axes", effect: xr.Dataset, covariate: str, seen: Floats, scale: str) -> None:
+    at, band = effect[covariate].values, _band_name(effect)
+    ax.plot(at, effect["median"], color=BLUE, label="Median")
+    ends = effect["lower"], effect["upper"]
+    ax.fill_between(at, *ends, color=BLUE, alpha=0.2, linewidth=0, label=band)
+    ax.axhline(0, color="0.5", linewidth=0.6, linestyle="--")
+    if len(seen := np.sort(seen[(seen >= at.min()) & (seen <= at.max())])):
+        rug = seen[np.linspace(0, len(seen) - 1, min(len(seen), _MAX_RUG)).astype(int)]
+        marks = {"color": "black", "alpha": 0.4, "markeredgewidth": 0.5, "label": "Observed points"}
+        ax.plot(rug, np.full(len(rug), 0.025), "|", transform=ax.get_xaxis_transform(), **marks)  # type: ignore[arg-type]
+    ax.margins(x=0.01, y=0.1)
+    roomy_ticks(ax.xaxis)
+    name_axes(ax, literal(covariate), scale)
+
+
+def _draw_levels(ax: "Axes", effect: xr.Dataset, covariate: str, scale: str) -> None:
+    count, band = effect.sizes[covariate], _band_name(effect)
+    is_named, rows = count <= _MAX_NAMED, np.arange(count)
+    effect = effect if is_named else effect.sortby("median")
+    width = 1.5 if is_named else 0.5
+    ax.axvline(0, color="0.5", linewidth=0.6, linestyle="--")
+    ax.plot(effect["median"], rows, "o", color=BLUE, markersize=3 * width, label="Median")
+    ax.hlines(rows, effect["lower"], effect["upper"], color=BLUE, linewidth=width, label=band)
+    names = [literal(level) for level in effect[covariate].values]
+    ax.set_yticks(rows if is_named else [], names if is_named else [])
+    ax.set_ylim(count - 0.5, -0.5)
+    roomy_ticks(ax.xaxis)
+    name_axes(ax, scale, "" if is_named else f"{count} levels, sorted")
+
+
+def _draw_map(ax: "Axes", effect: xr.Dataset, window: Window) -> None:
+    ground, medians = ground_of(window), effect["median"]
+    image = draw_image(ax, medians, effect.attrs["extent"], ground, **signed_scale(medians))
+    colour_bar(ax, image, "Median coefficient")
+    frame(ax, ground.unit)
+    scale_bar(ax, ground)
+
+
+def plot_effects(
+    effects: Mapping[str, xr.Dataset],
+    observations: list[Observation],
+    terms: Mapping[str, Term],
+    *,
+    of_intensity: bool,
+) -> "Figure":
+    """A panel for each result of `fit.effect`: a curve, a row for each level, or a map.
+
+    Args:
+        of_intensity: Whether the model's first formula is that of a log intensity.
+    """
+    axes_of = {name: effect["median"].dims for name, effect in effects.items()}
+    levels = {
+        name: effects[name].sizes[dims[0]]
+        for name, dims in axes_of.items()
+        if len(dims) == 1 and effects[name][dims[0]].dtype.kind != "f"
+    }
+    most = max((count for count in levels.values() if count <= _MAX_NAMED), default=0)
+    has_map = any(len(dims) > 1 for dims in axes_of.values())
+    columns = 2 if has_map or levels or len(effects) < 5 else 3
+    figure, axes = chart_panels(len(effects), columns, max(2.4, 0.15 * most + 0.7))
+    for ax, (name, effect) in zip(axes, effects.items(), strict=True):
+        covariate = str(axes_of[name][0])
+        is_first = re.fullmatch(rf"((s|re)[_(])?{re.escape(covariate)}\)?", name)
+        scale = "Effect on the " + (
+            "log intensity" if of_intensity and is_first else "linear predictor"
+        )
+        if len(axes_of[name]) > 1:
+            _draw_map(ax, effect, observations[0].window)
+        elif name in levels:
+            _draw_levels(ax, effect, covariate, scale)
+        else:
+            _draw_curve(ax, effect, covariate, _at_points(observations, covariate), scale)
+        name_axes(ax, title=literal(_title(name, terms)))
+    if any(len(dims) == 1 for dims in axes_of.values()):
+        legend_below(figure)
+    return figure

@@ -1,0 +1,188 @@
+"""The sections that are figures: the series, maps, effects, and priors beside posteriors."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.data.covariates import TabulatedFunction
+from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.periods import period_labels
+from lgcpzoo.display.report import drawings
+from lgcpzoo.display.report.content import Block, Heading, Paragraph, Table, counted, listed, number
+from lgcpzoo.display.report.pictures import picture
+from lgcpzoo.display.report.subject import Subject, first_sites
+from lgcpzoo.display.style import with_unit
+from lgcpzoo.display.time import plot_series
+from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.models.base.model import family_of
+from lgcpzoo.models.joint.risk import RiskFamily
+from lgcpzoo.models.level_sets.results import LevelSetFamily
+from lgcpzoo.models.sources.results import InfluenceFamily
+from lgcpzoo.results.effects import effect_names
+
+_MAX_EFFECTS, _MAX_PERIODS = 12, 36
+_INTENSITY = (
+    "The first map has the estimated intensity, which is the expected number of points for each "
+    "unit of area. The second has its uncertainty, as the standard deviation of its logarithm: a "
+    "value of 0.35 means that the intensity could well be half or twice what is shown."
+)
+_TYPES = (
+    "Each map has the estimated intensity of one type, which is its expected number of points for "
+    "each unit of area. All share one colour scale."
+)
+_RISK = (
+    "The first map has the relative risk, where 2 means twice the average risk of the whole "
+    "population. The second has the probability that the risk is above that average. Take a raised "
+    "risk seriously only where this is near 1."
+)
+_RISK_IN_TIME = (
+    "Each map has the median relative risk in one period, where 2 means twice the average risk "
+    "over all places and periods."
+)
+_INTENSITY_IN_TIME = (
+    "Each map has the median intensity in one period, which is the expected number of points {}. "
+    "All share one colour scale."
+)
+_EFFECTS = (
+    "Each panel shows what one covariate adds to the model's linear predictor, with a 95% "
+    "interval, while the others stay as they are. That predictor is usually the logarithm of the "
+    "intensity or of the odds, so that a rise of 0.7 doubles it and a fall of 0.7 halves it. A "
+    "factor's levels are compared with the first."
+)
+_PRIORS = (
+    "Each panel has one parameter's prior, dashed and grey, and its posterior, in blue. Where the "
+    "posterior is much narrower, the data have decided it. Where the two are alike, the data say "
+    "little, and the estimate rests on the prior."
+)
+
+
+def _headed(site: str, subject: Subject) -> list[Block]:
+    return [Heading(site)] if len(subject.surfaces) > 1 else []
+
+
+def time_section(subject: Subject) -> list[Block]:
+    """The expected and the observed number in each period."""
+    timed = [site for site, obs in subject.surfaces.items() if layout_of(obs).periods]
+    sites, notes = first_sites(timed)
+    blocks: list[Block] = [*notes]
+    for site in sites:
+        obs = subject.surfaces[site]
+        text = "The expected number of points in each period, with its 95% interval, beside the "
+        text += "number that was observed."
+        if obs.survey is not None:
+            text += " The expected number includes the points that the survey missed."
+        if subject.ahead:
+            text += f" The series ends with a forecast of {counted(subject.ahead, 'period')}."
+        series = subject.fit.series(site=site, ahead=subject.ahead)
+        figure = picture(partial(plot_series, series, None), "A series over time.", text)
+        blocks += [*_headed(site, subject), figure]
+        if series.sizes["time"] <= _MAX_PERIODS:
+            edges = pd.Index(np.append(series["time"], series["time_end"][-1]))
+            columns = [series[name].values for name in ("observed", "median", "lower", "upper")]
+            cells = zip(period_labels(edges), *columns, strict=True)
+            rows = [[label, *map(number, values)] for label, *values in cells]
+            names = ["Period", "Observed", "Expected (median)", "Lower (2.5%)", "Upper (97.5%)"]
+            blocks.append(Table(names, rows))
+    return blocks
+
+
+def _risk_maps(subject: Subject) -> list[Block]:
+    sources = layout_of(subject.fit.model.observation).sources
+    tabulated = {name: s for name, s in sources.items() if isinstance(s, TabulatedFunction)}
+    lost = [name for name, source in tabulated.items() if source.function is None]
+    if lost and not subject.surfaces:
+        text = (
+            f"There is no map, since the saved fit has the values of {listed(lost)} only at the "
+            "cases and the controls. Pass the model again, as in `lz.load(path, model)`."
+        )
+        return [Paragraph(text)]
+    caption = _RISK_IN_TIME if subject.posterior.periods() else _RISK
+    draw = partial(subject.fit.plot, points=subject.shows_points)
+    return [picture(draw, "Maps of the relative risk over the study area.", caption)]
+
+
+def _intensity_maps(subject: Subject) -> list[Block]:
+    draw = partial(subject.fit.plot, points=subject.shows_points)
+    if subject.has_types:
+        return [picture(draw, "A map of the intensity of each type of point.", _TYPES)]
+    sites, notes = first_sites(list(subject.surfaces))
+    blocks: list[Block] = [*notes]
+    for site in sites:
+        periods = subject.posterior.periods(site)
+        caption = _INTENSITY_IN_TIME.format(periods.per) if periods else _INTENSITY
+        description = f"Maps of the intensity of {site} over the study area."
+        blocks += [*_headed(site, subject), picture(partial(draw, site=site), description, caption)]
+    return blocks
+
+
+def _field_maps(subject: Subject) -> list[Block]:
+    """For values at chosen places, which have no intensity, the fields themselves."""
+    if (record := subject.record) is None:
+        return []
+    blocks: list[Block] = []
+    for name in (name for name in record.ranges if name not in record.problem.terms):
+        field, obs = subject.fit.field(name), record.problem.fields[name]
+        caption = f"The posterior mean of the random field “{name}”"
+        caption += ", averaged over the periods." if "time" in field.dims else "."
+        draw = partial(drawings.field_map, field, obs.window, name)
+        blocks.append(picture(draw, f"A map of the field {name}.", caption))
+    return blocks
+
+
+def maps_section(subject: Subject) -> list[Block]:
+    """Maps of the risk, of the intensity and any classes, or else of the fields."""
+    family = family_of(subject.fit.model)
+    if isinstance(family, RiskFamily):
+        return _risk_maps(subject)
+    if not subject.surfaces:
+        return _field_maps(subject)
+    blocks = _intensity_maps(subject)
+    if isinstance(family, LevelSetFamily):
+        window, probabilities = subject.observations[0].window, subject.fit.class_probability()
+        draw = partial(drawings.class_maps, probabilities, window)
+        caption = "The probability that each place belongs to each class."
+        blocks.append(picture(draw, "A map of each class.", caption))
+    return blocks
+
+
+def _curves(subject: Subject) -> list[Block]:
+    """The curves of detection and of a source's influence."""
+    blocks: list[Block] = []
+    if (record := subject.record) is None or subject.recipe is None or not subject.surfaces:
+        return blocks
+    site, obs = next(iter(subject.surfaces.items()))
+    distance = with_unit("Distance", length_unit(obs.window.crs))
+    if site in record.problem.thinned and obs.survey is not None and obs.survey.limits:
+        summary = subject.fit.detection_curve(site=site)
+        draw = partial(drawings.curve, summary, distance, "Probability of detection")
+        caption = "The probability that a point is detected, by its distance from the observer."
+        blocks.append(picture(draw, "A curve of detection along distance.", caption))
+    if isinstance(family_of(subject.fit.model), InfluenceFamily):
+        summary = subject.fit.influence_curve()
+        draw = partial(drawings.curve, summary, distance, "Effect on the log intensity")
+        caption = (
+            "What one source adds to the logarithm of the intensity, by the distance from it. "
+            "Below zero, points are scarcer near a source."
+        )
+        blocks.append(picture(draw, "A curve of a source's influence along distance.", caption))
+    return blocks
+
+
+def effects_section(subject: Subject) -> list[Block]:
+    """The effects of the covariates, and of distance from an observer or a source."""
+    blocks: list[Block] = []
+    if subject.record is not None and (names := effect_names(subject.fit)):
+        shown, rest = names[:_MAX_EFFECTS], names[_MAX_EFFECTS:]
+        caption = _EFFECTS + f" There is no room here for {listed(rest)}." * bool(rest)
+        draw = partial(subject.fit.plot_effects, shown)
+        blocks.append(picture(draw, f"The estimated effects of {listed(shown)}.", caption))
+    return blocks + _curves(subject)
+
+
+def priors_section(subject: Subject) -> list[Block]:
+    """Each parameter's prior beside its posterior."""
+    fit = subject.fit
+    if fit.method == "mle" or fit.model is None or not subject.posterior.draws.variables:
+        return []
+    return [picture(fit.plot_priors, "The prior and the posterior of each parameter.", _PRIORS)]

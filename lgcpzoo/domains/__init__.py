@@ -1,0 +1,1 @@
+"""Where a field lives, and how data are laid on it."""

@@ -1,0 +1,1 @@
+"""Quadratures of a window, of polygons, and of what a survey searched."""

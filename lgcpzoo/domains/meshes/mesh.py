@@ -1,0 +1,226 @@
+"""The triangulation on which a field lives."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.spatial import KDTree
+
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.prepared import prepared
+from lgcpzoo.data.window import Window, describe_extent
+from lgcpzoo.display.maps import Ground, map_axes
+from lgcpzoo.domains.grids.grid import require_few_cells
+from lgcpzoo.domains.meshes.triangulation import triangulate
+from lgcpzoo.errors import InputError, instance, positive
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Mesh:
+    """Triangles over a window and a margin around it, larger in the margin.
+
+    A field on a mesh has a value at each vertex, and is linear on each triangle.
+
+    Args:
+        window: The study area.
+        max_edge: The side of the triangles over the window. It should be well below the
+            field's range. The default is `window.size / 48`.
+        pad: The width of the margin, which should be about the field's range or more.
+            The default is `window.size / 2`: a coarse margin costs little.
+
+    Attributes:
+        vertices: (n, 2) coordinates.
+        triangles: (m, 3) rows of `vertices`, anticlockwise.
+    """
+
+    def __init__(
+        self, window: Window, max_edge: float | None = None, pad: float | None = None
+    ) -> None:
+        instance("window", window, Window)
+        self.max_edge = window.size / 48 if max_edge is None else positive("max_edge", max_edge)
+        self.pad = window.size / 2 if pad is None else positive("pad", pad, zero=True)
+        require_few_cells(window, "max_edge", self.max_edge, weight=10, by_parts=True)
+        self._set(window, *triangulate(window, self.max_edge, self.pad))
+        self._fine_edge = self.max_edge
+
+    @classmethod
+    def from_triangles(cls, window: Window, vertices: ArrayLike, triangles: ArrayLike) -> "Mesh":
+        """A mesh of your own, which must cover the window.
+
+        Args:
+            vertices: (n, 2) coordinates.
+            triangles: (m, 3) rows of `vertices`, counted from 0, in either direction.
+        """
+        instance("window", window, Window)
+        mesh = cls.__new__(cls)
+        mesh._set(window, *_checked(vertices, triangles))
+        outline = mesh._outline
+        if (overlap := mesh._areas.sum() / outline.area - 1) > 1e-9:
+            raise InputError(f"The triangles overlap, on {100 * overlap:.2g}% of their area.")
+        sides = np.sort([mesh.triangles, np.roll(mesh.triangles, 1, axis=1)], axis=0).reshape(2, -1)
+        sides, uses = np.unique(sides, axis=1, return_counts=True)
+        unshared = np.linalg.norm(np.subtract(*mesh.vertices[sides[:, uses == 1]]), axis=1)
+        if unshared.sum() > outline.length * (1 + 1e-9):
+            raise InputError(
+                "A vertex lies on the side of a triangle. Triangles must meet side to side."
+            )
+        if (uncovered := mesh._uncovered(window)) > 1e-9:
+            raise InputError(
+                f"The triangles span {describe_extent(outline.bounds)} and leave "
+                f"{100 * uncovered:.2g}% of the window uncovered."
+            )
+        shapes = shapely.polygons(mesh.vertices[mesh.triangles])
+        apart = shapely.relate_pattern(shapes, window.geometry, "F********")
+        corners = mesh.vertices[mesh.triangles[~apart]]
+        longest = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
+        mesh.max_edge = float(longest.max())
+        mesh._fine_edge = float(np.quantile(longest, 0.25))
+        mesh.pad = float(outline.boundary.distance(window.geometry))
+        return mesh
+
+    def _set(self, window: Window, vertices: Floats, triangles: Ints) -> None:
+        signed = np.linalg.det(vertices[triangles[:, 1:]] - vertices[triangles[:, :1]]) / 2
+        self.window, self.vertices, self._areas = window, vertices, np.abs(signed)
+        self.triangles = np.where(signed[:, None] > 0, triangles, triangles[:, ::-1])
+
+    @property
+    def size(self) -> int:
+        """The number of vertices."""
+        return len(self.vertices)
+
+    @functools.cached_property
+    def _outline(self) -> shapely.Geometry:
+        return shapely.union_all(shapely.polygons(self.vertices[self.triangles]))
+
+    def _uncovered(self, window: Window) -> float:
+        """The share of a window that lies in no triangle."""
+        return window.geometry.difference(self._outline).area / window.area
+
+    @functools.cached_property
+    def _matrices(self) -> tuple[Floats, sparse.csr_array]:
+        """The diagonal of the lumped mass matrix, and the stiffness matrix."""
+        corners = self.vertices[self.triangles]
+        opposite = np.roll(corners, -1, axis=1) - np.roll(corners, 1, axis=1)
+        local = opposite @ opposite.mT / (4 * self._areas[:, None, None])
+        where = np.repeat(self.triangles, 3, axis=1).ravel(), np.tile(self.triangles, 3).ravel()
+        mass = np.bincount(self.triangles.ravel(), np.repeat(self._areas / 3, 3)).astype(float)
+        return mass, sparse.csr_array((local.ravel(), where), shape=(self.size, self.size))
+
+    def mass(self) -> Floats:
+        """The lumped mass matrix's diagonal: a third of the area of each vertex's triangles."""
+        return self._matrices[0].copy()
+
+    def stiffness(self) -> sparse.csr_array:
+        """The integrals of the products of the basis functions' gradients."""
+        return self._matrices[1].copy()
+
+    def projection(self, xy: ArrayLike) -> sparse.csr_array:
+        """The matrix that interpolates values at the vertices to (n, 2) locations."""
+        columns, weights = barycentric(self, np.asarray(xy, dtype=float).reshape(-1, 2))
+        where = np.repeat(np.arange(len(columns)), 3), columns.ravel()
+        return sparse.csr_array((weights.ravel(), where), shape=(len(columns), self.size))
+
+    def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
+        """Draw the triangles and the window, and return the Matplotlib axes."""
+        box = shapely.box(*self.vertices.min(axis=0), *self.vertices.max(axis=0))
+        ax = map_axes(ax, Ground(box, length_unit(self.window.crs)))
+        self.window.plot(ax, linewidth=1.2, zorder=3)
+        ax.triplot(*self.vertices.T, self.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
+        return ax
+
+    def __repr__(self) -> str:
+        return f"Mesh({self.size} vertices, edges up to {self.max_edge:.4g}, pad {self.pad:.4g})"
+
+
+def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Floats, Ints]:
+    """A user's vertices and triangles as arrays, if they can make a mesh."""
+    points, rows = np.array(vertices, dtype=float), np.array(triangles, dtype=float)
+    if points.shape[1:] != (2,) or not np.isfinite(points).all():
+        raise InputError(f"vertices must be finite and of shape (n, 2), not {points.shape}.")
+    if rows.shape[1:] != (3,) or not rows.size:
+        raise InputError(f"triangles must have shape (m, 3), not {rows.shape}.")
+    if not np.isin(rows, np.arange(len(points))).all():
+        raise InputError(
+            f"triangles must hold whole numbers from 0 to {len(points) - 1}, but they run from "
+            f"{rows.min():g} to {rows.max():g}. Subtract 1 from those that come from R."
+        )
+    if len(unused := np.setdiff1d(np.arange(len(points)), rows)):
+        raise InputError(f"{len(unused)} vertices are in no triangle (first: row {unused[0]}).")
+    if len(np.unique(points, axis=0)) < len(points):
+        raise InputError("Some vertices repeat. Triangles must share the vertices where they meet.")
+    corners = points[rows.astype(int)]
+    sides = corners[:, 1:] - corners[:, :1]
+    flat = np.abs(np.linalg.det(sides)) <= 1e-10 * np.sum(sides**2, axis=(1, 2))
+    if flat.any():
+        raise InputError(f"{flat.sum()} triangles have no area (first: row {np.argmax(flat)}).")
+    return points, rows.astype(int)
+
+
+def mesh_from_parts(window: Window, vertices: Floats, triangles: Ints, sizes: list[float]) -> Mesh:
+    """A mesh that is known to be valid. `sizes` are its `max_edge`, `fine_edge` and `pad`."""
+    mesh = Mesh.__new__(Mesh)
+    mesh._set(window, vertices, triangles)
+    mesh.max_edge, mesh._fine_edge, mesh.pad = sizes
+    return mesh
+
+
+def fine_edge(mesh: Mesh) -> float:
+    """The edge of the small triangles over the window, which sets the mesh's resolution."""
+    return mesh._fine_edge
+
+
+def subdivided(mesh: Mesh) -> Mesh:
+    """The mesh with each triangle cut into four."""
+    sides = np.sort([mesh.triangles, np.roll(mesh.triangles, -1, axis=1)], axis=0)
+    sides, middles = np.unique(sides.reshape(2, -1), axis=1, return_inverse=True)
+    middles = mesh.size + middles.reshape(-1, 3)
+    corners = np.stack([mesh.triangles, middles, np.roll(middles, 1, axis=1)], axis=-1)
+    vertices = np.concatenate([mesh.vertices, mesh.vertices[sides].mean(axis=0)])
+    triangles = np.concatenate([corners.reshape(-1, 3), middles])
+    sizes = [mesh.max_edge / 2, mesh._fine_edge / 2, mesh.pad]
+    return mesh_from_parts(mesh.window, vertices, triangles, sizes)
+
+
+def mesh_covers(mesh: Mesh, window: Window) -> bool:
+    """Whether the triangles cover a window."""
+    return window is mesh.window or mesh._uncovered(window) <= 1e-9
+
+
+def barycentric(mesh: Mesh, xy: Floats) -> tuple[Ints, Floats]:
+    """The three vertices around each location, and their weights, both of shape (n, 3)."""
+    corners = mesh.vertices[mesh.triangles]
+    inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+
+    def weights_in(triangles: Ints, locations: Floats) -> Floats:
+        last = np.einsum("ni,nij->nj", locations - corners[triangles, 0], inverses[triangles])
+        return np.column_stack([1 - last.sum(axis=1), last])
+
+    # The triangle with the nearest centre is nearly always the right one.
+    containing = KDTree(corners.mean(axis=1)).query(xy)[1]
+    lost = np.flatnonzero(weights_in(containing, xy).min(axis=1, initial=0) < -1e-9)
+    if len(lost):
+        tree = shapely.STRtree(shapely.polygons(corners))
+        containing[lost] = tree.nearest(shapely.points(xy[lost]))
+    weights = weights_in(containing, xy)
+    if weights.min(initial=0) < -1e-4:
+        x, y = xy[np.argmin(weights.min(axis=1))]
+        raise InputError(f"The location x={x:.8g}, y={y:.8g} is outside the mesh.")
+    return mesh.triangles[containing], weights
+
+
+def vertex_areas(mesh: Mesh, window: Window) -> Floats:
+    """The integral of each vertex's basis function over a window."""
+    parts = shapely.polygons(mesh.vertices[mesh.triangles])
+    parts = parts[shapely.intersects(prepared(window.geometry), parts)]
+    cut = ~shapely.covers(prepared(window.geometry), parts)
+    parts[cut] = shapely.intersection(parts[cut], window.geometry)
+    parts = parts[shapely.area(parts) > 1e-12 * mesh._fine_edge**2]
+    centroids = shapely.get_coordinates(shapely.centroid(parts))
+    areas = shapely.area(parts) @ mesh.projection(centroids)
+    return np.where(areas > 1e-9 * mesh._fine_edge**2, areas, 0)

@@ -1,0 +1,238 @@
+"""Polygons in which points were counted, with a quadrature of each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import shapely
+from scipy import sparse
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.data.changing import by_period
+from lgcpzoo.data.covariates import TabulatedFunction, evaluate, pixel_tilings
+from lgcpzoo.data.pattern import unchecked_pattern
+from lgcpzoo.data.prepared import prepared
+from lgcpzoo.domains.domain import Domain, domain_cells
+from lgcpzoo.domains.grids.bilinear import reading_shifts
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.integration.nodes import Nodes
+from lgcpzoo.domains.integration.regions import Regions
+from lgcpzoo.domains.meshes.mesh import Mesh
+from lgcpzoo.domains.observations.layout import Layout, Pools, reads_bilinearly
+from lgcpzoo.domains.observations.node_covariates import Covariates
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.observations.population import Population
+from lgcpzoo.domains.observations.rows import (
+    RowCovariates,
+    RowLayout,
+    Rows,
+    as_columns,
+    as_counts,
+    refuse_rows,
+)
+from lgcpzoo.domains.observations.stacking import Part, PeriodLayout, require_few_nodes
+from lgcpzoo.domains.observations.timed_covariates import (
+    TimedCovariates,
+    for_all_periods,
+    gathered,
+    in_period,
+    naming_period,
+)
+from lgcpzoo.domains.spacetime import SpaceTime, periods_of, space_of
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.jax_types import Scalar
+from lgcpzoo.linalg.sparsity import add_at
+
+# These travel among the covariates, so that further nodes get them too.
+_POLYGON, _DENSITY = "(polygon)", "(population)"
+
+
+@dataclass(frozen=True, eq=False)
+class _AreaLayout(RowLayout):
+    """The layout of `Areas`. `shapes` has the part of a polygon that each node stands for."""
+
+    shapes: np.ndarray
+    polygons: int
+
+    @property
+    def pools(self) -> Pools:
+        return Pools(self.nodes.values[_POLYGON].astype(np.int32), self.polygons)
+
+    def areas_in(self, region: shapely.Geometry) -> Floats:
+        region = prepared(region)
+        areas = self.areas[: len(self.shapes)] * shapely.intersects(region, self.shapes)
+        partial = (areas > 0) & ~shapely.covers(region, self.shapes)
+        areas[partial] = shapely.area(shapely.intersection(self.shapes[partial], region))
+        return np.pad(areas, (0, len(self.areas) - len(areas)))
+
+
+class Areas(Observation):
+    """Polygons, such as districts, with nodes that integrate over each.
+
+    `lz.observe(name, areas, log_risk)` makes each polygon's count Poisson, with the integral of the
+    risk times the population as its mean. The fit then has a log-likelihood for each polygon, and
+    maps that are finer than they are.
+
+    Args:
+        polygons: A sequence of Shapely polygons, or a GeoDataFrame. They must not overlap.
+        domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
+            On a SpaceTime the counts are a table with a column for each period, as a covariate or
+            the population may be. The rows are all polygons in one period, and then in the next.
+        covariates: A table, or a mapping of each name to a value for each polygon, a Raster, a
+            DataArray or a function of x and y. Labels make a factor.
+        counts: The number of points in each polygon.
+        population: The number at risk in each polygon, a Raster of the number in each pixel, or a
+            function that gives the number for each unit of area. The default is 1 for each unit of
+            area, so that the risk is the intensity.
+        density: A Raster or a function, to which the polygons' populations are proportional
+            within each. Without it they are spread evenly.
+        step: The longest side of a piece of the quadrature; see `Observation`.
+
+    Attributes:
+        x, y, weights, covariates, levels: As for `Observation`.
+        polygon: The number of each node's polygon.
+        density: The population for each unit of area, at each node.
+        population: That of each row, times the length of any period.
+        observed: The count in each row, or None.
+    """
+
+    def __init__(
+        self,
+        polygons: Any,
+        domain: Domain | SpaceTime | None = None,
+        covariates: Any = None,
+        *,
+        counts: Any = None,
+        population: Any = None,
+        density: Any = None,
+        step: float | None = None,
+    ) -> None:
+        if domain is not None:
+            instance("domain", domain, Grid, Mesh, SpaceTime)
+        space = space_of(domain)
+        self._regions = regions = Regions.of(polygons, None if space is None else space.window.crs)
+        self.window = window = regions.window
+        self.domain, self.survey, self.integration = domain, None, "pixels"
+        self.pattern = unchecked_pattern(np.zeros((0, 2)), window)
+        if isinstance(domain, SpaceTime):
+            self._over_periods(domain, covariates, counts, population, density, step)
+            return
+        if domain is not None:
+            self._check_domain(domain)
+        self.observed = None if counts is None else as_counts("The count", counts, len(regions))
+        given = RowCovariates.of(covariates, len(regions), window)
+        people = Population.of(regions, population, density)
+        self._given = {"covariates": given.columns | given.sources, "counts": self.observed}
+        self._given |= people.arguments()
+        self.levels, self._sources = given.levels, dict(given.sources)
+        self._sources |= {} if people.spread is None else {_DENSITY: people.spread}
+
+        step = self._default_step() if step is None else step
+        cells, pieces = self._cut(step, pixel_tilings(self._sources.values()), uncut=False)
+        parts = regions.cut(pieces)
+        areas, scaling = shapely.area(parts.shapes), people.scaling(parts)
+
+        def density_in(polygon: np.ndarray, xy: Floats) -> Floats:
+            return scaling[0, polygon] * people.unscaled(xy) + scaling[1, polygon]
+
+        def looked_up(column: np.ndarray) -> Callable[[Floats, Floats], Floats]:
+            return lambda x, y: column[regions.locate(x, y)]
+
+        columns = given.values | {_POLYGON: np.arange(len(regions), dtype=float)}
+        values = {name: evaluate(name, at, parts.xy, areas) for name, at in given.sources.items()}
+        values |= {name: column[parts.polygon] for name, column in columns.items()}
+        values[_DENSITY] = density_in(parts.polygon, parts.xy)
+        self._sources |= {name: looked_up(column) for name, column in columns.items()}
+        self._sources[_DENSITY] = lambda x, y: density_in(regions.locate(x, y), np.c_[x, y])
+        if isinstance(people.spread, TabulatedFunction):
+            people.spread.recording = False
+
+        where = parts.piece, np.arange(len(areas))
+        whole = sparse.csr_array((areas, where), (len(pieces), len(areas)))
+        shifts = None
+        if domain is not None and reads_bilinearly(domain, self.integration):
+            shifts = reading_shifts(domain_cells(domain), pieces.tiling, pieces.tiles)[parts.piece]
+        nodes = Nodes(pieces, parts.xy, values, np.arange(0), whole, whole, shifts=shifts)
+        common = nodes.rounded_up(), pieces, cells, domain, self.integration, self._sources
+        self._lay_out(_AreaLayout(*common, {"step": step}, parts.shapes, len(regions)))
+
+    def _over_periods(
+        self,
+        domain: SpaceTime,
+        covariates: Any,
+        counts: Any,
+        population: Any,
+        density: Any,
+        step: Any,
+    ) -> None:
+        periods, regions = periods_of(domain), self._regions
+        shape = len(regions), len(periods)
+        if counts is not None and np.shape(counts) != shape:
+            raise InputError(
+                f"The counts need a row for each of the {shape[0]} polygons and a column for each "
+                f"of the {shape[1]} periods, and not the shape {np.shape(counts)}."
+            )
+        timed = TimedCovariates.of(as_columns(covariates), periods, domain.time, len(regions))
+        data = {"counts": counts, "population": population, "density": density}
+        for name, value in data.items():
+            data[name] = by_period(f"The {name}", value, periods, domain.time, shape[0]) or value
+        parts: list[Part] = []
+        with for_all_periods():
+            for number in range(len(periods)):
+                now = {name: in_period(value, number) for name, value in data.items()}
+                with naming_period(periods, number):
+                    areas = Areas(regions, domain.space, timed.spatial(number), **now, step=step)
+                parts.append(Part(areas, areas._layout, np.arange(0)))
+                require_few_nodes(parts[0], len(periods))
+        layout = PeriodLayout.of(parts, timed, parts[0].layout.options)
+        checked = [part.obs._given for part in parts]
+        self._given = {"covariates": timed.gathered([given["covariates"] for given in checked])}
+        for name in ("population", "density"):
+            self._given[name] = gathered(data[name], [given[name] for given in checked])
+        table = None if counts is None else np.column_stack([given["counts"] for given in checked])
+        self._given["counts"], self.observed = table, None if table is None else table.T.ravel()
+        self._sources, self.levels = layout.sources, layout.levels
+        self._lay_out(layout)
+
+    def _set(self, layout: Layout) -> None:
+        super()._set(layout)
+        values = dict(self.covariates)
+        self.polygon, self.density = values.pop(_POLYGON).astype(np.int32), values.pop(_DENSITY)
+        self.covariates = Covariates(values, self.levels)
+        at_risk = self.weights * self.density
+        assert layout.pools is not None
+        self._pools = rows, count = layout.pools
+        self.population = np.bincount(rows, at_risk, count)
+        if self.observed is not None:
+            empty = self.population == 0
+            remedy = "Correct the population, or merge such a polygon with a neighbour."
+            fault = "is above zero where there is no population,"
+            refuse_rows("The count", empty & (self.observed > 0), fault, remedy)
+            # Only a polygon's sum matters, and this share of it is where its points are expected.
+            self.counts = at_risk * (self.observed / (self.population + empty))[rows]
+
+    def integrate(self, values: Scalar) -> jax.Array:
+        """The integral over each polygon of some values at the nodes, times the population.
+
+        With it a polygon's value can have any NumPyro distribution, which `mcmc` then fits.
+        """
+        terms = self.weights * self.density * jnp.asarray(values)
+        return add_at(jnp.zeros(self._pools.size), self._pools.of_node, terms)
+
+    def _arguments(self) -> dict[str, Any]:
+        return (
+            {"polygons": self._regions, "domain": self.domain} | self._given | self._layout.options
+        )
+
+    def _rows(self) -> Rows:
+        period, polygon = np.divmod(np.arange(self._pools.size), len(self._regions))
+        counts = np.zeros(len(polygon)) if self.observed is None else self.observed
+        periods = len(self._layout.periods or ())
+        return Rows(self._regions.centres[polygon], counts, self.window, period, periods)
+
+    def __repr__(self) -> str:
+        names = ", ".join(self.covariates) or "none"
+        return f"Areas({len(self._regions)} polygons, {len(self)} nodes, covariates: {names})"

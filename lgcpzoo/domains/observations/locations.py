@@ -1,0 +1,117 @@
+"""Places at which values were measured, as the nodes of an observation."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.data.coordinates import as_coordinates
+from lgcpzoo.data.covariates import evaluate
+from lgcpzoo.data.pattern import PointPattern, describe_rows, unchecked_pattern
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.window import Window, describe_extent
+from lgcpzoo.domains.domain import Domain, domain_cells
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.integration.nodes import Nodes
+from lgcpzoo.domains.integration.quadrature import Quadrature
+from lgcpzoo.domains.meshes.mesh import Mesh, barycentric
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.observations.rows import RowCovariates, RowLayout, Rows, as_columns
+from lgcpzoo.domains.observations.timed_places import dated_places
+from lgcpzoo.domains.spacetime import SpaceTime, periods_of, space_of
+from lgcpzoo.errors import InputError, instance
+from lgcpzoo.limits import require_within
+
+
+def _box_around(xy: Floats) -> Window:
+    margin = 0.01 * (np.ptp(xy, axis=0).max() or 1.0)
+    return Window.box(*xy.min(axis=0) - margin, *xy.max(axis=0) + margin)
+
+
+def _require_reached(xy: Floats, domain: Domain) -> None:
+    """Refuse locations at which a field on the domain has no value."""
+    if isinstance(domain, Mesh):
+        barycentric(domain, xy)
+        return
+    cells = domain_cells(domain)
+    bounds = cells.x_edges[0], cells.y_edges[0], cells.x_edges[-1], cells.y_edges[-1]
+    if (outside := ~Window.box(*bounds).contains(xy)).any():
+        raise InputError(
+            f"{describe_rows(xy, outside, 'lie outside the grid')}, which spans "
+            f"{describe_extent(bounds)}. Check the units, or use a window that holds them all."
+        )
+
+
+class Locations(Observation):
+    """Places that were chosen, such as plots or patients' homes, with a node for each.
+
+    A field and the covariates are read there, and the values that were measured get any NumPyro
+    distribution, through `numpyro.sample(name, distribution, obs=values)`. The fit then has a
+    log-likelihood for each row. The places themselves are taken as given.
+
+    Args:
+        xy: An (n, 2) array, a table with columns x and y, Shapely points, or a PointPattern. With
+            a pattern, a field is read at its own points.
+        domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
+            The times for a SpaceTime are among the covariates, or the marks or columns of `xy`.
+        covariates: A table, or a mapping of each name to a value for each place, a Raster, a
+            DataArray or a function of x and y. Labels make a factor.
+
+    Attributes:
+        x, y, covariates, levels: As for `Observation`, with one node for each place.
+    """
+
+    def __init__(
+        self, xy: Any, domain: Domain | SpaceTime | None = None, covariates: Any = None
+    ) -> None:
+        window = xy.window if isinstance(xy, PointPattern) else None
+        if domain is not None:
+            instance("domain", domain, Grid, Mesh, SpaceTime)
+        if (space := space_of(domain)) is not None:
+            window = space.window
+        places = as_coordinates(xy.xy if isinstance(xy, PointPattern) else xy, window)
+        count = len(places)
+        if not count:
+            raise InputError("There are no locations.")
+        require_within("points", count, "There are", "Thin them at random")
+        if (blank := np.asarray(~np.isfinite(places).all(axis=1))).any():
+            fault = describe_rows(places, blank, "have a missing or infinite coordinate")
+            raise InputError(f"{fault}. Correct them, or leave them out.")
+        if space is not None:
+            _require_reached(places, space)
+        self.window = window = window or _box_around(places)
+        self.domain, self.survey, self.integration = domain, None, "pixels"
+        self.pattern = unchecked_pattern(places, window)
+        # Each place stands for an equal share of the window, which is left in one piece.
+        areas, periods = np.full(count, window.area / count), None
+        if isinstance(domain, SpaceTime):
+            self.domain, self._given, self._sources, values, self.levels = dated_places(
+                domain, xy, as_columns(covariates), self.pattern
+            )
+            periods = periods_of(self.domain)
+        else:
+            columns, values, self._sources, self.levels = RowCovariates.of(
+                covariates, count, window
+            )
+            self._given = columns | self._sources
+            for name, source in self._sources.items():
+                values[name] = evaluate(name, source, places, areas)
+        tile = Tiling.even(window.bounds, 1, 1)
+        piece = Quadrature(window, tile, np.arange(1), np.array([window.area]), tile.centres())
+        shares = sparse.csr_array(areas[None])
+        nodes = Nodes(piece, places, values, np.arange(count), shares, shares)
+        cells = tile if space is None else domain_cells(space)
+        common = nodes, piece, cells, space, "pixels", self._sources
+        self._lay_out(RowLayout(*common, {}, periods=periods))
+
+    def _arguments(self) -> dict[str, Any]:
+        xy = self.pattern.xy if space_of(self.domain) else self.pattern
+        return {"xy": xy, "domain": self.domain, "covariates": self._given}
+
+    def _rows(self) -> Rows:
+        periods = self._layout.node_periods, len(self._layout.periods or ())
+        return Rows(self.pattern.xy, np.zeros(len(self)), self.window, *periods)
+
+    def __repr__(self) -> str:
+        return f"Locations({len(self)} places, covariates: {', '.join(self.covariates) or 'none'})"

@@ -1,1 +1,0 @@
-"""Windows, patterns, rasters, domains and quadrature, in NumPy and Shapely."""

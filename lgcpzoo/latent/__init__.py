@@ -1,1 +1,0 @@
-"""The latent parts of a model: Gaussian fields, smooths and random effects."""

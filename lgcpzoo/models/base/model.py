@@ -1,0 +1,142 @@
+"""A NumPyro function bundled with its data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from html import escape
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+
+import jax
+
+from lgcpzoo.arrays import Dims
+from lgcpzoo.blocks.priors.defaults import parts_with, priors_of
+from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.words import in_words
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.observations.replicates import Replicates, plots_of
+from lgcpzoo.engines.tracing.trace import Bundled
+from lgcpzoo.errors import collecting
+from lgcpzoo.limits import without_limits
+from lgcpzoo.models.base.family import Family
+
+# The zoo's builders by name, which is all that a saved file can call.
+BUILDERS: dict[str, Callable[..., "Model"]] = {}
+
+
+@runtime_checkable
+class OnNodes(Protocol):
+    """A part of a model that holds a value for each node, and so must move when the nodes do."""
+
+    def at_nodes(self, obs: Observation) -> Self:
+        """The same part on another observation's nodes."""
+
+
+class Recipe(NamedTuple):
+    """The builder's call that made a model, from which the model can be built again.
+
+    Attributes:
+        builder: The name of a function in `lz.models`.
+        arguments: All of its arguments, each as it was resolved.
+        defaults: The priors that it chose itself, by name.
+        left_open: The arguments that its user left to it.
+    """
+
+    builder: str
+    arguments: dict[str, Any]
+    defaults: dict[str, Prior]
+    left_open: tuple[str, ...] = ()
+
+    def changed(self, **arguments: object) -> "Recipe":
+        """The recipe with some other arguments, and the same default priors."""
+        return self._replace(arguments=self.arguments | arguments)
+
+    def build(self) -> "Model":
+        """Build the model, with the recipe's default priors in place of this release's."""
+        model = BUILDERS[self.builder](**self.arguments)
+        fresh: Any = model._recipe
+        defaults = {name: self.defaults.get(name, prior) for name, prior in fresh.defaults.items()}
+        recipe = fresh._replace(defaults=defaults, left_open=self.left_open)
+        parts = parts_with(model._parts, defaults)
+        changed = {name: part for name, part in parts.items() if priors_of({name: part})}
+        texts = {name.lstrip("_"): text for name, text in in_words(changed).items()}
+        words = {name: texts.get(name, text) for name, text in model.priors.items()}
+        return replace(model, _parts=parts, priors=words, _recipe=recipe)
+
+
+def _copy(recipe: Recipe, builder: object) -> "Model":
+    """Unpickle a model. Unpickling `builder` has imported its module, and so registered it."""
+    with without_limits(), collecting():
+        return recipe.build()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Model(Bundled):
+    """A model of the zoo. Calling it, with no arguments, runs it as a NumPyro model.
+
+    Attributes:
+        observation: The nodes on which it is observed; None if it has no intensity surface.
+        title: The model in one line.
+        priors: Each variable's prior in words, in the user's units.
+        dims: The labelled axes of those variables that have any.
+    """
+
+    _parts: dict[str, Any]
+    _function: Callable[..., None] = field(metadata={"static": True})
+    observation: Any = field(metadata={"static": True})
+    title: str = field(metadata={"static": True})
+    priors: dict[str, str] = field(metadata={"static": True})
+    dims: Dims = field(metadata={"static": True})
+    _family: Family = field(default=Family(), metadata={"static": True})
+    _recipe: Recipe | None = field(default=None, metadata={"static": True})
+
+    def __call__(self) -> None:
+        self._function(self.observation, **self._parts)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _copy, (self._recipe, self._recipe and BUILDERS[self._recipe.builder])
+
+    def __repr__(self) -> str:
+        lines = (f"  {name} ~ {text}" for name, text in self.priors.items())
+        return "\n".join([self.title, *lines])
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f'<tr><th scope="row">{escape(name)}</th>'
+            f'<td style="text-align: left">{escape(text)}</td></tr>'
+            for name, text in self.priors.items()
+        )
+        head = '<tr><th>Parameter</th><th style="text-align: left">Prior</th></tr>'
+        table = f"<table><thead>{head}</thead><tbody>{rows}</tbody></table>" if rows else ""
+        # The classes keep a notebook from setting the text between two dollar signs as mathematics.
+        title = f"<p><strong>{escape(self.title)}</strong></p>"
+        return f'<div class="tex2jax_ignore mathjax_ignore">{title}{table}</div>'
+
+
+def family_of(model: object) -> Family:
+    """The family of a zoo model, or the plain one of a user's function."""
+    return model._family if isinstance(model, Model) else Family()
+
+
+def recipe_of(model: object) -> Recipe | None:
+    """The recipe of a zoo model; None for a user's function."""
+    return model._recipe if isinstance(model, Model) else None
+
+
+def parts_of(model: object) -> dict[str, Any]:
+    """The priors, regressions and other arrays that a zoo model's function takes, by name."""
+    return model._parts if isinstance(model, Model) else {}
+
+
+def with_keywords(model: Model, **keywords: object) -> Model:
+    """The same model with other values for some fixed arguments of its function."""
+    return replace(model, _function=partial(model._function, **keywords), _recipe=None)
+
+
+def on_observation(model: Model, obs: Observation, site: str) -> Model:
+    """The same model with one site on other nodes, and all centring and scaling as it was."""
+    if plots := plots_of(model.observation):
+        obs = Replicates(plots | {site: obs})
+    movable = {name: part for name, part in model._parts.items() if isinstance(part, OnNodes)}
+    moved = {name: part.at_nodes(obs) for name, part in movable.items()}
+    return replace(model, _parts=model._parts | moved, observation=obs)

@@ -1,0 +1,101 @@
+"""A quick estimate of a field's range, from which the default domain and prior are chosen.
+
+The pair correlation is estimated in rings, as the pairs of points over the pairs of a point and
+a dummy point that is spread evenly over what was searched. That needs no edge correction, whatever
+the window. A Matérn covariance is then fitted to its logarithm. Covariates are ignored, and the
+result is good to a factor of about two.
+"""
+
+import math
+
+import numpy as np
+import shapely
+from scipy.spatial import KDTree
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.prepared import covers_xy
+from lgcpzoo.data.surveys.survey import Survey, shapes_of
+from lgcpzoo.data.tiling import polygonal
+from lgcpzoo.data.window import Window
+from lgcpzoo.simulate._cox import correlation
+
+_MAX_POINTS, _DUMMIES, _MAX_TRIALS = 3000, 6000, 1_000_000
+# The steps of a sequence that fills a square evenly: the plastic number's first negative powers.
+_STEPS = np.array([0.7548776662466927, 0.5698402909980532])
+# The sd of a ring's log pair correlation that remains however many pairs it has.
+_MISFIT = 0.05
+# Clustering counts as found if it lowers the weighted sum of squares by this much.
+_MIN_GAIN = 16
+# A pair correlation above this, at a range too short for any default grid, is that of repeated
+# or rounded locations. A field that tried to follow them would have no sensible mode.
+_CLUMPED = 40
+
+
+def window_scale(window: Window) -> float:
+    """`window.size`, or less for a window that fills under a quarter of its bounding box."""
+    return min(window.size, 2 * math.sqrt(window.area))
+
+
+def _spread_over(polygon: shapely.Geometry, count: float) -> Floats:
+    """About `count` points, of shape (n, 2), spread evenly over a polygon."""
+    x0, y0, x1, y1 = polygon.bounds
+    trials = min(round(count * (x1 - x0) * (y1 - y0) / polygon.area) + 1, _MAX_TRIALS)
+    xy = (x0, y0) + (0.5 + np.arange(trials)[:, None] * _STEPS) % 1 * (x1 - x0, y1 - y0)
+    return xy[covers_xy(polygon, *xy.T)]
+
+
+def _dummies(window: Window, survey: Survey | None) -> tuple[Floats, Floats]:
+    """Dummy points over the searched area, and the effort that each stands for."""
+    searched = window.geometry
+    if survey is not None and survey.kind != "effort":
+        footprint = shapely.union_all(shapes_of(survey).footprints())
+        searched = polygonal(footprint.intersection(searched))
+    parts = shapely.get_parts(searched)
+    by_part = [_spread_over(part, _DUMMIES * part.area / searched.area) for part in parts]
+    counts = np.array([len(xy) for xy in by_part], dtype=int)
+    xy = np.concatenate([np.zeros((0, 2)), *by_part])
+    weights = np.repeat(shapely.area(parts) / np.maximum(counts, 1), counts)
+    return xy, weights if survey is None else weights * shapes_of(survey).visits_at(xy)
+
+
+def first_range(
+    pattern: PointPattern, nu: float, survey: Survey | None = None, *, nugget: bool = False
+) -> float | None:
+    """The range, rounded to `window_scale` times a power of the root of 2; None without clusters.
+
+    The rounding lets like patterns share a domain, and with it their compiled code.
+    """
+    scale = window_scale(pattern.window)
+    lengths = scale * 2 ** (np.arange(-18, -1) / 2)
+    # A nugget explains the closest pairs, and a detection function those within a strip.
+    shortest = max(nugget * scale / 64, 2 * survey.limits[1] if survey and survey.limits else 0)
+    radii = lengths[lengths >= shortest]
+    dummies, efforts = _dummies(pattern.window, survey)
+    if len(pattern) < 10 or len(radii) < 5 or not efforts.any():
+        return None
+    # Rows in any order give the same subset, and it thins clusters as it does the rest.
+    rows = np.lexsort(pattern.xy.T)[np.random.default_rng(0).permutation(len(pattern))]
+    points = KDTree(pattern.xy[rows[:_MAX_POINTS]])
+    pairs = np.diff(points.count_neighbors(points, radii * (1 + 1e-7)))
+    shares = None, efforts / efforts.sum()
+    dummy_pairs = np.diff(points.count_neighbors(KDTree(dummies), radii, weights=shares))
+    expected = (points.n - 1) * dummy_pairs
+    used = (expected > 0) & (pairs > 0)
+    if used.sum() < 4:
+        return None
+    logs, middles = np.log(pairs[used] / expected[used]), np.sqrt(radii[1:] * radii[:-1])[used]
+    weights = 1 / (2 / pairs[used] + _MISFIT**2)
+
+    def gain(range_: float) -> float:
+        """The fall in the sum of squares. The constant is free, as the mean intensity is."""
+        shape = correlation(middles, range_, nu)
+        shape -= np.average(shape, weights=weights)
+        return max(weights @ (shape * logs), 0) ** 2 / (weights @ shape**2 + 1e-300)
+
+    best = max(radii[2:], key=gain)
+    closest = (points.count_neighbors(points, radii[0]) - points.n) / (points.n - 1)
+    at_random = points.n * np.pi * radii[0] ** 2 / pattern.window.area
+    if survey is None and not nugget and best < scale / 128 and closest > _CLUMPED * at_random:
+        return first_range(pattern, nu, survey, nugget=True)
+    return float(best) if gain(best) > _MIN_GAIN else None

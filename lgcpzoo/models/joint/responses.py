@@ -1,0 +1,118 @@
+"""The distributions of marks and of surveys' results, each given a linear predictor."""
+
+import math
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from numpyro.distributions import constraints
+from scipy.special import logit
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.penalised import PCSigma
+from lgcpzoo.domains.observations.rows import as_column, as_numbers, refuse_rows
+from lgcpzoo.errors import InputError, one_of
+
+
+@jax.custom_jvp
+def _softplus(logits: jax.Array) -> jax.Array:
+    """log(1 + exp(logits)), to 1e-14.
+
+    The CPU's logarithm is vectorised in float32 alone, so one Newton step refines that.
+    """
+    argument = 1 + jnp.exp(-jnp.abs(logits))
+    rough = jnp.log(argument.astype(jnp.float32)).astype(argument.dtype)
+    return jnp.maximum(logits, 0) + rough + (argument * jnp.exp(-rough) - 1)
+
+
+_softplus.defjvps(lambda tangent, _, logits: tangent * jax.nn.sigmoid(logits))
+
+
+class Binary(dist.BernoulliLogits):
+    """NumPyro's Bernoulli distribution by its logits, with a quicker log density."""
+
+    def log_prob(self, value: Any) -> jax.Array:
+        return -_softplus(jnp.where(value > 0, -self.logits, self.logits))
+
+
+class Presence(dist.Distribution):
+    """Whether a Poisson count with the mean exp(`log_mean`) is above zero."""
+
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {"log_mean": constraints.real}
+    support = constraints.boolean
+
+    def __init__(self, log_mean: jax.Array) -> None:
+        self.log_mean = log_mean
+        super().__init__(jnp.shape(log_mean), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        chance = -jnp.expm1(-jnp.exp(self.log_mean))
+        return jax.random.bernoulli(key, chance, sample_shape + self.batch_shape).astype(int)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        # Beyond these limits the probability is the mean itself, or 1, to rounding.
+        moderate = jnp.exp(jnp.clip(self.log_mean, -30, 4))
+        present = jnp.log(-jnp.expm1(-moderate)) + jnp.minimum(self.log_mean + 30, 0)
+        return jnp.where(value > 0, present, -jnp.exp(self.log_mean))
+
+
+def as_binary(what: str, values: Any, count: int) -> Floats:
+    """Zeros and ones from a column of those, of truth values, or of two labels."""
+    column = as_column(what, values, count)
+    if not pd.api.types.is_numeric_dtype(column):
+        factor = pd.Categorical(column).remove_unused_categories()
+        if len(factor.categories) != 2:
+            raise InputError(f"{what} must have two labels, and has {len(factor.categories)}.")
+        return factor.codes.astype(float)
+    numbers = column.to_numpy(float)
+    refuse_rows(what, ~np.isin(numbers, (0, 1)), "is neither 0 nor 1", "Recode them.")
+    return numbers
+
+
+_LAWS: dict[str, Callable[..., dist.Distribution]] = {
+    "normal": lambda eta, mark_sd: dist.Normal(eta, mark_sd),
+    "lognormal": lambda eta, mark_sd: dist.LogNormal(eta, mark_sd),
+    "gamma": lambda eta, mark_shape: dist.Gamma(mark_shape, mark_shape * jnp.exp(-eta)),
+    "binary": Binary,
+}
+
+
+class MarkLaw(NamedTuple):
+    """A pattern's marks under one family of distributions.
+
+    Attributes:
+        law: Gives the distribution, from the predictor and the variables of `priors`.
+        level, scale: The predictor's rough mean, and the size of a large effect on it.
+        priors: The default priors of the family's other variables.
+    """
+
+    values: Floats
+    law: Callable[..., dist.Distribution]
+    level: float
+    scale: float
+    priors: dict[str, Prior]
+
+    @classmethod
+    def of(cls, family: str, name: str, column: pd.Series) -> "MarkLaw":
+        """Check the marks against a family."""
+        family = "lognormal" if family == "log-normal" else family
+        law, what = _LAWS[one_of("family", family, _LAWS)], f"The mark {name!r}"
+        values = (as_binary if family == "binary" else as_numbers)(what, column, len(column))
+        if len(np.unique(values)) < 2:
+            raise InputError(f"{what} has fewer than two distinct values, so nothing explains it.")
+        if family == "binary":
+            return cls(values, law, float(logit(values.mean())), 1.0, {})
+        if family != "normal":
+            refuse_rows(what, values <= 0, "is not positive", "Use family='normal'.")
+        if family == "gamma":
+            return cls(
+                values, law, math.log(values.mean()), 1.0, {"mark_shape": dist.LogNormal(1, 2)}
+            )
+        linear = values if family == "normal" else np.log(values)
+        sd = float(linear.std())
+        return cls(values, law, float(linear.mean()), sd, {"mark_sd": PCSigma(3 * sd, 0.05)})

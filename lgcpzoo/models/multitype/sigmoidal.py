@@ -1,0 +1,135 @@
+"""The sigmoidal Gaussian Cox process of one type or many (Alie, Stephens and Schmidt, eq. 12).
+
+intensity of type j at s = bound * exp(g_j(s)) / (1 + sum_i exp(g_i(s))),
+g_j(s) = z(s)' beta_j + (A w(s))_j,    w independent Matérn fields of unit variance.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.formulas.regression import Regression
+from lgcpzoo.blocks.priors.arguments import check_priors, require_positive
+from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.sampling import draw
+from lgcpzoo.blocks.priors.words import in_words
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.domains.domain import Domain
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.engines.base import Engine
+from lgcpzoo.engines.draws.spatial_blocks import SpatialBlocks
+from lgcpzoo.errors import InputError
+from lgcpzoo.models.base.model import Model
+from lgcpzoo.models.base.recipes import zoo_model
+from lgcpzoo.models.common.parts import nugget_names, nugget_priors
+from lgcpzoo.models.multitype.augmented.engine import Augmented
+from lgcpzoo.models.multitype.augmented.sweep import log_shares
+from lgcpzoo.models.multitype.coregional import LATENT, Coregionalisation
+from lgcpzoo.models.multitype.sigmoidal_process import pair_correlations
+from lgcpzoo.models.multitype.types import TypedFamily, TypeLayout, TypeRegressions
+
+_BETA_SD = 1.5
+# The data say little about the bound, for a higher one can be offset by lower means.
+_BOUND_SHAPE = 10.0
+
+
+def _sigmoidal(
+    obs: Observation,
+    bound: Prior,
+    beta: TypeRegressions,
+    fields: Coregionalisation,
+    nugget: Prior = None,
+    *,
+    layout: TypeLayout,
+) -> None:
+    log_intensities = jnp.log(draw("bound", bound)) + log_shares(beta() + fields(obs))[:-1]
+    layout.observe(obs, log_intensities, nugget)
+
+
+def _bound_prior(obs: Observation) -> Prior:
+    """A Gamma whose mean is twice the density of points, or the densest block's if higher."""
+    blocks = SpatialBlocks(obs)
+    areas = blocks.areas.sum(axis=1)
+    peak = np.max(blocks.counts / areas, where=areas > areas.max() / 2, initial=0)
+    mean = max(2 * max(len(obs.pattern), 1) / obs.window.area, peak)
+    return dist.Gamma(_BOUND_SHAPE, _BOUND_SHAPE / mean)
+
+
+class _Family(TypedFamily):
+    """The sigmoidal model's methods, its exact augmented sampler, and its pair correlation."""
+
+    is_log_linear = False
+    methods = "mcmc", "augmented", "nuts", "pcnl", "svi"
+    engines: ClassVar[Mapping[str, type[Engine]]] = {"augmented": Augmented}
+
+    def pair_correlation(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
+        latent, design = draws[LATENT], self.layout.design
+        means = (draws["beta"] @ (design.shares @ design.matrix)).reshape(len(latent), -1)
+        return pair_correlations(means, latent[:, 1:], latent[:, 0], self.nu, r)
+
+
+@zoo_model
+def sigmoidal(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, object] | None = None,
+    *,
+    types: str | None = None,
+    levels: Sequence[object] | None = None,
+    domain: Domain | None = None,
+    nu: float = 0.5,
+    priors: Mapping[str, Prior] | None = None,
+    integration: str | None = None,
+    step: float | None = None,
+    nugget: bool = False,
+) -> Model:
+    """A Cox process whose types share out a bounded intensity.
+
+    Its variables are `bound`; `beta`, `sigma` and the mean `intensity` of each type; the latent
+    fields' `range`, in ascending order; and the `covariance` and `correlation` of the g_j.
+    It is fitted on the domain by "mcmc", the default, or with no discretisation by "augmented".
+
+    Args:
+        types: The mark that holds each point's type. Without it there is one type.
+        levels: The types, in order; some may have no points. The default is those that occur.
+        domain: The default is a Grid with 32 cells to `window.size`, padded by 0.55 of that.
+        nu: The latent fields' smoothness. The default is the paper's exponential covariance,
+            exp(-2 r / range).
+        priors: For "bound"; "range", which holds for each latent field; "loadings", a zero-mean
+            normal for each entry of A; and "beta" or "beta[term]", which hold for each type.
+        integration: The default is "pixels", or "cells" where that is the same: for "~ 1" on a
+            Grid whose interpolation is "constant".
+        pattern, formula, covariates, step: As for `lgcp`.
+        nugget: As for `lgcp`. Each type has its own.
+    """
+    nuggets = nugget_names(nugget)
+    layout = TypeLayout.build(
+        pattern, types, levels, formula, covariates, domain, nu, integration, step, nugget
+    )
+    obs, design, count = layout.obs, layout.design, len(layout.sites)
+    if not design.terms or design.offset is not None:
+        raise InputError(
+            f"A sigmoidal model needs a formula with terms and no offset, not {formula!r}."
+        )
+    names = [*design.prior_names("beta"), "bound", "range", "loadings", *nuggets]
+    given = check_priors(priors, names)
+
+    def regression(_: Observation, beta_priors: dict[str, Prior], name: str) -> Regression:
+        return Regression.build(name, design, beta_priors, -math.log(count), _BETA_SD)
+
+    parts = {
+        "bound": require_positive("bound", given.get("bound", _bound_prior(obs))),
+        "beta": TypeRegressions.build(layout, given, regression),
+        "fields": Coregionalisation.build(obs, count, nu, given),
+        **nugget_priors(nuggets, layout.obs, given),
+    }
+    family = _Family(pattern=pattern, type_mark=types, nu=nu, layout=layout)
+    title = layout.title("Sigmoidal Gaussian Cox process", nu)
+    function = partial(_sigmoidal, layout=layout)
+    return Model(parts, function, obs, title, in_words(parts), layout.dims(), family)

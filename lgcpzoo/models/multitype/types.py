@@ -1,0 +1,181 @@
+"""What the models for several types share: the types, their nodes and their regressions."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+
+from lgcpzoo.arrays import Dims
+from lgcpzoo.blocks.fields.choice import build_field, check_smoothness
+from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.regression import Regression
+from lgcpzoo.blocks.likelihoods.poisson import observe
+from lgcpzoo.blocks.priors.defaults import priors_of
+from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.sampling import draw
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.domains.domain import Domain
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.observation import Observation, layout_of, with_points
+from lgcpzoo.errors import instance
+from lgcpzoo.models.common.pairs import PairCorrelated
+from lgcpzoo.models.common.types import type_codes
+
+
+@dataclass(frozen=True, eq=False)
+class TypeLayout:
+    """One set of nodes, and each type's events on it.
+
+    Attributes:
+        obs: The nodes, with the points of all types.
+        codes: The number of each point's type.
+        sites: For each type's name, the same nodes with only that type's points.
+    """
+
+    obs: Observation
+    design: Design
+    codes: np.ndarray
+    sites: dict[str, Observation]
+
+    @classmethod
+    def build(
+        cls,
+        pattern: PointPattern,
+        types: str | None,
+        levels: Sequence[object] | None,
+        formula: str,
+        covariates: Mapping[str, object] | None,
+        domain: Domain | None,
+        nu: float,
+        integration: str | None,
+        step: float | None,
+        nugget: bool,
+    ) -> "TypeLayout":
+        """Check the arguments of `sigmoidal` or `multitype_lgcp`, and lay the nodes."""
+        instance("pattern", pattern, PointPattern)
+        check_smoothness(nu)
+        names, codes = type_codes(pattern, types, levels)
+        size, used = pattern.window.size, used_covariates(formula, covariates)
+        domain = Grid(pattern.window, size / 32, 0.55 * size) if domain is None else domain
+        constant = getattr(domain, "interpolation", None) == "constant"
+        # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
+        by_cells = constant and re.fullmatch(r"[~\s]*1\s*", formula)
+        integration = integration or ("cells" if by_cells else "pixels")
+        obs = Observation(
+            pattern, domain, used, integration=integration, step=step, whole_pixels=nugget
+        )
+        build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
+        design = Design(formula, obs)
+        sites = {name: with_points(obs, codes == j) for j, name in enumerate(names)}
+        return cls(obs, design, codes, sites)
+
+    def observe(self, obs: Observation, log_intensities: jax.Array, nugget: Prior) -> None:
+        """Tie each type's row of log intensities to its points, and report its mean intensity."""
+        means = jnp.exp(log_intensities) @ layout_of(obs).areas / layout_of(obs).areas.sum()
+        numpyro.deterministic("intensity", means if len(means) > 1 else means[0])
+        nuggets: Any = [None] * len(means)
+        if nugget is not None:
+            shape = means.shape if len(means) > 1 else ()
+            random = isinstance(nugget, dist.Distribution)
+            prior = nugget.expand(shape).to_event() if random else jnp.full(shape, nugget)
+            nuggets = jnp.atleast_1d(draw("nugget", prior))
+        sites = zip(self.sites.items(), log_intensities, nuggets, strict=True)
+        for (name, type_obs), row, area in sites:
+            observe(name, type_obs if obs is self.obs else obs, row, nugget=area)
+
+    def dims(self) -> Dims:
+        """The axes of the reported variables."""
+        names, terms = list(self.sites), {"term": self.design.terms}
+        if len(names) == 1:
+            return {"beta": terms}
+        by_type, pairs = {"type": names}, {"type_a": names, "type_b": names}
+        return {
+            "beta": by_type | terms,
+            "range": {"latent": list(range(len(names)))},
+            "sigma": by_type,
+            "covariance": pairs,
+            "correlation": pairs,
+            "intensity": by_type,
+            "nugget": by_type,
+        }
+
+    def title(self, kind: str, nu: float) -> str:
+        """The model in one line."""
+        types = f" for {', '.join(self.sites)}" * (len(self.sites) > 1)
+        return f"{kind} {self.design.formula}{types}, nu = {nu:g}, on {self.obs.domain}"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TypeRegressions:
+    """A regression for each type, all with the same terms. Together they report `beta`."""
+
+    regressions: list[Regression]
+    types: tuple[str, ...] = jax.tree.static()
+
+    @classmethod
+    def build(
+        cls,
+        layout: TypeLayout,
+        priors: Mapping[str, Prior],
+        make: Callable[[Observation, dict[str, Prior], str], Regression],
+    ) -> "TypeRegressions":
+        """A regression for each type, from `make(observation, priors, name)`."""
+        make(layout.obs, dict(priors), "beta")  # so that any error names the prior as the user did
+        given = {name: prior for name, prior in priors.items() if name.startswith("beta")}
+        regressions = []
+        for j, (label, obs) in enumerate(layout.sites.items()):
+            site = f"_beta_{j}"
+            renamed = {name.replace("beta", site, 1): prior for name, prior in given.items()}
+            regression = make(obs, dict(priors) | renamed, site)
+            effects = replace(regression.effects, qualifier=f"{label}_" * (len(layout.sites) > 1))
+            regressions.append(replace(regression, effects=effects))
+        return cls(regressions, tuple(layout.sites))
+
+    def at_nodes(self, obs: Observation) -> "TypeRegressions":
+        """The same regressions at other nodes."""
+        moved = [regression.at_nodes(obs) for regression in self.regressions]
+        return TypeRegressions(moved, self.types)
+
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors of all types' coefficients."""
+        return priors_of(dict(zip(self.types, self.regressions, strict=True)))
+
+    def with_priors(self, priors: Mapping[str, Prior]) -> "TypeRegressions":
+        """The same regressions with other default priors."""
+        changed = [regression.with_priors(priors) for regression in self.regressions]
+        return TypeRegressions(changed, self.types)
+
+    def __call__(self) -> jax.Array:
+        """Sample the coefficients, and return the linear predictors: types by nodes."""
+        beta = jnp.stack([regression.coefficients() for regression in self.regressions])
+        numpyro.deterministic("beta", beta if len(beta) > 1 else beta[0])
+        if not self.regressions[0].design.effects:
+            return self.regressions[0].predictor(beta)
+        rows = zip(self.regressions, beta, strict=True)
+        return jnp.stack([regression.with_effects(row)[0] for regression, row in rows])
+
+    def describe(self) -> dict[str, str]:
+        """The priors, in words."""
+        texts = {}
+        for name, regression in zip(self.types, self.regressions, strict=True):
+            for label, text in regression.describe_coefficients().items():
+                inside = [name] if len(self.regressions) > 1 else []
+                if label != regression.name:
+                    inside.append(label[len(regression.name) + 1 : -1])
+                texts[f"beta[{', '.join(inside)}]" if inside else "beta"] = text
+            texts |= regression.effects.describe()
+        return texts
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TypedFamily(PairCorrelated):
+    """A model whose observed sites are the types of one pattern, on one set of nodes."""
+
+    layout: TypeLayout

@@ -1,0 +1,5 @@
+"""Priors for a field's range and standard deviation."""
+
+from lgcpzoo.blocks.priors.penalised import PCRange, PCSigma
+
+__all__ = ["PCRange", "PCSigma"]

@@ -1,0 +1,83 @@
+"""A user's other values for a fit's covariates, checked against those that were fitted."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.data.covariates import as_covariate, evaluate, given_values
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.errors import DataWarning, InputError, warn
+
+# A covariate may leave its fitted range by this share of it, as between two nodes, unremarked.
+_SLACK = 0.02
+
+
+def as_map(name: str, value: Any, fitted: Observation, window: Window) -> Any:
+    """One number or level as a raster over a window. Any other value is returned as it is."""
+    if callable(value) or isinstance(value, xr.DataArray) or not np.isscalar(value):
+        return value
+    x0, y0, x1, y1 = window.bounds
+    levels = fitted.levels.get(name)
+    values = given_values(name, value, 4, levels).reshape(2, 2)
+    # One of its pixels covers the whole window, so it cuts no piece of the quadrature.
+    return Raster(values, [x0, x0 + 3 * (x1 - x0)], [y0, y0 + 3 * (y1 - y0)], levels)
+
+
+def at_places(name: str, value: Any, xy: Floats, window: Window) -> Any:
+    """A map's values at some locations, a factor's by name. Anything else stays as it is."""
+    if not (callable(value) or (isinstance(value, xr.DataArray) and value.ndim > 1)):
+        return value
+    reach = 1e-6 * window.size
+    around = Window(shapely.box(*xy.min(axis=0) - reach, *xy.max(axis=0) + reach), window.crs)
+    covariate = as_covariate(name, value, around)
+    values, levels = evaluate(name, covariate, xy), getattr(covariate, "levels", None)
+    return np.array(levels)[values.astype(int)] if levels else values
+
+
+def in_fitted_codes(
+    new: Observation, values: Mapping[str, Floats], fitted: Observation
+) -> dict[str, Floats]:
+    """Some values at another observation's nodes, with each factor in the fit's own codes."""
+    recoded = dict(values)
+    for name in values.keys() & (fitted.levels.keys() | new.levels.keys()):
+        if (name in fitted.levels) != (name in new.levels):
+            kinds = ("a factor", "numbers") if name in fitted.levels else ("numbers", "a factor")
+            raise InputError(
+                "The covariate {!r} was fitted as {}, and is now {}.".format(name, *kinds)
+            )
+        codes = pd.Index(fitted.levels[name]).get_indexer(new.levels[name])[
+            values[name].astype(int)
+        ]
+        if (codes < 0).any():
+            level = new.levels[name][int(values[name][np.argmin(codes)])]
+            raise InputError(
+                f"The level {level!r} of {name!r} does not occur where the model was fitted, so "
+                "its effect is unknown."
+            )
+        recoded[name] = codes.astype(float)
+    return recoded
+
+
+def warn_of_extrapolation(
+    fitted: Observation, values: Mapping[str, Floats], shares: Floats, whole: str
+) -> None:
+    """Say which covariates leave their fitted range at nodes that have shares of a `whole`."""
+    for name in sorted(values.keys() & fitted.covariates.keys() - fitted.levels.keys()):
+        known = fitted.covariates[name][(fitted.weights > 0) | (fitted.counts > 0)]
+        low, high = known.min(), known.max()
+        slack = _SLACK * (high - low)
+        beyond = (values[name] < low - slack) | (values[name] > high + slack)
+        if (share := shares @ beyond / shares.sum()) > 0:
+            warn(
+                f"The covariate {name!r} was fitted from {low:.4g} to {high:.4g}, and now runs "
+                f"from {values[name].min():.4g} to {values[name].max():.4g}. It leaves that range "
+                f"at {100 * share:.3g}% of {whole}, where the result rests on the model's form.",
+                DataWarning,
+            )

@@ -1,0 +1,117 @@
+"""Posterior predictive patterns, from a record's draws of the intensity."""
+
+from operator import itemgetter
+
+import jax
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.arrays import Floats, Ints, shuffled_picks
+from lgcpzoo.blocks.likelihoods.likelihood import Predictor
+from lgcpzoo.data.pattern import PointPattern, superposed
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.stacking import parts_in_time
+from lgcpzoo.domains.spacetime import SpaceTime, periods_of
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.results.state import Posterior
+from lgcpzoo.results.surfaces import Quantity, Surface, at_nodes, within_period
+
+
+def picked(
+    record: Record, count: int, rng: np.random.Generator, *, fresh: bool
+) -> tuple[Record, Ints]:
+    """A record, and the positions of `count` of its kept draws; none repeats until all are used.
+
+    With `fresh`, the record is a copy whose fields are drawn anew from their prior.
+    """
+    picks = shuffled_picks(len(record.kept), count, rng)
+    if not fresh:
+        return record, picks
+    with jax.enable_x64(True):
+        return record.with_fresh_fields(picks, rng), rng.permutation(count)
+
+
+def gamma_effects(areas: Floats, nugget: float | None, rng: np.random.Generator) -> Floats | float:
+    """New gamma effects of a nugget on some areas; 1 without a nugget."""
+    if nugget is None:
+        return 1.0
+    shapes = np.maximum(areas / nugget, 1e-300)
+    return rng.gamma(shapes) / shapes
+
+
+def _scattered(
+    obs: Observation, quantity: Quantity, draw: Predictor, retained: float, rng: np.random.Generator
+) -> PointPattern:
+    """A pattern on an observation in space, from a batch of one run."""
+    nodes, rates = layout_of(obs).nodes, retained * at_nodes(draw, quantity)[0]
+    nugget = None if draw.nugget is None else draw.nugget[0]
+    if quantity == "thinned" and (coverage := nodes.coverage) is not None:
+        rates = rates[len(nodes.pieces) :][: len(coverage.effort)]
+        xy, marks = coverage.scatter(rates * gamma_effects(coverage.effort, nugget, rng), rng)
+    else:
+        expected = nodes.whole @ rates * gamma_effects(nodes.pieces.areas, nugget, rng)
+        xy, marks = nodes.pieces.scatter(rng.poisson(expected), rng), {}
+    return PointPattern(xy, obs.window, marks)
+
+
+def _dated(
+    obs: Observation, quantity: Quantity, draw: Predictor, retained: float, rng: np.random.Generator
+) -> PointPattern:
+    """A pattern on a SpaceTime, whose times are spread evenly within their periods."""
+    layout, domain = layout_of(obs), obs.domain
+    assert isinstance(domain, SpaceTime)
+    patterns = [
+        _scattered(part.obs, quantity, within_period(draw, layout, number), retained, rng)
+        for number, part in enumerate(parts_in_time(layout))
+    ]
+    numbers = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
+    tables = [pattern.marks for pattern in patterns if len(pattern)] or [patterns[0].marks]
+    marks = pd.concat(tables, ignore_index=True)
+    marks[domain.time] = periods_of(domain).random_times(numbers, rng)
+    return PointPattern(np.concatenate([pattern.xy for pattern in patterns]), obs.window, marks)
+
+
+def simulate(
+    surface: Surface,
+    quantity: Quantity,
+    picks: Ints,
+    rng: np.random.Generator,
+    retained: Floats | None = None,
+) -> list[PointPattern]:
+    """A pattern from each of some draws; `retained` is the share of its points that each keeps."""
+    scatter = _dated if layout_of(surface.obs).periods else _scattered
+    patterns: list[PointPattern] = []
+    for batch in surface.predictors(picks):
+        for row in range(len(batch.log_intensity)):
+            draw = jax.tree.map(itemgetter(slice(row, row + 1)), batch._replace(extra=None))
+            share = 1.0 if retained is None else retained[len(patterns)]
+            patterns.append(scatter(surface.obs, quantity, draw, share, rng))
+    return patterns
+
+
+def simulate_patterns(
+    posterior: Posterior,
+    count: int,
+    rng: np.random.Generator,
+    fresh: bool,
+    quantity: Quantity,
+    site: str | None,
+    without_class: object = None,
+    max_points: float = np.inf,
+) -> tuple[list[PointPattern], Floats]:
+    """Patterns of one site, or of all types together; and their expected sizes.
+
+    A pattern that is expected to have more than `max_points` is thinned at random to that many.
+    """
+    types = posterior.types(site)
+    first = posterior.surface(types[0] if types else site)
+    record = first.record if without_class is None else first.without_class(str(without_class))
+    record, picks = picked(record, count, rng, fresh=fresh)
+    surfaces = [Surface(record, name) for name in types or [first.site]]
+    totals = np.sum([surface.totals(quantity, picks) for surface in surfaces], axis=0)
+    retained = np.minimum(max_points / np.maximum(totals, 1), 1)
+    by_site = [simulate(surface, quantity, picks, rng, retained) for surface in surfaces]
+    if not types:
+        return by_site[0], totals
+    mark, draws = str(posterior.family.type_mark), zip(*by_site, strict=True)
+    return [superposed(dict(zip(types, parts, strict=True)), mark) for parts in draws], totals

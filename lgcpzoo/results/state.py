@@ -1,0 +1,142 @@
+"""All that a fit holds, and how its sites are found."""
+
+import functools
+import numbers
+import platform
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.periods import Periods
+from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.models.base.family import Family
+from lgcpzoo.models.base.model import Model, family_of
+from lgcpzoo.results.maps import Mapper
+from lgcpzoo.results.prior_sampling import sample_priors
+from lgcpzoo.results.surfaces import Surface
+
+
+@functools.cache
+def _versions() -> dict[str, str]:
+    names = "lgcpzoo jax jaxlib numpyro blackjax arviz numpy scipy pandas formulaic shapely"
+    return {name: version(name) for name in names.split()} | {"python": platform.python_version()}
+
+
+def choose(argument: str, name: str | None, names: Collection[str]) -> str:
+    """The name that a user chose among `names`, or the only one if `name` is None.
+
+    Plots in a list are named by their positions.
+    """
+    name = str(name) if isinstance(name, numbers.Integral) else name
+    return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
+
+
+@dataclass(eq=False)
+class Posterior:
+    """A fit's model, draws and report. `Fit` is its public face, and documents what it shows.
+
+    Attributes:
+        args: The arguments of a user's function.
+        options: The options that the engine was given.
+        lacks_model: For a fit that was loaded without its model, the reason and the remedy.
+    """
+
+    model: Any
+    args: tuple[object, ...]
+    method: str
+    options: dict[str, Any]
+    seed: int
+    draws: Draws
+    report: Report
+    warnings: list[str]
+    title: str
+    versions: dict[str, str] = field(default_factory=lambda: dict(_versions()))
+    lacks_model: tuple[str, str] = ("", "")
+    _overviews: dict[str, xr.Dataset] = field(default_factory=dict, init=False)
+
+    def require_model(self) -> None:
+        """Refuse to go on with a fit that was loaded without its model."""
+        if self.model is None:
+            reason, remedy = self.lacks_model
+            raise InputError(f"This fit has only its summary and its idata: {reason}. {remedy}")
+
+    @property
+    def family(self) -> Family:
+        """The model's family."""
+        self.require_model()
+        return family_of(self.model)
+
+    @functools.cached_property
+    def prior(self) -> Draws | None:
+        """Draws of the variables from their priors; None without a model, or without priors."""
+        if self.model is None or self.method == "mle":
+            return None
+        return sample_priors(self.model, self.args, self.draws, self.seed)
+
+    @property
+    def record(self) -> Record:
+        """The draws, if they are those of a model with an intensity surface or with rows."""
+        self.require_model()
+        if not isinstance(self.draws, Record) or not self.draws.log_likelihood:
+            raise InputError(
+                "This model's points depend on each other, so it has no intensity surface to map, "
+                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
+                "az.compare takes the idata of sequential models."
+            )
+        return self.draws
+
+    def surface(self, site: str | None) -> Surface:
+        """The intensity of the site that a user names, or of the only one."""
+        if not self.record.blocks:
+            raise InputError(
+                "This model has values at chosen places, and no intensity of points. Use field(), "
+                "effect(), simulate_rows() and lz.checks.row_residuals; for cases and controls, "
+                "relative_risk()."
+            )
+        return Surface(self.record, choose("site", site, self.record.problem.observations))
+
+    def periods(self, site: str | None = None) -> Periods | None:
+        """The periods of a site, or of the first that has any; None for a fit in space alone."""
+        if not isinstance(self.draws, Record):
+            return None
+        problem = self.draws.problem
+        named = [obs for name, obs in problem.observations.items() if site in (None, name)]
+        if not problem.observations and isinstance(self.model, Model):
+            named = [self.model.observation]
+        found = (layout_of(obs).periods for obs in named or problem.fields.values() if obs)
+        return next(filter(None, found), None)
+
+    def overview(self, surface: Surface, cell: float | None) -> xr.Dataset:
+        """`Mapper.overview` of the intensity. That on the default cells is made only once."""
+        if cell is not None:
+            return Mapper(surface, "parent", cell).overview()
+        if surface.site not in self._overviews:
+            self._overviews[surface.site] = Mapper(surface, "parent", None).overview()
+        return self._overviews[surface.site].copy(deep=True)
+
+    def types(self, site: str | None) -> list[str]:
+        """All types of a multitype model, if no site is named; otherwise none."""
+        is_all = site is None and self.family.type_mark
+        return list(self.record.problem.observations) if is_all else []
+
+    def by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
+        """A function of one site's surface; or of each of `types`, along the dimension `type`."""
+        if types := self.types(site):
+            results = [function(self.surface(name)) for name in types]
+            return xr.concat(results, pd.Index(types, object, name="type"), data_vars="all")
+        return function(self.surface(site))
+
+    def pattern(self, site: str | None) -> PointPattern:
+        """The points that a simulation imitates."""
+        if site is None and self.family.pattern is not None:
+            return self.family.pattern
+        return self.surface(site).require_pattern()

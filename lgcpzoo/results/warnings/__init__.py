@@ -1,0 +1,1 @@
+"""What `lz.fit` looks for in a finished fit, and warns of."""

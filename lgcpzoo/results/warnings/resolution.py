@@ -1,0 +1,133 @@
+"""Whether each field's domain suits its range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lgcpzoo.domains.domain import resolution
+from lgcpzoo.domains.grids.bilinear import interpolation
+from lgcpzoo.domains.meshes.mesh import Mesh
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.replicates import Replicates
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.results.surfaces import Surface
+
+# Measured on patterns from a far finer lattice, for each kind of field: the error in the log range
+# is about  factor * (cell / range)^power * (points in a cell)^0.3.
+_ERRORS = {"linear": (0.42, 1.5), "mesh": (0.3, 1.5), "constant": (1.9, 1.0)}
+_DENSITY_POWER = 0.3
+# At this error, in posterior sd, a 90% interval covers 74%.
+_MAX_SHIFT = 1.0
+_MIN_WITHIN_CELL_Z = 3.0
+
+
+class Shortfall(NamedTuple):
+    """What a field's domain lacks, and the cell or edge and the padding that would serve."""
+
+    message: str
+    cell: float
+    pad: float
+
+
+def range_error(kind: str, cell_in_ranges: float, points_in_a_cell: float) -> float:
+    """The error to expect in the log of a field's range."""
+    factor, power = _ERRORS[kind]
+    return float(factor * cell_in_ranges**power * points_in_a_cell**_DENSITY_POWER)
+
+
+def _effective_density(record: Record, obs: Observation) -> float:
+    """The density of points in a period; with a nugget, of independent ones that tell as much."""
+    density = obs.counts.sum() / layout_of(obs).areas.sum()
+    outcome = next(Surface(record, next(iter(record.blocks))).outcomes(record.spaced(1)))
+    areas = [site.nugget[0] for site in outcome.predictors if site.nugget is not None]
+    periods = layout_of(obs).periods
+    length = 1 if periods is None else periods.lengths.mean()
+    return float(length * density / (1 + density * min(areas, default=0)))
+
+
+def _within_cell_z(obs: Observation, values: np.ndarray) -> float:
+    """A z-score of how far the points lean, within their cells, towards higher neighbours."""
+    if isinstance(obs, Replicates):
+        plots = [(plot, values[obs.values_on_map(name)]) for name, plot in obs.plots.items()]
+    else:
+        plots = [(obs, values.reshape(-1, layout_of(obs).map.size).sum(axis=0))]
+    slopes = []
+    for plot, field in plots:
+        xy, layout = plot.pattern.xy, layout_of(plot)
+        mirrored = 2 * layout.map.centres(layout.node_tiles()[layout.nodes.events]) - xy
+        here, there = interpolation(layout.map, xy), interpolation(layout.map, mirrored)
+        rises = np.sum(field[here[0]] * here[1] - field[there[0]] * there[1], axis=0)
+        slopes.append(rises[plot.window.contains(mirrored)])
+    rises = np.concatenate(slopes)
+    return float(rises.sum() / max(np.linalg.norm(rises), 1e-300))
+
+
+def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
+    """The error to expect in a field's range, in posterior sd, and the power of the cell in it."""
+    domain = layout_of(obs).domain
+    assert domain is not None
+    logs, cell = np.log(record.ranges[name][:, 0]), resolution(domain)
+    lattice_kind = "linear" if layout_of(obs).is_bilinear else "constant"
+    kind = "mesh" if isinstance(domain, Mesh) else lattice_kind
+    power, values = _ERRORS[kind][1], record.fields[list(record.problem.fields).index(name)]
+    # A class belongs to a whole cell, so there the cells are part of the model.
+    if np.ptp(logs) == 0 or record.problem.program.sums_out:
+        return 0.0, power
+    if not layout_of(obs).has_pattern:  # the errors were measured on points
+        return 0.0, power
+    # A lattice is right for points that are spread evenly within their cells.
+    if kind == "constant" and _within_cell_z(obs, values.mean(axis=0)) < _MIN_WITHIN_CELL_Z:
+        return 0.0, power
+    count = _effective_density(record, obs) * cell**2
+    error = range_error(kind, cell / np.exp(np.median(logs)), count)
+    return float(error / logs.std()), power + 2 * _DENSITY_POWER
+
+
+def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None:
+    domain = layout_of(obs).domain
+    assert domain is not None
+    size = "edge length" if isinstance(domain, Mesh) else "cell size"
+    cell = resolution(domain)
+    median, prior = np.median(record.ranges[name][:, 0]), record.problem.prior_ranges[name][1]
+    shift, power = _shift(record, name, obs)
+    # The range itself moves as the cells shrink, so the advice aims well below the limit.
+    enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
+    lattice = not (layout_of(obs).is_bilinear or isinstance(domain, Mesh))
+    alternative = ", or a linear Grid with integration='pixels'" if lattice else ""
+    remedy = f"Use a finer domain, with the {size} {enough:.2g} or less{alternative}."
+    if min(median, prior) < cell:
+        which, value = ("posterior", median) if median < cell else ("prior", prior)
+        cause = (
+            f"The {which} median range of {name!r}, {value:.4g}, is below the {size}, {cell:.4g}, "
+            "which cannot resolve such a field."
+        )
+    elif shift > _MAX_SHIFT:
+        cause = (
+            f"The {size}, {cell:.4g}, is too coarse for so many points and a range of {name!r} "
+            f"near {median:.4g}. Expect its range and sigma to be off by some {shift:.1f} sd."
+        )
+    else:
+        return None
+    longest = max(np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0])
+    return Shortfall(f"{cause} {remedy}", enough, min(domain.pad, 4 * longest))
+
+
+def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None:
+    domain = layout_of(obs).domain
+    assert domain is not None
+    median, prior = np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0]
+    if max(median, prior) <= (pad := domain.pad):
+        return None
+    which, value = ("posterior median", median) if median > pad else ("prior 10% point", prior)
+    message = (
+        f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, {pad:.4g}, so "
+        "the domain's edge affects the field in the window. Raise `pad` to the range or more."
+    )
+    return Shortfall(message, resolution(domain), 2 * max(median, prior))
+
+
+def shortfalls(record: Record) -> list[Shortfall]:
+    """A shortfall for each field whose range its cells or its padding cannot represent."""
+    fields, checks = record.problem.fields, (_too_coarse, _too_narrow)
+    results = (check(record, name, fields[name]) for name in record.ranges for check in checks)
+    return [shortfall for shortfall in results if shortfall]

@@ -1,0 +1,86 @@
+"""The plain form of pandas tables."""
+
+import contextlib
+from collections.abc import Iterable
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lgcpzoo.errors import DataWarning, warn
+from lgcpzoo.saving.storage.codec import register
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or value is pd.NA or value is pd.NaT
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, np.generic | bool | int | float | str) or type(value) is date
+
+
+def _items(values: Iterable[object], what: str) -> list[object]:
+    """Values that a file can hold, and the text of the others."""
+    if odd := [item for item in values if not (_is_plain(item) or _is_missing(item))]:
+        warn(
+            f"A file keeps {what} only as text, such as {str(odd[0])!r}, and not as "
+            f"{type(odd[0]).__name__}.",
+            DataWarning,
+        )
+    return [
+        item if _is_plain(item) else None if _is_missing(item) else str(item) for item in values
+    ]
+
+
+def _zone(column: pd.Series) -> str:
+    """The name of a column's time zone, if that gives the same clock times again."""
+    name, clock = str(column.dt.tz), column.dt.tz_localize(None)
+    with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
+        if column.dt.tz_convert(name).dt.tz_localize(None).equals(clock):
+            return name
+    warn(f"A file keeps {column.name!r} in UTC, as its time zone has no name.", DataWarning)
+    return "UTC"
+
+
+def _column_parts(column: pd.Series) -> dict[str, object]:
+    kind = column.dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        levels = pd.Series(kind.categories, name=column.name)
+        return {"values": column.cat.codes.to_numpy(), "levels": levels, "ordered": kind.ordered}
+    if isinstance(kind, pd.DatetimeTZDtype):
+        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": _zone(column)}
+    if isinstance(kind, np.dtype) and kind.kind in "biufmM":
+        return {"values": column.to_numpy()}
+    typed = pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "boolean")
+    values = _items(column, f"the values of {column.name!r}")
+    return {"values": values, "dtype": str(kind) if typed else "object"}
+
+
+def _column(
+    values: Any, dtype: Any = None, levels: Any = None, ordered: bool = False, zone: Any = None
+) -> pd.Series:
+    if levels is not None:
+        return pd.Series(pd.Categorical.from_codes(values, pd.Index(levels), ordered))
+    column = pd.Series(values, dtype=dtype)
+    return column if zone is None else column.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def _table_parts(table: pd.DataFrame) -> dict[str, object]:
+    counted = table.index.equals(pd.RangeIndex(len(table)))
+    return {
+        "rows": len(table) if counted else pd.Series(table.index),
+        "names": _items(table.columns, "the names of some columns"),
+        "columns": [column for _, column in table.items()],
+    }
+
+
+def _table(rows: int | pd.Series, names: list[object], columns: list[pd.Series]) -> pd.DataFrame:
+    index = pd.RangeIndex(rows) if isinstance(rows, int) else pd.Index(rows)
+    named = zip(names, columns, strict=True)
+    return pd.DataFrame({name: column.set_axis(index) for name, column in named}, index)
+
+
+register("date", date, lambda day: {"text": day.isoformat()}, lambda text: date.fromisoformat(text))
+register("column", pd.Series, _column_parts, _column)
+register("table", pd.DataFrame, _table_parts, _table)

@@ -1,0 +1,107 @@
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import shapely
+
+import lgcpzoo as lz
+from lgcpzoo.domains.domain import resolution
+from lgcpzoo.models.base.model import parts_of
+from lgcpzoo.models.common import default_domain
+from lgcpzoo.models.common.first_range import first_range
+from tests.helpers import SQUARE, uniform_pattern
+from tests.validation.fine_lattice import simulate
+
+
+def clustered(range_, count=1500, seed=0, window=SQUARE):
+    return simulate(window, count, range_, 1.0, [], 0.25, np.random.default_rng(seed))
+
+
+def domain_of(pattern, **options):
+    return lz.models.lgcp(pattern, **options).observation.domain
+
+
+@pytest.mark.parametrize("range_", [1.5, 5, 15])
+def test_the_first_estimate_is_within_a_factor_of_two(range_):
+    found = [first_range(clustered(range_, seed=seed), 1) for seed in range(5)]
+    assert np.abs(np.log2(np.array(found) / range_)).max() <= 1
+
+
+def test_it_finds_nothing_in_random_points_whatever_was_searched():
+    assert [first_range(uniform_pattern(n, seed=n), 1) for n in (0, 1, 30, 2000)] == [None] * 4
+    pattern = uniform_pattern(3000)
+    lines = lz.Survey.lines([(x, 0, x, 100) for x in (20, 50, 80)], 2)
+    seen = pattern[np.abs((pattern.xy[:, 0] - 5) % 30 - 15) < 2]
+    seen = seen[(seen.xy[:, 0] > 10) & (seen.xy[:, 0] < 90)]
+    assert first_range(seen, 1, lines) is None
+    assert first_range(seen, 1) is not None
+
+
+def test_the_cell_the_padding_and_the_prior_follow_the_range():
+    short, long = (lz.models.lgcp(clustered(range_)) for range_ in (4, 25))
+    for model, range_ in ((short, 4), (long, 25)):
+        grid = model.observation.domain
+        assert grid.cell < range_ / 3
+        assert range_ < grid.pad < 4 * range_
+        assert parts_of(model)["range"].cdf(range_) > 0.3
+    assert short.observation.domain.cell < long.observation.domain.cell
+    given = lz.models.lgcp(clustered(4), domain=lz.Grid(SQUARE, 10))
+    assert given.priors["range"] == short.priors["range"]
+
+
+def test_they_follow_a_users_prior_too():
+    for prior in (3, dist.LogNormal(np.log(3), 0.1)):
+        grid = domain_of(uniform_pattern(100), priors={"range": prior})
+        assert grid.cell < 3 / 2 < 3 < grid.pad < 10
+
+
+def test_neither_the_units_nor_the_order_of_rows_matter():
+    pattern = clustered(6, 4000)
+    window = lz.Window.box(5e5, 4e6, 6e5, 4.1e6)
+    first, second = (
+        domain_of(pattern),
+        domain_of(lz.PointPattern(1000 * pattern.xy[::-1] + (5e5, 4e6), window)),
+    )
+    assert (second.shape, second.cell) == (first.shape, pytest.approx(1000 * first.cell))
+
+
+def test_separate_plots_and_a_long_strip_are_resolved():
+    corners = np.array([(0, 0), (20_000, 10_000), (40_000, 30_000)])
+    plots = lz.Window(shapely.MultiPolygon([shapely.box(*xy, *(xy + 100)) for xy in corners]))
+    xy = np.vstack([clustered(15, 400, seed).xy + corner for seed, corner in enumerate(corners)])
+    strip = clustered(15, 2000, window=lz.Window.box(0, 0, 4000, 30))
+    slanted = shapely.affinity.rotate(strip.window.geometry, 45, (0, 0))
+    turned = lz.PointPattern(
+        strip.xy @ np.array([[1, 1], [-1, 1]]) / np.sqrt(2), lz.Window(slanted)
+    )
+    for pattern, kind in (
+        (lz.PointPattern(xy, plots), lz.Mesh),
+        (strip, lz.Grid),
+        (turned, lz.Mesh),
+    ):
+        domain = domain_of(pattern)
+        assert isinstance(domain, kind)
+        assert resolution(domain) < 15 / 2.5
+        assert 15 < domain.pad < 60
+        assert domain.size <= default_domain.BUDGET
+
+
+def test_a_default_domain_that_falls_short_is_replaced(monkeypatch, tmp_path):
+    pattern = clustered(20, 300)
+    monkeypatch.setattr(default_domain, "_cell_for", lambda *_: 4)
+    monkeypatch.setattr(default_domain, "first_range", lambda *_, **__: 4)
+    model = lz.models.lgcp(pattern)
+    fit = lz.fit(model, seed=0, draws=50, integrate=False)
+    assert not fit.warnings
+    assert model.observation.domain.pad < fit.summary().loc["range", "mean"]
+    assert fit.model.observation.domain.pad > fit.summary().loc["range", "mean"]
+    assert fit.model.priors == model.priors
+    fit.save(tmp_path / "fit.nc")
+    assert lz.load(tmp_path / "fit.nc", model).intensity().equals(fit.intensity())
+
+
+def test_it_warns_only_once_the_budget_is_spent(monkeypatch):
+    monkeypatch.setattr(default_domain, "BUDGET", 200)
+    model = lz.models.lgcp(uniform_pattern(50), priors={"range": 2, "sigma": 0.3})
+    assert 150 < model.observation.domain.size <= 200
+    with pytest.warns(lz.ResolutionWarning, match="below the cell size.*budget of 200 cells"):
+        assert lz.fit(model, seed=0, draws=10).model is model
