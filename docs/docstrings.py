@@ -1,8 +1,10 @@
-"""Lets mkdocstrings read entries that describe several names at once, such as "x, y: ..."."""
+"""Helps mkdocstrings with entries for several names, as "x, y: ...", and with `Fit`'s methods."""
 
 import re
 
 import griffe
+
+from lgcpzoo.result import family_results
 
 _NAMES = re.compile(r"(?m)^    \w+(?:, \w+)+:")
 
@@ -13,6 +15,14 @@ class GroupedNames(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: object) -> None:
         if obj.docstring:
             obj.docstring.value = _NAMES.sub(_joined, obj.docstring.value)
+
+
+class FamilyMethods(griffe.Extension):
+    """Lists under `Fit` the methods that only one family's fits have."""
+
+    def on_class_instance(self, *, cls: griffe.Class, **_: object) -> None:
+        if cls.path == "lgcpzoo.result.Fit":
+            cls.bases[:0] = [f"{kind.__module__}.{kind.__name__}" for kind in family_results()]
 
 
 def _joined(names: re.Match[str]) -> str:

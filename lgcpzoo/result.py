@@ -1,36 +1,67 @@
 """The object that `lz.fit` and `lz.load` return."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterator
 from typing import Any
 
+from lgcpzoo import models
 from lgcpzoo.data.io.files import Source
-from lgcpzoo.display.report.notebook import notebook_html
-from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.errors import DataWarning, InputError, warn, whole
-from lgcpzoo.models.common.pairs import PairResults
+from lgcpzoo.models.base.model import family_of
 from lgcpzoo.models.cox.results import GroupResults
+from lgcpzoo.models.joint.risk import RiskFamily
 from lgcpzoo.models.joint.risk_results import RiskResults
-from lgcpzoo.models.level_sets.results import ClassResults
-from lgcpzoo.models.sequential.family import NoiseResults
-from lgcpzoo.models.sources.results import InfluenceResults
+from lgcpzoo.results.effects import EffectResults
 from lgcpzoo.results.export import to_arviz
-from lgcpzoo.results.results import posterior_of
-from lgcpzoo.results.row_results import RowResults
+from lgcpzoo.results.figure_results import FigureResults
+from lgcpzoo.results.results import Results, needs, posterior_of, refusal_of
+from lgcpzoo.results.scenario_results import ScenarioResults
+from lgcpzoo.results.state import Posterior
+from lgcpzoo.results.time_results import TimeResults
 from lgcpzoo.saving.reading import read_fit, restore
 from lgcpzoo.saving.storage.archive import read_groups
 from lgcpzoo.saving.writing import results_of, save_fit
 
 
+def family_results() -> Iterator[type[Results]]:
+    """The results of every family of the zoo. Importing a builder defines those of its own."""
+    for builder in models.__all__:
+        getattr(models, builder)
+    kinds = Results.__subclasses__()
+    for kind in kinds:
+        kinds += kind.__subclasses__()
+        if not issubclass(kind, Fit) and not issubclass(Fit, kind):
+            yield kind
+
+
+def _family_with(name: str) -> type[Results] | None:
+    """The results of that family which has a public method, if it is not among the common ones."""
+    if name.startswith("_") or name in dir(Fit):
+        return None
+    return next((kind for kind in family_results() if name in vars(kind)), None)
+
+
+@functools.cache
+def _fit_class(results: tuple[type, ...]) -> Any:
+    """`Fit` with the methods of a family's results."""
+    members = {"__doc__": Fit.__doc__, "__module__": __name__}
+    return _FitType("Fit", (*results, Fit), members) if results else Fit
+
+
+class _FitType(type):
+    """Lets `lz.Fit.relative_risk` name a family's method, as for `help`."""
+
+    def __getattr__(cls, name: str) -> Any:
+        return type.__getattribute__(_family_with(name) or cls, name)
+
+
 class Fit(
-    ClassResults,
-    GroupResults,
-    InfluenceResults,
-    NoiseResults,
-    PairResults,
-    RiskResults,
-    RowResults,
+    GroupResults, ScenarioResults, EffectResults, FigureResults, TimeResults, metaclass=_FitType
 ):
     """A fitted model. Print it for the priors, the summary and the verdict.
+
+    A fit has only the methods that its model can answer, and `dir(fit)` lists them. Asking for
+    another raises an error that is both an `InputError` and an `AttributeError`.
 
     Where a model has several `observe` calls, `site` names the one that is meant. In a
     multitype model it names a type. Without it, maps and predictions then gain the dimension
@@ -47,6 +78,17 @@ class Fit(
         versions: The versions of Python and of the libraries that made the fit.
     """
 
+    def __new__(cls, posterior: Posterior) -> "Fit":
+        family = family_of(posterior.model)
+        results = (RiskResults,) if isinstance(family, RiskFamily) else family.results
+        return super().__new__(_fit_class(results))
+
+    def __getattr__(self, name: str) -> Any:
+        if (kind := _family_with(name)) and not isinstance(self, kind):
+            raise refusal_of(kind, self._posterior)
+        return self.__getattribute__(name)  # it fails again, with its own reason
+
+    @needs(Posterior.require_model)
     def save(self, path: Source, *, overwrite: bool = False) -> None:
         """Write one NetCDF file, for `lz.load` and for ArviZ, with the data and the settings.
 
@@ -81,13 +123,16 @@ class Fit(
             overwrite: Whether an existing file may be replaced.
         """
         from lgcpzoo.display.report.page import write_report
+        from lgcpzoo.display.report.subject import Subject
 
         if whole("ahead", ahead, least=0) and not self._posterior.periods():
             raise InputError("ahead is for a fit on a SpaceTime, and this fit has no periods.")
         write_report(Subject(self, points, ahead), path, title, checks, overwrite)
 
     def _repr_html_(self) -> str:
-        return notebook_html(Subject(self))
+        from lgcpzoo.display.report.page import notebook_html
+
+        return notebook_html(self)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _unpickle, (results_of(self._posterior), self.model, self._posterior.args)

@@ -41,6 +41,26 @@ def test_no_engine_names_a_feature_of_a_model(path):
     assert not FEATURES.search(path.read_text("utf-8"))
 
 
+def imported_at_the_top(source):
+    """The modules that a file imports as it loads, or for its types."""
+    nodes = ast.parse(source).body
+    nodes += [inner for node in nodes if isinstance(node, ast.If) for inner in node.body]
+    imports = (node for node in nodes if isinstance(node, ast.Import | ast.ImportFrom))
+    return [f"{getattr(node, 'module', '')}.{own.name}" for node in imports for own in node.names]
+
+
+def test_below_display_only_a_method_that_draws_imports_it():
+    assert imported_at_the_top("from lgcpzoo import display") == ["lgcpzoo.display"]
+    allowed = "cli/", "display/", "domains/meshes/mesh.py", "fieldwork/_laser.py"
+    found = [
+        path.name
+        for path in PACKAGE.rglob("*.py")
+        if not path.relative_to(PACKAGE).as_posix().startswith(allowed)
+        and any("lgcpzoo.display" in name for name in imported_at_the_top(path.read_text("utf-8")))
+    ]
+    assert found == []
+
+
 def test_no_reproduction_script_needs_a_benchmark():
     scripts = list((ROOT / "models").rglob("*.py"))
     assert scripts

@@ -17,7 +17,6 @@ from numpy.typing import ArrayLike
 from lgcpzoo import fitting
 from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.display.style import BAND, RED, chart_panels, legend_below, literal, name_axes
 from lgcpzoo.engines.draws.convergence import DIAGNOSTICS, diagnose
 from lgcpzoo.engines.runtime.jobs import job_map
 from lgcpzoo.errors import FitError, InputError, collecting, instance, positive, whole
@@ -84,24 +83,9 @@ class Calibration:
         A hump means estimates that are too high and a dip too low. A hump and then a dip means
         intervals that are too narrow.
         """
-        ranks = self.ranks[~self.fits["failed"]]
-        law, count = UniformEcdf(len(ranks)), len(ranks.columns)
-        places = np.append(0, law.places)
-        band = law.band(_probability(probability))
-        lower, upper = (np.append(0, end) / law.size - places for end in band)
-        figure, axes = chart_panels(count, 4, 1.9)
-        for ax, name in zip(axes, ranks, strict=True):
-            gap = np.append(0, law.counts(ranks[name].to_numpy())) / law.size - places
-            outside = (gap < lower) | (gap > upper)
-            label = f"{100 * probability:g}% band of uniform ranks"
-            ax.fill_between(places, lower, upper, color=BAND, linewidth=0, label=label)
-            ax.plot(places, gap, color="black", linewidth=1, label="Observed")
-            label = "Outside the band" if outside.any() else ""
-            ax.plot(places[outside], gap[outside], ".", color=RED, markersize=4, label=label)
-            name_axes(ax, "Rank of the truth", title=literal(name))
-        figure.supylabel("ECDF less uniform", fontsize="small")
-        legend_below(figure)
-        return figure
+        from lgcpzoo.display.checks import plot_ranks
+
+        return plot_ranks(self.ranks[~self.fits["failed"]], _probability(probability))
 
     def __repr__(self) -> str:
         counts = self.fits["method"].value_counts()

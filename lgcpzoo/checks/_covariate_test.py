@@ -23,14 +23,9 @@ from lgcpzoo.blocks.formulas.design import used_covariates
 from lgcpzoo.checks._classical import wald_table
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.checks._nulls import ClusterNull, HardCoreNull, PoissonNull
-from lgcpzoo.checks._residuals import draw_residuals
 from lgcpzoo.checks._trend import Trend
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.window import Window
-from lgcpzoo.display.maps import clip, scale_bar
-from lgcpzoo.display.scales import signed_scale
-from lgcpzoo.display.style import PAGE_WIDTH, legend_below, name_axes, new_figure, styled
 from lgcpzoo.domains.grids.grid import Grid
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.engines.runtime.threads import engine_settings
@@ -67,25 +62,9 @@ class CovariateTest:
 
     def plot(self) -> "Figure":
         """A figure of both residuals, and of F and S with their significant regions in red."""
-        x, y = self.residuals["x"].values, self.residuals["y"].values
-        ground = ground_of(self.window or Window.box(x[0], y[0], x[-1], y[-1]))
-        figure = new_figure(PAGE_WIDTH, 2 * min(ground.height(2.4), 3.5) + 1.5, "compressed")
-        upper, lower = figure.subplots(2, 2)
-        for ax in (*upper, *lower):
-            styled(ax)
-        scale, label = signed_scale(self.residuals.to_dataarray()), f"Points per {ground.area_unit}"
-        for ax, (name, values) in zip(upper, self.residuals.items(), strict=True):
-            draw_residuals(ax, values, ground, scale, label)
-            name_axes(ax, title=f"Residuals of the {name} model")
-        for ax, envelope in zip(lower, (self.f, self.s), strict=True):
-            clip(ax, envelope.plot(ax).collections[0], ground.shape)
-            if key := ax.get_legend():
-                key.remove()
-        for ax in (*upper, *lower):
-            ax.label_outer()
-        scale_bar(lower[1], ground)
-        legend_below(figure, markerscale=3)
-        return figure
+        from lgcpzoo.display.checks import plot_covariate_test
+
+        return plot_covariate_test(self)
 
     def __repr__(self) -> str:
         local = f"F(u) {self.f.p_value:.3g}, S(u) {self.s.p_value:.3g}"

@@ -5,25 +5,14 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
-import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.checks._ranks import area, extreme_rank_length, pointwise_ranks
-from lgcpzoo.data.drawing import length_unit
-from lgcpzoo.display.maps import Ground, map_axes
-from lgcpzoo.display.scales import colour_bar
-from lgcpzoo.display.style import BAND, BLUE, RED, chart_axes, legend, literal, name_axes
 from lgcpzoo.errors import InputError, one_of, positive
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-_WORDS = {"r": "Distance r", "lag": "Time lag", "pair_correlation": "Pair correlation"}
-
-
-def _in_words(name: object) -> str:
-    return _WORDS.get(str(name), literal(name))
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,56 +51,9 @@ class Envelope:
         Args:
             centred: Whether a curve is drawn less the mean of all. By default K and L are.
         """
-        if self.observed.ndim > 2:
-            raise InputError("Only curves and images can be drawn.")
-        name = _in_words(self.observed.name or "statistic")
-        if self.observed.ndim == 2:
-            ax = self._image(ax, name)
-        else:
-            centred = name in ("K", "L") if centred is None else centred
-            self._curve(ax := chart_axes(ax), self.central * centred)
-            name_axes(ax, _in_words(self.observed.dims[0]), name + " less its mean" * centred)
-        name_axes(ax, title=f"{name}: p = {self.p_value:.3g}")
-        return ax
+        from lgcpzoo.display.checks import plot_envelope
 
-    def _curve(self, ax: "Axes", baseline: xr.DataArray) -> None:
-        dimension = self.observed.dims[0]
-        at, observed, outside = self.observed[dimension], self.observed - baseline, self.outside
-        ax.plot(at, observed, color="black", linewidth=1.2, label="Observed")
-        ax.plot(at, self.central - baseline, "--", color="0.4", linewidth=1, label="Mean")
-        ends = [(end - baseline).values for end in (self.lower, self.upper)]
-        bottom, top = ax.get_ylim()
-        lower, upper = np.where(np.isinf(ends), [[bottom], [top]], ends)
-        label = f"{100 * (1 - self.alpha):g}% global envelope"
-        ax.fill_between(at, lower, upper, color=BAND, linewidth=0, label=label)
-        label = "Outside the envelope" if outside.any() else ""
-        ax.plot(at[outside], observed[outside], ".", color=RED, markersize=4, label=label)
-        legend(ax)
-
-    def _image(self, ax: "Axes | None", name: str) -> "Axes":
-        down, across = self.observed.dims
-        rows, columns = self.observed[down].values, self.observed[across].values
-        if (down, across) == ("y", "x") and min(self.observed.shape) > 1:
-            box = shapely.box(columns.min(), rows.min(), columns.max(), rows.max())
-            unit = length_unit(self.observed.attrs.get("crs"))
-            ax = map_axes(ax, Ground(box, unit), has_key=True)
-        else:
-            name_axes(ax := chart_axes(ax), _in_words(across), _in_words(down))
-        image = ax.pcolormesh(columns, rows, self.observed, cmap="Greys", rasterized=True)
-        colour_bar(ax, image, name)
-        sides = (
-            ("Above", RED, self.observed > self.upper),
-            ("Below", BLUE, self.observed < self.lower),
-        )
-        size = np.clip(12_000 / max(self.observed.shape) ** 2, 1.5, 12)
-        for side, colour, beyond in sides:
-            row, column = np.nonzero(beyond.values)
-            label = f"{side} the envelope" if len(row) else ""
-            ax.scatter(columns[column], rows[row], size, color=colour, linewidths=0, label=label)
-        if self.outside.any():
-            place = {"loc": "upper left", "borderaxespad": 0.2, "handletextpad": 0}
-            legend(ax, frameon=True, fontsize="x-small", markerscale=4 / size**0.5, **place)
-        return ax
+        return plot_envelope(self, ax, centred)
 
     def __repr__(self) -> str:
         return (

@@ -7,35 +7,20 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.crs import crs_attribute
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.display.maps import Ground, clip, frame, overlay_points, scale_bar
-from lgcpzoo.display.scales import Scale, colour_bar, signed_scale
-from lgcpzoo.display.style import (
-    BAND,
-    PAGE_WIDTH,
-    legend_below,
-    name_axes,
-    new_figure,
-    roomy_ticks,
-    styled,
-    with_unit,
-)
 from lgcpzoo.domains.integration.sharing import sharing
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time
-from lgcpzoo.results.results import Results, posterior_of, require_fit
+from lgcpzoo.results.results import Results, posterior_of
 from lgcpzoo.stats._arguments import ratio
 from lgcpzoo.stats._smoothing import Bandwidth, Smoother, bandwidths, map_tiling
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
 def _mean_at_nodes(fit: Results, site: str | None) -> tuple[Observation, Floats]:
     """The observation, and the mean intensity of detections at its nodes."""
-    require_fit(fit)
     surface = posterior_of(fit).surface(site)
     surface.require_pattern()
     return surface.obs, surface.mean("thinned")
@@ -104,22 +89,6 @@ def smoothed_residuals(
     return _smoothed(*_expected(fit, site), bandwidth, cell)
 
 
-def draw_residuals(
-    ax: "Axes",
-    values: xr.DataArray,
-    ground: Ground,
-    scale: Scale,
-    label: str,
-    *,
-    below: bool = False,
-) -> None:
-    """A map of residuals within the window, with its colour bar."""
-    image = ax.pcolormesh(values["x"], values["y"], values, rasterized=True, **scale)
-    frame(ax, ground.unit)
-    clip(ax, image, ground.shape)
-    colour_bar(ax, image, label, below=below)
-
-
 def plot_diagnostics(
     fit: Results, bandwidth: Bandwidth = None, *, cell: float | None = None, site: str | None = None
 ) -> "Figure":
@@ -131,38 +100,14 @@ def plot_diagnostics(
         bandwidth: As for `smoothed_residuals`, but the default kernel is round.
         cell, site: As for `residuals`.
     """
+    from lgcpzoo.display.checks import plot_residuals
+
     obs, expected = _expected(fit, site)
-    ground = ground_of(obs.window)
-    heights = min(ground.height(2.9), 3.6), 1.5
-    figure = new_figure(PAGE_WIDTH, sum(heights) + 2.4)
-    maps, sums = figure.subplots(2, 2, height_ratios=heights)
     pearson = _in_tiles(obs, expected, map_tiling(obs.window, cell, 10))["pearson"]
     if bandwidth is None:  # an oblong kernel leaves streaks, which look like structure
         bandwidth = float(np.sqrt(bandwidths(obs.pattern, None).prod()))
-    smoothed = _smoothed(obs, expected, bandwidth, None)
-    panels = (
-        (pearson, "Pearson residuals", "Standard deviations"),
-        (smoothed, "Smoothed residuals", f"Points per {ground.area_unit}"),
-    )
-    for ax, (values, title, label) in zip(maps, panels, strict=True):
-        scale = signed_scale(values)
-        draw_residuals(styled(ax), values, ground, scale, label, below=not ground.is_narrow)
-        name_axes(ax, title=title)
-    overlay_points(maps[1], obs.pattern.xy)
-    maps[1].set_ylabel("")
-    maps[1].tick_params(labelleft=False)
-    scale_bar(maps[1], ground)
-    for ax, axis, shape in zip(sums, "xy", ((200, 1), (1, 200)), strict=True):
-        tiling = Tiling.even(obs.window.bounds, *shape)
-        strips = _in_tiles(obs, expected, tiling)
-        raw = np.append(0, np.nancumsum(strips["raw"].values))
-        fitted = np.append(0, np.nancumsum(strips["expected"].values))
-        band = 2 * np.sqrt(fitted * (1 - fitted / fitted[-1]))
-        edges = getattr(tiling, f"{axis}_edges")
-        ax.plot(edges, raw, color="black", linewidth=1, label="Observed less expected")
-        ax.fill_between(edges, -band, band, color=BAND, linewidth=0, label="±2 SD if Poisson")
-        roomy_ticks(styled(ax).xaxis)
-        name_axes(ax, with_unit(axis, ground.unit), "Points", f"Residuals summed along {axis}")
-    sums[1].set_ylabel("")
-    legend_below(figure)
-    return figure
+    strips = [
+        _in_tiles(obs, expected, Tiling.even(obs.window.bounds, *shape))
+        for shape in ((200, 1), (1, 200))
+    ]
+    return plot_residuals(obs.pattern, pearson, _smoothed(obs, expected, bandwidth, None), strips)

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.errors import whole
-from lgcpzoo.results.results import posterior_of, require_fit
-from lgcpzoo.results.row_results import RowResults, row_site
+from lgcpzoo.results.results import Results, posterior_of
+from lgcpzoo.results.state import choose
 
 
 def row_residuals(
-    fit: RowResults,
+    fit: Results,
     *,
     seed: int,
     simulations: int = 499,
@@ -29,11 +29,10 @@ def row_residuals(
         simulations: The number of values that are simulated for each row.
         field, site: As for `Fit.simulate_rows`.
     """
-    require_fit(fit)
+    record = posterior_of(fit).record
     count = whole("simulations", simulations, least=19)
     new = fit.simulate_rows(count, seed=seed, field=field, site=site).astype(float)
-    record = posterior_of(fit).record
-    xy, observed, _, period, periods = record.rows[row_site(record, site)]
+    xy, observed, _, period, periods = record.rows[choose("site", site, record.rows)]
     shares = np.random.default_rng([seed, 1]).random(len(xy))
     ranks = (new < observed).sum(axis=0) + shares * (1 + (new == observed).sum(axis=0))
     lower, upper = np.quantile(new, [0.025, 0.975], axis=0)

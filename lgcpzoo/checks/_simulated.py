@@ -17,7 +17,7 @@ from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.errors import ApproximationWarning, instance, one_of, positive, warn, whole
 from lgcpzoo.models.base.family import Generative
 from lgcpzoo.models.sources.results import influence_of
-from lgcpzoo.results.results import Results, posterior_of, require_fit
+from lgcpzoo.results.results import Results, posterior_of
 from lgcpzoo.results.simulation import picked, simulate, simulate_patterns
 from lgcpzoo.results.surfaces import Surface
 from lgcpzoo.simulate import poisson
@@ -143,9 +143,8 @@ def posterior_predictive(
         progress: Whether to show a progress bar; by default, in a terminal or a notebook.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
-    require_fit(fit)
-    check_test(whole("simulations", simulations), **test)
     posterior = posterior_of(fit)
+    check_test(whole("simulations", simulations), **test)
     pattern = posterior.pattern(site)
     observed = statistic(pattern)
     if isinstance(posterior.family, Generative):
@@ -183,17 +182,17 @@ def cross_l_envelopes(
         simulations, seed: As for `envelope`.
         test: `kind`, `alternative` and `alpha`, as for `global_envelope`.
     """
-    require_fit(fit)
+    posterior = posterior_of(fit)
     check_test(whole("simulations", simulations), **test)
-    sites = posterior_of(fit).record.problem.observations
+    sites = posterior.record.problem.observations
     rng = np.random.default_rng(whole("seed", seed, least=0))
     if sources is None:
-        sources = influence_of(posterior_of(fit)).sources
+        sources = influence_of(posterior).sources
     if isinstance(sources, Mapping):
         by_site = {str(site): origins for site, origins in sources.items()}
     else:
         by_site = dict.fromkeys(sites, sources)
-    record, picks = picked(posterior_of(fit).record, simulations, rng, fresh=True)
+    record, picks = picked(posterior.record, simulations, rng, fresh=True)
     envelopes = {}
     for site, origins in by_site.items():
         pattern = sites[one_of("A site in sources", site, sites)].pattern

@@ -96,7 +96,7 @@ class Trend:
         if len(columns) <= len(self.terms):
             raise InputError(f"{len(columns)} points are too few for {len(self.terms)} terms.")
         level = np.log(len(columns) / (areas @ self._exposure))
-        start = np.linalg.solve(self.to_user, level * (np.array(self.terms) == INTERCEPT))
+        start = np.linalg.solve(self.to_user, np.where(np.array(self.terms) == INTERCEPT, level, 0))
         parameters, _ = self.solve(columns.sum(axis=0)[None], areas, start)
         return parameters[0]
 

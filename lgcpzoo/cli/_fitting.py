@@ -82,16 +82,11 @@ def _save(fit: lz.Fit, folder: Path) -> None:
 
 
 def _write_results(fit: lz.Fit, folder: Path) -> None:
-    from lgcpzoo.models.base.model import family_of
-    from lgcpzoo.models.joint.risk import RiskFamily
-
     lz.write_table(fit.summary().rename_axis("parameter"), folder / _OUTPUTS[1])
-    obs, maps = fit.model.observation, {}
-    if obs is not None and not isinstance(obs, lz.Locations):
-        maps["intensity"] = fit.intensity()
-        if isinstance(obs.domain, lz.SpaceTime):
-            lz.write_table(fit.series(), folder / "series.csv")
-    if isinstance(family_of(fit.model), RiskFamily):
+    maps = {"intensity": fit.intensity()} if hasattr(fit, "intensity") else {}
+    if hasattr(fit, "series"):
+        lz.write_table(fit.series(), folder / "series.csv")
+    if hasattr(fit, "relative_risk"):
         maps["relative_risk"] = fit.relative_risk(exceed=1)
     for name, mapped in maps.items():
         lz.write_map(mapped, folder / f"{name}.nc")

@@ -1,11 +1,8 @@
-"""What the figures need to know of a window or a CRS."""
+"""The unit of length with which figures are labelled."""
 
 import re
 
-import shapely
-
-from lgcpzoo.data.crs import CRSLike, Located, as_text, plane_of
-from lgcpzoo.display.maps import Ground
+from lgcpzoo.data.crs import CRSLike, as_text, plane_of
 
 _SYMBOLS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft", "us survey foot": "ft"}
 _UTM_CODE = re.compile(r"epsg:32[67](0[1-9]|[1-5]\d|60)", re.IGNORECASE)
@@ -20,9 +17,3 @@ def length_unit(crs: CRSLike) -> str | None:
     if stated := re.search(r"\+units=(m|km|ft)(\s|$)", as_text(crs)):
         return stated[1]
     return "m" if _UTM_CODE.fullmatch(as_text(crs)) else None
-
-
-def ground_of(place: Located) -> Ground:
-    """The ground of a map of a window, or of the bounding box of anything else."""
-    shape = getattr(place, "geometry", None) or shapely.box(*place.bounds)
-    return Ground(shape, length_unit(place.crs))

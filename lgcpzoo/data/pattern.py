@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import html
 from collections.abc import Mapping, Sized
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +10,7 @@ import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.coordinates import absences, as_coordinates, as_marks, as_table
-from lgcpzoo.data.crs import shortest_name
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.window import Window, describe_extent
-from lgcpzoo.display.maps import map_axes
-from lgcpzoo.display.patterns import draw_marks, draw_points, thumbnail
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.limits import require_within
 
@@ -136,28 +131,14 @@ class PointPattern:
 
     def plot(self, ax: "Axes | None" = None, *, mark: str | None = None, **style: Any) -> "Axes":
         """Draw the points in their window, coloured by `mark`, and return the Matplotlib axes."""
-        marks = None if mark is None else named_mark(self, "mark", mark)
-        ax = self.window.plot(map_axes(ax, ground_of(self.window), has_key=mark is not None))
-        if marks is None:
-            draw_points(ax, self.xy, **style)
-        else:
-            draw_marks(ax, self.xy, marks, **style)
-        return ax
+        from lgcpzoo.display.patterns import plot_pattern
+
+        return plot_pattern(self, ax, mark, style)
 
     def _repr_html_(self) -> str:
-        window, ground = self.window, ground_of(self.window)
-        facts = {
-            "Window": describe_extent(window.bounds),
-            "Area": f"{window.area:.6g}" + f" {ground.area_unit}" * bool(ground.unit),
-            "CRS": "not stated" if window.crs is None else shortest_name(window.crs),
-            "Marks": ", ".join(map(str, self.marks.columns)) or "none",
-        }
-        lines = "".join(f"<br>{name}: {html.escape(text)}" for name, text in facts.items())
-        return (
-            '<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: center">'
-            f"{thumbnail(self.xy, ground)}<div><b>A pattern of {len(self)} "
-            f"point{'s' * (len(self) != 1)}</b>{lines}</div></div>"
-        )
+        from lgcpzoo.display.patterns import pattern_html
+
+        return pattern_html(self)
 
     def __repr__(self) -> str:
         names = ", ".join(map(str, self.marks.columns))

@@ -10,11 +10,8 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.crs import Bounds, CRSLike, require_projected
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.pixels import Pixels, read_pixels, unpacked, warn_of_sentinels
 from lgcpzoo.data.window import describe_extent
-from lgcpzoo.display.maps import map_axes
-from lgcpzoo.display.patterns import draw_pixels
 from lgcpzoo.errors import InputError, instance
 
 if TYPE_CHECKING:
@@ -105,9 +102,10 @@ class Raster:
         x, y = _axis("x", x), _axis("y", y)
         table = np.asarray(values)
         if table.shape != (len(y), len(x)):
+            remedy = " Transpose them." if table.shape == (len(x), len(y)) else ""
             raise InputError(
                 f"A raster's values must have shape (len(y), len(x)) = {(len(y), len(x))}, "
-                f"not {table.shape}." + " Transpose them." * (table.shape == (len(x), len(y)))
+                f"not {table.shape}.{remedy}"
             )
         if isinstance(values, np.ma.MaskedArray):
             blank: Any = "" if table.dtype.kind in "USO" else np.nan
@@ -173,9 +171,9 @@ class Raster:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the raster with a colour bar, and return the Matplotlib axes."""
-        ax = map_axes(ax, ground_of(self), has_key=True)
-        draw_pixels(ax, self.x, self.y, self.values, self.levels, **style)
-        return ax
+        from lgcpzoo.display.patterns import plot_raster
+
+        return plot_raster(self, ax, style)
 
     def __repr__(self) -> str:
         levels = "" if self.levels is None else f", levels {', '.join(self.levels)}"

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools
 from lgcpzoo.data.crs import Bounds, require_projected, require_same, warn_of_distortion
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.prepared import covers_xy, prepared
-from lgcpzoo.display.maps import map_axes, outline
 from lgcpzoo.errors import DataWarning, InputError, warn
 
 if TYPE_CHECKING:
@@ -132,9 +130,9 @@ class Window:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Draw the boundary, and return the Matplotlib axes."""
-        ax = map_axes(ax, ground_of(self))
-        outline(ax, self.geometry, **style)
-        return ax
+        from lgcpzoo.display.patterns import plot_window
+
+        return plot_window(self, ax, style)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Window):

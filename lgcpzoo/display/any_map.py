@@ -44,7 +44,8 @@ def _label(values: xr.DataArray, units: str, ground: Ground) -> str:
         above = f"{thresholds[0]:g}" if len(thresholds) == 1 else "the threshold"
         return f"Probability of a value\nabove {above}"
     units = units.replace("unit area", ground.area_unit)
-    return literal(values.name or "").capitalize() + f"\n({units})" * bool(units)
+    name = literal(values.name or "").capitalize()
+    return f"{name}\n({units})" if units else name
 
 
 def _titles(values: xr.DataArray, dimension: str) -> list[str]:

@@ -93,4 +93,5 @@ class ScaleBar(AnchoredOffsetbox):
         if self._unit == "m" and length >= 1000:
             self._text.set_text(f"{length / 1000:g} km")
         else:
-            self._text.set_text(f"{length:.12g} {self._unit or 'unit' + 's' * (length != 1)}")
+            unit = self._unit or ("unit" if length == 1 else "units")
+            self._text.set_text(f"{length:.12g} {unit}")

@@ -17,6 +17,9 @@ from lgcpzoo.display.style import (
     number,
     roomy_ticks,
 )
+from lgcpzoo.errors import one_of
+from lgcpzoo.results.results import Results, posterior_of
+from lgcpzoo.results.summaries import by_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -121,3 +124,20 @@ def plot_densities(pairs: Mapping[str, tuple[Floats | None, Floats]]) -> "Figure
         figure.suptitle(f"The first {len(shown)} of {len(pairs)} parameters", fontsize="medium")
     legend_below(figure)
     return figure
+
+
+def beside_priors(fit: Results) -> dict[str, tuple[Floats | None, Floats]]:
+    """For each row of a fit's summary, draws of its prior if it has any, and of its posterior."""
+    posterior = posterior_of(fit)
+    priors = {} if posterior.prior is None else by_label(posterior.prior)
+    return {label: (priors.get(label), draws) for label, draws in by_label(posterior.draws).items()}
+
+
+def plot_priors(fit: Results, names: list[str]) -> "Figure":
+    """The figure of `Fit.plot_priors`, for some rows or variables, or for all."""
+    pairs = beside_priors(fit)
+    variables = {label: label.partition("[")[0] for label in pairs}
+    known = dict.fromkeys([*variables.values(), *pairs])
+    chosen = [one_of("names", name, known) for name in names]
+    labels = [label for name in chosen for label in pairs if name in (label, variables[label])]
+    return plot_densities({label: pairs[label] for label in labels or pairs})

@@ -2,19 +2,20 @@
 
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.term import Term
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.window import Window
-from lgcpzoo.display.maps import draw_image, frame, scale_bar
+from lgcpzoo.display.maps import draw_image, frame, ground_of, scale_bar
 from lgcpzoo.display.scales import colour_bar, signed_scale
 from lgcpzoo.display.style import BLUE, chart_panels, legend_below, literal, name_axes, roomy_ticks
 from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.results.effects import effect_names
+from lgcpzoo.results.results import posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,12 +46,17 @@ def _title(name: str, terms: Mapping[str, Term]) -> str:
     return f"{name.removesuffix(term.name).replace('_', ': ')}{term.kind}({term.covariate})"
 
 
-def _draw_curve(ax: "Axes", effect: xr.Dataset, covariate: str, seen: Floats, scale: str) -> None:
-    at, band = effect[covariate].values, _band_name(effect)
-    ax.plot(at, effect["median"], color=BLUE, label="Median")
-    ends = effect["lower"], effect["upper"]
-    ax.fill_between(at, *ends, color=BLUE, alpha=0.2, linewidth=0, label=band)
+def draw_band(ax: "Axes", curve: xr.Dataset) -> None:
+    """Draw the median of a curve within its interval, and a line at zero."""
+    at, ends = curve[curve["median"].dims[0]].values, (curve["lower"], curve["upper"])
+    ax.plot(at, curve["median"], color=BLUE, label="Median")
+    ax.fill_between(at, *ends, color=BLUE, alpha=0.2, linewidth=0, label=_band_name(curve))
     ax.axhline(0, color="0.5", linewidth=0.6, linestyle="--")
+
+
+def _draw_curve(ax: "Axes", effect: xr.Dataset, covariate: str, seen: Floats, scale: str) -> None:
+    draw_band(ax, effect)
+    at = effect[covariate].values
     if len(seen := np.sort(seen[(seen >= at.min()) & (seen <= at.max())])):
         rug = seen[np.linspace(0, len(seen) - 1, min(len(seen), _MAX_RUG)).astype(int)]
         marks = {"color": "black", "alpha": 0.4, "markeredgewidth": 0.5, "label": "Observed points"}
@@ -83,18 +89,14 @@ def _draw_map(ax: "Axes", effect: xr.Dataset, window: Window) -> None:
     scale_bar(ax, ground)
 
 
-def plot_effects(
-    effects: Mapping[str, xr.Dataset],
-    observations: list[Observation],
-    terms: Mapping[str, Term],
-    *,
-    of_intensity: bool,
-) -> "Figure":
-    """A panel for each result of `fit.effect`: a curve, a row for each level, or a map.
-
-    Args:
-        of_intensity: Whether the model's first formula is that of a log intensity.
-    """
+def plot_effects(fit: Any, names: list[str], interval: float) -> "Figure":
+    """A panel for each of some effects, or of all: a curve, a row for each level, or a map."""
+    effects = {name: fit.effect(name, interval=interval) for name in names or effect_names(fit)}
+    posterior = posterior_of(fit)
+    problem = posterior.record.problem
+    places = [*problem.observations.values(), *problem.fields.values()]
+    observations = list(dict.fromkeys(obs for obs in places if obs is not None))
+    of_intensity = posterior.record.blocks and posterior.family.is_log_linear
     axes_of = {name: effect["median"].dims for name, effect in effects.items()}
     levels = {
         name: effects[name].sizes[dims[0]]
@@ -117,7 +119,7 @@ def plot_effects(
             _draw_levels(ax, effect, covariate, scale)
         else:
             _draw_curve(ax, effect, covariate, _at_points(observations, covariate), scale)
-        name_axes(ax, title=literal(_title(name, terms)))
+        name_axes(ax, title=literal(_title(name, problem.terms)))
     if any(len(dims) == 1 for dims in axes_of.values()):
         legend_below(figure)
     return figure

@@ -1,15 +1,17 @@
 """Maps of a fit."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.display.maps import draw_image, map_pair, map_panels, overlay_points
+from lgcpzoo.display.maps import draw_image, ground_of, map_pair, map_panels, overlay_points
 from lgcpzoo.display.scales import colour_bar, intensity_scale, linear_scale, ratio_scale
 from lgcpzoo.display.style import literal, name_axes
+from lgcpzoo.display.time import frames_of
+from lgcpzoo.models.joint.risk import RiskFamily
+from lgcpzoo.results.results import posterior_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,11 +37,11 @@ def plot_risk(maps: xr.Dataset, cases: PointPattern, *, points: bool) -> "Figure
     colour_bar(
         second, image, "Probability of a risk above the average", below=ground.has_bars_below
     )
-    has_points = points and len(cases) > 0
     name_axes(first, title="Relative risk")
-    name_axes(second, title="Raised risk" + ", with the cases" * has_points)
-    if has_points:
+    if points and len(cases):
         overlay_points(second, cases.xy)
+        name_axes(second, title="Raised risk, with the cases")
+    name_axes(second, title="Raised risk")
     return figure
 
 
@@ -55,11 +57,11 @@ def plot_intensity(maps: xr.Dataset, pattern: PointPattern, *, points: bool) -> 
     scale = linear_scale(maps["log_sd"], "Oranges")
     image = draw_image(second, maps["log_sd"], extent, ground, **scale)
     colour_bar(second, image, "SD of the log intensity", below=ground.has_bars_below)
-    has_points = points and len(pattern) > 0
     name_axes(first, title=f"{centre.capitalize()} intensity")
-    name_axes(second, title="Uncertainty" + ", with the points" * has_points)
-    if has_points:
+    if points and len(pattern):
         overlay_points(second, pattern.xy)
+        name_axes(second, title="Uncertainty, with the points")
+    name_axes(second, title="Uncertainty")
     return figure
 
 
@@ -76,3 +78,18 @@ def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: b
     label = f"{centre.capitalize()} intensity\n(points per {ground.area_unit})"
     colour_bar(axes, image, label, maps[centre])
     return figure
+
+
+def plot_fit(fit: Any, points: bool, cell: float | None, site: str | None) -> "Figure":
+    """The figure of `Fit.plot`."""
+    posterior = posterior_of(fit)
+    if posterior.periods(site) is not None:
+        return frames_of(posterior, points, cell, site).small_multiples()
+    if isinstance(family := posterior.family, RiskFamily):
+        cases = family.cases or fit.model.observation.pattern
+        return plot_risk(fit.relative_risk(exceed=1, cell=cell), cases, points=points)
+    if types := posterior.types(site):
+        patterns = {name: posterior.pattern(name) for name in types}
+        return plot_types(fit.intensity(cell=cell), patterns, points=points)
+    surface = posterior.surface(site)
+    return plot_intensity(posterior.overview(surface, cell), surface.obs.pattern, points=points)

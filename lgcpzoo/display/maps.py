@@ -7,6 +7,8 @@ import shapely
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.crs import Located
+from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.display.style import (
     PAGE_WIDTH,
     PANEL_WIDTH,
@@ -64,6 +66,12 @@ class Ground(NamedTuple):
         return float(np.clip(width * self.aspect, 0.9, _MAX_HEIGHT))
 
 
+def ground_of(place: Located) -> Ground:
+    """The ground of a map of a window, or of the bounding box of anything else."""
+    shape = getattr(place, "geometry", None) or shapely.box(*place.bounds)
+    return Ground(shape, length_unit(place.crs))
+
+
 def frame(ax: "Axes", unit: str | None) -> None:
     """Make axes those of a map: true to shape, labelled, and with coordinates in full."""
     ax.set_aspect("equal")
@@ -85,7 +93,8 @@ def map_axes(ax: "Axes | None", ground: Ground, *, has_key: bool = False) -> "Ax
         width = PANEL_WIDTH - _TICK_ROOM
         height = ground.height(width)
         width = max(min(width, height / ground.aspect), 1.5)
-        figure = new_figure(width + _TICK_ROOM + 1.2 * has_key, height + 0.85, "compressed")
+        key = 1.2 if has_key else 0
+        figure = new_figure(width + _TICK_ROOM + key, height + 0.85, "compressed")
         ax = styled(figure.add_subplot())
         ax.margins(0.02)
         scale_bar(ax, ground)

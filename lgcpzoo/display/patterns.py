@@ -1,20 +1,29 @@
-"""Maps of data: points with their marks, and pixels."""
+"""Maps of data and of domains: windows, points with their marks, rasters, surveys and meshes."""
 
 import base64
+import html
 import io
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import shapely
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.display.maps import Ground, outline
+from lgcpzoo.data.crs import shortest_name
+from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.pattern import PointPattern, named_mark
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.surveys.survey import Survey, shapes_of
+from lgcpzoo.data.window import Window, describe_extent
+from lgcpzoo.display.maps import Ground, ground_of, map_axes, outline
 from lgcpzoo.display.scales import colour_bar
-from lgcpzoo.display.style import legend_beside, literal, palette
+from lgcpzoo.display.style import ORANGE, legend_beside, literal, palette
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from lgcpzoo.domains.meshes.mesh import Mesh
 
 # A legend names at most so many levels, and a thumbnail shows at most so many points.
 _MAX_NAMED, _MAX_SHOWN = 20, 20_000
@@ -28,22 +37,10 @@ def _dots(count: int, style: dict[str, Any]) -> dict[str, Any]:
     return {"s": float(np.clip(6000 / max(count, 1), 1, 14)), **edge, **style}
 
 
-def draw_points(ax: "Axes", xy: Floats, **style: Any) -> None:
+def _draw_points(ax: "Axes", xy: Floats, **style: Any) -> None:
     """Draw points that are all alike."""
     colour: dict[str, Any] = {} if "c" in style else {"color": "black"}
     ax.scatter(*xy.T, **colour | _dots(len(xy), style))
-
-
-def draw_marks(ax: "Axes", xy: Floats, marks: pd.Series, **style: Any) -> None:
-    """Draw points in the colours of their marks, with a legend or a colour bar."""
-    is_number = pd.api.types.is_numeric_dtype(marks) and not pd.api.types.is_bool_dtype(marks)
-    style = _dots(len(xy) // 2, style)
-    if pd.api.types.is_datetime64_any_dtype(marks):
-        _draw_dates(ax, xy, marks, style)
-    elif is_number:
-        _draw_numbers(ax, xy, marks, style)
-    else:
-        _draw_levels(ax, xy, marks, style)
 
 
 def _draw_numbers(ax: "Axes", xy: Floats, marks: pd.Series, style: dict[str, Any]) -> None:
@@ -80,22 +77,70 @@ def _draw_levels(ax: "Axes", xy: Floats, marks: pd.Series, style: dict[str, Any]
         legend_beside(ax, title=literal(marks.name), markerscale=larger, handletextpad=0.1)
 
 
-def draw_pixels(
-    ax: "Axes", x: Floats, y: Floats, values: Floats, levels: Sequence[str] | None, **style: Any
-) -> None:
-    """Draw values on y and x, or the codes of some levels, with a colour bar."""
+def plot_window(window: Window, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+    """Draw a window's boundary."""
+    outline(ax := map_axes(ax, ground_of(window)), window.geometry, **style)
+    return ax
+
+
+def plot_pattern(
+    pattern: PointPattern, ax: "Axes | None", mark: str | None, style: dict[str, Any]
+) -> "Axes":
+    """Draw points in their window; in the colours of a mark, with a legend or a colour bar."""
+    marks = None if mark is None else named_mark(pattern, "mark", mark)
+    ax = pattern.window.plot(map_axes(ax, ground_of(pattern.window), has_key=mark is not None))
+    if marks is None:
+        _draw_points(ax, pattern.xy, **style)
+        return ax
+    draw = _draw_levels
+    if pd.api.types.is_datetime64_any_dtype(marks):
+        draw = _draw_dates
+    elif pd.api.types.is_numeric_dtype(marks) and not pd.api.types.is_bool_dtype(marks):
+        draw = _draw_numbers
+    draw(ax, pattern.xy, marks, _dots(len(pattern) // 2, style))
+    return ax
+
+
+def plot_raster(raster: Raster, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+    """Draw a raster's values or levels, with a colour bar."""
     from matplotlib.colors import ListedColormap
 
+    ax, levels = map_axes(ax, ground_of(raster), has_key=True), raster.levels
     if levels is not None:
         colours = ListedColormap(palette(len(levels)))
         style = {"cmap": colours, "vmin": -0.5, "vmax": len(levels) - 0.5, **style}
     # In a PDF, a polygon for each pixel would be slow to open and show seams.
-    bar = colour_bar(ax, ax.pcolormesh(x, y, values, **{"rasterized": True, **style}))
+    image = ax.pcolormesh(raster.x, raster.y, raster.values, **{"rasterized": True, **style})
+    bar = colour_bar(ax, image)
     if levels is not None:
         bar.set_ticks(range(len(levels)), labels=[literal(level) for level in levels])
+    return ax
 
 
-def thumbnail(xy: Floats, ground: Ground) -> str:
+def plot_survey(survey: Survey, ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+    """Shade the footprints of a survey's lines, points or polygons."""
+    from shapely.plotting import patch_from_polygon
+
+    shapes = shapes_of(survey)
+    ax = map_axes(ax, Ground(shapely.box(*shapes.bounds()), length_unit(survey.crs)))
+    style = {"color": ORANGE, "alpha": 0.45, "linewidth": 0, **style}
+    for footprint in shapes.footprints():
+        ax.add_patch(patch_from_polygon(footprint, **style))
+        style.pop("label", None)
+    ax.autoscale_view()
+    return ax
+
+
+def plot_mesh(mesh: "Mesh", ax: "Axes | None", style: dict[str, Any]) -> "Axes":
+    """Draw a mesh's triangles and its window."""
+    box = shapely.box(*mesh.vertices.min(axis=0), *mesh.vertices.max(axis=0))
+    ax = map_axes(ax, Ground(box, length_unit(mesh.window.crs)))
+    mesh.window.plot(ax, linewidth=1.2, zorder=3)
+    ax.triplot(*mesh.vertices.T, mesh.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
+    return ax
+
+
+def _thumbnail(xy: Floats, ground: Ground) -> str:
     """A small map of some points as an HTML image. It leaves pyplot alone."""
     from matplotlib.figure import Figure
 
@@ -104,7 +149,24 @@ def thumbnail(xy: Floats, ground: Ground) -> str:
     ax = figure.add_axes((0, 0, 1, 1), aspect="equal", xmargin=0.02, ymargin=0.02)
     ax.set_axis_off()
     outline(ax, ground.shape, linewidth=0.6)
-    draw_points(ax, shown, s=np.clip(1000 / max(len(shown), 1), 0.4, 6))
+    _draw_points(ax, shown, s=np.clip(1000 / max(len(shown), 1), 0.4, 6))
     figure.savefig(file := io.BytesIO(), format="png", dpi=150, facecolor="white")
     source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
     return f'<img src="{source}" width="{100 * width:.0f}" alt="A map of the points">'
+
+
+def pattern_html(pattern: PointPattern) -> str:
+    """A pattern as a notebook shows it: a small map, beside some facts."""
+    window, ground = pattern.window, ground_of(pattern.window)
+    facts = {
+        "Window": describe_extent(window.bounds),
+        "Area": f"{window.area:.6g} {ground.area_unit}" if ground.unit else f"{window.area:.6g}",
+        "CRS": "not stated" if window.crs is None else shortest_name(window.crs),
+        "Marks": ", ".join(map(str, pattern.marks.columns)) or "none",
+    }
+    lines = "".join(f"<br>{name}: {html.escape(text)}" for name, text in facts.items())
+    points = "1 point" if len(pattern) == 1 else f"{len(pattern)} points"
+    return (
+        '<div style="display: flex; flex-wrap: wrap; gap: 1em; align-items: center">'
+        f"{_thumbnail(pattern.xy, ground)}<div><b>A pattern of {points}</b>{lines}</div></div>"
+    )

@@ -10,9 +10,16 @@ import xarray as xr
 from lgcpzoo.data.io.files import Source
 from lgcpzoo.data.io.writing import replacing
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.display.maps import Ground, draw_image, map_panels, overlay_points
+from lgcpzoo.display.maps import Ground, draw_image, ground_of, map_panels, overlay_points
 from lgcpzoo.display.scales import Scale, colour_bar, intensity_scale, ratio_scale
 from lgcpzoo.display.style import BLUE, PAGE_WIDTH, RED, chart_axes, legend, log_ticks, name_axes
+from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.domains.spacetime import dated
+from lgcpzoo.models.joint.risk import RiskFamily
+from lgcpzoo.models.joint.risk_results import risk_surface
+from lgcpzoo.results.by_period import in_time
+from lgcpzoo.results.maps import Mapper
+from lgcpzoo.results.state import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
@@ -94,6 +101,26 @@ class Frames:
                 animation.save(scratch, writer="pillow")
         plt.close(figure)
         return animation
+
+
+def frames_of(posterior: Posterior, points: bool, cell: float | None, site: str | None) -> Frames:
+    """A fit's relative risk in each period if it has one, and otherwise its intensity."""
+    family = posterior.family
+    is_risk = isinstance(family, RiskFamily)
+    surface = risk_surface(posterior) if is_risk else posterior.surface(site)
+    (domain, periods), ground = in_time(surface.obs), ground_of(surface.obs.window)
+    if isinstance(family, RiskFamily):
+        maps = Mapper(surface, "parent", cell).summary(0.95, None)
+        label, shown = "Median relative risk", family.cases
+    else:
+        maps = posterior.overview(surface, cell)
+        label = f"Median intensity\n(points {periods.per.replace('unit area', ground.area_unit)})"
+        shown = surface.obs.pattern if layout_of(surface.obs).has_pattern else None
+    patterns = None
+    if points and shown is not None:
+        _, pattern, found = dated(domain, shown)
+        patterns = [pattern[found == number] for number in range(len(periods))]
+    return Frames(maps, ground, periods.labels(), label, patterns, is_risk)
 
 
 def plot_series(series: xr.Dataset, ax: "Axes | None") -> "Axes":

@@ -1,45 +1,56 @@
-"""The figures that every fit has."""
+"""The methods that draw a fit's maps, effects and priors."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from lgcpzoo.display.densities import plot_densities
-from lgcpzoo.display.effects import plot_effects
-from lgcpzoo.display.fits import plot_intensity, plot_types
-from lgcpzoo.errors import InputError, one_of
-from lgcpzoo.results.effects import EffectResults, effect_names
-from lgcpzoo.results.prior_draws import beside_priors
+from lgcpzoo.errors import InputError
+from lgcpzoo.results.effects import require_effects
+from lgcpzoo.results.results import Results, needs
+from lgcpzoo.results.state import Posterior
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _listed(names: str | Sequence[str]) -> list[str]:
+def _listed(names: str | Sequence[str] | None) -> list[str]:
+    """A user's names; none stands for all."""
+    if names is None:
+        return []
     if not isinstance(names, str) and not len(names):
         raise InputError("names is empty. Name at least one, or leave it out to draw all.")
     return [names] if isinstance(names, str) else list(names)
 
 
-class FigureResults(EffectResults):
+def _require_priors(posterior: Posterior) -> None:
+    if posterior.method == "mle":
+        raise InputError("A fit by method='mle' has no priors to draw. Use method='laplace'.")
+    if not posterior.draws.variables:
+        raise InputError("This model has no free parameter, and so no prior to draw.")
+
+
+class FigureResults(Results):
     """The figures of a fit."""
 
+    @needs(Posterior.intensities)
     def plot(
         self, *, points: bool = True, cell: float | None = None, site: str | None = None
     ) -> "Figure":
         """Map the intensity, and the sd of its logarithm with the points. Returns the figure.
 
+        The map is of the mean, or of the median where a few high draws make up the mean; its title
+        says which. A multitype model has a panel for each type, all on one colour scale.
+        A model of a risk maps the median relative risk, and the probability that it is above 1.
+        On a SpaceTime there is a panel for the median in each period, or in 12 of many.
+
         Args:
             points: Whether to draw the points.
             cell: The side of the map's cells, as for `intensity`.
         """
-        posterior = self._posterior
-        if types := posterior.types(site):
-            maps = self.intensity(cell=cell)
-            patterns = {name: posterior.pattern(name) for name in types}
-            return plot_types(maps, patterns, points=points)
-        surface = posterior.surface(site)
-        return plot_intensity(posterior.overview(surface, cell), surface.obs.pattern, points=points)
+        from lgcpzoo.display.fits import plot_fit
 
+        return plot_fit(self, points, cell, site)
+
+    @needs(require_effects)
     def plot_effects(
         self, names: str | Sequence[str] | None = None, *, interval: float = 0.95
     ) -> "Figure":
@@ -52,16 +63,11 @@ class FigureResults(EffectResults):
             names: One or more names that `effect` takes. The default is all.
             interval: The probability within the bands and the intervals.
         """
-        names = effect_names(self) if names is None else _listed(names)
-        if not names:
-            raise InputError("This model has no effect of a covariate to draw. See summary().")
-        effects = {name: self.effect(name, interval=interval) for name in names}
-        record, problem = self._posterior.record, self._posterior.record.problem
-        places = [*problem.observations.values(), *problem.fields.values()]
-        observations = list(dict.fromkeys(obs for obs in places if obs is not None))
-        of_intensity = bool(record.blocks) and self._posterior.family.is_log_linear
-        return plot_effects(effects, observations, problem.terms, of_intensity=of_intensity)
+        from lgcpzoo.display.effects import plot_effects
 
+        return plot_effects(self, _listed(names), interval)
+
+    @needs(_require_priors)
     def plot_priors(self, names: str | Sequence[str] | None = None) -> "Figure":
         """Draw each parameter's prior beside its posterior. Returns the Matplotlib figure.
 
@@ -72,19 +78,6 @@ class FigureResults(EffectResults):
             names: One or more rows of `summary`, or variables such as "beta". The default is all.
                 A figure holds the first 24.
         """
-        if self.method == "mle":
-            raise InputError("A fit by method='mle' has no priors to draw. Use method='laplace'.")
-        pairs = beside_priors(self)
-        if names is not None:
-            variables = {label: label.partition("[")[0] for label in pairs}
-            known = dict.fromkeys([*variables.values(), *pairs])
-            chosen = [one_of("names", name, known) for name in _listed(names)]
-            pairs = {
-                label: pairs[label]
-                for name in chosen
-                for label in pairs
-                if name in (label, variables[label])
-            }
-        if not pairs:
-            raise InputError("This model has no free parameter, and so no prior to draw.")
-        return plot_densities(pairs)
+        from lgcpzoo.display.densities import plot_priors
+
+        return plot_priors(self, _listed(names))

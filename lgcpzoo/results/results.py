@@ -1,42 +1,102 @@
-"""The results that every fit has: its table, maps, totals, predictions and simulations."""
+"""The results that every fit has: its table, fields and simulations; and which others it has."""
 
 import functools
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, TypeVar, cast
 
+import jax
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
+from lgcpzoo.arrays import Ints
 from lgcpzoo.blocks.fields.evolving import EvolvingField
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.models.base.family import Generative
-from lgcpzoo.results.by_period import counts_by_period, period_at, with_units
-from lgcpzoo.results.census import Census
 from lgcpzoo.results.export import arviz_groups, to_arviz
-from lgcpzoo.results.maps import (
-    OVERVIEW_INTERVAL,
-    Mapper,
-    Thresholds,
-    field_map,
-    summarise_predictions,
-)
-from lgcpzoo.results.places import region_within
-from lgcpzoo.results.scenarios import predicted, under
-from lgcpzoo.results.simulation import simulate_patterns
+from lgcpzoo.results.maps import Thresholds, field_map
+from lgcpzoo.results.simulation import picked, simulate_patterns
 from lgcpzoo.results.state import Posterior, choose
-from lgcpzoo.results.summaries import along_time, parameter_table, summarise
-from lgcpzoo.results.surfaces import PeriodSurface, Quantity, Surface
+from lgcpzoo.results.summaries import parameter_table, summarise
+from lgcpzoo.results.surfaces import Quantity, Surface
+
+Method = TypeVar("Method", bound=Callable[..., object])
+# Raises an InputError, which says what is lacking and which models have it.
+Requirement = Callable[[Posterior], object]
+
+
+class NotOfferedError(InputError, AttributeError):
+    """A fit was asked for a method that its model cannot answer."""
+
+
+class _Conditional:
+    """A method that its class always shows, and a fit only if it meets the requirements."""
+
+    def __init__(self, method: Any, requirements: tuple[Requirement, ...]) -> None:
+        self._method, self._requirements = method, requirements
+
+    def __get__(self, fit: Any, owner: type | None = None) -> Any:
+        if fit is not None:
+            try:
+                for requirement in self._requirements:
+                    requirement(posterior_of(fit))
+            except InputError as error:
+                raise NotOfferedError(str(error)) from None
+        return self._method.__get__(fit, owner)
+
+
+def needs(*requirements: Requirement) -> Callable[[Method], Method]:
+    """Mark a method of `Results` as absent from a fit that fails any of some requirements."""
+    return lambda method: cast(Any, _Conditional(method, requirements))
+
+
+def _require_fields(posterior: Posterior) -> None:
+    if not posterior.record.problem.fields:
+        raise InputError("This model has no field; see lz.models.lgcp.")
+
+
+def _require_patterns(posterior: Posterior) -> None:
+    if not isinstance(posterior.family, Generative):
+        posterior.intensities()
+
+
+def _require_rows(posterior: Posterior) -> None:
+    if not posterior.record.rows:
+        raise InputError(
+            "This model has no values in rows, as marks, surveyed sites and counts in polygons "
+            "have. For its points, use simulate() and lz.checks.posterior_predictive."
+        )
+
+
+def _sampled(record: Record, site: str, picks: Ints, rng: np.random.Generator) -> np.ndarray:
+    """A draw of all rows from their NumPyro distribution, for each of some kept draws."""
+    laws = [outcome.rows[site].law for outcome in record.outcomes(picks)]
+    stacked = jax.tree.map(lambda *leaves: np.concatenate(leaves), *laws)
+
+    def sample(law: Any, key: jax.Array) -> jax.Array:
+        return law.expand(record.rows[site].values.shape).sample(key)
+
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(rng.integers(2**62)), len(picks))
+        try:
+            return np.asarray(jax.jit(jax.vmap(sample))(stacked, keys))
+        except (AttributeError, NotImplementedError) as error:
+            raise InputError(
+                f"The distribution of {site!r} cannot be sampled ({error!r}). Give it a `sample` "
+                "method, and list its arguments in `arg_constraints`."
+            ) from None
 
 
 class Results:
-    """What any fit can tell. A family adds its own results in a subclass, and `Fit` joins them."""
+    """What any fit can tell. A family adds its own in a subclass, and names it in `results`."""
+
+    # What a fit of another family is told if it asks for a method of that subclass.
+    _refusal: ClassVar[str] = ""
 
     def __init__(self, posterior: Posterior) -> None:
         self._posterior = posterior
@@ -45,6 +105,13 @@ class Results:
         self.diagnostics = posterior.report.diagnostics
         self.converged = not posterior.report.problems
         self.warnings, self.versions = posterior.warnings, posterior.versions
+
+    def __dir__(self) -> list[str]:
+        def is_offered(name: str) -> bool:
+            is_conditional = isinstance(inspect.getattr_static(self, name), _Conditional)
+            return not is_conditional or hasattr(self, name)
+
+        return list(filter(is_offered, super().__dir__()))
 
     @functools.cached_property
     def idata(self) -> Any:
@@ -76,93 +143,7 @@ class Results:
         """
         return parameter_table(self._posterior.draws, self._posterior.report, interval)
 
-    def _map(
-        self,
-        quantity: Quantity,
-        interval: float,
-        exceed: Thresholds,
-        cell: float | None,
-        site: str | None,
-        log: bool = False,
-        scenario: tuple[object, object] = (None, None),
-    ) -> xr.Dataset:
-        def mapped(fitted: Surface) -> xr.Dataset:
-            surface = under(self._posterior, fitted, *scenario)
-            is_plain = surface is fitted and quantity == "parent" and not log
-            is_plain &= exceed is None and cell is None
-            if is_plain and isinstance(interval, float) and interval == OVERVIEW_INTERVAL:
-                return self._posterior.overview(surface, cell).drop_vars("log_sd")
-            summary = Mapper.log_summary if log else Mapper.summary
-            return summary(Mapper(surface, quantity, cell), interval, exceed)
-
-        maps = self._posterior.by_type(mapped, site)
-        periods = self._posterior.periods(site)
-        return maps if quantity == "detection" else with_units(maps, periods, log)
-
-    def intensity(
-        self,
-        *,
-        interval: float = 0.95,
-        exceed: Thresholds = None,
-        cell: float | None = None,
-        thinned: bool = False,
-        site: str | None = None,
-        log: bool = False,
-        covariates: Mapping[str, object] | None = None,
-        window: object = None,
-    ) -> xr.Dataset:
-        """A map, on `y` and `x`, of the expected number of points for each unit of area.
-
-        Its variables are `mean`, `sd`, `lower`, `median` and `upper`. Each value is for the
-        average over the part of a cell that is in the window, and NaN where there is none. On a
-        SpaceTime it has the dimension `time` too, and is for each unit of time; `units` says which.
-
-        Args:
-            interval: The probability between `lower` and `upper`.
-            exceed: An intensity, or several. Adds `exceedance`, the probability of a higher one.
-            cell: The side of the map's cells. The default follows the domain or the finest raster.
-            thinned: True maps the survey's detections, and not all points.
-            log: True summarises the logarithm of each cell's intensity, on which `exceed` then is.
-            covariates: A scenario. It maps some covariates' names to other maps, in any form that
-                the model takes, or to one number or level for all places. Fields stay as fitted.
-            window: Other ground to predict on. Away from the fitted window a field returns to its
-                prior. The covariates must be known there.
-        """
-        quantity: Quantity = "thinned" if thinned else "parent"
-        return self._map(quantity, interval, exceed, cell, site, log, (covariates, window))
-
-    def detection(
-        self, *, interval: float = 0.95, cell: float | None = None, site: str | None = None
-    ) -> xr.Dataset:
-        """A map of how often a point is expected to be detected, with the variables of `intensity`.
-
-        That is its probability of detection, summed over visits and averaged over each cell.
-
-        Args:
-            interval, cell: As for `intensity`.
-        """
-        return self._map("detection", interval, None, cell, site)
-
-    def detection_curve(
-        self,
-        distance: ArrayLike | None = None,
-        covariates: Mapping[str, ArrayLike] | None = None,
-        *,
-        interval: float = 0.95,
-        site: str | None = None,
-    ) -> xr.Dataset:
-        """The probability of detection along `distance`, with the variables of `intensity`.
-
-        Args:
-            distance: The default is 51 distances from zero to the survey's greatest.
-            covariates: One value for each of some covariates. The curve is averaged over the
-                survey's own values of the others.
-        """
-        surface, args = self._posterior.surface(site), self._posterior.args
-        draws, distances = surface.detection_curve(distance, covariates or {}, self.model, args)
-        curve = summarise(draws, interval, None).rename(location="distance")
-        return curve.assign_coords(distance=distances)
-
+    @needs(_require_fields)
     def field(
         self,
         name: str | None = None,
@@ -181,8 +162,6 @@ class Results:
         """
         posterior = self._posterior
         fields = posterior.record.problem.fields
-        if not fields:
-            raise InputError("This model has no field.")
         plain = [name for name in fields if name not in posterior.record.problem.terms]
         name = choose("name", name, plain if name is None and plain else fields)
         obs, draws = fields[name], posterior.record.fields[list(fields).index(name)]
@@ -201,103 +180,7 @@ class Results:
         parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
         return posterior.by_type(lambda surface: mapped(parts[surface.site]), site)
 
-    def count(
-        self,
-        region: object = None,
-        *,
-        thinned: bool = False,
-        by_period: bool = False,
-        covariates: Mapping[str, object] | None = None,
-        window: object = None,
-        site: str | None = None,
-    ) -> np.ndarray:
-        """Posterior draws of the expected number of points in the window, or in a part of it.
-
-        Args:
-            region: A Window, a Shapely polygon or a GeoDataFrame. Only its part inside the window
-                counts, and only the draws whose fields were kept are used.
-            thinned: True counts the survey's detections, and not all points.
-            by_period: On a SpaceTime, True gives a column for each period, and not their sum.
-            covariates, window: A scenario, as for `intensity`. Its rows are the same draws as those
-                of any region, so the two can be subtracted.
-        """
-        posterior, is_fitted = self._posterior, covariates is None and window is None
-        if types := posterior.types(site):
-            parts = (
-                self.count(region, covariates=covariates, window=window, site=name)
-                for name in types
-            )
-            return np.sum(list(parts), axis=0)
-        if site is None and region is None and is_fitted and posterior.record.problem.has_plots:
-            return np.sum(list(posterior.record.totals.values()), axis=0)
-        surface = under(posterior, posterior.surface(site), covariates, window)
-        if by_period:
-            return counts_by_period(surface, region, thinned)
-        if region is None and is_fitted:
-            counts = posterior.record.detections if thinned else posterior.record.totals
-            return counts[surface.site].copy()
-        ground, layout = surface.obs.window, layout_of(surface.obs)
-        inside = region_within(ground if region is None else region, ground)
-        weights = layout.weights_in(inside) if thinned else layout.areas_in(inside)
-        return surface.integrals("thinned" if thinned else "parent", weights[None])[:, 0]
-
-    def abundance(
-        self, region: object = None, *, time: object = None, site: str | None = None
-    ) -> pd.DataFrame:
-        """Draws of the `expected` and the `realised` number of points, in a region as for `count`.
-
-        The realised number is the points that were seen plus a draw of those that were not.
-        Where a place was searched several times, it is the number during one of the visits.
-        With group sizes the points are groups, and `expected_individuals` and
-        `realised_individuals` count their members.
-
-        Args:
-            time: On a SpaceTime, any time in the period that is meant.
-        """
-        surface = self._posterior.surface(site)
-        window = surface.require_pattern().window
-        inside = region_within(window if region is None else region, window)
-        if time is not None or layout_of(surface.obs).periods:
-            period = period_at(surface, time)
-            census = Census(PeriodSurface(surface, period), inside, self.seed, period)
-        else:
-            census = Census(surface, inside, self.seed)
-        return pd.DataFrame(self._abundance_columns(census)).rename_axis("draw")
-
-    def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
-        return {"expected": census.expected, "realised": census.seen + census.missed}
-
-    def predict(
-        self,
-        xy: object,
-        covariates: Mapping[str, Any] | None = None,
-        *,
-        interval: float = 0.95,
-        exceed: Thresholds = None,
-        site: str | None = None,
-    ) -> xr.Dataset:
-        """The intensity at some locations, along `location`, summarised as `intensity`.
-
-        Outside the window a field returns to its prior, and a warning says so.
-
-        Args:
-            xy: An (n, 2) array, Shapely points, or a table with columns x and y. A column that
-                is named after a covariate gives its values. On a SpaceTime the result is for all
-                periods, unless a column gives each location's time.
-            covariates: Values to use in place of the fitted covariates' own: for each name one
-                value, one for each location, or a map. A factor's are level names.
-            interval, exceed: As for `intensity`.
-        """
-
-        def summarised(surface: Surface) -> xr.Dataset:
-            points, draws, periods = predicted(self._posterior, surface, xy, covariates)
-            result = along_time(
-                summarise_predictions(surface, points, draws, interval, exceed), periods
-            )
-            return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
-
-        return self._posterior.by_type(summarised, site)
-
+    @needs(_require_patterns)
     def simulate(
         self,
         n: int = 1,
@@ -328,6 +211,26 @@ class Results:
             return posterior.draws.simulate(partial(family.simulate, noise=noise), count, rng)
         return simulate_patterns(posterior, count, rng, fresh, quantity, site, without_class)[0]
 
+    @needs(_require_rows)
+    def simulate_rows(
+        self, n: int = 1, *, seed: int, field: str = "fitted", site: str | None = None
+    ) -> np.ndarray:
+        """Posterior predictive values of the marks, surveys or polygons, in the shape (n, rows).
+
+        Args:
+            seed, field: As for `simulate`.
+            site: The name of the values, where the model has several kinds.
+        """
+        fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
+        rng = np.random.default_rng(whole("seed", seed, least=0))
+        site = choose("site", site, self._posterior.record.rows)
+        record, picks = picked(self._posterior.record, whole("n", n), rng, fresh=fresh)
+        if site not in record.blocks:
+            return _sampled(record, site, picks, rng)
+        return rng.poisson(
+            Surface(record, site).integrals("thinned", record.blocks[site].areas, picks)
+        )
+
     def _total_lines(self, site: str) -> list[str]:
         """What a printed fit says about the total of one site."""
         record = self._posterior.record
@@ -335,13 +238,14 @@ class Results:
         low, high = np.quantile(total, [0.025, 0.975])
         centre = self.diagnostics["count"][site] if self.method == "mle" else total.mean()
         interval = f"(95% interval {low:.1f} to {high:.1f})"
-        return [f"Expected number of {site}: {centre:.1f} {interval}; {observed} observed"]
+        lines = [f"Expected number of {site}: {centre:.1f} {interval}; {observed} observed"]
+        if (periods := self._posterior.periods(site)) is not None:
+            lines.append(f"That is the sum over the periods. Intensities are {periods.per}.")
+        return lines
 
     def __repr__(self) -> str:
         posterior = self._posterior
-        chains, draws = posterior.draws.shape
-        size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
-        lines = [posterior.title, f"Fitted by {self.method}, {size}, seed {self.seed}"]
+        lines = [posterior.title, posterior.subtitle]
         if self.priors:
             lines += ["", "Priors", *(f"  {name} ~ {text}" for name, text in self.priors.items())]
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
@@ -358,7 +262,6 @@ def posterior_of(fit: Results) -> Posterior:
     return fit._posterior
 
 
-def require_fit(fit: object) -> None:
-    """Refuse a user's argument `fit` if it is none."""
-    if not isinstance(fit, Results):
-        raise InputError(f"fit must be of type Fit, not {type(fit).__name__}.")
+def refusal_of(kind: type[Results], posterior: Posterior) -> NotOfferedError:
+    """The error for asking a fit for a method of a family that is not its own."""
+    return NotOfferedError(posterior.without_model if posterior.model is None else kind._refusal)

@@ -18,8 +18,9 @@ from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.errors import DataWarning, InputError, collecting, warn, whole
 from lgcpzoo.results.by_period import with_units
 from lgcpzoo.results.maps import Mapper, Thresholds
-from lgcpzoo.results.results import Results
+from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.scenarios import Scenario, under
+from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.summaries import summarise
 from lgcpzoo.results.surfaces import Surface
 
@@ -62,6 +63,7 @@ def _integrals(surface: Surface, parts: pd.Series) -> Floats:
 class ScenarioResults(Results):
     """The results that compare or combine draws of the intensity."""
 
+    @needs(Posterior.intensities)
     def intensity_draws(
         self,
         n: int = 100,
@@ -88,6 +90,7 @@ class ScenarioResults(Results):
 
         return posterior.by_type(drawn, site)["intensity"]
 
+    @needs(Posterior.intensities)
     def difference(
         self,
         covariates: Mapping[str, object],
@@ -112,6 +115,7 @@ class ScenarioResults(Results):
 
         return with_units(posterior.by_type(mapped, site), posterior.periods(site))
 
+    @needs(Posterior.intensities)
     def counts(
         self,
         regions: object,

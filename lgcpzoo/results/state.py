@@ -13,7 +13,7 @@ import xarray as xr
 
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.periods import Periods
-from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.draws.variables import Draws
@@ -21,7 +21,7 @@ from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model, family_of
 from lgcpzoo.results.maps import Mapper
-from lgcpzoo.results.prior_sampling import sample_priors
+from lgcpzoo.results.prior_draws import sample_priors
 from lgcpzoo.results.surfaces import Surface
 
 
@@ -63,11 +63,23 @@ class Posterior:
     lacks_model: tuple[str, str] = ("", "")
     _overviews: dict[str, xr.Dataset] = field(default_factory=dict, init=False)
 
+    @property
+    def subtitle(self) -> str:
+        """How the model was fitted, in one line."""
+        chains, draws = self.draws.shape
+        size = f"{draws} draws" if chains == 1 else f"{chains} chains of {draws} draws"
+        return f"Fitted by {self.method}, {size}, seed {self.seed}"
+
+    @property
+    def without_model(self) -> str:
+        """What a fit that was loaded without its model says when it is asked for more."""
+        reason, remedy = self.lacks_model
+        return f"This fit has only its summary and its idata: {reason}. {remedy}"
+
     def require_model(self) -> None:
         """Refuse to go on with a fit that was loaded without its model."""
         if self.model is None:
-            reason, remedy = self.lacks_model
-            raise InputError(f"This fit has only its summary and its idata: {reason}. {remedy}")
+            raise InputError(self.without_model)
 
     @property
     def family(self) -> Family:
@@ -94,15 +106,19 @@ class Posterior:
             )
         return self.draws
 
-    def surface(self, site: str | None) -> Surface:
-        """The intensity of the site that a user names, or of the only one."""
+    def intensities(self) -> dict[str, Observation]:
+        """The observation of each site that has an intensity. A model with none is refused."""
         if not self.record.blocks:
             raise InputError(
                 "This model has values at chosen places, and no intensity of points. Use field(), "
                 "effect(), simulate_rows() and lz.checks.row_residuals; for cases and controls, "
                 "relative_risk()."
             )
-        return Surface(self.record, choose("site", site, self.record.problem.observations))
+        return self.record.problem.observations
+
+    def surface(self, site: str | None) -> Surface:
+        """The intensity of the site that a user names, or of the only one."""
+        return Surface(self.record, choose("site", site, self.intensities()))
 
     def periods(self, site: str | None = None) -> Periods | None:
         """The periods of a site, or of the first that has any; None for a fit in space alone."""

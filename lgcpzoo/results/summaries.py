@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy.special import ndtri
 
-from lgcpzoo.arrays import Ints
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.crs import crs_attribute
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.tiling import Tiling
@@ -98,3 +98,12 @@ def as_map(located: xr.Dataset, tiling: Tiling, tiles: Ints, crs: Any) -> xr.Dat
     for part in (result, *result.data_vars.values()):
         part.attrs.update(crs_attribute(crs))
     return result
+
+
+def by_label(draws: Draws) -> dict[str, Floats]:
+    """The draws of each row of the summary."""
+    return {
+        label: column
+        for name, values in draws.variables.items()
+        for label, column in zip(draws.labels(name), values.reshape(len(values), -1).T, strict=True)
+    }

@@ -1,43 +1,43 @@
-"""The results of a fit on a SpaceTime: series, forecasts, small multiples and an animation."""
+"""The results of a fit on a SpaceTime: series, forecasts and an animation."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.io.files import Source
-from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.display.time import Frames, plot_series
-from lgcpzoo.domains.observations.observation import layout_of
-from lgcpzoo.domains.spacetime import dated
 from lgcpzoo.errors import InputError, positive
-from lgcpzoo.results.by_period import counts_by_period, in_time, observed_by_period, with_units
-from lgcpzoo.results.figure_results import FigureResults
+from lgcpzoo.results.by_period import (
+    NO_PERIODS,
+    counts_by_period,
+    in_time,
+    observed_by_period,
+    with_units,
+)
 from lgcpzoo.results.forecasts import Future
 from lgcpzoo.results.maps import Mapper, Thresholds
+from lgcpzoo.results.results import Results, needs
+from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.summaries import along_time, summarise
 from lgcpzoo.results.surfaces import Surface
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 
-class Shown(NamedTuple):
-    """What a fit's figures map, and the points to draw on it."""
-
-    surface: Surface
-    points: PointPattern | None
-    name: str
-    is_ratio: bool = False
+def require_periods(posterior: Posterior) -> None:
+    """Refuse a fit in space alone."""
+    posterior.require_model()
+    if posterior.periods() is None:
+        raise InputError(NO_PERIODS)
 
 
-class TimeResults(FigureResults):
+class TimeResults(Results):
     """The results of a fit whose domain is a SpaceTime."""
 
+    @needs(require_periods, Posterior.intensities)
     def forecast(
         self,
         periods: Any,
@@ -70,6 +70,7 @@ class TimeResults(FigureResults):
     def _mapped_ahead(self, future: Future, site: str | None) -> Surface:
         return future.surface(site)
 
+    @needs(require_periods, Posterior.intensities)
     def forecast_count(
         self,
         periods: Any,
@@ -90,6 +91,7 @@ class TimeResults(FigureResults):
         future = Future(self._posterior, periods, covariates)
         return counts_by_period(future.surface(site), region, False)[:, future.numbers]
 
+    @needs(require_periods, Posterior.intensities)
     def series(
         self,
         region: object = None,
@@ -120,40 +122,16 @@ class TimeResults(FigureResults):
             series["observed"] = "time", np.pad(observed, unknown, constant_values=np.nan)
         return series.assign_attrs(fitted=len(in_time(past.obs)[1]))
 
+    @needs(require_periods, Posterior.intensities)
     def plot_series(
         self, region: object = None, *, ax: "Axes | None" = None, **options: Any
     ) -> "Axes":
         """Draw `series`, which takes the options. Returns the Matplotlib axes."""
+        from lgcpzoo.display.time import plot_series
+
         return plot_series(self.series(region, **options), ax)
 
-    def _shown(self, site: str | None) -> Shown:
-        surface = self._posterior.surface(site)
-        points = surface.obs.pattern if layout_of(surface.obs).has_pattern else None
-        return Shown(surface, points, "Intensity")
-
-    def _frames(self, points: bool, cell: float | None, site: str | None) -> Frames:
-        shown = self._shown(site)
-        domain, periods = in_time(shown.surface.obs)
-        if shown.is_ratio:
-            maps = Mapper(shown.surface, "parent", cell).summary(0.95, None)
-        else:
-            maps = self._posterior.overview(shown.surface, cell)
-        ground = ground_of(shown.surface.obs.window)
-        per = periods.per.replace("unit area", ground.area_unit)
-        label = f"Median {shown.name.lower()}" + f"\n(points {per})" * (not shown.is_ratio)
-        patterns = None
-        if points and shown.points is not None:
-            _, pattern, found = dated(domain, shown.points)
-            patterns = [pattern[found == number] for number in range(len(periods))]
-        return Frames(maps, ground, periods.labels(), label, patterns, shown.is_ratio)
-
-    def plot(
-        self, *, points: bool = True, cell: float | None = None, site: str | None = None
-    ) -> "Figure":
-        if self._posterior.periods(site) is None:
-            return super().plot(points=points, cell=cell, site=site)
-        return self._frames(points, cell, site).small_multiples()
-
+    @needs(require_periods, Posterior.intensities)
     def animate(
         self,
         path: Source | None = None,
@@ -172,12 +150,9 @@ class TimeResults(FigureResults):
             points, cell: As for `plot`.
             overwrite: Whether an existing file may be replaced.
         """
+        from lgcpzoo.display.time import frames_of
+
         if path is not None and not str(path).lower().endswith(".gif"):
             raise InputError("path must end in .gif. For other formats, use the result's `save`.")
-        return self._frames(points, cell, site).animation(positive("fps", fps), path, overwrite)
-
-    def _total_lines(self, site: str) -> list[str]:
-        lines, periods = super()._total_lines(site), self._posterior.periods(site)
-        if periods is None:
-            return lines
-        return [*lines, f"That is the sum over the periods. Intensities are {periods.per}."]
+        frames = frames_of(self._posterior, points, cell, site)
+        return frames.animation(positive("fps", fps), path, overwrite)

@@ -8,8 +8,8 @@ import shapely
 from scipy import special, stats
 
 import lgcpzoo as lz
+from lgcpzoo.display.densities import beside_priors
 from lgcpzoo.results.effects import effect_names
-from lgcpzoo.results.prior_draws import beside_priors
 from tests import zoo
 from tests.helpers import (
     SQUARE,

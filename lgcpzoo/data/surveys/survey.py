@@ -13,12 +13,9 @@ from numpy.typing import ArrayLike
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.columns import plain, planar_columns, refuse_degree_names
 from lgcpzoo.data.crs import CRSLike, require_projected
-from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.shapes import SurveyShapes
 from lgcpzoo.data.window import as_polygon
-from lgcpzoo.display.maps import Ground, map_axes
-from lgcpzoo.display.style import ORANGE
 from lgcpzoo.errors import InputError, instance, one_of, positive
 
 if TYPE_CHECKING:
@@ -287,18 +284,11 @@ class Survey:
 
     def plot(self, ax: "Axes | None" = None, **style: Any) -> "Axes":
         """Shade the searched area, and return the Matplotlib axes."""
+        from lgcpzoo.display.patterns import plot_survey
+
         if self.kind == "effort":
             return self._shapes.plot(ax, **style)
-        from shapely.plotting import patch_from_polygon
-
-        shapes = shapes_of(self)
-        ax = map_axes(ax, Ground(shapely.box(*shapes.bounds()), length_unit(self.crs)))
-        style = {"color": ORANGE, "alpha": 0.45, "linewidth": 0, **style}
-        for footprint in shapes.footprints():
-            ax.add_patch(patch_from_polygon(footprint, **style))
-            style.pop("label", None)
-        ax.autoscale_view()
-        return ax
+        return plot_survey(self, ax, style)
 
     def __repr__(self) -> str:
         what = "an effort raster" if self.kind == "effort" else f"{len(self.ids)} {self.kind}"

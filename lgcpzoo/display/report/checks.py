@@ -14,7 +14,7 @@ from lgcpzoo.checks._simulated import posterior_predictive
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.display.report import drawings
 from lgcpzoo.display.report.content import Block, Heading, Paragraph, Table, counted, number
-from lgcpzoo.display.report.pictures import picture
+from lgcpzoo.display.report.drawings import picture
 from lgcpzoo.display.report.subject import Subject, first_sites
 from lgcpzoo.errors import InputError
 from lgcpzoo.stats import l_function
@@ -124,7 +124,7 @@ def _envelope(subject: Subject, site: str | None, whose: str) -> Checked:
         f"At some distances {reach}, the points{whose} {fault} (p = {envelope.p_value:.2g}). "
         f"{remedy}"
     )
-    return Checked([heading, Paragraph(text), figure], 1, (failure,) * fails)
+    return Checked([heading, Paragraph(text), figure], 1, (failure,) if fails else ())
 
 
 def _residuals(subject: Subject, site: str, whose: str) -> Checked:
@@ -187,7 +187,7 @@ def _rows(subject: Subject, site: str) -> Checked:
     )
     description = f"A histogram of the rows' quantiles among their simulations. {found}"
     figure = picture(lambda: drawings.quantiles(quantiles), description, _QUANTILES)
-    return Checked([heading, Paragraph(found), figure], 1, (failure,) * bool(fails))
+    return Checked([heading, Paragraph(found), figure], 1, (failure,) if fails else ())
 
 
 def run_checks(subject: Subject) -> Checked:

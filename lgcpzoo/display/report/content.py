@@ -64,7 +64,7 @@ def number(value: float) -> str:
 
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 warning" or "3,604 points"."""
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

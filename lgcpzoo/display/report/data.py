@@ -10,7 +10,7 @@ from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.report import drawings
 from lgcpzoo.display.report.content import Block, Facts, Heading, counted, listed, number
-from lgcpzoo.display.report.pictures import picture
+from lgcpzoo.display.report.drawings import picture
 from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.domains.observations.rows import Rows
@@ -40,7 +40,7 @@ def _row_text(subject: Subject, site: str, rows: Rows) -> str:
     span = f"from {number(values.min())} to {number(values.max())}"
     if site in subject.surfaces:
         polygons = counted(count // max(rows.periods, 1), "polygon")
-        when = f" in each of {rows.periods} periods" * bool(rows.periods)
+        when = f" in each of {rows.periods} periods" if rows.periods else ""
         return f"Counts in {polygons}{when}, {span}, and {values.sum():,.0f} in all"
     if np.isin(values, (0, 1)).all():
         return f"{counted(count, 'row')}, of which {values.sum():,.0f} are 1 and the others 0"
@@ -107,7 +107,9 @@ def _outline(subject: Subject) -> list[Block]:
     if pattern is None or not subject.shows_points or (subject.surfaces and not surveyed):
         return []
     surveys = _surveys(surveyed[0]) if surveyed else []
-    text = "The points in their window" + ", with the searched places shaded" * bool(surveyed)
+    text = "The points in their window"
+    if surveyed:
+        text += ", with the searched places shaded"
     return [picture(lambda: drawings.data_map(pattern, surveys), f"A map. {text}.", f"{text}.")]
 
 
@@ -128,7 +130,7 @@ def data_section(subject: Subject) -> list[Block]:
     facts |= _window_facts(windows[: max(len(observations), 1)])
     surveys = (survey for obs in observations for survey in _surveys(obs))
     if texts := dict.fromkeys(map(_survey_text, surveys)):
-        facts["Survey"] = "; ".join(list(texts)[:3]) + "; and others" * (len(texts) > 3)
+        facts["Survey"] = "; ".join(list(texts)[:3]) + ("; and others" if len(texts) > 3 else "")
     if (periods := subject.posterior.periods()) is not None:
         facts["Periods"] = f"{periods}. Intensities are {periods.per}."
     blocks: list[Block] = [Facts(facts), *_outline(subject)]

@@ -1,16 +1,21 @@
-"""The few figures that a report has and a fit has not, in the style of all the others."""
+"""Figures as images within a page, and the few that a report has and a fit has not."""
 
-from typing import TYPE_CHECKING
+import base64
+import contextlib
+import io
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.drawing import ground_of
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.window import Window
-from lgcpzoo.display.maps import clip, draw_image, map_axes, map_panels
+from lgcpzoo.display.effects import draw_band
+from lgcpzoo.display.maps import clip, draw_image, ground_of, map_axes, map_panels
+from lgcpzoo.display.report.content import Picture
 from lgcpzoo.display.scales import colour_bar, linear_scale, signed_scale
 from lgcpzoo.display.style import BAND, BLUE, chart_axes, legend, literal, name_axes
 
@@ -20,6 +25,38 @@ if TYPE_CHECKING:
 # The colours of residuals reach at least so far, lest small ones look alarming.
 _RESIDUAL_REACH = 4
 _BARS = 10
+# A figure is shown at so many CSS pixels to the inch. It has more, so that it prints sharply.
+_SHOWN_DPI, _DPI = 96, 140
+# A figure that is wider than the page is shrunk there, and needs no more pixels than this.
+_MAX_PIXELS = 1500
+
+
+@contextlib.contextmanager
+def _undisturbed() -> Iterator[None]:
+    """Draw with Matplotlib's own defaults and show nothing; then close all the new figures."""
+    import matplotlib.pyplot as plt
+
+    earlier = plt.get_fignums()
+    current = plt.gcf() if earlier else None
+    try:
+        with plt.ioff(), plt.style.context("default"):
+            yield
+    finally:
+        for number in set(plt.get_fignums()) - set(earlier):
+            plt.close(number)
+        if current is not None:
+            plt.figure(current)
+
+
+def picture(draw: Callable[[], Any], description: str, caption: str) -> Picture:
+    """The figure that a function draws. It may return the figure, or its axes."""
+    with _undisturbed(), io.BytesIO() as file:
+        figure = draw().figure
+        inches = figure.get_figwidth()
+        dpi = min(_DPI, _MAX_PIXELS / inches)
+        figure.savefig(file, format="png", dpi=dpi, metadata={"Software": None})
+        source = f"data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}"
+    return Picture(source, round(inches * _SHOWN_DPI), description, caption)
 
 
 def data_map(pattern: PointPattern, surveys: list[Survey]) -> "Axes":
@@ -56,11 +93,7 @@ def field_map(field: xr.Dataset, window: Window, name: str) -> "Axes":
 
 def curve(summary: xr.Dataset, across: str, up: str) -> "Axes":
     """The median of a curve, and its interval."""
-    ax, at = chart_axes(None, height=2.8), summary[summary["median"].dims[0]]
-    ax.plot(at, summary["median"], color=BLUE, label="Median")
-    ends = summary["lower"], summary["upper"]
-    ax.fill_between(at, *ends, color=BLUE, alpha=0.2, linewidth=0, label="95% interval")
-    ax.axhline(0, color="0.5", linewidth=0.6, linestyle="--")
+    draw_band(ax := chart_axes(None, height=2.8), summary)
     name_axes(ax, across, up)
     legend(ax)
     return ax

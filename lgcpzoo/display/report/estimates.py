@@ -94,7 +94,7 @@ def parameter_section(subject: Subject) -> list[Block]:
     """The table of parameters, what they mean, and the coefficients as ratios."""
     table = parameter_table(subject)
     text = _ESTIMATES if subject.fit.method == "mle" else _POSTERIOR
-    blocks: list[Block] = [Paragraph(text + _CHAINS * ("R-hat" in table.columns)), table]
+    blocks: list[Block] = [Paragraph(text + _CHAINS if "R-hat" in table.columns else text), table]
     if texts := meanings(subject):
         blocks += [Heading("What the parameters mean"), Facts(texts)]
     return blocks + _rate_ratios(subject)
@@ -138,5 +138,6 @@ def totals_section(subject: Subject) -> list[Block]:
         text += " The detections are what the search would record, over all of its visits."
     if (periods := subject.posterior.periods()) is not None:
         text += f" The numbers are sums over the {len(periods)} periods."
-        text += " An individual that stays is counted again in each." * periods.are_visits
+        if periods.are_visits:
+            text += " An individual that stays is counted again in each."
     return [Paragraph(text), table]

@@ -10,15 +10,11 @@ from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.data.periods import period_labels
 from lgcpzoo.display.report import drawings
 from lgcpzoo.display.report.content import Block, Heading, Paragraph, Table, counted, listed, number
-from lgcpzoo.display.report.pictures import picture
+from lgcpzoo.display.report.drawings import picture
 from lgcpzoo.display.report.subject import Subject, first_sites
 from lgcpzoo.display.style import with_unit
 from lgcpzoo.display.time import plot_series
 from lgcpzoo.domains.observations.observation import layout_of
-from lgcpzoo.models.base.model import family_of
-from lgcpzoo.models.joint.risk import RiskFamily
-from lgcpzoo.models.level_sets.results import LevelSetFamily
-from lgcpzoo.models.sources.results import InfluenceFamily
 from lgcpzoo.results.effects import effect_names
 
 _MAX_EFFECTS, _MAX_PERIODS = 12, 36
@@ -132,13 +128,12 @@ def _field_maps(subject: Subject) -> list[Block]:
 
 def maps_section(subject: Subject) -> list[Block]:
     """Maps of the risk, of the intensity and any classes, or else of the fields."""
-    family = family_of(subject.fit.model)
-    if isinstance(family, RiskFamily):
+    if hasattr(subject.fit, "relative_risk"):
         return _risk_maps(subject)
     if not subject.surfaces:
         return _field_maps(subject)
     blocks = _intensity_maps(subject)
-    if isinstance(family, LevelSetFamily):
+    if hasattr(subject.fit, "class_probability"):
         window, probabilities = subject.observations[0].window, subject.fit.class_probability()
         draw = partial(drawings.class_maps, probabilities, window)
         caption = "The probability that each place belongs to each class."
@@ -158,7 +153,7 @@ def _curves(subject: Subject) -> list[Block]:
         draw = partial(drawings.curve, summary, distance, "Probability of detection")
         caption = "The probability that a point is detected, by its distance from the observer."
         blocks.append(picture(draw, "A curve of detection along distance.", caption))
-    if isinstance(family_of(subject.fit.model), InfluenceFamily):
+    if hasattr(subject.fit, "influence_curve"):
         summary = subject.fit.influence_curve()
         draw = partial(drawings.curve, summary, distance, "Effect on the log intensity")
         caption = (
@@ -172,9 +167,10 @@ def _curves(subject: Subject) -> list[Block]:
 def effects_section(subject: Subject) -> list[Block]:
     """The effects of the covariates, and of distance from an observer or a source."""
     blocks: list[Block] = []
-    if subject.record is not None and (names := effect_names(subject.fit)):
+    if hasattr(subject.fit, "plot_effects"):
+        names = effect_names(subject.fit)
         shown, rest = names[:_MAX_EFFECTS], names[_MAX_EFFECTS:]
-        caption = _EFFECTS + f" There is no room here for {listed(rest)}." * bool(rest)
+        caption = f"{_EFFECTS} There is no room here for {listed(rest)}." if rest else _EFFECTS
         draw = partial(subject.fit.plot_effects, shown)
         blocks.append(picture(draw, f"The estimated effects of {listed(shown)}.", caption))
     return blocks + _curves(subject)
@@ -183,6 +179,6 @@ def effects_section(subject: Subject) -> list[Block]:
 def priors_section(subject: Subject) -> list[Block]:
     """Each parameter's prior beside its posterior."""
     fit = subject.fit
-    if fit.method == "mle" or fit.model is None or not subject.posterior.draws.variables:
+    if fit.model is None or not hasattr(fit, "plot_priors"):
         return []
     return [picture(fit.plot_priors, "The prior and the posterior of each parameter.", _PRIORS)]

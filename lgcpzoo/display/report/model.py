@@ -70,13 +70,14 @@ def _definitions(subject: Subject) -> list[str]:
     """Sentences that explain those of the introduction's words that this fit needs."""
     if (record := subject.record) is None:
         return []
-    sentences = [_INTENSITY] * bool(subject.surfaces)
+    sentences = [_INTENSITY] if subject.surfaces else []
     if fields := [name for name in record.ranges if name not in record.problem.terms]:
         sentences.append(_FIELD)
         domain = record.problem.fields[fields[0]].domain
         if isinstance(domain, SpaceTime) and subject.recipe is not None:
             sentences.append(DYNAMICS[domain.dynamics])
-            sentences += ["A second field stays the same in all periods."] * domain.lasting
+            if domain.lasting:
+                sentences.append("A second field stays the same in all periods.")
     elif subject.recipe is not None:
         sentences.append("This fit has no random field.")
     kinds = {term.kind for term in record.problem.terms.values()}
@@ -90,7 +91,7 @@ def model_section(subject: Subject) -> list[Block]:
         blocks.append(Paragraph(" ".join(sentences)))
     arguments = subject.recipe.arguments if subject.recipe else {}
     formulas = {
-        label: arguments[name] + " (a constant, and no covariate)" * (arguments[name] == "~ 1")
+        label: "~ 1 (a constant, and no covariate)" if arguments[name] == "~ 1" else arguments[name]
         for name, label in _FORMULAS.items()
         if isinstance(arguments.get(name), str)
     }
@@ -98,5 +99,6 @@ def model_section(subject: Subject) -> list[Block]:
     blocks.append(Paragraph(how_fitted(subject)))
     if priors := subject.fit.priors:
         is_penalised = any(text.startswith("PC") for text in priors.values())
-        blocks += [Heading("Priors"), Paragraph(_PRIORS + _PENALISED * is_penalised), Facts(priors)]
+        text = _PRIORS + _PENALISED if is_penalised else _PRIORS
+        blocks += [Heading("Priors"), Paragraph(text), Facts(priors)]
     return blocks

@@ -35,6 +35,7 @@ class Family:
         exact_method: The method that "mcmc" stands for.
         is_log_linear: Whether its coefficients act on the log of a rate, or of odds.
         needs_window: Whether its intensity rests on data that are known only in the window.
+        results: The subclasses of `Results` whose methods its fits have, besides the common ones.
         pattern: All the model's points, if no single observation holds them.
         type_mark: Where the observed sites are the types of that pattern, the mark that has them.
         resolved: Those of the builder's arguments that it has itself put in a form for a file.
@@ -45,6 +46,7 @@ class Family:
     exact_method: ClassVar[str] = "mcmc"
     is_log_linear: ClassVar[bool] = True
     needs_window: ClassVar[bool] = False
+    results: ClassVar[tuple[type, ...]] = ()
 
     pattern: PointPattern | None = None
     type_mark: str | None = None

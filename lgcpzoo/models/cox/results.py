@@ -5,10 +5,10 @@ import numpy as np
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.models.cox.groups import DETECTED_SIZE, MEAN_SIZE, SIZE_SHAPE
 from lgcpzoo.results.census import Census
-from lgcpzoo.results.results import Results
+from lgcpzoo.results.intensity_results import IntensityResults
 
 
-class GroupResults(Results):
+class GroupResults(IntensityResults):
     """Adds the individuals to `abundance` and to the printed fit, if the model has group sizes."""
 
     def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:

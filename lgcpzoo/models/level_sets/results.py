@@ -19,6 +19,7 @@ from lgcpzoo.results.surfaces import Surface
 
 # Chains disagree if, on this share of the window, a class's probability differs by over a half.
 _DISPUTED = 0.02
+_NO_CLASSES = "This model has no classes; see lz.models.level_set."
 
 
 class Classes:
@@ -26,7 +27,7 @@ class Classes:
 
     def __init__(self, surface: Surface) -> None:
         if not isinstance(likelihood := surface.likelihood, MixtureLikelihood):
-            raise InputError("This model has no classes; see lz.models.level_set.")
+            raise InputError(_NO_CLASSES)
         self._surface, self.names = surface, likelihood.names
         self.cells = Cells.of(surface.obs)
 
@@ -95,22 +96,10 @@ def class_problems(record: Record) -> list[str]:
     return messages
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class LevelSetFamily(Family):
-    """A model with classes, whose fields have the smoothness `nu`."""
-
-    nu: float
-
-    def review(self, draws: Record, report: Report) -> list[str]:
-        # Maps get the mean over the classes' probabilities, which is steadier than over draws.
-        sites = draws.problem.observations
-        draws.means |= {site: Surface(draws, site).expected() for site in sites}
-        report.problems += class_problems(draws)
-        return []
-
-
 class ClassResults(Results):
     """The classes of a level-set model."""
+
+    _refusal = _NO_CLASSES
 
     def class_probability(self, *, site: str | None = None) -> xr.DataArray:
         """A map, on `class`, `y` and `x`, of the posterior probability of each class."""
@@ -126,3 +115,18 @@ class ClassResults(Results):
     def class_summary(self, *, site: str | None = None) -> pd.DataFrame:
         """Each class's `share` of the window and expected `count` of points, with their sds."""
         return Classes(self._posterior.surface(site)).table()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LevelSetFamily(Family):
+    """A model with classes, whose fields have the smoothness `nu`."""
+
+    nu: float
+    results = (ClassResults,)
+
+    def review(self, draws: Record, report: Report) -> list[str]:
+        # Maps get the mean over the classes' probabilities, which is steadier than over draws.
+        sites = draws.problem.observations
+        draws.means |= {site: Surface(draws, site).expected() for site in sites}
+        report.problems += class_problems(draws)
+        return []

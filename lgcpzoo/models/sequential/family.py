@@ -18,11 +18,13 @@ from lgcpzoo.errors import DataWarning, InputError, instance, warn
 from lgcpzoo.models.base.family import Generative, points_digest
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.sequential.process import Arrivals
-from lgcpzoo.results.results import Results
+from lgcpzoo.results.results import Results, needs
+from lgcpzoo.results.state import Posterior
 
 # Rows are sorted by a coordinate if their rank correlation with it passes both of these, the second
 # in standard errors.
 _SORTED_CORRELATION, _SORTED_SCORE = 0.5, 3.5
+_NO_NOISE = "This model has no noise; see lz.models.softcore(noise=True)."
 
 
 def _warn_if_sorted(pattern: PointPattern) -> None:
@@ -78,6 +80,24 @@ def radius_prior(pattern: PointPattern, paper: bool) -> Prior:
     return dist.Gamma(3.0, 3 / mean)
 
 
+def _require_noise(posterior: Posterior) -> None:
+    if NOISE not in posterior.draws.unreported:
+        raise InputError(_NO_NOISE)
+
+
+class NoiseResults(Results):
+    """The noise of a sequential model."""
+
+    _refusal = _NO_NOISE
+
+    @needs(_require_noise)
+    def noise_probability(self) -> np.ndarray:
+        """In a sequential model, the probability that each row of the pattern is noise."""
+        family = self._posterior.family
+        assert isinstance(family, SequentialFamily)
+        return self._posterior.draws.unreported[NOISE].mean(axis=0)[np.argsort(family.rows)]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SequentialFamily(Generative):
     """A model whose points arrive one by one.
@@ -90,28 +110,17 @@ class SequentialFamily(Generative):
     pattern: PointPattern
     rows: Ints
     layout: Arrivals
+    results = (NoiseResults,)
 
     def review(self, draws: Draws, report: Report) -> list[str]:
         cell = math.sqrt(np.exp(self.layout.log_areas.max()))
         radius = np.median(draws.variables["radius"])
-        message = (
+        if radius >= cell:
+            return []
+        return [
             f"The radius, {radius:.4g}, is below the side of the quadrature's cells, {cell:.4g}, "
             "so the likelihood is rough. Raise `across`."
-        )
-        return [message] * bool(radius < cell)
+        ]
 
     def identity(self, model: Model) -> dict[str, Any]:
         return super().identity(model) | {"pattern": points_digest(self.pattern.xy[self.rows])}
-
-
-class NoiseResults(Results):
-    """The noise of a sequential model."""
-
-    def noise_probability(self) -> np.ndarray:
-        """In a sequential model, the probability that each row of the pattern is noise."""
-        if NOISE not in self._posterior.draws.unreported:
-            raise InputError("This model has no noise; see lz.models.softcore(noise=True).")
-        by_arrival = self._posterior.draws.unreported[NOISE].mean(axis=0)
-        if isinstance(family := self._posterior.family, SequentialFamily):
-            return by_arrival[np.argsort(family.rows)]
-        return by_arrival

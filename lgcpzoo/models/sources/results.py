@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -20,7 +21,7 @@ from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import with_keywords
-from lgcpzoo.models.common.pairs import PairCorrelated, distances
+from lgcpzoo.models.common.pairs import PairCorrelated, PairResults, distances
 from lgcpzoo.results.results import Results
 from lgcpzoo.results.simulation import simulate_patterns
 from lgcpzoo.results.state import Posterior
@@ -28,34 +29,13 @@ from lgcpzoo.results.summaries import as_map, summarise
 from lgcpzoo.results.warnings.blurring import UNBLUR
 
 _MAX_DRAWS = 1000
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class InfluenceFamily(Family):
-    """A model with sources, which `influence` holds together with how they act."""
-
-    needs_window = True
-
-    influence: Influence
-
-    def review(self, draws: Record, report: Report) -> list[str]:
-        obs = next(iter(draws.problem.observations.values()))
-        cell = resolution(obs.domain) if obs.domain and obs.integration == "cells" else 0
-        median = np.median(self.influence.typical_range(draws.variables))
-        message = f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
-        message += f"{cell:.4g}, so the cells blur the kernel. {UNBLUR}"
-        return [message] * bool(median < cell)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class OnePlotFamily(InfluenceFamily, PairCorrelated):
-    """An influence model of a single plot, which has the pair correlation of an LGCP."""
+_NO_SOURCES = "This model has no sources; see lz.models.influence."
 
 
 def influence_of(posterior: Posterior) -> Influence:
     """The sources of a fit's model."""
     if not isinstance(family := posterior.family, InfluenceFamily):
-        raise InputError("This model has no sources; see lz.models.influence.")
+        raise InputError(_NO_SOURCES)
     return family.influence
 
 
@@ -71,6 +51,8 @@ def _for_each_draw(function: Callable[..., jax.Array], draws: dict[str, np.ndarr
 
 class InfluenceResults(Results):
     """The curve and the map of an influence model's sources, and the effect of other sources."""
+
+    _refusal = _NO_SOURCES
 
     def influence_curve(
         self, r: ArrayLike | None = None, *, mark: float | None = None, interval: float = 0.95
@@ -128,3 +110,31 @@ class InfluenceResults(Results):
             record.problem = trace_model(with_keywords(posterior.model, sources=changed), ())
         scenario = replace(posterior, draws=record)
         return simulate_patterns(scenario, whole("n", n), rng, fresh, "parent", site)[0]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class InfluenceFamily(Family):
+    """A model with sources, which `influence` holds together with how they act."""
+
+    needs_window = True
+
+    influence: Influence
+    results: ClassVar[tuple[type, ...]] = (InfluenceResults,)
+
+    def review(self, draws: Record, report: Report) -> list[str]:
+        obs = next(iter(draws.problem.observations.values()))
+        cell = resolution(obs.domain) if obs.domain and obs.integration == "cells" else 0
+        median = np.median(self.influence.typical_range(draws.variables))
+        if median >= cell:
+            return []
+        return [
+            f"The posterior median of influence_range, {median:.4g}, is below the cell size, "
+            f"{cell:.4g}, so the cells blur the kernel. {UNBLUR}"
+        ]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class OnePlotFamily(InfluenceFamily, PairCorrelated):
+    """An influence model of a single plot, which has the pair correlation of an LGCP."""
+
+    results = (InfluenceResults, PairResults)
