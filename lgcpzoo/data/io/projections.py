@@ -122,7 +122,7 @@ def warped(pixels: Pixels, target: CRSLike, bounds: Bounds | None) -> Raster:
     Numbers are interpolated bilinearly, and classes come from the nearest pixel.
     """
     warp = from_geo_extra("rasterio.warp", "Projecting a raster")
-    affine = from_geo_extra("affine", "Projecting a raster")
+    affine = from_geo_extra("rasterio", "Projecting a raster").Affine
     values, levels = pixels.values, None
     if pixels.levels is not None:
         values, levels = as_codes(pixels.values, pixels.levels)
@@ -149,10 +149,10 @@ def warped(pixels: Pixels, target: CRSLike, bounds: Bounds | None) -> Raster:
     warp.reproject(
         source.values[::-1].copy(),
         result,
-        src_transform=affine.Affine(across, 0, x0, 0, -up, y1),
+        src_transform=affine(across, 0, x0, 0, -up, y1),
         src_crs=plane_of(pixels.crs).to_wkt(),
         src_nodata=np.nan,
-        dst_transform=affine.Affine(side, 0, x[0] - side / 2, 0, -side, y[-1] + side / 2),
+        dst_transform=affine(side, 0, x[0] - side / 2, 0, -side, y[-1] + side / 2),
         dst_crs=plane_of(target).to_wkt(),
         dst_nodata=np.nan,
         resampling=warp.Resampling.bilinear if levels is None else warp.Resampling.nearest,
