@@ -15,7 +15,7 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.runtime.compiling import SmallJit
-from lgcpzoo.engines.tracing.affine import AFFINE, BENT, degrees
+from lgcpzoo.engines.tracing.jaxprs import AFFINE, NONLINEAR
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Outcome, Program
 from lgcpzoo.linalg.exponential_sums import exponential_sums
@@ -38,16 +38,13 @@ def _run_without_fields(program: Program, parameters: jax.Array) -> Outcome:
 
 def _is_log_linear(program: Program) -> bool:
     """Whether the log intensities are affine, and nothing else depends on the fields."""
-    code, fields = program.run.code, [AFFINE] * len(program.uses)
-    in_all, in_fields = (
-        jax.tree.unflatten(code.outputs, degrees(code.jaxpr, arguments))
-        for arguments in ([AFFINE, *fields], fields)
-    )
+    fields = [AFFINE] * len(program.uses)
+    in_all, in_fields = program.run.degrees([AFFINE, *fields]), program.run.degrees(fields)
     return (
         all(site.is_poisson for site in program.likelihoods)
         and not in_all.rows
         and all(len(jax.tree.leaves(predictor)) == 1 for predictor in in_all.predictors)
-        and BENT not in in_all.log_intensities
+        and NONLINEAR not in in_all.log_intensities
         and not any(jax.tree.leaves(in_fields._replace(predictors=[])))
     )
 

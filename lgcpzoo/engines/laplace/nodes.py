@@ -18,8 +18,8 @@ import numpy as np
 from lgcpzoo.arrays import Bools
 from lgcpzoo.engines.laplace.border import Border
 from lgcpzoo.engines.runtime.compiling import NodeJit, QuickJit, RareJit
+from lgcpzoo.engines.tracing.jaxprs import pruned
 from lgcpzoo.engines.tracing.program import Program
-from lgcpzoo.engines.tracing.pruning import pruned
 from lgcpzoo.jax_types import Array, PyTree
 from lgcpzoo.linalg.sparsity import add_at, take
 

@@ -1,13 +1,11 @@
 """Compiling quickly, and no more often than needed."""
 
 import functools
-import hashlib
 import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +13,8 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from lgcpzoo.engines.runtime.digests import OpaqueError, as_text
 from lgcpzoo.engines.runtime.threads import in_background
-from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.jax_types import PyTree
 
 # These halve the CPU's compilation time, and barely slow code that waits on BLAS.
 _QUICK = {"xla_cpu_parallel_codegen_split_count": 2, "xla_cpu_use_fusion_emitters": False}
@@ -139,73 +136,6 @@ class SmallJit(RareJit):
 
     def _options(self, largest: int) -> Options:
         return super()._options(0)
-
-
-def _is_key(constant: object) -> bool:
-    return jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-
-
-@dataclass(frozen=True)
-class _Code:
-    source: Hashable
-    digest: str
-    outputs: jax.tree_util.PyTreeDef
-    calls_lapack: bool
-    jaxpr: Any = field(compare=False)
-    key_kinds: tuple[Any, ...] = field(compare=False)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Frozen:
-    """A function traced once, as a pytree whose leaves are all the arrays that it used.
-
-    `jit` knows a function by its identity, so it would recompile for new data and, worse, miss
-    that a notebook has changed a global which the model reads. Two of these are the same to
-    `jit` exactly when they compute the same thing from their leaves.
-    """
-
-    constants: list[Any]
-    data: list[Array]
-    code: _Code = field(metadata={"static": True})
-
-    @classmethod
-    def trace(
-        cls, function: Callable[..., PyTree], source: Hashable, data: PyTree, *args: PyTree
-    ) -> "Frozen":
-        """Freeze `function(data, *args)` as a function of `args`.
-
-        `source` tells apart functions that differ only in their derivative rules or callbacks.
-        """
-        data = fresh_views(data)
-        # A function of its own, so that JAX's cache does not keep the trace alive.
-        traced, shapes = jax.make_jaxpr(functools.partial(function), return_shape=True)(data, *args)
-        leaves = jax.tree.leaves(data)
-        jaxpr: Any = traced.jaxpr
-        if hasattr(jaxpr, "with_consts"):  # in a newer JAX it would keep the arrays alive
-            jaxpr = jaxpr.with_consts([])
-        try:
-            text = as_text(jaxpr)
-        except OpaqueError:
-            run = jax.jit(functools.partial(jax.core.eval_jaxpr, jaxpr), keep_unused=True)
-            text = run.lower(traced.consts, *leaves, *jax.tree.leaves(args)).as_text()
-        digest = hashlib.sha256(text.encode()).hexdigest()
-        consts = traced.consts
-        kinds = tuple(jax.random.key_impl(const) if _is_key(const) else None for const in consts)
-        code = _Code(source, digest, jax.tree.structure(shapes), "lapack" in text, jaxpr, kinds)
-        plain = (jax.random.key_data(const) if _is_key(const) else const for const in consts)
-        return cls([np.array(const) for const in plain], leaves, code)
-
-    def __call__(self, *args: PyTree) -> PyTree:
-        # Keys are held as their plain numbers, which NumPy and files can take.
-        constants = [
-            jax.random.wrap_key_data(constant, impl=kind) if kind else constant
-            for constant, kind in zip(self.constants, self.code.key_kinds, strict=True)
-        ]
-        outputs = jax.core.eval_jaxpr(
-            self.code.jaxpr, constants, *self.data, *jax.tree.leaves(args)
-        )
-        return jax.tree.unflatten(self.code.outputs, outputs)
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:

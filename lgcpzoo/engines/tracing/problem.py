@@ -16,7 +16,7 @@ from lgcpzoo.blocks.term import Term
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.replicates import plots_of
 from lgcpzoo.domains.observations.rows import Rows
-from lgcpzoo.engines.runtime.compiling import Frozen
+from lgcpzoo.engines.tracing.jaxprs import Frozen
 from lgcpzoo.engines.tracing.program import Outcome, Program, prepare_run, run_on_host
 from lgcpzoo.jax_types import Array
 

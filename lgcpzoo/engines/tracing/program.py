@@ -12,11 +12,12 @@ from lgcpzoo.arrays import Bools, Floats, Indices
 from lgcpzoo.blocks.fields.block import LatentBlock
 from lgcpzoo.blocks.likelihoods.likelihood import Likelihood, Predictor
 from lgcpzoo.domains.projections.projection import Projection
-from lgcpzoo.engines.runtime.compiling import Frozen, NodeJit, QuickJit
+from lgcpzoo.engines.runtime.compiling import NodeJit, QuickJit
+from lgcpzoo.engines.tracing.jaxprs import Frozen
 from lgcpzoo.jax_types import Array, PyTree
 
 Discrete = Sequence[jax.Array | None]
-# With fewer values in a batch, a kernel for their exponential does not repay its compilation.
+# With fewer values in a batch, compiling their exponential apart does not repay its cost.
 _MIN_EXPONENTIAL = 100_000
 
 
@@ -176,8 +177,8 @@ def prepare_run(program: Program, parameters: Floats, values: list[Floats]) -> N
 def run_on_host(program: Program, parameters: Floats, values: list[Floats]) -> Outcome:
     """`run_batch` in NumPy, with the exponential of each large log intensity.
 
-    XLA takes that twice as fast as NumPy, but only in a kernel of its own. In `run_batch` it would
-    look up the fields' values twice.
+    XLA takes that twice as fast as NumPy, but only if it is compiled apart. In `run_batch` it
+    would look up the fields' values twice.
     """
     outcome = run_batch(program, parameters, values)
     predictors = [

@@ -26,8 +26,9 @@ from lgcpzoo.blocks.term import TERM_KEY, Term
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
-from lgcpzoo.engines.runtime.compiling import Frozen, SmallJit, fresh_views
+from lgcpzoo.engines.runtime.compiling import SmallJit, fresh_views
 from lgcpzoo.engines.runtime.threads import TRACING
+from lgcpzoo.engines.tracing.jaxprs import Frozen
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Outcome, Program, Use
 from lgcpzoo.engines.tracing.row_sites import RowSite

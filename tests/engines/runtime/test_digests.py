@@ -5,9 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lgcpzoo.engines.runtime.compiling import Frozen
-from lgcpzoo.engines.runtime.digests import as_text
 from lgcpzoo.engines.runtime.memory import collecting_rarely
+from lgcpzoo.engines.tracing.jaxprs import Frozen
 
 
 def code_of(function):
@@ -61,7 +60,7 @@ def test_a_function_with_a_callback_is_known_by_its_lowered_text():
 def test_lapack_is_noticed_at_any_depth():
     assert code_of(lambda x: jnp.linalg.solve(jnp.diag(x), x)).calls_lapack
     assert code_of(jax.jit(lambda x: jnp.linalg.cholesky(jnp.diag(x)))).calls_lapack
-    assert "lapack" not in as_text(jax.make_jaxpr(lambda x: x @ x)(np.ones(3)).jaxpr)
+    assert not code_of(lambda x: x @ x).calls_lapack
 
 
 def test_the_garbage_collector_gets_its_settings_back_after_an_error():

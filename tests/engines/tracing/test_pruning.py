@@ -5,21 +5,21 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lgcpzoo.engines.tracing.pruning import pruned
+from lgcpzoo.engines.tracing.jaxprs import pruned
 
 pytestmark = pytest.mark.usefixtures("float64")
 LEFT, RIGHT = np.array([0.3, 0.5, 0.7]), np.array([1.1, 1.3])
 
 
-@pytest.mark.parametrize(
-    "part", [np.s_[:3], np.s_[1:2], np.s_[3:], np.s_[4:], np.s_[2:4], np.s_[0:3:2], np.s_[3:3]]
-)
-def test_slices_of_joined_vectors_keep_their_values_and_derivatives(part):
+def test_slices_of_joined_vectors_keep_their_values_and_derivatives():
+    parts = np.s_[:3, 1:2, 3:, 4:, 2:4, 0:3:2, 3:3]
+
     def function(left, right):
-        return jnp.sum(jnp.concatenate([left, right])[part] ** 3)
+        joined = jnp.concatenate([left, right])
+        return jnp.stack([jnp.sum(joined[part] ** 3) for part in parts])
 
     def derivatives(function):
-        return function(LEFT, RIGHT), jax.hessian(function, (0, 1))(LEFT, RIGHT)
+        return jax.jit(lambda *at: (function(*at), jax.hessian(function, (0, 1))(*at)))(LEFT, RIGHT)
 
     found, wanted = map(derivatives, (pruned(function, LEFT, RIGHT), function))
     jax.tree.map(np.testing.assert_allclose, found, wanted)
