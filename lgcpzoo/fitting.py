@@ -16,9 +16,8 @@ from lgcpzoo.engines.base import Context, Engine, NotServedError
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.draws.variables import Draws
-from lgcpzoo.engines.runtime.jobs import job_map
 from lgcpzoo.engines.runtime.progress import Progress
-from lgcpzoo.engines.runtime.threads import engine_settings
+from lgcpzoo.engines.runtime.threads import engine_settings, job_map
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import (
     ApproximationWarning,

@@ -18,7 +18,7 @@ from lgcpzoo import fitting
 from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._uniformity import UniformEcdf
 from lgcpzoo.engines.draws.convergence import DIAGNOSTICS, diagnose
-from lgcpzoo.engines.runtime.jobs import job_map
+from lgcpzoo.engines.runtime.threads import job_map
 from lgcpzoo.errors import FitError, InputError, collecting, instance, positive, whole
 from lgcpzoo.result import Fit
 from lgcpzoo.results.results import posterior_of

@@ -12,8 +12,8 @@ from lgcpzoo.blocks.influence import check_windows
 from lgcpzoo.checks._envelope import Envelope, check_test, global_envelope
 from lgcpzoo.data.pattern import PointPattern, unchecked_pattern
 from lgcpzoo.data.window import Window
-from lgcpzoo.engines.runtime.jobs import job_map
 from lgcpzoo.engines.runtime.progress import Progress
+from lgcpzoo.engines.runtime.threads import job_map
 from lgcpzoo.errors import ApproximationWarning, instance, one_of, positive, warn, whole
 from lgcpzoo.models.base.family import Generative
 from lgcpzoo.models.sources.results import influence_of

@@ -1,8 +1,13 @@
-"""Factorising and inverting a run of fronts of a `Tree`, in Numba's loops around LAPACK.
+"""Factorising, inverting and solving over a run of a `Tree`'s fronts, in loops around LAPACK.
 
 With [L11; L21] a front's pivot columns of the Cholesky factor, its stored *panel* is
 P = [L11^-1; -L21 L11^-1]. Each step of a solve is then one product with P or its transpose.
 Matrices are flat and in Fortran's order, and of a symmetric one only the lower triangle counts.
+
+A solve's operand has a row for each position and many columns, or a row for each of a few vectors.
+A sweep waits on the memory that holds the panels, so it serves all its right sides at once.
+`scratch` has room for a front's part of the operand, or of one vector. Indices are unsigned so that
+they cannot count from the end, which lets the compiler vectorise a loop.
 """
 
 import numpy as np
@@ -15,6 +20,7 @@ from lgcpzoo.linalg.blas import (
     RIGHT,
     TRANSPOSED,
     gemm,
+    gemv,
     potrf,
     symm,
     syrk,
@@ -103,3 +109,105 @@ def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, value
                  1.0, lower, height, below, height, 1.0, columns, height)  # fmt: skip
         for entry in range(tree.entry_starts[front], tree.entry_starts[front + 1]):
             values[tree.slots[entry]] = columns[tree.places[entry]]
+
+
+@compiled_loop(nogil=True)
+def forward(
+    tree: Tree, first: int, end: int, panels: Floats, rows: Floats, scratch: Floats
+) -> Floats:
+    """Multiply columns by L^-1 in place.
+
+    Returns what must be added to the positions after these fronts', which other runs change too.
+    """
+    count, beyond = rows.shape[1], tree.pivot_starts[end]
+    later = np.zeros((len(rows) - beyond, count))
+    for front in range(first, end):
+        width, length, height = shape_of(tree, front)
+        if width == 0:
+            continue
+        panel, pivots = panels[tree.panel_starts[front] :], rows[tree.pivot_starts[front] :]
+        gemm(PLAIN, TRANSPOSED, count, height, width,
+             1.0, pivots, count, panel, height, 0.0, scratch, count)  # fmt: skip
+        for i in range(width):
+            for k in range(count):
+                pivots[i, k] = scratch[i, k]
+        for i in range(length):
+            row = tree.borders[tree.border_starts[front] + i]
+            for k in range(count):
+                if row < beyond:
+                    rows[row, k] += scratch[width + i, k]
+                else:
+                    later[row - beyond, k] += scratch[width + i, k]
+    return later
+
+
+@compiled_loop(nogil=True)
+def backward(
+    tree: Tree, first: int, end: int, panels: np.ndarray, rows: np.ndarray, scratch: np.ndarray
+) -> None:
+    """Multiply columns by L^-T in place, from the root down. The arrays may all be float32."""
+    count, one, zero = rows.shape[1], rows.dtype.type(1), rows.dtype.type(0)
+    for front in range(end - 1, first - 1, -1):
+        width, _, height = shape_of(tree, front)
+        if width == 0:
+            continue
+        panel, start = panels[tree.panel_starts[front] :], tree.pivot_starts[front]
+        for i in range(height):
+            row = start + i if i < width else tree.borders[tree.border_starts[front] + i - width]
+            for k in range(count):
+                scratch[i, k] = rows[np.uint64(row), k]
+        gemm(PLAIN, PLAIN, count, width, height,
+             one, scratch, count, panel, height, zero, rows[start:], count)  # fmt: skip
+
+
+@compiled_loop(nogil=True, fastmath={"contract"})
+def forward_vectors(
+    tree: Tree, first: int, end: int, panels: Floats, vectors: Floats, scratch: Floats
+) -> Floats:
+    """As `forward`, for vectors. A small panel is done before a call of BLAS has begun."""
+    beyond = tree.pivot_starts[end]
+    later = np.zeros((len(vectors), vectors.shape[1] - beyond))
+    for front in range(first, end):
+        width, length, height = shape_of(tree, front)
+        start, border = tree.pivot_starts[front], tree.border_starts[front]
+        for k in range(len(vectors)):
+            for i in range(height):
+                scratch[i] = 0
+            for j in range(0, width, 2):
+                # Two columns at a time. An odd last one is paired with none of itself.
+                other = min(j + 1, width - 1)
+                a, b = vectors[k, start + j], vectors[k, start + other] * (other - j)
+                left = np.uint64(tree.panel_starts[front] + j * height)
+                right = np.uint64(tree.panel_starts[front] + other * height)
+                for i in range(np.uint64(height)):
+                    scratch[i] += a * panels[left + i] + b * panels[right + i]
+            for i in range(width):
+                vectors[k, np.uint64(start + i)] = scratch[i]
+            for i in range(length):
+                row, change = tree.borders[np.uint64(border + i)], scratch[np.uint64(width + i)]
+                if row < beyond:
+                    vectors[k, np.uint64(row)] += change
+                else:
+                    later[k, row - beyond] += change
+    return later
+
+
+@compiled_loop(nogil=True)
+def backward_vectors(
+    tree: Tree, first: int, end: int, panels: Floats, vectors: Floats, scratch: Floats
+) -> None:
+    """As `backward`, for vectors."""
+    for front in range(end - 1, first - 1, -1):
+        width, length, height = shape_of(tree, front)
+        if width == 0:
+            continue
+        panel, start = panels[tree.panel_starts[front] :], tree.pivot_starts[front]
+        border = tree.border_starts[front]
+        for k in range(len(vectors)):
+            for i in range(width):
+                scratch[i] = vectors[k, np.uint64(start + i)]
+            for i in range(length):
+                row = np.uint64(tree.borders[np.uint64(border + i)])
+                scratch[np.uint64(width + i)] = vectors[k, row]
+            gemv(TRANSPOSED, height, width,
+                 1.0, panel, height, scratch, 1, 0.0, vectors[k, start:], 1)  # fmt: skip

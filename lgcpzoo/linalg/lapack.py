@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.linalg import fronts, substitution
+from lgcpzoo.linalg import fronts
 from lgcpzoo.linalg.sparsity import Sparsity
 from lgcpzoo.linalg.tree import build_tree
 
@@ -78,7 +78,7 @@ class LapackFactor:
             return self._solve_vectors(columns.T).T.reshape(right.shape)
         rows = np.require(columns.take(plan.tree.order, axis=0), float, "C")
         scratch = np.empty((plan.height, rows.shape[1]))
-        substitution.forward(plan.tree, *plan.all_fronts, self._panels, rows, scratch)
+        fronts.forward(plan.tree, *plan.all_fronts, self._panels, rows, scratch)
         return self._backward(self._panels, rows).reshape(right.shape)
 
     def _solve_vectors(self, right: Floats) -> Floats:
@@ -89,10 +89,10 @@ class LapackFactor:
             return loop(plan.tree, *run, self._panels, vectors, np.empty(plan.height))
 
         for runs in plan.stages_of_a_solve:
-            for later in list(plan.mapper(partial(sweep, substitution.forward_vectors), runs)):
+            for later in list(plan.mapper(partial(sweep, fronts.forward_vectors), runs)):
                 vectors[:, vectors.shape[1] - later.shape[1] :] += later
         for runs in plan.stages_of_a_solve[::-1]:
-            list(plan.mapper(partial(sweep, substitution.backward_vectors), runs))
+            list(plan.mapper(partial(sweep, fronts.backward_vectors), runs))
         return vectors.take(plan.position, axis=1)
 
     def sample(self, white: np.ndarray) -> Floats:
@@ -111,7 +111,7 @@ class LapackFactor:
     def _backward(self, panels: np.ndarray, rows: np.ndarray) -> np.ndarray:
         plan = self._plan
         scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
-        substitution.backward(plan.tree, *plan.all_fronts, panels, rows, scratch)
+        fronts.backward(plan.tree, *plan.all_fronts, panels, rows, scratch)
         return rows.take(plan.position, axis=0)
 
     def selected_inverse(self) -> Floats:

@@ -19,7 +19,7 @@ def survivors(
     proposals: Floats, gamma: float, radius: float, duration: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Which proposals, in random order and at `duration` times the rate, are alive at the end."""
-    from lgcpzoo.simulate._births import accepted_births  # Numba is slow to import
+    from lgcpzoo.simulate._loops import accepted_births  # Numba is slow to import
 
     count = len(proposals)
     births = np.sort(rng.uniform(0, duration, count))

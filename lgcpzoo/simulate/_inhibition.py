@@ -26,7 +26,7 @@ def _of_the_plane(
     window: Window, radius: float, sigma: float, kept: float, rng: np.random.Generator
 ) -> Floats:
     """Saturation on a torus, on which the window's opposite sides are too far apart to interact."""
-    from lgcpzoo.simulate._saturation import saturate  # Numba is slow to import
+    from lgcpzoo.simulate._loops import saturate  # Numba is slow to import
 
     rows, columns = _cells(window, radius, 5)
     xy = saturate(rows, columns, float(radius), np.zeros((0, 4)), rng)
@@ -48,7 +48,7 @@ def ssi(window: Window, radius: float, *, seed: Seed, stationary: bool = False) 
         stationary: False fills the window itself, which packs its edge more densely. True shows a
             part of the process on the whole plane.
     """
-    from lgcpzoo.simulate._saturation import saturate
+    from lgcpzoo.simulate._loops import saturate
 
     if stationary:
         return unchecked_pattern(_of_the_plane(window, radius, 0, 1, generator(seed)), window)

@@ -14,8 +14,7 @@ from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.common.whitening import Whitening
 from lgcpzoo.engines.mcmc import engine
-from lgcpzoo.engines.mcmc.density import Density
-from lgcpzoo.engines.mcmc.transitions import Controls, advance_by_hmc, advance_by_nuts
+from lgcpzoo.engines.mcmc.transitions import Controls, Density, advance_by_hmc, advance_by_nuts
 from lgcpzoo.engines.tracing.trace import trace_model
 from tests.helpers import (
     SQUARE,

@@ -12,7 +12,7 @@ import lgcpzoo as lz
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc import gibbs, transitions
-from lgcpzoo.engines.mcmc.density import Density
+from lgcpzoo.engines.mcmc.transitions import Density
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.models import LevelSetClass
 from tests.helpers import SQUARE, dense_precision, uniform_pattern

@@ -7,7 +7,7 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.engines.laplace.block import CompiledPlan
+from lgcpzoo.engines.laplace.hessian import CompiledPlan
 from tests.helpers import SQUARE, assert_agree, small_pattern, uniform_pattern
 
 GRID = lz.Grid(SQUARE, 10, 50)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.engines.common.shifts import with_exact_shifts
+from lgcpzoo.engines.common.coordinates import with_exact_shifts
 from lgcpzoo.engines.common.whitening import whitened_target
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.models import LevelSetClass

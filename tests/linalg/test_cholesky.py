@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.spatial import KDTree
 
 from lgcpzoo.blocks.fields.lattice import LatticeField
-from lgcpzoo.engines.laplace.block import CompiledPlan, plan_for_device
+from lgcpzoo.engines.laplace.hessian import CompiledPlan, plan_for_device
 from lgcpzoo.linalg import Sparsity, analyse, log_det
 from lgcpzoo.linalg.lapack import LapackPlan
 from tests.helpers import dense_precision

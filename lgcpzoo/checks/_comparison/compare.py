@@ -29,9 +29,8 @@ from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.runtime.jobs import job_map
 from lgcpzoo.engines.runtime.progress import Progress
-from lgcpzoo.engines.runtime.threads import engine_settings
+from lgcpzoo.engines.runtime.threads import engine_settings, job_map
 from lgcpzoo.errors import ConvergenceWarning, InputError, instance, one_of, warn, whole
 from lgcpzoo.result import Fit
 from lgcpzoo.results.export import arviz_compare, arviz_elpd

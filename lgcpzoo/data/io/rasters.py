@@ -1,23 +1,176 @@
-"""Covariates from raster files."""
+"""Covariates from GeoTIFF, ESRI ASCII and NetCDF files, read only as far as they are needed."""
 
+import itertools
+import re
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.data.covariates import bounds_of
 from lgcpzoo.data.crs import CRSLike
-from lgcpzoo.data.io.archives import opened
-from lgcpzoo.data.io.files import Source
-from lgcpzoo.data.io.raster_files import RASTER_ENDINGS, classes_in, file_pixels
-from lgcpzoo.data.pixels import Pixels
+from lgcpzoo.data.io.files import Source, from_geo_extra, opened
+from lgcpzoo.data.pixels import Pixels, grid_mapping_name, read_pixels
 from lgcpzoo.data.raster import Raster, raster_of
 from lgcpzoo.data.window import Window
-from lgcpzoo.errors import DataWarning, instance, warn
+from lgcpzoo.errors import DataWarning, InputError, filtering, instance, one_of, warn
 
+_DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
+RASTER_ENDINGS = *_DRIVERS, ".nc", ".nc4"
+_ASCII_HEADER = re.compile(r"\s*(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+(\S+)", re.I)
+_NO_VALUE = {"na", "nan", "null", "*"}
+# GDAL's buffer for a file's blocks, in bytes. Its default is a twentieth of the machine's memory.
+_BLOCK_CACHE = 32 * 2**20
+# A palette with more colours in use than this shades a quantity, and names no classes.
+_MAX_COLOURS = 64
 Levels = Sequence[str] | Mapping[Any, str | None] | bool | None
 _MAX_CLASSES = 12
+
+
+def _ascii_number(path: Path, word: str) -> float:
+    try:
+        return np.nan if word.lower() in _NO_VALUE else float(word.replace(",", "."))
+    except ValueError:
+        raise InputError(f"{path.name} holds {word[:30]!r}, which is not a number.") from None
+
+
+def _ascii_block(path: Path, rows: range, columns: range) -> np.ndarray:
+    """Some rows and columns of an ESRI ASCII grid.
+
+    They are parsed here because GDAL would read R's NA as zero, and round to float32.
+    """
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        header, line = {}, ""
+        for line in filter(str.strip, file):
+            if not (entry := _ASCII_HEADER.match(line)):
+                break
+            header[entry[1].lower()] = _ascii_number(path, entry[2])
+        words = itertools.chain(line.split(), itertools.chain.from_iterable(map(str.split, file)))
+        width, block = int(header["ncols"]), np.empty((len(rows), len(columns)))
+        for row in range(rows.stop):
+            if len(cells := list(itertools.islice(words, width))) < width:
+                raise InputError(f"{path.name} ends in row {row + 1}, so part of it is missing.")
+            if row in rows:
+                block[row - rows.start] = [_ascii_number(path, cells[k]) for k in columns]
+    return np.where(block == header.get("nodata_value", np.nan), np.nan, block)
+
+
+def _class_names(path: Path, band: int) -> dict[float, str] | None:
+    """The class names, by code, in GDAL's .aux.xml file: its categories or attribute table."""
+    try:
+        root = ElementTree.parse(f"{path}.aux.xml").find(f"PAMRasterBand[@band='{band}']")
+    except (OSError, ElementTree.ParseError):
+        return None
+    if root is None:
+        return None
+    categories = enumerate(root.iter("Category"))
+    if names := {float(code): node.text for code, node in categories if node.text}:
+        return names
+    # To GDAL, the usage 5 is the pixel's value, and the type 2 is text.
+    fields = [(node.findtext("Usage"), node.findtext("Type")) for node in root.iter("FieldDefn")]
+    code = next((k for k, (usage, _) in enumerate(fields) if usage == "5"), 0)
+    label = next((k for k, (_, kind) in enumerate(fields) if kind == "2"), None)
+    rows = [[cell.text or "" for cell in row] for row in root.iter("Row")]
+    try:
+        return {float(row[code]): row[label] for row in rows if label and row[label]} or None
+    except (IndexError, ValueError):
+        return None
+
+
+def classes_in(values: np.ndarray, names: dict[float, str] | None = None) -> dict[float, str]:
+    """Each code that occurs, with its name; by default, the code as text."""
+    codes = np.unique(values[~np.isnan(values)]).tolist()
+    return {code: (names or {}).get(code, f"{code:.15g}") for code in codes}
+
+
+def _with_classes(pixels: Pixels, path: Path, file: Any, band: int) -> Pixels:
+    """The pixels as a factor, if the file says in one of GDAL's or ESRI's ways that they are."""
+    names = _class_names(path, band)
+    coloured = file.colorinterp[band - 1].name == "palette" or Path(f"{path}.vat.dbf").is_file()
+    if pixels.levels is not None or not (names or coloured):
+        return pixels
+    classes = classes_in(pixels.values, names)
+    return pixels._replace(levels=classes) if names or len(classes) <= _MAX_COLOURS else pixels
+
+
+def _gdal_pixels(path: Path, file: Any, band: int | str | None, **options: Any) -> Pixels:
+    names = {name: i for i, name in enumerate(file.descriptions, start=1) if name}
+    names |= {str(i): i for i in file.indexes}
+    only = band is None and file.count == 1
+    index = 1 if only else names[one_of(f"In {path.name}, band", band and str(band), names)]
+    x_step, x_shear, x0, y_shear, y_step, y0 = file.transform[:6]
+    if x_shear or y_shear:
+        raise InputError(
+            f"{path.name} is rotated. Resample it to a grid along x and y, as gdalwarp does."
+        )
+    # GDAL carries CF's attributes over from a NetCDF file as text.
+    tags = file.tags(index)
+    attrs = {"scale_factor": file.scales[index - 1], "add_offset": file.offsets[index - 1]}
+    attrs |= {key: tags[key].strip("{}") for key in ("flag_values", "flag_meanings") if key in tags}
+    attrs |= {"crs": file.crs.to_string()} if file.crs else {}
+
+    def load(rows: range, columns: range) -> np.ndarray:
+        if path.suffix.lower() == ".asc":
+            return _ascii_block(path, rows, columns)
+        part = (rows.start, rows.stop), (columns.start, columns.stop)
+        block = file.read(index, window=part, masked=True)
+        return np.where(block.mask, np.nan, block.data) if block.mask.any() else block.data
+
+    x = x0 + x_step * (np.arange(file.width) + 0.5)
+    y = y0 + y_step * (np.arange(file.height) + 0.5)
+    unread = xr.DataArray(np.broadcast_to(0.0, file.shape), {"y": y, "x": x}, attrs=attrs)
+    return _with_classes(read_pixels(unread, path.name, load=load, **options), path, file, index)
+
+
+def _by_gdal(path: Path, band: int | str | None, **options: Any) -> Pixels:
+    rasterio = from_geo_extra("rasterio", f"Reading {path.name}")
+    try:
+        with (
+            rasterio.Env(GDAL_CACHEMAX=_BLOCK_CACHE),
+            filtering("error", rasterio.errors.NotGeoreferencedWarning),
+            rasterio.open(path, driver=_DRIVERS[path.suffix.lower()]) as file,
+        ):
+            return _gdal_pixels(path, file, band, **options)
+    except rasterio.errors.NotGeoreferencedWarning:
+        raise InputError(
+            f"{path.name} does not say where it lies. Export it again from your GIS."
+        ) from None
+    except rasterio.errors.RasterioError as error:
+        raise InputError(f"{path.name} is not a readable raster: {error}") from None
+
+
+def _netcdf(path: Path, band: int | str | None, **options: Any) -> Pixels:
+    try:
+        data = xr.open_dataset(
+            path, mask_and_scale=False, decode_times=False, decode_timedelta=False, cache=False
+        )
+    except (LookupError, OSError, TypeError, ValueError) as error:
+        raise InputError(f"{path.name} is not a readable NetCDF file: {error}") from None
+    with data:
+        bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
+        maps = [
+            str(name)
+            for name, variable in data.data_vars.items()
+            if variable.ndim >= 2 and name not in bounds and "bnds" not in str(name)
+        ]
+        only = band is None and len(maps) == 1
+        array = data[maps[0] if only else one_of(f"In {path.name}, band", band, maps)]
+        if (mapping := grid_mapping_name(array)) in data.variables:
+            array = array.assign_coords({mapping: ((), 0, data[mapping].attrs)})
+        if "crs" in data.attrs:
+            array = array.assign_attrs(crs=data.attrs["crs"])
+        return read_pixels(array, f"{array.name} in {path.name}", **options)
+
+
+def file_pixels(path: Path, band: int | str | None, **options: Any) -> Pixels:
+    """One band of a raster file. The options are `read_pixels`'s crs, bounds_in and nodata."""
+    ending = one_of("A raster file's ending", path.suffix.lower(), RASTER_ENDINGS)
+    reader = _by_gdal if ending in _DRIVERS else _netcdf
+    return reader(path, band, **options)
 
 
 def _warn_of_classes(values: np.ndarray) -> None:

@@ -15,8 +15,7 @@ from numpy.typing import ArrayLike
 from lgcpzoo.data import columns
 from lgcpzoo.data.coordinates import points_of, with_tidy_labels
 from lgcpzoo.data.crs import CRSLike, is_geographic, require_projected, require_same
-from lgcpzoo.data.io.archives import opened
-from lgcpzoo.data.io.files import chosen_layer, from_geo_extra, read_text
+from lgcpzoo.data.io.files import chosen_layer, from_geo_extra, opened, read_text
 from lgcpzoo.data.io.tables import TABLE_ENDINGS, read_table
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.surveys.survey import Survey

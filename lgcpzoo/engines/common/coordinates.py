@@ -20,9 +20,8 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.curvature import MeanCurvature
-from lgcpzoo.engines.common.shifts import with_exact_shifts
-from lgcpzoo.engines.common.target import Target, hessian_times
-from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening
+from lgcpzoo.engines.common.target import Target, hessian_rows, hessian_times
+from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening, spectrum
 from lgcpzoo.engines.runtime.threads import cores, thread_map
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.jax_types import PyTree, Scalar
@@ -32,6 +31,7 @@ _WORK, _MIN_STATES = 2e6, 8
 _ROUGH_STATES = 4
 # The rounds in which the response is refined.
 _ROUNDS = 3
+_ROUNDING = 1e-6
 
 
 class Coordinates(NamedTuple):
@@ -152,3 +152,25 @@ def inverse_root(curvature: Floats, spread: Floats) -> Floats:
     """A square root of a Hessian's inverse, with no direction much wider than the prior."""
     values, vectors = np.linalg.eigh(np.outer(spread, spread) * (curvature + curvature.T) / 2)
     return spread[:, None] * vectors / np.sqrt(np.maximum(np.abs(values), 0.5))
+
+
+def with_exact_shifts(problem: Problem, target: Target, state: Floats, response: Floats) -> Floats:
+    """The noise's response, made exact for parameters that act like a shift of a sharp field.
+
+    A threshold that the field crosses is such a parameter. If the field rises with it, no crossing
+    moves. A sharp likelihood's Hessians are too noisy to find that by averaging, and a rough
+    response lets the threshold move half as far. Its row of the Hessian at `state` is a multiple
+    of the likelihood's part of the row of the field's zero frequency.
+    """
+    size, response = problem.size, response.copy()
+    variances = spectrum.host(target, state[:size])[1]
+    mixed = hessian_rows(target, state, np.arange(size))[:, size:]
+    for name in problem.tuning.sharp:
+        zero = np.argmax(variances * problem.white_mask([name]))
+        unit = (np.arange(target.white_size) == zero).astype(float)
+        row = hessian_rows(target, state, np.array([size + zero]))[0, size:] - unit
+        amounts = -mixed @ row / (row @ row + 1e-300)
+        left = np.linalg.norm(mixed + np.outer(amounts, row), axis=1)
+        follows = left < _ROUNDING * np.linalg.norm(mixed, axis=1)
+        response[follows] = np.outer(amounts[follows], unit)
+    return response

@@ -1,4 +1,4 @@
-"""Chains that Python drives, kept in step so that they can stop and resume together."""
+"""Chains kept in step so that they can stop and resume together, and their checkpoints."""
 
 import time
 from collections.abc import Callable
@@ -8,14 +8,32 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.random import Generator
 
 from lgcpzoo.engines.base import Context
-from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.engines.draws.convergence import judge_chains, named_stats, wanted_length
 from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Kept, lengthened
+from lgcpzoo.engines.draws.variables import Draws, Kept, lengthened
+from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import thread_map
 from lgcpzoo.jax_types import PyTree
+
+
+def snapshot(record: Draws, rngs: list[Generator], **state: PyTree) -> dict[str, PyTree]:
+    """A checkpoint's content, with the sampler's own `state` as plain arrays and numbers."""
+    generators = [rng.bit_generator.state for rng in rngs]
+    return state | {"length": record.shape[1], "record": record.arrays(), "rngs": generators}
+
+
+def resume(progress: Progress, record: Draws, rngs: list[Generator]) -> dict[str, PyTree] | None:
+    """Put back the draws and the generators of any earlier `snapshot`, and return its content."""
+    if saved := progress.saved():
+        if saved["length"] > record.shape[1]:
+            record.lengthen(saved["length"])
+        record.fill(saved["record"])
+        for rng, state in zip(rngs, saved["rngs"], strict=True):
+            rng.bit_generator.state = state
+    return saved
 
 
 @dataclass(frozen=True)

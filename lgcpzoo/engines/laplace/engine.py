@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from lgcpzoo.engines.base import Context, Engine, NotServedError
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.laplace.block import load_factorisation
+from lgcpzoo.engines.laplace.hessian import load_factorisation
 from lgcpzoo.engines.laplace.iterative.engine import run_iterative
 from lgcpzoo.engines.laplace.marginal import NoModeError
 from lgcpzoo.engines.laplace.nested import run_nested

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgcpzoo.arrays import Bools
-from lgcpzoo.engines.laplace.border import Border
+from lgcpzoo.engines.laplace.structure import Border
 from lgcpzoo.engines.runtime.compiling import NodeJit, QuickJit, RareJit
 from lgcpzoo.engines.tracing.jaxprs import pruned
 from lgcpzoo.engines.tracing.program import Program

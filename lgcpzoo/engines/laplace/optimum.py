@@ -9,7 +9,6 @@ from scipy import optimize
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.laplace.marginal import Conditional, Guess, Marginal, NoModeError
-from lgcpzoo.engines.laplace.surrogate import least_near_origin
 from lgcpzoo.jax_types import PyTree
 
 _MAX_ROUNDS = 8
@@ -22,6 +21,9 @@ _ROUGHEST = 0.2
 _SURROGATE_STEPS = 7
 # The other side of a saddle leads to another peak if it is more standard deviations away than this.
 _SAME_PEAK = 3
+# The surrogate's length scale, in the units of the longest step.
+_LENGTH = 2.0
+_JITTER = 1e-11
 
 
 class Peak(NamedTuple):
@@ -123,7 +125,7 @@ def _approach(marginal: Marginal, start: Conditional, spread: Floats) -> Conditi
         best = min(best, here, key=lambda conditional: conditional.value)
         seen.append((here.hyperparameters, here.value, here.gradient))
         points, values, gradients = map(np.array, zip(*seen, strict=True))
-        step = least_near_origin(
+        step = _surrogate_minimum(
             (points - best.hyperparameters) / spread, values, gradients * spread
         )
         distance = math.sqrt(abs(step @ (best.gradient * spread)))  # in posterior sd
@@ -166,3 +168,38 @@ def _descend(marginal: Marginal, start: Conditional, root: Floats, spread: Float
     optimize.minimize(objective, zero, jac=True, method="L-BFGS-B", callback=stop, options=options)
     # A rough value can be too low for any exact one to beat.
     return marginal.evaluate(start.hyperparameters, start, 1e-4) if best is start else best
+
+
+def _covariance(left: Floats, right: Floats) -> Floats:
+    """That between the value and the gradient at each row of `left`, and those at `right`."""
+    size = left.shape[1]
+    offsets = (left[:, None] - right) / _LENGTH
+    distances = np.sqrt(5 * np.sum(offsets**2, axis=-1))[..., None, None]
+    decay, columns, rows = np.exp(-distances), offsets[..., :, None], offsets[..., None, :]
+    slope = 5 / 3 * (1 + distances) * decay / _LENGTH
+    blocks = np.empty((len(left), len(right), size + 1, size + 1))
+    blocks[..., :1, :1] = (1 + distances + distances**2 / 3) * decay
+    blocks[..., :1, 1:], blocks[..., 1:, :1] = slope * rows, -slope * columns
+    blocks[..., 1:, 1:] = (
+        slope * np.eye(size) - 25 / 3 * decay * columns * rows / _LENGTH
+    ) / _LENGTH
+    return blocks.swapaxes(1, 2).reshape(len(left) * (size + 1), -1)
+
+
+def _surrogate_minimum(points: Floats, values: Floats, gradients: Floats) -> Floats:
+    """Where a surrogate for some values and gradients is least, within 1 of the origin by axis.
+
+    It is the mean of a Gaussian process of smoothness 5/2. Far from the points it returns to the
+    greatest of the values, which keeps a search among them. A quasi-Newton method keeps only a
+    quadratic, and so needs more evaluations where the curvature changes along the way.
+    """
+    known = np.column_stack([values - values.max(), gradients]).ravel()
+    weights = np.linalg.solve(_covariance(points, points) + _JITTER * np.eye(len(known)), known)
+
+    def surrogate(point: Floats) -> tuple[float, Floats]:
+        value, *gradient = _covariance(point[None], points) @ weights
+        return value + np.ptp(values), np.array(gradient)
+
+    origin, options = np.zeros(points.shape[1]), {"ftol": 1e-12, "gtol": 1e-6}
+    bounds = optimize.Bounds(origin - 1, origin + 1)
+    return optimize.minimize(surrogate, origin, jac=True, bounds=bounds, options=options).x

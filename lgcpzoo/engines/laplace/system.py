@@ -17,9 +17,8 @@ from scipy import sparse
 from lgcpzoo.arrays import Floats
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.laplace import nodes
-from lgcpzoo.engines.laplace.cliques import Cliques
 from lgcpzoo.engines.laplace.nodes import Curvature, NodeModel, Split
-from lgcpzoo.engines.laplace.reads import Reads
+from lgcpzoo.engines.laplace.structure import Cliques, Reads
 from lgcpzoo.jax_types import Array
 from lgcpzoo.linalg import Sparsity
 

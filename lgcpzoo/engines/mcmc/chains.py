@@ -12,8 +12,8 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.common.coordinates import Coordinates
-from lgcpzoo.engines.common.resuming import resume, snapshot
 from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.common.walks import resume, snapshot
 from lgcpzoo.engines.draws.convergence import judge_chains, named_stats, wanted_length
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.report import Report

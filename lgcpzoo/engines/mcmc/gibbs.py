@@ -21,10 +21,9 @@ from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.mcmc import pcnl
 from lgcpzoo.engines.mcmc.chains import Chains
-from lgcpzoo.engines.mcmc.density import Density
 from lgcpzoo.engines.mcmc.placement import Placement
 from lgcpzoo.engines.mcmc.stages import Schedule, Stage
-from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, empty_records, with_row
+from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, Density, empty_records, with_row
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import whole
 from lgcpzoo.jax_types import Array, PyTree

@@ -13,8 +13,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lgcpzoo.domains.projections.separable import for_gradients
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
-from lgcpzoo.engines.mcmc.density import Density
-from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls
+from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls, Density
 from lgcpzoo.engines.runtime.compiling import Options, chain_options, quick_options
 from lgcpzoo.engines.runtime.threads import in_background
 from lgcpzoo.engines.tracing.problem import Problem

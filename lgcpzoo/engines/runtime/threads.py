@@ -1,17 +1,20 @@
-"""Using several cores. Compiled code releases Python's lock, so threads suffice."""
+"""Using several cores, or a user's executor. Compiled code releases Python's lock."""
 
 import contextlib
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 from threadpoolctl import ThreadpoolController
 
 from lgcpzoo.engines.runtime.memory import collecting_rarely, release_freed
+from lgcpzoo.errors import InputError
+from lgcpzoo.limits import current_limits, set_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -110,3 +113,40 @@ def pooled_map(function: Callable[[Any], Result], items: list[Any]) -> list[Resu
     pairs = reversed(list(zip(items[len(results) :], futures, strict=True)))
     rest = [function(item) if future.cancel() else future.result() for item, future in pairs]
     return results + rest[::-1]
+
+
+def _run_batch(
+    function: Callable[[Item], Result], limits: dict[str, float], items: list[Item]
+) -> list[Result]:
+    set_limits(**limits)  # a worker's process has not seen the caller's
+    return [function(item) for item in items]
+
+
+def job_map(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    executor: Executor | None,
+    *,
+    threads: int = 1,
+    batch: int = 1,
+) -> list[Result]:
+    """Apply a function to each item: `batch` to a job of the executor, or else in threads."""
+    if executor is None:
+        return thread_map(function, items, threads)
+    if not isinstance(executor, Executor):
+        raise InputError(
+            "executor must be a concurrent.futures.Executor, such as Dask's "
+            f"client.get_executor(), and not a {type(executor).__name__}."
+        )
+    context = getattr(executor, "_mp_context", None)
+    if context is not None and context.get_start_method() == "fork":
+        raise InputError(
+            "The executor forks its workers, and JAX hangs after a fork. Start it with "
+            "ProcessPoolExecutor(mp_context=multiprocessing.get_context('spawn'))."
+        )
+    items = list(items)
+    batches = [items[first : first + batch] for first in range(0, len(items), batch)]
+    # The limit is the whole process's, so jobs in threads would lift it for each other.
+    with one_blas_thread():
+        results = executor.map(partial(_run_batch, function, current_limits()), batches)
+        return [result for part in results for result in part]

@@ -6,8 +6,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lgcpzoo.engines.runtime import threads
-from lgcpzoo.engines.runtime.jobs import job_map
-from lgcpzoo.engines.runtime.threads import engine_settings, in_background
+from lgcpzoo.engines.runtime.threads import engine_settings, in_background, job_map
 from lgcpzoo.errors import filtering
 
 

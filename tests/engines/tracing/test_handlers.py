@@ -15,7 +15,7 @@ from numpyro import handlers
 from numpyro.contrib.control_flow import scan
 
 import lgcpzoo as lz
-from lgcpzoo.engines.runtime.jobs import job_map
+from lgcpzoo.engines.runtime.threads import job_map
 from tests.helpers import uniform_pattern
 from tests.zoo import SHORT, quietly
 

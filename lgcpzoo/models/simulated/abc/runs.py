@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.engines.runtime.jobs import job_map
 from lgcpzoo.engines.runtime.progress import Progress
-from lgcpzoo.engines.runtime.threads import cores
+from lgcpzoo.engines.runtime.threads import cores, job_map
 from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.simulated.abc.simulator import simulator_of

@@ -1,9 +1,4 @@
-"""Sequential inhibition run until no room is left, in compiled loops.
-
-Proposals fall in squares that may still have room. Once most fail, each square is split in four,
-and those within the radius of one point are dropped. All squares are of one size,
-so each accepted point is uniform on the room that is left.
-"""
+"""The simulators' compiled loops, kept apart because Numba is slow to import."""
 
 import math
 from typing import Any
@@ -55,6 +50,10 @@ def saturate(rows: int, columns: int, radius: float, edges: Floats, rng: Any) ->
     """The points, in their order, on cells whose diagonal is the radius, so that each holds one.
 
     With no `edges` the cells form a torus, of at least 5 by 5. Otherwise they cover that window.
+
+    Proposals fall in squares that may still have room. Once most fail, each square is split in
+    four, and those within the radius of one point are dropped. All squares are of one size, so
+    each accepted point is uniform on the room that is left.
     """
     side, torus = radius / math.sqrt(2), len(edges) == 0
     table = np.full((rows + 4, columns + 4, 2), np.inf)
@@ -103,3 +102,33 @@ def saturate(rows: int, columns: int, radius: float, edges: Floats, rng: Any) ->
         if not live:
             break
     return points[:count]
+
+
+@compiled_loop(nogil=True)
+def accepted_births(
+    xy: Floats, births: Floats, deaths: Floats, tolerated: Floats, radius: float
+) -> np.ndarray:
+    """Which proposals, in order of birth, have no more living neighbours than they tolerate."""
+    corner = np.array([xy[:, 0].min(), xy[:, 1].min()])
+    side = max(radius, (xy - corner).max() / min(np.sqrt(len(xy)), 2000))
+    cells = ((xy - corner) / side).astype(np.int64) + 1
+    heads = np.full((cells[:, 0].max() + 2, cells[:, 1].max() + 2), -1)
+    links, accepted = np.full(len(xy), -1), np.zeros(len(xy), dtype=np.bool_)
+    for i in range(len(xy)):
+        neighbours = 0
+        for column in range(cells[i, 0] - 1, cells[i, 0] + 2):
+            for row in range(cells[i, 1] - 1, cells[i, 1] + 2):
+                last, j = -1, heads[column, row]
+                while j >= 0:
+                    if deaths[j] > births[i]:
+                        gap = (xy[i, 0] - xy[j, 0]) ** 2 + (xy[i, 1] - xy[j, 1]) ** 2
+                        neighbours, last = neighbours + (gap < radius**2), j
+                    elif last < 0:  # the dead are unlinked as they are met
+                        heads[column, row] = links[j]
+                    else:
+                        links[last] = links[j]
+                    j = links[j]
+        if neighbours <= tolerated[i]:
+            accepted[i], links[i] = True, heads[cells[i, 0], cells[i, 1]]
+            heads[cells[i, 0], cells[i, 1]] = i
+    return accepted
