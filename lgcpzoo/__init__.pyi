@@ -18,7 +18,7 @@ from .data.raster import Raster
 from .data.surveys.survey import Survey
 from .data.window import Window
 from .display.any_map import plot_map
-from .display.comparison import plot_comparison
+from .display.checks import plot_comparison
 from .domains.grids.grid import Grid
 from .domains.meshes.mesh import Mesh
 from .domains.observations.areas import Areas

@@ -3,8 +3,7 @@ from ._classical import Estimate, minimum_contrast, pseudolikelihood
 from ._covariate_test import CovariateTest, covariate_test
 from ._envelope import Envelope, global_envelope
 from ._refining import refine
-from ._residuals import plot_diagnostics, residuals, smoothed_residuals
-from ._rows import row_residuals
+from ._residuals import plot_diagnostics, residuals, row_residuals, smoothed_residuals
 from ._screening import tail_probabilities, variance_inflation
 from ._simulated import cross_l_envelopes, envelope, posterior_predictive
 

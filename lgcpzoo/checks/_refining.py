@@ -9,7 +9,7 @@ import pandas as pd
 
 from lgcpzoo.domains.domain import halved
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
-from lgcpzoo.errors import InputError, collecting, instance, whole
+from lgcpzoo.errors import InputError, collecting, whole
 from lgcpzoo.fitting import fit as fit_model
 from lgcpzoo.models.base.model import recipe_of
 from lgcpzoo.result import Fit
@@ -67,7 +67,6 @@ def refine(fit: Fit, *, seed: int, **options: Any) -> pd.DataFrame:
         seed: The seed of the refit.
         options: For `lz.fit`. The default is the fit's own engine and options.
     """
-    instance("fit", fit, Fit)
     whole("seed", seed, least=0)
     if not posterior_of(fit).record.ranges:
         raise InputError("This model has no field, so it has no cell to halve.")

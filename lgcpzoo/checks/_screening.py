@@ -10,7 +10,7 @@ from lgcpzoo.blocks.formulas.design import INTERCEPT
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.errors import InputError, one_of, positive
 from lgcpzoo.result import Fit
 from lgcpzoo.results.results import posterior_of
 
@@ -42,7 +42,7 @@ def variance_inflation(
         if not np.ptp(values):
             raise InputError(f"The covariate {name!r} is constant over the window.")
     covariance = np.atleast_2d(np.cov(list(obs.covariates.values()), aweights=obs.weights))
-    correlation = covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2))
+    correlation = covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
     keep = np.ones(len(correlation), dtype=bool)
     final = np.full(len(correlation), np.nan)
     limit = max(positive("limit", limit), 1 + 1e-9)
@@ -71,7 +71,6 @@ def tail_probabilities(fit: Fit, variable: str = "beta") -> pd.DataFrame:
     Args:
         variable: The name of the coefficients, such as "beta" or "detection_beta".
     """
-    instance("fit", fit, Fit)
     draws = posterior_of(fit).draws
     values = draws.variables[one_of("variable", variable, draws.variables)]
     table = pd.DataFrame(values.reshape(len(values), -1), columns=draws.labels(variable))

@@ -3,6 +3,7 @@
 import argparse
 import atexit
 import contextlib
+import functools
 import gc
 import io
 import sys
@@ -10,8 +11,15 @@ import warnings
 from collections.abc import Sequence
 
 import lgcpzoo as lz
-from lgcpzoo.cli import _fitting, _listing, _saved
-from lgcpzoo.cli._common import BAD_INPUT, FAILED, INTERRUPTED, pairs
+from lgcpzoo.cli import _fitting, _saved
+from lgcpzoo.cli._common import BAD_INPUT, DATASETS, FAILED, INTERRUPTED, MODELS, pairs
+
+
+def _list(kind: str, names: list[str], _: object) -> int:
+    module = getattr(lz, kind)
+    for name in names:
+        print(f"{name:{max(map(len, names))}}  {getattr(module, name).__doc__.splitlines()[0]}")
+    return 0
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -27,8 +35,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=lz.__version__)
     parser.set_defaults(limit=[], no_cache=True)
     commands = parser.add_subparsers(dest="command", required=True)
-    for module in (_fitting, _saved, _listing):
-        module.add_commands(commands)
+    _fitting.add_commands(commands)
+    _saved.add_commands(commands)
+    for name, names, purpose in (
+        ("models", MODELS, "List the models that `fit --model` takes."),
+        ("datasets", DATASETS, "List the data sets that ship with the package."),
+    ):
+        listing = commands.add_parser(name, help=purpose, description=purpose)
+        listing.set_defaults(run=functools.partial(_list, name, names))
     return parser
 
 

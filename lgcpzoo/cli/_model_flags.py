@@ -17,7 +17,7 @@ def _number_or_name(text: str) -> float | str:
         return text
 
 
-def add_general_flags(parser: argparse.ArgumentParser) -> None:
+def _add_general_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that most models take."""
     about = "The field is a random surface that stands for whatever the covariates do not explain."
     add = parser.add_argument_group("model", about).add_argument
@@ -42,6 +42,29 @@ def add_general_flags(parser: argparse.ArgumentParser) -> None:
     add("--nugget", **_SWITCH, help=hint)
 
 
+def _add_time_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that make a field change with time."""
+    about = "Give --time and --period to let the intensity change from period to period."
+    add = parser.add_argument_group("time", about).add_argument
+    add("--time", metavar="COLUMN", help="The column that holds each point's date or time.")
+    add(
+        "--period",
+        nargs="+",
+        help="How time is cut into periods. For dates, give a frequency such as year, month, week "
+        "or 28D. For numbers, give a length. For either, you may list the periods' edges.",
+    )
+    hint = "How the field changes from one period to the next. The default is ar1."
+    add("--dynamics", choices=["ar1", "random_walk", "independent"], help=hint)
+    hint = "Add a second field that is the same in all periods."
+    add("--lasting", **_SWITCH, help=hint)
+    add("--unit", help="The unit of time in intensities. For dates the default is day.")
+    hint = (
+        "How the dates are written: day-first, month-first, excel, or a format such as %%Y%%m%%d."
+    )
+    add("--dates", help=hint)
+    add("--zone", help="The time zone whose clock the periods follow, such as Europe/Madrid.")
+
+
 def _add_survey_flags(parser: argparse.ArgumentParser) -> None:
     about = "These flags are for thinned_lgcp. level_set also takes transects."
     add = parser.add_argument_group("transect surveys", about).add_argument
@@ -61,8 +84,10 @@ def _add_survey_flags(parser: argparse.ArgumentParser) -> None:
     add("--size", metavar="COLUMN", help="The column with the number of individuals in each group.")
 
 
-def add_flags_of_some_models(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that only one model takes, or a few."""
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that most models take, and then those of only one or a few."""
+    _add_general_flags(parser)
+    _add_time_flags(parser)
     _add_survey_flags(parser)
 
     add = parser.add_argument_group("marks, types and classes").add_argument

@@ -8,7 +8,7 @@ import re
 from typing import Any
 
 import lgcpzoo as lz
-from lgcpzoo.cli import _model_flags, _reading, _timing
+from lgcpzoo.cli import _model_flags, _reading
 from lgcpzoo.cli._common import given_flags
 
 # The flags that a builder takes as they are, by its own names for them.
@@ -35,22 +35,13 @@ _BUILT = {
     "status": "controls",
     "case": "controls",
 }
-
-
+_OF_TIME = "dynamics", "lasting", "unit", "dates", "zone"
 _NEEDED = {
     "aggregated_lgcp": "counts",
     "integrated": "response",
     "marked_lgcp": "mark",
     "multitype_lgcp": "types",
 }
-
-
-def add_flags(parser: argparse.ArgumentParser) -> None:
-    """Add the flags that describe the data and the model."""
-    _reading.add_flags(parser)
-    _model_flags.add_general_flags(parser)
-    _timing.add_flags(parser)
-    _model_flags.add_flags_of_some_models(parser)
 
 
 def _class(text: str) -> lz.models.LevelSetClass:
@@ -80,6 +71,30 @@ def _cases_and_controls(options: argparse.Namespace, pattern: lz.PointPattern) -
     return [pattern[is_case], pattern[~is_case]]
 
 
+def _edges(texts: list[str], has_dates: bool) -> Any:
+    try:
+        values: list[Any] = texts if has_dates else list(map(float, texts))
+    except ValueError:
+        values = texts
+    return values if len(values) > 1 else values[0]
+
+
+def _space_time(options: argparse.Namespace, space: lz.Grid | None) -> lz.SpaceTime | None:
+    """The domain that the flags describe, if they ask for periods."""
+    given, columns = given_flags(options, _OF_TIME), (options.counts or "").count(",") + 1
+    if columns > 1:
+        edges = _edges(options.period, False) if options.period else range(columns + 1)
+        return lz.SpaceTime(space, options.time or "period", edges, **given)
+    if options.time is None and options.period is None and not given:
+        return None
+    if options.time is None or options.period is None:
+        raise lz.InputError(
+            "Periods need both --time and --period, as in --time date --period year."
+        )
+    edges = _edges(options.period, options.dates is not None)
+    return lz.SpaceTime(space, options.time, edges, **given, **given_flags(options, ["outside"]))
+
+
 def build_model(options: argparse.Namespace) -> lz.models.Model:
     """The model that the flags describe. A flag that it has no use for is an error."""
     builder = getattr(lz.models, options.model)
@@ -102,7 +117,7 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
         given["domain"] = lz.Grid(files.window, options.cell, options.pad, interpolation=between)
     if "," in (options.counts or ""):
         given["counts"] = options.counts.split(",")
-    if (dated := _timing.space_time(options, given.get("domain"))) is not None:
+    if (dated := _space_time(options, given.get("domain"))) is not None:
         given["domain"] = dated
     if "classes" in takes:
         formula = given.pop("formula")

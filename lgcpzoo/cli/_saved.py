@@ -92,20 +92,19 @@ def _check_rows(fit: lz.Fit, options: argparse.Namespace) -> None:
 
 def _check(options: argparse.Namespace) -> int:
     """Print a saved fit, and test its data against data that are simulated from it."""
-    from lgcpzoo.engines.draws.record import Record
     from lgcpzoo.results.results import posterior_of
 
     fit = _load(options.file)
     prepare_folder(options, ["envelopes.png", "residuals.csv"])
     print(f"{fit}\n")
-    draws, status = posterior_of(fit).draws, 0 if fit.converged else NOT_CONVERGED
-    if isinstance(draws, Record) and draws.rows:
+    status = 0 if fit.converged else NOT_CONVERGED
+    if hasattr(fit, "simulate_rows"):
         _check_rows(fit, options)
-        if not draws.blocks.keys() - draws.rows.keys():
+        if not hasattr(fit, "abundance"):  # there are no points besides
             return status
-    has_fields = isinstance(draws, Record) and bool(draws.ranges)
+    has_fields = hasattr(fit, "field") and posterior_of(fit).record.ranges
     envelopes = {}
-    for field in list(_QUESTIONS)[: 1 + has_fields]:
+    for field in _QUESTIONS if has_fields else ["fresh"]:
         envelopes[field] = lz.checks.posterior_predictive(
             fit, field=field, simulations=options.simulations, seed=options.seed, site=options.site
         )

@@ -1,7 +1,8 @@
-"""The figure of a fit's effects."""
+"""The figures of a fit's effects and pair correlations."""
 
 import re
 from collections.abc import Mapping
+from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,10 +10,24 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.term import Term
+from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.maps import draw_image, frame, ground_of, scale_bar
 from lgcpzoo.display.scales import colour_bar, signed_scale
-from lgcpzoo.display.style import BLUE, chart_panels, legend_below, literal, name_axes, roomy_ticks
+from lgcpzoo.display.style import (
+    BLUE,
+    chart_axes,
+    chart_panels,
+    legend,
+    legend_below,
+    legend_beside,
+    literal,
+    log_ticks,
+    name_axes,
+    palette,
+    roomy_ticks,
+    with_unit,
+)
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.results.effects import effect_names
 from lgcpzoo.results.results import posterior_of
@@ -23,6 +38,8 @@ if TYPE_CHECKING:
 
 # More levels than this are sorted and go unnamed. A rug has at most so many marks.
 _MAX_NAMED, _MAX_RUG = 25, 400
+# The axis is logarithmic if a band rises above this.
+_LOG_ABOVE = 10
 
 
 def _at_points(observations: list[Observation], covariate: str) -> Floats:
@@ -123,3 +140,36 @@ def plot_effects(fit: Any, names: list[str], interval: float) -> "Figure":
     if any(len(dims) == 1 for dims in axes_of.values()):
         legend_below(figure)
     return figure
+
+
+def plot_pairs(bands: xr.Dataset, ax: "Axes | None", window: Window) -> "Axes":
+    """Draw the median pair correlation and its band, for each pair of types.
+
+    The mean would not do: with a heavy tail it can lie far above the band.
+    """
+    types = list(bands["type_a"].values)
+    pairs = list(combinations_with_replacement(types, 2))
+    pairs.sort(key=lambda pair: pair[0] != pair[1])
+    is_crowded, share = len(types) > 2, f"{100 * bands.attrs['interval']:g}%"
+    ax = chart_axes(ax, 7, 4) if is_crowded else chart_axes(ax)
+    # Where colours run short, the dashed lines between types take them from the start again.
+    between = len(pairs) - len(types)
+    colours = palette(len(types)) + palette(between) if len(types) > 3 else palette(len(pairs))
+    for (first, second), colour in zip(pairs, colours, strict=True):
+        band, is_within = bands.sel(type_a=first, type_b=second), first == second
+        label = literal(first if is_within else f"{first} and {second}")
+        r, label = band["r"], label if len(types) > 1 else f"Median and {share} interval"
+        ax.plot(r, band["median"], "-" if is_within else "--", color=colour, label=label)
+        shade = {"color": colour, "alpha": 0.07 if is_crowded else 0.2, "linewidth": 0}
+        ax.fill_between(r, band["lower"], band["upper"], **shade)
+    ax.axhline(1, color="black", linewidth=0.5)
+    if bands["upper"].max() > _LOG_ABOVE and bands["lower"].min() > 0:
+        ax.set_yscale("log")
+        log_ticks(ax.yaxis, *ax.get_ylim())
+    name_axes(ax, with_unit("Distance r", length_unit(window.crs)), "Pair correlation")
+    title = f"Median and {share} interval" if len(types) > 1 else None
+    if is_crowded:
+        legend_beside(ax, title=title, ncols=1 + len(pairs) // 22, labelspacing=0.25)
+    else:
+        legend(ax, title=title)
+    return ax

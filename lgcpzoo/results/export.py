@@ -82,7 +82,8 @@ def arviz_groups(
 ) -> dict[str, xr.Dataset]:
     """The draws in ArviZ's groups."""
     groups = _groups(record, report)
-    groups |= {} if prior is None else {"prior": _groups(prior, Report({}))["posterior"]}
+    if prior is not None:
+        groups["prior"] = _groups(prior, Report({}))["posterior"]
     library = {"inference_library": "lgcpzoo", "inference_library_version": version("lgcpzoo")}
     attributes = library | {"method": method}
     return {name: group.assign_attrs(attributes) for name, group in groups.items()}

@@ -127,7 +127,7 @@ class TimeResults(Results):
         self, region: object = None, *, ax: "Axes | None" = None, **options: Any
     ) -> "Axes":
         """Draw `series`, which takes the options. Returns the Matplotlib axes."""
-        from lgcpzoo.display.time import plot_series
+        from lgcpzoo.display.fits import plot_series
 
         return plot_series(self.series(region, **options), ax)
 
@@ -150,7 +150,7 @@ class TimeResults(Results):
             points, cell: As for `plot`.
             overwrite: Whether an existing file may be replaced.
         """
-        from lgcpzoo.display.time import frames_of
+        from lgcpzoo.display.fits import frames_of
 
         if path is not None and not str(path).lower().endswith(".gif"):
             raise InputError("path must end in .gif. For other formats, use the result's `save`.")

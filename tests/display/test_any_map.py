@@ -6,7 +6,7 @@ from matplotlib.colors import LogNorm
 
 import lgcpzoo as lz
 from tests.display.test_maps import HOLED, X, Y, pixels_at
-from tests.helpers import SQUARE, uniform_pattern
+from tests.helpers import SQUARE
 
 CENTRES = np.arange(750, 6000, 1500)
 RAMP = xr.DataArray(np.arange(16.0).reshape(4, 4), {"y": Y + CENTRES, "x": X + CENTRES})
@@ -40,9 +40,8 @@ def test_periods_get_named_panels_on_one_scale():
     assert bar.get_ylabel() == "Nests"
 
 
-def test_a_fits_map_names_its_unit_until_it_is_rescaled():
-    points = lz.PointPattern(uniform_pattern(40).xy, lz.Window(SQUARE, "EPSG:32632"))
-    maps = lz.fit(lz.models.poisson(points), method="mle", seed=0).intensity()
+def test_a_fits_map_names_its_unit_until_it_is_rescaled(awkward):
+    maps = awkward.intensity()
     bars = [lz.plot_map(one).axes[0].images[0].colorbar for one in (maps, 1e4 * maps["mean"])]
     assert [bar.ax.get_ylabel() for bar in bars] == ["Median\n(points per m²)", "Mean"]
 

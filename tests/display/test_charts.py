@@ -1,5 +1,7 @@
 """The charts draw the numbers that the results give."""
 
+from pathlib import Path
+
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -89,8 +91,8 @@ def test_a_fixed_parameter_and_one_without_a_prior_are_drawn():
     assert set(curves(figure.axes[1])) == {"Posterior"}
 
 
-def test_a_pair_correlation_is_drawn_by_its_median(small_fit):
-    r = [0, 10, 30]
-    bands = small_fit.pair_correlation_summary(r, draws=400)
-    drawn = small_fit.plot_pair_correlation(r).lines[0].get_ydata()
+def test_a_pair_correlation_is_drawn_by_its_median():
+    fit, r = lz.load(Path(__file__).parents[1] / "saved" / "format_2" / "lgcp.nc"), [0, 10, 30]
+    bands = fit.pair_correlation_summary(r, draws=400)
+    drawn = fit.plot_pair_correlation(r).lines[0].get_ydata()
     np.testing.assert_array_equal(drawn, bands["median"].values.ravel())

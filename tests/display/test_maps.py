@@ -21,9 +21,8 @@ from PIL import Image
 import lgcpzoo as lz
 from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.display.artists import ScaleBar
-from lgcpzoo.display.fits import plot_intensity, plot_types
+from lgcpzoo.display.fits import Frames, plot_intensity, plot_types
 from lgcpzoo.display.maps import ground_of
-from lgcpzoo.display.time import Frames
 
 X, Y = 580_000, 6_674_000
 TRIANGLE = shapely.Polygon([(X, Y), (X + 6000, Y), (X, Y + 6000)])

@@ -20,8 +20,13 @@ import shapely
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
 from lgcpzoo.checks._comparison.fine_integrals import FineRule
-from lgcpzoo.checks._comparison.point_scores import ForecastSplit, PointSplit, point_order
-from lgcpzoo.checks._comparison.row_scores import RowSplit, row_data
+from lgcpzoo.checks._comparison.splits import (
+    ForecastSplit,
+    PointSplit,
+    RowSplit,
+    point_order,
+    row_data,
+)
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import shapes_of
 from lgcpzoo.domains.observations.observation import Observation, layout_of
@@ -159,7 +164,6 @@ def cross_validate(
             intensity, so a long run's refits can be much shorter.
         executor: Runs the refits, as Dask's `client.get_executor()` does.
     """
-    instance("fit", fit, Fit)
     return next(_scores([fit], seed, method, folds, draws, executor))
 
 

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from lgcpzoo.checks._residuals import residuals
-from lgcpzoo.checks._rows import row_residuals
+from lgcpzoo.checks._residuals import residuals, row_residuals
 from lgcpzoo.checks._simulated import posterior_predictive
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.display.report import drawings

@@ -8,7 +8,6 @@ from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.display.report.content import Block, Facts, Heading, Paragraph, Table, number
 from lgcpzoo.display.report.model import meanings
 from lgcpzoo.display.report.subject import Subject
-from lgcpzoo.errors import InputError
 from lgcpzoo.models.cox.groups import DETECTED_SIZE, MEAN_SIZE
 
 _ENDS = {"lower": "Lower (2.5%)", "upper": "Upper (97.5%)"}
@@ -66,12 +65,13 @@ def _units(subject: Subject, terms: Collection[str]) -> str:
 
 def _rate_ratios(subject: Subject) -> list[Block]:
     """The coefficients as ratios. Only of a zoo model is it known that they are logarithms."""
-    if subject.recipe is None or not subject.observations:
+    if (
+        subject.recipe is None
+        or not subject.observations
+        or not hasattr(subject.fit, "rate_ratios")
+    ):
         return []
-    try:
-        terms = subject.fit.rate_ratios().index
-    except InputError:  # which is how it says that no coefficient is the log of a ratio
-        return []
+    terms = subject.fit.rate_ratios().index
     per = {name: rise for name, rise in _round_rises(subject).items() if name in terms}
     ratios = subject.fit.rate_ratios(per)[["per", "median", "lower", "upper"]]
     rows = [[str(term), *map(number, row)] for term, row in ratios.iterrows()]

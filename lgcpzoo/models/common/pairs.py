@@ -77,7 +77,7 @@ class PairResults(Results):
         self, r: ArrayLike, *, interval: float = 0.95, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw the median and the band for each pair of types. Returns the Matplotlib axes."""
-        from lgcpzoo.display.pairs import plot_pairs
+        from lgcpzoo.display.effects import plot_pairs
 
         bands = self.pair_correlation_summary(r, interval=interval, draws=400)
         return plot_pairs(bands, ax, next(iter(self._posterior.intensities().values())).window)

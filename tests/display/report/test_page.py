@@ -23,14 +23,14 @@ from lgcpzoo.display.report.repeating import shown
 from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
-from tests.display.report.pages import DOLLARS, SCRIPT, Page, awkward_fit, reported
+from tests.display.report.pages import DOLLARS, SCRIPT, Page, reported
 
 SAVED = Path(__file__).parents[2] / "saved" / "format_2"
 
 
 @pytest.fixture(scope="module")
-def fit():
-    return awkward_fit()
+def fit(awkward):
+    return awkward
 
 
 @pytest.fixture(scope="module")
@@ -89,6 +89,7 @@ def test_the_page_needs_nothing_else(page, path):
     assert str(Path(lz.__file__).parent) not in html
 
 
+@pytest.mark.validate
 def test_the_same_fit_gives_the_same_page_and_matplotlib_is_left_alone(fit, path, tmp_path):
     first, second = plt.figure(), plt.figure()
     plt.figure(first)
