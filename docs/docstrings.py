@@ -22,7 +22,7 @@ class FamilyMethods(griffe.Extension):
 
     def on_class_instance(self, *, cls: griffe.Class, **_: object) -> None:
         if cls.path == "lgcpzoo.result.Fit":
-            cls.bases[:0] = [f"{kind.__module__}.{kind.__name__}" for kind in family_results()]
+            cls.bases += [f"{kind.__module__}.{kind.__name__}" for kind in family_results()]
 
 
 def _joined(names: re.Match[str]) -> str:

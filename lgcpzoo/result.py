@@ -1,7 +1,7 @@
 """The object that `lz.fit` and `lz.load` return."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 from lgcpzoo import models
@@ -23,15 +23,14 @@ from lgcpzoo.saving.storage.archive import read_groups
 from lgcpzoo.saving.writing import results_of, save_fit
 
 
-def family_results() -> Iterator[type[Results]]:
+def family_results() -> list[type[Results]]:
     """The results of every family of the zoo. Importing a builder defines those of its own."""
     for builder in models.__all__:
         getattr(models, builder)
     kinds = Results.__subclasses__()
     for kind in kinds:
-        kinds += kind.__subclasses__()
-        if not issubclass(kind, Fit) and not issubclass(Fit, kind):
-            yield kind
+        kinds += [child for child in kind.__subclasses__() if child not in kinds]
+    return [kind for kind in kinds if not (issubclass(kind, Fit) or issubclass(Fit, kind))]
 
 
 def _family_with(name: str) -> type[Results] | None:

@@ -9,6 +9,7 @@ from pathlib import Path
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.result import family_results
 from lgcpzoo.results.results import posterior_of
 
 SAVED = Path(__file__).parents[1] / "saved" / "format_2"
@@ -84,3 +85,8 @@ def test_a_familys_methods_survive_pickling_and_have_help():
     assert "noise_probability(" in pydoc.plain(pydoc.render_doc(fit))
     assert "intensity(" in pydoc.plain(pydoc.render_doc(lz.Fit))
     assert all(getattr(lz.Fit, method).__doc__ for method in OPTIONAL)
+
+
+def test_the_families_results_can_all_be_bases_of_fit_as_the_api_page_has_them():
+    whole = type("Whole", (lz.Fit, *family_results()), {})
+    assert set(dir(whole)) >= OPTIONAL

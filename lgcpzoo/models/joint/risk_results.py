@@ -20,7 +20,7 @@ from lgcpzoo.models.joint.risk import RiskFamily, log_risk
 from lgcpzoo.results.figure_results import FigureResults
 from lgcpzoo.results.forecasts import Future
 from lgcpzoo.results.maps import Mapper, Thresholds
-from lgcpzoo.results.results import needs
+from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Surface
 from lgcpzoo.results.time_results import TimeResults, require_periods
@@ -65,7 +65,7 @@ def risk_surface(posterior: Posterior, future: Future | None = None) -> Surface:
     return Surface(record, "risk")
 
 
-class RiskResults(FigureResults, TimeResults):
+class RiskResults(Results):
     """The map of a fit whose family is a `RiskFamily`."""
 
     _refusal = "A relative risk needs a case_control or an aggregated_lgcp model."
