@@ -26,6 +26,15 @@ def _devices(kind: str) -> dict[str, Any]:
     return {"devices": [device.device_kind for device in jax.devices(kind)]}
 
 
+def processor() -> dict[str, Any]:
+    """The CPU's name, and the number of its cores that this process may use."""
+    if platform.system() != "Linux":
+        return {"processor": platform.machine(), "cores": os.cpu_count()}
+    name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    cores = len(os.sched_getaffinity(0))
+    return {"processor": name[1] if name else platform.machine(), "cores": cores}
+
+
 def set_up(device: str, wanted: str) -> dict[str, Any]:
     """Choose the device and precision of all later processes. Returns the hardware and versions.
 
@@ -35,10 +44,8 @@ def set_up(device: str, wanted: str) -> dict[str, Any]:
     os.environ[_PRECISION] = wanted
     os.environ["JAX_PLATFORMS"] = "cpu" if device == "cpu" else ""
     devices = in_fresh_process(_devices, device)["devices"]
-    name = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     return {
-        "processor": name[1] if name else platform.machine(),
-        "cores": len(os.sched_getaffinity(0)),
+        **processor(),
         "devices": devices,
         "precision": wanted,
         "python": platform.python_version(),
@@ -127,7 +134,7 @@ def score_draws(draws: Any, whole: float, figures: dict) -> dict[str, float]:
     from arviz_stats.base import array_stats
 
     ess = float(array_stats.ess(draws, chain_axis=0, draw_axis=1).min())
-    score = {"ESS": ess, "ESS/s whole": ess / whole}
+    score = {"ESS": ess, "ESS/s with warm-up": ess / whole}
     score["ESS/s sampling"] = ess / figures["sampling_seconds"]
     if "gradients" in figures:
         score["ESS/1000 gradients"] = 1000 * ess / figures["gradients"]
