@@ -1,1 +1,1 @@
-"""Speed and memory beside the peers. `make bench` runs all; `python -m benchmarks NAME` one."""
+"""Speed and memory beside the peers. `python -m benchmarks --help` lists the parts."""

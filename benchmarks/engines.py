@@ -1,4 +1,7 @@
-"""Every model under its engines, on small data. The samplers run two short chains."""
+"""Every model under its engines, on small data. Compare the rows of one model only.
+
+The samplers run two chains that are too short to converge.
+"""
 
 from pathlib import Path
 from typing import Any

@@ -2,7 +2,8 @@
 
 Our time is all of `lz.fit`, with 1000 joint draws, the summary and the total. TMB's is nlminb and
 sdreport, with neither its C++ compilation nor its taping, in the faster of two set-ups. The
-programs take turns, and medians are reported.
+programs take turns, and medians are reported. A set-up of TMB that is far slower than the other
+stops after two turns.
 """
 
 import json

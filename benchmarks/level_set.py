@@ -53,7 +53,10 @@ def plain(data: dict, seed: int) -> dict:
 
 
 def run(folder: Path) -> dict:
-    rows, every = in_turns({"`mcmc`": ours, "NumPyro NUTS": partial(plain, export())})
-    for row in rows.values():
-        row["times NUTS"] = row["ESS/s whole"] / rows["NumPyro NUTS"]["ESS/s whole"]
+    rows, every = in_turns({"`mcmc`": ours})
+    return {"table": rows, "runs": every}
+
+
+def run_peer(folder: Path) -> dict:
+    rows, every = in_turns({"NumPyro NUTS": partial(plain, export())})
     return {"table": rows, "runs": every}

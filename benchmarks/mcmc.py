@@ -1,7 +1,12 @@
 """`mcmc` beside NumPyro's NUTS: two chains on two cores, with the same priors.
 
 The score is the smallest bulk ESS of the five parameters for each second. "Sampling" counts
-the sampling phase, once compiled; "whole" counts all of a first run.
+the sampling phase, once compiled; "with warm-up" counts all of a first run.
+
+HSGP gets the least basis whose covariance is as near Matérn's as our lattice's is. NumPyro
+multiplies by that basis as a dense matrix, which is too slow to run in full. So the same density is
+sampled in a separable form, and the dense form's row is worked out from that run's ESS for each
+gradient and the time of a dense gradient.
 """
 
 import time
@@ -68,7 +73,7 @@ def run(folder: Path) -> dict:
     del row["peak MB"]  # the dense form's, which ran in the same process
     rows["NUTS, HSGP as it is"] = {"ESS/s sampling": row["ESS/1000 gradients"] / 1000 / dense}
     for row in list(rows.values())[:-1]:
-        row["times NUTS"] = row["ESS/s whole"] / peer["ESS/s whole"]
+        row["ratio to NUTS"] = row["ESS/s with warm-up"] / peer["ESS/s with warm-up"]
     note = (
         f"HSGP has {basis[0]} by {basis[1]} basis functions, to match the lattice's error in the "
         f"covariance of {error:.1%}. As it is, a gradient takes {1e3 * dense:.3g} ms."

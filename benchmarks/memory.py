@@ -34,12 +34,12 @@ def reading(path: Path) -> dict:
     return {"cells": lz.read_raster(path, window=plot).values.size}
 
 
-def mapping(cells: int | None) -> dict:
+def mapping(cells: int) -> dict:
     import lgcpzoo as lz
 
     bei = lz.datasets.bei()
     fit = timed_fit(lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates))[0]
-    cell = cells and math.sqrt(bei.pattern.window.area / cells)
+    cell = math.sqrt(bei.pattern.window.area / cells)
     return {"cells": fit.intensity(cell=cell)["mean"].size}
 
 
@@ -48,8 +48,7 @@ def run(folder: Path) -> dict:
         in_fresh_process(write_raster, path := Path(temporary) / "large.tif")
         rows = {
             "Importing `fit` and `models`": in_fresh_process(importing),
-            "A 100 m plot of the raster": in_fresh_process(reading, path),
+            "A 100 m plot of a GeoTIFF of 11,000 by 11,000 pixels": in_fresh_process(reading, path),
         }
-    rows["The default fit and its map"] = in_fresh_process(mapping, None)
-    rows["The same with a fine map"] = in_fresh_process(mapping, 1_000_000)
+    rows["The default fit of bei, mapped on a million cells"] = in_fresh_process(mapping, 1_000_000)
     return {"table": rows}

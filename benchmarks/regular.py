@@ -41,7 +41,10 @@ def softcore() -> dict:
 
     each = float(np.median(timeit.repeat(plain, number=1, repeat=15)))
     ess = fit.summary()["ess_bulk"].min()
-    result = f"An ESS of {ess:.0f}, in the time of {seconds / each:.0f} likelihoods in plain NumPy"
+    result = (
+        f"It reaches an ESS of {ess:.0f} in the time that plain NumPy takes to evaluate the "
+        f"likelihood {seconds / each:.0f} times."
+    )
     return {"seconds": seconds, "result": result}
 
 
@@ -55,12 +58,15 @@ def inhibition() -> dict:
             timeit.repeat(lambda: lz.simulate.ssi(window, 70, seed=rng), number=1, repeat=200)
         )
     )
-    result = f"{points:.0f} points"
+    result = f"It places {points:.0f} points."
     if not lacking("spatstat"):
         script = Path(__file__).parent / "peers" / "ssi_spatstat.R"
         peer = subprocess.run(["Rscript", script], capture_output=True, text=True, check=True)
         theirs, their_points = map(float, peer.stdout.split())
-        result += f"; `rSSI` takes {theirs / seconds:.0f} times as long, for {their_points:.0f}"
+        result += (
+            f" spatstat's `rSSI` takes {theirs / seconds:.0f} times as long to place "
+            f"{their_points:.0f}."
+        )
     return {"seconds": seconds, "result": result}
 
 
@@ -71,7 +77,11 @@ def spots() -> dict:
     began = time.perf_counter()
     found = lz.fieldwork.find_spots(frames)
     seconds = time.perf_counter() - began
-    result = ", ".join(f"{name} {value:.4g}" for name, value in score(found, xy, first).items())
+    shares = score(found, xy, first)
+    result = (
+        f"It finds {shares['found']:.1%} of {len(xy)} glands, and {shares['in their frame']:.1%} "
+        f"in the right frame. Of its spots, {shares['false']:.1%} are false."
+    )
     return {"seconds": seconds, "result": result}
 
 

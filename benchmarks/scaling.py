@@ -1,9 +1,11 @@
-"""How the time and memory of Laplace grow with the cells, and with the points."""
+"""How the time and memory of Laplace grow with the cells, and with the points.
+
+The worst error is over the range, sigma and the two coefficients. The smallest window is only two
+ranges wide, and says little about the range.
+"""
 
 import time
 from pathlib import Path
-
-import numpy as np
 
 from benchmarks.harness import in_fresh_process, timed_fit
 from benchmarks.landscape import TRUTH, landscape
@@ -31,7 +33,7 @@ def _of_cells(cells: float, solver: str) -> dict:
 
 def over_cells(folder: Path) -> dict:
     rows = {
-        f"{solver}, 1e{np.log10(cells):.2g}": in_fresh_process(_of_cells, cells, solver)
+        f"{solver}, about {cells:,.0f} cells": in_fresh_process(_of_cells, cells, solver)
         for solver, sizes in CELLS.items()
         for cells in sizes
     }
@@ -57,6 +59,5 @@ def _of_points(count: int) -> dict:
 
 
 def over_points(folder: Path) -> dict:
-    return {
-        "table": {f"{n / POINTS[0]:.0f} times bei": in_fresh_process(_of_points, n) for n in POINTS}
-    }
+    rows = {f"About {round(n, -3):,} points": in_fresh_process(_of_points, n) for n in POINTS}
+    return {"table": rows}

@@ -2,6 +2,7 @@
 
 Squares of three sizes show how each grows with the number of points. The exact sampler's runs are
 too short on all but the smallest to measure an ESS. Their bound counts every sweep as independent.
+The grid of `mcmc` has 32 cells a side in every square, so a gradient costs the same in each.
 """
 
 from pathlib import Path
@@ -41,9 +42,10 @@ def measure(side: float, options: dict) -> dict:
     )
 
 
-def run(folder: Path) -> dict:
+def run(folder: Path, sides: tuple[float, ...] = (1,)) -> dict:
     rows = {}
-    for side, sweeps in SWEEPS.items():
+    for side in sides:
+        sweeps = SWEEPS[side]
         thin = max(sweeps // 400, 1)
         exact = {
             "method": "augmented",
@@ -51,8 +53,7 @@ def run(folder: Path) -> dict:
             "draws": sweeps // thin,
             "warmup": max(sweeps // thin // 8, 4),
         }
-        rows[f"`mcmc`, side {side}"] = in_fresh_process(measure, side, {"method": "mcmc"})
-        rows[f"`augmented`, side {side}"] = in_fresh_process(measure, side, exact)
-    ratio = rows["`mcmc`, side 1"]["ESS/s sampling"] / rows["`augmented`, side 1"]["ESS/s at most"]
-    note = f"On all the trees `mcmc` is at least {ratio:.0f} times as efficient."
-    return {"table": rows, "notes": [note]}
+        where = "" if side == 1 else f", in a square of side {side}"
+        rows[f"`mcmc`{where}"] = in_fresh_process(measure, side, {"method": "mcmc"})
+        rows[f"`augmented`{where}"] = in_fresh_process(measure, side, exact)
+    return {"table": rows}

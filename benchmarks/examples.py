@@ -1,6 +1,9 @@
 """The first fit of each card and every fit of the notebooks, as they are written, at three seeds.
 
 A page's code runs until its last call of `lz.fit`, and each call is repeated with the other seeds.
+A row has the longest time and the least ESS of the three, and counts the seeds at which the fit
+converged and at which it gave no warning. The second fit of notebook 10 is meant to warn: it learns
+each year's map from that year's fires alone, which are too few.
 """
 
 import ast
@@ -19,14 +22,13 @@ from benchmarks.harness import in_fresh_process
 ROOT = Path(__file__).parents[1]
 # Statements that show a result or go on from one, which are left out.
 SHOWING = re.compile(r"plot|plt|axes|\b(ax|fits?|soft|regular|curve|west\b(?!\W:)|maps|table)\b")
-
-
-def sigmoidal() -> Any:
-    import lgcpzoo as lz
-
-    trees = lz.datasets.lansing().pattern
-    trees = trees[trees.marks["species"].isin(["maple", "hickory"])]
-    return lz.models.sigmoidal(trees, types="species")
+# The pages whose fits take minutes each are parts of their own.
+_SLOW = {
+    "Card `sigmoidal`": "card_sigmoidal",
+    "Card `level_set`": "card_level_set",
+    "Notebook 5": "notebook_level_set",
+    "Notebook 6": "notebook_types",
+}
 
 
 def pages() -> dict[str, list[str]]:
@@ -97,10 +99,17 @@ def _measure(code: list[str], known: dict[str, dict]) -> dict:
     return {"rows": rows}
 
 
-def run(folder: Path) -> dict:
+def group_of(page: str) -> str:
+    """The part of the benchmarks that fits a page's models."""
+    return _SLOW.get(page, "cards" if page.startswith("Card") else "notebooks")
+
+
+def run(folder: Path, group: str) -> dict:
     known: dict[str, dict] = {}
     table, notes = {}, []
     for page, code in pages().items():
+        if group_of(page) != group:
+            continue
         if "LGCPZOO_DATA" in "".join(code) and "LGCPZOO_DATA" not in os.environ:
             notes.append(f"{page} did not run: it needs LGCPZOO_DATA.")
             continue
