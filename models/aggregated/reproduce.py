@@ -41,18 +41,17 @@ def main(data: Path) -> None:
         for cases in (0, 0.5, 2, 5):
             rates = (counts + cases) / (population + cases / mean)
             rates /= np.average(rates, weights=population)
-            risks[f"own rates, with {cases} prior cases"] = rates[area[held]]
+            risks[f"raw rates, with a prior worth {cases} cases"] = rates[area[held]]
         with np.errstate(divide="ignore"):
             for name, values in risks.items():
                 scores.loc[held, name] = np.log(values)
     gaps = scores.replace(-np.inf, np.nan).sub(scores["the model"], axis=0)
     columns = {
         "score": scores.sum(skipna=False),
-        "se of the gap": gaps.std(skipna=False) * np.sqrt(len(gaps)),
+        "se of the difference": gaps.std(skipna=False) * np.sqrt(len(gaps)),
     }
-    print(
-        len(xy), "cases", pd.DataFrame(columns | {"impossible": np.isinf(scores).sum()}), sep="\n"
-    )
+    columns["cases given no risk"] = np.isinf(scores).sum()
+    print(f"The scores of {len(xy)} held-out cases:\n{pd.DataFrame(columns)}")
     print(lz.fit(reference_data.pbc_areas(data, defaults=True), seed=0))
 
 

@@ -85,9 +85,11 @@ def dubbo_weeds(data: Path, folder: Path) -> None:
         fit = lz.fit(model, method="laplace", seed=0)
         print(f"{name}\n{fit}")
         for label, region in regions.items():
+            median, lower, upper = np.quantile(
+                fit.abundance(region)["realised"], [0.5, 0.025, 0.975]
+            )
             print(
-                f"realised, {label}:",
-                np.quantile(fit.abundance(region)["realised"], [0.5, 0.025, 0.975]).round(),
+                f"Weeds, {label}: {median:.0f}, with a 95% interval of {lower:.0f} to {upper:.0f}"
             )
         for level, ax in enumerate(axes):
             curve = fit.detection_curve(covariates={"sheep": level})

@@ -32,7 +32,7 @@ def sparse_cells() -> pd.DataFrame:
             **(gaps / exact["sd"]).dropna().add_suffix(", sd"),
             **(100 * gaps / exact["mean"])[["range", "sigma"]].add_suffix(", %"),
             "least ESS": exact["ess_bulk"].min(),
-            "expected": laplace.diagnostics["expected_shift"],
+            "predicted error, sd": laplace.diagnostics["expected_shift"],
             "warns": any("too few points" in message for message in laplace.warnings),
         }
     return pd.DataFrame(rows).T.rename_axis("points a cell")
@@ -78,7 +78,7 @@ def main(folder: Path) -> None:
         "wide": {"influence_range": 6},
     }.items():
         print(
-            f"\n{case}: the mean distance from plus "
+            f"\n{case}: the mean absolute difference from the mode under plus "
             f"sampling\n{edge_experiment(8, **changes).round(3)}"
         )
     longleaf(folder)
