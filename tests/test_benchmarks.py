@@ -145,7 +145,7 @@ def test_a_fit_that_leaves_the_accelerators_path_is_caught():
 
 
 class StandIn:
-    """A worker on some platform, on which `svi-grid` fails and any other case has this answer."""
+    """A worker that gives one answer. `svi-grid` fails, and `ram-no-field` falls to the CPU."""
 
     def __init__(self, platform, answer=0.0):
         self.platform, self.answer = platform, answer
@@ -159,7 +159,12 @@ class StandIn:
         if name == "svi-grid":
             raise WorkerError("It broke.")
         times = {"first_seconds": 2.0, "compiled_seconds": 1.0}
-        return times | {"problems": [], "estimates": {"mean": Estimate(self.answer, 0, 1)}}
+        platform = "cpu" if name == "ram-no-field" else self.platform
+        return times | {
+            "platform": platform,
+            "problems": [],
+            "estimates": {"mean": Estimate(self.answer, 0, 1)},
+        }
 
 
 def checked(names, device, folder):
@@ -178,6 +183,13 @@ def test_the_gpu_check_goes_on_after_a_failure_and_fails(tmp_path, monkeypatch):
     assert result["cases"]["mcmc-grid"]["gpu"]["compiled_seconds"] == 1
     assert (tmp_path / "copy" / "gpu.json").read_bytes() == (tmp_path / "gpu.json").read_bytes()
     assert not checked(["mcmc-grid"], StandIn("gpu", answer=0.1), tmp_path)["passed"]
+
+
+def test_a_fit_that_fell_back_to_the_cpu_is_not_reported_as_the_gpus(tmp_path, monkeypatch):
+    monkeypatch.delenv("OUT", raising=False)
+    result = checked(["ram-no-field"], StandIn("gpu"), tmp_path)
+    assert not result["passed"]
+    assert "gpu" not in result["cases"]["ram-no-field"]
 
 
 def test_a_rehearsal_gives_no_figure_as_a_gpus(tmp_path, monkeypatch, capsys):

@@ -22,10 +22,18 @@ def check(name: str, workers: dict[str, Worker], end: float, limit: float) -> di
     fits, problems = {}, []
     for side, worker in workers.items():
         try:
-            fits[side] = worker.call("measure", name, until=min(end, time.monotonic() + limit))
-            problems += [f"({side}) {text}" for text in fits[side].pop("problems")]
+            fit = worker.call("measure", name, until=min(end, time.monotonic() + limit))
         except WorkerError as error:
             problems.append(f"({side}) {error}")
+            continue
+        # If a GPU is lost, JAX gives the CPU to the process that replaces the failed one.
+        if fit["platform"] != ("cpu" if side == "rehearsal" else side):
+            problems.append(
+                f"({side}) It ran on the {fit['platform']}, so its figures are left out."
+            )
+            continue
+        problems += [f"({side}) {text}" for text in fit.pop("problems")]
+        fits[side] = fit
     worst, gaps = None, []
     if len(fits) == len(workers):
         comparison = compare(*(fit["estimates"] for fit in fits.values()))

@@ -101,6 +101,7 @@ class Fitter:
         self._watch.take()
         where = {"accelerator": self._accelerator, "platform": self._device.platform}
         return {
+            "platform": self._device.platform,
             "first_seconds": seconds[0],
             "compiled_seconds": seconds[1],
             "path": seen,
