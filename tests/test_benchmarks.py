@@ -1,3 +1,4 @@
+import ast
 import importlib
 import json
 import math
@@ -67,6 +68,10 @@ def test_every_benchmark_and_reproduction_imports():
     for folder in ("benchmarks", "models"):
         for path in sorted((ROOT / folder).rglob("*.py")):
             importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+            # A benchmark imports inside its functions, to keep each process's memory its own.
+            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module.startswith("lgcpzoo"):
+                    exec(ast.unparse(node), {})
 
 
 def published(name, table, folder):

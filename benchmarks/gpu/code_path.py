@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from benchmarks.gpu.cases import Case
-from lgcpzoo.engines.laplace import block, hessian
+from lgcpzoo.engines.laplace import hessian
 from lgcpzoo.engines.mcmc import placement
 from lgcpzoo.engines.runtime import compiling
 
@@ -57,7 +57,7 @@ def take_path(*, accelerator: bool) -> None:
         _place_chains(devices=[device], vectorise=True)
     else:
         _place_chains(devices=[device])
-    block.load_factorisation()  # Numba compiles once for each installation, so that is not timed
+    hessian.load_factorisation()  # Numba compiles once for each installation, so that is not timed
 
 
 class Watch:
@@ -69,7 +69,7 @@ class Watch:
         placement.compiled = self._loop
         compiling.QuickJit.__call__ = _after(compiling.QuickJit.__call__, self._note_platform)
         hessian.plan_for_device = _after(hessian.plan_for_device, self._note_factorisation)
-        block.analyse = _after(block.analyse, lambda plan: self._seen.add(type(plan).__name__))
+        hessian.analyse = _after(hessian.analyse, lambda plan: self._seen.add(type(plan).__name__))
 
     def _note_factorisation(self, plan: object) -> None:
         self._seen.add(_FACTORISATIONS[type(plan).__name__])
