@@ -20,6 +20,11 @@ def round_up(length: int, digits: int, unit: int = 1) -> int:
     return length + -length % max(2 ** max(length.bit_length() - digits, 0), unit)
 
 
+def evenly_spaced(length: int, count: int) -> Ints:
+    """At most `count` distinct positions below `length`, from the first to the last."""
+    return np.unique(np.linspace(0, length - 1, count).astype(int))
+
+
 def resample(weights: Floats, count: int, rng: np.random.Generator) -> Ints:
     """`count` positions among weights that sum to 1, by systematic resampling, in random order."""
     steps = (np.arange(count) + rng.random()) / count

@@ -20,18 +20,7 @@ _limits = {kind: limit for kind, (limit, _) in _KINDS.items()}
 _unlimited = ContextVar("unlimited", default=False)
 
 
-class _Undo:
-    def __init__(self) -> None:
-        self._before = dict(_limits)
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *_: object) -> None:
-        _limits.update(self._before)
-
-
-def set_limits(**limits: float) -> _Undo:
+def set_limits(**limits: float) -> contextlib.ExitStack:
     """Change limits, for good or within a `with` block. `math.inf` lifts one altogether.
 
     Args:
@@ -43,7 +32,8 @@ def set_limits(**limits: float) -> _Undo:
         one_of("A limit", kind, _KINDS): limit if limit == math.inf else positive(kind, limit)
         for kind, limit in limits.items()
     }
-    undo = _Undo()
+    undo = contextlib.ExitStack()
+    undo.callback(_limits.update, current_limits())
     _limits.update(checked)
     return undo
 

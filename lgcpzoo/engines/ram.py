@@ -22,8 +22,7 @@ from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
 from lgcpzoo.engines.laplace.engine import failing_clearly, require_served
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
-from lgcpzoo.engines.laplace.modes import find_peaks, mode_problems
-from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.engines.laplace.optimum import Peak, find_peaks, mode_problems
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.errors import whole
@@ -140,7 +139,7 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
         draws, most = chain_lengths(self.draws, 1000)
         warmup = whole("warmup", self.warmup)
         size, began = problem.size, time.perf_counter()
-        default_thin = max(size, 10 * (not problem.fields), 1)
+        default_thin = max(size, 1 if problem.fields else 10)
         thin = default_thin if self.thin is None else whole("thin", self.thin)
         require_served(problem, "ram")
         record = Record(problem, count, draws)
@@ -177,7 +176,7 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
                     if leaps and rng.random() < leaps:
                         state, rates[k] = leap(rng, state, target)
                     else:
-                        state, rates[k] = step(rng, state, target, gain * (number < 0))
+                        state, rates[k] = step(rng, state, target, gain if number < 0 else 0)
                 rows.append((state.log_density, rates.mean()))
                 if number >= 0:
                     recorded.append((state.position, *target.fields(state, rng)))

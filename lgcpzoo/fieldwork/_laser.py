@@ -190,9 +190,8 @@ class LaserScan:
         from shapely.plotting import patch_from_polygon
 
         seen = self.detection(rule)[self._in_plot]
-        ax = map_axes(
-            ax, Ground(self.plot_region, length_unit(self.trees.window.crs)), has_key=True
-        )
+        ground = Ground(self.plot_region, length_unit(self.trees.window.crs))
+        ax = map_axes(ax, ground, has_key=True)
         hidden = polygonal(self._plot.intersection(self._hidden))
         if not hidden.is_empty:
             shade = {"facecolor": BAND, "linewidth": 0, "label": "Shadow"}

@@ -55,9 +55,8 @@ def analyse(sparsity: Sparsity, xy: Floats) -> Plan:
     order = min([*orders, csgraph.reverse_cuthill_mckee(graph, True).astype(np.intp)], key=band)
     if band(order) <= WIDEST_BAND:
         return BandedPlan.build(sparsity, order)
-    return DissectionPlan.build(
-        sparsity, xy + np.outer(component, (2 * np.ptp(xy, axis=0).max(), 0))
-    )
+    apart = xy + np.outer(component, (2 * np.ptp(xy, axis=0).max(), 0))
+    return DissectionPlan.build(sparsity, apart)
 
 
 @jax.custom_jvp

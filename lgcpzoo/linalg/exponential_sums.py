@@ -106,7 +106,6 @@ def exponential_sums(
         (np.asarray(own.indptr, np.int32), np.asarray(own.indices, np.int32), own.data)
         for own in (matrix, weights)
     )
-    _add_sums(
-        left, right, np.ascontiguousarray(inputs), sums, np.zeros(0) if by_row is None else by_row
-    )
+    by_row = np.zeros(0) if by_row is None else by_row
+    _add_sums(left, right, np.ascontiguousarray(inputs), sums, by_row)
     return sums

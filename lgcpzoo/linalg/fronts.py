@@ -55,14 +55,14 @@ def factorise(
         for child in tree.children[front]:
             if child < 0:
                 continue
-            lifts = tree.lifts[tree.border_starts[child] : tree.border_starts[child + 1]]
-            inherited, size = work[tree.work_starts[child] :], len(lifts)
+            in_parent = tree.parent_rows[tree.border_starts[child] : tree.border_starts[child + 1]]
+            inherited, size = work[tree.work_starts[child] :], len(in_parent)
             for j in range(size):
-                target, start = panel, lifts[j] * height
-                if lifts[j] >= width:
-                    target, start = update, (lifts[j] - width) * length - width
+                target, start = panel, in_parent[j] * height
+                if in_parent[j] >= width:
+                    target, start = update, (in_parent[j] - width) * length - width
                 for i in range(j, size):
-                    place = np.uint64(start + lifts[np.uint64(i)])
+                    place = np.uint64(start + in_parent[np.uint64(i)])
                     target[place] += inherited[np.uint64(j * size + i)]
         if width == 0:
             continue
@@ -88,15 +88,15 @@ def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, value
         panel, columns = panels[tree.panel_starts[front] :], work[tree.work_starts[front] :]
         square = columns[width * height :]
         if length:
-            parent, lifts = tree.parents[front], tree.lifts[tree.border_starts[front] :]
+            parent, in_parent = tree.parents[front], tree.parent_rows[tree.border_starts[front] :]
             pivots, border, rows = shape_of(tree, parent)
             above = work[tree.work_starts[parent] :]
             for j in range(length):
-                start = lifts[j] * rows
-                if lifts[j] >= pivots:
-                    start = pivots * rows + (lifts[j] - pivots) * border - pivots
+                start = in_parent[j] * rows
+                if in_parent[j] >= pivots:
+                    start = pivots * rows + (in_parent[j] - pivots) * border - pivots
                 for i in range(j, length):
-                    place = np.uint64(start + lifts[np.uint64(i)])
+                    place = np.uint64(start + in_parent[np.uint64(i)])
                     square[np.uint64(j * length + i)] = above[place]
         if width == 0:
             continue
@@ -112,16 +112,10 @@ def invert(tree: Tree, first: int, end: int, panels: Floats, work: Floats, value
 
 
 @compiled_loop(nogil=True)
-def forward(
-    tree: Tree, first: int, end: int, panels: Floats, rows: Floats, scratch: Floats
-) -> Floats:
-    """Multiply columns by L^-1 in place.
-
-    Returns what must be added to the positions after these fronts', which other runs change too.
-    """
-    count, beyond = rows.shape[1], tree.pivot_starts[end]
-    later = np.zeros((len(rows) - beyond, count))
-    for front in range(first, end):
+def forward(tree: Tree, panels: Floats, rows: Floats, scratch: Floats) -> None:
+    """Multiply columns by L^-1 in place."""
+    count = rows.shape[1]
+    for front in range(len(tree.parents)):
         width, length, height = shape_of(tree, front)
         if width == 0:
             continue
@@ -134,20 +128,14 @@ def forward(
         for i in range(length):
             row = tree.borders[tree.border_starts[front] + i]
             for k in range(count):
-                if row < beyond:
-                    rows[row, k] += scratch[width + i, k]
-                else:
-                    later[row - beyond, k] += scratch[width + i, k]
-    return later
+                rows[row, k] += scratch[width + i, k]
 
 
 @compiled_loop(nogil=True)
-def backward(
-    tree: Tree, first: int, end: int, panels: np.ndarray, rows: np.ndarray, scratch: np.ndarray
-) -> None:
+def backward(tree: Tree, panels: np.ndarray, rows: np.ndarray, scratch: np.ndarray) -> None:
     """Multiply columns by L^-T in place, from the root down. The arrays may all be float32."""
     count, one, zero = rows.shape[1], rows.dtype.type(1), rows.dtype.type(0)
-    for front in range(end - 1, first - 1, -1):
+    for front in range(len(tree.parents) - 1, -1, -1):
         width, _, height = shape_of(tree, front)
         if width == 0:
             continue
@@ -164,7 +152,10 @@ def backward(
 def forward_vectors(
     tree: Tree, first: int, end: int, panels: Floats, vectors: Floats, scratch: Floats
 ) -> Floats:
-    """As `forward`, for vectors. A small panel is done before a call of BLAS has begun."""
+    """As `forward`, for vectors. A small panel is done before a call of BLAS has begun.
+
+    Returns what must be added to the positions after these fronts', which other runs change too.
+    """
     beyond = tree.pivot_starts[end]
     later = np.zeros((len(vectors), vectors.shape[1] - beyond))
     for front in range(first, end):

@@ -39,9 +39,8 @@ class LapackPlan:
         )
         self.mapper = mapper if self.tree.panel_starts[-1] > _MIN_PARALLEL else map
         # Many columns come in batches that share the cores, so only vectors are solved in stages.
-        self.all_fronts = 0, len(self.tree.parents)
         is_shared = self.tree.panel_starts[-1] > _MIN_PARALLEL_SOLVE
-        self.stages_of_a_solve = self._stages if is_shared else [[self.all_fronts]]
+        self.stages_of_a_solve = self._stages if is_shared else [[(0, len(self.tree.parents))]]
 
     def sweep(
         self, loop: Callable[..., Any], *arrays: np.ndarray, downwards: bool = False
@@ -78,7 +77,7 @@ class LapackFactor:
             return self._solve_vectors(columns.T).T.reshape(right.shape)
         rows = np.require(columns.take(plan.tree.order, axis=0), float, "C")
         scratch = np.empty((plan.height, rows.shape[1]))
-        fronts.forward(plan.tree, *plan.all_fronts, self._panels, rows, scratch)
+        fronts.forward(plan.tree, self._panels, rows, scratch)
         return self._backward(self._panels, rows).reshape(right.shape)
 
     def _solve_vectors(self, right: Floats) -> Floats:
@@ -111,7 +110,7 @@ class LapackFactor:
     def _backward(self, panels: np.ndarray, rows: np.ndarray) -> np.ndarray:
         plan = self._plan
         scratch = np.empty((plan.height, rows.shape[1]), rows.dtype)
-        fronts.backward(plan.tree, *plan.all_fronts, panels, rows, scratch)
+        fronts.backward(plan.tree, panels, rows, scratch)
         return rows.take(plan.position, axis=0)
 
     def selected_inverse(self) -> Floats:

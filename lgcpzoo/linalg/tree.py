@@ -5,7 +5,7 @@ eliminated after the two halves that it divides, in a dense *front*. The front's
 *pivots*, which are the separator, and its *border*: the later rows that those halves touch.
 """
 
-import itertools
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ class Tree(NamedTuple):
         children: The two children of each front, or -1.
         pivot_starts: The position of each front's first pivot.
         border_starts, borders: The positions of each front's border, in ascending order.
-        lifts: For each entry of `borders`, its row in the parent's front.
+        parent_rows: For each entry of `borders`, its row in the parent's front.
         panel_starts: Where each front's pivot columns lie in the factor, column after column.
         entry_starts, slots, places: The flat slots of the matrix's entries in each front's pivot
             columns, and their places there. An entry above the diagonal has its mirror's place.
@@ -50,7 +50,7 @@ class Tree(NamedTuple):
     pivot_starts: Ints
     border_starts: Ints
     borders: Ints
-    lifts: Ints
+    parent_rows: Ints
     panel_starts: Ints
     entry_starts: Ints
     slots: Indices
@@ -69,21 +69,18 @@ def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats
     diagonals = [axes[0] + axes[1], axes[0] - axes[1]]
     # Replicated fields may share their coordinates, but are eliminated apart.
     count, components = csgraph.connected_components(graph, directed=False)
-    along = np.array([*[components] * (count > 1), *diagonals, *axes], dtype=float)
+    apart = [components] if count > 1 else []
+    along = np.array([*apart, *diagonals, *axes], dtype=float)
     spans = np.ptp(along, axis=1, keepdims=True)
     along = np.round(along / np.where(spans > 0, spans, 1), 9)
-    return along, np.array(
-        [np.maximum.reduceat(row[graph.indices], graph.indptr[:-1]) for row in along]
-    )
+    reach = [np.maximum.reduceat(row[graph.indices], graph.indptr[:-1]) for row in along]
+    return along, np.array(reach)
 
 
 def _halve(rows: Ints, along: Floats, reach: Floats) -> tuple[Ints, Ints, Ints] | None:
     """Two parts that share no entry, and the smallest separator that the directions offer."""
-    here, furthest, middle = (
-        along.take(rows, axis=1),
-        reach.take(rows, axis=1),
-        (len(rows) - 1) // 2,
-    )
+    here, furthest = along.take(rows, axis=1), reach.take(rows, axis=1)
+    middle = (len(rows) - 1) // 2
     cuts = np.partition(here + furthest, middle, axis=1)[:, middle, None] / 2
     near, far = furthest <= cuts, here > cuts
     near_counts, far_counts = near.sum(axis=1), far.sum(axis=1)
@@ -148,11 +145,8 @@ def build_tree(sparsity: Sparsity, locations: Floats) -> tuple[Tree, Stages]:
     row_starts = _starts(sparsity.used.sum(axis=0))
     graph = sparse.csr_array((np.ones(len(rows), np.int8), columns, row_starts), (size, size))
     pivots, children, stages = _dissect(graph, locations)
-    order, widths, fronts = (
-        np.concatenate(pivots),
-        np.array(list(map(len, pivots))),
-        np.arange(len(pivots)),
-    )
+    order, fronts = np.concatenate(pivots), np.arange(len(pivots))
+    widths = np.array(list(map(len, pivots)))
     pivot_starts, position = _starts(widths), np.argsort(order)
 
     # Each entry belongs to the front that has the earlier of its row and its column as a pivot.
@@ -164,30 +158,23 @@ def build_tree(sparsity: Sparsity, locations: Floats) -> tuple[Tree, Stages]:
     entry_starts = _starts(np.bincount(owners, minlength=len(fronts)))
 
     borders: list[Ints] = []
-    lifts, parents = [order[:0]] * len(fronts), np.full(len(fronts), -1)
+    parent_rows, parents = [order[:0]] * len(fronts), np.full(len(fronts), -1)
     places, local = np.empty(len(slots), np.int32), np.empty(size, np.intp)
-    spans = zip(
-        itertools.pairwise(pivot_starts.tolist()),
-        itertools.pairwise(entry_starts.tolist()),
-        strict=True,
-    )
+    spans = zip(pairwise(pivot_starts.tolist()), pairwise(entry_starts.tolist()), strict=True)
     for front, ((first, end), entries) in enumerate(spans):
         part, pair = slice(*entries), [child for child in children[front].tolist() if child >= 0]
         touched = np.concatenate([later[part], *(borders[child] for child in pair)])
         borders.append(np.unique(touched[touched >= end]))
         height = end - first + len(borders[-1])
-        local[first:end], local[borders[-1]] = (
-            np.arange(end - first),
-            np.arange(end - first, height),
-        )
+        local[first:end] = np.arange(end - first)
+        local[borders[-1]] = np.arange(end - first, height)
         places[part] = (earlier[part] - first) * height + local[later[part]]
         for child in pair:
-            parents[child], lifts[child] = front, local[borders[child]]
+            parents[child], parent_rows[child] = front, local[borders[child]]
 
     lengths = np.array(list(map(len, borders)))
     panels = widths * (widths + lengths)
     layout = order, parents, children, pivot_starts, _starts(lengths), np.concatenate(borders)
     storage = _starts(panels), entry_starts, slots.astype(np.int32), places
-    return Tree(
-        *layout, np.concatenate(lifts), *storage, _work_starts(children, panels + lengths**2)
-    ), stages
+    work_starts = _work_starts(children, panels + lengths**2)
+    return Tree(*layout, np.concatenate(parent_rows), *storage, work_starts), stages

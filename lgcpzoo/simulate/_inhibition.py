@@ -17,8 +17,7 @@ def _cells(window: Window, radius: float, margin: int) -> tuple[int, int]:
     instance("window", window, Window)
     require_few_cells(window, "radius", positive("radius", radius), weight=2)
     x0, y0, x1, y1 = window.bounds
-    rows = math.ceil((y1 - y0) * math.sqrt(2) / radius)
-    columns = math.ceil((x1 - x0) * math.sqrt(2) / radius)
+    rows, columns = (math.ceil(side * math.sqrt(2) / radius) for side in (y1 - y0, x1 - x0))
     return rows + margin, columns + margin
 
 

@@ -55,7 +55,7 @@ def _divisor(replicate: Replicate, r: Floats, correction: str, renormalise: bool
     count, area = len(replicate.pattern), replicate.pattern.window.area
     weights = _weights(replicate.intensity, count)
     if replicate.intensity is None:
-        self_count = replicate.other is None and correction != "border"
+        self_count = 1 if replicate.other is None and correction != "border" else 0
         density = (len(replicate.targets) - self_count) / area
     else:
         density = np.sum(_weights(replicate.other_intensity, 0)) / area if renormalise else 1
@@ -159,7 +159,8 @@ def smoothed_pairs(
     """The values of `pair_correlation`, for arguments that are known to be good."""
     # The kernel is a quadratic in the distance, so three moments between r - h and r + h give it.
     breaks, places = np.unique([r - h, r + h], return_inverse=True)
-    sums: Any = sum(_sums(replicate, breaks, correction, -by_pair, 3) for replicate in group)
+    power = -1 if by_pair else 0
+    sums: Any = sum(_sums(replicate, breaks, correction, power, 3) for replicate in group)
     total, first, second = np.diff(sums[:, places.reshape(2, -1)], axis=1)[:, 0]
     smoothed = 0.75 / h * np.maximum(total - (r**2 * total - 2 * r * first + second) / h**2, 0)
     scale = sum(_divisor(replicate, r, correction, renormalise) for replicate in group)

@@ -37,15 +37,13 @@ def _sums(
 
     boundary, sums = boundary_of(pattern.window), np.zeros((len(r), len(lags)))
     xy = np.ascontiguousarray(pattern.xy - boundary.origin)
-    scales = np.array([r[-1], r[-1], lags[-1]]) * (1 + 1e-9) + 1e-12 * np.array(
-        [*boundary.shape[1:3], span]
-    )
+    rounding = 1e-12 * np.array([*boundary.shape[1:3], span])
+    scales = np.array([r[-1], r[-1], lags[-1]]) * (1 + 1e-9) + rounding
     boxed = np.column_stack([xy, times]) / scales
     tree = KDTree(boxed)
     for first in range(0, len(xy), _CHUNK):
-        near = KDTree(boxed[first : first + _CHUNK]).sparse_distance_matrix(
-            tree, 1, np.inf, "ndarray"
-        )
+        chunk = KDTree(boxed[first : first + _CHUNK])
+        near = chunk.sparse_distance_matrix(tree, 1, np.inf, "ndarray")
         near.sort(order="i")
         i, j = near["i"] + first, near["j"]
         gaps, waits = np.hypot(*(xy[i] - xy[j]).T), np.abs(times[i] - times[j])
@@ -88,9 +86,8 @@ def space_time_k(
     periods = periods_of(domain)
     span, edges = float(periods.lengths.sum()), periods.edges
     within = periods.locate(times_of(domain, pattern)) >= 0
-    times = (
-        np.asarray(pd.Index((times_of(domain, kept) - edges[0]) / (edges[-1] - edges[0]))) * span
-    )
+    shares = (times_of(domain, kept) - edges[0]) / (edges[-1] - edges[0])
+    times = np.asarray(pd.Index(shares)) * span
     waits, volume, count = _lags(lags, span), pattern.window.area * span, len(kept)
     if replicate.intensity is None:
         inverse, divisor = np.ones(count), count * (count - 1) / volume

@@ -120,7 +120,7 @@ def outline(bounds: Bounds) -> np.ndarray:
 def carried(bounds: Bounds, source: CRSLike, target: CRSLike) -> Bounds:
     """The box in one CRS around a box in another. Across the date line it reaches beyond 180."""
     x0, y0, x1, y1 = transformer(source, target).transform_bounds(*bounds, densify_pts=50)
-    return x0, y0, x1 + 360 * (x1 < x0), y1
+    return x0, y0, x1 + 360 if x1 < x0 else x1, y1
 
 
 def edges_of(pixels: Pixels) -> Bounds:

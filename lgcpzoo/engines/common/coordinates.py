@@ -12,13 +12,14 @@ it changes how fast the chains mix but not the posterior. Only the blocks of A a
 dense mass matrix over a whole field would be too large.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, evenly_spaced
 from lgcpzoo.engines.common.curvature import MeanCurvature
 from lgcpzoo.engines.common.target import Target, hessian_rows, hessian_times
 from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening, spectrum
@@ -90,10 +91,8 @@ class Coordinates(NamedTuple):
 
 def blank_coordinates(problem: Problem, target: Target) -> Coordinates:
     """Coordinates with the shapes that `fit_coordinates` will give, for which to compile."""
-    response, whitening = (
-        np.zeros((problem.size, target.white_size)),
-        blank_whitening(problem, target),
-    )
+    response = np.zeros((problem.size, target.white_size))
+    whitening = blank_whitening(problem, target)
     return Coordinates(problem.start, np.eye(problem.size), response, whitening)
 
 
@@ -109,14 +108,10 @@ def fit_coordinates(
     # A sharp likelihood's curvature differs too much from draw to draw for a few to do.
     wanted = _ROUGH_STATES if rough else max(_WORK // (problem.extent * size + 1), _MIN_STATES)
     wanted = len(states) if sharp else wanted
-    few = states[
-        np.unique(np.linspace(0, len(states) - 1, int(min(wanted, len(states)))).astype(int))
-    ]
+    few = states[evenly_spaced(len(states), int(min(wanted, len(states))))]
 
     def averaged(directions: Floats) -> Floats:
-        def products(state: Floats) -> Floats:
-            return hessian_times(target, state, directions)
-
+        products = partial(hessian_times, target, directions=directions)
         total = sum(thread_map(products, few, problem.threads(cores())))
         return np.nan_to_num(total / len(few), posinf=0, neginf=0)
 

@@ -86,15 +86,17 @@ class Target(NamedTuple):
         log_prior = density + self.prior_weight * outcome.log_prior
         return log_prior + self.program.log_likelihood(outcome, steady=steady)
 
+    def energy(self, state: jax.Array, *, steady: bool = False) -> jax.Array:
+        """Minus the log density at a state."""
+        size = len(state) - self.white_size
+        return -self.log_density(state[:size], state[size:], steady=steady)
+
 
 def _probe(
     target: Target, state: jax.Array, direction: jax.Array, *, steady: bool = False
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Minus the log density, its gradient, and its Hessian times a direction."""
-    size = len(state) - target.white_size
-    energy_and_gradient = jax.value_and_grad(
-        lambda state: -target.log_density(state[:size], state[size:], steady=steady)
-    )
+    energy_and_gradient = jax.value_and_grad(functools.partial(target.energy, steady=steady))
     (energy, gradient), (_, product) = jax.jvp(energy_and_gradient, (state,), (direction,))
     return energy, gradient, product
 
@@ -102,20 +104,19 @@ def _probe(
 probe, _steady_probe = QuickJit(_probe), QuickJit(functools.partial(_probe, steady=True))
 
 
-def _hessian_kernel(target: Target) -> QuickJit:
+def _hessian_probe(target: Target) -> QuickJit:
     return _steady_probe if target.program.sums_out else probe
 
 
 def prepare_probes(target: Target, state: Floats) -> None:
     """Begin to compile `probe` and `hessian_times`, for states like this one."""
-    for kernel in (probe, _hessian_kernel(target)):
-        kernel.prepare(target, state, state)
+    probe.prepare(target, state, state)
+    _hessian_probe(target).prepare(target, state, state)
 
 
 def hessian_times(target: Target, state: Floats, directions: Floats) -> Floats:
     """The Hessian of minus the log density, steadied as `Program` describes, times each row."""
-    kernel = _hessian_kernel(target)
-    products = [kernel.host(target, state, direction)[2] for direction in directions]
+    products = [_hessian_probe(target).host(target, state, row)[2] for row in directions]
     return np.array(products).reshape(directions.shape)
 
 

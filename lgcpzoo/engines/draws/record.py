@@ -8,7 +8,7 @@ from typing import Self
 import jax
 import numpy as np
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Floats, Ints, evenly_spaced
 from lgcpzoo.domains.observations.observation import layout_of, rows_of
 from lgcpzoo.domains.observations.rows import Rows
 from lgcpzoo.engines.draws.spatial_blocks import blocks_of
@@ -86,7 +86,7 @@ class Record(Draws):
 
     def spaced(self, count: int) -> Ints:
         """At most so many evenly spaced positions among the kept draws."""
-        return np.unique(np.linspace(0, len(self.kept) - 1, count).astype(int))
+        return evenly_spaced(len(self.kept), count)
 
     def shortened(self, count: int) -> Self:
         """The first draws of each chain."""

@@ -50,7 +50,7 @@ def skewness(problem: Problem, correction: float) -> list[str]:
         "its mode. That happens where a covariate or the field varies mostly within the areas that "
         "were counted. Use method='mcmc'."
     )
-    return [message] * (is_pooled and correction > _MAX_CORRECTION)
+    return [message] if is_pooled and correction > _MAX_CORRECTION else []
 
 
 def _variance_at_rows(record: Record) -> float:
@@ -58,12 +58,10 @@ def _variance_at_rows(record: Record) -> float:
 
     Continuous values are taken to be nearly normal, for which the approximation is exact.
     """
-    problem, picks, total = record.problem, record.spaced(100), 0.0
-    if any((rows.values % 1 > 0).any() for rows in problem.rows.values()):
+    program, picks, total = record.problem.program, record.spaced(100), 0.0
+    if any((rows.values % 1 > 0).any() for rows in record.problem.rows.values()):
         return total
-    for use, (indices, weights) in zip(
-        problem.program.uses, problem.program.projections, strict=True
-    ):
+    for use, (indices, weights) in zip(program.uses, program.projections, strict=True):
         values = record.fields[use.field][picks]
         if indices is not None:
             some = slice(None, None, 1 + use.nodes // 500)
@@ -93,4 +91,4 @@ def sparseness(record: Record, inflations: list[Floats], sds: Floats) -> tuple[f
         f"right. Expect sigma too low or the range too long, by some {bias:.0%} or {shift:.1f} "
         "posterior sd; covariates' effects are barely touched. If they matter, use method='mcmc'."
     )
-    return shift, [message] * (shift > _MAX_SHIFT)
+    return shift, [message] if shift > _MAX_SHIFT else []

@@ -74,7 +74,7 @@ class _Surface:
                 here = marginal.evaluate(self._peak.mode + self._peak.root @ point, near, 1e-3)
             except NoModeError:
                 return None
-            marginal.set_factor_aside()
+            marginal.cache_factor()
             return here
 
         for point, result in zip(points, self._marginal.map(evaluate, points), strict=True):

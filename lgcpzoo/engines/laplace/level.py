@@ -96,9 +96,8 @@ class Levels:
         program = self._problem.program
         counts, slopes, curvatures = _profile.host(program, parameters, values, self._directions)
         if None in counts:
-            sites = zip(
-                counts, program.sites(run_on_host(program, parameters, values)), strict=True
-            )
+            outcome = run_on_host(program, parameters, values)
+            sites = zip(counts, program.sites(outcome), strict=True)
             counts = [pair or site.totals(predictor) for pair, (site, predictor) in sites]
         events, totals = np.transpose(counts, (1, 2, 0))
 

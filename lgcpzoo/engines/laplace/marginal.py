@@ -13,7 +13,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
-from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_kernels
+from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_derivatives
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
 from lgcpzoo.engines.runtime.memory import release_freed
 from lgcpzoo.engines.runtime.threads import Result, thread_map
@@ -26,8 +26,8 @@ _MAX_CG_STEPS = 6
 _LARGE = 100_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
 _BULKY = 50_000
-# Factors are set aside for the draws while together they have at most so many entries.
-_MAX_SET_ASIDE = 6_000_000
+# Factors are cached for the draws while together they have at most so many entries.
+_MAX_CACHED = 6_000_000
 
 
 class NoModeError(ArithmeticError):
@@ -78,8 +78,8 @@ class Marginal:
     def __init__(self, problem: Problem, linear: Bools) -> None:
         local = problem.hinted(lambda hint: hint.local)
         model = NodeModel.of(problem.program, linear, local)
-        # The kernels compile on another core, while this one plans the sparse algebra.
-        prepare_kernels(model, problem.start[linear], problem.start[~linear])
+        # The derivatives compile on another core, while this one plans the sparse algebra.
+        prepare_derivatives(model, problem.start[linear], problem.start[~linear])
         self.system = System(model)
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
@@ -90,7 +90,7 @@ class Marginal:
         self._origin = np.concatenate([np.zeros(self.algebra.size), problem.start[linear]])
         self._factor: Factorised | None = None
         self._factor_mode: Floats | None = None  # the mode at which that was made, if at one
-        self._set_aside: list[tuple[Floats, Factorised | None]] = []  # shared with all copies
+        self._cached: list[tuple[Floats, Factorised | None]] = []  # shared with all copies
 
     def map(self, function: Callable[["Marginal", Any], Result], items: np.ndarray) -> list[Result]:
         """Apply a function to items in parallel, each time with a copy of this evaluator.
@@ -175,11 +175,11 @@ class Marginal:
             raise NoModeError("the gradient at the mode is not finite")
         return Conditional(hyper, value, gradient, here.latent, slopes, sensitivity, tolerance)
 
-    def set_factor_aside(self) -> None:
+    def cache_factor(self) -> None:
         """Keep the factor of the last evaluation for `gaussian`, if there is room."""
-        has_room = (len(self._set_aside) + 1) * self.algebra.factor_entries <= _MAX_SET_ASIDE
+        has_room = (len(self._cached) + 1) * self.algebra.factor_entries <= _MAX_CACHED
         if has_room and not self._is_bulky and self._factor_mode is not None:
-            self._set_aside.append((self._factor_mode, self._factor))
+            self._cached.append((self._factor_mode, self._factor))
 
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
         """The latent vector's mean and factorised precision.
@@ -191,10 +191,10 @@ class Marginal:
         """
         hyper, sensitivity = conditional.hyperparameters, conditional.sensitivity
         at_mode = self.system.expand(conditional.mode, hyper)
-        for number, (mode, factor) in enumerate(self._set_aside):
+        for number, (mode, factor) in enumerate(self._cached):
             if mode is conditional.mode and factor:
                 self._factor, self._factor_mode = factor, mode
-                self._set_aside[number] = mode, None
+                self._cached[number] = mode, None
 
         def factor_at_mode() -> Factorised:
             factor = self._factor if self._factor_mode is conditional.mode else None

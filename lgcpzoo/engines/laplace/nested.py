@@ -13,8 +13,7 @@ from lgcpzoo.engines.laplace.accuracy import cautions, skewness, sparseness
 from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
 from lgcpzoo.engines.laplace.level import levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
-from lgcpzoo.engines.laplace.modes import find_peaks, log_marginal_likelihood, mode_problems
-from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.engines.laplace.optimum import Peak, find_peaks, log_marginal_likelihood, mode_problems
 from lgcpzoo.engines.laplace.recording import Recorder, prepare_recording, recorder_of
 from lgcpzoo.engines.runtime.memory import release_freed
 from lgcpzoo.engines.runtime.threads import cores, thread_map

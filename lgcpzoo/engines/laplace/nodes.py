@@ -1,6 +1,6 @@
-"""The derivatives of a model at its nodes, as compiled kernels.
+"""The derivatives of a model at its nodes, as compiled functions.
 
-The energy is minus the log joint density. These kernels take the latent blocks' values at the
+The energy is minus the log joint density. These functions take the latent blocks' values at the
 nodes, so they hold no sparse algebra and compile quickly; `system` carries their results to the
 blocks' own rows. A "use" is one block on one observation, as in `Program.uses`, and `weights` are
 the quadrature weights of each site.
@@ -221,7 +221,7 @@ def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Curvatu
     return by_trace, *jax.vmap(along, out_axes=(0, None))(np.eye(len(hyper)))
 
 
-def prepare_kernels(model: NodeModel, coefficients: Array, hyper: Array) -> None:
+def prepare_derivatives(model: NodeModel, coefficients: Array, hyper: Array) -> None:
     """Begin to compile `expand` and `differentiate`, ahead of their first use."""
     at_nodes = [np.empty(use.nodes) for use in model.program.uses]
     rows = model.colour_count + len(model.border.table)

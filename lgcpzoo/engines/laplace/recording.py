@@ -1,7 +1,6 @@
 """Taking draws into a record, each with its levels drawn afresh."""
 
 from functools import partial
-from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -12,26 +11,13 @@ from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels
 
 
-class Recorder(Protocol):
-    """Draws the levels of some draws afresh, and takes those draws into its record.
+class PlainRecorder:
+    """Runs the model twice for each draw: for its levels, and for what the record keeps.
 
     Attributes:
         batch: The rows of `add` come in multiples of this.
         best: The number of draws at a time that costs least for each.
     """
-
-    record: Record
-    batch: int
-    best: int
-
-    def add(
-        self, numbers: Ints, parameters: Floats, values: list[Floats], rng: np.random.Generator
-    ) -> None:
-        """As `Record.add`. Rows beyond those of `numbers` only fill the last batch."""
-
-
-class PlainRecorder:
-    """Runs the model twice for each draw: for its levels, and for what the record keeps."""
 
     def __init__(self, record: Record, levels: Levels | GroupLevels) -> None:
         self.record, self.batch, self.best = record, record.problem.batch, 32
@@ -40,6 +26,7 @@ class PlainRecorder:
     def add(
         self, numbers: Ints, parameters: Floats, values: list[Floats], rng: np.random.Generator
     ) -> None:
+        """As `Record.add`. Rows beyond those of `numbers` only fill the last batch."""
         for first in range(0, len(numbers), self.batch):
             part, drawn = slice(first, first + self.batch), numbers[first : first + self.batch]
             fields, kept = [field[part].copy() for field in values], slice(len(drawn))
@@ -80,6 +67,9 @@ class LogLinearRecorder:
             summaries.append((logs, expected.sum(axis=1), raised[:, -2]))
         self.record.keep_states(numbers, levelled, [field[kept] for field in values])
         self.record.keep_results(numbers, model.outcome(levelled), summaries)
+
+
+Recorder = PlainRecorder | LogLinearRecorder
 
 
 def recorder_of(record: Record, levels: Levels | GroupLevels) -> Recorder:

@@ -111,7 +111,7 @@ class Chains:
                         progress.save(state)
                     if restarts := drawing and schedule.can_retry and self._diverged(stage, stop):
                         break
-                seconds = drawing * (seconds + time.perf_counter() - began)
+                seconds = seconds + time.perf_counter() - began if drawing else 0.0
                 if progress.interrupted:
                     break
                 if drawing and not restarts:
@@ -134,22 +134,16 @@ class Chains:
 
         self.states = list(self.coordinates.state(np.array(stage.positions)))
         stats = named_stats(stage.stats, self.stats)
-        record, report = judge_chains(record, stats, drawing * stage.ends[stage.done])
-        report.diagnostics |= {
-            "sampling_seconds": seconds,
-            "target_accept": schedule.acceptances[0],
-        }
+        record, report = judge_chains(record, stats, stage.ends[stage.done] if drawing else 0)
+        report.diagnostics.update(sampling_seconds=seconds, target_accept=schedule.acceptances[0])
         return record, report
 
     def trial(self, placement: Placement, length: float) -> NamedArrays:
         """The statistics of a few transitions of one short step. They change no chain."""
         group, position = placement.groups[0], self.coordinates.position(np.array(self.states))[0]
-        call, count = (
-            placement.bind(self.advance, self.target, self.coordinates),
-            self.problem.batch,
-        )
+        call = placement.bind(self.advance, self.target, self.coordinates)
         inputs = [trial_input(position, self.step_size, length)] * len(group)
-        return named_stats(call(group, count, inputs)[0][2]["stats"], self.stats)
+        return named_stats(call(group, self.problem.batch, inputs)[0][2]["stats"], self.stats)
 
     def _diverged(self, stage: Stage, calls: int) -> bool:
         """Whether any transition diverged in a stage's first calls."""

@@ -27,7 +27,13 @@ from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.draws.variables import require_few_draws
 from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.engines.mcmc.placement import Advance, Placement
-from lgcpzoo.engines.mcmc.stages import Schedule, Stage, StillDiverging, saved_in_fallback
+from lgcpzoo.engines.mcmc.stages import (
+    Schedule,
+    Stage,
+    StillDiverging,
+    saved_in_fallback,
+    window_lengths,
+)
 from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts, trial_input
 from lgcpzoo.engines.runtime.memory import release_freed
 from lgcpzoo.engines.tracing.problem import Problem
@@ -80,7 +86,7 @@ def _duration_factor(draws: Floats) -> float:
     return float(np.clip(np.arccos(_CORRELATION) / np.arccos(min(slowest, 0.99)), 0.7, 1.5))
 
 
-def retune(chains: Chains, stage: Stage, window: int) -> None:
+def _retune(chains: Chains, stage: Stage, window: int) -> None:
     """Fit the coordinates (the mass matrix) and the trajectory length to a warm-up window."""
     problem, settled = chains.problem, slice(stage.parameters.shape[1] // 3, None)
     draws = stage.parameters[:, settled] - stage.parameters[:, settled].mean(axis=1, keepdims=True)
@@ -99,11 +105,6 @@ def retune(chains: Chains, stage: Stage, window: int) -> None:
     factor = _duration_factor(draws[..., step_scales == 1]) if window else 1.0
     least = _MIN_DURATION_WITH_FIELDS if problem.fields and window else _MIN_DURATION
     chains.duration = float(np.clip(chains.duration * factor, least, problem.tuning.max_duration))
-
-
-def _windows(warmup: int, is_warm: bool) -> list[int]:
-    shares = _WINDOWS[-1:] if is_warm else _WINDOWS
-    return np.diff(np.round(warmup * np.cumsum([0, *shares]))).astype(int).tolist()
 
 
 def _prepare(problem: Problem, target: Target, advance: Advance, placement: Placement) -> None:
@@ -149,11 +150,12 @@ def _rounding_problems(chains: Chains, report: Report) -> list[str]:
     exact = [-probe.host(chains.target, state, state)[0] for state in chains.states]
     error = float(np.abs(report.sample_stats["lp"][:, -1] - exact).max())
     report.diagnostics["rounding_error"] = error
-    message = (
+    if error < _MAX_ROUNDING:
+        return []
+    return [
         f"In float32 the log density is off by {error:.2g}, which can bias the draws. That happens "
         "with very many cells or points, or with large coordinates in the model. Use float64."
-    )
-    return [message] * (not error < _MAX_ROUNDING)
+    ]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -212,8 +214,9 @@ class HMC(Engine[Problem]):
         release_freed()  # by the compiler's threads, which the chains would not use again
         # A whitening's patterns suit one range. Far from it they can be too stiff for any step.
         may_centre = self.target_accept is None and whitens_for_padding(problem, target)
-        schedule = Schedule(_windows(warmup, bool(context.warm)), acceptances, most, may_centre)
-        how, report = (retune, placement, context.progress, self.label), None
+        windows = window_lengths(warmup, _WINDOWS[-1:] if context.warm else _WINDOWS)
+        schedule = Schedule(windows, acceptances, most, may_centre)
+        how, report = (_retune, placement, context.progress, self.label), None
         if not saved_in_fallback(context.progress):
             with contextlib.suppress(StillDiverging):
                 record, report = chains.sample(record, schedule, *how)
@@ -222,7 +225,9 @@ class HMC(Engine[Problem]):
         if report is None:
             cold = context._replace(warm=None)
             chains = _initial_chains(problem, Target.of(problem), self.advance, count, cold)
-            schedule = Schedule(_windows(warmup, False), acceptances, most, is_fallback=True)
+            schedule = Schedule(
+                window_lengths(warmup, _WINDOWS), acceptances, most, is_fallback=True
+            )
             record, report = chains.sample(Record(problem, count, draws), schedule, *how)
 
         report.diagnostics["duration"] = chains.duration

@@ -22,7 +22,7 @@ from lgcpzoo.engines.draws.report import Report
 from lgcpzoo.engines.mcmc import pcnl
 from lgcpzoo.engines.mcmc.chains import Chains
 from lgcpzoo.engines.mcmc.placement import Placement
-from lgcpzoo.engines.mcmc.stages import Schedule, Stage
+from lgcpzoo.engines.mcmc.stages import Schedule, Stage, window_lengths
 from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, Density, empty_records, with_row
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import whole
@@ -155,7 +155,6 @@ class PCNLGibbs(Engine[Problem]):
     def run(self, problem: Problem, context: Context) -> tuple[Record, Report]:
         count, (draws, most) = whole("chains", self.chains), chain_lengths(self.draws, 1000)
         warmup = whole("warmup", self.warmup, least=10)
-        ends = np.round(warmup * np.cumsum([0, *_WINDOWS])).astype(int)
         began, record = time.perf_counter(), Record(problem, count, draws)
         target = Target.of(problem)._replace(centring=np.zeros(len(problem.fields)))
         if context.warm is None:
@@ -173,12 +172,9 @@ class PCNLGibbs(Engine[Problem]):
         def retune(chains: Chains, stage: Stage, window: int) -> None:
             chains.coordinates = _given_fields(problem, target, np.concatenate(stage.snapshots))
 
-        schedule, placement = (
-            Schedule(np.diff(ends).tolist(), [_ACCEPTANCE], most),
-            Placement(problem, count),
-        )
+        schedule = Schedule(window_lengths(warmup, _WINDOWS), [_ACCEPTANCE], most)
         record, report = chains.sample(
-            record, schedule, retune, placement, context.progress, "pcnl"
+            record, schedule, retune, Placement(problem, count), context.progress, "pcnl"
         )
         report.warm = np.array(chains.states)
         report.diagnostics["sweeps"] = count * record.shape[1] * self.thin

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.draws.variables import lengthened
@@ -16,13 +19,18 @@ if TYPE_CHECKING:
 _BETWEEN_CHECKS = 128
 
 
+def window_lengths(warmup: int, shares: Sequence[float]) -> list[int]:
+    """A warm-up's transitions, shared among its windows."""
+    return np.diff(np.round(warmup * np.cumsum([0, *shares]))).astype(int).tolist()
+
+
 class StillDiverging(Exception):
     """A run that has a fallback diverged at its highest acceptance rate."""
 
 
 def saved_in_fallback(progress: Progress) -> bool:
     """Whether a checkpoint holds a run that `is_fallback`."""
-    return bool((saved := progress.saved()) and saved["schedule"].get("is_fallback"))
+    return bool((saved := progress.saved()) and saved["schedule"]["is_fallback"])
 
 
 @dataclass

@@ -172,12 +172,8 @@ def empty_records(room: int, density: Density, stats: int) -> Records:
     """Room for some transitions' parameters, forces on those, fields' values and statistics."""
     parameters = jnp.zeros((room, len(density.coordinates.centre)))
     values = [jnp.zeros((room, field.value_size)) for field in density.target.program.fields]
-    return {
-        "parameters": parameters,
-        "forces": parameters,
-        "values": values,
-        "stats": jnp.zeros((room, stats)),
-    }
+    table = jnp.zeros((room, stats))
+    return {"parameters": parameters, "forces": parameters, "values": values, "stats": table}
 
 
 def with_row(records: Records, number: jax.Array, **row: PyTree) -> Records:
@@ -200,7 +196,6 @@ def advance_by(
     from blackjax.mcmc import hmc
 
     target, coordinates, _ = density
-
     adapt = dual_averaging_adaptation(controls.acceptance, gamma=0.1)[1]
 
     def iterate(number: jax.Array, carry: PyTree) -> PyTree:

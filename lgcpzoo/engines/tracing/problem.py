@@ -119,23 +119,22 @@ class Problem:
         return replace(self, program=replace(self.program, likelihoods=list(likelihoods)))
 
     @property
-    def _nodes(self) -> int:
-        rows = sum(len(site.xy) for site in self.rows.values())
-        return rows + sum(map(len, self.observations.values()))
+    def _nodes_and_cells(self) -> tuple[int, int]:
+        nodes = sum(len(site.xy) for site in self.rows.values())
+        nodes += sum(map(len, self.observations.values()))
+        return nodes, sum(field.white_size for field in self.program.fields)
 
     @property
     def extent(self) -> int:
         """The number of nodes and cells, with which the cost of a gradient grows."""
-        cells = sum(field.white_size for field in self.program.fields)
-        return cells + self._nodes
+        return sum(self._nodes_and_cells)
 
     @property
     def batch(self) -> int:
         """How many runs go into one call of `run_batch`: fewer as the model grows."""
-        cells = sum(field.white_size for field in self.program.fields)
         # Each call is followed by Python for each plot, which must be shared among some draws.
         least = 8 if len(self.observations) > len(self.observed) else 1
-        return int(np.clip(2**19 // max(self._nodes, cells, 1), least, 32))
+        return int(np.clip(2**19 // max(*self._nodes_and_cells, 1), least, 32))
 
     def threads(self, wanted: int) -> int:
         """How many threads may run the model at once.

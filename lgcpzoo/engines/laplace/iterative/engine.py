@@ -68,7 +68,7 @@ def run_iterative(record: Record, roles: Roles, context: Context) -> Report:
     with context.progress.bar(0, "laplace, search") as bar:
         search = Search(problem, roles.linear, bar)
         peak, root, converged = search.run()
-    mode = peak.state[: problem.size] - converged * root @ root.T @ peak.gradient
+    mode = peak.state[: problem.size] - (root @ root.T @ peak.gradient if converged else 0)
     # Few draws can be afforded, so they are made to have just the right mean and covariance.
     half = context.rng.standard_normal((-(-count // 2), problem.size))
     if len(half) > problem.size:

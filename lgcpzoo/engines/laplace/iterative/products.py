@@ -4,7 +4,6 @@ A state is the parameters followed by that noise, as in `Target`.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -26,11 +25,6 @@ _ROOT_ERROR = 0.01
 _Arrays = tuple[jax.Array, ...]
 
 
-def _energy(target: Target, state: jax.Array) -> jax.Array:
-    size = len(state) - target.white_size
-    return -target.log_density(state[:size], state[size:])
-
-
 def _product(target: Target, state: jax.Array) -> Callable[[jax.Array], jax.Array]:
     """The function that multiplies a vector by M at a state."""
     size = len(state) - target.white_size
@@ -41,7 +35,7 @@ def _product(target: Target, state: jax.Array) -> Callable[[jax.Array], jax.Arra
 @QuickJit
 def slope(target: Target, state: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The energy and its gradient."""
-    return jax.value_and_grad(_energy, 1)(target, state)
+    return jax.value_and_grad(target.energy)(state)
 
 
 @QuickJit
@@ -68,7 +62,7 @@ def curvature_slope(target: Target, state: jax.Array, direction: jax.Array) -> j
     """The gradient of half the energy's second derivative along a direction in the whole state."""
 
     def along(point: jax.Array) -> jax.Array:
-        return jax.jvp(partial(_energy, target), (point,), (direction,))[1]
+        return jax.jvp(target.energy, (point,), (direction,))[1]
 
     return jax.grad(lambda point: jax.jvp(along, (point,), (direction,))[1] / 2)(state)
 
