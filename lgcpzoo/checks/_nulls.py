@@ -12,7 +12,7 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.simulate._cox import Embedding
-from lgcpzoo.simulate._gibbs import LIFETIMES, survivors
+from lgcpzoo.simulate._regular import LIFETIMES, survivors
 
 # Maps a number of patterns and a generator to their counts and their free areas, by piece.
 Simulator = Callable[[int, np.random.Generator], tuple[np.ndarray, Floats]]

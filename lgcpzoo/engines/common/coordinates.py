@@ -20,9 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lgcpzoo.arrays import Floats, evenly_spaced
-from lgcpzoo.engines.common.curvature import MeanCurvature
 from lgcpzoo.engines.common.target import Target, hessian_rows, hessian_times
-from lgcpzoo.engines.common.whitening import Whitening, blank_whitening, fit_whitening, spectrum
+from lgcpzoo.engines.common.whitening import (
+    MeanCurvature,
+    Whitening,
+    blank_whitening,
+    fit_whitening,
+    spectrum,
+)
 from lgcpzoo.engines.runtime.threads import cores, thread_map
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.jax_types import PyTree, Scalar

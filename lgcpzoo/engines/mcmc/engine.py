@@ -17,10 +17,9 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, blank_coordinates, fit_coordinates
-from lgcpzoo.engines.common.curvature import prepare_curvature
 from lgcpzoo.engines.common.starts import starting_states
 from lgcpzoo.engines.common.target import Target, prepare_probes, probe
-from lgcpzoo.engines.common.whitening import whitened_target, whitens_for_padding
+from lgcpzoo.engines.common.whitening import prepare_curvature, whitened_target, whitens_for_padding
 from lgcpzoo.engines.draws.convergence import chain_lengths, load_diagnostics
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.report import Report
@@ -225,9 +224,8 @@ class HMC(Engine[Problem]):
         if report is None:
             cold = context._replace(warm=None)
             chains = _initial_chains(problem, Target.of(problem), self.advance, count, cold)
-            schedule = Schedule(
-                window_lengths(warmup, _WINDOWS), acceptances, most, is_fallback=True
-            )
+            windows = window_lengths(warmup, _WINDOWS)
+            schedule = Schedule(windows, acceptances, most, is_fallback=True)
             record, report = chains.sample(Record(problem, count, draws), schedule, *how)
 
         report.diagnostics["duration"] = chains.duration
