@@ -23,6 +23,13 @@ def float64():
         yield
 
 
+@pytest.fixture
+def empty_folder(tmp_path, monkeypatch):
+    """Work in an empty folder, where the command line leaves the user's cache alone."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(lz, "enable_cache", lambda: None)
+
+
 @pytest.fixture(scope="session")
 def bei():
     return lz.datasets.bei()

@@ -18,8 +18,7 @@ def blocks(page, language):
     return re.findall(f"(?s)```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"))
 
 
-def test_the_readmes_code_runs(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
+def test_the_readmes_code_runs(empty_folder, capsys):
     names = {}
     exec("\n".join(blocks("README.md", "python")), names)
     assert names["fit"].converged
@@ -28,9 +27,7 @@ def test_the_readmes_code_runs(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.validate
-def test_the_readmes_commands_run(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(lz, "enable_cache", lambda: None)
+def test_the_readmes_commands_run(empty_folder):
     commands = re.findall(r"(?m)^lgcpzoo (.*)", "".join(blocks("README.md", "sh")))
     assert len(commands) >= 3
     assert [main(shlex.split(own, comments=True)) for own in commands] == [0] * len(commands)

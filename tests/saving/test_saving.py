@@ -118,16 +118,16 @@ def test_the_manuals_former_defaults_are_those_of_format_1():
 )
 def test_no_later_default_prior_touches_a_file_of_format_2(name, monkeypatch):
     for target, value in {
-        "families.common.parts.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
-        "families.common.parts.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
-        "families.common.parts.PRIOR_SD": 7.0,
-        "families.influence.model.common.PRIOR_SD": 7.0,
-        "families.multitype.sigmoidal._BETA_SD": 7.0,
-        "families.multitype.sigmoidal._BOUND_SHAPE": 3.0,
-        "families.simulated.disturbed_ssi.dist": SimpleNamespace(
+        "models.common.parts.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
+        "models.common.parts.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
+        "models.common.parts.PRIOR_SD": 7.0,
+        "models.sources.model.common.PRIOR_SD": 7.0,
+        "models.multitype.sigmoidal._BETA_SD": 7.0,
+        "models.multitype.sigmoidal._BOUND_SHAPE": 3.0,
+        "models.simulated.disturbed_ssi.dist": SimpleNamespace(
             Uniform=dist.Uniform, Gamma=lambda *_: dist.Gamma(2, 2)
         ),
-        "families.multitype.coregional._SIGMA": 7.0,
+        "models.multitype.coregional._SIGMA": 7.0,
         "blocks.detection._PRIOR_SD": 7.0,
     }.items():
         monkeypatch.setattr(f"lgcpzoo.{target}", value)

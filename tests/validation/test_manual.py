@@ -1,63 +1,32 @@
 """The manual's code runs as it is printed, and its site builds."""
 
 import re
-import shlex
 import subprocess
 import sys
 
-import matplotlib
-import matplotlib.pyplot as plt
 import pytest
 
-import lgcpzoo as lz
-from lgcpzoo.cli import main
 from lgcpzoo.models.base.model import BUILDERS
 from tests.test_docs import ROOT, public_names
+from tests.validation.manual import BLOCK, run_page, steps
 
 pytestmark = pytest.mark.validate
 
-# A block that cannot run here follows a line such as `<!-- not run: it needs a cluster -->`.
-BLOCK = re.compile(r"(?ms)^(<!-- not run: [^\n]+ -->\n+)?```(python|sh)\n(.*?)^```")
-PAGES = {
-    path.name: BLOCK.findall(path.read_text(encoding="utf-8"))
-    for path in sorted(ROOT.glob("docs/*.md"))
-}
-# The commands of other pages name files that only their reader has.
-WITH_COMMANDS = {"tutorial.md"}
-
-
-def steps(page):
-    return [
-        (language, code)
-        for mark, language, code in PAGES[page]
-        if not mark and (language == "python" or page in WITH_COMMANDS)
-    ]
+PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glob("docs/*.md"))}
 
 
 # The examples are coarse so as to be quick, and a fit rightly warns of that.
 @pytest.mark.filterwarnings("ignore::lgcpzoo.errors.LgcpzooWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if steps(page)])
-def test_a_pages_code_runs_in_order(page, tmp_path, monkeypatch):
-    matplotlib.use("Agg")
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(lz, "enable_cache", lambda: None)
+@pytest.mark.usefixtures("empty_folder")
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if steps(page, text)])
+def test_a_pages_code_runs_in_order(page, monkeypatch):
     monkeypatch.setitem(BUILDERS, "plume", None)  # architecture.md's model must not stay in the zoo
-    names = {"__name__": "__main__"}
-    for number, (language, code) in enumerate(steps(page), start=1):
-        if language == "python":
-            exec(compile(code, f"{page}, block {number}", "exec"), names)
-        else:
-            for line in code.replace("\\\n", " ").splitlines():
-                program, *arguments = shlex.split(line, comments=True)
-                assert (program, main(arguments)) == ("lgcpzoo", 0), line
-        plt.close("all")
-    if page == "tutorial.md":
-        assert (tmp_path / "report.html").exists()
-        assert (tmp_path / "results" / "report.html").exists()
+    run_page(page, PAGES[page])
 
 
 def test_few_blocks_are_left_out():
-    assert sum(bool(mark) for blocks in PAGES.values() for mark, _, _ in blocks) <= 4
+    marks = [mark for text in PAGES.values() for mark, _, _ in BLOCK.findall(text) if mark]
+    assert len(marks) <= 4
 
 
 @pytest.fixture(scope="module")

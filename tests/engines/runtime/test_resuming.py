@@ -62,7 +62,7 @@ def unbroken():
 def test_a_run_killed_and_resumed_gives_the_unbroken_draws(unbroken, tmp_path):
     path = tmp_path / "run.nc"
     script = (
-        "from tests.runtime.test_resuming import *\n"
+        "from tests.engines.runtime.test_resuming import *\n"
         f"quietly(lgcp(), **LONG, checkpoint={str(path)!r}, checkpoint_every=0)"
     )
     with subprocess.Popen([sys.executable, "-c", script], cwd=Path(__file__).parents[3]) as child:
