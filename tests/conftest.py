@@ -1,3 +1,5 @@
+import gc
+import os
 import signal
 
 import jax
@@ -7,8 +9,43 @@ import pytest
 
 import lgcpzoo as lz
 from tests.helpers import slope_covariates, small_pattern
+from tests.parts import PARTS, parts_with
 
 matplotlib.use("Agg")
+
+
+LONG_TESTS = pytest.StashKey[list[str]]()
+
+
+def pytest_addoption(parser):
+    parser.addoption("--part", choices=PARTS, metavar="NAME", help="one part of `make validate`")
+
+
+@pytest.hookimpl(tryfirst=True)  # which is before `-m` leaves any test out
+def pytest_collection_modifyitems(config, items):
+    config.stash[LONG_TESTS] = [own.nodeid for own in items if own.get_closest_marker("validate")]
+    if part := config.getoption("part"):
+        items[:] = [item for item in items if part in parts_with(item.nodeid)]
+
+
+@pytest.fixture
+def long_tests(pytestconfig):
+    """The ids of the collected tests that belong to `make validate`."""
+    return pytestconfig.stash[LONG_TESTS]
+
+
+def pytest_configure(config):
+    """Share compiled code among the workers, their children and later runs."""
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(config.rootpath / ".jax_cache"))
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    lz.enable_cache(folder)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _spare_the_collector():
+    """JAX's caches grow to millions of objects, which every full collection would visit."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -15,6 +15,11 @@ REFERENCE = Path(__file__).parent / "reference"
 SQUARE = lz.Window.box(0, 0, 100, 100)
 
 
+def long_case(*values, id=None):
+    """A case of a parametrised test that only `make validate` runs."""
+    return pytest.param(*values, id=id, marks=pytest.mark.validate)
+
+
 def reference(name):
     path = next(REFERENCE.glob(f"{name}.json*"))
     with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:

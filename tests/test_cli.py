@@ -224,32 +224,41 @@ def test_the_commands_lists_are_the_packages():
     assert set(METHODS) == {*ENGINES, "augmented", "abc"}
 
 
-@pytest.mark.parametrize(
-    ("code", "unused"),
-    [
-        ("from lgcpzoo.cli import _parser; _parser().format_help()", "numpy"),
-        ("lz.stats.k_function(lz.datasets.bei().pattern)", "jax"),
-        (
-            "lz.fit(lz.models.poisson(lz.datasets.bei().pattern), method='laplace', seed=0)",
-            "blackjax optax matplotlib arviz scipy.signal",
+def test_what_a_call_does_not_use_is_not_imported():
+    # Each call needs more than the one before it, so one process serves them all.
+    unused = {
+        "from lgcpzoo.cli import _parser; _parser().format_help()": "numpy",
+        "lz.stats.k_function(lz.datasets.bei().pattern)": "jax",
+        "lz.fit(lz.models.poisson(lz.datasets.bei().pattern), method='laplace', seed=0)": (
+            "blackjax optax matplotlib arviz scipy.signal"
         ),
-    ],
-)
-def test_what_a_call_does_not_use_is_not_imported(code, unused):
-    script = f"import sys, lgcpzoo as lz\n{code}\nprint(*sys.modules)"
-    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, check=True)
-    assert set(modules.stdout.decode().split()) & {"lgcpzoo", *unused.split()} == {"lgcpzoo"}
+    }
+    script = "import sys, lgcpzoo as lz" + "".join(
+        f"\n{call}\nprint(*sys.modules)" for call in unused
+    )
+    run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    for (call, names), modules in zip(unused.items(), run.stdout.splitlines(), strict=True):
+        assert set(modules.split()) & {"lgcpzoo", *names.split()} == {"lgcpzoo"}, call
+
+
+# The package is forgotten between the two, and the libraries, which are slow to import, are kept.
+OPEN_BOTH = """
+import pickle, sys
+print(str(pickle.load(open("model", "rb"))).split()[0])
+for name in [name for name in sys.modules if name.startswith("lgcpzoo")]:
+    del sys.modules[name]
+import lgcpzoo
+print(str(lgcpzoo.load(sys.argv[1]).model).split()[0])
+"""
 
 
 def test_a_file_and_a_pickle_open_in_a_process_that_has_imported_nothing(tmp_path):
     saved = Path(__file__).with_name("saved") / "format_2" / "level_set.nc"
     (tmp_path / "model").write_bytes(pickle.dumps(lz.load(saved).model))
-    for code in (
-        f"import lgcpzoo; print(lgcpzoo.load({str(saved)!r}).model)",
-        "import pickle; print(pickle.load(open('model', 'rb')))",
-    ):
-        run = subprocess.run([sys.executable, "-c", code], capture_output=True, cwd=tmp_path)
-        assert run.stdout.startswith(b"Level-set"), run.stderr
+    run = subprocess.run(
+        [sys.executable, "-c", OPEN_BOTH, saved], capture_output=True, cwd=tmp_path
+    )
+    assert run.stdout.splitlines() == [b"Level-set"] * 2, run.stderr
 
 
 def test_counts_in_polygons_are_fitted_mapped_and_checked(tmp_path, capsys):

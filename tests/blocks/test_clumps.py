@@ -71,6 +71,7 @@ def test_a_vanishing_nugget_leaves_a_surveys_poisson_likelihood(float64):
     assert zero == without
 
 
+@pytest.mark.validate
 def test_laplace_and_mcmc_give_the_posterior_by_quadrature(fit):
     level, nugget = np.linspace(-3.1, -2, 111)[:, None], np.geomspace(15, 110, 120)
     logs = exact_log_likelihood(clumped()[0], np.exp(level)[..., None], nugget[:, None])

@@ -84,6 +84,7 @@ def test_known_probabilities():
     np.testing.assert_allclose(fit.detection()["mean"], seen["p"].values)
 
 
+@pytest.mark.validate
 def test_detection_in_a_users_model_with_a_covariate_of_the_transects():
     rng, xs = np.random.default_rng(1), [10, 30, 50, 70, 90]
     everything = uniform_pattern(3000)

@@ -59,6 +59,7 @@ def test_the_two_poisson_corrections_agree(integration, powers, float64):
         assert 0 < gap < 0.005
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(
     ("window", "kernel"),
     [(PLOT, None), (HOLED, None), (HOLED, cauchy)],

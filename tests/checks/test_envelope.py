@@ -61,6 +61,7 @@ def test_the_level_is_right():
         )
 
 
+@pytest.mark.validate
 def test_posterior_predictive_tells_a_poisson_fit_from_an_lgcp(small_fit):
     pattern = small_fit.model.observation.pattern
     poisson = lz.fit(lz.models.poisson(pattern), method="laplace", seed=0)

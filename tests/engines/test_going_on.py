@@ -13,6 +13,7 @@ from lgcpzoo.engines.draws import convergence, record
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
+from tests.helpers import long_case
 from tests.zoo import quietly
 
 # With light tails no chain sticks by chance.
@@ -35,7 +36,7 @@ def demanding(monkeypatch):
     monkeypatch.setattr(record, "_MAX_KEPT", 300)
 
 
-@pytest.mark.parametrize("method", RUNS)
+@pytest.mark.parametrize("method", ["mcmc", long_case("ram")])
 def test_a_run_goes_on_and_can_be_resumed_there(method, demanding, monkeypatch, tmp_path):
     build, options = RUNS[method]
     options = options | {"method": method, "chains": 1}
@@ -70,6 +71,7 @@ def test_a_run_that_cannot_converge_stops_and_says_so(needed, draws, monkeypatch
         lz.fit(RUNS["ram"][0](), method="ram", thin=5, chains=1, seed=0)
 
 
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::lgcpzoo.ConvergenceWarning")
 def test_divergences_raise_the_acceptance_rate():
     obs = lz.Observation(zoo.points(), step=20)

@@ -12,7 +12,7 @@ from lgcpzoo.engines.laplace.level import draw_log_total
 from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.optimum import find_peak
 from lgcpzoo.engines.tracing.trace import trace_model
-from tests.helpers import SQUARE, dense_precision, reference, uniform_pattern
+from tests.helpers import SQUARE, dense_precision, long_case, reference, uniform_pattern
 
 TMB = reference("laplace_bei")
 
@@ -41,7 +41,7 @@ def tmb_marginal(bei, cell):
     return Marginal(trace_model(model, ()), np.zeros(5, dtype=bool))
 
 
-@pytest.mark.parametrize("cell", [20, 10, pytest.param(5, marks=pytest.mark.validate)])
+@pytest.mark.parametrize("cell", [20, long_case(10), long_case(5)])
 def test_objective_gradient_and_optimum_match_tmb(bei, cell, float64):
     marginal, expected = tmb_marginal(bei, cell), TMB[f"h{cell}"]
     assert marginal.algebra.size == expected["nodes"]
@@ -101,6 +101,7 @@ def test_nonlinear_model_with_two_fields_matches_a_dense_calculation(float64):
     np.testing.assert_allclose(found.gradient, differences, atol=1e-5)
 
 
+@pytest.mark.validate
 def test_skewed_outer_parameters_are_integrated():
     """Without a latent vector the marginal is exact, and here it is a product of gammas."""
     obs = lz.Observation(lz.PointPattern([[10, 10], [20, 20], [70, 5]], SQUARE), step=50)

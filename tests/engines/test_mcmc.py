@@ -79,11 +79,8 @@ def joint_distribution_scores(
     return z_scores(rows)
 
 
-@pytest.mark.parametrize(
-    "transition",
-    [advance_by_hmc, pytest.param(advance_by_nuts, marks=pytest.mark.validate)],
-    ids=["mcmc", "nuts"],
-)
+@pytest.mark.validate
+@pytest.mark.parametrize("transition", [advance_by_hmc, advance_by_nuts], ids=["mcmc", "nuts"])
 def test_transitions_preserve_the_joint_distribution(transition, float64):
     assert np.abs(joint_distribution_scores(transition)).max() < 3.5
 
@@ -93,6 +90,7 @@ def test_the_joint_distribution_holds_on_a_mesh(float64):
     assert np.abs(joint_distribution_scores(advance_by_hmc, on_mesh=True)).max() < 3.5
 
 
+@pytest.mark.validate
 def test_a_wrong_force_leaves_the_joint_distribution_right(float64):
     assert np.abs(joint_distribution_scores(advance_by_hmc, guide_power=1.5)).max() < 3.5
 
@@ -105,6 +103,7 @@ def test_that_test_fails_without_the_whitenings_jacobian(float64, monkeypatch):
     assert np.abs(joint_distribution_scores(wrong)).max() > 5
 
 
+@pytest.mark.validate
 def test_that_test_fails_a_slightly_wrong_sampler(float64):
     assert np.abs(joint_distribution_scores(advance_by_hmc, likelihood_power=1.5)).max() > 5
 

@@ -51,6 +51,7 @@ CASES = {
 }
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("site", CASES)
 def test_laplace_agrees_with_mcmc(site):
     laplace = lz.fit(*CASES[site], method="laplace", seed=0, draws=4000)

@@ -85,16 +85,9 @@ def alone():
     return table(quietly(plots(), **RUN))
 
 
-@pytest.mark.parametrize(
-    ("processes", "shard"),
-    [
-        (2, "chains"),
-        *(
-            pytest.param(*own, marks=pytest.mark.validate)
-            for own in [(1, "chains"), (1, "plots"), (2, "plots")]
-        ),
-    ],
-)
+@pytest.mark.validate
+@pytest.mark.parametrize("shard", ["chains", "plots"])
+@pytest.mark.parametrize("processes", [1, 2])
 def test_two_devices_give_the_results_of_one(processes, shard, alone, tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -33,6 +33,7 @@ def test_the_proposal_learns_the_targets_shape_and_rate():
     assert np.ptp(ratios) < 0.2 * ratios.mean()
 
 
+@pytest.mark.validate
 def test_a_step_preserves_the_joint_distribution():
     rng, position, rows = np.random.default_rng(0), np.zeros(2), []
     for _ in range(30_000):
@@ -51,6 +52,7 @@ def test_a_step_preserves_the_joint_distribution():
     assert np.abs(z_scores(rows)).max() < 3.5
 
 
+@pytest.mark.validate
 def test_without_a_field_the_posterior_is_exact():
     obs = lz.Observation(uniform_pattern(4), step=50)
 

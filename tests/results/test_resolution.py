@@ -34,6 +34,7 @@ def test_a_coarse_lattice_warns_and_a_refit_shows_the_error(pattern):
     assert abs(table.loc["expected count", "shift"]) < 0.3
 
 
+@pytest.mark.validate
 def test_the_cell_that_the_warning_names_is_fine_enough(pattern):
     with pytest.warns(lz.ResolutionWarning, match="too coarse") as given:
         lz.fit(lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 6.25, 30)), **QUICK)

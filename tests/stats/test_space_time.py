@@ -25,6 +25,7 @@ def test_it_is_the_sum_over_pairs_with_ripleys_weights():
     assert np.allclose(weighted, expected / 4e-8 / 1e5, rtol=1e-3)
 
 
+@pytest.mark.validate
 def test_a_poisson_process_has_the_cylinders_volume_in_the_domains_unit():
     rng = np.random.default_rng(1)
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(rng.uniform(0, 366, 5000), "D")

@@ -67,8 +67,10 @@ def calibrated(name, engine, options):
 
 
 @pytest.mark.parametrize("name", EXACT)
-def test_exact_engines_give_uniform_ranks(name):
-    result = calibrated(name, *EXACT[name])
+def test_exact_engines_give_uniform_ranks(name, two_processes):
+    engine, options = EXACT[name]
+    executor = two_processes if name == "softcore" else None  # its fits take the longest by far
+    result = calibrated(name, engine, options | {"executor": executor})
     assert result.table(1 - 0.01 / len(result.ranks.columns))["in_band"].all()
 
 

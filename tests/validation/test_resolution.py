@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -38,21 +39,18 @@ def fitted(count, range_, number, cell=1, pad=None):
     return fit, errors(fit, truth)
 
 
-def test_fits_warn_where_their_intervals_fail():
+def outcome(count, range_, number):
+    """Which of a fit's intervals cover the truth, and what it warns of."""
+    fit, table = fitted(count, range_, number)
+    text = " ".join(fit.warnings)
+    warned = {"warned": "cell size" in text, "clumps": "clump" in text, "any": bool(text)}
+    return {**table["covered"], **warned}
+
+
+def test_fits_warn_where_their_intervals_fail(two_processes):
     rows = {}
     for count, range_ in itertools.product(COUNTS, RANGES):
-        found = []
-        for number in range(SETS):
-            fit, table = fitted(count, range_, number)
-            text = " ".join(fit.warnings)
-            found.append(
-                {
-                    **table["covered"],
-                    "warned": "cell size" in text,
-                    "clumps": "clump" in text,
-                    "any": bool(text),
-                }
-            )
+        found = list(two_processes.map(partial(outcome, count, range_), range(SETS)))
         rows[count, range_] = pd.DataFrame(found).mean()
         print(count, range_, rows[count, range_].to_dict(), flush=True)
     table = pd.DataFrame(rows).T

@@ -54,6 +54,7 @@ def test_its_precision_and_its_colouring_are_those_of_an_ar1(taught):
     assert log_det == pytest.approx(-np.linalg.slogdet(covariance)[1])
 
 
+@pytest.mark.validate
 def test_laplace_and_mcmc_agree_on_it(taught, tmp_path):
     model, obs = taught["along_a_gradient"], observation()
     laplace = lz.fit(model, obs, method="laplace", draws=4000, seed=0)
@@ -69,6 +70,7 @@ def test_laplace_and_mcmc_agree_on_it(taught, tmp_path):
     assert lz.load(tmp_path / "fit.nc", model).predict((5, 5)).equals(laplace.predict((5, 5)))
 
 
+@pytest.mark.validate
 def test_it_can_stand_beside_a_bilinear_field(taught):
     """The one reads single values and the other weighted sums, and the Hessian couples them."""
 

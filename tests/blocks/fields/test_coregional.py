@@ -48,6 +48,7 @@ def test_the_covariance_is_that_of_the_mixed_latent_fields(latent, centring, flo
     )
 
 
+@pytest.mark.validate
 def test_the_loadings_are_independent_normals(float64):
     pattern = lz.PointPattern(np.zeros((0, 2)), SQUARE, {"kind": []})
     model = lz.models.multitype_lgcp(
@@ -62,6 +63,7 @@ def test_the_loadings_are_independent_normals(float64):
     assert np.abs(np.corrcoef(np.hstack([loadings, loadings**2]).T) - np.eye(18)).max() < 0.09
 
 
+@pytest.mark.validate
 def test_the_rotations_density_is_that_of_its_draws(float64):
     prior, normal = NearOrthogonal(2), stats.norm(0, 0.7)
     trials = normal.rvs((400_000, 2, 2), random_state=0)

@@ -139,6 +139,7 @@ def test_a_damaged_file_is_a_clear_error(name, tmp_path):
         readers.get(name, lz.read_raster)(tmp_path / name)
 
 
+@pytest.mark.validate
 @pytest.mark.filterwarnings("ignore::lgcpzoo.DataWarning", "ignore::lgcpzoo.DuplicatePointsWarning")
 def test_gorillas_from_files_on_the_command_line(gorillas, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

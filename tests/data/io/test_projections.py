@@ -209,8 +209,8 @@ def test_the_command_line_takes_degrees_as_they_are(tmp_path, monkeypatch, capsy
     level = np.log(3000 / true_area(*box) * 2 / np.expm1(2))
     for flags, crs in {
         "area.geojson": UTM,
-        "area.wkt --crs EPSG:4326": UTM,
-        "area.geojson --project EPSG:6933": "EPSG:6933",
+        "area.wkt --crs EPSG:4326 --no-report": UTM,
+        "area.geojson --project EPSG:6933 --no-report": "EPSG:6933",
     }.items():
         assert main(f"{command} --out out --overwrite --window {flags}".split()) == 0
         assert f"Projected to {crs}" in capsys.readouterr().out

@@ -60,6 +60,7 @@ def test_the_workers_warnings_reach_the_user(client):
         lz.fit_each([empty], seed=0, method="mle", executor=client.get_executor())
 
 
+@pytest.mark.validate
 def test_abc(client):
     model, options = zoo.ZOO["disturbed_ssi"][0](), {"simulations": 1800, "draws": 20}
     there = zoo.quietly(model, **options, executor=client.get_executor())
@@ -76,6 +77,7 @@ def dying_once(folder, pattern):
     return lz.stats.l_function(pattern)
 
 
+@pytest.mark.validate
 def test_killing_a_worker_in_mid_run_loses_nothing(client, tmp_path):
     workers, statistic = client.run(os.getpid).values(), functools.partial(dying_once, tmp_path)
     there = lz.checks.envelope(

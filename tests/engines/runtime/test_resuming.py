@@ -16,7 +16,7 @@ from lgcpzoo.fitting import run_fingerprint
 from lgcpzoo.results.results import posterior_of
 from lgcpzoo.saving.storage import decode, read_archive
 from tests import zoo
-from tests.helpers import SQUARE
+from tests.helpers import SQUARE, long_case
 from tests.zoo import quietly
 
 LONG = {"method": "mcmc", "chains": 3, "warmup": 40, "draws": 1500, "target_accept": 0.8}
@@ -59,6 +59,7 @@ def unbroken():
     return quietly(lgcp(), **LONG)
 
 
+@pytest.mark.validate
 def test_a_run_killed_and_resumed_gives_the_unbroken_draws(unbroken, tmp_path):
     path = tmp_path / "run.nc"
     script = (
@@ -107,7 +108,7 @@ def test_ctrl_c_in_the_warm_up_raises_and_can_be_resumed(unbroken, press_ctrl_c,
     [
         (lgcp, {"method": "ram", **SWEEPS}, 16),
         (lgcp, {"method": "pcnl", **SWEEPS, "draws": 100}, 1),
-        pytest.param(sigmoidal, {"method": "augmented", **SWEEPS}, 16, marks=pytest.mark.validate),
+        long_case(sigmoidal, {"method": "augmented", **SWEEPS}, 16),
         (zoo.ZOO["matern3"][0], SWEEPS, 16),
         (zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20}, 5),
         (zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20, "scheme": "mcmc"}, 30),

@@ -59,6 +59,7 @@ def test_an_empty_pattern_has_no_maximum_likelihood():
         ).converged
 
 
+@pytest.mark.validate
 def test_engines_agree_without_a_field():
     model = lz.models.poisson(uniform_pattern(300), "~ east", slope_covariates(), step=100)
     exact = lz.fit(model, seed=0)

@@ -120,15 +120,19 @@ def test_forecast_draws_are_joint(fit):
     whole = fit.forecast_count(2)
     assert np.allclose(fit.forecast_count([6], west) + fit.forecast_count(1, east), whole[:, :1])
     assert np.corrcoef(whole.T)[0, 1] > 0.3
+    assert np.allclose(fit.series(ahead=2)["mean"][5:], whole.mean(axis=0))
+    with pytest.raises(lz.InputError, match="rising times at which they end"):
+        fit.forecast([4])
+
+
+@pytest.mark.validate
+def test_a_forecasts_draws_are_correlated_with_the_last_periods():
     # The correlation is about 0.18, and one fit's draws give it with an error of 0.03.
     pairs = [
         (one.count(CORNER, by_period=True)[:, -1], one.forecast_count(1, CORNER)[:, 0])
         for one in lz.fit_each([model()] * 10, seed=0, method="laplace")
     ]
     assert np.corrcoef(np.hstack(pairs))[0, 1] > 0.15
-    assert np.allclose(fit.series(ahead=2)["mean"][5:], whole.mean(axis=0))
-    with pytest.raises(lz.InputError, match="rising times at which they end"):
-        fit.forecast([4])
 
 
 @pytest.mark.validate
@@ -326,7 +330,7 @@ def test_a_forecast_takes_one_value_or_level_for_all_places():
         "wave": lambda x, y: np.sin(x / 9),
     }
     rate = lz.models.poisson(POINTS, "~ cover + height + wave", covariates, domain=DOMAIN)
-    fit = lz.fit(rate, method="mle", seed=0)
+    fit = lz.fit(rate, method="mle", draws=40, seed=0)
     level, field, height, wave = posterior_of(fit).record.variables["beta"].T
     counts = fit.forecast_count(2, None, {"cover": "field", "height": [0, 0.5], "wave": 0.3})
     expected = 1e4 * np.exp((level + field + 0.3 * wave)[:, None] + np.outer(height, [0, 0.5]))

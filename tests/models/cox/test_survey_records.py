@@ -25,11 +25,11 @@ def detections(rng, scale=40, groups=2000, keep=lambda offset: True):
     return lz.PointPattern(xy, WINDOW, marks)[seen], marks
 
 
-def fitted(pattern, survey, detection=HALF_NORMAL, method="mle", **options):
+def fitted(pattern, survey, detection=HALF_NORMAL, method="mle", draws=1000, **options):
     model = lz.models.thinned_lgcp(
         pattern, survey=survey, detection=detection, field=False, step=2000, **options
     )
-    return lz.fit(model, method=method, seed=0)
+    return lz.fit(model, method=method, draws=draws, seed=0)
 
 
 def in_classes(pattern, edges=EDGES):
@@ -96,9 +96,9 @@ def test_group_sizes_have_the_likelihood_of_a_plain_sum_over_sizes(tmp_path):
         return len(size) * np.log(area) - logs.sum(), 4e6 * len(size) / area, 1 + excess
 
     best = optimize.minimize(lambda values: pieces(values)[0], [3, 0.5, 1, 0]).x
-    fit = fitted(
-        pattern, lz.Survey.lines(LINES, 100), lz.detection.HalfNormal("~ log(size)"), size="size"
-    )
+    # Each draw sums over all sizes at every node, which is slow.
+    detection = lz.detection.HalfNormal("~ log(size)")
+    fit = fitted(pattern, lz.Survey.lines(LINES, 100), detection, draws=40, size="size")
     means, (_, groups, mean_size) = fit.summary()["mean"], pieces(best)
     assert means["detection_beta[log(size)]"] == pytest.approx(best[1], rel=0.01)
     assert (fit.diagnostics["count"]["points"], means["mean_size"]) == pytest.approx(
@@ -123,7 +123,7 @@ def test_a_census_of_groups_knows_its_individuals():
 
 
 def test_the_dolphins_are_counted_as_animals():
-    fit = lz.fit(dolphins(field=False, size="size"), method="mle", seed=0)
+    fit = lz.fit(dolphins(field=False, size="size"), method="mle", draws=40, seed=0)
     # The published 241.4 groups, times the mean of 4649 animals in 47 groups.
     total = fit.diagnostics["count"]["points"] * fit.summary().loc["mean_size", "mean"]
     assert total == pytest.approx(241.4 * 4649 / 47, rel=1e-3)

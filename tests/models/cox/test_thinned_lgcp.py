@@ -13,6 +13,7 @@ from tests.surveys import dolphins, half_normal, walk, weeds
 XS = np.arange(5, 100, 10)
 
 
+@pytest.mark.validate
 def test_weeds_give_the_conventional_estimates():
     one = lz.fit(weeds("~ 1", field=False), method="mle", seed=0)
     found = [one.summary().loc["detection_scale", "mean"], one.diagnostics["count"]["points"]]
@@ -96,6 +97,7 @@ def test_simulates_detections_or_everything(surveyed):
     assert np.mean([len(p) for p in everything]) == pytest.approx(fit.count().mean(), rel=0.03)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(
     "survey",
     [

@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import lgcpzoo as lz
 from tests import zoo
-from tests.helpers import SQUARE, uniform_pattern
+from tests.helpers import SQUARE, long_case, uniform_pattern
 
 RNG = np.random.default_rng(0)
 
@@ -66,7 +66,7 @@ def test_counts_in_polygons_integrate_a_covariate_that_varies_within_them():
         fit.abundance()
 
 
-@pytest.mark.parametrize("family", ["binary", "poisson"])
+@pytest.mark.parametrize("family", ["binary", long_case("poisson")])
 def test_surveys_tell_an_effect_from_a_bias_and_totals_leave_the_bias_out(family):
     records, sites = uniform_pattern(150), uniform_pattern(200, seed=1).xy
     seen = np.random.default_rng(2).poisson(4 * np.exp(-2 + sites[:, 0] / 100))

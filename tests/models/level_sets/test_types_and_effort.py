@@ -78,6 +78,7 @@ def test_a_common_type_maps_the_classes_for_a_rare_one(tmp_path):
     assert lz.load(tmp_path / "fit.nc").intensity().equals(fit.intensity())
 
 
+@pytest.mark.validate
 def test_ground_that_was_not_searched_is_not_taken_for_empty():
     pattern = lz.PointPattern(in_the_west(300, 0), SQUARE)
     survey = lz.Survey.plots([shapely.box(0, 0, 60, 100)])

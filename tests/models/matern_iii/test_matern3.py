@@ -11,6 +11,7 @@ import lgcpzoo as lz
 from lgcpzoo.data.pattern import unchecked_pattern
 from lgcpzoo.models import Matern3Process
 from lgcpzoo.models.matern_iii.sampler import Sampler, State
+from tests.helpers import long_case
 from tests.joint import z_scores
 
 UNIT = lz.Window.box(0, 0, 1, 1)
@@ -58,15 +59,18 @@ def joint_distribution_scores(probabilistic, rounds, data_factor=1.0):
     return scores
 
 
-@pytest.mark.parametrize("probabilistic", [False, pytest.param(True, marks=pytest.mark.validate)])
+@pytest.mark.validate
+@pytest.mark.parametrize("probabilistic", [False, True])
 def test_a_sweep_preserves_the_joint_distribution(probabilistic):
     assert joint_distribution_scores(probabilistic, 5000).max() < 3.5
 
 
+@pytest.mark.validate
 def test_that_test_fails_for_a_wrong_radius():
     assert joint_distribution_scores(False, 1000, data_factor=1.15).max() > 5
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("probability", [1, 0.6])
 def test_simulation_follows_the_definition(probability):
     process, rng = (
@@ -141,7 +145,7 @@ def short_fit(model, **options):
         )
 
 
-@pytest.mark.parametrize("probability", [1.0, 0.8])
+@pytest.mark.parametrize("probability", [long_case(1.0), 0.8])
 def test_a_fit_recovers_the_parameters(probability):
     truth = {"intensity": 300, "radius": 0.05, "probability": probability}
     pattern = Matern3Process(**truth).simulate(UNIT, seed=1)

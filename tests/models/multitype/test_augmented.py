@@ -15,10 +15,12 @@ from tests.augmented import Refuted, joint_distribution_scores
 from tests.helpers import SQUARE, matern_correlation, uniform_pattern
 
 
+@pytest.mark.validate
 def test_a_sweep_preserves_the_joint_distribution(float64):
     assert joint_distribution_scores(1, rounds=5000).max() < 3.7
 
 
+@pytest.mark.validate
 def test_that_test_fails_the_refuted_sampler(float64):
     assert joint_distribution_scores(1, kind=Refuted, rounds=5000).max() > 5
 

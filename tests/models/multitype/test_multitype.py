@@ -28,10 +28,19 @@ def short_fit(model, **options):
 
 
 @pytest.fixture(scope="module")
-def fit():
-    return short_fit(
-        lz.models.sigmoidal(PROCESS.simulate(SQUARE, seed=0), types="type", domain=GRID)
-    )
+def model():
+    return lz.models.sigmoidal(PROCESS.simulate(SQUARE, seed=0), types="type", domain=GRID)
+
+
+@pytest.fixture(scope="module")
+def fit(model):
+    """Too short to judge any estimate by."""
+    return short_fit(model, warmup=20, draws=50)
+
+
+@pytest.fixture(scope="module")
+def longer(model):
+    return short_fit(model)
 
 
 def test_the_likelihood_is_equation_12(float64):
@@ -133,26 +142,35 @@ def test_the_summary_has_what_is_identified(fit):
         "intensity",
     }
     table = fit.summary()
-    correlation = table.loc["correlation[oak, ash]"]
-    assert correlation["lower"] < -1.87 / 2.05 < correlation["mean"] < -0.4
     assert table.loc["range[0]", "mean"] < table.loc["range[1]", "mean"]
-    counts = fit.model.observation.pattern.marks["type"].value_counts()
-    assert 1e4 * table.loc["intensity[ash]", "mean"] == pytest.approx(counts["ash"], rel=0.03)
     assert "beta[oak, Intercept]" in fit.priors
 
 
-def test_the_pair_correlation_of_a_fit_covers_the_truth(fit):
+@pytest.mark.validate
+def test_the_correlation_and_the_intensity_are_recovered(longer):
+    table = longer.summary()
+    correlation = table.loc["correlation[oak, ash]"]
+    assert correlation["lower"] < -1.87 / 2.05 < correlation["mean"] < -0.4
+    counts = longer.model.observation.pattern.marks["type"].value_counts()
+    assert 1e4 * table.loc["intensity[ash]", "mean"] == pytest.approx(counts["ash"], rel=0.03)
+    field, intensity = longer.field()["mean"][1], longer.intensity()["mean"][1]
+    assert np.corrcoef(field.values.ravel(), intensity.values.ravel())[0, 1] > 0.9
+
+
+@pytest.mark.validate
+def test_the_pair_correlation_of_a_fit_covers_the_truth(longer):
     r = [2, 10, 30]
-    draws, bands = (
-        fit.pair_correlation(r, draws=100),
-        fit.pair_correlation_summary(r, interval=0.99),
-    )
-    assert draws.dims == ("draw", "type_a", "type_b", "r")
-    assert len(draws) == 100
-    truth = PROCESS.pair_correlation(r)
+    bands, truth = longer.pair_correlation_summary(r, interval=0.99), PROCESS.pair_correlation(r)
     assert ((bands["lower"] < truth) & (truth < bands["upper"])).all()
     assert float(bands["upper"].sel(type_a="oak", type_b="ash", r=2)) < 1
     assert float(bands["r_hat"].max()) < 1.1
+
+
+def test_a_fit_has_a_pair_correlation_for_each_draw_and_pair_of_types(fit):
+    r = [2, 10, 30]
+    draws = fit.pair_correlation(r, draws=80)
+    assert draws.dims == ("draw", "type_a", "type_b", "r")
+    assert len(draws) == 80
     assert len(fit.plot_pair_correlation(r).get_legend().get_texts()) == 3
     with pytest.raises(lz.InputError, match="none negative"):
         fit.pair_correlation(-1)
@@ -166,27 +184,27 @@ def test_results_come_for_all_types_or_for_one(fit):
     assert one.dims == ("y", "x")
     np.testing.assert_array_equal(one, fit.field()["mean"].sel(type="ash"))
     assert float(maps.sum()) * (100 / 12) ** 2 == pytest.approx(fit.count().mean(), rel=1e-4)
-    assert np.corrcoef(fit.field()["mean"][1].values.ravel(), maps[1].values.ravel())[0, 1] > 0.9
     np.testing.assert_allclose(fit.predict([4, 96])["mean"][:, 0], maps[:, -1, 0], rtol=1e-6)
     assert [ax.get_title() for ax in fit.plot().axes if ax.images] == ["oak", "ash"]
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("field", ["fitted", "fresh"])
-def test_simulated_types_avoid_each_other(fit, field):
+def test_simulated_types_avoid_each_other(longer, field):
     def cross(pattern):
         oak, ash = (pattern[pattern.marks["type"] == name] for name in PROCESS.names)
         return lz.stats.k_function(oak, [5], other=ash) / (25 * np.pi)
 
-    assert np.mean([cross(one) for one in fit.simulate(20, seed=0, field=field)]) < 0.85
+    assert np.mean([cross(one) for one in longer.simulate(20, seed=0, field=field)]) < 0.85
     assert (
-        lz.checks.posterior_predictive(fit, cross, field=field, simulations=39, seed=0).p_value
+        lz.checks.posterior_predictive(longer, cross, field=field, simulations=39, seed=0).p_value
         > 0.05
     )
 
 
 @pytest.mark.validate
-def test_the_lgcp_is_a_rival_with_a_type_that_has_no_points(fit):
-    pattern = fit.model.observation.pattern
+def test_the_lgcp_is_a_rival_with_a_type_that_has_no_points(longer):
+    pattern = longer.model.observation.pattern
     rival = short_fit(
         lz.models.multitype_lgcp(pattern, types="type", levels=["ash", "elm", "oak"], domain=GRID),
         warmup=60,
@@ -221,7 +239,7 @@ def test_on_a_mesh_the_fields_are_the_loadings_times_the_latent_ones(float64):
 
 
 def test_one_type_has_plain_variables():
-    one = short_fit(lz.models.sigmoidal(uniform_pattern(60), domain=GRID), warmup=60, draws=60)
+    one = short_fit(lz.models.sigmoidal(uniform_pattern(60), domain=GRID), warmup=20, draws=60)
     assert set(one.summary().index) == {"beta[Intercept]", "range", "sigma", "bound", "intensity"}
     assert one.intensity()["mean"].dims == ("y", "x")
     assert one.pair_correlation(5).shape == (120, 1, 1, 1)

@@ -35,6 +35,11 @@ PLAIN = {
 }
 
 
+def spread(count):
+    """Places spread evenly over the box of HOLED."""
+    return stats.qmc.Sobol(2, rng=0).random(count) * (100, 90)
+
+
 @pytest.fixture(scope="module")
 def glands():
     return lz.datasets.sweat_glands(external("sweat"))
@@ -49,9 +54,8 @@ def test_the_published_files_are_read(glands, tmp_path):
         lz.datasets.sweat_glands(tmp_path)
 
 
-@pytest.mark.parametrize(
-    "subject", [205, *(pytest.param(n, marks=pytest.mark.validate) for n in (42, 50, 96, 20, 71))]
-)
+@pytest.mark.validate
+@pytest.mark.parametrize("subject", [205, 42, 50, 96, 20, 71])
 def test_likelihoods_and_estimates_match_the_reference(glands, subject):
     pattern, known = (
         glands[subject].pattern,
@@ -76,12 +80,9 @@ def test_likelihoods_and_estimates_match_the_reference(glands, subject):
 
 
 @pytest.mark.parametrize("name", PROCESSES)
-def test_arrival_densities_integrate_to_one_and_are_those_simulated(name):
-    process, rng = PROCESSES[name], np.random.default_rng(0)
-    pattern, trials = (
-        process.simulate(HOLED, 12, seed=rng),
-        stats.qmc.Sobol(2, rng=0).random(2**16) * (100, 90),
-    )
+def test_arrival_densities_integrate_to_one(name):
+    process = PROCESSES[name]
+    pattern, trials = process.simulate(HOLED, 12, seed=np.random.default_rng(0)), spread(2**16)
     for count in (0, 1, 11):
         assert 9000 * process.next_density(pattern[:count], trials).mean() == pytest.approx(
             1, abs=0.003
@@ -89,10 +90,17 @@ def test_arrival_densities_integrate_to_one_and_are_those_simulated(name):
     assert process.log_densities(pattern)[-1] == pytest.approx(
         np.log(process.next_density(pattern[:11], pattern.xy[11:])[0])
     )
-    # The last point's distance from the others, as a rank among those that its density gives.
-    ranks, trials = [], trials[:4096][HOLED.contains(trials[:4096])]
-    for _ in range(300):
-        *earlier, last = process.simulate(HOLED, 12, seed=rng).xy
+
+
+@pytest.mark.validate
+@pytest.mark.parametrize("name", PROCESSES)
+def test_arrival_densities_are_those_simulated(name):
+    """The last point's distance from the others, as a rank among those that its density gives."""
+    process, rng, trials = PROCESSES[name], np.random.default_rng(0), spread(4096)
+    ranks, trials = [], trials[HOLED.contains(trials)]
+    patterns = [process.simulate(HOLED, 12, seed=rng) for _ in range(301)]
+    for pattern in patterns[1:]:  # the first is that of the test above
+        *earlier, last = pattern.xy
         weights = PLAIN[name](cdist(trials, earlier))
         weights = (1 - process.noise) * weights / weights.sum() + process.noise / len(trials)
         ranks.append(weights @ (cdist(trials, earlier).min(axis=1) < cdist([last], earlier).min()))
@@ -128,6 +136,7 @@ def test_the_series_gives_the_exact_density_inside_its_box_and_outside(noisy, fl
         np.testing.assert_allclose(ours[1:], exact[1:], rtol=10 * tolerance)
 
 
+@pytest.mark.validate
 def test_the_posterior_is_that_of_a_grid_in_plain_numpy(noisy, noisy_fit):
     nodes = np.stack(np.meshgrid(*[(np.arange(60) + 0.5) / 0.6] * 2), axis=-1).reshape(-1, 2)
     to_nodes, among = (
@@ -156,6 +165,7 @@ def test_the_posterior_is_that_of_a_grid_in_plain_numpy(noisy, noisy_fit):
         assert row["sd"] == pytest.approx(np.sqrt(np.sum(weights * (values - mean) ** 2)), rel=0.1)
 
 
+@pytest.mark.validate
 def test_noise_is_told_from_the_rest_and_can_be_left_out(noisy, noisy_fit):
     chances, truth = noisy_fit.noise_probability(), noisy.marks["noise"].to_numpy()
     assert chances.mean() == pytest.approx(noisy_fit.summary().loc["noise", "mean"], abs=0.015)
@@ -203,6 +213,7 @@ def test_the_order_can_come_from_a_mark():
         lz.models.softcore(noisy, order="noise")
 
 
+@pytest.mark.validate
 def test_the_hard_core_has_the_general_likelihood_and_is_recovered(float64):
     process = SequentialProcess.hardcore(6, 0.1)
     pattern = process.simulate(HOLED, 70, seed=0)

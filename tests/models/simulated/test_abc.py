@@ -7,6 +7,7 @@ from scipy import stats
 
 import lgcpzoo as lz
 from lgcpzoo.models.simulated.disturbed_ssi import summaries
+from tests.helpers import long_case
 
 PRIORS = {"mean": dist.Normal(0, 2), "rate": dist.Gamma(2.0, 1.0), "sd": 0.5}
 
@@ -22,7 +23,7 @@ def toy():
     )
 
 
-@pytest.mark.parametrize("scheme", ["importance", "mcmc", "rejection"])
+@pytest.mark.parametrize("scheme", ["importance", long_case("mcmc"), "rejection"])
 def test_each_scheme_finds_the_posterior_at_its_tolerance(toy, scheme):
     fit = lz.fit(toy, seed=0, scheme=scheme, simulations=100_000, tolerance=0.25, draws=4000)
     # The count must match exactly, which is conjugate; the normal must fall in an interval.

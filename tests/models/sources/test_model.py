@@ -43,6 +43,7 @@ def fit(plots):
     return lz.fit(lz.models.influence(*plots, edge="none", cell=1, pad=8), seed=0)
 
 
+@pytest.mark.validate
 def test_the_simulator_has_its_intensity(plots):
     trees = plots[1]["corner"]
     counts = [
@@ -155,6 +156,7 @@ def test_replicates_are_cross_validated(fit):
     assert 10 < optimism < 200
 
 
+@pytest.mark.validate
 def test_a_marks_effect_is_recovered_in_one_plot():
     rng, window = np.random.default_rng(1), lz.Window.box(0, 0, 30, 30)
     xy, sizes = uniform_pattern(30, window).xy, rng.uniform(10, 60, 30)
