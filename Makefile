@@ -48,7 +48,7 @@ lint: $(READY)
 
 # PART=name runs one of the parts in tests/parts.py.
 validate: $(DOCS_READY)
-	$(PYTEST) -m validate -rPfEs --durations 20 $(if $(PART),--part $(PART))
+	$(PYTEST) -m validate -rPfEs --durations 20 $(if $(PART),--part=$(PART))
 
 bench: $(READY)
 	$(BIN)/python -m benchmarks $(PART)
