@@ -207,6 +207,13 @@ def quietly(model, *args, **options):
         return lz.fit(model, *args, seed=0, **options)
 
 
+def coarsely(model, *args, **options):
+    """A fit on a domain that is small or coarse on purpose. Any other warning fails the test."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", lz.ResolutionWarning)
+        return lz.fit(model, *args, seed=0, **options)
+
+
 def save(fit, path):
     """Save a fit that may have a function as a covariate, and must lose nothing else."""
     with warnings.catch_warnings():

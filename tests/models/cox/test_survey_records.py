@@ -118,7 +118,7 @@ def test_group_sizes_have_the_likelihood_of_a_plain_sum_over_sizes(tmp_path):
 
 def test_a_census_of_groups_knows_its_individuals():
     pattern = lz.PointPattern([(1, 1), (5, 5), (9, 9)], WINDOW, {"size": [1, 4, 10]})
-    fit = fitted(pattern, lz.Survey.plots([WINDOW.geometry]), None, "laplace", size="size")
+    fit = fitted(pattern, lz.Survey.plots([WINDOW.geometry]), None, "laplace", 40, size="size")
     assert (fit.abundance()["realised_individuals"] == 15).all()
 
 
