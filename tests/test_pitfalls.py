@@ -71,6 +71,7 @@ def test_replicates_of_20_0_and_15_points_all_fit():
     assert counts == pytest.approx(list(sizes.values()), abs=1)
 
 
+@pytest.mark.validate
 @pytest.mark.filterwarnings(
     "ignore::lgcpzoo.ConvergenceWarning", "ignore::lgcpzoo.ResolutionWarning"
 )

@@ -104,6 +104,7 @@ def dispersion(patterns):
     )
 
 
+@pytest.mark.validate
 def test_simulations_have_the_clumps(fit):
     mean = fit.summary().loc["nugget", "mean"]
     assert dispersion(fit.simulate(60, seed=0)) == pytest.approx(mean, rel=0.1)
@@ -134,6 +135,7 @@ def test_the_score_is_that_of_the_mean_intensity_given_the_other_points():
     assert score == pytest.approx(counts.sum() * np.log(RATE) - RATE * 1e4, abs=0.05)
 
 
+@pytest.mark.validate
 def test_thinning_rewards_a_nugget_where_there_are_clumps(fit):
     plain = lz.fit(lz.models.poisson(clumped()[1], step=CELL), method="laplace", seed=0)
     table = lz.compare({"nugget": fit, "plain": plain}, seed=0, draws=50)
@@ -160,6 +162,7 @@ def test_unseen_points_come_in_clumps():
     assert unseen.var() == pytest.approx(400 + 400**2 * NUGGET / 5000, rel=0.15)
 
 
+@pytest.mark.validate
 def test_a_fit_warns_of_clumps_and_the_named_option_mends_it(fit, tmp_path):
     pattern, options = (
         clumped()[1],

@@ -28,6 +28,7 @@ def fitted(detection, method):
     return lz.fit(model, method=method, seed=0)
 
 
+@pytest.mark.validate
 def test_hazard_rate_estimates_are_those_of_the_distances_own_likelihood():
     distances = np.abs(PATTERN.xy[:, 0] % 20 - 10)
 

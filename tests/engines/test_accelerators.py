@@ -11,10 +11,11 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.engines import svi
-from lgcpzoo.engines.laplace import block, hessian
+from lgcpzoo.engines.laplace import hessian
 from lgcpzoo.engines.mcmc import placement
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from tests import zoo
+from tests.helpers import long_case
 
 
 def for_cuda(function, *args):
@@ -66,7 +67,7 @@ def test_the_sampling_loop(options, monkeypatch):
     assert ("xf64>" in text) == ("precision" not in options)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
+@pytest.mark.parametrize("precision", ["float32", long_case("float64")])
 def test_every_float32_product_asks_for_full_precision(precision, monkeypatch):
     monkeypatch.setattr(placement, "_MIN_GUIDED", 0)
     model = lz.models.lgcp(zoo.points(), "~ x", domain=zoo.GRID, step=10)
@@ -111,7 +112,7 @@ def test_every_kernel_of_laplace(solver, monkeypatch):
         return prepare(self, *args)
 
     monkeypatch.setattr(QuickJit, "prepare", noting)
-    monkeypatch.setattr(hessian, "plan_for_device", block.CompiledPlan)
+    monkeypatch.setattr(hessian, "plan_for_device", hessian.CompiledPlan)
     fit = zoo.quietly(small(), method="laplace", solver=solver, integrate=False, draws=10)
     assert fit.diagnostics["mode"]["sigma"] == pytest.approx(on_cpu.diagnostics["mode"]["sigma"])
     assert len(seen) >= 8

@@ -127,6 +127,7 @@ def test_nuts_and_mcmc_agree(small_model, sampled):
     )
 
 
+@pytest.mark.validate
 def test_svi_finds_the_effects_and_warns_about_the_field(small_model, sampled):
     with pytest.warns(lz.ApproximationWarning, match="understates"):
         fit = lz.fit(small_model, method="svi", seed=0)

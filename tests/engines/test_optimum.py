@@ -6,7 +6,7 @@ import pytest
 from benchmarks.landscape import landscape
 from lgcpzoo.engines.laplace.marginal import Conditional, NoModeError
 from lgcpzoo.engines.laplace.optimum import find_peak
-from tests.zoo import quietly
+from tests.zoo import coarsely
 
 
 class Known:
@@ -42,7 +42,7 @@ def test_the_mode_and_the_curvature_of_a_narrow_valley(start):
 
 def test_a_field_takes_few_evaluations():
     # L-BFGS between rounds of differences takes 14 here.
-    fit = quietly(landscape(1e4), method="laplace", integrate=False, draws=10)
+    fit = coarsely(landscape(1e4), method="laplace", integrate=False, draws=10)
     assert fit.converged
     assert fit.diagnostics["evaluations"] <= 10
 

@@ -111,6 +111,7 @@ def test_two_devices_give_the_results_of_one(processes, shard, alone, tmp_path):
         np.testing.assert_array_equal(np.load(tmp_path / f"{number}.npy"), alone)
 
 
+@pytest.mark.validate
 def test_vectorised_chains_are_the_same_chains(alone):
     np.testing.assert_array_equal(table(shadowed(vectorise=True)), alone)
 
@@ -154,9 +155,9 @@ def test_float32_warns_where_it_loses_the_coordinates():
             1.6 + slope * (jax.numpy.asarray(obs.x) - 9e6 - 5) + 0.3 * jax.numpy.sin(obs.x),
         )
 
-    before = quietly(model, method="mle").summary()
+    before = lz.fit(model, method="mle", seed=0).summary()
     assert "Use float64" in " ".join(quietly(model, **RUN, precision="float32").warnings)
-    assert quietly(model, method="mle").summary().equals(before)
+    assert lz.fit(model, method="mle", seed=0).summary().equals(before)
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,7 @@ def stand():
     return lz.PointPattern(xy, STAND, {"dbh": rng.uniform(20, 60, len(xy))})
 
 
+@pytest.mark.validate
 def test_the_rules_and_their_areas_match_ray_tracing(stand):
     scan, stems = (
         lz.fieldwork.LaserScan(stand, (0, 0), 10, diameter="dbh", diameter_scale=0.01),

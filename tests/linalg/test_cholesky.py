@@ -153,6 +153,7 @@ def test_threads_do_not_change_the_factor():
     np.testing.assert_array_equal(alone.selected_inverse(), threaded.selected_inverse())
 
 
+@pytest.mark.validate
 def test_selected_inverse_is_stable_over_many_panels():
     terms = LatticeField.build((60, 200), 0, 1, 1).precision_terms()
     matrix = 0.01 * terms[0] + 0.2 * terms[1] + terms[2]

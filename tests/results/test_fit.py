@@ -133,6 +133,7 @@ def test_prediction_for_a_users_model():
         lz.fit(lambda: model(obs, False), method="laplace", seed=0).predict([77, 3])
 
 
+@pytest.mark.validate
 def test_simulated_patterns_follow_the_posterior(small_fit, plain):
     patterns, region = small_fit.simulate(2000, seed=0), lz.Window.box(3, 11, 42, 58)
     counts = np.array([region.contains(p.xy).sum() for p in patterns])

@@ -11,7 +11,6 @@ from lgcpzoo.domains.grids.bilinear import interpolation
 from lgcpzoo.domains.grids.grid import inner_cells
 from lgcpzoo.results.summaries import summarise
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
-from tests.zoo import quietly
 
 GRID = lz.Grid(SQUARE, 10, 40)
 
@@ -75,8 +74,11 @@ def test_maps_and_predictions_are_of_one_surface():
 def test_a_check_thins_huge_patterns_and_says_what_they_mean(capsys):
     pattern = uniform_pattern(150)
     priors = {"range": 40, "sigma": 3.5, "beta": -3}
-    fit = quietly(
-        lz.models.lgcp(pattern, domain=GRID, priors=priors, step=10), method="laplace", draws=50
+    fit = lz.fit(
+        lz.models.lgcp(pattern, domain=GRID, priors=priors, step=10),
+        method="laplace",
+        draws=50,
+        seed=0,
     )
     check = {"field": "fresh", "simulations": 39, "seed": 0}
     with pytest.warns(lz.ApproximationWarning, match="do not use the model to simulate.*thinned"):

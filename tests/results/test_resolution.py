@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
-from tests.helpers import SQUARE, small_pattern, uniform_pattern
+from tests.helpers import SQUARE, long_case, small_pattern, uniform_pattern
 from tests.validation.fine_lattice import simulate
 
 QUICK = {"seed": 0, "integrate": False, "draws": 200}
@@ -60,7 +60,7 @@ def test_a_function_of_your_own_is_refined_on_a_mesh():
         )
 
 
-@pytest.mark.parametrize("factor", [False, True])
+@pytest.mark.parametrize("factor", [long_case(False), True])
 def test_cells_that_blur_a_covariate_warn_and_pixels_mend_it(factor):
     centres = np.arange(100) + 0.5
     peak = np.exp(-((centres - 43) ** 2 + (centres[:, None] - 57) ** 2) / (150 if factor else 18))

@@ -33,8 +33,8 @@ def poisson():
     pattern = lz.simulate.poisson(
         SQUARE, lambda x, y: np.exp(-3.5 + STRIPES(x, y) - SOIL(x, y) / 2), seed=0
     )
-    return zoo.quietly(
-        lz.models.poisson(pattern, "~ z + soil", COVARIATES, step=10), method="laplace"
+    return lz.fit(
+        lz.models.poisson(pattern, "~ z + soil", COVARIATES, step=10), method="laplace", seed=0
     )
 
 
@@ -108,7 +108,7 @@ def test_a_field_stays_in_a_scenario_and_returns_to_its_prior_on_new_ground():
     model = lz.models.lgcp(
         small_pattern(), domain=lz.Grid(SQUARE, 5, 30), priors=priors, integration="cells"
     )
-    fit = zoo.quietly(model, method="laplace")
+    fit = lz.fit(model, method="laplace", seed=0)
     assert np.allclose(fit.count(WEST, covariates={}), fit.count(WEST))
     level, both = coefficients(fit)[0], lz.Window.box(50, 0, 200, 100)
     logs = np.log(fit.intensity_draws(1000, window=both)) - level[:, None, None]
@@ -196,7 +196,7 @@ def test_a_functions_effect_is_found_by_running_it(poisson):
         lz.observe("points", obs, -3.5 + bend * obs.covariates["z"] ** 2)
 
     obs = lz.Observation(poisson.model.observation.pattern, None, {"z": STRIPES}, step=10)
-    fit = zoo.quietly(bent, obs, method="mle", draws=100)
+    fit = lz.fit(bent, obs, method="mle", draws=100, seed=0)
     expected = fit.summary().loc["bend", "mean"] * (np.array([0, 0.25, 1]) - 0.375)
     assert np.allclose(fit.effect("z", [0, 0.5, 1])["mean"], expected)
 
@@ -226,10 +226,11 @@ def test_the_marginal_likelihood_is_the_integral_over_the_priors():
         sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.3))
         lz.observe("points", obs, -4.5 + lz.random_effect("half", obs, sigma=sigma))
 
-    fit = zoo.quietly(
+    fit = lz.fit(
         model,
         lz.Observation(lz.PointPattern(xy, SQUARE), None, {"half": edges}, step=50),
         method="laplace",
+        seed=0,
     )
     u, logs = np.linspace(-3, 3, 2001), np.linspace(-2, 2, 401)
     likelihoods = counts[:, None] * (u - 4.5) - 5000 * np.exp(u - 4.5)
@@ -243,7 +244,7 @@ def test_the_marginal_likelihood_is_the_integral_over_the_priors():
 def test_with_a_field_it_is_the_mean_likelihood_of_the_priors_draws():
     pattern, grid = zoo.points(25), lz.Grid(zoo.WINDOW, 10, 20)
     priors = {"beta": dist.Normal(-4, 0.3), "range": 25, "sigma": dist.LogNormal(-1, 0.3)}
-    fit = zoo.quietly(
+    fit = zoo.coarsely(
         lz.models.lgcp(pattern, domain=grid, priors=priors, integration="cells"), method="laplace"
     )
     rng = np.random.default_rng(0)

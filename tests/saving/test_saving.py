@@ -190,7 +190,11 @@ def test_a_model_of_your_own_is_passed_again(tmp_path):
         alone = lz.load(path)
     assert alone.summary().equals(fit.summary())
     np.testing.assert_array_equal(alone.idata.sample_stats["expected_count"][0], fit.count())
-    for call in (lambda: alone.intensity(), lambda: alone.simulate(seed=0), lambda: alone.save(path)):
+    for call in (
+        lambda: alone.intensity(),
+        lambda: alone.simulate(seed=0),
+        lambda: alone.save(path),
+    ):
         with pytest.raises(lz.InputError, match=r"function of your own.*lz.load\(path, model\)"):
             call()
     assert lz.load(path, own).intensity().equals(fit.intensity())

@@ -26,6 +26,7 @@ def test_cox_multiplies_the_intensity_by_the_exponential_of_any_field():
     assert [(x < 50).sum(), (x > 50).sum()] == pytest.approx([2500, 7500], rel=0.05)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(("nu", "range_"), [(0.5, 20), (2, 150), (np.inf, 30)])
 def test_gaussian_fields_have_the_matern_covariance_and_do_not_wrap(nu, range_):
     rng = np.random.default_rng(0)
@@ -37,6 +38,7 @@ def test_gaussian_fields_have_the_matern_covariance_and_do_not_wrap(nu, range_):
     )
 
 
+@pytest.mark.validate
 def test_lgcp_has_its_mean_intensity_and_pair_correlation():
     patterns = [
         lz.simulate.lgcp(SQUARE, 0.1, range=10, sigma=1, cell=0.5, seed=s) for s in range(60)
@@ -47,6 +49,7 @@ def test_lgcp_has_its_mean_intensity_and_pair_correlation():
     np.testing.assert_allclose(found, np.exp(matern_correlation(r, 10, 1)), rtol=0.1)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("gamma", [0, 0.4])
 def test_strauss_matches_exact_rejection_sampling(gamma):
     def summary(xy):
@@ -62,6 +65,7 @@ def test_strauss_matches_exact_rejection_sampling(gamma):
     assert (np.abs(found.mean(axis=0) - exact.mean(axis=0)) <= 3 * error).all()
 
 
+@pytest.mark.validate
 def test_hard_core_is_kept_and_pseudolikelihood_recovers_beta():
     pattern = lz.simulate.hardcore(UNIT, lambda x, y: 1000 * np.exp(x), 0.015, seed=0)
     assert pdist(pattern.xy).min() >= 0.015

@@ -28,12 +28,18 @@ LOADINGS, RANGES = (
 def test_the_covariance_is_that_of_the_mixed_latent_fields(latent, centring, float64):
     def covariance(field, matern, centring):
         white = np.zeros(field.white_size)
-        linear = jax.jacfwd(lambda white: field.colour(matern, white, centring)[0])(white)
-        precision = -jax.hessian(lambda white: field.colour(matern, white, centring)[1])(white)
+
+        def coloured(white):
+            return field.colour(matern, white, centring)
+
+        @jax.jit
+        def derivatives(white):
+            linear = jax.jacfwd(lambda white: coloured(white)[0])(white)
+            return linear, -jax.hessian(lambda white: coloured(white)[1])(white), coloured(white)[1]
+
+        linear, precision, density = map(np.asarray, derivatives(white))
         # The density must be normalised in the same way for all parameters.
-        assert float(field.colour(matern, white, centring)[1]) == pytest.approx(
-            np.linalg.slogdet(precision)[1] / 2
-        )
+        assert density == pytest.approx(np.linalg.slogdet(precision)[1] / 2)
         return linear @ np.linalg.solve(precision, linear.T)
 
     expected = sum(

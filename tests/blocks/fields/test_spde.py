@@ -22,6 +22,7 @@ def precision(field, matern):
     return sum(weight * term for weight, term in terms)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("nu", [1, 2])
 def test_covariance_approaches_the_matern_even_at_the_windows_corner(nu):
     errors = []

@@ -115,7 +115,7 @@ def test_a_varying_coefficient_is_mapped():
     kept = np.random.default_rng(1).random(5000) < np.exp((x / 50 - 1) * stripes(x, y) - 1)
     grid = lz.Grid(SQUARE, 10, 50, interpolation="constant")
     model = lz.models.poisson(pattern[kept], "~ svc(z)", {"z": stripes}, domain=grid, step=5)
-    slope = zoo.quietly(model, **LAPLACE).effect("z")["mean"]
+    slope = zoo.coarsely(model, **LAPLACE).effect("z")["mean"]
     assert float(np.sqrt(((slope - (slope["x"] / 50 - 1)) ** 2).mean())) < 0.2
 
 

@@ -42,7 +42,7 @@ def models():
 
 def test_many_fits_and_their_folds(client):
     here, there = (
-        lz.fit_each(models(), seed=0, method="mle", executor=own)
+        lz.fit_each(models(), seed=0, method="mle", draws=100, executor=own)
         for own in (None, client.get_executor())
     )
     for name, fit in here.items():
@@ -91,8 +91,8 @@ def test_killing_a_worker_in_mid_run_loses_nothing(client, tmp_path):
 
 def test_fits_in_threads_do_not_disturb_each_other():
     with ThreadPoolExecutor(3) as pool:
-        there = lz.fit_each(models(), seed=0, method="mle", executor=pool)
-    for name, fit in lz.fit_each(models(), seed=0, method="mle").items():
+        there = lz.fit_each(models(), seed=0, method="mle", draws=100, executor=pool)
+    for name, fit in lz.fit_each(models(), seed=0, method="mle", draws=100).items():
         np.testing.assert_equal(zoo.results(there[name]), zoo.results(fit))
 
 

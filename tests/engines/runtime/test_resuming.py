@@ -111,7 +111,9 @@ def test_ctrl_c_in_the_warm_up_raises_and_can_be_resumed(unbroken, press_ctrl_c,
         long_case(sigmoidal, {"method": "augmented", **SWEEPS}, 16),
         (zoo.ZOO["matern3"][0], SWEEPS, 16),
         (zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20}, 5),
-        (zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20, "scheme": "mcmc"}, 30),
+        long_case(
+            zoo.ZOO["disturbed_ssi"][0], {"simulations": 1200, "draws": 20, "scheme": "mcmc"}, 30
+        ),
     ],
     ids=["ram", "pcnl", "augmented", "matern3", "abc", "abc-mcmc"],
 )
@@ -173,7 +175,7 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(tmp_path, monk
     assert list(tmp_path.iterdir()) == []
 
 
-@pytest.mark.parametrize("in_fallback", [False, True])
+@pytest.mark.parametrize("in_fallback", [long_case(False), True])
 def test_a_run_that_gives_up_its_whitening_resumes_on_either_side(
     in_fallback, monkeypatch, tmp_path
 ):

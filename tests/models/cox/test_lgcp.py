@@ -29,6 +29,7 @@ def test_units_and_offset_only_rescale_the_fit():
     np.testing.assert_allclose(kilometres.count(), metres.count(), rtol=1e-4)
 
 
+@pytest.mark.validate
 def test_a_coarse_field_does_not_blur_a_narrow_peak():
     rng, centres = np.random.default_rng(0), np.arange(0.5, 100)
     peak = np.exp(-((centres - 31) ** 2 + (centres[:, None] - 57) ** 2) / 8)

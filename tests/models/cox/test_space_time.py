@@ -10,9 +10,9 @@ import xarray as xr
 
 import lgcpzoo as lz
 from lgcpzoo.results.results import posterior_of
-from tests.helpers import SQUARE, assert_agree, block_scores
+from tests.helpers import SQUARE, assert_agree, block_scores, long_case
 from tests.moving import dated_points, expected_counts
-from tests.zoo import quietly
+from tests.zoo import coarsely, quietly
 
 GRID = lz.Grid(SQUARE, 12.5, 37.5)
 RNG = np.random.default_rng(3)
@@ -29,7 +29,7 @@ def model(domain=DOMAIN, **options):
 
 @pytest.fixture(scope="module")
 def fit():
-    return quietly(model(), method="laplace")
+    return coarsely(model(), method="laplace")
 
 
 def test_a_poisson_rate_has_its_closed_form_in_unequal_and_empty_periods():
@@ -52,9 +52,10 @@ def test_a_poisson_rate_has_its_closed_form_in_unequal_and_empty_periods():
         fit.forecast(1)
 
 
+@pytest.mark.validate
 def test_one_period_gives_the_spatial_posterior():
-    once = quietly(model(lz.SpaceTime(GRID, "t", [0, 5], dynamics="independent")), **QUICK)
-    plain = quietly(model(GRID), **QUICK)
+    once = coarsely(model(lz.SpaceTime(GRID, "t", [0, 5], dynamics="independent")), **QUICK)
+    plain = coarsely(model(GRID), **QUICK)
     table = once.summary()
     table.loc["beta[Intercept]", ["mean", "lower", "upper"]] += np.log(5)
     assert np.allclose(table, plain.summary(), rtol=1e-4)
@@ -144,13 +145,14 @@ def test_simulations_have_times_and_pass_the_space_time_k_test(fit):
     assert lz.checks.posterior_predictive(fit, statistic, simulations=39, seed=0).p_value > 0.05
 
 
+@pytest.mark.validate
 def test_forecasting_prefers_the_dynamics_that_made_the_data(fit):
-    fresh = quietly(model(lz.SpaceTime(GRID, "t", range(6), dynamics="independent")), **QUICK)
+    fresh = coarsely(model(lz.SpaceTime(GRID, "t", range(6), dynamics="independent")), **QUICK)
     table = lz.compare({"ar1": fit, "fresh": fresh}, method="forecast", folds=2, draws=200, seed=0)
     assert table.index[0] == "ar1"
     assert abs(table["elpd_diff"].iloc[1]) > 2 * table["dse"].iloc[1]
     with pytest.raises(lz.InputError, match="their periods"):
-        lz.compare({"a": fit, "b": quietly(model(GRID), **QUICK)}, seed=0)
+        lz.compare({"a": fit, "b": coarsely(model(GRID), **QUICK)}, seed=0)
 
 
 def test_a_forecasts_score_is_that_of_a_fit_to_the_earlier_periods():
@@ -158,7 +160,7 @@ def test_a_forecasts_score_is_that_of_a_fit_to_the_earlier_periods():
     whole = lz.models.poisson(
         POINTS, domain=lz.SpaceTime(None, "t", range(6)), priors=priors, step=50
     )
-    score = lz.cross_validate(quietly(whole, **QUICK), method="forecast", folds=1, seed=0)
+    score = lz.cross_validate(lz.fit(whole, **QUICK, seed=0), method="forecast", folds=1, seed=0)
     before, last = np.bincount(POINTS.marks["t"] >= 4)
     assert block_scores(score).sum() == pytest.approx(
         last * np.log(before / 4e4) - before / 4, abs=0.3
@@ -177,16 +179,16 @@ def test_a_function_for_space_runs_in_time_and_forecasts():
         lz.observe("points", obs, numpyro.sample("slope", dist.Normal()) * (time - time.mean()) - 4)
 
     obs = lz.Observation(POINTS, DOMAIN, integration="cells")
-    fit = quietly(mine, obs, **QUICK)
+    fit = coarsely(mine, obs, **QUICK)
     assert 0.6 < fit.summary().loc["rho", "mean"] < 0.95
     assert fit.forecast(1)["mean"].shape == (1, 8, 8)
     with pytest.raises(lz.InputError, match="cannot predict in new periods.*centre by fixed"):
-        quietly(centred, obs, **QUICK).forecast(1)
+        lz.fit(centred, obs, **QUICK, seed=0).forecast(1)
 
 
 def test_a_random_walk_beside_a_lasting_field():
     domain = lz.SpaceTime(GRID, "t", [0, 1, 2, 5], dynamics="random_walk", lasting=True)
-    fit = quietly(model(domain, formula="~ time"), draws=200, **QUICK)
+    fit = coarsely(model(domain, formula="~ time"), draws=200, **QUICK)
     assert {"sigma_step", "range_lasting", "sigma_lasting"} < set(fit.summary().index)
     assert fit.field("lasting")["mean"].dims == ("y", "x")
     variances = fit.idata.posterior["sigma"] ** 2 + fit.idata.posterior["sigma_lasting"] ** 2
@@ -200,8 +202,8 @@ def test_files_have_a_cf_time_axis_and_a_band_for_each_period(fit, tmp_path):
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(POINTS.marks["t"] * 30, "D")
     domain = lz.SpaceTime(None, "date", "month", zone="Europe/Madrid")
     points = lz.PointPattern(POINTS.xy, SQUARE, {"date": dates})
-    maps = quietly(
-        lz.models.poisson(points, "~ x + time", domain=domain, step=25), **QUICK
+    maps = lz.fit(
+        lz.models.poisson(points, "~ x + time", domain=domain, step=25), **QUICK, seed=0
     ).intensity(cell=50)
     lz.write_map(maps, tmp_path / "maps.nc")
     with xr.open_dataset(tmp_path / "maps.nc") as read:
@@ -266,6 +268,7 @@ def test_dated_transects_give_each_periods_abundance():
     assert np.isfinite(block_scores(lz.cross_validate(fit, folds=2, draws=50, seed=0))).all()
 
 
+@pytest.mark.validate
 def test_counts_in_the_cells_give_the_lattices_posterior(fit):
     x, y = 12.5 * np.indices((8, 8)).reshape(2, -1)
     counts = np.histogramdd(
@@ -276,7 +279,7 @@ def test_counts_in_the_cells_give_the_lattices_posterior(fit):
     areas = lz.models.aggregated_lgcp(
         squares, counts.reshape(64, 5), domain=domain, priors=priors, step=12.5
     )
-    summed, lattice = quietly(areas, **QUICK), quietly(model(priors=priors), **QUICK)
+    summed, lattice = coarsely(areas, **QUICK), coarsely(model(priors=priors), **QUICK)
     for name, value in lattice.diagnostics["mode"].items():
         assert summed.diagnostics["mode"][name] == pytest.approx(value, rel=3e-3)
     assert np.allclose(summed.forecast_count(1).mean(), lattice.forecast_count(1).mean(), rtol=0.05)
@@ -286,12 +289,12 @@ def test_counts_in_the_cells_give_the_lattices_posterior(fit):
     assert (scores < 0).sum() == 64
 
 
-@pytest.mark.parametrize("are_dated", [True, False])
+@pytest.mark.parametrize("are_dated", [True, long_case(False)])
 def test_cases_and_controls_map_the_risk_in_each_period(are_dated):
     rng = np.random.default_rng(0)
     marks = {"t": rng.uniform(0, 5, 1500)} if are_dated else None
     controls = lz.PointPattern(rng.uniform(0, 100, (1500 if are_dated else 400, 2)), SQUARE, marks)
-    fit = quietly(
+    fit = coarsely(
         lz.models.case_control(POINTS, controls, domain=DOMAIN, priors={"range": 45}),
         draws=200,
         **QUICK,
@@ -312,7 +315,7 @@ def test_cases_and_controls_map_the_risk_in_each_period(are_dated):
         (lambda: model(lz.SpaceTime(GRID, "day", 1)), "time must be one of 't'"),
         (lambda: model(lz.SpaceTime(GRID, "t", "year")), "holds numbers"),
         (
-            lambda: quietly(model(GRID), **QUICK).forecast(1),
+            lambda: coarsely(model(GRID), **QUICK).forecast(1),
             "needs a fit whose domain is a SpaceTime",
         ),
     ],

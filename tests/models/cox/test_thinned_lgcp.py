@@ -26,6 +26,7 @@ def test_weeds_give_the_conventional_estimates():
     assert found == pytest.approx([34.121, 615.2, 79.898, 158.5], rel=5e-3)
 
 
+@pytest.mark.validate
 def test_dolphins_give_the_conventional_estimates():
     fit = lz.fit(dolphins(field=False), method="mle", seed=0)
     found = [fit.summary().loc["detection_scale", "mean"], fit.diagnostics["count"]["points"]]
@@ -156,6 +157,7 @@ def test_a_term_that_the_survey_never_met_is_pointed_out():
         lz.models.thinned_lgcp(pattern, "~ I(1 * (x > 50))", survey=survey)
 
 
+@pytest.mark.validate
 def test_point_counts_recorded_at_their_station_with_two_observers():
     with pytest.warns(lz.DuplicatePointsWarning):
         pattern = lz.PointPattern(

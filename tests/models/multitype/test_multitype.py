@@ -238,6 +238,7 @@ def test_on_a_mesh_the_fields_are_the_loadings_times_the_latent_ones(float64):
     )
 
 
+@pytest.mark.validate
 def test_one_type_has_plain_variables():
     one = short_fit(lz.models.sigmoidal(uniform_pattern(60), domain=GRID), warmup=20, draws=60)
     assert set(one.summary().index) == {"beta[Intercept]", "range", "sigma", "bound", "intensity"}

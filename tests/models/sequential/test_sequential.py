@@ -235,6 +235,7 @@ def test_the_hard_core_has_the_general_likelihood_and_is_recovered(float64):
     assert (table["sd"] < [0.5, 0.05]).all()
 
 
+@pytest.mark.validate
 def test_a_users_own_sequential_model(noisy):
     def mine():
         reach = numpyro.sample("reach", dist.LogNormal(1, 1))
@@ -271,6 +272,7 @@ def test_a_packed_pattern_says_that_its_last_gaps_are_unresolved():
     assert fit.summary().loc["radius", "mean"] == pytest.approx(10, rel=0.02)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize("count", [0, 1])
 def test_with_one_point_or_none_the_posterior_is_the_prior(noisy, count):
     with warnings.catch_warnings():

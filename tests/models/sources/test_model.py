@@ -150,6 +150,7 @@ def test_cross_l_envelopes_tell_a_model_without_the_sources(fit, plots):
     )
 
 
+@pytest.mark.validate
 def test_replicates_are_cross_validated(fit):
     score = lz.cross_validate(fit, seed=0, folds=2, draws=100)
     optimism = score.p_loo if hasattr(score, "p_loo") else score.p
