@@ -103,8 +103,7 @@ def _gradient(cell: float) -> dict:
     import jax
 
     from lgcpzoo.engines.common.coordinates import fit_coordinates
-    from lgcpzoo.engines.common.starts import starting_states
-    from lgcpzoo.engines.common.target import Target
+    from lgcpzoo.engines.common.target import Target, starting_states
     from lgcpzoo.engines.tracing.trace import trace_model
 
     jax.config.update("jax_enable_x64", True)

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.domains.grids.grid import padding_cells
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.models.base.model import parts_of
 
@@ -24,9 +23,9 @@ def export(model: Any) -> dict[str, Any]:
     """The data, priors and starting point of an LGCP on a lattice, as plain lists."""
     obs, parts = model.observation, parts_of(model)
     beta, layout = parts["beta"], layout_of(obs)
-    grid, margin = layout.domain, padding_cells(layout.domain)
+    grid, margin = layout.domain.space, layout.domain.space.matrices().margin
     cells = np.arange(grid.size).reshape(grid.shape)[margin:-margin, margin:-margin]
-    rates = float(parts["range"].rate), float(parts["sigma"].rate)
+    rates = [float(parts["field"].priors[name].rate) for name in ("range", "sigma")]
     return {
         "counts": obs.counts.tolist(),
         "weights": obs.weights.tolist(),

@@ -65,7 +65,7 @@ def _export(name: str) -> dict:
     scaled = mesh.stiffness().toarray() / np.sqrt(np.outer(mesh.mass(), mesh.mass()))
     data |= {"design": parts["beta"].columns.T[used], "mass": mesh.mass()}
     data |= {"eigenvalues": linalg.eigvalsh(scaled)}
-    rates = {f"{name}_rate": float(parts[name].rate) for name in ("range", "sigma")}
+    rates = {f"{name}_rate": float(parts["field"].priors[name].rate) for name in ("range", "sigma")}
     start = np.log([rates["range_rate"] / np.log(2), np.log(2) / rates["sigma_rate"]])
     lists = {key: np.asarray(value).tolist() for key, value in (data | {"start": start}).items()}
     projection = mesh.projection(np.column_stack([obs.x, obs.y])[used])

@@ -14,8 +14,7 @@ from lgcpzoo.data.io.files import Source
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.engines.base import Context, Engine, NotServedError
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import engine_settings, job_map
 from lgcpzoo.engines.tracing.problem import Problem
@@ -78,8 +77,8 @@ def fit(
     `Fit.converged` is False. One that has no result at all raises `FitError`. Ctrl-C ends a
     sampler's run with the draws that it has made, and a warning.
 
-    If the default domain of `lgcp` or `thinned_lgcp` proves too coarse or too narrow, the model is
-    fitted again on a better one, and `Fit.model` is the model on that.
+    If a default domain proves too coarse or too narrow, the model is fitted again on a better one,
+    and `Fit.model` is the model on that.
     """
     seed = whole("seed", seed, least=0)
     if not callable(model):
@@ -104,7 +103,7 @@ def fit(
             if checkpoint is not None:
                 run = run_fingerprint(subject, list(engines), seed, sorted(settings.items()))
                 path = Path(checkpoint)
-                path = path.with_suffix(f".{attempt}" * (attempt > 0) + path.suffix)
+                path = path.with_suffix(f".{attempt}{path.suffix}" if attempt else path.suffix)
                 monitor.checkpoint = CheckpointFile(path, every, run)
             method, draws, report = _run(subject, engines, seed, monitor)
             lacking = shortfalls(draws) if isinstance(draws, Record) else []

@@ -8,19 +8,16 @@ from lgcpzoo import models
 from lgcpzoo.data.io.files import Source
 from lgcpzoo.errors import DataWarning, InputError, warn, whole
 from lgcpzoo.models.base.model import family_of
-from lgcpzoo.models.cox.results import GroupResults
-from lgcpzoo.models.joint.risk import RiskFamily
-from lgcpzoo.models.joint.risk_results import RiskResults
 from lgcpzoo.results.effects import EffectResults
 from lgcpzoo.results.export import to_arviz
 from lgcpzoo.results.figure_results import FigureResults
+from lgcpzoo.results.intensity_results import IntensityResults
 from lgcpzoo.results.results import Results, needs, posterior_of, refusal_of
 from lgcpzoo.results.scenario_results import ScenarioResults
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.time_results import TimeResults
-from lgcpzoo.saving.reading import read_fit, restore
+from lgcpzoo.saving.files import read_fit, restore, results_of, save_fit
 from lgcpzoo.saving.storage.archive import read_groups
-from lgcpzoo.saving.writing import results_of, save_fit
 
 
 def family_results() -> list[type[Results]]:
@@ -55,7 +52,7 @@ class _FitType(type):
 
 
 class Fit(
-    GroupResults, ScenarioResults, EffectResults, FigureResults, TimeResults, metaclass=_FitType
+    IntensityResults, ScenarioResults, EffectResults, FigureResults, TimeResults, metaclass=_FitType
 ):
     """A fitted model. Print it for the priors, the summary and the verdict.
 
@@ -79,8 +76,7 @@ class Fit(
 
     def __new__(cls, posterior: Posterior) -> "Fit":
         family = family_of(posterior.model)
-        results = (RiskResults,) if isinstance(family, RiskFamily) else family.results
-        return super().__new__(_fit_class(results))
+        return super().__new__(_fit_class(family.further_results + family.results))
 
     def __getattr__(self, name: str) -> Any:
         if (kind := _family_with(name)) and not isinstance(self, kind):
@@ -121,8 +117,8 @@ class Fit(
             ahead: On a SpaceTime, the number of periods to forecast in the series of totals.
             overwrite: Whether an existing file may be replaced.
         """
+        from lgcpzoo.display.report.content import Subject
         from lgcpzoo.display.report.page import write_report
-        from lgcpzoo.display.report.subject import Subject
 
         if whole("ahead", ahead, least=0) and not self._posterior.periods():
             raise InputError("ahead is for a fit on a SpaceTime, and this fit has no periods.")

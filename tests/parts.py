@@ -30,6 +30,7 @@ PARTS = {
     "covariate-trends": "validation/test_covariate_tests.py::test_the_other_trends",
     "defaults": r"validation/test_defaults.py::(?!\w*(clmfires|mesh))",
     "defaults-mesh": r"validation/test_defaults.py::\w*mesh",
+    "field-options": "validation/test_field_options.py",
     "influence": "validation/test_influence.py",
     "lansing": "validation/test_sigmoidal.py::test_(maples|all_six)",
     "level-set": "validation/test_level_set.py",

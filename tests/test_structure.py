@@ -51,7 +51,7 @@ def imported_at_the_top(source):
 
 def test_below_display_only_a_method_that_draws_imports_it():
     assert imported_at_the_top("from lgcpzoo import display") == ["lgcpzoo.display"]
-    allowed = "cli/", "display/", "domains/meshes/mesh.py", "fieldwork/_laser.py"
+    allowed = "cli/", "display/"
     found = [
         path.name
         for path in PACKAGE.rglob("*.py")

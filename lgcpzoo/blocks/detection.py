@@ -16,8 +16,7 @@ from scipy.interpolate import BSpline
 from lgcpzoo.arrays import Dims, Floats
 from lgcpzoo.blocks.formulas.design import Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
-from lgcpzoo.blocks.priors.arguments import check_priors, require_positive
-from lgcpzoo.blocks.priors.defaults import parts_with, priors_of
+from lgcpzoo.blocks.priors.arguments import check_priors, parts_with, priors_of, require_positive
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import describe

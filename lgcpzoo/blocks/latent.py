@@ -1,24 +1,79 @@
 """The building blocks that put a latent Gaussian field or effect into a model."""
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import numpyro
 import numpyro.distributions as dist
 
 from lgcpzoo.blocks.fields.block import LatentBlock
-from lgcpzoo.blocks.fields.choice import build_field, check_smoothness
 from lgcpzoo.blocks.fields.evolving import Evolution, EvolvingField
-from lgcpzoo.blocks.fields.matern import Matern
-from lgcpzoo.blocks.priors.penalised import PCSigma
+from lgcpzoo.blocks.fields.lattice import LatticeField
+from lgcpzoo.blocks.fields.matern import Matern, MaternField
+from lgcpzoo.blocks.fields.periodic import PeriodicField
+from lgcpzoo.blocks.fields.replicated import ReplicatedField
+from lgcpzoo.blocks.fields.spde import MeshField
+from lgcpzoo.blocks.priors.distributions import PCSigma
 from lgcpzoo.blocks.term import TERM_KEY, Term
+from lgcpzoo.domains.domain import Domain, Lattice, Space, as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.domains.spacetime import SpaceTime, are_same, periods_of, space_of
+from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.jax_types import PyTree, Scalar
+
+_on_elements: WeakKeyDictionary[Space, dict[int, MeshField]] = WeakKeyDictionary()
+
+
+def check_smoothness(nu: object) -> None:
+    """Refuse a fixed smoothness that is neither positive nor infinite."""
+    if not isinstance(nu, jax.Array) and nu != math.inf:
+        positive("nu", nu)
+
+
+def build_field(
+    space: Space,
+    nu: Any,
+    periodic: bool | None = None,
+    *,
+    truncated: bool = False,
+    inner: tuple[int, ...] | None = None,
+) -> MaternField:
+    """The representation of a field that suits a domain's matrices and a smoothness.
+
+    `inner` gives a lattice other numbers of rows and columns within its padding.
+    """
+    fixed = isinstance(nu, numbers.Real)
+    markov = fixed and nu in (1, 2) and not periodic
+    if not isinstance(matrices := space.matrices(), Lattice):
+        if truncated:
+            raise InputError("truncated=True needs a Grid as the domain.")
+        if not markov:
+            raise InputError(
+                f"A field on a {type(space).__name__} needs nu=1 or nu=2. For any other field, use "
+                "a Grid."
+            )
+        built = _on_elements.setdefault(space, {})
+        if nu not in built:
+            built[nu] = MeshField.build(*matrices, int(nu))
+        return built[nu]
+    inner_shape, margin, cell = matrices
+    rows, columns = (length + 2 * margin for length in inner or inner_shape)
+    shape = rows, columns
+    if markov:
+        return LatticeField.build(shape, margin, cell, int(nu))
+    if periodic is False:
+        raise InputError("A field with free edges needs nu=1 or nu=2; leave `periodic` out.")
+    gaussian = fixed and nu == math.inf
+    twice_nu = int(2 * nu) if fixed and 2 * nu in range(1, 12) else None
+    return PeriodicField.build(
+        shape, margin, cell, gaussian=gaussian, truncated=truncated, twice_nu=twice_nu
+    )
+
 
 # The key under which a field's site describes itself to our engines, and its name's ending.
 LATENT_KEY = "lgcpzoo_field"
@@ -72,8 +127,7 @@ def matern_field(
     """
     observations = observations_in(obs)
     given = {"rho": rho, "sigma_step": sigma_step}
-    domain = None if lasting else observations[0].domain
-    needed = change_priors(domain)
+    needed = {} if lasting else change_priors(as_domain(observations[0].domain))
     if idle := [key for key, value in given.items() if value is not None and key not in needed]:
         dynamics = next(kind for kind, key in CHANGES.items() if key == idle[0])
         raise InputError(
@@ -81,7 +135,7 @@ def matern_field(
         )
     change: Any = None
     for key, prior in needed.items():
-        label = key + f"_{name}" * (name != "field")
+        label = key if name == "field" else f"{key}_{name}"
         change = numpyro.sample(label, prior) if given[key] is None else given[key]
         require_change(key, name, change)
     at_nodes = matern(
@@ -106,14 +160,14 @@ def require_scale(label: str, name: str, value: Scalar) -> None:
         raise InputError(f"The {label} of {name!r} must be a scalar, not shape {value.shape}.")
 
 
-def change_priors(domain: object) -> dict[str, dist.Distribution]:
+def change_priors(domain: Domain, scale: float = 1) -> dict[str, dist.Distribution]:
     """The default prior of the hyperparameter that a domain's dynamics have, if they have one."""
-    if not isinstance(domain, SpaceTime) or domain.dynamics not in CHANGES:
+    if (periods := domain.periods) is None or domain.dynamics not in CHANGES:
         return {}
     if domain.dynamics == "random_walk":
-        return {"sigma_step": PCSigma(1, 0.05)}
+        return {"sigma_step": PCSigma(scale, 0.05)}
     # A negative correlation has no meaning over a fraction of a step.
-    return {"rho": dist.Uniform(-1.0 if (periods_of(domain).steps() == 1).all() else 0.0, 1.0)}
+    return {"rho": dist.Uniform(-1.0 if (periods.steps() == 1).all() else 0.0, 1.0)}
 
 
 def require_change(label: str, name: str, value: Scalar) -> None:
@@ -140,27 +194,49 @@ def matern(
 
     `change` is the hyperparameter of a SpaceTime's dynamics, if they have one.
     """
-    domain, *others = (observation.domain for observation in observations)
-    if not all(are_same(domain, other) for other in others):
+    check_smoothness(nu)
+    field = field_on(name, observations[0], nu, periodic)
+    require_scale("range", name, range)
+    require_scale("sigma", name, sigma)
+    return draw_field(name, field, Matern(range, sigma, nu), observations, change, lasting, term)
+
+
+def field_on(
+    name: str, obs: Observation, nu: Scalar, periodic: bool | None = None, truncated: bool = False
+) -> MaternField:
+    """The block of a Matérn field in an observation's space, with a copy for each of any plots."""
+    if (space := layout_of(obs).domain) is None:
+        grid = "SpaceTime(Grid(pattern.window), ...)" if obs.domain else "Grid(pattern.window)"
+        raise InputError(f"The field {name!r} needs a domain: use Observation(pattern, {grid}).")
+    if isinstance(obs, Replicates):
+        single = build_field(space, nu, periodic, inner=obs.stacked.shape)
+        return ReplicatedField(single, len(obs.plots))
+    return build_field(space, nu, periodic, truncated=truncated)
+
+
+def draw_field(
+    name: str,
+    field: MaternField,
+    matern: Matern,
+    observations: Sequence[Observation],
+    change: Scalar | None,
+    lasting: bool,
+    term: Term | None = None,
+) -> list[jax.Array]:
+    """Draw a field, which evolves over any periods of the first observation unless it lasts."""
+    domain, *others = (as_domain(observation.domain) for observation in observations)
+    if not all(map(domain.serves, others)):
         raise InputError(
             f"Observations that share the field {name!r} must share one Grid or Mesh, and any "
             "periods."
         )
-    if (space := space_of(domain)) is None:
-        grid = "Grid(pattern.window)" if domain is None else "SpaceTime(Grid(pattern.window), ...)"
-        raise InputError(f"The field {name!r} needs a domain: use Observation(pattern, {grid}).")
-    check_smoothness(nu)
-    require_scale("range", name, range)
-    require_scale("sigma", name, sigma)
-    field, covariance = build_field(space, nu, periodic), Matern(range, sigma, nu)
-    if not isinstance(domain, SpaceTime):
-        return latent(name, field, covariance, *observations, term=term)
-    visits = any(
-        layout.periods and layout.periods.are_visits for layout in map(layout_of, observations)
-    )
-    periods = replace(periods_of(domain), are_visits=visits)
-    evolving = EvolvingField.build(field, periods, None if lasting else domain.dynamics)
-    return latent(name, evolving, Evolution(covariance, change), *observations, term=term)
+    if (periods := domain.periods) is None:
+        return latent(name, field, matern, *observations, term=term)
+    layouts = map(layout_of, observations)
+    visits = any(layout.periods and layout.periods.are_visits for layout in layouts)
+    dynamics = None if lasting else domain.dynamics
+    evolving = EvolvingField.build(field, replace(periods, are_visits=visits), dynamics)
+    return latent(name, evolving, Evolution(matern, change), *observations, term=term)
 
 
 def latent(

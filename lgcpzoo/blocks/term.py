@@ -13,8 +13,7 @@ import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.penalised import PCSigma
+from lgcpzoo.blocks.priors.distributions import PCSigma, Prior
 from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError

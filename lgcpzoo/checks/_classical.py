@@ -16,7 +16,7 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.window import Window
 from lgcpzoo.errors import ConvergenceWarning, InputError, instance, positive, warn
 from lgcpzoo.stats import k_function
-from lgcpzoo.stats._boundary import boundary_of
+from lgcpzoo.stats._arguments import boundary_of
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.domains.domain import halved
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
 from lgcpzoo.errors import InputError, collecting, whole
 from lgcpzoo.fitting import fit as fit_model
@@ -18,7 +17,7 @@ from lgcpzoo.results.results import posterior_of
 
 def _finer_arguments(args: tuple[object, ...]) -> tuple[object, ...]:
     """A function's arguments, with each observation on half its cell. Shared domains stay so."""
-    finer_domain = functools.cache(halved)
+    finer_domain = functools.cache(lambda domain: domain.halved())
 
     @functools.cache
     def finer(obs: Observation) -> Observation:
@@ -45,7 +44,7 @@ def _finer(fit: Fit) -> tuple[Any, tuple[object, ...]]:
     if arguments["domain"] is None:
         return recipe.changed(cell=arguments["cell"] / 2).build(), ()
     step = {"step": arguments["step"] / 2} if "step" in arguments else {}
-    return recipe.changed(domain=halved(arguments["domain"]), **step).build(), ()
+    return recipe.changed(domain=arguments["domain"].halved(), **step).build(), ()
 
 
 def _estimates(fit: Fit) -> pd.DataFrame:

@@ -11,8 +11,8 @@ from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _common as common
-from lgcpzoo.cli import _model_flags, _reading
-from lgcpzoo.cli._modelling import build_model
+from lgcpzoo.cli import _reading
+from lgcpzoo.cli._modelling import add_flags, build_model
 from lgcpzoo.errors import collecting, warn
 
 _MAPS = [
@@ -39,7 +39,7 @@ def add_commands(commands: Any) -> None:
         "--no-report", action="store_true", help=f"Leave {_REPORT} out of what --out writes."
     )
     _reading.add_flags(parser)
-    _model_flags.add_flags(parser)
+    add_flags(parser)
     engine = parser.add_argument_group("engine")
     engine.add_argument(
         "--method",

@@ -112,7 +112,7 @@ def by_period(
     else:
         return None
     if len(slices) != len(periods):
-        by_row = f", or one for each of the {rows} rows" * (rows is not None)
+        by_row = f", or one for each of the {rows} rows" if rows is not None else ""
         raise InputError(
             f"{what} has {len(slices)} values. It needs one for each of the {len(periods)} "
             f"periods{by_row}."

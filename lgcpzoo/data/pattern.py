@@ -151,7 +151,9 @@ def superposed(patterns: dict[str, PointPattern], mark: str) -> PointPattern:
     parts = list(patterns.values())
     whole = unchecked_pattern(np.concatenate([part.xy for part in parts]), parts[0].window)
     codes = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
-    whole.marks = pd.DataFrame({mark: pd.Categorical.from_codes(codes, list(patterns))})
+    marks = pd.concat([part.marks for part in parts if len(part)] or [parts[0].marks])
+    whole.marks = marks.reset_index(drop=True)
+    whole.marks.insert(0, mark, pd.Categorical.from_codes(codes, list(patterns)))
     return whole
 
 

@@ -190,8 +190,8 @@ class Periods:
     @property
     def per(self) -> str:
         """What an intensity is counted for."""
-        return "per unit area" + f" per {self.unit}" * (not self.are_visits)
+        return "per unit area" if self.are_visits else f"per unit area per {self.unit}"
 
     def __repr__(self) -> str:
         span = f"from {show_time(self.edges[0])} to {show_time(self.edges[-1])}"
-        return f"{len(self)} period{'s' * (len(self) > 1)} {span}"
+        return f"{len(self)} period{'s' if len(self) > 1 else ''} {span}"

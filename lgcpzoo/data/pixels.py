@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools, Floats
-from lgcpzoo.data.columns import DEGREES, PLANAR, coordinate_columns
+from lgcpzoo.data.coordinates import DEGREES, PLANAR, coordinate_columns
 from lgcpzoo.data.crs import Bounds, CRSLike, is_geographic, plane_of, shortest_name
 from lgcpzoo.data.window import describe_extent
 from lgcpzoo.errors import DataWarning, InputError, warn

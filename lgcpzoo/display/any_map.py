@@ -7,8 +7,7 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from lgcpzoo.data.crs import require_same
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit, require_same
 from lgcpzoo.data.periods import period_labels
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.maps import Ground, draw_image, map_axes, map_panels

@@ -7,9 +7,9 @@ import pandas as pd
 import shapely
 import xarray as xr
 
+from lgcpzoo.checks._calibration import UniformEcdf
 from lgcpzoo.checks._envelope import Envelope
-from lgcpzoo.checks._uniformity import UniformEcdf
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.maps import Ground, clip, frame, ground_of, map_axes, overlay_points, scale_bar

@@ -10,7 +10,7 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.term import Term
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.maps import draw_image, frame, ground_of, scale_bar
 from lgcpzoo.display.scales import colour_bar, signed_scale

@@ -24,8 +24,7 @@ from lgcpzoo.display.style import (
 )
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.domains.spacetime import dated
-from lgcpzoo.models.joint.risk import RiskFamily
-from lgcpzoo.models.joint.risk_results import risk_surface
+from lgcpzoo.models.joint.risk import RiskFamily, risk_surface
 from lgcpzoo.results.by_period import in_time
 from lgcpzoo.results.maps import Mapper
 from lgcpzoo.results.results import posterior_of
@@ -179,7 +178,7 @@ def frames_of(posterior: Posterior, points: bool, cell: float | None, site: str 
     """A fit's relative risk in each period if it has one, and otherwise its intensity."""
     family = posterior.family
     is_risk = isinstance(family, RiskFamily)
-    surface = risk_surface(posterior) if is_risk else posterior.surface(site)
+    surface = risk_surface(posterior) if is_risk else posterior.total(site)
     (domain, periods), ground = in_time(surface.obs), ground_of(surface.obs.window)
     if isinstance(family, RiskFamily):
         maps = Mapper(surface, "parent", cell).summary(0.95, None)

@@ -7,8 +7,7 @@ import shapely
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import Located
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import Located, length_unit
 from lgcpzoo.display.style import (
     PAGE_WIDTH,
     PANEL_WIDTH,

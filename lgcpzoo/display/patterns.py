@@ -10,15 +10,14 @@ import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import shortest_name
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit, shortest_name
 from lgcpzoo.data.pattern import PointPattern, named_mark
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey, shapes_of
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.display.maps import Ground, ground_of, map_axes, outline
-from lgcpzoo.display.scales import colour_bar
-from lgcpzoo.display.style import ORANGE, legend_beside, literal, palette
+from lgcpzoo.display.scales import colour_bar, linear_scale
+from lgcpzoo.display.style import BAND, ORANGE, legend, legend_beside, literal, name_axes, palette
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,6 +136,29 @@ def plot_mesh(mesh: "Mesh", ax: "Axes | None", style: dict[str, Any]) -> "Axes":
     ax = map_axes(ax, Ground(box, length_unit(mesh.window.crs)))
     mesh.window.plot(ax, linewidth=1.2, zorder=3)
     ax.triplot(*mesh.vertices.T, mesh.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
+    return ax
+
+
+def plot_scan(
+    scan: Any, shadows: shapely.Geometry, stems: tuple[Floats, ...], rule: str, ax: "Axes | None"
+) -> "Axes":
+    """Draw a laser scan. `stems` are their centres, their diameters, and how much each counts."""
+    from matplotlib.collections import EllipseCollection
+    from shapely.plotting import patch_from_polygon
+
+    ax = map_axes(ax, Ground(scan.plot_region, length_unit(scan.trees.window.crs)), has_key=True)
+    if not shadows.is_empty:
+        ax.add_patch(patch_from_polygon(shadows, facecolor=BAND, linewidth=0, label="Shadow"))
+    outline(ax, scan.plot_region)
+    centres, widths, seen = stems
+    style: dict[str, Any] = {"units": "xy", "offsets": centres, "offset_transform": ax.transData}
+    style |= linear_scale([0, 1], "RdYlBu") | {"edgecolors": "0.2", "linewidths": 0.3}
+    discs = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **style)
+    ax.add_collection(discs)
+    colour_bar(ax, discs, "How much a stem counts")
+    ax.plot(*scan.scanner, "k+", label="Scanner")
+    legend(ax, loc="upper left", frameon=True, fontsize="x-small", handlelength=1)
+    name_axes(ax, title=f"Detection: {rule}")
     return ax
 
 

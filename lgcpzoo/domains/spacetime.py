@@ -2,7 +2,7 @@
 
 import copy
 import numbers
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -19,15 +19,16 @@ from lgcpzoo.data.periods import (
     edges_around,
     require_few_periods,
 )
+from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.times import TimeReader, Times, show_time
-from lgcpzoo.domains.grids.grid import Grid
-from lgcpzoo.domains.meshes.mesh import Mesh
+from lgcpzoo.domains.domain import Domain, Space
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, positive, warn
+from lgcpzoo.kinds import attributes, register
 
 DYNAMICS = "ar1", "random_walk", "independent"
 
 
-class SpaceTime:
+class SpaceTime(Domain):
     """A Grid or a Mesh in each of some periods, for a field that evolves.
 
     Intensities are then for each unit of area and of time, and maps gain the dimension `time`.
@@ -55,9 +56,11 @@ class SpaceTime:
         edges: The edges as a pandas Index; or the frequency or length, until data have fixed them.
     """
 
+    time: str
+
     def __init__(
         self,
-        space: Grid | Mesh | None,
+        space: Space | None,
         time: str,
         edges: Any,
         *,
@@ -68,11 +71,11 @@ class SpaceTime:
         zone: str | None = None,
         outside: str = "error",
     ) -> None:
-        if space is not None:
-            instance("space", space, Grid, Mesh)
+        if not (space is None or isinstance(space, Space)):
+            raise InputError(f"space must be of type Grid or Mesh, not {type(space).__name__}.")
         instance("time", time, str)
         instance("lasting", lasting, bool, np.bool_)
-        self.space, self.time, self.lasting = space, time, bool(lasting)
+        self._space, self.time, self.lasting = space, time, bool(lasting)
         self.dynamics = one_of("dynamics", dynamics, DYNAMICS)
         self.outside = one_of("outside", outside, ("error", "drop"))
         if zone is None and getattr(edges, "tz", None) is not None:
@@ -105,13 +108,75 @@ class SpaceTime:
         if isinstance(self.edges, pd.Index):
             require_few_periods(len(self.edges) - 1, self.space.size if self.space else 0)
 
+    @property
+    def space(self) -> Space | None:
+        return self._space
+
+    @property
+    def periods(self) -> Periods:
+        if not isinstance(self.edges, pd.Index):
+            raise InputError(
+                f"These data have no times from which edges={self.edges!r} could make periods. "
+                "Give the edges themselves, such as pd.date_range('2022-01', '2023-01', freq='MS')."
+            )
+        return Periods(self.edges, self.unit, self.zone)
+
+    def time_names(self) -> list[str]:
+        seasons = [SEASON] if has_dates(self) else []
+        return list(dict.fromkeys([TIME, PERIOD, *seasons, self.time]))
+
+    def spanning(self, *patterns: PointPattern, survey: Any = None) -> Self:
+        if has_times(survey, self):
+            return self.around(read_times(self, "The survey's time", survey.covariates[self.time]))
+        times = [times_of(self, pattern) for pattern in patterns]
+        return self.around(times[0].append(times[1:])) if times else self
+
+    def around(self, times: Times) -> Self:
+        """The domain with its edges fixed, if need be so that they hold some times."""
+        if isinstance(self.edges, pd.Index) or not len(times):
+            return self
+        return self.with_edges(edges_around(times, self.edges))
+
+    def with_edges(self, edges: Times) -> Self:
+        """A copy with other edges, which are known to rise."""
+        return self._changed(edges=edges)
+
+    def with_space(self, space: Space) -> Self:
+        return self._changed(_space=space)
+
+    def _changed(self, **changes: Any) -> Self:
+        other = copy.copy(self)
+        vars(other).update(changes)
+        other._require_small()
+        return other
+
+    def halved(self) -> Self:
+        return self.with_space(self.space.halved()) if self.space else self
+
+    def serves(self, other: Domain) -> bool:
+        """The other's periods may end sooner, as those of the data do in a forecast."""
+        if not (isinstance(other, SpaceTime) and self.space is other.space):
+            return False
+        shared = self.edges[: len(other.edges)]
+        return self.dynamics == other.dynamics and bool(other.edges.equals(shared))
+
+    def settings(self) -> dict[str, Any]:
+        names = "space", "time", "edges", "dynamics", "lasting", "unit", "dates", "zone", "outside"
+        return attributes(*names)(self)
+
     def __repr__(self) -> str:
-        if isinstance(self.edges, pd.Index):
-            periods = repr(periods_of(self))
-        else:
-            periods = f"periods of {self.edges}"
-        parts = [repr(self.space)] * (self.space is not None) + [periods, self.dynamics]
-        return f"SpaceTime({', '.join(parts + ['with a lasting field'] * self.lasting)})"
+        is_fixed = isinstance(self.edges, pd.Index)
+        periods = self.periods if is_fixed else f"periods of {self.edges}"
+        parts = self.space, periods, self.dynamics, self.lasting and "with a lasting field"
+        return f"SpaceTime({', '.join(map(str, filter(None, parts)))})"
+
+
+def _parts(domain: SpaceTime) -> dict[str, object]:
+    is_fixed = isinstance(domain.edges, pd.Index)
+    return domain.settings() | {"edges": domain.edges.to_numpy() if is_fixed else domain.edges}
+
+
+register("SpaceTime", SpaceTime, _parts, SpaceTime)
 
 
 def read_own_times(domain: SpaceTime, what: str, values: Any) -> Times:
@@ -128,39 +193,9 @@ def has_dates(domain: SpaceTime) -> bool:
     return isinstance(domain.edges, str | pd.DatetimeIndex)
 
 
-def time_names(domain: object) -> list[str]:
-    """The covariates that a domain itself gives to a formula."""
-    if not isinstance(domain, SpaceTime):
-        return []
-    return list(dict.fromkeys([TIME, PERIOD, *[SEASON] * has_dates(domain), domain.time]))
-
-
-def space_of(domain: Grid | Mesh | SpaceTime | None) -> Grid | Mesh | None:
-    """The spatial part of any domain."""
-    return domain.space if isinstance(domain, SpaceTime) else domain
-
-
-def changed(domain: SpaceTime, **attributes: Any) -> SpaceTime:
-    """A copy of a domain with another `space`, or with other `edges` that are known to rise."""
-    other = copy.copy(domain)
-    vars(other).update(attributes)
-    other._require_small()
-    return other
-
-
-def with_space(domain: Grid | Mesh | SpaceTime | None, space: Grid | Mesh) -> Any:
-    """A domain of the same kind as another, on a Grid or a Mesh."""
-    return changed(domain, space=space) if isinstance(domain, SpaceTime) else space
-
-
-def periods_of(domain: SpaceTime) -> Periods:
-    """The periods of a domain whose edges are fixed."""
-    if not isinstance(domain.edges, pd.Index):
-        raise InputError(
-            f"These data have no times from which edges={domain.edges!r} could make periods. Give "
-            "the edges themselves, such as pd.date_range('2022-01', '2023-01', freq='MS')."
-        )
-    return Periods(domain.edges, domain.unit, domain.zone)
+def has_times(survey: object, domain: SpaceTime) -> bool:
+    """Whether a survey says when each of its transects or plots was visited."""
+    return isinstance(survey, Survey) and domain.time in survey.covariates
 
 
 def read_times(domain: SpaceTime, what: str, values: Any) -> Times:
@@ -182,16 +217,9 @@ def read_times(domain: SpaceTime, what: str, values: Any) -> Times:
     return times
 
 
-def spanning(domain: SpaceTime, times: Times) -> SpaceTime:
-    """The domain with its edges fixed, if need be from the data's times."""
-    if isinstance(domain.edges, pd.Index) or not len(times):
-        return domain
-    return changed(domain, edges=edges_around(times, domain.edges))
-
-
 def period_numbers(domain: SpaceTime, times: Times, noun: str, *, may_drop: bool = False) -> Ints:
     """The period of each time. One that is in none is refused, or gets -1 if it may be dropped."""
-    periods = periods_of(domain)
+    periods = domain.periods
     found = periods.locate(times)
     if (outside := found < 0).any():
         row = int(np.argmax(outside))
@@ -217,14 +245,6 @@ def times_of(domain: SpaceTime, pattern: PointPattern) -> Times:
 def dated(domain: SpaceTime, pattern: PointPattern) -> tuple[SpaceTime, PointPattern, Ints]:
     """The domain with its edges fixed, the points that lie in its periods, and their periods."""
     times = times_of(domain, pattern)
-    domain = spanning(domain, times)
+    domain = domain.around(times)
     found = period_numbers(domain, times, "points", may_drop=True)
     return domain, pattern if (found >= 0).all() else pattern[found >= 0], found[found >= 0]
-
-
-def are_same(first: object, second: object) -> bool:
-    """Whether one field can serve two domains."""
-    if isinstance(first, SpaceTime) and isinstance(second, SpaceTime):
-        alike = first.space is second.space and first.dynamics == second.dynamics
-        return alike and bool(first.edges.equals(second.edges))
-    return first is second

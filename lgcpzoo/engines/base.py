@@ -7,8 +7,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import PyTree

@@ -10,7 +10,7 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.target import Target, climb, hessian_rows, probe
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Program

@@ -18,7 +18,7 @@ from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.walks import Walk
 from lgcpzoo.engines.draws.convergence import chain_lengths
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
 from lgcpzoo.engines.laplace.engine import failing_clearly, require_served
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError

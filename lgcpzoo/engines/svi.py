@@ -15,10 +15,9 @@ import numpy as np
 
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, fit_coordinates
-from lgcpzoo.engines.common.starts import starting_states
-from lgcpzoo.engines.common.target import Target
+from lgcpzoo.engines.common.target import Target, starting_states
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import FitError, whole

@@ -1,7 +1,7 @@
 """A single terrestrial laser scan, in which stems hide each other (Kuronen et al., 2018)."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,13 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.drawing import length_unit
 from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
 from lgcpzoo.data.prepared import contains_xy, covers_xy
 from lgcpzoo.data.tiling import polygonal
-from lgcpzoo.display.maps import Ground, map_axes, outline
-from lgcpzoo.display.scales import colour_bar, linear_scale
-from lgcpzoo.display.style import BAND, legend, name_axes
 from lgcpzoo.errors import InputError, instance, one_of, positive
 
 if TYPE_CHECKING:
@@ -186,31 +182,11 @@ class LaserScan:
 
     def plot(self, rule: str = "visible", ax: "Axes | None" = None) -> "Axes":
         """Draw the shadows in grey, and the stems from red (hidden) to blue. Returns the axes."""
-        from matplotlib.collections import EllipseCollection
-        from shapely.plotting import patch_from_polygon
+        from lgcpzoo.display.patterns import plot_scan
 
-        seen = self.detection(rule)[self._in_plot]
-        ground = Ground(self.plot_region, length_unit(self.trees.window.crs))
-        ax = map_axes(ax, ground, has_key=True)
-        hidden = polygonal(self._plot.intersection(self._hidden))
-        if not hidden.is_empty:
-            shade = {"facecolor": BAND, "linewidth": 0, "label": "Shadow"}
-            ax.add_patch(patch_from_polygon(self._in_place(hidden), **shade))
-        outline(ax, self.plot_region)
-        widths, centres = 2 * self._radii[self._in_plot], self.trees.xy[self._in_plot]
-        style: dict[str, Any] = {
-            "units": "xy",
-            "offsets": centres,
-            "offset_transform": ax.transData,
-        }
-        style |= linear_scale([0, 1], "RdYlBu") | {"edgecolors": "0.2", "linewidths": 0.3}
-        stems = EllipseCollection(widths, widths, 0, array=seen, zorder=2, **style)
-        ax.add_collection(stems)
-        colour_bar(ax, stems, "How much a stem counts")
-        ax.plot(*self.scanner, "k+", label="Scanner")
-        legend(ax, loc="upper left", frameon=True, fontsize="x-small", handlelength=1)
-        name_axes(ax, title=f"Detection: {rule}")
-        return ax
+        seen, hidden = self.detection(rule)[self._in_plot], self._plot.intersection(self._hidden)
+        stems = self.trees.xy[self._in_plot], 2 * self._radii[self._in_plot], seen
+        return plot_scan(self, self._in_place(polygonal(hidden)), stems, rule, ax)
 
     def __repr__(self) -> str:
         share = self.detectable_area("center") / self._plot.area

@@ -4,7 +4,7 @@ A matrix is a `Sparsity` and an array of values on it. `analyse` plans its Chole
 factorisation once; the plan then factorises any values on that sparsity.
 """
 
-from lgcpzoo.linalg.cholesky import Factor, Plan, analyse, log_det
+from lgcpzoo.linalg.cholesky import Factor, Plan, analyse
 from lgcpzoo.linalg.sparsity import Sparsity
 
-__all__ = ["Factor", "Plan", "Sparsity", "analyse", "log_det"]
+__all__ = ["Factor", "Plan", "Sparsity", "analyse"]

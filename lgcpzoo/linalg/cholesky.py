@@ -3,7 +3,6 @@
 from typing import Protocol
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
@@ -57,16 +56,3 @@ def analyse(sparsity: Sparsity, xy: Floats) -> Plan:
         return BandedPlan.build(sparsity, order)
     apart = xy + np.outer(component, (2 * np.ptp(xy, axis=0).max(), 0))
     return DissectionPlan.build(sparsity, apart)
-
-
-@jax.custom_jvp
-def log_det(plan: Plan, values: jax.Array) -> jax.Array:
-    """The log-determinant, whose gradient costs one selected inverse."""
-    return plan.factor(values).log_det()
-
-
-@log_det.defjvp
-def _log_det_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    plan, values = primals
-    factor = plan.factor(values)
-    return factor.log_det(), jnp.vdot(factor.selected_inverse(), tangents[1])

@@ -1,6 +1,5 @@
 from .base.model import Model
-from .cox.lgcp import lgcp
-from .cox.poisson import poisson
+from .cox.lgcp import lgcp, poisson
 from .cox.thinned_lgcp import thinned_lgcp
 from .joint.aggregated_lgcp import aggregated_lgcp
 from .joint.case_control import case_control

@@ -9,10 +9,10 @@ from lgcpzoo.data.coordinates import as_table
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.domains.observations.stacking import PeriodLayout
+from lgcpzoo.domains.observations.stacking import period_layout
 from lgcpzoo.domains.spacetime import SpaceTime, period_numbers, read_own_times, read_times
 from lgcpzoo.errors import InputError
-from lgcpzoo.results.places import region_within
+from lgcpzoo.results.arguments import region_within
 from lgcpzoo.results.surfaces import Surface
 
 NO_PERIODS = "This needs a fit whose domain is a SpaceTime."
@@ -21,16 +21,17 @@ NO_PERIODS = "This needs a fit whose domain is a SpaceTime."
 def in_time(obs: Observation) -> tuple[SpaceTime, Periods]:
     """An observation's SpaceTime and its periods. One in space alone is refused."""
     periods = layout_of(obs).periods
-    if periods is None or not isinstance(obs.domain, SpaceTime):
+    if periods is None:
         raise InputError(NO_PERIODS)
     return obs.domain, periods
 
 
 def with_units(maps: xr.Dataset, periods: Periods | None, log: bool = False) -> xr.Dataset:
     """Maps of an intensity, whose attribute `units` says what it is counted for."""
+    of = "log of " if log else ""
     if periods is None:
-        return maps.assign_attrs(units="log of " * log + "points per unit area")
-    maps.attrs["units"] = units = "log of " * log + f"points {periods.per}"
+        return maps.assign_attrs(units=of + "points per unit area")
+    maps.attrs["units"] = units = of + f"points {periods.per}"
     for name in maps.data_vars.keys() - {"exceedance"}:
         maps[name].attrs["units"] = units
     return maps
@@ -76,9 +77,9 @@ def first_nodes(obs: Observation, xy: object, count: int) -> tuple[Ints, Periods
 
     Locations without times are wanted in every period, and those periods are returned too.
     """
-    layout = layout_of(obs)
-    if not isinstance(layout, PeriodLayout):
+    if layout_of(obs).periods is None:
         return np.zeros(count, dtype=int), None
+    layout = period_layout(layout_of(obs))
     (domain, periods), table = in_time(obs), as_table(xy)
     if isinstance(table, pd.DataFrame) and domain.time in table:
         times = read_times(domain, f"The column {domain.time!r}", table[domain.time])

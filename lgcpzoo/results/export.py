@@ -11,10 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.likelihoods.arrivals import ARRIVALS
+from lgcpzoo.blocks.likelihoods.likelihood import ARRIVALS
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
 
 
 def _is_old(arviz: ModuleType) -> bool:

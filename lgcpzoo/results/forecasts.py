@@ -13,22 +13,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.blocks.fields.evolving import EvolvingField
 from lgcpzoo.data.changing import Changing, by_period
 from lgcpzoo.data.covariates import as_covariate, as_mapping, given_values
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
-from lgcpzoo.domains.observations.stacking import PeriodLayout
-from lgcpzoo.domains.spacetime import changed, periods_of, read_own_times
+from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
+from lgcpzoo.domains.spacetime import read_own_times
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import InputError, collecting, one_of, whole
+from lgcpzoo.models.base.model import Model
 from lgcpzoo.results.by_period import NO_PERIODS, in_time
 from lgcpzoo.results.state import Posterior
-from lgcpzoo.results.surfaces import Surface, require_unchanged, retraced
+from lgcpzoo.results.surfaces import AllTypes, Surface, require_unchanged, retraced
 
 _PEOPLE = "population", "density"
 
@@ -44,9 +44,8 @@ def _ahead(
     """For some blocks by number: the periods to come, from their last and from standard normals."""
     blocks, values = program.fields_at(parameters), {}
     for number, last in lasts.items():
-        block, evolution = blocks[number]
-        assert isinstance(block, EvolvingField)
-        values[number] = block.continued(evolution, last, whites[number], steps)
+        block, hyperparameters = blocks[number]
+        values[number] = block.continued(hyperparameters, last, whites[number], steps)
     return values
 
 
@@ -98,8 +97,8 @@ class Future:
         The names that the user's covariates may have are those of `obs`, and any in `known`.
         """
         domain, arguments = in_time(obs)[0], arguments_of(obs)
-        longer = changed(domain, edges=self._edges(obs))
-        coming = periods_of(longer).only(self.numbers)
+        longer = domain.with_edges(self._edges(obs))
+        coming = longer.periods.only(self.numbers)
         arguments["domain"], counts = longer, arguments.get("counts")
         rows = None if layout_of(obs).has_pattern else len(arguments["polygons"])
 
@@ -142,9 +141,7 @@ class Future:
 
     def shared_nodes(self, obs: Observation) -> slice:
         """The nodes that a fitted observation has in common with its longer one."""
-        layout = layout_of(obs)
-        assert isinstance(layout, PeriodLayout)
-        return slice(0, layout.starts[len(self._fitted)])
+        return slice(0, period_layout(layout_of(obs)).starts[len(self._fitted)])
 
     def record(self, problem: Problem) -> Record:
         """The fit's draws on a problem with the longer observations, their fields carried on."""
@@ -152,41 +149,44 @@ class Future:
         record, program = copy.copy(fitted), fitted.problem.program
         record.problem, record.means, record.fields = problem, {}, list(fitted.fields)
         pairs = enumerate(zip(program.fields, problem.program.fields, strict=True))
+        # The number of values, and of entries of the noise, that a block has in each period.
         growing = {
-            number: old.single
+            number: (old.value_size // old.period_count, old.white_size // old.period_count)
             for number, (old, new) in pairs
-            if isinstance(old, EvolvingField) and new.value_size > old.value_size
+            if new.period_count > old.period_count
         }
         if not growing:
             return record
         longer = layout_of(list(problem.fields.values())[next(iter(growing))]).periods
         assert longer is not None
         steps = longer.steps(len(self._fitted))[len(self._fitted) - 1 :]
-        for number, single in growing.items():
-            record.fields[number] = np.pad(
-                fitted.fields[number], [(0, 0), (0, len(steps) * single.value_size)]
-            )
+        for number, (size, _) in growing.items():
+            record.fields[number] = np.pad(fitted.fields[number], [(0, 0), (0, len(steps) * size)])
         with engine_settings():
             for row, draw in enumerate(fitted.kept):
                 lasts, whites = {}, {}
-                for number, single in growing.items():
+                for number, (size, noise) in growing.items():
                     # Whatever is asked of the forecast, and however far, a draw has the same noise.
                     rng = np.random.default_rng([self._posterior.seed, number, draw])
-                    whites[number] = rng.standard_normal((len(steps), single.white_size))
-                    lasts[number] = fitted.fields[number][row, -single.value_size :].astype(float)
+                    whites[number] = rng.standard_normal((len(steps), noise))
+                    lasts[number] = fitted.fields[number][row, -size:].astype(float)
                 ahead = _ahead.host(program, fitted.parameters[draw], lasts, whites, steps)
                 for number, values in ahead.items():
                     record.fields[number][row, -values.size :] = values.ravel()
         return record
 
     def surface(self, site: str | None) -> Surface:
-        """A site's intensity over the fitted periods and the new."""
-        posterior = self._posterior
-        past = posterior.surface(site)
+        """A site's intensity over the fitted periods and the new; or that of all types."""
+        posterior, types = self._posterior, self._posterior.types(site)
+        past = posterior.surface(types[0] if types else site)
         in_time(past.obs)
-        others = [obs for obs in past.record.problem.observations.values() if obs is not past.obs]
-        others += [arg for arg in jax.tree.leaves(posterior.args) if isinstance(arg, Observation)]
-        dated = [obs for obs in dict.fromkeys([past.obs, *others]) if layout_of(obs).periods]
+        others = [arg for arg in jax.tree.leaves(posterior.args) if isinstance(arg, Observation)]
+        # A model of the zoo has one observation, whose nodes all its types share.
+        if isinstance(posterior.model, Model):
+            observations = [posterior.model.observation]
+        else:
+            observations = [past.obs, *past.record.problem.observations.values(), *others]
+        dated = [obs for obs in dict.fromkeys(observations) if layout_of(obs).periods]
         known = {name for obs in dated for name in arguments_of(obs)["covariates"]}
         longer = {obs: self._longer(obs, known) for obs in dated}
         problem = retraced(posterior.model, posterior.args, past.site, longer, "in new periods")
@@ -195,12 +195,12 @@ class Future:
             next(one.batches("parent", np.arange(1)))[:, nodes] for one in (past, surface)
         )
         require_unchanged(before, after, "in new periods")
-        return surface
+        return AllTypes(surface.record, surface.obs) if types else surface
 
     def _longer(self, obs: Observation, known: set[str]) -> Observation:
-        if isinstance(layout_of(obs), PeriodLayout):
+        if parts_in_time(layout_of(obs)):
             return self.observation(obs, known=known)
         # Locations have no nodes in the new periods, and only need to share the longer field.
         longer = copy.copy(obs)
-        longer.domain = changed(in_time(obs)[0], edges=self._edges(obs))
+        longer.domain = in_time(obs)[0].with_edges(self._edges(obs))
         return longer

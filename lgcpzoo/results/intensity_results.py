@@ -10,12 +10,12 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.errors import InputError
+from lgcpzoo.results.arguments import region_within
 from lgcpzoo.results.by_period import counts_by_period, period_at, with_units
-from lgcpzoo.results.census import Census
 from lgcpzoo.results.maps import OVERVIEW_INTERVAL, Mapper, Thresholds, summarise_predictions
-from lgcpzoo.results.places import region_within
 from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.scenarios import predicted, under
+from lgcpzoo.results.simulation import Census
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.summaries import along_time, summarise
 from lgcpzoo.results.surfaces import PeriodSurface, Quantity, Surface
@@ -158,7 +158,9 @@ class IntensityResults(Results):
         posterior, is_fitted = self._posterior, covariates is None and window is None
         if types := posterior.types(site):
             parts = (
-                self.count(region, covariates=covariates, window=window, site=name)
+                self.count(
+                    region, by_period=by_period, covariates=covariates, window=window, site=name
+                )
                 for name in types
             )
             return np.sum(list(parts), axis=0)

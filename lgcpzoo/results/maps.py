@@ -9,10 +9,8 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.domains.grids.grid import map_cells
-from lgcpzoo.domains.meshes.mesh import Mesh
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.engines.runtime.memory import release_freed
-from lgcpzoo.engines.runtime.threads import thread_map
+from lgcpzoo.engines.runtime.threads import release_freed, thread_map
 from lgcpzoo.results.summaries import along_time, as_map, summarise
 from lgcpzoo.results.surfaces import Quantity, Surface
 
@@ -79,9 +77,9 @@ def field_map(
     layout = layout_of(obs)
     tiling, domain, periods = layout.map, layout.domain, layout.periods if changes else None
     tiles, _, xy = tiling.cut(obs.window.geometry)
-    reading = domain.projection(xy).T if isinstance(domain, Mesh) else None
+    assert domain is not None
     summaries = [
-        summarise(values[:, tiles] if reading is None else values @ reading, interval, exceed)
+        summarise(domain.at_cells(values, tiles, xy), interval, exceed)
         for values in np.split(draws, len(periods or [0]), axis=1)
     ]
     return as_map(along_time(_joined(summaries), periods), tiling, tiles, obs.window.crs)

@@ -17,9 +17,8 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.block import LatentBlock
-from lgcpzoo.blocks.fields.choice import build_field
-from lgcpzoo.blocks.fields.evolving import Evolution, EvolvingField
-from lgcpzoo.blocks.fields.matern import Matern
+from lgcpzoo.blocks.fields.matern import MaternField
+from lgcpzoo.blocks.latent import build_field
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.runtime.compiling import QuickJit
@@ -40,21 +39,13 @@ _hyperparameters = QuickJit(
 _coloured = QuickJit(lambda block, hyperparameters, white: block.colour(hyperparameters, white)[0])
 
 
-def _matern(hyperparameters: Any) -> Any:
-    return hyperparameters.matern if isinstance(hyperparameters, Evolution) else hyperparameters
-
-
 def require_portable(posterior: Posterior, surface: Surface) -> None:
     """Refuse a model whose intensity cannot be carried beyond its window."""
     problem = surface.record.problem
-    with engine_settings():
-        given = _hyperparameters.host(problem.program, problem.start)
-    spatial = (
-        value
-        for name, value in zip(problem.fields, given, strict=True)
-        if name in problem.prior_ranges
+    blocks = zip(problem.fields, problem.program.fields, strict=True)
+    is_plain = all(
+        hasattr(block, "matern") for name, block in blocks if name in problem.prior_ranges
     )
-    is_plain = all(isinstance(_matern(value), Matern) for value in spatial)
     is_plain &= all(block.components == 1 for block in problem.program.fields)
     is_bound = posterior.family.needs_window or problem.has_plots or surface.likelihood.sums_out
     if is_bound or not (is_plain and layout_of(surface.obs).has_pattern):
@@ -98,6 +89,7 @@ class NewGround:
         self._fresh: dict[int, tuple[LatentBlock, sparse.csr_array]] = {}
         program, projections = problem.program, list(problem.program.projections)
         names = list(problem.fields)
+        self._blocks: list[Any] = list(program.fields)
         for number, use in enumerate(program.uses):
             if use.nodes == len(extended) and names[use.field] in problem.prior_ranges:
                 size = program.fields[use.field].value_size
@@ -109,8 +101,9 @@ class NewGround:
                 first = _hyperparameters.host(program, self._record.parameters[0])
                 last = _hyperparameters.host(program, self._record.parameters[-1])
             for field in self._readers:
-                nus = {float(_matern(values[field]).nu) for values in (first, last)}
-                self._fresh[field] = self._prior_field(program.fields[field], nus, *ground)
+                fitted: Any = self._blocks[field]
+                nus = {float(fitted.matern(values[field]).nu) for values in (first, last)}
+                self._fresh[field] = self._prior_field(fitted, nus, *ground)
 
     @staticmethod
     def _redirected(projection: Projection, nodes: Ints, size: int) -> Projection:
@@ -124,35 +117,26 @@ class NewGround:
 
     @staticmethod
     def _prior_field(
-        fitted: LatentBlock, nus: set[float], obs: Observation, nodes: Ints
+        fitted: MaternField, nus: set[float], obs: Observation, nodes: Ints
     ) -> tuple[LatentBlock, sparse.csr_array]:
         """A field like a fitted one on new ground, and the matrix that reads it at some nodes."""
         grid = layout_of(obs).domain
         assert grid is not None
-        single = build_field(grid, nus.pop() if len(nus) == 1 else None)
-        block: LatentBlock = (
-            replace(fitted, single=single) if isinstance(fitted, EvolvingField) else single
-        )
+        block = fitted.in_space(build_field(grid, nus.pop() if len(nus) == 1 else None))
         return block, block.projection(obs).matrix(block.value_size)[nodes]
-
-    def _sds(self, field: int, hyperparameters: Any) -> Floats:
-        """A field's prior sd at the nodes outside the window."""
-        block, sigma = self._problem.program.fields[field], _matern(hyperparameters).sigma
-        if not (isinstance(block, EvolvingField) and block.dynamics == "random_walk"):
-            return sigma
-        walked = np.append(0, np.cumsum(block.steps))[self._periods]
-        return np.sqrt(sigma**2 + walked * hyperparameters.change**2)
 
     def _beyond(self, field: int, hyperparameters: Any, values: Floats, draw: int) -> Floats:
         """One draw of a field at the nodes outside the window."""
-        matern, rng = _matern(hyperparameters), np.random.default_rng([self._seed, field, draw, 1])
+        matern = self._blocks[field].matern(hyperparameters)
+        rng = np.random.default_rng([self._seed, field, draw, 1])
         if field in self._fresh:
             block, reader = self._fresh[field]
             fresh = reader @ _coloured.host(
                 block, hyperparameters, rng.standard_normal(block.white_size)
             )
         else:
-            fresh = self._sds(field, hyperparameters) * rng.standard_normal(len(self._distances))
+            sds = self._blocks[field].sd_in(hyperparameters, self._periods)
+            fresh = sds * rng.standard_normal(len(self._distances))
         table = correlation(_DISTANCES, 1.0, float(matern.nu))
         kept = np.interp(self._distances / matern.range, _DISTANCES, table)
         return kept * (self._readers[field] @ values) + np.sqrt(1 - kept**2) * fresh

@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.arrays import Ints
-from lgcpzoo.blocks.fields.evolving import EvolvingField
+from lgcpzoo.blocks.likelihoods.likelihood import NOISE
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.engines.draws.record import Record
@@ -63,6 +63,12 @@ def _require_fields(posterior: Posterior) -> None:
 def _require_patterns(posterior: Posterior) -> None:
     if not isinstance(posterior.family, Generative):
         posterior.intensities()
+
+
+def _require_noise(posterior: Posterior) -> None:
+    posterior.require_model()
+    if NOISE not in posterior.draws.unreported:
+        raise InputError("This model has no noise; see lz.models.softcore(noise=True).")
 
 
 def _require_rows(posterior: Posterior) -> None:
@@ -163,6 +169,7 @@ class Results:
         posterior = self._posterior
         fields = posterior.record.problem.fields
         plain = [name for name in fields if name not in posterior.record.problem.terms]
+        plain = [name for name in plain if name in posterior.record.ranges] or plain
         name = choose("name", name, plain if name is None and plain else fields)
         obs, draws = fields[name], posterior.record.fields[list(fields).index(name)]
         if name not in posterior.record.ranges:  # a latent block that lies on no domain
@@ -172,13 +179,22 @@ class Results:
             draws = draws[:, obs.values_on_map(site)]
             obs = obs.plots[site]
         block = posterior.record.problem.program.fields[list(fields).index(name)]
-        changes = isinstance(block, EvolvingField) and not block.lasts
+        changes = block.period_count > 0
         mapped = partial(field_map, obs, interval=interval, exceed=exceed, changes=changes)
         if block.components == 1:
             return mapped(draws)
         types = posterior.types(None)
-        parts = dict(zip(types, np.split(draws, len(types), axis=1), strict=True))
+        by_period = draws.reshape(len(draws), block.period_count or 1, len(types), -1)
+        parts = {name: by_period[:, :, j].reshape(len(draws), -1) for j, name in enumerate(types)}
         return posterior.by_type(lambda surface: mapped(parts[surface.site]), site)
+
+    @needs(_require_noise)
+    def noise_probability(self) -> np.ndarray:
+        """In a sequential model, the probability that each row of the pattern is noise."""
+        by_arrival = self._posterior.draws.unreported[NOISE].mean(axis=0)
+        # The rows of a user's own function are in their order of arrival.
+        rows = getattr(self._posterior.family, "rows", np.arange(len(by_arrival)))
+        return by_arrival[np.argsort(rows)]
 
     @needs(_require_patterns)
     def simulate(

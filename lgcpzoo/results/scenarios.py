@@ -18,7 +18,6 @@ from lgcpzoo.data.crs import require_same
 from lgcpzoo.data.pattern import describe_rows, unchecked_pattern
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.window import Window, as_polygon, describe_extent
-from lgcpzoo.domains.domain import resolution
 from lgcpzoo.domains.grids.grid import Grid
 from lgcpzoo.domains.observations.observation import (
     Observation,
@@ -27,18 +26,18 @@ from lgcpzoo.domains.observations.observation import (
     with_more_nodes,
     with_nodes,
 )
-from lgcpzoo.domains.spacetime import with_space
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import DataWarning, InputError, collecting, one_of, warn
-from lgcpzoo.results.by_period import first_nodes
-from lgcpzoo.results.new_ground import NewGround, anchors, require_portable
-from lgcpzoo.results.places import given_covariates, locations_of
-from lgcpzoo.results.scenario_covariates import (
+from lgcpzoo.results.arguments import (
     as_map,
     at_places,
+    given_covariates,
     in_fitted_codes,
+    locations_of,
     warn_of_extrapolation,
 )
+from lgcpzoo.results.by_period import first_nodes
+from lgcpzoo.results.new_ground import NewGround, anchors, require_portable
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Quantity, Surface, at_nodes
 
@@ -134,10 +133,8 @@ def _observed(
         return type(fitted)(**arguments)
     options, domain = {name: arguments[name] for name in _KEPT if name in arguments}, fitted.domain
     if window is not None and (space := layout.domain) is not None:
-        between = space.interpolation if isinstance(space, Grid) else "linear"
-        domain = with_space(
-            domain, Grid(window, resolution(space), space.pad, interpolation=between)
-        )
+        between = "constant" if space.is_stepped("pixels") else "linear"
+        domain = domain.with_space(Grid(window, space.resolution, space.pad, interpolation=between))
         options["integration"] = fitted.integration.replace("vertices", "pixels")
     elif window is not None:
         options["step"] = max(options["step"], window.size / 256)

@@ -5,9 +5,13 @@ import numbers
 import platform
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
+import jax
+import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
@@ -15,14 +19,44 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
+from lgcpzoo.engines.runtime.compiling import SmallJit
+from lgcpzoo.engines.runtime.threads import engine_settings
+from lgcpzoo.engines.tracing.trace import sample_prior
 from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.models.base.family import Family
-from lgcpzoo.models.base.model import Model, family_of
+from lgcpzoo.models.base.model import Model, family_of, parts_of
 from lgcpzoo.results.maps import Mapper
-from lgcpzoo.results.prior_draws import sample_priors
-from lgcpzoo.results.surfaces import Surface
+from lgcpzoo.results.surfaces import AllTypes, Surface
+
+_DRAWS = 2000
+
+
+def _from_parts(model: object, names: list[str], key: jax.Array) -> dict[str, Any]:
+    """For a model that NumPyro cannot run: one draw from each prior that it holds."""
+    parts = parts_of(model)
+    priors = {name: parts[name] for name in names if isinstance(parts.get(name), dist.Distribution)}
+    keys = jax.random.split(key, len(priors))
+    return {name: prior.sample(keys[i]) for i, (name, prior) in enumerate(priors.items())}
+
+
+def sample_priors(
+    model: object, args: tuple[object, ...], fitted: Draws, seed: int
+) -> Draws | None:
+    """One chain of those fitted variables whose priors can be sampled; None if there are none."""
+    names = list(fitted.variables)
+    if isinstance(fitted, Record):
+        sample = partial(sample_prior, model, args)
+    else:
+        sample = partial(_from_parts, model, names)
+    # Compilation drops all that the variables do not depend on, which is nearly the whole model.
+    with engine_settings():
+        keys = jax.random.split(jax.random.key(seed % 2**32), _DRAWS)
+        drawn = SmallJit(jax.vmap(sample)).host(keys)
+    known = {
+        name: drawn[name] for name in names if name in drawn and not np.isnan(drawn[name]).all()
+    }
+    return Draws((1, _DRAWS), known, fitted.priors, fitted.dims) if known else None
 
 
 @functools.cache
@@ -119,6 +153,11 @@ class Posterior:
     def surface(self, site: str | None) -> Surface:
         """The intensity of the site that a user names, or of the only one."""
         return Surface(self.record, choose("site", site, self.intensities()))
+
+    def total(self, site: str | None) -> Surface:
+        """On a SpaceTime, the intensity of a site; or of all `types` together."""
+        is_all = self.types(site) and self.periods()
+        return AllTypes(self.record, self.model.observation) if is_all else self.surface(site)
 
     def periods(self, site: str | None = None) -> Periods | None:
         """The periods of a site, or of the first that has any; None for a fit in space alone."""

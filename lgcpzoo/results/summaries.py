@@ -12,8 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.crs import crs_attribute
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.errors import InputError, positive
 
 

@@ -1,7 +1,7 @@
 """Draws of the intensity over space, from a record's draws of parameters and fields."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from typing import Literal
 
@@ -10,19 +10,80 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Floats, Ints, row_products
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.layout import Layout
 from lgcpzoo.domains.observations.observation import Observation, layout_of, with_more_nodes
-from lgcpzoo.domains.observations.stacking import PeriodLayout, parts_in_time
+from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
+from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.runtime.threads import thread_map
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Outcome
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.model import Model, on_observation
-from lgcpzoo.results.passes import by_running, by_short_cut, one_pass
+
+# From some draws, batches of their weighted sums. It adds their sum at each node to the vector.
+Summer = Callable[[Ints, Floats], Iterator[Floats]]
+
+# A pass is cut into so many jobs for the threads, whatever their number.
+_JOBS = 4
+# With fewer values in all draws, a pass is over before the short cut's matrices are made.
+_MIN_VALUES = 10_000_000
+# The short cut holds a batch of draws of all sums at once, so it takes no more than these.
+_MAX_SUMS = 50_000
+
+
+def by_running(batches: Callable[[Ints], Iterable[Floats]], weights: sparse.csr_array) -> Summer:
+    """The sums under the rows of `weights`, from batches of runs at the nodes."""
+
+    def summer(picks: Ints, by_node: Floats) -> Iterator[Floats]:
+        for batch in batches(picks):
+            by_node += batch.sum(axis=0)
+            yield row_products(weights, batch)
+
+    return summer
+
+
+def by_short_cut(record: Record, site: int, weights: sparse.csr_array) -> Summer | None:
+    """The same for a site's intensity, if the model is log-linear and that saves time."""
+    count, nodes = weights.shape
+    if len(record.kept) * nodes < _MIN_VALUES or count > _MAX_SUMS:
+        return None
+    with jax.enable_x64(True):
+        if (model := LogLinear.of(record.problem)) is None:
+            return None
+    by_sum = sparse.csr_array(weights.T)
+
+    def summer(picks: Ints, by_node: Floats) -> Iterator[Floats]:
+        for rows in np.split(picks, np.arange(BEST_DRAWS, len(picks), BEST_DRAWS)):
+            values = [field[rows] for field in record.fields]
+            inputs = model.inputs(record.parameters[record.kept[rows]], values)
+            yield model.integrals(site, by_sum, inputs, by_node)
+
+    return summer
+
+
+def one_pass(
+    record: Record, summer: Summer, shape: tuple[int, int], dtype: type
+) -> tuple[np.ndarray, Floats]:
+    """The sums of each kept draw, and the mean at the nodes. `shape` is that of the weights."""
+    count, batch = len(record.kept), record.problem.batch
+    sums: np.ndarray = np.empty((count, shape[0]), dtype)
+
+    def fill(picks: Ints) -> Floats:
+        done, by_node = picks[0], np.zeros(shape[1])
+        for rows in summer(picks, by_node):
+            sums[done : done + len(rows)] = rows
+            done += len(rows)
+        return by_node
+
+    size = batch * -(-count // (_JOBS * batch))
+    jobs = np.split(np.arange(count), np.arange(size, count, size))
+    return sums, np.sum(thread_map(fill, jobs, record.problem.threads(2)), axis=0) / count
+
 
 # The intensity of all points, that of their detections in one search, or the ratio of the two.
 Quantity = Literal["parent", "thinned", "detection"]
@@ -230,6 +291,20 @@ class Surface:
         return draws.reshape(len(draws), len(distances), _PLACES).mean(axis=2), distances
 
 
+class AllTypes(Surface):
+    """The summed intensity of types that share their nodes. `obs` has the points of all."""
+
+    def __init__(self, record: Record, obs: Observation) -> None:
+        super().__init__(record, next(iter(record.problem.observations)))
+        self.obs, self.site = obs, "all types"
+
+    def predictors(
+        self, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Predictor]:
+        for outcome in self.outcomes(picks, problem):
+            yield Predictor(np.log(sum(predictor.intensity for predictor in outcome.predictors)))
+
+
 class PeriodSurface(Surface):
     """One period of a site on a SpaceTime, as a surface in space: its rate times its length."""
 
@@ -247,7 +322,7 @@ class PeriodSurface(Surface):
 
 def within_period(predictor: Predictor, layout: Layout, period: int) -> Predictor:
     """The part of a batch of runs that falls on one period's own observation."""
-    assert isinstance(layout, PeriodLayout)
+    layout = period_layout(layout)
     nodes, length = layout.span(period), layout.lengths[period]
     parent, thinned = (
         logs[:, nodes] + np.log(length) for logs in (predictor.log_parent, predictor.log_intensity)

@@ -62,9 +62,14 @@ class TimeResults(Results):
         """
         future = Future(self._posterior, periods, covariates)
         surface = self._mapped_ahead(future, site)
-        summary = Mapper.log_summary if log else Mapper.summary
-        maps = summary(Mapper(surface, "parent", cell, future.numbers), interval, exceed)
-        is_intensity = surface.site in self._posterior.record.blocks
+        summary, types = Mapper.log_summary if log else Mapper.summary, self._posterior.types(site)
+
+        def mapped(one: Surface) -> xr.Dataset:
+            ahead = Surface(surface.record, one.site) if types else one
+            return summary(Mapper(ahead, "parent", cell, future.numbers), interval, exceed)
+
+        maps = self._posterior.by_type(mapped, site) if types else mapped(surface)
+        is_intensity = bool(self._posterior.record.blocks)
         return with_units(maps, in_time(surface.obs)[1], log) if is_intensity else maps
 
     def _mapped_ahead(self, future: Future, site: str | None) -> Surface:
@@ -112,7 +117,7 @@ class TimeResults(Results):
             ahead, covariates: The `periods` and `covariates` of a forecast to add.
             interval, exceed: As for `intensity`, but of the number.
         """
-        surface = past = self._posterior.surface(site)
+        surface = past = self._posterior.total(site)
         if np.ndim(ahead) or ahead:
             surface = Future(self._posterior, ahead, covariates).surface(site)
         draws, periods = counts_by_period(surface, region, thinned), in_time(surface.obs)[1]

@@ -10,17 +10,20 @@ objects before it, so a step may add objects only at the end of a section.
 """
 
 import math
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import shapely
 
-from lgcpzoo.saving.storage import encode
+from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.errors import collecting
+from lgcpzoo.saving.storage import decode, encode
 
 # The panels that format 1 had across every strip.
 _FORMER_PANELS = [0, 0.1, 0.25, 0.4, 0.6, 0.8, 1]
-# For some builders, the range whose default prior is no longer that of format 1.
-_RANGES = {"lgcp": "range", "thinned_lgcp": "range", "level_set": "level_range"}
+# Further builders whose default priors have changed since format 1.
+_CHANGED = "lgcp", "thinned_lgcp", "level_set", "sigmoidal", "multitype_lgcp", "disturbed_ssi"
 
 
 def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
@@ -38,18 +41,39 @@ def _window_of(arguments: dict[str, Any]) -> shapely.Geometry:
     return shapely.from_wkb(polygon["parts"]["wkb"].tobytes())
 
 
-def _former_displacement_prior(arguments: dict[str, Any]) -> dict[str, object]:
-    """The Gamma of the sweat glands' paper, with its pixels scaled to the window."""
-    window, count = _window_of(arguments), len(arguments["pattern"]["parts"]["xy"])
-    pixel = math.sqrt(min(window.envelope.area / (2591 * 1943), window.area / count / 80**2))
-    return {"kind": "numpyro.Gamma", "parts": {"concentration": 10 / 3, "rate": 1 / (3 * pixel)}}
+def _former_priors(tree: dict[str, Any], arguments: dict[str, Any]) -> dict[str, object]:
+    """Those default priors of format 1 that are no longer the builder's."""
+    builder = tree["builder"]
+    if builder == "softcore":
+        return {"softness": {"kind": "numpyro.Uniform", "parts": {"low": 0, "high": 1}}}
+    if builder == "influence":
+        with collecting():  # the data's warnings have been given
+            plots = decode(tree["arguments"]["value"])["patterns"]
+        plots = [plots] if isinstance(plots, PointPattern) else plots
+        sizes = sorted(
+            one.window.size for one in (plots.values() if type(plots) is dict else plots)
+        )
+        return {"range": _former_range_prior(sizes[len(sizes) // 2])}
+    if builder not in _CHANGED:
+        return {}
+    window = _window_of(arguments)
+    size = math.sqrt(window.envelope.area)
+    if builder == "disturbed_ssi":  # the paper's Gamma, with its pixels scaled to the window
+        count = len(arguments["pattern"]["parts"]["xy"])
+        pixel = math.sqrt(min(size**2 / (2591 * 1943), window.area / count / 80**2))
+        gamma = {"concentration": 10 / 3, "rate": 1 / (3 * pixel)}
+        return {"sigma": {"kind": "numpyro.Gamma", "parts": gamma}}
+    if builder in ("sigmoidal", "multitype_lgcp"):
+        parts = {"loc": math.log(size / 3), "scale": 0.75}
+        return {"range": {"kind": "numpyro.LogNormal", "parts": parts}}
+    names = decode(tree["model_identity"])["prior"]
+    ranges = (name for name in names if re.match("range(_|$)|level_range$", name))
+    return {name: _former_range_prior(size) for name in ranges}
 
 
-def _former_range_prior(arguments: dict[str, Any]) -> dict[str, object]:
+def _former_range_prior(size: float) -> dict[str, object]:
     """P(range < size / 20) = 0.05."""
-    x0, y0, x1, y1 = _window_of(arguments).bounds
-    rate = math.sqrt((x1 - x0) * (y1 - y0)) / 20 * -math.log(0.05)
-    return {"kind": "PCRange", "parts": {"rate": rate}}
+    return {"kind": "PCRange", "parts": {"rate": size / 20 * -math.log(0.05)}}
 
 
 def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
@@ -69,17 +93,12 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
         added |= {"raw_marks": False} if arguments["priors"] == "kuronen" else {}
     if tree["builder"] == "thinned_lgcp" and has_strips:
         added["panels"] = _FORMER_PANELS
+    priors = _former_priors(tree, arguments)
     names += added
     values += added.values()
 
     tree["default_priors"] = defaults = encode({})
-    if name := _RANGES.get(tree["builder"]):
-        defaults["parts"] = {"keys": [name], "values": [_former_range_prior(arguments)]}
-    if tree["builder"] == "softcore":
-        uniform = {"kind": "numpyro.Uniform", "parts": {"low": 0, "high": 1}}
-        defaults["parts"] = {"keys": ["softness"], "values": [uniform]}
-    if tree["builder"] == "disturbed_ssi":
-        defaults["parts"] = {"keys": ["sigma"], "values": [_former_displacement_prior(arguments)]}
+    defaults["parts"] = {"keys": list(priors), "values": list(priors.values())}
     return tree
 
 

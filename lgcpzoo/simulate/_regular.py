@@ -10,7 +10,7 @@ from lgcpzoo.data.window import Window
 from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.simulate._poisson import Intensity, Rate, Seed, generator
-from lgcpzoo.stats._boundary import boundary_of
+from lgcpzoo.stats._arguments import boundary_of
 
 LIFETIMES = 30
 

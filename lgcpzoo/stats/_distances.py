@@ -14,8 +14,15 @@ from lgcpzoo.data.tiling import cells_across
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.errors import InputError, one_of, positive
-from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
-from lgcpzoo.stats._boundary import boundary_of
+from lgcpzoo.stats._arguments import (
+    Patterns,
+    Replicate,
+    boundary_of,
+    curve,
+    distances,
+    ratio,
+    replicates,
+)
 
 _PAIRS_AT_ONCE = 2_000_000
 

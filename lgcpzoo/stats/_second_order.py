@@ -9,8 +9,15 @@ from numpy.typing import ArrayLike
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.errors import InputError, one_of, positive
-from lgcpzoo.stats._arguments import Patterns, Replicate, curve, distances, ratio, replicates
-from lgcpzoo.stats._boundary import boundary_of
+from lgcpzoo.stats._arguments import (
+    Patterns,
+    Replicate,
+    boundary_of,
+    curve,
+    distances,
+    ratio,
+    replicates,
+)
 
 _CORRECTIONS = ("none", "border", "translate", "isotropic")
 _MAX_PAIRS = 3e10

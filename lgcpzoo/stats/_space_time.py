@@ -10,10 +10,9 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.spacetime import SpaceTime, dated, periods_of, times_of
+from lgcpzoo.domains.spacetime import SpaceTime, dated, times_of
 from lgcpzoo.errors import InputError, instance
-from lgcpzoo.stats._arguments import distances, ratio, replicates
-from lgcpzoo.stats._boundary import boundary_of
+from lgcpzoo.stats._arguments import boundary_of, distances, ratio, replicates
 
 # The pairs of so many points are weighted at once.
 _CHUNK = 2000
@@ -83,7 +82,7 @@ def space_time_k(
     [replicate] = replicates(pattern, intensity=intensity)
     radii = distances(r, [replicate])[slice(8, None, 8) if r is None else slice(None)]
     domain, kept, _ = dated(domain, pattern)
-    periods = periods_of(domain)
+    periods = domain.periods
     span, edges = float(periods.lengths.sum()), periods.edges
     within = periods.locate(times_of(domain, pattern)) >= 0
     shares = (times_of(domain, kept) - edges[0]) / (edges[-1] - edges[0])

@@ -10,10 +10,9 @@ import pytest
 from scipy import signal
 
 import lgcpzoo as lz
-from lgcpzoo.checks._uniformity import UniformEcdf
+from lgcpzoo.checks._calibration import UniformEcdf
 from lgcpzoo.engines.base import Engine
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common.parts import no_likelihood

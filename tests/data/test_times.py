@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.domains.spacetime import dated, periods_of, times_of
+from lgcpzoo.domains.spacetime import dated, times_of
 from tests.helpers import SQUARE
 
 DAYS = pd.to_datetime(["2021-03-04", "2021-12-25"])
@@ -123,12 +123,12 @@ def test_a_last_period_that_was_hardly_watched_is_pointed_out():
 
 
 def test_months_are_equal_steps_of_unequal_length():
-    periods = periods_of(lz.SpaceTime(None, "when", pd.date_range("2020-01", "2020-05", freq="MS")))
+    periods = lz.SpaceTime(None, "when", pd.date_range("2020-01", "2020-05", freq="MS")).periods
     assert list(periods.lengths) == [31, 29, 31, 30]
     assert list(periods.steps()) == [1, 1, 1]
     assert list(periods.following(2)) == list(pd.to_datetime(["2020-06", "2020-07"]))
     assert periods.covariates()["season"][0] == pytest.approx(15.5 / 366)
-    assert list(periods_of(lz.SpaceTime(None, "t", [0, 1, 2, 3, 8])).steps()) == [1, 1, 3]
+    assert list(lz.SpaceTime(None, "t", [0, 1, 2, 3, 8]).periods.steps()) == [1, 1, 3]
 
 
 @pytest.mark.parametrize(

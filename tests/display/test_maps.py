@@ -19,7 +19,7 @@ from matplotlib.text import Text
 from PIL import Image
 
 import lgcpzoo as lz
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit
 from lgcpzoo.display.artists import ScaleBar
 from lgcpzoo.display.fits import Frames, plot_intensity, plot_types
 from lgcpzoo.display.maps import ground_of

@@ -6,7 +6,6 @@ from scipy.interpolate import RegularGridInterpolator
 
 import lgcpzoo as lz
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.domains.meshes.mesh import subdivided
 from lgcpzoo.domains.observations.observation import layout_of
 from tests.helpers import SQUARE, uniform_pattern
 
@@ -85,7 +84,7 @@ def test_the_ground_between_separate_plots_costs_nothing():
 
 def test_a_split_mesh_has_the_same_surface_on_half_the_edge():
     mesh = lz.Mesh(SQUARE, 20, 20)
-    finer, xy = subdivided(mesh), uniform_pattern(100).xy
+    finer, xy = mesh.halved(), uniform_pattern(100).xy
     lz.Mesh.from_triangles(SQUARE, finer.vertices, finer.triangles)  # which checks them
     values = np.random.default_rng(0).normal(size=mesh.size)
     carried = mesh.projection(finer.vertices) @ values

@@ -13,11 +13,11 @@ import lgcpzoo as lz
 from lgcpzoo.engines.draws.log_linear import LogLinear
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.laplace.level import levels_of
-from lgcpzoo.engines.laplace.recording import LogLinearRecorder, PlainRecorder, recorder_of
+from lgcpzoo.engines.laplace.nested import LogLinearRecorder, PlainRecorder, recorder_of
 from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.linalg.exponential_sums import exponential_sums
-from lgcpzoo.results import passes
+from lgcpzoo.results import surfaces
 from lgcpzoo.results.surfaces import Surface
 
 WINDOW = lz.Window.box(0, 0, 10, 10)
@@ -87,7 +87,7 @@ def test_short_cut_records_what_running_the_model_does(name):
 
 @pytest.mark.parametrize("name", SERVED)
 def test_short_cut_maps_what_running_the_model_does(name, monkeypatch):
-    monkeypatch.setattr(passes, "_MIN_VALUES", 0)
+    monkeypatch.setattr(surfaces, "_MIN_VALUES", 0)
     problem, rng = SERVED[name](), np.random.default_rng(0)
     record = Record(problem, 1, 70)
     record.parameters[:] = problem.start + 0.1 * rng.normal(size=record.parameters.shape)
@@ -96,7 +96,7 @@ def test_short_cut_maps_what_running_the_model_does(name, monkeypatch):
     for number, (site, obs) in enumerate(problem.observations.items()):
         surface = Surface(record, site)
         weights = sparse.random_array((3, len(obs)), density=0.1, format="csr", rng=rng)
-        assert passes.by_short_cut(record, number, weights)
+        assert surfaces.by_short_cut(record, number, weights)
         draws = np.concatenate(list(surface.batches("parent")))
         sums, mean = surface.sums_and_mean("parent", weights)
         np.testing.assert_allclose(sums, draws @ weights.T, rtol=1e-9)
@@ -109,7 +109,7 @@ def test_a_scenario_does_not_take_the_short_cut_of_the_fitted_model(small_fit, m
         return [small_fit.intensity(cell=25)["mean"], changed["mean"]]
 
     wanted = maps()
-    monkeypatch.setattr(passes, "_MIN_VALUES", 0)
+    monkeypatch.setattr(surfaces, "_MIN_VALUES", 0)
     np.testing.assert_allclose(maps(), wanted, rtol=1e-9)
     assert not np.allclose(*wanted, rtol=0.05)
 

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.blocks.fields.lattice import LatticeField
 from lgcpzoo.engines.laplace.hessian import CompiledPlan, plan_for_device
-from lgcpzoo.linalg import Sparsity, analyse, log_det
+from lgcpzoo.linalg import Sparsity, analyse
 from lgcpzoo.linalg.lapack import LapackPlan
 from tests.helpers import dense_precision
 
@@ -169,7 +169,7 @@ def test_derivatives_match_dense_algebra():
     sparsity, plan, values = prepare(matrix, xy)
     change = np.sin(np.add.outer(xy[:, 0], xy[:, 0]) * 9) * (matrix != 0)
     step, right, inverse = on_sparsity(change, sparsity), xy[:, 0], np.linalg.inv(matrix)
-    slope = jax.jit(jax.grad(lambda t: log_det(plan, values + t * step)))(0.0)
+    slope = np.vdot(plan.factor(values).selected_inverse(), step)
     assert slope == pytest.approx(np.trace(inverse @ change))
     slope = jax.jit(jax.grad(lambda t: right @ plan.factor(values + t * step).solve(right)))(0.0)
     assert slope == pytest.approx(-right @ inverse @ change @ inverse @ right)
@@ -178,7 +178,7 @@ def test_derivatives_match_dense_algebra():
 def test_an_indefinite_matrix_gives_nan():
     matrix, xy = scattered(120)
     _, plan, values = prepare(matrix - 0.5 * np.eye(120), xy)
-    assert np.isnan(jax.jit(log_det)(plan, values))
+    assert np.isnan(jax.jit(lambda own: plan.factor(own).log_det())(values))
 
 
 def test_lowers_for_cuda_with_no_dense_matrix():

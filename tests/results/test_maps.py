@@ -7,8 +7,7 @@ import xarray as xr
 
 import lgcpzoo as lz
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.domains.grids.bilinear import interpolation
-from lgcpzoo.domains.grids.grid import inner_cells
+from lgcpzoo.domains.grids.grid import interpolation
 from lgcpzoo.results.summaries import summarise
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
 
@@ -40,7 +39,7 @@ def test_the_mean_and_the_sd_do_not_hang_on_the_seed(fits):
 
 def test_far_from_the_data_they_are_the_priors(fits):
     xy = Tiling.even((70, 70, 90, 90), 12, 12).centres()
-    indices, weights = interpolation(inner_cells(GRID), xy)
+    indices, weights = interpolation(GRID.cells(), xy)
     inner = np.arange(18**2).reshape(18, 18)[4:-4, 4:-4].ravel()[indices]
     covariance = np.linalg.inv(dense_precision(GRID.shape, 10, 30, 2))
     variances = np.einsum("an,bn,abn->n", weights, weights, covariance[inner[:, None], inner])

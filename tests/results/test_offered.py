@@ -21,7 +21,7 @@ TIME = "forecast forecast_count series plot_series animate"
 OFFERED = {
     "poisson": f"{POINTS} {EFFECTS}",
     "lgcp": f"{POINTS} {EFFECTS} {PAIRS} field",
-    "thinned_lgcp": f"{POINTS} field detection detection_curve",
+    "thinned_lgcp": f"{POINTS} {PAIRS} field detection detection_curve",
     "evolving": f"{POINTS} {EFFECTS} {PAIRS} {TIME} field",
     "aggregated_lgcp": f"{MAPS} {EFFECTS} field relative_risk simulate_rows",
     "cases_in_time": "field plot relative_risk simulate_rows forecast animate",

@@ -98,19 +98,12 @@ def test_so_can_one_with_a_function_of_its_own():
     assert posterior_of(lz.load(path, zoo_defaults.own, former)).args[0] is former
 
 
-def test_the_manuals_former_defaults_are_those_of_format_1():
-    names = {
-        "lz": lz,
-        "pattern": zoo_defaults.clustered(),
-        "formula": "~ soil",
-        "covariates": zoo.covariates(),
-    }
-    page = (Path(__file__).parents[2] / "docs" / "saving.md").read_text(encoding="utf-8")
-    exec(re.search(r"(?s)## Defaults of version 0.1.*?```python\n(.*?)```", page)[1], names)
-    assert (
-        lz.load(SAVED.with_name("format_1_defaults") / "lgcp.nc", names["model"]).model
-        is names["model"]
-    )
+def test_the_changelogs_former_defaults_are_those_of_format_1():
+    pattern, page = zoo_defaults.clustered(), Path(__file__).parents[2] / "CHANGELOG.md"
+    row = re.search(r"\| A default domain \| `(.*)` and `(.*)`", page.read_text(encoding="utf-8"))
+    options = eval(f"dict({row[1]}, {row[2]})", {"lz": lz, "window": pattern.window})
+    model = lz.models.lgcp(pattern, "~ soil", zoo.covariates(), **options)
+    assert lz.load(SAVED.with_name("format_1_defaults") / "lgcp.nc", model).model is model
 
 
 @pytest.mark.parametrize(
@@ -118,8 +111,8 @@ def test_the_manuals_former_defaults_are_those_of_format_1():
 )
 def test_no_later_default_prior_touches_a_file_of_format_2(name, monkeypatch):
     for target, value in {
-        "models.common.parts.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
-        "models.common.parts.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
+        "models.common.field.PCSigma": lambda *_: lz.priors.PCSigma(1, 0.01),
+        "models.common.field.PCRange": lambda *_: lz.priors.PCRange(1, 0.01),
         "models.common.parts.PRIOR_SD": 7.0,
         "models.sources.model.common.PRIOR_SD": 7.0,
         "models.multitype.sigmoidal._BETA_SD": 7.0,
@@ -280,7 +273,7 @@ def test_another_model_is_refused(name, model, difference):
 
 def test_a_changed_default_prior_is_noticed(monkeypatch):
     monkeypatch.setattr(
-        "lgcpzoo.models.common.parts.PCSigma", lambda *_: lz.priors.PCSigma(1, 0.01)
+        "lgcpzoo.models.common.field.PCSigma", lambda *_: lz.priors.PCSigma(1, 0.01)
     )
     with pytest.warns(lz.DataWarning, match="prior 'sigma'"):
         assert lz.load(SAVED / "thinned_lgcp.nc").model is None
@@ -314,7 +307,7 @@ def test_a_warm_start_is_for_its_own_release_and_is_never_needed(tmp_path, monke
     write_archive(tmp_path / "cold.nc", "fit", tree)
     release = lz.load(tmp_path / "cold.nc").versions["lgcpzoo"]
     for running in (release, f"{release}.1"):
-        monkeypatch.setattr("lgcpzoo.saving.reading.version", lambda _, own=running: own)
+        monkeypatch.setattr("lgcpzoo.saving.files.version", lambda _, own=running: own)
         assert (posterior_of(lz.load(SAVED / "poisson.nc")).report.warm is None) == (
             running != release
         )

@@ -2,12 +2,13 @@ import re
 from pathlib import Path
 
 import lgcpzoo as lz
-from lgcpzoo.saving.storage import codec
+from lgcpzoo.kinds import BY_NAME
+from lgcpzoo.saving import storage  # noqa: F401, since it registers kinds
 from tests.saving.schema import table
 
 
 def test_the_schema_lists_every_kind():
-    assert {kind for kind in codec._by_name if "numpyro" not in kind} == set(table("Kinds"))
+    assert {kind for kind in BY_NAME if "numpyro" not in kind} == set(table("Kinds"))
 
 
 def test_the_schema_names_no_internal_class():

@@ -14,7 +14,7 @@ import pytest
 from scipy import special, stats
 
 import lgcpzoo as lz
-from lgcpzoo.checks._uniformity import UniformEcdf
+from lgcpzoo.checks._calibration import UniformEcdf
 from lgcpzoo.models.base.model import parts_of
 from lgcpzoo.models.sequential import hardcore
 from tests import calibration_cases as cases

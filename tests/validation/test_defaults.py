@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.domains.domain import resolution
 from tests.helpers import assert_agree
 from tests.validation.fine_lattice import errors, simulate
 from tests.zoo import quietly
@@ -36,7 +35,7 @@ def honest(bei, sets, **options):
         clumps = any("clump" in message for message in fit.warnings)
         found = {"coarse": warned, "clumps": clumps, "warned": bool(fit.warnings)}
         tables.append(errors(fit, TRUTH).assign(**found))
-        cells.append(round(resolution(fit.model.observation.domain), 1))
+        cells.append(round(fit.model.observation.domain.resolution, 1))
         assert cells[-1] >= 8 * LATTICE
     table = pd.concat(tables).groupby(level=0, sort=False).mean().drop(columns=["lower", "upper"])
     print(f"\n{options}\n{table.round(3).to_string()}\n{pd.Series(cells).value_counts().to_dict()}")

@@ -6,6 +6,7 @@ import sys
 
 import pytest
 
+from lgcpzoo.kinds import BY_NAME
 from lgcpzoo.models.base.model import BUILDERS
 from tests.test_docs import ROOT, public_names
 from tests.validation.manual import BLOCK, run_page, steps
@@ -22,6 +23,7 @@ PAGES = {path.name: path.read_text(encoding="utf-8") for path in sorted(ROOT.glo
 def test_a_pages_code_runs_in_order(page, monkeypatch):
     monkeypatch.setitem(BUILDERS, "plume", None)  # architecture.md's model must not stay in the zoo
     run_page(page, PAGES[page])
+    BY_NAME.pop("Rectilinear", None)  # nor its domain among the kinds
 
 
 def test_few_blocks_are_left_out():
@@ -41,7 +43,8 @@ def site(tmp_path_factory):
 def test_every_public_name_is_on_the_api_page(site):
     anchors = set(re.findall(r'id="([\w.]+)"', (site / "api.html").read_text(encoding="utf-8")))
     names = set(public_names())
-    assert {"lgcpzoo.Fit.summary", "lgcpzoo.Fit.relative_risk", "lgcpzoo.models.lgcp"} <= names
+    assert {"lgcpzoo.Fit.summary", "lgcpzoo.models.lgcp"} <= names
+    assert "lgcpzoo.Fit.relative_risk" in anchors
     assert sorted(names - anchors) == []
 
 

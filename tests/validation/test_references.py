@@ -193,7 +193,7 @@ def outbreak_on_nodes(name, periods=8, **fixed):
     tables = [nodes.assign(t=days * k, weight=days * nodes["weight"]) for k in range(8)]
     table = pd.concat([pd.read_csv(external(name) / "points.csv"), *tables])
     domain = lz.SpaceTime(obs.domain.space, "t", days * np.arange(periods + 1))
-    priors = {key: parts_of(zoo)[key] for key in ("range", "sigma", "rho")} | {"beta": data.VAGUE}
+    priors = parts_of(zoo)["field"].priors | {"beta": data.VAGUE}
     return on_nodes(table, domain, priors | fixed), domain.space
 
 
@@ -228,7 +228,7 @@ def test_an_outbreak_has_tmbs_mode_and_its_forecast(name, float64):
 def test_our_quadrature_of_an_outbreak_has_converged(name):
     """The reference's has one node in each triangle, which shortens the range."""
     model, se = data.outbreak(external(name).parent, name), reference(name)["computed"]["ar1"]["se"]
-    obs, priors = model.observation, {key: parts_of(model)[key] for key in ("range", "sigma")}
+    obs, priors = model.observation, parts_of(model)["field"].priors
     options = {"priors": priors | {"beta": data.VAGUE}, "step": layout_of(obs).options["step"] / 3}
     finer = lz.models.lgcp(obs.pattern, domain=obs.domain, **options)
     modes = [

@@ -116,6 +116,20 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         """The spatial range or ranges, which the domain must resolve; None if there is none."""
         return None
 
+    @property
+    def period_count(self) -> int:
+        """The periods in each of which the block has values of its own; 0 if it does not change.
+
+        The values and the noise are then those of one period after another.
+        """
+        return 0
+
+    def continued(
+        self, hyperparameters: Hyperparameters, last: Array, white: Array, steps: Array, /
+    ) -> jax.Array:
+        """The values after some further steps, from the last ones and a row of noise for each."""
+        raise TypeError(f"{type(self).__name__} does not change with time.")
+
     def for_sampling(self) -> "LatentBlock[Hyperparameters]":
         """A block with the same law, in a form that repays its making in many calls of `colour`."""
         return self

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lgcpzoo.blocks.fields.matern import Coloured, Matern, MaternField, scale_spectrum
+from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField, scale_spectrum
 from lgcpzoo.blocks.fields.spectral import SpectralField
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.projections.projection import Projection
@@ -28,28 +28,20 @@ def _mixed(matrix: jax.Array, rows: jax.Array) -> jax.Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class CoregionalField(MaternField):
+class CoregionalField(Copies, MaternField):
     """The components' values, one component after another.
 
     Its `Matern` has the range of each latent field as `range`, and the pair (L, Q) as `sigma`.
     """
 
-    latent: SpectralField
+    single: SpectralField
     components: int = jax.tree.static()
 
-    @property
-    def white_size(self) -> int:
-        """The number of cells, padding included, for all components."""
-        return self.components * self.latent.white_size
-
-    @property
-    def value_size(self) -> int:
-        """The number of cells over the window's bounding box, for all components."""
-        return self.components * self.latent.value_size
+    count = property(lambda self: self.components)
 
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values, and the log density of `white`."""
-        latent, size = self.latent, self.components
+        latent, size = self.single, self.components
         ranges, (root, rotation), nu = matern
         variances = jax.vmap(lambda range_: latent.distinct_variances(Matern(range_, 1.0, nu)))
         # Each latent field is partly centred as if it had the components' mean variance.
@@ -59,10 +51,14 @@ class CoregionalField(MaternField):
         values = jax.vmap(latent.transform)(scaled)
         return _mixed(root @ rotation, values).ravel(), density
 
+    def sd(self, matern: Matern) -> Scalar:
+        """The root mean square of the components' standard deviations."""
+        return jnp.sqrt(jnp.sum(matern.sigma[0] ** 2) / self.components)
+
     def projection(self, obs: Observation) -> Projection:
-        indices, weights = single = self.latent.projection(obs)
+        indices, weights = single = self.single.projection(obs)
         if self.components == 1 or indices is None:
             return single
-        firsts = range(0, self.value_size, self.latent.value_size)
+        firsts = range(0, self.value_size, self.single.value_size)
         indices = np.hstack([indices + first for first in firsts]).astype(np.int32)
         return Projection(indices, None if weights is None else np.tile(weights, self.components))

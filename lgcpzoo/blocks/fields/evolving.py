@@ -20,9 +20,9 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Indices, Ints
 from lgcpzoo.blocks.fields.block import LatentBlock
-from lgcpzoo.blocks.fields.matern import Coloured, Matern, MaternField
+from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
 from lgcpzoo.data.periods import PERIOD, Periods
-from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
 
@@ -51,7 +51,7 @@ def _groups(keys: np.ndarray) -> tuple[Indices, Indices]:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class EvolvingField(LatentBlock[Evolution]):
+class EvolvingField(Copies, LatentBlock[Evolution]):
     """The values of a spatial field in each period, one period after another.
 
     Attributes:
@@ -85,26 +85,25 @@ class EvolvingField(LatentBlock[Evolution]):
         return cls(single, steps, lengths, *groups, dynamics or "independent", is_even, lasts)
 
     @property
-    def count(self) -> int:
+    def count(self) -> int:  # type: ignore[override]
         """The number of periods."""
         return len(self.lengths)
 
     @property
-    def value_size(self) -> int:
-        return self.count * self.single.value_size
+    def period_count(self) -> int:
+        return 0 if self.lasts else self.count
 
     @property
-    def white_size(self) -> int:
-        return self.count * self.single.white_size
+    def components(self) -> int:  # type: ignore[override]
+        return self.single.components
 
     def projection(self, obs: Observation) -> Projection:
-        indices, weights = layout_of(obs).projection()
+        indices, weights = self.single.projection(obs)
         if self.lasts:
             return Projection(indices, weights)
-        firsts = self.single.value_size * obs.covariates[PERIOD].astype(np.int32)
-        indices = firsts + (
-            np.arange(len(obs), dtype=np.int32)[None] if indices is None else indices
-        )
+        periods = np.tile(obs.covariates[PERIOD].astype(np.int32), self.components)
+        indices = np.arange(len(periods), dtype=np.int32)[None] if indices is None else indices
+        indices = indices + self.single.value_size * periods
         if weights is None:
             return Projection.picking(indices[0], self.value_size)
         return Projection(indices, weights)
@@ -115,7 +114,7 @@ class EvolvingField(LatentBlock[Evolution]):
         if self.dynamics == "independent":
             return 0 * ones, ones
         if self.dynamics == "random_walk":
-            return ones, steps * (change / evolution.matern.sigma) ** 2
+            return ones, steps * (change / self.single.sd(evolution.matern)) ** 2
         carried = change * ones if self.is_even else jnp.sign(change) * jnp.abs(change) ** steps
         return carried, (1 - carried) * (1 + carried)
 
@@ -154,10 +153,7 @@ class EvolvingField(LatentBlock[Evolution]):
         values = single.synthesise(jnp.sqrt(spectrum) * series)
         return values.ravel(), jnp.sum(jnp.log(shrinkage) - innovations**2) / 2
 
-    def continued(
-        self, evolution: Evolution, last: jax.Array, white: jax.Array, steps: jax.Array
-    ) -> jax.Array:
-        """The values after some further steps, from the last ones and a row of noise for each."""
+    def continued(self, evolution: Evolution, last: Array, white: Array, steps: Array) -> jax.Array:
         carried, variances = replace(self, is_even=False)._transitions(evolution, steps)
         fresh = jax.vmap(lambda row: self.single.colour(evolution.matern, row)[0])(white)
         return _run_forward(last, carried, jnp.sqrt(variances)[:, None] * fresh)
@@ -214,15 +210,30 @@ class EvolvingField(LatentBlock[Evolution]):
     def ranges(self, evolution: Evolution) -> Array:
         return evolution.matern.range
 
+    def matern(self, evolution: Evolution) -> Matern:
+        """The parameters of the spatial covariance."""
+        return evolution.matern
+
+    def in_space(self, single: MaternField) -> "EvolvingField":
+        """A field like this one, on another representation of space."""
+        return replace(self, single=single)
+
+    def sd_in(self, evolution: Evolution, periods: Ints) -> Any:
+        """The prior sd of the values in each of some periods."""
+        sd = self.single.sd(evolution.matern)
+        if self.dynamics != "random_walk":
+            return sd
+        return np.sqrt(sd**2 + np.append(0, np.cumsum(self.steps))[periods] * evolution.change**2)
+
     def for_sampling(self) -> "EvolvingField":
         return replace(self, single=self.single.for_sampling())
 
 
-def _run_forward(start: jax.Array, carried: jax.Array, added: jax.Array) -> jax.Array:
+def _run_forward(start: Array, carried: jax.Array, added: jax.Array) -> jax.Array:
     """The rows x_t = carried_t x_(t-1) + added_t that follow a start."""
 
     def step(before: jax.Array, period: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         now = period[0] * before + period[1]
         return now, now
 
-    return jax.lax.scan(step, start, (carried, added))[1]
+    return jax.lax.scan(step, jnp.asarray(start), (carried, added))[1]

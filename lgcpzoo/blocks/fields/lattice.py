@@ -18,8 +18,7 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.matern import Matern, markov_scales, markov_weights
-from lgcpzoo.blocks.fields.spectral import SpectralField
-from lgcpzoo.blocks.fields.transforms import Transform
+from lgcpzoo.blocks.fields.spectral import SpectralField, Transform
 
 
 def _path_laplacian(length: int) -> sparse.csr_array:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lgcpzoo.arrays import Ints
 from lgcpzoo.blocks.fields.block import LatentBlock
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
@@ -38,6 +39,22 @@ class MaternField(LatentBlock[Matern]):
     def ranges(self, matern: Matern) -> Array:
         return matern.range
 
+    def matern(self, hyperparameters: Matern) -> Matern:
+        """The parameters of the spatial covariance."""
+        return hyperparameters
+
+    def in_space(self, single: "MaternField") -> "MaternField":
+        """A field like this one, on another representation of space."""
+        return single
+
+    def sd_in(self, matern: Matern, periods: Ints) -> Any:
+        """The prior sd of the values in each of some periods."""
+        return self.sd(matern)
+
+    def sd(self, matern: Matern) -> Scalar:
+        """The standard deviation of the values."""
+        return matern.sigma
+
     @property
     def unit_area(self) -> Scalar:
         """For a field with a spectrum, the area whose data inform each coefficient."""
@@ -49,6 +66,21 @@ class MaternField(LatentBlock[Matern]):
 
     def for_sampling(self) -> "MaternField":
         return self
+
+
+class Copies:
+    """The sizes of a block that holds `count` fields like `single`, one after another."""
+
+    single: Any
+    count: Any
+
+    @property
+    def white_size(self) -> int:
+        return self.count * self.single.white_size
+
+    @property
+    def value_size(self) -> int:
+        return self.count * self.single.value_size
 
 
 def markov_scales(nu: int, unit: Scalar, matern: Matern) -> tuple[jax.Array, jax.Array]:

@@ -14,8 +14,7 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.fields.matern import Matern
-from lgcpzoo.blocks.fields.spectral import SpectralField
-from lgcpzoo.blocks.fields.transforms import Transform
+from lgcpzoo.blocks.fields.spectral import SpectralField, Transform
 
 # The squared radius of a disc that has the mass of the 3 x 3 aliases. It lies between that
 # of equal area, 36 pi, and the square's inscribed one, 9 pi^2.

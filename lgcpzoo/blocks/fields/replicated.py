@@ -10,13 +10,13 @@ from jax.sharding import NamedSharding, PartitionSpec
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.blocks.fields.matern import Coloured, Matern, MaternField
+from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
 from lgcpzoo.jax_types import Scalar
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class ReplicatedField(MaternField):
+class ReplicatedField(Copies, MaternField):
     """A copy for each plot. Noise and values come one copy after another.
 
     The joint precision is block diagonal, so its factor stays thin however many plots there are.
@@ -29,16 +29,8 @@ class ReplicatedField(MaternField):
     shard_axis: ClassVar[str] = "plots"
 
     single: MaternField
-    copies: int = jax.tree.static()
+    count: int = jax.tree.static()
     devices: jax.sharding.Mesh | None = field(default=None, metadata={"static": True})
-
-    @property
-    def white_size(self) -> int:
-        return self.copies * self.single.white_size
-
-    @property
-    def value_size(self) -> int:
-        return self.copies * self.single.value_size
 
     @property
     def has_precision(self) -> bool:
@@ -49,12 +41,12 @@ class ReplicatedField(MaternField):
         return self.single.is_spectral
 
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
-        by_plot = self._constrain_sharding(white.reshape(self.copies, -1))
+        by_plot = self._constrain_sharding(white.reshape(self.count, -1))
         values, densities = jax.vmap(lambda row: self.single.colour(matern, row, centring))(by_plot)
         return self._constrain_sharding(values).ravel(), densities.sum()
 
     def white_variances(self, matern: Matern) -> jax.Array:
-        return jnp.tile(self.single.white_variances(matern), self.copies)
+        return jnp.tile(self.single.white_variances(matern), self.count)
 
     def _constrain_sharding(self, rows: jax.Array) -> jax.Array:
         if self.devices is None:
@@ -67,17 +59,17 @@ class ReplicatedField(MaternField):
 
     def precision_terms(self) -> list[sparse.csr_array]:
         terms = self.single.precision_terms()
-        return [sparse.block_diag([term] * self.copies, format="csr") for term in terms]
+        return [sparse.block_diag([term] * self.count, format="csr") for term in terms]
 
     def precision_weights(self, matern: Matern) -> jax.Array:
         return self.single.precision_weights(matern)
 
     def log_det(self, matern: Matern) -> jax.Array:
-        return self.copies * self.single.log_det(matern)
+        return self.count * self.single.log_det(matern)
 
     def locations(self) -> Floats:
-        return np.tile(self.single.locations(), (self.copies, 1))
+        return np.tile(self.single.locations(), (self.count, 1))
 
     def value_rows(self) -> Ints:
-        firsts = np.arange(self.copies) * self.single.white_size
+        firsts = np.arange(self.count) * self.single.white_size
         return np.add.outer(firsts, self.single.value_rows()).ravel()

@@ -11,14 +11,18 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.algos import tokenize
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.formulas.expressions import FUNCTIONS
-from lgcpzoo.blocks.formulas.safety import factor_values, require_few_terms, take_over
+from lgcpzoo.blocks.formulas.expressions import (
+    FUNCTIONS,
+    factor_values,
+    require_few_terms,
+    take_over,
+)
 from lgcpzoo.blocks.formulas.term_calls import split_calls, without_bars
 from lgcpzoo.blocks.term import Term
 from lgcpzoo.data.covariates import as_mapping
+from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import plots_of
-from lgcpzoo.domains.spacetime import time_names
 from lgcpzoo.errors import InputError, filtering, instance
 
 INTERCEPT = "Intercept"
@@ -73,7 +77,7 @@ def _parse(formula: str) -> formulaic.SimpleFormula:
 def used_covariates(formula: str, covariates: object, domain: object = None) -> dict[str, Any]:
     """The covariates that a formula names. It may also name x, y and those of a SpaceTime."""
     by_name = as_mapping(covariates)
-    known = [*by_name, "x", "y", *time_names(domain)]
+    known = [*by_name, "x", "y", *as_domain(domain).time_names()]
     names: set[str] = set()
     for factor in (factor for term in _parse(formula) for factor in term.factors):
         if factor.eval_method.value == "lookup" and factor.expr not in known:
@@ -268,8 +272,9 @@ class Design:
                 options = {"na_action": "ignore", "output": "numpy"}
                 return spec.get_model_matrix(table, context=FUNCTIONS | values, **options)
         except (*_FAULTS, FormulaicError, DataMismatchWarning) as error:
-            hint = " Write powers with **, as in I(grad**2)." * ("^" in self.formula)
-            hint += f" {_NO_MARKS}" * bool(self._marks & set(re.findall(r"\w+", self.formula)))
+            hint = " Write powers with **, as in I(grad**2)." if "^" in self.formula else ""
+            if self._marks & set(re.findall(r"\w+", self.formula)):
+                hint += f" {_NO_MARKS}"
             message = f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
             raise InputError(message) from None
 

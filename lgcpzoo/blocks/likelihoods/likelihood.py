@@ -13,9 +13,10 @@ from numpyro.distributions import constraints
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
+from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError
-from lgcpzoo.jax_types import Array, PyTree
+from lgcpzoo.jax_types import Array, PyTree, Scalar
 
 # The keys under which an observed site describes itself, or names its places, to the tracer.
 OBSERVE_KEY, ROWS_KEY = "lgcpzoo_observe", "lgcpzoo_rows"
@@ -222,3 +223,23 @@ def observe_with(name: str, obs: Observation, likelihood: Likelihood, predictor:
 def observe_rows(name: str, places: Observation, law: dist.Distribution, values: Array) -> None:
     """In a NumPyro model, state the distribution of a value at each of some Locations."""
     numpyro.sample(name, law, obs=values, infer={ROWS_KEY: places})
+
+
+# The unreported variables that hold each arrival's log density, and its probability of being noise.
+ARRIVALS, NOISE = "_arrivals" + KEPT_SUFFIX, "_noise" + KEPT_SUFFIX
+
+
+def with_noise(logs: jax.Array, noise: Scalar, log_area: Scalar) -> jax.Array:
+    """The arrivals' log densities once a share of them is uniform."""
+    if not isinstance(noise, jax.Array) and noise == 0:
+        return logs
+    return jnp.logaddexp(jnp.log1p(-noise) + logs, jnp.log(noise) - log_area)
+
+
+def observe_arrivals(name: str, logs: jax.Array, noise: Scalar = 0.0, log_area: Scalar = 0) -> None:
+    """State the likelihood of some arrivals, from their log densities without the noise."""
+    logs = with_noise(logs, noise, log_area)
+    numpyro.factor(name, logs)
+    numpyro.deterministic(ARRIVALS, logs)
+    if isinstance(noise, jax.Array) or noise:
+        numpyro.deterministic(NOISE, noise * jnp.exp(-log_area - logs))

@@ -1,8 +1,8 @@
-"""Checks of the priors that a user passes to a model."""
+"""A model's priors as arguments: the user's, checked, and the defaults, which a file holds."""
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
+from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 import numpyro.distributions as dist
@@ -63,6 +63,51 @@ def require_probability(name: str, prior: Prior) -> Prior:
     return prior
 
 
+def require_correlation(name: str, prior: Prior) -> Prior:
+    """Return a prior if it is for one number between -1 and 1."""
+    if not isinstance(require_scalar(name, prior), dist.Distribution):
+        if not abs(prior) < 1:
+            raise InputError(f"{name} must be a number above -1 and below 1, not {prior:g}.")
+        return np.float64(prior)
+    ends = (getattr(prior.support, end, np.nan) for end in ("lower_bound", "upper_bound"))
+    if not all(abs(end) <= 1 for end in ends):
+        raise InputError(f"The prior of {name!r} must lie within -1 to 1, as Beta or Uniform can.")
+    return prior
+
+
 def wants_papers(priors: object, author: str) -> bool:
     """Whether `priors` asks for a paper's priors by its author. Any other name is refused."""
     return isinstance(priors, str) and one_of("priors", priors, [author]) == author
+
+
+@runtime_checkable
+class HasPriors(Protocol):
+    """A part of a model that has priors of its own."""
+
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors that may be defaults, under names that are part of the file format."""
+
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        """A copy of the part, with the priors that `priors` names replaced."""
+
+
+def priors_of(parts: Mapping[str, object]) -> dict[str, Prior]:
+    """The priors of some parts, each of which is a prior, has priors, or is something else."""
+    priors: dict[str, Prior] = {}
+    for name, part in parts.items():
+        if isinstance(part, HasPriors):
+            priors |= part.priors_by_name()
+        elif isinstance(part, dist.Distribution):
+            priors[name] = part
+    return priors
+
+
+def parts_with(parts: Mapping[str, object], priors: Mapping[str, Prior]) -> dict[str, Any]:
+    """The parts, with some of their priors replaced."""
+
+    def changed(name: str, part: object) -> object:
+        if isinstance(part, HasPriors):
+            return part.with_priors(priors)
+        return priors.get(name, part) if isinstance(part, dist.Distribution) else part
+
+    return {name: changed(name, part) for name, part in parts.items()}

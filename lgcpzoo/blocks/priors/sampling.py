@@ -36,8 +36,3 @@ def draw(name: str, prior: Prior, hint: Hint | None = None) -> Any:
     if isinstance(prior, dist.Distribution):
         return numpyro.sample(name, prior, infer={HINT_KEY: hint} if hint else {})
     return numpyro.deterministic(name, jnp.asarray(prior))
-
-
-def draw_if_any(name: str, prior: Prior) -> Any:
-    """Sample a variable as `draw` does; or return None if it has no prior, and so is absent."""
-    return None if prior is None else draw(name, prior)

@@ -9,8 +9,14 @@ import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from lgcpzoo.blocks.priors.distributions import OrderStatistics, Prior, unwrapped
-from lgcpzoo.blocks.priors.penalised import PCRange, PCSigma, statement_of
+from lgcpzoo.blocks.priors.distributions import (
+    OrderStatistics,
+    PCRange,
+    PCSigma,
+    Prior,
+    statement_of,
+    unwrapped,
+)
 
 
 def describe(prior: Prior) -> str:
@@ -19,7 +25,7 @@ def describe(prior: Prior) -> str:
         return f"fixed at {_show(prior)}"
     prior = unwrapped(prior)
     if isinstance(prior, OrderStatistics):
-        return describe(prior.each) + ", sorted" * (prior.event_shape[0] > 1)
+        return describe(prior.each) + (", sorted" if prior.event_shape[0] > 1 else "")
     kind = type(prior).__name__
     if isinstance(prior, PCRange | PCSigma):
         side, (threshold, probability) = (

@@ -13,8 +13,7 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.latent import matern
-from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.penalised import PCRange, PCSigma
+from lgcpzoo.blocks.priors.distributions import PCRange, PCSigma, Prior
 from lgcpzoo.blocks.term import Effect, Term, moments, numbers_at
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.replicates import plots_of

@@ -11,14 +11,13 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.covariates import TabulatedFunction, evaluate
-from lgcpzoo.data.surveys.sightings import find_sightings
+from lgcpzoo.data.surveys.detections import find_sightings
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.domains.integration import nodes as layouts
 from lgcpzoo.domains.integration.coverage import Coverage
-from lgcpzoo.domains.integration.quadrature import Quadrature
-from lgcpzoo.domains.integration.sharing import sharing
+from lgcpzoo.domains.integration.quadrature import Quadrature, sharing
 from lgcpzoo.domains.observations.observation import Observation, layout_of, with_nodes
-from lgcpzoo.domains.observations.stacking import PeriodLayout, parts_in_time
+from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.jax_types import Array
 from lgcpzoo.results.surfaces import Arguments, ModelFunction, Surface
@@ -65,9 +64,9 @@ class FineRule(NamedTuple):
 
     def nodes(self, obs: Observation) -> layouts.Nodes:
         """The rule's nodes over an observation's search, with its covariates and no events."""
-        if isinstance(layout := layout_of(obs), PeriodLayout):
+        if parts := parts_in_time(layout := layout_of(obs)):
             with sharing():
-                return layout.stacked([self.nodes(part.obs) for part in layout.parts])
+                return period_layout(layout).stacked([self.nodes(part.obs) for part in parts])
         tiling, window, no_points = self.tiling.halved(), obs.window, obs.pattern[:0]
         pieces = Quadrature.over(window, tiling)
         boxes = tiling.boxes(pieces.tiles)

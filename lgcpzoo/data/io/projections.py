@@ -9,8 +9,7 @@ import shapely
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from lgcpzoo.data.columns import DEGREES, PLANAR
-from lgcpzoo.data.coordinates import as_coordinates
+from lgcpzoo.data.coordinates import DEGREES, PLANAR, as_coordinates
 from lgcpzoo.data.crs import (
     Bounds,
     CRSLike,

@@ -12,7 +12,7 @@ import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
-from lgcpzoo.data import columns
+from lgcpzoo.data import coordinates
 from lgcpzoo.data.coordinates import points_of, with_tidy_labels
 from lgcpzoo.data.crs import CRSLike, is_geographic, require_projected, require_same
 from lgcpzoo.data.io.files import chosen_layer, from_geo_extra, opened, read_text
@@ -123,7 +123,11 @@ def is_gis(source: object) -> bool:
 
 
 def read_xy(
-    source: Path | pd.DataFrame, x: str | None, y: str | None, names: columns.Names, **options: Any
+    source: Path | pd.DataFrame,
+    x: str | None,
+    y: str | None,
+    names: coordinates.Names,
+    **options: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A table's coordinates, as x and y, and its other columns."""
     if (x is None) != (y is None):
@@ -131,8 +135,8 @@ def read_xy(
     names = names if x is None or y is None else [(x, y)]
     if not isinstance(source, pd.DataFrame):
         return read_table(source, names, **options)
-    if (pair := columns.coordinate_columns(list(source.columns), names)) is None:
-        raise columns.no_coordinates("The table", list(source.columns), names)
+    if (pair := coordinates.coordinate_columns(list(source.columns), names)) is None:
+        raise coordinates.no_coordinates("The table", list(source.columns), names)
     xy = source.iloc[:, list(pair)].set_axis(["x", "y"], axis=1)
     return xy, with_tidy_labels(source.drop(columns=source.columns[list(pair)]))
 
@@ -176,8 +180,10 @@ def read_points(
         else:
             require_same("the points", _stated(crs), window)
             if x and y and crs != "none":
-                columns.refuse_degree_names([x, y])
-            names = (*columns.PLANAR, *columns.DEGREES) if crs == "none" else columns.PLANAR
+                coordinates.refuse_degree_names([x, y])
+            names = (
+                (*coordinates.PLANAR, *coordinates.DEGREES) if crs == "none" else coordinates.PLANAR
+            )
             options = {"encoding": encoding, "decimal": decimal, "layer": layer}
             xy, marks = read_xy(source, x, y, names, **options)
     return PointPattern(xy, window, marks, outside=outside, missing=missing, absent=absent)

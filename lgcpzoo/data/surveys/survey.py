@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools, Floats, Ints
-from lgcpzoo.data.columns import plain, planar_columns, refuse_degree_names
+from lgcpzoo.data.coordinates import plain, planar_columns, refuse_degree_names
 from lgcpzoo.data.crs import CRSLike, require_projected
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.shapes import SurveyShapes

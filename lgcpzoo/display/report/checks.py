@@ -12,9 +12,17 @@ from lgcpzoo.checks._residuals import residuals, row_residuals
 from lgcpzoo.checks._simulated import posterior_predictive
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.display.report import drawings
-from lgcpzoo.display.report.content import Block, Heading, Paragraph, Table, counted, number
-from lgcpzoo.display.report.drawings import picture
-from lgcpzoo.display.report.subject import Subject, first_sites
+from lgcpzoo.display.report.content import (
+    Block,
+    Heading,
+    Paragraph,
+    Subject,
+    Table,
+    counted,
+    first_sites,
+    number,
+)
+from lgcpzoo.display.report.figures import picture
 from lgcpzoo.errors import InputError
 from lgcpzoo.stats import l_function
 

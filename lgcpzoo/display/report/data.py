@@ -2,19 +2,17 @@
 
 import numpy as np
 
-from lgcpzoo.data.crs import shortest_name
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit, shortest_name
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.report import drawings
-from lgcpzoo.display.report.content import Block, Facts, Heading, counted, listed, number
-from lgcpzoo.display.report.drawings import picture
-from lgcpzoo.display.report.subject import Subject
+from lgcpzoo.display.report.content import Block, Facts, Heading, Subject, counted, listed, number
+from lgcpzoo.display.report.figures import picture
+from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.domains.observations.rows import Rows
-from lgcpzoo.domains.spacetime import SpaceTime
 from lgcpzoo.models.base.model import family_of
 from lgcpzoo.models.sources.results import InfluenceFamily
 
@@ -84,9 +82,7 @@ def _survey_text(survey: Survey) -> str:
 def _covariates(observations: list[Observation]) -> dict[str, str]:
     """The values of each covariate that the model met."""
     texts, first = {}, observations[0]
-    layout = layout_of(first)
-    of_time = set(layout.periods.covariates()) if layout.periods else set()
-    of_time |= {first.domain.time} if isinstance(first.domain, SpaceTime) else set()
+    of_time = as_domain(first.domain).time_names()
     for name in (name for name in first.covariates if name not in of_time):
         having = (obs for obs in observations if name in obs.covariates)
         values = np.concatenate([obs.covariates[name] for obs in having])
@@ -94,7 +90,7 @@ def _covariates(observations: list[Observation]) -> dict[str, str]:
             text = f"A factor with the levels {listed(first.levels[name])}"
         else:
             text = f"Numbers from {number(np.nanmin(values))} to {number(np.nanmax(values))}"
-        if isinstance(raster := layout.sources.get(name), Raster):
+        if isinstance(raster := layout_of(first).sources.get(name), Raster):
             text += f", on a raster of {len(raster.y):,} by {len(raster.x):,} pixels"
         texts[name] = text
     return texts

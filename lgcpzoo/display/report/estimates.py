@@ -4,10 +4,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from lgcpzoo.data.drawing import length_unit
-from lgcpzoo.display.report.content import Block, Facts, Heading, Paragraph, Table, number
+from lgcpzoo.data.crs import length_unit
+from lgcpzoo.display.report.content import Block, Facts, Heading, Paragraph, Subject, Table, number
 from lgcpzoo.display.report.model import meanings
-from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.models.cox.groups import DETECTED_SIZE, MEAN_SIZE
 
 _ENDS = {"lower": "Lower (2.5%)", "upper": "Upper (97.5%)"}

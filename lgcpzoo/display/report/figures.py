@@ -6,13 +6,22 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.data.covariates import TabulatedFunction
-from lgcpzoo.data.drawing import length_unit
+from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.periods import period_labels
 from lgcpzoo.display.fits import plot_series
 from lgcpzoo.display.report import drawings
-from lgcpzoo.display.report.content import Block, Heading, Paragraph, Table, counted, listed, number
+from lgcpzoo.display.report.content import (
+    Block,
+    Heading,
+    Paragraph,
+    Subject,
+    Table,
+    counted,
+    first_sites,
+    listed,
+    number,
+)
 from lgcpzoo.display.report.drawings import picture
-from lgcpzoo.display.report.subject import Subject, first_sites
 from lgcpzoo.display.style import with_unit
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.results.effects import effect_names

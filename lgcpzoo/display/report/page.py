@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, get_args
 from lgcpzoo.data.io.files import Source
 from lgcpzoo.data.io.writing import replacing
 from lgcpzoo.display.report.checks import Checked, run_checks
-from lgcpzoo.display.report.content import Block, Paragraph, counted
+from lgcpzoo.display.report.content import Block, Paragraph, Subject, counted
 from lgcpzoo.display.report.data import data_section
 from lgcpzoo.display.report.estimates import (
     parameter_section,
@@ -26,7 +26,6 @@ from lgcpzoo.display.report.figures import (
 )
 from lgcpzoo.display.report.model import model_section
 from lgcpzoo.display.report.repeating import repeating_section
-from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.errors import InputError, collecting, instance
 from lgcpzoo.results.results import posterior_of
 

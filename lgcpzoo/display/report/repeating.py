@@ -19,13 +19,10 @@ from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.times import show_time
-from lgcpzoo.display.report.content import Block, Code, Facts, Paragraph, counted, listed
-from lgcpzoo.display.report.subject import Subject
-from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.display.report.content import Block, Code, Facts, Paragraph, Subject, counted, listed
+from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.integration.regions import Regions
-from lgcpzoo.domains.meshes.mesh import Mesh
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
-from lgcpzoo.domains.spacetime import SpaceTime, periods_of
 from lgcpzoo.models.base.family import points_digest
 
 _MAX_ENTRIES = 20
@@ -39,16 +36,13 @@ def _call(name: str, arguments: Mapping[str, object]) -> str:
 
 def _setting(value: Any) -> str | None:
     """One of the package's objects that says how a model was made, with its own arguments."""
-    if isinstance(value, Grid):
-        return _call("Grid", {key: getattr(value, key) for key in ("cell", "pad", "interpolation")})
-    if isinstance(value, SpaceTime):
-        names = "space", "time", "edges", "dynamics", "lasting", "unit", "dates", "zone", "outside"
-        given = {name: getattr(value, name) for name in names}
-        if isinstance(value.edges, pd.Index):
-            periods = periods_of(value)
-            edges = list(map(show_time, value.edges)) if periods.are_dates else value.edges.tolist()
+    if isinstance(value, Domain):
+        if (given := value.settings()) is None:
+            return repr(value)
+        if isinstance(fixed := given.get("edges"), pd.Index) and (periods := value.periods):
+            edges = list(map(show_time, fixed)) if periods.are_dates else fixed.tolist()
             given["edges"] = edges if len(edges) <= _MAX_ENTRIES else periods
-        return _call("SpaceTime", given)
+        return _call(type(value).__name__, given)
     if isinstance(value, Changing):
         return shown(value.slices)
     if isinstance(value, Observation):
@@ -67,7 +61,7 @@ def _data(value: Any) -> str | None:
         return points_digest(value.xy)
     if isinstance(value, Raster):
         return f"a raster of {len(value.y)} by {len(value.x)} pixels"
-    if isinstance(value, Mesh | Periods | Survey):
+    if isinstance(value, Periods | Survey):
         return repr(value)
     if isinstance(value, Regions):
         return counted(len(value), "polygon")

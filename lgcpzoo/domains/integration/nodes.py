@@ -5,19 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
-from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints, round_up
 from lgcpzoo.data.covariates import Covariate, evaluate
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.data.raster import Raster
-from lgcpzoo.data.surveys.sightings import Sightings
+from lgcpzoo.data.surveys.detections import Sightings
 from lgcpzoo.data.surveys.survey import transect_covariates
-from lgcpzoo.domains.grids.bilinear import reading_shifts
-from lgcpzoo.domains.grids.grid import Grid, inner_cells
 from lgcpzoo.domains.integration.coverage import Coverage
 from lgcpzoo.domains.integration.quadrature import Quadrature
-from lgcpzoo.domains.meshes.mesh import Mesh, vertex_areas
 
 Sources = Mapping[str, Covariate]
 # The share of a piece's area that its events together stand for.
@@ -60,10 +55,11 @@ class Nodes:
         """Where each node reads a field."""
         return self.xy if self.shifts is None else self.xy + self.shifts
 
-    def moment_matched(self, grid: Grid) -> "Nodes":
-        """These nodes with the shifts that integrate a bilinear field on a grid without bias."""
-        pieces, coverage = self.pieces, self.coverage
-        shifts = reading_shifts(inner_cells(grid), pieces.tiling, pieces.tiles)
+    def shifted(self, shifts: Floats | None) -> "Nodes":
+        """These nodes, reading a field a step away from each piece's own place."""
+        coverage = self.coverage
+        if shifts is None:
+            return self
         if coverage is not None:
             # A survey's node misses the field's variation only along the axes that it spans.
             shifts = np.concatenate([shifts, shifts[coverage.piece] * coverage.spans])
@@ -110,12 +106,12 @@ class Nodes:
         return self.with_more(self.xy[like], values)
 
 
-def _diagonal(areas: Floats, nodes: int) -> sparse.csr_array:
+def one_for_each_piece(areas: Floats, nodes: int) -> sparse.csr_array:
     """The (pieces, nodes) weights by which the first nodes each stand for one piece."""
     return sparse.diags_array(areas, shape=(len(areas), nodes), format="csr")
 
 
-def _values(sources: Sources, xy: Floats, areas: Floats) -> dict[str, np.ndarray]:
+def covariates_at(sources: Sources, xy: Floats, areas: Floats) -> dict[str, np.ndarray]:
     areas = np.pad(areas, (0, len(xy) - len(areas)))
     return {name: evaluate(name, source, xy, areas) for name, source in sources.items()}
 
@@ -123,46 +119,8 @@ def _values(sources: Sources, xy: Floats, areas: Floats) -> dict[str, np.ndarray
 def on_pieces(pieces: Quadrature, pattern: PointPattern, sources: Sources) -> Nodes:
     """A node for each piece and each point."""
     xy = np.concatenate([pieces.xy, pattern.xy])
-    whole, events = _diagonal(pieces.areas, len(xy)), np.arange(len(pieces), len(xy))
-    return Nodes(pieces, xy, _values(sources, xy, pieces.areas), events, whole, whole)
-
-
-def on_cells(pieces: Quadrature, pattern: PointPattern, sources: Sources, grid: Grid) -> Nodes:
-    """A node for each cell, with its mean covariates and its commonest levels."""
-    cells = Quadrature.over(pieces.window, inner_cells(grid))
-    cell, values = cells.locate(pieces.xy), _values(sources, pieces.xy, pieces.areas)
-    for name, source in sources.items():
-        if isinstance(source, Raster) and source.levels:
-            areas = np.zeros((len(cells), len(source.levels)))
-            np.add.at(areas, (cell, values[name].astype(int)), pieces.areas)
-            values[name] = np.round(areas / grid.cell**2, 7).argmax(axis=1)
-        else:
-            sums = np.bincount(cell, values[name] * pieces.areas, len(cells))
-            values[name] = sums / np.bincount(cell, pieces.areas, len(cells))
-    whole = _diagonal(cells.areas, len(cells))
-    return Nodes(cells, cells.xy, values, cells.locate(pattern.xy), whole, whole)
-
-
-def on_vertices(pieces: Quadrature, pattern: PointPattern, sources: Sources, mesh: Mesh) -> Nodes:
-    """A node for each point, and for each vertex, weighted by its basis function's integral.
-
-    This is the rule of Simpson et al. (2016): it interpolates the intensity linearly.
-    """
-    areas = vertex_areas(mesh, pieces.window)
-    used = np.flatnonzero(areas)
-    vertices = mesh.vertices[used]
-    nearest = KDTree(pieces.xy).query(vertices)[1]
-    # A vertex whose triangles hold no piece's node gives its area to the nearest piece.
-    where = nearest, np.arange(len(used))
-    traces = sparse.csr_array((1e-9 * areas[used], where), (len(pieces), len(used)))
-    whole = sparse.diags_array(pieces.areas) @ abs(mesh.projection(pieces.xy)[:, used]) + traces
-    whole = sparse.csr_array(whole @ sparse.diags_array(areas[used] / whole.sum(axis=0)))
-    xy = np.concatenate([vertices, pattern.xy])
-    whole.resize((len(pieces), len(xy)))
-    # Covariates need not be known outside the window, so vertices there read the nearest piece.
-    read = np.where(pieces.window.contains(vertices)[:, None], vertices, pieces.xy[nearest])
-    values = _values(sources, np.concatenate([read, pattern.xy]), areas[used])
-    return Nodes(pieces, xy, values, np.arange(len(used), len(xy)), whole, whole)
+    whole, events = one_for_each_piece(pieces.areas, len(xy)), np.arange(len(pieces), len(xy))
+    return Nodes(pieces, xy, covariates_at(sources, xy, pieces.areas), events, whole, whole)
 
 
 def on_survey(
@@ -173,7 +131,7 @@ def on_survey(
     first = len(pieces) + len(coverage.xy)
     where = coverage.piece, np.arange(len(pieces), first)
     searched = sparse.csr_array((coverage.effort, where), (len(pieces), len(xy)))
-    values = _values(sources, xy, pieces.areas)
+    values = covariates_at(sources, xy, pieces.areas)
     # The pieces' own nodes are not searched, so any transect will do for them.
     unsearched = np.full(len(pieces), coverage.transect[0])
     transects = np.concatenate([unsearched, coverage.transect, seen.transect])
@@ -182,7 +140,7 @@ def on_survey(
     distance = None
     if coverage.survey.limits:
         distance = np.concatenate([np.zeros(len(pieces)), coverage.distance, seen.distance])
-    events, whole = first + np.arange(len(pattern)), _diagonal(pieces.areas, len(xy))
+    events, whole = first + np.arange(len(pattern)), one_for_each_piece(pieces.areas, len(xy))
     visits = np.bincount(seen.point, seen.visits, len(pattern)).astype(float)
     rivals = _rivals(seen, first)
     return Nodes(pieces, xy, values, events, whole, searched, coverage, distance, visits, rivals)

@@ -12,8 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.crs import CRSLike
 from lgcpzoo.data.prepared import prepared_copy
 from lgcpzoo.data.window import Window, as_polygon
-from lgcpzoo.domains.integration.quadrature import Quadrature
-from lgcpzoo.domains.integration.sharing import shared
+from lgcpzoo.domains.integration.quadrature import Quadrature, shared
 from lgcpzoo.errors import InputError
 
 # Borders that were drawn or simplified apart overlap in slivers. Up to this share is let pass.

@@ -10,27 +10,30 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, Indices
 from lgcpzoo.data.changing import by_period
-from lgcpzoo.data.covariates import TabulatedFunction, evaluate, pixel_tilings
+from lgcpzoo.data.covariates import (
+    Covariate,
+    TabulatedFunction,
+    as_covariate,
+    evaluate,
+    pixel_tilings,
+)
 from lgcpzoo.data.pattern import unchecked_pattern
 from lgcpzoo.data.prepared import prepared
-from lgcpzoo.domains.domain import Domain, domain_cells
-from lgcpzoo.domains.grids.bilinear import reading_shifts
-from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.nodes import Nodes
-from lgcpzoo.domains.integration.regions import Regions
-from lgcpzoo.domains.meshes.mesh import Mesh
-from lgcpzoo.domains.observations.layout import Layout, Pools, reads_bilinearly
-from lgcpzoo.domains.observations.node_covariates import Covariates
+from lgcpzoo.domains.integration.regions import Parts, Regions
+from lgcpzoo.domains.observations.layout import Covariates, Layout, Pools
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.domains.observations.population import Population
 from lgcpzoo.domains.observations.rows import (
     RowCovariates,
     RowLayout,
     Rows,
     as_columns,
     as_counts,
+    as_numbers,
     refuse_rows,
 )
 from lgcpzoo.domains.observations.stacking import Part, PeriodLayout, require_few_nodes
@@ -41,10 +44,81 @@ from lgcpzoo.domains.observations.timed_covariates import (
     in_period,
     naming_period,
 )
-from lgcpzoo.domains.spacetime import SpaceTime, periods_of, space_of
-from lgcpzoo.errors import InputError, instance
+from lgcpzoo.domains.spacetime import SpaceTime
+from lgcpzoo.errors import DataWarning, InputError, warn
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg.sparsity import add_at
+
+
+@dataclass(frozen=True, eq=False)
+class Population:
+    """A user's `population` and `density`, as `Areas` takes them.
+
+    Attributes:
+        totals: The number in each polygon; None if `spread` gives the numbers, or there is one
+            for each unit of area.
+        spread: Where they are within the polygons; None if they are spread evenly.
+    """
+
+    regions: Regions
+    totals: Floats | None
+    spread: Covariate | None
+
+    @classmethod
+    def of(cls, regions: Regions, population: Any, density: Any) -> "Population":
+        """Check the two arguments."""
+        totals = None
+        is_map = callable(population) or np.ndim(population) > 1
+        if density is not None and (population is None or is_map):
+            raise InputError("`density` needs a `population` with one number for each polygon.")
+        if is_map:
+            density = population
+        elif population is not None:
+            totals = as_numbers("The population", population, len(regions))
+            refuse_rows("The population", totals < 0, "is negative", "Correct them.")
+        if density is not None:
+            density = as_covariate("population", density, regions.window)
+            density = TabulatedFunction.of("population", density)
+        return cls(regions, totals, density)
+
+    def arguments(self) -> dict[str, Any]:
+        """The checked values of the two arguments."""
+        if self.totals is None:
+            return {"population": self.spread, "density": None}
+        return {"population": self.totals, "density": self.spread}
+
+    def unscaled(self, xy: Floats) -> Floats:
+        """The density that `spread` gives. Nobody lives on a raster's missing pixels."""
+        if self.spread is None:
+            return np.ones(len(xy))
+        if isinstance(self.spread, Raster):
+            density = np.nan_to_num(self.spread(*xy.T)) / np.prod(self.spread.pixel)
+        else:
+            density = evaluate("population", self.spread, xy)
+        if (density < 0).any():
+            x, y = xy[np.argmin(density)]
+            raise InputError(
+                f"The population is negative at x={x:.8g}, y={y:.8g}. If that is a code for "
+                "missing values, read the raster with `nodata`."
+            )
+        return density
+
+    def scaling(self, parts: Parts) -> Floats:
+        """The factor and the addend that turn `unscaled` into the density, for each polygon."""
+        count, areas = len(self.regions), shapely.area(parts.shapes)
+        if self.totals is None:
+            return np.array([np.ones(count), np.zeros(count)])
+        sums = np.bincount(parts.polygon, areas * self.unscaled(parts.xy), count)
+        if (unplaced := (sums == 0) & (self.totals > 0)).any():
+            warn(
+                f"The density is zero all over {unplaced.sum()} polygons that have a population "
+                f"(first: row {np.argmax(unplaced)}). Theirs was spread evenly.",
+                DataWarning,
+            )
+        factors = np.divide(self.totals, sums, out=np.zeros(count), where=sums > 0)
+        even = unplaced * self.totals / np.bincount(parts.polygon, areas, count)
+        return np.array([factors, even])
+
 
 # These travel among the covariates, so that further nodes get them too.
 _POLYGON, _DENSITY = "(polygon)", "(population)"
@@ -102,7 +176,7 @@ class Areas(Observation):
     def __init__(
         self,
         polygons: Any,
-        domain: Domain | SpaceTime | None = None,
+        domain: Domain | None = None,
         covariates: Any = None,
         *,
         counts: Any = None,
@@ -110,9 +184,7 @@ class Areas(Observation):
         density: Any = None,
         step: float | None = None,
     ) -> None:
-        if domain is not None:
-            instance("domain", domain, Grid, Mesh, SpaceTime)
-        space = space_of(domain)
+        space = as_domain(domain).space
         self._regions = regions = Regions.of(polygons, None if space is None else space.window.crs)
         self.window = window = regions.window
         self.domain, self.survey, self.integration = domain, None, "pixels"
@@ -120,8 +192,7 @@ class Areas(Observation):
         if isinstance(domain, SpaceTime):
             self._over_periods(domain, covariates, counts, population, density, step)
             return
-        if domain is not None:
-            self._check_domain(domain)
+        self._checked_space(domain)
         self.observed = None if counts is None else as_counts("The count", counts, len(regions))
         given = RowCovariates.of(covariates, len(regions), window)
         people = Population.of(regions, population, density)
@@ -152,11 +223,10 @@ class Areas(Observation):
 
         where = parts.piece, np.arange(len(areas))
         whole = sparse.csr_array((areas, where), (len(pieces), len(areas)))
-        shifts = None
-        if domain is not None and reads_bilinearly(domain, self.integration):
-            shifts = reading_shifts(domain_cells(domain), pieces.tiling, pieces.tiles)[parts.piece]
+        shifts = None if space is None else space.reading_shifts(pieces)
+        shifts = None if shifts is None else shifts[parts.piece]
         nodes = Nodes(pieces, parts.xy, values, np.arange(0), whole, whole, shifts=shifts)
-        common = nodes.rounded_up(), pieces, cells, domain, self.integration, self._sources
+        common = nodes.rounded_up(), pieces, cells, space, self.integration, self._sources
         self._lay_out(_AreaLayout(*common, {"step": step}, parts.shapes, len(regions)))
 
     def _over_periods(
@@ -168,7 +238,7 @@ class Areas(Observation):
         density: Any,
         step: Any,
     ) -> None:
-        periods, regions = periods_of(domain), self._regions
+        periods, regions = domain.periods, self._regions
         shape = len(regions), len(periods)
         if counts is not None and np.shape(counts) != shape:
             raise InputError(
@@ -213,6 +283,11 @@ class Areas(Observation):
             refuse_rows("The count", empty & (self.observed > 0), fault, remedy)
             # Only a polygon's sum matters, and this share of it is where its points are expected.
             self.counts = at_risk * (self.observed / (self.population + empty))[rows]
+
+    @property
+    def node_rows(self) -> Indices:
+        """The row of each node: its polygon, counted on through the periods."""
+        return (self.polygon + len(self._regions) * self._layout.node_periods).astype(np.int32)
 
     def integrate(self, values: Scalar) -> jax.Array:
         """The integral over each polygon of some values at the nodes, times the population.

@@ -1,6 +1,7 @@
 """How an observation's nodes lie over its window. Users never see this, and the package does."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,17 +10,68 @@ import numpy as np
 import shapely
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Indices, Ints
+from lgcpzoo.arrays import Bools, Floats, Indices, Ints
 from lgcpzoo.data.covariates import evaluate
 from lgcpzoo.data.periods import PERIOD, Periods
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.domains.domain import Domain
-from lgcpzoo.domains.grids.bilinear import interpolation
-from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.domain import Space
 from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.quadrature import Quadrature
-from lgcpzoo.domains.meshes.mesh import Mesh, barycentric
 from lgcpzoo.domains.projections.projection import Projection
+from lgcpzoo.errors import InputError, one_of
+
+
+class _Codes(np.ndarray):
+    """A factor's integer codes, which may be compared with the names of its levels too.
+
+    Plain integers would differ from any name, and leave a term out of the model without a word.
+    """
+
+    name: str
+    levels: Sequence[str]
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.name, self.levels = getattr(source, "name", ""), getattr(source, "levels", ())
+
+    def _coded(self, value: Any) -> Any:
+        """The codes of one or more levels' names. Anything else stays as it is."""
+        if isinstance(value, _Codes):
+            return np.asarray(value)
+        is_plain = isinstance(value, str | list | tuple | np.ndarray)
+        if not is_plain or np.asarray(value).dtype.kind != "U":
+            return value
+        names = (one_of(f"A level of {self.name!r}", str(v), self.levels) for v in np.ravel(value))
+        return np.reshape([self.levels.index(name) for name in names], np.shape(value))
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: Any, *inputs: Any, **options: Any) -> Any:
+        if "out" in options:
+            options["out"] = tuple(map(self._coded, options["out"]))
+        return getattr(ufunc, method)(*map(self._coded, inputs), **options)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function is np.isin:
+            return np.isin(*map(self._coded, args), **options)
+        return super().__array_function__(function, types, args, options)
+
+
+class Covariates(dict[str, np.ndarray]):
+    """The covariates at the nodes, with a clear error for a name that is not among them."""
+
+    def __init__(self, values: Mapping[str, np.ndarray], levels: Mapping[str, Any]) -> None:
+        super().__init__(values)
+        self._levels = levels
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        values = super().__getitem__(name)
+        if name not in self._levels:
+            return values
+        codes = values.view(_Codes)
+        codes.name, codes.levels = name, tuple(self._levels[name])
+        return codes
+
+    def __missing__(self, name: str) -> np.ndarray:
+        raise InputError(f"There is no covariate {name!r}; there are: {', '.join(self) or 'none'}.")
+
 
 Options = dict[str, Any]
 
@@ -48,7 +100,7 @@ class Layout:
     nodes: Nodes
     pieces: Quadrature
     map: Tiling
-    domain: Domain | None
+    domain: Space | None
     integration: str
     sources: dict[str, Any]
     options: Options
@@ -79,9 +131,10 @@ class Layout:
         return evaluate(name, self.sources[name], xy)
 
     @property
-    def is_bilinear(self) -> bool:
-        """Whether the nodes read a field between the centres of a Grid."""
-        return reads_bilinearly(self.domain, self.integration)
+    def is_continuous(self) -> bool:
+        """Whether each piece and each event reads a field between the domain's values."""
+        space = self.domain
+        return bool(space and self.integration == "pixels" and not space.is_stepped("pixels"))
 
     @property
     def pools(self) -> Pools | None:
@@ -96,8 +149,7 @@ class Layout:
     @cached_property
     def guards(self) -> Floats:
         """The tiny weights that bound the likelihood of a continuous field; see `Nodes.guards`."""
-        on_mesh = isinstance(self.domain, Mesh) and self.integration == "pixels"
-        return self.nodes.guards() if self.is_bilinear or on_mesh else np.zeros(len(self.nodes.xy))
+        return self.nodes.guards() if self.is_continuous else np.zeros(len(self.nodes.xy))
 
     def events_and_hosts(self) -> tuple[Ints, Ints]:
         """The node of each event, and the node that integrates over the place of each."""
@@ -107,7 +159,7 @@ class Layout:
     def node_tiles(self) -> Ints:
         """The tile of the map in which each node lies, on a Grid."""
         nodes = self.nodes
-        xy = nodes.xy if self.is_bilinear else nodes.field_xy
+        xy = nodes.xy if self.is_continuous else nodes.field_xy
         tiles, first = self.map.locate(xy), len(nodes.pieces)
         # A node on the window's boundary belongs to the cell on the inner side.
         tiles[first:] = tiles[nodes.pieces.locate(xy[first:])]
@@ -120,13 +172,14 @@ class Layout:
 
     @cached_property
     def _projection(self) -> Projection:
-        if self.is_bilinear:
-            cells, weights = interpolation(self.map, self.nodes.field_xy)
-            return Projection(cells.astype(np.int32), weights)
-        if isinstance(self.domain, Mesh):
-            vertices, weights = barycentric(self.domain, self.nodes.field_xy)
-            return Projection(vertices.T.astype(np.int32, order="C"), weights.T.copy())
-        return Projection.picking(self.node_tiles(), self.map.size)
+        if self.domain is None or self.domain.is_stepped(self.integration):
+            return Projection.picking(self.node_tiles(), self.map.size)
+        indices, weights = self.domain.interpolate(self.nodes.field_xy)
+        return Projection(indices.astype(np.int32, order="C"), np.ascontiguousarray(weights))
+
+    def with_events(self, kept: Bools) -> "Layout":
+        """The same nodes, with only some of the events."""
+        return replace(self, nodes=replace(self.nodes, events=self.nodes.events[kept]))
 
     def cell_means(self, cells: Tiling, *, searched: bool = False) -> tuple[Ints, sparse.csr_array]:
         """The cells that meet the window, and the matrix (cells by nodes) that averages over each.
@@ -153,8 +206,3 @@ class Layout:
             return self.areas_in(region)
         effort = coverage.effort_in(region, once=once)
         return np.pad(effort, (first, len(self.nodes.xy) - first - len(effort)))
-
-
-def reads_bilinearly(domain: Domain | None, integration: str) -> bool:
-    """Whether nodes that are laid out so read a field between the centres of a Grid."""
-    return isinstance(domain, Grid) and domain.interpolation == "linear" and integration == "pixels"

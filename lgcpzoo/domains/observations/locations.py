@@ -10,37 +10,21 @@ from lgcpzoo.data.coordinates import as_coordinates
 from lgcpzoo.data.covariates import evaluate
 from lgcpzoo.data.pattern import PointPattern, describe_rows, unchecked_pattern
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.data.window import Window, describe_extent
-from lgcpzoo.domains.domain import Domain, domain_cells
-from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.quadrature import Quadrature
-from lgcpzoo.domains.meshes.mesh import Mesh, barycentric
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.rows import RowCovariates, RowLayout, Rows, as_columns
-from lgcpzoo.domains.observations.timed_places import dated_places
-from lgcpzoo.domains.spacetime import SpaceTime, periods_of, space_of
-from lgcpzoo.errors import InputError, instance
+from lgcpzoo.domains.observations.timed_data import dated_places
+from lgcpzoo.domains.spacetime import SpaceTime
+from lgcpzoo.errors import InputError
 from lgcpzoo.limits import require_within
 
 
 def _box_around(xy: Floats) -> Window:
     margin = 0.01 * (np.ptp(xy, axis=0).max() or 1.0)
     return Window.box(*xy.min(axis=0) - margin, *xy.max(axis=0) + margin)
-
-
-def _require_reached(xy: Floats, domain: Domain) -> None:
-    """Refuse locations at which a field on the domain has no value."""
-    if isinstance(domain, Mesh):
-        barycentric(domain, xy)
-        return
-    cells = domain_cells(domain)
-    bounds = cells.x_edges[0], cells.y_edges[0], cells.x_edges[-1], cells.y_edges[-1]
-    if (outside := ~Window.box(*bounds).contains(xy)).any():
-        raise InputError(
-            f"{describe_rows(xy, outside, 'lie outside the grid')}, which spans "
-            f"{describe_extent(bounds)}. Check the units, or use a window that holds them all."
-        )
 
 
 class Locations(Observation):
@@ -62,13 +46,9 @@ class Locations(Observation):
         x, y, covariates, levels: As for `Observation`, with one node for each place.
     """
 
-    def __init__(
-        self, xy: Any, domain: Domain | SpaceTime | None = None, covariates: Any = None
-    ) -> None:
+    def __init__(self, xy: Any, domain: Domain | None = None, covariates: Any = None) -> None:
         window = xy.window if isinstance(xy, PointPattern) else None
-        if domain is not None:
-            instance("domain", domain, Grid, Mesh, SpaceTime)
-        if (space := space_of(domain)) is not None:
+        if (space := as_domain(domain).space) is not None:
             window = space.window
         places = as_coordinates(xy.xy if isinstance(xy, PointPattern) else xy, window)
         count = len(places)
@@ -79,7 +59,7 @@ class Locations(Observation):
             fault = describe_rows(places, blank, "have a missing or infinite coordinate")
             raise InputError(f"{fault}. Correct them, or leave them out.")
         if space is not None:
-            _require_reached(places, space)
+            space.require_reached(places)
         self.window = window = window or _box_around(places)
         self.domain, self.survey, self.integration = domain, None, "pixels"
         self.pattern = unchecked_pattern(places, window)
@@ -89,7 +69,7 @@ class Locations(Observation):
             self.domain, self._given, self._sources, values, self.levels = dated_places(
                 domain, xy, as_columns(covariates), self.pattern
             )
-            periods = periods_of(self.domain)
+            periods = self.domain.periods
         else:
             columns, values, self._sources, self.levels = RowCovariates.of(
                 covariates, count, window
@@ -101,12 +81,12 @@ class Locations(Observation):
         piece = Quadrature(window, tile, np.arange(1), np.array([window.area]), tile.centres())
         shares = sparse.csr_array(areas[None])
         nodes = Nodes(piece, places, values, np.arange(count), shares, shares)
-        cells = tile if space is None else domain_cells(space)
+        cells = tile if space is None else space.cells()
         common = nodes, piece, cells, space, "pixels", self._sources
         self._lay_out(RowLayout(*common, {}, periods=periods))
 
     def _arguments(self) -> dict[str, Any]:
-        xy = self.pattern.xy if space_of(self.domain) else self.pattern
+        xy = self.pattern.xy if as_domain(self.domain).space else self.pattern
         return {"xy": xy, "domain": self.domain, "covariates": self._given}
 
     def _rows(self) -> Rows:

@@ -3,33 +3,30 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import numpy as np
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.data import covariates as covariate_tools
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.crs import require_same
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.periods import PERIOD
 from lgcpzoo.data.raster import Raster
-from lgcpzoo.data.surveys.detections import group_sizes
-from lgcpzoo.data.surveys.sightings import find_sightings
+from lgcpzoo.data.surveys.detections import find_sightings, group_sizes
 from lgcpzoo.data.surveys.survey import Survey, shapes_of, transect_covariates
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.window import describe_extent
-from lgcpzoo.domains.domain import PIECES_PER_EDGE, Domain, covers, domain_cells, resolution
-from lgcpzoo.domains.grids.grid import Grid, require_few_cells
+from lgcpzoo.domains.domain import Domain, Space, as_domain
+from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.domains.integration import nodes as layouts
 from lgcpzoo.domains.integration.coverage import Coverage, checked_panels, panels_for
 from lgcpzoo.domains.integration.quadrature import Quadrature
-from lgcpzoo.domains.meshes.mesh import Mesh
-from lgcpzoo.domains.observations.layout import Layout, Options, reads_bilinearly
-from lgcpzoo.domains.observations.node_covariates import Covariates
+from lgcpzoo.domains.observations.layout import Covariates, Layout, Options
 from lgcpzoo.domains.observations.rows import Rows
-from lgcpzoo.domains.observations.timed_pattern import over_periods
-from lgcpzoo.domains.spacetime import SpaceTime, space_of
+from lgcpzoo.domains.observations.timed_data import over_periods
+from lgcpzoo.domains.spacetime import SpaceTime
 from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.limits import require_within
 
@@ -80,11 +77,12 @@ class Observation:
     """
 
     domain: Any
+    _are_visits: ClassVar[bool] = False
 
     def __init__(
         self,
         pattern: PointPattern,
-        domain: Domain | SpaceTime | None = None,
+        domain: Domain | None = None,
         covariates: Mapping[str, object] | None = None,
         *,
         integration: str = "pixels",
@@ -109,7 +107,7 @@ class Observation:
             }
             given |= {"distance": distance, "transect": transect, "panels": panels, "size": size}
             self.domain, self.pattern, self.survey, layout = over_periods(
-                _with_layout, pattern, domain, covariates, survey, given
+                _with_layout, pattern, domain, covariates, survey, given, self._are_visits
             )
             self._sources, self.levels = layout.sources, layout.levels
             self._lay_out(layout)
@@ -117,9 +115,7 @@ class Observation:
         if not (survey is None or isinstance(survey, Survey)):
             instance("survey", survey, Survey)
         self.domain, self.survey = domain, cast(Survey | None, survey)
-        survey = self.survey
-        if domain is not None:
-            self._check_domain(domain)
+        survey, space = self.survey, self._checked_space(domain)
         self._sources = sources = {
             name: TabulatedFunction.of(name, covariate_tools.as_covariate(name, value, self.window))
             for name, value in covariate_tools.as_mapping(covariates).items()
@@ -138,8 +134,8 @@ class Observation:
 
         layers = covariate_tools.pixel_tilings(sources.values())
         uncut = bool(whole_pixels and layers and survey is None and integration == "pixels")
-        if step is None and uncut and domain is not None:
-            step = min(self._window_step(), resolution(domain))
+        if step is None and uncut and space is not None:
+            step = min(self._window_step(), space.resolution)
         step = self._default_step() if step is None else step
         options: Options = {"step": step, "distance": distance, "transect": transect}
         options |= {} if size is None else {"size": size}
@@ -150,20 +146,18 @@ class Observation:
                 nodes = layouts.on_pieces(pieces, pattern, sources)
             else:
                 nodes = self._on_survey(survey, pieces, panels, options)
-            if isinstance(domain, Grid) and domain.interpolation == "linear" and not uncut:
-                nodes = nodes.moment_matched(domain)
+            if space is not None and not uncut:
+                nodes = nodes.shifted(space.reading_shifts(pieces))
             nodes = nodes.rounded_up()
         elif survey is not None:
             raise InputError("A survey needs integration='pixels'.")
-        elif integration == "cells" and isinstance(domain, Grid):
-            nodes = layouts.on_cells(pieces, pattern, sources, domain)
-        elif integration == "vertices" and isinstance(domain, Mesh):
-            nodes = layouts.on_vertices(pieces, pattern, sources, domain)
+        elif space is not None and integration in space.integrations:
+            nodes = space.lumped_nodes(pieces, pattern, sources)
         else:
             raise InputError(
                 "integration='cells' needs a Grid as the domain, and 'vertices' a Mesh."
             )
-        self._lay_out(Layout(nodes, pieces, cells, domain, integration, sources, options))
+        self._lay_out(Layout(nodes, pieces, cells, space, integration, sources, options))
 
     def _lay_out(self, layout: Layout) -> None:
         """Take the first layout. A file will hold each function's values at these nodes alone."""
@@ -199,15 +193,17 @@ class Observation:
             nodes.values[name] = np.pad(sizes, (before_events, 0), constant_values=np.nan)
         return nodes
 
-    def _check_domain(self, domain: Domain) -> None:
-        instance("domain", domain, Grid, Mesh, SpaceTime)
-        require_same("the domain", domain.window.crs, self.window)
-        if not covers(domain, self.window):
+    def _checked_space(self, domain: Domain | None) -> Space | None:
+        if (space := as_domain(domain).space) is None:
+            return None
+        require_same("the domain", space.window.crs, self.window)
+        if not space.covers(self.window):
             raise InputError(
-                f"The domain spans {describe_extent(domain.window.bounds)} and does not cover the "
+                f"The domain spans {describe_extent(space.window.bounds)} and does not cover the "
                 f"pattern's window, {describe_extent(self.window.bounds)}. Build it from "
                 "pattern.window."
             )
+        return space
 
     def _check_survey(self, survey: Survey) -> None:
         require_same("the survey", survey.crs, self.window)
@@ -220,13 +216,11 @@ class Observation:
         return self.window.size / (64 if exact else 256)
 
     def _default_step(self) -> float:
-        step, domain = self._window_step(), space_of(self.domain)
-        if isinstance(domain, Mesh):
-            step = min(2 * step, resolution(domain) / PIECES_PER_EDGE)
-        elif not (domain and reads_bilinearly(domain, self.integration)):
+        step, space = self._window_step(), as_domain(self.domain).space
+        if space is None or space.is_stepped(self.integration):
             return step
         # Many points in a piece would let a fit gain from the field's variation within it.
-        cell, count = resolution(domain), len(self.pattern)
+        step, cell, count = space.step_for(step), space.resolution, len(self.pattern)
         for side in (cell / 2, cell / 4):
             if count * min(step, side) ** 2 > 1.0001 * self.window.area:
                 step = min(step, side / 2)
@@ -237,13 +231,11 @@ class Observation:
 
         Each also lies in one of the domain's cells, unless the pixels are to stay `uncut`.
         """
-        window, domain = self.window, space_of(self.domain)
+        window, space = self.window, as_domain(self.domain).space
         require_few_cells(window, "step", positive("step", step), by_parts=self.survey is None)
-        if domain is not None:
-            cells = domain_cells(domain)
-            if not uncut:
-                is_bilinear = reads_bilinearly(domain, self.integration)
-                layers = [*layers, cells.halved() if is_bilinear else cells]
+        if space is not None:
+            cells = space.cells()
+            layers = layers if uncut else [*layers, space.cuts(self.integration)]
         elif layers:
             finest = min(layers, key=lambda tiling: tiling.x_edges[1] - tiling.x_edges[0])
             cells = finest.fitted_to(window.bounds)
@@ -258,7 +250,7 @@ class Observation:
         cause = "The points, and the pieces into which cells and pixels cut the window, make"
         remedy = "Resample the covariates to one coarser grid"
         require_within("nodes", tiling.size + len(self.pattern), cause, remedy)
-        return cells, Quadrature.over(window, tiling)
+        return cells, space.pieces(window, tiling) if space else Quadrature.over(window, tiling)
 
     def _set(self, layout: Layout) -> None:
         self._layout, nodes = layout, layout.nodes
@@ -275,12 +267,25 @@ class Observation:
             raise InputError("Distances need an observation with a Survey of lines or points.")
         return self._layout.nodes.distance
 
+    def with_points(self, kept: Bools) -> Self:
+        """A copy with the same nodes, and as its events only the points that a mask keeps."""
+        part = copy.copy(self)
+        part._set(self._layout.with_events(kept))
+        part.pattern = self.pattern[kept]
+        return part
+
     def __len__(self) -> int:
         return len(self.weights)
 
     def __repr__(self) -> str:
         names = ", ".join(self.covariates) or "none"
         return f"Observation({len(self.pattern)} points, {len(self)} nodes, covariates: {names})"
+
+
+class Visits(Observation):
+    """An observation whose periods are snapshots, so that its intensity is no rate in time."""
+
+    _are_visits = True
 
 
 def _with_layout(*args: Any, **options: Any) -> tuple[Observation, Layout]:
@@ -332,10 +337,3 @@ def with_more_nodes(
         values[name] = covariate_tools.given_values(name, value, count, obs.levels.get(name))
     more = nodes.with_more(nodes.xy[like] if xy is None else xy, values, distance)
     return with_nodes(obs, **vars(more))
-
-
-def with_points(obs: Observation, rows: np.ndarray) -> Observation:
-    """A copy of an observation with the same nodes, but only the points `rows` as events."""
-    part = with_nodes(obs, events=obs._layout.nodes.events[rows])
-    part.pattern = obs.pattern[rows]
-    return part

@@ -7,8 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.domains.observations.layout import Layout
-from lgcpzoo.domains.observations.node_covariates import Covariates
+from lgcpzoo.domains.observations.layout import Covariates, Layout
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.errors import InputError
@@ -49,7 +48,7 @@ class StackedLayout(Layout):
         return events, hosts
 
     def projection(self) -> Projection:
-        if not self.is_bilinear:
+        if not self.is_continuous:
             cells = [self.field_values(k, plot.node_tiles()) for k, plot in enumerate(self.plots)]
             size = len(self.plots) * math.prod(self.shape)
             return Projection.picking(np.concatenate(cells), size)

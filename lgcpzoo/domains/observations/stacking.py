@@ -14,7 +14,7 @@ import pandas as pd
 import shapely
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.covariates import evaluate
 from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.observations.layout import Layout, Pools
@@ -186,6 +186,14 @@ class PeriodLayout(Layout):
             hosts[part.points] = start + part.layout.events_and_hosts()[1]
         return self.nodes.events, hosts
 
+    def with_events(self, kept: Bools) -> "PeriodLayout":
+        rows, parts = np.cumsum(kept) - 1, []
+        for part in self.parts:
+            here = kept[part.points]
+            obs, layout = part.obs.with_points(here), part.layout.with_events(here)
+            parts.append(Part(obs, layout, rows[part.points[here]], part.is_searched))
+        return replace(self, nodes=super().with_events(kept).nodes, parts=parts)
+
     def node_tiles(self) -> Ints:
         return super().node_tiles() if self.has_pattern else self.map.locate(self.nodes.field_xy)
 
@@ -208,6 +216,12 @@ class PeriodLayout(Layout):
                 found = evaluate(name, part.layout.sources[name], xy[here])
                 values[here] = _recoded(name, found, part, self.levels)
         return values
+
+
+def period_layout(layout: Layout) -> PeriodLayout:
+    """The layout of a pattern or of polygons that are known to have periods."""
+    assert isinstance(layout, PeriodLayout)
+    return layout
 
 
 def parts_in_time(layout: Layout) -> list[Part]:

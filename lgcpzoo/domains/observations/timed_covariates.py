@@ -12,7 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.changing import Changing, by_period, uniform_values
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.periods import PERIOD, SEASON, TIME, Periods
-from lgcpzoo.domains.integration.sharing import sharing
+from lgcpzoo.domains.integration.quadrature import sharing
 from lgcpzoo.errors import InputError, collecting, warn
 
 Levels = dict[str, tuple[str, ...]]
@@ -115,5 +115,5 @@ def naming_period(periods: Periods, number: int) -> Iterator[None]:
         yield
     except InputError as error:
         period = f"This is in the period {periods.labels()[number]}"
-        rows = ", among whose data the row is counted" * ("first: row" in str(error))
+        rows = ", among whose data the row is counted" if "first: row" in str(error) else ""
         raise InputError(f"{error} {period}{rows}.") from None

@@ -12,8 +12,7 @@ from numpy.random import Generator
 
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.draws.convergence import judge_chains, named_stats, wanted_length
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws, Kept, lengthened
+from lgcpzoo.engines.draws.variables import Draws, Kept, Report, lengthened
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import thread_map
 from lgcpzoo.jax_types import PyTree

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws, Kept, NamedArrays
+from lgcpzoo.engines.draws.variables import Draws, Kept, NamedArrays, Report
 from lgcpzoo.errors import whole
 
 MAX_R_HAT = 1.01

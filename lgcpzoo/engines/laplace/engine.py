@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from lgcpzoo.engines.base import Context, Engine, NotServedError
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.laplace.hessian import load_factorisation
 from lgcpzoo.engines.laplace.iterative.engine import run_iterative
 from lgcpzoo.engines.laplace.marginal import NoModeError

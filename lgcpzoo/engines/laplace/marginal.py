@@ -15,8 +15,7 @@ from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
 from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_derivatives
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
-from lgcpzoo.engines.runtime.memory import release_freed
-from lgcpzoo.engines.runtime.threads import Result, thread_map
+from lgcpzoo.engines.runtime.threads import Result, release_freed, thread_map
 from lgcpzoo.engines.tracing.problem import Problem
 
 _MAX_NEWTON_STEPS, _SHORTEST_STEP = 200, 1e-18

@@ -17,24 +17,22 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, blank_coordinates, fit_coordinates
-from lgcpzoo.engines.common.starts import starting_states
-from lgcpzoo.engines.common.target import Target, prepare_probes, probe
+from lgcpzoo.engines.common.target import Target, prepare_probes, probe, starting_states
 from lgcpzoo.engines.common.whitening import prepare_curvature, whitened_target, whitens_for_padding
 from lgcpzoo.engines.draws.convergence import chain_lengths, load_diagnostics
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import require_few_draws
-from lgcpzoo.engines.mcmc.chains import Chains
-from lgcpzoo.engines.mcmc.placement import Advance, Placement
-from lgcpzoo.engines.mcmc.stages import (
+from lgcpzoo.engines.draws.variables import Report, require_few_draws
+from lgcpzoo.engines.mcmc.chains import (
+    Chains,
     Schedule,
     Stage,
     StillDiverging,
     saved_in_fallback,
     window_lengths,
 )
+from lgcpzoo.engines.mcmc.placement import Advance, Placement
 from lgcpzoo.engines.mcmc.transitions import STATS, advance_by_hmc, advance_by_nuts, trial_input
-from lgcpzoo.engines.runtime.memory import release_freed
+from lgcpzoo.engines.runtime.threads import release_freed
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import InputError, positive, whole
 

@@ -14,15 +14,13 @@ import numpy as np
 from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.coordinates import Coordinates, inverse_root
-from lgcpzoo.engines.common.starts import starting_states
-from lgcpzoo.engines.common.target import Target, hessian_rows
+from lgcpzoo.engines.common.target import Target, hessian_rows, starting_states
 from lgcpzoo.engines.draws.convergence import chain_lengths
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.mcmc import pcnl
-from lgcpzoo.engines.mcmc.chains import Chains
+from lgcpzoo.engines.mcmc.chains import Chains, Schedule, Stage, window_lengths
 from lgcpzoo.engines.mcmc.placement import Placement
-from lgcpzoo.engines.mcmc.stages import Schedule, Stage, window_lengths
 from lgcpzoo.engines.mcmc.transitions import Advanced, Controls, Density, empty_records, with_row
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import whole
@@ -85,12 +83,7 @@ def sweep(
 
 
 def advance(
-    room: int,
-    count: int,
-    density: Density,
-    controls: Controls,
-    position: jax.Array,
-    key: jax.Array,
+    room: int, count: int, density: Density, controls: Controls, position: jax.Array, key: jax.Array
 ) -> Advanced:
     """Make `count` transitions, each of `controls.duration` sweeps.
 

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lgcpzoo.domains.projections.separable import for_gradients
+from lgcpzoo.domains.projections.quick import for_gradients
 from lgcpzoo.engines.common.coordinates import Coordinates
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.mcmc.transitions import Advanced, ChainInput, Controls, Density

@@ -17,8 +17,13 @@ from scipy.special import ndtr
 
 from lgcpzoo.arrays import Dims, Indices
 from lgcpzoo.blocks.latent import LATENT_KEY, WHITE_SUFFIX, LatentSite
-from lgcpzoo.blocks.likelihoods.arrivals import ARRIVALS
-from lgcpzoo.blocks.likelihoods.likelihood import OBSERVE_KEY, ObservedSite, PointProcess, Tuning
+from lgcpzoo.blocks.likelihoods.likelihood import (
+    ARRIVALS,
+    OBSERVE_KEY,
+    ObservedSite,
+    PointProcess,
+    Tuning,
+)
 from lgcpzoo.blocks.priors.distributions import typical
 from lgcpzoo.blocks.priors.sampling import HINT_KEY, KEPT_SUFFIX, Hint
 from lgcpzoo.blocks.priors.words import describe

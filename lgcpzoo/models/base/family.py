@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.engines.base import Engine
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.trace import trace_model
 
@@ -36,6 +36,7 @@ class Family:
         is_log_linear: Whether its coefficients act on the log of a rate, or of odds.
         needs_window: Whether its intensity rests on data that are known only in the window.
         results: The subclasses of `Results` whose methods its fits have, besides the common ones.
+        further_results: More of those, for one model of the family.
         pattern: All the model's points, if no single observation holds them.
         type_mark: Where the observed sites are the types of that pattern, the mark that has them.
         resolved: Those of the builder's arguments that it has itself put in a form for a file.
@@ -48,6 +49,7 @@ class Family:
     needs_window: ClassVar[bool] = False
     results: ClassVar[tuple[type, ...]] = ()
 
+    further_results: tuple[type, ...] = ()
     pattern: PointPattern | None = None
     type_mark: str | None = None
     resolved: Mapping[str, Any] = field(default_factory=dict)

@@ -1,21 +1,26 @@
-"""A NumPyro function bundled with its data."""
+"""A NumPyro function bundled with its data, and with the recipe that makes it again."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from html import escape
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+from inspect import Parameter
+from typing import Any, NamedTuple, Protocol, Self, TypeVar, cast, runtime_checkable
 
 import jax
 
 from lgcpzoo.arrays import Dims
-from lgcpzoo.blocks.priors.defaults import parts_with, priors_of
+from lgcpzoo.blocks.priors.arguments import parts_with, priors_of
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.domain import as_domain
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.engines.tracing.trace import Bundled
-from lgcpzoo.errors import collecting
+from lgcpzoo.errors import InputError, collecting
 from lgcpzoo.limits import without_limits
 from lgcpzoo.models.base.family import Family
 
@@ -52,7 +57,10 @@ class Recipe(NamedTuple):
 
     def build(self) -> "Model":
         """Build the model, with the recipe's default priors in place of this release's."""
-        model = BUILDERS[self.builder](**self.arguments)
+        builder = BUILDERS[self.builder]
+        own = inspect.signature(inspect.unwrap(builder)).parameters
+        names = {name.lstrip("_"): name for name in own}
+        model = builder(**{names.get(name, name): value for name, value in self.arguments.items()})
         fresh: Any = model._recipe
         defaults = {name: self.defaults.get(name, prior) for name, prior in fresh.defaults.items()}
         recipe = fresh._replace(defaults=defaults, left_open=self.left_open)
@@ -140,3 +148,87 @@ def on_observation(model: Model, obs: Observation, site: str) -> Model:
     movable = {name: part for name, part in model._parts.items() if isinstance(part, OnNodes)}
     moved = {name: part.at_nodes(obs) for name, part in movable.items()}
     return replace(model, _parts=model._parts | moved, observation=obs)
+
+
+Builder = TypeVar("Builder", bound=Callable[..., Model])
+
+
+def _snapshot(value: object) -> Any:
+    """A copy of the containers, which the user may go on to change."""
+    if isinstance(value, Mapping):
+        return {name: _snapshot(entry) for name, entry in value.items()}
+    return [_snapshot(entry) for entry in value] if isinstance(value, list) else value
+
+
+def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
+    """The arguments as the builder resolved them, so that a later default cannot change them."""
+    resolved: dict[str, object] = {}
+    if (obs := model.observation) is not None:
+        first = next(iter(plots_of(obs).values()), obs)
+        options = layout_of(first).options
+        # Only the covariates that are used, and a function together with its values.
+        by_plot = [layout_of(plot).sources for plot in plots_of(obs).values()]
+        shared = not by_plot or family_of(model).type_mark
+        resolved["covariates"] = layout_of(first).sources if shared else by_plot
+        resolved["integration"] = first.integration
+        resolved |= {"step": options.get("step"), "panels": options.get("panels")}
+        resolved["domain"] = first.domain
+    if arguments.get("levels") is not None:
+        resolved["levels"] = list(arguments["levels"])
+    resolved |= family_of(model).resolved
+    return {name: resolved.get(name, given) for name, given in arguments.items()}
+
+
+def _default_priors(given: Mapping[str, Prior] | str | None, model: Model) -> dict[str, Prior]:
+    """The priors that are neither the user's nor a paper's."""
+    if isinstance(given, str):
+        return {}
+    priors = priors_of(parts_of(model))
+    return {name: prior for name, prior in priors.items() if name not in (given or ())}
+
+
+def _is_left_open(name: str, given: object) -> bool:
+    return (as_domain(given).space if name == "domain" else given) is None
+
+
+def zoo_model(
+    builder: Builder,
+    shared: Mapping[str, object] | None = None,
+    refusals: Mapping[str, str] | None = None,
+) -> Builder:
+    """Make a builder's models remember its name and all its arguments, the defaults included.
+
+    An argument whose name begins with `_` is for saved fits alone, and is not in the signature.
+
+    Args:
+        shared: The defaults of the options that the builder takes as `**options`.
+        refusals: For options that other builders take, the reason why this one does not.
+    """
+    own = inspect.signature(builder)
+    parameters = [one for one in own.parameters.values() if one.kind != Parameter.VAR_KEYWORD]
+    for name, default in (shared or {}).items():
+        parameters.append(Parameter(name, Parameter.KEYWORD_ONLY, default=default))
+    signature = own.replace(parameters=parameters)
+
+    @functools.wraps(builder)
+    def build(*args: object, **options: object) -> Model:
+        for name, reason in (refusals or {}).items():
+            if name in options and name not in signature.parameters:
+                raise InputError(f"{builder.__name__} takes no `{name}`. {reason}")
+        try:
+            bound = signature.bind(*args, **options)
+        except TypeError as error:
+            raise TypeError(f"{builder.__name__}(): {error}") from None
+        bound.apply_defaults()
+        model = builder(*bound.args, **bound.kwargs)
+        given = {name.lstrip("_"): value for name, value in bound.arguments.items()}
+        arguments: dict[str, Any] = _resolved(_snapshot(given), model)
+        left_open = tuple(name for name in given if _is_left_open(name, given[name]))
+        defaults = _default_priors(arguments.get("priors"), model)
+        recipe = Recipe(builder.__name__, arguments, defaults, left_open)
+        return dataclasses.replace(model, _recipe=recipe)
+
+    public = [one for one in parameters if not one.name.startswith("_")]
+    vars(build)["__signature__"] = own.replace(parameters=public)
+    BUILDERS[builder.__name__] = build
+    return cast(Builder, build)

@@ -1,59 +1,317 @@
-"""The field of a model that takes any domain: in space alone, or evolving, with a lasting part."""
+"""A model's field: its options, its domain, its priors, its nugget and its correlation.
 
-from collections.abc import Mapping
-from typing import Any
+Every builder with a field takes `FieldOptions`, makes a `FieldPlan` of them, and has each `Field`
+of that plan as a part of its model. So an option that is written here is one of every model.
+"""
 
+import dataclasses
+import inspect
+import numbers
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self, TypedDict
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 
-from lgcpzoo.blocks.latent import CHANGES, change_priors, matern_field, require_change
-from lgcpzoo.blocks.priors.arguments import require_scalar
-from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.fields.independent import PolygonEffects
+from lgcpzoo.blocks.fields.matern import Matern, MaternField
+from lgcpzoo.blocks.formulas.design import needs_domain
+from lgcpzoo.blocks.latent import (
+    CHANGES,
+    change_priors,
+    check_smoothness,
+    draw_field,
+    field_on,
+    latent,
+)
+from lgcpzoo.blocks.likelihoods.clumps import Clumps
+from lgcpzoo.blocks.priors.arguments import (
+    check_priors,
+    parts_with,
+    priors_of,
+    require_correlation,
+    require_positive,
+)
+from lgcpzoo.blocks.priors.distributions import PCRange, PCSigma, Prior
 from lgcpzoo.blocks.priors.sampling import draw
-from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.domains.spacetime import SpaceTime
+from lgcpzoo.blocks.priors.words import in_words
+from lgcpzoo.domains.domain import Domain, as_domain
+from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import InputError
-from lgcpzoo.models.common.parts import field_priors, positive_priors
+from lgcpzoo.models.base.model import Builder, zoo_model
+from lgcpzoo.models.common.default_domain import DomainChoice, Evidence
+from lgcpzoo.models.common.first_range import window_scale
+from lgcpzoo.simulate._cox import correlation
 
-_LASTING = "range_lasting", "sigma_lasting"
-
-
-def _has_lasting(domain: object) -> bool:
-    return isinstance(domain, SpaceTime) and domain.lasting
-
-
-def field_names(domain: object) -> list[str]:
-    """The variables of the field on a domain."""
-    return ["range", "sigma", *change_priors(domain), *_LASTING * _has_lasting(domain)]
+_SCALES = "range", "sigma"
 
 
-def _require_correlation(prior: Prior) -> Prior:
-    if not isinstance(require_scalar("rho", prior), dist.Distribution):
-        require_change("rho", "field", float(prior))
-        return np.float64(prior)
-    ends = (getattr(prior.support, end, np.nan) for end in ("lower_bound", "upper_bound"))
-    if not all(abs(end) <= 1 for end in ends):
-        raise InputError("The prior of 'rho' must lie within -1 to 1, as Beta or Uniform can.")
-    return prior
+class FieldOptions(TypedDict, total=False):
+    """The options of every model with a field. A builder gets all, with `_DEFAULTS` filled in."""
+
+    domain: Domain | None
+    nu: float
+    nugget: bool
 
 
-def field_parts(domain: object, shortest: float, given: Mapping[str, Prior]) -> dict[str, Prior]:
-    """The prior of each of `field_names`. By default `shortest` is an unlikely range."""
-    changes = change_priors(domain)
-    parts = field_priors(shortest, given)
-    if "rho" in changes:
-        parts["rho"] = _require_correlation(given.get("rho", changes.pop("rho")))
-    if _has_lasting(domain):
-        changes |= dict(zip(_LASTING, field_priors(shortest, {}).values(), strict=True))
-    return parts | positive_priors(changes, given)
+_DEFAULTS: FieldOptions = {"domain": None, "nu": 1, "nugget": False}
+# These lines end the arguments in each builder's docstring.
+_ARGUMENTS = """
+        domain: The Grid or Mesh where the field lives. The default follows a first estimate of
+            the range; `fit.model` has the one that was used. On a SpaceTime the field evolves,
+            and the covariates may change; see `Observation`.
+        nu: The field's smoothness; see `matern_field`.
+        nugget: True lets the data clump below the field's resolution, as repeated or rounded
+            locations do. It adds the variable `nugget`.
+    """
 
 
-def draw_field(obs: Observation, nu: float, priors: Mapping[str, Prior]) -> Any:
-    """Draw the field from the priors of `field_parts`, and return its values at the nodes."""
-    names = (name for name in ("range", "sigma", *CHANGES.values()) if name in priors)
-    drawn = {name: draw(name, priors[name]) for name in names}
-    values = matern_field("field", obs, nu=nu, **drawn)
-    if _LASTING[0] in priors:
-        range, sigma = (draw(name, priors[name]) for name in _LASTING)
-        values += matern_field("lasting", obs, range=range, sigma=sigma, nu=nu, lasting=True)
-    return values
+def with_field(**defaults: object) -> Callable[[Builder], Builder]:
+    """Make a builder a model of the zoo that takes `FieldOptions`, with some other defaults."""
+
+    def decorate(builder: Builder) -> Builder:
+        build = zoo_model(builder, shared={**_DEFAULTS, **defaults})
+        build.__doc__ = inspect.cleandoc(builder.__doc__ or "") + _ARGUMENTS.replace("\n    ", "\n")
+        return build
+
+    return decorate
+
+
+def without_field(reason: str) -> Callable[[Builder], Builder]:
+    """Make a builder a model of the zoo that refuses `FieldOptions`, and says why."""
+    return lambda builder: zoo_model(builder, refusals=dict.fromkeys(_DEFAULTS, reason))
+
+
+class Layer(NamedTuple):
+    """One of the independent Matérn fields that add up to a `Field`, as it was drawn."""
+
+    name: str
+    range: Any
+    sigma: Any
+    change: Any
+    lasting: bool
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Field:
+    """A model's field and its nugget, with their priors. Either may be absent.
+
+    Attributes:
+        priors: The prior of each variable, by its plain name, such as "range".
+        prefix, suffix: What tells the variables from another field's, as in `mark_range`.
+        truncated: Whether the waves that are shorter than two cells are left out.
+    """
+
+    priors: dict[str, Prior]
+    options: FieldOptions = dataclasses.field(metadata={"static": True})
+    prefix: str = jax.tree.static(default="")
+    suffix: str = jax.tree.static(default="")
+    truncated: bool = jax.tree.static(default=False)
+
+    @property
+    def nu(self) -> float:
+        """The smoothness."""
+        return self.options["nu"]
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the variables."""
+        return list(self._named())
+
+    def _name(self, plain: str) -> str:
+        return self.prefix + plain + self.suffix
+
+    def _named(self) -> dict[str, Prior]:
+        return {self._name(plain): prior for plain, prior in self.priors.items()}
+
+    def given(self, priors: Mapping[str, Prior]) -> Self:
+        """The field with those of a user's priors that are its own, checked."""
+
+        def checked(plain: str, name: str) -> Prior:
+            check = require_correlation if plain == "rho" else require_positive
+            return check(name, priors[name]) if name in priors else self.priors[plain]
+
+        return replace(self, priors={key: checked(key, self._name(key)) for key in self.priors})
+
+    def priors_by_name(self) -> dict[str, Prior]:
+        """The priors that are distributions."""
+        return priors_of(self._named())
+
+    def with_priors(self, priors: Mapping[str, Prior]) -> Self:
+        """The field with other default priors."""
+        changed = parts_with(self._named(), priors)
+        return replace(self, priors=dict(zip(self.priors, changed.values(), strict=True)))
+
+    def describe(self) -> dict[str, str]:
+        """The priors, in words."""
+        return in_words(self._named())
+
+    def _draw(self, plain: str) -> Any:
+        return draw(self._name(plain), self.priors[plain]) if plain in self.priors else None
+
+    def block(self, obs: Observation) -> MaternField:
+        """The representation of one layer in an observation's space."""
+        periodic = self.truncated or None
+        return field_on(self._name("field"), obs, self.nu, periodic, self.truncated)
+
+    def layers(self, range_: Any = None, sigma: Any = None) -> Iterator[Layer]:
+        """Draw the parameters of each layer. A model may bring the first one's range and sigma."""
+        if range_ is None:
+            range_, sigma = self._draw("range"), self._draw("sigma")
+        if range_ is not None:
+            change = next((self._draw(key) for key in CHANGES.values() if key in self.priors), None)
+            yield Layer(self._name("field"), range_, sigma, change, False)
+        if "range_lasting" in self.priors:
+            range_, sigma = self._draw("range_lasting"), self._draw("sigma_lasting")
+            yield Layer(self._name("lasting"), range_, sigma, None, True)
+
+    def __call__(self, *observations: Observation) -> list[Any]:
+        """Draw the field, and return its values at the nodes of each observation; or zeros."""
+        totals: list[Any] = [0.0] * len(observations)
+        for name, range_, sigma, change, lasting in self.layers():
+            block, matern = self.block(observations[0]), Matern(range_, sigma, self.nu)
+            parts = draw_field(name, block, matern, observations, change, lasting)
+            totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        return totals
+
+    def nugget(self, types: int = 1) -> Any:
+        """Draw the nugget for `observe`, or a vector of one for each type; None without any."""
+        prior = self.priors.get("nugget")
+        if prior is None or types == 1:
+            return self._draw("nugget")
+        is_random = isinstance(prior, dist.Distribution)
+        each = prior.expand((types,)).to_event() if is_random else jnp.full(types, prior)
+        return draw(self._name("nugget"), each)
+
+    def polygon_effects(self, areas: Areas) -> Any:
+        """Draw the nugget as the variance of each polygon's effect; return those at the nodes."""
+        if (variance := self.nugget()) is None:
+            return 0.0
+        return latent("polygon_effects", PolygonEffects.of(areas), jnp.sqrt(variance), areas)[0]
+
+    def covariance(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
+        """For each draw, the covariance at some distances of the layers that have a prior `range`.
+
+        On a SpaceTime it is that within one period; for a random walk, within the first.
+        """
+        total = np.zeros(())
+        for key in (key for key in self.priors if key.startswith("range")):
+            ranges, sigmas = (draws[self._name(key.replace("range", x))] for x in _SCALES)
+            total = total + sigmas[:, None] ** 2 * correlation(r, ranges[:, None], self.nu)
+        return total
+
+
+@dataclass(frozen=True)
+class FieldPlan:
+    """A builder's options, checked, with the defaults that its data suggest.
+
+    Attributes:
+        domain: The user's domain, with its periods fixed and any default space filled in.
+        ranges: Rough estimates of the range; none if no clusters were found.
+        shortest: The range that the default prior thinks implausibly short.
+        choice: The maker of a better default domain; None if the model is not to be fitted again.
+    """
+
+    options: FieldOptions
+    has_field: bool
+    domain: Any
+    ranges: list[float]
+    shortest: float
+    choice: DomainChoice | None
+
+    @classmethod
+    def of(
+        cls,
+        evidence: Evidence,
+        options: FieldOptions,
+        priors: object,
+        *,
+        field: bool = True,
+        formulas: Sequence[str] = (),
+        meshes: bool = True,
+        sampled: bool = False,
+        least_pad: float = 0.0,
+        no_time: str = "",
+    ) -> Self:
+        """Check the options, and choose what they leave open.
+
+        Args:
+            priors: The builder's argument, whose prior of the range bounds the estimates.
+            field: Whether there is a field. Without one, svc() in `formulas` still needs a domain.
+            meshes: Whether the model's quadrature allows a Mesh.
+            sampled: Whether only a sampler can fit the model, which limits its default domain.
+            least_pad: The padding that the model's own priors call for.
+            no_time: The reason why the model takes no periods, if it takes none.
+        """
+        options = _DEFAULTS | options
+        nu, nugget, domain = options["nu"], options["nugget"], as_domain(options["domain"])
+        check_smoothness(nu)
+        if not isinstance(nugget, bool | np.bool_):
+            remedy = f"To fix it, add priors={{'nugget': {nugget!r}}}."
+            raise InputError(f"nugget must be True or False. {remedy}")
+        if no_time and domain.time:
+            raise InputError(f"This model takes no SpaceTime. {no_time}")
+        domain = domain.spanning(evidence.pattern)
+        prior = check_priors(priors, priors).get("range") if isinstance(priors, Mapping) else None
+        ranges = evidence.ranges(nu if isinstance(nu, numbers.Real) else 1, nugget) if field else []
+        scale = window_scale(evidence.pattern.window)
+        shortest = min(scale / 20, min(ranges, default=scale) / 4)
+        choice = evidence.choice(domain, meshes and nu in (1, 2), sampled)
+        if domain.space is None and (field or any(map(needs_domain, formulas))):
+            cell, pad = evidence.cell_and_pad(ranges, prior, sampled)
+            domain = domain.with_space(choice(cell, max(pad, least_pad)))
+        settled = None if domain is as_domain(None) else domain
+        return cls(options, bool(field), settled, ranges, shortest, None if sampled else choice)
+
+    @property
+    def whole_pixels(self) -> bool:
+        """The argument of `Observation` that suits the nugget."""
+        return self.options["nugget"]
+
+    def _layer_priors(self, scale: float, domain: Domain) -> dict[str, Prior]:
+        """The default priors of a field that changes as a domain says."""
+        priors = {"range": PCRange(self.shortest, 0.05), "sigma": PCSigma(2 * scale, 0.05)}
+        return priors | change_priors(domain, scale)
+
+    def field(self, obs: Observation) -> Field:
+        """The model's own field and nugget on an observation, with their default priors."""
+        domain, priors = as_domain(obs.domain), {}
+        if self.has_field:
+            priors = self._layer_priors(1, domain)
+            if domain.lasting:
+                priors |= {f"{key}_lasting": priors[key] for key in _SCALES}
+        if self.options["nugget"]:
+            priors["nugget"] = _nugget_prior(obs)
+        return Field(priors, self.options)
+
+    def further_field(
+        self, wanted: bool = True, *, prefix: str = "", suffix: str = "", scale: float = 1
+    ) -> Field:
+        """A field for another part of the model, in which a large effect is about `scale`."""
+        priors = self._layer_priors(scale, as_domain(self.domain)) if wanted else {}
+        return Field(priors, self.options, prefix, suffix)
+
+    def words(self, obs: Observation) -> str:
+        """The end of a model's title, which names its field's domain, or else any periods."""
+        if self.has_field:
+            return f", nu = {self.options['nu']:g}, on {obs.domain}"
+        periods = layout_of(obs).periods
+        return f", in {periods}" if periods else ""
+
+
+def _nugget_prior(obs: Observation) -> Prior:
+    """The nugget's root is exponential, as in a PC prior of an sd.
+
+    Nine further points to each clump have a probability of 0.05. For data in rows the nugget has
+    no unit, and that is the probability that it exceeds 1.
+    """
+    if not layout_of(obs).has_pattern:
+        return dist.Weibull(1 / 9, 0.5)
+    Clumps.of(obs)  # refuses nodes that cannot have a nugget
+    return dist.Weibull(float(obs.weights.sum() / max(obs.counts.sum(), 1)), 0.5)

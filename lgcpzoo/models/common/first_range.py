@@ -60,18 +60,27 @@ def _dummies(window: Window, survey: Survey | None) -> tuple[Floats, Floats]:
 
 
 def first_range(
-    pattern: PointPattern, nu: float, survey: Survey | None = None, *, nugget: bool = False
+    pattern: PointPattern,
+    nu: float,
+    survey: Survey | None = None,
+    *,
+    nugget: bool = False,
+    controls: PointPattern | None = None,
 ) -> float | None:
     """The range, rounded to `window_scale` times a power of the root of 2; None without clusters.
 
-    The rounding lets like patterns share a domain, and with it their compiled code.
+    The rounding lets like patterns share a domain, and with it their compiled code. `controls`
+    show where the population lives, and are then the dummy points.
     """
     scale = window_scale(pattern.window)
     lengths = scale * 2 ** (np.arange(-18, -1) / 2)
     # A nugget explains the closest pairs, and a detection function those within a strip.
     shortest = max(nugget * scale / 64, 2 * survey.limits[1] if survey and survey.limits else 0)
     radii = lengths[lengths >= shortest]
-    dummies, efforts = _dummies(pattern.window, survey)
+    if controls is None:
+        dummies, efforts = _dummies(pattern.window, survey)
+    else:
+        dummies, efforts = controls.xy, np.ones(len(controls))
     if len(pattern) < 10 or len(radii) < 5 or not efforts.any():
         return None
     # Rows in any order give the same subset, and it thins clusters as it does the rest.
@@ -85,7 +94,10 @@ def first_range(
     if used.sum() < 4:
         return None
     logs, middles = np.log(pairs[used] / expected[used]), np.sqrt(radii[1:] * radii[:-1])[used]
-    weights = 1 / (2 / pairs[used] + _MISFIT**2)
+    noise = 2 / pairs[used]
+    if controls is not None:  # unlike other dummies, they lie at random
+        noise += 1 / (len(controls) * dummy_pairs[used])
+    weights = 1 / (noise + _MISFIT**2)
 
     def gain(range_: float) -> float:
         """The fall in the sum of squares. The constant is free, as the mean intensity is."""
@@ -96,6 +108,7 @@ def first_range(
     best = max(radii[2:], key=gain)
     closest = (points.count_neighbors(points, radii[0]) - points.n) / (points.n - 1)
     at_random = points.n * np.pi * radii[0] ** 2 / pattern.window.area
-    if survey is None and not nugget and best < scale / 128 and closest > _CLUMPED * at_random:
+    is_even = survey is None and controls is None
+    if is_even and not nugget and best < scale / 128 and closest > _CLUMPED * at_random:
         return first_range(pattern, nu, survey, nugget=True)
     return float(best) if gain(best) > _MIN_GAIN else None

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import xarray as xr
@@ -12,9 +12,10 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.engines.draws.convergence import DIAGNOSTICS, diagnose
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.models.base.family import Family
+from lgcpzoo.models.common.default_domain import AdaptiveDomain
+from lgcpzoo.models.common.field import Field, FieldPlan
 from lgcpzoo.results.results import Results
 from lgcpzoo.results.summaries import summarise
-from lgcpzoo.simulate._cox import correlation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,8 +34,8 @@ class PairResults(Results):
     """The pair correlation of a fit whose family is `PairCorrelated`."""
 
     _refusal = (
-        "This model has no formula for its pair correlation, as lgcp and the multitype models "
-        "have. Estimate it from fit.simulate(n, seed=0, field='fresh') with "
+        "This model has no formula for its pair correlation, as an LGCP of one pattern "
+        "has. Estimate it from fit.simulate(n, seed=0, field='fresh') with "
         "lz.stats.pair_correlation."
     )
 
@@ -84,17 +85,19 @@ class PairResults(Results):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class PairCorrelated(Family):
-    """A family that has a formula for its pair correlation, by default that of an LGCP.
+class PairCorrelated(AdaptiveDomain):
+    """A family that has a formula for its pair correlation, by default that of an LGCP."""
 
-    Attributes:
-        nu: The smoothness of its fields.
-    """
-
-    nu: float
+    field: Field
     results: ClassVar[tuple[type, ...]] = (PairResults,)
 
     def pair_correlation(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
         """The pair correlation for draws of the variables, of shape (draw, type, type, r)."""
-        shape = correlation(r, draws["range"][:, None], self.nu)
-        return np.exp(draws["sigma"][:, None] ** 2 * shape)[:, None, None]
+        return np.exp(self.field.covariance(draws, r))[:, None, None]
+
+
+def lgcp_family(plan: FieldPlan, field: Field, **more: Any) -> Family:
+    """The family of a log-linear intensity, which has a pair correlation if it has a field."""
+    if "range" in field.priors:
+        return PairCorrelated(choice=plan.choice, field=field, **more)
+    return AdaptiveDomain(choice=plan.choice, **more)

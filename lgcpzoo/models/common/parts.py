@@ -1,30 +1,25 @@
 """Parts and default priors that several models have in common."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
-import numpyro.distributions as dist
 import pandas as pd
 from scipy.special import logsumexp
 
-from lgcpzoo.blocks.formulas.design import Design, needs_domain
+from lgcpzoo.blocks.formulas.design import Design
 from lgcpzoo.blocks.formulas.regression import Regression
-from lgcpzoo.blocks.likelihoods.clumps import Clumps
 from lgcpzoo.blocks.priors.arguments import require_positive
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.penalised import PCRange, PCSigma
 from lgcpzoo.data.covariates import Covariate, evaluate
-from lgcpzoo.data.pattern import PointPattern, describe_rows
-from lgcpzoo.data.window import Window
-from lgcpzoo.domains.grids.grid import Grid
-from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.domains.spacetime import space_of, with_space
+from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import DataWarning, InputError, warn
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
 PRIOR_SD = 3.0
+# Why a model of a regular pattern takes none of the options of a field.
+REGULAR = "It is a model of one pattern whose points repel each other, and has no field or clumps."
 
 
 def require_terms(design: Design) -> None:
@@ -56,51 +51,9 @@ def trend(
     return Regression.build(name, design, priors, mean_level(design, obs), PRIOR_SD)
 
 
-def domain_for(domain: Any, window: Window, *formulas: str) -> Any:
-    """The domain of a model without a field: the user's, or a default if svc() needs one."""
-    if space_of(domain) is None and any(map(needs_domain, formulas)):
-        return with_space(domain, Grid(window, window.size / 32, window.size / 2))
-    return domain
-
-
-def in_periods(obs: Observation) -> str:
-    """The end of the title of a model without a field, which names any periods."""
-    periods = layout_of(obs).periods
-    return "" if periods is None else f", in {periods}"
-
-
 def positive_priors(defaults: Mapping[str, Prior], priors: Mapping[str, Prior]) -> dict[str, Prior]:
     """The priors of some positive parameters: the user's where given, and else the defaults."""
     return {name: require_positive(name, priors.get(name, defaults[name])) for name in defaults}
-
-
-def field_priors(shortest: float, priors: Mapping[str, Prior]) -> dict[str, Prior]:
-    """The priors of a field's `range` and `sigma`. By default `shortest` is an unlikely range."""
-    defaults = {"range": PCRange(shortest, 0.05), "sigma": PCSigma(2, 0.05)}
-    return positive_priors(defaults, priors)
-
-
-def nugget_names(nugget: object, name: str = "nugget") -> list[str]:
-    """The name of the nugget's variable, if a model's argument `nugget` asks for one."""
-    if not isinstance(nugget, bool | np.bool_):
-        raise InputError(
-            f"nugget must be True or False. To fix it, add priors={{{name!r}: {nugget!r}}}."
-        )
-    return [name] * bool(nugget)
-
-
-def nugget_priors(
-    names: list[str], obs: Observation, priors: Mapping[str, Prior]
-) -> dict[str, Prior]:
-    """The prior of a nugget with the name that `nugget_names` gave, if it gave one.
-
-    By default the nugget's root is exponential, as in a PC prior of an sd, with the searched area
-    for each point as its unit. Then nine further points to each clump have a probability of 0.05.
-    """
-    if names:
-        Clumps.of(obs)  # refuses nodes that cannot have one
-    default = dist.Weibull(float(obs.weights.sum() / max(obs.counts.sum(), 1)), 0.5)
-    return positive_priors(dict.fromkeys(names, default), priors)
 
 
 def value_at(mean: Covariate | float, xy: np.ndarray) -> np.ndarray:
@@ -121,3 +74,48 @@ def require_distinct(pattern: PointPattern, what: str, remedy: str) -> None:
 def no_likelihood(*_: object, **__: object) -> None:
     """Stand in for the NumPyro function of a model without a likelihood, and refuse to run."""
     raise InputError("This model has no likelihood that NumPyro could evaluate. Pass it to lz.fit.")
+
+
+_MAX_TYPES = 12
+
+
+# The types are sites of the NumPyro model, beside these.
+_RESERVED = {"beta", "bound", "correlation", "covariance", "field", "intensity", "range", "sigma"}
+
+
+def type_codes(
+    pattern: PointPattern, types: str | None, levels: Sequence[object] | None
+) -> tuple[list[str], np.ndarray]:
+    """The types' names, and each point's number among them."""
+    if types is None:
+        if levels is not None:
+            raise InputError("`levels` needs `types`, the mark that they are values of.")
+        return ["points"], np.zeros(len(pattern), dtype=int)
+    marks = named_mark(pattern, "types", types)
+    if marks.isna().any():
+        raise InputError(
+            f"{describe_rows(pattern.xy, marks.isna().to_numpy(), f'have no {types}')}. Leave them "
+            "out, or give them a type."
+        )
+    if levels is None:
+        chosen = pd.Index(pd.Categorical(marks).remove_unused_categories().categories)
+    else:
+        chosen = pd.Index(list(levels))
+    if chosen.empty or chosen.has_duplicates:
+        raise InputError("`levels` must name each type once, and is needed if there are no points.")
+    if taken := [name for name in map(str, chosen) if name in _RESERVED or name.startswith("_")]:
+        raise InputError(
+            f"The name {taken[0]!r} is kept for the model's own variables. Rename that type."
+        )
+    if len(chosen) > _MAX_TYPES:
+        raise InputError(
+            f"A model takes 1 to {_MAX_TYPES} distinct types, but {types!r} gives {len(chosen)}. "
+            "Group the points, or select some."
+        )
+    codes = chosen.get_indexer(marks.astype(object))
+    if (codes < 0).any():
+        raise InputError(
+            f"The {types} {marks[codes < 0].iloc[0]!r} is not among `levels`. Add it, or leave its "
+            "points out."
+        )
+    return [str(level) for level in chosen], codes

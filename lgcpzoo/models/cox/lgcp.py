@@ -1,68 +1,43 @@
-"""The log-Gaussian Cox process (Møller, Syversveen and Waagepetersen, 1998).
+"""The log-Gaussian Cox process, and the Poisson process that it is without its field.
 
 log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import partial
+from typing import Unpack
 
-import numpy as np
-
-from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.fields.choice import check_smoothness
 from lgcpzoo.blocks.formulas.design import Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import check_priors
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.sampling import draw_if_any
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.domains.spacetime import SpaceTime
 from lgcpzoo.errors import instance
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
-from lgcpzoo.models.common.default_domain import AdaptiveDomain, FieldDefaults
-from lgcpzoo.models.common.field import draw_field, field_names, field_parts
-from lgcpzoo.models.common.pairs import PairCorrelated
-from lgcpzoo.models.common.parts import nugget_names, nugget_priors, trend
+from lgcpzoo.models.common.default_domain import AdaptiveDomain, Evidence
+from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field, without_field
+from lgcpzoo.models.common.pairs import lgcp_family
+from lgcpzoo.models.common.parts import trend
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Family(AdaptiveDomain, PairCorrelated):
-    """The LGCP's family, with a default domain that adapts and a closed-form pair correlation."""
-
-    def pair_correlation(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
-        """On a SpaceTime it is that within one period; for a random walk, within the first."""
-        changing = super().pair_correlation(draws, r)
-        if "range_lasting" not in draws:
-            return changing
-        lasting = {name: draws[f"{name}_lasting"] for name in ("range", "sigma")}
-        return changing * super().pair_correlation(lasting, r)
+def _lgcp(obs: Observation, beta: Regression, field: Field) -> None:
+    log_intensity = beta() + field(obs)[0]
+    observe("points", obs, log_intensity, nugget=field.nugget())
 
 
-def _lgcp(
-    obs: Observation, beta: Regression, nugget: Prior = None, *, nu: float, **field: Prior
-) -> None:
-    log_intensity = beta() + draw_field(obs, nu, field)
-    observe("points", obs, log_intensity, nugget=draw_if_any("nugget", nugget))
-
-
-@zoo_model
+@with_field()
 def lgcp(
     pattern: PointPattern,
     formula: str = "~ 1",
     covariates: Mapping[str, object] | None = None,
     *,
-    domain: Domain | SpaceTime | None = None,
-    nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     integration: str = "pixels",
     step: float | None = None,
-    nugget: bool = False,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """A Poisson process whose log intensity is linear in covariates, plus a Matérn field.
 
@@ -75,29 +50,66 @@ def lgcp(
         formula: The terms, such as "~ soil + s(elev)". It may use the coordinates x and y; and
             s(), re() and svc() for a smooth, a random effect and a varying coefficient.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
-        domain: The Grid or Mesh where the field lives. The default follows a first estimate of
-            the range, and `lz.fit` changes it if it falls short; `fit.model` has the last one.
-            On a SpaceTime the field evolves, and the covariates may change; see `Observation`.
-        nu: The field's smoothness; see `matern_field`.
         priors: Maps a variable's name, or "beta[elev]" for one term, to a NumPyro distribution in
             the user's units, or to a fixed value.
         integration: "pixels", "cells" or "vertices"; see `Observation`.
         step: The longest side of a piece of the quadrature; see `Observation`.
-        nugget: True lets the points clump below the field's resolution, as repeated or rounded
-            locations do. It adds the variable `nugget`; see `lz.observe`.
     """
     instance("pattern", pattern, PointPattern)
-    check_smoothness(nu)
-    nuggets, used = nugget_names(nugget), used_covariates(formula, covariates, domain)
-    defaults = FieldDefaults.of(pattern, domain, nu, priors, integration=integration, nugget=nugget)
+    used = used_covariates(formula, covariates, options["domain"])
+    plan = FieldPlan.of(Evidence(pattern), options, priors, meshes=integration == "pixels")
     obs = Observation(
-        pattern, defaults.domain, used, integration=integration, step=step, whole_pixels=nugget
+        pattern,
+        plan.domain,
+        used,
+        integration=integration,
+        step=step,
+        whole_pixels=plan.whole_pixels,
     )
-    design = Design(formula, obs)
-    given = check_priors(priors, [*design.prior_names("beta"), *field_names(obs.domain), *nuggets])
-    parts = {"beta": trend(design, obs, given), **field_parts(obs.domain, defaults.shortest, given)}
-    parts |= nugget_priors(nuggets, obs, given)
-    title = f"Log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
+    design, field = Design(formula, obs), plan.field(obs)
+    given = check_priors(priors, design.prior_names("beta") + field.names)
+    parts = {"beta": trend(design, obs, given), "field": field.given(given)}
+    title = f"Log-Gaussian Cox process {formula}{plan.words(obs)}"
     dims = {"beta": {"term": design.terms}}
-    family = _Family(choice=defaults.choice, nu=nu)
-    return Model(parts, partial(_lgcp, nu=nu), obs, title, in_words(parts), dims, family)
+    return Model(parts, _lgcp, obs, title, in_words(parts), dims, lgcp_family(plan, field))
+
+
+def _poisson(obs: Observation, beta: Regression) -> None:
+    observe("points", obs, beta())
+
+
+@without_field("Its points are independent. For a field or for clumps, use lgcp.")
+def poisson(
+    pattern: PointPattern,
+    formula: str = "~ 1",
+    covariates: Mapping[str, object] | None = None,
+    *,
+    priors: Mapping[str, Prior] | None = None,
+    step: float | None = None,
+    domain: Domain | None = None,
+) -> Model:
+    """A Poisson process whose log intensity is linear in covariates.
+
+    Its variable is `beta`, with the dimension `term`. If the points cluster more than the
+    covariates explain, its intervals are too narrow: use `lgcp`.
+
+    Args:
+        pattern: The points and their window.
+        formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        priors: Maps "beta", or "beta[elev]" for one term, to a NumPyro distribution in the
+            user's units, or to a fixed value.
+        step: The longest side of a piece of the quadrature; see `Observation`.
+        domain: The Grid or Mesh for a term `svc(...)`, if the formula has one. A SpaceTime,
+            whose `space` may be None, makes the intensity a rate that can change with time.
+    """
+    instance("pattern", pattern, PointPattern)
+    plan = FieldPlan.of(
+        Evidence(pattern), {"domain": domain}, None, field=False, formulas=[formula]
+    )
+    obs = Observation(pattern, plan.domain, used_covariates(formula, covariates, domain), step=step)
+    design = Design(formula, obs)
+    parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
+    title, dims = f"Poisson process {formula}{plan.words(obs)}", {"beta": {"term": design.terms}}
+    family = AdaptiveDomain(choice=plan.choice)
+    return Model(parts, _poisson, obs, title, in_words(parts), dims, family)

@@ -9,43 +9,54 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.fields.choice import check_smoothness
-from lgcpzoo.blocks.formulas.design import Design, needs_domain, used_covariates
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.likelihood import observe_rows
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.data.pattern import PointPattern, unchecked_pattern, with_mark
-from lgcpzoo.domains.domain import Domain
+from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.domains.spacetime import (
-    SpaceTime,
-    dated,
-    periods_of,
-    space_of,
-    spanning,
-    times_of,
-    with_space,
-)
+from lgcpzoo.domains.spacetime import SpaceTime, dated, times_of
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
-from lgcpzoo.models.common.default_domain import DomainChoice
-from lgcpzoo.models.common.parts import in_periods
-from lgcpzoo.models.joint.responses import Binary
-from lgcpzoo.models.joint.risk import RiskFamily, log_risk, risk_parts, risk_resolution
+from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
+from lgcpzoo.models.common.first_range import window_scale
+from lgcpzoo.models.joint.responses import Binary, SharedStatus
+from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
 
 
-def _case_control(people: Locations, *, is_case: Floats, offset: Any, **parts: Any) -> None:
-    logits = log_risk(people, **parts) + offset
-    observe_rows("case", people, Binary(logits), is_case)
+def _case_control(
+    people: Locations, beta: Regression, field: Field, *, is_case: Floats, offset: Any
+) -> None:
+    logits, nugget = beta() + field(people)[0] + offset, field.nugget()
+    law = (
+        Binary(logits)
+        if nugget is None
+        else SharedStatus(logits, nugget, *_neighbours(people, is_case))
+    )
+    observe_rows("case", people, law, is_case)
+
+
+def _neighbours(people: Locations, is_case: Floats) -> tuple[Ints, Ints]:
+    """The `order` and `ranks` of `SharedStatus`, for those in one small square in one period."""
+    xy, window = people.pattern.xy, people.window
+    squares = Tiling.squares(window.bounds, window_scale(window) / 64)
+    groups = squares.locate(xy) + squares.size * layout_of(people).node_periods
+    # Within a square the order is at random, and the same however the rows were listed.
+    shuffled = np.lexsort([is_case, *xy.T])[np.random.default_rng(0).permutation(len(xy))]
+    order = shuffled[np.argsort(groups[shuffled], kind="stable")]
+    return order, np.arange(len(order)) - np.searchsorted(groups[order], groups[order])
 
 
 def _in_time(
@@ -59,14 +70,14 @@ def _in_time(
     are_dated = domain.time in controls.marks
     groups = [cases, controls] if are_dated else [cases]
     times = [times_of(domain, group) for group in groups]
-    domain = spanning(domain, times[0].append(times[1:]))
+    domain = domain.around(times[0].append(times[1:]))
     groups = [
         with_mark(group, domain.time, read) for group, read in zip(groups, times, strict=True)
     ]
     _, cases, found = dated(domain, groups[0])
     if are_dated:
         return cases, dated(domain, groups[1])[1], domain, 0.0
-    periods = periods_of(domain)
+    periods = domain.periods
     numbers, rows = np.divmod(np.arange(len(periods) * len(controls)), len(controls))
     repeated = with_mark(controls[rows], domain.time, periods.middles[numbers])
     offsets = np.log(periods.lengths / periods.lengths.mean())
@@ -75,6 +86,8 @@ def _in_time(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _Family(RiskFamily):
+    results = (RiskResults,)
+
     controls: PointPattern
 
     def map_nodes(self, obs: Locations) -> tuple[Observation, Floats]:
@@ -82,7 +95,7 @@ class _Family(RiskFamily):
         return nodes, nodes.counts
 
 
-@zoo_model
+@with_field()
 def case_control(
     cases: PointPattern,
     controls: PointPattern,
@@ -90,22 +103,21 @@ def case_control(
     covariates: Mapping[str, object] | None = None,
     *,
     field: bool = True,
-    domain: Domain | SpaceTime | None = None,
-    nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """The risk of a disease, from where its cases and a sample of controls live.
 
     Its variables are `beta`, whose entries are log odds ratios, and the field's `range` and
-    `sigma`. `fit.relative_risk()` maps the risk. The rows are the cases and then the controls.
+    `sigma`. `fit.relative_risk()` maps the risk. The rows are the cases and then the controls. On a
+    SpaceTime, controls without times are used again in every period. With a nugget, people who
+    live very close together tend to share their status, with the correlation nugget / (1 + nugget).
 
     Args:
         cases, controls: Two patterns in one window.
         formula: The terms. It may use the covariates, and any mark that both patterns have.
-        covariates, nu, priors: As for `lgcp`.
+        covariates, priors: As for `lgcp`.
         field: False leaves out the field, for a logistic regression.
-        domain: The Grid or Mesh where the field lives. `lz.fit` changes the default one if it
-            falls short. On a SpaceTime, controls without times are used again in every period.
     """
     for name, pattern in (("cases", cases), ("controls", controls)):
         instance(name, pattern, PointPattern)
@@ -113,28 +125,23 @@ def case_control(
             raise InputError(f"There are no {name}.")
     if (window := cases.window) != controls.window:
         raise InputError(f"Cases and controls need one window, not {window} and {controls.window}.")
-    check_smoothness(nu)
-    offset, spacing = 0.0, math.sqrt(window.area / (len(cases) + len(controls)))
-    size = f"{len(cases)} cases and {len(controls)} controls"
-    if isinstance(domain, SpaceTime):
-        cases, controls, domain, offset = _in_time(cases, controls, domain)
+    size, offset = f"{len(cases)} cases and {len(controls)} controls", 0.0
+    homes_of_controls, domain = controls, cast(SpaceTime, as_domain(options["domain"]))
+    times = {}
+    if time := domain.time:
+        cases, controls, options["domain"], offset = _in_time(cases, controls, domain)
+        times[time] = pd.concat([cases.marks[time], controls.marks[time]])
     marks = pd.concat([cases.marks, controls.marks], join="inner")
     used = used_covariates(formula, dict(marks.items()) | as_mapping(covariates), domain)
-    if isinstance(domain, SpaceTime):
-        used[domain.time] = marks[domain.time]
+    evidence = Evidence(cases, controls=homes_of_controls)
+    plan = FieldPlan.of(evidence, options, priors, field=field, formulas=[formula])
     homes = unchecked_pattern(np.concatenate([cases.xy, controls.xy]), window)
-    choice = DomainChoice(window, nu in (1, 2))
-    if space_of(domain) is None and (field or needs_domain(formula)):
-        domain = with_space(domain, choice(*risk_resolution(window, spacing, domain)))
-    people = Locations(homes, domain, used)
+    people = Locations(homes, plan.domain, used | times)
     design = Design(formula, people)
-    parts = risk_parts(design, priors, math.log(len(cases) / len(controls)), field)
+    parts = risk_parts(design, plan, priors, math.log(len(cases) / len(controls)))
     is_case = np.repeat([1.0, 0.0], [len(cases), len(controls)])
-    title = f"Case-control model {formula}, of {size}"
-    title += f", nu = {nu:g}, on {domain}" if field else in_periods(people)
-    family = _Family(choice=choice, nu=nu, cases=cases, controls=controls)
-    function, dims = (
-        partial(_case_control, is_case=is_case, offset=offset, nu=nu),
-        {"beta": {"term": design.terms}},
-    )
+    title = f"Case-control model {formula}, of {size}{plan.words(people)}"
+    family = _Family(choice=plan.choice, cases=cases, controls=controls)
+    function = partial(_case_control, is_case=is_case, offset=offset)
+    dims = {"beta": {"term": design.terms}}
     return Model(parts, function, people, title, in_words(parts), dims, family)

@@ -4,60 +4,147 @@
     the records have the intensity  intensity(s) exp(w(s)' bias_beta + v(s)),
     a surveyed site of area a has a Poisson number of individuals, with the mean a intensity(s),
 
-where u and the optional v are independent zero-mean Matérn fields.
+where u and the optional v are independent zero-mean Matérn fields. With periods, the intensity
+is that of the individuals who are present in each, and records of them gather as time passes.
 """
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 
-from lgcpzoo.blocks.fields.choice import check_smoothness
+from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.formulas.design import Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
-from lgcpzoo.blocks.latent import matern_field
 from lgcpzoo.blocks.likelihoods.likelihood import observe_rows
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import check_priors
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.sampling import draw, draw_if_any
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.domain import Domain
-from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.errors import instance
-from lgcpzoo.models.base.family import Family
+from lgcpzoo.data.coordinates import as_coordinates, as_table
+from lgcpzoo.data.covariates import given_values
+from lgcpzoo.data.pattern import PointPattern, describe_rows
+from lgcpzoo.domains.domain import as_domain
+from lgcpzoo.domains.observations.locations import Locations
+from lgcpzoo.domains.observations.observation import Observation, Visits, layout_of, with_nodes
+from lgcpzoo.domains.observations.rows import as_column, as_counts, as_numbers, refuse_rows
+from lgcpzoo.errors import InputError, instance, one_of, positive
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
 from lgcpzoo.models.common import parts as common
-from lgcpzoo.models.common.default_domain import AdaptiveDomain, FieldDefaults
+from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.models.common.field import FieldOptions, FieldPlan, with_field
+from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.joint.responses import Presence
-from lgcpzoo.models.joint.surveyed_sites import SurveyedSites
 
 
-def _integrated(obs: Observation, *, survey: SurveyedSites, nu: float, **parts: Any) -> None:
-    beta, sites = parts["beta"], survey.sites
-    log_intensity, at_sites = beta.with_effects(beta.coefficients(), sites)
-    if "range" in parts:
-        range_, sigma = draw("range", parts["range"]), draw("sigma", parts["sigma"])
-        u, u_at_sites = matern_field("field", [obs, sites], range=range_, sigma=sigma, nu=nu)
-        log_intensity, at_sites = log_intensity + u, at_sites + u_at_sites
-    log_bias = parts["bias_beta"]()
-    if "bias_range" in parts:
-        range_, sigma = (draw(name, parts[name]) for name in ("bias_range", "bias_sigma"))
-        log_bias += matern_field("bias_field", obs, range=range_, sigma=sigma, nu=nu)
-    nugget = draw_if_any("nugget", parts.get("nugget"))
-    observe("points", obs, log_intensity, log_detection=log_bias, nugget=nugget)
+def _sites(
+    xy: Floats,
+    table: pd.DataFrame,
+    obs: Observation,
+    used: Mapping[str, Any],
+    times: dict[str, Any],
+) -> Locations:
+    """The sites, with the covariates of the table where it has them, and else of the maps."""
+    if layout_of(obs).domain is None and (outside := ~obs.window.contains(xy)).any():
+        fault = describe_rows(xy, outside, "of the surveys lie outside the window")
+        raise InputError(f"{fault}. Check the units, or leave them out.")
+    mapped = {name: used[name] for name in used if name not in table}
+    sites = Locations(xy, obs.domain, mapped | times)
+    values = dict(layout_of(sites).nodes.values)
+    for name in used.keys() & set(table.columns):
+        column = as_column(f"The surveys' column {name!r}", table[name], len(xy))
+        values[name] = given_values(name, column.to_numpy(), len(xy), obs.levels.get(name))
+    sites.levels = {name: levels for name, levels in obs.levels.items() if name in used}
+    return with_nodes(sites, values=values)
 
-    log_mean = at_sites + jnp.log(survey.areas)
+
+@dataclass(frozen=True, eq=False)
+class SurveyedSites:
+    """Checked surveys.
+
+    Attributes:
+        values, areas: The response at each site, and the area that was searched there.
+        table: All of that with the covariates' values, from which the same can be made again.
+    """
+
+    sites: Locations
+    values: Floats
+    areas: Floats
+    is_binary: bool
+    table: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls,
+        surveys: Any,
+        response: str,
+        site_area: float | str,
+        family: str | None,
+        obs: Observation,
+        used: Mapping[str, Any],
+    ) -> "SurveyedSites":
+        """Read the arguments of `integrated`. `used` are the covariates of its formula."""
+        if isinstance(surveys, PointPattern):
+            surveys = surveys.marks.assign(x=surveys.xy[:, 0], y=surveys.xy[:, 1])
+        surveys = as_table(surveys)
+        instance("surveys", surveys, pd.DataFrame)
+        if not len(surveys):
+            raise InputError("The surveys have no rows. For the records alone, use lgcp.")
+        xy, count, names = as_coordinates(surveys, obs.window), len(surveys), list(surveys.columns)
+        what = f"The response {one_of('response', response, names)!r}"
+        values = as_counts(what, surveys[response], count)
+        family = family or ("binary" if values.max() <= 1 else "poisson")
+        if is_binary := one_of("family", family, ("binary", "poisson")) == "binary":
+            refuse_rows(what, values > 1, "is above 1", "Recode them, or use family='poisson'.")
+        columns: dict[str, Any] = {"x": xy[:, 0], "y": xy[:, 1], response: values}
+        if isinstance(site_area, str):
+            given = surveys[one_of("site_area", site_area, names)]
+            areas = columns[site_area] = as_numbers("The site area", given, count)
+            refuse_rows("The site area", areas <= 0, "is not positive", "Leave those rows out.")
+        else:
+            areas = np.full(count, positive("site_area", site_area))
+        time = as_domain(obs.domain).time
+        if time and time not in names:
+            raise InputError(f"The surveys need a column {time!r}, with the time of each.")
+        times = {time: surveys[time].reset_index(drop=True)} if time else {}
+        sites = _sites(xy, surveys, obs, used, times)
+        for name, column in ((name, sites.covariates[name]) for name in used):
+            columns[name] = np.array(sites.levels[name])[column] if name in sites.levels else column
+        return cls(sites, values, areas, is_binary, pd.DataFrame(columns | times))
+
+    @property
+    def log_density(self) -> float:
+        """The log of the intensity that the surveys suggest, if it were constant."""
+        mean = (self.values.sum() + 0.5) / (len(self.values) + 1)
+        return math.log((-math.log1p(-mean) if self.is_binary else mean) / self.areas.mean())
+
+
+def _log_lengths(obs: Observation, usual: float) -> Any:
+    """The log of the length of each node's period, over the usual length; 0 without periods."""
+    if (periods := as_domain(obs.domain).periods) is None:
+        return 0.0
+    return np.log(periods.lengths / usual)[layout_of(obs).node_periods]
+
+
+def _integrated(obs: Observation, *, survey: SurveyedSites, length: float, **parts: Any) -> None:
+    beta, field, sites = parts["beta"], parts["field"], survey.sites
+    linear, linear_at_sites = beta.with_effects(beta.coefficients(), sites)
+    u, u_at_sites = field(obs, sites)
+    log_bias = parts["bias_beta"]() + parts["bias_field"](obs)[0] + _log_lengths(obs, length)
+    observe("points", obs, linear + u, log_detection=log_bias, nugget=field.nugget())
+
+    log_mean = linear_at_sites + u_at_sites + jnp.log(survey.areas)
     law = Presence(log_mean) if survey.is_binary else dist.Poisson(jnp.exp(log_mean))
     observe_rows("surveys", sites, law, survey.values)
 
 
-@zoo_model
+@with_field()
 def integrated(
     pattern: PointPattern,
     surveys: Any,
@@ -70,11 +157,9 @@ def integrated(
     site_area: float | str = 1,
     family: str | None = None,
     field: bool = True,
-    domain: Domain | None = None,
-    nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
-    nugget: bool = False,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """Presence-only records with a sampling bias, beside surveys of presence or of counts.
 
@@ -84,54 +169,47 @@ def integrated(
     Args:
         pattern: The presence-only records.
         surveys: A table with the columns x, y and `response`, a GeoDataFrame, or a PointPattern. A
-            column that is named after a covariate gives its values at the sites.
+            column that is named after a covariate gives its values at the sites. On a SpaceTime,
+            a column with the name of its time says when each site was surveyed.
         response: The column that has each site's presence or count.
         bias: The formula of the log of the share of individuals that are recorded.
-        bias_field: True gives the bias a field too, with `bias_range` and `bias_sigma`.
+        bias_field: True gives the bias a field too, with `bias_range` and `bias_sigma`. On a
+            SpaceTime it evolves, with `bias_rho` or `bias_sigma_step`.
         site_area: The area that was searched at a site, in the coordinates' units, or the column
             that has it. Totals are in inverse proportion to it.
         family: "binary" or "poisson". The default is "binary" if no response is above 1.
         field: False leaves out the intensity's field.
-        formula, covariates, domain, nu, priors, step, nugget: As for `lgcp`.
+        formula, covariates, priors, step: As for `lgcp`.
     """
     instance("pattern", pattern, PointPattern)
-    check_smoothness(nu)
-    used, nuggets = used_covariates(formula, covariates), common.nugget_names(nugget)
-    defaults = FieldDefaults.of(pattern, domain, nu, priors, nugget=nugget)
+    used = used_covariates(formula, covariates, options["domain"])
+    both, formulas = used | used_covariates(bias, covariates, options["domain"]), [formula, bias]
     has_field = field or bias_field
-    domain = (
-        defaults.domain if has_field else common.domain_for(domain, pattern.window, formula, bias)
-    )
-    both = used | used_covariates(bias, covariates)
-    obs = Observation(pattern, domain, both, step=step, whole_pixels=nugget)
+    plan = FieldPlan.of(Evidence(pattern), options, priors, field=has_field, formulas=formulas)
+    obs = Visits(pattern, plan.domain, both, step=step, whole_pixels=plan.whole_pixels)
     survey = SurveyedSites.of(surveys, response, site_area, family, obs, used)
     design, bias_design = Design(formula, obs), Design(bias, obs)
     common.require_terms(design)
 
-    usual = common.field_priors(defaults.shortest, {})
-    scales = dict(usual) if field else {}
-    scales |= {f"bias_{name}": prior for name, prior in usual.items() if bias_field}
+    own_field = replace(plan, has_field=field).field(obs)
+    second = plan.further_field(bias_field, prefix="bias_")
     names = [*design.prior_names("beta"), *bias_design.prior_names("bias_beta")]
-    given = check_priors(priors, [*names, *scales, *nuggets])
+    given = check_priors(priors, [*names, *own_field.names, *second.names])
     # The surveys suggest the intensity's level, and the records then the share that is recorded.
-    seen = math.log(max(len(pattern), 0.5) / pattern.window.area)
+    seen = math.log(max(len(obs.pattern), 0.5) / obs.weights.sum())
     level = common.mean_level(design, obs) - seen + survey.log_density
     share = common.mean_level(bias_design, obs) - survey.log_density
     parts = {
         "beta": Regression.build("beta", design, given, level, common.PRIOR_SD),
         "bias_beta": Regression.build("bias_beta", bias_design, given, share, common.PRIOR_SD),
-        **common.positive_priors(scales, given),
-        **common.nugget_priors(nuggets, obs, given),
+        "field": own_field.given(given),
+        "bias_field": second.given(given),
     }
-    title = f"Integrated model {formula}, with the bias {bias}"
-    title += f", nu = {nu:g}, on {domain}" * bool(has_field)
+    title = f"Integrated model {formula}, with the bias {bias}{plan.words(obs)}"
     title += f"\n{len(survey.values)} sites with {'presence' if survey.is_binary else 'counts'}"
     dims = {"beta": {"term": design.terms}, "bias_beta": {"bias_term": bias_design.terms}}
     resolved = {"surveys": survey.table, "family": "binary" if survey.is_binary else "poisson"}
-    hooks = (
-        AdaptiveDomain(choice=defaults.choice, resolved=resolved)
-        if has_field
-        else Family(resolved=resolved)
-    )
-    function = partial(_integrated, survey=survey, nu=nu)
+    hooks, periods = lgcp_family(plan, own_field, resolved=resolved), as_domain(obs.domain).periods
+    length = float(periods.lengths.mean()) if periods else 1.0
+    function = partial(_integrated, survey=survey, length=length)
     return Model(parts, function, obs, title, in_words(parts), dims, hooks)

@@ -9,32 +9,29 @@ where u and the optional v are independent zero-mean Matérn fields.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpyro.distributions as dist
 
-from lgcpzoo.blocks.fields.choice import check_smoothness
 from lgcpzoo.blocks.formulas.design import Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
-from lgcpzoo.blocks.latent import matern_field
 from lgcpzoo.blocks.likelihoods.likelihood import observe_rows
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import check_priors, require_scalar
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.penalised import PCRange, PCSigma
-from lgcpzoo.blocks.priors.sampling import draw, draw_if_any
+from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.data.pattern import PointPattern, named_mark
-from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import instance
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
 from lgcpzoo.models.common import parts as common
-from lgcpzoo.models.common.default_domain import AdaptiveDomain, FieldDefaults
+from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.models.common.field import FieldOptions, FieldPlan, with_field
+from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.joint.responses import MarkLaw
 
 
@@ -55,23 +52,18 @@ class _AtPoints:
         return self.regression.describe()
 
 
-def _marked_lgcp(
-    obs: Observation, *, points: Locations, marks: MarkLaw, nu: float, **parts: Any
-) -> None:
+def _marked_lgcp(obs: Observation, *, points: Locations, marks: MarkLaw, **parts: Any) -> None:
     linear = parts["beta"]()
-    range_, sigma = draw("range", parts["range"]), draw("sigma", parts["sigma"])
-    u, at_points = matern_field("field", [obs, points], range=range_, sigma=sigma, nu=nu)
-    observe("points", obs, linear + u, nugget=draw_if_any("nugget", parts.get("nugget")))
+    u, at_points = parts["field"](obs, points)
+    observe("points", obs, linear + u, nugget=parts["field"].nugget())
 
     eta = parts["mark_beta"].regression() + draw("loading", parts["loading"]) * at_points
-    if "mark_range" in parts:
-        range_, sigma = (draw(name, parts[name]) for name in ("mark_range", "mark_sigma"))
-        eta += matern_field("mark_field", points, range=range_, sigma=sigma, nu=nu)
+    eta += parts["mark_field"](points)[0]
     others = {name: draw(name, parts[name]) for name in marks.priors}
     observe_rows("marks", points, marks.law(eta, **others), marks.values)
 
 
-@zoo_model
+@with_field()
 def marked_lgcp(
     pattern: PointPattern,
     mark: str,
@@ -81,11 +73,9 @@ def marked_lgcp(
     mark_formula: str = "~ 1",
     family: str = "normal",
     mark_field: bool = False,
-    domain: Domain | None = None,
-    nu: float = 1,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
-    nugget: bool = False,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """An LGCP whose points have a mark that follows their field, as under preferential sampling.
 
@@ -98,40 +88,40 @@ def marked_lgcp(
         family: "normal"; "lognormal"; "gamma", with a log link; or "binary", with a logit link, for
             zeros and ones or two labels, of which the second counts as 1.
         mark_field: True gives the mark a second field, with `mark_range` and `mark_sigma`, for the
-            variation over space that the points do not follow.
-        pattern, formula, covariates, domain, nu, priors, step, nugget: As for `lgcp`.
+            variation over space that the points do not follow. On a SpaceTime it evolves too, with
+            `mark_rho` or `mark_sigma_step`.
+        pattern, formula, covariates, priors, step: As for `lgcp`.
     """
     instance("pattern", pattern, PointPattern)
-    check_smoothness(nu)
-    marks = MarkLaw.of(family, mark, named_mark(pattern, "mark", mark))
-    others = dict(pattern.marks.drop(columns=mark).items())
-    for_marks = used_covariates(mark_formula, others | as_mapping(covariates))
-    used = used_covariates(formula, covariates)
+    others, domain = dict(pattern.marks.items()), options["domain"]
+    named_mark(pattern, "mark", mark)
+    del others[mark]
+    for_marks = used_covariates(mark_formula, others | as_mapping(covariates), domain)
+    used = used_covariates(formula, covariates, domain)
     used |= {name: value for name, value in as_mapping(covariates).items() if name in for_marks}
-    nuggets = common.nugget_names(nugget)
-    defaults = FieldDefaults.of(pattern, domain, nu, priors, nugget=nugget)
-    obs = Observation(pattern, defaults.domain, used, step=step, whole_pixels=nugget)
+    plan = FieldPlan.of(Evidence(pattern), options, priors)
+    obs = Observation(pattern, plan.domain, used, step=step, whole_pixels=plan.whole_pixels)
+    pattern = obs.pattern  # without any points that lie outside the periods
+    marks = MarkLaw.of(family, mark, pattern.marks[mark])
+    for_marks |= {name: pattern.marks[name] for name in for_marks.keys() - used.keys()}
     points = Locations(pattern, obs.domain, for_marks)
     design, mark_design = Design(formula, obs), Design(mark_formula, points)
 
-    scales = dict(marks.priors)
-    if mark_field:
-        scales["mark_range"] = PCRange(defaults.shortest, 0.05)
-        scales["mark_sigma"] = PCSigma(2 * marks.scale, 0.05)
-    names = [*design.prior_names("beta"), *mark_design.prior_names("mark_beta")]
-    given = check_priors(priors, [*names, "range", "sigma", "loading", *scales, *nuggets])
+    field = plan.field(obs)
+    second = plan.further_field(mark_field, prefix="mark_", scale=marks.scale)
+    names = [*design.prior_names("beta"), *mark_design.prior_names("mark_beta"), *field.names]
+    given = check_priors(priors, [*names, "loading", *marks.priors, *second.names])
     sd = common.PRIOR_SD * marks.scale
     parts = {
         "beta": common.trend(design, obs, given),
-        **common.field_priors(defaults.shortest, given),
-        **common.nugget_priors(nuggets, obs, given),
+        "field": field.given(given),
         "mark_beta": _AtPoints(Regression.build("mark_beta", mark_design, given, marks.level, sd)),
         "loading": require_scalar("loading", given.get("loading", dist.Normal(0, 2 * marks.scale))),
-        **common.positive_priors(scales, given),
+        **common.positive_priors(marks.priors, given),
+        "mark_field": second.given(given),
     }
-    title = f"Marked log-Gaussian Cox process {formula}, nu = {nu:g}, on {obs.domain}"
+    title = f"Marked log-Gaussian Cox process {formula}{plan.words(obs)}"
     title += f"\nThe {family} mark {mark} {mark_formula}"
     dims = {"beta": {"term": design.terms}, "mark_beta": {"mark_term": mark_design.terms}}
-    function = partial(_marked_lgcp, points=points, marks=marks, nu=nu)
-    adaptive = AdaptiveDomain(choice=defaults.choice)
-    return Model(parts, function, obs, title, in_words(parts), dims, adaptive)
+    function = partial(_marked_lgcp, points=points, marks=marks)
+    return Model(parts, function, obs, title, in_words(parts), dims, lgcp_family(plan, field))

@@ -12,9 +12,8 @@ import pandas as pd
 from numpyro.distributions import constraints
 from scipy.special import logit
 
-from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.penalised import PCSigma
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.blocks.priors.distributions import PCSigma, Prior
 from lgcpzoo.domains.observations.rows import as_column, as_numbers, refuse_rows
 from lgcpzoo.errors import InputError, one_of
 
@@ -38,6 +37,49 @@ class Binary(dist.BernoulliLogits):
 
     def log_prob(self, value: Any) -> jax.Array:
         return -_softplus(jnp.where(value > 0, -self.logits, self.logits))
+
+
+class SharedStatus(dist.Distribution):
+    """Zeros and ones that the members of a group tend to share, by Pólya's urn.
+
+    The members come in some order. Each draws a status from its own logit, with the weight 1, or
+    copies that of an earlier member, with the weight `nugget` for each. For equal logits the order
+    does not matter, and the group's total is beta-binomial with the correlation
+    nugget / (1 + nugget). `log_prob` has a term for each row, given the earlier ones.
+
+    Args:
+        order, ranks: The rows, group after group; and for each of those, how many members are
+            earlier.
+    """
+
+    support = constraints.boolean
+    pytree_data_fields = ("logits", "nugget", "order", "ranks")
+
+    def __init__(self, logits: jax.Array, nugget: jax.Array, order: Ints, ranks: Ints) -> None:
+        self.logits, self.nugget, self.order, self.ranks = logits, nugget, order, ranks
+        super().__init__(jnp.shape(logits), validate_args=False)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        def one(key: jax.Array) -> jax.Array:
+            own, copying = jax.random.uniform(key, (2, len(self.order)))
+            # A step of 0 back keeps a member's own draw.
+            steps = jnp.ceil(copying * (self.ranks + 1 / self.nugget) - 1 / self.nugget)
+            sources = jnp.arange(len(own)) - jnp.clip(steps, 0, self.ranks).astype(int)
+            for _ in range(len(own).bit_length()):
+                sources = sources[sources]
+            drawn = (own < jax.nn.sigmoid(self.logits[self.order]))[sources]
+            return drawn[jnp.argsort(self.order)].astype(int)
+
+        draws = jax.vmap(one)(jax.random.split(key, math.prod(sample_shape)))
+        return draws.reshape(sample_shape + self.batch_shape)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        ordered, places = jnp.asarray(value)[..., self.order], np.argsort(self.order)
+        before = jnp.cumsum(ordered, axis=-1) - ordered
+        ones = before - before[..., np.arange(len(places)) - self.ranks]
+        alike = jnp.where(ordered > 0, ones, self.ranks - ones)[..., places]
+        own = jax.nn.sigmoid(jnp.where(value > 0, self.logits, -self.logits))
+        return jnp.log((own + self.nugget * alike) / (1 + self.nugget * self.ranks[places]))
 
 
 class Presence(dist.Distribution):

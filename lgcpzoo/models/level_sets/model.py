@@ -8,10 +8,10 @@ classes, are summed out cell by cell.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from itertools import accumulate, product
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.scipy.special import erfc
 
-from lgcpzoo.blocks.fields.choice import build_field, check_smoothness
-from lgcpzoo.blocks.fields.matern import Matern, MaternField
+from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.fields.spectral import SmoothPart, SpectralField
 from lgcpzoo.blocks.formulas.design import INTERCEPT, Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
@@ -29,27 +28,24 @@ from lgcpzoo.blocks.latent import latent
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor, observe_with
 from lgcpzoo.blocks.likelihoods.poisson import checked_nugget
 from lgcpzoo.blocks.priors.distributions import OrderStatistics, Prior
-from lgcpzoo.blocks.priors.sampling import Hint, draw, draw_if_any
+from lgcpzoo.blocks.priors.sampling import Hint, draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.surveys.survey import Survey
-from lgcpzoo.domains.domain import Domain
-from lgcpzoo.domains.grids.grid import Grid
-from lgcpzoo.domains.observations.observation import Observation, layout_of, with_points
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
-from lgcpzoo.models.common.parts import nugget_names
-from lgcpzoo.models.common.types import type_codes
+from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.models.common.field import FieldOptions, FieldPlan, with_field
+from lgcpzoo.models.common.parts import type_codes
 from lgcpzoo.models.level_sets.likelihood import Cells, Mixture, MixtureLikelihood
 from lgcpzoo.models.level_sets.priors import LevelSetPriors
 from lgcpzoo.models.level_sets.results import LevelSetFamily
 
 _LEVEL_SET = "level_set"
-# The name "nugget" is that of the level-set field's noise.
-_CLUMPS = "clump_nugget"
+_NO_TIME = "A cell keeps its class, and the model does not say how classes would change."
 
 
 @dataclass(frozen=True)
@@ -93,10 +89,9 @@ def ordered_probit(level: jax.Array, thresholds: jax.Array, nugget: Scalar) -> l
     return [below[1], *inner, above[-1]]
 
 
-def _class_probabilities(
-    obs: Observation, field: MaternField, nu: float, parts: dict[str, Any]
-) -> list[jax.Array]:
-    matern = Matern(draw("level_range", parts["level_range"]), 1.0, nu)
+def _class_probabilities(obs: Observation, parts: dict[str, Any]) -> list[jax.Array]:
+    field = parts["field"].block(obs)
+    matern = Matern(draw("level_range", parts["level_range"]), 1.0, parts["field"].nu)
     # From a small nugget, the first fit's level would be too flat to survive the warm-up.
     thresholds = draw("threshold", parts["threshold"])
     nugget = draw("nugget", parts["nugget"], Hint(start=0.5))
@@ -113,16 +108,8 @@ def _class_probabilities(
 
 
 def _level_set(
-    obs: Observation,
-    *,
-    names: tuple[str, ...],
-    mirrored: tuple[str, ...],
-    nu: float,
-    truncated: bool,
-    **parts: Any,
+    obs: Observation, *, names: tuple[str, ...], mirrored: tuple[str, ...], **parts: Any
 ) -> None:
-    assert obs.domain is not None
-    field = build_field(obs.domain, nu, truncated or None, truncated=truncated)
     levels = {}
     if mirrored:  # ordering their levels keeps the labels from switching
         ordered: Any = numpyro.sample("_levels", OrderStatistics(dist.Normal(), 2))
@@ -133,10 +120,7 @@ def _level_set(
         if f"intensity_{name}" in parts:
             return jnp.full(len(points), jnp.log(parts[f"intensity_{name}"]))
         eta = parts[f"beta_{name}"](levels.get(name))[first : first + len(points)]
-        if f"sigma_{name}" in parts:
-            range_, sigma = (draw(key, parts[key]) for key in (f"range_{name}", f"sigma_{name}"))
-            eta += latent(f"field_{name}", field, Matern(range_, sigma, nu), points)[0]
-        return eta
+        return eta + parts[f"field_{name}"](points)[0]
 
     types = _by_suffix(obs)
     firsts = dict(zip(types, accumulate(map(len, types.values()), initial=0), strict=False))
@@ -149,8 +133,8 @@ def _level_set(
     probabilities = [jnp.ones(len(cells.areas))]
     level_fields = (_LEVEL_SET,) if len(names) > 1 else ()
     if level_fields:
-        probabilities = _class_probabilities(next(iter(types.values())), field, nu, parts)
-    nugget = checked_nugget(draw_if_any(_CLUMPS, parts.get(_CLUMPS)))
+        probabilities = _class_probabilities(next(iter(types.values())), parts)
+    nugget = checked_nugget(parts["field"].nugget())
     mixture = MixtureLikelihood.of(obs, nugget, cells=cells, names=names, level_fields=level_fields)
     predictor = Predictor(log_intensities[0], None, nugget, Mixture(log_intensities, probabilities))
     observe_with("points", obs, mixture, predictor)
@@ -175,29 +159,28 @@ def _names(classes: Sequence[LevelSetClass]) -> tuple[str, ...]:
     return names
 
 
-@zoo_model
+@with_field()
 def level_set(
     pattern: PointPattern,
     classes: Sequence[LevelSetClass],
     covariates: Mapping[str, object] | None = None,
     *,
     level_formula: str = "~ 1",
-    domain: Domain | None = None,
-    nu: float = 1,
     truncated: bool = False,
     priors: Mapping[str, Prior] | str | None = None,
     integration: str | None = None,
     step: float | None = None,
-    nugget: bool = False,
     types: str | None = None,
     levels: Sequence[object] | None = None,
     survey: Survey | None = None,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """A Cox process in which a second field divides the window into classes with sharp borders.
 
     Its variables are `level_range`, `threshold`, `nugget` and, with covariates, `level_beta`;
     and for a class named k, `beta_k`, `range_k` and `sigma_k`. With `types` those end in the
-    type's name too, as in `beta_forest_oak`.
+    type's name too, as in `beta_forest_oak`. `nugget` is the noise of the level-set field, so
+    the variable that `nugget=True` adds is called `clump_nugget`.
 
     Args:
         classes: In the order of the level-set field's values, so neighbours in the list border on
@@ -209,29 +192,27 @@ def level_set(
         priors: As for `lgcp`, by the variables' names; or "hildeman" for the paper's.
         integration: The default is "cells", the paper's, on a Grid; and "pixels" on a Mesh or
             with a survey.
-        nugget: As for `lgcp`, but its variable is `clump_nugget`.
         types, levels: As for `sigmoidal`. The types share the classes. Within a class each has its
             own regression and its own field, or else that class's fixed intensity.
         survey: What was searched, and how often, if not just the whole window once.
-        domain: The default is a Grid with 40 cells to `window.size`, padded by half of that.
-        pattern, covariates, nu, step: As for `lgcp`.
+        pattern, covariates, step: As for `lgcp`.
     """
     instance("pattern", pattern, PointPattern)
-    check_smoothness(nu)
     names, used = _names(classes), used_covariates(level_formula, covariates)
     for class_ in classes:
         used |= used_covariates(class_.formula, covariates)
-    size = pattern.window.size
-    domain = Grid(pattern.window, size / 40, size / 2) if domain is None else domain
-    integration = integration or (
-        "cells" if isinstance(domain, Grid) and survey is None else "pixels"
-    )
+    size, evidence = pattern.window.size, Evidence(pattern, survey=survey)
+    # The default prior of the level-set field's range ends at half the window's size.
+    needs: dict[str, Any] = {"meshes": False, "sampled": True, "least_pad": size / 2}
+    plan = FieldPlan.of(evidence, options, priors, no_time=_NO_TIME, **needs)
+    by_cells = "cells" in plan.domain.integrations and survey is None
+    integration = integration or ("cells" if by_cells else "pixels")
     if integration == "vertices":
         raise InputError(
             "A level-set model gives a class to each cell, so it cannot use 'vertices'."
         )
     whole = obs = Observation(
-        pattern, domain, used, integration=integration, step=step, survey=survey
+        pattern, plan.domain, used, integration=integration, step=step, survey=survey
     )
     kinds, codes = type_codes(pattern, types, levels)
     if types is not None:
@@ -239,25 +220,28 @@ def level_set(
             raise InputError(
                 "Pass `types` or `survey`. With types, put the log effort in an offset()."
             )
-        obs = Replicates({kind: with_points(whole, codes == j) for j, kind in enumerate(kinds)})
+        obs = Replicates({kind: whole.with_points(codes == j) for j, kind in enumerate(kinds)})
     suffixes = list(_by_suffix(obs))
     if len({name + end for name in names for end in suffixes}) < len(names) * len(suffixes):
         raise InputError("Two pairs of a class and a type have the same name. Rename a class.")
 
-    if truncated and not isinstance(domain, Grid):
-        raise InputError("truncated=True needs a Grid as the domain.")
-    build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
+    # The fields of the classes come below. This one holds the nugget, and the fields' form.
+    field = replace(plan, has_field=False).field(obs)
+    field = replace(field, prefix="clump_", truncated=bool(truncated))
+    field.block(whole)  # refuses a smoothness that the domain cannot carry
 
     chosen = LevelSetPriors(obs, size, priors)
     parts: dict[str, Any] = {}
     for (name, class_), end in product(zip(names, classes, strict=True), suffixes):
         if class_.intensity is None:
-            parts |= chosen.for_class(name + end, Design(class_.formula, obs), class_.field)
+            own = plan.further_field(class_.field, suffix=f"_{name}{end}")
+            own = replace(own, truncated=field.truncated)
+            parts |= chosen.for_class(name + end, Design(class_.formula, obs), own)
         else:
             parts[f"intensity_{name}{end}"] = np.float64(class_.intensity)
     if len(names) > 1:
         parts |= chosen.for_level_set(Design(level_formula, obs), len(names) - 1)
-    parts |= chosen.for_nugget(nugget_names(nugget, _CLUMPS))
+    parts["field"] = chosen.for_field(field)
     chosen.require_all_used()
 
     regressions = {name: part for name, part in parts.items() if isinstance(part, Regression)}
@@ -267,7 +251,8 @@ def level_set(
     words = in_words(parts)
     words.pop(f"level_beta[{INTERCEPT}]", None)  # it only centres the terms
     mirrored = chosen.mirrored_classes(names, suffixes, parts)
-    function = partial(_level_set, names=names, mirrored=mirrored, nu=nu, truncated=bool(truncated))
-    title = f"Level-set Cox process with the classes {', '.join(names)}, nu = {nu:g}, on {domain}"
-    family = LevelSetFamily(nu=nu, pattern=None if types is None else pattern, type_mark=types)
+    function = partial(_level_set, names=names, mirrored=mirrored)
+    title = f"Level-set Cox process with the classes {', '.join(names)}{plan.words(obs)}"
+    typed = None if types is None else pattern
+    family = LevelSetFamily(nu=field.nu, pattern=typed, type_mark=types)
     return Model(parts, function, obs, title, words, dims, family)

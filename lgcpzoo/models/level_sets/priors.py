@@ -13,10 +13,10 @@ from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.priors.arguments import check_priors, wants_papers
 from lgcpzoo.blocks.priors.distributions import OrderStatistics, Prior, TruncatedExponential
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.domains.domain import resolution
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError
-from lgcpzoo.models.common.parts import field_priors, nugget_priors, positive_priors, trend
+from lgcpzoo.models.common.field import Field
+from lgcpzoo.models.common.parts import positive_priors, trend
 
 # The paper's lengths are in metres, for a window of this size.
 _PAPERS_SIZE = math.sqrt(1000 * 500)
@@ -29,7 +29,7 @@ class LevelSetPriors:
         self, obs: Observation, size: float, priors: Mapping[str, Prior] | str | None
     ) -> None:
         assert obs.domain is not None
-        self._obs, self._size, self._cell = obs, size, resolution(obs.domain)
+        self._obs, self._size, self._cell = obs, size, obs.domain.resolution
         self._paper = wants_papers(priors, "hildeman")
         self._given = check_priors(None if self._paper else priors, priors or ())
         self._known: list[str] = []
@@ -45,19 +45,17 @@ class LevelSetPriors:
             raise InputError(f"The paper's priors need cells smaller than {longest * metre:.3g}.")
         return TruncatedExponential(200 * metre, self._cell, longest * metre)
 
-    def for_class(self, name: str, design: Design, field: bool) -> dict[str, Any]:
+    def for_class(self, name: str, design: Design, field: Field) -> dict[str, Any]:
         """The regression of a class, and the parameters of its field."""
         beta = f"beta_{name}"
         self._known += design.prior_names(beta)
-        parts = {beta: trend(design, self._obs, self._given, beta)}
+        parts: dict[str, Any] = {beta: trend(design, self._obs, self._given, beta)}
         if self._paper:  # whose intercept is for the log count of a cell
             level = -2 * math.log(self._cell)
             parts[beta] = Regression.build(beta, design, {}, level, math.sqrt(10))
-        if field:
-            defaults = field_priors(self._size / 20, {})
-            parts |= self._scale(f"range_{name}", defaults["range"], self._papers_range(220))
-            parts |= self._scale(f"sigma_{name}", defaults["sigma"], dist.Exponential(0.5))
-        return parts
+            papers = {f"range_{name}": self._papers_range(220)} if field.names else {}
+            field = field.given(papers | {f"sigma_{name}": dist.Exponential(0.5)})
+        return parts | {f"field_{name}": self.for_field(field)}
 
     def for_level_set(self, design: Design, thresholds: int) -> dict[str, Any]:
         """The priors of the level-set field and its thresholds, and the field's regression."""
@@ -80,10 +78,10 @@ class LevelSetPriors:
             parts["level_beta"] = Regression.build("level_beta", design, self._given, 0.0, sd)
         return parts
 
-    def for_nugget(self, names: list[str]) -> dict[str, Prior]:
-        """The prior of the points' own nugget, if they have one."""
-        self._known += names
-        return nugget_priors(names, self._obs, self._given)
+    def for_field(self, field: Field) -> Field:
+        """A field with the user's priors."""
+        self._known += field.names
+        return field.given(self._given)
 
     def mirrored_classes(
         self, names: tuple[str, ...], suffixes: list[str], parts: Mapping[str, Any]
@@ -96,11 +94,11 @@ class LevelSetPriors:
 
         def form(name: str) -> list[str]:
             """A class's priors in words, without its name, so that two can be compared."""
-            keys = {kind: f"{kind}_{name}" for kind in ("intensity", "beta", "range", "sigma")}
+            keys = {kind: f"{kind}_{name}" for kind in ("intensity", "beta", "field")}
             words = in_words({kind: parts[key] for kind, key in keys.items() if key in parts})
             offset = getattr(parts.get(keys["beta"]), "offset", None)
             words["offset"] = "" if offset is None else offset.tobytes().hex()
-            plain = (key.replace(keys["beta"], "").replace(f"_{name}_", "_", 1) for key in words)
+            plain = (key.replace(keys["beta"], "").replace(f"_{name}", "", 1) for key in words)
             return sorted(f"{key} {text}" for key, text in zip(plain, words.values(), strict=True))
 
         cuts = self._given.get("threshold", 0.0)

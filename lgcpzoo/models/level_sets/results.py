@@ -9,7 +9,7 @@ import xarray as xr
 
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.level_sets.likelihood import Cells, Classified, MixtureLikelihood

@@ -15,8 +15,8 @@ from lgcpzoo.engines.base import Engine
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.models.base.family import Generative
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
-from lgcpzoo.models.common.parts import no_likelihood, require_distinct
+from lgcpzoo.models.common.field import without_field
+from lgcpzoo.models.common.parts import REGULAR, no_likelihood, require_distinct
 from lgcpzoo.models.matern_iii.process import Matern3Process
 from lgcpzoo.models.matern_iii.sampler import Matern3Gibbs
 
@@ -34,7 +34,7 @@ class _Family(Generative):
         return Matern3Process(**values).simulate(self.pattern.window, seed=rng)
 
 
-@zoo_model
+@without_field(REGULAR)
 def matern3(
     pattern: PointPattern, *, probabilistic: bool = False, priors: Mapping[str, Prior] | None = None
 ) -> Model:
@@ -50,7 +50,9 @@ def matern3(
     """
     instance("pattern", pattern, PointPattern)
     instance("probabilistic", probabilistic, bool, np.bool_)
-    given = check_priors(priors, ["intensity", "radius", *["probability"] * bool(probabilistic)])
+    given = check_priors(
+        priors, ["intensity", "radius", *(["probability"] if probabilistic else [])]
+    )
     density = max(len(pattern), 1) / pattern.window.area
     # No hard core of this density can have a radius much above 1 / sqrt(density).
     defaults = {

@@ -23,8 +23,7 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.walks import Walk
 from lgcpzoo.engines.draws.convergence import chain_lengths
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws, require_few_draws
+from lgcpzoo.engines.draws.variables import Draws, Report, require_few_draws
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.loops import compiled_loop
 from lgcpzoo.models.base.model import Model, family_of, parts_of

@@ -3,11 +3,15 @@
 The latent fields w are independent, of unit variance, and each has its own range. The entries of A
 are independent normals. They are drawn as A = L Q, with L Bartlett's factor of the covariance A A'
 and Q a uniform rotation, so that what the data determine has parameters of its own.
+
+With periods each w evolves. A lasting field is the same mixture A of further latent fields, which
+share one range, and is scaled so that the root mean square of the types' sds is `sigma_lasting`.
 """
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +19,20 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
-from lgcpzoo.blocks.fields.choice import build_field
+from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.fields.coregional import CoregionalField
 from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.fields.spectral import SpectralField
-from lgcpzoo.blocks.latent import latent
-from lgcpzoo.blocks.priors.arguments import require_positive
-from lgcpzoo.blocks.priors.defaults import priors_of
+from lgcpzoo.blocks.latent import draw_field
+from lgcpzoo.blocks.priors.arguments import parts_with, priors_of, require_positive
 from lgcpzoo.blocks.priors.distributions import NearOrthogonal, Prior, gram_schmidt
 from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX, Hint, draw
-from lgcpzoo.blocks.priors.words import describe
+from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError, positive
+from lgcpzoo.models.common.field import Field
+from lgcpzoo.models.multitype.types import TypeLayout
+from lgcpzoo.simulate._cox import correlation
 
 # The unreported variable that holds the ranges as its first row, and A below them.
 LATENT = "_latent" + KEPT_SUFFIX
@@ -44,40 +50,62 @@ class Coregionalisation:
     Attributes:
         range: The prior of each latent field's range, or the fixed ranges.
         scale: The prior sd of each entry of A.
+        field: All else that the model's field has, such as its dynamics and its nugget.
     """
 
     range: Prior
     scale: float
+    field: Field
     size: int = jax.tree.static()
-    nu: float = jax.tree.static()
 
     @classmethod
-    def build(
-        cls, obs: Observation, size: int, nu: float, priors: Mapping[str, Prior]
-    ) -> "Coregionalisation":
-        """The block with the given priors of "range" and "loadings", or with the defaults."""
-        range_ = priors.get("range", dist.LogNormal(math.log(obs.window.size / 3), 0.75))
+    def of(cls, layout: TypeLayout) -> "Coregionalisation":
+        """The block with its default priors. The ranges lie around the types' first estimates."""
+        plan, size = layout.plan, len(layout.sites)
+        usual = np.log(plan.ranges or [layout.obs.window.size / 3]).mean()
+        field = plan.field(layout.obs)
+        field.block(layout.obs)  # refuses a smoothness that the domain cannot carry
+        rest = {key: prior for key, prior in field.priors.items() if key not in ("range", "sigma")}
+        scale = np.float64(_SIGMA / math.sqrt(size))
+        return cls(dist.LogNormal(float(usual), 0.75), scale, replace(field, priors=rest), size)
+
+    @property
+    def names(self) -> list[str]:
+        """The names under which priors may be given."""
+        return ["range", "loadings", *self.field.names]
+
+    def given(self, priors: Mapping[str, Prior]) -> "Coregionalisation":
+        """The block with those of a user's priors that are its own, checked."""
+        range_, size = priors.get("range", self.range), self.size
         if isinstance(range_, dist.Distribution):
             require_positive("range", range_)
         elif np.shape(range_) in ((), (size,)):
             range_ = np.sort([positive("range", value) for value in np.broadcast_to(range_, size)])
         else:
             raise InputError(f"Fix 'range' at one number, or at {size}: one for each latent field.")
-        loadings = priors.get("loadings", dist.Normal(0, _SIGMA / math.sqrt(size)))
+        loadings = priors.get("loadings", dist.Normal(0, self.scale))
         if not isinstance(loadings, dist.Normal) or loadings.shape() or loadings.loc != 0:
             raise InputError(
                 "The prior of 'loadings' must be dist.Normal(0, sd), for each entry of A."
             )
-        return cls(range_, np.float64(loadings.scale), size, nu)
+        return Coregionalisation(range_, np.float64(loadings.scale), self.field.given(priors), size)
 
     def priors_by_name(self) -> dict[str, Prior]:
-        """The priors of "range" and of "loadings"."""
-        return priors_of({"range": self.range, "loadings": dist.Normal(0, self.scale)})
+        """The priors that are distributions."""
+        return priors_of(self._parts())
+
+    def _parts(self) -> dict[str, object]:
+        return {"range": self.range, "loadings": dist.Normal(0, self.scale), "field": self.field}
+
+    def describe(self) -> dict[str, str]:
+        """The priors, in words."""
+        return in_words(self._parts())
 
     def with_priors(self, priors: Mapping[str, Prior]) -> "Coregionalisation":
         """The same block with other priors."""
         scale = np.float64(priors["loadings"].scale) if "loadings" in priors else self.scale
-        return Coregionalisation(priors.get("range", self.range), scale, self.size, self.nu)
+        range_ = parts_with({"range": self.range}, priors)["range"]
+        return Coregionalisation(range_, scale, self.field.with_priors(priors), self.size)
 
     def _ranges(self) -> jax.Array:
         if not isinstance(self.range, dist.Distribution):
@@ -118,25 +146,48 @@ class Coregionalisation:
         sigma = jnp.sqrt(jnp.diag(covariance))
         reported = {"range": ranges[0], "sigma": sigma[0]}
         if self.size > 1:
-            correlation = jnp.where(np.eye(self.size), 1, covariance / jnp.outer(sigma, sigma))
+            correlations = jnp.where(np.eye(self.size), 1, covariance / jnp.outer(sigma, sigma))
             reported = {"range": jnp.sort(ranges), "sigma": sigma}
-            reported |= {"covariance": covariance, "correlation": correlation}
+            reported |= {"covariance": covariance, "correlation": correlations}
         for name, value in reported.items():
             numpyro.deterministic(name, value)
         numpyro.deterministic(LATENT, jnp.vstack([ranges, loadings]))
 
-        assert obs.domain is not None
-        field = build_field(obs.domain, self.nu)
-        if isinstance(field, SpectralField):
-            joint = CoregionalField(field, self.size)
-            matern = Matern(ranges, (root, rotation), self.nu)
-            return latent("field", joint, matern, obs)[0].reshape(self.size, len(obs))
-        fields = [
-            latent(f"latent_{j}", field, Matern(ranges[j], 1.0, self.nu), obs)[0]
-            for j in range(self.size)
-        ]
-        return loadings @ jnp.stack(fields)
+        single, nu, rms = self.field.block(obs), self.field.nu, jnp.sqrt(jnp.mean(sigma**2))
+        total: Any = 0.0
+        for name, range_, sd, change, lasting in self.field.layers(ranges, rms):
+            each, scaled = (
+                jnp.broadcast_to(range_, self.size),
+                root if sd is rms else root * sd / rms,
+            )
+            if isinstance(single, SpectralField):
+                joint, matern = (
+                    CoregionalField(single, self.size),
+                    Matern(each, (scaled, rotation), nu),
+                )
+                [values] = draw_field(name, joint, matern, [obs], change, lasting)
+                total += values.reshape(self.size, len(obs))
+                continue
+            # Each latent field has a unit sd, to which a walk's steps are in proportion.
+            change = (
+                change / sd if change is not None and "rho" not in self.field.priors else change
+            )
+            label = "latent" if name == "field" else name
+            fields = [
+                draw_field(
+                    f"{label}_{j}", single, Matern(each[j], 1.0, nu), [obs], change, lasting
+                )[0]
+                for j in range(self.size)
+            ]
+            total += scaled @ rotation @ jnp.stack(fields)
+        return total
 
-    def describe(self) -> dict[str, str]:
-        """The priors, in words."""
-        return {"range": describe(self.range), "loadings": describe(dist.Normal(0, self.scale))}
+
+def latent_covariances(
+    field: Field, draws: Mapping[str, np.ndarray], r: Floats
+) -> tuple[Floats, Floats]:
+    """For each draw: A, and the covariance of each latent field at some distances."""
+    ranges, loadings = draws[LATENT][:, 0], draws[LATENT][:, 1:]
+    mean_square = np.sum(loadings**2, axis=(1, 2))[:, None] / ranges.shape[1]
+    further = field.covariance(draws, r) / mean_square
+    return loadings, correlation(r, ranges[..., None], field.nu) + further[:, None]

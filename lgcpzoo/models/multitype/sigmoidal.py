@@ -7,7 +7,7 @@ g_j(s) = z(s)' beta_j + (A w(s))_j,    w independent Matérn fields of unit vari
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,17 +20,15 @@ from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.engines.base import Engine
 from lgcpzoo.engines.draws.spatial_blocks import SpatialBlocks
 from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
-from lgcpzoo.models.common.parts import nugget_names, nugget_priors
+from lgcpzoo.models.common.field import FieldOptions, with_field
 from lgcpzoo.models.multitype.augmented.engine import Augmented
 from lgcpzoo.models.multitype.augmented.sweep import log_shares
-from lgcpzoo.models.multitype.coregional import LATENT, Coregionalisation
+from lgcpzoo.models.multitype.coregional import Coregionalisation, latent_covariances
 from lgcpzoo.models.multitype.sigmoidal_process import pair_correlations
 from lgcpzoo.models.multitype.types import TypedFamily, TypeLayout, TypeRegressions
 
@@ -44,12 +42,11 @@ def _sigmoidal(
     bound: Prior,
     beta: TypeRegressions,
     fields: Coregionalisation,
-    nugget: Prior = None,
     *,
     layout: TypeLayout,
 ) -> None:
     log_intensities = jnp.log(draw("bound", bound)) + log_shares(beta() + fields(obs))[:-1]
-    layout.observe(obs, log_intensities, nugget)
+    layout.observe(obs, log_intensities, fields.field)
 
 
 def _bound_prior(obs: Observation) -> Prior:
@@ -57,7 +54,7 @@ def _bound_prior(obs: Observation) -> Prior:
     blocks = SpatialBlocks(obs)
     areas = blocks.areas.sum(axis=1)
     peak = np.max(blocks.counts / areas, where=areas > areas.max() / 2, initial=0)
-    mean = max(2 * max(len(obs.pattern), 1) / obs.window.area, peak)
+    mean = max(2 * max(len(obs.pattern), 1) / obs.weights.sum(), peak)
     return dist.Gamma(_BOUND_SHAPE, _BOUND_SHAPE / mean)
 
 
@@ -69,12 +66,15 @@ class _Family(TypedFamily):
     engines: ClassVar[Mapping[str, type[Engine]]] = {"augmented": Augmented}
 
     def pair_correlation(self, draws: Mapping[str, np.ndarray], r: Floats) -> Floats:
-        latent, design = draws[LATENT], self.layout.design
-        means = (draws["beta"] @ (design.shares @ design.matrix)).reshape(len(latent), -1)
-        return pair_correlations(means, latent[:, 1:], latent[:, 0], self.nu, r)
+        design = self.layout.design
+        loadings, covariances = latent_covariances(self.field, draws, np.append(0.0, r))
+        means = (draws["beta"] @ (design.shares @ design.matrix)).reshape(len(loadings), -1)
+        variances = covariances[..., :1]  # above 1 with a lasting field
+        scaled = loadings * np.sqrt(variances).mT
+        return pair_correlations(means, scaled, covariances[..., 1:] / variances)
 
 
-@zoo_model
+@with_field(nu=0.5)
 def sigmoidal(
     pattern: PointPattern,
     formula: str = "~ 1",
@@ -82,43 +82,38 @@ def sigmoidal(
     *,
     types: str | None = None,
     levels: Sequence[object] | None = None,
-    domain: Domain | None = None,
-    nu: float = 0.5,
     priors: Mapping[str, Prior] | None = None,
     integration: str | None = None,
     step: float | None = None,
-    nugget: bool = False,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """A Cox process whose types share out a bounded intensity.
 
     Its variables are `bound`; `beta`, `sigma` and the mean `intensity` of each type; the latent
     fields' `range`, in ascending order; and the `covariance` and `correlation` of the g_j.
     It is fitted on the domain by "mcmc", the default, or with no discretisation by "augmented".
+    The default `nu` gives the paper's exponential covariance, exp(-2 r / range). With a nugget,
+    each type has its own.
 
     Args:
         types: The mark that holds each point's type. Without it there is one type.
         levels: The types, in order; some may have no points. The default is those that occur.
-        domain: The default is a Grid with 32 cells to `window.size`, padded by 0.55 of that.
-        nu: The latent fields' smoothness. The default is the paper's exponential covariance,
-            exp(-2 r / range).
         priors: For "bound"; "range", which holds for each latent field; "loadings", a zero-mean
             normal for each entry of A; and "beta" or "beta[term]", which hold for each type.
         integration: The default is "pixels", or "cells" where that is the same: for "~ 1" on a
             Grid whose interpolation is "constant".
         pattern, formula, covariates, step: As for `lgcp`.
-        nugget: As for `lgcp`. Each type has its own.
     """
-    nuggets = nugget_names(nugget)
     layout = TypeLayout.build(
-        pattern, types, levels, formula, covariates, domain, nu, integration, step, nugget
+        pattern, types, levels, formula, covariates, integration, step, options, priors
     )
     obs, design, count = layout.obs, layout.design, len(layout.sites)
     if not design.terms or design.offset is not None:
         raise InputError(
             f"A sigmoidal model needs a formula with terms and no offset, not {formula!r}."
         )
-    names = [*design.prior_names("beta"), "bound", "range", "loadings", *nuggets]
-    given = check_priors(priors, names)
+    fields = Coregionalisation.of(layout)
+    given = check_priors(priors, [*design.prior_names("beta"), "bound", *fields.names])
 
     def regression(_: Observation, beta_priors: dict[str, Prior], name: str) -> Regression:
         return Regression.build(name, design, beta_priors, -math.log(count), _BETA_SD)
@@ -126,10 +121,9 @@ def sigmoidal(
     parts = {
         "bound": require_positive("bound", given.get("bound", _bound_prior(obs))),
         "beta": TypeRegressions.build(layout, given, regression),
-        "fields": Coregionalisation.build(obs, count, nu, given),
-        **nugget_priors(nuggets, layout.obs, given),
+        "fields": fields.given(given),
     }
-    family = _Family(pattern=pattern, type_mark=types, nu=nu, layout=layout)
-    title = layout.title("Sigmoidal Gaussian Cox process", nu)
+    family = _Family(pattern=obs.pattern, type_mark=types, field=fields.field, layout=layout)
+    title = layout.title("Sigmoidal Gaussian Cox process")
     function = partial(_sigmoidal, layout=layout)
     return Model(parts, function, obs, title, in_words(parts), layout.dims(), family)

@@ -57,14 +57,17 @@ def _pair_moments(means: Array, loadings: Array, correlations: Array, noise: Arr
 
 
 def pair_correlations(
-    means: Floats, loadings: Floats, ranges: Floats, nu: float, r: Floats, points: int = 4096
+    means: Floats, loadings: Floats, correlations: Floats, points: int = 4096
 ) -> Floats:
-    """Equation 13 for each row of parameters, as (row, type, type, r), by a fixed Sobol' sample."""
+    """Equation 13 for each row of parameters, as (row, type, type, r), by a fixed Sobol' sample.
+
+    `correlations` are those of the latent fields, as (row, field, r).
+    """
     from scipy import stats
 
     size = means.shape[1]
     noise = special.ndtri(stats.qmc.Sobol(2 * size, rng=0).random(points)).T.reshape(2, size, -1)
-    rows = zip(means, loadings, correlation(r, ranges[..., None], nu), strict=True)
+    rows = zip(means, loadings, correlations, strict=True)
     with jax.enable_x64(True):
         return np.array([_pair_moments(*row, noise) for row in rows])
 
@@ -186,6 +189,7 @@ class SigmoidalProcess:
         """Equation 13, on `type_a`, `type_b` and `r`, with the means as they are at `at`."""
         r, means = distances(r), self._means(np.reshape(at, (1, 2)).astype(float)).T
         loadings, ranges = np.array([self.loadings], float), np.array([self.ranges], float)
-        values = pair_correlations(means, loadings, ranges, self.nu, r, points=2**16)[0]
+        correlations = correlation(r, ranges[..., None], self.nu)
+        values = pair_correlations(means, loadings, correlations, points=2**16)[0]
         axes = {"type_a": self._names, "type_b": self._names, "r": r}
         return xr.DataArray(values, axes, list(axes), "pair_correlation")

@@ -9,23 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
-import numpyro.distributions as dist
 
 from lgcpzoo.arrays import Dims
-from lgcpzoo.blocks.fields.choice import build_field, check_smoothness
 from lgcpzoo.blocks.formulas.design import Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
-from lgcpzoo.blocks.priors.defaults import priors_of
+from lgcpzoo.blocks.priors.arguments import priors_of
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.domain import Domain
-from lgcpzoo.domains.grids.grid import Grid
-from lgcpzoo.domains.observations.observation import Observation, layout_of, with_points
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import instance
+from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan
 from lgcpzoo.models.common.pairs import PairCorrelated
-from lgcpzoo.models.common.types import type_codes
+from lgcpzoo.models.common.parts import type_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +35,7 @@ class TypeLayout:
         sites: For each type's name, the same nodes with only that type's points.
     """
 
+    plan: FieldPlan
     obs: Observation
     design: Design
     codes: np.ndarray
@@ -51,40 +49,41 @@ class TypeLayout:
         levels: Sequence[object] | None,
         formula: str,
         covariates: Mapping[str, object] | None,
-        domain: Domain | None,
-        nu: float,
         integration: str | None,
         step: float | None,
-        nugget: bool,
+        options: FieldOptions,
+        priors: object,
     ) -> "TypeLayout":
         """Check the arguments of `sigmoidal` or `multitype_lgcp`, and lay the nodes."""
         instance("pattern", pattern, PointPattern)
-        check_smoothness(nu)
         names, codes = type_codes(pattern, types, levels)
-        size, used = pattern.window.size, used_covariates(formula, covariates)
-        domain = Grid(pattern.window, size / 32, 0.55 * size) if domain is None else domain
-        constant = getattr(domain, "interpolation", None) == "constant"
+        used = used_covariates(formula, covariates, options["domain"])
+        evidence = Evidence(pattern, [pattern[codes == j] for j in range(len(names))])
+        meshes = integration in (None, "pixels")
+        plan = FieldPlan.of(evidence, options, priors, meshes=meshes, sampled=True)
         # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
-        by_cells = constant and re.fullmatch(r"[~\s]*1\s*", formula)
+        by_cells = plan.domain.space.is_stepped("pixels") and re.fullmatch(r"[~\s]*1\s*", formula)
         integration = integration or ("cells" if by_cells else "pixels")
         obs = Observation(
-            pattern, domain, used, integration=integration, step=step, whole_pixels=nugget
+            pattern,
+            plan.domain,
+            used,
+            integration=integration,
+            step=step,
+            whole_pixels=plan.whole_pixels,
         )
-        build_field(domain, nu)  # refuses a smoothness that the domain cannot carry
+        if len(obs.pattern) < len(pattern):  # some lie outside the periods
+            names, codes = type_codes(obs.pattern, types, levels)
         design = Design(formula, obs)
-        sites = {name: with_points(obs, codes == j) for j, name in enumerate(names)}
-        return cls(obs, design, codes, sites)
+        sites = {name: obs.with_points(codes == j) for j, name in enumerate(names)}
+        return cls(plan, obs, design, codes, sites)
 
-    def observe(self, obs: Observation, log_intensities: jax.Array, nugget: Prior) -> None:
+    def observe(self, obs: Observation, log_intensities: jax.Array, field: Field) -> None:
         """Tie each type's row of log intensities to its points, and report its mean intensity."""
         means = jnp.exp(log_intensities) @ layout_of(obs).areas / layout_of(obs).areas.sum()
         numpyro.deterministic("intensity", means if len(means) > 1 else means[0])
-        nuggets: Any = [None] * len(means)
-        if nugget is not None:
-            shape = means.shape if len(means) > 1 else ()
-            random = isinstance(nugget, dist.Distribution)
-            prior = nugget.expand(shape).to_event() if random else jnp.full(shape, nugget)
-            nuggets = jnp.atleast_1d(draw("nugget", prior))
+        drawn = field.nugget(len(means))
+        nuggets: Any = [None] * len(means) if drawn is None else jnp.atleast_1d(drawn)
         sites = zip(self.sites.items(), log_intensities, nuggets, strict=True)
         for (name, type_obs), row, area in sites:
             observe(name, type_obs if obs is self.obs else obs, row, nugget=area)
@@ -105,10 +104,10 @@ class TypeLayout:
             "nugget": by_type,
         }
 
-    def title(self, kind: str, nu: float) -> str:
+    def title(self, kind: str) -> str:
         """The model in one line."""
-        types = f" for {', '.join(self.sites)}" * (len(self.sites) > 1)
-        return f"{kind} {self.design.formula}{types}, nu = {nu:g}, on {self.obs.domain}"
+        types = f" for {', '.join(self.sites)}" if len(self.sites) > 1 else ""
+        return f"{kind} {self.design.formula}{types}{self.plan.words(self.obs)}"
 
 
 @jax.tree_util.register_dataclass
@@ -134,7 +133,8 @@ class TypeRegressions:
             site = f"_beta_{j}"
             renamed = {name.replace("beta", site, 1): prior for name, prior in given.items()}
             regression = make(obs, dict(priors) | renamed, site)
-            effects = replace(regression.effects, qualifier=f"{label}_" * (len(layout.sites) > 1))
+            qualifier = f"{label}_" if len(layout.sites) > 1 else ""
+            effects = replace(regression.effects, qualifier=qualifier)
             regressions.append(replace(regression, effects=effects))
         return cls(regressions, tuple(layout.sites))
 

@@ -9,22 +9,17 @@ import numpyro.distributions as dist
 import pandas as pd
 
 from lgcpzoo.arrays import Ints
-from lgcpzoo.blocks.likelihoods.arrivals import NOISE
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws
+from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.errors import DataWarning, InputError, instance, warn
 from lgcpzoo.models.base.family import Generative, points_digest
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.sequential.process import Arrivals
-from lgcpzoo.results.results import Results, needs
-from lgcpzoo.results.state import Posterior
 
 # Rows are sorted by a coordinate if their rank correlation with it passes both of these, the second
 # in standard errors.
 _SORTED_CORRELATION, _SORTED_SCORE = 0.5, 3.5
-_NO_NOISE = "This model has no noise; see lz.models.softcore(noise=True)."
 
 
 def _warn_if_sorted(pattern: PointPattern) -> None:
@@ -80,24 +75,6 @@ def radius_prior(pattern: PointPattern, paper: bool) -> Prior:
     return dist.Gamma(3.0, 3 / mean)
 
 
-def _require_noise(posterior: Posterior) -> None:
-    if NOISE not in posterior.draws.unreported:
-        raise InputError(_NO_NOISE)
-
-
-class NoiseResults(Results):
-    """The noise of a sequential model."""
-
-    _refusal = _NO_NOISE
-
-    @needs(_require_noise)
-    def noise_probability(self) -> np.ndarray:
-        """In a sequential model, the probability that each row of the pattern is noise."""
-        family = self._posterior.family
-        assert isinstance(family, SequentialFamily)
-        return self._posterior.draws.unreported[NOISE].mean(axis=0)[np.argsort(family.rows)]
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SequentialFamily(Generative):
     """A model whose points arrive one by one.
@@ -110,7 +87,6 @@ class SequentialFamily(Generative):
     pattern: PointPattern
     rows: Ints
     layout: Arrivals
-    results = (NoiseResults,)
 
     def review(self, draws: Draws, report: Report) -> list[str]:
         cell = math.sqrt(np.exp(self.layout.log_areas.max()))

@@ -17,23 +17,21 @@ import numpyro.distributions as dist
 from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.arrays import round_up
-from lgcpzoo.blocks.likelihoods.arrivals import observe_arrivals
-from lgcpzoo.blocks.likelihoods.likelihood import Tuning
+from lgcpzoo.blocks.likelihoods.likelihood import Tuning, observe_arrivals
 from lgcpzoo.blocks.priors.arguments import check_priors, require_positive, require_probability
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.engines.base import Context, Engine
-from lgcpzoo.engines.draws.report import Report
-from lgcpzoo.engines.draws.variables import Draws, require_few_draws
+from lgcpzoo.engines.draws.variables import Draws, Report, require_few_draws
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.jax_types import Array, Scalar
 from lgcpzoo.models.base.model import Model, parts_of
-from lgcpzoo.models.base.recipes import zoo_model
-from lgcpzoo.models.common.parts import require_distinct
+from lgcpzoo.models.common.field import without_field
+from lgcpzoo.models.common.parts import REGULAR, require_distinct
 from lgcpzoo.models.sequential.family import SequentialFamily, arrival_order, radius_prior
 from lgcpzoo.models.sequential.process import Arrivals, SequentialProcess, default_across
 
@@ -197,7 +195,7 @@ class _Family(SequentialFamily):
             f"{lost} points arrived in gaps that hold no node of the quadrature, so their "
             "likelihood is a guess. Raise `across`."
         )
-        return super().review(draws, report) + [message] * bool(lost)
+        return super().review(draws, report) + ([message] if lost else [])
 
     def simulate(
         self, values: dict[str, Any], rng: np.random.Generator, noise: bool
@@ -206,7 +204,7 @@ class _Family(SequentialFamily):
         return process.simulate(self.pattern.window, len(self.pattern), seed=rng)
 
 
-@zoo_model
+@without_field(REGULAR)
 def sequential_hardcore(
     pattern: PointPattern,
     *,

@@ -22,7 +22,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import round_up
-from lgcpzoo.blocks.likelihoods.arrivals import observe_arrivals, with_noise
+from lgcpzoo.blocks.likelihoods.likelihood import observe_arrivals, with_noise
 from lgcpzoo.data.coordinates import as_coordinates
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.tiling import Tiling

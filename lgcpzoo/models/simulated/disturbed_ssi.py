@@ -24,7 +24,8 @@ from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
+from lgcpzoo.models.common.field import without_field
+from lgcpzoo.models.common.parts import REGULAR
 from lgcpzoo.models.simulated.from_simulator import from_simulator
 from lgcpzoo.stats._arguments import Replicate
 from lgcpzoo.stats._distances import median_empty_space
@@ -54,7 +55,7 @@ def summaries(pattern: PointPattern, r: Floats, step: float) -> list[float]:
     return [*crossings, median_empty_space(pattern, step)]
 
 
-@zoo_model
+@without_field(REGULAR)
 def disturbed_ssi(
     pattern: PointPattern, *, priors: Mapping[str, Prior] | str | None = None
 ) -> Model:

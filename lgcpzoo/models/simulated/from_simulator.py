@@ -14,7 +14,7 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.engines.base import Engine
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.models.base.model import Model, recipe_of
-from lgcpzoo.models.base.recipes import zoo_model
+from lgcpzoo.models.common.field import without_field
 from lgcpzoo.models.common.parts import no_likelihood
 from lgcpzoo.models.simulated.abc.engine import ApproximateBayes
 from lgcpzoo.models.simulated.abc.simulator import SimulatedFamily
@@ -34,7 +34,7 @@ class _Family(SimulatedFamily):
         return super().identity(model) | summaries
 
 
-@zoo_model
+@without_field("Its simulator is the whole model, so give that any field or clumps.")
 def from_simulator(
     data: object,
     simulate: Callable[[dict[str, Any], np.random.Generator], Any],

@@ -8,7 +8,7 @@ with C_k the `influence_field` of the plot's sources, and u_k independent Matér
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import numpy as np
@@ -16,14 +16,10 @@ import numpyro
 import numpyro.distributions as dist
 
 from lgcpzoo.arrays import Dims
-from lgcpzoo.blocks.fields.choice import build_field, check_smoothness
-from lgcpzoo.blocks.fields.matern import Matern
-from lgcpzoo.blocks.fields.replicated import ReplicatedField
 from lgcpzoo.blocks.formulas.design import INTERCEPT, Design, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.influence import Influence
 from lgcpzoo.blocks.influence_sums import InfluenceKernel
-from lgcpzoo.blocks.latent import latent, matern_field
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import (
     check_priors,
@@ -32,21 +28,23 @@ from lgcpzoo.blocks.priors.arguments import (
     wants_papers,
 )
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.sampling import Hint, draw, draw_if_any
+from lgcpzoo.blocks.priors.sampling import Hint, draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.domain import Domain
+from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.grids.grid import Grid
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.base.recipes import zoo_model
 from lgcpzoo.models.common import parts as common
+from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.sources.results import InfluenceFamily, OnePlotFamily
 
 _BOTH_POWERS = ("mark_strength", "mark_range")
+_NO_TIME = "Its sources were mapped once, so it cannot tell which of them acted in each period."
 _POWERS = {"both": _BOTH_POWERS, "strength": ("mark_strength",), "range": ("mark_range",)}
 
 
@@ -73,7 +71,7 @@ def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
     return take(levels, obs.plot) + parts["slopes"].with_effects(beta)[0]
 
 
-def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any) -> None:
+def _influence(obs: Observation, *, sources: Influence, field: Field, **parts: Any) -> None:
     linear = _plots_and_terms(obs, parts) if isinstance(obs, Replicates) else parts["beta"]()
     values = {"strength": draw("strength", parts["strength"])}
     hint = Hint(multimodal=True)
@@ -81,16 +79,8 @@ def _influence(obs: Observation, *, sources: Influence, nu: float, **parts: Any)
     # Raised to the median of a vague prior, a raw mark would overflow.
     hint = Hint(start=0.1) if sources.unit != (sources.mean_mark or 1) else Hint()
     values |= {name: draw(name, parts[name], hint) for name in _BOTH_POWERS if name in parts}
-    range_, sigma = draw("range", parts["range"]), draw("sigma", parts["sigma"])
-    if isinstance(obs, Replicates):
-        assert obs.domain is not None
-        field = build_field(obs.domain, nu, inner=obs.stacked.shape)
-        fields = ReplicatedField(field, len(obs.plots))
-        [u] = latent("field", fields, Matern(range_, sigma, nu), obs)
-    else:
-        u = matern_field("field", obs, range=range_, sigma=sigma, nu=nu)
-    nugget = draw_if_any("nugget", parts.get("nugget"))
-    observe("points", obs, linear + sources.effect(obs, values) + u, nugget=nugget)
+    [u] = field(obs)
+    observe("points", obs, linear + sources.effect(obs, values) + u, nugget=field.nugget())
 
 
 def _by_plot(name: str, value: object, plots: Sequence[object]) -> list[Any]:
@@ -116,11 +106,10 @@ def _scales(
     spacing = math.sqrt(area / max(sum(map(len, sources)), 1))
     size = sorted(obs.window.size for obs in plots)[len(plots) // 2]
     reach = dist.LogNormal(math.log(0.6 * min(spacing, size / 2)), 0.8)
-    scales = {"influence_range": reach, **common.field_priors(size / 20, {})}
-    return scales | dict.fromkeys(powers, dist.Exponential(1.0))
+    return {"influence_range": reach} | dict.fromkeys(powers, dist.Exponential(1.0))
 
 
-@zoo_model
+@with_field(nu=2)
 def influence(
     patterns: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
     sources: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
@@ -134,13 +123,11 @@ def influence(
     intercepts: str = "independent",
     cell: float | None = None,
     pad: float | None = None,
-    domain: Domain | None = None,
-    nu: float = 2,
     priors: Mapping[str, Prior] | str | None = None,
     integration: str | None = None,
-    interpolation: str = "linear",
-    nugget: bool = False,
-    raw_marks: bool | None = None,
+    _interpolation: str | None = None,
+    _raw_marks: bool | None = None,
+    **options: Unpack[FieldOptions],
 ) -> Model:
     """An LGCP whose intensity is raised or lowered around the points of a second pattern.
 
@@ -153,22 +140,19 @@ def influence(
         covariates: As for `lgcp`; or a list of such mappings, one for each plot.
         mark, kernel, edge: See `lz.influence_field`.
         mark_effect: Whether the mark acts on a source's "strength", its "range" or "both".
-        raw_marks: Whether the kernel takes each mark as it is, as the paper's equation 2 does, or
-            over the mean mark. `strength` and `influence_range` are then those of a source whose
-            mark is 1. By default it does so only with `priors="kuronen"`.
         intercepts: "independent", or "pooled" around `intercept_mean` with the sd `intercept_sd`.
-        cell, pad: The cell size and the padding of each plot's Grid.
-            The defaults are 1/40 and 1/4 of the median size.
-        domain: For one plot, a Grid or a Mesh in place of `cell` and `pad`.
+        cell, pad: The cell size and the padding of each plot's Grid, in place of `domain`, which
+            is for one plot. The defaults follow a first estimate of the range.
         priors: As for `lgcp`, by the variables' names; or "kuronen" for the paper's, in metres.
+            The paper's kernel takes each mark as it is, and not over the mean mark, so `strength`
+            and `influence_range` are then those of a source whose mark is 1.
             The prior of "intercept" is for a plot's level, or the plots' mean level, at the
             covariates' means.
-        integration: The default is "cells", the paper's, if you give `cell`, a Grid or a constant
-            interpolation; and otherwise "pixels".
-        interpolation: The interpolation of each plot's Grid.
-        formula, nu, nugget: As for `lgcp`.
+        integration: The default is "cells", the paper's, if you give `cell` or a Grid; and
+            otherwise "pixels".
+        formula: As for `lgcp`.
     """
-    check_smoothness(nu)
+    domain = options["domain"]
     single = isinstance(patterns, PointPattern)
     pooled = one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled"
     if isinstance(patterns, PointPattern):
@@ -188,27 +172,34 @@ def influence(
             "or `pad`."
         )
 
-    size = float(np.median([pattern.window.size for pattern in plot_patterns]))
-    on_lattice = cell is not None or isinstance(domain, Grid)
-    on_lattice |= domain is None and interpolation == "constant"
-    integration = integration or ("cells" if on_lattice else "pixels")
-    cell = size / 40 if cell is None else cell
-    pad = size / 4 if pad is None else pad
+    lumped = as_domain(domain).space
+    by_cells = cell is not None or (lumped is not None and "cells" in lumped.integrations)
+    integration = integration or ("cells" if by_cells else "pixels")
+    usual = sorted(plot_patterns, key=lambda pattern: pattern.window.size)[len(names) // 2]
+    by_sizes = not single or cell is not None or pad is not None or _interpolation == "constant"
+    evidence, meshes = Evidence(usual, plot_patterns, plots=len(names)), integration == "pixels"
+    plan = FieldPlan.of(evidence, options, priors, meshes=meshes and not by_sizes, no_time=_NO_TIME)
+    resolved: dict[str, Any] = {"interpolation": _interpolation or "linear"}
+    if by_sizes and domain is None:
+        resolved["cell"] = plan.domain.resolution if cell is None else cell
+        resolved["pad"] = plan.domain.pad if pad is None else pad
     layers = [covariates] * len(names)
     if isinstance(covariates, Sequence):
         layers = _by_plot("covariates", covariates, names)
     plots = []
     for pattern, layer in zip(plot_patterns, layers, strict=True):
-        support = domain or Grid(pattern.window, cell, pad, interpolation=interpolation)
-        used, clumped = used_covariates(formula, layer), bool(common.nugget_names(nugget))
-        plot = Observation(pattern, support, used, integration=integration, whole_pixels=clumped)
-        plots.append(plot)
+        support = Grid(pattern.window, **resolved) if "cell" in resolved else plan.domain
+        used, uncut = used_covariates(formula, layer), plan.whole_pixels
+        plots.append(
+            Observation(pattern, support, used, integration=integration, whole_pixels=uncut)
+        )
+    if "cell" in resolved:
+        resolved |= {"domain": None, "pad": plots[0].domain.pad}
     labels = list(map(str, names))
     obs = plots[0] if single else Replicates(dict(zip(labels, plots, strict=True)))
     sources_by_label = dict(zip(labels, plot_sources, strict=True))
     paper = wants_papers(priors, "kuronen")
-    raw_marks = paper if raw_marks is None else raw_marks
-    instance("raw_marks", raw_marks, bool, np.bool_)
+    raw_marks = paper if _raw_marks is None else _raw_marks
     block = Influence.checked(sources_by_label, plots, mark, kernel, edge, raw_marks)
     if not any(map(len, plot_sources)):
         text = "There are no sources, so the strength and the influence range follow their priors."
@@ -218,17 +209,20 @@ def influence(
     powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
     scales = _scales(plots, plot_sources, powers, paper)
     scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
-    scales |= common.nugget_priors(common.nugget_names(nugget), obs, {})
+    field = plan.field(obs).given(scales)
+    scales = {name: prior for name, prior in scales.items() if name not in field.names}
     known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
-    given = check_priors(None if paper else priors, [*known, "strength", *scales])
+    given = check_priors(None if paper else priors, [*known, "strength", *scales, *field.names])
     sd = 10.0 if paper else common.PRIOR_SD
     parts = {
         name: require_positive(name, given.get(name, default), zero=name.startswith("mark"))
         for name, default in scales.items()
     }
+    parts["field"] = field.given(given)
     parts["strength"] = require_scalar("strength", given.get("strength", dist.Normal(0, sd)))
     level = 0.0 if paper else common.mean_level(design, obs)
-    dims: Dims = {"beta": {"term": design.terms[not single :]}, "intercept": {"plot": labels}}
+    terms = design.terms if single else design.terms[1:]
+    dims: Dims = {"beta": {"term": terms}, "intercept": {"plot": labels}}
     if single:
         if paper:
             parts["beta"] = Regression.build("beta", design, {}, level, sd)
@@ -244,7 +238,8 @@ def influence(
         parts["slopes"] = Regression.build("_beta", design, slope_priors, 0.0, sd)
         words = {name.lstrip("_"): text for name, text in in_words(parts).items()}
         words.pop(f"beta[{INTERCEPT}]", None)  # it only centres the terms
-    family = OnePlotFamily(influence=block, nu=nu) if single else InfluenceFamily(influence=block)
-    where = f"on {obs.domain}" if single else f"on {len(plots)} plots with cells of {cell:.4g}"
-    title = f"Influence-kernel LGCP {formula}, edge = {edge!r}, nu = {nu:g}, {where}"
-    return Model(parts, partial(_influence, sources=block, nu=nu), obs, title, words, dims, family)
+    hooks: dict[str, Any] = {"influence": block, "choice": plan.choice, "resolved": resolved}
+    family = OnePlotFamily(field=field, **hooks) if single else InfluenceFamily(**hooks)
+    where = obs.domain if single else f"{len(plots)} plots with cells of {obs.domain.cell:.4g}"
+    title = f"Influence-kernel LGCP {formula}, edge = {edge!r}, nu = {field.nu:g}, on {where}"
+    return Model(parts, partial(_influence, sources=block), obs, title, words, dims, family)

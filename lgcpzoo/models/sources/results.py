@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.influence import Influence
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.domain import resolution
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import InputError, one_of, whole
-from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import with_keywords
+from lgcpzoo.models.common.default_domain import AdaptiveDomain
 from lgcpzoo.models.common.pairs import PairCorrelated, PairResults, distances
 from lgcpzoo.results.results import Results
 from lgcpzoo.results.simulation import simulate_patterns
@@ -113,7 +112,7 @@ class InfluenceResults(Results):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class InfluenceFamily(Family):
+class InfluenceFamily(AdaptiveDomain):
     """A model with sources, which `influence` holds together with how they act."""
 
     needs_window = True
@@ -123,7 +122,7 @@ class InfluenceFamily(Family):
 
     def review(self, draws: Record, report: Report) -> list[str]:
         obs = next(iter(draws.problem.observations.values()))
-        cell = resolution(obs.domain) if obs.domain and obs.integration == "cells" else 0
+        cell = obs.domain.resolution if obs.domain and obs.integration == "cells" else 0
         median = np.median(self.influence.typical_range(draws.variables))
         if median >= cell:
             return []

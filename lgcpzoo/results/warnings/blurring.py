@@ -11,7 +11,6 @@ from scipy import optimize
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.covariates import evaluate
-from lgcpzoo.domains.domain import resolution
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.engines.draws.record import Record
@@ -92,7 +91,7 @@ def blur_problems(record: Record) -> list[str]:
     cell = 0.0
     for obs in record.problem.observations.values():
         if (domain := layout_of(obs).domain) is not None and obs.integration == "cells":
-            cell, parts = resolution(domain), [part.obs for part in parts_in_time(layout_of(obs))]
+            cell, parts = domain.resolution, [part.obs for part in parts_in_time(layout_of(obs))]
             busiest = max(parts or [obs], key=lambda part: len(part.pattern))
             if layout_of(busiest).sources and len(obs.pattern):
                 share = len(busiest.pattern) / len(obs.pattern)

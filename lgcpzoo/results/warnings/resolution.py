@@ -4,17 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lgcpzoo.domains.domain import resolution
-from lgcpzoo.domains.grids.bilinear import interpolation
-from lgcpzoo.domains.meshes.mesh import Mesh
+from lgcpzoo.domains.grids.grid import interpolation
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.results.surfaces import Surface
 
-# Measured on patterns from a far finer lattice, for each kind of field: the error in the log range
-# is about  factor * (cell / range)^power * (points in a cell)^0.3.
-_ERRORS = {"linear": (0.42, 1.5), "mesh": (0.3, 1.5), "constant": (1.9, 1.0)}
+# The error in the log range is about  factor * (cell / range)^power * (points in a cell)^0.3, with
+# the factor and the power of `Space.range_error`.
 _DENSITY_POWER = 0.3
 # At this error, in posterior sd, a 90% interval covers 74%.
 _MAX_SHIFT = 1.0
@@ -29,9 +26,9 @@ class Shortfall(NamedTuple):
     pad: float
 
 
-def range_error(kind: str, cell_in_ranges: float, points_in_a_cell: float) -> float:
+def range_error(law: tuple[float, float], cell_in_ranges: float, points_in_a_cell: float) -> float:
     """The error to expect in the log of a field's range."""
-    factor, power = _ERRORS[kind]
+    factor, power = law
     return float(factor * cell_in_ranges**power * points_in_a_cell**_DENSITY_POWER)
 
 
@@ -66,33 +63,32 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     """The error to expect in a field's range, in posterior sd, and the power of the cell in it."""
     domain = layout_of(obs).domain
     assert domain is not None
-    logs, cell = np.log(record.ranges[name][:, 0]), resolution(domain)
-    lattice_kind = "linear" if layout_of(obs).is_bilinear else "constant"
-    kind = "mesh" if isinstance(domain, Mesh) else lattice_kind
-    power, values = _ERRORS[kind][1], record.fields[list(record.problem.fields).index(name)]
+    logs, cell = np.log(record.ranges[name][:, 0]), domain.resolution
+    law = domain.range_error(obs.integration)
+    power, values = law[1], record.fields[list(record.problem.fields).index(name)]
     # A class belongs to a whole cell, so there the cells are part of the model.
     if np.ptp(logs) == 0 or record.problem.program.sums_out:
         return 0.0, power
     if not layout_of(obs).has_pattern:  # the errors were measured on points
         return 0.0, power
     # A lattice is right for points that are spread evenly within their cells.
-    if kind == "constant" and _within_cell_z(obs, values.mean(axis=0)) < _MIN_WITHIN_CELL_Z:
+    is_stepped = domain.is_stepped(obs.integration)
+    if is_stepped and _within_cell_z(obs, values.mean(axis=0)) < _MIN_WITHIN_CELL_Z:
         return 0.0, power
     count = _effective_density(record, obs) * cell**2
-    error = range_error(kind, cell / np.exp(np.median(logs)), count)
+    error = range_error(law, cell / np.exp(np.median(logs)), count)
     return float(error / logs.std()), power + 2 * _DENSITY_POWER
 
 
 def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None:
     domain = layout_of(obs).domain
     assert domain is not None
-    size = "edge length" if isinstance(domain, Mesh) else "cell size"
-    cell = resolution(domain)
+    size, cell = domain.resolution_name, domain.resolution
     median, prior = np.median(record.ranges[name][:, 0]), record.problem.prior_ranges[name][1]
     shift, power = _shift(record, name, obs)
     # The range itself moves as the cells shrink, so the advice aims well below the limit.
     enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
-    lattice = not (layout_of(obs).is_bilinear or isinstance(domain, Mesh))
+    lattice = domain.is_stepped(obs.integration)
     alternative = ", or a linear Grid with integration='pixels'" if lattice else ""
     remedy = f"Use a finer domain, with the {size} {enough:.2g} or less{alternative}."
     if min(median, prior) < cell:
@@ -123,7 +119,7 @@ def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None
         f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, {pad:.4g}, so "
         "the domain's edge affects the field in the window. Raise `pad` to the range or more."
     )
-    return Shortfall(message, resolution(domain), 2 * max(median, prior))
+    return Shortfall(message, domain.resolution, 2 * max(median, prior))
 
 
 def shortfalls(record: Record) -> list[Shortfall]:

@@ -5,39 +5,18 @@ with text for keys. Any other object becomes `{"kind": name, "parts": ...}`, whe
 that this package has registered. The names and their parts are the file format: never change one.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
+import lgcpzoo
+from lgcpzoo.kinds import BY_CLASS, BY_NAME, register
+
 
 class UnstorableError(TypeError):
     """A value is code, or of a kind that has no plain form."""
-
-
-class _Kind(NamedTuple):
-    name: str
-    parts: Callable[[Any], Mapping[str, object]]
-    build: Callable[..., object]
-
-
-_by_class: dict[type, _Kind] = {}
-_by_name: dict[str, _Kind] = {}
-
-
-def register(
-    name: str, cls: type, parts: Callable[[Any], Mapping[str, object]], build: Callable[..., object]
-) -> None:
-    """Say how a class's objects are taken apart, and built from those parts by name."""
-    if name in _by_name and _by_name[name].build is not build:
-        raise RuntimeError(f"Two kinds are named {name}.")
-    _by_class[cls] = _by_name[name] = _Kind(name, parts, build)
-
-
-def attributes(*names: str) -> Callable[[object], dict[str, object]]:
-    """The function that takes an object apart into some of its attributes."""
-    return lambda value: {name: getattr(value, name) for name in names}
 
 
 def _mapping_parts(mapping: Mapping[object, object]) -> dict[str, object]:
@@ -61,7 +40,7 @@ def encode(value: object) -> Any:
             return np.asarray(value)
         if isinstance(value, list | range):
             return [plain(item) for item in value]
-        kind = _by_class.get(dict if isinstance(value, Mapping) else type(value))
+        kind = BY_CLASS.get(dict if isinstance(value, Mapping) else type(value))
         if kind is None:
             what = "function" if callable(value) and hasattr(value, "__name__") else "object"
             raise UnstorableError(f"the {what} {getattr(value, '__name__', type(value).__name__)}")
@@ -86,7 +65,8 @@ def decode(tree: object) -> Any:
         if "same" in tree:
             return built[tree["same"]]
         parts = {name: value(part) for name, part in tree["parts"].items()}
-        built.append(_by_name[tree["kind"]].build(**parts))
+        getattr(lgcpzoo, tree["kind"], None)  # a domain registers its kind when it is imported
+        built.append(BY_NAME[tree["kind"]].build(**parts))
         return built[-1]
 
     return value(tree)

@@ -1,8 +1,61 @@
-"""The plain form of the objects that a model's builder takes, other than data and priors."""
+"""The plain form of priors, and of the other objects that a builder takes beside its data."""
+
+from functools import partial
+
+import numpyro.distributions as dist
 
 from lgcpzoo.blocks.detection import HalfNormal, HazardRate, Known, Spline
+from lgcpzoo.blocks.priors.distributions import (
+    OrderStatistics,
+    PCRange,
+    PCSigma,
+    from_rate,
+    statement_of,
+)
+from lgcpzoo.kinds import attributes, register
 from lgcpzoo.models.level_sets.model import LevelSetClass
-from lgcpzoo.saving.storage.codec import attributes, register
+
+# The arguments of each distribution, which it also has as attributes.
+_DISTRIBUTIONS = {
+    "loc scale": "Cauchy Gumbel Laplace LogNormal Logistic Normal SoftLaplace",
+    "scale": "HalfCauchy HalfNormal",
+    "rate": "Exponential",
+    "concentration rate": "Gamma InverseGamma",
+    "concentration1 concentration0": "Beta Kumaraswamy",
+    "concentration": "Dirichlet",
+    "mean concentration": "BetaProportion",
+    "df": "Chi2",
+    "df loc scale": "StudentT",
+    "low high": "LogUniform Uniform",
+    "scale alpha": "Pareto",
+    "scale concentration": "Weibull",
+    "loc scale_tril": "MultivariateNormal",
+    "base_dist": "FoldedDistribution",
+    "base_dist low": "LeftTruncatedDistribution",
+    "base_dist high": "RightTruncatedDistribution",
+    "base_dist low high": "TwoSidedTruncatedDistribution",
+    "base_dist batch_shape": "ExpandedDistribution",
+    "base_dist reinterpreted_batch_ndims": "Independent",
+}
+
+
+def _penalised_parts(prior: PCRange | PCSigma) -> dict[str, object]:
+    return {"rate": prior.rate, "stated": list(statement_of(prior))}
+
+
+for _arguments, _names in _DISTRIBUTIONS.items():
+    for _name in _names.split():
+        _cls = getattr(dist, _name)
+        register(f"numpyro.{_name}", _cls, attributes(*_arguments.split()), _cls)
+for _cls in (PCRange, PCSigma):
+    register(_cls.__name__, _cls, _penalised_parts, partial(from_rate, _cls))
+register(
+    "Sorted",
+    OrderStatistics,
+    lambda prior: {"each": prior.each, "size": prior.event_shape[0]},
+    OrderStatistics,
+)
+
 
 register("Known", Known, attributes("probability"), Known)
 register("HalfNormal", HalfNormal, attributes("formula"), HalfNormal)

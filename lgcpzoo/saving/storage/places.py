@@ -1,5 +1,8 @@
-"""The plain form of windows, patterns, covariates, domains, surveys and observations."""
+"""The plain form of tables, windows, patterns, covariates, surveys and observations."""
 
+import contextlib
+from collections.abc import Iterable
+from datetime import date
 from functools import partial
 from typing import Any
 
@@ -14,14 +17,86 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey, shapes_of
 from lgcpzoo.data.window import Window
-from lgcpzoo.domains.grids.grid import Grid
 from lgcpzoo.domains.integration.regions import Regions
-from lgcpzoo.domains.meshes.mesh import Mesh, fine_edge, mesh_from_parts
 from lgcpzoo.domains.observations.areas import Areas
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
-from lgcpzoo.domains.spacetime import SpaceTime
-from lgcpzoo.saving.storage.codec import attributes, register
+from lgcpzoo.errors import DataWarning, warn
+from lgcpzoo.kinds import attributes, register
+
+
+def _is_missing(value: object) -> bool:
+    return value is None or value is pd.NA or value is pd.NaT
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, np.generic | bool | int | float | str) or type(value) is date
+
+
+def _items(values: Iterable[object], what: str) -> list[object]:
+    """Values that a file can hold, and the text of the others."""
+    if odd := [item for item in values if not (_is_plain(item) or _is_missing(item))]:
+        warn(
+            f"A file keeps {what} only as text, such as {str(odd[0])!r}, and not as "
+            f"{type(odd[0]).__name__}.",
+            DataWarning,
+        )
+    return [
+        item if _is_plain(item) else None if _is_missing(item) else str(item) for item in values
+    ]
+
+
+def _zone(column: pd.Series) -> str:
+    """The name of a column's time zone, if that gives the same clock times again."""
+    name, clock = str(column.dt.tz), column.dt.tz_localize(None)
+    with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
+        if column.dt.tz_convert(name).dt.tz_localize(None).equals(clock):
+            return name
+    warn(f"A file keeps {column.name!r} in UTC, as its time zone has no name.", DataWarning)
+    return "UTC"
+
+
+def _column_parts(column: pd.Series) -> dict[str, object]:
+    kind = column.dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        levels = pd.Series(kind.categories, name=column.name)
+        return {"values": column.cat.codes.to_numpy(), "levels": levels, "ordered": kind.ordered}
+    if isinstance(kind, pd.DatetimeTZDtype):
+        return {"values": column.dt.tz_convert(None).to_numpy(), "zone": _zone(column)}
+    if isinstance(kind, np.dtype) and kind.kind in "biufmM":
+        return {"values": column.to_numpy()}
+    typed = pd.api.types.infer_dtype(column) in ("string", "integer", "floating", "boolean")
+    values = _items(column, f"the values of {column.name!r}")
+    return {"values": values, "dtype": str(kind) if typed else "object"}
+
+
+def _column(
+    values: Any, dtype: Any = None, levels: Any = None, ordered: bool = False, zone: Any = None
+) -> pd.Series:
+    if levels is not None:
+        return pd.Series(pd.Categorical.from_codes(values, pd.Index(levels), ordered))
+    column = pd.Series(values, dtype=dtype)
+    return column if zone is None else column.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def _table_parts(table: pd.DataFrame) -> dict[str, object]:
+    counted = table.index.equals(pd.RangeIndex(len(table)))
+    return {
+        "rows": len(table) if counted else pd.Series(table.index),
+        "names": _items(table.columns, "the names of some columns"),
+        "columns": [column for _, column in table.items()],
+    }
+
+
+def _table(rows: int | pd.Series, names: list[object], columns: list[pd.Series]) -> pd.DataFrame:
+    index = pd.RangeIndex(rows) if isinstance(rows, int) else pd.Index(rows)
+    named = zip(names, columns, strict=True)
+    return pd.DataFrame({name: column.set_axis(index) for name, column in named}, index)
+
+
+register("date", date, lambda day: {"text": day.isoformat()}, lambda text: date.fromisoformat(text))
+register("column", pd.Series, _column_parts, _column)
+register("table", pd.DataFrame, _table_parts, _table)
 
 
 def _crs(crs: object) -> int | str | None:
@@ -63,19 +138,6 @@ def _raster_parts(raster: Raster) -> dict[str, object]:
     return attributes("values", "x", "y", "levels")(raster) | {"crs": _crs(raster.crs)}
 
 
-def _spacetime_parts(domain: SpaceTime) -> dict[str, object]:
-    names = "space", "time", "dynamics", "lasting", "unit", "dates", "zone", "outside"
-    is_fixed = isinstance(domain.edges, pd.Index)
-    return attributes(*names)(domain) | {
-        "edges": domain.edges.to_numpy() if is_fixed else domain.edges
-    }
-
-
-def _mesh_parts(mesh: Mesh) -> dict[str, object]:
-    sizes = [mesh.max_edge, fine_edge(mesh), mesh.pad]
-    return attributes("window", "vertices", "triangles")(mesh) | {"sizes": sizes}
-
-
 for _shape in (shapely.Polygon, shapely.MultiPolygon):
     register(
         _shape.__name__,
@@ -88,9 +150,6 @@ register("Window", Window, _window_parts, Window)
 register("PointPattern", PointPattern, attributes("xy", "window", "marks"), _pattern)
 register("Raster", Raster, _raster_parts, Raster)
 register("Tabulated", TabulatedFunction, attributes("name", "xy", "values"), TabulatedFunction)
-register("Grid", Grid, attributes("window", "cell", "pad", "interpolation"), Grid)
-register("Mesh", Mesh, _mesh_parts, mesh_from_parts)
-register("SpaceTime", SpaceTime, _spacetime_parts, SpaceTime)
 register("changing", Changing, attributes("slices"), Changing)
 register("Survey", Survey, _survey_parts, _survey)
 register("Observation", Observation, arguments_of, Observation)

@@ -11,7 +11,7 @@ from tests.helpers import assert_agree
 from tests.test_docs import blocks
 from tests.zoo import quietly
 
-BLOCK, MODEL = blocks("docs/architecture.md", "python")[:2]
+BLOCK, MODEL = blocks("docs/architecture.md", "python")[1:3]
 WINDOW = lz.Window.box(0, 0, 40, 40)
 RUN = {"method": "mcmc", "chains": 2, "warmup": 200, "draws": 1000, "target_accept": 0.99}
 

@@ -3,10 +3,9 @@ import numpy as np
 import pytest
 
 import lgcpzoo as lz
-from lgcpzoo.blocks.fields.choice import build_field
 from lgcpzoo.blocks.fields.evolving import Evolution, EvolvingField
 from lgcpzoo.blocks.fields.matern import Matern
-from lgcpzoo.domains.spacetime import periods_of
+from lgcpzoo.blocks.latent import build_field
 from tests.helpers import SQUARE, dense_mesh_precision, dense_precision
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -26,7 +25,7 @@ CASES = {
 def built(case, space):
     """The block, its hyperparameters, and its dense precision from the covariance in time."""
     edges, change, in_time = CASES[case]
-    periods = periods_of(lz.SpaceTime(space, "t", edges))
+    periods = lz.SpaceTime(space, "t", edges).periods
     block = EvolvingField.build(build_field(space, 1), periods, case.split()[0])
     if space is GRID:
         in_space = dense_precision(GRID.shape, GRID.cell, *MATERN)
@@ -62,7 +61,7 @@ def test_colouring_gives_that_law_however_it_is_centred(case, space, centring):
 def test_centring_whitens_the_prior_together_with_even_data():
     hyper = Evolution(MATERN, 0.7)
     block = EvolvingField.build(
-        build_field(lz.Grid(SQUARE, 25, 0), 1), periods_of(lz.SpaceTime(None, "t", UNEVEN)), "ar1"
+        build_field(lz.Grid(SQUARE, 25, 0), 1), lz.SpaceTime(None, "t", UNEVEN).periods, "ar1"
     )
     seen = 0.01 * 25**2 * np.repeat(np.diff(UNEVEN), 16)
 

@@ -4,7 +4,7 @@ import pytest
 from jax.test_util import check_grads
 from scipy import stats
 
-from lgcpzoo.blocks.fields import transforms
+from lgcpzoo.blocks.fields import spectral as transforms
 from lgcpzoo.blocks.fields.lattice import LatticeField
 from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.fields.periodic import PeriodicField

@@ -4,8 +4,7 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.blocks.formulas.design import Design
-from lgcpzoo.blocks.formulas.expressions import FUNCTIONS
-from lgcpzoo.blocks.formulas.safety import distrusting
+from lgcpzoo.blocks.formulas.expressions import FUNCTIONS, distrusting
 from lgcpzoo.domains.observations.observation import with_more_nodes
 from tests import zoo
 

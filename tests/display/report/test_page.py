@@ -17,10 +17,11 @@ import shapely
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import METHODS, MODELS
-from lgcpzoo.display.report import checks, wording
+from lgcpzoo.display.report import checks
+from lgcpzoo.display.report import model as wording
+from lgcpzoo.display.report.content import Subject
 from lgcpzoo.display.report.data import data_section
 from lgcpzoo.display.report.repeating import shown
-from lgcpzoo.display.report.subject import Subject
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.display.report.pages import DOLLARS, SCRIPT, Page, reported

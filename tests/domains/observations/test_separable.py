@@ -5,7 +5,7 @@ import shapely
 
 import lgcpzoo as lz
 from lgcpzoo.domains.observations.observation import layout_of
-from lgcpzoo.domains.projections.separable import SeparableProjection, for_gradients
+from lgcpzoo.domains.projections.quick import SeparableProjection, for_gradients
 
 BOX = lz.Window.box(0, 0, 100, 63)
 XY = np.random.default_rng(0).uniform(20, 50, (30, 2))

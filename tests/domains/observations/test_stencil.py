@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from lgcpzoo.domains.projections.projection import Projection
-from lgcpzoo.domains.projections.stencil import StencilProjection
+from lgcpzoo.domains.projections.quick import StencilProjection
 
 SIZE = 40
 

@@ -4,7 +4,7 @@ import pytest
 
 import lgcpzoo as lz
 from lgcpzoo.domains.observations.observation import layout_of
-from lgcpzoo.domains.projections.two_way import TwoWayProjection
+from lgcpzoo.domains.projections.quick import TwoWayProjection
 from tests import zoo
 
 

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lgcpzoo.engines.runtime.memory import collecting_rarely
+from lgcpzoo.engines.runtime.threads import collecting_rarely
 from lgcpzoo.engines.tracing.jaxprs import Frozen
 
 

@@ -4,7 +4,6 @@ import pytest
 import shapely
 
 import lgcpzoo as lz
-from lgcpzoo.domains.domain import resolution
 from lgcpzoo.models.base.model import parts_of
 from lgcpzoo.models.common import default_domain
 from lgcpzoo.models.common.first_range import first_range
@@ -42,10 +41,59 @@ def test_the_cell_the_padding_and_the_prior_follow_the_range():
         grid = model.observation.domain
         assert grid.cell < range_ / 3
         assert range_ < grid.pad < 4 * range_
-        assert parts_of(model)["range"].cdf(range_) > 0.3
+        assert parts_of(model)["field"].priors["range"].cdf(range_) > 0.3
     assert short.observation.domain.cell < long.observation.domain.cell
     given = lz.models.lgcp(clustered(4), domain=lz.Grid(SQUARE, 10))
     assert given.priors["range"] == short.priors["range"]
+
+
+def every_model(pattern):
+    """Each model of points with a field, on one pattern and its default domain."""
+    rng, models = np.random.default_rng(0), lz.models
+    marks = {"size": rng.uniform(1, 2, len(pattern)), "kind": np.resize(["a", "b"], len(pattern))}
+    marked = lz.PointPattern(pattern.xy, SQUARE, marks)
+    sites = {"x": [20, 70], "y": [30, 60], "seen": [0, 1]}
+    return {
+        "thinned_lgcp": models.thinned_lgcp(pattern, survey=lz.Survey.plots([SQUARE.geometry])),
+        "marked_lgcp": models.marked_lgcp(marked, "size"),
+        "integrated": models.integrated(pattern, sites, response="seen"),
+        "influence": models.influence(pattern, uniform_pattern(9), nu=1),
+        "case_control": models.case_control(pattern, uniform_pattern(6000)),
+        "multitype_lgcp": models.multitype_lgcp(marked, types="kind"),
+        "sigmoidal": models.sigmoidal(marked, types="kind"),
+    }
+
+
+def test_every_models_domain_follows_the_range():
+    patterns = clustered(4), clustered(25)
+    short, long = map(every_model, patterns)
+    for name in short:
+        fine, coarse = (models[name].observation.domain for models in (short, long))
+        is_sampled = name in ("multitype_lgcp", "sigmoidal")  # their budget is lower
+        assert fine.cell < 4 / (2 if is_sampled else 2.5), name
+        assert fine.cell < coarse.cell, name
+        assert 4 < fine.pad < 25 < coarse.pad, name
+    for name in ("thinned_lgcp", "marked_lgcp", "integrated", "influence"):
+        assert repr(short[name].observation.domain) == repr(domain_of(patterns[0]))
+        assert short[name].priors["range"] == lz.models.lgcp(patterns[0]).priors["range"]
+
+
+def test_a_population_that_clusters_is_not_taken_for_a_short_range_of_the_risk():
+    found = []
+    for seed in range(5):
+        people = clustered(4, 4000, seed)
+        ill = np.random.default_rng(seed).random(4000) < 0.25
+        assert first_range(people[ill], 1) < 10
+        found.append(first_range(people[ill], 1, controls=people[~ill]))
+    assert found == [None] * 5
+
+
+def test_plots_and_periods_share_the_budget():
+    pattern = clustered(3)
+    dated = lz.PointPattern(pattern.xy, SQUARE, {"t": np.arange(len(pattern)) % 10})
+    assert 1500 < domain_of(dated, domain=lz.SpaceTime(None, "t", range(11))).space.size <= 2000
+    plots = lz.models.influence([pattern] * 8, [uniform_pattern(9)] * 8)
+    assert 4000 < plots.observation.domain.size <= 5000
 
 
 def test_they_follow_a_users_prior_too():
@@ -80,7 +128,7 @@ def test_separate_plots_and_a_long_strip_are_resolved():
     ):
         domain = domain_of(pattern)
         assert isinstance(domain, kind)
-        assert resolution(domain) < 15 / 2.5
+        assert domain.resolution < 15 / 2.5
         assert 15 < domain.pad < 60
         assert domain.size <= default_domain.BUDGET
 

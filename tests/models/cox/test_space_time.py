@@ -309,7 +309,7 @@ def test_cases_and_controls_map_the_risk_in_each_period(are_dated):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: lz.models.sigmoidal(POINTS, domain=DOMAIN), "takes no SpaceTime. lgcp, poisson"),
+        (lambda: lz.models.influence(POINTS, POINTS, domain=DOMAIN), "takes no SpaceTime"),
         (lambda: model(priors={"rho": 1}), "above -1 and below 1"),
         (lambda: model(priors={"rho": dist.Normal()}), "within -1 to 1"),
         (lambda: model(lz.SpaceTime(GRID, "day", 1)), "time must be one of 't'"),

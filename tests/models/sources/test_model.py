@@ -305,11 +305,9 @@ def test_the_papers_priors_go_with_raw_marks(float64):
 @pytest.mark.validate
 def test_raw_and_relative_marks_give_one_curve(plots):
     rng, trees = np.random.default_rng(0), plots[1]["square"]
-    trees = lz.PointPattern(trees.xy, trees.window, {"dbh": rng.uniform(10, 40, len(trees))})
+    dbh = rng.uniform(10, 40, len(trees))
     options = {"mark": "dbh", "mark_effect": "strength", "cell": 1, "pad": 8, "priors": "kuronen"}
-    models = (
-        lz.models.influence(plots[0]["square"], trees, **options, raw_marks=raw)
-        for raw in (None, False)
-    )
+    sources = (lz.PointPattern(trees.xy, trees.window, {"dbh": dbh / by}) for by in (1, dbh.mean()))
+    models = (lz.models.influence(plots[0]["square"], own, **options) for own in sources)
     raw, relative = (zoo.quietly(model).influence_curve([0.5, 2]) for model in models)
     assert (abs(raw["mean"] - relative["mean"]) < 0.7 * relative["sd"]).all()

@@ -17,7 +17,7 @@ from lgcpzoo.engines.base import Context, Engine
 from lgcpzoo.engines.common.walks import Walk
 from lgcpzoo.engines.draws.convergence import chain_lengths
 from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.report import Report
+from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.runtime.threads import TRACING
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import InputError, one_of, whole
@@ -73,10 +73,10 @@ class _Recorder:
 
 
 def _require_small(model: Model, sampler: Sampler) -> None:
-    """Refuse a mesh, and more points or cells than the dense factorisations are allowed."""
+    """Refuse all but a Grid, and more points or cells than dense factorisations are allowed."""
     obs, bound = model.observation, sampler.bound
     if not isinstance(obs.domain, Grid):
-        raise InputError("method='augmented' draws its maps on a Grid, and not on a Mesh.")
+        raise InputError("method='augmented' needs a Grid, and takes no Mesh or SpaceTime.")
     expected = float(bound.mean if isinstance(bound, dist.Gamma) else bound) * obs.window.area
     for count, what in (
         (max(expected, len(obs.pattern)), "points, thinned ones included"),

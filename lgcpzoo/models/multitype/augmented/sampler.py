@@ -98,13 +98,13 @@ class Sampler:
         parts, family = parts_of(model), family_of(model)
         bound, fields = parts["bound"], parts["fields"]
         normals = [regression.as_normal() for regression in parts["beta"].regressions]
-        if "nugget" in parts:
+        if "nugget" in fields.field.priors:
             raise InputError(f"method='augmented' cannot fit a nugget. {USE_THE_DEFAULT}.")
         if parts["beta"].regressions[0].design.effects:
             raise InputError(
                 f"method='augmented' cannot fit s(), re() or svc(). {USE_THE_DEFAULT}."
             )
-        if fields.nu not in POLYNOMIALS:
+        if fields.field.nu not in POLYNOMIALS:
             raise InputError(f"method='augmented' needs nu=0.5, 1.5 or 2.5. {USE_THE_DEFAULT}.")
         conjugate = isinstance(bound, dist.Gamma) or not isinstance(bound, dist.Distribution)
         if any(normal is None for normal in normals) or not conjugate:
@@ -116,7 +116,7 @@ class Sampler:
         range_ = fields.range if isinstance(fields.range, dist.Distribution) else None
         assert isinstance(family, TypedFamily)
         priors = Priors(centres, roots, range_, fields.scale)
-        return cls(family.layout, priors, bound, fields.nu, moves, most_points)
+        return cls(family.layout, priors, bound, fields.field.nu, moves, most_points)
 
     @property
     def types(self) -> int:

@@ -1,6 +1,6 @@
-"""A user's other values for a fit's covariates, checked against those that were fitted."""
+"""A user's regions, locations and covariates, checked against those that were fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,51 @@ import shapely
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.covariates import as_covariate, evaluate, given_values
+from lgcpzoo.data.coordinates import as_coordinates, as_table
+from lgcpzoo.data.covariates import as_covariate, as_mapping, evaluate, given_values
+from lgcpzoo.data.crs import require_same
+from lgcpzoo.data.pattern import describe_rows
 from lgcpzoo.data.raster import Raster
-from lgcpzoo.data.window import Window
+from lgcpzoo.data.tiling import polygonal
+from lgcpzoo.data.window import Window, as_polygon, describe_extent
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import DataWarning, InputError, warn
+
+
+def region_within(region: object, window: Window) -> shapely.Geometry:
+    """The part of a user's region that lies in the window."""
+    polygon = as_polygon(region, "The region")
+    require_same("the region", getattr(region, "crs", None), window)
+    inside = polygonal(polygon.intersection(window.geometry))
+    if inside.is_empty:
+        raise InputError(
+            f"The region spans {describe_extent(polygon.bounds)} and does not overlap the "
+            f"window, which spans {describe_extent(window.bounds)}."
+        )
+    if (outside := 1 - inside.area / polygon.area) > 1e-6:
+        message = f"{100 * outside:.2g}% of the region is outside the window and is not counted."
+        warn(message, DataWarning)
+    return inside
+
+
+def locations_of(xy: Any, window: Window) -> Floats:
+    """A user's locations, in the window's coordinates."""
+    is_pair = not hasattr(xy, "crs") and np.shape(xy) == (2,) and np.asarray(xy).dtype.kind in "iuf"
+    points = as_coordinates([xy] if is_pair else xy, window)
+    if (blank := np.asarray(~np.isfinite(points).all(axis=1))).any():
+        raise InputError(
+            f"{describe_rows(points, blank, 'have a missing or infinite coordinate')}."
+        )
+    return points
+
+
+def given_covariates(xy: object, covariates: object, names: Collection[str]) -> dict[str, Any]:
+    """The values to predict with: the covariates' columns in a table, and then `covariates`."""
+    table = as_table(xy)
+    columns = table.columns if isinstance(table, pd.DataFrame) else ()
+    from_table = {name: table[name].to_numpy() for name in names if name in columns}
+    return from_table | as_mapping(covariates)
+
 
 # A covariate may leave its fitted range by this share of it, as between two nodes, unremarked.
 _SLACK = 0.02

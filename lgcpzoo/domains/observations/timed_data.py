@@ -1,50 +1,31 @@
-"""A dated pattern and its survey, dealt into periods."""
+"""Dated points, surveys and places, dealt into periods."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from lgcpzoo.arrays import Ints
-from lgcpzoo.data.covariates import as_mapping
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.data.covariates import TabulatedFunction, as_mapping, evaluate
 from lgcpzoo.data.pattern import PointPattern, describe_rows
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.surveys.survey import Survey, some_transects
 from lgcpzoo.domains.observations.layout import Layout
+from lgcpzoo.domains.observations.rows import RowCovariates, as_column
 from lgcpzoo.domains.observations.stacking import Part, PeriodLayout, require_few_nodes
 from lgcpzoo.domains.observations.timed_covariates import (
+    Levels,
     TimedCovariates,
     for_all_periods,
     naming_period,
 )
-from lgcpzoo.domains.spacetime import (
-    SpaceTime,
-    dated,
-    period_numbers,
-    periods_of,
-    read_times,
-    spanning,
-    times_of,
-)
+from lgcpzoo.domains.spacetime import SpaceTime, dated, has_times, period_numbers, read_times
 from lgcpzoo.errors import InputError, instance
 
 # Makes one period's observation from the arguments of `Observation`, and returns its layout too.
 Maker = Callable[..., tuple[Any, Layout]]
-
-
-def has_times(survey: object, domain: SpaceTime) -> bool:
-    """Whether a survey says when each of its transects or plots was visited."""
-    return isinstance(survey, Survey) and domain.time in survey.covariates
-
-
-def with_edges(domain: SpaceTime, pattern: PointPattern, survey: Any) -> SpaceTime:
-    """The domain with its edges fixed, if need be to span the survey's times or the points'."""
-    if has_times(survey, domain):
-        return spanning(
-            domain, read_times(domain, "The survey's time", survey.covariates[domain.time])
-        )
-    return spanning(domain, times_of(domain, pattern))
 
 
 def _surveys(survey: Any, domain: SpaceTime, periods: Periods) -> list[Survey | None]:
@@ -85,10 +66,11 @@ def over_periods(
     covariates: object,
     survey: Any,
     options: Mapping[str, Any],
+    are_visits: bool,
 ) -> tuple[SpaceTime, PointPattern, Survey | None, PeriodLayout]:
     """The domain with fixed edges, the points within them, a typical survey, and their layout."""
-    domain, pattern, found = dated(with_edges(domain, pattern, survey), pattern)
-    periods = replace(periods_of(domain), are_visits=has_times(survey, domain))
+    domain, pattern, found = dated(domain.spanning(pattern, survey=survey), pattern)
+    periods = replace(domain.periods, are_visits=are_visits or has_times(survey, domain))
     surveys = _surveys(survey, domain, periods)
     if survey is not None:
         _require_searched(pattern, found, surveys)
@@ -111,3 +93,64 @@ def over_periods(
         settled = {**options, **first.layout.options}
         parts = [first if k == busiest else part(k, settled) for k in range(len(periods))]
     return domain, pattern, surveys[busiest], PeriodLayout.of(parts, timed, first.layout.options)
+
+
+class DatedPlaces(NamedTuple):
+    """What `Locations` keeps of its times and covariates.
+
+    Attributes:
+        domain: The SpaceTime, with its edges fixed.
+        given: The checked covariates, and the times.
+        sources: Those covariates that are known at other places too.
+        values: Each covariate at each place.
+    """
+
+    domain: SpaceTime
+    given: dict[str, Any]
+    sources: dict[str, Any]
+    values: dict[str, Floats]
+    levels: Levels
+
+
+def dated_places(
+    domain: SpaceTime, xy: Any, covariates: dict[str, Any], places: PointPattern
+) -> DatedPlaces:
+    """Find the times among the covariates or beside a user's `xy`, and read the covariates."""
+    table, count = xy.marks if isinstance(xy, PointPattern) else xy, len(places)
+    column = covariates.pop(domain.time, None)
+    if column is None and isinstance(table, pd.DataFrame | dict):
+        column = table.get(domain.time)
+    if column is None:
+        raise InputError(f"The locations need times. Add {domain.time!r} to their covariates.")
+    what = f"The column {domain.time!r}"
+    times = read_times(domain, what, as_column(what, column, count))
+    domain = domain.around(times)
+    periods, found = domain.periods, period_numbers(domain, times, "locations")
+    timed = TimedCovariates.of(covariates, periods, domain.time, count)
+
+    by_period: list[RowCovariates] = []
+    values = timed.at(found)
+    for number in range(len(periods)):
+        with naming_period(periods, number):
+            read, here = (
+                RowCovariates.of(timed.spatial(number), count, places.window),
+                found == number,
+            )
+            at_places = {name: column[here] for name, column in read.values.items()}
+            for name, source in read.sources.items():
+                at_places[name] = (
+                    evaluate(name, source, places.xy[here]) if here.any() else np.zeros(0)
+                )
+                if isinstance(source, TabulatedFunction):
+                    source.recording = False
+        if by_period and read.levels != by_period[0].levels:
+            raise InputError(
+                "A factor that changes with time needs the same levels in each period."
+            )
+        for name, column in at_places.items():
+            values.setdefault(name, np.zeros(count))[here] = column
+        by_period.append(read)
+    given = timed.gathered([read.columns | read.sources for read in by_period])
+    sources = {name: given[name] for name in given if name not in by_period[0].columns}
+    given[domain.time] = pd.Series(times)
+    return DatedPlaces(domain, given, sources, values, by_period[0].levels | timed.levels)
