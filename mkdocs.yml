@@ -86,6 +86,7 @@ nav:
       - performance.md
       - format.md
   - Project:
+      - CHANGELOG.md
       - architecture.md
       - development.md
       - Licence: LICENSE.md

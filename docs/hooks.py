@@ -115,7 +115,7 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
         add(place, markdown)
     for path in _in_repository("models/*/*.png", "models/*/*.py"):
         add(path, (ROOT / path).read_bytes())
-    for path in ("README.md", "NOTICE.md", "LICENSE"):
+    for path in ("README.md", "CHANGELOG.md", "NOTICE.md", "LICENSE"):
         add(_place(path), _relink(_read(path), path))
     add(
         "gallery.md",
