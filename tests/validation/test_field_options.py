@@ -117,7 +117,7 @@ def test_types_in_time_recover_their_correlation_and_their_dynamics():
         part.marks.assign(kind=name) for name, part in zip(fields, parts, strict=True)
     )
     points = lz.PointPattern(np.vstack([part.xy for part in parts]), SQUARE, marks)
-    model = lz.models.multitype_lgcp(points, types="kind", domain=lz.SpaceTime(None, "t", range(5)))
+    model = lz.models.multitype_lgcp(points, types="kind", domain=DOMAIN)
     fit = quietly(model)
     truth = {"rho": 0.7, "correlation[a, b]": -0.6, "sigma[a]": 0.8, "sigma[b]": 0.8}
     print(f"\n{fit}")
