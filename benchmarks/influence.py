@@ -14,7 +14,9 @@ def measure(count: int, options: dict) -> dict:
     import lgcpzoo as lz
 
     seedlings, trees, _ = forest(count)
-    fit, row = timed_fit(lz.models.influence(seedlings, trees, cell=1, pad=7), **options)
+    fit, row = timed_fit(
+        lz.models.influence(seedlings, trees, cell=1, pad=7, nugget=False, scales=1), **options
+    )
     if fit.method != "ram":
         return row
     figures, ess = fit.diagnostics, fit.summary()["ess_bulk"].mean()

@@ -41,4 +41,6 @@ def landscape(cells: float, seed: int = 0, points: float | None = None) -> Any:
         domain=lz.Grid(window, 1, pad),
         priors={"range": lz.priors.PCRange(8, 0.05)},
         integration="cells",
+        nugget=False,
+        scales=1,
     )

@@ -15,7 +15,7 @@ def _maples_and_hickories() -> Any:
 
     trees = lz.datasets.lansing().pattern
     trees = trees[trees.marks["species"].isin(["maple", "hickory"])]
-    return lz.models.sigmoidal(trees, types="species")
+    return lz.models.sigmoidal(trees, types="species", nugget=False, scales=1)
 
 
 # Each model, and its number of draws.

@@ -15,7 +15,13 @@ def bei_model(cell: float = 10) -> Any:
     bei = lz.datasets.bei()
     grid = lz.Grid(bei.pattern.window, cell=cell, pad=100)
     return lz.models.lgcp(
-        bei.pattern, "~ elev + grad", bei.covariates, domain=grid, integration="cells"
+        bei.pattern,
+        "~ elev + grad",
+        bei.covariates,
+        domain=grid,
+        integration="cells",
+        nugget=False,
+        scales=1,
     )
 
 

@@ -105,10 +105,14 @@ def _grown(kind: str, count: int) -> dict:
     x, y = np.indices((across, 20)).reshape(2, -1) * [[width], [25]]
     if kind == "polygons":
         counts = np.histogram2d(*trees.xy.T, (across, 20), [(0, 1000), (0, 500)])[0].ravel()
-        model = lz.models.aggregated_lgcp(shapely.box(x, y, x + width, y + 25), counts, domain=mesh)
+        model = lz.models.aggregated_lgcp(
+            shapely.box(x, y, x + width, y + 25), counts, domain=mesh, nugget=False, scales=1
+        )
     else:
         plots = lz.Raster(np.arange(count).reshape(20, -1), np.unique(x) + width / 2, y[:20] + 12.5)
-        model = lz.models.lgcp(trees, "~ re(plot)", {"plot": plots}, domain=mesh)
+        model = lz.models.lgcp(
+            trees, "~ re(plot)", {"plot": plots}, domain=mesh, nugget=False, scales=1
+        )
     return {key: value for key, value in _timed(model, 1).items() if key != "mode"}
 
 

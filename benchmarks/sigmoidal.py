@@ -24,7 +24,9 @@ def measure(side: float, options: dict) -> dict:
     pattern = lz.PointPattern(trees.xy, lz.Window.box(0, 0, side, side), trees.marks)
     # The exact sampler's grid only carries its maps, so a small one leaves its sweeps to be timed.
     grid = lz.Grid(pattern.window, side / 8) if options["method"] == "augmented" else None
-    model = lz.models.sigmoidal(pattern, types="species", domain=grid, integration="cells")
+    model = lz.models.sigmoidal(
+        pattern, types="species", domain=grid, integration="cells", nugget=False, scales=1
+    )
     fit, timing = timed_fit(model, chains=2, **options)
     whole, figures, posterior = sum(timing.values()), fit.diagnostics, fit.idata.posterior
     varying = [

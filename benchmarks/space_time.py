@@ -20,7 +20,7 @@ TRUTH = {"range": 10, "sigma": 0.8, "rho": 0.8}
 def _fires() -> Any:
     pattern = lz.datasets.clmfires().pattern
     domain = lz.SpaceTime(lz.Grid(pattern.window, 12, 48), "date", "year")
-    return lz.models.lgcp(pattern, domain=domain, integration="cells")
+    return lz.models.lgcp(pattern, domain=domain, integration="cells", nugget=False, scales=1)
 
 
 def _ours() -> dict:
@@ -83,7 +83,7 @@ def _monthly(months: int) -> Any:
         np.column_stack([x, y]), lz.Window.box(0, 0, 64, 64), {"month": month}
     )
     domain = lz.SpaceTime(lz.Grid(pattern.window, 1, 12), "month", range(months + 1))
-    return lz.models.lgcp(pattern, domain=domain, integration="cells")
+    return lz.models.lgcp(pattern, domain=domain, integration="cells", nugget=False, scales=1)
 
 
 def _long(months: int) -> dict:

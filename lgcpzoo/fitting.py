@@ -1,7 +1,7 @@
 """`lz.fit`, which chooses an engine, runs it, and reviews the result."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from itertools import chain
@@ -22,6 +22,7 @@ from lgcpzoo.errors import (
     ApproximationWarning,
     ConfoundingWarning,
     ConvergenceWarning,
+    FitError,
     InputError,
     ResolutionWarning,
     collecting,
@@ -42,7 +43,7 @@ from lgcpzoo.results.warnings.confounding import confounding_problems
 from lgcpzoo.results.warnings.resolution import Shortfall, shortfalls
 from lgcpzoo.saving.checkpoints import CheckpointFile, fingerprint
 
-_MAX_DOMAINS = 4
+_MAX_ATTEMPTS = 4
 
 
 def fit(
@@ -92,7 +93,7 @@ def fit(
     every = positive("checkpoint_every", checkpoint_every, zero=True)
     placement = {name for engine in engines.values() for name in engine.placement}
     settings = {name: value for name, value in options.items() if name not in placement}
-    for attempt in range(_MAX_DOMAINS):
+    for attempt in range(_MAX_ATTEMPTS):
         with engine_settings():
             subject: Any = model
             if next(iter(engines.values())).traces:
@@ -105,14 +106,19 @@ def fit(
                 path = Path(checkpoint)
                 path = path.with_suffix(f".{attempt}{path.suffix}" if attempt else path.suffix)
                 monitor.checkpoint = CheckpointFile(path, every, run)
-            method, draws, report = _run(subject, engines, seed, monitor)
-            lacking = shortfalls(draws) if isinstance(draws, Record) else []
-            if lacking and default_domain.has_default_domain(model) and _is_clumped(draws):
-                lacking = []  # the range is then that of the clumps, and no domain would mend it
-        last = monitor.interrupted or attempt + 1 == _MAX_DOMAINS
-        if last or (better := default_domain.on_a_better_domain(model, lacking)) is None:
+            for method, draws, report in _runs(subject, engines, seed, monitor):
+                lacking = shortfalls(draws) if isinstance(draws, Record) else []
+                is_clumped, better = _is_clumped(draws), None
+                is_last = monitor.interrupted or attempt + 1 == _MAX_ATTEMPTS
+                if not (is_last or method in family_of(model).engines):
+                    better = default_domain.mended(model, lacking, is_clumped)
+                # Exact sampling would take long to give the same wrong answer for clumped points.
+                if better or is_clumped or not (report.cautions or report.problems):
+                    break
+        if better is None:
             break
         model = better
+
     report.diagnostics |= {"interrupted": True} if monitor.interrupted else {}
     with engine_settings():
         findings = _findings(model, draws, report, lacking)
@@ -145,19 +151,15 @@ def run_fingerprint(subject: Problem | Model, *settings: object) -> str:
     return fingerprint([subject, family_of(subject).data()], repr(subject), *settings)
 
 
-def _run(
+def _runs(
     subject: Problem | Model, engines: dict[str, Engine], seed: int, progress: Progress
-) -> tuple[str, Draws, Report]:
-    """Run the first of the engines that serves the model with no known error, or else the last."""
-    *earlier, last = engines
-    for method in earlier:
-        with contextlib.suppress(NotServedError):
+) -> Iterator[tuple[str, Draws, Report]]:
+    """The run of each engine in turn. Only the last one's failure to give any is an error."""
+    *earlier, _ = engines
+    for method in engines:
+        with contextlib.suppress(*((NotServedError, FitError) if method in earlier else ())):
             context = Context(np.random.default_rng(seed), progress)
-            draws, report = engines[method].run(subject, context)
-            # Exact sampling would take long to give the same wrong answer for clumped points.
-            if not report.cautions or _is_clumped(draws):
-                return method, draws, report
-    return last, *engines[last].run(subject, Context(np.random.default_rng(seed), progress))
+            yield method, *engines[method].run(subject, context)
 
 
 def _findings(

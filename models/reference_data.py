@@ -50,7 +50,7 @@ def pbc(data: Path) -> lz.models.Model:
     homes = points(data / "pbc")
     cases, controls = (homes[homes.marks["status"] == kind] for kind in ("case", "control"))
     options = {"domain": mesh(data / "pbc", homes.window), "priors": field_priors(5, 1)}
-    return lz.models.case_control(cases, controls, **options)
+    return lz.models.case_control(cases, controls, nugget=False, scales=1, **options)
 
 
 def pbc_areas(data: Path, formula: str = "~ IMD", *, defaults: bool = False) -> lz.models.Model:
@@ -61,7 +61,7 @@ def pbc_areas(data: Path, formula: str = "~ IMD", *, defaults: bool = False) -> 
     options = {} if defaults else {"domain": mesh(folder), "priors": field_priors(1000, 1)}
     covariates = {"IMD": table["IMD"]}
     return lz.models.aggregated_lgcp(
-        shapes, table["count"], formula, covariates, **people, **options
+        shapes, table["count"], formula, covariates, nugget=False, scales=1, **people, **options
     )
 
 
@@ -78,7 +78,15 @@ def flora(data: Path, *, field: bool = True, area: lz.Window | None = None) -> l
     records = records[records.marks["species"] == "sp1"]
     records = records if area is None else lz.PointPattern(records.xy, area)
     return lz.models.integrated(
-        records, surveys, "~ MNT", covariates, response="sp1", bias="~ D_Main", **options
+        records,
+        surveys,
+        "~ MNT",
+        covariates,
+        response="sp1",
+        bias="~ D_Main",
+        nugget=False,
+        scales=1,
+        **options,
     )
 
 
@@ -87,7 +95,9 @@ def outbreak(data: Path, name: str) -> lz.models.Model:
     days, shortest = {"fmd": (28, 5), "burkitt": (730, 10)}[name]
     cases = points(data / name)
     domain = lz.SpaceTime(mesh(data / name, cases.window), "t", days * np.arange(9), unit="day")
-    return lz.models.lgcp(cases, domain=domain, priors=field_priors(shortest, 2))
+    return lz.models.lgcp(
+        cases, domain=domain, priors=field_priors(shortest, 2), nugget=False, scales=1
+    )
 
 
 def burglaries(data: Path, months: int = 12, **options: object) -> lz.models.Model:
@@ -96,4 +106,6 @@ def burglaries(data: Path, months: int = 12, **options: object) -> lz.models.Mod
     edges = pd.date_range("2022-01-01", periods=months + 1, freq="MS")
     counts = table[[f"t{month + 1}" for month in range(months)]]
     domain = lz.SpaceTime(None, "month", edges, unit="year", **options)
-    return lz.models.aggregated_lgcp(shapes, counts, population=table["pop"], domain=domain)
+    return lz.models.aggregated_lgcp(
+        shapes, counts, population=table["pop"], domain=domain, nugget=False, scales=1
+    )

@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import lgcpzoo as lz
 from lgcpzoo.models import LevelSetClass
 from tests.helpers import SQUARE, dense_precision, scatter_counts
+from tests.zoo import PAPERS
 
 CELL, AREA = 12.5, 12.5**2
 GRID = lz.Grid(SQUARE, cell=CELL, pad=25, interpolation="constant")
@@ -70,7 +71,9 @@ def lgcp(rng):
     field = markov_field(rng, truth["range"], truth["sigma"])
     expected = AREA * np.exp(truth["beta"][0] + truth["beta"][1] * CENTRES / 100 + field)
     pattern = lz.PointPattern(scatter(expected, rng), SQUARE)
-    model = lz.models.lgcp(pattern, "~ I(x / 100)", domain=GRID, priors=priors, integration="cells")
+    model = lz.models.lgcp(
+        pattern, "~ I(x / 100)", domain=GRID, priors=priors, integration="cells", **PAPERS
+    )
     return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
 
 
@@ -83,7 +86,9 @@ def bilinear_lgcp(rng):
     surface = RegularGridInterpolator((CENTRES, CENTRES), field)(places)
     expected = AREA / 256 * np.exp(truth["beta"] + surface)
     pattern = lz.PointPattern(scatter_counts(rng.poisson(expected), CELL / 16, rng), SQUARE)
-    model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, CELL, 25), priors=priors, step=CELL)
+    model = lz.models.lgcp(
+        pattern, domain=lz.Grid(SQUARE, CELL, 25), priors=priors, step=CELL, **PAPERS
+    )
     return model, truth | {"total": expected.sum(), "corner": expected[:32, :32].sum()}
 
 
@@ -94,7 +99,9 @@ def lgcp_with_nugget(rng):
     quarters, shape = np.kron(expected, np.full((2, 2), 0.25)), AREA / 4 / truth["nugget"]
     counts = rng.negative_binomial(shape, shape / (shape + quarters))
     pattern = lz.PointPattern(scatter_counts(counts, CELL / 2, rng), SQUARE)
-    model = lz.models.lgcp(pattern, domain=GRID, priors=priors, step=CELL / 2, nugget=True)
+    model = lz.models.lgcp(
+        pattern, domain=GRID, priors=priors, step=CELL / 2, nugget=True, scales=1
+    )
     return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
 
 
@@ -112,6 +119,7 @@ def thinned_lgcp(rng):
         domain=GRID,
         priors=priors,
         step=CELL,
+        **PAPERS,
     )
     return model, truth | {"total": expected.sum()}
 
@@ -134,7 +142,9 @@ def marked_lgcp(rng):
         truth["mark_beta"] + truth["loading"] * field[_cells_of(xy)], truth["mark_sd"]
     )
     pattern = lz.PointPattern(xy, SQUARE, {"size": size})
-    return lz.models.marked_lgcp(pattern, "size", domain=GRID, priors=priors, step=CELL), truth
+    return lz.models.marked_lgcp(
+        pattern, "size", domain=GRID, priors=priors, step=CELL, **PAPERS
+    ), truth
 
 
 def case_control(rng):
@@ -144,7 +154,7 @@ def case_control(rng):
     ill = rng.random(400) < special.expit(np.polyval(truth["beta"][::-1], xy[:, 0] / 100) + field)
     cases, controls = (lz.PointPattern(xy[rows], SQUARE) for rows in (ill, ~ill))
     return lz.models.case_control(
-        cases, controls, "~ I(x / 100)", domain=GRID, priors=priors
+        cases, controls, "~ I(x / 100)", domain=GRID, priors=priors, **PAPERS
     ), truth
 
 
@@ -159,7 +169,7 @@ def integrated(rng):
         "seen": rng.poisson(10 * intensity[_cells_of(sites)]) > 0,
     }
     options = {"response": "seen", "site_area": 10, "domain": GRID, "priors": priors, "step": CELL}
-    return lz.models.integrated(records, surveys, **options), truth | {
+    return lz.models.integrated(records, surveys, **options, **PAPERS), truth | {
         "total": AREA * intensity.sum()
     }
 
@@ -174,7 +184,7 @@ def aggregated_lgcp(rng):
         shapely.box(x, y, x + 20, y + 20),
         {"domain": GRID, "priors": priors, "step": CELL},
     )
-    model = lz.models.aggregated_lgcp(squares, counts, **options)
+    model = lz.models.aggregated_lgcp(squares, counts, **options, **PAPERS)
     return model, truth | {"total": expected.sum(), "corner": expected[:2, :2].sum()}
 
 
@@ -190,7 +200,7 @@ def evolving_lgcp(rng):
     times = np.repeat([0, 1, 2], list(map(len, parts)))
     pattern = lz.PointPattern(np.concatenate(parts), SQUARE, {"t": times})
     domain = lz.SpaceTime(GRID, "t", [0, 1, 2, 5])
-    model = lz.models.lgcp(pattern, domain=domain, priors=priors, integration="cells")
+    model = lz.models.lgcp(pattern, domain=domain, priors=priors, integration="cells", **PAPERS)
     return model, truth | {"total": expected.sum(), "corner": expected[:, :2, :2].sum()}
 
 
@@ -210,7 +220,7 @@ def level_set(rng):
     expected = AREA * np.exp(np.where(level > truth["threshold"], upper, truth["beta_0"]))
     pattern = lz.PointPattern(scatter(expected, rng), SQUARE)
     classes = [LevelSetClass(field=False), LevelSetClass()]
-    model = lz.models.level_set(pattern, classes, domain=GRID, priors=priors)
+    model = lz.models.level_set(pattern, classes, domain=GRID, priors=priors, **PAPERS)
     return model, truth | {"total": expected.sum()}
 
 
@@ -232,7 +242,7 @@ def two_types(build, intensities, priors, rng):
     each = [scatter(AREA * own, rng) for own in intensities]
     marks = {"kind": np.repeat(TYPES, [len(xy) for xy in each])}
     pattern = lz.PointPattern(np.vstack(each), SQUARE, marks)
-    return build(pattern, types="kind", levels=TYPES, domain=GRID, priors=priors)
+    return build(pattern, types="kind", levels=TYPES, domain=GRID, priors=priors, **PAPERS)
 
 
 def sigmoidal(rng):
@@ -281,7 +291,7 @@ def influence(rng, plots=3, sources=8):
         expected = AREA * np.exp(level + truth["strength"] * (mapped + unseen) + field)
         patterns.append(lz.PointPattern(scatter(expected, rng), SQUARE))
         around.append(lz.PointPattern(xy, SQUARE))
-    return lz.models.influence(patterns, around, cell=CELL, pad=25, priors=priors), truth
+    return lz.models.influence(patterns, around, cell=CELL, pad=25, priors=priors, **PAPERS), truth
 
 
 def matern3(rng):

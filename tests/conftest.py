@@ -10,6 +10,7 @@ import pytest
 import lgcpzoo as lz
 from tests.helpers import slope_covariates, small_pattern
 from tests.parts import PARTS, parts_with
+from tests.zoo import PAPERS
 
 matplotlib.use("Agg")
 
@@ -76,7 +77,9 @@ def bei():
 def small_model():
     pattern = small_pattern()
     grid = lz.Grid(pattern.window, cell=5, pad=40)
-    return lz.models.lgcp(pattern, "~ east", slope_covariates(), domain=grid, integration="cells")
+    return lz.models.lgcp(
+        pattern, "~ east", slope_covariates(), domain=grid, integration="cells", **PAPERS
+    )
 
 
 @pytest.fixture(scope="session")

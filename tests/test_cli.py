@@ -28,7 +28,8 @@ def test_fit_prints_and_writes_and_does_not_overwrite(tmp_path, capsys):
     out = tmp_path / "new" / "bei"
     assert run("bei", "--cell", 25, "--pad", 250, "--out", out, report=True) == 0
     table = pd.read_csv(out / "summary.csv", index_col="parameter")
-    assert list(table.index) == ["beta[Intercept]", "beta[elev]", "beta[grad]", "range", "sigma"]
+    assert list(table.index[:3]) == ["beta[Intercept]", "beta[elev]", "beta[grad]"]
+    assert list(table.index[3:]) == ["range", "sigma", "range_broad", "sigma_broad", "nugget"]
     assert f"{table.loc['range', 'mean']:.4g}" in capsys.readouterr().out
     assert matplotlib.image.imread(out / "intensity.png").std() > 0.1
 

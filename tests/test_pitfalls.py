@@ -7,6 +7,7 @@ from scipy import stats
 
 import lgcpzoo as lz
 from tests.helpers import SQUARE, scatter_counts, uniform_pattern
+from tests.zoo import PAPERS
 
 
 def test_swapped_axes_show_both_extents():
@@ -18,7 +19,9 @@ def on_cells_of_ten(log_means, range_prior, pad):
     rng = np.random.default_rng(0)
     pattern = lz.PointPattern(scatter_counts(rng.poisson(np.exp(log_means)), 10, rng), SQUARE)
     grid = lz.Grid(SQUARE, 10, pad)
-    return lz.models.lgcp(pattern, domain=grid, priors={"range": range_prior}, integration="cells")
+    return lz.models.lgcp(
+        pattern, domain=grid, priors={"range": range_prior}, integration="cells", **PAPERS
+    )
 
 
 ROUGH = 3 + np.random.default_rng(1).normal(size=(10, 10))

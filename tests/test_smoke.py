@@ -10,6 +10,7 @@ import lgcpzoo as lz
 from tests import zoo
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_from_files_to_a_saved_fit_and_back(tmp_path):
     window, pattern = zoo.WINDOW, zoo.points()
     geopandas.GeoSeries([window.geometry], crs=window.crs).to_crs(4326).to_file(tmp_path / "w.gpkg")

@@ -19,6 +19,8 @@ from lgcpzoo.domains.observations.replicates import plots_of
 
 WINDOW = lz.Window(shapely.box(0, 0, 40, 40) - shapely.box(30, 30, 40, 40), "EPSG:32632")
 GRID = lz.Grid(WINDOW, cell=10, pad=20)
+# The model of the papers and of the peers, with one field and nothing else.
+PAPERS = {"nugget": False, "scales": 1}
 SHORT = {"chains": 2, "warmup": 20, "draws": 10}
 
 

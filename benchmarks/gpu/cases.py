@@ -26,7 +26,13 @@ def trees_on_a_grid() -> Any:
     bei = lz.datasets.bei()
     grid = lz.Grid(bei.pattern.window, cell=12.5, pad=100)
     return lz.models.lgcp(
-        bei.pattern, "~ elev + grad", bei.covariates, domain=grid, integration="cells"
+        bei.pattern,
+        "~ elev + grad",
+        bei.covariates,
+        domain=grid,
+        integration="cells",
+        nugget=False,
+        scales=1,
     )
 
 
@@ -38,7 +44,9 @@ def trees_without_a_field() -> Any:
 def pines_on_a_grid(priors: dict[str, float] | None = None) -> Any:
     pines = lz.datasets.longleaf().pattern
     grid = lz.Grid(pines.window, cell=10, pad=40)
-    return lz.models.lgcp(pines, domain=grid, integration="cells", priors=priors)
+    return lz.models.lgcp(
+        pines, domain=grid, integration="cells", priors=priors, nugget=False, scales=1
+    )
 
 
 def pines_with_a_known_covariance() -> Any:
@@ -49,19 +57,21 @@ def pines_with_a_known_covariance() -> Any:
 def pines_on_a_mesh() -> Any:
     pines = lz.datasets.longleaf().pattern
     mesh = lz.Mesh(pines.window, max_edge=20, pad=40)
-    return lz.models.lgcp(pines, domain=mesh, step=8)
+    return lz.models.lgcp(pines, domain=mesh, step=8, nugget=False, scales=1)
 
 
 def marked_pines_on_a_mesh() -> Any:
     pines = lz.datasets.longleaf().pattern
     mesh = lz.Mesh(pines.window, max_edge=12, pad=40)
-    return lz.models.marked_lgcp(pines, "dbh", family="lognormal", domain=mesh)
+    return lz.models.marked_lgcp(
+        pines, "dbh", family="lognormal", domain=mesh, nugget=False, scales=1
+    )
 
 
 def fires_by_year() -> Any:
     fires = lz.datasets.clmfires().pattern
     domain = lz.SpaceTime(lz.Grid(fires.window, cell=32, pad=64), "date", "year")
-    return lz.models.lgcp(fires, domain=domain, integration="cells")
+    return lz.models.lgcp(fires, domain=domain, integration="cells", nugget=False, scales=1)
 
 
 def pines_without_a_field() -> Any:

@@ -18,6 +18,7 @@ from lgcpzoo.blocks.fields.matern import Matern, MaternField
 from lgcpzoo.blocks.fields.periodic import PeriodicField
 from lgcpzoo.blocks.fields.replicated import ReplicatedField
 from lgcpzoo.blocks.fields.spde import MeshField
+from lgcpzoo.blocks.fields.two_scales import TwoScaleField, TwoScales
 from lgcpzoo.blocks.priors.distributions import PCSigma
 from lgcpzoo.blocks.term import TERM_KEY, Term
 from lgcpzoo.domains.domain import Domain, Lattice, Space, as_domain
@@ -202,22 +203,30 @@ def matern(
 
 
 def field_on(
-    name: str, obs: Observation, nu: Scalar, periodic: bool | None = None, truncated: bool = False
+    name: str,
+    obs: Observation,
+    nu: Scalar,
+    periodic: bool | None = None,
+    truncated: bool = False,
+    broad: bool = False,
 ) -> MaternField:
-    """The block of a Matérn field in an observation's space, with a copy for each of any plots."""
+    """The block of a Matérn field in an observation's space, with a copy for each of any plots.
+
+    With `broad` it has two scales.
+    """
     if (space := layout_of(obs).domain) is None:
         grid = "SpaceTime(Grid(pattern.window), ...)" if obs.domain else "Grid(pattern.window)"
         raise InputError(f"The field {name!r} needs a domain: use Observation(pattern, {grid}).")
-    if isinstance(obs, Replicates):
-        single = build_field(space, nu, periodic, inner=obs.stacked.shape)
-        return ReplicatedField(single, len(obs.plots))
-    return build_field(space, nu, periodic, truncated=truncated)
+    inner = obs.stacked.shape if isinstance(obs, Replicates) else None
+    field = build_field(space, nu, periodic, truncated=truncated, inner=inner)
+    field = TwoScaleField.build(field, space, inner) if broad else field
+    return ReplicatedField(field, len(obs.plots)) if isinstance(obs, Replicates) else field
 
 
 def draw_field(
     name: str,
     field: MaternField,
-    matern: Matern,
+    matern: Matern | TwoScales,
     observations: Sequence[Observation],
     change: Scalar | None,
     lasting: bool,

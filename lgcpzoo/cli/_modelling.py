@@ -45,7 +45,9 @@ def _add_general_flags(parser: argparse.ArgumentParser) -> None:
     hint = "Whether the likelihood follows the covariates' pixels, or only counts points in cells."
     add("--integration", choices=["pixels", "cells"], help=hint)
     hint = "Allow for clumps that are smaller than a cell, such as repeated locations."
-    add("--nugget", **_SWITCH, help=hint)
+    add("--nugget", action=argparse.BooleanOptionalAction, help=f"{hint} That is the default.")
+    hint = "2, the default, adds a broad field. --no-nugget --scales 1 is the papers' model."
+    add("--scales", type=int, choices=[1, 2], help=hint)
 
 
 def _add_time_flags(parser: argparse.ArgumentParser) -> None:
@@ -152,7 +154,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 # The flags that a builder takes as they are, by its own names for them.
 _PLAIN = (
-    *("formula", "nu", "integration", "nugget", "distance", "size", "types", "mark"),
+    *("formula", "nu", "integration", "nugget", "scales", "distance", "size", "types", "mark"),
     *("mark_formula", "mark_field", "family", "response", "bias", "bias_field", "site_area"),
     *("counts", "population", "order", "noise", "probabilistic"),
 )

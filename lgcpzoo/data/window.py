@@ -111,6 +111,11 @@ class Window:
         x0, y0, x1, y1 = self.bounds
         return float(np.sqrt((x1 - x0) * (y1 - y0)))
 
+    @property
+    def scale(self) -> float:
+        """`size`, or less for a window that fills under a quarter of its bounding box."""
+        return min(self.size, 2 * float(np.sqrt(self.area)))
+
     def contains(self, xy: ArrayLike) -> Bools:
         """Which of the (n, 2) locations are inside. The boundary counts as inside."""
         points = np.asarray(xy, dtype=float).reshape(-1, 2)

@@ -40,6 +40,11 @@ class Domain:
         return None
 
     @property
+    def is_open(self) -> bool:
+        """Whether the sizes of the spatial part are left to a model of the zoo."""
+        return self.space is None or self.space.has_default_sizes
+
+    @property
     def periods(self) -> Periods | None:
         """The periods, whose edges must have been fixed; None in space alone."""
         return None
@@ -108,6 +113,7 @@ class Space(Domain, ABC):
     Attributes:
         window, pad: The study area, and the width of the margin around it.
         resolution: The side of a cell or an element over the window.
+        has_default_sizes: Whether a model of the zoo may put a Mesh of its own choice in its place.
         resolution_name: What a message calls that.
         integrations: The values of an observation's `integration` that it serves.
     """
@@ -115,6 +121,7 @@ class Space(Domain, ABC):
     window: Window
     pad: float
     resolution: float
+    has_default_sizes = False
     resolution_name: ClassVar[str] = "edge length"
     integrations: ClassVar[tuple[str, ...]] = ("pixels",)
 
@@ -173,8 +180,12 @@ class Space(Domain, ABC):
         """The parts of a window in some tiles, each with its measure, which is its area."""
         return Quadrature.over(window, tiling)
 
-    def reading_shifts(self, pieces: Quadrature) -> Floats | None:
-        """The step from each piece's node to where it reads a field; None to read it in place."""
+    def reading_shifts(self, pieces: Quadrature, counted: bool, uncut: bool) -> Floats | None:
+        """The step from each piece's node to where it reads a field; None to read it in place.
+
+        `counted` says that the points are only counted in their pieces, as under a nugget, and
+        `uncut` that the pieces may straddle the domain's `cuts`.
+        """
         return None
 
     def lumped_nodes(self, pieces: Quadrature, pattern: PointPattern, sources: Sources) -> Nodes:

@@ -59,7 +59,8 @@ class MaximumLikelihood(Engine[Problem]):
         ]:
             raise InputError(
                 f"method='mle' cannot integrate out the {hidden[0]}. Use "
-                "method='laplace', with integrate=False to stop at the mode."
+                "method='laplace', with integrate=False to stop at the mode. Counts in polygons "
+                "have no such effects with nugget=False."
             )
         target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread
         start = problem.start if context.warm is None else context.warm

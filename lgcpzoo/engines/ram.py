@@ -19,7 +19,7 @@ from lgcpzoo.engines.common.walks import Walk
 from lgcpzoo.engines.draws.convergence import chain_lengths
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
-from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
+from lgcpzoo.engines.laplace.accuracy import bend_cautions, sparseness, width_cautions
 from lgcpzoo.engines.laplace.engine import failing_clearly, require_served
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.optimum import Peak, find_peaks, mode_problems
@@ -143,13 +143,18 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
         thin = default_thin if self.thin is None else whole("thin", self.thin)
         require_served(problem, "ram")
         record = Record(problem, count, draws)
-        covariance, linear, bends_fields = find_roles(problem)
+        roles = find_roles(problem)
+        covariance, linear = roles.covariance, roles.linear
         linear, leaps = linear & bool(problem.fields), problem.tuning.leap_probability
         with failing_clearly():
             nested = Marginal(problem, linear)
             marginal = Marginal(problem, np.zeros(size, dtype=bool))
             nested.require_local(problem.start[~linear], "ram")
-            peaks = [] if leaps else find_peaks(nested, problem, linear, context.warm)
+            peaks = (
+                []
+                if leaps
+                else find_peaks(nested, problem, roles._replace(linear=linear), context.warm)
+            )
             gaussians = [_gaussian(nested, peak, linear) for peak in peaks]
             gaussians = gaussians or [(problem.start, np.diag(problem.spread))]
             centres = [marginal.evaluate(mean, None, _TOLERANCE) for mean, _ in gaussians]
@@ -194,8 +199,8 @@ class RobustAdaptiveMetropolis(Engine[Problem]):
         report.problems += mode_problems(problem, peaks, linear, remedy)
         if problem.fields and peaks:
             inflations, sds = peaks[0].inflations, peaks[0].sds[covariance[~linear]]
-            report.cautions = cautions(problem, inflations, bends_fields)
-            report.notes = sparseness(kept, inflations, sds)[1]
+            report.cautions = bend_cautions(kept, roles) or width_cautions(kept, inflations)
+            report.notes = sparseness(kept, inflations, sds)
         report.diagnostics |= {
             "steps": count * kept.shape[1] * thin,
             "seconds": time.perf_counter() - began,

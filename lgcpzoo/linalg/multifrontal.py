@@ -70,7 +70,8 @@ def _bisect(
         far = along > ordered[middle.clip(0, len(nodes) - 1)][part]
         is_far = np.zeros(sparsity.size, dtype=bool)
         is_far[nodes[far]] = True
-        separator = np.asarray(is_far[sparsity.columns].any(axis=0))[nodes] & ~far
+        touches = np.bincount(sparsity.rows, is_far[sparsity.columns], sparsity.size)
+        separator = (touches[nodes] > 0) & ~far
         separated = np.bincount(part[separator], minlength=count)
     return far, separator
 

@@ -7,6 +7,7 @@ each time is quicker than fetching them from memory.
 import numpy as np
 
 from lgcpzoo.arrays import Floats, Indices
+from lgcpzoo.linalg.sparsity import Sparsity
 from lgcpzoo.loops import compiled_loop
 
 # The run of each node, the places of each run, and the two tables.
@@ -62,3 +63,18 @@ class Products:
     def spread(self, values: Floats, sums: Floats) -> None:
         """Add the transposed matrix times a vector to `sums`."""
         _spread(self._tables, self._terms, _read_only(values, float), sums)
+
+
+@compiled_loop(nogil=True, fastmath=True)
+def _subtract(values: Floats, rows: Indices, columns: Indices, left: Floats, right: Floats) -> None:
+    for slot in range(len(values)):
+        row, column, total = np.uint64(rows[slot]), np.uint64(columns[slot]), 0.0
+        for k in range(left.shape[1]):
+            total += left[row, k] * right[column, k]
+        values[slot] -= total
+
+
+def subtract_products(values: Floats, sparsity: Sparsity, left: Floats, right: Floats) -> None:
+    """Subtract from some values those entries of `left.T @ right` that their sparsity has."""
+    indices = (_read_only(array, np.int32) for array in sparsity[:2])
+    _subtract(values, *indices, _read_only(left.T, float), _read_only(right.T, float))

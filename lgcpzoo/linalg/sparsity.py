@@ -7,56 +7,57 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from lgcpzoo.arrays import Bools, Indices, Ints
+from lgcpzoo.arrays import Indices, Ints
 
 
 class Sparsity(NamedTuple):
     """Which entries of a symmetric matrix may be non-zero.
 
-    Values are an array of the shape of `columns`, and both triangles are stored:
-    `values[k, i]` is the entry in row i and column `columns[k, i]`. Short rows are filled
-    out with slots that are not `used`, whose values must be zero.
+    Values are a vector, with a slot for each entry of both triangles, by row and then by column.
+
+    Attributes:
+        rows, columns: Those of each slot.
+        starts: The first slot of each row, and then the number of slots.
     """
 
+    rows: Indices
     columns: Indices
-    used: Bools
+    starts: Indices
 
     @classmethod
     def of(cls, matrix: Any) -> "Sparsity":
         """The stored entries of a symmetric SciPy matrix."""
         matrix = sparse.csr_array(matrix)
         matrix.sum_duplicates()
-        size, lengths = matrix.shape[0], np.diff(matrix.indptr)
-        used = np.arange(lengths.max(initial=1)) < lengths[:, None]
-        columns = np.repeat(np.arange(size, dtype=np.int32)[:, None], used.shape[1], axis=1)
-        columns[used] = matrix.indices
-        return cls(np.ascontiguousarray(columns.T), np.ascontiguousarray(used.T))
+        rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int32), np.diff(matrix.indptr))
+        return cls(rows, matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32))
 
     @property
     def size(self) -> int:
         """The number of rows."""
-        return self.columns.shape[1]
+        return len(self.starts) - 1
 
     def entries(self) -> tuple[Ints, Ints, Ints]:
-        """The row, the column and the flat slot of every entry, sorted by row and then column."""
-        rows, depth = np.nonzero(self.used.T)
-        return rows, self.columns[depth, rows].astype(np.intp), depth * self.size + rows
+        """The row, the column and the number of every slot."""
+        return self.rows.astype(np.intp), self.columns.astype(np.intp), np.arange(len(self.rows))
 
     def slots(self, rows: Any, columns: Any) -> Ints:
-        """The flat slots of the given entries, which must be among those stored."""
-        own_rows, own_columns, slots = self.entries()
+        """The slots of the given entries, which must be among those stored."""
         wanted = np.asarray(rows, dtype=np.int64) * self.size + columns
-        return slots[np.searchsorted(own_rows * self.size + own_columns, wanted)]
+        return np.searchsorted(self.rows * np.int64(self.size) + self.columns, wanted)
 
     def values_of(self, matrix: Any) -> np.ndarray:
         """The values of a SciPy matrix whose entries are all among those stored."""
         matrix = sparse.coo_array(matrix)
-        slots = self.slots(matrix.row, matrix.col)
-        return np.bincount(slots, matrix.data, self.columns.size).reshape(self.columns.shape)
+        return np.bincount(self.slots(matrix.row, matrix.col), matrix.data, len(self.rows))
+
+    def matrix(self, values: np.ndarray) -> sparse.csr_array:
+        """The SciPy matrix that has some values."""
+        return sparse.csr_array((values, self.columns, self.starts), (self.size, self.size))
 
     def multiply(self, values: jax.Array, vector: jax.Array) -> jax.Array:
         """The product of the matrix with a vector."""
-        return jnp.sum(values * take(vector, self.columns), axis=0)
+        return add_at(jnp.zeros_like(vector), self.rows, values * take(vector, self.columns))
 
 
 def take(array: Any, indices: Any) -> jax.Array:

@@ -21,8 +21,9 @@ _LEAF = 40
 _PARALLEL_DEPTH = 2
 # A cut leaves at least this share of its rows on the smaller side.
 _MIN_SHARE = 0.15
-# A row with this many times the usual number of entries would spoil any separator. It goes last.
-_HUB = 8
+# A row with this many times the usual number of entries is a hub. It joins any separator that
+# passes among its neighbours, so that they need not.
+_HUB = 4
 
 
 class Tree(NamedTuple):
@@ -63,7 +64,7 @@ Stages = list[list[tuple[int, int]]]
 
 
 def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats]:
-    """For each direction of cutting, each row's coordinate and its neighbours' greatest one."""
+    """For each direction of cutting, the least and the greatest coordinate that each row spans."""
     axes = list(locations.T)
     # On a square lattice a diagonal separator has 0.7 times the rows for each unit of length.
     diagonals = [axes[0] + axes[1], axes[0] - axes[1]]
@@ -73,8 +74,14 @@ def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats
     along = np.array([*apart, *diagonals, *axes], dtype=float)
     spans = np.ptp(along, axis=1, keepdims=True)
     along = np.round(along / np.where(spans > 0, spans, 1), 9)
-    reach = [np.maximum.reduceat(row[graph.indices], graph.indptr[:-1]) for row in along]
-    return along, np.array(reach)
+    degrees, firsts = np.diff(graph.indptr), graph.indptr[:-1]
+    is_hub = degrees > _HUB * np.median(degrees)
+    rows = np.repeat(np.arange(len(degrees)), degrees)
+    spanned = np.where(is_hub[graph.indices] & ~is_hub[rows], rows, graph.indices)
+    reach = np.array([np.maximum.reduceat(row[spanned], firsts) for row in along])
+    for row in along if is_hub.any() else ():
+        row[is_hub] = np.minimum.reduceat(row[spanned], firsts)[is_hub]
+    return along, reach
 
 
 def _halve(rows: Ints, along: Floats, reach: Floats) -> tuple[Ints, Ints, Ints] | None:
@@ -93,11 +100,6 @@ def _halve(rows: Ints, along: Floats, reach: Floats) -> tuple[Ints, Ints, Ints] 
 
 def _dissect(graph: sparse.csr_array, locations: Floats) -> tuple[list[Ints], Ints, Stages]:
     """Each front's pivots and its children, and the stages in which threads can take them."""
-    degrees = np.diff(graph.indptr)
-    is_hub = degrees > _HUB * np.median(degrees)
-    if is_hub.any():
-        kept = sparse.diags_array(1.0 * ~is_hub)
-        graph = sparse.csr_array(kept @ graph @ kept + sparse.eye_array(len(is_hub)))
     along, reach = _extents(graph, locations)
     pivots: list[Ints] = []
     children: list[tuple[int, int]] = []
@@ -107,14 +109,14 @@ def _dissect(graph: sparse.csr_array, locations: Floats) -> tuple[list[Ints], In
         first, pair = len(pivots), (-1, -1)
         if len(rows) > _LEAF and (parts := _halve(rows, along, reach)):
             pair, rows = (add(parts[0], depth + 1), add(parts[1], depth + 1)), parts[2]
-        pivots.append(rows if depth else np.append(rows, np.flatnonzero(is_hub)))
+        pivots.append(rows)
         children.append(pair)
         if depth <= _PARALLEL_DEPTH:
             start = first if depth == _PARALLEL_DEPTH else len(pivots) - 1
             stages[_PARALLEL_DEPTH - depth].append((start, len(pivots)))
         return len(pivots) - 1
 
-    add(np.flatnonzero(~is_hub), 0)
+    add(np.arange(len(locations)), 0)
     return pivots, np.array(children), stages
 
 
@@ -142,9 +144,7 @@ def _work_starts(children: Ints, sizes: Ints) -> Ints:
 def build_tree(sparsity: Sparsity, locations: Floats) -> tuple[Tree, Stages]:
     """Plan the factorisation of a matrix whose rows lie at locations in two dimensions or more."""
     size, (rows, columns, slots) = sparsity.size, sparsity.entries()
-    row_starts = _starts(sparsity.used.sum(axis=0))
-    graph = sparse.csr_array((np.ones(len(rows), np.int8), columns, row_starts), (size, size))
-    pivots, children, stages = _dissect(graph, locations)
+    pivots, children, stages = _dissect(sparsity.matrix(np.ones(len(rows), np.int8)), locations)
     order, fronts = np.concatenate(pivots), np.arange(len(pivots))
     widths = np.array(list(map(len, pivots)))
     pivot_starts, position = _starts(widths), np.argsort(order)

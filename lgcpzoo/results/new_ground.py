@@ -1,9 +1,8 @@
 """A fit's fields beyond its window, where they return to their prior.
 
-At a distance d from the nearest fitted place, a field is w times its value there plus
-sqrt(1 - w^2) times a fresh draw from its prior, with w the correlation at d. That is its exact law
-given that one value. It ignores what the other fitted places add, so near the window it is a little
-too uncertain.
+A field at a new place is kriged from its values at some anchors: the nearest fitted place, and
+places beside and behind that one, which screen off the rest. A fresh draw of each of the field's
+scales adds the variance that kriging leaves.
 """
 
 from collections.abc import Iterator
@@ -17,9 +16,15 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.block import LatentBlock
-from lgcpzoo.blocks.fields.matern import MaternField
+from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.latent import build_field
-from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.observation import (
+    Observation,
+    layout_of,
+    reading_from,
+    with_nodes,
+)
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.runtime.threads import engine_settings
@@ -32,6 +37,12 @@ from lgcpzoo.simulate._cox import correlation
 
 # The correlation is tabulated at these distances, in ranges.
 _DISTANCES = np.linspace(0, 2.5, 400) ** 2
+# The anchors, inwards and sideways from the nearest one, in units of the distance to that one.
+_ANCHORS = np.array([0, 1, 3, 1j, -1j, 3j, -3j, 1.5 + 1.5j, 1.5 - 1.5j])
+# Draws with like hyperparameters share their kriging weights, in so many groups.
+_GROUPS = 12
+# The share of a field's variance that is taken as noise at the anchors, which may coincide.
+_JITTER = 1e-4
 
 _hyperparameters = QuickJit(
     lambda program, parameters: [pair[1] for pair in program.fields_at(parameters)]
@@ -56,17 +67,71 @@ def require_portable(posterior: Posterior, surface: Surface) -> None:
 
 
 def anchors(obs: Observation, xy: Floats) -> Floats:
-    """The fitted place that is nearest to each location outside an observation's window."""
-    known = layout_of(obs).nodes.pieces.xy
-    return known[KDTree(known).query(xy)[1]]
+    """Fitted places for each of some locations outside a window, the nearest first: (k, n, 2)."""
+    layout = layout_of(obs)
+    known, least = layout.nodes.pieces.xy, 2 * layout.domain.resolution if layout.domain else 0
+    tree = KDTree(known)
+    nearest = known[tree.query(xy)[1]] @ (1, 1j)
+    inwards = nearest - xy @ (1, 1j)
+    wanted = nearest + np.outer(_ANCHORS, inwards * np.maximum(least / np.abs(inwards), 1))
+    return known[tree.query(np.stack([wanted.real, wanted.imag], axis=-1))[1]]
+
+
+def _kriging(materns: list[Matern], xy: Floats, anchored: Floats) -> tuple[Floats, Floats]:
+    """The anchors' weights, and the share of each scale's sd that they leave, at each place."""
+    places = np.concatenate([xy[None], anchored]).swapaxes(0, 1) @ (1, 1j)
+    gaps, noise = np.abs(places[..., None] - places[:, None]), _JITTER * np.eye(len(anchored))
+    correlations = [
+        np.interp(gaps / own.range, _DISTANCES, correlation(_DISTANCES, 1.0, float(own.nu)))
+        for own in materns
+    ]
+    total = np.average(correlations, axis=0, weights=[own.sigma**2 for own in materns])
+    weights = np.linalg.solve(total[:, 1:, 1:] + noise, total[:, 1:, :1])[..., 0]
+    errors = np.column_stack([np.ones(len(xy)), -weights])
+    left = np.einsum("ni,cnij,nj->cn", errors, correlations, errors)
+    return weights.T.astype(float), np.sqrt(np.maximum(left, 0))
+
+
+def _by_group(table: Floats, xy: Floats, anchored: Floats) -> list[tuple[Floats, Floats]]:
+    """The `_kriging` of each draw in a table of draws, by scales, by the parameters of a Matern.
+
+    The draws are grouped by their correlation at the usual distance from the window.
+    """
+    usual = np.median(np.linalg.norm(xy - anchored[0], axis=1))
+    variances = table[..., 1] ** 2
+    kept = np.sum(variances * np.exp(-2 * usual / table[..., 0]), axis=1) / variances.sum(axis=1)
+    results: list[Any] = [None] * len(table)
+    for group in np.array_split(np.argsort(kept), min(_GROUPS, len(table))):
+        result = _kriging([Matern(*own) for own in np.median(table[group], axis=0)], xy, anchored)
+        for draw in group:
+            results[draw] = result
+    return results
+
+
+def _prior_field(
+    fitted: Any, draws: Floats, obs: Observation, nodes: Ints, *, is_fitted: bool
+) -> tuple[LatentBlock, sparse.csr_array]:
+    """One scale of a fitted field on new ground, and the matrix that reads it at some nodes.
+
+    A scale other than that which the ground's Grid `is_fitted` to gets a coarse one of its own.
+    """
+    grid, (ranges, _, nus) = layout_of(obs).domain, draws.T
+    assert grid is not None
+    if not is_fitted:
+        cell = max(float(np.median(ranges)) / 10, grid.resolution)
+        grid = Grid(obs.window, cell, 2 * float(np.median(ranges)))
+        obs = reading_from(obs, grid)
+    block = fitted.in_space(build_field(grid, float(nus[0]) if np.ptp(nus) == 0 else None))
+    return block, block.projection(obs).matrix(block.value_size)[nodes]
 
 
 class NewGround:
-    """Runs a problem some of whose nodes lie outside the window, and read the fields at anchors.
+    """Runs a problem some of whose nodes lie outside the window.
 
     Args:
         extended: The observation that has those nodes.
         nodes: Their numbers there.
+        anchored: Their `anchors`.
         ground: An observation on a Grid over them, and the node there of each. Without it, the
             fresh values are independent, which serves for summaries of single places.
     """
@@ -77,33 +142,43 @@ class NewGround:
         problem: Problem,
         extended: Observation,
         nodes: Ints,
+        anchored: Floats,
         ground: tuple[Observation, Ints] | None,
         seed: int,
     ) -> None:
-        self._record, self._seed = surface.record, seed
-        self._periods = layout_of(extended).node_periods[nodes]
-        shifts = layout_of(extended).nodes.shifts
-        assert shifts is not None
-        self._distances = np.hypot(*shifts[nodes].T)
-        self._readers: dict[int, sparse.csr_array] = {}
-        self._fresh: dict[int, tuple[LatentBlock, sparse.csr_array]] = {}
+        self._record, self._seed, layout = surface.record, seed, layout_of(extended)
+        self._periods, xy = layout.node_periods[nodes], layout.nodes.xy[nodes]
         program, projections = problem.program, list(problem.program.projections)
         names = list(problem.fields)
         self._blocks: list[Any] = list(program.fields)
-        for number, use in enumerate(program.uses):
-            if use.nodes == len(extended) and names[use.field] in problem.prior_ranges:
-                size = program.fields[use.field].value_size
-                self._readers[use.field] = projections[number].matrix(size)[nodes]
-                projections[number] = self._redirected(projections[number], nodes, size)
+        with engine_settings():
+            kept = self._record.parameters[self._record.kept]
+            self._given = [_hyperparameters.host(program, row) for row in kept]
+        shifted = []
+        for places in anchored:
+            shifts = np.zeros_like(layout.nodes.xy)
+            shifts[nodes] = places - xy
+            shifted.append(with_nodes(extended, shifts=shifts))
+        self._readers: dict[int, sparse.csr_array] = {}
+        self._kriged: dict[int, list[tuple[Floats, Floats]]] = {}
+        self._fresh: dict[int, list[tuple[LatentBlock, sparse.csr_array]]] = {}
+        for number, (field, _, count, _) in enumerate(program.uses):
+            if count != len(extended) or names[field] not in problem.prior_ranges:
+                continue
+            block, size = self._blocks[field], program.fields[field].value_size
+            readers = (block.projection(obs).matrix(size)[nodes] for obs in shifted)
+            self._readers[field] = sparse.vstack(list(readers), format="csr")
+            projections[number] = self._redirected(projections[number], nodes, size)
+            table = np.array(
+                [list(map(block.matern, block.parts(own[field]))) for own in self._given]
+            )
+            self._kriged[field] = _by_group(table, xy, anchored)
+            if ground is not None:
+                self._fresh[field] = [
+                    _prior_field(block, draws, *ground, is_fitted=not scale)
+                    for scale, draws in enumerate(table.swapaxes(0, 1))
+                ]
         self._problem = replace(problem, program=replace(program, projections=projections))
-        if ground is not None:
-            with engine_settings():
-                first = _hyperparameters.host(program, self._record.parameters[0])
-                last = _hyperparameters.host(program, self._record.parameters[-1])
-            for field in self._readers:
-                fitted: Any = self._blocks[field]
-                nus = {float(fitted.matern(values[field]).nu) for values in (first, last)}
-                self._fresh[field] = self._prior_field(fitted, nus, *ground)
 
     @staticmethod
     def _redirected(projection: Projection, nodes: Ints, size: int) -> Projection:
@@ -115,31 +190,19 @@ class NewGround:
         indices[:, nodes], weights[:, nodes] = size + np.arange(len(nodes)), 1 / len(indices)
         return Projection(indices, weights)
 
-    @staticmethod
-    def _prior_field(
-        fitted: MaternField, nus: set[float], obs: Observation, nodes: Ints
-    ) -> tuple[LatentBlock, sparse.csr_array]:
-        """A field like a fitted one on new ground, and the matrix that reads it at some nodes."""
-        grid = layout_of(obs).domain
-        assert grid is not None
-        block = fitted.in_space(build_field(grid, nus.pop() if len(nus) == 1 else None))
-        return block, block.projection(obs).matrix(block.value_size)[nodes]
-
-    def _beyond(self, field: int, hyperparameters: Any, values: Floats, draw: int) -> Floats:
-        """One draw of a field at the nodes outside the window."""
-        matern = self._blocks[field].matern(hyperparameters)
+    def _beyond(self, field: int, values: Floats, draw: int) -> Floats:
+        """One of the kept draws of a field, at the nodes outside the window."""
+        fitted, (weights, left) = self._blocks[field], self._kriged[field][draw]
+        total = np.sum(weights * (self._readers[field] @ values).reshape(weights.shape), axis=0)
         rng = np.random.default_rng([self._seed, field, draw, 1])
-        if field in self._fresh:
-            block, reader = self._fresh[field]
-            fresh = reader @ _coloured.host(
-                block, hyperparameters, rng.standard_normal(block.white_size)
-            )
-        else:
-            sds = self._blocks[field].sd_in(hyperparameters, self._periods)
-            fresh = sds * rng.standard_normal(len(self._distances))
-        table = correlation(_DISTANCES, 1.0, float(matern.nu))
-        kept = np.interp(self._distances / matern.range, _DISTANCES, table)
-        return kept * (self._readers[field] @ values) + np.sqrt(1 - kept**2) * fresh
+        for scale, part in enumerate(fitted.parts(self._given[draw][field])):
+            if field in self._fresh:
+                block, reader = self._fresh[field][scale]
+                fresh = reader @ _coloured.host(block, part, rng.standard_normal(block.white_size))
+            else:
+                fresh = fitted.sd_in(part, self._periods) * rng.standard_normal(len(total))
+            total += left[scale] * fresh
+        return np.asarray(total)
 
     def outcomes(self, picks: Ints | None) -> Iterator[Outcome]:
         """Batches of runs, for all or some of the kept draws."""
@@ -151,13 +214,9 @@ class NewGround:
                 [field[rows] for field in record.fields],
             )
             with jax.enable_x64(True):
-                given = [_hyperparameters.host(problem.program, row) for row in parameters]
                 for field in self._readers:
-                    draws = zip(given, fields[field], rows, strict=True)
-                    beyond = [
-                        self._beyond(field, hyper[field], values, draw)
-                        for hyper, values, draw in draws
-                    ]
+                    draws = zip(fields[field], rows, strict=True)
+                    beyond = [self._beyond(field, values, draw) for values, draw in draws]
                     fields[field] = np.hstack([fields[field], beyond])
                 outcome = problem.run(parameters, fields)
             yield outcome

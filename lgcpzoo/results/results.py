@@ -145,7 +145,8 @@ class Results:
         """Each parameter's `mean`, `sd` and equal-tailed interval (`lower`, `upper`), unrounded.
 
         Samplers add `mcse_mean`, `ess_bulk`, `ess_tail` and `r_hat`. Under `mle` the columns
-        are the estimate, its standard error and the Wald interval.
+        are the estimate, its standard error and the Wald interval, which for a positive parameter
+        is formed on the log scale.
         """
         return parameter_table(self._posterior.draws, self._posterior.report, interval)
 

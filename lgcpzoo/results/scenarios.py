@@ -66,12 +66,13 @@ class _Further:
             require_portable(posterior, surface)
             nodes = layout_of(extended).nodes
             shifts = np.zeros_like(nodes.xy) if nodes.shifts is None else nodes.shifts.copy()
-            shifts[numbers] = anchors(surface.obs, nodes.xy[numbers]) - nodes.xy[numbers]
+            anchored = anchors(surface.obs, nodes.xy[numbers])
+            shifts[numbers] = anchored[0] - nodes.xy[numbers]
             extended = with_nodes(extended, shifts=shifts)
         self.problem = surface.extend("parent", extended, posterior.model, posterior.args)
         if len(numbers):
             self._beyond = NewGround(
-                surface, self.problem, extended, numbers, ground, posterior.seed
+                surface, self.problem, extended, numbers, anchored, ground, posterior.seed
             )
 
     def batches(self, picks: Ints | None = None) -> Iterator[Floats]:

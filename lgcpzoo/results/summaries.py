@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import expit, logit, ndtri
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.crs import crs_attribute
@@ -22,6 +22,24 @@ def _tails(interval: float) -> tuple[float, float]:
     return (1 - interval) / 2, (1 + interval) / 2
 
 
+# Each scale on which an estimate may be normal: the link, its derivative and its inverse.
+_SCALES: list[tuple[Any, Any, Any]] = [
+    (np.positive, np.ones_like, np.positive),
+    (np.log, np.reciprocal, np.exp),
+    (logit, lambda share: 1 / (share * (1 - share)), expit),
+]
+
+
+def _wald(estimate: float, error: float, draws: np.ndarray, tails: Any) -> np.ndarray:
+    """Wald's interval, on the scale on which the draws lie evenly around the estimate."""
+    with np.errstate(all="ignore"):
+        gaps = [
+            abs(np.mean(link(draws)) - link(estimate)) / np.std(link(draws)) for link, *_ in _SCALES
+        ]
+    link, slope, inverse = _SCALES[np.argmin(np.nan_to_num(gaps, nan=np.inf))]
+    return np.asarray(inverse(link(estimate) + ndtri(tails) * error * slope(estimate)))
+
+
 def parameter_table(record: Draws, report: Report, interval: float) -> pd.DataFrame:
     """The table of `Fit.summary`, with a row for each scalar parameter."""
     tails = _tails(interval)
@@ -30,7 +48,9 @@ def parameter_table(record: Draws, report: Report, interval: float) -> pd.DataFr
         columns = draws.reshape(len(draws), -1)
         if name in report.moments:
             mean, sd = map(np.ravel, report.moments[name])
-            ends = mean + np.outer(ndtri(tails), sd)
+            ends = np.transpose(
+                [_wald(*own, tails) for own in zip(mean, sd, columns.T, strict=True)]
+            )
         else:
             mean, sd = columns.mean(axis=0), (columns - columns[0]).std(axis=0, ddof=1)
             ends = np.quantile(columns, tails, axis=0)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lgcpzoo.blocks.formulas.expressions import distrusting
+from lgcpzoo.blocks.formulas.expressions import distrusting, learning_quantiles
 from lgcpzoo.data.io.files import Source
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Draws, Report
@@ -180,7 +180,8 @@ def _reason_and_remedy(error: Exception) -> tuple[str, str]:
 def read_fit(path: Source, model: ModelFunction | None, args: Arguments) -> Posterior:
     """The fit in a file, on the model that is given or that the file describes; see `lz.load`."""
     tree = read_archive(path, "fit", MIGRATIONS)
-    with collecting():  # the fit has given its warnings already
+    # The fit has given its warnings already.
+    with collecting(), learning_quantiles(tree.get("learns_quantiles", True)):
         try:
             results, versions = decode(tree["results"]), decode(tree["versions"])
             # The warm start only serves refits, and its form may change with any release.

@@ -24,6 +24,9 @@ from lgcpzoo.saving.storage import decode, encode
 _FORMER_PANELS = [0, 0.1, 0.25, 0.4, 0.6, 0.8, 1]
 # Further builders whose default priors have changed since format 1.
 _CHANGED = "lgcp", "thinned_lgcp", "level_set", "sigmoidal", "multitype_lgcp", "disturbed_ssi"
+_WITH_A_FIELD = ["lgcp", "thinned_lgcp", "marked_lgcp", "case_control", "integrated", "influence"]
+_WITH_A_FIELD += ["aggregated_lgcp", "level_set", "sigmoidal", "multitype_lgcp"]
+_ONE_FIELD = {"nugget": False, "scales": 1}
 
 
 def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
@@ -102,5 +105,30 @@ def _to_format_2(tree: dict[str, Any]) -> dict[str, Any]:
     return tree
 
 
+def _to_format_3(tree: dict[str, Any]) -> dict[str, Any]:
+    """Write down what format 2 took for granted, such as one scale and no unasked nugget."""
+    saved = tree["arguments"]["value"]
+    for mesh in _objects(saved, "Mesh"):
+        mesh["inward"] = 0.0
+    names, values = saved["parts"]["keys"], saved["parts"]["values"]
+    if tree["builder"] in _WITH_A_FIELD:
+        added = {key: value for key, value in _ONE_FIELD.items() if key not in names}
+        added |= {"reused": True} if tree["builder"] == "case_control" else {}
+        names += added
+        values += added.values()
+    _join_ends(saved)
+    tree["learns_quantiles"] = False
+    return tree
+
+
+def _join_ends(tree: Any) -> None:
+    """Make every cyclic smooth in a plain tree's formulas join its least and greatest values."""
+    for key, branch in tree.items() if isinstance(tree, dict) else enumerate(tree):
+        if isinstance(branch, dict | list):
+            _join_ends(branch)
+        elif isinstance(branch, str):
+            tree[key] = re.sub(r"(\bs\([^()]*cyclic\s*=\s*)True", r"\1'ends'", branch)
+
+
 # For each earlier format, a function from its plain tree to that of the next format.
-MIGRATIONS = {1: _to_format_2}
+MIGRATIONS = {1: _to_format_2, 2: _to_format_3}

@@ -107,6 +107,7 @@ def require_same(saved: dict[str, object], current: dict[str, object], within: s
 # What data of the wrong form make our own constructors raise.
 MALFORMED = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
 _DEFAULTED = "cell", "domain", "integration", "interpolation", "pad", "panels", "step", "raw_marks"
+_AUTOMATIC = "nugget", "scales", "reused"
 PASS_AGAIN = "Pass the model again, as in lz.load(path, model)."
 
 
@@ -181,7 +182,7 @@ def with_saved_defaults(
     """
     saved = decode(tree["arguments"]["value"])
     if (recipe := recipe_of(model)) is not None:
-        names = set(recipe.left_open) & set(_DEFAULTED) & set(recipe.arguments)
+        names = set(recipe.left_open) & {*_DEFAULTED, *_AUTOMATIC} & set(recipe.arguments)
         recipe = recipe.changed(**_as_fitted(recipe.arguments, saved, names))
         return recipe._replace(defaults=_saved_defaults(tree)).build(), args
 

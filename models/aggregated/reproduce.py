@@ -34,7 +34,9 @@ def main(data: Path) -> None:
     for held in (fold == number for number in range(FOLDS)):
         counts = np.bincount(area[~held], minlength=len(shapes))
         mean = counts.sum() / population.sum()
-        fit = lz.fit(lz.models.aggregated_lgcp(shapes, counts, **people), seed=0)
+        fit = lz.fit(
+            lz.models.aggregated_lgcp(shapes, counts, nugget=False, scales=1, **people), seed=0
+        )
         risk = fit.relative_risk()["mean"]
         risks = {"the model": lz.Raster(risk.values, risk["x"], risk["y"])(*xy[held].T)}
         # An area without a case has a rate of zero, unless the rates are shrunk towards the mean.

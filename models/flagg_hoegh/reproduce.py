@@ -23,7 +23,13 @@ def bei_on_a_mesh(folder: Path) -> None:
     fits = {}
     for integration in ("vertices", "pixels"):
         model = lz.models.lgcp(
-            bei.pattern, "~ elev + grad", bei.covariates, domain=mesh, integration=integration
+            bei.pattern,
+            "~ elev + grad",
+            bei.covariates,
+            domain=mesh,
+            integration=integration,
+            nugget=False,
+            scales=1,
         )
         fit = fits[integration] = lz.fit(model, seed=0, draws=4000)
         print(f"integration={integration!r}\n{fit}\n")
@@ -81,7 +87,9 @@ def dubbo_weeds(data: Path, folder: Path) -> None:
     }
     figure, axes = plt.subplots(1, 2, figsize=(10, 3.5), sharey=True, layout="constrained")
     for name, options in variants.items():
-        model = lz.models.thinned_lgcp(pattern, "~ sheep", sheep, **common, **options)
+        model = lz.models.thinned_lgcp(
+            pattern, "~ sheep", sheep, nugget=False, scales=1, **common, **options
+        )
         fit = lz.fit(model, method="laplace", seed=0)
         print(f"{name}\n{fit}")
         for label, region in regions.items():

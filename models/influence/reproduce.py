@@ -23,17 +23,15 @@ def sparse_cells() -> pd.DataFrame:
     for points in (2400, 600, 150, 40):
         seedlings, trees, _ = forest(4, seed=1, points=points)
         model = lz.models.influence(
-            seedlings, trees, cell=1, pad=7, priors={"influence_range": 2.1}
+            seedlings, trees, cell=1, pad=7, priors={"influence_range": 2.1}, nugget=False, scales=1
         )
-        laplace = lz.fit(model, method="laplace", seed=0)
+        laplace = lz.fit(model, method="laplace", draws=4000, seed=0)
         exact = lz.fit(model, method="mcmc", chains=2, warmup=300, draws=1500, seed=0).summary()
         gaps = (laplace.summary()["mean"] - exact["mean"])[["strength", "range", "sigma"]]
         rows[sum(map(len, seedlings)) / 6400] = {
             **(gaps / exact["sd"]).dropna().add_suffix(", sd"),
             **(100 * gaps / exact["mean"])[["range", "sigma"]].add_suffix(", %"),
             "least ESS": exact["ess_bulk"].min(),
-            "predicted error, sd": laplace.diagnostics["expected_shift"],
-            "warns": any("too few points" in message for message in laplace.warnings),
         }
     return pd.DataFrame(rows).T.rename_axis("points a cell")
 
@@ -42,7 +40,9 @@ def longleaf(folder: Path) -> None:
     pines = lz.datasets.longleaf().pattern
     large = pines.marks["dbh"] >= 30
     fit = lz.fit(
-        lz.models.influence(pines[~large], pines[large], cell=4, pad=32), method="mcmc", seed=0
+        lz.models.influence(pines[~large], pines[large], cell=4, pad=32, nugget=False, scales=1),
+        method="mcmc",
+        seed=0,
     )
     figure, axes = plt.subplots(1, 3, figsize=(14, 4), layout="constrained")
     curve = fit.influence_curve()
@@ -64,7 +64,11 @@ def saplings(data: Path) -> None:
         lz.PointPattern(pd.read_csv(data / name / "points.csv"), window)
         for name in ("saplings", "adult_trees")
     )
-    fit = lz.fit(lz.models.influence(small, large, integration="cells"), method="mcmc", seed=0)
+    fit = lz.fit(
+        lz.models.influence(small, large, integration="cells", nugget=False, scales=1),
+        method="mcmc",
+        seed=0,
+    )
     print(f"\n{fit}\n{lz.checks.cross_l_envelopes(fit, seed=0)}")
 
 

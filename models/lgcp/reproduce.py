@@ -16,10 +16,10 @@ def main(folder: Path) -> None:
     bei = lz.datasets.bei()
     data = bei.pattern, "~ elev + grad", bei.covariates
     fits = {"Poisson": lz.fit(lz.models.poisson(*data), method="mle", seed=0)}
-    default = fits["LGCP"] = lz.fit(lz.models.lgcp(*data), seed=0)
+    fits["One field"] = lz.fit(lz.models.lgcp(*data, nugget=False, scales=1), seed=0)
+    default = fits["Default"] = lz.fit(lz.models.lgcp(*data), seed=0)
     print(default)
     print(lz.checks.refine(default, seed=0).to_string())
-    fits["With a nugget"] = lz.fit(lz.models.lgcp(*data, nugget=True), seed=0)
 
     columns = {
         name: fit.summary().apply(lambda row: f"{row['mean']:.3g} ({row['sd']:.2g})", axis=1)

@@ -8,5 +8,7 @@ import lgcpzoo as lz
 if __name__ == "__main__":
     pines = lz.datasets.longleaf().pattern
     for mark_field in (False, True):
-        model = lz.models.marked_lgcp(pines, "dbh", family="lognormal", mark_field=mark_field)
+        model = lz.models.marked_lgcp(
+            pines, "dbh", family="lognormal", mark_field=mark_field, nugget=False, scales=1
+        )
         print(lz.fit(model, seed=0), end="\n\n")

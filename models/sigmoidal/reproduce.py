@@ -18,8 +18,12 @@ def main(folder: Path) -> None:
     trees = trees[trees.marks["species"].isin(["maple", "hickory"])]
     options = {"types": "species", "integration": "cells"}
     fits = {
-        "sigmoidal": lz.fit(lz.models.sigmoidal(trees, **options), seed=0),
-        "lgcp": lz.fit(lz.models.multitype_lgcp(trees, nu=0.5, **options), chains=2, seed=0),
+        "sigmoidal": lz.fit(lz.models.sigmoidal(trees, nugget=False, scales=1, **options), seed=0),
+        "lgcp": lz.fit(
+            lz.models.multitype_lgcp(trees, nu=0.5, nugget=False, scales=1, **options),
+            chains=2,
+            seed=0,
+        ),
     }
     for fit in fits.values():
         bands = fit.pair_correlation_summary([0.01, 0.05, 0.1, 0.2, 0.4], draws=2000)

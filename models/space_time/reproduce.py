@@ -18,7 +18,9 @@ def fires() -> lz.Fit:
     """Ten years of forest fires in Castilla-La Mancha."""
     pattern = lz.datasets.clmfires().pattern
     domain = lz.SpaceTime(lz.Grid(pattern.window, 12, 48), "date", "year", unit="year")
-    return lz.fit(lz.models.lgcp(pattern, domain=domain, integration="cells"), seed=0)
+    return lz.fit(
+        lz.models.lgcp(pattern, domain=domain, integration="cells", nugget=False, scales=1), seed=0
+    )
 
 
 def _forecast_scores(data: Path, months: int, **options: object) -> np.ndarray:

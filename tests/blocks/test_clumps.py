@@ -248,10 +248,10 @@ def test_under_a_nugget_the_cells_cut_no_pixel(domain):
 
 def test_a_nugget_that_cannot_be_is_refused():
     pattern, mesh = uniform_pattern(20), lz.Mesh(SQUARE, 30)
-    with pytest.raises(lz.InputError, match=r"True or False.*priors=\{'nugget': 3\}"):
+    with pytest.raises(lz.InputError, match=r"True, False or .*priors=\{'nugget': 3\}"):
         lz.models.lgcp(pattern, nugget=3)
     with pytest.raises(lz.InputError, match="A name in priors"):
-        lz.models.lgcp(pattern, priors={"nugget": 3})
+        lz.models.lgcp(pattern, nugget=False, priors={"nugget": 3})
     with pytest.raises(lz.InputError, match="integration='pixels'"):
         lz.models.lgcp(pattern, domain=mesh, integration="vertices", nugget=True)
     with pytest.raises(lz.InputError, match="nugget must be zero or a positive"):

@@ -9,6 +9,7 @@ from numpyro.infer import MCMC, NUTS, SVI, Predictive, Trace_ELBO, autoguide
 
 import lgcpzoo as lz
 from tests.helpers import SQUARE, uniform_pattern
+from tests.zoo import PAPERS
 
 OBS = lz.Observation(uniform_pattern(100), lz.Grid(SQUARE, 10, 30), step=10)
 
@@ -44,7 +45,9 @@ def test_predictive_draws_fields_and_counts():
 
 
 def test_a_model_once_traced_in_float32_still_fits_in_float64():
-    used, unused = (lz.models.lgcp(uniform_pattern(100), domain=OBS.domain) for _ in range(2))
+    used, unused = (
+        lz.models.lgcp(uniform_pattern(100), domain=OBS.domain, **PAPERS) for _ in range(2)
+    )
     # JAX remembers its float32 copy of an array for as long as a trace that used it lives.
     traced = jax.make_jaxpr(
         lambda key: numpyro.infer.util.log_density(numpyro.handlers.seed(used, key), (), {}, {})[0]

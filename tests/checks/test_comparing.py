@@ -14,10 +14,11 @@ from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.helpers import SQUARE, block_scores, slope_covariates, small_pattern, uniform_pattern
 from tests.surveys import half_normal, walk
+from tests.zoo import PAPERS, coarsely
 
 
 def poisson(pattern, *arguments, method="laplace", **options):
-    return lz.fit(lz.models.poisson(pattern, *arguments, **options), method=method, seed=0)
+    return coarsely(lz.models.poisson(pattern, *arguments, **options), method=method)
 
 
 @pytest.fixture(scope="module")
@@ -181,7 +182,7 @@ def test_a_fit_gains_nothing_from_its_own_bad_quadrature():
     fixed = {"beta": -5.0, "range": 40, "sigma": 1e-4}
     exact = -150 + 2 * data[2]["road"](*data[0].xy.T).sum() - np.exp(-5) * (9400 + 600 * np.exp(2))
     for rule in ("pixels", "vertices"):
-        model = lz.models.lgcp(*data, domain=mesh, integration=rule, priors=fixed)
+        model = lz.models.lgcp(*data, domain=mesh, integration=rule, priors=fixed, **PAPERS)
         fit = lz.fit(model, seed=0, draws=20)
         assert (fit.count().mean() < 68) == (rule == "vertices")
         score = block_scores(lz.cross_validate(fit, seed=0, folds=2)).sum()

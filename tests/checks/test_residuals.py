@@ -9,6 +9,7 @@ from tests.helpers import SQUARE, reference, uniform_pattern
 from tests.surveys import half_normal, walk
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_smoothed_residuals_match_the_exact_reference(bei):
     exact = reference("residuals_bei")
     priors = {"beta": dist.Normal(np.array(list(exact["coef"].values())), 1e-9)}

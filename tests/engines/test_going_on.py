@@ -14,13 +14,15 @@ from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.helpers import long_case
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 # With light tails no chain sticks by chance.
 LIGHT = {"range": dist.LogNormal(3, 0.3), "sigma": dist.LogNormal(-1, 0.3)}
 RUNS = {
     "mcmc": (
-        lambda: lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells", priors=LIGHT),
+        lambda: lz.models.lgcp(
+            zoo.points(), domain=zoo.GRID, integration="cells", priors=LIGHT, **PAPERS
+        ),
         {"target_accept": 0.8},  # or a late divergence would begin the draws again
     ),
     "ram": (lambda: lz.models.poisson(zoo.points(), step=20), {"thin": 5}),

@@ -10,10 +10,13 @@ from lgcpzoo.engines.laplace.iterative.products import inverse_root, trace_slope
 from lgcpzoo.engines.tracing.trace import trace_model
 from tests import zoo
 from tests.helpers import SQUARE, assert_agree, small_pattern
+from tests.zoo import PAPERS
 
 
 def test_products_agree_with_dense_algebra(float64):
-    problem = trace_model(lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells"), ())
+    problem = trace_model(
+        lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells", **PAPERS), ()
+    )
     target, rng = Target.of(problem, centring=1.0), np.random.default_rng(0)
     state = np.append(problem.start + 0.8, 2 * rng.normal(size=64))
 
@@ -54,7 +57,7 @@ def test_a_large_grid_goes_to_the_iterative_solver_and_agrees_with_the_direct(mo
 
 @pytest.mark.validate
 def test_it_serves_a_small_mesh():
-    model = lz.models.lgcp(small_pattern(), domain=lz.Mesh(SQUARE, 12, 40), step=5)
+    model = lz.models.lgcp(small_pattern(), domain=lz.Mesh(SQUARE, 12, 40), step=5, **PAPERS)
     direct = zoo.quietly(model, method="laplace", integrate=False).summary()
     found = zoo.quietly(model, method="laplace", solver="iterative").summary()
     assert ((found["mean"] - direct["mean"]) / direct["sd"]).abs().max() < 0.4
@@ -68,5 +71,5 @@ def test_it_refuses_a_large_mesh(monkeypatch):
 
 
 def test_it_warns_of_a_wide_posterior():
-    model = lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells")
+    model = lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells", **PAPERS)
     assert "so wide" in " ".join(zoo.quietly(model, method="laplace", solver="iterative").warnings)

@@ -19,6 +19,7 @@ from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.linalg.exponential_sums import exponential_sums
 from lgcpzoo.results import surfaces
 from lgcpzoo.results.surfaces import Surface
+from tests.zoo import PAPERS
 
 WINDOW = lz.Window.box(0, 0, 10, 10)
 PATTERN = lz.PointPattern(np.random.default_rng(0).uniform(0, [10, 8], (150, 2)), WINDOW)
@@ -60,9 +61,9 @@ def with_a_total(level, field, sigma, obs):
 
 BOXES = [shapely.box(0, 0, 4, 10), shapely.box(4, 0, 10, 10)]
 SERVED = {
-    "bilinear": zoo(lz.models.lgcp, PATTERN, "~ x + y", domain=GRID),
-    "mesh": zoo(lz.models.lgcp, PATTERN, "~ x", domain=lz.Mesh(WINDOW, 2)),
-    "polygons": zoo(lz.models.aggregated_lgcp, BOXES, [30, 0], domain=GRID),
+    "bilinear": zoo(lz.models.lgcp, PATTERN, "~ x + y", domain=GRID, **PAPERS),
+    "mesh": zoo(lz.models.lgcp, PATTERN, "~ x", domain=lz.Mesh(WINDOW, 2), **PAPERS),
+    "polygons": zoo(lz.models.aggregated_lgcp, BOXES, [30, 0], domain=GRID, **PAPERS),
     "scaled": lambda: own(lambda level, field, sigma, obs: level + field * obs.x / 7),
     "masked": lambda: own(lambda level, field, _, obs: level + field + jnp.log(obs.y < 9)),
     "two patterns": lambda: trace_model(two_patterns, (OBS, OTHER)),

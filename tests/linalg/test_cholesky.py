@@ -52,7 +52,7 @@ def prepare(matrix, xy):
 
 
 def on_sparsity(matrix, sparsity):
-    return matrix[np.arange(sparsity.size), sparsity.columns] * sparsity.used
+    return matrix[sparsity.rows, sparsity.columns]
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -187,7 +187,7 @@ def test_lowers_for_cuda_with_no_dense_matrix():
 
     def use(plan, values):
         factor = plan.factor(values)
-        return factor.selected_inverse(), factor.solve(values[0]), factor.sample(values[0])
+        return factor.selected_inverse(), factor.solve(values[:120]), factor.sample(values[:120])
 
     text = jax.export.export(jax.jit(lambda v: use(plan, v)), platforms=["cuda"])(
         values

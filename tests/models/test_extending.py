@@ -67,7 +67,8 @@ from lgcpzoo.engines.tracing.trace import trace_model
 from tests.models.test_options import TABLE, build, zoo
 for name in (name for name, takes in TABLE.items() if takes["nu"]):
     for periodic in (None, True):
-        fields = trace_model(build(name, domain=zoo.GRID, periodic=periodic), ()).program.fields
+        model = build(name, domain=zoo.GRID, periodic=periodic, **zoo.PAPERS)
+        fields = trace_model(model, ()).program.fields
         assert all(("PeriodicField" in repr(field)) == bool(periodic) for field in fields), name
     print(name)
 """

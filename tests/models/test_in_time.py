@@ -16,6 +16,7 @@ from lgcpzoo.models.multitype.coregional import LATENT
 from tests import zoo
 from tests.helpers import dense_precision, matern_correlation
 from tests.models.test_options import EDGES, SQUARES, build
+from tests.zoo import PAPERS
 
 GRID = lz.Grid(zoo.WINDOW, 10, 10, interpolation="constant")
 DAYS = np.array([20, 40])
@@ -53,7 +54,7 @@ def test_a_mark_reads_the_field_of_its_own_period(float64):
 
 
 def test_records_gather_with_time_and_a_survey_is_a_snapshot(float64):
-    points, sites = zoo.points(), run(build("integrated", domain=in_time()))
+    points, sites = zoo.points(), run(build("integrated", domain=in_time(), **PAPERS))
     log_density_of_all = sites["beta"]["value"][0] + np.asarray(sites["field"]["value"])
     means = np.exp(at(log_density_of_all, zoo.points(20, 1).xy, (np.arange(20) >= 10) * 1))
     expected = stats.poisson(means).logpmf(np.arange(20) % 3).sum()

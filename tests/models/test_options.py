@@ -18,13 +18,14 @@ EDGES = ["2020-01-01", "2020-01-21", "2020-03-01"]
 SQUARES = [
     shapely.box(x, y, x + 20, y + 20) & zoo.WINDOW.geometry for x in (0, 20) for y in (0, 20)
 ]
-OPTIONS = "Mesh", "SpaceTime", "nu", "nugget"
+OPTIONS = "Mesh", "SpaceTime", "nu", "nugget", "scales"
 # The variables that an option adds.
 ADDS = {
     "SpaceTime": "rho|sigma_step",
     "walk": "sigma_step",
     "lasting": "sigma_lasting",
     "nugget": "(clump_)?nugget",
+    "scales": "sigma_broad.*",
 }
 
 
@@ -47,7 +48,11 @@ TABLE = table()
 
 def arguments(options):
     """The arguments of a builder for some columns of the table."""
-    given = {name: value for name, value in {"nu": 2, "nugget": True}.items() if name in options}
+    given = {
+        name: value
+        for name, value in {"nu": 2, "nugget": True, "scales": 2}.items()
+        if name in options
+    }
     domain = MESH if "Mesh" in options else zoo.GRID
     if {"SpaceTime", "lasting", "walk"} & set(options):
         dynamics = "random_walk" if "walk" in options else "ar1"

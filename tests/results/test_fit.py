@@ -43,6 +43,7 @@ def test_loo_counts_the_parameters(plain, small_fit):
         assert np.isfinite(az.loo(small_fit.idata, pointwise=True).pareto_k).all()
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_blocks_add_up_to_the_likelihood_and_ignore_the_quadrature():
     pattern = uniform_pattern(150, RING)
     coarse, fine = (

@@ -10,6 +10,7 @@ from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.domains.grids.grid import interpolation
 from lgcpzoo.results.summaries import summarise
 from tests.helpers import SQUARE, dense_precision, uniform_pattern
+from tests.zoo import PAPERS
 
 GRID = lz.Grid(SQUARE, 10, 40)
 
@@ -21,7 +22,12 @@ def model():
     pattern = lz.PointPattern(uniform_pattern(60, corner).xy, SQUARE)
     priors = {"range": 30, "sigma": 2, "beta": -2}
     return lz.models.thinned_lgcp(
-        pattern, survey=lz.Survey.plots([corner.geometry]), domain=GRID, priors=priors, step=10
+        pattern,
+        survey=lz.Survey.plots([corner.geometry]),
+        domain=GRID,
+        priors=priors,
+        step=10,
+        **PAPERS,
     )
 
 
@@ -74,7 +80,7 @@ def test_a_check_thins_huge_patterns_and_says_what_they_mean(capsys):
     pattern = uniform_pattern(150)
     priors = {"range": 40, "sigma": 3.5, "beta": -3}
     fit = lz.fit(
-        lz.models.lgcp(pattern, domain=GRID, priors=priors, step=10),
+        lz.models.lgcp(pattern, domain=GRID, priors=priors, step=10, **PAPERS),
         method="laplace",
         draws=50,
         seed=0,

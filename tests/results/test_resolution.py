@@ -10,6 +10,7 @@ import pytest
 import lgcpzoo as lz
 from tests.helpers import SQUARE, long_case, small_pattern, uniform_pattern
 from tests.validation.fine_lattice import simulate
+from tests.zoo import PAPERS
 
 QUICK = {"seed": 0, "integrate": False, "draws": 200}
 
@@ -70,7 +71,7 @@ def test_cells_that_blur_a_covariate_warn_and_pixels_mend_it(factor):
     data = lz.simulate.poisson(SQUARE, rate, seed=1), "~ z", {"z": z}
     options = {"domain": lz.Grid(SQUARE, 12.5, 25), "priors": {"range": 25, "sigma": 0.1}}
     with pytest.warns(lz.ResolutionWarning) as given:
-        lz.fit(lz.models.lgcp(*data, integration="cells", **options), **QUICK)
+        lz.fit(lz.models.lgcp(*data, integration="cells", **options, **PAPERS), **QUICK)
     assert re.search("'z' is finer than the cell size.*'pixels'", str(given[-1].message))
-    mean, sd = lz.fit(lz.models.lgcp(*data, **options), **QUICK).summary().iloc[1, :2]
+    mean, sd = lz.fit(lz.models.lgcp(*data, **options, **PAPERS), **QUICK).summary().iloc[1, :2]
     assert abs(mean - slope) < 3 * sd

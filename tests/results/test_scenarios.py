@@ -18,6 +18,7 @@ from tests.helpers import (
     slope_covariates,
     small_pattern,
 )
+from tests.zoo import PAPERS
 
 SAVED = Path(__file__).parents[1] / "saved" / "format_1"
 CENTRES = np.arange(5, 300, 10)
@@ -106,7 +107,7 @@ def test_a_bad_scenario_is_refused(poisson, options, message):
 def test_a_field_stays_in_a_scenario_and_returns_to_its_prior_on_new_ground():
     priors = {"range": 20, "sigma": 0.8}
     model = lz.models.lgcp(
-        small_pattern(), domain=lz.Grid(SQUARE, 5, 30), priors=priors, integration="cells"
+        small_pattern(), domain=lz.Grid(SQUARE, 5, 30), priors=priors, integration="cells", **PAPERS
     )
     fit = lz.fit(model, method="laplace", seed=0)
     assert np.allclose(fit.count(WEST, covariates={}), fit.count(WEST))
@@ -245,7 +246,8 @@ def test_with_a_field_it_is_the_mean_likelihood_of_the_priors_draws():
     pattern, grid = zoo.points(25), lz.Grid(zoo.WINDOW, 10, 20)
     priors = {"beta": dist.Normal(-4, 0.3), "range": 25, "sigma": dist.LogNormal(-1, 0.3)}
     fit = zoo.coarsely(
-        lz.models.lgcp(pattern, domain=grid, priors=priors, integration="cells"), method="laplace"
+        lz.models.lgcp(pattern, domain=grid, priors=priors, integration="cells", **PAPERS),
+        method="laplace",
     )
     rng = np.random.default_rng(0)
     root = np.linalg.cholesky(np.linalg.inv(dense_precision(grid.shape, 10, 25, 1)))

@@ -102,7 +102,7 @@ def test_the_changelogs_former_defaults_are_those_of_format_1():
     pattern, page = zoo_defaults.clustered(), Path(__file__).parents[2] / "CHANGELOG.md"
     row = re.search(r"\| A default domain \| `(.*)` and `(.*)`", page.read_text(encoding="utf-8"))
     options = eval(f"dict({row[1]}, {row[2]})", {"lz": lz, "window": pattern.window})
-    model = lz.models.lgcp(pattern, "~ soil", zoo.covariates(), **options)
+    model = lz.models.lgcp(pattern, "~ soil", zoo.covariates(), **options, **zoo.PAPERS)
     assert lz.load(SAVED.with_name("format_1_defaults") / "lgcp.nc", model).model is model
 
 
@@ -201,6 +201,7 @@ def test_a_model_of_your_own_is_passed_again(tmp_path):
         lz.load(path, lz.models.poisson(zoo.points()))
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_a_prior_that_no_file_can_hold_loses_no_draw(tmp_path):
     prior = dist.TransformedDistribution(dist.Normal(), dist.transforms.AffineTransform(-3, 1))
     model = lz.models.poisson(zoo.points(), priors={"beta[Intercept]": prior}, step=10)

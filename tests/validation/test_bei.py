@@ -10,6 +10,7 @@ from numpyro.infer import MCMC, NUTS, init_to_median
 
 import lgcpzoo as lz
 from tests.helpers import assert_agree
+from tests.zoo import PAPERS
 
 pytestmark = pytest.mark.validate
 
@@ -32,7 +33,7 @@ def assert_engines_agree(model, *args):
 def test_lgcp(bei):
     grid = lz.Grid(bei.pattern.window, cell=10, interpolation="constant")
     fits = assert_engines_agree(
-        lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid)
+        lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid, **PAPERS)
     )
     for name, box in {"dense": (250, 320, 350, 500), "empty": (250, 200, 450, 300)}.items():
         laplace, exact = (fit.count(shapely.box(*box)) for fit in fits)
@@ -56,7 +57,7 @@ def test_a_users_nonlinear_model(bei):
 
 def test_numpyros_own_nuts(bei, float64):
     grid = lz.Grid(bei.pattern.window, cell=10)
-    model = lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid)
+    model = lz.models.lgcp(bei.pattern, "~ elev + grad", bei.covariates, domain=grid, **PAPERS)
     kernel = NUTS(model, init_strategy=init_to_median)
     mcmc = MCMC(kernel, num_warmup=250, num_samples=400, progress_bar=False)
     mcmc.run(jax.random.key(0))

@@ -7,6 +7,7 @@ import pytest
 
 import lgcpzoo as lz
 from tests.helpers import SQUARE, block_scores, slope_covariates
+from tests.zoo import PAPERS
 
 pytestmark = pytest.mark.validate
 
@@ -46,7 +47,7 @@ def test_a_real_covariate_against_none():
 
 def test_a_field_against_none():
     def lgcp(pattern):
-        return lz.fit(lz.models.lgcp(pattern, domain=GRID, integration="cells"), seed=0)
+        return lz.fit(lz.models.lgcp(pattern, domain=GRID, integration="cells", **PAPERS), seed=0)
 
     assert (
         wins(
@@ -76,7 +77,7 @@ def shortfall(simulate, true, rival):
 @pytest.mark.parametrize("rival", ["covariate", "field"])
 def test_a_simpler_model_that_is_true_is_not_beaten(rival):
     def lgcp(pattern):
-        model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 10, 50), step=10)
+        model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 10, 50), step=10, **PAPERS)
         return lz.fit(model, seed=0, method="laplace")
 
     won, clearly = shortfall(
@@ -94,7 +95,7 @@ def test_bei(bei):
         lz.Grid(bei.pattern.window, 20, 200),
     )
     fits = {
-        "lgcp": lz.fit(lz.models.lgcp(*data, domain=grid), seed=0),
+        "lgcp": lz.fit(lz.models.lgcp(*data, domain=grid, **PAPERS), seed=0),
         "poisson": lz.fit(lz.models.poisson(*data), seed=0),
     }
     table = lz.compare(fits, seed=0)
@@ -109,7 +110,7 @@ def test_halving_the_quadratures_step_hardly_moves_a_score(bei):
     mesh = lz.Mesh(bei.pattern.window, 40)
     coarse, fine = (
         lz.cross_validate(
-            lz.fit(lz.models.lgcp(bei.pattern, domain=mesh, step=step), seed=0), seed=0
+            lz.fit(lz.models.lgcp(bei.pattern, domain=mesh, step=step, **PAPERS), seed=0), seed=0
         )
         for step in (8, 4)
     )

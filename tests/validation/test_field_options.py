@@ -9,7 +9,7 @@ import lgcpzoo as lz
 from tests.helpers import SQUARE, uniform_pattern
 from tests.moving import dated_points, expected_counts
 from tests.validation.fine_lattice import errors
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")]
 
@@ -34,7 +34,7 @@ def marked(rng):
     sizes = 10 - 1.5 * at(field, points.xy, points.marks["t"]) + rng.normal(size=len(points))
     points = lz.PointPattern(points.xy, SQUARE, points.marks.assign(size=sizes))
     truth = {"loading": -1.5, "mark_beta[Intercept]": 10}
-    return lz.models.marked_lgcp(points, "size", domain=DOMAIN), FIELD | truth
+    return lz.models.marked_lgcp(points, "size", domain=DOMAIN, **PAPERS), FIELD | truth
 
 
 def integrated(rng):
@@ -43,7 +43,7 @@ def integrated(rng):
     counts = rng.poisson(4 * at(expected, xy, times) / CELL**2)
     sites = {"x": xy[:, 0], "y": xy[:, 1], "t": times, "n": counts}
     records = dated_points(0.05 * expected, rng)
-    model = lz.models.integrated(records, sites, response="n", site_area=4, domain=DOMAIN)
+    model = lz.models.integrated(records, sites, response="n", site_area=4, domain=DOMAIN, **PAPERS)
     return model, FIELD | {"beta[Intercept]": -1.2, "bias_beta[Intercept]": np.log(0.05)}
 
 
@@ -94,13 +94,13 @@ def test_intervals_in_time_cover_the_truth(simulate):
 
 @pytest.mark.parametrize("simulate", [overdispersed, households])
 def test_a_nugget_keeps_noise_from_looking_significant(simulate):
-    assert coverage(simulate, 60, field=False).max() < 0.7
-    assert coverage(simulate, 60, nugget=True).between(0.8, 0.985).all()
+    assert coverage(simulate, 60, field=False, nugget=False).max() < 0.7
+    assert coverage(simulate, 60, nugget=True, scales=1).between(0.8, 0.985).all()
 
 
 @pytest.mark.parametrize("simulate", [overdispersed, rare, households])
 def test_the_default_fit_of_such_a_nugget_is_near_exact_sampling(simulate):
-    model, _ = simulate(np.random.default_rng(0), nugget=True)
+    model, _ = simulate(np.random.default_rng(0), nugget=True, scales=1)
     default, exact = quietly(model), quietly(model, method="mcmc")
     shifts = (default.summary()["mean"] - exact.summary()["mean"]) / exact.summary()["sd"]
     print(f"\n{default}\n{exact.summary()}\n{shifts.round(2)}")
@@ -117,7 +117,7 @@ def test_types_in_time_recover_their_correlation_and_their_dynamics():
         part.marks.assign(kind=name) for name, part in zip(fields, parts, strict=True)
     )
     points = lz.PointPattern(np.vstack([part.xy for part in parts]), SQUARE, marks)
-    model = lz.models.multitype_lgcp(points, types="kind", domain=DOMAIN)
+    model = lz.models.multitype_lgcp(points, types="kind", domain=DOMAIN, **PAPERS)
     fit = quietly(model)
     truth = {"rho": 0.7, "correlation[a, b]": -0.6, "sigma[a]": 0.8, "sigma[b]": 0.8}
     print(f"\n{fit}")

@@ -7,13 +7,14 @@ import pytest
 
 import lgcpzoo as lz
 from models.influence.forest import TRUTH, edge_experiment, forest
+from tests.zoo import PAPERS
 
 pytestmark = pytest.mark.validate
 
 
 def test_three_routes_on_fourteen_plots():
     seedlings, trees, _ = forest(14)
-    model = lz.models.influence(seedlings, trees, cell=1, pad=7)
+    model = lz.models.influence(seedlings, trees, cell=1, pad=7, **PAPERS)
     routes = {
         "laplace": {},
         "mcmc": {"chains": 2, "warmup": 300, "draws": 600},

@@ -8,6 +8,7 @@ import pytest
 import lgcpzoo as lz
 from lgcpzoo.models import LevelSetClass, LevelSetProcess
 from tests.helpers import SQUARE, assert_agree, slope_covariates
+from tests.zoo import PAPERS
 
 pytestmark = pytest.mark.validate
 
@@ -27,7 +28,7 @@ PROTOTYPE = {
 def test_one_class_gives_the_posterior_of_the_lgcp(small_model):
     obs = small_model.observation
     model = lz.models.level_set(
-        obs.pattern, [LevelSetClass("~ east")], slope_covariates(), domain=obs.domain
+        obs.pattern, [LevelSetClass("~ east")], slope_covariates(), domain=obs.domain, **PAPERS
     )
     ours, theirs = (
         lz.fit(own, method="mcmc", seed=seed).summary()
@@ -52,7 +53,7 @@ def test_the_two_samplers_agree():
     )
     pattern = process.simulate(SQUARE, seed=0, cell=10)[0]
     classes = [LevelSetClass(), LevelSetClass(intensity=np.exp(-6.5))]
-    model = lz.models.level_set(pattern, classes, domain=lz.Grid(SQUARE, 10, 50))
+    model = lz.models.level_set(pattern, classes, domain=lz.Grid(SQUARE, 10, 50), **PAPERS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
         default, pcnl = lz.fit(model, seed=0), lz.fit(model, method="pcnl", thin=150, seed=0)
@@ -79,7 +80,10 @@ def test_nine_cells_in_ten_are_classified_correctly(means, sigmas, thresholds, s
     )
     pattern, maps = process.simulate(SQUARE, seed=seed, cell=5)
     model = lz.models.level_set(
-        pattern, [LevelSetClass(field=sigma > 0) for sigma in sigmas], domain=lz.Grid(SQUARE, 5, 50)
+        pattern,
+        [LevelSetClass(field=sigma > 0) for sigma in sigmas],
+        domain=lz.Grid(SQUARE, 5, 50),
+        **PAPERS,
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)  # the classes settle long before R-hat
@@ -97,7 +101,9 @@ def test_lgcpm_on_bei(bei):
         "truncated": True,
     }
     lgcpm, lgcp = (
-        lz.fit(lz.models.level_set(bei.pattern, classes, bei.covariates, **options), seed=0)
+        lz.fit(
+            lz.models.level_set(bei.pattern, classes, bei.covariates, **options, **PAPERS), seed=0
+        )
         for classes in ([forest, LevelSetClass(intensity=0.0303 / cell**2)], [forest])
     )
     table = lgcpm.summary()

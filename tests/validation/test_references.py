@@ -18,7 +18,7 @@ from lgcpzoo.results.forecasts import Future
 from lgcpzoo.results.results import posterior_of
 from models import reference_data as data
 from tests.helpers import external, reference
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::lgcpzoo.DataWarning")]
 
@@ -90,7 +90,7 @@ def test_counts_in_counties_without_a_field_are_glms():
     shapes, table = data.regions(external("nc_sids"))
     options = {"population": table["BIR74"], "field": False}
     model = lz.models.aggregated_lgcp(
-        shapes, table["SID74"], "~ I(NWBIR74 / BIR74)", dict(table), **options
+        shapes, table["SID74"], "~ I(NWBIR74 / BIR74)", dict(table), **options, **PAPERS
     )
     ours, theirs = quietly(model, method="mle").summary(), reference("nc_sids")["computed"]["glm"]
     expected = np.transpose([list(theirs[key].values()) for key in ("estimate", "se")])
@@ -230,7 +230,7 @@ def test_our_quadrature_of_an_outbreak_has_converged(name):
     model, se = data.outbreak(external(name).parent, name), reference(name)["computed"]["ar1"]["se"]
     obs, priors = model.observation, parts_of(model)["field"].priors
     options = {"priors": priors | {"beta": data.VAGUE}, "step": layout_of(obs).options["step"] / 3}
-    finer = lz.models.lgcp(obs.pattern, domain=obs.domain, **options)
+    finer = lz.models.lgcp(obs.pattern, domain=obs.domain, **options, **PAPERS)
     modes = [
         quietly(one, method="laplace", integrate=False, draws=10).diagnostics["mode"]
         for one in (model, finer)

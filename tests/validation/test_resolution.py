@@ -10,7 +10,7 @@ import pytest
 
 import lgcpzoo as lz
 from tests.validation.fine_lattice import errors, simulate
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 pytestmark = pytest.mark.validate
 
@@ -31,7 +31,7 @@ def fitted(count, range_, number, cell=1, pad=None):
     pattern = simulate(WINDOW, count, range_, 1.4, effects, 1 / (16 if range_ < 5 else 8), rng)
     grid = lz.Grid(WINDOW, cell, pad or max(10, 1.5 * range_))
     fit = quietly(
-        lz.models.lgcp(pattern, "~ broad + fine", covariates, domain=grid),
+        lz.models.lgcp(pattern, "~ broad + fine", covariates, domain=grid, **PAPERS),
         method="laplace",
         draws=400,
     )

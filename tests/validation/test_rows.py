@@ -9,7 +9,7 @@ from scipy.special import expit
 import lgcpzoo as lz
 from tests.helpers import SQUARE, scatter_counts
 from tests.validation.fine_lattice import errors, matern_field
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")]
 
@@ -33,7 +33,7 @@ def marked_lgcp(u, rng):
     xy = points(-3.3 + 0.7 * Z + u, rng)
     pattern = lz.PointPattern(xy, SQUARE, {"size": rng.normal(5 - 0.6 * at(u, xy), 0.8)})
     truth = {"beta[z]": 0.7, "mark_beta[Intercept]": 5, "loading": -0.6, "mark_sd": 0.8}
-    return lz.models.marked_lgcp(pattern, "size", "~ z", COVARIATES), truth
+    return lz.models.marked_lgcp(pattern, "size", "~ z", COVARIATES, **PAPERS), truth
 
 
 def case_control(u, rng):
@@ -41,7 +41,7 @@ def case_control(u, rng):
     ill = rng.random(1500) < expit(at(-1 + 0.7 * Z + u, xy))
     cases, controls = (lz.PointPattern(xy[rows], SQUARE) for rows in (ill, ~ill))
     truth = {"beta[Intercept]": -1, "beta[z]": 0.7}
-    return lz.models.case_control(cases, controls, "~ z", COVARIATES), truth
+    return lz.models.case_control(cases, controls, "~ z", COVARIATES, **PAPERS), truth
 
 
 def records_and_surveys(u, rng):
@@ -59,7 +59,7 @@ def integrated(u, rng):
         "bias_beta[Intercept]": -2.5,
         "bias_beta[z]": -1,
     }
-    return lz.models.integrated(*data, "~ z", COVARIATES, **options), truth
+    return lz.models.integrated(*data, "~ z", COVARIATES, **options, **PAPERS), truth
 
 
 TOWNS = np.random.default_rng(0).uniform(0, 100, (150, 2))
@@ -72,7 +72,7 @@ def aggregated_lgcp(u, rng):
     xy = points(-2.5 + 0.7 * Z + u, rng)
     counts = [shapely.intersects_xy(district, *xy.T).sum() for district in DISTRICTS]
     truth = {"beta[Intercept]": -2.5, "beta[z]": 0.7}
-    return lz.models.aggregated_lgcp(DISTRICTS, counts, "~ z", COVARIATES), truth
+    return lz.models.aggregated_lgcp(DISTRICTS, counts, "~ z", COVARIATES, **PAPERS), truth
 
 
 def simulated(case, seed):
@@ -110,6 +110,6 @@ def test_laplace_is_near_exact_sampling_or_warns(case):
 def test_the_records_alone_miss_the_effect():
     for seed in range(3):
         records = simulated(records_and_surveys, seed)[0]
-        row = quietly(lz.models.lgcp(records, "~ z", COVARIATES)).summary().loc["beta[z]"]
+        row = quietly(lz.models.lgcp(records, "~ z", COVARIATES, **PAPERS)).summary().loc["beta[z]"]
         print(row.round(2).to_dict())
         assert row["upper"] < 0.7

@@ -7,7 +7,7 @@ import pytest
 import lgcpzoo as lz
 from tests.helpers import SQUARE, scatter_counts
 from tests.validation.fine_lattice import matern_field
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")]
 
@@ -25,7 +25,9 @@ def test_intervals_cover_the_change_in_the_total_and_the_count_on_new_ground():
         rest = CELL**2 * np.exp(-3.3 + 0.8 * matern_field((256, 384), CELL, 25, rng))
         expected = rest * np.exp(0.7 * z)
         pattern = lz.PointPattern(scatter_counts(rng.poisson(expected[:, :256]), CELL, rng), SQUARE)
-        fit = quietly(lz.models.lgcp(pattern, "~ z", {"z": lz.Raster(WAVES, X, Y)}), draws=300)
+        fit = quietly(
+            lz.models.lgcp(pattern, "~ z", {"z": lz.Raster(WAVES, X, Y)}, **PAPERS), draws=300
+        )
         scenario = {"z": lz.Raster(np.maximum(WAVES, 0), X, Y)}
         draws = {
             "change": fit.count(covariates=scenario) - fit.count(covariates={}),

@@ -8,6 +8,7 @@ import pytest
 
 import lgcpzoo as lz
 from tests.augmented import Refuted, joint_distribution_scores
+from tests.zoo import PAPERS
 
 pytestmark = pytest.mark.validate
 
@@ -45,7 +46,7 @@ def test_the_engines_agree_on_a_quarter(two_species):
     pattern = lz.PointPattern(trees.xy, window, trees.marks)
     # The exact sampler's grid only carries its maps. The default's must be fine, or sigma is low.
     fine, coarse = (
-        lz.models.sigmoidal(pattern, types="species", domain=grid, integration="cells")
+        lz.models.sigmoidal(pattern, types="species", domain=grid, integration="cells", **PAPERS)
         for grid in (lz.Grid(window, 0.5 / 64, 0.25), lz.Grid(window, 0.5 / 16, 0.375))
     )
     with warnings.catch_warnings():
@@ -69,7 +70,7 @@ def test_the_engines_agree_on_a_quarter(two_species):
 def test_maples_and_hickories_avoid_each_other(two_species):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.ConvergenceWarning)  # R-hat is checked below
-        fit = lz.fit(lz.models.sigmoidal(two_species, types="species"), seed=0)
+        fit = lz.fit(lz.models.sigmoidal(two_species, types="species", **PAPERS), seed=0)
     bands = fit.pair_correlation_summary([0.05, 0.4], draws=2000)
     cross = bands.sel(type_a="hickory", type_b="maple")
     assert cross["upper"][0] < 1
@@ -84,7 +85,7 @@ def test_all_six_species():
         # R-hat is checked below. A range of 0.9 on a torus of side 2 adds 4% to the variance.
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
         fit = lz.fit(
-            lz.models.sigmoidal(trees, types="species", domain=grid, integration="cells"),
+            lz.models.sigmoidal(trees, types="species", domain=grid, integration="cells", **PAPERS),
             chains=2,
             warmup=300,
             draws=700,

@@ -10,7 +10,7 @@ from models.space_time.reproduce import burglary_scores
 from tests.helpers import external
 from tests.moving import dated_points, expected_counts
 from tests.validation.fine_lattice import errors
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")]
 
@@ -23,7 +23,7 @@ def simulated(seed):
     rng = np.random.default_rng(seed)
     expected = expected_counts(PERIODS + 1, -4.2, *TRUTH.values(), rng)
     domain = lz.SpaceTime(None, "t", range(PERIODS + 1))
-    return lz.models.lgcp(dated_points(expected[:-1], rng), domain=domain), expected[-1]
+    return lz.models.lgcp(dated_points(expected[:-1], rng), domain=domain, **PAPERS), expected[-1]
 
 
 def test_intervals_cover_the_parameters_and_the_next_periods_counts():

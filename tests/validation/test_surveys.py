@@ -11,6 +11,7 @@ from scipy.special import softmax
 import lgcpzoo as lz
 from tests.helpers import SQUARE, assert_agree, external, matern_correlation, scatter_counts
 from tests.surveys import dolphins, half_normal, walk
+from tests.zoo import PAPERS
 
 pytestmark = pytest.mark.validate
 
@@ -18,7 +19,9 @@ pytestmark = pytest.mark.validate
 def assert_effects_agree(pattern, covariates, *domains):
     mesh, lattice = (
         lz.fit(
-            lz.models.lgcp(pattern, "~ elev + grad", covariates, domain=d), seed=0, draws=4000
+            lz.models.lgcp(pattern, "~ elev + grad", covariates, domain=d, **PAPERS),
+            seed=0,
+            draws=4000,
         ).summary()
         for d in domains
     )
@@ -47,7 +50,7 @@ def test_coarse_domains_warn_on_bei_and_agree_over_their_placements(bei):
 
     def effects(domain):
         with pytest.warns(lz.ResolutionWarning, match="smaller cell size"):
-            fit = lz.fit(lz.models.lgcp(*data, domain=domain), seed=0, draws=4000)
+            fit = lz.fit(lz.models.lgcp(*data, domain=domain, **PAPERS), seed=0, draws=4000)
         return fit.summary().loc[["beta[elev]", "beta[grad]"]]
 
     mesh = sum(effects(lz.Mesh(box, 25, 350)) for box in boxes)
@@ -60,11 +63,11 @@ def test_coarse_domains_warn_on_bei_and_agree_over_their_placements(bei):
 @pytest.mark.filterwarnings("ignore:The cells hold too few points")  # which is of range and sigma
 def test_on_bei_shifting_the_default_grid_moves_no_coefficient(bei):
     data = bei.pattern, "~ elev + grad", bei.covariates
-    default = lz.models.lgcp(*data).observation.domain
+    default = lz.models.lgcp(*data, **PAPERS).observation.domain
 
     def effects(dx, dy):
         box = lz.Window.box(-dx * default.cell, -dy * default.cell, 1000, 500)
-        model = lz.models.lgcp(*data, domain=lz.Grid(box, default.cell, default.pad))
+        model = lz.models.lgcp(*data, domain=lz.Grid(box, default.cell, default.pad), **PAPERS)
         return lz.fit(model, seed=0, draws=4000).summary().iloc[:3]
 
     tables = [effects(*shift) for shift in SHIFTS]
@@ -96,7 +99,7 @@ def test_gorillas_fit_in_utm_metres():
     mesh = lz.Mesh(data.pattern.window, max_edge=100)
     with pytest.warns(lz.DataWarning, match="filled from the nearest"):
         model = lz.models.lgcp(
-            data.pattern, "~ elevation + vegetation", data.covariates, domain=mesh
+            data.pattern, "~ elevation + vegetation", data.covariates, domain=mesh, **PAPERS
         )
     fit = lz.fit(model, seed=0)
     print(f"\n{fit}")
@@ -133,7 +136,9 @@ def test_the_weeds_on_each_side_are_recovered_from_lines_that_are_placed_at_rand
         rng = np.random.default_rng(seed)
         xs = np.arange(rng.uniform(0, 150), 1200, 150)
         seen, survey = walk(population, xs, 60, half_normal(35), rng)
-        model = lz.models.thinned_lgcp(seen, "~ sheep", {"sheep": sheep}, survey=survey, **options)
+        model = lz.models.thinned_lgcp(
+            seen, "~ sheep", {"sheep": sheep}, survey=survey, **options, **PAPERS
+        )
         fit = lz.fit(model, method="laplace", seed=0, draws=400)
         rows.append([fit.abundance(side)["realised"].quantile([0.05, 0.5, 0.95]) for side in sides])
     low, middle, high = np.transpose(rows, (2, 0, 1))
@@ -158,7 +163,9 @@ def test_intervals_cover_abundance_and_the_detection_scale():
         pattern, survey = walk(truth, np.arange(6.25, 100, 12.5), 2.5, half_normal(1.3), rng)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lz.LgcpzooWarning)  # every fit counts, warned or not
-            fit = lz.fit(lz.models.thinned_lgcp(pattern, survey=survey, **options), seed=seed)
+            fit = lz.fit(
+                lz.models.thinned_lgcp(pattern, survey=survey, **options, **PAPERS), seed=seed
+            )
         draws = [*fit.abundance().T.values, fit.idata.posterior["detection_scale"].values.ravel()]
         low, high = np.quantile(draws, [0.05, 0.95], axis=1)
         true = np.array([expected.sum(), len(truth), 1.3])

@@ -39,7 +39,7 @@ class Evolution(NamedTuple):
         change: `rho` for an AR(1), `sigma_step` for a random walk, and otherwise None.
     """
 
-    matern: Matern
+    matern: Any
     change: Any
 
 
@@ -137,7 +137,7 @@ class EvolvingField(Copies, LatentBlock[Evolution]):
             values = jax.vmap(lambda row: single.colour(matern, row)[0])(series)
             return values.ravel(), -jnp.sum(white**2) / 2
         spectrum = single.white_variances(matern)
-        seen = jnp.asarray(centring * single.unit_area * spectrum)
+        seen = single.seen(matern, centring)
 
         def filtered(later: jax.Array, period: Any) -> tuple[jax.Array, jax.Array]:
             a, v, length = period
@@ -208,19 +208,27 @@ class EvolvingField(Copies, LatentBlock[Evolution]):
         return np.add.outer(firsts, self.single.value_rows()).ravel()
 
     def ranges(self, evolution: Evolution) -> Array:
-        return evolution.matern.range
+        return self.single.ranges(evolution.matern)
 
-    def matern(self, evolution: Evolution) -> Matern:
-        """The parameters of the spatial covariance."""
-        return evolution.matern
+    def parts(self, evolution: Evolution) -> list[Evolution]:
+        """The hyperparameters of each independent field of one scale that this is the sum of."""
+        parts, change = self.single.parts(evolution.matern), evolution.change
+        if self.dynamics != "random_walk":
+            return [Evolution(part, change) for part in parts]
+        sd = self.single.sd(evolution.matern)
+        return [Evolution(part, change * part.sigma / sd) for part in parts]
+
+    def matern(self, part: Evolution) -> Matern:
+        """The parameters of the spatial covariance of one of `parts`."""
+        return part.matern
 
     def in_space(self, single: MaternField) -> "EvolvingField":
         """A field like this one, on another representation of space."""
         return replace(self, single=single)
 
     def sd_in(self, evolution: Evolution, periods: Ints) -> Any:
-        """The prior sd of the values in each of some periods."""
-        sd = self.single.sd(evolution.matern)
+        """The prior sd of one of `parts` in each of some periods."""
+        sd = evolution.matern.sigma
         if self.dynamics != "random_walk":
             return sd
         return np.sqrt(sd**2 + np.append(0, np.cumsum(self.steps))[periods] * evolution.change**2)

@@ -39,17 +39,21 @@ class MaternField(LatentBlock[Matern]):
     def ranges(self, matern: Matern) -> Array:
         return matern.range
 
-    def matern(self, hyperparameters: Matern) -> Matern:
-        """The parameters of the spatial covariance."""
-        return hyperparameters
+    def parts(self, hyperparameters: Any) -> list[Any]:
+        """The hyperparameters of each independent field of one scale that this is the sum of."""
+        return [hyperparameters]
+
+    def matern(self, part: Matern) -> Matern:
+        """The parameters of the spatial covariance of one of `parts`."""
+        return part
 
     def in_space(self, single: "MaternField") -> "MaternField":
         """A field like this one, on another representation of space."""
         return single
 
     def sd_in(self, matern: Matern, periods: Ints) -> Any:
-        """The prior sd of the values in each of some periods."""
-        return self.sd(matern)
+        """The prior sd of one of `parts` in each of some periods."""
+        return matern.sigma
 
     def sd(self, matern: Matern) -> Scalar:
         """The standard deviation of the values."""
@@ -59,6 +63,10 @@ class MaternField(LatentBlock[Matern]):
     def unit_area(self) -> Scalar:
         """For a field with a spectrum, the area whose data inform each coefficient."""
         raise TypeError(f"{type(self).__name__} has no spectrum.")
+
+    def seen(self, matern: Any, centring: Scalar) -> jax.Array:
+        """For a field with a spectrum, each coefficient's data's precision over its prior's."""
+        return jnp.asarray(centring * self.unit_area * self.white_variances(matern))
 
     def synthesise(self, coefficients: jax.Array) -> jax.Array:
         """For a field with a spectrum, the values for each row of coefficients."""

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
-from lgcpzoo.jax_types import Scalar
+from lgcpzoo.jax_types import Array, Scalar
 
 
 @jax.tree_util.register_dataclass
@@ -56,6 +56,9 @@ class ReplicatedField(Copies, MaternField):
 
     def sharded(self, devices: jax.sharding.Mesh | None) -> Self:
         return replace(self, devices=devices)
+
+    def ranges(self, matern: Matern) -> Array:
+        return self.single.ranges(matern)
 
     def precision_terms(self) -> list[sparse.csr_array]:
         terms = self.single.precision_terms()

@@ -33,6 +33,7 @@ from lgcpzoo.blocks.fields.matern import (
 )
 from lgcpzoo.jax_types import Scalar
 from lgcpzoo.linalg import Plan, Sparsity, analyse
+from lgcpzoo.linalg.sparsity import take
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +46,7 @@ class ModalField(MaternField):
     """
 
     modes: Floats
+    mass: Floats
     eigenvalues: Floats
     unit: float
     nu: int = jax.tree.static()
@@ -56,7 +58,7 @@ class ModalField(MaternField):
         symmetric = scales[:, None] * stiffness.toarray() * scales
         eigenvalues, vectors = linalg.eigh(symmetric, overwrite_a=True, driver="evd")
         modes = np.ascontiguousarray(scales[:, None] * vectors)
-        return cls(modes, np.maximum(eigenvalues, 0), unit, nu)
+        return cls(modes, mass, np.maximum(eigenvalues, 0), unit, nu)
 
     @property
     def value_size(self) -> int:
@@ -70,6 +72,10 @@ class ModalField(MaternField):
     @property
     def unit_area(self) -> Scalar:
         return self.unit**2
+
+    def analyse(self, values: jax.Array) -> jax.Array:
+        """The coefficients of some values."""
+        return jnp.matmul(self.mass * values, self.modes, precision="highest")
 
     def synthesise(self, coefficients: jax.Array) -> jax.Array:
         return jnp.matmul(coefficients, self.modes.T, precision="highest")
@@ -100,18 +106,19 @@ def _log_det_table(
     """
     from lgcpzoo.linalg.lapack import LapackPlan  # which loads Numba
 
-    span, largest = np.ptp(vertices, axis=0).max(), np.max(np.abs(stiffness).sum(axis=0) / mass)
+    span, largest = (
+        np.ptp(vertices, axis=0).max(),
+        np.max(np.bincount(sparsity.rows, np.abs(stiffness)) / mass),
+    )
     low, high = -2 * np.log(span) - _TABLE_MARGIN, np.log(largest) + _TABLE_MARGIN
     # Each connected part has one pivot of about s times its mass, which rounding must not swamp.
-    rows, columns, _ = sparsity.entries()
-    count, parts = csgraph.connected_components(
-        sparse.csr_array((np.ones(len(rows)), (rows, columns)))
-    )
+    rows = sparsity.rows
+    count, parts = csgraph.connected_components(sparsity.matrix(np.ones(len(rows))))
     low = max(low, np.log(_LEAST_PIVOT * stiffness.max() / np.bincount(parts, mass).min()))
     angles = np.pi * (np.arange(_TABLE_TERMS) + 0.5) / _TABLE_TERMS
     shifts = np.exp(low + (high - low) * (1 + np.cos(angles)) / 2)
     plan = LapackPlan(sparsity, vertices)
-    masses = mass * (sparsity.used & (sparsity.columns == np.arange(sparsity.size)))
+    masses = np.where(rows == sparsity.columns, mass[rows], 0)
     with ThreadPoolExecutor(2) as pool:
         logs = list(pool.map(lambda s: plan.factor(stiffness + s * masses).log_det(), shifts))
     coefficients = fft.dct(logs) / _TABLE_TERMS
@@ -154,8 +161,8 @@ class MeshField(MaternField):
 
     def _operator(self, shift: jax.Array) -> jax.Array:
         """The values of shift C + G."""
-        diagonal = self.sparsity.used & (self.sparsity.columns == jnp.arange(self.white_size))
-        return self.stiffness + shift * diagonal * self.mass
+        rows, columns, _ = self.sparsity
+        return shift * jnp.where(rows == columns, take(self.mass, rows), 0) + self.stiffness
 
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values at the vertices, and the log density of `white`.
@@ -208,9 +215,8 @@ class MeshField(MaternField):
 
     def precision_terms(self) -> list[sparse.csr_array]:
         """C, G, G C^-1 G, and for nu = 2 the next of the series."""
-        rows, columns, slots = jax.device_get(self.sparsity).entries()
         mass = np.asarray(self.mass)
-        stiffness = sparse.csr_array((np.asarray(self.stiffness).flat[slots], (rows, columns)))
+        stiffness = jax.device_get(self.sparsity).matrix(np.array(self.stiffness))
         terms = [sparse.diags_array(mass, format="csr"), stiffness]
         for _ in range(self.nu):
             terms.append(terms[-1] @ sparse.diags_array(1 / mass) @ stiffness)

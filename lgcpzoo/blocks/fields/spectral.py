@@ -115,6 +115,11 @@ class SpectralField(MaternField):
         grids = coefficients.reshape(-1, self.rows.length, self.columns.length)
         return jax.vmap(self.transform)(grids)
 
+    def analyse(self, values: jax.Array) -> jax.Array:
+        """The coefficients of some values, with zeros in the padding."""
+        grid = jnp.zeros((self.rows.length, self.columns.length), values.dtype)
+        return jax.vjp(self.transform, grid)[1](values)[0].ravel()
+
     @property
     def unit_area(self) -> Scalar:
         return self.cell**2

@@ -257,8 +257,17 @@ class Design:
         columns[name] = (
             pd.Categorical(values, table[name].cat.categories) if name in self._levels else values
         )
-        matrix = np.asarray(self._evaluate(self._spec, pd.DataFrame(columns)), dtype=float)
-        return matrix.reshape(len(values), -1)[:, ~self._is_offset]
+        asked = pd.DataFrame(columns)
+
+        def last_rows(*tables: pd.DataFrame) -> Floats:
+            joined = pd.concat(tables, ignore_index=True)
+            matrix = np.asarray(self._evaluate(self._spec, joined), dtype=float)
+            return matrix.reshape(len(joined), -1)[-len(tables[-1]) :, ~self._is_offset]
+
+        if np.allclose(alone := last_rows(asked), last_rows(table, asked), equal_nan=True):
+            return alone
+        # A user's own Python works out a statistic afresh, so the fitted nodes must outweigh these.
+        return np.vstack([last_rows(table, asked.iloc[[row]]) for row in range(len(asked))])
 
     def _learn(self, table: pd.DataFrame) -> None:
         self._parsed = split_calls(_parse(self.formula))[0]

@@ -48,6 +48,8 @@ _CODINGS = "diff", "helmert", "poly", "sum", "treatment"
 _CONTRASTS = {f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in _CODINGS}
 _CONTRASTS |= {name.title(): TRANSFORMS[name.title()] for name in _CODINGS}
 _STATISTICS = "max", "mean", "median", "min", "std"
+_QUANTILES = "nanpercentile", "nanquantile", "percentile", "quantile"
+_learns_quantiles = ContextVar("learns_quantiles", default=True)
 _CONSTANTS = {"np.e": np.e, "np.inf": np.inf, "np.pi": np.pi}
 _TYPES = {"bool": bool, "float": float, "int": int}
 _OPERATORS: dict[type, Any] = {
@@ -140,6 +142,11 @@ class Expression:
                 return self._knows(column)
             case ast.Call(ast.Attribute(ast.Name("np"), name), [column], []) if name in _STATISTICS:
                 return self._knows(column)
+            case ast.Call(
+                ast.Attribute(column, name), [*own, ast.Constant(int() | float())], []
+            ) if name in _QUANTILES and _learns_quantiles.get():
+                own = own if _name(column) == "np" else [*own, column]
+                return len(own) == 1 and self._knows(own[0])
             case ast.Call():
                 return self._knows_call(node)
         return False
@@ -205,6 +212,11 @@ class Expression:
                     statistic = getattr(np if arguments else values, name)
                     self.state[node] = statistic(values) if arguments else statistic()
                 return self.state[node]
+            case ast.Call(ast.Attribute(column, name), [*own, share]) if name in _QUANTILES:
+                if node not in self.state:
+                    values = self._value(own[0] if own else column, table)
+                    self.state[node] = getattr(np, name)(values, self._value(share, table))
+                return self.state[node]
             case ast.Call():
                 return self._call(node, table)
         raise UnknownPythonError(self._text)
@@ -254,6 +266,16 @@ def distrusting() -> Iterator[None]:
         yield
     finally:
         _distrusting.reset(token)
+
+
+@contextlib.contextmanager
+def learning_quantiles(learns: bool) -> Iterator[None]:
+    """Say whether quantiles are ours to compute. Fits of formats 1 and 2 left them to Python."""
+    token = _learns_quantiles.set(learns)
+    try:
+        yield
+    finally:
+        _learns_quantiles.reset(token)
 
 
 def _count_terms(node: Any) -> int:

@@ -28,7 +28,7 @@ def smooth(
     *,
     sigma: Scalar,
     k: int = SPLINES,
-    cyclic: bool = False,
+    cyclic: bool | str = False,
     period: float | None = None,
     name: str | None = None,
 ) -> Any:
@@ -42,7 +42,8 @@ def smooth(
         obs: The observation. For a list, the same curve is returned at the nodes of each.
         sigma: The sd over the window of the curve's departure from a straight line.
         k: The number of splines, which limits how fine a bend can be.
-        cyclic: True joins the covariate's greatest value to its least, and has no straight part.
+        cyclic: True has no straight part, and lets the least value follow the greatest by one of
+            the covariate's steps, as for months. "ends" makes those two values one and the same.
         period: The length of a cyclic covariate's cycle, such as 360 for an aspect in degrees.
         name: The term's name, by default `s_` and the covariate's.
     """

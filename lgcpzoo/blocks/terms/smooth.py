@@ -22,6 +22,8 @@ from lgcpzoo.errors import InputError, positive, whole
 
 SPLINES = 15
 _MAX_SPLINES, _MIN_VALUES = 100, 5
+# A covariate with at most so many values goes in steps, as months and days do.
+_MAX_STEPS = 400
 # The share of the points' information that a smooth is taken to get, beside a field.
 _INFORMED = 0.2
 
@@ -74,19 +76,23 @@ class Smooth(Term):
         obs: Observation,
         weights: Floats,
         k: int = SPLINES,
-        cyclic: bool = False,
+        cyclic: bool | str = False,
         period: float | None = None,
     ) -> "Smooth":
         """Learn the basis from the nodes that have weights. See `lz.smooth` for the options."""
         if whole("k", k, least=4) > _MAX_SPLINES:
             raise InputError(f"A smooth has at most {_MAX_SPLINES} splines, and not k={k}.")
         values, shares = numbers_at(obs, covariate)[weights > 0], weights[weights > 0]
-        if (distinct := len(np.unique(values))) < _MIN_VALUES:
+        if (distinct := len(steps := np.unique(values))) < _MIN_VALUES:
             raise InputError(
                 f"A smooth needs at least {_MIN_VALUES} distinct values, and {covariate!r} has "
                 f"{distinct}. Use it as it is, or as a factor: C({covariate})."
             )
         ends = float(values.min()), float(values.max())
+        if cyclic and cyclic != "ends" and distinct <= _MAX_STEPS:
+            # December is a step away from January, as it is from November.
+            ends = ends[0], ends[1] + float(np.median(np.diff(steps)))
+        cyclic = bool(cyclic)
         if period is not None:
             cyclic, ends = True, (0.0, positive("period", period))
         splines = np.sqrt(shares / shares.sum())[:, None] * _splines(values, ends, k, cyclic)
@@ -95,7 +101,7 @@ class Smooth(Term):
         variances = np.sum((splines @ mixing) ** 2, axis=0)
         information = _INFORMED * obs.counts.sum() * variances / variances.sum()
         mixing /= np.sqrt(variances.sum())
-        return cls(covariate, ends, bool(cyclic), moments(values, shares)[0], mixing, information)
+        return cls(covariate, ends, cyclic, moments(values, shares)[0], mixing, information)
 
     def basis(self, values: Floats) -> Floats:
         """The curve of each of the term's values, in rows, at some values of the covariate."""

@@ -127,6 +127,8 @@ VARIABLES = {
     ".+_rho": "The correlation of that field between one period and the next.",
     "range": "The distance beyond which the field's values are nearly unrelated.",
     "sigma": "The field's standard deviation, which is the size of the unexplained variation.",
+    "range_broad.*": "The distance beyond which the broad field's values are nearly unrelated.",
+    "sigma_broad.*": "The standard deviation of the broad field.",
     "range_.+|.+_range": "The distance beyond which the values of that field are nearly unrelated.",
     "sigma_.+|.+_sigma": "The standard deviation of that field.",
     "rho": "The correlation of the field between one period and the next.",
@@ -230,6 +232,8 @@ def _definitions(subject: Subject) -> list[str]:
     if fields := [name for name in record.ranges if name not in record.problem.terms]:
         sentences.append(_FIELD)
         domain = record.problem.fields[fields[0]].domain
+        if "range_broad" in record.variables:
+            sentences.append("The field is the sum of a fine one and a broad one.")
         if domain.dynamics and subject.recipe is not None:
             sentences.append(DYNAMICS[domain.dynamics])
             if domain.lasting:

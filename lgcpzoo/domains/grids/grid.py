@@ -192,8 +192,8 @@ class Grid(Space):
     def step_for(self, step: float) -> float:
         return step
 
-    def reading_shifts(self, pieces: Quadrature) -> Floats | None:
-        if self.interpolation == "constant":
+    def reading_shifts(self, pieces: Quadrature, counted: bool, uncut: bool) -> Floats | None:
+        if uncut or self.interpolation == "constant":
             return None
         return reading_shifts(self._inner, pieces.tiling, pieces.tiles)
 

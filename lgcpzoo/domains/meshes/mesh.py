@@ -21,6 +21,11 @@ from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.kinds import attributes, register
 
 _HEIGHT = np.sqrt(3) / 2
+# The lumped mass matrix gives a mesh's shortest wave 2.1 times the variance of the Matérn field's
+# projection on the mesh. A fit makes up for that with too long a range, the more so if a nugget can
+# take the variance. That wave is zero at each triangle's centre, so a piece that reads the field
+# this share of the way towards the centre sees the right variance.
+_INWARD = 1 - 2.1**-0.5
 
 
 def _lattice(bounds: tuple[float, ...], spacing: float) -> Floats:
@@ -78,7 +83,8 @@ if TYPE_CHECKING:
 class Mesh(Space):
     """Triangles over a window and a margin around it, larger in the margin.
 
-    A field on a mesh has a value at each vertex, and is linear on each triangle.
+    A field on a mesh has a value at each vertex, and is linear on each triangle. If you give
+    neither length, a model of the zoo chooses both from its data, as for its default domain.
 
     Args:
         window: The study area.
@@ -93,6 +99,7 @@ class Mesh(Space):
     """
 
     integrations = "pixels", "vertices"
+    _inward = _INWARD
 
     def __init__(
         self, window: Window, max_edge: float | None = None, pad: float | None = None
@@ -103,6 +110,7 @@ class Mesh(Space):
         require_few_cells(window, "max_edge", self.max_edge, weight=10, by_parts=True)
         self._set(window, *triangulate(window, self.max_edge, self.pad))
         self.resolution = self.max_edge
+        self.has_default_sizes = max_edge is None and pad is None
 
     @classmethod
     def from_triangles(cls, window: Window, vertices: ArrayLike, triangles: ArrayLike) -> "Mesh":
@@ -205,6 +213,12 @@ class Mesh(Space):
             raise InputError(f"The location x={x:.8g}, y={y:.8g} is outside the mesh.")
         return self.triangles[containing].T, weights.T
 
+    def reading_shifts(self, pieces: Quadrature, counted: bool, uncut: bool) -> Floats | None:
+        if not (counted and self._inward):
+            return None
+        centres = self.vertices[self.interpolate(pieces.xy)[0]].mean(axis=0)
+        return self._inward * (centres - pieces.xy)
+
     def halved(self) -> "Mesh":
         """The mesh with each triangle cut into four."""
         sides = np.sort([self.triangles, np.roll(self.triangles, -1, axis=1)], axis=0)
@@ -214,7 +228,7 @@ class Mesh(Space):
         vertices = np.concatenate([self.vertices, self.vertices[sides].mean(axis=0)])
         triangles = np.concatenate([corners.reshape(-1, 3), middles])
         sizes = [self.max_edge / 2, self.resolution / 2, self.pad]
-        return _from_parts(self.window, vertices, triangles, sizes)
+        return _from_parts(self.window, vertices, triangles, sizes, self._inward)
 
     def covers(self, window: Window) -> bool:
         """Whether the triangles cover a window."""
@@ -286,17 +300,23 @@ def _checked(vertices: ArrayLike, triangles: ArrayLike) -> tuple[Floats, Ints]:
     return points, rows.astype(int)
 
 
-def _from_parts(window: Window, vertices: Floats, triangles: Ints, sizes: list[float]) -> Mesh:
+def _from_parts(
+    window: Window, vertices: Floats, triangles: Ints, sizes: list[float], inward: float
+) -> Mesh:
     """A mesh that is known to be valid. `sizes` are its `max_edge`, `resolution` and `pad`."""
     mesh = Mesh.__new__(Mesh)
     mesh._set(window, vertices, triangles)
     mesh.max_edge, mesh.resolution, mesh.pad = sizes
+    mesh._inward = inward
     return mesh
 
 
 def _parts(mesh: Mesh) -> dict[str, object]:
     sizes = [mesh.max_edge, mesh.resolution, mesh.pad]
-    return attributes("window", "vertices", "triangles")(mesh) | {"sizes": sizes}
+    return attributes("window", "vertices", "triangles")(mesh) | {
+        "sizes": sizes,
+        "inward": mesh._inward,
+    }
 
 
 register("Mesh", Mesh, _parts, _from_parts)

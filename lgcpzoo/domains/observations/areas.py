@@ -223,7 +223,7 @@ class Areas(Observation):
 
         where = parts.piece, np.arange(len(areas))
         whole = sparse.csr_array((areas, where), (len(pieces), len(areas)))
-        shifts = None if space is None else space.reading_shifts(pieces)
+        shifts = None if space is None else space.reading_shifts(pieces, False, False)
         shifts = None if shifts is None else shifts[parts.piece]
         nodes = Nodes(pieces, parts.xy, values, np.arange(0), whole, whole, shifts=shifts)
         common = nodes.rounded_up(), pieces, cells, space, self.integration, self._sources

@@ -133,21 +133,22 @@ class Observation:
             raise InputError("`panels` needs a survey of lines or points.")
 
         layers = covariate_tools.pixel_tilings(sources.values())
-        uncut = bool(whole_pixels and layers and survey is None and integration == "pixels")
+        counted = bool(whole_pixels and survey is None and integration == "pixels")
+        uncut = counted and bool(layers)
         if step is None and uncut and space is not None:
             step = min(self._window_step(), space.resolution)
         step = self._default_step() if step is None else step
         options: Options = {"step": step, "distance": distance, "transect": transect}
         options |= {} if size is None else {"size": size}
-        options |= {"whole_pixels": True} if uncut else {}
+        options |= {"whole_pixels": True} if counted else {}
         cells, pieces = self._cut(step, layers, uncut)
         if integration == "pixels":
             if survey is None:
                 nodes = layouts.on_pieces(pieces, pattern, sources)
             else:
                 nodes = self._on_survey(survey, pieces, panels, options)
-            if space is not None and not uncut:
-                nodes = nodes.shifted(space.reading_shifts(pieces))
+            if space is not None:
+                nodes = nodes.shifted(space.reading_shifts(pieces, counted, uncut))
             nodes = nodes.rounded_up()
         elif survey is not None:
             raise InputError("A survey needs integration='pixels'.")
@@ -312,6 +313,13 @@ def with_nodes(obs: Kind, **changes: Any) -> Kind:
     """A copy of an observation, with some attributes of its `Nodes` replaced."""
     changed, layout = copy.copy(obs), obs._layout
     changed._set(replace(layout, nodes=replace(layout.nodes, **changes)))
+    return changed
+
+
+def reading_from(obs: Kind, space: Space) -> Kind:
+    """A copy of an observation whose nodes read their fields from another space."""
+    changed = copy.copy(obs)
+    changed._set(replace(obs._layout, domain=space, integration="pixels"))
     return changed
 
 

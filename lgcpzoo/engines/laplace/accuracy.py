@@ -1,12 +1,19 @@
 """Where the Laplace approximation is known to be off."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.laplace.hessian import Factorised
+from lgcpzoo.engines.laplace.marginal import Conditional
+from lgcpzoo.engines.laplace.system import System
 from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.roles import Roles, is_latent_gaussian
 
-# Beyond this sd of the log intensity, the posterior is too skewed for any Gaussian.
+# Beyond this sd of the log intensity, its posterior is too skewed for any Gaussian.
 _MAX_SD = 3
 # Measured against exact sampling: the relative error in a field's sigma or range, for each unit of
 # the log intensity's posterior variance at the points.
@@ -14,43 +21,124 @@ _BIAS_FOR_VARIANCE = 0.07
 _MAX_SHIFT = 0.5
 # Where nodes are pooled, a mean this many sd from the mode is no small correction to it.
 _MAX_CORRECTION = 1.5
+# A level of a factor that has two points is about this lopsided, and one with none far more.
+_MAX_LOPSIDED = 1.0
+# The error allowed in the coefficients' centres between integration points, in their sd.
+_MAX_DRIFT = 0.2
+# Beyond this `Integral.tilt` the expansion's further terms matter too.
+_MAX_TILT = 2.0
+_EXACT = "Use method='mcmc'."
 
 
-def cautions(problem: Problem, inflations: list[Floats], bends_fields: bool) -> list[str]:
-    """Warnings of the approximation's known errors that apply to this fit.
+class Misfit(NamedTuple):
+    """How far the model's exact density is from the Gaussians that its draws came from.
+
+    Attributes:
+        correction: The most that a coefficient's mean lies from its mode, in sd.
+        lopsided: The most that the log density differs between a coefficient's two sides, at two
+            sd from the mode and with all else following it; halved.
+        drift: How far the coefficients' mode, at the hyperparameters of a draw, lies from where its
+            integration point puts it, in sd along each of their independent directions.
+    """
+
+    correction: float
+    lopsided: float
+    drift: float
+
+    @classmethod
+    def of(
+        cls,
+        system: System,
+        point: Conditional,
+        mean: Floats,
+        factor: Factorised,
+        draws: Floats,
+        sided: Bools,
+    ) -> "Misfit":
+        """That at one integration point, for some of its `draws` and the `sided` coefficients."""
+        size, root = system.size, factor.coefficient_root
+        sds = np.linalg.norm(root, axis=1)
+        corrections, lopsided, drifts = np.abs(mean - point.mode)[size:] / sds, [0.0], []
+        # A mean that is near its mode has no skew to look for.
+        for entry in np.flatnonzero(sided & (corrections > 0.15)):
+            along = 2 * root @ root[entry] / sds[entry]
+            step = np.append(-along @ factor.response, along)
+            ahead, behind = (
+                system.expand(point.mode + own, point.hyperparameters) for own in (step, -step)
+            )
+            lopsided.append(abs(ahead.energy - behind.energy) / 2)
+        for hyper in draws:
+            there = system.expand(
+                point.mode + (hyper - point.hyperparameters) @ point.slopes, hyper
+            )
+            missed = np.linalg.solve(root, factor.solve(there.gradient)[size:])
+            drifts.append(np.sqrt(missed @ missed / max(len(missed), 1)))
+        return cls(corrections.max(initial=0), np.max(lopsided), np.median(drifts))
+
+    @classmethod
+    def overall(cls, misfits: Iterable["Misfit"]) -> "Misfit":
+        """The misfit of several integration points together."""
+        corrections, lopsided, drifts = np.nan_to_num(np.transpose(list(misfits)), nan=np.inf)
+        return cls(corrections.mean(), lopsided.max(), np.median(drifts))
+
+    def cautions(self, problem: Problem, tilt: float) -> list[str]:
+        """A message if the draws cannot be trusted."""
+        is_pooled = any(use.pools for use in problem.program.uses)
+        if is_pooled and self.correction > _MAX_CORRECTION:
+            cause = (
+                f"The coefficients' posterior is far from Gaussian: a mean lies "
+                f"{self.correction:.2g} sd from its mode. That happens where a covariate or the "
+                "field varies mostly within the areas that were counted."
+            )
+        elif self.lopsided > _MAX_LOPSIDED:
+            cause = (
+                "A coefficient's posterior is too skewed for the Laplace approximation, as that of "
+                "a level without points is under a vague prior."
+            )
+        elif self.drift > _MAX_DRIFT:
+            cause = (
+                "The coefficients change too sharply with the hyperparameters for the Laplace "
+                "approximation to follow, as non-centred ones that the data fix closely do."
+            )
+        elif tilt > _MAX_TILT:
+            cause = "The cells hold too few points for the Laplace approximation to be corrected."
+        else:
+            return []
+        return [f"{cause} {_EXACT}"]
+
+
+def bend_cautions(record: Record, roles: Roles) -> list[str]:
+    """A message if the model is not latent Gaussian, near its priors' centres or in its draws."""
+    picks = record.spaced(16)[: len(record.kept) // 2 * 2]
+    draws = record.parameters[record.kept[picks]], [field[picks] for field in record.fields]
+    if not roles.bends_fields and is_latent_gaussian(record.problem, roles.linear, *draws):
+        return []
+    return [
+        "The log intensity is not linear in a field or a coefficient, or a coefficient's prior has "
+        f"a kink. The Laplace approximation can then be off by most of a posterior sd. {_EXACT}"
+    ]
+
+
+def width_cautions(record: Record, inflations: list[Floats]) -> list[str]:
+    """A message if places where the data say too little for any Gaussian move a total by its sd.
 
     `inflations` holds half the log intensity's posterior variance at each site's nodes.
     """
-    if bends_fields:
-        return [
-            "The log intensity is not linear in a field. The Laplace approximation can then miss "
-            "the field's sigma by most of a posterior sd: confirm the fit with method='mcmc'."
-        ]
-    by_observation = problem.by_observation(inflations)
-    for (name, obs), inflation in zip(problem.observations.items(), by_observation, strict=True):
-        node = np.argmax(inflation * (obs.weights > 0))
-        if 2 * inflation[node] > _MAX_SD**2:
+    problem = record.problem
+    sites = zip(problem.observations.items(), problem.by_observation(inflations), strict=True)
+    for number, ((name, obs), inflation) in enumerate(sites):
+        if not (wide := (2 * inflation > _MAX_SD**2) & (obs.weights > 0)).any():
+            continue
+        runs = record.outcomes(record.spaced(64))
+        counts = [run.predictors[number].intensity[:, wide] @ obs.weights[wide] for run in runs]
+        if np.quantile(np.concatenate(counts), 0.9) > 2 + np.sqrt(obs.counts.sum()):
+            node = np.argmax(inflation * wide)
             return [
                 f"The log intensity of {name!r} has an sd of {np.sqrt(2 * inflation[node]):.2g} "
                 f"near x={obs.x[node]:.8g}, y={obs.y[node]:.8g}. The Laplace approximation is poor "
-                "where the data say so little, as for a level without points under a vague prior. "
-                "Use tighter priors, or method='mcmc'."
+                f"where the data say so little, and puts too many points there. {_EXACT}"
             ]
     return []
-
-
-def skewness(problem: Problem, correction: float) -> list[str]:
-    """A warning if the coefficients' means lie `correction` sd from their modes, and that is far.
-
-    Sums over pools make a likelihood that is not log-concave, and the correction can then run away.
-    """
-    is_pooled = any(use.pools for use in problem.program.uses)
-    message = (
-        f"The coefficients' posterior is far from Gaussian: a mean lies {correction:.2g} sd from "
-        "its mode. That happens where a covariate or the field varies mostly within the areas that "
-        "were counted. Use method='mcmc'."
-    )
-    return [message] if is_pooled and correction > _MAX_CORRECTION else []
 
 
 def _variance_at_rows(record: Record) -> float:
@@ -71,14 +159,14 @@ def _variance_at_rows(record: Record) -> float:
     return total
 
 
-def sparseness(record: Record, inflations: list[Floats], sds: Floats) -> tuple[float, list[str]]:
-    """The error to expect in the fields' parameters, in posterior sd, and a message if it is large.
+def sparseness(record: Record, inflations: list[Floats], sds: Floats) -> list[str]:
+    """A message if an uncorrected approximation misses the fields' parameters.
 
     `sds` are the posterior sds of those parameters, unconstrained.
     """
     problem = record.problem
     if not problem.prior_ranges:
-        return 0.0, []
+        return []
     if problem.observed:
         counts = np.concatenate([likelihood.counts for likelihood in problem.program.likelihoods])
         variance = 2 * counts @ np.concatenate(inflations) / max(counts.sum(), 1)
@@ -89,6 +177,7 @@ def sparseness(record: Record, inflations: list[Floats], sds: Floats) -> tuple[f
     message = (
         "The cells hold too few points for the Laplace approximation to get the field's parameters "
         f"right. Expect sigma too low or the range too long, by some {bias:.0%} or {shift:.1f} "
-        "posterior sd; covariates' effects are barely touched. If they matter, use method='mcmc'."
+        "posterior sd; covariates' effects are barely touched. If they matter, use "
+        "method='mcmc', or method='laplace' with integrate=True and solver='direct'."
     )
-    return shift, [message] if shift > _MAX_SHIFT else []
+    return [message] if shift > _MAX_SHIFT else []

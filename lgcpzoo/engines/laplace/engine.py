@@ -1,6 +1,7 @@
 """Whether the approximation serves a problem, and by which solver."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -45,7 +46,7 @@ def require_served(problem: Problem, method: str, solver: str = "direct") -> Non
 
 @contextlib.contextmanager
 def failing_clearly() -> Iterator[None]:
-    """Turn a failure of Newton's method into an error with its remedies."""
+    """Turn a failure of Newton's method, or of a derivative, into an error with its remedies."""
     try:
         yield
     except NoModeError as error:
@@ -55,6 +56,10 @@ def failing_clearly() -> Iterator[None]:
             "method='mcmc'. Where the intensity is zero, add log(mask) as a term of its own. "
             "If many points share a location, or nearly so, add a nugget."
         ) from None
+    except (NotImplementedError, TypeError) as error:
+        if not re.search("(?i)diff|jvp", str(error)):
+            raise
+        raise NotServedError(f"JAX cannot take a derivative that it needs ({error})") from error
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,9 +67,9 @@ class Laplace(Engine[Problem]):
     """Fit by the nested Laplace approximation.
 
     Attributes:
-        draws: The number of joint draws: 1000, or 100 with the iterative solver.
-        integrate: False takes the hyperparameters as Gaussian, from their mode and curvature.
-            The iterative solver always does.
+        draws: The number of joint draws. The default is 1000.
+        integrate: False takes the hyperparameters as Gaussian, from their mode and curvature,
+            and leaves the approximation uncorrected, as TMB does. The iterative solver always does.
         solver: "direct" factorises a sparse matrix. "iterative" needs far less memory, and "auto"
             takes it for a grid of more than 350,000 cells, or for a long series of periods.
     """
@@ -77,8 +82,7 @@ class Laplace(Engine[Problem]):
         solver = one_of("solver", self.solver, ("auto", "direct", "iterative"))
         if solver == "auto" or not problem.fields:
             solver = _solver(problem)
-        default_draws = 1000 if solver == "direct" else 100
-        draws = whole("draws", default_draws if self.draws is None else self.draws, least=10)
+        draws = whole("draws", 1000 if self.draws is None else self.draws, least=10)
         record = Record(problem, 1, draws)
         require_served(problem, "laplace", solver)
         if not (problem.observations or problem.rows):

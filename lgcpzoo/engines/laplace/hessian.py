@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 
 from lgcpzoo.arrays import Floats, rough_normals
 from lgcpzoo.engines.laplace.system import Bordered, System
@@ -16,6 +16,7 @@ from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.runtime.threads import pooled_map
 from lgcpzoo.linalg import Factor, Plan, Sparsity, analyse
 from lgcpzoo.linalg.lapack import LapackPlan
+from lgcpzoo.linalg.products import subtract_products
 
 # The folds of a cross-validation, and any other fits on one domain, share a plan that is small.
 _MAX_REMEMBERED = 50_000
@@ -74,7 +75,7 @@ def plan_for_device(sparsity: Sparsity, locations: Floats) -> CompiledPlan | Lap
     if sparsity.size > _MAX_REMEMBERED:
         return LapackPlan(sparsity, locations, pooled_map)
     for arrays, plan in list(_last_plan):
-        if all(map(np.array_equal, arrays, (*sparsity, locations))):
+        if all(np.array_equal(*pair) for pair in zip(arrays, (*sparsity, locations), strict=True)):
             return plan
     plan = LapackPlan(sparsity, locations, pooled_map)
     _last_plan[:] = [((*sparsity, locations), plan)]
@@ -95,16 +96,11 @@ class Algebra:
         sparsity = self.sparsity = system.sparsity
         self.border, self.size = system.model.border, system.size
         self.plan = plan_for_device(sparsity, system.locations()) if system.size else None
-        depth = len(sparsity.columns)
-        self._indices = sparsity.columns.T.ravel()
-        self._starts = np.arange(0, depth * self.size + 1, depth, dtype=np.int32)
-        self._diagonal = sparsity.used & (sparsity.columns == np.arange(self.size))
+        self._diagonal = sparsity.rows == sparsity.columns
 
     def multiplier(self, hessian: Bordered) -> Callable[[Floats], Floats]:
         """The function that multiplies a vector by the Hessian."""
-        size = self.size
-        entries = hessian.values.T.ravel(), self._indices, self._starts
-        block = sparse.csr_array(entries, (size, size))
+        size, block = self.size, self.sparsity.matrix(hessian.values)
         border = self.border.spread_out(hessian.border)
 
         def multiply(vector: Floats) -> Floats:
@@ -183,9 +179,7 @@ class Factorised:
         values = np.require(values, requirements="W")
         corner = self.coefficient_root @ self.coefficient_root.T
         border = -self._algebra.border.premultiplied(corner, self._packed)
-        # Slot by slot, since all at once would take several times the matrix's memory.
-        for row, columns, used in zip(values, sparsity.columns, sparsity.used, strict=True):
-            row -= np.einsum("ki,ki->i", self._packed, border.take(columns, axis=1)) * used
+        subtract_products(values, sparsity, self._packed, border)
         return Bordered(values, border, corner)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
@@ -199,3 +193,8 @@ class Factorised:
         if self._block is None:
             return np.zeros((0, count)), coefficients
         return self._block.rough_sample(rough_normals((self._size, count), rng)), coefficients
+
+    def draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """The same draws as whole latent vectors, with a row for each."""
+        noise, coefficients = self.sample(count, rng)
+        return np.hstack([noise.T - coefficients @ self.response, coefficients])

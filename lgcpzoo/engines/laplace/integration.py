@@ -4,7 +4,7 @@ In coordinates z that whiten the curvature at the mode, a Gaussian's log density
 |z|^2 / 2. We interpolate the log of the ratio of the true fall to that one. It is zero for a
 Gaussian, small for most posteriors, and is kept within the values seen, so the
 interpolated density is always proper. Evaluations are added where there is mass but no
-evaluation nearby, until they confirm what the interpolant predicted.
+evaluation nearby, until they no longer change the distribution of any hyperparameter.
 """
 
 from typing import NamedTuple
@@ -16,12 +16,20 @@ from scipy.special import softmax
 
 from lgcpzoo.arrays import Floats, Ints, resample
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
-from lgcpzoo.engines.laplace.optimum import Peak
+from lgcpzoo.engines.laplace.optimum import Peak, shares_of
 
 _MAX_ROUNDS = 12
 _GRADIENT_STEP = 0.02
-_GOOD_ERROR = 0.08
+_GOOD_ERROR = 0.035
+# A hyperparameter with a larger sd than this is left to its prior, and its error counts for less.
+_WIDE = 0.5
+# An integration point with a smaller share of the draws leaves them to its neighbours.
+_LEAST_SHARE = 0.02
+# The correction's error falls with its draws and with the field's size, so this is their product.
+_PROBED_ROWS, _PROBES = 40_000, (4, 24)
 _DEGREES_OF_FREEDOM = 4
+# An `Integral` with a greater `excess` did not lie around the highest peak.
+MAX_EXCESS = 0.5
 
 
 class Integral(NamedTuple):
@@ -31,8 +39,10 @@ class Integral(NamedTuple):
         draws: The hyperparameters, with a row for each draw.
         conditionals: The Laplace approximation at each integration point.
         nearest: For each draw, the number of the nearest integration point.
-        error: The last round's largest error in the log density, discounted in the tails.
+        error: The most that the last round changed any hyperparameter's distribution function.
         excess: How far the log density at any evaluation rose above that at the mode.
+        tilt: How far the correction of Laplace's method moves any hyperparameter, in its sd or in
+            steps of 0.2 if those are longer.
     """
 
     draws: Floats
@@ -40,6 +50,7 @@ class Integral(NamedTuple):
     nearest: Ints
     error: float = 0.0
     excess: float = 0.0
+    tilt: float = 0.0
 
 
 def gaussian_draws(peak: Peak, count: int, rng: np.random.Generator) -> Integral:
@@ -65,13 +76,15 @@ class _Surface:
         near = peak.conditional
         self._top = float(near.value + 0.5 * near.gradient @ (peak.mode - near.hyperparameters))
 
-    def add(self, points: Floats) -> Floats:
-        """Evaluate at some points, and return the fall of the log density at each."""
+    def add(self, points: Floats, probes: int = 0) -> None:
+        """Evaluate at some points; with `probes`, the correction too."""
 
         def evaluate(marginal: Marginal, point: Floats) -> Conditional | None:
             near = self.conditionals[int(np.argmin(cdist([point], self.integration_points)))]
             try:
-                here = marginal.evaluate(self._peak.mode + self._peak.root @ point, near, 1e-3)
+                here = marginal.evaluate(
+                    self._peak.mode + self._peak.root @ point, near, 4e-3, probes
+                )
             except NoModeError:
                 return None
             marginal.cache_factor()
@@ -83,10 +96,28 @@ class _Surface:
             if result is not None:
                 self.conditionals.append(result)
                 self.integration_points.append(point)
-        return np.array(self.falls[-len(points) :])
+
+    def correct(self, probes: int) -> None:
+        """Evaluate two sd to either side on each axis, and fit a parabola to the corrections."""
+        size, peak = len(self.points[0]), self._peak
+        axes = 2 * np.concatenate([np.eye(size), -np.eye(size)])
+        self.add(axes, probes)
+        centre = self._marginal.evaluate(peak.mode, peak.conditional, 1e-3, probes).correction
+        gains = np.zeros(2 * size)
+        for point, conditional in zip(self.integration_points, self.conditionals, strict=True):
+            # A point that lies far down a steep side overstates the correction within the mass.
+            share = 4 / max(conditional.value - self._top, 4)
+            gains[(axes == point).all(axis=1)] = share * (conditional.correction - centre)
+        ahead, behind = np.nan_to_num(gains).reshape(2, size)
+        self.tilt, self._bend = (ahead - behind) / 4, (ahead + behind) / 8
+
+    def gain(self, points: Floats) -> Floats:
+        """The correction, which goes on straight beyond the evaluations, and then level."""
+        points, inside = points.clip(-6, 6), points.clip(-2, 2)
+        return points @ self.tilt + inside * (2 * points - inside) @ self._bend
 
     def fall(self, points: Floats) -> Floats:
-        """The interpolated fall of the log density."""
+        """The interpolated fall of the log density, with its correction."""
         # Each gradient enters as one more value a short way along each axis.
         steps = _GRADIENT_STEP * np.eye(len(self.points[0]))
         known, falls = [*self.points[1:]], [*self.falls[1:]]
@@ -99,13 +130,13 @@ class _Surface:
         logs = np.log(np.clip([1, *ratios], 0.01, 20))
         interpolant = RBFInterpolator([self.points[0], *known], logs, kernel="cubic", degree=1)
         limited = np.clip(interpolant(points), logs.min() - 0.1, logs.max() + 0.1)
-        return 0.5 * np.sum(points**2, axis=1) * np.exp(limited)
+        return 0.5 * np.sum(points**2, axis=1) * np.exp(limited) - self.gain(points)
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats, Floats]:
         """Points, their falls and their importance weights, from an adapted Student's t."""
         size = len(self.points[0])
         centre, root = np.zeros(size), 1.2 * np.eye(size)
-        for batch in (2000 * size, count):
+        for batch in (500 * size, count):
             spread = np.sqrt(rng.chisquare(_DEGREES_OF_FREEDOM, (batch, 1)) / _DEGREES_OF_FREEDOM)
             standard = rng.standard_normal((batch, size)) / spread
             points = centre + standard @ root.T
@@ -118,29 +149,57 @@ class _Surface:
         return points, falls, weights
 
 
+def _changes(values: Floats, before: Floats, after: Floats) -> Floats:
+    """For each column, the most that two sets of weights differ in its distribution function."""
+    return np.abs(np.cumsum((after - before)[np.argsort(values, axis=0)], axis=0)).max(axis=0)
+
+
 def integrated_draws(
-    marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
+    marginal: Marginal, peaks: list[Peak], count: int, rng: np.random.Generator
 ) -> Integral:
-    """Draws from the interpolated marginal posterior."""
+    """Draws from the interpolated marginal posterior around each peak, by its share."""
+    if len(peaks) == 1:
+        return _around(marginal, peaks[0], count, rng)
+    owners, parts = resample(shares_of(peaks), count, rng), []
+    draws, nearest = np.empty((count, len(peaks[0].mode))), np.empty(count, int)
+    points: list[Conditional] = []
+    for number in np.unique(owners):
+        own = owners == number
+        parts.append(part := _around(marginal, peaks[number], int(own.sum()), rng))
+        draws[own], nearest[own] = part.draws, len(points) + part.nearest
+        points += part.conditionals
+    worst = (max(getattr(part, name) for part in parts) for name in ("error", "excess", "tilt"))
+    return Integral(draws, points, nearest, *worst)
+
+
+def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator) -> Integral:
     size = len(peak.mode)
     surface = _Surface(marginal, peak)
-    surface.add(2 * np.concatenate([np.eye(size), -np.eye(size)]))
-
+    surface.correct(int(np.clip(_PROBED_ROWS / max(marginal.algebra.size, 1), *_PROBES)))
     # The evaluations do not depend on the seed, so that seeds differ by Monte Carlo error alone.
     explorer = np.random.default_rng(0)
     for _ in range(_MAX_ROUNDS):
-        points, falls, _ = surface.sample(2000 * size, explorer)
-        chosen: list[int] = []
-        for _ in range(2 * size):
-            gaps = cdist(points, [*surface.points, *points[chosen]], "sqeuclidean").min(axis=1)
-            chosen.append(int(np.argmax(gaps * np.exp(-falls / 3))))
-        actual, predicted = surface.add(points[chosen]), falls[chosen]
-        errors = np.abs(actual - predicted) * np.exp(-np.minimum(actual, predicted).clip(0) / 2)
-        if max(errors) < _GOOD_ERROR:
+        points, falls, weights = surface.sample(1000 * size, explorer)
+        gaps, chosen = cdist(points, surface.points, "sqeuclidean").min(axis=1), []
+        for _ in range(min(2 * size, size + 2)):
+            chosen.append(points[np.argmax(gaps * np.exp((falls.min() - falls) / 3))])
+            gaps = np.minimum(gaps, np.sum((points - chosen[-1]) ** 2, axis=1))
+        surface.add(np.array(chosen))
+        revised = softmax(np.log(weights + 1e-300) + falls - surface.fall(points))
+        values = points @ peak.root.T
+        sds = np.sqrt(revised @ (values - revised @ values) ** 2)
+        changes = _changes(values, weights, revised)
+        if (error := float(np.max(changes / np.where(sds > _WIDE, 2.5, 1)))) < _GOOD_ERROR:
             break
-
-    points, _, weights = surface.sample(20 * size * max(count, 1000), rng)
+        if min(surface.falls) < -MAX_EXCESS:  # the peak is a lesser one
+            break
+    points, _, weights = surface.sample(max(4 * size, 12) * max(count, 1000), rng)
     points = points[resample(weights, count, rng)]
-    nearest = cdist(points, surface.integration_points).argmin(axis=1)
-    draws = peak.mode + points @ peak.root.T
-    return Integral(draws, surface.conditionals, nearest, float(max(errors)), -min(surface.falls))
+    distances = cdist(points, surface.integration_points)
+    counts = np.bincount(distances.argmin(axis=1), minlength=distances.shape[1])
+    nearest = np.where(counts >= min(_LEAST_SHARE * count, counts.max()), distances, np.inf).argmin(
+        axis=1
+    )
+    moves = np.abs(peak.root @ surface.tilt)
+    draws, tilt = peak.mode + points @ peak.root.T, float(np.max(moves / np.maximum(peak.sds, 0.2)))
+    return Integral(draws, surface.conditionals, nearest, error, -min(surface.falls), tilt)

@@ -53,7 +53,11 @@ def _profile(
 
 
 class Levels:
-    """The directions in which the parameters raise the log intensity of some sites by one."""
+    """The directions in which the parameters raise the log intensity of some sites by one.
+
+    Attributes:
+        exact: The parameters that are such a direction by themselves, and so are drawn exactly.
+    """
 
     def __init__(self, problem: Problem, linear: Bools) -> None:
         self._problem = problem
@@ -83,6 +87,8 @@ class Levels:
                     directions.append(amounts @ steps)
         self._groups = np.reshape(groups, (len(groups), count))
         self._directions = np.reshape(directions, (len(groups), problem.size))
+        moved = np.abs(self._directions) > 1e-6 * problem.spread
+        self.exact = moved[moved.sum(axis=1) == 1].any(axis=0)
 
     def prepare(self) -> None:
         """Compile ahead of the first use."""
@@ -175,7 +181,8 @@ class GroupLevels:
 
     def __init__(self, problem: Problem, linear: Bools) -> None:
         self._program = problem.program
-        self._entries = np.flatnonzero(problem.hinted(lambda hint: hint.local) & linear)
+        self.exact = problem.hinted(lambda hint: hint.local) & linear
+        self._entries = np.flatnonzero(self.exact)
 
     def prepare(self) -> None:
         """Compile nothing ahead."""

@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.base import NotServedError
+from lgcpzoo.engines.laplace.correction import second_order
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
 from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_derivatives
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
@@ -26,7 +27,7 @@ _LARGE = 100_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
 _BULKY = 50_000
 # Factors are cached for the draws while together they have at most so many entries.
-_MAX_CACHED = 6_000_000
+_MAX_CACHED = 12_000_000
 
 
 class NoModeError(ArithmeticError):
@@ -52,6 +53,7 @@ class Conditional:
         slopes: The mode's derivative, with a row for each hyperparameter.
         sensitivity: The derivatives from which `gradient` and `slopes` were made.
         tolerance: The error that was allowed in the mode, in standard deviations.
+        correction: What the expansion's next term takes off `value`, if that was asked for.
     """
 
     hyperparameters: Floats
@@ -61,6 +63,7 @@ class Conditional:
     slopes: Floats
     sensitivity: Sensitivity
     tolerance: float
+    correction: float = 0.0
 
     def guess(self) -> Guess:
         """The part that predicts the mode at other hyperparameters."""
@@ -126,16 +129,25 @@ class Marginal:
             )
 
     def evaluate(
-        self, hyper: Floats, near: Conditional | Guess | None = None, tolerance: float = 1e-7
+        self,
+        hyper: Floats,
+        near: Conditional | Guess | None = None,
+        tolerance: float = 1e-7,
+        probes: int = 0,
     ) -> Conditional:
-        """The approximation at `hyper`. `tolerance` is on the mode, in standard deviations."""
+        """The approximation at `hyper`. `tolerance` is on the mode, in standard deviations.
+
+        With some `probes`, the draws of `second_order`, it has its correction.
+        """
         expand_at = partial(self.system.expand, hyper=hyper)
         starts = [self._origin]
         if near is not None:
             starts = [near.mode, near.mode + (hyper - near.hyperparameters) @ near.slopes]
         trials = map(expand_at, starts)
         start = min(trials, key=lambda trial: np.nan_to_num(trial.energy, nan=np.inf))
-        return self._conditional(hyper, self._minimise(expand_at, start, tolerance), tolerance)
+        return self._conditional(
+            hyper, self._minimise(expand_at, start, tolerance), tolerance, probes
+        )
 
     def value(self, hyper: Floats, guess: Floats, tolerance: float) -> tuple[float, Floats]:
         """Minus the log marginal posterior, and the latent mode, which is sought from `guess`.
@@ -162,17 +174,24 @@ class Marginal:
         predicted = self.system.expand(here.mode + step @ here.slopes, hyper)
         return self._conditional(hyper, predicted, here.tolerance)
 
-    def _conditional(self, hyper: Floats, here: Expansion, tolerance: float) -> Conditional:
+    def _conditional(
+        self, hyper: Floats, here: Expansion, tolerance: float, probes: int = 0
+    ) -> Conditional:
         self.work["evaluations"] += 1
         factor = self.factorise(here.hessian)
         self._factor_mode = here.latent
-        sensitivity, mixed = self.system.differentiate(here.latent, hyper, factor.covariance())
+        covariance = factor.covariance()
+        sensitivity, mixed = self.system.differentiate(here.latent, hyper, covariance)
         slopes = -factor.solve(mixed)
         gradient = sensitivity.by_hyper + slopes @ sensitivity.by_latent
         value = here.energy + sensitivity.normaliser + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():
             raise NoModeError("the gradient at the mode is not finite")
-        return Conditional(hyper, value, gradient, here.latent, slopes, sensitivity, tolerance)
+        at_mode = hyper, here, factor, covariance, sensitivity.by_latent
+        gain = second_order(self.system, self.algebra, *at_mode, probes) if probes else 0.0
+        return Conditional(
+            hyper, value, gradient, here.latent, slopes, sensitivity, tolerance, gain
+        )
 
     def cache_factor(self) -> None:
         """Keep the factor of the last evaluation for `gaussian`, if there is room."""

@@ -12,11 +12,22 @@ from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
-from lgcpzoo.engines.laplace.accuracy import cautions, skewness, sparseness
-from lgcpzoo.engines.laplace.integration import Integral, gaussian_draws, integrated_draws
+from lgcpzoo.engines.laplace.accuracy import Misfit, bend_cautions, sparseness, width_cautions
+from lgcpzoo.engines.laplace.integration import (
+    MAX_EXCESS,
+    Integral,
+    gaussian_draws,
+    integrated_draws,
+)
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
-from lgcpzoo.engines.laplace.optimum import Peak, find_peaks, log_marginal_likelihood, mode_problems
+from lgcpzoo.engines.laplace.optimum import (
+    Peak,
+    find_peak,
+    find_peaks,
+    log_marginal_likelihood,
+    mode_problems,
+)
 from lgcpzoo.engines.runtime.threads import cores, release_freed, thread_map
 from lgcpzoo.engines.tracing.roles import Roles
 
@@ -101,23 +112,39 @@ def prepare_recording(record: Record, levels: Levels | GroupLevels) -> None:
 _SWEEP_VALUES = 2_000_000
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _MEAN_STRIDE = 8
+# So many integration points are checked against the exact density.
+_CHECKED_POINTS = 6
 
 
 def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
     """Fill a record. Without `integrate`, the hyperparameters are taken as Gaussian."""
-    problem, draws, (covariance, linear, bends_fields) = record.problem, record.shape[1], roles
+    problem, draws, linear = record.problem, record.shape[1], roles.linear
     levels = levels_of(problem, linear)
     prepare_recording(record, levels)
     marginal = Marginal(problem, linear)
     marginal.require_local(problem.start[~linear])
-    peaks = find_peaks(marginal, problem, linear, context.warm)
+    peaks = find_peaks(marginal, problem, roles, context.warm)
     peak, rng = peaks[0], context.rng
-    if integrate and len(peak.mode) and peak.converged:
-        integral = integrated_draws(marginal, peak, draws, rng)
+    integrates = integrate and len(peak.mode) > 0 and peak.converged
+    if integrates:
+        integral = integrated_draws(marginal, peaks, draws, rng)
+        # Two scales of a field can change places, and the search may have met the lesser order.
+        if integral.excess > MAX_EXCESS and len(peaks) == 1 and problem.is_bundled:
+            best, spread = (
+                min(integral.conditionals, key=lambda own: own.value),
+                problem.spread[~linear],
+            )
+            warm = best.hyperparameters, np.diag(spread) / 3, best.guess()
+            if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
+                peak, peaks = higher, [higher]
+                integral = integrated_draws(marginal, peaks, draws, rng)
     else:
         integral = gaussian_draws(peak, draws, rng)
-    means, correction = _draw(recorder_of(record, levels), marginal, integral, linear, rng)
-    if problem.fields and not bends_fields:
+    means, misfit = _draw(
+        recorder_of(record, levels), marginal, integral, linear, levels.exact[linear], rng
+    )
+    bends = bend_cautions(record, roles)
+    if problem.fields and not bends:
         record.keep_means(means, problem.by_observation(peak.inflations))
 
     near = peak.conditional
@@ -127,17 +154,23 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     variables = problem.run(at_mode[None], values).variables
     hyper_names = [name for name, part in problem.sites.items() if not linear[part].all()]
     remedy = "This fit is of the first alone: use method='mcmc'"
-    problems = mode_problems(problem, peaks, linear, remedy) or _problems(peak, integral)
-    shift, notes = sparseness(record, peak.inflations, peak.sds[covariance[~linear]])
+    problems = [] if integrates else mode_problems(problem, peaks, linear, remedy)
+    problems = problems or _problems(peak, integral)
+    notes = (
+        []
+        if integrates
+        else sparseness(record, peak.inflations, peak.sds[roles.covariance[~linear]])
+    )
     diagnostics = {
         "mode": {name: variables[name][0] for name in record.variables},
         "outer_parameters": hyper_names,
         **marginal.work,
         "integration_error": integral.error if integrate else None,
-        "expected_shift": shift,
+        "modes": len(peaks),
         "log_marginal_likelihood": log_marginal_likelihood(peaks, problem.size),
     }
-    known_errors = cautions(problem, peak.inflations, bends_fields) or skewness(problem, correction)
+    known_errors = bends or misfit.cautions(problem, integral.tilt)
+    known_errors = known_errors or width_cautions(record, peak.inflations)
     return Report(diagnostics, problems, known_errors, warm=peak.restart(), notes=notes)
 
 
@@ -157,13 +190,15 @@ def _draw(
     marginal: Marginal,
     integral: Integral,
     linear: Bools,
+    exact: Bools,
     rng: np.random.Generator,
-) -> tuple[list[np.ndarray], float]:
+) -> tuple[list[np.ndarray], Misfit]:
     """Complete each draw of the hyperparameters from its nearest integration point's Gaussian.
 
     Returns each observation's mean intensity at its nodes. Given the hyperparameters that mean
     has a closed form, so it owes nothing to a rare high draw of a field. The second result is how
-    far the coefficients' means lie from their modes, in sd. It empties `integral.conditionals`.
+    far the exact density is from those Gaussians, but for the `exact` coefficients. It empties
+    `integral.conditionals`.
     """
     problem, size = recorder.record.problem, marginal.algebra.size
     batch, unit = problem.batch, recorder.batch
@@ -175,14 +210,16 @@ def _draw(
     # The cores that the integration points leave free share each point's draws.
     threads = problem.threads(min(cores() // min(marginal.threads, len(numbers)), 4))
 
-    corrections = np.zeros(len(integral.draws))
+    busiest = np.argsort(-np.bincount(integral.nearest), kind="stable")[:_CHECKED_POINTS]
+    misfits: dict[int, Misfit] = {}
 
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
         """Record the draws nearest one integration point, and return their sum of intensities."""
         point, members = waiting.pop(number), np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(point)
-        sds = np.linalg.norm(factor.coefficient_root, axis=1)
-        corrections[members] = np.max(np.abs(mean - point.mode)[size:] / sds, initial=0)
+        if number in busiest:
+            hyper, shared = integral.draws[members[:3]], ~exact & (number == busiest[0])
+            misfits[number] = Misfit.of(marginal.system, point, mean, factor, hyper, shared)
         centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 
@@ -217,7 +254,7 @@ def _draw(
         return [total * np.exp(np.minimum(inflation, 50)) for total, inflation in pairs]
 
     sums = _summed(marginal.map(from_point, numbers))
-    return [total / len(integral.draws) for total in sums], float(corrections.mean())
+    return [total / len(integral.draws) for total in sums], Misfit.overall(misfits.values())
 
 
 def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
@@ -232,11 +269,11 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
             "The search for the mode of the hyperparameters did not settle, so their posterior "
             f"is probably flat, or has several peaks or none. {remedy}"
         ]
-    if integral.excess > 0.5:
+    if integral.excess > MAX_EXCESS:
         return [f"The posterior of the hyperparameters has more than one mode. {remedy}"]
-    if integral.error > 0.5:
+    if integral.error > 0.1:
         return [
             "The posterior of the hyperparameters is too far from Gaussian to interpolate: its "
-            f"log density is off by up to {integral.error:.2g}. {remedy}"
+            f"probabilities are off by up to {integral.error:.2g}. {remedy}"
         ]
     return []

@@ -5,11 +5,12 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.laplace.marginal import Conditional, Guess, Marginal, NoModeError
 from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.roles import Roles
 from lgcpzoo.jax_types import PyTree
 
 _MAX_ROUNDS = 8
@@ -25,8 +26,6 @@ _SAME_PEAK = 3
 # The surrogate's length scale, in the units of the longest step.
 _LENGTH = 2.0
 _JITTER = 1e-11
-# The starts, in prior sd from the prior's centre.
-_SCORES = np.linspace(-2.5, 2.5, 7)
 # No search starts this far below the best log density.
 _HOPELESS = 12.0
 _MIN_SHARE = 0.02
@@ -215,6 +214,11 @@ def _log_mass(peak: Peak) -> float:
     return float(np.linalg.slogdet(peak.root)[1] - peak.conditional.value)
 
 
+def shares_of(peaks: list[Peak]) -> Floats:
+    """The share of the posterior that each peak holds."""
+    return special.softmax(list(map(_log_mass, peaks)))
+
+
 def log_marginal_likelihood(peaks: list[Peak], parameters: int) -> float:
     """The log of the data's density, from a Gaussian at each peak of so many parameters."""
     rises = (
@@ -226,7 +230,7 @@ def log_marginal_likelihood(peaks: list[Peak], parameters: int) -> float:
 
 
 def _new_starts(marginal: Marginal, peak: Peak, axis: np.intp, values: Floats) -> list[Conditional]:
-    """Points along one axis through a peak from which the way up leads elsewhere."""
+    """Points on one axis through a peak from which the way up leads elsewhere, the best first."""
     on_axis, best = np.arange(len(peak.mode)) == axis, peak.conditional.value
 
     def evaluate(marginal: Marginal, value: float) -> Conditional | None:
@@ -236,23 +240,29 @@ def _new_starts(marginal: Marginal, peak: Peak, axis: np.intp, values: Floats) -
 
     def leads_elsewhere(point: Conditional) -> bool:
         rises_away = point.gradient[axis] * (point.hyperparameters - peak.mode)[axis] < 0
-        return point.value < best + _HOPELESS and (rises_away or point.value < best - 1)
+        return rises_away or point.value < best - 1
 
-    return [point for point in marginal.map(evaluate, values) if point and leads_elsewhere(point)]
+    points = (point for point in marginal.map(evaluate, values) if point and leads_elsewhere(point))
+    return sorted(points, key=lambda point: point.value)
 
 
 def find_peaks(
-    marginal: Marginal, problem: Problem, linear: Bools, warm: PyTree = None
+    marginal: Marginal, problem: Problem, roles: Roles, warm: PyTree = None
 ) -> list[Peak]:
     """The modes that hold a fair share of the posterior, the greatest first.
 
-    Further modes are sought along the parameters that a model has marked as prone to them.
+    Further modes are sought along the parameters that a model has marked as prone to them, and more
+    closely along those of which nothing is known.
     """
-    start, spread = problem.start[~linear], problem.spread[~linear]
+    outer = ~roles.linear
+    start, spread, searched = problem.start[outer], problem.spread[outer], roles.searched[outer]
     peaks = [find_peak(marginal, start, spread, warm)]
-    multimodal = problem.hinted(lambda hint: hint.multimodal)[~linear]
+    multimodal = problem.hinted(lambda hint: hint.multimodal)[outer] | searched
     for axis in np.flatnonzero(multimodal) if warm is None else ():
-        for point in _new_starts(marginal, peaks[0], axis, start[axis] + spread[axis] * _SCORES):
+        values = start[axis] + spread[axis] * np.linspace(-2.5, 2.5, 21 if searched[axis] else 7)
+        points = _new_starts(marginal, peaks[0], axis, values)
+        hopeful = sum(point.value < peaks[0].conditional.value + _HOPELESS for point in points)
+        for point in points[: 3 if searched[axis] else hopeful]:
             with contextlib.suppress(NoModeError):
                 restart = point.hyperparameters, np.diag(spread) / 3, point.guess()
                 peak = find_peak(marginal, point.hyperparameters, spread, restart)
@@ -272,13 +282,15 @@ def mode_problems(problem: Problem, peaks: list[Peak], linear: Bools, remedy: st
     """A message if there are several modes."""
     if len(peaks) < 2:
         return []
-    name = next(name for name, hint in problem.hints.items() if hint.multimodal)
     parameters = np.tile(problem.start, (len(peaks), 1))
     parameters[:, ~linear] = [peak.mode for peak in peaks]
+    farthest = np.argmax(np.ptp(parameters, axis=0)[~linear] / peaks[0].sds)
+    entry = np.flatnonzero(~linear)[farthest]
+    name = next(name for name, part in problem.sites.items() if entry < part.stop)
     zeros = [np.zeros((len(peaks), field.value_size)) for field in problem.program.fields]
-    values = problem.run(parameters, zeros).variables[name]
-    shares = np.exp([_log_mass(peak) - _log_mass(peaks[0]) for peak in peaks])
-    pairs = zip(values, shares / shares.sum(), strict=True)
+    values = problem.run(parameters, zeros).variables.get(name, parameters[:, problem.sites[name]])
+    values = values.reshape(len(peaks), -1)
+    pairs = zip(values[:, np.argmax(np.ptp(values, axis=0))], shares_of(peaks), strict=True)
     listed = " and ".join(f"{value:.3g} (about {share:.0%})" for value, share in pairs)
     return [
         f"The posterior has several modes, with {name} near {listed}. {remedy}, or say with its "

@@ -14,7 +14,7 @@ from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.linalg import Sparsity
 from lgcpzoo.linalg.products import Products
 
-# The Hessian is stored with as many slots in each row as its longest row needs.
+# The most entries that the cliques may give the Hessian.
 _MAX_SLOTS = 4e7
 
 
@@ -80,7 +80,7 @@ class Cliques:
             self._gathers[use] = Projection(places, read.weights).matrix(len(entries))
         pool, self._rows = np.divmod(entries, size)
         lengths = np.bincount(pool)
-        if lengths.max() * size > _MAX_SLOTS:
+        if np.sum(lengths.astype(float) ** 2) > _MAX_SLOTS:
             raise NotServedError(
                 f"one of its sums couples {lengths.max()} values of the fields, too many for a "
                 "sparse factor unless the domain is made coarser"

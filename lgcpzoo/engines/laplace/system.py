@@ -178,7 +178,7 @@ class System:
                 cliques.add_to(values, factors)
             mixed = [rows[model.colour_count :] for rows in curvatures]
             border = self._to_rows(mixed, len(model.border.table))
-            return Bordered(values.reshape(self.sparsity.columns.shape), border, corner)
+            return Bordered(values, border, corner)
 
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
             pulled = scales @ self._term_products(latent)
@@ -194,7 +194,7 @@ class System:
 
         The second result is that of the energy's gradient, with a row for each hyperparameter.
         """
-        colours, entries = self.model.colour_count, covariance.values.ravel()
+        colours, entries = self.model.colour_count, covariance.values
         adjoint: list[Any] = [
             np.vstack(
                 [np.zeros((colours, matrix.shape[0])), *(matrix @ row for row in covariance.border)]

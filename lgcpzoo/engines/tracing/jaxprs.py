@@ -8,11 +8,13 @@ pruned. JAX may change its equations in any release, so each of the three has a 
 import functools
 import hashlib
 import inspect
+import uuid
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Primitive, Var
 
@@ -75,11 +77,17 @@ class Frozen:
 
     @classmethod
     def trace(
-        cls, function: Callable[..., PyTree], source: Hashable, data: PyTree, *args: PyTree
+        cls,
+        function: Callable[..., PyTree],
+        source: Hashable,
+        data: PyTree,
+        *args: PyTree,
+        rules: bool = False,
     ) -> "Frozen":
         """Freeze `function(data, *args)` as a function of `args`.
 
-        `source` tells apart functions that differ only in their derivative rules or callbacks.
+        `source` tells apart functions that differ only in their callbacks. With `rules`, so does
+        their gradient, which a user may have changed through a rule of their own.
         """
         data = fresh_views(data)
         jaxpr, consts, outputs = _trace(function, data, *args)
@@ -88,6 +96,8 @@ class Frozen:
         except Exception:  # lowering knows every equation, and takes many times as long
             run = jax.jit(functools.partial(_run, jaxpr), keep_unused=True)
             text = run.lower(consts, *jax.tree.leaves((data, args))).as_text()
+        if rules and any(name in text for name in _WITH_RULES):
+            text += _gradient_text(jaxpr, [*consts, *jax.tree.leaves(data)], args)
         digest = hashlib.sha256(text.encode()).hexdigest()
         kinds = tuple(jax.random.key_impl(const) if _is_key(const) else None for const in consts)
         code = _Code(source, digest, outputs, "lapack" in text, jaxpr, kinds)
@@ -136,6 +146,22 @@ def _words(jaxpr: Any) -> Iterator[str]:
                 yield f"{name}={_parameter_text(value)}"
         yield from (*map(atom, equation.invars), "->", *map(atom, equation.outvars))
     yield from ("\nreturn", *map(atom, jaxpr.outvars))
+
+
+def _gradient_text(jaxpr: Jaxpr, constants: list[Any], args: PyTree) -> str:
+    """The equations of a jaxpr's gradient by its `args`, with whatever arrays its rules hold."""
+
+    def gradient(constants: list[Any], args: PyTree) -> PyTree:
+        def total(args: PyTree) -> jax.Array:
+            return jnp.asarray(sum(jnp.sum(own * 1.0) for own in _run(jaxpr, constants, args)))
+
+        return jax.grad(total)(args)
+
+    try:
+        traced, held, _ = _trace(gradient, constants, args)
+        return " ".join([*_words(traced), *map(_array_text, held)])
+    except Exception:  # so it shares its compiled code with no other function
+        return uuid.uuid4().hex
 
 
 def _array_text(value: Any) -> str:

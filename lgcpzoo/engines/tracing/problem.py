@@ -39,6 +39,7 @@ class Problem:
         thinned: The names of those sites whose points may have been missed.
         fields: The first observation of each latent block, by its name.
         prior_ranges: For each block that has a spatial range, its prior's 10% and 50% points.
+        is_bundled: Whether the model gives its own `hints`, as those of the zoo do.
         in_float32: Traces the program's `run` again, in float32.
         diagnostics: Figures that the model adds to those of the fit.
     """
@@ -58,6 +59,7 @@ class Problem:
     thinned: list[str]
     fields: dict[str, Observation]
     prior_ranges: dict[str, tuple[float, float]]
+    is_bundled: bool
     in_float32: Callable[[], Frozen]
     diagnostics: dict[str, Any]
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import logit
 
-from lgcpzoo.arrays import Bools
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Outcome
 from lgcpzoo.errors import InputError
@@ -21,20 +21,25 @@ class Roles(NamedTuple):
         linear: The parameters that behave like regression coefficients with normal priors: given
             the others, the log intensity is linear and the log prior quadratic in them and the
             fields together. So is each argument of the distribution of any rows, under some link.
+        searched: The other parameters on which the log intensity of a user's own function depends.
+            Nothing is known of them, so their posterior may have several modes.
         bends_fields: Whether a log intensity is nonlinear in the fields.
     """
 
     covariance: Bools
     linear: Bools
+    searched: Bools
     bends_fields: bool
 
 
-def _vanishes(rows: Array, weights: list[int]) -> bool:
-    """Whether a difference of the rows is zero but for rounding."""
+def _vanishes(rows: Array, weights: list[int], floor: float = 0.0) -> bool:
+    """Whether a difference of the rows is zero but for rounding, or below `floor`."""
     rows = rows[:, ~np.isneginf(rows).all(axis=0)]  # where the intensity is always zero
     with np.errstate(invalid="ignore", over="ignore"):
         difference = np.abs(np.asarray(weights) @ rows).max(initial=0)
-        return bool(np.isfinite(difference) and difference <= 1e-10 * np.abs(rows).max(initial=1))
+        return bool(
+            np.isfinite(difference) and difference <= floor + 1e-10 * np.abs(rows).max(initial=1)
+        )
 
 
 def _is_linear_predictor(argument: np.ndarray) -> bool:
@@ -61,7 +66,7 @@ def find_roles(problem: Problem) -> Roles:
     spread = 0.3 * problem.spread
     base = problem.start + spread * rng.normal(size=problem.size)
     fields = [0.3 * rng.normal(size=(2, field.value_size)) for field in problem.program.fields]
-    covariance, linear = np.zeros((2, problem.size), dtype=bool)
+    covariance, linear, searched = np.zeros((3, problem.size), dtype=bool)
 
     # Rows 0 to 2 step along everything accepted so far; rows 3 to 5 do so with the site moved.
     along, moved = np.tile([0, 1, 2], 2)[:, None], np.repeat([0, 1], 3)[:, None]
@@ -83,6 +88,9 @@ def find_roles(problem: Problem) -> Roles:
             and all(map(_is_linear_predictor, arguments))
         ):
             linear |= site
+        elif not problem.is_bundled:
+            rises = (_vanishes(eta, [1, 0, 0, -1, 0, 0]) for eta in outcome.log_intensities)
+            searched |= site & (not all(rises))
 
     outcome = problem.run(np.tile(base, (6, 1)), values)
     if _moves_a_covariance(outcome, 1):
@@ -91,4 +99,28 @@ def find_roles(problem: Problem) -> Roles:
             "NumPyro's own NUTS can run this model."
         )
     straight = all(_vanishes(eta[:3], [1, -2, 1]) for eta in outcome.log_intensities)
-    return Roles(covariance, linear, not straight)
+    return Roles(covariance, linear, searched, not straight)
+
+
+def is_latent_gaussian(
+    problem: Problem, linear: Bools, parameters: Floats, fields: list[np.ndarray]
+) -> bool:
+    """Whether the `linear` parameters and the fields act as `Roles` says, among some draws.
+
+    A bend or a kink may lie far from the priors' centres, where `find_roles` looks. This goes along
+    the line through each pair of draws, and a little beyond both.
+    """
+    shares = np.linspace(-0.5, 1.5, 4)[:, None]
+
+    def lines(rows: Floats, moves: Bools | bool) -> Floats:
+        first, second = np.split(rows.astype(float)[:, None], 2)
+        return np.concatenate(first + shares * moves * (second - first))
+
+    outcome = problem.run(lines(parameters, linear), [lines(rows, True) for rows in fields])
+
+    def is_level(values: Array, weights: list[int]) -> bool:
+        rows = np.hstack(list(np.reshape(values, (-1, 4, values.size // len(values)))))
+        return _vanishes(rows, weights, floor=1e-4)
+
+    is_quadratic = is_level(outcome.log_prior + outcome.log_other, [1, -3, 3, -1])
+    return is_quadratic and all(is_level(eta, [1, -1, -1, 1]) for eta in outcome.log_intensities)

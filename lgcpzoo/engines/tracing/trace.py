@@ -274,7 +274,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
     likelihoods = [site.likelihood for site in traced.observed.values()]
     blocks = [site.block for site in traced.fields.values()]
-    frozen = Frozen.trace(evaluate, source, data, *inputs)
+    frozen = Frozen.trace(evaluate, source, data, *inputs, rules=data is None)
     included = {name: np.ones(len(site.rows.xy), bool) for name, site in traced.rows.items()}
     program = Program(frozen, blocks, projections, likelihoods, pools, included, uses)
 
@@ -282,7 +282,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         # JAX reuses its copy of an array, in either precision, while a trace that used it lives.
         with TRACING, jax.enable_x64(False), jax.default_matmul_precision("highest"):
             gc.collect()
-            frozen = Frozen.trace(evaluate, source, data, *inputs)
+            frozen = Frozen.trace(evaluate, source, data, *inputs, rules=data is None)
             gc.collect(1)  # what that trace left is still young
         return frozen
 
@@ -307,6 +307,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         thinned=[name for name, site in traced.observed.items() if site.predictor.thinning],
         fields={name: site.observations[0] for name, site in traced.fields.items()},
         prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
+        is_bundled=data is not None,
         in_float32=in_float32,
         diagnostics={},
     )

@@ -175,6 +175,8 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
         resolved["domain"] = first.domain
     if arguments.get("levels") is not None:
         resolved["levels"] = list(arguments["levels"])
+    for part in parts_of(model).values():
+        resolved |= getattr(part, "resolved", {})
     resolved |= family_of(model).resolved
     return {name: resolved.get(name, given) for name, given in arguments.items()}
 
@@ -187,8 +189,13 @@ def _default_priors(given: Mapping[str, Prior] | str | None, model: Model) -> di
     return {name: prior for name, prior in priors.items() if name not in (given or ())}
 
 
+def is_auto(given: object) -> bool:
+    """Whether a user has left an option to the model."""
+    return isinstance(given, str) and given == "auto"
+
+
 def _is_left_open(name: str, given: object) -> bool:
-    return (as_domain(given).space if name == "domain" else given) is None
+    return as_domain(given).is_open if name == "domain" else given is None or is_auto(given)
 
 
 def zoo_model(

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,11 +20,13 @@ from lgcpzoo.domains.meshes.mesh import Mesh
 from lgcpzoo.errors import collecting
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model, family_of, recipe_of
-from lgcpzoo.models.common.first_range import first_range, window_scale
+from lgcpzoo.models.common.first_range import Scales, first_range
 from lgcpzoo.results.warnings.resolution import Shortfall, range_error
 
-# The most cells or vertices, padding included, in a domain that the user did not ask for.
+# The most cells or vertices, padding included, in the first domain that a model chooses.
 BUDGET = 40_000
+# A fit may call for so many times its budget. Laplace then turns to its iterative solver.
+_GROWTH, _GROWTH_SAMPLED = 25, 4
 # A SpaceTime has so many over all its periods, but at least so many in each.
 _ALL_PERIODS, _EACH_PERIOD = 20_000, 900
 # Each of many plots may have so many.
@@ -33,8 +35,9 @@ _EACH_PLOT = 3600
 _SAMPLED = 7500
 # The most tiles that the quadrature of such a Mesh may have to look at.
 _MAX_TILES = 4e6
-# The error in the range that a default cell may be expected to cause, in posterior sd.
-_AIMED_SHIFT = 0.55
+# The error in the range that a default cell may be expected to cause, in posterior sd. The
+# second figure is for a model with a nugget, which takes about half of that error away.
+_AIMED_SHIFT = 0.55, 0.9
 # A Mesh with edges of so many cells has fewer values than the Grid, and resolves about as much.
 _EDGE_IN_CELLS = 4 / 3
 _COARSER = 2 ** (1 / 8)
@@ -62,19 +65,21 @@ class DomainChoice:
 
     Attributes:
         meshes: Whether the model can take a Mesh, which serves where a Grid's box is mostly empty.
-        prefers_mesh: Whether a Mesh serves in any case.
+        budget, most: The cells or vertices of a first domain, and of one that a fit calls for.
+        mesh_from: The padding from which a Mesh serves in any case, as its own costs little.
     """
 
     window: Window
     meshes: bool
     budget: int
-    prefers_mesh: bool = False
+    most: int
+    mesh_from: float
 
     def __call__(self, cell: float, pad: float, edge: float | None = None) -> Space:
         """The domain with this padding, and this cell or edge, or the finest within the budget."""
         window = self.window
-        is_wasteful = window_scale(window) < window.size and _cells(window, cell, pad) > self.budget
-        if self.meshes and (self.prefers_mesh or is_wasteful):
+        is_wasteful = window.scale < window.size and _cells(window, cell, pad) > self.budget
+        if self.meshes and (pad >= self.mesh_from or is_wasteful):
             edge = edge or _EDGE_IN_CELLS * cell
             while not _mesh_fits(window, edge, self.budget) and edge < window.size:
                 edge *= _COARSER
@@ -85,24 +90,24 @@ class DomainChoice:
 
     def improved(self, domain: Space, cell: float, pad: float) -> Space | None:
         """A domain that comes nearer to a cell or edge, and a padding; None if none can."""
-        candidate = self(cell, pad, edge=cell)
+        candidate = replace(self, budget=self.most)(cell, pad, edge=cell)
         finer = candidate.resolution < 0.8 * domain.resolution
         return candidate if finer or candidate.pad > 1.25 * domain.pad else None
 
 
-def _cell_for(range_: float, count: int, area: float, scale: float) -> float:
+def _cell_for(range_: float, count: int, area: float, scale: float, nugget: bool) -> float:
     """The largest cell that serves a range, among `scale` times the powers of the root of 2."""
     # Roughly the posterior sd of the log range, from the points and from the window's size.
     sd = math.sqrt(10 / max(count, 1) + 0.4 * range_**2 / area)
-    for halvings in np.arange(5.5 if range_ > scale / 6 else 6, 20, 0.5):
+    for halvings in np.arange(5.5 if range_ > scale / 6 and count < 500 else 6, 20, 0.5):
         cell = float(scale / 2**halvings)
         error = range_error(BILINEAR_ERROR, cell / range_, count * cell**2 / area)
-        if cell < range_ / 2.5 and error < _AIMED_SHIFT * sd:
+        if cell < range_ / 2.5 and error < _AIMED_SHIFT[nugget] * sd:
             break
     return cell
 
 
-def _plausible(range_: float, prior: Prior) -> float:
+def plausible(range_: float, prior: Prior) -> float:
     """The nearest range that a user's prior leaves room for."""
     if not isinstance(prior, dist.Distribution):
         return float(np.clip(range_, prior.min(), prior.max())) if (prior > 0).all() else range_
@@ -132,32 +137,46 @@ class Evidence:
     plots: int = 1
     polygon_side: float = 0.0
 
-    def ranges(self, nu: float, nugget: bool) -> list[float]:
-        """A rough range for each of the largest groups in which clusters are found."""
+    @property
+    def is_enough(self) -> bool:
+        """Whether the data can say anything of a nugget or of a second scale."""
+        return self.polygon_side > 0 or max(sum(map(len, self.groups)), len(self.pattern)) >= 10
+
+    def scales(self, nu: float, nugget: bool) -> list[Scales]:
+        """What the pairs of each of the largest groups show."""
         largest = sorted(self.groups or [self.pattern], key=len)[-6:]
         options: dict[str, Any] = {"nugget": nugget, "controls": self.controls}
-        return list(filter(None, (first_range(one, nu, self.survey, **options) for one in largest)))
+        return [first_range(one, nu, self.survey, **options) for one in largest]
 
-    def choice(self, domain: Domain, meshes: bool, sampled: bool) -> DomainChoice:
+    def choice(self, domain: Domain, meshes: bool, sampled: bool, nugget: bool) -> DomainChoice:
         """The maker of default domains, whose budget the periods or the plots share."""
         budget = _SAMPLED if sampled else max(BUDGET // self.plots, min(BUDGET, _EACH_PLOT))
         if periods := domain.periods:
             budget = max(min(budget, _ALL_PERIODS) // len(periods), _EACH_PERIOD)
         # Polygons couple a field's values, so those in a Grid's padding would cost Laplace much.
-        return DomainChoice(self.pattern.window, meshes, budget, self.polygon_side > 0)
+        prefers_mesh = self.polygon_side > 0 or domain.space is not None
+        wide = self.pattern.window.scale / 3 if nugget and not sampled else math.inf
+        most = budget * (_GROWTH_SAMPLED if sampled else _GROWTH)
+        return DomainChoice(self.pattern.window, meshes, budget, most, 0 if prefers_mesh else wide)
 
-    def cell_and_pad(self, ranges: list[float], prior: Prior, sampled: bool) -> tuple[float, float]:
-        """The one rule for a default domain, from `ranges` and a user's prior of the range."""
+    def cell_and_pad(
+        self, ranges: list[float], prior: Prior, sampled: bool, nugget: bool, clumped: bool
+    ) -> tuple[float, float]:
+        """The one rule for a default domain, from `ranges` and a user's prior of the range.
+
+        `clumped` says that the points cluster at several scales, so that a nugget has much to take.
+        """
         window = self.pattern.window
-        scale = window_scale(window)
+        scale = window.scale
         # Without clusters the range follows the default prior, whose median is about this.
         ranges = ranges or [scale / 4]
-        ranges = ranges if prior is None else [_plausible(range_, prior) for range_ in ranges]
+        ranges = ranges if prior is None else [plausible(range_, prior) for range_ in ranges]
         count = sum(map(len, self.groups)) or len(self.pattern)
-        cell = _cell_for(min(ranges), count, self.plots * window.area, scale)
-        # A sampled model is not fitted again, and the longest of its ranges may be much longer.
+        cell = _cell_for(min(ranges), count, self.plots * window.area, scale, nugget)
+        cell = max(cell, min(scale / 64, min(ranges) / 1.5)) if nugget and clumped else cell
+        # A sampled model is slow to fit again, and the longest of its ranges may be much longer.
         longest = 2 * max(ranges) if sampled and prior is None else max(ranges)
-        pad = min(2 * longest, max(1.2 * longest, scale / 2))
+        pad = min((2 if sampled else 1.6) * longest, max(1.2 * longest, scale / 2))
         return max(cell, min(0.375 * self.polygon_side, scale / 24)), pad
 
 
@@ -177,24 +196,24 @@ def _choice_of(model: object) -> DomainChoice | None:
     return family.choice if sizes.issubset(recipe.left_open) else None
 
 
-def has_default_domain(model: object) -> bool:
-    """Whether a model's domain is a default that `lz.fit` may change."""
-    return _choice_of(model) is not None
-
-
-def on_a_better_domain(model: Any, shortfalls: list[Shortfall]) -> Model | None:
-    """The model on a domain that makes up for what its default one lacks, if the budget has one."""
-    if not (shortfalls and (choice := _choice_of(model)) and (recipe := recipe_of(model))):
+def mended(model: Any, shortfalls: list[Shortfall], is_clumped: bool) -> Model | None:
+    """The model with other defaults that make up for what a fit lacked; None if there are none."""
+    if (recipe := recipe_of(model)) is None:
         return None
-    cell = min(shortfall.cell for shortfall in shortfalls)
-    pad = max(shortfall.pad for shortfall in shortfalls)
-    if (space := choice.improved(model.observation.domain.space, cell, pad)) is None:
+    changes: dict[str, object] = {}
+    if is_clumped:  # the range is then that of the clumps, and no domain would mend it
+        is_open = "nugget" in recipe.left_open and not isinstance(recipe.arguments["priors"], str)
+        if is_open and model.observation.integration != "vertices":
+            changes = {"nugget": True}
+    elif shortfalls and (choice := _choice_of(model)):
+        cell = min(shortfall.cell for shortfall in shortfalls)
+        pad = max(shortfall.pad for shortfall in shortfalls)
+        if space := choice.improved(model.observation.domain.space, cell, pad):
+            domain, sizes = recipe.arguments["domain"], {"cell": space.resolution, "pad": space.pad}
+            changes = {"domain": domain.with_space(space)} if domain else dict(sizes)  # for plots
+    if not changes:
         return None
-    changes: dict[str, object] = {"cell": space.resolution, "pad": space.pad}  # for plots
-    if domain := recipe.arguments["domain"]:
-        changes = {"domain": domain.with_space(space)}
-    if "step" in recipe.left_open:
-        changes["step"] = None
+    changes |= {"step": None} if "step" in recipe.left_open else {}
     with collecting():  # the data's warnings have been given
         return recipe.changed(**changes).build()
 
@@ -203,5 +222,5 @@ def with_budget(model: object, shortfalls: list[Shortfall]) -> list[str]:
     """The shortfalls' messages, which mention the budget if the domain is a default one."""
     note = ""
     if choice := _choice_of(model):
-        note = f" A default domain stops at a budget of {choice.budget:,} cells, so pass your own."
-    return [shortfall.message + note for shortfall in shortfalls]
+        note = f" A default domain stops at a budget of {choice.most:,} cells, so pass your own."
+    return [shortfall.message + note for shortfall in shortfalls if shortfall.message]

@@ -9,7 +9,7 @@ import inspect
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, Literal, NamedTuple, Self, TypedDict
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ import numpyro.distributions as dist
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.fields.independent import PolygonEffects
 from lgcpzoo.blocks.fields.matern import Matern, MaternField
+from lgcpzoo.blocks.fields.two_scales import TwoScales
 from lgcpzoo.blocks.formulas.design import needs_domain
 from lgcpzoo.blocks.latent import (
     CHANGES,
@@ -42,10 +43,10 @@ from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.observations.areas import Areas
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.errors import InputError
-from lgcpzoo.models.base.model import Builder, zoo_model
-from lgcpzoo.models.common.default_domain import DomainChoice, Evidence
-from lgcpzoo.models.common.first_range import window_scale
+from lgcpzoo.errors import InputError, whole
+from lgcpzoo.models.base.model import Builder, is_auto, zoo_model
+from lgcpzoo.models.common.default_domain import DomainChoice, Evidence, plausible
+from lgcpzoo.models.common.first_range import Scales
 from lgcpzoo.simulate._cox import correlation
 
 _SCALES = "range", "sigma"
@@ -56,10 +57,11 @@ class FieldOptions(TypedDict, total=False):
 
     domain: Domain | None
     nu: float
-    nugget: bool
+    nugget: bool | Literal["auto"]
+    scales: Literal[1, 2, "auto"]
 
 
-_DEFAULTS: FieldOptions = {"domain": None, "nu": 1, "nugget": False}
+_DEFAULTS: FieldOptions = {"domain": None, "nu": 1, "nugget": "auto", "scales": "auto"}
 # These lines end the arguments in each builder's docstring.
 _ARGUMENTS = """
         domain: The Grid or Mesh where the field lives. The default follows a first estimate of
@@ -68,6 +70,9 @@ _ARGUMENTS = """
         nu: The field's smoothness; see `matern_field`.
         nugget: True lets the data clump below the field's resolution, as repeated or rounded
             locations do. It adds the variable `nugget`.
+        scales: 2 adds a broad field, with the variables `range_broad` and `sigma_broad`. Under
+            "auto" a model gets both that and a nugget; one that only a sampler can fit gets each
+            if its pairs of points call for it. `nugget=False, scales=1` is the papers' model.
     """
 
 
@@ -91,8 +96,7 @@ class Layer(NamedTuple):
     """One of the independent Matérn fields that add up to a `Field`, as it was drawn."""
 
     name: str
-    range: Any
-    sigma: Any
+    scales: Matern | TwoScales
     change: Any
     lasting: bool
 
@@ -123,6 +127,11 @@ class Field:
     def names(self) -> list[str]:
         """The names of the variables."""
         return list(self._named())
+
+    @property
+    def resolved(self) -> dict[str, object]:
+        """What "auto" came to, for the model's recipe."""
+        return {"nugget": self.options["nugget"], "scales": self.options["scales"]}
 
     def _name(self, plain: str) -> str:
         return self.prefix + plain + self.suffix
@@ -155,28 +164,32 @@ class Field:
     def _draw(self, plain: str) -> Any:
         return draw(self._name(plain), self.priors[plain]) if plain in self.priors else None
 
-    def block(self, obs: Observation) -> MaternField:
+    def block(self, obs: Observation, scales: Matern | TwoScales | None = None) -> MaternField:
         """The representation of one layer in an observation's space."""
         periodic = self.truncated or None
-        return field_on(self._name("field"), obs, self.nu, periodic, self.truncated)
+        is_broad = isinstance(scales, TwoScales)
+        return field_on(self._name("field"), obs, self.nu, periodic, self.truncated, is_broad)
 
-    def layers(self, range_: Any = None, sigma: Any = None) -> Iterator[Layer]:
-        """Draw the parameters of each layer. A model may bring the first one's range and sigma."""
-        if range_ is None:
-            range_, sigma = self._draw("range"), self._draw("sigma")
-        if range_ is not None:
+    def _matern(self, ending: str, nu: float) -> Matern:
+        return Matern(self._draw(f"range{ending}"), self._draw(f"sigma{ending}"), nu)
+
+    def layers(self, first: Matern | None = None) -> Iterator[Layer]:
+        """Draw the parameters of each layer. A model may bring the first one's."""
+        scales: Any = first or self._matern("", self.nu)
+        if scales.range is not None:
+            if "range_broad" in self.priors:
+                scales = TwoScales(scales, self._matern("_broad", 1))
             change = next((self._draw(key) for key in CHANGES.values() if key in self.priors), None)
-            yield Layer(self._name("field"), range_, sigma, change, False)
+            yield Layer(self._name("field"), scales, change, False)
         if "range_lasting" in self.priors:
-            range_, sigma = self._draw("range_lasting"), self._draw("sigma_lasting")
-            yield Layer(self._name("lasting"), range_, sigma, None, True)
+            yield Layer(self._name("lasting"), self._matern("_lasting", self.nu), None, True)
 
     def __call__(self, *observations: Observation) -> list[Any]:
         """Draw the field, and return its values at the nodes of each observation; or zeros."""
         totals: list[Any] = [0.0] * len(observations)
-        for name, range_, sigma, change, lasting in self.layers():
-            block, matern = self.block(observations[0]), Matern(range_, sigma, self.nu)
-            parts = draw_field(name, block, matern, observations, change, lasting)
+        for name, scales, change, lasting in self.layers():
+            block = self.block(observations[0], scales)
+            parts = draw_field(name, block, scales, observations, change, lasting)
             totals = [total + part for total, part in zip(totals, parts, strict=True)]
         return totals
 
@@ -203,7 +216,8 @@ class Field:
         total = np.zeros(())
         for key in (key for key in self.priors if key.startswith("range")):
             ranges, sigmas = (draws[self._name(key.replace("range", x))] for x in _SCALES)
-            total = total + sigmas[:, None] ** 2 * correlation(r, ranges[:, None], self.nu)
+            nu = 1 if key == "range_broad" else self.nu
+            total = total + sigmas[:, None] ** 2 * correlation(r, ranges[:, None], nu)
         return total
 
 
@@ -215,7 +229,7 @@ class FieldPlan:
         domain: The user's domain, with its periods fixed and any default space filled in.
         ranges: Rough estimates of the range; none if no clusters were found.
         shortest: The range that the default prior thinks implausibly short.
-        choice: The maker of a better default domain; None if the model is not to be fitted again.
+        choice: The maker of a better default domain.
     """
 
     options: FieldOptions
@@ -223,7 +237,7 @@ class FieldPlan:
     domain: Any
     ranges: list[float]
     shortest: float
-    choice: DomainChoice | None
+    choice: DomainChoice
 
     @classmethod
     def of(
@@ -236,6 +250,7 @@ class FieldPlan:
         formulas: Sequence[str] = (),
         meshes: bool = True,
         sampled: bool = False,
+        clumps: bool = True,
         least_pad: float = 0.0,
         no_time: str = "",
     ) -> Self:
@@ -246,44 +261,74 @@ class FieldPlan:
             field: Whether there is a field. Without one, svc() in `formulas` still needs a domain.
             meshes: Whether the model's quadrature allows a Mesh.
             sampled: Whether only a sampler can fit the model, which limits its default domain.
+            clumps: Whether its quadrature allows a nugget.
             least_pad: The padding that the model's own priors call for.
             no_time: The reason why the model takes no periods, if it takes none.
         """
         options = _DEFAULTS | options
-        nu, nugget, domain = options["nu"], options["nugget"], as_domain(options["domain"])
+        nu, nugget, scales = options["nu"], options["nugget"], options["scales"]
         check_smoothness(nu)
-        if not isinstance(nugget, bool | np.bool_):
+        if not (isinstance(nugget, bool | np.bool_) or is_auto(nugget)):
             remedy = f"To fix it, add priors={{'nugget': {nugget!r}}}."
-            raise InputError(f"nugget must be True or False. {remedy}")
+            raise InputError(f"nugget must be True, False or 'auto'. {remedy}")
+        if not is_auto(scales) and whole("scales", scales, least=1) > 2:
+            raise InputError(f"scales must be 1, 2 or 'auto', not {scales!r}.")
+        domain = as_domain(options["domain"])
         if no_time and domain.time:
             raise InputError(f"This model takes no SpaceTime. {no_time}")
         domain = domain.spanning(evidence.pattern)
         prior = check_priors(priors, priors).get("range") if isinstance(priors, Mapping) else None
-        ranges = evidence.ranges(nu if isinstance(nu, numbers.Real) else 1, nugget) if field else []
-        scale = window_scale(evidence.pattern.window)
-        shortest = min(scale / 20, min(ranges, default=scale) / 4)
-        choice = evidence.choice(domain, meshes and nu in (1, 2), sampled)
-        if domain.space is None and (field or any(map(needs_domain, formulas))):
-            cell, pad = evidence.cell_and_pad(ranges, prior, sampled)
-            domain = domain.with_space(choice(cell, max(pad, least_pad)))
+
+        def pairs(nugget: bool) -> list[Scales]:
+            return (
+                evidence.scales(nu if isinstance(nu, numbers.Real) else 1, nugget) if field else []
+            )
+
+        # A paper's priors go with its model, and a few points can tell no scales apart.
+        is_free = not isinstance(priors, str) and evidence.is_enough
+        if is_auto(nugget):
+            nugget = is_free and clumps and (field or evidence.polygon_side > 0)
+            nugget = nugget and (not sampled or any(one.is_clumped for one in pairs(False)))
+        found = pairs(bool(nugget))
+        if is_auto(scales):
+            scales = 2 if is_free and (not sampled or any(one.has_two for one in found)) else 1
+        options |= {"nugget": bool(nugget), "scales": scales if field else 1}
+        ranges = list(filter(None, (one.fine if scales == 2 else one.range for one in found)))
+        scale = evidence.pattern.window.scale
+        shortest = min(
+            scale / (64 if scales == 2 and ranges else 20), min(ranges, default=scale) / 4
+        )
+        choice = evidence.choice(domain, meshes and nu in (1, 2), sampled, bool(nugget))
+        if domain.is_open and (field or any(map(needs_domain, formulas))):
+            clumped = any(one.is_clumped or one.fine != one.range for one in found)
+            cell, pad = evidence.cell_and_pad(ranges, prior, sampled, bool(nugget), clumped)
+            if domain.space is None or choice.meshes:
+                domain = domain.with_space(choice(cell, max(pad, least_pad)))
         settled = None if domain is as_domain(None) else domain
-        return cls(options, bool(field), settled, ranges, shortest, None if sampled else choice)
+        ranges = [plausible(own, prior) for own in ranges] if prior is not None else ranges
+        return cls(options, bool(field), settled, ranges, shortest, choice)
 
     @property
     def whole_pixels(self) -> bool:
         """The argument of `Observation` that suits the nugget."""
-        return self.options["nugget"]
+        return bool(self.options["nugget"])
 
-    def _layer_priors(self, scale: float, domain: Domain) -> dict[str, Prior]:
+    def _layer_priors(self, scale: float, domain: Any, broad: bool) -> dict[str, Prior]:
         """The default priors of a field that changes as a domain says."""
-        priors = {"range": PCRange(self.shortest, 0.05), "sigma": PCSigma(2 * scale, 0.05)}
+        priors: dict[str, Prior] = {"range": PCRange(self.shortest, 0.05)}
+        priors["sigma"] = PCSigma(2 * scale, 0.05)
+        if broad and self.options["scales"] == 2:
+            length = domain.space.window.scale
+            median = np.clip(4 * max(self.ranges, default=length), length / 3, length)
+            priors["range_broad"] = dist.LogNormal(float(np.log(median)), 0.6)
+            priors["sigma_broad"] = PCSigma(2 * scale, 0.05)
         return priors | change_priors(domain, scale)
 
     def field(self, obs: Observation) -> Field:
         """The model's own field and nugget on an observation, with their default priors."""
         domain, priors = as_domain(obs.domain), {}
         if self.has_field:
-            priors = self._layer_priors(1, domain)
+            priors = self._layer_priors(1, domain, broad=True)
             if domain.lasting:
                 priors |= {f"{key}_lasting": priors[key] for key in _SCALES}
         if self.options["nugget"]:
@@ -291,18 +336,27 @@ class FieldPlan:
         return Field(priors, self.options)
 
     def further_field(
-        self, wanted: bool = True, *, prefix: str = "", suffix: str = "", scale: float = 1
+        self,
+        wanted: bool = True,
+        *,
+        prefix: str = "",
+        suffix: str = "",
+        scale: float = 1,
+        broad: bool = False,
     ) -> Field:
         """A field for another part of the model, in which a large effect is about `scale`."""
-        priors = self._layer_priors(scale, as_domain(self.domain)) if wanted else {}
+        priors = self._layer_priors(scale, as_domain(self.domain), broad) if wanted else {}
         return Field(priors, self.options, prefix, suffix)
 
     def words(self, obs: Observation) -> str:
         """The end of a model's title, which names its field's domain, or else any periods."""
+        has = {"a broad field": self.options["scales"] == 2, "a nugget": self.options["nugget"]}
+        added = " and ".join(name for name, is_there in has.items() if is_there)
+        added = added and f", with {added}"
         if self.has_field:
-            return f", nu = {self.options['nu']:g}, on {obs.domain}"
+            return f", nu = {self.options['nu']:g}{added}, on {obs.domain}"
         periods = layout_of(obs).periods
-        return f", in {periods}" if periods else ""
+        return f"{added}, in {periods}" if periods else added
 
 
 def _nugget_prior(obs: Observation) -> Prior:

@@ -6,10 +6,11 @@ the window. A Matérn covariance is then fitted to its logarithm. Covariates are
 result is good to a factor of about two.
 """
 
-import math
+from typing import NamedTuple
 
 import numpy as np
 import shapely
+from scipy.optimize import nnls
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
@@ -30,11 +31,10 @@ _MIN_GAIN = 16
 # A pair correlation above this, at a range too short for any default grid, is that of repeated
 # or rounded locations. A field that tried to follow them would have no sensible mode.
 _CLUMPED = 40
-
-
-def window_scale(window: Window) -> float:
-    """`window.size`, or less for a window that fills under a quarter of its bounding box."""
-    return min(window.size, 2 * math.sqrt(window.area))
+# No Matérn field that a default grid resolves makes the closest pairs this much commoner.
+_CLUMPED_RATIO = 1.6
+# Two fields differ in range by at least so many factors of the root of 2.
+_APART = 4
 
 
 def _spread_over(polygon: shapely.Geometry, count: float) -> Floats:
@@ -59,6 +59,22 @@ def _dummies(window: Window, survey: Survey | None) -> tuple[Floats, Floats]:
     return xy, weights if survey is None else weights * shapes_of(survey).visits_at(xy)
 
 
+class Scales(NamedTuple):
+    """What a pattern's pair correlation shows.
+
+    Attributes:
+        range: That of one field; None if no clusters were found.
+        fine: That of the finer of two fields, or `range` if a second one adds nothing.
+        has_two: Whether two fields fit much better than one.
+        is_clumped: Whether the closest pairs are far commoner than the next.
+    """
+
+    range: float | None = None
+    fine: float | None = None
+    has_two: bool = False
+    is_clumped: bool = False
+
+
 def first_range(
     pattern: PointPattern,
     nu: float,
@@ -66,13 +82,13 @@ def first_range(
     *,
     nugget: bool = False,
     controls: PointPattern | None = None,
-) -> float | None:
-    """The range, rounded to `window_scale` times a power of the root of 2; None without clusters.
+) -> Scales:
+    """Ranges, rounded to `Window.scale` times a power of the root of 2.
 
     The rounding lets like patterns share a domain, and with it their compiled code. `controls`
     show where the population lives, and are then the dummy points.
     """
-    scale = window_scale(pattern.window)
+    scale = pattern.window.scale
     lengths = scale * 2 ** (np.arange(-18, -1) / 2)
     # A nugget explains the closest pairs, and a detection function those within a strip.
     shortest = max(nugget * scale / 64, 2 * survey.limits[1] if survey and survey.limits else 0)
@@ -82,7 +98,7 @@ def first_range(
     else:
         dummies, efforts = controls.xy, np.ones(len(controls))
     if len(pattern) < 10 or len(radii) < 5 or not efforts.any():
-        return None
+        return Scales()
     # Rows in any order give the same subset, and it thins clusters as it does the rest.
     rows = np.lexsort(pattern.xy.T)[np.random.default_rng(0).permutation(len(pattern))]
     points = KDTree(pattern.xy[rows[:_MAX_POINTS]])
@@ -92,23 +108,37 @@ def first_range(
     expected = (points.n - 1) * dummy_pairs
     used = (expected > 0) & (pairs > 0)
     if used.sum() < 4:
-        return None
+        return Scales()
     logs, middles = np.log(pairs[used] / expected[used]), np.sqrt(radii[1:] * radii[:-1])[used]
     noise = 2 / pairs[used]
     if controls is not None:  # unlike other dummies, they lie at random
         noise += 1 / (len(controls) * dummy_pairs[used])
     weights = 1 / (noise + _MISFIT**2)
 
-    def gain(range_: float) -> float:
-        """The fall in the sum of squares. The constant is free, as the mean intensity is."""
-        shape = correlation(middles, range_, nu)
-        shape -= np.average(shape, weights=weights)
-        return max(weights @ (shape * logs), 0) ** 2 / (weights @ shape**2 + 1e-300)
+    shapes = np.sqrt(weights) * np.array([correlation(middles, r, nu) for r in [*radii, scale]])
+    level = np.sqrt(weights / weights.sum())
+    # The constant is free, as the mean intensity is.
+    shapes, logs = (own - own @ np.outer(level, level) for own in (shapes, np.sqrt(weights) * logs))
 
-    best = max(radii[2:], key=gain)
-    closest = (points.count_neighbors(points, radii[0]) - points.n) / (points.n - 1)
-    at_random = points.n * np.pi * radii[0] ** 2 / pattern.window.area
+    def gain(*picks: int) -> float:
+        """The fall in the sum of squares, with fields of some of those ranges."""
+        return float(logs @ logs - nnls(shapes[list(picks)].T, logs)[1] ** 2)
+
+    best = max(range(2, len(radii)), key=gain)
+    apart = [
+        (i, j) for j in range(len(shapes)) for i in range(j - _APART + 1) if j >= len(radii) - 3
+    ]
+    fine, broad = max(apart, key=lambda pair: gain(*pair), default=(best, best))
+    close, near = np.diff(points.count_neighbors(points, scale / 128 * np.array([0, 1, 2])))
+    close += points.count_neighbors(points, 0) - points.n
+    is_clumped = bool(close > _CLUMPED_RATIO * near / 3 + 4 * np.sqrt(2 * close) + 10)
     is_even = survey is None and controls is None
-    if is_even and not nugget and best < scale / 128 and closest > _CLUMPED * at_random:
-        return first_range(pattern, nu, survey, nugget=True)
-    return float(best) if gain(best) > _MIN_GAIN else None
+    if is_even and not nugget and radii[best] < scale / 128:
+        closest = (points.count_neighbors(points, radii[0]) - points.n) / (points.n - 1)
+        if closest > _CLUMPED * points.n * np.pi * radii[0] ** 2 / pattern.window.area:
+            return first_range(pattern, nu, survey, nugget=True)._replace(is_clumped=True)
+    if gain(best) <= _MIN_GAIN:
+        return Scales(is_clumped=is_clumped)
+    more = gain(fine, broad) - gain(best)
+    fine = fine if more > _MIN_GAIN / 2 else best
+    return Scales(float(radii[best]), float(radii[fine]), more > _MIN_GAIN, is_clumped)

@@ -17,10 +17,11 @@ from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import instance
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.common.default_domain import AdaptiveDomain, Evidence
+from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field, without_field
 from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.common.parts import trend
+from lgcpzoo.models.cox.clustering import PoissonFamily
 
 
 def _lgcp(obs: Observation, beta: Regression, field: Field) -> None:
@@ -57,7 +58,8 @@ def lgcp(
     """
     instance("pattern", pattern, PointPattern)
     used = used_covariates(formula, covariates, options["domain"])
-    plan = FieldPlan.of(Evidence(pattern), options, priors, meshes=integration == "pixels")
+    meshes, clumps = integration == "pixels", integration != "vertices"
+    plan = FieldPlan.of(Evidence(pattern), options, priors, meshes=meshes, clumps=clumps)
     obs = Observation(
         pattern,
         plan.domain,
@@ -91,7 +93,7 @@ def poisson(
     """A Poisson process whose log intensity is linear in covariates.
 
     Its variable is `beta`, with the dimension `term`. If the points cluster more than the
-    covariates explain, its intervals are too narrow: use `lgcp`.
+    covariates explain, its intervals are too narrow. The fit then says by how much: use `lgcp`.
 
     Args:
         pattern: The points and their window.
@@ -111,5 +113,5 @@ def poisson(
     design = Design(formula, obs)
     parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
     title, dims = f"Poisson process {formula}{plan.words(obs)}", {"beta": {"term": design.terms}}
-    family = AdaptiveDomain(choice=plan.choice)
+    family = PoissonFamily(choice=plan.choice, design=design)
     return Model(parts, _poisson, obs, title, in_words(parts), dims, family)

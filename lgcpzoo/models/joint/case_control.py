@@ -13,6 +13,7 @@ from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.formulas.design import Design, used_covariates
@@ -31,7 +32,6 @@ from lgcpzoo.errors import InputError, instance
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
-from lgcpzoo.models.common.first_range import window_scale
 from lgcpzoo.models.joint.responses import Binary, SharedStatus
 from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
 
@@ -51,7 +51,7 @@ def _case_control(
 def _neighbours(people: Locations, is_case: Floats) -> tuple[Ints, Ints]:
     """The `order` and `ranks` of `SharedStatus`, for those in one small square in one period."""
     xy, window = people.pattern.xy, people.window
-    squares = Tiling.squares(window.bounds, window_scale(window) / 64)
+    squares = Tiling.squares(window.bounds, window.scale / 64)
     groups = squares.locate(xy) + squares.size * layout_of(people).node_periods
     # Within a square the order is at random, and the same however the rows were listed.
     shuffled = np.lexsort([is_case, *xy.T])[np.random.default_rng(0).permutation(len(xy))]
@@ -60,12 +60,13 @@ def _neighbours(people: Locations, is_case: Floats) -> tuple[Ints, Ints]:
 
 
 def _in_time(
-    cases: PointPattern, controls: PointPattern, domain: SpaceTime
+    cases: PointPattern, controls: PointPattern, domain: SpaceTime, reused: bool
 ) -> tuple[PointPattern, PointPattern, SpaceTime, Any]:
     """Both patterns with their times read, the domain with fixed edges, and the rows' offset.
 
-    Controls without times stand for the population in every period. A period's odds then grow with
-    its length.
+    Controls without times are dealt out among the periods, so that each counts once. Neighbours
+    go to different periods. A period's odds then grow with its length. Saved fits may have `reused`
+    every control in every period.
     """
     are_dated = domain.time in controls.marks
     groups = [cases, controls] if are_dated else [cases]
@@ -79,6 +80,15 @@ def _in_time(
         return cases, dated(domain, groups[1])[1], domain, 0.0
     periods = domain.periods
     numbers, rows = np.divmod(np.arange(len(periods) * len(controls)), len(controls))
+    if not reused:
+        if len(controls) < len(periods):
+            raise InputError(
+                "There are fewer controls than periods. Give them times, or use longer periods."
+            )
+        rows = np.lexsort(controls.xy.T)
+        rows = rows[KDTree(controls.xy[rows], leafsize=1).indices]
+        numbers = np.arange(len(rows))[np.argsort(rows)] % len(periods)
+        rows = np.arange(len(rows))
     repeated = with_mark(controls[rows], domain.time, periods.middles[numbers])
     offsets = np.log(periods.lengths / periods.lengths.mean())
     return cases, repeated, domain, offsets[np.append(found, numbers)]
@@ -104,13 +114,14 @@ def case_control(
     *,
     field: bool = True,
     priors: Mapping[str, Prior] | None = None,
+    _reused: bool | None = None,
     **options: Unpack[FieldOptions],
 ) -> Model:
     """The risk of a disease, from where its cases and a sample of controls live.
 
     Its variables are `beta`, whose entries are log odds ratios, and the field's `range` and
     `sigma`. `fit.relative_risk()` maps the risk. The rows are the cases and then the controls. On a
-    SpaceTime, controls without times are used again in every period. With a nugget, people who
+    SpaceTime, controls without times are dealt among the periods. With a nugget, people who
     live very close together tend to share their status, with the correlation nugget / (1 + nugget).
 
     Args:
@@ -129,7 +140,9 @@ def case_control(
     homes_of_controls, domain = controls, cast(SpaceTime, as_domain(options["domain"]))
     times = {}
     if time := domain.time:
-        cases, controls, options["domain"], offset = _in_time(cases, controls, domain)
+        cases, controls, options["domain"], offset = _in_time(
+            cases, controls, domain, bool(_reused)
+        )
         times[time] = pd.concat([cases.marks[time], controls.marks[time]])
     marks = pd.concat([cases.marks, controls.marks], join="inner")
     used = used_covariates(formula, dict(marks.items()) | as_mapping(covariates), domain)

@@ -36,7 +36,7 @@ from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.jax_types import Scalar
-from lgcpzoo.models.base.model import Model
+from lgcpzoo.models.base.model import Model, is_auto
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.parts import type_codes
@@ -204,6 +204,8 @@ def level_set(
     size, evidence = pattern.window.size, Evidence(pattern, survey=survey)
     # The default prior of the level-set field's range ends at half the window's size.
     needs: dict[str, Any] = {"meshes": False, "sampled": True, "least_pad": size / 2}
+    if is_auto(options["scales"]):  # the level-set field is the broad one
+        options["scales"] = 1
     plan = FieldPlan.of(evidence, options, priors, no_time=_NO_TIME, **needs)
     by_cells = "cells" in plan.domain.integrations and survey is None
     integration = integration or ("cells" if by_cells else "pixels")
@@ -234,7 +236,7 @@ def level_set(
     parts: dict[str, Any] = {}
     for (name, class_), end in product(zip(names, classes, strict=True), suffixes):
         if class_.intensity is None:
-            own = plan.further_field(class_.field, suffix=f"_{name}{end}")
+            own = plan.further_field(class_.field, suffix=f"_{name}{end}", broad=True)
             own = replace(own, truncated=field.truncated)
             parts |= chosen.for_class(name + end, Design(class_.formula, obs), own)
         else:
@@ -254,5 +256,5 @@ def level_set(
     function = partial(_level_set, names=names, mirrored=mirrored)
     title = f"Level-set Cox process with the classes {', '.join(names)}{plan.words(obs)}"
     typed = None if types is None else pattern
-    family = LevelSetFamily(nu=field.nu, pattern=typed, type_mark=types)
+    family = LevelSetFamily(choice=plan.choice, nu=field.nu, pattern=typed, type_mark=types)
     return Model(parts, function, obs, title, words, dims, family)

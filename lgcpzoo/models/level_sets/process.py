@@ -99,6 +99,8 @@ class LevelSetProcess:
         assert isinstance(family, LevelSetFamily)
         parts = parts_of(fit.model)
         means = {name: draws.mean(axis=0) for name, draws in posterior.record.variables.items()}
+        if any(name.startswith("range_broad") for name in means):
+            raise InputError("A LevelSetProcess has one field in each class. Fit with scales=1.")
         tiling, end = layout_of(surface.obs).map, f"_{surface.site}" if family.type_mark else ""
         names = [name + end for name in classes.names]
         nearest = KDTree(tiling.centres(classes.cells.tiles))

@@ -11,7 +11,7 @@ from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.errors import InputError
-from lgcpzoo.models.base.family import Family
+from lgcpzoo.models.common.default_domain import AdaptiveDomain
 from lgcpzoo.models.level_sets.likelihood import Cells, Classified, MixtureLikelihood
 from lgcpzoo.results.results import Results
 from lgcpzoo.results.summaries import as_map
@@ -118,7 +118,7 @@ class ClassResults(Results):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LevelSetFamily(Family):
+class LevelSetFamily(AdaptiveDomain):
     """A model with classes, whose fields have the smoothness `nu`."""
 
     nu: float

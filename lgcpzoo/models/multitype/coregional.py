@@ -6,6 +6,7 @@ and Q a uniform rotation, so that what the data determine has parameters of its 
 
 With periods each w evolves. A lasting field is the same mixture A of further latent fields, which
 share one range, and is scaled so that the root mean square of the types' sds is `sigma_lasting`.
+So is a broad field, with `sigma_broad`.
 """
 
 import math
@@ -23,6 +24,7 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.fields.coregional import CoregionalField
 from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.fields.spectral import SpectralField
+from lgcpzoo.blocks.fields.two_scales import TwoScales
 from lgcpzoo.blocks.latent import draw_field
 from lgcpzoo.blocks.priors.arguments import parts_with, priors_of, require_positive
 from lgcpzoo.blocks.priors.distributions import NearOrthogonal, Prior, gram_schmidt
@@ -73,6 +75,11 @@ class Coregionalisation:
     def names(self) -> list[str]:
         """The names under which priors may be given."""
         return ["range", "loadings", *self.field.names]
+
+    @property
+    def resolved(self) -> dict[str, object]:
+        """What "auto" came to, for the model's recipe."""
+        return self.field.resolved
 
     def given(self, priors: Mapping[str, Prior]) -> "Coregionalisation":
         """The block with those of a user's priors that are its own, checked."""
@@ -153,32 +160,28 @@ class Coregionalisation:
             numpyro.deterministic(name, value)
         numpyro.deterministic(LATENT, jnp.vstack([ranges, loadings]))
 
-        single, nu, rms = self.field.block(obs), self.field.nu, jnp.sqrt(jnp.mean(sigma**2))
-        total: Any = 0.0
-        for name, range_, sd, change, lasting in self.field.layers(ranges, rms):
+        nu, rms, total = self.field.nu, jnp.sqrt(jnp.mean(sigma**2)), jnp.zeros(())
+        for name, scales, change, lasting in self.field.layers(Matern(ranges, rms, nu)):
+            single = self.field.block(obs, scales)
+            (range_, sd, _), *broad = single.parts(scales)
             each, scaled = (
                 jnp.broadcast_to(range_, self.size),
                 root if sd is rms else root * sd / rms,
             )
             if isinstance(single, SpectralField):
-                joint, matern = (
-                    CoregionalField(single, self.size),
-                    Matern(each, (scaled, rotation), nu),
-                )
+                joint = CoregionalField(single, self.size)
+                matern = Matern(each, (scaled, rotation), nu)
                 [values] = draw_field(name, joint, matern, [obs], change, lasting)
                 total += values.reshape(self.size, len(obs))
                 continue
             # Each latent field has a unit sd, to which a walk's steps are in proportion.
-            change = (
-                change / sd if change is not None and "rho" not in self.field.priors else change
-            )
-            label = "latent" if name == "field" else name
-            fields = [
-                draw_field(
-                    f"{label}_{j}", single, Matern(each[j], 1.0, nu), [obs], change, lasting
-                )[0]
-                for j in range(self.size)
-            ]
+            if change is not None and "rho" not in self.field.priors:
+                change = change / sd
+            label, fields = "latent" if name == "field" else name, []
+            for j in range(self.size):
+                own: Any = Matern(each[j], 1.0, nu)
+                own = TwoScales(own, broad[0]._replace(sigma=broad[0].sigma / sd)) if broad else own
+                fields += draw_field(f"{label}_{j}", single, own, [obs], change, lasting)
             total += scaled @ rotation @ jnp.stack(fields)
         return total
 

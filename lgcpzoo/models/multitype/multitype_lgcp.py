@@ -72,7 +72,13 @@ def multitype_lgcp(
         "beta": TypeRegressions.build(layout, given, partial(trend, layout.design)),
         "fields": fields.given(given),
     }
-    family = _Family(pattern=obs.pattern, type_mark=types, field=fields.field, layout=layout)
+    family = _Family(
+        choice=layout.plan.choice,
+        pattern=obs.pattern,
+        type_mark=types,
+        field=fields.field,
+        layout=layout,
+    )
     title = layout.title("Multitype log-Gaussian Cox process")
     function = partial(_multitype_lgcp, layout=layout)
     return Model(parts, function, obs, title, in_words(parts), layout.dims(), family)

@@ -123,7 +123,13 @@ def sigmoidal(
         "beta": TypeRegressions.build(layout, given, regression),
         "fields": fields.given(given),
     }
-    family = _Family(pattern=obs.pattern, type_mark=types, field=fields.field, layout=layout)
+    family = _Family(
+        choice=layout.plan.choice,
+        pattern=obs.pattern,
+        type_mark=types,
+        field=fields.field,
+        layout=layout,
+    )
     title = layout.title("Sigmoidal Gaussian Cox process")
     function = partial(_sigmoidal, layout=layout)
     return Model(parts, function, obs, title, in_words(parts), layout.dims(), family)

@@ -60,7 +60,9 @@ class TypeLayout:
         used = used_covariates(formula, covariates, options["domain"])
         evidence = Evidence(pattern, [pattern[codes == j] for j in range(len(names))])
         meshes = integration in (None, "pixels")
-        plan = FieldPlan.of(evidence, options, priors, meshes=meshes, sampled=True)
+        plan = FieldPlan.of(
+            evidence, options, priors, meshes=meshes, sampled=True, clumps=integration != "vertices"
+        )
         # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
         by_cells = plan.domain.space.is_stepped("pixels") and re.fullmatch(r"[~\s]*1\s*", formula)
         integration = integration or ("cells" if by_cells else "pixels")

@@ -178,7 +178,14 @@ def influence(
     usual = sorted(plot_patterns, key=lambda pattern: pattern.window.size)[len(names) // 2]
     by_sizes = not single or cell is not None or pad is not None or _interpolation == "constant"
     evidence, meshes = Evidence(usual, plot_patterns, plots=len(names)), integration == "pixels"
-    plan = FieldPlan.of(evidence, options, priors, meshes=meshes and not by_sizes, no_time=_NO_TIME)
+    plan = FieldPlan.of(
+        evidence,
+        options,
+        priors,
+        meshes=meshes and not by_sizes,
+        clumps=integration != "vertices",
+        no_time=_NO_TIME,
+    )
     resolved: dict[str, Any] = {"interpolation": _interpolation or "linear"}
     if by_sizes and domain is None:
         resolved["cell"] = plan.domain.resolution if cell is None else cell

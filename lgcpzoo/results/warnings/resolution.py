@@ -15,11 +15,21 @@ from lgcpzoo.results.surfaces import Surface
 _DENSITY_POWER = 0.3
 # At this error, in posterior sd, a 90% interval covers 74%.
 _MAX_SHIFT = 1.0
+# A default domain is refined from this error on.
+_MENDED_SHIFT = 0.7
+# A nugget takes what the cells miss, and leaves this share of the error.
+_WITH_NUGGET = 0.4
+# With so many others in a point's clump, the field's shortest waves are a part of the nugget. They
+# would follow the clumps into ever finer cells.
+_CLUMPED = 0.25
 _MIN_WITHIN_CELL_Z = 3.0
 
 
 class Shortfall(NamedTuple):
-    """What a field's domain lacks, and the cell or edge and the padding that would serve."""
+    """What a field's domain lacks, and the cell or edge and the padding that would serve.
+
+    The message is empty if the lack is too slight for a warning.
+    """
 
     message: str
     cell: float
@@ -32,14 +42,16 @@ def range_error(law: tuple[float, float], cell_in_ranges: float, points_in_a_cel
     return float(factor * cell_in_ranges**power * points_in_a_cell**_DENSITY_POWER)
 
 
-def _effective_density(record: Record, obs: Observation) -> float:
-    """The density of points in a period; with a nugget, of independent ones that tell as much."""
+def _density_and_clumps(record: Record, obs: Observation) -> tuple[float, float]:
+    """The density of points in a period, and how many others a nugget puts in a point's clump."""
+    if not (record.blocks and layout_of(obs).has_pattern):
+        return 0.0, 0.0
     density = obs.counts.sum() / layout_of(obs).areas.sum()
-    outcome = next(Surface(record, next(iter(record.blocks))).outcomes(record.spaced(1)))
-    areas = [site.nugget[0] for site in outcome.predictors if site.nugget is not None]
+    runs = Surface(record, next(iter(record.blocks))).outcomes(record.spaced(8))
+    areas = [site.nugget for run in runs for site in run.predictors if site.nugget is not None]
     periods = layout_of(obs).periods
     length = 1 if periods is None else periods.lengths.mean()
-    return float(length * density / (1 + density * min(areas, default=0)))
+    return float(length * density), float(density * min(map(np.median, areas), default=0))
 
 
 def _within_cell_z(obs: Observation, values: np.ndarray) -> float:
@@ -75,8 +87,10 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     is_stepped = domain.is_stepped(obs.integration)
     if is_stepped and _within_cell_z(obs, values.mean(axis=0)) < _MIN_WITHIN_CELL_Z:
         return 0.0, power
-    count = _effective_density(record, obs) * cell**2
-    error = range_error(law, cell / np.exp(np.median(logs)), count)
+    density, others = _density_and_clumps(record, obs)
+    density /= 1 + others  # that of independent points which would tell as much
+    error = range_error(law, cell / np.exp(np.median(logs)), density * cell**2)
+    error *= _WITH_NUGGET if others and not is_stepped else 1
     return float(error / logs.std()), power + 2 * _DENSITY_POWER
 
 
@@ -88,6 +102,9 @@ def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None
     shift, power = _shift(record, name, obs)
     # The range itself moves as the cells shrink, so the advice aims well below the limit.
     enough = min(cell / 2, cell * (0.4 / max(shift, 0.4)) ** (1 / power), min(median, prior) / 2)
+    if (others := _density_and_clumps(record, obs)[1]) > _CLUMPED and prior >= cell:
+        return None
+    enough = max(enough, cell / 2) if others else enough  # a nugget takes what is finer still
     lattice = domain.is_stepped(obs.integration)
     alternative = ", or a linear Grid with integration='pixels'" if lattice else ""
     remedy = f"Use a finer domain, with the {size} {enough:.2g} or less{alternative}."
@@ -102,10 +119,12 @@ def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None
             f"The {size}, {cell:.4g}, is too coarse for so many points and a range of {name!r} "
             f"near {median:.4g}. Expect its range and sigma to be off by some {shift:.1f} sd."
         )
+    elif shift > _MENDED_SHIFT:
+        cause = ""
     else:
         return None
     longest = max(np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0])
-    return Shortfall(f"{cause} {remedy}", enough, min(domain.pad, 4 * longest))
+    return Shortfall(cause and f"{cause} {remedy}", enough, min(domain.pad, 4 * longest))
 
 
 def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None:
@@ -119,7 +138,10 @@ def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None
         f"The {which} of the range of {name!r}, {value:.4g}, is beyond the padding, {pad:.4g}, so "
         "the domain's edge affects the field in the window. Raise `pad` to the range or more."
     )
-    return Shortfall(message, domain.resolution, 2 * max(median, prior))
+    # Cells that are far finer than any range would only make a wide padding dear.
+    shortest = min(np.median(ranges[:, 0]) for ranges in record.ranges.values())
+    cell = max(domain.resolution, min(shortest, domain.window.scale) / 24)
+    return Shortfall(message, cell, 2 * max(median, prior))
 
 
 def shortfalls(record: Record) -> list[Shortfall]:

@@ -19,7 +19,7 @@ from lgcpzoo.data.io.files import Source, existing
 from lgcpzoo.data.io.writing import replacing
 from lgcpzoo.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 _GROUP = "lgcpzoo"
 _LONGEST_INLINE = 200
 

@@ -25,6 +25,7 @@ from lgcpzoo.display.report.repeating import shown
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.display.report.pages import DOLLARS, SCRIPT, Page, reported
+from tests.zoo import PAPERS
 
 SAVED = Path(__file__).parents[2] / "saved" / "format_2"
 
@@ -178,7 +179,7 @@ def test_hidden_points_are_not_drawn(fit, tmp_path, monkeypatch):
 @pytest.mark.usefixtures("no_drawing")
 def test_rows_that_vary_too_much_fail_and_binary_ones_are_grouped():
     squares = shapely.box(np.arange(8), 0, np.arange(8) + 1, 1)
-    model = lz.models.aggregated_lgcp(list(squares), [0, 60] * 4, field=False, step=1)
+    model = lz.models.aggregated_lgcp(list(squares), [0, 60] * 4, field=False, step=1, **PAPERS)
     checked = checks.run_checks(Subject(zoo.quietly(model, method="mle", draws=200)))
     assert checked.failures[0].startswith("8 of 8 rows")
 

@@ -13,6 +13,7 @@ from lgcpzoo.blocks.priors.distributions import OrderStatistics
 from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.engines.tracing.trace import trace_model
 from tests.helpers import SQUARE, slope_covariates, small_pattern, uniform_pattern
+from tests.zoo import PAPERS
 
 OBS = lz.Observation(uniform_pattern(50), lz.Grid(SQUARE, 25, 50), step=25)
 
@@ -59,7 +60,9 @@ def test_new_data_of_the_same_shape_compile_nothing(small_fit, caplog):
     east = slope_covariates()["east"]
     covariates = {"east": lz.Raster(east.values**2, 2 * east.x, 2 * east.y)}
     grid = lz.Grid(window, cell=10, pad=80)
-    model = lz.models.lgcp(pattern, "~ east", covariates, domain=grid, integration="cells")
+    model = lz.models.lgcp(
+        pattern, "~ east", covariates, domain=grid, integration="cells", **PAPERS
+    )
     compiled = []
 
     def listen(event, duration, **_):

@@ -6,9 +6,10 @@ import shapely
 import lgcpzoo as lz
 from lgcpzoo.models.base.model import parts_of
 from lgcpzoo.models.common import default_domain
-from lgcpzoo.models.common.first_range import first_range
+from lgcpzoo.models.common.first_range import Scales, first_range
 from tests.helpers import SQUARE, uniform_pattern
 from tests.validation.fine_lattice import simulate
+from tests.zoo import PAPERS
 
 
 def clustered(range_, count=1500, seed=0, window=SQUARE):
@@ -21,28 +22,30 @@ def domain_of(pattern, **options):
 
 @pytest.mark.parametrize("range_", [1.5, 5, 15])
 def test_the_first_estimate_is_within_a_factor_of_two(range_):
-    found = [first_range(clustered(range_, seed=seed), 1) for seed in range(5)]
+    found = [first_range(clustered(range_, seed=seed), 1).range for seed in range(5)]
     assert np.abs(np.log2(np.array(found) / range_)).max() <= 1
 
 
 def test_it_finds_nothing_in_random_points_whatever_was_searched():
-    assert [first_range(uniform_pattern(n, seed=n), 1) for n in (0, 1, 30, 2000)] == [None] * 4
+    assert [first_range(uniform_pattern(n, seed=n), 1).range for n in (0, 1, 30, 2000)] == [
+        None
+    ] * 4
     pattern = uniform_pattern(3000)
     lines = lz.Survey.lines([(x, 0, x, 100) for x in (20, 50, 80)], 2)
     seen = pattern[np.abs((pattern.xy[:, 0] - 5) % 30 - 15) < 2]
     seen = seen[(seen.xy[:, 0] > 10) & (seen.xy[:, 0] < 90)]
-    assert first_range(seen, 1, lines) is None
-    assert first_range(seen, 1) is not None
+    assert first_range(seen, 1, lines).range is None
+    assert first_range(seen, 1).range is not None
 
 
 def test_the_cell_the_padding_and_the_prior_follow_the_range():
     short, long = (lz.models.lgcp(clustered(range_)) for range_ in (4, 25))
     for model, range_ in ((short, 4), (long, 25)):
         grid = model.observation.domain
-        assert grid.cell < range_ / 3
+        assert grid.resolution < range_ / 3
         assert range_ < grid.pad < 4 * range_
         assert parts_of(model)["field"].priors["range"].cdf(range_) > 0.3
-    assert short.observation.domain.cell < long.observation.domain.cell
+    assert short.observation.domain.resolution < long.observation.domain.resolution
     given = lz.models.lgcp(clustered(4), domain=lz.Grid(SQUARE, 10))
     assert given.priors["range"] == short.priors["range"]
 
@@ -70,8 +73,8 @@ def test_every_models_domain_follows_the_range():
     for name in short:
         fine, coarse = (models[name].observation.domain for models in (short, long))
         is_sampled = name in ("multitype_lgcp", "sigmoidal")  # their budget is lower
-        assert fine.cell < 4 / (2 if is_sampled else 2.5), name
-        assert fine.cell < coarse.cell, name
+        assert fine.resolution < 4 / (2 if is_sampled else 2.5), name
+        assert fine.resolution < coarse.resolution, name
         assert 4 < fine.pad < 25 < coarse.pad, name
     for name in ("thinned_lgcp", "marked_lgcp", "integrated", "influence"):
         assert repr(short[name].observation.domain) == repr(domain_of(patterns[0]))
@@ -83,8 +86,8 @@ def test_a_population_that_clusters_is_not_taken_for_a_short_range_of_the_risk()
     for seed in range(5):
         people = clustered(4, 4000, seed)
         ill = np.random.default_rng(seed).random(4000) < 0.25
-        assert first_range(people[ill], 1) < 10
-        found.append(first_range(people[ill], 1, controls=people[~ill]))
+        assert first_range(people[ill], 1).range < 10
+        found.append(first_range(people[ill], 1, controls=people[~ill]).range)
     assert found == [None] * 5
 
 
@@ -99,7 +102,7 @@ def test_plots_and_periods_share_the_budget():
 def test_they_follow_a_users_prior_too():
     for prior in (3, dist.LogNormal(np.log(3), 0.1)):
         grid = domain_of(uniform_pattern(100), priors={"range": prior})
-        assert grid.cell < 3 / 2 < 3 < grid.pad < 10
+        assert grid.resolution < 3 / 2 < 3 < grid.pad < 10
 
 
 def test_neither_the_units_nor_the_order_of_rows_matter():
@@ -126,7 +129,8 @@ def test_separate_plots_and_a_long_strip_are_resolved():
         (strip, lz.Grid),
         (turned, lz.Mesh),
     ):
-        domain = domain_of(pattern)
+        assert isinstance(domain_of(pattern), kind)
+        domain = domain_of(pattern, **PAPERS)
         assert isinstance(domain, kind)
         assert domain.resolution < 15 / 2.5
         assert 15 < domain.pad < 60
@@ -136,8 +140,8 @@ def test_separate_plots_and_a_long_strip_are_resolved():
 def test_a_default_domain_that_falls_short_is_replaced(monkeypatch, tmp_path):
     pattern = clustered(20, 300)
     monkeypatch.setattr(default_domain, "_cell_for", lambda *_: 4)
-    monkeypatch.setattr(default_domain, "first_range", lambda *_, **__: 4)
-    model = lz.models.lgcp(pattern)
+    monkeypatch.setattr(default_domain, "first_range", lambda *_, **__: Scales(4, 4))
+    model = lz.models.lgcp(pattern, **PAPERS)
     fit = lz.fit(model, seed=0, draws=50, integrate=False)
     assert not fit.warnings
     assert model.observation.domain.pad < fit.summary().loc["range", "mean"]
@@ -149,7 +153,8 @@ def test_a_default_domain_that_falls_short_is_replaced(monkeypatch, tmp_path):
 
 def test_it_warns_only_once_the_budget_is_spent(monkeypatch):
     monkeypatch.setattr(default_domain, "BUDGET", 200)
-    model = lz.models.lgcp(uniform_pattern(50), priors={"range": 2, "sigma": 0.3})
+    monkeypatch.setattr(default_domain, "_GROWTH", 2)
+    model = lz.models.lgcp(uniform_pattern(50), priors={"range": 2, "sigma": 0.3}, **PAPERS)
     assert 150 < model.observation.domain.size <= 200
-    with pytest.warns(lz.ResolutionWarning, match="below the cell size.*budget of 200 cells"):
-        assert lz.fit(model, seed=0, draws=10).model is model
+    with pytest.warns(lz.ResolutionWarning, match="below the cell size.*budget of 400 cells"):
+        assert 300 < lz.fit(model, seed=0, draws=10).model.observation.domain.size <= 400

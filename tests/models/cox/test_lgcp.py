@@ -4,6 +4,7 @@ import pytest
 
 import lgcpzoo as lz
 from tests.helpers import SQUARE, slope_covariates, small_pattern, uniform_pattern
+from tests.zoo import PAPERS, coarsely
 
 
 def test_recovers_the_simulated_parameters(small_fit):
@@ -21,10 +22,11 @@ def test_units_and_offset_only_rescale_the_fit():
         moved = lz.Raster(east.values, offset[0] + scale * east.x, offset[1] + scale * east.y)
         grid = lz.Grid(window, 10 * scale, 100 * scale)
         pattern = lz.PointPattern(offset + scale * xy, window)
-        return lz.fit(lz.models.lgcp(pattern, "~ east", {"east": moved}, domain=grid), seed=0)
+        return coarsely(lz.models.lgcp(pattern, "~ east", {"east": moved}, domain=grid))
 
     metres, kilometres = fit(1, np.array([583210.7, 6761234.3])), fit(1e-3, np.zeros(2))
-    rescaled = kilometres.summary()["mean"] * [1, 1, 1e3, 1] - [np.log(1e6), 0, 0, 0]
+    rescaled = kilometres.summary()["mean"] * [1, 1, 1e3, 1, 1e3, 1, 1e6]
+    rescaled.iloc[0] -= np.log(1e6)
     np.testing.assert_allclose(rescaled, metres.summary()["mean"], rtol=1e-4)
     np.testing.assert_allclose(kilometres.count(), metres.count(), rtol=1e-4)
 
@@ -85,7 +87,9 @@ def test_a_prior_below_the_cell_is_reported_even_if_the_posterior_is_not(small_m
     obs, priors = small_model.observation, {"range": lz.priors.PCRange(1, 0.5)}
     options = {"domain": obs.domain, "priors": priors, "integration": "cells"}
     with pytest.warns(lz.ResolutionWarning, match="prior median range of 'field', 1, is below"):
-        lz.fit(lz.models.lgcp(obs.pattern, "~ east", slope_covariates(), **options), seed=0)
+        lz.fit(
+            lz.models.lgcp(obs.pattern, "~ east", slope_covariates(), **options, **PAPERS), seed=0
+        )
 
 
 @pytest.mark.parametrize("priors", [{"range": dist.Normal(50, 5)}, {"sigma": -1}, {"kappa": 1}])

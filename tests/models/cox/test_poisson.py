@@ -10,6 +10,7 @@ EXACT = reference("poisson")
 
 
 @pytest.mark.parametrize(("data", "terms"), [(d, t) for d in ("bei", "clmfires") for t in EXACT[d]])
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_maximum_likelihood_matches_the_exact_reference(data, terms, bei, lightning):
     pattern, covariates = (bei.pattern, bei.covariates) if data == "bei" else lightning
     formula = " + ".join(f"I({t[:-2]}**2)" if t.endswith("^2") else t for t in terms.split("+"))
@@ -26,6 +27,7 @@ def test_maximum_likelihood_matches_the_exact_reference(data, terms, bei, lightn
     assert fit.diagnostics["log_likelihood"] == pytest.approx(exact["loglik"], abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_a_level_without_events(lightning):
     model = lz.models.poisson(lightning[0], "~ landuse", lightning[1])
     with pytest.warns(
@@ -33,7 +35,8 @@ def test_a_level_without_events(lightning):
     ):
         estimates = lz.fit(model, method="mle", seed=0).summary()
     assert np.isinf(estimates["sd"]).tolist() == [False] * 9 + [True]
-    posterior = lz.fit(model, method="laplace", seed=0).summary()
+    with pytest.warns(lz.ApproximationWarning, match="too skewed"):
+        posterior = lz.fit(model, method="laplace", seed=0).summary()
     assert -4 < posterior.loc["beta[landuse[T.artifgreen]]", "mean"] < 0
     assert posterior["sd"].max() < 3
 
@@ -76,6 +79,7 @@ def test_engines_agree_without_a_field():
         {"beta": dist.Normal(np.array([0.0, 2]), np.array([10, 0.01]))},
     ],
 )
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_priors_are_in_the_users_units(priors):
     model = lz.models.poisson(
         uniform_pattern(300), "~ east", slope_covariates(), priors=priors, step=100
@@ -84,6 +88,7 @@ def test_priors_are_in_the_users_units(priors):
     assert means.tolist() == pytest.approx([np.log(0.03 / (np.expm1(2) / 2)), 2], abs=0.015)
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_an_offset_may_be_huge_or_zero():
     people = lz.Raster([[0, 1e9], [2e9, 1e9]], [25, 75], [25, 75])
     everywhere = uniform_pattern(200)
@@ -100,6 +105,6 @@ def test_laplace_warns_where_a_vague_prior_meets_no_points():
     everywhere = uniform_pattern(200)
     pattern, priors = everywhere[soil(*everywhere.xy.T) == 0], {"beta": dist.Normal(0, 100)}
     model = lz.models.poisson(pattern, "~ soil", {"soil": soil}, priors=priors, step=50)
-    with pytest.warns(lz.ApproximationWarning, match="near x=75, y=25.*method='mcmc'"):
+    with pytest.warns(lz.ApproximationWarning, match="too skewed.*method='mcmc'"):
         fit = lz.fit(model, method="laplace", seed=0)
     assert -150 < fit.summary()["mean"].iloc[1] < -20

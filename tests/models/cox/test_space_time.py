@@ -12,7 +12,7 @@ import lgcpzoo as lz
 from lgcpzoo.results.results import posterior_of
 from tests.helpers import SQUARE, assert_agree, block_scores, long_case
 from tests.moving import dated_points, expected_counts
-from tests.zoo import coarsely, quietly
+from tests.zoo import PAPERS, coarsely, quietly
 
 GRID = lz.Grid(SQUARE, 12.5, 37.5)
 RNG = np.random.default_rng(3)
@@ -24,7 +24,7 @@ QUICK = {"method": "laplace", "integrate": False}
 
 
 def model(domain=DOMAIN, **options):
-    return lz.models.lgcp(POINTS, domain=domain, integration="cells", **options)
+    return lz.models.lgcp(POINTS, domain=domain, integration="cells", **options, **PAPERS)
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +32,7 @@ def fit():
     return coarsely(model(), method="laplace")
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_a_poisson_rate_has_its_closed_form_in_unequal_and_empty_periods():
     dates = ["2020-01-03"] * 30 + ["2020-04-01"] * 12
     points = lz.PointPattern(POINTS.xy[:42], SQUARE, {"date": dates})
@@ -155,6 +156,7 @@ def test_forecasting_prefers_the_dynamics_that_made_the_data(fit):
         lz.compare({"a": fit, "b": coarsely(model(GRID), **QUICK)}, seed=0)
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_a_forecasts_score_is_that_of_a_fit_to_the_earlier_periods():
     priors = {"beta": dist.Normal(0, 100)}
     whole = lz.models.poisson(
@@ -197,6 +199,7 @@ def test_a_random_walk_beside_a_lasting_field():
     assert (spread.diff("time") > 0).all()
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_files_have_a_cf_time_axis_and_a_band_for_each_period(fit, tmp_path):
     rasterio = pytest.importorskip("rasterio")
     dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(POINTS.marks["t"] * 30, "D")
@@ -325,6 +328,7 @@ def test_what_cannot_be_done_is_refused(build, message):
         build()
 
 
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_a_forecast_takes_one_value_or_level_for_all_places():
     centres = [25, 75]
     covariates = {

@@ -10,6 +10,7 @@ from scipy import optimize, special, stats
 import lgcpzoo as lz
 from tests import zoo
 from tests.helpers import SQUARE, long_case, uniform_pattern
+from tests.zoo import PAPERS
 
 RNG = np.random.default_rng(0)
 
@@ -47,7 +48,7 @@ def test_counts_in_polygons_integrate_a_covariate_that_varies_within_them():
     edges, counts, people = np.array([0, 20, 70, 100]), [5, 30, 70], np.array([100, 200, 150])
     strips = shapely.box(edges[:-1], 0, edges[1:], 100)
     model = lz.models.aggregated_lgcp(
-        strips, counts, "~ I(x / 100)", population=people, field=False, step=0.5
+        strips, counts, "~ I(x / 100)", population=people, field=False, step=0.5, **PAPERS
     )
     fit = lz.fit(model, method="mle", seed=0)
 

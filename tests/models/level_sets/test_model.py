@@ -17,6 +17,7 @@ from lgcpzoo.models import LevelSetClass, LevelSetProcess
 from lgcpzoo.models.level_sets.results import class_problems
 from lgcpzoo.results.results import posterior_of
 from tests.helpers import SQUARE, dense_precision, slope_covariates, small_pattern, uniform_pattern
+from tests.zoo import PAPERS
 
 CONSTANT = LevelSetClass(field=False)
 GRID = lz.Grid(SQUARE, 5, 50)
@@ -70,7 +71,7 @@ def test_the_likelihood_is_the_sum_over_all_labellings(float64):
 def test_one_class_has_the_density_of_the_lgcp(small_model, float64):
     obs, rng = small_model.observation, np.random.default_rng(0)
     model = lz.models.level_set(
-        obs.pattern, [LevelSetClass("~ east")], slope_covariates(), domain=obs.domain
+        obs.pattern, [LevelSetClass("~ east")], slope_covariates(), domain=obs.domain, **PAPERS
     )
     for _ in range(3):
         values = (

@@ -17,6 +17,7 @@ from lgcpzoo.engines.tracing.trace import trace_model
 from models.influence.forest import forest
 from tests import zoo
 from tests.helpers import uniform_pattern
+from tests.zoo import PAPERS
 
 TRUTH = {"strength": -1.5, "influence_range": 2.0, "range": 6.0, "sigma": 0.5}
 WINDOWS = {
@@ -54,7 +55,9 @@ def test_the_simulator_has_its_intensity(plots):
 
 
 def test_a_batch_of_plots_is_the_plots_one_by_one(plots, float64):
-    model = lz.models.influence(*plots, cell=2, pad=4, priors={"intercept": 0.3, "sigma": 1e-12})
+    model = lz.models.influence(
+        *plots, cell=2, pad=4, priors={"intercept": 0.3, "sigma": 1e-12}, **PAPERS
+    )
     trace = handlers.trace(handlers.seed(model, 0)).get_trace()
     range_, strength = trace["influence_range"]["value"], trace["strength"]["value"]
     fields = [
@@ -264,7 +267,9 @@ def test_bad_input(plots, options, message):
 
 def test_laplace_warns_where_cells_are_sparse_and_auto_stays_with_it():
     seedlings, trees, _ = forest(4, seed=1, points=40)
-    model = lz.models.influence(seedlings, trees, cell=1, pad=8, priors={"influence_range": 2.1})
+    model = lz.models.influence(
+        seedlings, trees, cell=1, pad=8, priors={"influence_range": 2.1}, **PAPERS
+    )
     with pytest.warns(lz.ApproximationWarning, match="too few points.*sigma too low"):
         assert lz.fit(model, integrate=False, draws=10, seed=0).method == "laplace"
 

@@ -11,7 +11,7 @@ from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.common.target import Target, climb, hessian_rows, hessian_times
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
-from lgcpzoo.engines.laplace.accuracy import cautions, sparseness
+from lgcpzoo.engines.laplace.accuracy import bend_cautions, sparseness, width_cautions
 from lgcpzoo.engines.laplace.iterative.products import (
     curvature_slope,
     inverse_root,
@@ -239,7 +239,9 @@ def _draw(
     with context.progress.bar(len(draws), "laplace") as bar:
         for first in range(0, len(draws), 2):
             parameters = draws[first : first + 2]
-            noise = scale_noise(rng.standard_normal(target.white_size))
+            # Only the kept draws' fields go into maps, so the pairs between those share a noise.
+            if first < 2 * _PAIRS or np.isin([first, first + 1], record.kept).any():
+                noise = scale_noise(rng.standard_normal(target.white_size))
             moves = parameters - peak.state[:size]
             whites = peak.state[size:] + peak.skew + moves @ search.slopes
             pair = zip(parameters, whites, (1, -1), strict=False)
@@ -262,7 +264,7 @@ def run_iterative(record: Record, roles: Roles, context: Context) -> Report:
         search = Search(problem, roles.linear, bar)
         peak, root, converged = search.run()
     mode = peak.state[: problem.size] - (root @ root.T @ peak.gradient if converged else 0)
-    # Few draws can be afforded, so they are made to have just the right mean and covariance.
+    # The draws are made to have just the right mean and covariance.
     half = context.rng.standard_normal((-(-count // 2), problem.size))
     if len(half) > problem.size:
         half = np.linalg.qr(half)[0] * np.sqrt(len(half) - 0.5)
@@ -274,10 +276,10 @@ def run_iterative(record: Record, roles: Roles, context: Context) -> Report:
     sds, probes = np.linalg.norm(root, axis=1), len(peak.scatter)
     scatter_in_sds = np.linalg.norm(peak.scatter @ root @ root.T, axis=0) / sds
     error = float(scatter_in_sds.max() / np.sqrt(probes * (probes - 1)))
-    shift, notes = sparseness(record, inflation, sds[roles.covariance])
+    notes = sparseness(record, inflation, sds[roles.covariance])
     modes = {name: variables[name][0] for name in record.variables}
-    diagnostics = {"mode": modes, **search.work, "probe_error": error, "expected_shift": shift}
-    known_errors = cautions(problem, inflation, roles.bends_fields)
+    diagnostics = {"mode": modes, **search.work, "probe_error": error}
+    known_errors = bend_cautions(record, roles) or width_cautions(record, inflation)
     report = Report(diagnostics, cautions=known_errors, notes=notes)
     if not converged:
         report.problems.append(
@@ -289,7 +291,7 @@ def run_iterative(record: Record, roles: Roles, context: Context) -> Report:
             f"The iterative solver's random probes leave an error of about {error:.1f} posterior "
             "sd in the parameters. solver='direct' has none."
         )
-    if sds[~roles.linear].max(initial=0) > _MAX_SD:
+    if (~roles.linear).any() and sds[~roles.linear].min() > _MAX_SD:
         report.notes.append(
             "The iterative solver takes the parameters' posterior as Gaussian, which so wide a one "
             "seldom is. The data do not need so many cells: use fewer, and solver='direct'."

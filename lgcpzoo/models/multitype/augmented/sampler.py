@@ -98,8 +98,9 @@ class Sampler:
         parts, family = parts_of(model), family_of(model)
         bound, fields = parts["bound"], parts["fields"]
         normals = [regression.as_normal() for regression in parts["beta"].regressions]
-        if "nugget" in fields.field.priors:
-            raise InputError(f"method='augmented' cannot fit a nugget. {USE_THE_DEFAULT}.")
+        if fields.field.priors.keys() & {"nugget", "range_broad"}:
+            cause = "method='augmented' cannot fit a nugget or a broad field"
+            raise InputError(f"{cause}. {USE_THE_DEFAULT}, or pass nugget=False and scales=1.")
         if parts["beta"].regressions[0].design.effects:
             raise InputError(
                 f"method='augmented' cannot fit s(), re() or svc(). {USE_THE_DEFAULT}."
