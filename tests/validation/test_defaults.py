@@ -78,7 +78,7 @@ def sparse_plots():
     return lz.models.influence(seedlings, trees, cell=1, pad=8, priors={"influence_range": 2.1})
 
 
-AGREEING = {f"grid_{seed}": functools.partial(model, "grid", seed) for seed in range(2)}
+AGREEING = {f"grid_{seed}": functools.partial(model, "grid", seed) for seed in range(3)}
 AGREEING |= {"gorillas": gorillas, "sparse_plots": sparse_plots}
 
 

@@ -1,5 +1,6 @@
 """Where the Laplace approximation is known to be off."""
 
+import contextlib
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -8,8 +9,7 @@ import numpy as np
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.laplace.hessian import Factorised
-from lgcpzoo.engines.laplace.marginal import Conditional
-from lgcpzoo.engines.laplace.system import System
+from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.roles import Roles, is_latent_gaussian
 
@@ -48,7 +48,7 @@ class Misfit(NamedTuple):
     @classmethod
     def of(
         cls,
-        system: System,
+        marginal: Marginal,
         point: Conditional,
         mean: Floats,
         factor: Factorised,
@@ -56,7 +56,8 @@ class Misfit(NamedTuple):
         sided: Bools,
     ) -> "Misfit":
         """That at one integration point, for some of its `draws` and the `sided` coefficients."""
-        size, root = system.size, factor.coefficient_root
+        system, root = marginal.system, factor.coefficient_root
+        size = system.size
         sds = np.linalg.norm(root, axis=1)
         corrections, lopsided, drifts = np.abs(mean - point.mode)[size:] / sds, [0.0], []
         # A mean that is near its mode has no skew to look for.
@@ -67,13 +68,13 @@ class Misfit(NamedTuple):
                 system.expand(point.mode + own, point.hyperparameters) for own in (step, -step)
             )
             lopsided.append(abs(ahead.energy - behind.energy) / 2)
-        for hyper in draws:
-            there = system.expand(
-                point.mode + (hyper - point.hyperparameters) @ point.slopes, hyper
-            )
-            missed = np.linalg.solve(root, factor.solve(there.gradient)[size:])
-            drifts.append(np.sqrt(missed @ missed / max(len(missed), 1)))
-        return cls(corrections.max(initial=0), np.max(lopsided), np.median(drifts))
+        # A large problem fixes its hyperparameters too closely for any drift.
+        for hyper in () if marginal.is_large else draws:
+            guess = point.mode + (hyper - point.hyperparameters) @ point.slopes
+            with contextlib.suppress(NoModeError):
+                missed = np.linalg.solve(root, (marginal.mode(hyper, guess, 0.1) - guess)[size:])
+                drifts.append(np.sqrt(missed @ missed / max(len(missed), 1)))
+        return cls(corrections.max(initial=0), np.max(lopsided), np.median(drifts or 0))
 
     @classmethod
     def overall(cls, misfits: Iterable["Misfit"]) -> "Misfit":

@@ -23,6 +23,8 @@ _GRADIENT_STEP = 0.02
 _GOOD_ERROR = 0.035
 # A hyperparameter with a larger sd than this is left to its prior, and its error counts for less.
 _WIDE = 0.5
+# Among several others it may trade off along a curved ridge, which takes so many rounds to find.
+_RIDGE_ROUNDS = 5
 # An integration point with a smaller share of the draws leaves them to its neighbours.
 _LEAST_SHARE = 0.02
 # The correction's error falls with its draws and with the field's size, so this is their product.
@@ -178,7 +180,7 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
     surface.correct(int(np.clip(_PROBED_ROWS / max(marginal.algebra.size, 1), *_PROBES)))
     # The evaluations do not depend on the seed, so that seeds differ by Monte Carlo error alone.
     explorer = np.random.default_rng(0)
-    for _ in range(_MAX_ROUNDS):
+    for round_ in range(1, _MAX_ROUNDS + 1):
         points, falls, weights = surface.sample(1000 * size, explorer)
         gaps, chosen = cdist(points, surface.points, "sqeuclidean").min(axis=1), []
         for _ in range(min(2 * size, size + 2)):
@@ -189,7 +191,9 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
         values = points @ peak.root.T
         sds = np.sqrt(revised @ (values - revised @ values) ** 2)
         changes = _changes(values, weights, revised)
-        if (error := float(np.max(changes / np.where(sds > _WIDE, 2.5, 1)))) < _GOOD_ERROR:
+        error = float(np.max(changes / np.where(sds > _WIDE, 2.5, 1)))
+        may_have_a_ridge = size > 3 and sds.max() > _WIDE
+        if error < _GOOD_ERROR and (round_ >= _RIDGE_ROUNDS or not may_have_a_ridge):
             break
         if min(surface.falls) < -MAX_EXCESS:  # the peak is a lesser one
             break

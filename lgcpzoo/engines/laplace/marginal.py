@@ -161,6 +161,11 @@ class Marginal:
         constant = float(normaliser(self.system.model, here.latent[self.algebra.size :], hyper))
         return here.energy + constant + 0.5 * self.factorise(here.hessian).log_det, here.latent
 
+    def mode(self, hyper: Floats, guess: Floats, tolerance: float) -> Floats:
+        """The latent mode alone, which is sought from `guess`."""
+        expand_at = partial(self.system.expand, hyper=hyper)
+        return self._minimise(expand_at, expand_at(guess), tolerance).latent
+
     def at_mode(self, hyper: Floats, mode: Floats) -> Conditional:
         """The approximation where the mode is known."""
         return self._conditional(hyper, self.system.expand(mode, hyper), 0.0)

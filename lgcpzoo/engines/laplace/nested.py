@@ -113,7 +113,7 @@ _SWEEP_VALUES = 2_000_000
 # One batch of draws in so many goes into the mean intensity, which varies little among them.
 _MEAN_STRIDE = 8
 # So many integration points are checked against the exact density.
-_CHECKED_POINTS = 6
+_CHECKED_POINTS = 7
 
 
 def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
@@ -218,8 +218,8 @@ def _draw(
         point, members = waiting.pop(number), np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(point)
         if number in busiest:
-            hyper, shared = integral.draws[members[:3]], ~exact & (number == busiest[0])
-            misfits[number] = Misfit.of(marginal.system, point, mean, factor, hyper, shared)
+            hyper, shared = integral.draws[members[:1]], ~exact & (number == busiest[0])
+            misfits[number] = Misfit.of(marginal, point, mean, factor, hyper, shared)
         centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 
