@@ -74,11 +74,12 @@ def plan_for_device(sparsity: Sparsity, locations: Floats) -> CompiledPlan | Lap
         return CompiledPlan(sparsity, locations)
     if sparsity.size > _MAX_REMEMBERED:
         return LapackPlan(sparsity, locations, pooled_map)
+    key: tuple[np.ndarray, ...] = sparsity.rows, sparsity.columns, locations
     for arrays, plan in list(_last_plan):
-        if all(np.array_equal(*pair) for pair in zip(arrays, (*sparsity, locations), strict=True)):
+        if all(map(np.array_equal, arrays, key)):
             return plan
     plan = LapackPlan(sparsity, locations, pooled_map)
-    _last_plan[:] = [((*sparsity, locations), plan)]
+    _last_plan[:] = [(key, plan)]
     return plan
 
 
