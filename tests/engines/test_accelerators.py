@@ -53,7 +53,7 @@ def loop_of(model, monkeypatch, **options):
 
 
 def small():
-    return lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells")
+    return lz.models.lgcp(zoo.points(), domain=zoo.GRID, integration="cells", **zoo.PAPERS)
 
 
 @pytest.mark.parametrize(

@@ -19,14 +19,14 @@ import lgcpzoo as lz
 from lgcpzoo.engines.mcmc import engine
 from lgcpzoo.engines.mcmc.placement import Placement
 from tests import zoo
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 RUN = {"method": "mcmc", "chains": 2, "warmup": 10, "draws": 10}
 
 
 def plots():
     patterns = [zoo.points(20 + 10 * n, n) for n in range(3)]
-    return lz.models.influence(patterns, [zoo.points(4, 9)] * 3, cell=10, edge="none")
+    return lz.models.influence(patterns, [zoo.points(4, 9)] * 3, cell=10, edge="none", **PAPERS)
 
 
 def table(fit):

@@ -21,7 +21,7 @@ def pattern():
 
 
 def test_a_coarse_lattice_warns_and_a_refit_shows_the_error(pattern):
-    model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 5, 30), integration="cells")
+    model = lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 5, 30), integration="cells", **PAPERS)
     with pytest.warns(lz.ResolutionWarning, match="cell size, 5, is too coarse.*a linear Grid"):
         fit = lz.fit(model, **QUICK)
     with pytest.warns(lz.ResolutionWarning, match="cell size, 2.5,"):
@@ -38,9 +38,11 @@ def test_a_coarse_lattice_warns_and_a_refit_shows_the_error(pattern):
 @pytest.mark.validate
 def test_the_cell_that_the_warning_names_is_fine_enough(pattern):
     with pytest.warns(lz.ResolutionWarning, match="too coarse") as given:
-        lz.fit(lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 6.25, 30)), **QUICK)
+        lz.fit(lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, 6.25, 30), **PAPERS), **QUICK)
     cell = float(re.search(r"cell size (\S+) or less", str(given[-1].message))[1])
-    table = lz.fit(lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, cell, 20)), **QUICK).summary()
+    table = lz.fit(
+        lz.models.lgcp(pattern, domain=lz.Grid(SQUARE, cell, 20), **PAPERS), **QUICK
+    ).summary()
     assert (table.loc[["range", "sigma"], "lower"] < [12, 1.2]).all()
     assert (table.loc[["range", "sigma"], "upper"] > [12, 1.2]).all()
 

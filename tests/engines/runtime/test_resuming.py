@@ -17,18 +17,18 @@ from lgcpzoo.results.results import posterior_of
 from lgcpzoo.saving.storage import decode, read_archive
 from tests import zoo
 from tests.helpers import SQUARE, long_case
-from tests.zoo import quietly
+from tests.zoo import PAPERS, quietly
 
 LONG = {"method": "mcmc", "chains": 3, "warmup": 40, "draws": 1500, "target_accept": 0.8}
 SWEEPS = {"chains": 2, "warmup": 10, "draws": 12, "thin": 2}
 
 
 def lgcp(seed=0):
-    return lz.models.lgcp(zoo.points(seed=seed), domain=zoo.GRID, integration="cells")
+    return lz.models.lgcp(zoo.points(seed=seed), domain=zoo.GRID, integration="cells", **PAPERS)
 
 
 def sigmoidal():
-    return lz.models.sigmoidal(zoo.points(8), domain=zoo.GRID, priors={"bound": 0.008})
+    return lz.models.sigmoidal(zoo.points(8), domain=zoo.GRID, priors={"bound": 0.008}, **PAPERS)
 
 
 def assert_same_draws(first, second):
@@ -145,7 +145,9 @@ def test_a_checkpoint_serves_its_own_run_alone(tmp_path):
 def test_the_types_of_the_points_tell_runs_apart():
     def run(kinds):
         pattern = lz.PointPattern(zoo.points(4).xy, zoo.WINDOW, {"kind": list(kinds)})
-        return run_fingerprint(lz.models.sigmoidal(pattern, types="kind", domain=zoo.GRID))
+        return run_fingerprint(
+            lz.models.sigmoidal(pattern, types="kind", domain=zoo.GRID, **PAPERS)
+        )
 
     assert run("aabb") == run("aabb") != run("abab")
 
@@ -179,7 +181,9 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(tmp_path, monk
 def test_a_run_that_gives_up_its_whitening_resumes_on_either_side(
     in_fallback, monkeypatch, tmp_path
 ):
-    model = lz.models.lgcp(zoo.points(), domain=lz.Grid(SQUARE, 25, 50), integration="cells")
+    model = lz.models.lgcp(
+        zoo.points(), domain=lz.Grid(SQUARE, 25, 50), integration="cells", **PAPERS
+    )
     options = {"method": "mcmc", "chains": 2, "warmup": 40, "draws": 60}
     monkeypatch.setattr(Chains, "_diverged", lambda self, *_: bool(self.coordinates.whitening))
     whole, save = quietly(model, **options), Progress.save

@@ -8,6 +8,7 @@ from numpyro import handlers
 from scipy import optimize, special, stats
 
 import lgcpzoo as lz
+from lgcpzoo.models.base.model import recipe_of
 from tests import zoo
 from tests.helpers import SQUARE, long_case, uniform_pattern
 from tests.zoo import PAPERS
@@ -147,5 +148,6 @@ def test_bad_data_are_refused(build, message):
 
 
 def test_laplace_warns_where_few_polygons_hide_a_covariate():
-    fit = zoo.quietly(zoo.ZOO["aggregated_lgcp"][0](), method="laplace", draws=200)
+    model = recipe_of(zoo.ZOO["aggregated_lgcp"][0]()).changed(**zoo.PAPERS).build()
+    fit = zoo.quietly(model, method="laplace", draws=200)
     assert any("far from Gaussian: a mean lies" in text for text in fit.warnings)
