@@ -64,7 +64,7 @@ def test_nine_patterns(two_processes):
     jobs = {
         (name, seed): two_processes.submit(scored, builders[name], seed)
         for name in PATTERNS
-        for seed in range(4)
+        for seed in range(10)
     }
     table = pd.concat({key: job.result() for key, job in jobs.items()})
     by_pattern = table.groupby(level=0)["z"].apply(rms)

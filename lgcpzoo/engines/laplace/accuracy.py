@@ -74,13 +74,16 @@ class Misfit(NamedTuple):
             with contextlib.suppress(NoModeError):
                 missed = np.linalg.solve(root, (marginal.mode(hyper, guess, 0.1) - guess)[size:])
                 drifts.append(np.sqrt(missed @ missed / max(len(missed), 1)))
-        return cls(corrections.max(initial=0), np.max(lopsided), np.median(drifts or 0))
+        return cls(corrections.max(initial=0), np.max(lopsided), np.median(drifts or np.nan))
 
     @classmethod
     def overall(cls, misfits: Iterable["Misfit"]) -> "Misfit":
         """The misfit of several integration points together."""
-        corrections, lopsided, drifts = np.nan_to_num(np.transpose(list(misfits)), nan=np.inf)
-        return cls(corrections.mean(), lopsided.max(), np.median(drifts))
+        corrections, lopsided, drifts = np.transpose(list(misfits))
+        # A correction that runs away at one point spoils the draws, however sound the others are.
+        correction = max(corrections.mean(), corrections.max() / 2)
+        known = drifts[np.isfinite(drifts)].tolist()
+        return cls(correction, np.nan_to_num(lopsided, nan=np.inf).max(), np.median(known or 0))
 
     def cautions(self, problem: Problem, tilt: float) -> list[str]:
         """A message if the draws cannot be trusted."""
@@ -88,8 +91,8 @@ class Misfit(NamedTuple):
         if is_pooled and self.correction > _MAX_CORRECTION:
             cause = (
                 f"The coefficients' posterior is far from Gaussian: a mean lies "
-                f"{self.correction:.2g} sd from its mode. That happens where a covariate or the "
-                "field varies mostly within the areas that were counted."
+                f"{self.correction:.2g} sd or more from its mode. That happens where a covariate "
+                "or the field varies mostly within the areas that were counted."
             )
         elif self.lopsided > _MAX_LOPSIDED:
             cause = (

@@ -217,9 +217,9 @@ def _draw(
         """Record the draws nearest one integration point, and return their sum of intensities."""
         point, members = waiting.pop(number), np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(point)
-        if number in busiest:
-            hyper, shared = integral.draws[members[:1]], ~exact & (number == busiest[0])
-            misfits[number] = Misfit.of(marginal, point, mean, factor, hyper, shared)
+        hyper = integral.draws[members[: 1 if number in busiest else 0]]
+        sided = ~exact & (number == busiest[0])
+        misfits[number] = Misfit.of(marginal, point, mean, factor, hyper, sided)
         centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 

@@ -147,7 +147,8 @@ def test_bad_data_are_refused(build, message):
         build(zoo.points())
 
 
-def test_laplace_warns_where_few_polygons_hide_a_covariate():
-    model = recipe_of(zoo.ZOO["aggregated_lgcp"][0]()).changed(**zoo.PAPERS).build()
+@pytest.mark.parametrize("options", [{}, zoo.PAPERS])
+def test_laplace_warns_where_few_polygons_hide_a_covariate(options):
+    model = recipe_of(zoo.ZOO["aggregated_lgcp"][0]()).changed(**options).build()
     fit = zoo.quietly(model, method="laplace", draws=200)
     assert any("far from Gaussian: a mean lies" in text for text in fit.warnings)
