@@ -100,14 +100,14 @@ class Algebra:
         self._diagonal = sparsity.rows == sparsity.columns
 
     def multiplier(self, hessian: Bordered) -> Callable[[Floats], Floats]:
-        """The function that multiplies a vector by the Hessian."""
+        """The function that multiplies a vector, or each row of a matrix, by the Hessian."""
         size, block = self.size, self.sparsity.matrix(hessian.values)
         border = self.border.spread_out(hessian.border)
 
         def multiply(vector: Floats) -> Floats:
-            rows, coefficients = vector[:size], vector[size:]
-            upper = block @ rows + coefficients @ border
-            return np.concatenate([upper, border @ rows + hessian.corner @ coefficients])
+            rows, coefficients = vector[..., :size], vector[..., size:]
+            upper = (block @ rows.T).T + coefficients @ border
+            return np.hstack([upper, rows @ border.T + coefficients @ hessian.corner.T])
 
         return multiply
 
@@ -183,13 +183,15 @@ class Factorised:
         subtract_products(values, sparsity, self._packed, border)
         return Bordered(values, border, corner)
 
-    def sample(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def sample(
+        self, count: int, rng: np.random.Generator, widening: Floats | None = None
+    ) -> tuple[Floats, Floats]:
         """Draws from the zero-mean Gaussian whose precision is the Hessian, in two parts.
 
         They are the fields given coefficients of zero, with a column for each draw; and the
-        coefficients, with a row for each. See `response`.
+        coefficients, with a row for each. See `response`, and `coefficient_widening`.
         """
-        root = self.coefficient_root
+        root = self.coefficient_root if widening is None else self.coefficient_root @ widening
         coefficients = rng.standard_normal((count, len(root))) @ root.T
         if self._block is None:
             return np.zeros((0, count)), coefficients

@@ -7,6 +7,7 @@ interpolated density is always proper. Evaluations are added where there is mass
 evaluation nearby, until they no longer change the distribution of any hyperparameter.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -27,11 +28,11 @@ _WIDE = 0.5
 _RIDGE_ROUNDS = 5
 # An integration point with a smaller share of the draws leaves them to its neighbours.
 _LEAST_SHARE = 0.02
-# The correction's error falls with its draws and with the field's size, so this is their product.
-_PROBED_ROWS, _PROBES = 40_000, (4, 24)
 _DEGREES_OF_FREEDOM = 4
 # An `Integral` with a greater `excess` did not lie around the highest peak.
 MAX_EXCESS = 0.5
+# An `Integral` with a greater `error` cannot be used.
+MAX_ERROR = 0.1
 
 
 class Integral(NamedTuple):
@@ -45,6 +46,7 @@ class Integral(NamedTuple):
         excess: How far the log density at any evaluation rose above that at the mode.
         tilt: How far the correction of Laplace's method moves any hyperparameter, in its sd or in
             steps of 0.2 if those are longer.
+        gain: That correction of the log density, for rows of hyperparameters, around a single peak.
     """
 
     draws: Floats
@@ -53,6 +55,7 @@ class Integral(NamedTuple):
     error: float = 0.0
     excess: float = 0.0
     tilt: float = 0.0
+    gain: Callable[[Floats], Floats] | None = None
 
 
 def gaussian_draws(peak: Peak, count: int, rng: np.random.Generator) -> Integral:
@@ -177,7 +180,7 @@ def integrated_draws(
 def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator) -> Integral:
     size = len(peak.mode)
     surface = _Surface(marginal, peak)
-    surface.correct(int(np.clip(_PROBED_ROWS / max(marginal.algebra.size, 1), *_PROBES)))
+    surface.correct(marginal.probes)
     # The evaluations do not depend on the seed, so that seeds differ by Monte Carlo error alone.
     explorer = np.random.default_rng(0)
     for round_ in range(1, _MAX_ROUNDS + 1):
@@ -206,4 +209,8 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
     )
     moves = np.abs(peak.root @ surface.tilt)
     draws, tilt = peak.mode + points @ peak.root.T, float(np.max(moves / np.maximum(peak.sds, 0.2)))
-    return Integral(draws, surface.conditionals, nearest, error, -min(surface.falls), tilt)
+
+    def gain(hyper: Floats) -> Floats:
+        return surface.gain(np.linalg.solve(peak.root, (hyper - peak.mode).T).T)
+
+    return Integral(draws, surface.conditionals, nearest, error, -min(surface.falls), tilt, gain)

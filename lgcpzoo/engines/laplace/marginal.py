@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.base import NotServedError
-from lgcpzoo.engines.laplace.correction import second_order
+from lgcpzoo.engines.laplace.correction import coefficient_widening, second_order
 from lgcpzoo.engines.laplace.hessian import Algebra, Factorised
 from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_derivatives
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
@@ -28,6 +28,8 @@ _LARGE = 100_000
 _BULKY = 50_000
 # Factors are cached for the draws while together they have at most so many entries.
 _MAX_CACHED = 12_000_000
+# The corrections' draws, times the field's rows: a small field can afford more of them.
+_PROBED_ROWS, _PROBES = 40_000, (4, 24)
 
 
 class NoModeError(ArithmeticError):
@@ -86,6 +88,7 @@ class Marginal:
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
         self.is_large = self.algebra.size >= _LARGE
+        self.probes = int(np.clip(_PROBED_ROWS / max(self.algebra.size, 1), *_PROBES))
         self._is_bulky = max([self.algebra.size, *map(len, problem.program.weights)]) >= _BULKY
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
         self.threads = problem.threads(1 if self.is_large else 4)
@@ -192,11 +195,18 @@ class Marginal:
         value = here.energy + sensitivity.normaliser + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():
             raise NoModeError("the gradient at the mode is not finite")
-        at_mode = hyper, here, factor, covariance, sensitivity.by_latent
+        at_mode = hyper, here, factor, covariance, sensitivity
         gain = second_order(self.system, self.algebra, *at_mode, probes) if probes else 0.0
         return Conditional(
             hyper, value, gradient, here.latent, slopes, sensitivity, tolerance, gain
         )
+
+    def widening(self, point: Conditional) -> Floats:
+        """The correction of the coefficients' spread at some hyperparameters."""
+        hyper, by_latent = point.hyperparameters, point.sensitivity.by_latent
+        factor = self.factorise(self.system.expand(point.mode, hyper).hessian)
+        at_mode = hyper, point.mode, factor, by_latent
+        return coefficient_widening(self.system, self.algebra, *at_mode, self.probes)
 
     def cache_factor(self) -> None:
         """Keep the factor of the last evaluation for `gaussian`, if there is room."""

@@ -13,7 +13,9 @@ from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.laplace.accuracy import Misfit, bend_cautions, sparseness, width_cautions
+from lgcpzoo.engines.laplace.importance import weighted_draws
 from lgcpzoo.engines.laplace.integration import (
+    MAX_ERROR,
     MAX_EXCESS,
     Integral,
     gaussian_draws,
@@ -138,11 +140,13 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
             if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
                 peak, peaks = higher, [higher]
                 integral = integrated_draws(marginal, peaks, draws, rng)
+        if _problems(peak, integral) and len(peaks) == 1 and problem.is_bundled:
+            integral = weighted_draws(marginal, integral, draws, rng)
     else:
         integral = gaussian_draws(peak, draws, rng)
-    means, misfit = _draw(
-        recorder_of(record, levels), marginal, integral, linear, levels.exact[linear], rng
-    )
+    widening = marginal.widening(peak.conditional) if integrates and linear.any() else None
+    recorder, exact = recorder_of(record, levels), levels.exact[linear]
+    means, misfit = _draw(recorder, marginal, integral, linear, exact, widening, rng)
     bends = bend_cautions(record, roles)
     if problem.fields and not bends:
         record.keep_means(means, problem.by_observation(peak.inflations))
@@ -191,6 +195,7 @@ def _draw(
     integral: Integral,
     linear: Bools,
     exact: Bools,
+    widening: Floats | None,
     rng: np.random.Generator,
 ) -> tuple[list[np.ndarray], Misfit]:
     """Complete each draw of the hyperparameters from its nearest integration point's Gaussian.
@@ -234,7 +239,7 @@ def _draw(
         def complete(group: np.ndarray) -> None:
             group_rng = np.random.Generator(np.random.SFC64([entropy, group[0]]))
             count = sweep if marginal.algebra.compiles else len(group) + -len(group) % unit
-            noise, coefficients = factor.sample(count, group_rng)
+            noise, coefficients = factor.sample(count, group_rng, widening)
             hyper = integral.draws[np.resize(group, count)]
             moves = np.column_stack([np.ones(count), hyper - point.hyperparameters])
             # A column for each draw, as the factor gives them.
@@ -271,7 +276,7 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
         ]
     if integral.excess > MAX_EXCESS:
         return [f"The posterior of the hyperparameters has more than one mode. {remedy}"]
-    if integral.error > 0.1:
+    if integral.error > MAX_ERROR:
         return [
             "The posterior of the hyperparameters is too far from Gaussian to interpolate: its "
             f"probabilities are off by up to {integral.error:.2g}. {remedy}"
