@@ -15,6 +15,8 @@ _KINDS = {
     "pixels": (1e8, 30),
     "draws": (1e7, 1200),
     "pairs": (2e8, 40),
+    "levels": (1e3, 4e6),
+    "values": (2e8, 32),
 }
 _limits = {kind: limit for kind, (limit, _) in _KINDS.items()}
 _unlimited = ContextVar("unlimited", default=False)
@@ -25,8 +27,9 @@ def set_limits(**limits: float) -> contextlib.ExitStack:
 
     Args:
         limits: Any of `cells` (of a grid, mesh or map), `nodes` (of a quadrature), `points`,
-            `pixels` (of a raster file), `draws` (over all chains) and `pairs` (of a node and a
-            source, or of a node and an arrival).
+            `pixels` (of a raster file), `draws` (over all chains), `pairs` (of a node and a
+            source, or of a node and an arrival), `levels` (of a term, at 100,000 nodes) and
+            `values` (draws times cells, of `intensity_draws`).
     """
     checked = {
         one_of("A limit", kind, _KINDS): limit if limit == math.inf else positive(kind, limit)

@@ -75,7 +75,7 @@ def _values(obs: Observation, name: str) -> Floats:
 def _by_formula(regression: Regression, coefficients: Floats, name: str) -> PlainEffect:
     design = regression.design
     values, levels = _values(design.obs, name), design.levels_of(name)
-    if levels is None and re.search(rf"\bC\(\s*`?{re.escape(name)}\b", design.formula):
+    if levels is None and design.takes_as_levels(name):
         levels = tuple(np.unique(values[design.shares > 0]).tolist())
     return PlainEffect(
         name, values, design.shares, levels, lambda at: coefficients @ design.along(name, at).T

@@ -14,10 +14,13 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.formulas.expressions import (
     FUNCTIONS,
     factor_values,
+    require_few_levels,
     require_few_terms,
     take_over,
 )
+from lgcpzoo.blocks.formulas.offsets import require_logged
 from lgcpzoo.blocks.formulas.term_calls import split_calls, without_bars
+from lgcpzoo.blocks.formulas.variables import argument_of, has_function, plain_name, variables_of
 from lgcpzoo.blocks.term import Term
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.domains.domain import as_domain
@@ -74,11 +77,27 @@ def _parse(formula: str) -> formulaic.SimpleFormula:
     return parsed
 
 
+def formula_variables(formula: str) -> list[str]:
+    """The names that a formula reads."""
+    columns, calls = split_calls(_parse(formula))
+    return variables_of(columns) + [call.covariate for call in calls]
+
+
+def _offsets(formula: str) -> dict[str, Any]:
+    """The terms of a formula that are offsets, by their text."""
+    single = (term for term in _parse(formula) if len(term.factors) == 1)
+    return {str(term): term for term in single if argument_of("offset", term.factors[0])}
+
+
+def offset_variables(formula: str) -> list[str]:
+    """The names that a formula's offsets read."""
+    return variables_of(_offsets(formula).values())
+
+
 def used_covariates(formula: str, covariates: object, domain: object = None) -> dict[str, Any]:
     """The covariates that a formula names. It may also name x, y and those of a SpaceTime."""
     by_name = as_mapping(covariates)
     known = [*by_name, "x", "y", *as_domain(domain).time_names()]
-    names: set[str] = set()
     for factor in (factor for term in _parse(formula) for factor in term.factors):
         if factor.eval_method.value == "lookup" and factor.expr not in known:
             alike = difflib.get_close_matches(factor.expr, known, 1, 0.75)
@@ -87,8 +106,7 @@ def used_covariates(formula: str, covariates: object, domain: object = None) -> 
                 f"A variable in the formula must be one of {', '.join(map(repr, known))}, not "
                 f"{factor.expr!r}. {hint}"
             )
-        quoted = re.findall(r"`([^`]*)`", factor.expr)
-        names.update([factor.expr], quoted, re.findall(r"[^\W\d]\w*", factor.expr))
+    names = formula_variables(formula)
     return {name: value for name, value in by_name.items() if name in names}
 
 
@@ -119,6 +137,7 @@ class Design:
     def __init__(self, formula: str, obs: Observation, weights: Floats | None = None) -> None:
         """`weights` are the nodes' areas; by default, their areas of the whole window."""
         calls = split_calls(_parse(formula))[1]
+        is_intensity = weights is None and layout_of(obs).has_pattern
         if weights is None:
             weights = layout_of(obs).areas
             _require_mapped([call.covariate for call in calls], obs)
@@ -149,6 +168,8 @@ class Design:
                         f"The factor {name} is {present[name][0]!r} all over the window, so its "
                         "effect cannot be estimated. Take it out of the formula."
                     ) from None
+        if is_intensity:
+            self.require_logged_offsets(obs.weights)
 
     def _table(self, obs: Observation) -> pd.DataFrame:
         columns: dict[str, Any] = {"x": obs.x, "y": obs.y, **obs.covariates}
@@ -173,14 +194,13 @@ class Design:
 
     def _freeze(self, obs: Observation, weights: Floats) -> None:
         table = self._table(obs)
-        self._learn(table[weights > 0])
+        self._learn(table[weights > 0], is_first=True)
         if self._spec.transform_state or any(term.state for term in self._expressions.values()):
             repeats = np.maximum(np.round(16 * weights / weights.max()), weights > 0).astype(int)
             self._learn(table.iloc[np.repeat(np.arange(len(obs)), repeats)])
         names = np.array(self._spec.column_names, dtype=object)
-        calls = {str(term) for term in self._spec.terms if len(term.factors) == 1}
-        offsets = [name in calls and name.startswith("offset(") for name in names]
-        self._is_offset = np.array(offsets, dtype=bool)
+        offsets = [term.factors[0].expr for term in _offsets(self.formula).values()]
+        self._is_offset = np.array([name in offsets for name in names], dtype=bool)
         self.terms = list(names[~self._is_offset])
         if any("offset(" in term for term in self.terms):
             raise InputError(f"In {self.formula!r}, an offset must be one number and stand alone.")
@@ -205,10 +225,25 @@ class Design:
         """Whether the formula has an intercept and nothing else."""
         return self.terms == [INTERCEPT] and self.offset is None and not self.effects
 
+    def _all_columns(self, obs: Observation) -> Floats:
+        matrix = np.asarray(self._evaluate(self._spec, self._table(obs)), dtype=float)
+        return matrix.reshape(len(obs), len(self._is_offset))
+
+    def require_logged_offsets(self, weights: Floats) -> None:
+        """Refuse an exposure that stands for its log. `weights` are each node's other exposure."""
+        names = list(self._spec.column_names)
+        for term in _offsets(self.formula).values():
+            factor = term.factors[0]
+            inner, reads = argument_of("offset", factor), set(variables_of([term]))
+            if inner and not has_function(inner) and reads - {"x", "y"}:
+                values = self._all_columns(self.obs)[:, names.index(factor.expr)]
+                others = np.nan_to_num(self.offset - values, nan=-np.inf, neginf=-np.inf)
+                text = factor.expr.removeprefix("offset(").removesuffix(")")
+                require_logged(text, values, others, self.matrix, self.obs, weights)
+
     def at(self, obs: Observation) -> tuple[Floats, Floats | None]:
         """The columns and the offset at an observation's nodes."""
-        matrix = np.asarray(self._evaluate(self._spec, self._table(obs)), dtype=float)
-        matrix = matrix.reshape(len(obs), len(self._is_offset))
+        matrix = self._all_columns(obs)
         names = self._spec.column_names
         for term, fixed, column in zip(names, self._is_offset, matrix.T, strict=True):
             # An offset of log(0) says that no point can be there.
@@ -225,15 +260,14 @@ class Design:
     @property
     def covariates(self) -> list[str]:
         """The covariates and coordinates that the columns are made from, in the formula's order."""
-        words = re.findall(
-            r"`([^`]*)`|([^\W\d]\w*)", " ".join(self.terms + list(map(str, self._parsed)))
-        )
-        in_columns = set(re.findall(r"\w+", " ".join(self.terms)))
-        names = dict.fromkeys(quoted or word for quoted, word in words)
-        known = {"x", "y", *self.obs.covariates}
-        return [
-            name for name in names if name in known and set(re.findall(r"\w+", name)) <= in_columns
-        ]
+        offsets = _offsets(self.formula)
+        terms = [term for term in split_calls(_parse(self.formula))[0] if str(term) not in offsets]
+        return [name for name in variables_of(terms) if name in ("x", "y", *self.obs.covariates)]
+
+    def takes_as_levels(self, name: str) -> bool:
+        """Whether the formula makes a factor of a covariate, with C(name)."""
+        factors = (factor for term in _parse(self.formula) for factor in term.factors)
+        return any(plain_name(argument_of("C", factor)) == name for factor in factors)
 
     def levels_of(self, name: str) -> tuple[str, ...] | None:
         """The levels of a factor that have an effect; None for numbers."""
@@ -269,20 +303,24 @@ class Design:
         # A user's own Python works out a statistic afresh, so the fitted nodes must outweigh these.
         return np.vstack([last_rows(table, asked.iloc[[row]]) for row in range(len(asked))])
 
-    def _learn(self, table: pd.DataFrame) -> None:
+    def _learn(self, table: pd.DataFrame, *, is_first: bool = False) -> None:
         self._parsed = split_calls(_parse(self.formula))[0]
         self._expressions = take_over(self._parsed, table.columns)
-        self._spec = self._evaluate(self._parsed, table).model_spec
+        self._spec = self._evaluate(self._parsed, table, is_first).model_spec
 
-    def _evaluate(self, spec: Any, table: pd.DataFrame) -> Any:
+    def _evaluate(self, spec: Any, table: pd.DataFrame, is_first: bool = False) -> Any:
         try:
             with np.errstate(all="ignore"), filtering("error", DataMismatchWarning):
                 values = factor_values(self._parsed, self._expressions, table)
+                if is_first:
+                    require_few_levels(self._parsed, values, table)
                 options = {"na_action": "ignore", "output": "numpy"}
                 return spec.get_model_matrix(table, context=FUNCTIONS | values, **options)
+        except InputError:
+            raise
         except (*_FAULTS, FormulaicError, DataMismatchWarning) as error:
             hint = " Write powers with **, as in I(grad**2)." if "^" in self.formula else ""
-            if self._marks & set(re.findall(r"\w+", self.formula)):
+            if self._marks & set(formula_variables(self.formula)):
                 hint += f" {_NO_MARKS}"
             message = f"The formula {self.formula!r} cannot be evaluated: {error}{hint}"
             raise InputError(message) from None

@@ -19,8 +19,10 @@ import pandas as pd
 from formulaic import SimpleFormula
 from formulaic.parser import DefaultFormulaParser
 from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+from formulaic.utils.stateful_transforms import stateful_eval
 
 from lgcpzoo.errors import InputError
+from lgcpzoo.limits import require_within
 
 
 @stateful_transform
@@ -80,6 +82,15 @@ class UnknownPythonError(ValueError):
     """A term has Python in it that an `Expression` does not compute."""
 
 
+def syntax_of(text: str) -> ast.expr | None:
+    """The tree of a factor's Python, with Q("name") for a name in backticks; None if it has none."""
+    python = _QUOTED.sub(lambda quoted: quoted[1] or f" Q({quoted[2]!r}) ", text)
+    try:
+        return ast.parse(python.strip(), mode="eval").body
+    except (SyntaxError, ValueError):
+        return None
+
+
 def _name(node: ast.AST) -> str:
     """The name that a node spells, such as `a` or `a.b`; empty for any other node."""
     match node:
@@ -113,13 +124,9 @@ class Expression:
         self._text, self._columns, self._bounded = text, set(columns), bounded
         self.state: dict[ast.AST, Any] = {}
         self.longest_list = 0
-        python = _QUOTED.sub(lambda quoted: quoted[1] or f" Q({quoted[2]!r}) ", text)
-        try:
-            self._tree = ast.parse(python.strip(), mode="eval").body
-        except (SyntaxError, ValueError):
-            raise UnknownPythonError(text) from None
-        if not self._knows(self._tree):
+        if (tree := syntax_of(text)) is None or not self._knows(tree):
             raise UnknownPythonError(text)
+        self._tree = tree
 
     def __call__(self, table: pd.DataFrame) -> Any:
         return self._value(self._tree, table)
@@ -356,3 +363,27 @@ def factor_values(
     by_term = ([widths.get(factor.expr, 1) for factor in term.factors] for term in terms)
     _require_few_columns(sum(map(math.prod, by_term)))
     return values
+
+
+def require_few_levels(
+    terms: SimpleFormula, values: Mapping[str, Any], table: pd.DataFrame
+) -> None:
+    """Refuse a term with so many levels that its columns would exhaust the memory.
+
+    `values` are those of `factor_values`.
+    """
+    known = TRANSFORMS | FUNCTIONS | dict(table.items()) | values
+
+    def width(factor: Any) -> int:
+        if factor.eval_method.value != "python":
+            return _width(known.get(factor.expr, 1.0))
+        with contextlib.suppress(Exception):  # formulaic reports a fault in a user's own Python
+            return _width(stateful_eval(factor.expr, known, {}, {}, None))
+        return 1
+
+    for term in terms:
+        if (count := math.prod(map(width, term.factors))) > 1:
+            remedy = "If it is a number, use it as it is or in s(); else merge levels, or use re()"
+            # A level is a column at all nodes, and a row of several square matrices.
+            weight = (len(table) + 20 * count) / 1e5
+            require_within("levels", count, f"The term {term} has", remedy, weight)
