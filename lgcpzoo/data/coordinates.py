@@ -10,7 +10,8 @@ import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Bools, Floats, Ints
-from lgcpzoo.data.crs import HOW_TO_PROJECT, DegreesError, require_same
+from lgcpzoo.data.crs import HOW_TO_PROJECT, DegreesError, is_geographic
+from lgcpzoo.data.projecting import degrees_of, in_plane_of
 from lgcpzoo.data.window import Window
 from lgcpzoo.errors import DataWarning, InputError, instance, warn
 
@@ -67,6 +68,16 @@ def coordinate_columns(header: Sequence[object], names: Names) -> tuple[int, int
                 )
             return matches[0][0], matches[1][0]
     return None
+
+
+def names_for(window: Window) -> Names:
+    """The columns to look for. Beside a window that came in degrees, x and y may be in any CRS."""
+    return (*DEGREES, *PLANAR) if is_geographic(window.source_crs) else (*PLANAR, *DEGREES)
+
+
+def are_degrees(names: Iterable[object]) -> bool:
+    """Whether the names of some coordinates say that they are longitude and latitude."""
+    return any(plain(name) in _DEGREE_NAMES for name in names)
 
 
 def refuse_degree_names(names: Iterable[object]) -> None:
@@ -157,10 +168,23 @@ def as_table(xy: Any) -> Any:
 
 
 def as_coordinates(xy: Any, window: Window | None = None) -> Floats:
-    """An (n, 2) array from an array, a table, or Shapely points such as a GeoSeries holds."""
-    if window is not None:
-        require_same("the points", getattr(xy, "crs", None), window)
+    """An (n, 2) array from an array, a table, or Shapely points such as a GeoSeries holds.
+
+    With a window they are brought to its CRS, and a table may have longitude and latitude.
+    """
     xy = [xy] if isinstance(xy, shapely.Geometry) else as_table(xy)
+    if window is None:
+        return _as_array(xy)
+    crs = xy.crs if hasattr(xy, "get_coordinates") else None
+    if isinstance(xy, pd.DataFrame) and not hasattr(xy, "get_coordinates"):
+        header = list(xy.columns)
+        pair = coordinate_columns(header, names_for(window))
+        if pair is not None and are_degrees(header[i] for i in pair):
+            xy, crs = xy.iloc[:, list(pair)].set_axis(["x", "y"], axis=1), degrees_of(window)
+    return in_plane_of(window, _as_array(xy), "the points", crs)
+
+
+def _as_array(xy: Any) -> Floats:
     if hasattr(xy, "get_coordinates"):
         return points_of(xy.geometry.values)[0]
     rows = xy if isinstance(xy, list | tuple) else ()

@@ -7,6 +7,7 @@ from importlib import resources
 from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lgcpzoo.errors import DataWarning, InputError, warn
 
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 Bounds = tuple[float, float, float, float]
 # A CRS as text, as an EPSG code or as pyproj's object. None stands for an unknown one.
 CRSLike: TypeAlias = "str | int | pyproj.CRS | None"
+
+WGS84 = "EPSG:4326"
 
 HOW_TO_PROJECT = (
     "Distances and areas in degrees are not meaningful: project to metres first, with lz.project, "
@@ -46,6 +49,12 @@ class Located(Protocol):
     @property
     def bounds(self) -> Bounds:
         """The bounding box."""
+
+
+def describe_extent(bounds: ArrayLike) -> str:
+    """Bounds as the text that error messages show."""
+    x0, y0, x1, y1 = np.asarray(bounds, dtype=float)
+    return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
 
 
 def as_text(crs: Any) -> str:
@@ -186,8 +195,7 @@ def warn_of_distortion(window: Located) -> None:
         warn(
             f"Over this window, the CRS {shortest_name(window.crs)} makes areas {low:.3g} to "
             f"{high:.3g} times their true size, so intensities are wrong by as much. "
-            "lz.project(source) chooses a projection that keeps areas, as does --project auto on "
-            "the command line.",
+            "lz.read_window chooses a projection that keeps areas, if it is given no `to`.",
             DataWarning,
         )
 

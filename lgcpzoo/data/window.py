@@ -8,24 +8,29 @@ import shapely
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools
-from lgcpzoo.data.crs import Bounds, require_projected, require_same, warn_of_distortion
+from lgcpzoo.data.crs import (
+    Bounds,
+    CRSLike,
+    is_geographic,
+    require_projected,
+    same_plane,
+    shortest_name,
+    warn_of_distortion,
+)
+from lgcpzoo.data.crs import describe_extent as describe_extent
+from lgcpzoo.data.mending import valid
 from lgcpzoo.data.prepared import covers_xy, prepared
+from lgcpzoo.data.projecting import in_plane_of, name_of_shape, projected, sound_crs
 from lgcpzoo.errors import DataWarning, InputError, warn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def describe_extent(bounds: ArrayLike) -> str:
-    """Bounds as the text that error messages show."""
-    x0, y0, x1, y1 = np.asarray(bounds, dtype=float)
-    return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
-
-
 def union_of(shapes: Collection[shapely.Geometry | None], what: str) -> shapely.Geometry:
     """The union of some features' polygons."""
     polygons = [
-        as_polygon(shape, f"Shape {row} of {what[0].lower()}{what[1:]}")
+        as_polygon(shape, name_of_shape(row, len(shapes), what))
         for row, shape in enumerate(shapes)
         if shape is not None
     ]
@@ -36,12 +41,11 @@ def union_of(shapes: Collection[shapely.Geometry | None], what: str) -> shapely.
     return polygons[0] if len(polygons) == 1 else shapely.union_all(polygons)
 
 
-def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
-    """A valid polygon or multipolygon from a Window, Shapely, WKT, vertices or a GeoDataFrame."""
-    if isinstance(geometry, Window):
-        return geometry.geometry
+def _shapes_of(geometry: Any, what: str) -> np.ndarray:
+    """The Shapely geometries of a Window, Shapely, WKT, vertices or a GeoDataFrame."""
     if hasattr(geometry, "crs") and hasattr(geometry, "geometry"):
-        return union_of(geometry.geometry.values, what)
+        geometry = geometry.geometry
+        return np.asarray(getattr(geometry, "values", [geometry]))
     try:
         if isinstance(geometry, str):
             geometry = shapely.from_wkt(geometry)
@@ -51,16 +55,27 @@ def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
         raise InputError(
             f"{what} must be a Shapely polygon, its WKT or an (n, 2) array of vertices: {error}"
         ) from None
+    return np.array([geometry])
+
+
+def polygon_in(window: "Window", geometry: Any, what: str) -> shapely.Geometry:
+    """Whatever `as_polygon` takes, as a polygon in a window's CRS."""
+    shapes, crs = _shapes_of(geometry, what), getattr(geometry, "crs", None)
+    return union_of(in_plane_of(window, shapes, what[0].lower() + what[1:], crs), what)
+
+
+def as_polygon(geometry: Any, what: str) -> shapely.Geometry:
+    """A valid polygon or multipolygon from a Window, Shapely, WKT, vertices or a GeoDataFrame."""
+    if isinstance(geometry, Window):
+        return geometry.geometry
+    if not isinstance(geometry, shapely.Geometry):
+        return union_of(_shapes_of(geometry, what), what)
     if isinstance(geometry, shapely.GeometryCollection) and geometry.area > 0:
         # Repairing a polygon leaves its spikes beside it as lines.
         return union_of([part for part in geometry.geoms if part.area > 0], what)
     if not isinstance(geometry, shapely.Polygon | shapely.MultiPolygon):
         raise InputError(f"{what} must be a polygon or multipolygon, not a {geometry.geom_type}.")
-    if not geometry.is_valid:
-        raise InputError(
-            f"{what} is not a valid polygon: {shapely.is_valid_reason(geometry)}. Correct the "
-            "vertices at that place, or repair the polygon with shapely.make_valid."
-        )
+    geometry = valid(geometry, what)
     if not geometry.area > 0:
         raise InputError(f"{what} has no area.")
     return shapely.force_2d(geometry)
@@ -72,17 +87,36 @@ class Window:
     Args:
         geometry: A Shapely polygon or multipolygon, its WKT, an (n, 2) array of vertices, or a
             GeoDataFrame, whose polygons are joined and whose CRS is taken.
-        crs: The projected coordinate reference system, if known, such as "EPSG:32632".
+        crs: The coordinate reference system, if known, such as "EPSG:32632". A GeoDataFrame in
+            another is projected to it. A window in degrees is projected as by `read_window`.
+
+    Attributes:
+        crs: The projected CRS, in whose units all lengths and areas are.
+        source_crs: The CRS from which the window was projected, or None.
     """
 
     def __init__(self, geometry: Any, crs: Any = None) -> None:
-        stated = None if isinstance(geometry, Window) else getattr(geometry, "crs", None)
-        crs = stated.to_string() if crs is None and stated is not None else crs
-        require_projected(crs)
-        self.geometry = as_polygon(geometry, "The window")
-        self.crs = crs
+        stated = getattr(geometry, "crs", None)
+        stated = stated.to_string() if hasattr(stated, "to_string") else stated
+        shapes = _shapes_of(geometry, "The window")
+        if stated is None:
+            self._place(shapes, crs, None if is_geographic(crs) else crs)
+        elif isinstance(geometry, Window) and crs in (None, stated):
+            vars(self).update(vars(geometry))
+        else:
+            self._place(shapes, stated, None if is_geographic(crs) else crs)
+
+    def _place(self, shapes: np.ndarray, source: CRSLike, to: CRSLike) -> None:
+        """Join shapes that are in one CRS in another, which is by default a sound one."""
+        require_projected(to)
+        self.crs: Any = sound_crs(shapes, source) if to is None else to
+        self.source_crs: CRSLike = None
+        self.geometry = shapely.envelope(shapely.geometrycollections(shapes))
+        if source is not None and (is_geographic(source) or not same_plane(source, self)):
+            shapes = projected(shapes, source, self.crs, "The window")
+            self.source_crs = source if to is None or is_geographic(source) else None
+        self.geometry = union_of(shapes, "The window")
         self._is_box = self.geometry.equals(self.geometry.envelope)
-        require_same("the polygons", stated, self)
         warn_of_distortion(self)
 
     @classmethod
@@ -149,4 +183,19 @@ class Window:
 
     def __repr__(self) -> str:
         crs = "" if self.crs is None else f", CRS {self.crs}"
+        crs += f", projected from {shortest_name(self.source_crs)}" if self.source_crs else ""
         return f"Window({describe_extent(self.bounds)}, area {self.area:.6g}{crs})"
+
+
+def window_of(shapes: np.ndarray, crs: CRSLike, to: CRSLike = None) -> Window:
+    """The union of some polygons in a CRS, projected `to` another or else to a sound one."""
+    window = Window.__new__(Window)
+    window._place(shapes, crs, to)
+    return window
+
+
+def restored_window(geometry: shapely.Geometry, crs: CRSLike, source_crs: CRSLike = None) -> Window:
+    """A window from its attributes."""
+    window = Window(geometry, crs)
+    window.source_crs = source_crs
+    return window

@@ -18,8 +18,9 @@ from lgcpzoo.data.crs import CRSLike, is_geographic, require_projected, require_
 from lgcpzoo.data.io.files import chosen_layer, from_geo_extra, opened, read_text
 from lgcpzoo.data.io.tables import TABLE_ENDINGS, read_table
 from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.projecting import beyond_degrees
 from lgcpzoo.data.surveys.survey import Survey
-from lgcpzoo.data.window import Window, union_of
+from lgcpzoo.data.window import Window, window_of
 from lgcpzoo.errors import InputError, instance, one_of
 
 _DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG", ".shp": "ESRI Shapefile"}
@@ -48,11 +49,6 @@ def _require_whole(shapefile: Path) -> None:
 def _stated(crs: CRSLike) -> CRSLike:
     """A reader's `crs`, where "none" says that there is none."""
     return None if crs == "none" else crs
-
-
-def beyond_degrees(bounds: ArrayLike) -> bool:
-    """Whether some bounds have numbers too large for longitude and latitude."""
-    return bool((np.abs(bounds) > (360, 90, 360, 90)).any())
 
 
 def _is_unmarked_utf8(shapefile: Path) -> bool:
@@ -189,14 +185,20 @@ def read_points(
     return PointPattern(xy, window, marks, outside=outside, missing=missing, absent=absent)
 
 
-def read_window(path: Any, *, layer: str | None = None, crs: CRSLike = None) -> Window:
+def read_window(
+    path: Any, *, layer: str | None = None, crs: CRSLike = None, to: CRSLike = None
+) -> Window:
     """The union of the polygons in a WKT, GeoJSON, GeoPackage or shapefile, or a GeoDataFrame.
 
-    `layer` and `crs` are as for `read_points`.
+    A file in degrees, in Web Mercator, or in another CRS that distorts its areas by over 3%, is
+    projected to its UTM zone or to an equal-area projection. The printed window says which.
+
+    Args:
+        layer, crs: As for `read_points`.
+        to: The projected CRS to work in, if you would rather choose it.
     """
     shapes, _, crs = read_shapes(path, layer, crs)
-    require_projected(crs)
-    return Window(union_of(shapes, "The window"), crs)
+    return window_of(shapes, crs, to)
 
 
 def read_transects(

@@ -10,13 +10,12 @@ import shapely
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.crs import CRSLike
+from lgcpzoo.data.mending import without_slivers
 from lgcpzoo.data.prepared import prepared_copy
-from lgcpzoo.data.window import Window, as_polygon
+from lgcpzoo.data.projecting import in_plane_of
+from lgcpzoo.data.window import Window, as_polygon, restored_window
 from lgcpzoo.domains.integration.quadrature import Quadrature, shared
 from lgcpzoo.errors import InputError
-
-# Borders that were drawn or simplified apart overlap in slivers. Up to this share is let pass.
-_MAX_OVERLAP = 0.01
 
 
 class Parts(NamedTuple):
@@ -36,8 +35,11 @@ class Regions:
     window: Window
 
     @classmethod
-    def of(cls, polygons: Any, crs: CRSLike = None) -> "Regions":
-        """Check a user's GeoDataFrame, or sequence of polygons. `crs` serves if they have none."""
+    def of(cls, polygons: Any, within: Window | None = None) -> "Regions":
+        """Check and mend a user's GeoDataFrame, or sequence of polygons.
+
+        They are brought to the CRS of a window that they lie `within`, or else to a sound one.
+        """
         if isinstance(polygons, Regions):
             return polygons
         if isinstance(polygons, str | Window) or not isinstance(polygons, Iterable):
@@ -45,12 +47,27 @@ class Regions:
         given = list(getattr(polygons, "geometry", polygons))
         if not given:
             raise InputError("There are no polygons.")
-        shapes = np.array([as_polygon(shape, f"Polygon {row}") for row, shape in enumerate(given)])
-        if (stated := getattr(polygons, "crs", None)) is not None:
-            crs = stated.to_string()
-        regions = cls(shapes, Window(shapely.union_all(shapes), crs))
-        regions._require_apart()
-        return regions
+        names = list(polygons.index) if hasattr(polygons, "geometry") else range(len(given))
+
+        def checked(shapes: Iterable[Any]) -> np.ndarray:
+            named = zip(names, shapes, strict=True)
+            return np.array([as_polygon(shape, f"Polygon {name}") for name, shape in named])
+
+        stated = getattr(polygons, "crs", None)
+        # Polygons in degrees may cross the date line, and are valid only once they are projected.
+        shapes = checked(given) if stated is None or None in given else np.array(given)
+        if stated is not None and (within is None or within.crs is None):
+            within = Window(polygons)
+        if within is not None:
+            shapes = checked(in_plane_of(within, shapes, "the polygons", stated))
+        planes = (None,) if within is None else (within.crs, within.source_crs)
+        return cls.restored(without_slivers(shapes, names), *planes)
+
+    @classmethod
+    def restored(cls, polygons: Any, crs: CRSLike, source_crs: CRSLike = None) -> "Regions":
+        """Polygons just as they are, as a saved fit needs them."""
+        shapes = np.array(polygons)
+        return cls(shapes, restored_window(shapely.union_all(shapes), crs, source_crs))
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -63,21 +80,6 @@ class Regions:
     def centres(self) -> Floats:
         """A location inside each polygon."""
         return shapely.get_coordinates(shapely.point_on_surface(self.shapes))
-
-    def _require_apart(self) -> None:
-        areas = shapely.area(self.shapes)
-        if areas.sum() - self.window.area <= _MAX_OVERLAP * areas.min():
-            return
-        pairs = self._tree.query(self.shapes, "intersects")
-        pairs = pairs[:, pairs[0] < pairs[1]]
-        shares = shapely.area(shapely.intersection(*self.shapes[pairs])) / areas[pairs].min(axis=0)
-        if (shares > _MAX_OVERLAP).any():
-            first, second = pairs[:, np.argmax(shares)]
-            raise InputError(
-                f"Polygons {first} and {second} overlap, on {100 * shares.max():.3g}% of the "
-                "smaller one, so a point there would be counted twice. Cut the overlap out of one, "
-                "or merge the two and add up their counts."
-            )
 
     def locate(self, x: Floats, y: Floats) -> Ints:
         """The polygon that holds each location, or else the nearest."""
