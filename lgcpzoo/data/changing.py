@@ -1,7 +1,7 @@
 """Covariates and populations that change from period to period."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,10 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.period_labels import in_period_order
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.time_axes import slices_by_period, time_axis, values_by_period
 from lgcpzoo.errors import InputError
 
 
@@ -48,55 +50,23 @@ def _at_time(function: Callable[..., Any], time: Any) -> Callable[[Floats, Float
     return lambda x, y: function(x, y, time)
 
 
-def _time_axis(array: xr.DataArray, names: Sequence[str]) -> str | None:
-    named = [dim for dim in array.dims if dim in names or array[dim].dtype.kind == "M"]
-    return str(named[0]) if named else None
-
-
-def _from_array(what: str, array: xr.DataArray, axis: str, periods: Periods) -> list[Any]:
-    """The mean of the slices that fall in each period; or without such labels, each in turn."""
-    labels = array.indexes.get(axis, pd.Index([]))
-    is_dated = isinstance(labels, pd.DatetimeIndex)
-    if is_dated and labels.tz is not None:
-        labels = labels.tz_convert(periods.zone or labels.tz).tz_localize(None)
-    comparable = is_dated if periods.are_dates else labels.dtype.kind in "iuf"
-    found = periods.locate(labels) if comparable else np.zeros(0, int)
-    lacking = np.setdiff1d(np.arange(len(periods)), found)
-    if len(lacking) and not is_dated and array.sizes[axis] == len(periods):
-        found = np.arange(len(periods))
-    elif len(lacking):
-        raise InputError(
-            f"{what} has no value in {len(lacking)} of {len(periods)} periods (first: "
-            f"{periods.labels()[lacking[0]]}). Give it a time in each, or one value for each."
-        )
-    groups = (array.isel({axis: found == number}) for number in range(len(periods)))
-    means = [
-        group.isel({axis: 0}, drop=True)
-        if group.sizes[axis] == 1
-        else group.mean(axis, keep_attrs=True)
-        for group in groups
-    ]
-    return [mean if mean.ndim else mean.item() for mean in means]
-
-
 def by_period(
     what: str, value: Any, periods: Periods, time: str, rows: int | None = None
 ) -> Changing | None:
     """A user's value for each period; None if it is one that does not change.
 
     `time` is the name of the data's times, and `rows` the number of polygons or places, if a
-    column may have a value for each of those.
+    column may have a value for each of those. Labels decide the periods, where there are any.
     """
-    if isinstance(value, pd.Series) and isinstance(value.index, pd.DatetimeIndex | pd.PeriodIndex):
-        index = value.index.start_time if isinstance(value.index, pd.PeriodIndex) else value.index
-        value = xr.DataArray(value.to_numpy(), {"time": index.rename("time")}, "time")
     if isinstance(value, Changing):
         slices = value.slices
     elif isinstance(value, xr.DataArray):
-        axis = _time_axis(value, ("time", time))
+        axis = time_axis(value, ("time", time))
         if axis is None:
             return None
-        slices = _from_array(what, value, axis, periods)
+        slices = slices_by_period(what, value, axis, periods)
+    elif isinstance(value, pd.Series) and (found := values_by_period(what, value, periods, rows)):
+        slices = found
     elif callable(value):
         if not _takes_time(value):
             return None
@@ -106,7 +76,11 @@ def by_period(
     ):
         slices = list(value)
     elif np.ndim(value) == 2 and len(value) == rows:
-        slices = [column for _, column in pd.DataFrame(value).reset_index(drop=True).items()]
+        table = pd.DataFrame(value)
+        order = in_period_order(what, table.columns, periods)
+        slices = [
+            column for _, column in (table if order is None else table.iloc[:, order]).items()
+        ]
     elif np.ndim(value) == 1 and len(value) != rows:
         slices = pd.Series(value).tolist()
     else:

@@ -1,152 +1,231 @@
-"""Times as people save them: numbers, ISO dates, Excel's day numbers, and dates in either order."""
+"""Times as people save them. A year, a month, a week, a day or a range is an interval."""
 
+import contextlib
+import datetime
 import re
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.errors import InputError
+from lgcpzoo.errors import InputError, filtering
 
 # Numbers, or dates by the local clock.
 Times: TypeAlias = pd.Index
 
-_ORDERS = "day-first", "month-first"
-_EPOCHS = {
-    "excel": ("1899-12-30", 86400),
-    "excel-1904": ("1904-01-01", 86400),
-    "unix": ("1970-01-01", 1),
-}
-_YEAR_LAST = r"^(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?:,?[ T](.*))?$"
-_OFFSET = r"^(.*\d:\d\d(?:[.,]\d+)?(?: ?[AaPp][Mm])?) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)$"
-# Text with a year first, or with a month's name and a year. Any other would get today's parts.
-_COMPLETE = r"\d{4}\b|.*[^\W\d]{3}.*\d{4}|\d{1,2}[- ][^\W\d]{3,}[- ]\d\d\b"
+ORDERS = {"day-first": "%d %m %Y", "month-first": "%m %d %Y", "year-first": "%Y %m %d"}
+_EPOCHS = {"excel": ("1899-12-30", 86400), "excel-1904": ("1904", 86400), "unix": ("1970", 1)}
+# How long a date lasts, by the finest field that its format has.
+_LASTS = {"HIMSXTRc": None, "dejxDFuw": "days", "VUW": "weeks", "mbB": "months", "YyG": "years"}
+_DAY = pd.Timedelta(days=1)
+_CLOCK = r"(?i)(\d\d?:\d\d[\d:.]*(?: ?[AP]M)?|(?<=\dT)\d+) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?\b)?"
+_RANGE = r"^(\d{4}(?:-[^/]+|(?=[-/]\d{4}$)))(?:/|(?<=^\d{4})-)([^/]+)$"
 
 
-def _refuse(what: str, column: pd.Series, faulty: Any, fault: str, remedy: str) -> None:
+class Spans(NamedTuple):
+    """Intervals that hold their starts and not their ends. An instant ends where it starts.
+
+    Attributes:
+        zone: The time zone by whose clock they are given, if that is known.
+    """
+
+    starts: Times
+    ends: Times
+    zone: str | None = None
+
+
+def _refuse(what: str, column: Any, faulty: Any, fault: str, remedy: str) -> None:
+    """Name the first of a column's faulty rows, if it has any."""
     if (count := int(np.sum(faulty))) > 0:
         row = int(np.argmax(faulty))
-        where = f"{count} of {len(column)} rows (first: row {row}, {str(column.iloc[row])!r})"
+        where = f"{count} of {len(column)} rows (first: row {row}, {str(pd.array(column)[row])!r})"
         raise InputError(f"{what} {fault} in {where}. {remedy}")
 
 
-def _minutes(offset: str) -> int:
-    digits = re.sub(r"\D", "", offset).ljust(4, "0")
-    return (-1 if offset[0] == "-" else 1) * (60 * int(digits[:2]) + int(digits[2:]))
+def is_zone(name: object) -> bool:
+    """Whether pandas knows a time zone by some name."""
+    with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
+        return bool(pd.Timestamp(0, tz=name).tz)
+    return False
 
 
 @dataclass(frozen=True)
 class TimeReader:
-    """Reads columns of times. `dates` and `zone` are the options of `SpaceTime`."""
+    """Reads columns of times. `dates` and `zone` are the options of `SpaceTime`.
+
+    Attributes:
+        last_year: The latest year that two digits can stand for.
+        is_former: Whether to read as for a fit of format 2, which guessed at some dates.
+    """
 
     dates: str | None = None
     zone: str | None = None
+    last_year: int = field(default_factory=lambda: datetime.date.today().year)
+    is_former: bool = False
 
     def __post_init__(self) -> None:
-        named = None, *_ORDERS, *_EPOCHS
-        if not (self.dates in named or (isinstance(self.dates, str) and "%" in self.dates)):
-            choices = ", ".join(map(repr, named[1:]))
-            raise InputError(
-                f"dates must be one of {choices}, or a format such as '%Y%m%d', not {self.dates!r}."
-            )
-        try:
-            pd.Timestamp(0, tz=self.zone)
-        except (LookupError, OSError, TypeError, ValueError):
-            raise InputError(
-                f"zone must name a time zone, such as 'Europe/Madrid' or 'UTC', not {self.zone!r}."
-            ) from None
+        if self.dates not in (None, *ORDERS, *_EPOCHS) and "%" not in str(self.dates):
+            choices = f"{', '.join(map(repr, ORDERS | _EPOCHS))}, or a format such as '%Y%m%d'"
+            raise InputError(f"dates must be one of {choices}, not {self.dates!r}.")
+        if not (self.zone is None or is_zone(self.zone)):
+            examples = "such as 'Europe/Madrid' or 'UTC'"
+            raise InputError(f"zone must name a time zone, {examples}, not {self.zone!r}.")
 
-    def __call__(self, what: str, values: Any) -> Times:
-        """A column as numbers, or as dates without a zone. `what` names it in an error."""
-        column = pd.Series(values).reset_index(drop=True)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            column = column.astype(object)
-        if isinstance(column.dtype, pd.PeriodDtype):
-            column = column.dt.start_time
+    def __call__(self, what: str, values: Any, *, years: bool = False) -> Spans:
+        """A column as numbers or dates. With `years`, numbers such as 2021 are dates too."""
+        column = pd.Series(values)
         _refuse(what, column, column.isna(), "is missing", "Fill them in, or leave them out.")
-        if pd.api.types.is_datetime64_any_dtype(column):
-            return self._by_the_clock(pd.DatetimeIndex(column))
-        if self.dates and "%" in self.dates:
-            text = column.astype(str).str.strip().str.removesuffix(".0")
-            zoned = "%z" in self.dates
-            read = pd.to_datetime(text, format=self.dates, errors="coerce", utc=zoned)
-            _refuse(what, column, read.isna(), f"is no date like {self.dates}", "Correct them.")
-            return self._by_the_clock(pd.DatetimeIndex(read))
-        numbers = pd.to_numeric(column, errors="coerce")
-        if numbers.notna().all():
-            _refuse(what, column, np.isinf(numbers), "is infinite", "Correct them.")
-            return self._from_numbers(what, numbers.astype(float))
-        text = column.astype(str).str.strip()
-        if self.dates in _EPOCHS and (counted := numbers.notna()).any():
-            # A spreadsheet keeps as text the dates that it does not recognise.
-            text[counted] = self._from_numbers(what, numbers[counted]).astype(str)
-        elif numbers.notna().mean() > 0.5:
-            _refuse(what, column, numbers.isna(), "is no number", "Correct them.")
-        return self._from_text(what, text)
-
-    def _by_the_clock(self, dates: pd.DatetimeIndex) -> Times:
-        if dates.tz is not None and self.zone:
-            dates = dates.tz_convert(self.zone)
-        return dates.tz_localize(None).as_unit("us").rename(None)
-
-    def _from_numbers(self, what: str, numbers: pd.Series) -> Times:
-        if self.dates not in _EPOCHS:
-            return pd.Index(numbers.to_numpy())
-        origin, seconds = _EPOCHS[self.dates]
-        remedy = f"Check dates={self.dates!r}."
-        _refuse(what, numbers, numbers.abs() * seconds > 9e9, "is centuries away", remedy)
-        elapsed = np.round(numbers.to_numpy() * seconds).astype("timedelta64[s]")
-        dates = pd.DatetimeIndex(np.datetime64(origin) + elapsed)
-        return self._by_the_clock(dates.tz_localize("UTC") if self.dates == "unix" else dates)
-
-    def _from_text(self, what: str, text: pd.Series) -> Times:
-        zoned = text.str.extract(_OFFSET)
-        clock = self._year_first(what, zoned[0].fillna(text))
-        dates = pd.to_datetime(clock, format="ISO8601", errors="coerce").astype("datetime64[us]")
-        if (odd := dates.isna() & clock.str.match(_COMPLETE)).any():
-            dates[odd] = pd.to_datetime(
-                clock[odd], format="mixed", errors="coerce", yearfirst=False
-            )
+        codes, distinct = pd.factorize(column)
+        is_factor = isinstance(distinct, pd.CategoricalIndex)
+        read = self._read(what, pd.Index(list(distinct)) if is_factor else distinct, years)
+        fault = "is no date" if isinstance(read.starts, pd.DatetimeIndex) else "is no finite number"
         remedy = "Correct them, or give their format, as in dates='%Y%m%d' (--dates)."
-        _refuse(what, text, dates.isna(), "is no date", remedy)
-        offsets = zoned[1].dropna().map(_minutes)
-        if self.zone and len(offsets):
-            instants = dates[offsets.index] - pd.to_timedelta(offsets, unit="min")
-            dates[offsets.index] = self._by_the_clock(pd.DatetimeIndex(instants, tz="UTC"))
-        elif offsets.nunique() > 1:
-            raise InputError(
-                f"{what} has several offsets from UTC, so it is unclear when its days begin. Name "
-                "the place's time zone, as in zone='Europe/Madrid' (--zone), or zone='UTC'."
-            )
-        return self._by_the_clock(pd.DatetimeIndex(dates))
+        if self.dates in ORDERS | _EPOCHS:
+            cause = "have no such month or day" if self.dates in ORDERS else "be centuries away"
+            remedy = f"With dates={self.dates!r} they may {cause}. {remedy}"
+        _refuse(what, column, ~(read.ends >= read.starts)[codes], fault, remedy)
+        return Spans(read.starts[codes], read.ends[codes], read.zone)
 
-    def _year_first(self, what: str, text: pd.Series) -> pd.Series:
-        """The column, with dates such as 31/01/2020 rewritten as 2020-01-31."""
-        parts = text.str.extract(_YEAR_LAST).dropna(subset=0)
-        if not len(parts):
-            return text
-        first, second, year = (parts[column].astype(int) for column in range(3))
-        order = self.dates if self.dates in _ORDERS else None
-        possible = [
-            name for name, month in zip(_ORDERS, (second, first), strict=True) if month.max() <= 12
-        ]
-        if order is None and not possible:
-            examples = " and ".join(repr(text[column.idxmax()]) for column in (first, second))
-            raise InputError(f"{what} mixes two orders of day and month, as in {examples}.")
-        if order is None and len(possible) > 1 and (first != second).any():
-            raise InputError(
-                f"{what} is ambiguous: {text[(first != second).idxmax()]!r} may begin with the day "
-                "or with the month. Pass dates='day-first' or dates='month-first' (--dates)."
+    def _read(self, what: str, values: pd.Index, years: bool) -> Spans:
+        if isinstance(values, pd.PeriodIndex):
+            return Spans(values.start_time.as_unit("us"), (values + 1).start_time.as_unit("us"))
+        if isinstance(values, pd.DatetimeIndex):
+            return self._by_the_clock(values)
+        if self.dates and "%" in self.dates:
+            return self._in_format(
+                values.astype(str).str.strip().str.removesuffix(".0"), self.dates
             )
-        day, month = (first, second) if (order or possible[0]) == _ORDERS[0] else (second, first)
-        months = month.reindex(text.index, fill_value=1)
-        _refuse(what, text, months > 12, "has no such month", f"Check dates={order!r}.")
-        # Years of two digits run from 1969 to 2068, as in POSIX.
-        year += np.select([year < 69, year < 100], [2000, 1900])
-        year, month, day = (part.astype(str).str.zfill(2) for part in (year, month, day))
-        rewritten = (year + "-" + month + "-" + day + " " + parts[3].fillna("")).str.strip()
-        return rewritten.reindex(text.index).fillna(text)
+        numbers = pd.to_numeric(values, errors="coerce").astype(float)
+        if self.dates in _EPOCHS:
+            origin, unit = _EPOCHS[self.dates]
+            seconds = (numbers * unit).where(abs(numbers * unit) < 9e9).round()
+            dates = pd.Timestamp(origin) + pd.to_timedelta(seconds, unit="s")
+            if numbers.notna().all():
+                return self._by_the_clock(dates.tz_localize("UTC") if unit == 1 else dates)
+            # A spreadsheet keeps as text the dates that it does not recognise.
+            values = values.astype(str).where(dates.isna(), dates.astype(str) + "Z" * (unit == 1))
+        elif not (years and numbers.dropna().isin(range(1500, 2200)).all()):
+            others = pd.Series(values[numbers.isna()]).astype(str)
+            if numbers.notna().mean() > 0.5 and not others.str.contains(r"\d{4}\D").any():
+                return Spans(*[numbers.where(np.isfinite(numbers))] * 2)
+        return self._from_text(
+            what, pd.Series(values.astype(str).str.strip().str.removesuffix(".0"))
+        )
+
+    def _by_the_clock(self, dates: pd.DatetimeIndex) -> Spans:
+        dates = dates.tz_convert(self.zone) if dates.tz and self.zone else dates
+        clock = dates.tz_localize(None).as_unit("us").rename(None)
+        return Spans(clock, clock, str(dates.tz) if dates.tz and is_zone(str(dates.tz)) else None)
+
+    def _in_century(self, dates: pd.Series) -> pd.Series:
+        """Dates whose years had two digits, in the hundred years up to the last."""
+        centuries = (self.last_year - dates.dt.year) // 100
+        for count in centuries.dropna().unique():
+            dates = dates.mask(centuries == count, dates + pd.DateOffset(years=100 * int(count)))
+        return dates
+
+    def _in_format(self, text: pd.Index, form: str) -> Spans:
+        if not re.search("%[YyGcxDF]", form):
+            raise InputError(f"dates={form!r} has no year.")
+        lasts = next(unit for codes, unit in _LASTS.items() if re.search(f"%[{codes}]", form))
+        if (sample := pd.Timestamp("2000-10-10").strftime(form)).isdigit() and not self.is_former:
+            text = text.where(text.str.len() != len(sample) - 1, "0" + text)  # lost by a number
+        if lasts == "weeks":
+            text, form = text + (" 0" if "%U" in form else " 1"), form + " %w"
+        try:
+            read = pd.Series(pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form))
+        except (ValueError, re.error) as error:
+            raise InputError(f"dates={self.dates!r} is no format: {error}") from None
+        found = self._by_the_clock(
+            pd.DatetimeIndex(self._in_century(read) if "%y" in form else read)
+        )
+        return found._replace(ends=found.starts + pd.DateOffset(**{lasts: 1})) if lasts else found
+
+    def _from_text(self, what: str, text: pd.Series) -> Spans:
+        if text.str.len().min() >= len("2021-03-04T12:30"):
+            with contextlib.suppress(ValueError, FutureWarning), filtering("error", FutureWarning):
+                return self._by_the_clock(pd.to_datetime(pd.Index(text), format="ISO8601"))
+        ranges = text.str.extract(_RANGE).dropna()
+        # The end of a range may leave out what it shares with the start, as in 2020-06-01/30.
+        lasts = [b if b[:4].isdigit() else a[: -len(b)] + b for a, b in ranges.to_numpy()]
+        both = pd.concat([ranges[0].reindex(text.index).fillna(text), pd.Series(lasts)]).astype(str)
+        both = both.reset_index(drop=True)
+        clock, offset = both.str.extract(_CLOCK).T.to_numpy(object)
+        codes, days = pd.factorize(both.str.replace(_CLOCK, "", regex=True).str.strip(" ,T"))
+        starts, ends = (part.to_numpy()[codes] for part in self._days(what, pd.Series(days)))
+        timed, zoned, zone = pd.notna(clock), pd.notna(offset), None
+        hours = pd.to_datetime("1970-01-01T" + clock[timed], format="mixed", errors="coerce")
+        starts[timed] += (hours - pd.Timestamp(0)).to_numpy("timedelta64[us]")
+        if zoned.any():
+            kinds, names = pd.factorize(offset[zoned])
+            noughts = pd.to_datetime(
+                "1970-01-01 00:00" + names, format="mixed", errors="coerce", utc=True
+            )
+            if noughts.nunique() > 1 and not self.zone:
+                raise InputError(
+                    f"{what} has several offsets from UTC, so it is unclear when its days begin. "
+                    "Name the place's time zone, as in zone='Europe/Madrid' (--zone), or 'UTC'."
+                )
+            instants = noughts[kinds] + (starts[zoned] - np.datetime64(0, "s"))
+            own = datetime.timezone(pd.Timestamp(0, tz="UTC") - noughts.fillna("1970").max())
+            starts[zoned], _, zone = self._by_the_clock(instants.tz_convert(own))
+        ends[timed] = starts[timed]
+        ends[ranges.index] = ends[len(text) :]
+        return Spans(pd.Index(starts[: len(text)]), pd.Index(ends[: len(text)]), zone)
+
+    def _days(self, what: str, text: pd.Series) -> tuple[pd.Series, pd.Series]:
+        """The starts and ends of dates without a time of day."""
+        spaced = text.str.replace(r"[-/., ]+", " ", regex=True)
+        days = _parsed(spaced, "%Y %m %d").fillna(_parsed(text.str.replace("-", ""), "%GW%V%u"))
+        is_numeric = spaced.str.fullmatch(r"\d\d? \d\d? \d+")
+        days = days.fillna(self._in_order(what, text[is_numeric], spaced[is_numeric]))
+        weeks = _parsed(text.str.replace("-", "") + " 1", "%GW%V %u")
+        starts, ends = weeks.fillna(days), (weeks + 7 * _DAY).fillna(days + _DAY)
+        for row, words in text[starts.isna() & ~is_numeric].items():
+            with contextlib.suppress(ValueError, OverflowError):
+                # Without a year, pandas gives the year 1. Bare digits have no sure order.
+                if (period := pd.Period(words)).year > 1 and not re.fullmatch(r"\d{5,7}", words):
+                    starts[row], ends[row] = period.start_time, (period + 1).start_time
+        short = ~text.str.contains(r"\d{4}")
+        moved = starts.mask(short, self._in_century(starts[short]))
+        return moved, moved + (ends - starts)
+
+    def _in_order(self, what: str, text: pd.Series, spaced: pd.Series) -> pd.Series:
+        """Dates of three numbers, in the one order that fits them all."""
+        readings = {
+            name: _parsed(spaced, form).fillna(_parsed(spaced, form.replace("Y", "y")))
+            for name, form in ORDERS.items()
+            if name == self.dates or self.dates not in ORDERS
+        }
+        if "year-first" in readings and len(readings) > 1:
+            # Days that were read as years would reach into the future, or fill 28 years.
+            years = readings["year-first"].dt.year
+            if (
+                self.is_former
+                or years.hasnans
+                or years.max() > self.last_year
+                or years.nunique() >= 28
+            ):
+                del readings["year-first"]
+        table = pd.DataFrame(readings)
+        fitting = table.loc[:, table.notna().all()]
+        if (differs := fitting.nunique(axis=1) > 1).any():
+            row = differs.idxmax()
+            ways = (f"{day:%Y-%m-%d} with dates={name!r}" for name, day in fitting.loc[row].items())
+            raise InputError(
+                f"{what} is ambiguous: {text[row]!r} may begin with more than one part. It is "
+                f"{', and '.join(ways)}. Pass one of those (--dates)."
+            )
+        if fitting.columns.empty and table.notna().any(axis=1).all():
+            examples = " and ".join(repr(text[row]) for row in table.isna().idxmax())
+            raise InputError(f"{what} mixes two orders of day and month, as in {examples}.")
+        return table[table.count().idxmax()]
+
+
+def _parsed(text: pd.Series, form: str) -> pd.Series:
+    dates = pd.to_datetime(text.where(text.str.match(r"\d")), format=form, errors="coerce")
+    return dates.astype("datetime64[us]")
 
 
 def show_time(time: Any) -> str:

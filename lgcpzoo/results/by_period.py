@@ -10,7 +10,7 @@ from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.stacking import period_layout
-from lgcpzoo.domains.spacetime import SpaceTime, period_numbers, read_own_times, read_times
+from lgcpzoo.domains.spacetime import SpaceTime, period_numbers, read_own_times, read_spans
 from lgcpzoo.errors import InputError
 from lgcpzoo.results.arguments import region_within
 from lgcpzoo.results.surfaces import Surface
@@ -82,6 +82,6 @@ def first_nodes(obs: Observation, xy: object, count: int) -> tuple[Ints, Periods
     layout = period_layout(layout_of(obs))
     (domain, periods), table = in_time(obs), as_table(xy)
     if isinstance(table, pd.DataFrame) and domain.time in table:
-        times = read_times(domain, f"The column {domain.time!r}", table[domain.time])
+        times = read_spans(domain, f"The column {domain.time!r}", table[domain.time])
         return layout.starts[period_numbers(domain, times, "locations")], None
     return np.repeat(layout.starts[:-1], count), periods

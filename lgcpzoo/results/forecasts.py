@@ -26,6 +26,7 @@ from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import InputError, collecting, one_of, whole
 from lgcpzoo.models.base.model import Model
+from lgcpzoo.results.arguments import warn_of_extrapolation
 from lgcpzoo.results.by_period import NO_PERIODS, in_time
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import AllTypes, Surface, require_unchanged, retraced
@@ -137,7 +138,13 @@ class Future:
         if isinstance(survey := arguments.get("survey"), list | tuple):
             arguments["survey"] = [*survey, *[None] * len(coming)]
         with collecting():  # the data's warnings have been given
-            return type(obs)(**arguments)
+            prolonged_obs = type(obs)(**arguments)
+        layout = layout_of(prolonged_obs)
+        are_new = layout.node_periods >= len(self._fitted)
+        names = arguments["covariates"].keys() & prolonged_obs.covariates.keys()
+        values = {name: prolonged_obs.covariates[name][are_new] for name in names}
+        warn_of_extrapolation(obs, values, layout.areas[are_new], "the forecast")
+        return prolonged_obs
 
     def shared_nodes(self, obs: Observation) -> slice:
         """The nodes that a fitted observation has in common with its longer one."""

@@ -54,7 +54,8 @@ class TimeResults(Results):
         For `case_control` they are of the relative risk, against the fitted periods' average.
 
         Args:
-            periods: How many, each as long as the last; or the times at which they end.
+            periods: How many, of the same frequency or else as long as the last; or
+                the times at which they end.
             covariates: The values in those periods of each covariate that changes, in any form that
                 the model takes, or as one number or level for all places. One that did not change
                 may be replaced too, and so may the "population", which otherwise stays as it was.
@@ -123,6 +124,7 @@ class TimeResults(Results):
         draws, periods = counts_by_period(surface, region, thinned), in_time(surface.obs)[1]
         series = along_time(summarise(draws, interval, exceed), periods).squeeze("location")
         if (observed := observed_by_period(past.obs, region)) is not None:
+            observed = np.where(np.isin(range(len(observed)), periods.unwatched), np.nan, observed)
             unknown = 0, len(periods) - len(observed)
             series["observed"] = "time", np.pad(observed, unknown, constant_values=np.nan)
         return series.assign_attrs(fitted=len(in_time(past.obs)[1]))

@@ -14,6 +14,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import shapely
 
 from lgcpzoo.data.pattern import PointPattern
@@ -110,6 +112,8 @@ def _to_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     saved = tree["arguments"]["value"]
     for mesh in _objects(saved, "Mesh"):
         mesh["inward"] = 0.0
+    for domain in _objects(saved, "SpaceTime"):
+        _read_as_before(domain)
     names, values = saved["parts"]["keys"], saved["parts"]["values"]
     if tree["builder"] in _WITH_A_FIELD:
         added = {key: value for key, value in _ONE_FIELD.items() if key not in names}
@@ -119,6 +123,13 @@ def _to_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     _join_ends(saved)
     tree["learns_quantiles"] = False
     return tree
+
+
+def _read_as_before(domain: dict[str, Any]) -> None:
+    """Keep a SpaceTime's days of 24 hours, its dates as instants, and its years up to 2068."""
+    edges = np.asarray(domain["edges"])
+    last = pd.Timestamp(edges[-1] - 1).year if edges.dtype.kind == "M" else 0
+    domain |= {"is_former": True, "last_year": max(last, 2068), "empty": None, "unwatched": []}
 
 
 def _join_ends(tree: Any) -> None:

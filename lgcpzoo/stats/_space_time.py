@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.spacetime import SpaceTime, dated, times_of
+from lgcpzoo.domains.spacetime import SpaceTime, mark_of, period_numbers, read_spans
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.stats._arguments import boundary_of, distances, ratio, replicates
 
@@ -81,12 +81,17 @@ def space_time_k(
     instance("domain", domain, SpaceTime)
     [replicate] = replicates(pattern, intensity=intensity)
     radii = distances(r, [replicate])[slice(8, None, 8) if r is None else slice(None)]
-    domain, kept, _ = dated(domain, pattern)
-    periods = domain.periods
-    span, edges = float(periods.lengths.sum()), periods.edges
-    within = periods.locate(times_of(domain, pattern)) >= 0
-    shares = (times_of(domain, kept) - edges[0]) / (edges[-1] - edges[0])
-    times = np.asarray(pd.Index(shares)) * span
+    domain = (
+        domain.spanning(pattern)
+        if domain.empty or not isinstance(domain.edges, pd.Index)
+        else domain
+    )
+    periods, spans = domain.periods, read_spans(domain, *mark_of(domain, pattern))
+    if periods.unwatched:
+        raise InputError("The K function needs periods that were all watched. Give such edges.")
+    within = period_numbers(domain, spans, "points", may_drop=True) >= 0
+    kept, span = pattern if within.all() else pattern[within], float(periods.lengths.sum())
+    times = periods.since_start(spans.starts[within]) - periods.since_start(periods.bounds[0])[0]
     waits, volume, count = _lags(lags, span), pattern.window.area * span, len(kept)
     if replicate.intensity is None:
         inverse, divisor = np.ones(count), count * (count - 1) / volume

@@ -21,7 +21,7 @@ from lgcpzoo.domains.observations.timed_covariates import (
     for_all_periods,
     naming_period,
 )
-from lgcpzoo.domains.spacetime import SpaceTime, dated, has_times, period_numbers, read_times
+from lgcpzoo.domains.spacetime import SpaceTime, dated, has_times, period_numbers, read_spans
 from lgcpzoo.errors import InputError, instance
 
 # Makes one period's observation from the arguments of `Observation`, and returns its layout too.
@@ -31,7 +31,7 @@ Maker = Callable[..., tuple[Any, Layout]]
 def _surveys(survey: Any, domain: SpaceTime, periods: Periods) -> list[Survey | None]:
     """What was searched in each period."""
     if has_times(survey, domain):
-        times = read_times(domain, "The survey's time", survey.covariates[domain.time])
+        times = read_spans(domain, "The survey's time", survey.covariates[domain.time])
         found = period_numbers(domain, times, survey.kind, may_drop=True)
         undated = replace(survey, covariates=survey.covariates.drop(columns=domain.time))
         return [some_transects(undated, found == number) for number in range(len(periods))]
@@ -84,7 +84,8 @@ def over_periods(
             made = make(
                 pattern[rows], domain.space, timed.spatial(number), survey=search, **options
             )
-        return Part(*made, rows, survey is None or surveys[number] is not None)
+        is_searched = survey is None or surveys[number] is not None
+        return Part(*made, rows, is_searched and number not in periods.unwatched)
 
     with for_all_periods():
         # The period with the most points settles the quadrature for all.
@@ -123,8 +124,8 @@ def dated_places(
     if column is None:
         raise InputError(f"The locations need times. Add {domain.time!r} to their covariates.")
     what = f"The column {domain.time!r}"
-    times = read_times(domain, what, as_column(what, column, count))
-    domain = domain.around(times)
+    domain, [times] = domain.in_zone_of((what, as_column(what, column, count)))
+    domain = domain.around(times.starts)
     periods, found = domain.periods, period_numbers(domain, times, "locations")
     timed = TimedCovariates.of(covariates, periods, domain.time, count)
 
@@ -152,5 +153,5 @@ def dated_places(
         by_period.append(read)
     given = timed.gathered([read.columns | read.sources for read in by_period])
     sources = {name: given[name] for name in given if name not in by_period[0].columns}
-    given[domain.time] = pd.Series(times)
+    given[domain.time] = pd.Series(times.starts)
     return DatedPlaces(domain, given, sources, values, by_period[0].levels | timed.levels)
