@@ -1,7 +1,8 @@
 """Polygons in which points were counted, with a quadrature of each."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ import shapely
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Indices
-from lgcpzoo.data.changing import by_period
+from lgcpzoo.data.changing import Changing, by_period
 from lgcpzoo.data.covariates import (
     Covariate,
     TabulatedFunction,
@@ -25,13 +26,13 @@ from lgcpzoo.data.raster import Raster
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.regions import Parts, Regions
+from lgcpzoo.domains.observations.districts import Districts
 from lgcpzoo.domains.observations.layout import Covariates, Layout, Pools
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.rows import (
     RowCovariates,
     RowLayout,
     Rows,
-    as_columns,
     as_counts,
     as_numbers,
     refuse_rows,
@@ -150,11 +151,14 @@ class Areas(Observation):
     risk times the population as its mean. The fit then has a log-likelihood for each polygon, and
     maps that are finer than they are.
 
+    A Series, a DataFrame, a DataArray or a mapping is matched to the polygons by its labels, which
+    are those of their index or of a column of identifiers. A bare sequence is in their order.
+
     Args:
-        polygons: A sequence of Shapely polygons, or a GeoDataFrame. They must not overlap.
+        polygons: A GeoDataFrame, or a sequence or mapping of polygons. They must not overlap.
         domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
-            On a SpaceTime the counts are a table with a column for each period, as a covariate or
-            the population may be. The rows are all polygons in one period, and then in the next.
+            On a SpaceTime the counts are a table by polygon and period, wide or long, as a covariate
+            or the population may be. The rows are all polygons in one period, then in the next.
         covariates: A table, or a mapping of each name to a value for each polygon, a Raster, a
             DataArray or a function of x and y. Labels make a factor.
         counts: The number of points in each polygon.
@@ -184,8 +188,15 @@ class Areas(Observation):
         density: Any = None,
         step: float | None = None,
     ) -> None:
-        space = as_domain(domain).space
-        self._regions = regions = Regions.of(polygons, None if space is None else space.window.crs)
+        districts = Districts.of(polygons, domain)
+        domain, time = districts.with_periods(domain, counts), as_domain(domain).time or ""
+        space, covariates = as_domain(domain).space, districts.covariates(covariates, time)
+        if not districts.is_read:
+            read = partial(districts.read, periods=as_domain(domain).periods, time=time)
+            counts, population = read("counts", counts), read("population", population)
+            covariates = {name: read(name, value) for name, value in covariates.items()}
+        self._districts = replace(districts, columns={}, is_read=True)
+        self._regions = regions = districts.regions
         self.window = window = regions.window
         self.domain, self.survey, self.integration = domain, None, "pixels"
         self.pattern = unchecked_pattern(np.zeros((0, 2)), window)
@@ -240,12 +251,12 @@ class Areas(Observation):
     ) -> None:
         periods, regions = domain.periods, self._regions
         shape = len(regions), len(periods)
-        if counts is not None and np.shape(counts) != shape:
+        if not (counts is None or isinstance(counts, Changing) or np.shape(counts) == shape):
             raise InputError(
                 f"The counts need a row for each of the {shape[0]} polygons and a column for each "
                 f"of the {shape[1]} periods, and not the shape {np.shape(counts)}."
             )
-        timed = TimedCovariates.of(as_columns(covariates), periods, domain.time, len(regions))
+        timed = TimedCovariates.of(covariates, periods, domain.time, len(regions))
         data = {"counts": counts, "population": population, "density": density}
         for name, value in data.items():
             data[name] = by_period(f"The {name}", value, periods, domain.time, shape[0]) or value
@@ -254,7 +265,8 @@ class Areas(Observation):
             for number in range(len(periods)):
                 now = {name: in_period(value, number) for name, value in data.items()}
                 with naming_period(periods, number):
-                    areas = Areas(regions, domain.space, timed.spatial(number), **now, step=step)
+                    spatial = timed.spatial(number)
+                    areas = Areas(self._districts, domain.space, spatial, **now, step=step)
                 parts.append(Part(areas, areas._layout, np.arange(0)))
                 require_few_nodes(parts[0], len(periods))
         layout = PeriodLayout.of(parts, timed, parts[0].layout.options)
@@ -299,14 +311,15 @@ class Areas(Observation):
 
     def _arguments(self) -> dict[str, Any]:
         return (
-            {"polygons": self._regions, "domain": self.domain} | self._given | self._layout.options
+            {"polygons": self._districts, "domain": self.domain} | self._given | self._layout.options
         )
 
     def _rows(self) -> Rows:
         period, polygon = np.divmod(np.arange(self._pools.size), len(self._regions))
         counts = np.zeros(len(polygon)) if self.observed is None else self.observed
         periods = len(self._layout.periods or ())
-        return Rows(self._regions.centres[polygon], counts, self.window, period, periods)
+        labels = None if periods else self._districts.labels
+        return Rows(self._regions.centres[polygon], counts, self.window, period, periods, labels)
 
     def __repr__(self) -> str:
         names = ", ".join(self.covariates) or "none"

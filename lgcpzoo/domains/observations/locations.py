@@ -3,10 +3,13 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.coordinates import as_coordinates
+from lgcpzoo.data.coordinates import as_coordinates, as_table
+from lgcpzoo.data.columns import refuse_stray_words
+from lgcpzoo.data.labels import Labels, is_default
 from lgcpzoo.data.covariates import evaluate
 from lgcpzoo.data.pattern import PointPattern, describe_rows, unchecked_pattern
 from lgcpzoo.data.tiling import Tiling
@@ -16,7 +19,8 @@ from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.rows import RowCovariates, RowLayout, Rows, as_columns
-from lgcpzoo.domains.observations.timed_data import dated_places
+from lgcpzoo.domains.observations.timed_data import DatedPlaces, dated_places
+from lgcpzoo.domains.observations.tables import as_table_or_column, in_order
 from lgcpzoo.domains.spacetime import SpaceTime
 from lgcpzoo.errors import InputError
 from lgcpzoo.limits import require_within
@@ -25,6 +29,14 @@ from lgcpzoo.limits import require_within
 def _box_around(xy: Floats) -> Window:
     margin = 0.01 * (np.ptp(xy, axis=0).max() or 1.0)
     return Window.box(*xy.min(axis=0) - margin, *xy.max(axis=0) + margin)
+
+
+def _labels_of(xy: Any, count: int) -> Labels:
+    """What names some places. A pattern has no index, but its marks may be identifiers."""
+    if isinstance(xy, PointPattern):
+        return Labels(xy.marks, "places", has_index=False)
+    table = as_table(xy)
+    return Labels.of(table if isinstance(table, pd.DataFrame | pd.Series) else range(count), "places")
 
 
 class Locations(Observation):
@@ -40,7 +52,8 @@ class Locations(Observation):
         domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
             The times for a SpaceTime are among the covariates, or the marks or columns of `xy`.
         covariates: A table, or a mapping of each name to a value for each place, a Raster, a
-            DataArray or a function of x and y. Labels make a factor.
+            DataArray or a function of x and y. Text makes a factor. Values with an index are
+            matched by it to the rows of a table `xy`.
 
     Attributes:
         x, y, covariates, levels: As for `Observation`, with one node for each place.
@@ -65,12 +78,19 @@ class Locations(Observation):
         self.pattern = unchecked_pattern(places, window)
         # Each place stands for an equal share of the window, which is left in one piece.
         areas, periods = np.full(count, window.area / count), None
+        self._labels = labels = _labels_of(xy, count)
+        covariates = as_columns(labels.by_row(covariates))
+        for name, value in covariates.items():
+            if isinstance(value, pd.Series):
+                refuse_stray_words(f"The covariate {name!r}", value.rename(name))
         if isinstance(domain, SpaceTime):
-            self.domain, self._given, self._sources, values, self.levels = dated_places(
-                domain, xy, as_columns(covariates), self.pattern
+            self.domain, self._given, self._sources, values, self.levels = self._dated(
+                domain, xy, covariates
             )
             periods = self.domain.periods
         else:
+            for name, value in covariates.items():
+                covariates[name] = labels.aligned(f"The covariate {name!r}", value)
             columns, values, self._sources, self.levels = RowCovariates.of(
                 covariates, count, window
             )
@@ -85,13 +105,28 @@ class Locations(Observation):
         common = nodes, piece, cells, space, "pixels", self._sources
         self._lay_out(RowLayout(*common, {}, periods=periods))
 
+    def _dated(self, domain: SpaceTime, xy: Any, covariates: dict[str, Any]) -> DatedPlaces:
+        """Read the times, and then the covariates, whose labels may name the periods."""
+        time, labels = domain.time, self._labels
+        times = labels.aligned(f"The column {time!r}", covariates.pop(time, None))
+        dated = dated_places(domain, xy, {time: times}, self.pattern)
+        for name, value in covariates.items():
+            what = f"The covariate {name!r}"
+            is_column = isinstance(value, pd.Series) and len(value) == len(labels)
+            periods = None if is_column and is_default(value.index) else dated.domain.periods
+            value = as_table_or_column(what, value, labels, time)
+            covariates[name] = in_order(what, value, labels, periods, time)
+        if not covariates:
+            return dated
+        return dated_places(dated.domain, xy, covariates | {time: times}, self.pattern)
+
     def _arguments(self) -> dict[str, Any]:
         xy = self.pattern.xy if as_domain(self.domain).space else self.pattern
         return {"xy": xy, "domain": self.domain, "covariates": self._given}
 
     def _rows(self) -> Rows:
         periods = self._layout.node_periods, len(self._layout.periods or ())
-        return Rows(self.pattern.xy, np.zeros(len(self)), self.window, *periods)
+        return Rows(self.pattern.xy, np.zeros(len(self)), self.window, *periods, self._labels)
 
     def __repr__(self) -> str:
         return f"Locations({len(self)} places, covariates: {', '.join(self.covariates) or 'none'})"

@@ -9,6 +9,7 @@ import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.covariates import Covariate, TabulatedFunction, as_covariate, as_mapping
+from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.layout import Layout
@@ -20,6 +21,7 @@ class Rows(NamedTuple):
 
     Attributes:
         period, periods: On a SpaceTime, the number of each row's period, and how many there are.
+        labels: What names the rows, where each is one place or one polygon.
     """
 
     xy: Floats
@@ -27,6 +29,7 @@ class Rows(NamedTuple):
     window: Window
     period: Ints | int = 0
     periods: int = 0
+    labels: Labels | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,10 @@ from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey, shapes_of
-from lgcpzoo.data.window import Window
+from lgcpzoo.data.window import Window, restored_window
 from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.districts import Districts
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
 from lgcpzoo.errors import DataWarning, warn
@@ -126,12 +127,24 @@ def _survey(
     return Survey(kind, ids=pd.Index(ids), _shapes=shapes, _owner=owner, _sides=sides, **rest)
 
 
+def _plane_parts(window: Window) -> dict[str, object]:
+    source = {} if window.source_crs is None else {"source_crs": _crs(window.source_crs)}
+    return {"crs": _crs(window.crs)} | source
+
+
 def _window_parts(window: Window) -> dict[str, object]:
-    return {"geometry": window.geometry, "crs": _crs(window.crs)}
+    return {"geometry": window.geometry} | _plane_parts(window)
 
 
 def _regions_parts(regions: Regions) -> dict[str, object]:
-    return {"polygons": list(regions.shapes), "crs": _crs(regions.window.crs)}
+    return {"polygons": list(regions.shapes)} | _plane_parts(regions.window)
+
+
+def _districts_parts(districts: Districts) -> dict[str, object]:
+    labels = districts.labels
+    index = labels.table.index
+    table = labels.identifiers if index.nlevels > 1 else labels.identifiers.set_axis(index)
+    return {"regions": districts.regions, "labels": table, "has_index": labels.has_index}
 
 
 def _raster_parts(raster: Raster) -> dict[str, object]:
@@ -146,13 +159,14 @@ for _shape in (shapely.Polygon, shapely.MultiPolygon):
         lambda wkb: shapely.from_wkb(wkb.tobytes()),
     )
 _pattern = partial(PointPattern, absent="keep")
-register("Window", Window, _window_parts, Window)
+register("Window", Window, _window_parts, restored_window)
 register("PointPattern", PointPattern, attributes("xy", "window", "marks"), _pattern)
 register("Raster", Raster, _raster_parts, Raster)
 register("Tabulated", TabulatedFunction, attributes("name", "xy", "values"), TabulatedFunction)
 register("changing", Changing, attributes("slices"), Changing)
 register("Survey", Survey, _survey_parts, _survey)
 register("Observation", Observation, arguments_of, Observation)
-register("regions", Regions, _regions_parts, Regions.of)
+register("regions", Regions, _regions_parts, Regions.restored)
+register("districts", Districts, _districts_parts, Districts.restored)
 register("Locations", Locations, arguments_of, Locations)
 register("Areas", Areas, arguments_of, Areas)
