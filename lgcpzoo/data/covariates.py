@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import Bounds, CRSLike, require_same
-from lgcpzoo.data.pixels import read_pixels
-from lgcpzoo.data.raster import Raster, raster_of
+from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.warping import raster_in
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 
@@ -23,8 +22,6 @@ Covariate = Raster | Function
 # Missing values are filled in only this near to a known pixel, and on this much of the window.
 _FILL_PIXELS = 2.0
 _FILL_SHARE = 0.05
-# Of a DataArray with more pixels than this, only the window's part is loaded.
-_LARGE = 4_000_000
 
 
 class TabulatedFunction:
@@ -76,24 +73,13 @@ def as_mapping(covariates: object) -> dict[str, Any]:
     return {str(name): value for name, value in covariates.items()}
 
 
-def bounds_of(window: Window, what: str) -> Callable[[CRSLike], Bounds]:
-    """A `bounds_in` for `read_pixels`. It gives a window's bounds, and refuses another CRS."""
+def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False) -> Covariate:
+    """A Raster that overlaps the window and is in its CRS, or a function of x and y.
 
-    def bounds_in(crs: CRSLike) -> Bounds:
-        require_same(what[0].lower() + what[1:] if " " in what else what, crs, window)
-        return window.bounds
-
-    return bounds_in
-
-
-def as_covariate(name: str, value: Any, window: Window) -> Covariate:
-    """A Raster that overlaps the window, or a function of x and y."""
-    if isinstance(value, xr.DataArray):
-        what = f"The covariate {name!r}"
-        needed = bounds_of(window, what) if value.size > _LARGE else None
-        value = raster_of(read_pixels(value, what, bounds_in=needed))
-    if isinstance(value, Raster):
-        require_same(f"the covariate {name!r}", value.crs, window)
+    A raster of `counts` in each pixel keeps its totals if it has to be projected.
+    """
+    if isinstance(value, Raster | xr.DataArray):
+        value = raster_in(window, value, f"The covariate {name!r}", counts)
         x0, y0, x1, y1 = extent = value.bounds
         left, bottom, right, top = bounds = window.bounds
         if x0 >= right or x1 <= left or y0 >= top or y1 <= bottom:

@@ -4,7 +4,7 @@ import functools
 import numbers
 import re
 from importlib import resources
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -44,11 +44,20 @@ class PlaneError(InputError):
 class Located(Protocol):
     """Anything with an extent in a CRS, such as a window."""
 
-    crs: CRSLike
+    @property
+    def crs(self) -> CRSLike:
+        """The CRS, if it is known."""
 
     @property
     def bounds(self) -> Bounds:
         """The bounding box."""
+
+
+class Extent(NamedTuple):
+    """A box in a CRS."""
+
+    crs: CRSLike
+    bounds: Bounds
 
 
 def describe_extent(bounds: ArrayLike) -> str:
@@ -129,7 +138,7 @@ def _same_plane(first: str, second: str, bounds: Bounds) -> bool:
     ours, theirs = plane_of(second), plane_of(first)
     if ours is None or theirs is None:
         return first.lower() == second.lower()
-    if ours == theirs:
+    if ours.equals(theirs, ignore_axis_order=True):
         return True
     import pyproj
 

@@ -9,21 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.data.coordinates import DEGREES, PLANAR, coordinate_columns
-from lgcpzoo.data.crs import Bounds, CRSLike, is_geographic, plane_of, shortest_name
-from lgcpzoo.data.window import describe_extent
-from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.data.crs import (
+    WGS84,
+    Bounds,
+    CRSLike,
+    describe_extent,
+    is_geographic,
+    plane_of,
+    shortest_name,
+)
+from lgcpzoo.data.extras import from_geo_extra
+from lgcpzoo.data.projecting import carried, must_project, presumed_crs, require_degrees
+from lgcpzoo.data.sentinels import NoData, among, named_missing, undeclared_missing
+from lgcpzoo.data.window import Window
+from lgcpzoo.errors import InputError, filtering
 from lgcpzoo.limits import require_within
 
-# What NetCDF leaves in the places of a floating-point variable that were never written.
-_DEFAULT_FILL = 9.969209968386869e36
-_SENTINELS = (
-    *(-99, -999, -999.9, -9999, -99999, -999999, 9999, 99999),
-    *(255, -32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1),
-)
+# What NetCDF leaves in the places that were never written, by type. For bytes it means nothing.
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63}
+_DEFAULT_FILLS |= {"u8": 2**64 - 2} | dict.fromkeys(("f4", "f8"), 15 * 2**119)
+# So few whole numbers may be the codes of classes.
+MAX_CLASSES = 12
 # A part of a raster keeps so many pixels around the window, from which gaps at the rim are filled.
 _MARGIN = 4
 _METRES = {"m": 1, "metre": 1, "meter": 1, "km": 1000, "kilometre": 1000, "kilometer": 1000}
@@ -34,6 +43,8 @@ class Pixels(NamedTuple):
 
     Attributes:
         levels: The names of the classes from 0, or a mapping from codes to names, if it has any.
+        tilt: For a rotated raster, the affine map from its `x` and `y` to those of its CRS.
+        counts: Whether each value is a number of things in its pixel, which projecting must keep.
     """
 
     values: np.ndarray
@@ -41,6 +52,8 @@ class Pixels(NamedTuple):
     y: Floats
     levels: Any
     crs: CRSLike
+    tilt: Any = None
+    counts: bool = False
 
 
 def _axis_of(coordinate: xr.DataArray) -> tuple[str, bool]:
@@ -80,28 +93,30 @@ def on_y_and_x(array: xr.DataArray, what: str) -> tuple[xr.DataArray, bool]:
     return array.transpose("y", "x"), degrees
 
 
-def grid_mapping_name(array: xr.DataArray) -> str:
-    """The name of the variable that holds an array's CRS. In CF's long form it comes first."""
-    pointer = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping") or "spatial_ref"
-    return str(pointer).split()[0].rstrip(":")
+def crs_of(array: xr.DataArray, what: str, is_needed: bool) -> CRSLike:
+    """The CRS that an array's grid mapping or its attributes give, if any.
 
-
-def crs_of(array: xr.DataArray) -> CRSLike:
-    """The CRS that an array's grid mapping or its attributes give, if any."""
-    name = grid_mapping_name(array)
+    A mapping that is absent or cannot be read is refused, if the CRS `is_needed`.
+    """
+    pointer = array.attrs.get("grid_mapping") or array.encoding.get("grid_mapping")
+    name = str(pointer or "spatial_ref").split()[0].rstrip(":")  # first in CF's long form
     attrs = array[name].attrs if name in array.coords else {}
     if stated := attrs.get("crs_wkt") or attrs.get("spatial_ref") or attrs.get("epsg_code"):
         return shortest_name(stated)
-    if "grid_mapping_name" not in attrs or "crs" in array.attrs:
+    if "crs" in array.attrs or not (pointer or attrs):
         return array.attrs.get("crs")
-    try:
-        import pyproj
-
-        return pyproj.CRS.from_cf(attrs).to_wkt()
-    except (ImportError, LookupError, RuntimeError) as error:
-        fault = f"The raster's grid mapping {attrs['grid_mapping_name']!r} cannot be read ({error})"
-        warn(f"{fault}, so it is taken to be in the window's CRS.", DataWarning)
-        return None
+    fault = "which is not among its coordinates. Open its file with decode_coords='all' in xarray"
+    if name in array.coords:
+        try:
+            return from_geo_extra("pyproj", "A grid mapping").CRS.from_cf(attrs).to_wkt()
+        except (InputError, LookupError, RuntimeError) as error:
+            fault = f"which cannot be read ({error}). Correct it"
+    if is_needed:
+        raise InputError(
+            f"{what} names the grid mapping {name!r}, {fault}, or state the CRS, with `crs=` for "
+            "a file or .assign_attrs(crs=...) for a DataArray."
+        )
+    return None
 
 
 def in_units_of(array: xr.DataArray, crs: CRSLike) -> xr.DataArray:
@@ -134,58 +149,55 @@ def part_around(x: Floats, y: Floats, bounds: Bounds, what: str) -> tuple[slice,
     return parts[0], parts[1]
 
 
-def _numbers(attribute: Any, like: np.dtype) -> Floats:
-    """An attribute's numbers, rounded and wrapped as the stored values are."""
-    numbers = np.ravel(attribute)
-    if numbers.dtype.kind not in "iuf":
-        return np.zeros(0)
-    if like.kind == "f":
-        with np.errstate(over="ignore"):
-            return numbers.astype(like).astype(float)
-    wrapped = like.kind == "u" and numbers.dtype.kind == "i" and numbers.itemsize == like.itemsize
-    return (numbers.view(like) if wrapped else numbers).astype(float)
+def _out_of_range(array: xr.DataArray, stored: Floats, values: Floats, dtype: np.dtype) -> Bools:
+    """Where values lie outside CF's valid range, which xarray does not apply."""
+    attrs, outside = array.attrs, np.zeros(values.shape, bool)
+    for key, end, is_beyond in (("valid_min", 0, np.less), ("valid_max", -1, np.greater)):
+        limit = np.ravel(attrs.get(key, attrs.get("valid_range", "")))[end]
+        if limit.dtype.kind == "f" and dtype.kind != "f":
+            # Many files break the rule, and show it by the type: theirs is the unpacked range.
+            outside |= is_beyond(values, limit)
+        elif limit.dtype.kind in "iuf":
+            is_alike = dtype.kind == "f" or limit.itemsize == dtype.itemsize
+            outside |= is_beyond(stored, limit.astype(dtype) if is_alike else limit)
+    return outside
 
 
-def _invalid(values: Floats, stored: np.dtype, array: xr.DataArray) -> Bools:
-    """Where values lie outside the valid range, which is stated for the packed numbers."""
-    attrs, packing = array.attrs, array.encoding
-    ends = _numbers(attrs.get("valid_range", []), stored)
-    low, high = ends if len(ends) == 2 else (-np.inf, np.inf)
-    if "valid_min" in attrs:
-        low = _numbers(attrs["valid_min"], stored).max(initial=-np.inf)
-    if "valid_max" in attrs:
-        high = _numbers(attrs["valid_max"], stored).min(initial=np.inf)
-    keys = "valid_range", "valid_min", "valid_max"
-    kinds = {np.asarray(attrs[key]).dtype.kind for key in keys if key in attrs}
-    if stored.kind in "iu" and kinds == {"f"} and "scale_factor" in attrs:
-        # Many files break the rule, and show it by the type: their range is that of the unpacked.
-        values = values * attrs["scale_factor"] + attrs.get("add_offset", 0)
-    elif {"scale_factor", "add_offset"} & set(packing) and kinds != {"f"}:
-        # xarray has unpacked the values, so they are packed again.
-        values = np.round((values - packing.get("add_offset", 0)) / packing.get("scale_factor", 1))
-    return (values < low) | (values > high)
+def unpacked(
+    array: xr.DataArray, nodata: NoData = None, what: str = "A raster", *, named: bool = False
+) -> np.ndarray:
+    """An array's values as xarray decodes them, with NaN for all that is missing.
 
-
-def unpacked(array: xr.DataArray, nodata: ArrayLike | None = None) -> np.ndarray:
-    """An array's values, scaled, with NaN for all that it or `nodata` calls missing."""
-    stored, attrs = array.values, array.attrs
-    if stored.dtype.kind not in "iuf":
-        return stored
-    if stored.dtype.kind == "i" and str(attrs.get("_Unsigned")).lower() == "true":
-        stored = stored.astype(f"u{stored.itemsize}")
-    values = stored.astype(float)
-    keys = "_FillValue", "missing_value", "nodata", "nodatavals"
-    markers = [attrs[key] for key in keys if key in attrs]
-    if "_FillValue" not in attrs | array.encoding and stored.dtype.kind == "f":
-        markers.append(_DEFAULT_FILL)
-    if nodata is not None and not len(_numbers(nodata, values.dtype)):
-        raise InputError(f"nodata must be a number or several, not {nodata!r}.")
-    codes = np.concatenate([_numbers(marker, stored.dtype) for marker in [*markers, nodata]])
-    missing = np.isin(values, codes) | _invalid(values, stored.dtype, array)
-    values *= np.ravel(attrs.get("scale_factor", 1))[0]
-    values += np.ravel(attrs.get("add_offset", 0))[0]
-    values[missing | np.isin(values, _numbers(nodata, values.dtype))] = np.nan
-    return values
+    Codes that nothing declares are looked for too, unless each code is `named` as a class.
+    """
+    if array.dtype.kind not in "iuf":
+        return array.values
+    notes = array.encoding | array.attrs
+    scale, offset = (
+        float(np.ravel(notes.get(key, default))[0])
+        for key, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    attrs = {key: array.attrs[key] for key in ("_FillValue", "_Unsigned") if key in array.attrs}
+    if {"scale_factor", "add_offset"} & set(array.attrs):
+        attrs |= {"scale_factor": scale, "add_offset": offset}
+    with filtering("ignore", xr.SerializationWarning):
+        decoded = xr.decode_cf(xr.Dataset({"values": (array.dims, array.values, attrs)}))
+        values = np.array(decoded["values"], dtype=float)
+    # The remaining conventions speak of the numbers as they were stored.
+    dtype, stored = np.dtype(array.encoding.get("dtype", array.dtype)), values
+    fills = [] if "_FillValue" in notes or nodata is False else [_DEFAULT_FILLS.get(dtype.str[1:])]
+    if dtype.kind == "i" and str(notes.get("_Unsigned")).lower() == "true":
+        dtype = np.dtype(f"u{dtype.itemsize}")
+    if (scale, offset) != (1, 0):
+        stored = np.round((values - offset) / scale, 6 if dtype.kind == "f" else 0)
+    missing = _out_of_range(array, stored, values, dtype)
+    missing |= named_missing(stored, nodata) | named_missing(values, nodata)
+    for codes in (*fills, *map(array.attrs.get, ("missing_value", "nodata", "nodatavals"))):
+        if isinstance(codes, int) or np.asarray(codes).dtype.kind in "iuf":
+            missing |= among(stored, codes)
+    if not (nodata is False or named or levels_of(array)):
+        missing |= undeclared_missing(np.where(missing, np.nan, stored), what)
+    return np.where(missing, np.nan, values)
 
 
 def levels_of(array: xr.DataArray) -> Any:
@@ -204,63 +216,69 @@ def levels_of(array: xr.DataArray) -> Any:
     return dict(zip(codes.tolist(), names, strict=True))
 
 
+def _needed(window: Window, crs: CRSLike, tilt: Any, what: str) -> Bounds:
+    """A window's bounds along a raster's own axes."""
+    is_other = must_project(window, crs, what)
+    x0, y0, x1, y1 = carried(window.bounds, window.crs, crs) if is_other else window.bounds
+    if tilt is None:
+        return x0, y0, x1, y1
+    x, y = ~tilt * (np.array([x0, x0, x1, x1]), np.array([y0, y1, y0, y1]))
+    return x.min(), y.min(), x.max(), y.max()
+
+
 def read_pixels(
     array: xr.DataArray,
     what: str,
     *,
+    window: Window | None = None,
+    whole: bool = False,
     crs: CRSLike = None,
-    bounds_in: Callable[[CRSLike], Bounds] | None = None,
-    nodata: ArrayLike | None = None,
+    default_crs: CRSLike = None,
+    nodata: NoData = None,
+    named: bool = False,
+    tilt: Any = None,
     load: Callable[[range, range], np.ndarray] | None = None,
 ) -> Pixels:
-    """An array's pixels. Nothing beyond the part that is asked for is loaded.
+    """An array's pixels, in its own CRS. Nothing beyond the part that a window needs is loaded.
 
     Args:
         what: Its name in messages.
+        whole: True takes all of an array that is in the window's CRS.
         crs: Replaces the array's own; "none" says that it has none.
-        bounds_in: Gives the bounds that are needed, in a CRS. The default is the whole.
+        default_crs: Serves if nothing else tells the CRS.
+        nodata, named: As for `unpacked`.
+        tilt: As for `Pixels`.
         load: Reads some rows and columns of the stored values, for an array that only stands in.
     """
     array, degrees = on_y_and_x(array, what)
+    name = what[0].lower() + what[1:] if what.startswith("The ") else what
     if crs is None:
-        crs = crs_of(array)
-        crs = "EPSG:4326" if crs is None and degrees else crs
+        crs = crs_of(array, what, is_needed=window is None or window.crs is not None)
+        if crs is None and window is not None and not (degrees or tilt):
+            ends = [array[axis].values[[0, -1]] for axis in "xy"]
+            crs = presumed_crs(window, np.column_stack(ends), name)
+        crs = crs or (WGS84 if degrees else default_crs)
     crs = None if isinstance(crs, str) and crs == "none" else crs
     array = in_units_of(array, crs)
     x, y = array["x"].values.astype(float), array["y"].values
+    if in_degrees := is_geographic(crs) and not tilt:
+        require_degrees(np.trunc((x.min(), y.min(), x.max(), y.max())))
     rows, columns = np.arange(len(y)), np.arange(len(x))
-    if bounds_in is not None:
-        bounds = bounds_in(crs)
-        if is_geographic(crs):  # longitudes from 0 to 360, or a window across the date line
-            x = x - 360 * np.round((x - (bounds[0] + bounds[2]) / 2) / 360)
+    if window is not None and (must_project(window, crs, name) or not whole):
+        bounds = _needed(window, crs, tilt, name)
+        if in_degrees:  # longitudes from 0 to 360, or a window across the date line
+            middle = (bounds[0] + bounds[2]) / 2
+            is_global = np.ptp(x) * (len(x) + 0.5) >= 360 * (len(x) - 1)
+            x = x - 360 * np.round(((x if is_global else x.mean()) - middle) / 360)
             columns = np.unique(x, return_index=True)[1]
         down, across = part_around(x[columns], y, bounds, what)
         rows, columns = rows[down], columns[across]
-    remedy = "Coarsen it" if bounds_in else "Pass `window` to read only the part that is needed"
+    remedy = "Coarsen it" if window else "Pass `window` to read only the part that is needed"
     require_within("pixels", len(rows) * len(columns), f"{what} has", remedy)
     runs = np.split(columns, np.flatnonzero(np.diff(columns) != 1) + 1)
     load = load or (lambda ys, xs: array[ys.start : ys.stop, xs.start : xs.stop].values)
     blocks = [load(range(rows[0], rows[-1] + 1), range(run[0], run[-1] + 1)) for run in runs]
     part = xr.DataArray(np.hstack(blocks), attrs=array.attrs)
     part.encoding = array.encoding
-    return Pixels(unpacked(part, nodata), x[columns], y[rows], levels_of(array), crs)
-
-
-def warn_of_sentinels(values: Floats) -> None:
-    """Warn of a customary code for missing values that lies far from all the other values."""
-    known = values[np.isfinite(values)]
-    ends = (known.min(), known.max()) if len(known) else ()
-    for end in dict.fromkeys(ends):
-        huge = abs(end) >= 1e19
-        if huge or np.isclose(end, _SENTINELS, rtol=1e-7).any():
-            rest = known[known != end]
-            spread = np.ptp(rest) if len(rest) else np.inf
-            # A mask of 0 and 255 has no missing values.
-            if (spread or end != 255) and np.abs(rest - end).min(initial=np.inf) > 2 * spread:
-                warn(
-                    f"{np.mean(values == end):.2%} of a raster's pixels are {end:.9g}, far from "
-                    f"the others, which run from {rest.min():.4g} to {rest.max():.4g}. If that "
-                    f"code means missing, pass nodata={float(end)!r} (--nodata on the command "
-                    "line).",
-                    DataWarning,
-                )
+    values = unpacked(part, nodata, what, named=named)
+    return Pixels(values, x[columns], y[rows], levels_of(array), crs, tilt)

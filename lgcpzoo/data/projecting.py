@@ -65,8 +65,9 @@ def _middle_longitude(longitudes: np.ndarray) -> float:
     return float((around[widest] + gaps[widest] / 2) % 360 - 180)
 
 
-def choose_crs(xy: Floats, crs: CRSLike) -> str:
-    """The UTM zone of some locations' middle, or an equal-area projection if no zone will do."""
+def choose_crs(shapes: np.ndarray, crs: CRSLike) -> str:
+    """The UTM zone of some shapes' middle, or an equal-area projection if no zone will do."""
+    xy = shapely.get_coordinates(_densified(shapes, crs, "The source"))
     degrees = np.column_stack(transformer(crs, WGS84).transform(*xy.T))
     if not len(degrees := degrees[np.isfinite(degrees).all(axis=1)]):
         raise InputError("The source has no location from which to choose a projection. Pass `to`.")
@@ -93,15 +94,14 @@ def sound_crs(shapes: np.ndarray, crs: CRSLike) -> CRSLike:
     """The CRS in which to measure some shapes: their own, unless it is degrees or distorts."""
     bounds = tuple(shapely.total_bounds(shapes))
     if is_geographic(crs):
-        require_degrees(bounds)
-        return choose_crs(shapely.get_coordinates(_densified(shapes, crs, "The window")), crs)
+        return choose_crs(shapes, crs)
     if crs is None or (plane := plane_of(crs)) is None or not np.isfinite(bounds).all():
         return crs
     low, high = area_scales(as_text(crs), bounds)
     is_web = "Pseudo" in getattr(plane.coordinate_operation, "method_name", "")
     if not is_web and max(high - 1, 1 - low) <= MAX_DISTORTION:
         return crs
-    chosen = choose_crs(shapely.get_coordinates(shapes), crs)
+    chosen = choose_crs(shapes, crs)
     # Bare numbers could be in either system, unless the two put the window apart.
     box = shapely.box(*bounds)
     if box.disjoint(shapely.box(*carried(bounds, crs, chosen))):
@@ -131,6 +131,9 @@ def _densified(shapes: np.ndarray, crs: CRSLike, what: str) -> np.ndarray:
     """Shapes with so many vertices that their edges keep their course in another projection."""
     transformer(crs, WGS84)  # refuses one that is not known
     plane, shapes = plane_of(crs), np.array(shapes, dtype=object)
+    if plane.is_geographic and len(xy := shapely.get_coordinates(shapes)):
+        # The outline of a raster may pass a pole by half a pixel.
+        require_degrees(np.trunc([*xy.min(axis=0), *xy.max(axis=0)]))
     edged = np.flatnonzero(shapely.get_dimensions(shapes) > 0)
     if len(edged):
         if plane.is_geographic:
@@ -158,8 +161,6 @@ def projected(shapes: np.ndarray, source: CRSLike, target: CRSLike, what: str) -
     convert = transformer(source, target).transform
     if plane_of(source) == plane_of(target):
         return shapes
-    if is_geographic(source):
-        require_degrees(shapely.total_bounds(shapes) if len(shapes) else np.zeros(4))
     return shapely.transform(_densified(shapes, source, what), convert, interleaved=False)
 
 

@@ -9,9 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import Bounds, CRSLike, require_projected
-from lgcpzoo.data.pixels import Pixels, read_pixels, unpacked, warn_of_sentinels
-from lgcpzoo.data.window import describe_extent
+from lgcpzoo.data.crs import Bounds, CRSLike, describe_extent, is_geographic, shortest_name
+from lgcpzoo.data.pixels import Pixels, read_pixels
+from lgcpzoo.data.sentinels import NoData, named_missing, undeclared_missing
 from lgcpzoo.errors import InputError, instance
 
 if TYPE_CHECKING:
@@ -84,9 +84,13 @@ class Raster:
         x, y: Evenly spaced pixel centres, ascending or descending. They are stored ascending.
         levels: The names of a categorical raster's levels; or a mapping from its codes to names,
             in which codes with one name merge and None is missing. The first is the reference.
-        crs: The projected coordinate reference system, if known.
-        nodata: A number, or several, that stand for missing values.
+        crs: The coordinate reference system, if known. A raster in degrees, or in another CRS
+            than the window's, is projected when it is used.
+        nodata: A number, or several, that stand for missing values. So does a code such as -9999
+            that lies far from all other values, unless this is False.
     """
+
+    _origin: Pixels | None = None
 
     def __init__(
         self,
@@ -96,9 +100,8 @@ class Raster:
         levels: Sequence[str] | Mapping[Any, str | None] | None = None,
         *,
         crs: CRSLike = None,
-        nodata: ArrayLike | None = None,
+        nodata: NoData = None,
     ) -> None:
-        require_projected(crs)
         x, y = _axis("x", x), _axis("y", y)
         table = np.asarray(values)
         if table.shape != (len(y), len(x)):
@@ -110,8 +113,10 @@ class Raster:
         if isinstance(values, np.ma.MaskedArray):
             blank: Any = "" if table.dtype.kind in "USO" else np.nan
             table = np.where(np.ma.getmaskarray(values), blank, table)
-        if nodata is not None:
-            table = unpacked(xr.DataArray(table), nodata)
+        if nodata is not False and table.dtype.kind in "iuf":
+            table = np.where(named_missing(table, nodata), np.nan, table)
+            if levels is None:
+                table[undeclared_missing(table, "A raster")] = np.nan
         self.levels: tuple[str, ...] | None = None
         if levels is not None:
             table, self.levels = as_codes(table, levels)
@@ -122,8 +127,6 @@ class Raster:
         columns, rows = np.argsort(x), np.argsort(y)
         self._values: Floats = table[np.ix_(rows, columns)].astype(float)
         self.x, self.y, self.crs = x[columns], y[rows], crs
-        if levels is None:
-            warn_of_sentinels(self._values)
         # Models keep the raster itself, to predict from and to save.
         for array in (self._values, self.x, self.y):
             array.flags.writeable = False
@@ -142,7 +145,7 @@ class Raster:
         """
         instance("array", array, xr.DataArray)
         pixels = read_pixels(array, "The DataArray")
-        return cls(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs)
+        return cls(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs, nodata=False)
 
     @property
     def pixel(self) -> tuple[float, float]:
@@ -177,9 +180,20 @@ class Raster:
 
     def __repr__(self) -> str:
         levels = "" if self.levels is None else f", levels {', '.join(self.levels)}"
-        return f"Raster({len(self.y)} x {len(self.x)}, {describe_extent(self.bounds)}{levels})"
+        degrees = f" in degrees of {shortest_name(self.crs)}" if is_geographic(self.crs) else ""
+        extent = f"{describe_extent(self.bounds)}{degrees}"
+        return f"Raster({len(self.y)} x {len(self.x)}, {extent}{levels})"
 
 
-def raster_of(pixels: Pixels) -> Raster:
-    """The Raster of pixels that were read from a file or a DataArray."""
-    return Raster(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs)
+def raster_of(pixels: Pixels, origin: Pixels | None = None) -> Raster:
+    """The Raster of pixels that were read, or that were projected from an `origin`."""
+    raster = Raster(pixels.values, pixels.x, pixels.y, pixels.levels, crs=pixels.crs, nodata=False)
+    if pixels.counts and raster.levels is not None:
+        raise InputError("A raster of counts must hold numbers, and this one holds classes.")
+    raster._origin = origin or origin_of(raster)._replace(counts=pixels.counts)
+    return raster
+
+
+def origin_of(raster: Raster) -> Pixels:
+    """The pixels from which a raster was projected, or else its own."""
+    return raster._origin or Pixels(raster.values, raster.x, raster.y, raster.levels, raster.crs)

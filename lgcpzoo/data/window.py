@@ -11,8 +11,8 @@ from lgcpzoo.arrays import Bools
 from lgcpzoo.data.crs import (
     Bounds,
     CRSLike,
+    Extent,
     is_geographic,
-    require_projected,
     same_plane,
     shortest_name,
     warn_of_distortion,
@@ -99,20 +99,21 @@ class Window:
         stated = getattr(geometry, "crs", None)
         stated = stated.to_string() if hasattr(stated, "to_string") else stated
         shapes = _shapes_of(geometry, "The window")
-        if stated is None:
-            self._place(shapes, crs, None if is_geographic(crs) else crs)
-        elif isinstance(geometry, Window) and crs in (None, stated):
+        if isinstance(geometry, Window) and crs in (None, stated):
             vars(self).update(vars(geometry))
         else:
-            self._place(shapes, stated, None if is_geographic(crs) else crs)
+            self._place(shapes, stated or crs, None if is_geographic(crs) else crs)
 
     def _place(self, shapes: np.ndarray, source: CRSLike, to: CRSLike) -> None:
         """Join shapes that are in one CRS in another, which is by default a sound one."""
-        require_projected(to)
+        if is_geographic(to):
+            raise InputError(f"`to` must be a projected CRS, and {to} is in degrees. Leave it out.")
+        if source is None and to is not None:
+            raise InputError("The window has no CRS to project it from. Pass its `crs`.")
         self.crs: Any = sound_crs(shapes, source) if to is None else to
         self.source_crs: CRSLike = None
-        self.geometry = shapely.envelope(shapely.geometrycollections(shapes))
-        if source is not None and (is_geographic(source) or not same_plane(source, self)):
+        bounds = tuple(shapely.total_bounds(shapes)) if len(shapes) else (0, 0, 0, 0)
+        if is_geographic(source) or not same_plane(self.crs, Extent(source, bounds)):
             shapes = projected(shapes, source, self.crs, "The window")
             self.source_crs = source if to is None or is_geographic(source) else None
         self.geometry = union_of(shapes, "The window")

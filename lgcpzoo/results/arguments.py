@@ -11,26 +11,25 @@ import xarray as xr
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.coordinates import as_coordinates, as_table
 from lgcpzoo.data.covariates import as_covariate, as_mapping, evaluate, given_values
-from lgcpzoo.data.crs import require_same
 from lgcpzoo.data.pattern import describe_rows
+from lgcpzoo.data.projecting import BEND_SHARE
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.tiling import polygonal
-from lgcpzoo.data.window import Window, as_polygon, describe_extent
+from lgcpzoo.data.window import Window, describe_extent, polygon_in, restored_window
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import DataWarning, InputError, warn
 
 
 def region_within(region: object, window: Window) -> shapely.Geometry:
     """The part of a user's region that lies in the window."""
-    polygon = as_polygon(region, "The region")
-    require_same("the region", getattr(region, "crs", None), window)
+    polygon = polygon_in(window, region, "The region")
     inside = polygonal(polygon.intersection(window.geometry))
     if inside.is_empty:
         raise InputError(
             f"The region spans {describe_extent(polygon.bounds)} and does not overlap the "
             f"window, which spans {describe_extent(window.bounds)}."
         )
-    if (outside := 1 - inside.area / polygon.area) > 1e-6:
+    if (outside := 1 - inside.area / polygon.area) > BEND_SHARE:
         message = f"{100 * outside:.2g}% of the region is outside the window and is not counted."
         warn(message, DataWarning)
     return inside
@@ -67,7 +66,8 @@ def as_map(name: str, value: Any, fitted: Observation, window: Window) -> Any:
     levels = fitted.levels.get(name)
     values = given_values(name, value, 4, levels).reshape(2, 2)
     # One of its pixels covers the whole window, so it cuts no piece of the quadrature.
-    return Raster(values, [x0, x0 + 3 * (x1 - x0)], [y0, y0 + 3 * (y1 - y0)], levels)
+    x, y = [x0, x0 + 3 * (x1 - x0)], [y0, y0 + 3 * (y1 - y0)]
+    return Raster(values, x, y, levels, crs=window.crs, nodata=False)
 
 
 def at_places(name: str, value: Any, xy: Floats, window: Window) -> Any:
@@ -75,7 +75,8 @@ def at_places(name: str, value: Any, xy: Floats, window: Window) -> Any:
     if not (callable(value) or (isinstance(value, xr.DataArray) and value.ndim > 1)):
         return value
     reach = 1e-6 * window.size
-    around = Window(shapely.box(*xy.min(axis=0) - reach, *xy.max(axis=0) + reach), window.crs)
+    box = shapely.box(*xy.min(axis=0) - reach, *xy.max(axis=0) + reach)
+    around = restored_window(box, window.crs, window.source_crs)
     covariate = as_covariate(name, value, around)
     values, levels = evaluate(name, covariate, xy), getattr(covariate, "levels", None)
     return np.array(levels)[values.astype(int)] if levels else values

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from lgcpzoo.data.crs import crs_attribute
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.errors import InputError
 from lgcpzoo.results.arguments import region_within
@@ -219,9 +220,10 @@ class IntensityResults(Results):
         Outside the window a field returns to its prior, and a warning says so.
 
         Args:
-            xy: An (n, 2) array, Shapely points, or a table with columns x and y. A column that
-                is named after a covariate gives its values. On a SpaceTime the result is for all
-                periods, unless a column gives each location's time.
+            xy: An (n, 2) array, Shapely points, a GeoDataFrame in any CRS, or a table with x and y
+                or longitude and latitude. A column that is named after a covariate gives its
+                values. On a SpaceTime the result is for all periods, unless a column gives each
+                location's time.
             covariates: Values to use in place of the fitted covariates' own: for each name one
                 value, one for each location, or a map. A factor's are level names.
             interval, exceed: As for `intensity`.
@@ -232,6 +234,7 @@ class IntensityResults(Results):
             result = along_time(
                 summarise_predictions(surface, points, draws, interval, exceed), periods
             )
+            result = result.assign_attrs(crs_attribute(surface.obs.window.crs))
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
         return self._posterior.by_type(summarised, site)

@@ -11,6 +11,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.domains.grids.grid import map_cells
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.engines.runtime.threads import release_freed, thread_map
+from lgcpzoo.limits import require_within
 from lgcpzoo.results.summaries import along_time, as_map, summarise
 from lgcpzoo.results.surfaces import Quantity, Surface
 
@@ -164,6 +165,9 @@ class Mapper:
 
     def draws(self, picks: Ints) -> xr.DataArray:
         """The maps of some of the kept draws, along `draw`."""
+        count = len(picks) * self._tiling.size * len(self._periods or [0])
+        remedy = "Ask for fewer with `n`, or for larger cells with `cell`"
+        require_within("values", count, f"{len(picks)} draws of this map have", remedy)
         batches = self._surface.batches(self._quantity, picks)
         values = np.concatenate([(self._weights @ batch.T).T for batch in batches])
         located = xr.Dataset({"intensity": (("draw", "location"), values)}, {"draw": picks})

@@ -9,13 +9,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from lgcpzoo.data.covariates import bounds_of
 from lgcpzoo.data.crs import CRSLike
-from lgcpzoo.data.io.files import Source, from_geo_extra, opened
-from lgcpzoo.data.pixels import Pixels, grid_mapping_name, read_pixels
-from lgcpzoo.data.raster import Raster, raster_of
+from lgcpzoo.data.extras import from_geo_extra
+from lgcpzoo.data.io.files import Source, opened
+from lgcpzoo.data.pixels import MAX_CLASSES, Pixels, read_pixels
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.sentinels import NoData
+from lgcpzoo.data.warping import upright
 from lgcpzoo.data.window import Window
 from lgcpzoo.errors import DataWarning, InputError, filtering, instance, one_of, warn
 
@@ -28,7 +29,6 @@ _BLOCK_CACHE = 32 * 2**20
 # A palette with more colours in use than this shades a quantity, and names no classes.
 _MAX_COLOURS = 64
 Levels = Sequence[str] | Mapping[Any, str | None] | bool | None
-_MAX_CLASSES = 12
 
 
 def _ascii_number(path: Path, word: str) -> float:
@@ -87,29 +87,15 @@ def classes_in(values: np.ndarray, names: dict[float, str] | None = None) -> dic
     return {code: (names or {}).get(code, f"{code:.15g}") for code in codes}
 
 
-def _with_classes(pixels: Pixels, path: Path, file: Any, band: int) -> Pixels:
-    """The pixels as a factor, if the file says in one of GDAL's or ESRI's ways that they are."""
-    names = _class_names(path, band)
-    coloured = file.colorinterp[band - 1].name == "palette" or Path(f"{path}.vat.dbf").is_file()
-    if pixels.levels is not None or not (names or coloured):
-        return pixels
-    classes = classes_in(pixels.values, names)
-    return pixels._replace(levels=classes) if names or len(classes) <= _MAX_COLOURS else pixels
-
-
 def _gdal_pixels(path: Path, file: Any, band: int | str | None, **options: Any) -> Pixels:
     names = {name: i for i, name in enumerate(file.descriptions, start=1) if name}
     names |= {str(i): i for i in file.indexes}
     only = band is None and file.count == 1
     index = 1 if only else names[one_of(f"In {path.name}, band", band and str(band), names)]
-    x_step, x_shear, x0, y_shear, y_step, y0 = file.transform[:6]
-    if x_shear or y_shear:
-        raise InputError(
-            f"{path.name} is rotated. Resample it to a grid along x and y, as gdalwarp does."
-        )
     # GDAL carries CF's attributes over from a NetCDF file as text.
     tags = file.tags(index)
     attrs = {"scale_factor": file.scales[index - 1], "add_offset": file.offsets[index - 1]}
+    attrs |= {"_FillValue": np.nan}  # NetCDF's default does not hold here
     attrs |= {key: tags[key].strip("{}") for key in ("flag_values", "flag_meanings") if key in tags}
     attrs |= {"crs": file.crs.to_string()} if file.crs else {}
 
@@ -120,10 +106,20 @@ def _gdal_pixels(path: Path, file: Any, band: int | str | None, **options: Any) 
         block = file.read(index, window=part, masked=True)
         return np.where(block.mask, np.nan, block.data) if block.mask.any() else block.data
 
-    x = x0 + x_step * (np.arange(file.width) + 0.5)
-    y = y0 + y_step * (np.arange(file.height) + 0.5)
+    place, x, y = file.transform, np.arange(file.width) + 0.5, np.arange(file.height) + 0.5
+    if place.b or place.d:
+        options["tilt"] = place
+    else:
+        x, y = place.c + place.a * x, place.f + place.e * y
     unread = xr.DataArray(np.broadcast_to(0.0, file.shape), {"y": y, "x": x}, attrs=attrs)
-    return _with_classes(read_pixels(unread, path.name, load=load, **options), path, file, index)
+    labels = _class_names(path, index)
+    options["named"] |= bool(labels)
+    pixels = read_pixels(unread, path.name, load=load, **options)
+    coloured = file.colorinterp[index - 1].name == "palette" or Path(f"{path}.vat.dbf").is_file()
+    if pixels.levels is not None or not (labels or coloured):
+        return pixels
+    classes = classes_in(pixels.values, labels)
+    return pixels._replace(levels=classes) if labels or len(classes) <= _MAX_COLOURS else pixels
 
 
 def _by_gdal(path: Path, band: int | str | None, **options: Any) -> Pixels:
@@ -144,40 +140,31 @@ def _by_gdal(path: Path, band: int | str | None, **options: Any) -> Pixels:
 
 
 def _netcdf(path: Path, band: int | str | None, **options: Any) -> Pixels:
+    undecoded: Any = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta"), False)
     try:
-        data = xr.open_dataset(
-            path, mask_and_scale=False, decode_times=False, decode_timedelta=False, cache=False
-        )
+        with filtering("ignore", UserWarning):  # of variables that are named and absent
+            data = xr.open_dataset(path, decode_coords="all", cache=False, **undecoded)
     except (LookupError, OSError, TypeError, ValueError) as error:
         raise InputError(f"{path.name} is not a readable NetCDF file: {error}") from None
     with data:
-        bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
-        maps = [
-            str(name)
-            for name, variable in data.data_vars.items()
-            if variable.ndim >= 2 and name not in bounds and "bnds" not in str(name)
-        ]
+        maps = [str(name) for name in data if data[name].ndim >= 2 and "bnds" not in str(name)]
         only = band is None and len(maps) == 1
         array = data[maps[0] if only else one_of(f"In {path.name}, band", band, maps)]
-        if (mapping := grid_mapping_name(array)) in data.variables:
-            array = array.assign_coords({mapping: ((), 0, data[mapping].attrs)})
-        if "crs" in data.attrs:
-            array = array.assign_attrs(crs=data.attrs["crs"])
+        array = array.assign_attrs({"crs": data.attrs["crs"]} if "crs" in data.attrs else {})
         return read_pixels(array, f"{array.name} in {path.name}", **options)
 
 
 def file_pixels(path: Path, band: int | str | None, **options: Any) -> Pixels:
-    """One band of a raster file. The options are `read_pixels`'s crs, bounds_in and nodata."""
+    """One band of a raster file. The options are those of `read_pixels`."""
     ending = one_of("A raster file's ending", path.suffix.lower(), RASTER_ENDINGS)
-    reader = _by_gdal if ending in _DRIVERS else _netcdf
-    return reader(path, band, **options)
+    return (_by_gdal if ending in _DRIVERS else _netcdf)(path, band, **options)
 
 
 def _warn_of_classes(values: np.ndarray) -> None:
     """Say so if many pixels share a few whole numbers, as the codes of classes do."""
     some = values[:: 1 + len(values) // 500, :: 1 + values.shape[1] // 500]
     codes = np.unique(some[np.isfinite(some)])
-    if 3 <= len(codes) <= min(_MAX_CLASSES, some.size / 100) and (codes % 1 == 0).all():
+    if 3 <= len(codes) <= min(MAX_CLASSES, some.size / 100) and (codes % 1 == 0).all():
         warn(
             f"A raster holds only the values {', '.join(f'{code:g}' for code in codes)}, and is "
             "read as numbers, with one slope. If they are classes, pass levels=True or their "
@@ -186,8 +173,14 @@ def _warn_of_classes(values: np.ndarray) -> None:
         )
 
 
-def with_levels(pixels: Pixels, levels: Levels) -> Pixels:
-    """The pixels with the levels that a reader's argument asks for."""
+def are_named(levels: Levels) -> bool:
+    """Whether a reader's argument names each code."""
+    return not isinstance(levels, bool | None)
+
+
+def with_levels(pixels: Pixels, levels: Levels, counts: bool) -> Pixels:
+    """The pixels with the levels that a reader's argument asks for, or as counts."""
+    pixels, levels = pixels._replace(counts=counts or pixels.counts), False if counts else levels
     if levels is None and pixels.levels is None and pixels.values.dtype.kind in "iuf":
         _warn_of_classes(pixels.values)
     if levels is True:
@@ -202,7 +195,8 @@ def read_raster(
     levels: Levels = None,
     crs: CRSLike = None,
     window: Window | None = None,
-    nodata: ArrayLike | None = None,
+    nodata: NoData = None,
+    counts: bool = False,
 ) -> Raster:
     """A covariate from a GeoTIFF, ESRI ASCII or NetCDF file, with its nodata, scale and offset.
 
@@ -212,12 +206,15 @@ def read_raster(
             or the names of the codes from 0. By default a file is a factor if it says that it
             holds classes. True makes it one in any case, and False keeps its numbers.
         crs: Replaces the file's own; "none" says that it has none.
-        window: Reads only the pixels over its bounding box, and a few around them.
-        nodata: A number, or several, that stand for missing values besides those declared.
+        window: Reads only the pixels around it, and projects them to its CRS.
+        nodata: As for `Raster`, besides the codes that the file declares.
+        counts: True says that each pixel holds a number of things, such as people, so that
+            projecting keeps their totals. A `population` is taken so in any case.
     """
     if window is not None:
         instance("window", window, Window)
     with opened(path, RASTER_ENDINGS, band) as (file, band):
-        bounds_in = None if window is None else bounds_of(window, file.name)
-        pixels = file_pixels(file, band, crs=crs, bounds_in=bounds_in, nodata=nodata)
-    return raster_of(with_levels(pixels, levels))
+        pixels = file_pixels(
+            file, band, crs=crs, window=window, nodata=nodata, named=are_named(levels)
+        )
+    return upright(with_levels(pixels, levels, counts), window, file.name)

@@ -11,9 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.data.crs import CRSLike, as_text, as_wkt
-from lgcpzoo.data.io.files import Source, from_geo_extra
+from lgcpzoo.data.crs import CRSLike, as_text, as_wkt, is_geographic
+from lgcpzoo.data.extras import from_geo_extra
+from lgcpzoo.data.io.files import Source
+from lgcpzoo.data.projecting import transformer
 from lgcpzoo.data.times import show_time
+from lgcpzoo.data.warping import maps_in
 from lgcpzoo.errors import InputError, instance, one_of
 
 _SIDECARS = ".aux.xml", ".ovr", ".ovr.aux.xml", ".msk", ".msk.ovr", ".vat.dbf", ".vat.cpg"
@@ -77,7 +80,7 @@ def _with_time_axis(maps: xr.Dataset) -> xr.Dataset:
     times = maps["time"]
     zone = times.attrs.get("time_zone")
     edges = [maps[name].values for name in ("time", "time_end") if name in maps.coords]
-    attributes = {"axis": "T", "standard_name": "time"}
+    attributes = {"axis": "T", "standard_name": "time"} | ({"time_zone": zone} if zone else {})
     encoding: dict[str, object] = {"_FillValue": None}
     if times.dtype.kind == "M":
         options = {"ambiguous": np.ones(len(times), bool), "nonexistent": "shift_forward"}
@@ -91,23 +94,28 @@ def _with_time_axis(maps: xr.Dataset) -> xr.Dataset:
     if len(edges) > 1:
         attributes["bounds"] = "time_bounds"
         bounds = xr.Variable(("time", "bounds"), np.column_stack(edges), encoding=encoding)
-        maps = maps.drop_vars("time_end").assign(time_bounds=bounds)
+        # A DataArray loses the variable of bounds, but keeps a coordinate.
+        ends = xr.Variable("time", edges[1], encoding=encoding)
+        maps = maps.assign_coords(time_end=ends).assign(time_bounds=bounds)
     return maps.assign_coords(time=xr.Variable("time", edges[0], attributes, encoding))
 
 
 def _netcdf(maps: xr.Dataset, crs: str | None, path: Path) -> None:
-    for axis in "xy":
-        cf_names = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
-        maps = maps.assign_coords({axis: maps[axis].assign_attrs(cf_names)})
+    for axis, angle, side in (("x", "longitude", "east"), ("y", "latitude", "north")):
+        names = {"standard_name": f"projection_{axis}_coordinate"}
+        if is_geographic(crs):
+            names = {"standard_name": angle, "units": f"degrees_{side}"}
+        maps = maps.assign_coords({axis: maps[axis].assign_attrs(names, axis=axis.upper())})
     if crs is not None:
         marked = {name: maps[name].assign_attrs(grid_mapping="spatial_ref") for name in maps}
         maps = maps.assign(marked).assign_attrs(crs=crs)
         wkt = as_wkt(crs)
         attrs = {"crs_wkt" if wkt else "epsg_code": wkt or crs, "spatial_ref": wkt or crs}
-        maps["spatial_ref"] = xr.Variable((), np.int32(0), attrs)
+        maps.coords["spatial_ref"] = xr.Variable((), np.int32(0), attrs)
     maps = _with_time_axis(maps) if "time" in maps.indexes else maps
     encoding = {axis: {"_FillValue": None} for axis in "xy"}
-    maps.assign_attrs(Conventions="CF-1.8").to_netcdf(path, engine="scipy", encoding=encoding)
+    maps = maps.assign_attrs(Conventions="CF-1.8")
+    path.write_bytes(maps.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 def write_map(
@@ -119,15 +127,17 @@ def write_map(
     band in each period alone, write one variable, such as `fit.intensity()["median"]`.
 
     Args:
-        crs: The default is the map's own, which is its window's.
+        crs: The CRS to write in, such as "EPSG:4326". The default is the map's own, which is its
+            window's. The values keep their units. A map without a CRS is taken to be in this one.
         overwrite: Whether an existing file may be replaced.
     """
     instance("maps", maps, xr.Dataset, xr.DataArray)
-    crs = maps.attrs.get("crs") if crs is None else crs
+    own = maps.attrs.get("crs")
     maps = maps if isinstance(maps, xr.Dataset) else maps.to_dataset(name=maps.name or "value")
     if not maps.data_vars or not all({"x", "y"} <= set(array.dims) for array in maps.values()):
         raise InputError("Every variable of a map must have the dimensions x and y.")
     ending = one_of("A map file's ending", Path(path).suffix.lower(), (".tif", ".tiff", ".nc"))
+    maps, crs = maps_in(crs, maps, own) if crs and own else maps, crs or own
     with replacing(path, overwrite) as scratch:
         write = _netcdf if ending == ".nc" else _geotiff
         write(maps, None if crs is None else as_text(crs), scratch)
@@ -142,16 +152,26 @@ def _as_text(value: object) -> object:
     return f"'{value}" if formula_like else value
 
 
-def write_table(table: pd.DataFrame | xr.Dataset, path: Source, *, overwrite: bool = False) -> None:
+def write_table(
+    table: pd.DataFrame | xr.Dataset, path: Source, *, crs: CRSLike = None, overwrite: bool = False
+) -> None:
     """Write a table, such as `fit.summary()` or `fit.series()`, as CSV in UTF-8.
 
     A label that begins with = + - or @ gets an apostrophe, so that a spreadsheet keeps it as text.
 
     Args:
+        crs: The CRS in which to write the x and y of predictions or of a map.
         overwrite: Whether an existing file may be replaced.
     """
     instance("table", table, pd.DataFrame, xr.Dataset)
+    own = table.attrs.get("crs")
     table = table.to_dataframe() if isinstance(table, xr.Dataset) else table
+    if crs is not None:
+        table = table.reset_index([axis for axis in "xy" if axis in table.index.names])
+        if own is None or not {"x", "y"} <= set(table.columns):
+            raise InputError("`crs` needs predictions or a map from a window that has a CRS.")
+        x, y = transformer(own, crs).transform(table["x"].to_numpy(), table["y"].to_numpy())
+        table = table.assign(x=x, y=y)
     safe = table.astype(object).map(_as_text)
     safe = safe.rename(index=_as_text, columns=_as_text).rename_axis(index=_as_text)
     with replacing(path, overwrite) as scratch:

@@ -9,10 +9,13 @@ import numpy as np
 import shapely
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.data.covariates import Covariate, as_covariate
 from lgcpzoo.data.crs import CRSLike
 from lgcpzoo.data.mending import without_slivers
 from lgcpzoo.data.prepared import prepared_copy
 from lgcpzoo.data.projecting import in_plane_of
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.warping import totals_in
 from lgcpzoo.data.window import Window, as_polygon, restored_window
 from lgcpzoo.domains.integration.quadrature import Quadrature, shared
 from lgcpzoo.errors import InputError
@@ -80,6 +83,14 @@ class Regions:
     def centres(self) -> Floats:
         """A location inside each polygon."""
         return shapely.get_coordinates(shapely.point_on_surface(self.shapes))
+
+    def people(self, population: Any) -> tuple[Floats | None, Covariate]:
+        """A map of people in the window's CRS; and first, each polygon's if it was projected.
+
+        Those totals come from the original pixels, so that nobody is moved across a border.
+        """
+        spread = as_covariate("population", population, self.window, counts=True)
+        return totals_in(self.shapes, spread) if isinstance(spread, Raster) else None, spread
 
     def locate(self, x: Floats, y: Floats) -> Ints:
         """The polygon that holds each location, or else the nearest."""
