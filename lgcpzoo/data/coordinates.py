@@ -1,7 +1,6 @@
-"""Reading and checking the coordinates and marks of points, from any kind of source."""
+"""Reading and checking the coordinates of points, from any kind of source."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -9,11 +8,12 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.data.columns import plain
 from lgcpzoo.data.crs import HOW_TO_PROJECT, DegreesError, is_geographic
 from lgcpzoo.data.projecting import degrees_of, in_plane_of
 from lgcpzoo.data.window import Window
-from lgcpzoo.errors import DataWarning, InputError, instance, warn
+from lgcpzoo.errors import InputError
 
 Names = Sequence[tuple[str, str]]
 
@@ -43,11 +43,6 @@ DEGREES = (
     ("longdd", "latdd"),
 )
 _DEGREE_NAMES = {name for pair in DEGREES for name in pair}
-
-
-def plain(name: object) -> str:
-    """A name without its case, its punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.sub(r"[(\[].*[)\]]\s*$", "", str(name))).casefold()
 
 
 def coordinate_columns(header: Sequence[object], names: Names) -> tuple[int, int] | None:
@@ -88,9 +83,7 @@ def refuse_degree_names(names: Iterable[object]) -> None:
 
 def no_coordinates(where: str, header: Sequence[object], names: Names) -> InputError:
     """The error for a table that has none of the pairs of coordinate columns in `names`."""
-    if names is PLANAR and (degrees := coordinate_columns(header, DEGREES)):
-        refuse_degree_names([header[i] for i in degrees])
-    wanted = " or ".join(" and ".join(pair) for pair in names[:2])
+    wanted = " and ".join(names[0]) if len(names) == 1 else "x and y, lon and lat, or WKT"
     seen = ", ".join(map(str, header))[:200]
     absent = [name for name in names[0] if plain(name) not in map(plain, header)]
     if len(names) == len(absent) == 1:
@@ -114,32 +107,6 @@ def planar_columns(header: Sequence[object]) -> tuple[int, int]:
     first, second = (set(re.findall("[a-z]+", str(name).casefold())) for name in header)
     swapped = first & {"y", "n", "north", "northing"} and second & {"x", "e", "east", "easting"}
     return (1, 0) if swapped else (0, 1)
-
-
-_ODD_SPACES = re.compile("[\u00a0\u2007\u2009\u202f]")
-_INVISIBLE = re.compile("[\u00ad\u200b\u2060\ufeff]")
-
-
-def tidy_label(text: str) -> str:
-    """A label as it looks: with plain spaces, composed accents, and nothing unseen around it."""
-    if text.isascii():
-        return text.strip()
-    return unicodedata.normalize("NFC", _INVISIBLE.sub("", _ODD_SPACES.sub(" ", text))).strip()
-
-
-def _labels(column: pd.Series) -> list[str]:
-    values = column.tolist() if column.dtype.kind == "O" else []
-    return list({value for value in values if isinstance(value, str)})
-
-
-def with_tidy_labels(marks: pd.DataFrame) -> pd.DataFrame:
-    """A table in which labels that look the same are the same."""
-    marks = marks.copy()
-    for name in marks.columns[~marks.columns.duplicated(keep=False)]:
-        changes = {old: new for old in _labels(marks[name]) if (new := tidy_label(old)) != old}
-        if changes:
-            marks[name] = marks[name].astype(object).replace(changes)
-    return marks
 
 
 def points_of(shapes: Sequence[shapely.Geometry | None] | np.ndarray) -> tuple[Floats, Ints]:
@@ -204,44 +171,3 @@ def _as_array(xy: Any) -> Floats:
             f"The coordinates must have shape (n, 2), one row for each point, not {points.shape}."
         )
     return points
-
-
-def as_marks(
-    marks: pd.DataFrame | pd.Series | Mapping[str, object] | None, count: int
-) -> pd.DataFrame:
-    """The marks as a table, checked to have a row for each of `count` points."""
-    if marks is None:
-        return pd.DataFrame(index=pd.RangeIndex(count))
-    if isinstance(marks, pd.Series):
-        marks = marks.to_frame("mark" if marks.name is None else marks.name)
-    instance("marks", marks, pd.DataFrame, Mapping)
-    columns = {name: pd.Series(marks[name]).reset_index(drop=True) for name in marks}
-    for name, column in columns.items():
-        if len(column) != count:
-            raise InputError(f"The mark {name!r} has {len(column)} values for {count} points.")
-        seen: dict[str, str] = {}
-        for label in sorted(_labels(column)):
-            if (twin := seen.setdefault(tidy_label(label), label)) != label:
-                warn(
-                    f"The mark {name!r} has the labels {twin!a} and {label!a}, which look the same "
-                    "and count as two. lz.read_points, given the table, makes them one.",
-                    DataWarning,
-                )
-                break
-    return pd.DataFrame(columns, index=pd.RangeIndex(count))
-
-
-def absences(table: object, count: int) -> Bools:
-    """The rows that Darwin Core's terms mark as a search that found nothing."""
-    absent = np.zeros(count, dtype=bool)
-    if isinstance(table, pd.DataFrame) and len(table) == count:
-        for position, name in enumerate(map(plain, table.columns)):
-            column = table.iloc[:, position]
-            if name == "occurrencestatus":
-                words = column.astype(str).str.strip().str.casefold()
-                words = words.str.replace(r"[\W_]", "", regex=True)
-                absent |= words.isin(["absent", "notdetected"]).to_numpy()
-            elif name == "individualcount":
-                counts = pd.to_numeric(column, errors="coerce")
-                absent |= counts.to_numpy(float, na_value=np.nan) == 0
-    return absent

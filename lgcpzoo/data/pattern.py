@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
-from lgcpzoo.data.coordinates import absences, as_coordinates, as_marks, as_table
+from lgcpzoo.data.columns import absences, as_marks, column_named
+from lgcpzoo.data.coordinates import as_coordinates, as_table
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.limits import require_within
@@ -35,6 +36,18 @@ def _describe_outside(points: Floats, outside: Bools, window: Window) -> str:
     if window.contains(finite[:, ::-1]).all():
         message += " All would be inside with x and y swapped."
     return message
+
+
+def _repeated(points: Floats, keep: Bools) -> Bools:
+    """Which of the points that are kept lie where an earlier one does."""
+    # Sorting one number for each point is quick, and leaves few rows to compare.
+    keys = np.where(keep, points[:, 0] + np.pi * np.where(keep, points[:, 1], 0), np.nan)
+    ordered = np.sort(keys)
+    ties = ordered[1:][ordered[1:] == ordered[:-1]]
+    rows = np.flatnonzero(pd.Series(keys, copy=False).isin(ties)) if len(ties) else []
+    repeated = np.zeros(len(points), bool)
+    repeated[rows] = pd.DataFrame(points[rows]).duplicated()
+    return repeated
 
 
 class PointPattern:
@@ -83,7 +96,7 @@ class PointPattern:
             message = describe_rows(points, absence, "are records of an absence")
             remedy = "Pass absent='keep' if you mean to count them as points."
             warn(f"{message} and were dropped. {remedy}", DataWarning)
-        blank: Any = ~np.isfinite(points).all(axis=1) & ~absence
+        blank = ~(np.isfinite(points[:, 0]) & np.isfinite(points[:, 1])) & ~absence
         if blank.any():
             message = describe_rows(points, blank, "have a missing or infinite coordinate")
             if missing == "error":
@@ -97,13 +110,14 @@ class PointPattern:
                     remedy = (
                         "Check the units and the CRS, and that x is the easting or longitude. A "
                         "table without a CRS is taken to be in the window's. If it is in another, "
-                        "project the window to that one, with lz.project or --project."
+                        "name that, as in lz.read_points(path, window, crs='EPSG:4326'), or with "
+                        "--data-crs."
                     )
                 raise InputError(f"{message} {remedy}")
             warn(f"{message} They were dropped.", DataWarning)
 
         keep = ~(blank | stray | absence)
-        repeated = pd.DataFrame(points).assign(keep=keep).duplicated().to_numpy() & keep
+        repeated = _repeated(points, keep)
         if repeated.any():
             message = describe_rows(points, repeated, "repeat an earlier location")
             remedy = "Each counts as a point of its own; remove them if they are double entries."
@@ -117,7 +131,7 @@ class PointPattern:
         return as_marks(None, len(self))  # only `unchecked_pattern` leaves this unset
 
     def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints) -> None:
-        self.xy: Floats = points[rows]
+        self.xy: Floats = points.take(rows, axis=0)
         self.xy.flags.writeable = False
         self.marks = marks.iloc[rows].reset_index(drop=True)
 
@@ -174,4 +188,4 @@ def with_mark(pattern: PointPattern, name: str, values: Any) -> PointPattern:
 
 def named_mark(pattern: PointPattern, argument: str, name: object) -> pd.Series:
     """The mark `name`. If there is none, the error blames the user's `argument`."""
-    return pattern.marks[one_of(argument, name, list(pattern.marks.columns))]
+    return pattern.marks[column_named(argument, name, pattern.marks)]

@@ -2,6 +2,7 @@
 
 from lgcpzoo.data.io.projections import project
 from lgcpzoo.data.io.rasters import read_raster
+from lgcpzoo.data.io.tables import read_table
 from lgcpzoo.data.io.vectors import read_points, read_transects, read_window
 from lgcpzoo.data.io.writing import write_map, write_table
 
@@ -9,6 +10,7 @@ __all__ = [
     "project",
     "read_points",
     "read_raster",
+    "read_table",
     "read_transects",
     "read_window",
     "write_map",

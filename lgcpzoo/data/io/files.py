@@ -1,35 +1,25 @@
-"""What all readers share: finding a file, unpacking and decoding it, and optional libraries."""
+"""What all readers share: finding a file, unpacking it and decoding it."""
 
-import codecs
 import contextlib
 import glob
 import gzip
-import importlib
 import os
-import re
 import shutil
 import tempfile
 import zipfile
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePosixPath
-from types import ModuleType
 from typing import IO, Any
 
+import charset_normalizer
+
+from lgcpzoo.data.extras import from_geo_extra as from_geo_extra
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
-from lgcpzoo.limits import require_within
 
 Source = str | os.PathLike[str]
 
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 # No more than this is unpacked, whatever an archive says of its sizes.
 _MAX_BYTES = 4 * 2**30
 # A Darwin Core archive has its records in this file, beside others about them.
@@ -59,49 +49,26 @@ def chosen_layer(path: Path, layer: str | None, layers: Sequence[str]) -> str:
     return one_of(f"In {path.name}, layer", layer, layers)
 
 
-def from_geo_extra(module: str, purpose: str) -> ModuleType:
-    """Import a library of the extra 'geo', or say that `purpose` needs it."""
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise InputError(
-            f"{purpose} needs {module}, which is in the extra 'geo'. Install lgcpzoo[geo]."
-        ) from None
-
-
 def read_text(path: Path, encoding: str | None = None) -> str:
-    """A file's text, by its byte-order mark, or as UTF-8, or with a warning as Windows-1252."""
-    with path.open("rb") as file:
-        lines = sum(block.count(b"\n") for block in iter(lambda: file.read(2**20), b""))
-    require_within("points", lines - 1, f"{path.name} has lines for", "Thin them at random")
+    """A file's text: in `encoding`, or in Unicode, or with a warning in Windows-1252."""
     data = path.read_bytes()
-    known = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
-    if known is None and data[:200].count(0) > len(data[:200]) / 4:
-        known = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    if encoding is None:
+        found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=9).best()
+        encoding = found.encoding if found else "utf_8"
+        if encoding == "cp1252" and not data.isascii():
+            if not data.decode(errors="ignore").isascii():
+                raise InputError(
+                    f"{path.name} is UTF-8 only in part, as where files were joined. Save all of "
+                    "it as UTF-8, or pass its `encoding`."
+                )
+            advice = "If its letters come out wrong, pass `encoding`."
+            warn(f"{path.name} is not UTF-8, and was read as Windows-1252. {advice}", DataWarning)
     try:
-        return data.decode(known or "utf-8").lstrip("\ufeff")
-    except LookupError:
-        raise InputError(f"There is no encoding {encoding!r}.") from None
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        if known:
-            raise InputError(
-                f"Line {line} of {path.name} is not {known} text. Pass the right `encoding`."
-            ) from None
-    # A file that was pasted together from several may be UTF-8 but for a few bytes.
-    text = data.decode("utf-8", errors="surrogateescape")
-    mixed = 2 * len(_STRAY_BYTE.findall(text)) <= len(re.findall("[^\0-\x7f]", text))
-    part = "such bytes were" if mixed else "the file was"
-    warn(
-        f"Line {line} of {path.name} is not UTF-8, so {part} read as Windows-1252. If its letters "
-        "come out wrong, pass `encoding`.",
-        DataWarning,
-    )
-    if not mixed:
-        return data.decode("cp1252", errors="replace")
-    return _STRAY_BYTE.sub(
-        lambda byte: byte[0].encode(errors="surrogateescape").decode("cp1252", "replace"), text
-    )
+        return data.decode(encoding).lstrip("\ufeff")
+    except (LookupError, UnicodeDecodeError) as error:
+        raise InputError(
+            f"{path.name} is not {encoding} text ({error}). Pass the right `encoding`."
+        ) from None
 
 
 def _copy(source: IO[bytes] | gzip.GzipFile, target: Path, archive: Path) -> None:

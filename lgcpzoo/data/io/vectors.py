@@ -3,7 +3,6 @@
 import re
 import struct
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +11,19 @@ import pandas as pd
 import shapely
 from numpy.typing import ArrayLike
 
-from lgcpzoo.data import coordinates
-from lgcpzoo.data.coordinates import points_of, with_tidy_labels
-from lgcpzoo.data.crs import CRSLike, is_geographic, require_projected, require_same
-from lgcpzoo.data.io.files import chosen_layer, from_geo_extra, opened, read_text
-from lgcpzoo.data.io.tables import TABLE_ENDINGS, read_table
+from lgcpzoo.data.columns import cleaned, column_named
+from lgcpzoo.data.coordinates import DEGREES, PLANAR, Names, names_for, points_of
+from lgcpzoo.data.crs import WGS84, CRSLike, is_geographic
+from lgcpzoo.data.extras import from_geo_extra
+from lgcpzoo.data.io.files import chosen_layer, opened, read_text
+from lgcpzoo.data.io.layouts import WKT, from_wkt, table_places
+from lgcpzoo.data.io.numbers import with_numbers
+from lgcpzoo.data.io.tables import TABLE_ENDINGS, file_table
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.data.projecting import beyond_degrees
+from lgcpzoo.data.projecting import beyond_degrees, degrees_of, in_plane_of
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.window import Window, window_of
-from lgcpzoo.errors import InputError, instance, one_of
+from lgcpzoo.errors import InputError, instance
 
 _DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG", ".shp": "ESRI Shapefile"}
 POINT_ENDINGS = *_DRIVERS, *TABLE_ENDINGS
@@ -44,11 +46,6 @@ def _require_whole(shapefile: Path) -> None:
                 f"{part.name} ends after {size} bytes, so part of it is missing. Copy or export "
                 "the shapefile again."
             )
-
-
-def _stated(crs: CRSLike) -> CRSLike:
-    """A reader's `crs`, where "none" says that there is none."""
-    return None if crs == "none" else crs
 
 
 def _is_unmarked_utf8(shapefile: Path) -> bool:
@@ -82,59 +79,60 @@ def _layer(path: Path, layer: str | None, encoding: str | None) -> Any:
     return frame
 
 
-def _wkt(path: Path, encoding: str | None) -> np.ndarray:
-    parts = re.split(r"(?im)^\s*(?=(?:multi)?(?:polygon|linestring))", read_text(path, encoding))
-    try:
-        return shapely.from_wkt([part.strip() for part in parts if part.strip()])
-    except shapely.errors.ShapelyError as error:
-        raise InputError(
-            f"{path.name} is not WKT ({error}). Shapes are read from WKT, and from files that end "
-            f"in {', '.join(_DRIVERS)}."
-        ) from None
+def _file_places(
+    path: Path, names: Names, layer: str | None, encoding: str | None, decimal: str | None
+) -> tuple[np.ndarray, pd.DataFrame, CRSLike]:
+    ending = path.suffix.lower()
+    if ending in _DRIVERS:
+        shapes, table, crs = _frame_places(_layer(path, layer, encoding), names)
+        return shapes, cleaned(with_numbers(table)), crs
+    is_table = ending in TABLE_ENDINGS or (names and ending != ".wkt")
+    if is_table and (names or ending != ".txt" or not WKT.match(read_text(path, encoding))):
+        return table_places(file_table(path, names, layer, encoding, decimal), names, path.name)
+    parts = re.split(r"(?im)^(?=\s*(?:srid|multi|point|poly|line))", read_text(path, encoding))
+    shapes, crs = from_wkt([part.strip() for part in parts if part.strip()], path.name)
+    return shapes, pd.DataFrame(), crs
+
+
+def _frame_places(frame: Any, names: Names) -> tuple[np.ndarray, pd.DataFrame, CRSLike]:
+    if not hasattr(frame, "get_coordinates"):
+        return table_places(frame, names, "The table")
+    table = pd.DataFrame(frame).drop(columns=frame.geometry.name, errors="ignore")
+    table = table if frame.ndim > 1 else pd.DataFrame()
+    return np.asarray(frame.geometry.values), table, frame.crs and frame.crs.to_string()
 
 
 def read_shapes(
-    source: Any, layer: str | None, crs: CRSLike, encoding: str | None = None
+    source: Any,
+    layer: str | None,
+    crs: CRSLike,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    names: Names = (),
 ) -> tuple[np.ndarray, pd.DataFrame, CRSLike]:
-    """The geometries, their attributes and their CRS, which `crs` overrides."""
-    if not hasattr(source, "geometry"):
-        with opened(source, (*_DRIVERS, ".wkt"), layer) as (path, layer):
-            if path.suffix.lower() not in _DRIVERS:
-                return _wkt(path, encoding), pd.DataFrame(), _stated(crs)
-            source = _layer(path, layer, encoding)
-    if crs is None and source.crs is not None:
-        crs = source.crs.to_string()
-    table = pd.DataFrame()
-    if isinstance(source, pd.DataFrame):
-        table = pd.DataFrame(source).drop(columns=source.geometry.name)
-    table = with_tidy_labels(table.reset_index(drop=True))
-    return np.asarray(source.geometry.values), table, _stated(crs)
+    """The geometries, their attributes and their CRS, which `crs` overrides.
+
+    A table that has a pair of columns in `names` gives rows of x and y in place of geometries.
+    """
+    if isinstance(source, pd.DataFrame) or hasattr(source, "get_coordinates"):
+        shapes, table, own = _frame_places(source, names)
+        table = cleaned(table)
+    else:
+        with opened(source, POINT_ENDINGS if names else (*_DRIVERS, ".wkt"), layer) as found:
+            shapes, table, own = _file_places(found[0], names, found[1], encoding, decimal)
+    crs = own if crs is None else None if crs == "none" else crs
+    return shapes, table.reset_index(drop=True).reindex(range(len(shapes))), crs
 
 
-def is_gis(source: object) -> bool:
-    """Whether a frame, or the path of a file, has geometries and not columns of coordinates."""
-    if isinstance(source, Path):
-        return source.suffix.lower() in _DRIVERS
-    return hasattr(source, "get_coordinates")
-
-
-def read_xy(
-    source: Path | pd.DataFrame,
-    x: str | None,
-    y: str | None,
-    names: coordinates.Names,
-    **options: Any,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A table's coordinates, as x and y, and its other columns."""
+def point_names(x: str | None, y: str | None, crs: CRSLike, usual: Names) -> Names:
+    """The columns to look for. Where a table has both kinds, its CRS says which are meant."""
     if (x is None) != (y is None):
         raise InputError("Name both x and y, or neither.")
-    names = names if x is None or y is None else [(x, y)]
-    if not isinstance(source, pd.DataFrame):
-        return read_table(source, names, **options)
-    if (pair := coordinates.coordinate_columns(list(source.columns), names)) is None:
-        raise coordinates.no_coordinates("The table", list(source.columns), names)
-    xy = source.iloc[:, list(pair)].set_axis(["x", "y"], axis=1)
-    return xy, with_tidy_labels(source.drop(columns=source.columns[list(pair)]))
+    if x is not None and y is not None:
+        return [(x, y)]
+    return (
+        usual if crs is None else (*DEGREES, *PLANAR) if is_geographic(crs) else (*PLANAR, *DEGREES)
+    )
 
 
 def read_points(
@@ -156,39 +154,32 @@ def read_points(
     Args:
         path: A CSV, TSV, xlsx, GeoJSON, GeoPackage or shapefile, which may be zipped; or a
             DataFrame or GeoDataFrame.
-        window: The study area, in the same coordinates.
-        x, y: A table's columns of coordinates, if not x and y or easting and northing.
+        window: The study area. Points in degrees or another CRS are brought to its own.
+        x, y: A table's columns of coordinates, if they are not named as x and y, easting and
+            northing, or longitude and latitude are. A column of WKT serves too.
         layer: The layer, the sheet or the archive's file, where there are several.
-        crs: Replaces the source's own; "none" says that it has none.
+        crs: A table's CRS, if it is not the window's. It replaces a GIS file's own, and "none"
+            says that the source has none.
         encoding, decimal: A text table's, where the file leaves them in doubt. A shapefile
             takes `encoding` too.
         outside, missing, absent: As for `PointPattern`.
     """
     instance("window", window, Window)
-    in_memory = isinstance(path, pd.DataFrame | pd.Series)
-    reading = nullcontext((path, layer)) if in_memory else opened(path, POINT_ENDINGS, layer)
-    with reading as (source, layer):
-        if is_gis(source):
-            shapes, table, crs = read_shapes(source, layer, crs, encoding)
-            require_same("the points", crs, window)
-            xy, rows = points_of(shapes)
-            marks = table.iloc[rows] if len(table.columns) else None
-        else:
-            require_same("the points", _stated(crs), window)
-            if x and y and crs != "none":
-                coordinates.refuse_degree_names([x, y])
-            names = (
-                (*coordinates.PLANAR, *coordinates.DEGREES) if crs == "none" else coordinates.PLANAR
-            )
-            options = {"encoding": encoding, "decimal": decimal, "layer": layer}
-            xy, marks = read_xy(source, x, y, names, **options)
+    names = point_names(x, y, crs, names_for(window))
+    xy, marks, found = read_shapes(path, layer, crs, encoding, decimal, names)
+    if xy.dtype == object:
+        xy, rows = points_of(xy)
+        marks = marks.iloc[rows]
+    elif crs is None and found == WGS84:
+        found = degrees_of(window)
+    xy = xy if found is None else in_plane_of(window, xy, "the points", found)
     return PointPattern(xy, window, marks, outside=outside, missing=missing, absent=absent)
 
 
 def read_window(
     path: Any, *, layer: str | None = None, crs: CRSLike = None, to: CRSLike = None
 ) -> Window:
-    """The union of the polygons in a WKT, GeoJSON, GeoPackage or shapefile, or a GeoDataFrame.
+    """The union of the polygons in WKT, a GIS file, a GeoDataFrame or a table with WKT.
 
     A file in degrees, in Web Mercator, or in another CRS that distorts its areas by over 3%, is
     projected to its UTM zone or to an equal-area projection. The printed window says which.
@@ -210,26 +201,33 @@ def read_transects(
     covariates: list[str] | None = None,
     layer: str | None = None,
     crs: CRSLike = None,
+    window: Window | None = None,
     encoding: str | None = None,
+    decimal: str | None = None,
     sides: str = "both",
     bins: ArrayLike | None = None,
 ) -> Survey:
-    """A `Survey.lines` from the sources that `read_window` takes.
+    """A `Survey.lines` from the sources that `read_window` takes, or from a table of segments.
+
+    Such a table has the columns x0, y0, x1 and y1, or others such as start_lon and end_lat.
 
     Args:
         half_width: The greatest perpendicular distance, or the pair (least, greatest).
         ids, visits, covariates: The names of the attributes that hold those of `Survey.lines`.
-        layer, crs, encoding: As for `read_points`.
+        layer, crs, encoding, decimal: As for `read_points`.
+        window: Brings the lines to its CRS at once. Otherwise a model does that.
         sides: As for `Survey.lines`, or the name of the attribute that holds each line's.
         bins: As for `Survey.lines`.
     """
-    shapes, table, crs = read_shapes(path, layer, crs, encoding)
-    require_projected(crs)
+    shapes, table, crs = read_shapes(path, layer, crs, encoding, decimal)
+    if window is not None:
+        instance("window", window, Window)
+        shapes, crs = in_plane_of(window, shapes, "the transects", crs), window.crs
 
     def column(name: str) -> pd.Series:
-        return table[one_of("An attribute of the transects", name, list(table.columns))]
+        return table[column_named("An attribute of the transects", name, table)]
 
-    lines = list(shapes)
+    lines, names = list(shapes), [str(name).casefold() for name in table]
     if crs is not None:
         lines = from_geo_extra("geopandas", "A CRS for transects").GeoSeries(shapes, crs=crs)
     return Survey.lines(
@@ -238,6 +236,6 @@ def read_transects(
         ids=None if ids is None else column(ids),
         visits=1 if visits is None else column(visits),
         covariates={name: column(name) for name in covariates or ()},
-        sides=column(sides) if sides in table.columns else sides,
+        sides=column(sides) if isinstance(sides, str) and sides.casefold() in names else sides,
         bins=bins,
     )

@@ -8,7 +8,7 @@ import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Bools, Floats, Ints
-from lgcpzoo.data.coordinates import plain
+from lgcpzoo.data.columns import plain, tidy_label
 from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
 from lgcpzoo.data.surveys.survey import Survey, shapes_of, transect_kinds
 from lgcpzoo.errors import DataWarning, InputError, warn
@@ -47,13 +47,8 @@ def find_sightings(
     pairs = _pairs(survey, xy, _REACH * far)
     target = "any transect"
     if transect is not None:
-        target, ids = "their own transect", mark_of(pattern, "transect", transect)
-        if (unknown := ~ids.isin(survey.ids).to_numpy()).any():
-            raise InputError(
-                f"{describe_rows(xy, unknown, 'name a transect that the survey lacks')}: "
-                f"{ids[unknown].iloc[0]}. Pass the transects' names to the Survey as ids=."
-            )
-        pairs = pairs[ids.to_numpy()[pairs["point"]] == survey.ids.to_numpy()[pairs["transect"]]]
+        target = "their own transect"
+        pairs = _on_own_transects(survey, xy, pairs, mark_of(pattern, "transect", transect))
 
     if distance is None:
         pairs = pairs[pairs["abreast"] & within_limits(survey, pairs["distance"].to_numpy())]
@@ -80,6 +75,37 @@ def find_sightings(
     ways = ways.iloc[np.argsort(ways["point"].duplicated().to_numpy(), kind="stable")]
     sightings = Sightings(*(ways[name].to_numpy() for name in Sightings._fields))
     return sightings if survey.bins is None else _in_bins(survey, sightings)
+
+
+def _on_own_transects(
+    survey: Survey, xy: Floats, pairs: pd.DataFrame, names: pd.Series
+) -> pd.DataFrame:
+    """The pairs of a point with a transect of the name that it gives.
+
+    A name that the survey does not spell alike, or that was read as a number, is compared as a
+    number. So 7 is "007", and 1.1 is "1.1" or "1.10", whichever of those the point is near.
+    """
+    ids = survey.ids.to_series()
+    given, known = (np.array([tidy_label(str(name)) for name in own]) for own in (names, ids))
+    spelt = np.isin(given, known) & (names.dtype.kind == "O")
+    spelt |= np.isin(given, known) & np.isnan(numbers := _as_numbers(names))
+    if (unknown := ~spelt & ~np.isin(numbers, id_numbers := _as_numbers(ids))).any():
+        raise InputError(
+            f"{describe_rows(xy, unknown, 'name a transect that the survey lacks')}: "
+            f"{names[unknown].iloc[0]}. Pass the transects' names to the Survey as ids=."
+        )
+    point, line = pairs["point"].to_numpy(), pairs["transect"].to_numpy()
+    own = np.where(spelt[point], given[point] == known[line], numbers[point] == id_numbers[line])
+    readings = pd.Series(known[line[own]]).groupby(point[own]).nunique()
+    if (doubtful := np.isin(np.arange(len(xy)), readings.index[readings > 1])).any():
+        both = " and ".join(
+            map(repr, np.unique(known[line[own & (point == doubtful.argmax())]]).tolist())
+        )
+        raise InputError(
+            f"{describe_rows(xy, doubtful, 'name a transect by a number that fits several')}: "
+            f"{both}. Give the names as text, which a table's column named transect_id keeps."
+        )
+    return pairs[own]
 
 
 def _in_bins(survey: Survey, sightings: Sightings) -> Sightings:

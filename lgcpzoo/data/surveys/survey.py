@@ -11,11 +11,13 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Bools, Floats, Ints
-from lgcpzoo.data.coordinates import plain, planar_columns, refuse_degree_names
-from lgcpzoo.data.crs import CRSLike, require_projected
+from lgcpzoo.data.columns import plain, refuse_stray_words, without_fill_codes
+from lgcpzoo.data.coordinates import planar_columns, refuse_degree_names
+from lgcpzoo.data.crs import CRSLike, is_geographic, length_unit, shortest_name
+from lgcpzoo.data.projecting import must_project, presumed_crs, projected, sound_crs
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.shapes import SurveyShapes
-from lgcpzoo.data.window import as_polygon
+from lgcpzoo.data.window import Window, as_polygon
 from lgcpzoo.errors import InputError, instance, one_of, positive
 
 if TYPE_CHECKING:
@@ -109,12 +111,26 @@ def _segments(lines: Any) -> tuple[Floats, Ints]:
     return segments[real], owner[real]
 
 
+def _outline(shapes: np.ndarray) -> np.ndarray:
+    """The plots, or the points at the centres and the segments' ends."""
+    return shapes if shapes.dtype == object else shapely.points(shapes.reshape(-1, 2))
+
+
+def _moved(shapes: np.ndarray, source: CRSLike, target: CRSLike) -> np.ndarray:
+    """Plots, centres or segments in another CRS. A segment stays straight between its ends."""
+    moved = projected(_outline(shapes), source, target, "The survey")
+    return moved if shapes.dtype == object else shapely.get_coordinates(moved).reshape(shapes.shape)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Survey:
     """The places that were searched. Make one with `lines`, `points`, `plots` or `effort`.
 
     Where transects or plots overlap or repeat, their effort adds up, and each detection on
     each visit is a point of the pattern. Parts outside the window are left out of a fit.
+
+    Shapes in a GeoSeries may be in any CRS, and are brought to the window's. Beside degrees,
+    distances are in metres.
 
     On a `SpaceTime`, a covariate with the name of its `time` dates each transect or plot. The
     search is then a snapshot, and the intensity is for each unit of area alone.
@@ -154,7 +170,9 @@ class Survey:
         sides: str | Sequence[str] = "both",
     ) -> "Survey":
         count, crs = int(owner.max()) + 1, getattr(given, "crs", None)
-        require_projected(crs)
+        if is_geographic(crs) and isinstance(shapes, np.ndarray):
+            source, crs = crs, sound_crs(_outline(shapes), crs)
+            shapes = _moved(shapes, source, crs)
         covariates = {} if covariates is None else covariates
         instance("covariates", covariates, Mapping, pd.DataFrame)
         if {"ids", "visits"} & set(covariates):
@@ -163,6 +181,9 @@ class Survey:
         for name, column in {**columns, "visits": visits}.items():
             if np.shape(column) != (count,) and (name != "visits" or np.shape(column)):
                 raise InputError(f"{name} must have one value for each of the {count} {kind}.")
+            if name in covariates:
+                refuse_stray_words(f"The covariate {name!r}", own := pd.Series(column, name=name))
+                column = without_fill_codes(name, own)
             if np.any(pd.isna(column)):
                 raise InputError(f"{name} has missing values.")
         counts = np.array([positive("visits", n) for n in np.broadcast_to(visits, count)], float)
@@ -302,6 +323,27 @@ def shapes_of(survey: Survey) -> SurveyShapes:
     """The geometry of what a survey searched."""
     known = survey.kind, survey.limits, survey.visits
     return SurveyShapes(*known, survey._shapes, survey._owner, survey._sides)
+
+
+def survey_in(window: Window, survey: Any) -> Any:
+    """A survey, or each of a list, in a window's CRS. Anything else is left for others to refuse."""
+    if isinstance(survey, list | tuple):
+        return [survey_in(window, own) for own in survey]
+    if not isinstance(survey, Survey):
+        return survey
+    shapes, crs = survey._shapes, survey.crs
+    if survey.kind == "effort":
+        return survey
+    crs = crs or presumed_crs(window, shapely.get_coordinates(_outline(shapes)), "the survey")
+    if not must_project(window, crs, "the survey"):
+        return survey
+    if survey.limits and not is_geographic(crs) and length_unit(crs) != length_unit(window.crs):
+        raise InputError(
+            f"The survey's distances may be in the units of its own CRS, {shortest_name(crs)}, or "
+            f"of the window's, {shortest_name(window.crs)}. Make it in the window's, with "
+            "lz.read_transects(..., window=window) or lz.project."
+        )
+    return replace(survey, crs=window.crs, _shapes=_moved(shapes, crs, window.crs))
 
 
 def some_transects(survey: Survey, chosen: Bools) -> Survey | None:
