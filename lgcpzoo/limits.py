@@ -20,6 +20,7 @@ _KINDS = {
 }
 _limits = {kind: limit for kind, (limit, _) in _KINDS.items()}
 _unlimited = ContextVar("unlimited", default=False)
+_trusted = ContextVar("trusted", default=False)
 
 
 def set_limits(**limits: float) -> contextlib.ExitStack:
@@ -54,6 +55,21 @@ def without_limits() -> Iterator[None]:
         yield
     finally:
         _unlimited.reset(token)
+
+
+@contextlib.contextmanager
+def trusting_data() -> Iterator[None]:
+    """Ask nothing in this thread about data that look mistaken, since they have been fitted."""
+    token = _trusted.set(True)
+    try:
+        yield
+    finally:
+        _trusted.reset(token)
+
+
+def are_data_trusted() -> bool:
+    """Whether the data are those of a saved fit, or of a copy."""
+    return _trusted.get() or _unlimited.get()
 
 
 def require_within(kind: str, count: float, cause: str, remedy: str, weight: float = 1) -> None:

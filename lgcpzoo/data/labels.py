@@ -11,6 +11,7 @@ import xarray as xr
 
 from lgcpzoo.arrays import Ints
 from lgcpzoo.data.columns import names_an_identifier
+from lgcpzoo.data.coordinates import as_table
 from lgcpzoo.errors import InputError
 
 _BY_POSITION = "if the values are in the same order, pass them bare, with .to_numpy()"
@@ -83,6 +84,14 @@ class Labels:
         is_series = isinstance(rows, pd.Series)
         return cls(pd.DataFrame(index=rows.index if is_series else _numbers(rows)), noun, is_series)
 
+    @classmethod
+    def beside(cls, xy: Any, count: int, noun: str) -> "Labels":
+        """The labels of some coordinates. A pattern has no index, but marks may be identifiers."""
+        if isinstance(marks := getattr(xy, "marks", None), pd.DataFrame):
+            return cls(marks, noun, has_index=False)
+        table = as_table(xy)
+        return cls.of(table if isinstance(table, pd.DataFrame | pd.Series) else range(count), noun)
+
     def __len__(self) -> int:
         return len(self.table)
 
@@ -103,7 +112,9 @@ class Labels:
         """The rows' labels under the names of an index's levels; None if they have none such."""
         index = self.table.index
         known = {str(name).casefold(): column for name, column in self.table.items()}
-        known |= {str(name).casefold(): index.get_level_values(name) for name in index.names if name}
+        known |= {
+            str(name).casefold(): index.get_level_values(name) for name in index.names if name
+        }
         if not all(name is not None and str(name).casefold() in known for name in names):
             return None
         levels = [known[str(name).casefold()] for name in names]
@@ -175,8 +186,8 @@ class Labels:
             )
         if labels.sort_values().equals(_numbers(self)):
             raise InputError(
-                f"{what} has its index in the order {', '.join(map(str, labels[:4]))} and so on, and "
-                f"the {self.noun} have no labels. If the index numbers the {self.noun}, use "
+                f"{what} has its index in the order {', '.join(map(str, labels[:4]))} and so on, "
+                f"and the {self.noun} have no labels. If the index numbers them, use "
                 f".sort_index(); {_BY_POSITION}."
             )
         return np.arange(len(self))

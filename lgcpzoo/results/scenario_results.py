@@ -10,10 +10,10 @@ import xarray as xr
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import require_same
 from lgcpzoo.data.prepared import covers_xy
+from lgcpzoo.data.projecting import in_plane_of
 from lgcpzoo.data.tiling import polygonal
-from lgcpzoo.data.window import Window, as_polygon
+from lgcpzoo.data.window import Window, as_polygon, polygon_in
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.errors import DataWarning, InputError, collecting, warn, whole
 from lgcpzoo.results.by_period import with_units
@@ -27,7 +27,6 @@ from lgcpzoo.results.surfaces import Surface
 
 def _districts(regions: Any, window: Window) -> pd.Series:
     """The part of each of a user's regions that lies in a window, by its name."""
-    require_same("the regions", getattr(regions, "crs", None), window)
     if isinstance(regions, shapely.Geometry | Window):
         regions = [regions]
     if isinstance(regions, str) or not (isinstance(regions, Sized) and len(regions)):
@@ -36,7 +35,13 @@ def _districts(regions: Any, window: Window) -> pd.Series:
             "geopandas.read_file(path), and name its rows with set_index(column)."
         )
     named = pd.Series(getattr(regions, "geometry", regions), dtype=object)
-    shapes = [as_polygon(shape, f"The region {name!r}") for name, shape in named.items()]
+    if getattr(regions, "crs", None) is not None:
+        moved = in_plane_of(window, regions.geometry, "the regions")
+        shapes = [as_polygon(shape, f"The region {name!r}") for name, shape in moved.items()]
+    else:
+        shapes = [
+            polygon_in(window, shape, f"The region {name!r}") for name, shape in named.items()
+        ]
     parts = [polygonal(shape.intersection(window.geometry)) for shape in shapes]
     shares = shapely.area(parts) / shapely.area(shapes)
     if not shares.any():

@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.covariates import as_mapping
-from lgcpzoo.data.crs import require_same
+from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.pattern import describe_rows, unchecked_pattern
 from lgcpzoo.data.periods import Periods
-from lgcpzoo.data.window import Window, as_polygon, describe_extent
+from lgcpzoo.data.window import Window, describe_extent, polygon_in, restored_window
+from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.grids.grid import Grid
 from lgcpzoo.domains.observations.observation import (
     Observation,
@@ -26,6 +27,7 @@ from lgcpzoo.domains.observations.observation import (
     with_more_nodes,
     with_nodes,
 )
+from lgcpzoo.domains.observations.timed_covariates import in_period
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import DataWarning, InputError, collecting, one_of, warn
 from lgcpzoo.results.arguments import (
@@ -41,7 +43,6 @@ from lgcpzoo.results.new_ground import NewGround, anchors, require_portable
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Quantity, Surface, at_nodes
 
-_PEOPLE = "population", "density"
 _KEPT = "integration", "step", "whole_pixels"
 
 
@@ -92,7 +93,10 @@ def predicted(
     obs = surface.obs
     points = locations_of(xy, obs.window)
     given = given_covariates(xy, covariates, layout_of(obs).sources)
-    given = {name: at_places(name, value, points, obs.window) for name, value in given.items()}
+    labels = Labels.beside(xy, len(points), "locations")
+    for name, value in given.items():
+        value = labels.aligned(f"The covariate {name!r}", value)
+        given[name] = at_places(name, value, points, obs.window)
     like, periods = first_nodes(obs, xy, len(points))
     repeats, outside = len(periods or [0]), ~obs.window.contains(points)
     if outside.any():
@@ -116,8 +120,31 @@ def predicted(
 
 
 def _as_window(window: object, fitted: Window) -> Window:
-    require_same("the new window", getattr(window, "crs", None), fitted)
-    return Window(as_polygon(window, "The new window"), fitted.crs)
+    polygon = polygon_in(fitted, window, "The new window")
+    return restored_window(polygon, fitted.crs, fitted.source_crs)
+
+
+def _people_of(fitted: Observation) -> list[str]:
+    """The arguments that say who is at risk in some polygons, if a scenario may change them."""
+    arguments = arguments_of(fitted)
+    if (population := arguments.get("population")) is None:
+        return []
+    is_map = callable(in_period(population, 0))
+    return ["population"] if is_map else ["population", "density"]
+
+
+def _read(name: str, value: Any, fitted: Observation, window: Window) -> Any:
+    """One of a scenario's values, as an observation takes it."""
+    if (districts := arguments_of(fitted).get("polygons")) is None:
+        return as_map(name, value, fitted, window)
+    if name != "population" or name not in _people_of(fitted):
+        value = as_map(name, value, fitted, window)
+    elif np.isscalar(value) and "density" not in _people_of(fitted):
+        raise InputError(
+            f"The fitted population is a map, so {value!r} could be the number in each pixel or in "
+            "each polygon. Give a map, or a number for each polygon."
+        )
+    return districts.read(name, value, layout_of(fitted).periods, as_domain(fitted.domain).time)
 
 
 def _observed(
@@ -125,10 +152,10 @@ def _observed(
 ) -> Observation:
     """An observation like a fitted one, without its data, and with some covariates changed."""
     arguments, layout = arguments_of(fitted), layout_of(fitted)
-    people = {name: changes[name] for name in _PEOPLE if name in changes and not layout.has_pattern}
-    covariates = arguments["covariates"] | {
-        name: changes[name] for name in changes.keys() - people.keys()
-    }
+    people = {name: changes[name] for name in _people_of(fitted) if name in changes}
+    # A covariate may have the name of one of those, and then changes with it.
+    names = (name for name in changes if name not in people or name in arguments["covariates"])
+    covariates = arguments["covariates"] | {name: changes[name] for name in names}
     if not layout.has_pattern:
         arguments |= people | {"covariates": covariates, "counts": None}
         return type(fitted)(**arguments)
@@ -165,9 +192,9 @@ class Scenario(Surface):
         ground = None if window is None else _as_window(window, old.window)
         if ground is not None and not layout_of(old).has_pattern:
             require_portable(posterior, fitted)
-        known = [*arguments_of(old)["covariates"], *_PEOPLE * (not layout_of(old).has_pattern)]
+        known = [*arguments_of(old)["covariates"], *_people_of(old)]
         changes = {
-            one_of("A covariate to change", name, known): as_map(
+            one_of("A covariate to change", name, known): _read(
                 name, value, old, ground or old.window
             )
             for name, value in as_mapping(covariates).items()

@@ -14,6 +14,7 @@ from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import DataWarning, InputError, collecting, warn
+from lgcpzoo.limits import trusting_data
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.results.export import arviz_groups, without_slashes
 from lgcpzoo.results.state import Posterior
@@ -181,7 +182,7 @@ def read_fit(path: Source, model: ModelFunction | None, args: Arguments) -> Post
     """The fit in a file, on the model that is given or that the file describes; see `lz.load`."""
     tree = read_archive(path, "fit", MIGRATIONS)
     # The fit has given its warnings already.
-    with collecting(), learning_quantiles(tree.get("learns_quantiles", True)):
+    with collecting(), trusting_data(), learning_quantiles(tree.get("learns_quantiles", True)):
         try:
             results, versions = decode(tree["results"]), decode(tree["versions"])
             # The warm start only serves refits, and its form may change with any release.

@@ -29,6 +29,10 @@ _CHANGED = "lgcp", "thinned_lgcp", "level_set", "sigmoidal", "multitype_lgcp", "
 _WITH_A_FIELD = ["lgcp", "thinned_lgcp", "marked_lgcp", "case_control", "integrated", "influence"]
 _WITH_A_FIELD += ["aggregated_lgcp", "level_set", "sigmoidal", "multitype_lgcp"]
 _ONE_FIELD = {"nugget": False, "scales": 1}
+_FORMER_READINGS = {
+    "case_control": {"reused": True, "plain_marks": True},
+    "aggregated_lgcp": {"per_area": True},
+}
 
 
 def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
@@ -117,7 +121,7 @@ def _to_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     names, values = saved["parts"]["keys"], saved["parts"]["values"]
     if tree["builder"] in _WITH_A_FIELD:
         added = {key: value for key, value in _ONE_FIELD.items() if key not in names}
-        added |= {"reused": True} if tree["builder"] == "case_control" else {}
+        added |= _FORMER_READINGS.get(tree["builder"], {})
         names += added
         values += added.values()
     _join_ends(saved)

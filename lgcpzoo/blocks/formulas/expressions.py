@@ -83,7 +83,7 @@ class UnknownPythonError(ValueError):
 
 
 def syntax_of(text: str) -> ast.expr | None:
-    """The tree of a factor's Python, with Q("name") for a name in backticks; None if it has none."""
+    """The tree of a factor's Python, with Q("name") for one in backticks; None if it has none."""
     python = _QUOTED.sub(lambda quoted: quoted[1] or f" Q({quoted[2]!r}) ", text)
     try:
         return ast.parse(python.strip(), mode="eval").body

@@ -118,6 +118,8 @@ def totals_table(subject: Subject) -> Table | None:
             rows.append(row(site, seen, total, estimate))
             continue
         rows.append(row(f"detections of {site}", seen, record.detections[site]))
+        if not hasattr(subject.fit, "counts"):
+            continue
         rows.append(row(f"{site} in all, seen or not", "", total, estimate))
         if DETECTED_SIZE in record.unreported:
             rows.append(row("individuals in those groups", "", total * record.variables[MEAN_SIZE]))

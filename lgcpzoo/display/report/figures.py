@@ -69,7 +69,7 @@ def _headed(site: str, subject: Subject) -> list[Block]:
 def time_section(subject: Subject) -> list[Block]:
     """The expected and the observed number in each period."""
     timed = [site for site, obs in subject.surfaces.items() if layout_of(obs).periods]
-    sites, notes = first_sites(timed)
+    sites, notes = first_sites(timed if hasattr(subject.fit, "series") else [])
     blocks: list[Block] = [*notes]
     for site in sites:
         obs = subject.surfaces[site]

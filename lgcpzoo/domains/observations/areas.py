@@ -73,12 +73,12 @@ class Population:
         if density is not None and (population is None or is_map):
             raise InputError("`density` needs a `population` with one number for each polygon.")
         if is_map:
-            density = population
+            totals, density = regions.people(population)
         elif population is not None:
             totals = as_numbers("The population", population, len(regions))
             refuse_rows("The population", totals < 0, "is negative", "Correct them.")
         if density is not None:
-            density = as_covariate("population", density, regions.window)
+            density = as_covariate("population", density, regions.window, counts=True)
             density = TabulatedFunction.of("population", density)
         return cls(regions, totals, density)
 
@@ -157,8 +157,8 @@ class Areas(Observation):
     Args:
         polygons: A GeoDataFrame, or a sequence or mapping of polygons. They must not overlap.
         domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
-            On a SpaceTime the counts are a table by polygon and period, wide or long, as a covariate
-            or the population may be. The rows are all polygons in one period, then in the next.
+            On a SpaceTime the counts are a table by polygon and period, wide or long, as the
+            population or a covariate may be. The rows are all polygons in one period, and so on.
         covariates: A table, or a mapping of each name to a value for each polygon, a Raster, a
             DataArray or a function of x and y. Labels make a factor.
         counts: The number of points in each polygon.
@@ -311,7 +311,9 @@ class Areas(Observation):
 
     def _arguments(self) -> dict[str, Any]:
         return (
-            {"polygons": self._districts, "domain": self.domain} | self._given | self._layout.options
+            {"polygons": self._districts, "domain": self.domain}
+            | self._given
+            | self._layout.options
         )
 
     def _rows(self) -> Rows:

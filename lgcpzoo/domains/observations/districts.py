@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from lgcpzoo.data.columns import refuse_stray_words
 from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.rows import as_columns
-from lgcpzoo.domains.observations.tables import as_table_or_column, in_order, indexed, is_sequence, time_column
+from lgcpzoo.domains.observations.tables import (
+    as_table_or_column,
+    in_order,
+    indexed,
+    is_sequence,
+    time_column,
+)
 
 # The name under which a formula, or an index, has each polygon's number.
 REGION = "region"
@@ -32,7 +37,9 @@ def _in_short(long: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, pd.MultiInde
     shape = long.geometry.name
     kept = [name for name in long if name == shape or (name != time and is_steady(long[name]))]
     short = long[kept].iloc[firsts]
-    short = short if any(long.index.names) and is_steady(long.index) else short.reset_index(drop=True)
+    short = (
+        short if any(long.index.names) and is_steady(long.index) else short.reset_index(drop=True)
+    )
     return short, pd.MultiIndex.from_arrays([numbers, long[time]], names=[REGION, time])
 
 
@@ -108,24 +115,26 @@ class Districts:
         is_table = isinstance(table, pd.DataFrame)
         return domain.around_labels(what, table.columns) if is_table else domain
 
-    def read(self, name: str, value: Any, periods: Periods | None = None, time: str = "") -> Any:
+    def read(self, name: str, value: Any, periods: Periods | None, time: str | None) -> Any:
         """A user's "counts", "population", "density" or covariate, in the order of the polygons.
 
         What changes with time is in the order of the periods too. One number for the population is
         that of each polygon. A map stays as it is.
         """
-        what = describe_value(name)
+        what, time = describe_value(name), time or ""
         if name == "population" and isinstance(value, int | float | np.number):
             return np.full(len(self), value)
         value = self.table_or_column(what, value, time)
         if name in ("counts", "population") and is_sequence(value):
             periods = None  # the polygons cannot share one value in each period
-        if isinstance(value, pd.Series):
-            refuse_stray_words(what, value.rename(name))
         return in_order(what, value, self.labels, periods, time, adds=name == "counts")
 
 
 def describe_value(name: str) -> str:
     """What a message calls one of the values of some polygons."""
-    own = {"counts": "The table of counts", "population": "The population", "density": "The density"}
+    own = {
+        "counts": "The table of counts",
+        "population": "The population",
+        "density": "The density",
+    }
     return own.get(name, f"The covariate {name!r}")

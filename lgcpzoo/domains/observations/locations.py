@@ -7,10 +7,9 @@ import pandas as pd
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.coordinates import as_coordinates, as_table
-from lgcpzoo.data.columns import refuse_stray_words
-from lgcpzoo.data.labels import Labels, is_default
+from lgcpzoo.data.coordinates import as_coordinates
 from lgcpzoo.data.covariates import evaluate
+from lgcpzoo.data.labels import Labels, is_default
 from lgcpzoo.data.pattern import PointPattern, describe_rows, unchecked_pattern
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.window import Window
@@ -19,8 +18,8 @@ from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.rows import RowCovariates, RowLayout, Rows, as_columns
-from lgcpzoo.domains.observations.timed_data import DatedPlaces, dated_places
 from lgcpzoo.domains.observations.tables import as_table_or_column, in_order
+from lgcpzoo.domains.observations.timed_data import DatedPlaces, dated_places
 from lgcpzoo.domains.spacetime import SpaceTime
 from lgcpzoo.errors import InputError
 from lgcpzoo.limits import require_within
@@ -29,14 +28,6 @@ from lgcpzoo.limits import require_within
 def _box_around(xy: Floats) -> Window:
     margin = 0.01 * (np.ptp(xy, axis=0).max() or 1.0)
     return Window.box(*xy.min(axis=0) - margin, *xy.max(axis=0) + margin)
-
-
-def _labels_of(xy: Any, count: int) -> Labels:
-    """What names some places. A pattern has no index, but its marks may be identifiers."""
-    if isinstance(xy, PointPattern):
-        return Labels(xy.marks, "places", has_index=False)
-    table = as_table(xy)
-    return Labels.of(table if isinstance(table, pd.DataFrame | pd.Series) else range(count), "places")
 
 
 class Locations(Observation):
@@ -78,11 +69,8 @@ class Locations(Observation):
         self.pattern = unchecked_pattern(places, window)
         # Each place stands for an equal share of the window, which is left in one piece.
         areas, periods = np.full(count, window.area / count), None
-        self._labels = labels = _labels_of(xy, count)
+        self._labels = labels = Labels.beside(xy, count, "places")
         covariates = as_columns(labels.by_row(covariates))
-        for name, value in covariates.items():
-            if isinstance(value, pd.Series):
-                refuse_stray_words(f"The covariate {name!r}", value.rename(name))
         if isinstance(domain, SpaceTime):
             self.domain, self._given, self._sources, values, self.levels = self._dated(
                 domain, xy, covariates

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.data.columns import refuse_stray_words
 from lgcpzoo.data.covariates import Covariate, TabulatedFunction, as_covariate, as_mapping
 from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.layout import Layout
-from lgcpzoo.errors import InputError
+from lgcpzoo.errors import InputError, collecting
+from lgcpzoo.limits import are_data_trusted
 
 
 class Rows(NamedTuple):
@@ -92,6 +95,21 @@ def as_columns(covariates: Any) -> dict[str, Any]:
     )
 
 
+def _refuse_codes(what: str, column: pd.Series) -> None:
+    """Refuse a column in which a word or a number such as -9999 stands for a missing value."""
+    refuse_stray_words(what, column)
+    if pd.api.types.is_numeric_dtype(column):
+        numbers = column.to_numpy(float)
+        try:
+            with collecting():
+                is_code = undeclared_missing(numbers, what)
+        except InputError:  # the greatest value may be true or not
+            is_code = numbers == numbers.max()
+        fault = f"is {numbers[is_code.argmax()]:g}, which looks like a code for a missing value,"
+        remedy = "Fill them in, or leave them out; or if that value is true, rescale the column."
+        refuse_rows(what, is_code, fault, remedy)
+
+
 class RowCovariates(NamedTuple):
     """The covariates of an observation with rows.
 
@@ -120,6 +138,8 @@ class RowCovariates(NamedTuple):
                     read.levels[name] = source.levels
                 continue
             column = read.columns[name] = as_column(what, value, count)
+            if not are_data_trusted():
+                _refuse_codes(what, column.rename(name))
             if pd.api.types.is_numeric_dtype(column):
                 read.values[name] = as_numbers(what, column, count)
             else:

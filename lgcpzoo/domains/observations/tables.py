@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.data.changing import Changing, by_period
-from lgcpzoo.data.time_axes import time_axis
 from lgcpzoo.data.labels import Labels, as_pandas, is_default, shown
 from lgcpzoo.data.period_labels import in_period_order, periods_of_labels, spans_of_labels
 from lgcpzoo.data.periods import Periods
+from lgcpzoo.data.time_axes import time_axis
 from lgcpzoo.errors import InputError
 
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr)}
@@ -82,9 +82,12 @@ def as_table_or_column(what: str, value: Any, rows: Labels, time: str) -> Any:
 
     `time` is the name of the times, and empty without any. What has no labels stays as it is.
     """
-    if not (time and isinstance(value, xr.DataArray) and value.ndim == 1 and (
-        time_axis(value, ("time", time))
-    )):
+    if not (
+        time
+        and isinstance(value, xr.DataArray)
+        and value.ndim == 1
+        and (time_axis(value, ("time", time)))
+    ):
         value = as_pandas(value)
     if time and isinstance(value, xr.DataArray) and value.ndim == 2:
         value = _from_array(value, rows, time)
@@ -155,7 +158,7 @@ def _in_periods(
     return by_period(what, table.reset_index(drop=True), periods, time, len(rows))
 
 
-def _names_periods(what: str, labels: pd.Index, periods: Periods) -> bool:
+def names_periods(what: str, labels: pd.Index, periods: Periods) -> bool:
     """Whether any of some labels names a time in the periods."""
     try:
         spans = spans_of_labels(what, labels, periods)
@@ -174,7 +177,7 @@ def _is_by_period(what: str, value: Any, rows: Labels, periods: Periods, time: s
         if not is_default(labels):
             if labels.equals(rows.table.index):
                 return False
-            known, is_timely = rows.share_known(labels), _names_periods(what, labels, periods)
+            known, is_timely = rows.share_known(labels), names_periods(what, labels, periods)
             if _is_time(labels, time):
                 return not (known == 1 and by_row and labels.dtype.kind == "M")
             if not known:
@@ -184,10 +187,10 @@ def _is_by_period(what: str, value: Any, rows: Labels, periods: Periods, time: s
             by_row &= known == 1
     if by_row and for_each_period and len(value) > 1:
         raise InputError(
-            f"{what} has {len(value)} values, which could be one for each of the {rows.noun} or one "
-            f"for each period. For the {rows.noun}, make it a column of their table, or a Series "
-            f"with their labels; an index named 'region' numbers them from 0. For the periods, make "
-            f"it a Series of which the index is named {time!r} and has their starts."
+            f"{what} has {len(value)} values, which could be one for each of the {rows.noun} or "
+            f"one for each period. For the {rows.noun}, make it a column of their table, or a "
+            "Series with their labels; an index named 'region' numbers polygons from 0. For the "
+            f"periods, make it a Series whose index is named {time!r} and has their starts."
         )
     return not by_row
 

@@ -4,6 +4,7 @@ count_j ~ Poisson(integral over polygon j of population(s) risk(s) ds),
 log risk(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
 """
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any, Unpack
@@ -13,22 +14,25 @@ import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import formula_variables, offset_variables, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.data.covariates import as_mapping
+from lgcpzoo.data.columns import column_named
 from lgcpzoo.data.pattern import unchecked_pattern
+from lgcpzoo.data.periods import PERIOD, SEASON, TIME
 from lgcpzoo.domains.domain import as_domain
-from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.districts import Districts
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
-from lgcpzoo.errors import InputError, one_of
+from lgcpzoo.domains.observations.tables import names_periods
+from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.parts import mean_level
+from lgcpzoo.models.joint.exposure import design_of
 from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
 
 
@@ -43,6 +47,32 @@ class _Family(RiskFamily):
         return obs, obs.weights * obs.density
 
 
+def _is_listed(value: Any) -> bool:
+    """Whether an argument is a list of columns' names."""
+    return isinstance(value, list | tuple) and {type(name) for name in value} == {str}
+
+
+def _looked_up(argument: str, value: Any, columns: dict[Any, pd.Series]) -> Any:
+    """The columns that an argument names, if it names any."""
+    if _is_listed(value):
+        return pd.concat([_looked_up(argument, name, columns) for name in value], axis=1)
+    if isinstance(value, str) and not columns:
+        raise InputError(f"{argument} names a column, so the regions must be a GeoDataFrame.")
+    return columns[column_named(argument, value, columns)] if isinstance(value, str) else value
+
+
+def _known(districts: Districts, formula: str, time: str) -> dict[str, Any]:
+    """What a formula may read from the polygons' own table, by the names that it uses."""
+    columns, table = districts.columns, districts.labels.table
+    # What a long table only repeats does not change, but an exposure is then that of each period.
+    steady = {name: table[name] for name in table if name not in offset_variables(formula)}
+    known = {str(name): column for name, column in (columns | steady).items() if name != time}
+    for name in set(formula_variables(formula)) - {*known, "x", "y", TIME, PERIOD, SEASON, time}:
+        with contextlib.suppress(InputError):
+            known[name] = known[column_named(name, name, known)]
+    return known
+
+
 @with_field()
 def aggregated_lgcp(
     regions: Any,
@@ -55,6 +85,7 @@ def aggregated_lgcp(
     field: bool = True,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
+    _per_area: bool | None = None,
     **options: Unpack[FieldOptions],
 ) -> Model:
     """An LGCP that is known only by its counts in polygons, with maps that are finer than they are.
@@ -64,46 +95,45 @@ def aggregated_lgcp(
     normal effect that each polygon has in each period, which allows for overdispersion.
 
     Args:
-        regions: A sequence of Shapely polygons, or a GeoDataFrame. They must not overlap.
+        regions: A GeoDataFrame, or a sequence or mapping of polygons. They must not overlap. On a
+            SpaceTime the GeoDataFrame may have a row for each polygon in each period.
         counts: The number of points in each, or the name of the column that has them. On a
-            SpaceTime, a table with a column for each period, or a list of such columns' names.
+            SpaceTime, a table by polygon and period, wide or long, or a list of columns' names.
+            Labels are matched as by `lz.Areas`.
         formula: The terms. It may use the covariates and the GeoDataFrame's columns. `region` is
-            the number of each polygon.
+            the number of each polygon. An offset that is given for each polygon, such as
+            `offset(log(expected))`, is its whole exposure.
         covariates: Maps each name to a value for each polygon, or to what `lgcp` takes.
         population, density: As for `lz.Areas`. The population may be a column's name.
         field: False leaves out the field, for a Poisson regression.
         priors, step: As for `lgcp`.
     """
-    columns = dict(regions.items()) if isinstance(regions, pd.DataFrame) else {}
-
-    def looked_up(argument: str, value: Any) -> Any:
-        if (
-            isinstance(value, list | tuple)
-            and value
-            and all(isinstance(name, str) for name in value)
-        ):
-            return pd.concat([looked_up(argument, name) for name in value], axis=1)
-        if isinstance(value, str) and not columns:
-            raise InputError(f"{argument} names a column, so the regions must be a GeoDataFrame.")
-        return columns[one_of(argument, value, columns)] if isinstance(value, str) else value
-
-    counts, population = looked_up("counts", counts), looked_up("population", population)
+    districts = Districts.of(regions, options["domain"])
+    time, columns = as_domain(options["domain"]).time or "", districts.columns
     if counts is None:
         raise InputError("counts must give the number of points in each polygon.")
-    space = as_domain(options["domain"]).space
-    regions = Regions.of(regions, space.window.crs if space else None)
-    known = {"region": np.arange(len(regions))} | columns | as_mapping(covariates)
+    are_listed = {"counts": _is_listed(counts), "population": _is_listed(population)}
+    given = {"counts": counts, "population": population}
+    given = {name: _looked_up(name, value, columns) for name, value in given.items()}
+    options["domain"] = domain = districts.with_periods(options["domain"], given["counts"])
+    for name, table in given.items():
+        # Those who list the columns have chosen their order, unless the names say otherwise.
+        if are_listed[name] and time and not names_periods(name, table.columns, domain.periods):
+            given[name] = table.to_numpy()
+    regions = districts.regions
     side = math.sqrt(np.median(shapely.area(regions.shapes)))
     evidence = Evidence(unchecked_pattern(np.zeros((0, 2)), regions.window), polygon_side=side)
     plan = FieldPlan.of(evidence, options, priors, field=field, formulas=[formula])
-    given = {"counts": counts, "population": population, "density": density, "step": step}
-    areas = Areas(regions, plan.domain, used_covariates(formula, known, plan.domain), **given)
+    known = _known(districts, formula, time) | districts.covariates(covariates, time)
+    used = used_covariates(formula, known, plan.domain)
+    areas = Areas(districts, plan.domain, used, **given, density=density, step=step)
     if not (at_risk := areas.weights * areas.density).any():
         raise InputError("The population is zero everywhere.")
-    design = Design(formula, areas, at_risk)
+    design = design_of(formula, areas, per_area=bool(_per_area))
     parts = risk_parts(design, plan, priors, mean_level(design, areas, at_risk))
     kind = "log-Gaussian Cox" if field else "Poisson"
     title = f"Aggregated {kind} process {formula}, in {len(regions)} polygons{plan.words(areas)}"
-    family = _Family(choice=plan.choice, resolved=arguments_of(areas) | {"regions": regions})
+    resolved = arguments_of(areas) | {"regions": arguments_of(areas)["polygons"]}
+    family = _Family(choice=plan.choice, resolved=resolved, offset_is_exposure=not _per_area)
     dims = {"beta": {"term": design.terms}}
     return Model(parts, _aggregated_lgcp, areas, title, in_words(parts), dims, family)

@@ -16,7 +16,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design, formula_variables, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.likelihood import observe_rows
 from lgcpzoo.blocks.priors.distributions import Prior
@@ -34,6 +34,7 @@ from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.joint.responses import Binary, SharedStatus
 from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
+from lgcpzoo.models.joint.shared_marks import shared_marks
 
 
 def _case_control(
@@ -70,24 +71,22 @@ def _in_time(
     """
     are_dated = domain.time in controls.marks
     groups = [cases, controls] if are_dated else [cases]
-    times = [times_of(domain, group) for group in groups]
-    domain = domain.around(times[0].append(times[1:]))
-    groups = [
-        with_mark(group, domain.time, read) for group, read in zip(groups, times, strict=True)
-    ]
+    domain = domain.spanning(*groups)
+    groups = [with_mark(group, domain.time, times_of(domain, group)) for group in groups]
     _, cases, found = dated(domain, groups[0])
     if are_dated:
         return cases, dated(domain, groups[1])[1], domain, 0.0
     periods = domain.periods
     numbers, rows = np.divmod(np.arange(len(periods) * len(controls)), len(controls))
     if not reused:
-        if len(controls) < len(periods):
+        watched = np.setdiff1d(np.arange(len(periods)), periods.unwatched)
+        if len(controls) < len(watched):
             raise InputError(
                 "There are fewer controls than periods. Give them times, or use longer periods."
             )
         rows = np.lexsort(controls.xy.T)
         rows = rows[KDTree(controls.xy[rows], leafsize=1).indices]
-        numbers = np.arange(len(rows))[np.argsort(rows)] % len(periods)
+        numbers = watched[np.argsort(rows) % len(watched)]
         rows = np.arange(len(rows))
     repeated = with_mark(controls[rows], domain.time, periods.middles[numbers])
     offsets = np.log(periods.lengths / periods.lengths.mean())
@@ -115,6 +114,7 @@ def case_control(
     field: bool = True,
     priors: Mapping[str, Prior] | None = None,
     _reused: bool | None = None,
+    _plain_marks: bool | None = None,
     **options: Unpack[FieldOptions],
 ) -> Model:
     """The risk of a disease, from where its cases and a sample of controls live.
@@ -143,9 +143,13 @@ def case_control(
         cases, controls, options["domain"], offset = _in_time(
             cases, controls, domain, bool(_reused)
         )
-        times[time] = pd.concat([cases.marks[time], controls.marks[time]])
-    marks = pd.concat([cases.marks, controls.marks], join="inner")
-    used = used_covariates(formula, dict(marks.items()) | as_mapping(covariates), domain)
+        times[time] = pd.concat([cases.marks[time], controls.marks[time]], ignore_index=True)
+    marks = dict(pd.concat([cases.marks, controls.marks], join="inner", ignore_index=True).items())
+    if not _plain_marks:
+        given = {*as_mapping(covariates), *domain.time_names()}
+        names = [name for name in formula_variables(formula) if name not in given]
+        marks |= shared_marks(cases.marks, controls.marks, names)
+    used = used_covariates(formula, marks | as_mapping(covariates), domain)
     evidence = Evidence(cases, controls=homes_of_controls)
     plan = FieldPlan.of(evidence, options, priors, field=field, formulas=[formula])
     homes = unchecked_pattern(np.concatenate([cases.xy, controls.xy]), window)

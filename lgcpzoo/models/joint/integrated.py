@@ -27,6 +27,7 @@ from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import check_priors
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
+from lgcpzoo.data.columns import column_named
 from lgcpzoo.data.coordinates import as_coordinates, as_table
 from lgcpzoo.data.covariates import given_values
 from lgcpzoo.data.pattern import PointPattern, describe_rows
@@ -35,12 +36,14 @@ from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, Visits, layout_of, with_nodes
 from lgcpzoo.domains.observations.rows import as_column, as_counts, as_numbers, refuse_rows
 from lgcpzoo.errors import InputError, instance, one_of, positive
+from lgcpzoo.limits import are_data_trusted
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common import parts as common
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.joint.responses import Presence
+from lgcpzoo.models.joint.sites import WithoutSiteArea, require_like_maps
 
 
 def _sites(
@@ -57,11 +60,13 @@ def _sites(
     mapped = {name: used[name] for name in used if name not in table}
     sites = Locations(xy, obs.domain, mapped | times)
     values = dict(layout_of(sites).nodes.values)
-    for name in used.keys() & set(table.columns):
+    for name in (measured := [name for name in used if name in table]):
         column = as_column(f"The surveys' column {name!r}", table[name], len(xy))
         values[name] = given_values(name, column.to_numpy(), len(xy), obs.levels.get(name))
     sites.levels = {name: levels for name, levels in obs.levels.items() if name in used}
-    return with_nodes(sites, values=values)
+    sites = with_nodes(sites, values=values)
+    require_like_maps(sites, obs, [] if are_data_trusted() else measured)
+    return sites
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,14 +102,15 @@ class SurveyedSites:
         if not len(surveys):
             raise InputError("The surveys have no rows. For the records alone, use lgcp.")
         xy, count, names = as_coordinates(surveys, obs.window), len(surveys), list(surveys.columns)
-        what = f"The response {one_of('response', response, names)!r}"
+        response = column_named("response", response, names)
+        what = f"The response {response!r}"
         values = as_counts(what, surveys[response], count)
         family = family or ("binary" if values.max() <= 1 else "poisson")
         if is_binary := one_of("family", family, ("binary", "poisson")) == "binary":
             refuse_rows(what, values > 1, "is above 1", "Recode them, or use family='poisson'.")
         columns: dict[str, Any] = {"x": xy[:, 0], "y": xy[:, 1], response: values}
         if isinstance(site_area, str):
-            given = surveys[one_of("site_area", site_area, names)]
+            given = surveys[column_named("site_area", site_area, names)]
             areas = columns[site_area] = as_numbers("The site area", given, count)
             refuse_rows("The site area", areas <= 0, "is not positive", "Leave those rows out.")
         else:
@@ -154,7 +160,7 @@ def integrated(
     response: str,
     bias: str = "~ 1",
     bias_field: bool = False,
-    site_area: float | str = 1,
+    site_area: float | str | None = None,
     family: str | None = None,
     field: bool = True,
     priors: Mapping[str, Prior] | None = None,
@@ -176,7 +182,7 @@ def integrated(
         bias_field: True gives the bias a field too, with `bias_range` and `bias_sigma`. On a
             SpaceTime it evolves, with `bias_rho` or `bias_sigma_step`.
         site_area: The area that was searched at a site, in the coordinates' units, or the column
-            that has it. Totals are in inverse proportion to it.
+            that has it. Without it an intensity is the number at one site, and totals are refused.
         family: "binary" or "poisson". The default is "binary" if no response is above 1.
         field: False leaves out the intensity's field.
         formula, covariates, priors, step: As for `lgcp`.
@@ -187,7 +193,9 @@ def integrated(
     has_field = field or bias_field
     plan = FieldPlan.of(Evidence(pattern), options, priors, field=has_field, formulas=formulas)
     obs = Visits(pattern, plan.domain, both, step=step, whole_pixels=plan.whole_pixels)
-    survey = SurveyedSites.of(surveys, response, site_area, family, obs, used)
+    survey = SurveyedSites.of(
+        surveys, response, 1 if site_area is None else site_area, family, obs, used
+    )
     design, bias_design = Design(formula, obs), Design(bias, obs)
     common.require_terms(design)
 
@@ -207,9 +215,12 @@ def integrated(
     }
     title = f"Integrated model {formula}, with the bias {bias}{plan.words(obs)}"
     title += f"\n{len(survey.values)} sites with {'presence' if survey.is_binary else 'counts'}"
+    title += ", of unknown area, so intensities are for one site" if site_area is None else ""
     dims = {"beta": {"term": design.terms}, "bias_beta": {"bias_term": bias_design.terms}}
     resolved = {"surveys": survey.table, "family": "binary" if survey.is_binary else "poisson"}
-    hooks, periods = lgcp_family(plan, own_field, resolved=resolved), as_domain(obs.domain).periods
+    further = (WithoutSiteArea,) if site_area is None else ()
+    hooks = lgcp_family(plan, own_field, resolved=resolved, further_results=further)
+    periods = as_domain(obs.domain).periods
     length = float(periods.lengths.mean()) if periods else 1.0
     function = partial(_integrated, survey=survey, length=length)
     return Model(parts, function, obs, title, in_words(parts), dims, hooks)

@@ -86,7 +86,8 @@ def marked_lgcp(
         mark: The name of the mark.
         mark_formula: The terms of the mark. It may use the covariates and the other marks.
         family: "normal"; "lognormal"; "gamma", with a log link; or "binary", with a logit link, for
-            zeros and ones or two labels, of which the second counts as 1.
+            zeros and ones or two labels, of which the second counts as 1. The printed model
+            names it, and a pandas Categorical chooses it.
         mark_field: True gives the mark a second field, with `mark_range` and `mark_sigma`, for the
             variation over space that the points do not follow. On a SpaceTime it evolves too, with
             `mark_rho` or `mark_sigma_step`.
@@ -121,7 +122,7 @@ def marked_lgcp(
         "mark_field": second.given(given),
     }
     title = f"Marked log-Gaussian Cox process {formula}{plan.words(obs)}"
-    title += f"\nThe {family} mark {mark} {mark_formula}"
+    title += f"\nThe {family} mark {mark} {mark_formula}{marks.coding}"
     dims = {"beta": {"term": design.terms}, "mark_beta": {"mark_term": mark_design.terms}}
     function = partial(_marked_lgcp, points=points, marks=marks)
     return Model(parts, function, obs, title, in_words(parts), dims, lgcp_family(plan, field))

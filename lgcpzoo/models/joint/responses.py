@@ -14,6 +14,7 @@ from scipy.special import logit
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.priors.distributions import PCSigma, Prior
+from lgcpzoo.data.labels import shown
 from lgcpzoo.domains.observations.rows import as_column, as_numbers, refuse_rows
 from lgcpzoo.errors import InputError, one_of
 
@@ -103,17 +104,18 @@ class Presence(dist.Distribution):
         return jnp.where(value > 0, present, -jnp.exp(self.log_mean))
 
 
-def as_binary(what: str, values: Any, count: int) -> Floats:
-    """Zeros and ones from a column of those, of truth values, or of two labels."""
+def as_binary(what: str, values: Any, count: int) -> tuple[Floats, str]:
+    """Zeros and ones from those, from truth values or from two labels; and which label is which."""
     column = as_column(what, values, count)
     if not pd.api.types.is_numeric_dtype(column):
         factor = pd.Categorical(column).remove_unused_categories()
         if len(factor.categories) != 2:
             raise InputError(f"{what} must have two labels, and has {len(factor.categories)}.")
-        return factor.codes.astype(float)
+        zero, one = map(shown, factor.categories)
+        return factor.codes.astype(float), f", for the odds of {one} against {zero}"
     numbers = column.to_numpy(float)
     refuse_rows(what, ~np.isin(numbers, (0, 1)), "is neither 0 nor 1", "Recode them.")
-    return numbers
+    return numbers, ""
 
 
 _LAWS: dict[str, Callable[..., dist.Distribution]] = {
@@ -131,6 +133,7 @@ class MarkLaw(NamedTuple):
         law: Gives the distribution, from the predictor and the variables of `priors`.
         level, scale: The predictor's rough mean, and the size of a large effect on it.
         priors: The default priors of the family's other variables.
+        coding: For two labels, the words that say which counts as 1.
     """
 
     values: Floats
@@ -138,17 +141,21 @@ class MarkLaw(NamedTuple):
     level: float
     scale: float
     priors: dict[str, Prior]
+    coding: str = ""
 
     @classmethod
     def of(cls, family: str, name: str, column: pd.Series) -> "MarkLaw":
         """Check the marks against a family."""
         family = "lognormal" if family == "log-normal" else family
         law, what = _LAWS[one_of("family", family, _LAWS)], f"The mark {name!r}"
-        values = (as_binary if family == "binary" else as_numbers)(what, column, len(column))
+        if family == "binary":
+            values, coding = as_binary(what, column, len(column))
+        else:
+            values = as_numbers(what, column, len(column))
         if len(np.unique(values)) < 2:
             raise InputError(f"{what} has fewer than two distinct values, so nothing explains it.")
         if family == "binary":
-            return cls(values, law, float(logit(values.mean())), 1.0, {})
+            return cls(values, law, float(logit(values.mean())), 1.0, {}, coding)
         if family != "normal":
             refuse_rows(what, values <= 0, "is not positive", "Use family='normal'.")
         if family == "gamma":

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -50,9 +50,15 @@ def risk_parts(
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RiskFamily(AdaptiveDomain, ABC):
-    """A model whose parts are those of `risk_parts`. `cases` are drawn on its map, if known."""
+    """A model whose parts are those of `risk_parts`.
+
+    Attributes:
+        cases: They are drawn on its map, if known.
+        offset_is_exposure: Whether an offset counts those at risk, and so is no part of the risk.
+    """
 
     cases: PointPattern | None = None
+    offset_is_exposure: bool = False
 
     @abstractmethod
     def map_nodes(self, obs: Any) -> tuple[Observation, Floats]:
@@ -91,7 +97,13 @@ def risk_surface(posterior: Posterior, future: Future | None = None) -> Surface:
         obs, past = future.observation(obs), future.shared_nodes(obs)
         at_risk = np.pad(at_risk[past], (0, len(obs) - past.stop))
     obs, parts = _with_typical_people(obs, fitted), parts_of(posterior.model)
-    parts = parts | {"beta": parts["beta"].at_nodes(obs)}
+    beta = parts["beta"].at_nodes(obs)
+    if family.offset_is_exposure and beta.offset is not None:
+        beta, at_risk = (
+            replace(beta, offset=None),
+            at_risk * np.exp(beta.offset - beta.offset.max()),
+        )
+    parts = parts | {"beta": beta}
     # The function has the fitted model's variables, so it runs on the same draws.
     with engine_settings():
         problem = trace_model(partial(_relative_risk, obs, at_risk, **parts), ())
