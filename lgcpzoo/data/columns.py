@@ -61,8 +61,8 @@ def tidy_label(text: str) -> str:
 
 def _untidy_labels(column: pd.Series) -> list[str]:
     """A column's distinct labels, if any is not tidy."""
-    values = set(column.tolist()) if column.dtype.kind == "O" and column.size else ()
-    labels = [value for value in values if isinstance(value, str)]
+    values = column.tolist() if column.dtype.kind == "O" else ()
+    labels = list({value for value in values if isinstance(value, str)})
     return [] if labels == list(map(tidy_label, labels)) else labels
 
 

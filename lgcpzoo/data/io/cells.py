@@ -46,7 +46,7 @@ def _header(splits: dict[str, list[list[str]]], names: Names) -> tuple[str, int]
             if pair := coordinate_columns(cells, names):
                 below = next((row for row in rows[i:] if any(row) and row != cells), [])
                 if all(k < len(below) and re.search(r"\d", below[k]) for k in pair):
-                    return delimiter, i
+                    return delimiter, rows.index(cells)  # joined files repeat it
                 named.append((delimiter, i))
     if named:
         return max(named, key=lambda layout: layout[1])
@@ -92,15 +92,20 @@ def _parsed(path: Path, data: bytes, line: int, **options: Any) -> pd.DataFrame:
         raise InputError(f"{path.name} has a row that is too long ({cause}). {remedy}") from None
 
 
-def _lines(path: Path, cells: pd.DataFrame, line: int, delimiter: str, width: int) -> pd.Index:
-    """Each row's line, where cells hold several. Rows between two stray quotes are refused."""
+def _lines(
+    path: Path, cells: pd.DataFrame, line: int, delimiter: str, width: int, least: int
+) -> pd.Index:
+    """Each row's line, where cells hold several.
+
+    A cell with the delimiters of a row and `least` numbers is rows between two stray quotes.
+    """
     breaks = np.zeros(len(cells), int)
     for _, column in cells.items():
         for row, cell in enumerate(column.to_numpy() if column.dtype.kind == "O" else ()):
             if isinstance(cell, str) and "\n" in cell:
                 parts = re.split(f"[\r\n{delimiter}]", cell)
                 numbers = sum(bool(re.fullmatch(r" *-?\d[\d.,]* *", part)) for part in parts)
-                if cell.count(delimiter) >= width - 1 and numbers >= min(2, width - 2):
+                if cell.count(delimiter) >= width - 1 and numbers >= least:
                     raise InputError(
                         f"Line {line + row + breaks[:row].sum() + 1} of {path.name} opens a quote "
                         "that closes only in a later row. Close it, or remove it."
@@ -145,8 +150,8 @@ def text_cells(
     columns = range(max(len(row) for _, row in heads[delimiter]) + 1)
     parse = partial(_parsed, path, data, line, sep=delimiter, names=columns, quoting=quoting)
     cells = parse(dtype=object, nrows=_SAMPLE_ROWS)
+    pair = coordinate_columns(header, names) or ()
     if len(cells) == _SAMPLE_ROWS:
-        pair = coordinate_columns(header, names) or ()
         shown = (text for k in pair or columns for text in marked_texts(cells[k]))
         marks = set(".,").intersection(*map(decimal_marks, shown))
         decimal = decimal or (min(marks) if len(marks) == 1 and marks != {delimiter} else None)
@@ -156,7 +161,7 @@ def text_cells(
         mark = "\1" if decimal in (None, delimiter) else decimal
         cells = parse(dtype={k: object for k in columns if k not in numeric}, decimal=mark)
     if len(cells) < count:
-        cells.index = _lines(path, cells, line, delimiter, len(header))
+        cells.index = _lines(path, cells, line, delimiter, len(header), len(pair) or 1)
     else:
         cells.index += line + 1
     return header, cells, delimiter, decimal

@@ -53,8 +53,10 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text: in `encoding`, or in Unicode, or with a warning in Windows-1252."""
     data = path.read_bytes()
     if encoding is None:
-        found = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=9).best()
-        encoding = found.encoding if found else "utf_8"
+        fitting = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=2)
+        # Its own ranking is made for prose, and takes a table's UTF-8 symbols for Windows-1252.
+        encodings = [match.encoding for match in fitting] or ["utf_8"]
+        encoding = min(encodings, key=lambda name: (name != "utf_8", name != "cp1252"))
         if encoding == "cp1252" and not data.isascii():
             if not data.decode(errors="ignore").isascii():
                 raise InputError(

@@ -83,9 +83,8 @@ def _lattice_axis(values: np.ndarray, what: str) -> tuple[np.ndarray, np.ndarray
         least = gaps[gaps > 1e-3 * np.quantile(gaps, 0.9)].min()
         steps = np.append(0, np.cumsum(np.round(gaps / gaps[abs(gaps / least - 1) < 0.5].mean())))
         step = np.ptp(lines) / steps[-1]
-        if np.abs(lines[0] + step * steps - lines).max() < 0.1 * step and steps[-1] < 9 * len(
-            lines
-        ):
+        # Any whole numbers lie on a lattice, but scattered ones leave most of its lines empty.
+        if np.allclose(lines - lines[0], step * steps, 0, step / 10) and steps[-1] < 4 * len(lines):
             return lines[0] + step * np.arange(steps[-1] + 1), steps.astype(int)[line]
     raise InputError(
         f"The coordinates in {what} are not those of a lattice with even steps and at least two "
@@ -103,14 +102,11 @@ def table_lattice(path: Path, band: int | str | None) -> xr.DataArray:
     require_within("pixels", len(x) * len(y), f"{path.name} has", "Coarsen it")
     if (twice := pd.Index(up * len(x) + across).duplicated()).any():
         raise InputError(f"{path.name} has two rows for the pixel at {xy[twice][0]}. Keep one.")
-    attrs = {"crs": crs} if crs else {}
+    attrs: dict[str, object] = {"crs": crs} if crs else {}
     if column.dtype.kind not in "biuf":
         refuse_stray_words(f"In {path.name}, {column.name}", column)
         codes, levels = pd.factorize(column, sort=True)
-        column, attrs = (
-            np.where(codes < 0, np.nan, codes),
-            attrs | {"levels": list(map(str, levels))},
-        )
+        column, attrs["levels"] = np.where(codes < 0, np.nan, codes), list(map(str, levels))
     values = np.full((len(y), len(x)), np.nan)
     values[up, across] = column
     return xr.DataArray(values, {"y": y, "x": x}, attrs=attrs)

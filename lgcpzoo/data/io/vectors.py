@@ -97,9 +97,9 @@ def _file_places(
 def _frame_places(frame: Any, names: Names) -> tuple[np.ndarray, pd.DataFrame, CRSLike]:
     if not hasattr(frame, "get_coordinates"):
         return table_places(frame, names, "The table")
-    table = pd.DataFrame(frame).drop(columns=frame.geometry.name, errors="ignore")
-    table = table if frame.ndim > 1 else pd.DataFrame()
-    return np.asarray(frame.geometry.values), table, frame.crs and frame.crs.to_string()
+    table = pd.DataFrame(frame).drop(columns=frame.geometry.name) if frame.ndim > 1 else None
+    crs = frame.crs and frame.crs.to_string()
+    return np.asarray(frame.geometry.values), pd.DataFrame(table), crs
 
 
 def read_shapes(
@@ -120,6 +120,8 @@ def read_shapes(
     else:
         with opened(source, POINT_ENDINGS if names else (*_DRIVERS, ".wkt"), layer) as found:
             shapes, table, own = _file_places(found[0], names, found[1], encoding, decimal)
+    if not len(shapes) and not names:
+        raise InputError("The source holds no shapes. Export it again.")
     crs = own if crs is None else None if crs == "none" else crs
     return shapes, table.reset_index(drop=True).reindex(range(len(shapes))), crs
 
@@ -130,9 +132,9 @@ def point_names(x: str | None, y: str | None, crs: CRSLike, usual: Names) -> Nam
         raise InputError("Name both x and y, or neither.")
     if x is not None and y is not None:
         return [(x, y)]
-    return (
-        usual if crs is None else (*DEGREES, *PLANAR) if is_geographic(crs) else (*PLANAR, *DEGREES)
-    )
+    if crs is None:
+        return usual
+    return (*DEGREES, *PLANAR) if is_geographic(crs) else (*PLANAR, *DEGREES)
 
 
 def read_points(

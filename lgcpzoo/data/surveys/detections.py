@@ -86,10 +86,10 @@ def _on_own_transects(
     number. So 7 is "007", and 1.1 is "1.1" or "1.10", whichever of those the point is near.
     """
     ids = survey.ids.to_series()
-    given, known = (np.array([tidy_label(str(name)) for name in own]) for own in (names, ids))
-    spelt = np.isin(given, known) & (names.dtype.kind == "O")
-    spelt |= np.isin(given, known) & np.isnan(numbers := _as_numbers(names))
-    if (unknown := ~spelt & ~np.isin(numbers, id_numbers := _as_numbers(ids))).any():
+    given, known = (np.array([tidy_label(str(n)) for n in own], str) for own in (names, ids))
+    numbers, id_numbers = _as_numbers(names), _as_numbers(ids)
+    spelt = np.isin(given, known) & (names.dtype.kind not in "iuf")
+    if (unknown := ~spelt & ~np.isin(numbers, id_numbers)).any():
         raise InputError(
             f"{describe_rows(xy, unknown, 'name a transect that the survey lacks')}: "
             f"{names[unknown].iloc[0]}. Pass the transects' names to the Survey as ids=."
@@ -98,9 +98,7 @@ def _on_own_transects(
     own = np.where(spelt[point], given[point] == known[line], numbers[point] == id_numbers[line])
     readings = pd.Series(known[line[own]]).groupby(point[own]).nunique()
     if (doubtful := np.isin(np.arange(len(xy)), readings.index[readings > 1])).any():
-        both = " and ".join(
-            map(repr, np.unique(known[line[own & (point == doubtful.argmax())]]).tolist())
-        )
+        both = " and ".join(np.unique(known[line[own & (point == doubtful.argmax())]]))
         raise InputError(
             f"{describe_rows(xy, doubtful, 'name a transect by a number that fits several')}: "
             f"{both}. Give the names as text, which a table's column named transect_id keeps."

@@ -326,7 +326,7 @@ def shapes_of(survey: Survey) -> SurveyShapes:
 
 
 def survey_in(window: Window, survey: Any) -> Any:
-    """A survey, or each of a list, in a window's CRS. Anything else is left for others to refuse."""
+    """A survey, or each of a list, in a window's CRS. Anything else comes back as it is."""
     if isinstance(survey, list | tuple):
         return [survey_in(window, own) for own in survey]
     if not isinstance(survey, Survey):
