@@ -8,7 +8,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 import xarray as xr
+from shapely.affinity import affine_transform
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.data.coordinates import DEGREES, PLANAR, coordinate_columns
@@ -219,11 +221,8 @@ def levels_of(array: xr.DataArray) -> Any:
 def _needed(window: Window, crs: CRSLike, tilt: Any, what: str) -> Bounds:
     """A window's bounds along a raster's own axes."""
     is_other = must_project(window, crs, what)
-    x0, y0, x1, y1 = carried(window.bounds, window.crs, crs) if is_other else window.bounds
-    if tilt is None:
-        return x0, y0, x1, y1
-    x, y = ~tilt * (np.array([x0, x0, x1, x1]), np.array([y0, y1, y0, y1]))
-    return x.min(), y.min(), x.max(), y.max()
+    bounds = carried(window.bounds, window.crs, crs) if is_other else window.bounds
+    return affine_transform(shapely.box(*bounds), (~tilt).to_shapely()).bounds if tilt else bounds
 
 
 def read_pixels(

@@ -1,5 +1,6 @@
 """The choice of a map projection, and points and shapes brought from one CRS to another."""
 
+import functools
 from typing import Any, Protocol
 
 import numpy as np
@@ -45,6 +46,11 @@ class Ground(Located, Protocol):
 
 def transformer(source: CRSLike, target: CRSLike) -> Any:
     """A pyproj Transformer between two CRSs, with x or longitude first in both."""
+    return _transformer(as_text(source), as_text(target))
+
+
+@functools.lru_cache(64)
+def _transformer(source: str, target: str) -> Any:
     pyproj = from_geo_extra("pyproj", "Projecting")
     for crs in (source, target):
         if plane_of(crs) is None:

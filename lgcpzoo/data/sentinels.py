@@ -17,6 +17,7 @@ _CODES = (
 )
 # These are also what a count or a cap could truly be.
 _DOUBTFUL = 255, 9999, 99999
+_GREATEST = 255, 32767, 65535
 # Beyond this lie the greatest floats, and the fill value of climate models.
 _HUGE = 1e19
 
@@ -44,16 +45,18 @@ def _is_apart(code: float, low: float, high: float) -> bool:
     return gap > (high - low) / 2 or (code < 0 and low > code / 10)
 
 
-def undeclared_missing(values: Floats, what: str) -> Bools:
+def undeclared_missing(values: Floats, what: str, *, table: bool = False) -> Bools:
     """Which values are a customary code for a missing one, and lie far from all the others.
 
-    They are reported, and a code that may well be a true value is refused.
+    They are reported, and a code that may well be a true value is refused. The columns of a
+    `table` have no greatest integer, and are never refused, since they may go unused.
     """
     known = values[np.isfinite(values)]
     ends = np.array([known.min(initial=0), known.max(initial=0)])
     is_code = np.abs(known) >= 99
     is_code[is_code] = among(known[is_code], [*_CODES, *_DOUBTFUL, *ends[np.abs(ends) >= _HUGE]])
     codes, rest = np.unique(known[is_code]).tolist(), known[~is_code]
+    codes = [code for code in codes if not (table and code in _GREATEST)]
     if len(rest):
         low, high = rest.min(), rest.max()
         codes = [code for code in codes if _is_apart(code, low, high)]
@@ -62,14 +65,11 @@ def undeclared_missing(values: Floats, what: str) -> Bools:
         codes, others = [code for code in codes if code not in _DOUBTFUL], ""
     for code in codes:
         fault = f"{what} has {code:.9g} in {np.mean(values == code):.2%} of its values{others}."
-        if code in _DOUBTFUL:
+        if code in _DOUBTFUL and not table:
             raise InputError(
                 f"{fault} If that code means missing, make it NaN, or read a raster with "
                 f"nodata={code!r}. If it is a true value, read the raster with nodata=False."
             )
-        warn(
-            f"{fault} They were taken as missing. For a raster, nodata={code!r} says so, and "
-            "nodata=False keeps them as numbers.",
-            DataWarning,
-        )
+        remedy = f" For a raster, nodata={code!r} says so, and nodata=False keeps them as numbers."
+        warn(f"{fault} They were taken as missing.{'' if table else remedy}", DataWarning)
     return np.isin(values, codes)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 import shapely
-import shapely.affinity
 import xarray as xr
+from shapely.affinity import affine_transform
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.crs import Bounds, CRSLike, Extent, as_text, is_geographic, plane_of, same_plane
@@ -29,11 +29,12 @@ def _placed(pixels: Pixels) -> tuple[Raster, Any]:
     affine = from_geo_extra("rasterio", "Projecting a raster").Affine
     raster = raster_of(pixels)
     (x0, _, _, y1), (across, up) = raster.bounds, raster.pixel
-    return raster, (pixels.tilt or affine.identity()) * affine(across, 0, x0, 0, -up, y1)
+    tilt = np.reshape(tuple(pixels.tilt or affine.identity()), (3, 3))
+    return raster, affine(*(tilt @ [[across, 0, x0], [0, -up, y1], [0, 0, 1]]).flat[:6])
 
 
 def _footprint(place: Any, *box: float) -> shapely.Geometry:
-    return shapely.affinity.affine_transform(shapely.box(*box), place.to_shapely())
+    return affine_transform(shapely.box(*box), place.to_shapely())
 
 
 def outline_of(pixels: Pixels) -> shapely.Geometry:
@@ -141,12 +142,14 @@ def totals_in(polygons: np.ndarray, raster: Raster) -> Floats | None:
     if pixels.crs is not None and raster.crs is not None:
         polygons = projected(polygons, raster.crs, pixels.crs, "The polygons")
 
-    def on_the_grid(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        if is_geographic(pixels.crs):
-            x = x - 360 * np.round((x - outline_of(pixels).centroid.x) / 360)
-        return ~place * (x, y)
-
-    polygons = shapely.make_valid(shapely.transform(polygons, on_the_grid, interleaved=False))
+    if is_geographic(pixels.crs):
+        middle = outline_of(pixels).centroid.x
+        polygons = shapely.transform(
+            polygons, lambda xy: xy - np.outer(np.round((xy[:, 0] - middle) / 360), (360, 0))
+        )
+    polygons = shapely.make_valid(
+        [affine_transform(one, (~place).to_shapely()) for one in polygons]
+    )
     values = np.nan_to_num(source.values[::-1])
     totals = np.zeros(len(polygons))
     for number, polygon in enumerate(prepared_copy(polygons)):
@@ -169,7 +172,7 @@ def maps_in(target: CRSLike, maps: xr.Dataset, crs: CRSLike) -> xr.Dataset:
     numbers = np.arange(len(y) * len(x), dtype=float).reshape(len(y), len(x))
     cells = warped(Pixels(numbers, x, y, None, crs), as_text(target), unblended=True)
     found = xr.DataArray(cells.values, dims=("row", "column"))
-    rows, columns = divmod(found.fillna(0).astype(int), len(x))
+    rows, columns = np.divmod(found.fillna(0).astype(int), len(x))
     moved = maps.drop_vars(["x", "y"]).isel(y=rows, x=columns).where(found.notnull())
     moved = moved.rename(row="y", column="x").assign_coords(x=cells.x, y=cells.y)
     for part in (moved, *moved.data_vars.values()):

@@ -166,12 +166,11 @@ def test_a_mask_is_not_blended():
 
 @pytest.mark.parametrize(("crs", "own"), [(UTM, UTM), (None, None), (UTM, "EPSG:32633")])
 def test_a_rotated_raster_is_turned_upright(crs, own, tmp_path):
-    affine, middle = rasterio.Affine, convert(UTM, own or UTM, 700_000, 5_500_000)
-    place = affine.translation(*middle) * affine.rotation(30) * affine(10, 0, -500, 0, -10, 400)
-    x, y = convert(
-        own or UTM, UTM, *(place * np.meshgrid(np.arange(100) + 0.5, np.arange(80) + 0.5))
-    )
-    profile = {"transform": place, "dtype": "f8", "crs": own}
+    middle = convert(UTM, own or UTM, 700_000, 5_500_000)
+    place = rasterio.Affine(8, 6, middle[0] - 640, 6, -8, middle[1] + 20)
+    centres = rasterio.transform.xy(place, *np.indices((80, 100)).reshape(2, -1))
+    x, y = np.reshape(convert(own or UTM, UTM, *centres), (2, 80, 100))
+    profile = {"transform": place, "dtype": "float64", "crs": own}
     with rasterio.open(tmp_path / "z.tif", "w", "GTiff", 100, 80, 1, **profile) as file:
         file.write(x - 2 * y, 1)
     window = lz.Window.box(699_800, 5_499_800, 700_200, 5_500_200, crs)

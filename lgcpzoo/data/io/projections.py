@@ -10,12 +10,12 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from lgcpzoo.data.coordinates import DEGREES, PLANAR, as_coordinates
-from lgcpzoo.data.crs import WGS84, CRSLike, as_text, is_geographic
+from lgcpzoo.data.coordinates import DEGREES, PLANAR, Names
+from lgcpzoo.data.crs import WGS84, CRSLike, as_text
 from lgcpzoo.data.extras import from_geo_extra
 from lgcpzoo.data.io.files import opened
 from lgcpzoo.data.io.rasters import RASTER_ENDINGS, Levels, are_named, file_pixels, with_levels
-from lgcpzoo.data.io.vectors import POINT_ENDINGS, is_gis, read_shapes, read_xy
+from lgcpzoo.data.io.vectors import POINT_ENDINGS, point_names, read_shapes
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.pixels import read_pixels
 from lgcpzoo.data.projecting import carried, choose_crs, projected, transformer, with_shapes
@@ -26,7 +26,7 @@ from lgcpzoo.data.window import Window
 from lgcpzoo.errors import InputError, instance
 
 
-def _frame(source: Any, crs: CRSLike, x: str | None, y: str | None, **reading: Any) -> Any:
+def _frame(source: Any, layer: Any, crs: CRSLike, encoding: Any, decimal: Any, names: Names) -> Any:
     """A source of points or shapes as a GeoDataFrame in its own CRS."""
     instance("source", source, Path, pd.DataFrame, pd.Series, Window, PointPattern)
     geopandas = from_geo_extra("geopandas", "Projecting")
@@ -35,19 +35,13 @@ def _frame(source: Any, crs: CRSLike, x: str | None, y: str | None, **reading: A
     elif isinstance(source, PointPattern):
         places = geopandas.points_from_xy(*source.xy.T, crs=source.window.crs)
         source = geopandas.GeoDataFrame(source.marks.copy(), geometry=places)
-    if is_gis(source) or (not isinstance(source, pd.DataFrame) and source.suffix.lower() == ".wkt"):
-        shapes, table, crs = read_shapes(source, reading["layer"], crs, reading["encoding"])
-    else:
-        # A table may have both kinds of columns, and the CRS says which are meant.
-        names = (*DEGREES, *PLANAR) if crs is None or is_geographic(crs) else PLANAR
-        xy, table = read_xy(source, x, y, names, **reading)
-        shapes = shapely.points(as_coordinates(xy))
+    shapes, table, crs = read_shapes(source, layer, crs, encoding, decimal, names)
+    shapes = shapes if shapes.dtype == object else shapely.points(shapes)
     transformer(crs := crs or WGS84, WGS84)  # refuses one that is not known
-    table = table.drop(columns="geometry", errors="ignore").reset_index(drop=True)
-    frame = geopandas.GeoDataFrame(table.reindex(range(len(shapes))), geometry=shapes, crs=crs)
-    if is_gis(source) and hasattr(source, "index") and len(source) == len(frame):
-        frame.index = source.index
-    return frame
+    frame = geopandas.GeoDataFrame(
+        table.drop(columns="geometry", errors="ignore"), geometry=shapes, crs=crs
+    )
+    return frame.set_axis(source.index) if hasattr(source, "crs") else frame
 
 
 def project(
@@ -101,7 +95,8 @@ def project(
         elif isinstance(source, Path) and source.suffix.lower() in RASTER_ENDINGS:
             pixels = file_pixels(source, band, **reading)
         else:
-            frame = _frame(source, crs, x, y, layer=layer, encoding=encoding, decimal=decimal)
+            names = point_names(x, y, crs, (*DEGREES, *PLANAR))
+            frame = _frame(source, layer, crs, encoding, decimal, names)
             shapes = np.asarray(frame.geometry.values)
             to = to or choose_crs(shapes, frame.crs)
             return with_shapes(frame, projected(shapes, frame.crs, to, "The source"), to)

@@ -13,6 +13,8 @@ import xarray as xr
 from lgcpzoo.data.crs import CRSLike
 from lgcpzoo.data.extras import from_geo_extra
 from lgcpzoo.data.io.files import Source, opened
+from lgcpzoo.data.io.layouts import table_lattice
+from lgcpzoo.data.io.tables import TABLE_ENDINGS
 from lgcpzoo.data.pixels import MAX_CLASSES, Pixels, read_pixels
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.sentinels import NoData
@@ -22,6 +24,7 @@ from lgcpzoo.errors import DataWarning, InputError, filtering, instance, one_of,
 
 _DRIVERS = {".tif": "GTiff", ".tiff": "GTiff", ".asc": "AAIGrid"}
 RASTER_ENDINGS = *_DRIVERS, ".nc", ".nc4"
+_ENDINGS = *RASTER_ENDINGS, *TABLE_ENDINGS
 _ASCII_HEADER = re.compile(r"\s*(ncols|nrows|[xy]ll\w+|cellsize|d[xy]|nodata_value)\s+(\S+)", re.I)
 _NO_VALUE = {"na", "nan", "null", "*"}
 # GDAL's buffer for a file's blocks, in bytes. Its default is a twentieth of the machine's memory.
@@ -156,7 +159,9 @@ def _netcdf(path: Path, band: int | str | None, **options: Any) -> Pixels:
 
 def file_pixels(path: Path, band: int | str | None, **options: Any) -> Pixels:
     """One band of a raster file. The options are those of `read_pixels`."""
-    ending = one_of("A raster file's ending", path.suffix.lower(), RASTER_ENDINGS)
+    ending = one_of("A raster file's ending", path.suffix.lower(), _ENDINGS)
+    if ending in TABLE_ENDINGS:
+        return read_pixels(table_lattice(path, band), path.name, **options)
     return (_by_gdal if ending in _DRIVERS else _netcdf)(path, band, **options)
 
 
@@ -198,10 +203,10 @@ def read_raster(
     nodata: NoData = None,
     counts: bool = False,
 ) -> Raster:
-    """A covariate from a GeoTIFF, ESRI ASCII or NetCDF file, with its nodata, scale and offset.
+    """A covariate from a GeoTIFF, ESRI ASCII or NetCDF file, or a table of x, y and a value.
 
     Args:
-        band: The band's number, from 1, or its name or that of a NetCDF variable.
+        band: The band's number, from 1, or its name or that of a variable or a column.
         levels: For a factor, a mapping from each of the file's codes to its name, as for `Raster`;
             or the names of the codes from 0. By default a file is a factor if it says that it
             holds classes. True makes it one in any case, and False keeps its numbers.
@@ -213,7 +218,7 @@ def read_raster(
     """
     if window is not None:
         instance("window", window, Window)
-    with opened(path, RASTER_ENDINGS, band) as (file, band):
+    with opened(path, _ENDINGS, band) as (file, band):
         pixels = file_pixels(
             file, band, crs=crs, window=window, nodata=nodata, named=are_named(levels)
         )
