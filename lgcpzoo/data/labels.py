@@ -103,9 +103,7 @@ class Labels:
         """The rows' labels under the names of an index's levels; None if they have none such."""
         index = self.table.index
         known = {str(name).casefold(): column for name, column in self.table.items()}
-        known |= {
-            str(name).casefold(): index.get_level_values(name) for name in index.names if name
-        }
+        known |= {str(name).casefold(): index.get_level_values(name) for name in index.names if name}
         if not all(name is not None and str(name).casefold() in known for name in names):
             return None
         levels = [known[str(name).casefold()] for name in names]

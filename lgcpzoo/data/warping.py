@@ -61,7 +61,7 @@ def warped(
     left, bottom, right, top = bounds or carried(outline_of(pixels).bounds, old, new)
     if not np.isfinite([side, left, bottom, right, top]).all():
         raise InputError(f"The raster reaches beyond what {as_text(new)} can map. Pass `window`.")
-    side, margin = float(f"{side:.2g}") / (2 if unblended else 1), 0 if bounds is None else 2
+    side, margin = float(f"{side:.2g}") / (2 if unblended else 1), 2 if bounds or pixels.counts else 0
     x, y = (
         side * (np.arange(np.floor(low / side) - margin, np.ceil(high / side) + margin) + 0.5)
         for low, high in ((left, right), (bottom, top))

@@ -311,9 +311,7 @@ class Areas(Observation):
 
     def _arguments(self) -> dict[str, Any]:
         return (
-            {"polygons": self._districts, "domain": self.domain}
-            | self._given
-            | self._layout.options
+            {"polygons": self._districts, "domain": self.domain} | self._given | self._layout.options
         )
 
     def _rows(self) -> Rows:

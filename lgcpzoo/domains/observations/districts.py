@@ -14,13 +14,7 @@ from lgcpzoo.data.periods import Periods
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.rows import as_columns
-from lgcpzoo.domains.observations.tables import (
-    as_table_or_column,
-    in_order,
-    indexed,
-    is_sequence,
-    time_column,
-)
+from lgcpzoo.domains.observations.tables import as_table_or_column, in_order, indexed, is_sequence, time_column
 
 # The name under which a formula, or an index, has each polygon's number.
 REGION = "region"
@@ -38,9 +32,7 @@ def _in_short(long: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, pd.MultiInde
     shape = long.geometry.name
     kept = [name for name in long if name == shape or (name != time and is_steady(long[name]))]
     short = long[kept].iloc[firsts]
-    short = (
-        short if any(long.index.names) and is_steady(long.index) else short.reset_index(drop=True)
-    )
+    short = short if any(long.index.names) and is_steady(long.index) else short.reset_index(drop=True)
     return short, pd.MultiIndex.from_arrays([numbers, long[time]], names=[REGION, time])
 
 
@@ -135,9 +127,5 @@ class Districts:
 
 def describe_value(name: str) -> str:
     """What a message calls one of the values of some polygons."""
-    own = {
-        "counts": "The table of counts",
-        "population": "The population",
-        "density": "The density",
-    }
+    own = {"counts": "The table of counts", "population": "The population", "density": "The density"}
     return own.get(name, f"The covariate {name!r}")

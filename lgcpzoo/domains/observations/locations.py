@@ -7,10 +7,10 @@ import pandas as pd
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.columns import refuse_stray_words
 from lgcpzoo.data.coordinates import as_coordinates, as_table
-from lgcpzoo.data.covariates import evaluate
+from lgcpzoo.data.columns import refuse_stray_words
 from lgcpzoo.data.labels import Labels, is_default
+from lgcpzoo.data.covariates import evaluate
 from lgcpzoo.data.pattern import PointPattern, describe_rows, unchecked_pattern
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.window import Window
@@ -19,8 +19,8 @@ from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.observations.rows import RowCovariates, RowLayout, Rows, as_columns
-from lgcpzoo.domains.observations.tables import as_table_or_column, in_order
 from lgcpzoo.domains.observations.timed_data import DatedPlaces, dated_places
+from lgcpzoo.domains.observations.tables import as_table_or_column, in_order
 from lgcpzoo.domains.spacetime import SpaceTime
 from lgcpzoo.errors import InputError
 from lgcpzoo.limits import require_within
@@ -36,9 +36,7 @@ def _labels_of(xy: Any, count: int) -> Labels:
     if isinstance(xy, PointPattern):
         return Labels(xy.marks, "places", has_index=False)
     table = as_table(xy)
-    return Labels.of(
-        table if isinstance(table, pd.DataFrame | pd.Series) else range(count), "places"
-    )
+    return Labels.of(table if isinstance(table, pd.DataFrame | pd.Series) else range(count), "places")
 
 
 class Locations(Observation):

@@ -8,10 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.data.changing import Changing, by_period
+from lgcpzoo.data.time_axes import time_axis
 from lgcpzoo.data.labels import Labels, as_pandas, is_default, shown
 from lgcpzoo.data.period_labels import in_period_order, periods_of_labels, spans_of_labels
 from lgcpzoo.data.periods import Periods
-from lgcpzoo.data.time_axes import time_axis
 from lgcpzoo.errors import InputError
 
 _MONTHS = {name.lower(): number for number, name in enumerate(calendar.month_abbr)}
@@ -82,12 +82,9 @@ def as_table_or_column(what: str, value: Any, rows: Labels, time: str) -> Any:
 
     `time` is the name of the times, and empty without any. What has no labels stays as it is.
     """
-    if not (
-        time
-        and isinstance(value, xr.DataArray)
-        and value.ndim == 1
-        and (time_axis(value, ("time", time)))
-    ):
+    if not (time and isinstance(value, xr.DataArray) and value.ndim == 1 and (
+        time_axis(value, ("time", time))
+    )):
         value = as_pandas(value)
     if time and isinstance(value, xr.DataArray) and value.ndim == 2:
         value = _from_array(value, rows, time)
