@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 import shapely
 import xarray as xr
+from scipy import ndimage
 from shapely.affinity import affine_transform
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.crs import Bounds, CRSLike, Extent, as_text, is_geographic, plane_of, same_plane
 from lgcpzoo.data.extras import from_geo_extra
 from lgcpzoo.data.pixels import MAX_CLASSES, Pixels, read_pixels
-from lgcpzoo.data.prepared import prepared_copy
+from lgcpzoo.data.prepared import covers_xy
 from lgcpzoo.data.projecting import carried, must_project, presumed_crs, projected, transformer
 from lgcpzoo.data.raster import Raster, origin_of, raster_of
 from lgcpzoo.data.window import Window
@@ -20,6 +21,8 @@ from lgcpzoo.limits import require_within
 
 # The warper needs a CRS, and any will do for turning a raster that has none.
 _ANY_PLANE = "EPSG:3857"
+# GDAL's sum loses part of a pixel whose edge is just on a new one's, as along the equator.
+_CENTRE = 0.5 + 2**-12
 # Of a DataArray with more pixels than this, only the window's part is loaded.
 _LARGE = 4_000_000
 
@@ -61,16 +64,19 @@ def warped(
     left, bottom, right, top = bounds or carried(outline_of(pixels).bounds, old, new)
     if not np.isfinite([side, left, bottom, right, top]).all():
         raise InputError(f"The raster reaches beyond what {as_text(new)} can map. Pass `window`.")
-    side, margin = float(f"{side:.2g}") / (2 if unblended else 1), 2 if bounds or pixels.counts else 0
+    side, margin = (
+        float(f"{side:.2g}") / (2 if unblended else 1),
+        2 if bounds or pixels.counts else 0,
+    )
     x, y = (
-        side * (np.arange(np.floor(low / side) - margin, np.ceil(high / side) + margin) + 0.5)
+        side * (np.arange(np.floor(low / side) - margin, np.ceil(high / side) + margin) + _CENTRE)
         for low, high in ((left, right), (bottom, top))
     )
     require_within("pixels", len(x) * len(y), "The projected raster has", "Pass `window`")
 
-    def resampled(method: str) -> Floats:
+    def resampled(values: Floats, method: str) -> Floats:
         return warp.reproject(
-            source.values[::-1].copy(),
+            values[::-1].copy(),
             np.full((len(y), len(x)), np.nan),
             src_transform=place,
             src_crs=plane_of(old).to_wkt(),
@@ -85,12 +91,14 @@ def warped(
         )[0]
 
     if pixels.counts or unblended:
-        values = resampled("sum" if pixels.counts else "nearest")
+        values = resampled(source.values, "sum" if pixels.counts else "nearest")
     else:
-        # The second method serves the pixels at the rim, whose centres lie on no known value.
-        methods = ("nearest", "mode") if _has_classes(source) else ("bilinear", "average")
-        values, rim = map(resampled, methods)
-        values = np.where(np.isnan(values), rim, values)
+        values = resampled(source.values, "nearest" if _has_classes(source) else "bilinear")
+        # A new pixel at the rim has known ground in it, though perhaps not at its centre.
+        known, blank = ~np.isnan(source.values), np.isnan(values)
+        rim = np.where(known & ~ndimage.binary_erosion(known, iterations=2), 1, np.nan)
+        nearest = ndimage.distance_transform_edt(blank, return_distances=False, return_indices=True)
+        values = np.where(resampled(rim, "sum") > 0, values[tuple(nearest)], values)
     result = Pixels(values, x, y[::-1], source.levels, target or pixels.crs, counts=pixels.counts)
     return raster_of(result, origin=pixels)
 
@@ -147,19 +155,18 @@ def totals_in(polygons: np.ndarray, raster: Raster) -> Floats | None:
         polygons = shapely.transform(
             polygons, lambda xy: xy - np.outer(np.round((xy[:, 0] - middle) / 360), (360, 0))
         )
-    polygons = shapely.make_valid(
-        [affine_transform(one, (~place).to_shapely()) for one in polygons]
-    )
+    on_grid = [affine_transform(polygon, (~place).to_shapely()) for polygon in polygons]
+    polygons = shapely.make_valid(on_grid, method="structure", keep_collapsed=False)
     values = np.nan_to_num(source.values[::-1])
     totals = np.zeros(len(polygons))
-    for number, polygon in enumerate(prepared_copy(polygons)):
+    for number, polygon in enumerate(polygons):
         left, top, right, bottom = np.maximum(polygon.bounds, 0).astype(int)
         rows, columns = np.nonzero(values[top : bottom + 1, left : right + 1])
         rows, columns = rows + top, columns + left
-        boxes = shapely.box(columns, rows, columns + 1, rows + 1)
-        shares = shapely.intersects(polygon, boxes).astype(float)
-        cut = (shares > 0) & ~shapely.covers(polygon, boxes)
-        shares[cut] = shapely.area(shapely.intersection(boxes[cut], polygon))
+        shares = covers_xy(polygon, columns + 0.5, rows + 0.5).astype(float)
+        cut = covers_xy(polygon.boundary.buffer(0.75), columns + 0.5, rows + 0.5)
+        boxes = shapely.box(columns[cut], rows[cut], columns[cut] + 1, rows[cut] + 1)
+        shares[cut] = shapely.area(shapely.intersection(boxes, polygon))
         totals[number] = shares @ values[rows, columns]
     return totals
 

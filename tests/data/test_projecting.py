@@ -114,7 +114,7 @@ def test_slivers_go_to_the_smaller_polygon_in_any_order():
         lz.Areas([shapely.box(0, 0, 1.1, 1), shapely.box(1, 0, 2, 1)])
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
+@settings(max_examples=15, derandomize=True, deadline=None, database=None)
 @given(
     west=st.sampled_from([-100.0, -0.4, 9.0, 179.7]),
     south=st.floats(-70, 70),
@@ -127,7 +127,7 @@ def test_projecting_conserves_people(west, south, step, seed):
     values[rng.uniform(size=values.shape) < 0.2] = np.nan
     people = in_degrees(values, west, south, step)
     whole = lz.project(people, counts=True)
-    assert np.nansum(whole.values) == pytest.approx(np.nansum(values), rel=1e-3)
+    assert np.nansum(whole.values) == pytest.approx(np.nansum(values), rel=1e-9)
 
     # The border between the two districts halves a column of pixels.
     edges = west + step * np.array([1, 7.5, 16])

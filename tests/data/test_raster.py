@@ -49,6 +49,8 @@ def test_malformed_input(arguments, message):
         lz.Raster(*arguments)
 
 
-def test_dimensions_named_as_degrees_are_refused():
-    with pytest.raises(lz.InputError, match="project"):
-        lz.Raster.from_xarray(xr.DataArray(VALUES, {"lat": Y, "lon": X}, ("lat", "lon")))
+def test_dimensions_named_as_degrees_need_a_window_with_a_crs():
+    raster = lz.Raster.from_xarray(xr.DataArray(VALUES, {"lat": Y, "lon": X}, ("lat", "lon")))
+    assert "in degrees of EPSG:4326" in repr(raster)
+    with pytest.raises(lz.InputError, match="the window has no CRS"):
+        lz.Observation(lz.PointPattern([], lz.Window.box(0, 5, 20, 15)), None, {"z": raster})

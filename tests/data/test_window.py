@@ -31,9 +31,9 @@ def test_bow_tie_is_refused_with_the_crossing():
 
 
 @pytest.mark.parametrize("crs", ["EPSG:4326", 4326, "epsg:4269", "+proj=longlat +datum=WGS84"])
-def test_degrees_are_refused(crs):
-    with pytest.raises(lz.InputError, match="project to metres"):
-        lz.Window.box(0, 0, 1, 1, crs)
+def test_degrees_are_projected(crs):
+    # A degree each way from the equator, on the ellipsoid, has 12,308 square kilometres.
+    assert lz.Window.box(0, 0, 1, 1, crs).area == pytest.approx(12_308e6, rel=2e-3)
 
 
 @pytest.mark.parametrize("geometry", [shapely.Point(0, 0), shapely.Polygon(), "no", None, [1, 2]])

@@ -49,20 +49,19 @@ def test_one_plane_in_any_spelling_is_one_crs(spelling, code):
 
 
 @pytest.mark.parametrize("other", ["EPSG:32633", "EPSG:23032", "+proj=utm +zone=32 +units=km"])
-def test_another_zone_datum_or_unit_is_refused_and_project_mends_it(other):
+def test_another_zone_datum_or_unit_is_projected(other):
     window = lz.Window.box(*PLOT, UTM)
     points = shapes(shapely.Point(500_100, 5_500_200), crs=UTM).to_crs(other)
-    with pytest.raises(lz.InputError, match=r"lz.project\(source, window.crs\)"):
-        lz.read_points(points, window)
-    found = lz.read_points(lz.project(points, window.crs), window).xy
-    np.testing.assert_allclose(found, [(500_100, 5_500_200)], rtol=0, atol=0.01)
+    for source in (points, lz.project(points, window.crs)):
+        found = lz.read_points(source, window).xy
+        np.testing.assert_allclose(found, [(500_100, 5_500_200)], rtol=0, atol=0.01)
 
 
-def test_a_distorting_crs_warns_and_project_mends_it():
+def test_a_distorting_crs_warns_if_it_is_insisted_on():
     square = shapes(shapely.box(500_000, 6_650_000, 501_000, 6_651_000), crs=UTM).to_crs(3857)
-    with pytest.warns(lz.DataWarning, match=r"EPSG:3857 makes areas 3.9\d to.*lz.project\(source"):
-        lz.read_window(square)
-    assert lz.read_window(lz.project(square)).area == pytest.approx(1e6)
+    with pytest.warns(lz.DataWarning, match=r"EPSG:3857 makes areas 3.9\d to.*no `to`"):
+        lz.read_window(square, to=3857)
+    assert lz.read_window(square).area == pytest.approx(1e6)
     lz.Window.box(6e6, 2e6, 6.1e6, 2.1e6, "EPSG:2227")  # in feet, which distort nothing
 
 
@@ -143,16 +142,14 @@ def test_the_remedies_of_project_work():
 
 
 @pytest.mark.parametrize("names", [("lon", "lat"), ("decimalLongitude", "decimalLatitude")])
-def test_degrees_are_refused_on_every_way_in(names):
+def test_degrees_are_refused_beside_a_window_without_a_crs(names):
     table, window = pd.DataFrame([(0.2, 0.7)], columns=names), lz.Window.box(0, 0, 1, 1)
     for read in (
         lambda: lz.read_points(table, window),
         lambda: lz.read_points(table, window, x=names[0], y=names[1]),
         lambda: lz.PointPattern(table, window),
-        lambda: lz.Survey.points(table, 1),
-        lambda: lz.Raster.from_xarray(xr.DataArray(np.eye(2), {n: [0, 1] for n in names})),
     ):
-        with pytest.raises(lz.InputError, match="lz.project.*crs='none'"):
+        with pytest.raises(lz.InputError, match="the window has no CRS.*crs='none'"):
             read()
     assert lz.read_points(table, window, crs="none").xy.tolist() == [[0.2, 0.7]]
 
@@ -170,10 +167,11 @@ def test_a_raster_in_degrees_is_projected_over_a_window(middle, tmp_path):
     world = in_degrees(np.arange(0.25, 360, 0.5), np.arange(69.75, 30, -0.5), surface)
     world.to_netcdf(tmp_path / "world.nc", engine="scipy")
     window = lz.read_window(lz.project(shapes(shapely.box(middle - 2, 49, middle + 2, 51))))
-    with pytest.raises(lz.InputError, match="geographic.*lz.project"):
-        lz.read_raster(tmp_path / "world.nc", window=window)
-    for source in (tmp_path / "world.nc", world):
-        raster = lz.project(source, window=window)
+    read = lz.read_raster(tmp_path / "world.nc", window=window)
+    for raster in (
+        read,
+        *(lz.project(one, window=window) for one in (tmp_path / "world.nc", world)),
+    ):
         assert (raster.values.size < 400, raster.crs) == (True, window.crs)
         x, y = np.meshgrid(raster.x, raster.y)
         inside = window.contains(np.stack([x, y], axis=-1)).reshape(x.shape)
@@ -235,8 +233,6 @@ def test_the_command_line_reprojects_when_told(tmp_path, monkeypatch, capsys):
         "mle",
         "--no-cache",
     ]
-    with pytest.warns(lz.DataWarning, match="--project auto"):
-        lz.read_window("area.gpkg")
     assert main([*command, "--project", "auto", "--out", "out"]) == 0
     assert pd.read_csv("out/summary.csv")["mean"][0] == pytest.approx(np.log(50 / 1e6), abs=1e-4)
 

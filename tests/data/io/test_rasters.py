@@ -7,8 +7,6 @@ import numpy as np
 import pyproj
 import pytest
 import rasterio
-import rasterio.shutil
-import rasterio.vrt
 import xarray as xr
 
 import lgcpzoo as lz
@@ -43,6 +41,9 @@ CONVENTIONS = [
     ("i2", 500, {"valid_max": np.int16(100), "scale_factor": 10.0}, (200, 300)),
     ("i2", 500, {"valid_range": [0.0, 4.0], "scale_factor": 0.1}, (2, 3)),
     ("f4", 9.969209968386869e36, {}, (20, 30)),
+    ("i2", -32767, {"scale_factor": 0.01, "add_offset": 10.0}, (10.2, 10.3)),
+    ("u2", 65535, {}, (20, 30)),
+    ("i4", -2147483647, {"scale_factor": np.float32(0.5)}, (10, 15)),
     ("i1", -1, {"_Unsigned": "true", "_FillValue": np.int8(-1)}, (20, 30)),
 ]
 
@@ -71,19 +72,39 @@ def test_an_ascii_grid_from_r(nodata, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "code"), [("f4", -9999), ("f4", -3.4028235e38), ("u1", 255), ("i2", -32768)]
+    ("dtype", "code"), [("f4", -9999), ("f4", -999.9), ("f4", -3.4028235e38), ("i2", -32768)]
 )
-def test_an_undeclared_code_warns_and_nodata_mends_it(dtype, code, tmp_path):
-    values = np.array([[10, code], [30, 40]], dtype)
-    path = geotiff(tmp_path / "z.tif", values[::-1])
+@pytest.mark.parametrize("most", [40, 30_000])
+def test_an_undeclared_code_is_missing_unless_it_is_kept(dtype, code, most, tmp_path):
+    values = np.array([[10, code], [30, most]], dtype)
+    path, meant = geotiff(tmp_path / "z.tif", values[::-1]), [[10, np.nan], [30, most]]
     for read in (
         lambda **k: lz.read_raster(path, **k),
         lambda **k: lz.Raster(values, [0, 1], [0, 1], **k),
     ):
-        with pytest.warns(lz.DataWarning, match="25.00% .* pass nodata=") as given:
-            read()
+        with pytest.warns(lz.DataWarning, match="25.00% .* taken as missing") as given:
+            np.testing.assert_array_equal(read().values, meant)
         named = float(str(given[0].message).split("nodata=")[1].split()[0])
-        np.testing.assert_array_equal(read(nodata=named).values, [[10, np.nan], [30, 40]])
+        np.testing.assert_array_equal(read(nodata=named).values, meant)
+        np.testing.assert_array_equal(read(nodata=False).values, values)
+
+
+def test_several_undeclared_codes_are_found_under_their_packing():
+    stored = np.array([[20, -9999], [-32768, 30]], "i2")
+    array = xr.DataArray(stored, AXES, attrs={"scale_factor": 0.01, "add_offset": 273.0})
+    for source in (array, xr.decode_cf(array.to_dataset(name="z"))["z"]):
+        with pytest.warns(lz.DataWarning, match="taken as missing"):
+            values = lz.Raster.from_xarray(source).values
+        np.testing.assert_allclose(values, [[273.2, np.nan], [np.nan, 273.3]])
+
+
+def test_a_code_that_may_be_a_true_value_is_asked_about(tmp_path):
+    path = geotiff(tmp_path / "z.tif", np.array([[0, 100], [30, 255]], "u1"))
+    with pytest.raises(lz.InputError, match="nodata=255.*nodata=False"):
+        lz.read_raster(path)
+    assert np.isnan(lz.read_raster(path, nodata=255)(15, 5))
+    assert lz.read_raster(path, nodata=False)(15, 5) == 255
+    assert lz.read_raster(path, levels={0: "a", 30: "a", 100: "a", 255: "cloud"})(15, 5) == 1
 
 
 def test_true_values_that_look_like_codes_do_not_warn():
@@ -192,8 +213,22 @@ def test_a_grid_mapping_is_never_lost(pointer, with_wkt, tmp_path):
     for source in (lz.read_raster(tmp_path / "z.nc"), opened):
         same, other = (lz.PointPattern([], lz.Window(SQUARE, crs)) for crs in (UTM, "EPSG:32633"))
         lz.Observation(same, None, {"z": source})
-        with pytest.raises(lz.InputError, match="The CRS of the covariate 'z'"):
+        with pytest.raises(lz.InputError, match="does not overlap the window"):
             lz.Observation(other, None, {"z": source})
+    bare = xr.load_dataset(tmp_path / "z.nc")["z"]
+    with pytest.raises(lz.InputError, match="decode_coords='all'.*assign_attrs"):
+        lz.Observation(same, None, {"z": bare})
+    lz.Observation(same, None, {"z": bare.assign_attrs(crs=UTM)})
+    lz.Observation(lz.PointPattern([], SQUARE), None, {"z": bare})  # where no CRS matters
+
+
+@pytest.mark.parametrize("ending", ["tif", "nc"])
+def test_a_map_keeps_its_name_and_its_crs(ending, tmp_path):
+    path, name = tmp_path / f"map.{ending}", "gęstość 密度"
+    lz.write_map(xr.DataArray(np.eye(2), AXES, name=name), path, crs=UTM)
+    assert lz.read_raster(path, band=name).crs == UTM
+    if ending == "nc":
+        assert lz.Raster.from_xarray(xr.load_dataset(path)[name]).crs == UTM
 
 
 @pytest.mark.parametrize("ending", ["tif", "nc", "asc"])
@@ -227,15 +262,6 @@ def test_a_windows_part_has_the_values_of_the_whole(ending, tmp_path):
 
 def test_the_other_remedies_of_read_raster_work(tmp_path):
     values = np.array([[1.0, 2], [3, 4]])
-    turned = geotiff(
-        tmp_path / "turned.tif", values, transform=rasterio.Affine(10, 1, 0, 1, -10, 20), crs=UTM
-    )
-    with pytest.raises(lz.InputError, match="rotated. Resample it"):
-        lz.read_raster(turned)
-    with rasterio.open(turned) as file, rasterio.vrt.WarpedVRT(file) as straight:
-        rasterio.shutil.copy(straight, tmp_path / "straight.tif", driver="GTiff")
-    assert lz.read_raster(tmp_path / "straight.tif").values.max() == 4
-
     years = xr.DataArray([values, 2 * values], {"year": [1, 2], **AXES})
     xr.Dataset({"rain": years, "elev": years[0].drop_vars("year")}).to_netcdf(
         tmp_path / "z.nc", engine="scipy"
@@ -251,7 +277,7 @@ def test_the_other_remedies_of_read_raster_work(tmp_path):
 
     mislabelled = geotiff(tmp_path / "plain.tif", values, crs="EPSG:4326")
     with pytest.raises(lz.InputError, match="crs='none'"):
-        lz.read_raster(mislabelled)
+        lz.read_raster(mislabelled, window=SQUARE)
     assert lz.read_raster(mislabelled, crs="none").crs is None
 
 
