@@ -83,7 +83,7 @@ def _save(fit: lz.Fit, folder: Path) -> None:
             later.unlink()
 
 
-def _write_results(fit: lz.Fit, folder: Path) -> None:
+def _write_results(fit: lz.Fit, folder: Path, crs: str | None) -> None:
     lz.write_table(fit.summary().rename_axis("parameter"), folder / _OUTPUTS[1])
     maps = {"intensity": fit.intensity()} if hasattr(fit, "intensity") else {}
     if hasattr(fit, "series"):
@@ -91,9 +91,9 @@ def _write_results(fit: lz.Fit, folder: Path) -> None:
     if hasattr(fit, "relative_risk"):
         maps["relative_risk"] = fit.relative_risk(exceed=1)
     for name, mapped in maps.items():
-        lz.write_map(mapped, folder / f"{name}.nc")
+        lz.write_map(mapped, folder / f"{name}.nc", crs=crs)
         if importlib.util.find_spec("rasterio") and min(mapped.sizes[axis] for axis in "xy") > 1:
-            lz.write_map(mapped, folder / f"{name}.tif")
+            lz.write_map(mapped, folder / f"{name}.tif", crs=crs)
     if maps:
         common.write_picture(fit.plot, folder / f"{list(maps)[-1]}.png")
 
@@ -137,7 +137,7 @@ def _fit(options: argparse.Namespace) -> int:
             print(f"\nWrote {folder / _PARTIAL}. The same command resumes the run.")
         return common.INTERRUPTED
     if folder:
-        _write_results(fit, folder)
+        _write_results(fit, folder, options.out_crs)
         is_whole = options.no_report or _write_report(fit, folder)
         written = ", ".join(name for name in _OUTPUTS if (folder / name).exists())
         print(f"\nWrote {written} in {folder}")

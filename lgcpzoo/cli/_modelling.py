@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import argparse
 import inspect
-import re
 from typing import Any
 
 import lgcpzoo as lz
@@ -54,7 +53,7 @@ def _add_time_flags(parser: argparse.ArgumentParser) -> None:
     """Add the flags that make a field change with time."""
     about = "Give --time and --period to let the intensity change from period to period."
     add = parser.add_argument_group("time", about).add_argument
-    add("--time", metavar="COLUMN", help="The column that holds each point's date or time.")
+    add("--time", metavar="COLUMN", help="The column with each point's or count's date or time.")
     add(
         "--period",
         nargs="+",
@@ -67,10 +66,13 @@ def _add_time_flags(parser: argparse.ArgumentParser) -> None:
     add("--lasting", **_SWITCH, help=hint)
     add("--unit", help="The unit of time in intensities. For dates the default is day.")
     hint = (
-        "How the dates are written: day-first, month-first, excel, or a format such as %%Y%%m%%d."
+        "How the dates are written: day-first, month-first, year-first, excel, or a format such as "
+        "%%Y%%m%%d."
     )
     add("--dates", help=hint)
     add("--zone", help="The time zone whose clock the periods follow, such as Europe/Madrid.")
+    hint = "Whether periods without points were watched. By default an unlikely run is refused."
+    add("--empty", choices=["watched", "unwatched"], help=hint)
 
 
 def _add_survey_flags(parser: argparse.ArgumentParser) -> None:
@@ -143,6 +145,19 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     hint = "For aggregated_lgcp, the column or the --covariate that holds the population."
     add("--population", metavar="NAME", help=hint)
+    add(
+        "--table",
+        metavar="FILE",
+        help="For aggregated_lgcp, a table with further columns, such as the counts. It has a row "
+        "for each polygon, or with --time a row for each polygon and period.",
+    )
+    add(
+        "--id",
+        metavar="COLUMN",
+        nargs="+",
+        help="The column that names the polygons, and then that of --table if its name differs. "
+        "The default is the one that both have.",
+    )
 
     add = parser.add_argument_group("regular patterns").add_argument
     hint = "For softcore and sequential_hardcore, the column that gives the order of arrival."
@@ -175,8 +190,10 @@ _BUILT = {
     "surveys": "surveys",
     "status": "controls",
     "case": "controls",
+    "table": "counts",
+    "id": "counts",
 }
-_OF_TIME = "dynamics", "lasting", "unit", "dates", "zone"
+_OF_TIME = "dynamics", "lasting", "unit", "dates", "zone", "empty"
 _NEEDED = {
     "aggregated_lgcp": "counts",
     "integrated": "response",
@@ -251,7 +268,10 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
     if options.population in covariates:
         given["population"] = covariates.pop(options.population)
     if "covariates" in takes:
-        terms = [name for name in covariates if name not in re.findall(r"\w+", options.bias or "")]
+        from lgcpzoo.blocks.formulas.design import used_covariates
+
+        of_bias = used_covariates(options.bias or "~ 1", covariates)
+        terms = [name for name in covariates if name not in of_bias]
         given = {"formula": f"~ {' + '.join(terms) or 1}", "covariates": covariates} | given
     if given_flags(options, ["cell", "pad", "interpolation"]):
         between = options.interpolation or "linear"

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import argparse
 import warnings
-from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli._common import DATASETS, given_flags, pairs
@@ -23,7 +21,6 @@ _READING = {
     "absent": "What to do with rows that record an absence. The default is drop.",
 }
 _CHOICES = {"outside": ["error", "drop"], "missing": ["error", "drop"], "absent": ["drop", "keep"]}
-_Data = TypeVar("_Data")
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +43,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
             "NAME=none, a raster of classes is read as numbers.",
         ),
         ("band", "BAND", "The band or variable to read from a covariate's file."),
-        ("nodata", "NUMBER", "A covariate's code for missing pixels, if its file declares none."),
+        ("nodata", "NUMBER", "A covariate's code for missing pixels, or none if all are numbers."),
     ):
         add(f"--{name}", metavar=f"NAME={form}", action="append", help=effect)
     add(
@@ -58,8 +55,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         "--project",
         metavar="CRS",
         help="Project all files to this system, or with 'auto' to one that suits the window. By "
-        "default, only files in degrees are projected.",
+        "default, a window is projected if it is in degrees or its system distorts areas.",
     )
+    hint = "The system of the data's file alone, as for a table that is not in the window's."
+    add("--data-crs", metavar="CRS", help=hint)
+    hint = "Write the maps in this system, such as EPSG:4326. The default is the window's."
+    add("--out-crs", metavar="CRS", help=hint)
     add = parser.add_argument_group(
         "reading points", "These flags apply to the points, and to --sources and --surveys."
     ).add_argument
@@ -77,9 +78,9 @@ def _levels(text: str) -> dict[float, str | None] | bool:
         raise lz.InputError(f"--levels takes soil=10:wet,20:dry, and not {text}.") from None
 
 
-def _nodata(text: str) -> list[float]:
+def _nodata(text: str) -> list[float] | bool:
     try:
-        return [float(number) for number in text.split(",")]
+        return text != "none" and [float(number) for number in text.split(",")]
     except ValueError:
         raise lz.InputError(f"--nodata takes elev=-9999, and not {text}.") from None
 
@@ -101,11 +102,13 @@ class Files:
                 raise lz.InputError(
                     "--model aggregated_lgcp takes a file of polygons, and no --window."
                 )
-            self.window = self._read_window(options.data, options.layer)
-            self.data = self._polygons(options.data)
+            polygons = self._shapes()
+            self.window = self._read_window(polygons, None)
+            self.data = self._with_counts(polygons)
         elif options.window is not None:
-            self.window = self._read_window(options.window)
-            self.data = self._points(options.data, self._reading)
+            self.window = self._read_window(options.window, self._crs)
+            crs = options.data_crs or self._crs
+            self.data = lz.read_points(options.data, self.window, crs=crs, **self._reading)
         elif options.data in DATASETS:
             self._refuse_idle_flags()
             data = getattr(lz.datasets, options.data)()
@@ -117,6 +120,8 @@ class Files:
                 "--window."
             )
         self._add_rasters()
+        if options.out_crs is not None:
+            self._check_out_crs(options.out_crs)
 
     def _refuse_idle_flags(self) -> None:
         options = self._options
@@ -124,77 +129,62 @@ class Files:
         idle = [name for name in idle if name != "outside" or not options.time]
         if not (options.sources or options.surveys or options.covariate or options.transects):
             idle += list(given_flags(options, ["crs", "project"]))
-        if idle:
-            raise lz.InputError(f"--{idle[0]} is for files, and {options.data} is built in.")
+        if idle := idle + list(given_flags(options, ["data_crs"])):
+            flag = idle[0].replace("_", "-")
+            raise lz.InputError(f"--{flag} is for files, and {options.data} is built in.")
 
-    def _read_window(self, path: str, layer: str | None = None) -> lz.Window:
-        from lgcpzoo.data.crs import DegreesError, plane_of
+    def _check_out_crs(self, crs: str) -> None:
+        """Find out before the fit whether its maps can be projected."""
+        from lgcpzoo.data.projecting import transformer
+
+        if self.window.crs is None:
+            raise lz.InputError("--out-crs needs a window with a CRS. Name its own with --crs.")
+        transformer(self.window.crs, crs)
+
+    def _read_window(self, source: Any, crs: str | None) -> lz.Window:
+        from lgcpzoo.data.crs import plane_of
 
         target = self._options.project
-        if target is None:
-            try:
-                return lz.read_window(path, layer=layer, crs=self._crs)
-            except DegreesError:
-                target = "auto"
-        projected = lz.project(
-            path, None if target == "auto" else target, crs=self._crs, layer=layer
-        )
-        window = lz.read_window(projected)
-        plane = plane_of(window.crs)
-        name = "" if plane.name == "unknown" else f" ({plane.name})"
-        print(
-            f"Projected to {window.crs}{name}. All lengths are in its units, the "
-            f"{plane.axis_info[0].unit_name}. --project chooses another.\n"
-        )
+        window = lz.read_window(source, crs=crs, to=None if target == "auto" else target)
+        if target == "auto" and window.source_crs is None:
+            window = lz.read_window(lz.project(window))
+        if target or window.source_crs:
+            plane = plane_of(window.crs)
+            name = "" if plane.name == "unknown" else f" ({plane.name})"
+            print(
+                f"Projected to {window.crs}{name}. All lengths are in its units, the "
+                f"{plane.axis_info[0].unit_name}. --project chooses another.\n"
+            )
         return window
 
-    def _in_the_plane(
-        self, path: str, read: Callable[[], _Data], project: Callable[[], _Data]
-    ) -> _Data:
-        """Read a file, and project it if it is in degrees or the user has asked for that."""
-        from lgcpzoo.data.crs import DegreesError, PlaneError
-
-        try:
-            return read()
-        except (DegreesError, PlaneError) as error:
-            if isinstance(error, PlaneError) and self._options.project is None:
-                raise
-            if self.window.crs is None:
-                raise lz.InputError(
-                    f"{path} is in degrees, and the window has no CRS to project it to. If the "
-                    "window is in degrees too, pass --crs EPSG:4326. If not, save it with its CRS."
-                ) from None
-        return project()
-
-    def _points(self, path: str, reading: dict[str, Any]) -> lz.PointPattern:
-        window = self.window
-        checks = {name: reading[name] for name in _CHOICES if name in reading}
-        parsing = {name: value for name, value in reading.items() if name not in checks}
-
-        def project() -> lz.PointPattern:
-            projected = lz.project(path, window.crs, crs=self._crs, **parsing)
-            return lz.read_points(projected, window, **checks)
-
-        read = partial(lz.read_points, path, window, crs=self._crs, **reading)
-        return self._in_the_plane(path, read, project)
-
-    def _polygons(self, path: str) -> Any:
-        """A file's polygons and their attributes, as a GeoDataFrame."""
-        from lgcpzoo.data.crs import require_projected, require_same
-        from lgcpzoo.data.io.files import from_geo_extra
+    def _shapes(self) -> Any:
+        """The file's polygons and their attributes, as a GeoDataFrame in its own CRS."""
+        from lgcpzoo.data.extras import from_geo_extra
         from lgcpzoo.data.io.vectors import read_shapes
+        from lgcpzoo.data.projecting import transformer
 
-        layer, encoding = self._options.layer, self._options.encoding
+        options, stated = self._options, self._options.data_crs or self._crs
+        shapes, table, crs = read_shapes(
+            options.data, options.layer, stated, options.encoding, options.decimal
+        )
+        if crs is not None:
+            transformer(crs, crs)  # refuses one that is not known
+        frame = from_geo_extra("geopandas", "Counts in polygons").GeoDataFrame
+        return frame(table, geometry=shapes, crs=crs)
 
-        def read() -> Any:
-            shapes, table, crs = read_shapes(path, layer, self._crs, encoding)
-            require_projected(crs)
-            require_same("the polygons", crs, self.window)
-            frame = from_geo_extra("geopandas", "Counts in polygons").GeoDataFrame
-            return frame(table.reindex(range(len(shapes))), geometry=shapes, crs=crs)
+    def _with_counts(self, polygons: Any) -> Any:
+        """The polygons in the window's CRS, with a row for each of those of --table."""
+        from lgcpzoo.cli._joining import joined
+        from lgcpzoo.data.projecting import in_plane_of
 
-        options = {"crs": self._crs, "layer": layer, "encoding": encoding}
-        return self._in_the_plane(path, read, partial(lz.project, path, self.window.crs, **options))
+        options = self._options
+        polygons = in_plane_of(self.window, polygons, "the polygons")
+        if options.table is None:
+            if options.id:
+                raise lz.InputError("--id names the column by which --table is joined.")
+            return polygons
+        table = lz.read_table(options.table, **given_flags(options, ["encoding", "decimal"]))
+        return joined(polygons, table, options.id, options.time)
 
     def _add_rasters(self) -> None:
         files = pairs("--covariate", self._options.covariate or [])
@@ -206,9 +196,8 @@ class Files:
                     raise lz.InputError(f"--{flag} names {name}, which no --covariate does.")
                 options[name][flag] = convert(text)
         for name, path in files.items():
-            read = partial(lz.read_raster, path, **options[name])
-            project = partial(lz.project, path, **options[name])
-            self.covariates[name] = self._in_the_plane(path, read, project)
+            counts = name == self._options.population
+            self.covariates[name] = lz.read_raster(path, counts=counts, **options[name])
 
     def sites(self, path: str) -> lz.PointPattern:
         """Surveyed sites in the same window, at which absences and repeated visits are data."""
@@ -221,19 +210,9 @@ class Files:
         reading = self._reading | options
         if self._options.window is not None:  # the layer is then that of the points
             reading.pop("layer", None)
-        return self._points(path, reading)
+        return lz.read_points(path, self.window, crs=self._crs, **reading)
 
     def transects(self, path: str, half_width: float, **options: Any) -> lz.Survey:
         """The lines that were searched."""
-        from lgcpzoo.data.crs import require_same
-
-        def read() -> lz.Survey:
-            survey = lz.read_transects(path, half_width, crs=self._crs, **options)
-            require_same("the transects", survey.crs, self.window)
-            return survey
-
-        def project() -> lz.Survey:
-            projected = lz.project(path, self.window.crs, crs=self._crs)
-            return lz.read_transects(projected, half_width, **options)
-
-        return self._in_the_plane(path, read, project)
+        options |= given_flags(self._options, ["decimal"])
+        return lz.read_transects(path, half_width, crs=self._crs, window=self.window, **options)
