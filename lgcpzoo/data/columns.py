@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.arrays import Bools
+from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 
 _IDENTIFIER = re.compile(
@@ -68,7 +69,12 @@ def _untidy_labels(column: pd.Series) -> list[str]:
 
 def without_fill_codes(name: object, column: pd.Series) -> pd.Series:
     """A column in which a code such as -9999, far from its other numbers, is missing."""
-    return column
+    if column.dtype.kind not in "if" or names_an_identifier(name):
+        return column
+    is_code = undeclared_missing(
+        column.to_numpy(float, na_value=np.nan), f"The column {name!r}", table=True
+    )
+    return column.mask(is_code) if is_code.any() else column
 
 
 def cleaned(table: pd.DataFrame) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pandas as pd
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.columns import absences, as_marks, column_named
 from lgcpzoo.data.coordinates import as_coordinates, as_table
+from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.limits import require_within
@@ -38,6 +39,13 @@ def _describe_outside(points: Floats, outside: Bools, window: Window) -> str:
     return message
 
 
+def _by_label(labels: Labels, marks: Any) -> Any:
+    """Marks in the order of the points' labels, where they have labels of their own."""
+    if isinstance(marks, Mapping):
+        return {name: labels.aligned(f"The mark {name!r}", own) for name, own in marks.items()}
+    return labels.aligned("marks", marks)
+
+
 def _repeated(points: Floats, keep: Bools) -> Bools:
     """Which of the points that are kept lie where an earlier one does."""
     # Sorting one number for each point is quick, and leaves few rows to compare.
@@ -57,10 +65,11 @@ class PointPattern:
     slice, and keeps the window.
 
     Args:
-        xy: An (n, 2) array, a table with columns x and y or easting and northing, or
+        xy: An (n, 2) array, a table with columns such as x and y or lon and lat, or
             Shapely points. It may be empty.
         window: The study area. Points on its boundary are inside.
-        marks: A DataFrame or a mapping with one value for each point, in the same order.
+        marks: A DataFrame or a mapping with one value for each point. If `xy` is a table,
+            they are matched to it by their index, and otherwise by their order.
         outside: "error", or "drop" to leave out points that lie outside the window.
         missing: "error", or "drop" to leave out rows whose coordinates are NaN or infinite.
         absent: "drop" leaves out, with a warning, rows that Darwin Core's `occurrenceStatus` or
@@ -89,6 +98,8 @@ class PointPattern:
         count = len(xy) if isinstance(xy, Sized) and getattr(xy, "shape", None) != () else 0
         require_within("points", count, "There are", "Thin them at random")
         points = as_coordinates(xy, window)
+        if isinstance(xy, pd.DataFrame | pd.Series) and len(xy) == len(points):
+            marks = _by_label(Labels.of(xy, "points"), marks)
         table = as_marks(marks, len(points))
 
         absence = (absences(table, len(points)) | absences(xy, len(points))) & (absent == "drop")

@@ -12,14 +12,13 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-import charset_normalizer
+from charset_normalizer import from_bytes
 
-from lgcpzoo.data.extras import from_geo_extra as from_geo_extra
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 
 Source = str | os.PathLike[str]
 
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+_NARROW, _WIDE = ["utf_8", "utf_16", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # No more than this is unpacked, whatever an archive says of its sizes.
 _MAX_BYTES = 4 * 2**30
 # A Darwin Core archive has its records in this file, beside others about them.
@@ -53,10 +52,11 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     """A file's text: in `encoding`, or in Unicode, or with a warning in Windows-1252."""
     data = path.read_bytes()
     if encoding is None:
-        fitting = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=2)
-        # Its own ranking is made for prose, and takes a table's UTF-8 symbols for Windows-1252.
-        encodings = [match.encoding for match in fitting] or ["utf_8"]
-        encoding = min(encodings, key=lambda name: (name != "utf_8", name != "cp1252"))
+        allowed = _WIDE if 0 in data[:4] else _NARROW
+        fitting = from_bytes(data, threshold=99, cp_isolation=allowed, preemptive_behaviour=False)
+        # Its ranking is made for prose, and would take a table's UTF-8 symbols for Windows-1252.
+        names = [match.encoding for match in fitting]
+        encoding = names[0] if names and "utf_8" not in names else "utf_8"
         if encoding == "cp1252" and not data.isascii():
             if not data.decode(errors="ignore").isascii():
                 raise InputError(

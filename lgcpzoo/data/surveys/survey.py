@@ -14,9 +14,11 @@ from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.columns import plain, refuse_stray_words, without_fill_codes
 from lgcpzoo.data.coordinates import planar_columns, refuse_degree_names
 from lgcpzoo.data.crs import CRSLike, is_geographic, length_unit, shortest_name
+from lgcpzoo.data.labels import Labels, as_pandas
 from lgcpzoo.data.projecting import must_project, presumed_crs, projected, sound_crs
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.shapes import SurveyShapes
+from lgcpzoo.data.warping import raster_in
 from lgcpzoo.data.window import Window, as_polygon
 from lgcpzoo.errors import InputError, instance, one_of, positive
 
@@ -111,6 +113,22 @@ def _segments(lines: Any) -> tuple[Floats, Ints]:
     return segments[real], owner[real]
 
 
+def _by_label(
+    shapes: Any, count: int, noun: str, ids: Any, values: list[tuple[str, Any]]
+) -> tuple[Any, list[Any]]:
+    """The ids and some named values in the shapes' order, by their index or else by those ids."""
+    rows = Labels.of(shapes if isinstance(shapes, pd.Series | pd.DataFrame) else range(count), noun)
+    usual = [rows.table.index, getattr(ids, "index", None), pd.RangeIndex(count)]
+    ids, ordered = rows.aligned("ids", ids), []
+    by_id = Labels.of(pd.Series(0, np.asarray(ids)), noun) if np.ndim(ids) == 1 else None
+    for name, value in values:
+        value, labels = as_pandas(value), rows
+        if by_id and isinstance(value, pd.Series) and not any(map(value.index.equals, usual)):
+            labels = by_id if by_id.share_known(value.index) > 0.5 else rows
+        ordered.append(labels.aligned(name, value))
+    return ids, ordered
+
+
 def _outline(shapes: np.ndarray) -> np.ndarray:
     """The plots, or the points at the centres and the segments' ends."""
     return shapes if shapes.dtype == object else shapely.points(shapes.reshape(-1, 2))
@@ -177,6 +195,11 @@ class Survey:
         instance("covariates", covariates, Mapping, pd.DataFrame)
         if {"ids", "visits"} & set(covariates):
             raise InputError("A survey's covariate cannot be named ids or visits.")
+        values = {"visits": visits, **covariates}
+        ids, (visits, *rest, sides) = _by_label(
+            given, count, kind, ids, [*values.items(), ("sides", sides)]
+        )
+        covariates = dict(zip(covariates, rest, strict=True))
         columns = {"ids": range(count) if ids is None else ids, **covariates}
         for name, column in {**columns, "visits": visits}.items():
             if np.shape(column) != (count,) and (name != "visits" or np.shape(column)):
@@ -281,7 +304,8 @@ class Survey:
         values = np.where(np.isnan(given.values), 0, given.values)
         if given.levels or values.min() < 0 or not 0 < values.max() < np.inf:
             raise InputError("Effort must be finite numbers, none negative and some positive.")
-        return cls._build("effort", given, Raster(values, given.x, given.y), np.zeros(1, dtype=int))
+        searched = Raster(values, given.x, given.y, nodata=False)
+        return cls._build("effort", given, searched, np.zeros(1, dtype=int))
 
     @property
     def total_effort(self) -> float:
@@ -333,7 +357,9 @@ def survey_in(window: Window, survey: Any) -> Any:
         return survey
     shapes, crs = survey._shapes, survey.crs
     if survey.kind == "effort":
-        return survey
+        own = Raster(shapes.values, shapes.x, shapes.y, crs=crs, nodata=False)
+        effort = raster_in(window, own, "The effort", counts=False)
+        return survey if effort is own else Survey.effort(effort)
     crs = crs or presumed_crs(window, shapely.get_coordinates(_outline(shapes)), "the survey")
     if not must_project(window, crs, "the survey"):
         return survey

@@ -24,7 +24,7 @@ from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.data.surveys.survey import Survey
+from lgcpzoo.data.surveys.survey import Survey, survey_in
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError, instance
@@ -88,6 +88,7 @@ def thinned_lgcp(
             may use the mark. It adds the variables `mean_size`, `size_excess` and `size_shape`.
     """
     instance("pattern", pattern, PointPattern)
+    survey = survey_in(pattern.window, survey)
     typical: Any = next(filter(None, survey), None) if isinstance(survey, list | tuple) else survey
     instance("survey", typical, Survey)
     options["domain"] = domain = as_domain(options["domain"]).spanning(pattern, survey=survey)

@@ -31,7 +31,7 @@ from lgcpzoo.blocks.priors.distributions import OrderStatistics, Prior
 from lgcpzoo.blocks.priors.sampling import Hint, draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.data.surveys.survey import Survey
+from lgcpzoo.data.surveys.survey import Survey, survey_in
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.errors import InputError, instance, positive
@@ -201,6 +201,7 @@ def level_set(
     names, used = _names(classes), used_covariates(level_formula, covariates)
     for class_ in classes:
         used |= used_covariates(class_.formula, covariates)
+    survey = survey_in(pattern.window, survey)
     size, evidence = pattern.window.size, Evidence(pattern, survey=survey)
     # The default prior of the level-set field's range ends at half the window's size.
     needs: dict[str, Any] = {"meshes": False, "sampled": True, "least_pad": size / 2}
