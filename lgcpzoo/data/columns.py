@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.arrays import Bools
+from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 
 _IDENTIFIER = re.compile(
@@ -61,14 +62,19 @@ def tidy_label(text: str) -> str:
 
 def _untidy_labels(column: pd.Series) -> list[str]:
     """A column's distinct labels, if any is not tidy."""
-    values = set(column.tolist()) if column.dtype.kind == "O" and column.size else ()
-    labels = [value for value in values if isinstance(value, str)]
+    values = column.tolist() if column.dtype.kind == "O" else ()
+    labels = list({value for value in values if isinstance(value, str)})
     return [] if labels == list(map(tidy_label, labels)) else labels
 
 
 def without_fill_codes(name: object, column: pd.Series) -> pd.Series:
     """A column in which a code such as -9999, far from its other numbers, is missing."""
-    return column
+    if column.dtype.kind not in "if" or names_an_identifier(name):
+        return column
+    is_code = undeclared_missing(
+        column.to_numpy(float, na_value=np.nan), f"The column {name!r}", table=True
+    )
+    return column.mask(is_code) if is_code.any() else column
 
 
 def cleaned(table: pd.DataFrame) -> pd.DataFrame:
