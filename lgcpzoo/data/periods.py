@@ -98,16 +98,13 @@ def edges_around(times: Times, length: str | float, zone: str | None = None) -> 
 
 def seconds_passed(dates: Times, zone: str | None) -> Floats:
     """For how long a zone's clock has shown times from the first of some dates up to each."""
-    early, late = (
-        dates.tz_localize(
-            zone or "UTC", ambiguous=np.full(len(dates), flag), nonexistent="shift_forward"
-        )
-        for flag in (True, False)
-    )
-    seconds = (early - early[0]).total_seconds().to_numpy(copy=True)
-    for row in np.flatnonzero(early < late):  # the clock is put back, and shows some times again
-        minutes = pd.date_range(early[row], late[row], freq="min").tz_localize(None)
-        seconds[row] += 60 * np.sum(minutes < dates[row])
+    instants = dates.tz_localize(zone or "UTC", ambiguous="NaT", nonexistent="NaT")
+    seconds = (instants - dates[0].tz_localize("UTC")).total_seconds().to_numpy(copy=True)
+    for row in np.flatnonzero(instants.isna()):  # the clock skips these times, or repeats them
+        start = (dates[row] - pd.Timedelta(days=1)).tz_localize("UTC")
+        minutes = pd.date_range(start, periods=2 * 24 * 60, freq="min").tz_convert(zone)
+        shown = np.sum(minutes.tz_localize(None) < dates[row])
+        seconds[row] = (start - dates[0].tz_localize("UTC")).total_seconds() + 60 * shown
     return seconds - seconds[0]
 
 
@@ -217,8 +214,8 @@ class Periods:
         step, shift = last - before, (last - last)
         if self.frequency:
             step, shift = as_offset(self.frequency)
-        elif self.are_dates and len(self) > 1 and (found := pd.infer_freq(self.edges)):
-            step = pd.tseries.frequencies.to_offset(found)
+        elif self.are_dates and (found := pd.DatetimeIndex(self.edges, "infer").freq):
+            step = found
         elif self.are_dates and last.day == before.day <= 28 and step >= pd.Timedelta(days=28):
             step = pd.DateOffset(months=round(step.days / 30.44))
         spare = _SKIPPED if self.are_dates and last + step - last < pd.Timedelta(days=1) else 0

@@ -56,7 +56,12 @@ def _bounds(what: str, array: xr.DataArray, axis: str) -> list[pd.Index] | None:
     """The starts and ends of an array's slices, if it has them or its file does."""
     times = array[axis]
     if "time_end" in array.coords and array["time_end"].dims == (axis,):
-        return [_as_labels(what, times), _as_labels(what, array["time_end"])]
+        starts = _as_labels(what, array.coords.get("time_start", times))
+        ends = _as_labels(what, array["time_end"])
+        # Ends that were left behind when the times were moved no longer fit between them.
+        fit = ends.sort_values()[:-1] <= starts.sort_values()[1:]
+        if "time_start" in array.coords or ((starts < ends).all() and fit.all()):
+            return [starts, ends]
     name, source = (times.attrs | times.encoding).get("bounds"), times.encoding.get("source", "")
     if name and Path(source).is_file():
         with contextlib.suppress(LookupError, OSError, ValueError), xr.open_dataset(source) as file:
@@ -101,8 +106,9 @@ def _spans(what: str, array: xr.DataArray, axis: str, periods: Periods) -> Spans
     if name and (on_edge := stamps.isin(periods.edges)).any():
         raise InputError(
             f"{what} has its times' bounds in {name!r}, which is not at hand, so the slice of "
-            f"{show_time(stamps[on_edge][0])} may begin or end then. Give it the starts, as in "
-            f"array.assign_coords({axis}=dataset[{name!r}].values[:, 0])."
+            f"{show_time(stamps[on_edge][0])} may begin or end then. Give it them, as in "
+            f"array.assign_coords(time_start=dataset[{name!r}][:, 0], "
+            f"time_end=dataset[{name!r}][:, 1])."
         )
     return read[0]
 

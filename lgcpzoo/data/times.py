@@ -19,7 +19,8 @@ _EPOCHS = {"excel": ("1899-12-30", 86400), "excel-1904": ("1904", 86400), "unix"
 # How long a date lasts, by the finest field that its format has.
 _LASTS = {"HIMSXTRc": None, "dejxDFuw": "days", "VUW": "weeks", "mbB": "months", "YyG": "years"}
 _DAY = pd.Timedelta(days=1)
-_CLOCK = r"(?i)(\d\d?:\d\d[\d:.]*(?: ?[AP]M)?|(?<=\dT)\d+) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?\b)?"
+_OFFSET = r"(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?\b)"
+_CLOCK = rf"(?i)T?((?<!\d)\d\d?:[\d:]+(?:[.,]\d+)?(?: ?[AP]M)?|(?<=\dT)\d+) ?{_OFFSET}?"
 _RANGE = r"^(\d{4}(?:-[^/]+|(?=[-/]\d{4}$)))(?:/|(?<=^\d{4})-)([^/]+)$"
 
 
@@ -148,27 +149,24 @@ class TimeReader:
                 return self._by_the_clock(pd.to_datetime(pd.Index(text), format="ISO8601"))
         ranges = text.str.extract(_RANGE).dropna()
         # The end of a range may leave out what it shares with the start, as in 2020-06-01/30.
-        lasts = [b if b[:4].isdigit() else a[: -len(b)] + b for a, b in ranges.to_numpy()]
-        both = pd.concat([ranges[0].reindex(text.index).fillna(text), pd.Series(lasts)]).astype(str)
-        both = both.reset_index(drop=True)
-        clock, offset = both.str.extract(_CLOCK).T.to_numpy(object)
-        codes, days = pd.factorize(both.str.replace(_CLOCK, "", regex=True).str.strip(" ,T"))
-        starts, ends = (part.to_numpy()[codes] for part in self._days(what, pd.Series(days)))
-        timed, zoned, zone = pd.notna(clock), pd.notna(offset), None
-        hours = pd.to_datetime("1970-01-01T" + clock[timed], format="mixed", errors="coerce")
-        starts[timed] += (hours - pd.Timestamp(0)).to_numpy("timedelta64[us]")
+        lasts = [b if re.match(r"\d{4}", b) else a[: -len(b)] + b for a, b in ranges.to_numpy()]
+        both = pd.Series([*ranges[0].reindex(text.index).fillna(text), *lasts])
+        parts = both.str.split(_CLOCK, n=1, regex=True, expand=True).reindex(columns=range(4))
+        before, clock, offset, after = parts.astype(object).fillna("").to_numpy().T
+        codes, days = pd.factorize(before + after)
+        days = self._days(what, pd.Series(days).str.strip(" ,:"))
+        starts, ends = (part.to_numpy()[codes] for part in days)
+        timed, zoned, zone = clock != "", offset != "", None
+        starts[timed] += _since_midnight(clock[timed])
         if zoned.any():
-            kinds, names = pd.factorize(offset[zoned])
-            noughts = pd.to_datetime(
-                "1970-01-01 00:00" + names, format="mixed", errors="coerce", utc=True
-            )
-            if noughts.nunique() > 1 and not self.zone:
+            behind = _since_midnight("00:00" + offset[zoned])
+            if len(np.unique(behind)) > 1 and not self.zone:
                 raise InputError(
                     f"{what} has several offsets from UTC, so it is unclear when its days begin. "
                     "Name the place's time zone, as in zone='Europe/Madrid' (--zone), or 'UTC'."
                 )
-            instants = noughts[kinds] + (starts[zoned] - np.datetime64(0, "s"))
-            own = datetime.timezone(pd.Timestamp(0, tz="UTC") - noughts.fillna("1970").max())
+            instants = pd.DatetimeIndex(starts[zoned] + behind, tz="UTC")
+            own = datetime.timezone(-behind[0].item()) if pd.notna(behind[0]) else "UTC"
             starts[zoned], _, zone = self._by_the_clock(instants.tz_convert(own))
         ends[timed] = starts[timed]
         ends[ranges.index] = ends[len(text) :]
@@ -221,6 +219,12 @@ class TimeReader:
             examples = " and ".join(repr(text[row]) for row in table.isna().idxmax())
             raise InputError(f"{what} mixes two orders of day and month, as in {examples}.")
         return table[table.count().idxmax()]
+
+
+def _since_midnight(clock: np.ndarray) -> np.ndarray:
+    codes, text = pd.factorize(clock)
+    times = pd.to_datetime("1970-01-01T" + text, format="mixed", errors="coerce", utc=True)
+    return (times.tz_localize(None) - pd.Timestamp(0)).to_numpy("timedelta64[us]")[codes]
 
 
 def _parsed(text: pd.Series, form: str) -> pd.Series:

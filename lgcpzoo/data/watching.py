@@ -1,5 +1,7 @@
 """What the times of records say about when they were being kept."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -43,10 +45,20 @@ def _is_unwatched(times: Floats, end: float, edges: Floats) -> bool:
     # Nights or winters may be quiet in every period. So the others must be busy at the same stage.
     starts = np.maximum(edges[1:-1] - gap, np.maximum(edges[:-2], times[0]))
     covered = np.clip(edges[1:-1] - starts, 0, None).sum()
-    seen = np.clip(
-        times.searchsorted(edges[1:-1], "right") - times.searchsorted(starts, "right"), 0, None
-    )
+    seen = np.clip(times.searchsorted(edges[1:-1]) - times.searchsorted(starts), 0, None)
     return not covered or seen.sum() * gap / covered >= -np.log(_END_CHANCE) / 2
+
+
+def _slot(distinct: Times, edges: Times) -> tuple[Any, Any]:
+    """The usual step between some rising times, and how far into such a step they are stamped.
+
+    A date at midnight stands for the day after it, and a month's last day for the month before.
+    """
+    steps = (distinct[1:] - distinct[:-1]).sort_values()
+    step, opening = steps[(len(steps) - 1) // 2], edges[1:-1]
+    leads = distinct[distinct.searchsorted(opening)] - opening
+    lead = leads.min() if len(leads) else max(distinct[-1] + step, edges[-1]) - edges[-1]
+    return step, min(lead, step * 30 / 31) if lead <= step else 0 * step
 
 
 def watched_span(spans: Spans, periods: Periods) -> Times | None:
@@ -54,18 +66,13 @@ def watched_span(spans: Spans, periods: Periods) -> Times | None:
     distinct, edges = spans.starts.unique().sort_values(), periods.edges
     if len(distinct) <= len(periods):  # such times only name their periods
         return None
-    # A record stands for the time up to the next, as a date at midnight does for its day.
-    steps = (distinct[1:] - distinct[:-1]).sort_values()
-    step = steps[(len(steps) - 1) // 2]
-    first, last = distinct[0], min(max(spans.ends.max(), distinct[-1] + step), edges[-1])
-    axis, times = periods.since_start(edges), np.sort(periods.since_start(spans.starts))
-    start, end = periods.since_start(pd.Index([first, last]))
-    # Time runs backwards for the first period, and then each record begins where it ended.
-    lag = end - times[-1]
-    is_late = first - edges[0] >= 0.9 * step and _is_unwatched(
-        -times[::-1] - lag / 2, -start, -axis[::-1]
-    )
-    is_early = edges[-1] - last >= 0.9 * step and _is_unwatched(times + lag / 2, end, axis)
+    step, lead = _slot(distinct, edges)
+    first = max(distinct[0] - lead, edges[0])
+    last = min(max(spans.ends.max(), distinct[-1] - lead + step), edges[-1])
+    axis, (start, end) = periods.since_start(edges), periods.since_start(pd.Index([first, last]))
+    times = np.sort(periods.since_start(spans.starts - lead + step / 2))
+    is_late = first - edges[0] >= 0.9 * step and _is_unwatched(-times[::-1], -start, -axis[::-1])
+    is_early = edges[-1] - last >= 0.9 * step and _is_unwatched(times, end, axis)
     if not (is_late or is_early):
         return None
     return pd.Index([first if is_late else edges[0], last if is_early else edges[-1]])

@@ -188,7 +188,7 @@ class SpaceTime(Domain):
         )
 
     def in_zone_of(self, *columns: tuple[str, Any]) -> tuple[Self, list[Spans]]:
-        """The domain, which takes the zone of some named columns if it has none; and their times."""
+        """The domain, in some named columns' zone unless it has its own; and their times."""
         spans = [read_spans(self, *column) for column in columns]
         zones = sorted({one.zone for one in spans if one.zone})
         if self.zone or self._found.is_former or not zones:
