@@ -18,7 +18,7 @@ ORDERS = {"day-first": "%d %m %Y", "month-first": "%m %d %Y", "year-first": "%Y 
 _EPOCHS = {"excel": ("1899-12-30", 86400), "excel-1904": ("1904", 86400), "unix": ("1970", 1)}
 # How long a date lasts, by the finest field that its format has.
 _LASTS = {"HIMSXTRc": None, "dejxDFuw": "days", "VUW": "weeks", "mbB": "months", "YyG": "years"}
-_DAY = pd.Timedelta(days=1)
+_DAY, _YEARS = pd.Timedelta(days=1), range(1500, 2200)
 _OFFSET = r"(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?\b)"
 _CLOCK = rf"(?i)T?((?<!\d)\d\d?:[\d:]+(?:[.,]\d+)?(?: ?[AP]M)?|(?<=\dT)\d+) ?{_OFFSET}?"
 _RANGE = r"^(\d{4}(?:-[^/]+|(?=[-/]\d{4}$)))(?:/|(?<=^\d{4})-)([^/]+)$"
@@ -94,25 +94,21 @@ class TimeReader:
         if isinstance(values, pd.DatetimeIndex):
             return self._by_the_clock(values)
         if self.dates and "%" in self.dates:
-            return self._in_format(
-                values.astype(str).str.strip().str.removesuffix(".0"), self.dates
-            )
+            return self._in_format(_as_text(values), self.dates)
         numbers = pd.to_numeric(values, errors="coerce").astype(float)
         if self.dates in _EPOCHS:
             origin, unit = _EPOCHS[self.dates]
             seconds = (numbers * unit).where(abs(numbers * unit) < 9e9).round()
             dates = pd.Timestamp(origin) + pd.to_timedelta(seconds, unit="s")
-            if numbers.notna().all():
+            if not numbers.hasnans:
                 return self._by_the_clock(dates.tz_localize("UTC") if unit == 1 else dates)
             # A spreadsheet keeps as text the dates that it does not recognise.
             values = values.astype(str).where(dates.isna(), dates.astype(str) + "Z" * (unit == 1))
-        elif not (years and numbers.dropna().isin(range(1500, 2200)).all()):
-            others = pd.Series(values[numbers.isna()]).astype(str)
-            if numbers.notna().mean() > 0.5 and not others.str.contains(r"\d{4}\D").any():
-                return Spans(*[numbers.where(np.isfinite(numbers))] * 2)
-        return self._from_text(
-            what, pd.Series(values.astype(str).str.strip().str.removesuffix(".0"))
-        )
+        elif numbers.notna().any() and not (
+            years and (numbers.hasnans or numbers.isin(_YEARS).all())
+        ):
+            return Spans(*[numbers.where(np.isfinite(numbers))] * 2)
+        return self._from_text(what, pd.Series(_as_text(values)))
 
     def _by_the_clock(self, dates: pd.DatetimeIndex) -> Spans:
         dates = dates.tz_convert(self.zone) if dates.tz and self.zone else dates
@@ -138,9 +134,8 @@ class TimeReader:
             read = pd.Series(pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form))
         except (ValueError, re.error) as error:
             raise InputError(f"dates={self.dates!r} is no format: {error}") from None
-        found = self._by_the_clock(
-            pd.DatetimeIndex(self._in_century(read) if "%y" in form else read)
-        )
+        read = self._in_century(read) if "%y" in form else read
+        found = self._by_the_clock(pd.DatetimeIndex(read))
         return found._replace(ends=found.starts + pd.DateOffset(**{lasts: 1})) if lasts else found
 
     def _from_text(self, what: str, text: pd.Series) -> Spans:
@@ -196,17 +191,13 @@ class TimeReader:
             for name, form in ORDERS.items()
             if name == self.dates or self.dates not in ORDERS
         }
-        if "year-first" in readings and len(readings) > 1:
-            # Days that were read as years would reach into the future, or fill 28 years.
-            years = readings["year-first"].dt.year
-            if (
-                self.is_former
-                or years.hasnans
-                or years.max() > self.last_year
-                or years.nunique() >= 28
-            ):
-                del readings["year-first"]
         table = pd.DataFrame(readings)
+        if len(readings) > 1:
+            # Year-first only rivals another order. Days would make future years, or 28 of them.
+            years, fits = table["year-first"].dt.year, table.notna().all()
+            is_rival = fits["year-first"] and fits.sum() > 1 and not self.is_former
+            if not is_rival or years.max() > self.last_year or years.nunique() >= 28:
+                del table["year-first"]
         fitting = table.loc[:, table.notna().all()]
         if (differs := fitting.nunique(axis=1) > 1).any():
             row = differs.idxmax()
@@ -219,6 +210,10 @@ class TimeReader:
             examples = " and ".join(repr(text[row]) for row in table.isna().idxmax())
             raise InputError(f"{what} mixes two orders of day and month, as in {examples}.")
         return table[table.count().idxmax()]
+
+
+def _as_text(values: pd.Index) -> pd.Index:
+    return values.astype(str).str.strip().str.removesuffix(".0")
 
 
 def _since_midnight(clock: np.ndarray) -> np.ndarray:
