@@ -13,6 +13,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.period_labels import spans_of_labels
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.pixels import levels_of, unpacked
+from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.data.times import Spans, Times, show_time
 from lgcpzoo.errors import InputError
 
@@ -163,12 +164,12 @@ def _commonest(values: np.ndarray, weights: Floats) -> np.ndarray:
     return np.take_along_axis(values, np.argmax(held.round(9), axis=0)[None], 0)[0]
 
 
-def _combined(group: xr.DataArray, axis: str, weights: Floats) -> Any:
+def _combined(what: str, group: xr.DataArray, axis: str, weights: Floats) -> Any:
     """One map, or one value, for some slices."""
     first = group.isel({axis: 0}, drop=True)
     if first.ndim and len(weights) == 1:
         return first
-    values, levels = unpacked(group.transpose(axis, ...)), levels_of(group)
+    values, levels = unpacked(group.transpose(axis, ...), what=what), levels_of(group)
     are_classes = (
         levels is not None or values.dtype.kind not in "biuf" or "flag_masks" in group.attrs
     )
@@ -188,10 +189,11 @@ def slices_by_period(what: str, array: xr.DataArray, axis: str, periods: Periods
     """The mean, or the commonest class, of each period's slices; without labels, each in turn."""
     if (spans := _spans(what, array, axis, periods)) is None:
         return [
-            _combined(array.isel({axis: [k]}), axis, np.ones(1)) for k in range(array.sizes[axis])
+            _combined(what, array.isel({axis: [k]}), axis, np.ones(1))
+            for k in range(array.sizes[axis])
         ]
     groups = _groups(what, spans, periods)
-    return [_combined(array.isel({axis: rows}), axis, shares) for rows, shares in groups]
+    return [_combined(what, array.isel({axis: rows}), axis, shares) for rows, shares in groups]
 
 
 def values_by_period(
@@ -202,13 +204,9 @@ def values_by_period(
         return None
     if (spans := spans_of_labels(what, series.index, periods)) is None:
         return None
-    is_numeric = pd.api.types.is_numeric_dtype(series)
-    values, combine = (
-        (series.to_numpy(float, na_value=np.nan), _mean)
-        if is_numeric
-        else (series.to_numpy(object), _commonest)
-    )
-    return [
-        np.asarray(combine(values[rows], shares)).item()
-        for rows, shares in _groups(what, spans, periods)
-    ]
+    values, combine = series.to_numpy(object), _commonest
+    if pd.api.types.is_numeric_dtype(series):
+        values, combine = series.to_numpy(float, na_value=np.nan), _mean
+        values = np.where(undeclared_missing(values, what), np.nan, values)
+    groups = _groups(what, spans, periods)
+    return [np.asarray(combine(values[within], shares)).item() for within, shares in groups]

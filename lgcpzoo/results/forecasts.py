@@ -101,12 +101,15 @@ class Future:
         longer = domain.with_edges(self._edges(obs))
         coming = longer.periods.only(self.numbers)
         arguments["domain"], counts = longer, arguments.get("counts")
-        rows = None if layout_of(obs).has_pattern else len(arguments["polygons"])
+        districts = arguments.get("polygons")
+        rows = None if districts is None else len(districts)
 
         def prolonged(name: str, old: Any, *, persists: bool = False) -> Any:
-            new = self._covariates.get(
-                name, getattr(old, "function", None) if isinstance(old, Changing) else None
-            )
+            new = self._covariates.get(name)
+            if new is None:
+                new = old.function if isinstance(old, Changing) else None
+            elif districts is not None:
+                new = districts.read(name, new, coming, domain.time)
             if new is None and not isinstance(old, Changing):
                 return old
             if new is None and not persists:
@@ -118,7 +121,7 @@ class Future:
             new = past[-1] if new is None else new
             future = by_period(f"The forecast's {name!r}", new, coming, domain.time, rows)
             slices = future.slices if future else [new] * len(coming)
-            if name not in _PEOPLE and (callable(past[-1]) or isinstance(past[-1], xr.DataArray)):
+            if not persists and (callable(past[-1]) or isinstance(past[-1], xr.DataArray)):
                 slices = [_like(name, value, past[-1], obs) for value in slices]
             return Changing(past + slices)
 
@@ -138,13 +141,13 @@ class Future:
         if isinstance(survey := arguments.get("survey"), list | tuple):
             arguments["survey"] = [*survey, *[None] * len(coming)]
         with collecting():  # the data's warnings have been given
-            prolonged_obs = type(obs)(**arguments)
-        layout = layout_of(prolonged_obs)
+            extended = type(obs)(**arguments)
+        layout = layout_of(extended)
         are_new = layout.node_periods >= len(self._fitted)
-        names = arguments["covariates"].keys() & prolonged_obs.covariates.keys()
-        values = {name: prolonged_obs.covariates[name][are_new] for name in names}
+        names = self._covariates.keys() & extended.covariates.keys()
+        values = {name: extended.covariates[name][are_new] for name in names}
         warn_of_extrapolation(obs, values, layout.areas[are_new], "the forecast")
-        return prolonged_obs
+        return extended
 
     def shared_nodes(self, obs: Observation) -> slice:
         """The nodes that a fitted observation has in common with its longer one."""

@@ -102,6 +102,13 @@ def test_slices_are_masked_and_unpacked_before_their_mean():
         assert read(array, months()) == [101.5, 104, 105]
 
 
+def test_an_undeclared_code_is_left_out_of_the_mean():
+    values = [1.0, 3, -9999, 5, 6, 8]
+    for value in pd.Series(values, TWICE), cube(TWICE, values):
+        with pytest.warns(lz.DataWarning, match="Rain has -9999"):
+            assert read(value, months()) == [2, 5, 7]
+
+
 def test_a_period_takes_its_commonest_class():
     times = EDGES[:3].repeat(3) + pd.to_timedelta([0, 9, 19] * 3, unit="D")
     flags = {"flag_values": [1, 2, 3], "flag_meanings": "forest water burnt", "_FillValue": 0}

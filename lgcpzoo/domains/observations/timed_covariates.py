@@ -73,7 +73,8 @@ class TimedCovariates:
         sorted_ = cls(periods, {}, series, {})
         for name, value in covariates.items():
             what = f"The covariate {name!r}"
-            changing = by_period(what, value, periods, time, rows)
+            with for_all_periods():
+                changing = by_period(what, value, periods, time, rows)
             sorted_.given[name] = changing or value
             if changing and changing.is_uniform:
                 series[name], levels = uniform_values(what, changing)
