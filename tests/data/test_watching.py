@@ -145,3 +145,19 @@ def test_a_domain_of_format_2_reads_its_dates_as_it_did(times, options, counts):
     with lz.errors.collecting():
         obs = lz.Observation(pattern(times), decode(tree), step=100)
     assert np.allclose(by_period(obs), [counts, [31, 59]])
+
+
+def test_a_fit_counts_the_watched_time_and_forecasts_whole_periods(tmp_path):
+    days = pd.date_range("2017-03-01", "2020-08-14")
+    points = pattern(days[days.year != 2018].repeat(2))
+    domain = lz.SpaceTime(None, "t", "year", empty="unwatched")
+    heat = pd.Series({2020: 3, 2019: 1, 2018: 2, 2017: 0})
+    model = lz.models.poisson(points, "~ heat", {"heat": heat}, domain=domain, step=100)
+    lz.fit(model, method="mle", seed=0).save(tmp_path / "fit.nc")
+    fit = lz.load(tmp_path / "fit.nc")
+    assert "watched from 2017-03-01 to 2020-08-15, 1 of them unwatched" in str(fit)
+    series = fit.series(ahead=1, covariates={"heat": pd.Series({2021: 2})})
+    assert series["median"].values == pytest.approx([612, 730, 730, 454, 730], rel=0.01)
+    assert np.isnan(series["observed"][1])
+    with pytest.warns(lz.DataWarning, match="'heat' was fitted from 0 to 3"):
+        fit.forecast_count(1, covariates={"heat": [30]})

@@ -36,7 +36,8 @@ def fit():
 def test_a_poisson_rate_has_its_closed_form_in_unequal_and_empty_periods():
     dates = ["2020-01-03"] * 30 + ["2020-04-01"] * 12
     points = lz.PointPattern(POINTS.xy[:42], SQUARE, {"date": dates})
-    domain = lz.SpaceTime(None, "date", ["2020-01", "2020-02", "2020-03", "2020-06"], unit="week")
+    edges = ["2020-01", "2020-02", "2020-03", "2020-06"]
+    domain = lz.SpaceTime(None, "date", edges, unit="week", empty="watched")
     covariates = {"phase": ["early", "late", "late"]}
     fit = lz.fit(
         lz.models.poisson(points, "~ phase", covariates, domain=domain, step=50),
