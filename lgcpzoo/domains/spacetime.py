@@ -266,7 +266,9 @@ class SpaceTime(Domain):
 
     def settings(self) -> dict[str, Any]:
         names = "space", "time", "edges", "dynamics", "lasting", "unit", "dates", "zone", "outside"
-        return attributes(*names, "empty")(self)
+        given = attributes(*names, "empty")(self)
+        # Edges that are listed count in full, so only the frequency would give these again.
+        return given if self._found.watched is None else given | {"edges": self._found.frequency}
 
     def __repr__(self) -> str:
         is_fixed = isinstance(self.edges, pd.Index)

@@ -18,6 +18,7 @@ from lgcpzoo.data.covariates import as_covariate, as_mapping, given_values
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
+from lgcpzoo.domains.observations.timed_covariates import in_period
 from lgcpzoo.domains.spacetime import read_own_times
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.runtime.compiling import QuickJit
@@ -108,6 +109,8 @@ class Future:
             new = self._covariates.get(name)
             if new is None:
                 new = old.function if isinstance(old, Changing) else None
+            elif persists and np.isscalar(new) and callable(in_period(old, 0)):
+                raise InputError(f"The fitted {name} is a map. Give a map, and not {new!r}.")
             elif districts is not None:
                 new = districts.read(name, new, coming, domain.time)
             if new is None and not isinstance(old, Changing):
