@@ -176,7 +176,8 @@ class SpaceTime(Domain):
         domain, spans = self.in_zone_of(*visits, *columns)
         if visits:
             return domain.around(spans[0].starts)._finding(unwatched=())
-        starts, ends = (spans[0][k].append([one[k] for one in spans[1:]]) for k in range(2))
+        starts = spans[0].starts.append([one.starts for one in spans[1:]])
+        ends = spans[0].ends.append([one.ends for one in spans[1:]])
         if has_dates(self) and starts.nunique() > 1 and (starts == starts.normalize()).all():
             ends = ends.where(ends > starts, starts + pd.Timedelta(days=1))  # these are whole days
         are_chosen = not isinstance(self.edges, pd.Index)
@@ -285,8 +286,9 @@ def _parts(domain: SpaceTime) -> dict[str, object]:
 
 def _from_parts(**parts: Any) -> SpaceTime:
     found = {name: parts.pop(name) for name in _Found._fields if name in parts}
-    domain = SpaceTime(**parts | {"zone": None})  # its edges stay as they were saved
-    return domain._changed(zone=TimeReader(zone=parts["zone"]).zone)._finding(**found)
+    zone = TimeReader(zone=parts.pop("zone")).zone
+    # Without its zone, it keeps the edges just as they were saved.
+    return SpaceTime(**parts)._changed(zone=zone)._finding(**found)
 
 
 register("SpaceTime", SpaceTime, _parts, _from_parts)
