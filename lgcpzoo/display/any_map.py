@@ -7,9 +7,10 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from lgcpzoo.data.crs import length_unit, require_same
+from lgcpzoo.data.crs import length_unit, same_plane
+from lgcpzoo.data.projecting import projected
 from lgcpzoo.data.periods import period_labels
-from lgcpzoo.data.window import Window
+from lgcpzoo.data.window import Window, restored_window
 from lgcpzoo.display.maps import Ground, draw_image, map_axes, map_panels
 from lgcpzoo.display.scales import (
     Scale,
@@ -102,7 +103,9 @@ def plot_map(
     values = _as_array(maps)
     if window is not None:
         instance("window", window, Window)
-        require_same("the map", values.attrs.get("crs"), window)
+        if not same_plane(crs := values.attrs.get("crs"), window):
+            [outline] = projected(np.array([window.geometry]), window.crs, crs, "the window")
+            window = restored_window(outline, crs)
     x0, x1, y0, y1 = extent = _extent(values, window)
     box = shapely.box(x0, y0, x1, y1)
     if window is not None and not box.intersects(window.geometry):

@@ -13,11 +13,13 @@ import xarray as xr
 
 from lgcpzoo.arrays import Ints
 from lgcpzoo.blocks.likelihoods.likelihood import NOISE
+from lgcpzoo.data.crs import length_unit, shortest_name
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.models.base.family import Generative
+from lgcpzoo.models.base.model import family_of
 from lgcpzoo.results.export import arviz_groups, to_arviz
 from lgcpzoo.results.maps import Thresholds, field_map
 from lgcpzoo.results.simulation import picked, simulate_patterns
@@ -96,6 +98,18 @@ def _sampled(record: Record, site: str, picks: Ints, rng: np.random.Generator) -
                 f"The distribution of {site!r} cannot be sampled ({error!r}). Give it a `sample` "
                 "method, and list its arguments in `arg_constraints`."
             ) from None
+
+
+def _projection_lines(posterior: Posterior) -> list[str]:
+    """What a printed fit says if its window was projected."""
+    data = [getattr(posterior.model, "observation", None), *posterior.args]
+    data += [family_of(posterior.model).pattern]
+    window = next((one.window for one in data if hasattr(one, "window")), None)
+    if getattr(window, "source_crs", None) is None:
+        return []
+    assert window is not None
+    source, target = map(shortest_name, (window.source_crs, window.crs))
+    return [f"Projected from {source} to {target}. Lengths are in {length_unit(window.crs)}."]
 
 
 class Results:
@@ -262,7 +276,7 @@ class Results:
 
     def __repr__(self) -> str:
         posterior = self._posterior
-        lines = [posterior.title, posterior.subtitle]
+        lines = [posterior.title, posterior.subtitle, *_projection_lines(posterior)]
         if self.priors:
             lines += ["", "Priors", *(f"  {name} ~ {text}" for name, text in self.priors.items())]
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]

@@ -60,6 +60,8 @@ def _window_facts(windows: list[Window]) -> dict[str, str]:
         system = shortest_name(first.crs) + (
             f", with lengths in {unit} and areas in {unit}²" if unit else ""
         )
+    if first.source_crs is not None:
+        system += f". The data were projected from {shortest_name(first.source_crs)}"
     return {"Study area (window)": area, "Coordinate system (CRS)": system}
 
 

@@ -23,6 +23,8 @@ from lgcpzoo.domains.observations.tables import (
 
 # The name under which a formula, or an index, has each polygon's number.
 REGION = "region"
+# The same for a long table, whose own columns may have that name.
+_NUMBER = "(region)"
 
 
 def _in_short(long: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, pd.MultiIndex]:
@@ -40,7 +42,8 @@ def _in_short(long: pd.DataFrame, time: Any) -> tuple[pd.DataFrame, pd.MultiInde
     short = (
         short if any(long.index.names) and is_steady(long.index) else short.reset_index(drop=True)
     )
-    return short, pd.MultiIndex.from_arrays([numbers, long[time]], names=[REGION, time])
+    short = short.assign(**{_NUMBER: range(len(short))})
+    return short, pd.MultiIndex.from_arrays([numbers, long[time]], names=[_NUMBER, time])
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,11 +73,9 @@ class Districts:
         polygons = pd.Series(polygons) if isinstance(polygons, Mapping) else polygons
         columns, long = {}, None
         if isinstance(polygons, pd.DataFrame) and hasattr(polygons, "geometry"):
-            if any(name is not None for name in polygons.index.names):
-                levels = polygons.index.to_frame(allow_duplicates=True)
-                polygons = polygons.assign(
-                    **{str(name): levels[name].array for name in levels if name not in polygons}
-                )
+            names = (name for name in polygons.index.names if name and name not in polygons)
+            levels = {str(name): polygons.index.get_level_values(name) for name in names}
+            polygons = polygons.assign(**levels)
             columns, when = dict(polygons.items()), time_column(polygons, time)
             if when is not None and polygons.geometry.duplicated().any():
                 index, (polygons, rows) = polygons.index, _in_short(polygons, when)
@@ -82,7 +83,7 @@ class Districts:
                 columns = {name: columns[name].set_axis(rows) for name in columns if name != when}
         regions = Regions.of(polygons, space and space.window)
         labels = Labels.of(polygons, "polygons")
-        if labels.named([REGION]) is None or long:
+        if labels.named([REGION]) is None:
             labels = replace(labels, table=labels.table.assign(**{REGION: range(len(regions))}))
         return cls(regions, labels, columns, long=long)
 

@@ -175,7 +175,7 @@ def _is_by_period(what: str, value: Any, rows: Labels, periods: Periods, time: s
         if value.equals(own) or rows.named(labels.names) is not None:
             return False
         if not is_default(labels):
-            if labels.equals(rows.table.index):
+            if labels.equals(rows.table.index) and labels.name in (None, rows.table.index.name):
                 return False
             known, is_timely = rows.share_known(labels), names_periods(what, labels, periods)
             if _is_time(labels, time):

@@ -161,7 +161,7 @@ for _shape in (shapely.Polygon, shapely.MultiPolygon):
 _pattern = partial(PointPattern, absent="keep")
 register("Window", Window, _window_parts, restored_window)
 register("PointPattern", PointPattern, attributes("xy", "window", "marks"), _pattern)
-register("Raster", Raster, _raster_parts, Raster)
+register("Raster", Raster, _raster_parts, partial(Raster, nodata=False))
 register("Tabulated", TabulatedFunction, attributes("name", "xy", "values"), TabulatedFunction)
 register("changing", Changing, attributes("slices"), Changing)
 register("Survey", Survey, _survey_parts, _survey)
