@@ -224,9 +224,9 @@ def must_project(window: Ground, crs: CRSLike, what: str) -> bool:
     if is_geographic(crs) and window.crs is None:
         raise InputError(
             f"The coordinates of {what} are longitude and latitude, and the window has no CRS to "
-            "project them to. Give it its own, as in lz.Window(window, 'EPSG:32632'), which is "
-            "'EPSG:4326' if it is in degrees too. If the numbers are not degrees, rename them or "
-            "read with crs='none'."
+            "project them to. If it is in degrees too, read it with crs='EPSG:4326', or on the "
+            "command line pass --crs EPSG:4326. If not, give it its own, as in lz.Window(window, "
+            "'EPSG:32632'). If the numbers are not degrees, rename them or read with crs='none'."
         )
     return is_geographic(crs) or not same_plane(crs, window)
 

@@ -252,6 +252,6 @@ def test_a_table_in_the_next_zone_is_mended_by_projecting_the_window(tmp_path, m
     command = ["fit", "points.csv", "--window", "area.geojson", "--model", "poisson"]
     command += ["--method", "mle", "--no-cache"]
     assert main(command) == 2
-    assert "with lz.project or --project" in capsys.readouterr().err
+    assert "If it is in another, name that" in capsys.readouterr().err
     assert main([*command, "--project", "EPSG:32633"]) == 0
     assert "30 observed" in capsys.readouterr().out
