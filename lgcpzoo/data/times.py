@@ -18,8 +18,9 @@ ORDERS = {"day-first": "%d %m %Y", "month-first": "%m %d %Y", "year-first": "%Y 
 _EPOCHS = {"excel": ("1899-12-30", 86400), "excel-1904": ("1904", 86400), "unix": ("1970", 1)}
 # How long a date lasts, by the finest field that its format has.
 _LASTS = {"HIMSXTRc": None, "dejxDFuw": "days", "VUW": "weeks", "mbB": "months", "YyG": "years"}
-_DAY = pd.Timedelta(days=1)
-_CLOCK = r"(?i)(\d\d?:\d\d[\d:.]*(?: ?[AP]M)?|(?<=\dT)\d+) ?(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?\b)?"
+_DAY, _YEARS = pd.Timedelta(days=1), range(1500, 2200)
+_OFFSET = r"(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?\b)"
+_CLOCK = rf"(?i)T?((?<!\d)\d\d?:[\d:]+(?:[.,]\d+)?(?: ?[AP]M)?|(?<=\dT)\d+) ?{_OFFSET}?"
 _RANGE = r"^(\d{4}(?:-[^/]+|(?=[-/]\d{4}$)))(?:/|(?<=^\d{4})-)([^/]+)$"
 
 
@@ -93,25 +94,21 @@ class TimeReader:
         if isinstance(values, pd.DatetimeIndex):
             return self._by_the_clock(values)
         if self.dates and "%" in self.dates:
-            return self._in_format(
-                values.astype(str).str.strip().str.removesuffix(".0"), self.dates
-            )
+            return self._in_format(_as_text(values), self.dates)
         numbers = pd.to_numeric(values, errors="coerce").astype(float)
         if self.dates in _EPOCHS:
             origin, unit = _EPOCHS[self.dates]
             seconds = (numbers * unit).where(abs(numbers * unit) < 9e9).round()
             dates = pd.Timestamp(origin) + pd.to_timedelta(seconds, unit="s")
-            if numbers.notna().all():
+            if not numbers.hasnans:
                 return self._by_the_clock(dates.tz_localize("UTC") if unit == 1 else dates)
             # A spreadsheet keeps as text the dates that it does not recognise.
             values = values.astype(str).where(dates.isna(), dates.astype(str) + "Z" * (unit == 1))
-        elif not (years and numbers.dropna().isin(range(1500, 2200)).all()):
-            others = pd.Series(values[numbers.isna()]).astype(str)
-            if numbers.notna().mean() > 0.5 and not others.str.contains(r"\d{4}\D").any():
-                return Spans(*[numbers.where(np.isfinite(numbers))] * 2)
-        return self._from_text(
-            what, pd.Series(values.astype(str).str.strip().str.removesuffix(".0"))
-        )
+        elif numbers.notna().any() and not (
+            years and (numbers.hasnans or numbers.isin(_YEARS).all())
+        ):
+            return Spans(*[numbers.where(np.isfinite(numbers))] * 2)
+        return self._from_text(what, pd.Series(_as_text(values)))
 
     def _by_the_clock(self, dates: pd.DatetimeIndex) -> Spans:
         dates = dates.tz_convert(self.zone) if dates.tz and self.zone else dates
@@ -137,9 +134,8 @@ class TimeReader:
             read = pd.Series(pd.to_datetime(text, format=form, errors="coerce", utc="%z" in form))
         except (ValueError, re.error) as error:
             raise InputError(f"dates={self.dates!r} is no format: {error}") from None
-        found = self._by_the_clock(
-            pd.DatetimeIndex(self._in_century(read) if "%y" in form else read)
-        )
+        read = self._in_century(read) if "%y" in form else read
+        found = self._by_the_clock(pd.DatetimeIndex(read))
         return found._replace(ends=found.starts + pd.DateOffset(**{lasts: 1})) if lasts else found
 
     def _from_text(self, what: str, text: pd.Series) -> Spans:
@@ -148,27 +144,24 @@ class TimeReader:
                 return self._by_the_clock(pd.to_datetime(pd.Index(text), format="ISO8601"))
         ranges = text.str.extract(_RANGE).dropna()
         # The end of a range may leave out what it shares with the start, as in 2020-06-01/30.
-        lasts = [b if b[:4].isdigit() else a[: -len(b)] + b for a, b in ranges.to_numpy()]
-        both = pd.concat([ranges[0].reindex(text.index).fillna(text), pd.Series(lasts)]).astype(str)
-        both = both.reset_index(drop=True)
-        clock, offset = both.str.extract(_CLOCK).T.to_numpy(object)
-        codes, days = pd.factorize(both.str.replace(_CLOCK, "", regex=True).str.strip(" ,T"))
-        starts, ends = (part.to_numpy()[codes] for part in self._days(what, pd.Series(days)))
-        timed, zoned, zone = pd.notna(clock), pd.notna(offset), None
-        hours = pd.to_datetime("1970-01-01T" + clock[timed], format="mixed", errors="coerce")
-        starts[timed] += (hours - pd.Timestamp(0)).to_numpy("timedelta64[us]")
+        lasts = [b if re.match(r"\d{4}", b) else a[: -len(b)] + b for a, b in ranges.to_numpy()]
+        both = pd.Series([*ranges[0].reindex(text.index).fillna(text), *lasts])
+        parts = both.str.split(_CLOCK, n=1, regex=True, expand=True).reindex(columns=range(4))
+        before, clock, offset, after = parts.astype(object).fillna("").to_numpy().T
+        codes, days = pd.factorize(before + after)
+        days = self._days(what, pd.Series(days).str.strip(" ,:"))
+        starts, ends = (part.to_numpy()[codes] for part in days)
+        timed, zoned, zone = clock != "", offset != "", None
+        starts[timed] += _since_midnight(clock[timed])
         if zoned.any():
-            kinds, names = pd.factorize(offset[zoned])
-            noughts = pd.to_datetime(
-                "1970-01-01 00:00" + names, format="mixed", errors="coerce", utc=True
-            )
-            if noughts.nunique() > 1 and not self.zone:
+            behind = _since_midnight("00:00" + offset[zoned])
+            if len(np.unique(behind)) > 1 and not self.zone:
                 raise InputError(
                     f"{what} has several offsets from UTC, so it is unclear when its days begin. "
                     "Name the place's time zone, as in zone='Europe/Madrid' (--zone), or 'UTC'."
                 )
-            instants = noughts[kinds] + (starts[zoned] - np.datetime64(0, "s"))
-            own = datetime.timezone(pd.Timestamp(0, tz="UTC") - noughts.fillna("1970").max())
+            instants = pd.DatetimeIndex(starts[zoned] + behind, tz="UTC")
+            own = datetime.timezone(-behind[0].item()) if pd.notna(behind[0]) else "UTC"
             starts[zoned], _, zone = self._by_the_clock(instants.tz_convert(own))
         ends[timed] = starts[timed]
         ends[ranges.index] = ends[len(text) :]
@@ -198,17 +191,13 @@ class TimeReader:
             for name, form in ORDERS.items()
             if name == self.dates or self.dates not in ORDERS
         }
-        if "year-first" in readings and len(readings) > 1:
-            # Days that were read as years would reach into the future, or fill 28 years.
-            years = readings["year-first"].dt.year
-            if (
-                self.is_former
-                or years.hasnans
-                or years.max() > self.last_year
-                or years.nunique() >= 28
-            ):
-                del readings["year-first"]
         table = pd.DataFrame(readings)
+        if len(readings) > 1:
+            # Year-first only rivals another order. Days would make future years, or 28 of them.
+            years, fits = table["year-first"].dt.year, table.notna().all()
+            is_rival = fits["year-first"] and fits.sum() > 1 and not self.is_former
+            if not is_rival or years.max() > self.last_year or years.nunique() >= 28:
+                del table["year-first"]
         fitting = table.loc[:, table.notna().all()]
         if (differs := fitting.nunique(axis=1) > 1).any():
             row = differs.idxmax()
@@ -221,6 +210,16 @@ class TimeReader:
             examples = " and ".join(repr(text[row]) for row in table.isna().idxmax())
             raise InputError(f"{what} mixes two orders of day and month, as in {examples}.")
         return table[table.count().idxmax()]
+
+
+def _as_text(values: pd.Index) -> pd.Index:
+    return values.astype(str).str.strip().str.removesuffix(".0")
+
+
+def _since_midnight(clock: np.ndarray) -> np.ndarray:
+    codes, text = pd.factorize(clock)
+    times = pd.to_datetime("1970-01-01T" + text, format="mixed", errors="coerce", utc=True)
+    return (times.tz_localize(None) - pd.Timestamp(0)).to_numpy("timedelta64[us]")[codes]
 
 
 def _parsed(text: pd.Series, form: str) -> pd.Series:
