@@ -59,6 +59,7 @@ nav:
   - gallery.md
   - Data:
       - files.md
+      - coordinates.md
       - data.md
       - surveys.md
       - time.md

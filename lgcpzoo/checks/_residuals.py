@@ -8,8 +8,8 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.crs import crs_attribute
+from lgcpzoo.data.sharing import sharing
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.domains.integration.quadrature import sharing
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.errors import whole

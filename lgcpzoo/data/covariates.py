@@ -5,12 +5,14 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.sharing import shared
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.warping import raster_in
 from lgcpzoo.data.window import Window, describe_extent
@@ -65,10 +67,13 @@ def as_mapping(covariates: object) -> dict[str, Any]:
     """The covariates by name, not yet checked."""
     if covariates is None:
         return {}
+    if isinstance(covariates, pd.DataFrame) and not isinstance(covariates.index, pd.RangeIndex):
+        covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):
         raise InputError(
             "covariates must map each name to a Raster, a DataArray or a function of x and y, "
-            f"known over the whole window; a {type(covariates).__name__} will not do."
+            f"known over the whole window; a {type(covariates).__name__} will not do. On a "
+            "SpaceTime it may be a table with the times as its index."
         )
     return {str(name): value for name, value in covariates.items()}
 
@@ -79,7 +84,10 @@ def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False)
     A raster of `counts` in each pixel keeps its totals if it has to be projected.
     """
     if isinstance(value, Raster | xr.DataArray):
-        value = raster_in(window, value, f"The covariate {name!r}", counts)
+        given, what = value, f"The covariate {name!r}"
+        # The map is kept beside its result, so that its `id` is not used again.
+        key = id(given), window, str(window.crs), counts
+        value, _ = shared(key, lambda: (raster_in(window, given, what, counts), given))
         x0, y0, x1, y1 = extent = value.bounds
         left, bottom, right, top = bounds = window.bounds
         if x0 >= right or x1 <= left or y0 >= top or y1 <= bottom:

@@ -21,9 +21,8 @@ CRSLike: TypeAlias = "str | int | pyproj.CRS | None"
 WGS84 = "EPSG:4326"
 
 HOW_TO_PROJECT = (
-    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project, "
-    "as in lz.read_window(lz.project(path)) or lz.read_points(lz.project(path, window.crs), "
-    "window). If the numbers are not degrees, rename them or read with crs='none'."
+    "Distances and areas in degrees are not meaningful, so project them first, as in "
+    "lz.project(table, window.crs). If the numbers are not degrees, rename them."
 )
 _GEOGRAPHIC_TEXT = re.compile(
     r"crs:?84|^wgs ?84$|proj=(longlat|latlong)|^geo[gd]c(r)?s", re.IGNORECASE
@@ -35,10 +34,6 @@ MAX_DISTORTION = 0.03
 
 class DegreesError(InputError):
     """Coordinates are longitude and latitude, where planar ones are needed."""
-
-
-class PlaneError(InputError):
-    """Data are in another projection than the window."""
 
 
 class Located(Protocol):
@@ -120,12 +115,6 @@ def is_geographic(crs: CRSLike) -> bool:
     return text.lower() in _geographic_codes() or bool(_GEOGRAPHIC_TEXT.search(text))
 
 
-def require_projected(crs: CRSLike) -> None:
-    """Refuse a CRS whose coordinates are longitude and latitude."""
-    if is_geographic(crs):
-        raise DegreesError(f"The CRS {shortest_name(crs)} is geographic. {HOW_TO_PROJECT}")
-
-
 def _lattice(bounds: Bounds, count: int) -> np.ndarray:
     """The x and y of `count` by `count` even locations over some bounds, as two rows."""
     x0, y0, x1, y1 = bounds
@@ -163,13 +152,12 @@ def same_plane(crs: CRSLike, window: Located) -> bool:
 
 
 def require_same(what: str, crs: CRSLike, window: Located) -> None:
-    """Refuse data whose CRS is known, and is another map plane than the window's."""
-    require_projected(crs)
-    if not same_plane(crs, window):
-        raise PlaneError(
+    """Refuse something that was built in another map plane than the window's."""
+    if is_geographic(crs) or not same_plane(crs, window):
+        raise InputError(
             f"The CRS of {what} is {shortest_name(crs)}, but the window's is "
-            f"{shortest_name(window.crs)}. Reproject with lz.project(source, window.crs), or on "
-            "the command line with --project."
+            f"{shortest_name(window.crs)}. Make both from one window, or give the windows one "
+            "CRS, as in lz.read_window(path, to=window.crs)."
         )
 
 

@@ -11,11 +11,12 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.covariates import TabulatedFunction, evaluate
+from lgcpzoo.data.sharing import sharing
 from lgcpzoo.data.surveys.detections import find_sightings
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.domains.integration import nodes as layouts
 from lgcpzoo.domains.integration.coverage import Coverage
-from lgcpzoo.domains.integration.quadrature import Quadrature, sharing
+from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.domains.observations.observation import Observation, layout_of, with_nodes
 from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
 from lgcpzoo.engines.draws.record import Record

@@ -1,10 +1,6 @@
 """Integration over a window, by pieces whose weights are their exact areas."""
 
-import contextlib
-from collections.abc import Callable, Hashable, Iterator
-from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, TypeVar
 
 import numpy as np
 import shapely
@@ -12,6 +8,8 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.prepared import covers_xy
+from lgcpzoo.data.sharing import shared
+from lgcpzoo.data.sharing import sharing as sharing
 from lgcpzoo.data.tiling import Tiling, polygonal
 from lgcpzoo.data.window import Window
 from lgcpzoo.limits import require_within
@@ -79,27 +77,3 @@ class Quadrature:
             corners = shapely.get_coordinates(rng.choice(triangles, p=areas / areas.sum()))[:3]
             xy[i] = rng.dirichlet(np.ones(3)) @ corners
         return xy
-
-
-Result = TypeVar("Result")
-
-_made: ContextVar[dict[Hashable, Any] | None] = ContextVar("made", default=None)
-
-
-@contextlib.contextmanager
-def sharing() -> Iterator[None]:
-    """Within this block, `shared` makes each thing once."""
-    token = _made.set({})
-    try:
-        yield
-    finally:
-        _made.reset(token)
-
-
-def shared(key: Hashable, make: Callable[[], Result]) -> Result:
-    """The result of `make`, which depends on nothing but the key."""
-    if (made := _made.get()) is None:
-        return make()
-    if key not in made:
-        made[key] = make()
-    return made[key]

@@ -15,9 +15,10 @@ from lgcpzoo.data.mending import without_slivers
 from lgcpzoo.data.prepared import prepared_copy
 from lgcpzoo.data.projecting import in_plane_of
 from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.sharing import shared
 from lgcpzoo.data.warping import totals_in
 from lgcpzoo.data.window import Window, as_polygon, restored_window
-from lgcpzoo.domains.integration.quadrature import Quadrature, shared
+from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.errors import InputError
 
 
