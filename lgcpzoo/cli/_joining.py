@@ -7,6 +7,7 @@ import pandas as pd
 
 from lgcpzoo.data.columns import column_named
 from lgcpzoo.data.labels import Labels
+from lgcpzoo.domains.observations.rows import refuse_rows
 from lgcpzoo.errors import InputError
 
 
@@ -34,7 +35,8 @@ def joined(polygons: Any, table: pd.DataFrame, ids: list[str] | None, time: str 
         raise InputError("--id takes a column of the polygons, and at most one more of --table.")
     key = column_named("--id, a column of the polygons,", ids[0], polygons)
     column = column_named("--id, a column of --table,", ids[-1], table)
-    rows, names = pd.factorize(table[column], use_na_sentinel=False)
+    rows, names = pd.factorize(table[column])
+    refuse_rows(f"In --table, {column}", rows < 0, "is missing", "Fill it in, or remove the rows.")
     if time is None and len(names) < len(table):
         raise InputError(
             f"--table has several rows for {table[column][table[column].duplicated()].iloc[0]}. "

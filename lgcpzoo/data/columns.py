@@ -1,5 +1,6 @@
 """A table's columns: their names, their labels, and what tells measurements from identifiers."""
 
+import contextlib
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
@@ -62,8 +63,10 @@ def tidy_label(text: str) -> str:
 
 def _untidy_labels(column: pd.Series) -> list[str]:
     """A column's distinct labels, if any is not tidy."""
-    values = column.tolist() if column.dtype.kind == "O" else ()
-    labels = list({value for value in values if isinstance(value, str)})
+    labels = []
+    with contextlib.suppress(TypeError):  # lists and mappings are no labels
+        distinct = set(np.asarray(column)) if column.dtype.kind == "O" else ()
+        labels = [value for value in distinct if isinstance(value, str)]
     return [] if labels == list(map(tidy_label, labels)) else labels
 
 

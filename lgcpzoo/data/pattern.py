@@ -134,15 +134,15 @@ class PointPattern:
             remedy = "Each counts as a point of its own; remove them if they are double entries."
             warn(f"{message}. {remedy}", DuplicatePointsWarning)
         self.window = window
-        self._select(points, table, np.flatnonzero(keep))
+        self._select(points, table, slice(None) if keep.all() else np.flatnonzero(keep))
 
     @functools.cached_property
     def marks(self) -> pd.DataFrame:
         """A table with a row for each point, and no columns if there are no marks."""
         return as_marks(None, len(self))  # only `unchecked_pattern` leaves this unset
 
-    def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints) -> None:
-        self.xy: Floats = points.take(rows, axis=0)
+    def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints | slice) -> None:
+        self.xy: Floats = np.ascontiguousarray(points[rows])
         self.xy.flags.writeable = False
         self.marks = marks.iloc[rows].reset_index(drop=True)
 

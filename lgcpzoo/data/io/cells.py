@@ -18,15 +18,15 @@ import pandas as pd
 from lgcpzoo.data.columns import tidy_label
 from lgcpzoo.data.coordinates import Names, coordinate_columns
 from lgcpzoo.data.extras import from_geo_extra
-from lgcpzoo.data.io.files import chosen_layer, read_text
+from lgcpzoo.data.io.files import chosen_layer, read_utf8
 from lgcpzoo.data.io.numbers import as_values, decimal_marks, marked_texts
 from lgcpzoo.errors import InputError, collecting, filtering
 from lgcpzoo.limits import require_within
 
-_HEAD_LETTERS, _HEAD_ROWS, _SAMPLE_ROWS = 100_000, 50, 300
+_HEAD_BYTES, _HEAD_ROWS, _SAMPLE_ROWS = 100_000, 50, 300
 _DAMAGED = zipfile.BadZipFile, zlib.error, EOFError, OSError, RuntimeError
 _DAMAGED_BOOK = *_DAMAGED, LookupError, SyntaxError, TypeError, ValueError
-_BARE_QUOTE = re.compile(r'"(?<![^\t\n]")(?!(?:[^"\t]|"")*+" *(?:[\t\r\n]|\Z))')
+_BARE_QUOTE = re.compile(rb'"(?<![^\t\n]")(?!(?:[^"\t]|"")*+" *(?:[\t\r\n]|\Z))')
 
 
 def texts(cells: Any) -> list[str]:
@@ -43,7 +43,7 @@ def _header(splits: dict[str, list[list[str]]], names: Names) -> tuple[str, int]
     named = []
     for delimiter, rows in splits.items():
         for i, cells in enumerate(rows):
-            if pair := coordinate_columns(cells, names):
+            if len(cells) > 1 and (pair := coordinate_columns(cells, names)):
                 below = next((row for row in rows[i:] if any(row) and row != cells), [])
                 if all(k < len(below) and re.search(r"\d", below[k]) for k in pair):
                     return delimiter, rows.index(cells)  # joined files repeat it
@@ -77,12 +77,13 @@ def sheet_cells(path: Path, names: Names, layer: str | None) -> tuple[list[str],
     return rows[first], cells.set_axis(cells.index + 1)[first + 1 :].astype(object)
 
 
-def _parsed(path: Path, data: bytes, line: int, **options: Any) -> pd.DataFrame:
-    """The rows that follow so many lines, with NaN for empty cells."""
+def _parsed(path: Path, data: bytes, start: int, line: int, **options: Any) -> pd.DataFrame:
+    """The rows from byte `start` on, which follows so many lines, with NaN for empty cells."""
     options |= {"skipinitialspace": True, "skip_blank_lines": False, "index_col": False}
+    (file := io.BytesIO(data)).seek(start)
     try:
         with filtering("ignore", pd.errors.DtypeWarning):
-            return pd.read_csv(io.BytesIO(data), keep_default_na=False, na_values=[""], **options)
+            return pd.read_csv(file, keep_default_na=False, na_values=[""], **options)
     except pd.errors.ParserError as error:
         if quote := re.search(r"inside string starting at row (\d+)", str(error)):
             fault = f"Line {line + int(quote[1]) + 1} of {path.name} opens a quote that is never"
@@ -119,9 +120,11 @@ def _measurements(
 ) -> list[int]:
     """The columns that pandas may read as numbers, since their spelling holds no code."""
     with collecting():
-        read = {k: as_values(name, sample[k], decimal) for k, name in enumerate(header)}
+        read = {
+            k: as_values(header[k], sample[k], decimal) for k in range(len(header)) if k not in pair
+        }
     varied = [k for k, column in read.items() if column.nunique() > len(sample) / 3]
-    numeric = [k for k in varied if read[k].dtype.kind in "if" and k not in pair]
+    numeric = [k for k in varied if read[k].dtype.kind in "if"]
     whole = [k for k in numeric if not (read[k] % 1).any()]
     if whole and re.search(rb'0(?<=[\n\t;,| "]0)\d+(?![\d:])', data):
         numeric = [k for k in numeric if k not in whole]
@@ -132,27 +135,27 @@ def text_cells(
     path: Path, names: Names, encoding: str | None, decimal: str | None
 ) -> tuple[list[str], pd.DataFrame, str, str | None]:
     """A text table's header, rows and delimiter, and its decimal mark if that is known by now."""
-    text = read_text(path, encoding).replace("\0", " ")
-    text = re.sub("\r(?!\n)", "\n", text) if "\r" in text else text
-    lines = io.StringIO(text[:_HEAD_LETTERS], newline="\n").readlines() or [""]
+    data = read_utf8(path, encoding).replace(b"\0", b" ")
+    data = re.sub(b"\r(?!\n)", b"\n", data) if b"\r" in data else data
+    lines = [line.decode(errors="ignore") for line in io.BytesIO(data[:_HEAD_BYTES])] or [""]
     heads = {}
     for delimiter in "\t;,| ":
         reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
         heads[delimiter] = [(reader.line_num, texts(row)) for row in islice(reader, _HEAD_ROWS)]
     delimiter, first = _header({d: [row for _, row in head] for d, head in heads.items()}, names)
     line, header = heads[delimiter][first]
-    data = text[sum(map(len, lines[:line])) :].encode()
-    count = data.count(b"\n") + (not data.endswith(b"\n"))
+    start = len("".join(lines[:line]).encode())
+    count = data.count(b"\n", start) + (not data.endswith(b"\n"))
     require_within("points", count, f"{path.name} has lines for", "Thin them at random")
     # Between tabs a quote may be a letter like any other, as it is in GBIF's downloads.
-    quoting = csv.QUOTE_NONE if delimiter == "\t" and _BARE_QUOTE.search(text) else 0
+    quoting = csv.QUOTE_NONE if delimiter == "\t" and _BARE_QUOTE.search(data) else 0
     # A column to spare shows the rows that are too long.
     columns = range(max(len(row) for _, row in heads[delimiter]) + 1)
-    parse = partial(_parsed, path, data, line, sep=delimiter, names=columns, quoting=quoting)
+    parse = partial(_parsed, path, data, start, line, sep=delimiter, names=columns, quoting=quoting)
     cells = parse(dtype=object, nrows=_SAMPLE_ROWS)
     pair = coordinate_columns(header, names) or ()
     if len(cells) == _SAMPLE_ROWS:
-        shown = (text for k in pair or columns for text in marked_texts(cells[k]))
+        shown = (text for k in pair or columns for text in marked_texts(cells[k][:_HEAD_ROWS]))
         marks = set(".,").intersection(*map(decimal_marks, shown))
         decimal = decimal or (min(marks) if len(marks) == 1 and marks != {delimiter} else None)
         numeric = _measurements(cells, header, pair, data, decimal or ".")

@@ -1,5 +1,6 @@
 """What all readers share: finding a file, unpacking it and decoding it."""
 
+import codecs
 import contextlib
 import glob
 import gzip
@@ -18,7 +19,8 @@ from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 
 Source = str | os.PathLike[str]
 
-_NARROW, _WIDE = ["utf_8", "utf_16", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+# Those to choose from, by whether a file has a zero among its first bytes.
+_ENCODINGS = ["utf_8", "utf_16", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 # No more than this is unpacked, whatever an archive says of its sizes.
 _MAX_BYTES = 4 * 2**30
 # A Darwin Core archive has its records in this file, beside others about them.
@@ -48,16 +50,16 @@ def chosen_layer(path: Path, layer: str | None, layers: Sequence[str]) -> str:
     return one_of(f"In {path.name}, layer", layer, layers)
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
-    """A file's text: in `encoding`, or in Unicode, or with a warning in Windows-1252."""
+def read_utf8(path: Path, encoding: str | None = None) -> bytes:
+    """A file's text as UTF-8: from `encoding`, from Unicode, or with a warning Windows-1252."""
     data = path.read_bytes()
     if encoding is None:
-        allowed = _WIDE if 0 in data[:4] else _NARROW
-        fitting = from_bytes(data, threshold=99, cp_isolation=allowed, preemptive_behaviour=False)
+        shown, allowed = data[:1000] if data.isascii() else data, _ENCODINGS[0 in data[:4]]
+        fitting = from_bytes(shown, threshold=99, cp_isolation=allowed, preemptive_behaviour=False)
         # Its ranking is made for prose, and would take a table's UTF-8 symbols for Windows-1252.
-        names = [match.encoding for match in fitting]
-        encoding = names[0] if names and "utf_8" not in names else "utf_8"
-        if encoding == "cp1252" and not data.isascii():
+        if "utf_8" in (names := [match.encoding for match in fitting]):
+            return data.removeprefix(codecs.BOM_UTF8)
+        if (encoding := [*names, "utf_8"][0]) == "cp1252":
             if not data.decode(errors="ignore").isascii():
                 raise InputError(
                     f"{path.name} is UTF-8 only in part, as where files were joined. Save all of "
@@ -66,11 +68,10 @@ def read_text(path: Path, encoding: str | None = None) -> str:
             advice = "If its letters come out wrong, pass `encoding`."
             warn(f"{path.name} is not UTF-8, and was read as Windows-1252. {advice}", DataWarning)
     try:
-        return data.decode(encoding).lstrip("\ufeff")
-    except (LookupError, UnicodeDecodeError) as error:
-        raise InputError(
-            f"{path.name} is not {encoding} text ({error}). Pass the right `encoding`."
-        ) from None
+        return data.decode(encoding).lstrip("\ufeff").encode()
+    except (LookupError, UnicodeError) as error:
+        remedy = "Pass the right `encoding`."
+        raise InputError(f"{path.name} is not {encoding} text ({error}). {remedy}") from None
 
 
 def _copy(source: IO[bytes] | gzip.GzipFile, target: Path, archive: Path) -> None:

@@ -11,7 +11,8 @@ import pandas as pd
 from lgcpzoo.data.columns import names_an_identifier, tidy_label
 from lgcpzoo.errors import DataWarning, warn
 
-_NO_NUMBER = re.compile(r"(?i)|na|#?n/a|nan|<?null>?|none|-|\.|#[a-z/0]+[!?]")
+_NO_NUMBER = re.compile(r"(?i)|na|#?n/a|nan|[-+]?inf|<?null>?|none|-|\.|#[a-z/0]+[!?]")
+_SIGNS = str.maketrans("\u2212\uff0d\uff0e", "--.")
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))")
 # Text that is a number only by chance: 007, a long serial number, or a quadrat such as 1E2.
 _CODE = re.compile(r"0\d+|[-+]?\d{16,}|\d+E\d+")
@@ -29,7 +30,7 @@ def number(cell: Any, decimal: str) -> float | None:
         return float(cell)
     form = _NUMBERS[decimal]
     if form.fullmatch(cell) or form.fullmatch(
-        cell := _SPACERS.sub("", tidy_label(cell).replace("\u2212", "-"))
+        cell := _SPACERS.sub("", tidy_label(cell).translate(_SIGNS))
     ):
         return float(cell.replace(",.".replace(decimal, ""), "").replace(decimal, "."))
     return np.nan if _NO_NUMBER.fullmatch(cell) else None

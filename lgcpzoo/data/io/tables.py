@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from lgcpzoo.data.columns import without_fill_codes
+from lgcpzoo.data.columns import plain, without_fill_codes
 from lgcpzoo.data.coordinates import Names, coordinate_columns
 from lgcpzoo.data.io.cells import sheet_cells, text_cells, texts
 from lgcpzoo.data.io.files import Source, opened
@@ -13,12 +13,14 @@ from lgcpzoo.data.io.numbers import as_values, decimal_marks, marked_texts, numb
 from lgcpzoo.errors import InputError, one_of
 
 TABLE_ENDINGS = ".csv", ".tsv", ".tab", ".txt", ".xlsx", ".xlsm"
+_TOTALS = "total", "totals", "grandtotal"
 
 
 def _is_record(row: list[str], header: list[str], pair: Sequence[int]) -> bool:
-    """Whether a row is not blank, a repeat of the header or a remark. #12 may begin a record."""
-    if not row[0].startswith("#"):
-        return any(row) and row[: len(header)] != header
+    """Whether a row is not blank or dashes, a repeat of the header or a remark."""
+    if not row[0].startswith(("#", "```")):
+        return any(cell.strip("-") for cell in row) and row[: len(header)] != header
+    # #12 and #N/A may begin a record.
     values = [row[k] for k in pair] if pair else row[1:]
     has_numbers = any(values) and (all if pair else any)(map(decimal_marks, filter(None, values)))
     return has_numbers or sum(map(bool, row)) >= sum(map(bool, header))
@@ -32,6 +34,8 @@ def _records(
     rows = zip(doubtful.index, doubtful.to_numpy(object), strict=True)
     if idle := [line for line, row in rows if not _is_record(texts(row), header, pair)]:
         cells = cells.drop(idle)
+    if len(cells) and plain(next(filter(None, texts(cells.iloc[-1])))) in _TOTALS:
+        raise InputError(f"Line {cells.index[-1]} of {path.name} is a row of totals. Remove it.")
     beyond = cells.iloc[:, len(header) :].dropna(how="all")
     ends = {line: texts(row) for line, row in zip(beyond.index, beyond.to_numpy(), strict=True)}
     if not (long := {line: row for line, row in ends.items() if any(row)}):

@@ -15,7 +15,7 @@ from lgcpzoo.data.columns import cleaned, column_named
 from lgcpzoo.data.coordinates import DEGREES, PLANAR, Names, names_for, points_of
 from lgcpzoo.data.crs import WGS84, CRSLike, is_geographic
 from lgcpzoo.data.extras import from_geo_extra
-from lgcpzoo.data.io.files import chosen_layer, opened, read_text
+from lgcpzoo.data.io.files import chosen_layer, opened, read_utf8
 from lgcpzoo.data.io.layouts import WKT, from_wkt, table_places
 from lgcpzoo.data.io.numbers import with_numbers
 from lgcpzoo.data.io.tables import TABLE_ENDINGS, file_table
@@ -86,10 +86,11 @@ def _file_places(
     if ending in _DRIVERS:
         shapes, table, crs = _frame_places(_layer(path, layer, encoding), names)
         return shapes, cleaned(with_numbers(table)), crs
-    is_table = ending in TABLE_ENDINGS or (names and ending != ".wkt")
-    if is_table and (names or ending != ".txt" or not WKT.match(read_text(path, encoding))):
+    is_wkt = ending == ".wkt" if names else ending == ".txt" or ending not in TABLE_ENDINGS
+    text = read_utf8(path, encoding).decode() if is_wkt else ""
+    if not is_wkt or (ending == ".txt" and not WKT.match(text)):
         return table_places(file_table(path, names, layer, encoding, decimal), names, path.name)
-    parts = re.split(r"(?im)^(?=\s*(?:srid|multi|point|poly|line))", read_text(path, encoding))
+    parts = re.split(r"(?im)^(?=\s*(?:srid|multi|point|poly|line))", text)
     shapes, crs = from_wkt([part.strip() for part in parts if part.strip()], path.name)
     return shapes, pd.DataFrame(), crs
 
