@@ -13,6 +13,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.period_labels import spans_of_labels
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.pixels import levels_of, unpacked
+from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.data.times import Spans, Times, show_time
 from lgcpzoo.errors import InputError
 
@@ -56,7 +57,12 @@ def _bounds(what: str, array: xr.DataArray, axis: str) -> list[pd.Index] | None:
     """The starts and ends of an array's slices, if it has them or its file does."""
     times = array[axis]
     if "time_end" in array.coords and array["time_end"].dims == (axis,):
-        return [_as_labels(what, times), _as_labels(what, array["time_end"])]
+        starts = _as_labels(what, array.coords.get("time_start", times))
+        ends = _as_labels(what, array["time_end"])
+        # Ends that were left behind when the times were moved no longer fit between them.
+        fit = ends.sort_values()[:-1] <= starts.sort_values()[1:]
+        if "time_start" in array.coords or ((starts < ends).all() and fit.all()):
+            return [starts, ends]
     name, source = (times.attrs | times.encoding).get("bounds"), times.encoding.get("source", "")
     if name and Path(source).is_file():
         with contextlib.suppress(LookupError, OSError, ValueError), xr.open_dataset(source) as file:
@@ -101,8 +107,9 @@ def _spans(what: str, array: xr.DataArray, axis: str, periods: Periods) -> Spans
     if name and (on_edge := stamps.isin(periods.edges)).any():
         raise InputError(
             f"{what} has its times' bounds in {name!r}, which is not at hand, so the slice of "
-            f"{show_time(stamps[on_edge][0])} may begin or end then. Give it the starts, as in "
-            f"array.assign_coords({axis}=dataset[{name!r}].values[:, 0])."
+            f"{show_time(stamps[on_edge][0])} may begin or end then. Give it them, as in "
+            f"array.assign_coords(time_start=dataset[{name!r}][:, 0], "
+            f"time_end=dataset[{name!r}][:, 1])."
         )
     return read[0]
 
@@ -157,12 +164,12 @@ def _commonest(values: np.ndarray, weights: Floats) -> np.ndarray:
     return np.take_along_axis(values, np.argmax(held.round(9), axis=0)[None], 0)[0]
 
 
-def _combined(group: xr.DataArray, axis: str, weights: Floats) -> Any:
+def _combined(what: str, group: xr.DataArray, axis: str, weights: Floats) -> Any:
     """One map, or one value, for some slices."""
     first = group.isel({axis: 0}, drop=True)
     if first.ndim and len(weights) == 1:
         return first
-    values, levels = unpacked(group.transpose(axis, ...)), levels_of(group)
+    values, levels = unpacked(group.transpose(axis, ...), what=what), levels_of(group)
     are_classes = (
         levels is not None or values.dtype.kind not in "biuf" or "flag_masks" in group.attrs
     )
@@ -182,10 +189,11 @@ def slices_by_period(what: str, array: xr.DataArray, axis: str, periods: Periods
     """The mean, or the commonest class, of each period's slices; without labels, each in turn."""
     if (spans := _spans(what, array, axis, periods)) is None:
         return [
-            _combined(array.isel({axis: [k]}), axis, np.ones(1)) for k in range(array.sizes[axis])
+            _combined(what, array.isel({axis: [k]}), axis, np.ones(1))
+            for k in range(array.sizes[axis])
         ]
     groups = _groups(what, spans, periods)
-    return [_combined(array.isel({axis: rows}), axis, shares) for rows, shares in groups]
+    return [_combined(what, array.isel({axis: rows}), axis, shares) for rows, shares in groups]
 
 
 def values_by_period(
@@ -196,13 +204,9 @@ def values_by_period(
         return None
     if (spans := spans_of_labels(what, series.index, periods)) is None:
         return None
-    is_numeric = pd.api.types.is_numeric_dtype(series)
-    values, combine = (
-        (series.to_numpy(float, na_value=np.nan), _mean)
-        if is_numeric
-        else (series.to_numpy(object), _commonest)
-    )
-    return [
-        np.asarray(combine(values[rows], shares)).item()
-        for rows, shares in _groups(what, spans, periods)
-    ]
+    values, combine = series.to_numpy(object), _commonest
+    if pd.api.types.is_numeric_dtype(series):
+        values, combine = series.to_numpy(float, na_value=np.nan), _mean
+        values = np.where(undeclared_missing(values, what), np.nan, values)
+    groups = _groups(what, spans, periods)
+    return [np.asarray(combine(values[within], shares)).item() for within, shares in groups]
