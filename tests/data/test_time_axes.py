@@ -64,6 +64,14 @@ def test_a_label_without_a_partner_is_named(labels, message):
         in_period_order("The counts", labels, YEARS)
 
 
+def test_a_table_by_period_gives_a_covariate_for_each_column():
+    points = lz.PointPattern([(0.5, 0.5)], lz.Window.box(0, 0, 1, 1), {"t": [2011]})
+    weather = pd.DataFrame({"rain": [3, 1, 2], "wind": [*"cab"]}, [2012, 2011, 2010])
+    obs = lz.Observation(points, lz.SpaceTime(None, "t", NUMBERS.edges), weather, step=1)
+    assert list(obs.covariates["rain"][obs.counts > 0]) == [1]
+    assert obs.levels["wind"][obs.covariates["wind"][obs.counts > 0][0]] == "a"
+
+
 def test_position_serves_only_without_times():
     assert in_period_order("The counts", ["a", "b", "c"], YEARS) is None
     assert read(pd.Series([3, 1, 2]), NUMBERS) == [3, 1, 2]
