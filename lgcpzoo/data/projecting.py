@@ -35,6 +35,8 @@ _MAX_PARTS = 2000
 # So a point on a boundary may land outside: by at most this many metres, and this share of the
 # window's size.
 _BEND_METRES, BEND_SHARE = 2.0, 1e-4
+# In a window that reaches this far from the origin, data do not keep within 360 units of it.
+_SMALL = 36_000
 
 
 class Ground(Located, Protocol):
@@ -200,11 +202,19 @@ def presumed_crs(window: Ground, xy: Floats, what: str) -> CRSLike:
     if (source := window.source_crs) is None or (bounds := _bulk(xy)) is None:
         return None
     if is_geographic(source):
-        return source if np.abs(bounds).max() <= 360 else None
-    boxes = shapely.box(*np.transpose([carried(window.bounds, window.crs, source), window.bounds]))
-    in_source, in_own = shapely.intersects(
-        shapely.multipoints(bounds.reshape(2, 2)).envelope, boxes
+        if np.abs(bounds).max() > 360:
+            return None
+        # Only a small window around its CRS's origin has such small numbers of its own.
+        if np.abs(window.bounds).max() > _SMALL:
+            return source
+    corners = shapely.get_coordinates(window.geometry)
+    former = np.column_stack(transformer(window.crs, source).transform(*corners.T))
+    in_source, in_own = (
+        (bounds[:2] <= own.max(axis=0)).all() and (bounds[2:] >= own.min(axis=0)).all()
+        for own in (former, corners)
     )
+    if is_geographic(source):
+        return source if in_source else None
     if in_source and in_own:
         raise InputError(
             f"There is no CRS for {what}, whose numbers fit both {shortest_name(source)}, from "

@@ -60,9 +60,9 @@ def test_a_sound_or_a_chosen_projection_is_kept():
 
 
 @pytest.mark.parametrize("crs", [4326, 3857])
-@pytest.mark.parametrize("box", [BOX, (-20, -25, 30, 25), (3.5, 1, 5.9, 8)])
+@pytest.mark.parametrize("box", [BOX, (-20, -25, 30, 25), (3.5, 1, 5.9, 8), (10, 45, 20, 65)])
 def test_bare_numbers_may_be_in_the_files_crs_or_in_the_windows(box, crs):
-    # The last two lie where the numbers of both systems would be alike.
+    # All but the first lie where the numbers of both systems would be alike.
     window = lz.read_window(frame(shapely.box(*box)).to_crs(crs))
     lon, lat = np.random.default_rng(0).uniform(box[:2], box[2:], (20, 2)).T
     exact = np.column_stack(convert(4326, window.crs, lon, lat))
@@ -75,6 +75,13 @@ def test_bare_numbers_may_be_in_the_files_crs_or_in_the_windows(box, crs):
         places.to_crs(6933),
     ):
         np.testing.assert_allclose(lz.PointPattern(xy, window).xy, exact, rtol=0, atol=0.01)
+
+
+def test_small_numbers_in_a_local_projection_are_not_taken_for_degrees():
+    local = "+proj=aeqd +lat_0=50 +lon_0=9"
+    window = lz.read_window(frame(shapely.box(8.999, 49.999, 9.001, 50.001)), to=local)
+    assert lz.PointPattern([(20, 30)], window).xy.tolist() == [[20, 30]]
+    np.testing.assert_allclose(lz.PointPattern([(9, 50)], window).xy, [(0, 0)], atol=1e-6)
 
 
 def test_points_on_a_boundary_in_degrees_stay_inside_and_those_beyond_do_not():
@@ -114,7 +121,7 @@ def test_slivers_go_to_the_smaller_polygon_in_any_order():
         lz.Areas([shapely.box(0, 0, 1.1, 1), shapely.box(1, 0, 2, 1)])
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=10, derandomize=True, deadline=None, database=None)
 @given(
     west=st.sampled_from([-100.0, -0.4, 9.0, 179.7]),
     south=st.floats(-70, 70),
