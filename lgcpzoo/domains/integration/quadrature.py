@@ -9,7 +9,6 @@ from scipy import sparse
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.prepared import covers_xy
 from lgcpzoo.data.sharing import shared
-from lgcpzoo.data.sharing import sharing as sharing
 from lgcpzoo.data.tiling import Tiling, polygonal
 from lgcpzoo.data.window import Window
 from lgcpzoo.limits import require_within

@@ -12,7 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.changing import Changing, by_period, uniform_values
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.periods import PERIOD, SEASON, TIME, Periods
-from lgcpzoo.domains.integration.quadrature import sharing
+from lgcpzoo.data.sharing import sharing
 from lgcpzoo.errors import InputError, collecting, warn
 
 Levels = dict[str, tuple[str, ...]]
