@@ -312,3 +312,43 @@ def test_dates_in_a_file_give_periods(tmp_path, capsys):
     assert list(series["time"].dt.month) == [2, 3, 4]
     assert list(series["observed"]) == [20, 0, 10]
     assert lz.load(out / "fit.nc").forecast_count(1).mean() < series["mean"].iloc[-1]
+
+
+@pytest.fixture
+def districts(tmp_path, monkeypatch):
+    """Three districts in degrees as a table with WKT, and the flags that read them."""
+    monkeypatch.chdir(tmp_path)
+    squares = [shapely.box(9 + k / 100, 45, 9.01 + k / 100, 45.01).wkt for k in range(3)]
+    table = {"Code": ["01", "02", "10"], "PEOPLE": [100, 200, 300], "wkt": squares}
+    pd.DataFrame(table).to_csv("districts.csv", index=False)
+    flags = "--model aggregated_lgcp --data-crs EPSG:4326 --counts cases --population people"
+    return ["fit", "districts.csv", *flags.split(), "--cell", "400", "--table", "counts.csv"]
+
+
+def test_a_table_of_counts_is_joined_by_its_labels(districts):
+    def observation(text, flags=""):
+        Path("counts.csv").write_text(text)
+        return build_model(_parser().parse_args([*districts, *flags.split()])).observation
+
+    assert list(observation("code;Cases\n10;3\n1;1\n2;2\n").counts) == [1, 2, 3]
+    long = "ward,Year,cases\n10,2021,6\n01,2020,1\n02,2021,5\n10,2020,3\n01,2021,4\n02,2020,2\n"
+    flags = "--id code ward --time year --period 1"
+    assert list(np.ravel(observation(long, flags).counts)) == [1, 2, 3, 4, 5, 6]
+    for text, given, message in (
+        (long, "", "--id"),
+        (long, "--id code ward", "several rows for 10.*--time"),
+        (long + "11,2020,1\n", flags, "'11'"),
+        (long.replace("02,2021,5\n", ""), flags, "'02'.*2021|2021.*'02'"),
+    ):
+        with pytest.raises(lz.InputError, match=message):
+            observation(text, given)
+
+
+def test_points_come_from_one_crs_and_maps_go_to_another(files):
+    Path("area.wkt").write_text(f"SRID=32632;{shapely.box(5e5, 5e6, 501e3, 5001e3).wkt}")
+    Path("points.csv").write_text("x,y\n9.002,45.155\n9.01,45.16\n")
+    flags = [*files, "--model", "poisson", "--method", "mle", "--out", "out"]
+    assert run(*flags) == run(*flags, "--data-crs", "4326", "--out-crs", "nowhere") == 2
+    assert run(*flags, "--data-crs", "EPSG:4326", "--out-crs", "EPSG:4326") == 0
+    intensity = lz.read_raster("out/intensity.tif", band="median")
+    assert intensity(9.005, 45.158) == pytest.approx(2e-6, rel=0.2)

@@ -34,24 +34,23 @@ def test_vector_files(gorillas, ending, tmp_path):
     assert (window.crs, window.area) == (UTM, pytest.approx(gorillas.pattern.window.area))
     np.testing.assert_allclose(pattern.xy, gorillas.pattern.xy, rtol=0, atol=1e-8)
     assert list(pattern.marks["group"]) == list(gorillas.pattern.marks["group"])
-    with pytest.raises(lz.InputError, match="32632.*32633"):
-        lz.read_points(tmp_path / f"nests.{ending}", lz.Window(window, "EPSG:32633"))
+    nests, area = (frame.to_crs(32633) for frame in frames(gorillas.pattern))
+    moved = lz.read_points(tmp_path / f"nests.{ending}", lz.Window(area))
+    np.testing.assert_allclose(moved.xy, nests.get_coordinates(), rtol=0, atol=1e-3)
     with pytest.raises(lz.InputError, match="holds a Polygon"):
         lz.read_points(tmp_path / f"area.{ending}", window)
 
 
-def test_degrees_are_refused_and_projected_in_one_call(gorillas, tmp_path):
+def test_degrees_are_projected_by_the_readers(gorillas, tmp_path):
     nests, area = (frame.to_crs(4326) for frame in frames(gorillas.pattern[:5]))
     area.to_file(tmp_path / "area.geojson")
     pd.DataFrame({"Latitude": nests.geometry.y, "Longitude": nests.geometry.x}).to_csv(
         tmp_path / "nests.csv"
     )
-    with pytest.raises(lz.InputError, match="geographic.*lz.project"):
-        lz.read_window(tmp_path / "area.geojson")
-    window = lz.read_window(lz.project(tmp_path / "area.geojson"))
+    window = lz.read_window(tmp_path / "area.geojson")
     assert window.crs == UTM
     np.testing.assert_allclose(
-        lz.read_points(lz.project(tmp_path / "nests.csv", window.crs), window).xy,
+        lz.read_points(tmp_path / "nests.csv", window).xy,
         gorillas.pattern.xy[:5],
         atol=1e-3,
         rtol=0,

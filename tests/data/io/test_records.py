@@ -35,8 +35,11 @@ def test_stray_quotes_lose_no_row(delimiter, order, tmp_path):
     notes = ["note", '"by the mill', "wood", 'a pipe of 5"', '"Big" pond']
     rows = zip(["x", *"1234"], ["y", *"5678"], notes, strict=True)
     text = "\n".join(delimiter.join(row[k] for k in order) for row in rows)
-    with pytest.warns(lz.DataWarning, match="Line 2 .* kept as a letter"):
-        pattern = read(tmp_path, text)
+    if delimiter == ",":
+        with pytest.raises(lz.InputError, match="Line 2 .* closes only in a later row"):
+            read(tmp_path, text)
+        return
+    pattern = read(tmp_path, text)
     assert (pattern.xy[:, 0].tolist(), list(pattern.marks["note"])) == ([1, 2, 3, 4], notes[1:])
 
 
@@ -44,8 +47,8 @@ def test_a_stray_byte_spoils_no_other_label(tmp_path):
     (path := tmp_path / "points.csv").write_bytes(
         "x,y,tree\n1,2,Hêtre\n".encode() + b"3,4,H\xeatre"
     )
-    with pytest.warns(lz.DataWarning, match="Line 3 .* such bytes were read as Windows-1252"):
-        assert list(lz.read_points(path, SQUARE).marks["tree"]) == ["Hêtre"] * 2
+    with pytest.raises(lz.InputError, match="UTF-8 only in part"):
+        lz.read_points(path, SQUARE)
 
 
 def test_cells_may_be_long_or_hold_lines_and_quotes(tmp_path):
@@ -76,8 +79,10 @@ def test_a_workbooks_cells_keep_their_types_in_little_memory(tmp_path):
 
 def test_identifiers_keep_their_values(tmp_path):
     text = "x,y,{},quadrat,dbh\n1,2,1.1,1E2,7\n3,4,1.10,10E1,7.0\n"
-    with pytest.warns(lz.DataWarning, match="1.1 and 1.10.*name the column bed_id"):
-        read(tmp_path, text.format("bed"))
+    with pytest.warns(lz.DataWarning, match="1.1 and 1.10.*name it bed_id"):
+        assert list(read(tmp_path, text.format("bed")).marks["bed"]) == ["1.1", "1.10"]
+    measured = read(tmp_path, "x,y,dbh\n1,1,2.5\n2,2,2.50\n3,3,1.05\n")
+    assert list(measured.marks["dbh"]) == [2.5, 2.5, 1.05]
     marks = read(tmp_path, text.format("bed_id")).marks.to_dict("list")
     assert marks == {"bed_id": ["1.1", "1.10"], "quadrat": ["1E2", "10E1"], "dbh": [7, 7]}
 
@@ -142,13 +147,10 @@ def test_a_darwin_core_archive_and_other_downloads(tmp_path):
     (tmp_path / "gbif.csv.gz").write_bytes(gzip.compress(text.encode()))
     window = lz.Window.box(499_000, 5.53e6, 501_000, 5.54e6, "EPSG:32632")
     for name in ("gbif.zip", "gbif.csv.gz"):
-        with pytest.raises(lz.InputError, match="decimalLongitude.*lz.project"):
-            lz.read_points(tmp_path / name, window)
-        frame = lz.project(tmp_path / name, window.crs)
         with pytest.raises(lz.InputError, match="missing='drop'"):
-            lz.read_points(frame, window)
+            lz.read_points(tmp_path / name, window)
         with pytest.warns(lz.DataWarning, match="1 of 2"):
-            pattern = lz.read_points(frame, window, missing="drop")
+            pattern = lz.read_points(tmp_path / name, window, missing="drop")
         assert (pattern.xy[0, 0], pattern.marks["locality"][0]) == (pytest.approx(500_000), '"mill')
 
 
@@ -174,7 +176,8 @@ REMEDIES = [
     ("x;y\n1,5;2.0\n", "Use one", "x;y\n1,5;2,0\n", {}),
     ("x,y\n1,5,2\n1,5,2\n", "quote numbers with decimal commas", 'x,y\n"1,5",2\n', {}),
     ("x,y\n1,5,2\n3,4\n", "Quote any value", 'x,y\n"1,5",2\n', {}),
-    ("x,y\n1.5,2\nTotal,2\n", "Correct the line, or remove it", "x,y\n1.5,2\n", {}),
+    ("x,y\n1.5,2\nTotal,2\n", "Remove it", "x,y\n1.5,2\n", {}),
+    ("x,y\n1.5,2\nlost,2\n", "Correct the line, or remove it", "x,y\n1.5,2\n", {}),
     ('x,y,a\n1.5,2,"b\n', "Close it", 'x,y,a\n1.5,2,"b"\n', {}),
     ("a,b\n1.5,2\n", "with x= and y=", None, {"x": "a", "y": "b"}),
     ("1.5,2\n", "or add a header", "x,y\n1.5,2\n", {}),
@@ -217,9 +220,7 @@ def test_the_remedies_for_shapes_work(tmp_path):
     )
     with pytest.raises(lz.InputError, match="layer must be one of 'area', 'trees'"):
         lz.read_window(tmp_path / "site.gpkg")
-    with pytest.raises(lz.InputError, match="shapely.make_valid"):
-        lz.read_window(tmp_path / "site.gpkg", layer="area")
-    window = lz.Window(shapely.make_valid(spiked))
+    window = lz.read_window(tmp_path / "site.gpkg", layer="area")
     assert window.area == lz.read_window(geopandas.GeoSeries([spiked]).make_valid()).area == 100
     with pytest.raises(lz.InputError, match="Pick another `layer`"):
         lz.read_points(tmp_path / "site.gpkg", window, layer="area")

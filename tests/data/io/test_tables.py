@@ -21,6 +21,7 @@ TABLES = {
     .encode(),
     "quoted commas": CLEAN.replace("1200.5", '"1,200.5"').encode(),
     "title": ("Plot 7 with x and y in m,,,\n\n" + CLEAN + ",,,\n\n# the end\n").encode(),
+    "units and a fence": f"```\n{CLEAN}```\n".replace("dbh\n", "dbh\n-,-,,-\n").encode(),
     "old Mac": CLEAN.replace("\n", "\r").encode(),
     "names": CLEAN.replace("x,y", " EASTING (m) , Northing").encode(),
     "write.csv": '"","X","Y","species","dbh"\n'
@@ -46,7 +47,7 @@ def test_tables_as_people_save_them(name, tmp_path):
 
 
 def test_a_code_page_is_read_with_a_warning_or_as_told(tmp_path):
-    with pytest.warns(lz.DataWarning, match="Line 2.*Windows-1252"):
+    with pytest.warns(lz.DataWarning, match="points.csv .* Windows-1252"):
         assert_clean(read(tmp_path, CLEAN.encode("cp1252")))
     assert_clean(read(tmp_path, CLEAN.encode("mac-roman"), encoding="mac-roman"))
 
@@ -93,9 +94,11 @@ def test_any_numbers_come_back_exactly(seed, tmp_path):
         ("x;y\n1,234;5\n", "1,234 may have a decimal mark"),
         ("x;y\n1,5;2.5\n", "both decimal points and decimal commas"),
         ("x,y\n1,5,2,5\n", "Line 2 .* 4 values for 2"),
-        ("x,y\n1,2\nTotal,2\n", "Line 3 .*'Total' for x"),
+        ("x,y\n1,2\nabout 3,2\n", "Line 3 .*'about 3' for x"),
+        ('a,x,y\n"two\nlines",1,2\nb,?,2\n', "Line 4 .*'\\?' for x"),
+        ("a,x,y\nb,1,2\nTotal,1,2\n", "Line 3 .* totals"),
         ("x,y\n1,2\n3,\n", "missing or infinite"),
-        ("lon;lat\n9,5;6,1\n", "lz.project"),
+        ("lon;lat\n9,5;6,1\n", "the window has no CRS"),
         ("1,2\n3,4\n", "no columns x and y"),
         ("", "no columns x and y"),
         ("x,y,x\n1,2,3\n", "could both be"),
