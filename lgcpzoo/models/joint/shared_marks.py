@@ -39,7 +39,7 @@ def _of_one_type(name: str, columns: list[pd.Series]) -> list[pd.Series]:
             read.astype(levels) if column.dtype == "category" else read
             for column, read in zip(columns, numbers, strict=True)
         ]
-    return [read.astype(float) for read in numbers]
+    return numbers if numbers[0].dtype == numbers[1].dtype else [one * 1.0 for one in numbers]
 
 
 def _compare_levels(name: str, columns: list[pd.Series]) -> None:
