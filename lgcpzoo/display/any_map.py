@@ -8,8 +8,8 @@ import shapely
 import xarray as xr
 
 from lgcpzoo.data.crs import length_unit, same_plane
-from lgcpzoo.data.projecting import projected
 from lgcpzoo.data.periods import period_labels
+from lgcpzoo.data.projecting import projected
 from lgcpzoo.data.window import Window, restored_window
 from lgcpzoo.display.maps import Ground, draw_image, map_axes, map_panels
 from lgcpzoo.display.scales import (

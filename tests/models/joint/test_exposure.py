@@ -42,8 +42,8 @@ def test_an_offset_for_each_polygon_gives_the_poisson_regression():
     risks = np.exp(design @ beta)
     mapped = fit.relative_risk(cell=10)["median"].sel(x=[45, 85], y=5)
     np.testing.assert_allclose(mapped, risks[3:] / np.average(risks, weights=people), rtol=0.03)
-    doubled = fit.count(covariates={"people": 2 * TABLE["people"].sort_index()})
-    np.testing.assert_allclose(doubled, 2 * fit.count(SQUARE), rtol=1e-5)
+    halved = fit.count(covariates={"people": TABLE["people"].sort_index() / 2})
+    np.testing.assert_allclose(halved, fit.count(SQUARE) / 2, rtol=1e-5)
     with pytest.raises(lz.InputError, match="not 'population'"):
         fit.count(covariates={"population": 10})
 
@@ -92,7 +92,8 @@ def surveyed(depth, **options):
 def test_only_a_total_needs_the_area_of_a_site():
     noise = np.random.default_rng(0).normal(0, 20, 80)
     fit = lz.fit(surveyed(lambda x: x + noise), method="mle", seed=0)
-    assert "A total needs `site_area`" in str(fit) and "Expected number" not in str(fit)
+    assert "A total needs `site_area`" in str(fit)
+    assert "Expected number" not in str(fit)
     assert np.median(fit.count(thinned=True)) == pytest.approx(50, rel=0.03)
     for total in (fit.count, lambda: fit.abundance(), lambda: fit.counts([SQUARE])):
         with pytest.raises(lz.InputError, match="site_area"):
