@@ -1,6 +1,7 @@
 from . import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
 from .blocks.influence import influence_field
 from .blocks.latent import matern_field
+from .blocks.likelihoods.likelihood import observe_rows
 from .blocks.likelihoods.poisson import observe
 from .blocks.terms.by_hand import random_effect, smooth, varying_coefficient
 from .checks._comparison.compare import compare, cross_validate
@@ -80,6 +81,7 @@ __all__ = [
     "matern_field",
     "models",
     "observe",
+    "observe_rows",
     "plot_comparison",
     "plot_map",
     "priors",

@@ -330,10 +330,10 @@ def test_a_table_of_counts_is_joined_by_its_labels(districts):
         Path("counts.csv").write_text(text)
         return build_model(_parser().parse_args([*districts, *flags.split()])).observation
 
-    assert list(observation("code;Cases\n10;3\n1;1\n2;2\n").counts) == [1, 2, 3]
+    assert list(observation("code;Cases\n10;3\n1;1\n2;2\n").observed) == [1, 2, 3]
     long = "ward,Year,cases\n10,2021,6\n01,2020,1\n02,2021,5\n10,2020,3\n01,2021,4\n02,2020,2\n"
     flags = "--id code ward --time year --period 1"
-    assert list(np.ravel(observation(long, flags).counts)) == [1, 2, 3, 4, 5, 6]
+    assert list(np.ravel(observation(long, flags).observed)) == [1, 2, 3, 4, 5, 6]
     for text, given, message in (
         (long, "", "--id"),
         (long, "--id code ward", "several rows for 10.*--time"),

@@ -14,7 +14,7 @@ from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 
 _IDENTIFIER = re.compile(
-    r"(.*[\W_])?(id|no|code|key|tag|label|name|fips|geoid|zip)|(id|code)[\W_].*"
+    r"(.*[\W_])?(id|code|key|tag|label|name|fips|geoid|zip)|(id|code)[\W_].*"
     r"|line|transect|route|strip|plot|subplot|quadrat|site|station|district|tract"
 )
 # Text with more whole numbers than this is not a list of classes.

@@ -31,8 +31,8 @@ def test_swapped_axes_are_recognised():
         lz.PointPattern([[1, 5], [0.5, 9]], WINDOW)
 
 
-def test_columns_named_as_degrees_are_refused():
-    with pytest.raises(lz.InputError, match="Lon and lat.*project"):
+def test_columns_named_as_degrees_need_a_window_with_a_crs():
+    with pytest.raises(lz.InputError, match="longitude and latitude, and the window has no CRS"):
         lz.PointPattern(pd.DataFrame({"Lon": [1.0], "lat": [1.0]}), WINDOW)
 
 

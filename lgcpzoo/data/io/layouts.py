@@ -95,7 +95,8 @@ def _lattice_axis(values: np.ndarray, what: str) -> tuple[np.ndarray, np.ndarray
 def table_lattice(path: Path, band: int | str | None) -> xr.DataArray:
     """A table of x, y and values as a map on `y` and `x`. `band` names the column of values."""
     names = *PLANAR, *DEGREES
-    xy, table, crs = table_places(file_table(path, names, None, None, None), names, path.name)
+    table = file_table(path, names, None, None, None, keep_codes=True)  # `nodata` decides those
+    xy, table, crs = table_places(table, names, path.name)
     only = band is None and table.shape[1] == 1
     column = table.iloc[:, 0] if only else table[column_named(f"In {path.name}, band", band, table)]
     (x, across), (y, up) = (_lattice_axis(axis, path.name) for axis in xy.reshape(-1, 2).T)

@@ -95,7 +95,12 @@ def _coordinate(path: Path, name: str, column: pd.Series, decimal: str) -> pd.Se
 
 
 def file_table(
-    path: Path, names: Names, layer: str | None, encoding: str | None, decimal: str | None
+    path: Path,
+    names: Names,
+    layer: str | None,
+    encoding: str | None,
+    decimal: str | None,
+    keep_codes: bool = False,
 ) -> pd.DataFrame:
     """The table in a file. If it has a pair of columns in `names`, those must hold numbers."""
     if decimal is not None:
@@ -122,7 +127,8 @@ def file_table(
         if k in pair:
             table[name] = _coordinate(path, name, column, decimal)
         else:
-            table[name] = without_fill_codes(name, as_values(name, column, decimal, is_text[k]))
+            values = as_values(name, column, decimal, is_text[k])
+            table[name] = values if keep_codes else without_fill_codes(name, values)
     return pd.DataFrame(table, cells.index, copy=False).reset_index(drop=True)
 
 

@@ -61,7 +61,8 @@ def test_shapes_in_a_column_of_wkt(save):
 
 
 @pytest.mark.parametrize(
-    "header", ["x0,y0,x1,y1", "X1,Y1,X2,Y2", "start_x,start_y,end_x,end_y", "x_from,y_from,x_to,y_to"]
+    "header",
+    ["x0,y0,x1,y1", "X1,Y1,X2,Y2", "start_x,start_y,end_x,end_y", "x_from,y_from,x_to,y_to"],
 )
 def test_transects_as_segments_match_the_names_of_their_points(save, header):
     rows = "1.1,20,0,20,100\n1.10,80,0,80,50\n"
@@ -120,7 +121,10 @@ def test_rows_on_a_lattice_are_a_raster(save):
     soil = lz.read_raster(path, band="soil")
     assert [soil.levels[int(code)] for code in soil([50, 50], [7, 14])] == ["wet", "dry"]
     scattered = pd.DataFrame(np.random.default_rng(0).integers(0, 999, (50, 3)), columns=[*"xyz"])
-    for rows, message in ((scattered, "not those of a lattice"), (table.iloc[[*range(90), 3], :3], "two rows")):
+    for rows, message in (
+        (scattered, "not those of a lattice"),
+        (table.iloc[[*range(90), 3], :3], "two rows"),
+    ):
         with pytest.raises(lz.InputError, match=message):
             lz.read_raster(save(rows.to_csv(index=False)))
 
@@ -139,6 +143,8 @@ def test_a_fill_code_is_missing_and_a_large_count_is_not(save):
         with pytest.warns(lz.DataWarning, match="'dbh' has -9999"):
             marks = lz.read_points(source, SQUARE).marks
         np.testing.assert_array_equal(marks, [[3.5, 1], [np.nan, 2], [8, 255]])
+    lattice = save("x,y,z\n0,0,1\n0,1,2\n1,0,3\n1,1,-9999\n")
+    assert lz.read_raster(lattice, nodata=False)(1, 1) == -9999
 
 
 def test_measurements_with_a_stray_word_are_no_factor():

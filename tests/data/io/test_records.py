@@ -237,7 +237,7 @@ def test_a_fit_takes_frames_as_regions_and_as_places():
         geometry=[shapely.box(0, y, 50, y + 50) for y in (0, 50)], crs=32632
     )
     np.testing.assert_allclose(fit.count(halves), fit.count(shapely.box(0, 0, 50, 100)))
-    with pytest.raises(lz.InputError, match="The CRS of the region"):
+    with pytest.raises(lz.InputError, match="does not overlap the window"):
         fit.count(halves.set_crs(32633, allow_override=True))
     table = pd.DataFrame({"northing": [10, 10], "easting": [20, 20], "east": [0, 1]})
     with pytest.warns(lz.DataWarning, match="was fitted from"):
