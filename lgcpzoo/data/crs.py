@@ -115,7 +115,7 @@ def is_geographic(crs: CRSLike) -> bool:
     return text.lower() in _geographic_codes() or bool(_GEOGRAPHIC_TEXT.search(text))
 
 
-def _lattice(bounds: Bounds, count: int) -> np.ndarray:
+def lattice(bounds: Bounds, count: int) -> np.ndarray:
     """The x and y of `count` by `count` even locations over some bounds, as two rows."""
     x0, y0, x1, y1 = bounds
     return np.reshape(np.meshgrid(np.linspace(x0, x1, count), np.linspace(y0, y1, count)), (2, -1))
@@ -138,7 +138,7 @@ def _same_plane(first: str, second: str, bounds: Bounds) -> bool:
         convert = pyproj.Transformer.from_crs(ours, theirs, always_xy=True, allow_ballpark=unnamed)
     except pyproj.exceptions.ProjError:
         return False
-    corners = _lattice(bounds, 2)
+    corners = lattice(bounds, 2)
     gaps = np.abs(np.array(convert.transform(*corners)) - corners)
     return bool((gaps * ours.axis_info[0].unit_conversion_factor < _SAME_PLACE).all())
 
@@ -177,7 +177,7 @@ def area_scales(crs: str, bounds: Bounds) -> tuple[float, float]:
     axis = plane.axis_info[0]
     square = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * metres / axis.unit_conversion_factor
     degrees = np.degrees(plane.geodetic_crs.axis_info[0].unit_conversion_factor)
-    rings = (np.array(inverse.transform(*(square + xy[:, None]))) for xy in _lattice(bounds, 5).T)
+    rings = (np.array(inverse.transform(*(square + xy[:, None]))) for xy in lattice(bounds, 5).T)
     areas = [plane.get_geod().polygon_area_perimeter(*(degrees * ring))[0] for ring in rings]
     scales = [metres**2 / abs(area) for area in areas if np.isfinite(area) and area]
     return min(scales, default=1.0), max(scales, default=1.0)

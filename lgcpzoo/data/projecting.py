@@ -245,8 +245,14 @@ def _points_in(window: Ground, xy: Floats, crs: CRSLike) -> Floats:
     """Locations in a window's CRS. Those that were on its boundary stay there."""
     if is_geographic(crs) and (bounds := _bulk(xy)) is not None:
         require_degrees(bounds)
-    xy = np.column_stack(transformer(crs, window.crs).transform(*xy.T))
+    convert, given = transformer(crs, window.crs).transform, xy
+    xy = np.column_stack(convert(*given.T))
     outside = np.flatnonzero(~covers_xy(window.geometry, *xy.T) & np.isfinite(xy).all(axis=1))
+    if len(outside) == len(xy) > 1 and covers_xy(window.geometry, *convert(*given.T[::-1])).all():
+        raise InputError(
+            f"All {len(xy)} points lie outside the window, and all would be inside with x and y "
+            "swapped. Give the longitude or the easting as x."
+        )
     metres = plane_of(window.crs).axis_info[0].unit_conversion_factor
     reach = min(_BEND_METRES / metres, BEND_SHARE * np.sqrt(window.geometry.envelope.area))
     near = outside[shapely.dwithin(prepared(window.geometry), shapely.points(xy[outside]), reach)]

@@ -9,7 +9,16 @@ from scipy import ndimage
 from shapely.affinity import affine_transform
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import Bounds, CRSLike, Extent, as_text, is_geographic, plane_of, same_plane
+from lgcpzoo.data.crs import (
+    Bounds,
+    CRSLike,
+    Extent,
+    as_text,
+    is_geographic,
+    lattice,
+    plane_of,
+    same_plane,
+)
 from lgcpzoo.data.extras import from_geo_extra
 from lgcpzoo.data.pixels import MAX_CLASSES, Pixels, read_pixels
 from lgcpzoo.data.prepared import covers_xy
@@ -45,6 +54,14 @@ def outline_of(pixels: Pixels) -> shapely.Geometry:
     return _footprint(_placed(pixels)[1], 0, 0, len(pixels.x), len(pixels.y))
 
 
+def _reach(bounds: Bounds, old: CRSLike, new: CRSLike) -> Bounds:
+    """The box in a new CRS around a box, whose outline does not enclose it if it is the globe."""
+    if not is_geographic(old) or is_geographic(new) or bounds[2] - bounds[0] < 180:
+        return carried(bounds, old, new)
+    x, y = np.ma.masked_invalid(transformer(old, new).transform(*lattice(bounds, 500)))
+    return x.min(), y.min(), x.max(), y.max()
+
+
 def warped(
     pixels: Pixels, target: CRSLike, bounds: Bounds | None = None, *, unblended: bool = False
 ) -> Raster:
@@ -61,7 +78,7 @@ def warped(
     side = np.sqrt(
         shapely.transform(middle, transformer(old, new).transform, interleaved=False).area
     )
-    left, bottom, right, top = bounds or carried(outline_of(pixels).bounds, old, new)
+    left, bottom, right, top = bounds or _reach(outline_of(pixels).bounds, old, new)
     if not np.isfinite([side, left, bottom, right, top]).all():
         raise InputError(f"The raster reaches beyond what {as_text(new)} can map. Pass `window`.")
     side, margin = (
@@ -142,7 +159,10 @@ def raster_in(window: Window, source: Raster | xr.DataArray, what: str, counts: 
 
 
 def totals_in(polygons: np.ndarray, raster: Raster) -> Floats | None:
-    """Each polygon's share of the counts from which a raster was projected; None if it was not."""
+    """Each polygon's share of the counts from which a raster was projected.
+
+    None says that the raster's own pixels serve.
+    """
     pixels = origin_of(raster)
     if pixels.values is raster.values:
         return None
@@ -155,6 +175,8 @@ def totals_in(polygons: np.ndarray, raster: Raster) -> Floats | None:
         polygons = shapely.transform(
             polygons, lambda xy: xy - np.outer(np.round((xy[:, 0] - middle) / 360), (360, 0))
         )
+        if (np.diff(shapely.bounds(polygons)[:, ::2]) > 350).any():  # around a pole
+            return None
     on_grid = [affine_transform(polygon, (~place).to_shapely()) for polygon in polygons]
     polygons = shapely.make_valid(on_grid, method="structure", keep_collapsed=False)
     values = np.nan_to_num(source.values[::-1])

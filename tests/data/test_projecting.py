@@ -91,6 +91,8 @@ def test_points_on_a_boundary_in_degrees_stay_inside_and_those_beyond_do_not():
         assert len(lz.PointPattern(pd.DataFrame({"lon": lon, "lat": lat}), window)) == 37
     with pytest.raises(lz.InputError, match="37 of 37 points lie outside"):
         lz.PointPattern(pd.DataFrame({"lon": lon, "lat": 50.3001}), window)
+    with pytest.raises(lz.InputError, match="inside with x and y swapped"):
+        lz.PointPattern([(50.1, 9.1), (50.2, 9.2)], window)
 
 
 @pytest.mark.parametrize("crs", [4326, UTM])
@@ -144,6 +146,13 @@ def test_projecting_conserves_people(west, south, step, seed):
     for population in (people, lz.project(people), lz.project(lz.project(people), 6933), whole):
         found = lz.Areas(districts, population=population).population
         np.testing.assert_allclose(found, exact, rtol=5e-3)
+
+
+def test_people_around_a_pole_and_all_over_the_globe_are_kept():
+    world = in_degrees(np.ones((36, 72)), 0, -90, 5)
+    assert np.nansum(lz.project(world, 6933, counts=True).values) == pytest.approx(36 * 72)
+    cap = lz.Areas(frame(shapely.box(-180, 50, 180, 90)), population=world)
+    assert cap.population == pytest.approx([8 * 72], rel=0.02)
 
 
 def test_a_covariate_reaches_the_window_from_any_crs_without_a_gap(tmp_path):

@@ -101,6 +101,8 @@ def _with_time_axis(maps: xr.Dataset) -> xr.Dataset:
 
 
 def _netcdf(maps: xr.Dataset, crs: str | None, path: Path) -> None:
+    if slashed := [name for name in maps.variables if "/" in str(name)]:
+        raise InputError(f"NetCDF allows no slash in a name, so rename {slashed[0]!r}.")
     for axis, angle, side in (("x", "longitude", "east"), ("y", "latitude", "north")):
         names = {"standard_name": f"projection_{axis}_coordinate"}
         if is_geographic(crs):
