@@ -140,7 +140,7 @@ def row_residuals(
     record = posterior_of(fit).record
     count = whole("simulations", simulations, least=19)
     new = fit.simulate_rows(count, seed=seed, field=field, site=site).astype(float)
-    xy, observed, _, period, periods, _ = record.rows[choose("site", site, record.rows)]
+    xy, observed, _, period, periods = record.rows[choose("site", site, record.rows)]
     shares = np.random.default_rng([seed, 1]).random(len(xy))
     ranks = (new < observed).sum(axis=0) + shares * (1 + (new == observed).sum(axis=0))
     lower, upper = np.quantile(new, [0.025, 0.975], axis=0)

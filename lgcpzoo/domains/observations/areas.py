@@ -204,6 +204,7 @@ class Areas(Observation):
             self._over_periods(domain, covariates, counts, population, density, step)
             return
         self._checked_space(domain)
+        self._labels = districts.labels
         self.observed = None if counts is None else as_counts("The count", counts, len(regions))
         given = RowCovariates.of(covariates, len(regions), window)
         people = Population.of(regions, population, density)
@@ -320,8 +321,7 @@ class Areas(Observation):
         period, polygon = np.divmod(np.arange(self._pools.size), len(self._regions))
         counts = np.zeros(len(polygon)) if self.observed is None else self.observed
         periods = len(self._layout.periods or ())
-        labels = None if periods else self._districts.labels
-        return Rows(self._regions.centres[polygon], counts, self.window, period, periods, labels)
+        return Rows(self._regions.centres[polygon], counts, self.window, period, periods)
 
     def __repr__(self) -> str:
         names = ", ".join(self.covariates) or "none"

@@ -50,6 +50,8 @@ class Locations(Observation):
         x, y, covariates, levels: As for `Observation`, with one node for each place.
     """
 
+    _labels: Labels
+
     def __init__(self, xy: Any, domain: Domain | None = None, covariates: Any = None) -> None:
         window = xy.window if isinstance(xy, PointPattern) else None
         if (space := as_domain(domain).space) is not None:
@@ -114,7 +116,7 @@ class Locations(Observation):
 
     def _rows(self) -> Rows:
         periods = self._layout.node_periods, len(self._layout.periods or ())
-        return Rows(self.pattern.xy, np.zeros(len(self)), self.window, *periods, self._labels)
+        return Rows(self.pattern.xy, np.zeros(len(self)), self.window, *periods)
 
     def __repr__(self) -> str:
         return f"Locations({len(self)} places, covariates: {', '.join(self.covariates) or 'none'})"

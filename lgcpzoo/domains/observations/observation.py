@@ -11,6 +11,7 @@ from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.data import covariates as covariate_tools
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.crs import require_same
+from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.periods import PERIOD
 from lgcpzoo.data.raster import Raster
@@ -78,6 +79,7 @@ class Observation:
 
     domain: Any
     _are_visits: ClassVar[bool] = False
+    _labels: Labels | None = None
 
     def __init__(
         self,
@@ -307,6 +309,11 @@ def arguments_of(obs: Observation) -> dict[str, Any]:
 def rows_of(obs: Observation) -> Rows | None:
     """The rows of an observation that has any, with the values that it holds or else zeros."""
     return obs._rows()
+
+
+def in_row_order(obs: Observation, what: str, values: Any) -> Any:
+    """Values in the order of an observation's rows, if each is one place or polygon."""
+    return values if obs._labels is None else obs._labels.aligned(what, values)
 
 
 def with_nodes(obs: Kind, **changes: Any) -> Kind:

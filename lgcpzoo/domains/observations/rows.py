@@ -10,7 +10,6 @@ import pandas as pd
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.columns import refuse_stray_words
 from lgcpzoo.data.covariates import Covariate, TabulatedFunction, as_covariate, as_mapping
-from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.data.window import Window
@@ -24,7 +23,6 @@ class Rows(NamedTuple):
 
     Attributes:
         period, periods: On a SpaceTime, the number of each row's period, and how many there are.
-        labels: What names the rows, where each is one place or one polygon.
     """
 
     xy: Floats
@@ -32,7 +30,6 @@ class Rows(NamedTuple):
     window: Window
     period: Ints | int = 0
     periods: int = 0
-    labels: Labels | None = None
 
 
 @dataclass(frozen=True, eq=False)
