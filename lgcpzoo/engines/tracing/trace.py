@@ -1,5 +1,6 @@
 """Tracing a NumPyro function into a `Problem`."""
 
+import functools
 import gc
 import itertools
 from abc import ABC, abstractmethod
@@ -12,6 +13,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jax.typing import ArrayLike
 from numpyro.distributions.transforms import Transform, biject_to
+from numpyro.handlers import block
 from numpyro.primitives import Messenger
 from scipy.special import ndtr
 
@@ -70,6 +72,7 @@ class _Tracer(Messenger):
             transform to its support.
         at_nodes: Gives a latent block's values at the next observation's nodes, from their number.
         args: The model's arguments.
+        reads: As for `RowSite.find`.
     """
 
     def __init__(
@@ -77,8 +80,10 @@ class _Tracer(Messenger):
         unconstrained: Unconstrained,
         at_nodes: Callable[[int], jax.Array],
         args: tuple[object, ...],
+        reads: Callable[[str, Observation], bool] | None = None,
     ) -> None:
         super().__init__()
+        self._reads = reads
         self._given: list[object] = jax.tree.leaves(args)
         self._unconstrained, self._at_nodes = unconstrained, at_nodes
         self._names: set[str] = set()
@@ -117,7 +122,7 @@ class _Tracer(Messenger):
                 )
         elif msg["value"] is None:
             self._parameter(msg)
-        elif site_with_rows := RowSite.find(msg, self._given):
+        elif self._reads and (site_with_rows := RowSite.find(msg, self._given, self._reads)):
             self.rows[msg["name"]] = site_with_rows
         else:
             self.log_other += _log_prob(msg)
@@ -172,6 +177,31 @@ class _Tracer(Messenger):
         return Outcome(*logs, predictors, hyperparameters, self.variables, rows)
 
 
+class _Probe(_Tracer):
+    """Runs a model with fields that are zero but at one observation, and notes its responses."""
+
+    def __init__(self, moved: Observation | None) -> None:
+        def start(msg: Message, transform: Transform) -> jax.Array:
+            return _typical(msg, transform, jnp.asarray(0.5), jnp.asarray(ndtr(0.5)))
+
+        super().__init__(start, jnp.zeros, ())
+        self._moved = moved
+        self.logs: dict[str, np.ndarray] = {}
+
+    def _field(self, msg: Message) -> None:
+        super()._field(msg)
+        site = msg["infer"][LATENT_KEY]
+        pairs = zip(site.at_nodes, site.observations, strict=True)
+        site.at_nodes = [values + 0.1 * (obs is self._moved) for values, obs in pairs]
+
+    def process_message(self, msg: Message) -> None:
+        is_response = msg["type"] == "sample" and msg["value"] is not None
+        if is_response and OBSERVE_KEY not in msg["infer"]:
+            self.logs[msg["name"]] = np.asarray(msg["fn"].log_prob(jnp.asarray(msg["value"])))
+        else:
+            super().process_message(msg)
+
+
 def _refuse_within_scan(site: Message) -> None:
     if site["value"] is None or OBSERVE_KEY in site["infer"]:
         raise InputError(
@@ -220,6 +250,16 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     source: Any = getattr(model, "__code__", type(model))
     tracers: list[_Tracer] = []
 
+    @functools.cache
+    def probed(moved: Observation | None) -> dict[str, np.ndarray]:
+        probe = _Probe(moved)
+        with block(), jax.ensure_compile_time_eval(), probe:
+            model(*args)
+        return probe.logs
+
+    def reads(name: str, obs: Observation) -> bool:
+        return not np.array_equal(probed(obs)[name], probed(None)[name], equal_nan=True)
+
     def run(data: Bundled | None, tracer: _Tracer) -> Outcome:
         with TRACING, tracer:
             (model if data is None else data)(*args)
@@ -227,7 +267,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
 
     def explore(data: Bundled | None, score: jax.Array, share: jax.Array) -> PyTree:
         """The parameters and the fields' ranges, `score` sds into the priors; and any rows."""
-        tracer = _Tracer(lambda msg, to: _typical(msg, to, score, share), jnp.zeros, args)
+        tracer = _Tracer(lambda msg, to: _typical(msg, to, score, share), jnp.zeros, args, reads)
         tracers.append(tracer)
         fields = zip(run(data, tracer).hyperparameters, tracer.fields.items(), strict=True)
         spatial = {name: site.block.ranges(values) for values, (name, site) in fields}
@@ -268,7 +308,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
             return parameters[sites[msg["name"]]].reshape(shapes[msg["name"]])
 
         remaining = iter(at_nodes)
-        return run(data, _Tracer(unconstrained, lambda _: next(remaining), args))
+        return run(data, _Tracer(unconstrained, lambda _: next(remaining), args, reads))
 
     uses, projections, pools = _uses(traced.fields.values())
     inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
