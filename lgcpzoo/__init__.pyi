@@ -1,6 +1,7 @@
 from . import checks, datasets, detection, fieldwork, kernels, models, priors, simulate, stats
 from .blocks.influence import influence_field
 from .blocks.latent import matern_field
+from .blocks.likelihoods.likelihood import observe_rows
 from .blocks.likelihoods.poisson import observe
 from .blocks.terms.by_hand import random_effect, smooth, varying_coefficient
 from .checks._comparison.compare import compare, cross_validate
@@ -8,6 +9,7 @@ from .data.io import (
     project,
     read_points,
     read_raster,
+    read_table,
     read_transects,
     read_window,
     write_map,
@@ -79,6 +81,7 @@ __all__ = [
     "matern_field",
     "models",
     "observe",
+    "observe_rows",
     "plot_comparison",
     "plot_map",
     "priors",
@@ -86,6 +89,7 @@ __all__ = [
     "random_effect",
     "read_points",
     "read_raster",
+    "read_table",
     "read_transects",
     "read_window",
     "set_limits",

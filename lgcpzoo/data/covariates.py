@@ -5,15 +5,16 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import Bounds, CRSLike, require_same
-from lgcpzoo.data.pixels import read_pixels
-from lgcpzoo.data.raster import Raster, raster_of
+from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.sharing import shared
 from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.warping import raster_in
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 
@@ -23,8 +24,6 @@ Covariate = Raster | Function
 # Missing values are filled in only this near to a known pixel, and on this much of the window.
 _FILL_PIXELS = 2.0
 _FILL_SHARE = 0.05
-# Of a DataArray with more pixels than this, only the window's part is loaded.
-_LARGE = 4_000_000
 
 
 class TabulatedFunction:
@@ -68,32 +67,27 @@ def as_mapping(covariates: object) -> dict[str, Any]:
     """The covariates by name, not yet checked."""
     if covariates is None:
         return {}
+    if isinstance(covariates, pd.DataFrame) and not isinstance(covariates.index, pd.RangeIndex):
+        covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):
         raise InputError(
             "covariates must map each name to a Raster, a DataArray or a function of x and y, "
-            f"known over the whole window; a {type(covariates).__name__} will not do."
+            f"known over the whole window; a {type(covariates).__name__} will not do. On a "
+            "SpaceTime it may be a table with the times as its index."
         )
     return {str(name): value for name, value in covariates.items()}
 
 
-def bounds_of(window: Window, what: str) -> Callable[[CRSLike], Bounds]:
-    """A `bounds_in` for `read_pixels`. It gives a window's bounds, and refuses another CRS."""
+def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False) -> Covariate:
+    """A Raster that overlaps the window and is in its CRS, or a function of x and y.
 
-    def bounds_in(crs: CRSLike) -> Bounds:
-        require_same(what[0].lower() + what[1:] if " " in what else what, crs, window)
-        return window.bounds
-
-    return bounds_in
-
-
-def as_covariate(name: str, value: Any, window: Window) -> Covariate:
-    """A Raster that overlaps the window, or a function of x and y."""
-    if isinstance(value, xr.DataArray):
-        what = f"The covariate {name!r}"
-        needed = bounds_of(window, what) if value.size > _LARGE else None
-        value = raster_of(read_pixels(value, what, bounds_in=needed))
-    if isinstance(value, Raster):
-        require_same(f"the covariate {name!r}", value.crs, window)
+    A raster of `counts` in each pixel keeps its totals if it has to be projected.
+    """
+    if isinstance(value, Raster | xr.DataArray):
+        given, what = value, f"The covariate {name!r}"
+        # The map is kept beside its result, so that its `id` is not used again.
+        key = id(given), window, str(window.crs), counts
+        value, _ = shared(key, lambda: (raster_in(window, given, what, counts), given))
         x0, y0, x1, y1 = extent = value.bounds
         left, bottom, right, top = bounds = window.bounds
         if x0 >= right or x1 <= left or y0 >= top or y1 <= bottom:

@@ -4,9 +4,10 @@ import functools
 import numbers
 import re
 from importlib import resources
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lgcpzoo.errors import DataWarning, InputError, warn
 
@@ -17,10 +18,11 @@ Bounds = tuple[float, float, float, float]
 # A CRS as text, as an EPSG code or as pyproj's object. None stands for an unknown one.
 CRSLike: TypeAlias = "str | int | pyproj.CRS | None"
 
+WGS84 = "EPSG:4326"
+
 HOW_TO_PROJECT = (
-    "Distances and areas in degrees are not meaningful: project to metres first, with lz.project, "
-    "as in lz.read_window(lz.project(path)) or lz.read_points(lz.project(path, window.crs), "
-    "window). If the numbers are not degrees, rename them or read with crs='none'."
+    "Distances and areas in degrees are not meaningful, so project them first, as in "
+    "lz.project(table, window.crs). If the numbers are not degrees, rename them."
 )
 _GEOGRAPHIC_TEXT = re.compile(
     r"crs:?84|^wgs ?84$|proj=(longlat|latlong)|^geo[gd]c(r)?s", re.IGNORECASE
@@ -34,18 +36,29 @@ class DegreesError(InputError):
     """Coordinates are longitude and latitude, where planar ones are needed."""
 
 
-class PlaneError(InputError):
-    """Data are in another projection than the window."""
-
-
 class Located(Protocol):
     """Anything with an extent in a CRS, such as a window."""
 
-    crs: CRSLike
+    @property
+    def crs(self) -> CRSLike:
+        """The CRS, if it is known."""
 
     @property
     def bounds(self) -> Bounds:
         """The bounding box."""
+
+
+class Extent(NamedTuple):
+    """A box in a CRS."""
+
+    crs: CRSLike
+    bounds: Bounds
+
+
+def describe_extent(bounds: ArrayLike) -> str:
+    """Bounds as the text that error messages show."""
+    x0, y0, x1, y1 = np.asarray(bounds, dtype=float)
+    return f"x {x0:.8g} to {x1:.8g}, y {y0:.8g} to {y1:.8g}"
 
 
 def as_text(crs: Any) -> str:
@@ -102,13 +115,7 @@ def is_geographic(crs: CRSLike) -> bool:
     return text.lower() in _geographic_codes() or bool(_GEOGRAPHIC_TEXT.search(text))
 
 
-def require_projected(crs: CRSLike) -> None:
-    """Refuse a CRS whose coordinates are longitude and latitude."""
-    if is_geographic(crs):
-        raise DegreesError(f"The CRS {shortest_name(crs)} is geographic. {HOW_TO_PROJECT}")
-
-
-def _lattice(bounds: Bounds, count: int) -> np.ndarray:
+def lattice(bounds: Bounds, count: int) -> np.ndarray:
     """The x and y of `count` by `count` even locations over some bounds, as two rows."""
     x0, y0, x1, y1 = bounds
     return np.reshape(np.meshgrid(np.linspace(x0, x1, count), np.linspace(y0, y1, count)), (2, -1))
@@ -120,7 +127,7 @@ def _same_plane(first: str, second: str, bounds: Bounds) -> bool:
     ours, theirs = plane_of(second), plane_of(first)
     if ours is None or theirs is None:
         return first.lower() == second.lower()
-    if ours == theirs:
+    if ours.equals(theirs, ignore_axis_order=True):
         return True
     import pyproj
 
@@ -131,7 +138,7 @@ def _same_plane(first: str, second: str, bounds: Bounds) -> bool:
         convert = pyproj.Transformer.from_crs(ours, theirs, always_xy=True, allow_ballpark=unnamed)
     except pyproj.exceptions.ProjError:
         return False
-    corners = _lattice(bounds, 2)
+    corners = lattice(bounds, 2)
     gaps = np.abs(np.array(convert.transform(*corners)) - corners)
     return bool((gaps * ours.axis_info[0].unit_conversion_factor < _SAME_PLACE).all())
 
@@ -145,13 +152,12 @@ def same_plane(crs: CRSLike, window: Located) -> bool:
 
 
 def require_same(what: str, crs: CRSLike, window: Located) -> None:
-    """Refuse data whose CRS is known, and is another map plane than the window's."""
-    require_projected(crs)
-    if not same_plane(crs, window):
-        raise PlaneError(
+    """Refuse something that was built in another map plane than the window's."""
+    if is_geographic(crs) or not same_plane(crs, window):
+        raise InputError(
             f"The CRS of {what} is {shortest_name(crs)}, but the window's is "
-            f"{shortest_name(window.crs)}. Reproject with lz.project(source, window.crs), or on "
-            "the command line with --project."
+            f"{shortest_name(window.crs)}. Make both from one window, or give the windows one "
+            "CRS, as in lz.read_window(path, to=window.crs)."
         )
 
 
@@ -171,7 +177,7 @@ def area_scales(crs: str, bounds: Bounds) -> tuple[float, float]:
     axis = plane.axis_info[0]
     square = np.array([[0, 1, 1, 0], [0, 0, 1, 1]]) * metres / axis.unit_conversion_factor
     degrees = np.degrees(plane.geodetic_crs.axis_info[0].unit_conversion_factor)
-    rings = (np.array(inverse.transform(*(square + xy[:, None]))) for xy in _lattice(bounds, 5).T)
+    rings = (np.array(inverse.transform(*(square + xy[:, None]))) for xy in lattice(bounds, 5).T)
     areas = [plane.get_geod().polygon_area_perimeter(*(degrees * ring))[0] for ring in rings]
     scales = [metres**2 / abs(area) for area in areas if np.isfinite(area) and area]
     return min(scales, default=1.0), max(scales, default=1.0)
@@ -186,8 +192,7 @@ def warn_of_distortion(window: Located) -> None:
         warn(
             f"Over this window, the CRS {shortest_name(window.crs)} makes areas {low:.3g} to "
             f"{high:.3g} times their true size, so intensities are wrong by as much. "
-            "lz.project(source) chooses a projection that keeps areas, as does --project auto on "
-            "the command line.",
+            "lz.read_window chooses a projection that keeps areas, if it is given no `to`.",
             DataWarning,
         )
 

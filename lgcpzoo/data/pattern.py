@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
-from lgcpzoo.data.coordinates import absences, as_coordinates, as_marks, as_table
+from lgcpzoo.data.columns import absences, as_marks, column_named
+from lgcpzoo.data.coordinates import as_coordinates, as_table
+from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.errors import DataWarning, DuplicatePointsWarning, InputError, instance, one_of, warn
 from lgcpzoo.limits import require_within
@@ -37,6 +39,25 @@ def _describe_outside(points: Floats, outside: Bools, window: Window) -> str:
     return message
 
 
+def _by_label(labels: Labels, marks: Any) -> Any:
+    """Marks in the order of the points' labels, where they have labels of their own."""
+    if isinstance(marks, Mapping):
+        return {name: labels.aligned(f"The mark {name!r}", own) for name, own in marks.items()}
+    return labels.aligned("marks", marks)
+
+
+def _repeated(points: Floats, keep: Bools) -> Bools:
+    """Which of the points that are kept lie where an earlier one does."""
+    # Sorting one number for each point is quick, and leaves few rows to compare.
+    keys = np.where(keep, points[:, 0] + np.pi * np.where(keep, points[:, 1], 0), np.nan)
+    ordered = np.sort(keys)
+    ties = ordered[1:][ordered[1:] == ordered[:-1]]
+    rows = np.flatnonzero(pd.Series(keys, copy=False).isin(ties)) if len(ties) else []
+    repeated = np.zeros(len(points), bool)
+    repeated[rows] = pd.DataFrame(points[rows]).duplicated()
+    return repeated
+
+
 class PointPattern:
     """A set of points, the window in which they were looked for, and their marks.
 
@@ -44,10 +65,11 @@ class PointPattern:
     slice, and keeps the window.
 
     Args:
-        xy: An (n, 2) array, a table with columns x and y or easting and northing, or
+        xy: An (n, 2) array, a table with columns such as x and y or lon and lat, or
             Shapely points. It may be empty.
         window: The study area. Points on its boundary are inside.
-        marks: A DataFrame or a mapping with one value for each point, in the same order.
+        marks: A DataFrame or a mapping with one value for each point. If `xy` is a table,
+            they are matched to it by their index, and otherwise by their order.
         outside: "error", or "drop" to leave out points that lie outside the window.
         missing: "error", or "drop" to leave out rows whose coordinates are NaN or infinite.
         absent: "drop" leaves out, with a warning, rows that Darwin Core's `occurrenceStatus` or
@@ -76,6 +98,8 @@ class PointPattern:
         count = len(xy) if isinstance(xy, Sized) and getattr(xy, "shape", None) != () else 0
         require_within("points", count, "There are", "Thin them at random")
         points = as_coordinates(xy, window)
+        if isinstance(xy, pd.DataFrame | pd.Series) and len(xy) == len(points):
+            marks = _by_label(Labels.of(xy, "points"), marks)
         table = as_marks(marks, len(points))
 
         absence = (absences(table, len(points)) | absences(xy, len(points))) & (absent == "drop")
@@ -83,7 +107,7 @@ class PointPattern:
             message = describe_rows(points, absence, "are records of an absence")
             remedy = "Pass absent='keep' if you mean to count them as points."
             warn(f"{message} and were dropped. {remedy}", DataWarning)
-        blank: Any = ~np.isfinite(points).all(axis=1) & ~absence
+        blank = ~(np.isfinite(points[:, 0]) & np.isfinite(points[:, 1])) & ~absence
         if blank.any():
             message = describe_rows(points, blank, "have a missing or infinite coordinate")
             if missing == "error":
@@ -97,27 +121,28 @@ class PointPattern:
                     remedy = (
                         "Check the units and the CRS, and that x is the easting or longitude. A "
                         "table without a CRS is taken to be in the window's. If it is in another, "
-                        "project the window to that one, with lz.project or --project."
+                        "name that, as in lz.read_points(path, window, crs='EPSG:4326'), or with "
+                        "--data-crs."
                     )
                 raise InputError(f"{message} {remedy}")
             warn(f"{message} They were dropped.", DataWarning)
 
         keep = ~(blank | stray | absence)
-        repeated = pd.DataFrame(points).assign(keep=keep).duplicated().to_numpy() & keep
+        repeated = _repeated(points, keep)
         if repeated.any():
             message = describe_rows(points, repeated, "repeat an earlier location")
             remedy = "Each counts as a point of its own; remove them if they are double entries."
             warn(f"{message}. {remedy}", DuplicatePointsWarning)
         self.window = window
-        self._select(points, table, np.flatnonzero(keep))
+        self._select(points, table, slice(None) if keep.all() else np.flatnonzero(keep))
 
     @functools.cached_property
     def marks(self) -> pd.DataFrame:
         """A table with a row for each point, and no columns if there are no marks."""
         return as_marks(None, len(self))  # only `unchecked_pattern` leaves this unset
 
-    def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints) -> None:
-        self.xy: Floats = points[rows]
+    def _select(self, points: Floats, marks: pd.DataFrame, rows: Ints | slice) -> None:
+        self.xy: Floats = np.ascontiguousarray(points[rows])
         self.xy.flags.writeable = False
         self.marks = marks.iloc[rows].reset_index(drop=True)
 
@@ -174,4 +199,4 @@ def with_mark(pattern: PointPattern, name: str, values: Any) -> PointPattern:
 
 def named_mark(pattern: PointPattern, argument: str, name: object) -> pd.Series:
     """The mark `name`. If there is none, the error blames the user's `argument`."""
-    return pattern.marks[one_of(argument, name, list(pattern.marks.columns))]
+    return pattern.marks[column_named(argument, name, pattern.marks)]

@@ -18,6 +18,7 @@ from lgcpzoo.data.covariates import as_covariate, as_mapping, given_values
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
+from lgcpzoo.domains.observations.timed_covariates import in_period
 from lgcpzoo.domains.spacetime import read_own_times
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.runtime.compiling import QuickJit
@@ -26,6 +27,7 @@ from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import InputError, collecting, one_of, whole
 from lgcpzoo.models.base.model import Model
+from lgcpzoo.results.arguments import warn_of_extrapolation
 from lgcpzoo.results.by_period import NO_PERIODS, in_time
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import AllTypes, Surface, require_unchanged, retraced
@@ -100,12 +102,17 @@ class Future:
         longer = domain.with_edges(self._edges(obs))
         coming = longer.periods.only(self.numbers)
         arguments["domain"], counts = longer, arguments.get("counts")
-        rows = None if layout_of(obs).has_pattern else len(arguments["polygons"])
+        districts = arguments.get("polygons")
+        rows = None if districts is None else len(districts)
 
         def prolonged(name: str, old: Any, *, persists: bool = False) -> Any:
-            new = self._covariates.get(
-                name, getattr(old, "function", None) if isinstance(old, Changing) else None
-            )
+            new = self._covariates.get(name)
+            if new is None:
+                new = old.function if isinstance(old, Changing) else None
+            elif persists and np.isscalar(new) and callable(in_period(old, 0)):
+                raise InputError(f"The fitted {name} is a map. Give a map, and not {new!r}.")
+            elif districts is not None:
+                new = districts.read(name, new, coming, domain.time)
             if new is None and not isinstance(old, Changing):
                 return old
             if new is None and not persists:
@@ -117,7 +124,7 @@ class Future:
             new = past[-1] if new is None else new
             future = by_period(f"The forecast's {name!r}", new, coming, domain.time, rows)
             slices = future.slices if future else [new] * len(coming)
-            if name not in _PEOPLE and (callable(past[-1]) or isinstance(past[-1], xr.DataArray)):
+            if not persists and (callable(past[-1]) or isinstance(past[-1], xr.DataArray)):
                 slices = [_like(name, value, past[-1], obs) for value in slices]
             return Changing(past + slices)
 
@@ -137,7 +144,13 @@ class Future:
         if isinstance(survey := arguments.get("survey"), list | tuple):
             arguments["survey"] = [*survey, *[None] * len(coming)]
         with collecting():  # the data's warnings have been given
-            return type(obs)(**arguments)
+            extended = type(obs)(**arguments)
+        layout = layout_of(extended)
+        are_new = layout.node_periods >= len(self._fitted)
+        names = self._covariates.keys() & extended.covariates.keys()
+        values = {name: extended.covariates[name][are_new] for name in names}
+        warn_of_extrapolation(obs, values, layout.areas[are_new], "the forecast")
+        return extended
 
     def shared_nodes(self, obs: Observation) -> slice:
         """The nodes that a fitted observation has in common with its longer one."""

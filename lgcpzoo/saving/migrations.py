@@ -14,6 +14,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import shapely
 
 from lgcpzoo.data.pattern import PointPattern
@@ -27,6 +29,10 @@ _CHANGED = "lgcp", "thinned_lgcp", "level_set", "sigmoidal", "multitype_lgcp", "
 _WITH_A_FIELD = ["lgcp", "thinned_lgcp", "marked_lgcp", "case_control", "integrated", "influence"]
 _WITH_A_FIELD += ["aggregated_lgcp", "level_set", "sigmoidal", "multitype_lgcp"]
 _ONE_FIELD = {"nugget": False, "scales": 1}
+_FORMER_READINGS = {
+    "case_control": {"reused": True, "plain_marks": True},
+    "aggregated_lgcp": {"per_area": True},
+}
 
 
 def _objects(tree: object, kind: str) -> Iterator[dict[str, Any]]:
@@ -110,15 +116,24 @@ def _to_format_3(tree: dict[str, Any]) -> dict[str, Any]:
     saved = tree["arguments"]["value"]
     for mesh in _objects(saved, "Mesh"):
         mesh["inward"] = 0.0
+    for domain in _objects(saved, "SpaceTime"):
+        _read_as_before(domain)
     names, values = saved["parts"]["keys"], saved["parts"]["values"]
     if tree["builder"] in _WITH_A_FIELD:
         added = {key: value for key, value in _ONE_FIELD.items() if key not in names}
-        added |= {"reused": True} if tree["builder"] == "case_control" else {}
+        added |= _FORMER_READINGS.get(tree["builder"], {})
         names += added
         values += added.values()
     _join_ends(saved)
     tree["learns_quantiles"] = False
     return tree
+
+
+def _read_as_before(domain: dict[str, Any]) -> None:
+    """Keep a SpaceTime's days of 24 hours, its dates as instants, and its years up to 2068."""
+    edges = np.asarray(domain["edges"])
+    last = pd.Timestamp(edges[-1] - 1).year if edges.dtype.kind == "M" else 0
+    domain |= {"is_former": True, "last_year": max(last, 2068), "empty": None, "unwatched": []}
 
 
 def _join_ends(tree: Any) -> None:

@@ -12,7 +12,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.changing import Changing, by_period, uniform_values
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.periods import PERIOD, SEASON, TIME, Periods
-from lgcpzoo.domains.integration.quadrature import sharing
+from lgcpzoo.data.sharing import sharing
 from lgcpzoo.errors import InputError, collecting, warn
 
 Levels = dict[str, tuple[str, ...]]
@@ -73,7 +73,8 @@ class TimedCovariates:
         sorted_ = cls(periods, {}, series, {})
         for name, value in covariates.items():
             what = f"The covariate {name!r}"
-            changing = by_period(what, value, periods, time, rows)
+            with for_all_periods():
+                changing = by_period(what, value, periods, time, rows)
             sorted_.given[name] = changing or value
             if changing and changing.is_uniform:
                 series[name], levels = uniform_values(what, changing)
