@@ -90,6 +90,7 @@ def fit(
     if isinstance(model, Model) and args:
         raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
     engines = _engines(family_of(model), method, options)
+    model = family_of(model).suited_to(model, method)
     every = positive("checkpoint_every", checkpoint_every, zero=True)
     placement = {name for engine in engines.values() for name in engine.placement}
     settings = {name: value for name, value in options.items() if name not in placement}

@@ -59,8 +59,7 @@ class MaximumLikelihood(Engine[Problem]):
         ]:
             raise InputError(
                 f"method='mle' cannot integrate out the {hidden[0]}. Use "
-                "method='laplace', with integrate=False to stop at the mode. Counts in polygons "
-                "have no such effects with nugget=False."
+                "method='laplace', with integrate=False to stop at the mode."
             )
         target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread
         start = problem.start if context.warm is None else context.warm

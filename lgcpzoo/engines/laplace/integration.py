@@ -21,7 +21,7 @@ from lgcpzoo.engines.laplace.optimum import Peak, shares_of
 
 _MAX_ROUNDS = 12
 _GRADIENT_STEP = 0.02
-_GOOD_ERROR = 0.035
+_GOOD_ERROR, _SWING = 0.035, 0.3
 # A hyperparameter with a larger sd than this is left to its prior, and its error counts for less.
 _WIDE = 0.5
 # Among several others it may trade off along a curved ridge, which takes so many rounds to find.
@@ -182,7 +182,7 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
     surface = _Surface(marginal, peak)
     surface.correct(marginal.probes)
     # The evaluations do not depend on the seed, so that seeds differ by Monte Carlo error alone.
-    explorer = np.random.default_rng(0)
+    explorer, errors = np.random.default_rng(0), []
     for round_ in range(1, _MAX_ROUNDS + 1):
         points, falls, weights = surface.sample(1000 * size, explorer)
         gaps, chosen = cdist(points, surface.points, "sqeuclidean").min(axis=1), []
@@ -194,11 +194,13 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
         values = points @ peak.root.T
         sds = np.sqrt(revised @ (values - revised @ values) ** 2)
         changes = _changes(values, weights, revised)
-        error = float(np.max(changes / np.where(sds > _WIDE, 2.5, 1)))
+        errors.append(float(np.max(changes / np.where(sds > _WIDE, 2.5, 1))))
         may_have_a_ridge = size > 3 and sds.max() > _WIDE
+        error = max(errors[-2 if may_have_a_ridge else -1 :])
         if error < _GOOD_ERROR and (round_ >= _RIDGE_ROUNDS or not may_have_a_ridge):
             break
-        if min(surface.falls) < -MAX_EXCESS:  # the peak is a lesser one
+        # The peak is a lesser one, or a second makes the interpolant swing.
+        if min(surface.falls) < -MAX_EXCESS or error > _SWING:
             break
     points, _, weights = surface.sample(max(4 * size, 12) * max(count, 1000), rng)
     points = points[resample(weights, count, rng)]

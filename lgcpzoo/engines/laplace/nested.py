@@ -140,8 +140,8 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
             if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
                 peak, peaks = higher, [higher]
                 integral = integrated_draws(marginal, peaks, draws, rng)
-        if _problems(peak, integral) and len(peaks) == 1 and problem.is_bundled:
-            integral = weighted_draws(marginal, integral, draws, rng)
+        if _problems(peak, integral) and len(peaks) == 1:
+            integral = weighted_draws(marginal, integral, problem.spread[~linear], draws, rng)
     else:
         integral = gaussian_draws(peak, draws, rng)
     widening = marginal.widening(peak.conditional) if integrates and linear.any() else None

@@ -54,6 +54,10 @@ class Family:
     type_mark: str | None = None
     resolved: Mapping[str, Any] = field(default_factory=dict)
 
+    def suited_to(self, model: Any, method: str) -> Any:
+        """The model, with what its user left open settled so that a method can fit it."""
+        return model
+
     def trace(self, model: Any, args: tuple[object, ...]) -> Problem:
         """Trace the model into the `Problem` that the shared engines take."""
         return trace_model(model, args)

@@ -18,6 +18,8 @@ from lgcpzoo.errors import DataWarning, InputError, warn
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
 PRIOR_SD = 3.0
+# A Poisson fit warns if its intervals are so many times too narrow, by a test at this level.
+MAX_RATIO, LEVEL = 1.3, 1e-3
 # Why a model of a regular pattern takes none of the options of a field.
 REGULAR = "It is a model of one pattern whose points repel each other, and has no field or clumps."
 

@@ -17,10 +17,10 @@ from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.models.common.default_domain import AdaptiveDomain
+from lgcpzoo.models.common.parts import LEVEL, MAX_RATIO
 
 # The window is cut into about so many blocks on each side, for each of two estimates.
 _ACROSS = 5, 10
-_MAX_RATIO, _LEVEL = 1.3, 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,14 +48,14 @@ class PoissonFamily(AdaptiveDomain):
             means, residuals = sums @ expected, sums @ excess
             if (used := means > 1).sum() > 1:
                 pearson = np.sum(residuals[used] ** 2 / means[used])
-                is_clustered |= chdtrc(used.sum() - 1, pearson) < _LEVEL
+                is_clustered |= chdtrc(used.sum() - 1, pearson) < LEVEL
             moves = sums @ (matrix / scales * excess[:, None]) @ inverse
             ratios = np.maximum(ratios, np.sqrt(np.sum(moves**2, axis=0) / np.diag(inverse)))
         named = dict(zip(terms, ratios.tolist(), strict=True))
         report.diagnostics["too_narrow_by"] = named
         slopes = {term: ratio for term, ratio in named.items() if term != INTERCEPT} or named
         worst = sorted(slopes, key=slopes.__getitem__, reverse=True)[:3]
-        if not is_clustered or slopes[worst[0]] < _MAX_RATIO:
+        if not is_clustered or slopes[worst[0]] < MAX_RATIO:
             return []
         listed = ", ".join(f"{slopes[term]:.2g} times for {term}" for term in worst)
         return [

@@ -12,6 +12,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 import shapely
+from scipy.special import chdtrc
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.formulas.design import formula_variables, offset_variables, used_covariates
@@ -27,11 +28,13 @@ from lgcpzoo.domains.observations.areas import Areas
 from lgcpzoo.domains.observations.districts import Districts
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
 from lgcpzoo.domains.observations.tables import names_periods
-from lgcpzoo.errors import InputError
-from lgcpzoo.models.base.model import Model
+from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.engines.draws.variables import Report
+from lgcpzoo.errors import InputError, collecting
+from lgcpzoo.models.base.model import Model, recipe_of
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
-from lgcpzoo.models.common.parts import mean_level
+from lgcpzoo.models.common.parts import LEVEL, MAX_RATIO, mean_level
 from lgcpzoo.models.joint.exposure import design_of
 from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
 
@@ -45,6 +48,32 @@ class _Family(RiskFamily):
 
     def map_nodes(self, obs: Areas) -> tuple[Observation, Floats]:
         return obs, obs.weights * obs.density
+
+    def suited_to(self, model: Any, method: str) -> Any:
+        """Maximum likelihood fits the plain Poisson regression, unless a nugget was asked for."""
+        recipe = recipe_of(model)
+        if method != "mle" or recipe is None or "nugget" not in recipe.left_open:
+            return model
+        with collecting():  # the data's warnings have been given
+            return recipe.changed(nugget=False).build()
+
+    def review(self, draws: Record, report: Report) -> list[str]:
+        """Pearson's test of a plain Poisson regression."""
+        if draws.problem.fields:
+            return []
+        runs = [run.predictors[0].intensity for run in draws.outcomes(draws.spaced(32))]
+        blocks = draws.blocks["points"]
+        expected = blocks.areas @ np.median(np.concatenate(runs), axis=0)
+        used = expected > 1
+        pearson = np.sum((blocks.counts - expected)[used] ** 2 / expected[used])
+        freedom = used.sum() - draws.problem.size
+        if freedom < 1 or chdtrc(freedom, pearson) > LEVEL or pearson / freedom < MAX_RATIO**2:
+            return []
+        return [
+            "The counts vary more than Poisson counts do, so the intervals are too narrow: by "
+            f"about {np.sqrt(pearson / freedom):.2g} times. A nugget allows for that, and a model "
+            "has one unless you pass nugget=False or method='mle'."
+        ]
 
 
 def _is_listed(value: Any) -> bool:
