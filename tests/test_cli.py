@@ -306,7 +306,10 @@ def test_dates_in_a_file_give_periods(tmp_path, capsys):
     flags += "--period", "month", "--model", "poisson", "--method", "mle", "--formula", "~ time"
     assert run(*flags) == 2
     assert "(--dates)" in capsys.readouterr().err
-    assert run(*flags, "--dates", "day-first", "--unit", "week", "--out", out) == 0
+    assert (
+        run(*flags, "--dates", "day-first", "--unit", "week", "--empty", "watched", "--out", out)
+        == 0
+    )
     assert "per unit area per week" in capsys.readouterr().out
     series = pd.read_csv(out / "series.csv", parse_dates=["time"])
     assert list(series["time"].dt.month) == [2, 3, 4]

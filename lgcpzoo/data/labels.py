@@ -136,6 +136,11 @@ class Labels:
             return None
         return keys[int(np.argmax(partners))]
 
+    def shown(self, position: int) -> str:
+        """A row as a message names it: by its label, or by its first identifier."""
+        is_labelled = not is_default(self.table.index) or self.identifiers.empty
+        return shown((self.table.index if is_labelled else self.identifiers.iloc[:, 0])[position])
+
     def share_known(self, labels: pd.Index) -> float:
         """The share of some labels that name one of the rows."""
         key = self._key(labels := labels.unique())

@@ -270,6 +270,9 @@ def read_pixels(
             is_global = np.ptp(x) * (len(x) + 0.5) >= 360 * (len(x) - 1)
             x = x - 360 * np.round(((x if is_global else x.mean()) - middle) / 360)
             columns = np.unique(x, return_index=True)[1]
+        if must_project(window, crs, name):
+            own, theirs = shortest_name(crs), shortest_name(window.crs)
+            what += f", which is in {own} beside a window in {theirs},"
         down, across = part_around(x[columns], y, bounds, what)
         rows, columns = rows[down], columns[across]
     remedy = "Coarsen it" if window else "Pass `window` to read only the part that is needed"

@@ -1,5 +1,6 @@
 """Rasters brought to another CRS, or turned upright, by GDAL's warper."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -158,6 +159,19 @@ def raster_in(window: Window, source: Raster | xr.DataArray, what: str, counts: 
     return upright(pixels._replace(counts=counts or pixels.counts), window, name)
 
 
+def _totals_by_points(polygons: np.ndarray, crs: CRSLike, source: Raster) -> Floats:
+    """The counts in polygons that circle a pole, where they have no outline in degrees."""
+    parts = int(np.clip(np.sqrt(_LARGE / source.values.size), 1, 32))
+    rows, columns = np.nonzero(np.nan_to_num(source.values))
+    convert, totals = transformer(source.crs, crs).transform, np.zeros(len(polygons))
+    for across, up in product((np.arange(parts) + 0.5) / parts - 0.5, repeat=2):
+        xy = convert(
+            source.x[columns] + across * source.pixel[0], source.y[rows] + up * source.pixel[1]
+        )
+        totals += [covers_xy(polygon, *xy) @ source.values[rows, columns] for polygon in polygons]
+    return totals / parts**2
+
+
 def totals_in(polygons: np.ndarray, raster: Raster) -> Floats | None:
     """Each polygon's share of the counts from which a raster was projected.
 
@@ -167,16 +181,16 @@ def totals_in(polygons: np.ndarray, raster: Raster) -> Floats | None:
     if pixels.values is raster.values:
         return None
     source, place = _placed(pixels)
+    given = polygons
     if pixels.crs is not None and raster.crs is not None:
         polygons = projected(polygons, raster.crs, pixels.crs, "The polygons")
-
     if is_geographic(pixels.crs):
         middle = outline_of(pixels).centroid.x
         polygons = shapely.transform(
             polygons, lambda xy: xy - np.outer(np.round((xy[:, 0] - middle) / 360), (360, 0))
         )
-        if (np.diff(shapely.bounds(polygons)[:, ::2]) > 350).any():  # around a pole
-            return None
+        if (np.diff(shapely.bounds(polygons)[:, ::2]) > 350).any():
+            return _totals_by_points(given, raster.crs, source)
     on_grid = [affine_transform(polygon, (~place).to_shapely()) for polygon in polygons]
     polygons = shapely.make_valid(on_grid, method="structure", keep_collapsed=False)
     values = np.nan_to_num(source.values[::-1])

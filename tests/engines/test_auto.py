@@ -142,6 +142,40 @@ def test_the_correction_is_the_next_term_of_the_expansion(float64):
     assert abs(sum(terms)) > 0.15 * np.abs(terms).max()
 
 
+def test_the_coefficients_spread_is_corrected_too(float64):
+    def few(obs):
+        sd = numpyro.sample("sd", dist.LogNormal(0, 0.1))
+        lz.observe("points", obs, sd * 0 + numpyro.sample("level", dist.Normal(0, 1e3)))
+
+    # The log of a gamma variable with the shape n has the variance trigamma(n), and not 1 / n.
+    obs = lz.Observation(zoo.points(4), step=50)
+    marginal = Marginal(trace_model(few, (obs,)), np.array([False, True]))
+    marginal.probes = 400
+    [[widening]] = marginal.widening(marginal.evaluate(np.zeros(1)))
+    assert widening**2 / 4 == pytest.approx(special.polygamma(1, 4), rel=0.02)
+
+
+def test_two_sigmas_on_a_ridge_have_the_exact_posterior():
+    """Only the sum of two variances is identified, so their logs lie along a bent ridge."""
+    values = np.random.default_rng(0).normal(0, 1.5, 40)
+    places = lz.Locations(np.full((40, 2), 50.0), GRID)
+
+    def model(places):
+        scales = [numpyro.sample(name, dist.Exponential(1.0)) for name in "ab"]
+        [numpyro.sample(name, dist.LogNormal(0, 0.6)) for name in "cd"]
+        numpyro.sample("level", dist.Normal(0, 1))
+        numpyro.sample("z", dist.Normal(0, jnp.hypot(*scales)).expand([40]), obs=values)
+
+    fit = lz.fit(model, places, method="laplace", seed=0, draws=2000)
+    a, b = np.mgrid[0.005:4:0.01, 0.005:4:0.01]
+    variances = a**2 + b**2
+    logs = -a - b - 20 * np.log(variances) - np.sum(values**2) / variances / 2
+    exact = np.cumsum(special.softmax(logs).sum(axis=1))
+    for name in "ab":
+        found = np.mean(fit.idata.posterior[name].values.ravel()[:, None] < a[:, 0] + 0.005, axis=0)
+        assert np.abs(found - exact).max() < 0.06
+
+
 def test_a_corrected_rule_for_a_derivative_takes_effect():
     obs, fits = lz.Observation(zoo.points(), step=10), []
 

@@ -76,10 +76,10 @@ def test_overdispersed_polygons_have_the_quasi_poisson_error():
     expected = counts.std() / counts.mean() / noise["noise"].std() / 7
     found = lz.fit(model, seed=0).summary().loc["beta[noise]", "sd"]
     assert found == pytest.approx(expected, rel=0.25)
-    ratio = counts.std() / counts.mean() ** 0.5
-    with pytest.warns(lz.ResolutionWarning, match=f"too narrow: by about {int(ratio)}"):
+    ratio = counts.std(ddof=1) / counts.mean() ** 0.5
+    with pytest.warns(lz.ResolutionWarning, match=f"too narrow: by about {ratio:.0f}"):
         plain = lz.fit(model, method="mle", seed=0).summary().loc["beta[noise]", "sd"]
-    assert plain == pytest.approx(expected / ratio, rel=0.02)
+    assert plain == pytest.approx(counts.sum() ** -0.5 / noise["noise"].std(), rel=0.02)
 
 
 def test_controls_without_times_count_once():

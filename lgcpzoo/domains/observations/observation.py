@@ -16,7 +16,7 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.periods import PERIOD
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.detections import find_sightings, group_sizes
-from lgcpzoo.data.surveys.survey import Survey, shapes_of, transect_covariates
+from lgcpzoo.data.surveys.survey import Survey, shapes_of, survey_in, transect_covariates
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.window import describe_extent
 from lgcpzoo.domains.domain import Domain, Space, as_domain
@@ -100,7 +100,7 @@ class Observation:
         self.pattern = pattern
         self.window = pattern.window
         self.integration = one_of("integration", integration, ("pixels", "cells", "vertices"))
-        self._search = survey
+        self._search = survey = survey_in(self.window, survey)
         if isinstance(domain, SpaceTime):
             given: Options = {
                 "integration": integration,
@@ -209,7 +209,6 @@ class Observation:
         return space
 
     def _check_survey(self, survey: Survey) -> None:
-        require_same("the survey", survey.crs, self.window)
         if both := set(survey.covariates) & set(self._sources):
             name = both.pop()
             raise InputError(f"{name!r} is both a covariate and one of the survey's; rename one.")

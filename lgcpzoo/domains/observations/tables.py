@@ -149,7 +149,7 @@ def _in_periods(
     table = table.iloc[rows.order(what, table.index)]
     if (blank := np.argwhere(table.isna())).size:
         raise InputError(
-            f"{what} is missing in {len(blank)} cells (first: {shown(table.index[blank[0, 0]])} in "
+            f"{what} is missing in {len(blank)} cells (first: {rows.shown(blank[0, 0])} in "
             f"{table.columns[blank[0, 1]]}). Fill them in; if they are zero, as with "
             ".unstack(fill_value=0) or .fillna(0)."
         )

@@ -19,13 +19,12 @@ from lgcpzoo.arrays import Floats, Ints, resample
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.optimum import Peak, shares_of
 
-_MAX_ROUNDS = 12
+_MAX_ROUNDS = 6
 _GRADIENT_STEP = 0.02
-_GOOD_ERROR, _SWING = 0.035, 0.3
+_GOOD_ERROR = 0.035
 # A hyperparameter with a larger sd than this is left to its prior, and its error counts for less.
+# Among several others it may trade off along a curved ridge, which this interpolant cannot follow.
 _WIDE = 0.5
-# Among several others it may trade off along a curved ridge, which takes so many rounds to find.
-_RIDGE_ROUNDS = 5
 # An integration point with a smaller share of the draws leaves them to its neighbours.
 _LEAST_SHARE = 0.02
 _DEGREES_OF_FREEDOM = 4
@@ -46,7 +45,8 @@ class Integral(NamedTuple):
         excess: How far the log density at any evaluation rose above that at the mode.
         tilt: How far the correction of Laplace's method moves any hyperparameter, in its sd or in
             steps of 0.2 if those are longer.
-        gain: That correction of the log density, for rows of hyperparameters, around a single peak.
+        gain: That correction of the log density, for rows of hyperparameters.
+        is_settled: False if the posterior is too far from Gaussian for these draws.
     """
 
     draws: Floats
@@ -55,7 +55,8 @@ class Integral(NamedTuple):
     error: float = 0.0
     excess: float = 0.0
     tilt: float = 0.0
-    gain: Callable[[Floats], Floats] | None = None
+    gain: Callable[[Floats], Floats] = lambda hyper: np.zeros(len(hyper))
+    is_settled: bool = True
 
 
 def gaussian_draws(peak: Peak, count: int, rng: np.random.Generator) -> Integral:
@@ -154,9 +155,17 @@ class _Surface:
         return points, falls, weights
 
 
-def _changes(values: Floats, before: Floats, after: Floats) -> Floats:
+def distribution_changes(values: Floats, before: Floats, after: Floats) -> Floats:
     """For each column, the most that two sets of weights differ in its distribution function."""
     return np.abs(np.cumsum((after - before)[np.argsort(values, axis=0)], axis=0)).max(axis=0)
+
+
+def nearest_points(draws: Floats, points: Floats) -> Ints:
+    """For each draw, the nearest of those points that are the nearest to a fair share of them."""
+    distances = cdist(draws, points)
+    counts = np.bincount(distances.argmin(axis=1), minlength=len(points))
+    is_used = counts >= min(_LEAST_SHARE * len(draws), counts.max())
+    return np.where(is_used, distances, np.inf).argmin(axis=1)
 
 
 def integrated_draws(
@@ -168,13 +177,20 @@ def integrated_draws(
     owners, parts = resample(shares_of(peaks), count, rng), []
     draws, nearest = np.empty((count, len(peaks[0].mode))), np.empty(count, int)
     points: list[Conditional] = []
-    for number in np.unique(owners):
+    for number in (numbers := np.unique(owners)):
         own = owners == number
         parts.append(part := _around(marginal, peaks[number], int(own.sum()), rng))
         draws[own], nearest[own] = part.draws, len(points) + part.nearest
         points += part.conditionals
-    worst = (max(getattr(part, name) for part in parts) for name in ("error", "excess", "tilt"))
-    return Integral(draws, points, nearest, *worst)
+    error, excess, tilt = np.max([(part.error, part.excess, part.tilt) for part in parts], axis=0)
+
+    def gain(hyper: Floats) -> Floats:
+        offsets = [np.linalg.solve(peaks[k].root, (hyper - peaks[k].mode).T) for k in numbers]
+        closest = np.linalg.norm(offsets, axis=1).argmin(axis=0)
+        return np.choose(closest, [part.gain(hyper) for part in parts])
+
+    is_settled = all(part.is_settled for part in parts)
+    return Integral(draws, points, nearest, error, excess, tilt, gain, is_settled)
 
 
 def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator) -> Integral:
@@ -182,8 +198,8 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
     surface = _Surface(marginal, peak)
     surface.correct(marginal.probes)
     # The evaluations do not depend on the seed, so that seeds differ by Monte Carlo error alone.
-    explorer, errors = np.random.default_rng(0), []
-    for round_ in range(1, _MAX_ROUNDS + 1):
+    explorer = np.random.default_rng(0)
+    for _ in range(_MAX_ROUNDS):
         points, falls, weights = surface.sample(1000 * size, explorer)
         gaps, chosen = cdist(points, surface.points, "sqeuclidean").min(axis=1), []
         for _ in range(min(2 * size, size + 2)):
@@ -193,26 +209,19 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
         revised = softmax(np.log(weights + 1e-300) + falls - surface.fall(points))
         values = points @ peak.root.T
         sds = np.sqrt(revised @ (values - revised @ values) ** 2)
-        changes = _changes(values, weights, revised)
-        errors.append(float(np.max(changes / np.where(sds > _WIDE, 2.5, 1))))
-        may_have_a_ridge = size > 3 and sds.max() > _WIDE
-        error = max(errors[-2 if may_have_a_ridge else -1 :])
-        if error < _GOOD_ERROR and (round_ >= _RIDGE_ROUNDS or not may_have_a_ridge):
-            break
-        # The peak is a lesser one, or a second makes the interpolant swing.
-        if min(surface.falls) < -MAX_EXCESS or error > _SWING:
+        changes = distribution_changes(values, weights, revised)
+        error = float(np.max(changes / np.where(sds > _WIDE, 2.5, 1)))
+        is_regular = not (size > 3 and sds.max() > _WIDE) and min(surface.falls) > -MAX_EXCESS
+        if error < _GOOD_ERROR or not is_regular:
             break
     points, _, weights = surface.sample(max(4 * size, 12) * max(count, 1000), rng)
     points = points[resample(weights, count, rng)]
-    distances = cdist(points, surface.integration_points)
-    counts = np.bincount(distances.argmin(axis=1), minlength=distances.shape[1])
-    nearest = np.where(counts >= min(_LEAST_SHARE * count, counts.max()), distances, np.inf).argmin(
-        axis=1
-    )
+    nearest = nearest_points(points, np.array(surface.integration_points))
     moves = np.abs(peak.root @ surface.tilt)
     draws, tilt = peak.mode + points @ peak.root.T, float(np.max(moves / np.maximum(peak.sds, 0.2)))
 
     def gain(hyper: Floats) -> Floats:
         return surface.gain(np.linalg.solve(peak.root, (hyper - peak.mode).T).T)
 
-    return Integral(draws, surface.conditionals, nearest, error, -min(surface.falls), tilt, gain)
+    findings = error, -min(surface.falls), tilt, gain, is_regular and error < _GOOD_ERROR
+    return Integral(draws, surface.conditionals, nearest, *findings)

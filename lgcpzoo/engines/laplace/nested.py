@@ -13,7 +13,6 @@ from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.laplace.accuracy import Misfit, bend_cautions, sparseness, width_cautions
-from lgcpzoo.engines.laplace.importance import weighted_draws
 from lgcpzoo.engines.laplace.integration import (
     MAX_ERROR,
     MAX_EXCESS,
@@ -30,6 +29,7 @@ from lgcpzoo.engines.laplace.optimum import (
     log_marginal_likelihood,
     mode_problems,
 )
+from lgcpzoo.engines.laplace.ridges import Priors, ridge_draws
 from lgcpzoo.engines.runtime.threads import cores, release_freed, thread_map
 from lgcpzoo.engines.tracing.roles import Roles
 
@@ -132,16 +132,15 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         integral = integrated_draws(marginal, peaks, draws, rng)
         # Two scales of a field can change places, and the search may have met the lesser order.
         if integral.excess > MAX_EXCESS and len(peaks) == 1 and problem.is_bundled:
-            best, spread = (
-                min(integral.conditionals, key=lambda own: own.value),
-                problem.spread[~linear],
-            )
+            best = min(integral.conditionals, key=lambda own: own.value)
+            spread = problem.spread[~linear]
             warm = best.hyperparameters, np.diag(spread) / 3, best.guess()
             if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
                 peak, peaks = higher, [higher]
                 integral = integrated_draws(marginal, peaks, draws, rng)
-        if _problems(peak, integral) and len(peaks) == 1:
-            integral = weighted_draws(marginal, integral, problem.spread[~linear], draws, rng)
+        if not integral.is_settled and (problem.is_bundled or integral.excess <= MAX_EXCESS):
+            priors = Priors(problem.start[~linear], problem.spread[~linear], problem.skew[~linear])
+            integral = ridge_draws(marginal, integral, priors, draws, rng)
     else:
         integral = gaussian_draws(peak, draws, rng)
     widening = marginal.widening(peak.conditional) if integrates and linear.any() else None

@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.engines.laplace.marginal import Conditional, Guess, Marginal, NoModeError
+from lgcpzoo.engines.laplace.process import covariance
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.roles import Roles
 from lgcpzoo.jax_types import PyTree
@@ -174,22 +175,6 @@ def _descend(marginal: Marginal, start: Conditional, root: Floats, spread: Float
     return marginal.evaluate(start.hyperparameters, start, 1e-4) if best is start else best
 
 
-def _covariance(left: Floats, right: Floats) -> Floats:
-    """That between the value and the gradient at each row of `left`, and those at `right`."""
-    size = left.shape[1]
-    offsets = (left[:, None] - right) / _LENGTH
-    distances = np.sqrt(5 * np.sum(offsets**2, axis=-1))[..., None, None]
-    decay, columns, rows = np.exp(-distances), offsets[..., :, None], offsets[..., None, :]
-    slope = 5 / 3 * (1 + distances) * decay / _LENGTH
-    blocks = np.empty((len(left), len(right), size + 1, size + 1))
-    blocks[..., :1, :1] = (1 + distances + distances**2 / 3) * decay
-    blocks[..., :1, 1:], blocks[..., 1:, :1] = slope * rows, -slope * columns
-    blocks[..., 1:, 1:] = (
-        slope * np.eye(size) - 25 / 3 * decay * columns * rows / _LENGTH
-    ) / _LENGTH
-    return blocks.swapaxes(1, 2).reshape(len(left) * (size + 1), -1)
-
-
 def _surrogate_minimum(points: Floats, values: Floats, gradients: Floats) -> Floats:
     """Where a surrogate for some values and gradients is least, within 1 of the origin by axis.
 
@@ -198,10 +183,12 @@ def _surrogate_minimum(points: Floats, values: Floats, gradients: Floats) -> Flo
     quadratic, and so needs more evaluations where the curvature changes along the way.
     """
     known = np.column_stack([values - values.max(), gradients]).ravel()
-    weights = np.linalg.solve(_covariance(points, points) + _JITTER * np.eye(len(known)), known)
+    weights = np.linalg.solve(
+        covariance(points, points, _LENGTH) + _JITTER * np.eye(len(known)), known
+    )
 
     def surrogate(point: Floats) -> tuple[float, Floats]:
-        value, *gradient = _covariance(point[None], points) @ weights
+        value, *gradient = covariance(point[None], points, _LENGTH) @ weights
         return value + np.ptp(values), np.array(gradient)
 
     origin, options = np.zeros(points.shape[1]), {"ftol": 1e-12, "gtol": 1e-6}

@@ -28,6 +28,7 @@ class Problem:
     Attributes:
         sites: The slice of the parameter vector that each sampled site takes.
         start, spread: The prior's centre and scale for each unconstrained parameter.
+        skew: How far the midpoint of its 10% and 90% points lies above its centre, in that scale.
         hints: What some sampled sites have said about themselves.
         tuning: How the samplers should go about the posterior.
         variables: The shape of each reported variable, in the model's order.
@@ -48,6 +49,7 @@ class Problem:
     sites: dict[str, slice]
     start: Floats
     spread: Floats
+    skew: Floats
     hints: dict[str, Hint]
     tuning: Tuning
     variables: dict[str, tuple[int, ...]]

@@ -330,12 +330,14 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     scores = map(np.float64, (-score, 0, score))
     low, middle, high = (_call.host(explored, z, ndtr(z)) for z in scores)
     spread = np.abs(high[0] - low[0]) / (2 * score)
+    spread = np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0)
     ranges = {name: (min(low[1][name], high[1][name]), mid) for name, mid in middle[1].items()}
     return Problem(
         program=jax.device_put(fresh_views(program)),
         sites=sites,
         start=middle[0],
-        spread=np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0),
+        spread=spread,
+        skew=((low[0] + high[0]) / 2 - middle[0]) / spread,
         hints=traced.hints,
         tuning=next(filter(None, (likelihood.tuning for likelihood in likelihoods)), Tuning()),
         variables={name: value.shape for name, value in traced.variables.items()},
