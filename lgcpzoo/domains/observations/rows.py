@@ -71,7 +71,8 @@ def as_numbers(what: str, values: Any, count: int) -> Floats:
     """A user's values as finite numbers, one for each row."""
     column = as_column(what, values, count)
     if not pd.api.types.is_numeric_dtype(column):
-        raise InputError(f"{what} must be numbers, and its first value is {column[0]!r}.")
+        row = pd.to_numeric(column.astype(str), errors="coerce").isna().argmax()
+        raise InputError(f"{what} must be numbers, and row {row} has {column[row]!r}.")
     numbers = column.to_numpy(float)
     refuse_rows(what, np.isinf(numbers), "is infinite", "Correct them.")
     return numbers

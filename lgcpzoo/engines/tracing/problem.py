@@ -36,8 +36,10 @@ class Problem:
         dims: The labelled axes of those variables that have any.
         observed: The observation of each likelihood, by its site's name.
         rows: The places and the values of each NumPyro site that has one for each row.
+        others: The values of each other observed site. Those of a factor are empty.
         terms: The smooths, random effects and varying coefficients, by name.
         thinned: The names of those sites whose points may have been missed.
+        used_on: The observation of each of the program's `uses`.
         fields: The first observation of each latent block, by its name.
         prior_ranges: For each block that has a spatial range, its prior's 10% and 50% points.
         is_bundled: Whether the model gives its own `hints`, as those of the zoo do.
@@ -57,8 +59,10 @@ class Problem:
     dims: Dims
     observed: dict[str, Observation]
     rows: dict[str, Rows]
+    others: dict[str, np.ndarray]
     terms: dict[str, Term]
     thinned: list[str]
+    used_on: list[Observation]
     fields: dict[str, Observation]
     prior_ranges: dict[str, tuple[float, float]]
     is_bundled: bool

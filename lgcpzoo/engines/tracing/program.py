@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
         hyperparameters: The hyperparameters of each latent block.
         variables: What the summary reports, by name, in the user's units.
         rows: The outcome of each site that has a value for each row of an observation.
+        others: The outcome of each other observed site, whose terms `log_other` has added up.
     """
 
     log_prior: Any
@@ -47,6 +48,7 @@ class Outcome(NamedTuple):
     hyperparameters: list[PyTree]
     variables: dict[str, Any]
     rows: dict[str, RowOutcome]
+    others: dict[str, RowOutcome]
 
     @property
     def log_intensities(self) -> list[Array]:
@@ -78,7 +80,8 @@ class Program:
         projections: The projection from a block to the nodes, for each use.
         likelihoods: The likelihood of each observed site.
         pools: For each use, the pool of each node; None if it has no pools.
-        included: For each site with rows, those that count in the likelihood.
+        included: For each site with rows, those that count in the likelihood; and the same for any
+            of the `others` that is not to count in full.
     """
 
     run: Frozen
@@ -125,7 +128,9 @@ class Program:
         """The log-likelihood of the data that the model gives to NumPyro itself."""
         rows = outcome.rows.items()
         logs = (jnp.where(self.included[name], site.log_prob, 0).sum() for name, site in rows)
-        return sum(logs, outcome.log_other)
+        others = ((name, site) for name, site in outcome.others.items() if name in self.included)
+        idle = (jnp.where(self.included[name], 0, site.log_prob).sum() for name, site in others)
+        return sum(logs, outcome.log_other) - sum(idle)
 
     def log_likelihood(
         self, outcome: Outcome, discrete: Discrete | None = None, *, steady: bool = False

@@ -37,7 +37,7 @@ from lgcpzoo.engines.runtime.compiling import SmallJit, fresh_views
 from lgcpzoo.engines.runtime.threads import TRACING
 from lgcpzoo.engines.tracing.jaxprs import Frozen
 from lgcpzoo.engines.tracing.problem import Problem
-from lgcpzoo.engines.tracing.program import Outcome, Program, Use
+from lgcpzoo.engines.tracing.program import Outcome, Program, RowOutcome, Use
 from lgcpzoo.engines.tracing.row_sites import RowSite
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import PyTree
@@ -95,6 +95,7 @@ class _Tracer(Messenger):
         self.fields: dict[str, LatentSite] = {}
         self.observed: dict[str, ObservedSite] = {}
         self.rows: dict[str, RowSite] = {}
+        self.others: dict[str, tuple[RowOutcome, jax.Array]] = {}
         self.terms: dict[str, Term] = {}
 
     def process_message(self, msg: Message) -> None:
@@ -125,7 +126,12 @@ class _Tracer(Messenger):
         elif self._reads and (site_with_rows := RowSite.find(msg, self._given, self._reads)):
             self.rows[msg["name"]] = site_with_rows
         else:
-            self.log_other += _log_prob(msg)
+            logs = _log_terms(msg)
+            self.others[msg["name"]] = (
+                RowOutcome(logs.ravel(), msg["fn"]),
+                jnp.asarray(msg["value"]),
+            )
+            self.log_other += logs.sum()
 
     def postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
@@ -152,7 +158,7 @@ class _Tracer(Messenger):
         free = self.free[name] = self._unconstrained(msg, transform)
         msg["value"] = transform(free)
         jacobian = jnp.sum(transform.log_abs_det_jacobian(free, msg["value"]))
-        self.log_prior += _log_prob(msg) + jacobian
+        self.log_prior += _log_terms(msg).sum() + jacobian
         if TERM_KEY in msg["infer"]:
             scope, slash, hidden = name.rpartition("/")
             self.terms[scope + slash + hidden[1:]] = msg["infer"][TERM_KEY]
@@ -174,7 +180,8 @@ class _Tracer(Messenger):
         predictors = [site.predictor for site in self.observed.values()]
         rows = {name: site.outcome for name, site in self.rows.items()}
         logs = self.log_prior, self.log_other
-        return Outcome(*logs, predictors, hyperparameters, self.variables, rows)
+        others = {name: outcome for name, (outcome, _) in self.others.items()}
+        return Outcome(*logs, predictors, hyperparameters, self.variables, rows, others)
 
 
 class _Probe(_Tracer):
@@ -223,9 +230,9 @@ def _require_plain(msg: Message, unwrapped: bool) -> None:
         )
 
 
-def _log_prob(msg: Message) -> jax.Array:
+def _log_terms(msg: Message) -> jax.Array:
     density = msg["fn"].log_prob(msg["value"])
-    return jnp.sum(density if msg["scale"] is None else msg["scale"] * density)
+    return jnp.asarray(density if msg["scale"] is None else msg["scale"] * density)
 
 
 def _typical(msg: Message, transform: Transform, score: jax.Array, share: jax.Array) -> jax.Array:
@@ -273,7 +280,8 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         spatial = {name: site.block.ranges(values) for values, (name, site) in fields}
         ranges = {name: value.mean() for name, value in spatial.items() if value is not None}
         free = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())])
-        return free, ranges, {name: site.checked for name, site in tracer.rows.items()}
+        rows = {name: site.checked for name, site in tracer.rows.items()}
+        return free, ranges, rows, {name: values for name, (_, values) in tracer.others.items()}
 
     try:
         explored = Frozen.trace(explore, source, data, np.float64(0), np.float64(0.5))
@@ -345,8 +353,10 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         dims={} if data is None else data.dims,
         observed={name: site.obs for name, site in traced.observed.items()},
         rows={name: site.observed(name, *middle[2][name]) for name, site in traced.rows.items()},
+        others=middle[3],
         terms=traced.terms,
         thinned=[name for name, site in traced.observed.items() if site.predictor.thinning],
+        used_on=[obs for site in traced.fields.values() for obs in site.observations],
         fields={name: site.observations[0] for name, site in traced.fields.items()},
         prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
         is_bundled=data is not None,
