@@ -26,6 +26,8 @@ from .domains.meshes.mesh import Mesh
 from .domains.observations.areas import Areas
 from .domains.observations.locations import Locations
 from .domains.observations.observation import Observation
+from .domains.observations.plates import stack
+from .domains.observations.scattering import to_patterns
 from .domains.spacetime import SpaceTime
 from .engines.runtime.compiling import enable_cache
 from .errors import (
@@ -40,6 +42,7 @@ from .errors import (
     ResolutionWarning,
 )
 from .fitting import fit, fit_each
+from .importing import from_numpyro
 from .limits import set_limits
 from .result import Fit, load
 
@@ -75,6 +78,7 @@ __all__ = [
     "fieldwork",
     "fit",
     "fit_each",
+    "from_numpyro",
     "influence_field",
     "kernels",
     "load",
@@ -95,7 +99,9 @@ __all__ = [
     "set_limits",
     "simulate",
     "smooth",
+    "stack",
     "stats",
+    "to_patterns",
     "varying_coefficient",
     "write_map",
     "write_table",

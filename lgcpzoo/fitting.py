@@ -1,6 +1,7 @@
 """`lz.fit`, which chooses an engine, runs it, and reviews the result."""
 
 import contextlib
+import inspect
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
@@ -17,6 +18,7 @@ from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Draws, Report
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import engine_settings, job_map
+from lgcpzoo.engines.tracing.arguments import joined, split
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.errors import (
     ApproximationWarning,
@@ -72,6 +74,7 @@ def fit(
             `integrate` and `solver`; "mcmc" and "nuts" take `target_accept`, `precision`,
             `devices`, `shard` and `vectorise`; "pcnl", "ram" and "augmented" take `thin`; "svi"
             takes `steps`; "abc" takes `simulations`, `scheme`, `tolerance` and `executor`.
+            Any other name is a keyword argument of your function.
 
     Unless `draws` is given, a sampler goes on until it has converged, to at most ten times its
     first length. A run that did not converge gives a `ConvergenceWarning`, and its
@@ -82,13 +85,10 @@ def fit(
     and `Fit.model` is the model on that.
     """
     seed = whole("seed", seed, least=0)
-    if not callable(model):
-        raise InputError(
-            "The model must come from lz.models, as in lz.fit(lz.models.lgcp(pattern), seed=0), or "
-            f"be a NumPyro function; a {type(model).__name__} is neither."
-        )
-    if isinstance(model, Model) and args:
-        raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
+    require_callable(model, args)
+    keywords = _keywords(model, args, method, options)
+    args = joined(args, keywords)
+    options = {name: value for name, value in options.items() if name not in keywords}
     engines = _engines(family_of(model), method, options)
     model = family_of(model).suited_to(model, method)
     every = positive("checkpoint_every", checkpoint_every, zero=True)
@@ -121,6 +121,57 @@ def fit(
         model = better
 
     report.diagnostics |= {"interrupted": True} if monitor.interrupted else {}
+    return reviewed(model, args, method, settings, seed, draws, report, lacking)
+
+
+def require_callable(model: object, args: tuple[object, ...]) -> None:
+    """Refuse what is no model, and arguments for one that takes none."""
+    if not callable(model):
+        raise InputError(
+            "The model must come from lz.models, as in lz.fit(lz.models.lgcp(pattern), seed=0), or "
+            f"be a NumPyro function; a {type(model).__name__} is neither."
+        )
+    if isinstance(model, Model) and args:
+        raise InputError("A model from lz.models holds its data. Pass the rest by name: method=...")
+
+
+def _keywords(
+    model: Callable[..., object], args: tuple[object, ...], method: str, given: dict[str, Any]
+) -> dict[str, Any]:
+    """Those of some names that are the model's arguments, and not the engine's options."""
+    if isinstance(model, Model) or not given:
+        return {}
+    signature, (positional, earlier) = inspect.signature(model), split(args)
+    filled = {*signature.bind_partial(*positional).arguments, *earlier}
+    filled |= set(model.keywords) if isinstance(model, partial) else set()
+    by_kind = {name: one.kind for name, one in signature.parameters.items() if name not in filled}
+    kinds = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
+    own = {name for name in given if by_kind.get(name) in kinds}
+    methods = ("laplace", "mcmc") if method == "auto" else (method,)
+    options = {name: engine.options() for name, engine in ENGINES.items()}
+    for name in given:
+        if name in own and any(name in options.get(method, ()) for method in methods):
+            raise InputError(
+                f"{name!r} is both an argument of the model and an option of method={method!r}. "
+                f"Give the model its own by functools.partial(model, {name}=...); the {name!r} of "
+                "lz.fit is then the engine's."
+            )
+    if inspect.Parameter.VAR_KEYWORD in by_kind.values():
+        own |= set(given).difference(*options.values())
+    return {name: value for name, value in given.items() if name in own}
+
+
+def reviewed(
+    model: Callable[..., object],
+    args: tuple[object, ...],
+    method: str,
+    settings: dict[str, Any],
+    seed: int,
+    draws: Draws,
+    report: Report,
+    lacking: list[Shortfall],
+) -> Fit:
+    """The fit of some draws, after warning of all that is wrong with it."""
     with engine_settings():
         findings = _findings(model, draws, report, lacking)
     for category, messages in findings.items():

@@ -6,6 +6,7 @@ from typing import Any
 
 from lgcpzoo import models
 from lgcpzoo.data.io.files import Source
+from lgcpzoo.engines.tracing.arguments import joined
 from lgcpzoo.errors import DataWarning, InputError, warn, whole
 from lgcpzoo.models.base.model import family_of
 from lgcpzoo.results.effects import EffectResults
@@ -13,6 +14,7 @@ from lgcpzoo.results.export import to_arviz
 from lgcpzoo.results.figure_results import FigureResults
 from lgcpzoo.results.intensity_results import IntensityResults
 from lgcpzoo.results.results import Results, needs, posterior_of, refusal_of
+from lgcpzoo.results.samples import SampleResults
 from lgcpzoo.results.scenario_results import ScenarioResults
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.time_results import TimeResults
@@ -52,7 +54,13 @@ class _FitType(type):
 
 
 class Fit(
-    IntensityResults, ScenarioResults, EffectResults, FigureResults, TimeResults, metaclass=_FitType
+    IntensityResults,
+    ScenarioResults,
+    EffectResults,
+    FigureResults,
+    TimeResults,
+    SampleResults,
+    metaclass=_FitType,
 ):
     """A fitted model. Print it for the priors, the summary and the verdict.
 
@@ -61,7 +69,8 @@ class Fit(
 
     Where a model has several `observe` calls, `site` names the one that is meant. In a
     multitype model it names a type. Without it, maps and predictions then gain the dimension
-    `type`, and counts and simulations are of all types together. With replicates it names a plot.
+    `type`, and counts and simulations are of all types together. With replicates it names a plot,
+    and with a plate a member by its position: `site=3`, or "trees[3]" among several calls.
 
     Attributes:
         model: The model that was fitted; None if the fit was loaded without it.
@@ -137,7 +146,9 @@ def _unpickle(results: dict[str, Any], model: Any, args: tuple[object, ...]) -> 
     return Fit(restore(results, model, args))
 
 
-def load(path: Source, model: Callable[..., object] | None = None, *args: object) -> Fit:
+def load(
+    path: Source, model: Callable[..., object] | None = None, *args: object, **keywords: object
+) -> Fit:
     """Open a fit that `Fit.save` wrote. Nothing in the file is run as code.
 
     A file cannot hold a function, so a fit whose model has one opens with its `summary` and `idata`
@@ -147,9 +158,9 @@ def load(path: Source, model: Callable[..., object] | None = None, *args: object
         model: The model that was fitted. It is refused if its data, settings or priors are others,
             or if it does not give the saved results. Where it has a default domain, quadrature
             or prior, the file's takes its place.
-        args: The arguments of your own function. The default is the saved ones.
+        args, keywords: All the arguments of your own function. The default is the saved ones.
     """
-    fit = Fit(read_fit(path, model, args))
+    fit = Fit(read_fit(path, model, joined(args, keywords)))
     if fit.model is None:
         fit.idata = to_arviz(read_groups(path, "fit"))
         reason, remedy = posterior_of(fit).lacks_model

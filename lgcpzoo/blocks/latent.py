@@ -8,6 +8,8 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
@@ -16,14 +18,16 @@ from lgcpzoo.blocks.fields.evolving import Evolution, EvolvingField
 from lgcpzoo.blocks.fields.lattice import LatticeField
 from lgcpzoo.blocks.fields.matern import Matern, MaternField
 from lgcpzoo.blocks.fields.periodic import PeriodicField
-from lgcpzoo.blocks.fields.replicated import ReplicatedField
+from lgcpzoo.blocks.fields.replicated import ReplicatedField, SharedField
 from lgcpzoo.blocks.fields.spde import MeshField
 from lgcpzoo.blocks.fields.two_scales import TwoScaleField, TwoScales
+from lgcpzoo.blocks.handlers import Handlers, substituted
 from lgcpzoo.blocks.priors.distributions import PCSigma
 from lgcpzoo.blocks.term import TERM_KEY, Term
 from lgcpzoo.domains.domain import Domain, Lattice, Space, as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.domains.observations.replicates import Replicates
+from lgcpzoo.domains.observations.plates import Plate, plate_of
+from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.jax_types import PyTree, Scalar
 
@@ -79,6 +83,8 @@ def build_field(
 # The key under which a field's site describes itself to our engines, and its name's ending.
 LATENT_KEY = "lgcpzoo_field"
 WHITE_SUFFIX = "_white"
+# The ending of the name under which `Predictive` may be given a field's values, and not its noise.
+VALUES_SUFFIX = "_values"
 # The hyperparameter of those dynamics that have one.
 CHANGES = {"ar1": "rho", "random_walk": "sigma_step"}
 
@@ -90,7 +96,43 @@ class LatentSite:
     block: LatentBlock
     hyperparameters: PyTree
     observations: tuple[Observation, ...]
+    handlers: Handlers
     at_nodes: list[jax.Array] | None = None
+
+    @property
+    def mapped_on(self) -> Observation:
+        """The observation on which the block's values are reported."""
+        first = self.observations[0]
+        return plots_of(first)["0"] if isinstance(self.block, SharedField) else first
+
+    def absorb_scale(self, name: str) -> Scalar:
+        """Narrow the field as scaling its noise's log density does, and return what is left of that.
+
+        The scaled density is that of a normal with the variance 1 / scale, times a constant.
+        """
+        if (scale := self.handlers.scale_of(name)) is None:
+            return 0.0
+        factor = 1 / jnp.sqrt(scale)
+
+        def narrowed(own: Any) -> Any:
+            if isinstance(own, Matern):
+                return own._replace(sigma=own.sigma * factor)
+            if isinstance(own, TwoScales):
+                return TwoScales(*map(narrowed, own))
+            if not isinstance(own, Evolution):
+                raise InputError(
+                    f"{name!r} is within NumPyro's scale, which of all latent blocks only "
+                    "matern_field supports. Scale the observations alone."
+                )
+            matern, change = own
+            is_sd = as_domain(self.observations[0].domain).dynamics == "random_walk"
+            return Evolution(
+                narrowed(matern), change * factor if is_sd and change is not None else change
+            )
+
+        self.hyperparameters = narrowed(self.hyperparameters)
+        each = (1 - scale) * math.log(2 * math.pi) - jnp.log(scale)
+        return self.block.white_size * jnp.mean(each) / 2
 
 
 def matern_field(
@@ -104,16 +146,22 @@ def matern_field(
     rho: Scalar | None = None,
     sigma_step: Scalar | None = None,
     lasting: bool = False,
+    shared: bool = False,
 ) -> Any:
     """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
 
     Under NumPyro's own samplers the field is non-centred: the site `{name}_white` is standard
     normal, and the deterministic site `name` holds the field's values on the domain.
 
+    Within `numpyro.plate` each member gets a field of its own, and the result has a row for each,
+    as from `lz.stack`. `range`, `sigma` and `nu` may then have a value for each member.
+
     Args:
         name: The field's name.
         obs: The Observation, Locations or Areas whose domain carries the field. For a list of
             them on one domain, the same field is returned at the nodes of each, in a list.
+            Within a plate, a list has one observation for each member; and a list of such lists
+            gives the members' fields at the nodes of each.
         range: sqrt(8 nu) / kappa, in the coordinates' units. The correlation there is about 0.14.
         sigma: The standard deviation.
         nu: The smoothness. 1 and 2 give a Markov field, which every engine serves. On a Grid, any
@@ -125,8 +173,17 @@ def matern_field(
             If the one that is needed is left out, it is drawn from the zoo's default prior. Its
             name is then `rho` or `sigma_step`, followed by `_{name}` unless that is "field".
         lasting: On a SpaceTime, True makes a field that is the same in all periods.
+        shared: Within a plate, True makes one field for all its members, which have one domain.
     """
-    observations = observations_in(obs)
+    handlers = Handlers.present()
+    is_one = isinstance(obs, Observation)
+    observations: Sequence[Observation]
+    if handlers.plates:
+        is_one = not (isinstance(obs, Sequence) and any(isinstance(own, Sequence) for own in obs))
+        groups: Any = [obs] if is_one else obs
+        observations = [plate_of(name, own, handlers.count, handlers.words) for own in groups]
+    else:
+        observations = observations_in(obs)
     given = {"rho": rho, "sigma_step": sigma_step}
     needed = {} if lasting else change_priors(as_domain(observations[0].domain))
     if idle := [key for key, value in given.items() if value is not None and key not in needed]:
@@ -139,10 +196,53 @@ def matern_field(
         label = key if name == "field" else f"{key}_{name}"
         change = numpyro.sample(label, prior) if given[key] is None else given[key]
         require_change(key, name, change)
-    at_nodes = matern(
-        name, observations, range, sigma, nu, periodic, change=change, lasting=lasting
-    )
-    return at_nodes[0] if isinstance(obs, Observation) else at_nodes
+    if handlers.plates:
+        at_nodes = _in_plates(
+            name, observations, Matern(range, sigma, nu), periodic, shared, handlers
+        )
+    else:
+        at_nodes = matern(
+            name, observations, range, sigma, nu, periodic, change=change, lasting=lasting
+        )
+    return at_nodes[0] if is_one else at_nodes
+
+
+def _in_plates(
+    name: str,
+    plates: Sequence[Any],
+    given: Matern,
+    periodic: bool | None,
+    shared: bool,
+    handlers: Handlers,
+) -> list[jax.Array]:
+    """Draw a field for each member, or one for all; return the members' rows on each `Plate`."""
+    if shared:
+        if handlers.scale is not None or any(jnp.ndim(mask) for mask in handlers.masks):
+            raise InputError(f"The field {name!r} is shared, so draw it before the mask or scale.")
+        handlers = handlers._replace(plates=[])
+    values = []
+    for label, value in given._asdict().items():
+        if isinstance(value, jax.Array) or np.ndim(value):
+            for number in () if isinstance(value, jax.Array) else np.ravel(value):
+                positive(label, number)
+            value = handlers.by_member(f"The {label} of {name!r}", value)
+        elif label == "nu":
+            check_smoothness(value)
+        else:
+            positive(label, value)
+        values.append(value)
+    matern = Matern(*values)
+    domains = [[obs.domain for obs in plate.plots.values()] for plate in plates]
+    for member in plates[0].plots.values():
+        require_domain(name, member)
+    if domains.count(domains[0]) < len(domains) or (shared and len(set(domains[0])) > 1):
+        raise InputError(f"Observations that share the field {name!r} must share one Grid or Mesh.")
+    for plate in plates:
+        plate.require_one_batch(name)
+    field: Any = field_on(name, plates[0], matern.nu, periodic)
+    varies = any(map(jnp.ndim, jax.tree.leaves([matern, handlers.scale])))
+    field = SharedField(field.single, 1) if shared else replace(field, varies=varies)
+    return _draw(name, LatentSite(field, matern, tuple(plates), handlers))
 
 
 def observations_in(obs: Any) -> tuple[Observation, ...]:
@@ -202,6 +302,14 @@ def matern(
     return draw_field(name, field, Matern(range, sigma, nu), observations, change, lasting, term)
 
 
+def require_domain(name: str, obs: Observation) -> Space:
+    """The space in which an observation carries the field `name`."""
+    if (space := layout_of(obs).domain) is None:
+        grid = "SpaceTime(Grid(pattern.window), ...)" if obs.domain else "Grid(pattern.window)"
+        raise InputError(f"The field {name!r} needs a domain: use Observation(pattern, {grid}).")
+    return space
+
+
 def field_on(
     name: str,
     obs: Observation,
@@ -214,9 +322,7 @@ def field_on(
 
     With `broad` it has two scales.
     """
-    if (space := layout_of(obs).domain) is None:
-        grid = "SpaceTime(Grid(pattern.window), ...)" if obs.domain else "Grid(pattern.window)"
-        raise InputError(f"The field {name!r} needs a domain: use Observation(pattern, {grid}).")
+    space = require_domain(name, obs)
     inner = obs.stacked.shape if isinstance(obs, Replicates) else None
     field = build_field(space, nu, periodic, truncated=truncated, inner=inner)
     field = TwoScaleField.build(field, space, inner) if broad else field
@@ -260,11 +366,34 @@ def latent(
     Under NumPyro's own engines the site `{name}_white` is standard normal, and `name` holds the
     block's values. Our engines draw the block themselves. `term` is the one that it serves, if any.
     """
-    site = LatentSite(block, hyperparameters, observations)
-    noise = dist.Normal().expand((block.white_size,)).to_event(1)
-    infer = {LATENT_KEY: site} | ({} if term is None else {TERM_KEY: term})
-    white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer=infer)
-    if site.at_nodes is not None:
-        return site.at_nodes
-    values: Any = numpyro.deterministic(name, block.colour(hyperparameters, white)[0])
-    return [block.projection(obs)(values) for obs in observations]
+    if (handlers := Handlers.present()).plates:
+        raise InputError(
+            f"{name!r} is within {handlers.words}, which of all latent blocks only matern_field "
+            "supports. Move it out of the plate, or use a loop with a new name for each."
+        )
+    return _draw(name, LatentSite(block, hyperparameters, observations, handlers), term)
+
+
+def _draw(name: str, site: LatentSite, term: Term | None = None) -> list[jax.Array]:
+    block, handlers, around = site.block, site.handlers, Handlers.present()
+    values = substituted(name + VALUES_SUFFIX)
+    if values is None:
+        noise = dist.Normal().expand((block.white_size // handlers.count,)).to_event(1)
+        infer: dict[str, Any] = {LATENT_KEY: site} | ({} if term is None else {TERM_KEY: term})
+        infer["block_plates"] = [own.name for own in around.plates if not handlers.plates]
+        white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer=infer)
+        if site.at_nodes is None:
+            values = block.colour(site.hyperparameters, jnp.ravel(white))[0]
+    elif jnp.size(values) != block.value_size:
+        raise InputError(
+            f"The samples have {jnp.size(values)} values of the field {name!r}, and its domain has "
+            f"{block.value_size}. Use the model that was fitted, which is fit.model."
+        )
+    if (at_nodes := site.at_nodes) is None:
+        values = jnp.asarray(values, dtype=float).reshape(*handlers.sizes, -1)
+        values = jnp.ravel(numpyro.deterministic(name, values))
+        at_nodes = [block.projection(obs)(values) for obs in site.observations]
+    return [
+        obs.as_rows(own).reshape(*around.sizes, -1) if isinstance(obs, Plate) else own
+        for obs, own in zip(site.observations, at_nodes, strict=True)
+    ]

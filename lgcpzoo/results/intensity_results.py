@@ -165,7 +165,9 @@ class IntensityResults(Results):
                 for name in types
             )
             return np.sum(list(parts), axis=0)
-        if site is None and region is None and is_fitted and posterior.record.problem.has_plots:
+        problem = posterior.record.problem
+        is_whole = site is None and region is None and is_fitted
+        if is_whole and problem.has_plots and len(problem.observed) == 1:
             return np.sum(list(posterior.record.totals.values()), axis=0)
         surface = under(posterior, posterior.surface(site), covariates, window)
         if by_period:

@@ -25,6 +25,7 @@ from lgcpzoo.domains.observations.observation import (
     reading_from,
     with_nodes,
 )
+from lgcpzoo.domains.observations.plates import Plate
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.runtime.threads import engine_settings
@@ -58,6 +59,10 @@ def require_portable(posterior: Posterior, surface: Surface) -> None:
         hasattr(block, "matern") for name, block in blocks if name in problem.prior_ranges
     )
     is_plain &= all(block.components == 1 for block in problem.program.fields)
+    if any(isinstance(obs, Plate) for obs in (*problem.used_on, *problem.observed.values())):
+        raise InputError(
+            "A model with a plate cannot predict outside the window. Use a loop in its place."
+        )
     is_bound = posterior.family.needs_window or problem.has_plots or surface.likelihood.sums_out
     if is_bound or not (is_plain and layout_of(surface.obs).has_pattern):
         raise InputError(

@@ -5,7 +5,6 @@ from operator import itemgetter
 
 import jax
 import numpy as np
-import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Floats, Ints, shuffled_picks
@@ -15,6 +14,7 @@ from lgcpzoo.data.pattern import PointPattern, superposed
 from lgcpzoo.data.surveys.survey import shapes_of
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.scattering import dated
 from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.results.state import Posterior
@@ -62,16 +62,12 @@ def _dated(
     obs: Observation, quantity: Quantity, draw: Predictor, retained: float, rng: np.random.Generator
 ) -> PointPattern:
     """A pattern on a SpaceTime, whose times are spread evenly within their periods."""
-    layout, domain = layout_of(obs), obs.domain
+    layout = layout_of(obs)
     patterns = [
         _scattered(part.obs, quantity, within_period(draw, layout, number), retained, rng)
         for number, part in enumerate(parts_in_time(layout))
     ]
-    numbers = np.repeat(np.arange(len(patterns)), list(map(len, patterns)))
-    tables = [pattern.marks for pattern in patterns if len(pattern)] or [patterns[0].marks]
-    marks = pd.concat(tables, ignore_index=True)
-    marks[domain.time] = domain.periods.random_times(numbers, rng)
-    return PointPattern(np.concatenate([pattern.xy for pattern in patterns]), obs.window, marks)
+    return dated(obs, patterns, rng)
 
 
 def simulate(

@@ -14,6 +14,7 @@ import numpyro.distributions as dist
 from lgcpzoo import models
 from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.formulas.expressions import distrusting
+from lgcpzoo.blocks.priors.hierarchical import Hierarchical
 from lgcpzoo.blocks.priors.words import in_standard_form
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.domains.domain import Space, as_domain
@@ -72,6 +73,7 @@ def draws_identity(model: object, draws: Draws) -> dict[str, object]:
             name: np.asarray(priors[name].log_prob(values[:CHECKED_DRAWS]))
             for name, values in draws.variables.items()
             if isinstance(priors.get(name), dist.Distribution)
+            and not isinstance(priors[name], Hierarchical)
         }
         return {"log prior": log_priors}
 

@@ -1,7 +1,8 @@
-"""Independent copies of one field on a grid, computed as a batch."""
+"""Independent copies of one field, computed as a batch."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
 
 
@@ -24,6 +27,7 @@ class ReplicatedField(Copies, MaternField):
     Attributes:
         single: The field of one plot.
         devices: The devices over which the copies are sharded, if any.
+        varies: Whether each copy has hyperparameters of its own. Those that differ are vectors.
     """
 
     shard_axis: ClassVar[str] = "plots"
@@ -31,6 +35,7 @@ class ReplicatedField(Copies, MaternField):
     single: MaternField
     count: int = jax.tree.static()
     devices: jax.sharding.Mesh | None = field(default=None, metadata={"static": True})
+    varies: bool = jax.tree.static(default=False)
 
     @property
     def has_precision(self) -> bool:
@@ -40,13 +45,34 @@ class ReplicatedField(Copies, MaternField):
     def is_spectral(self) -> bool:
         return self.single.is_spectral
 
+    @property
+    def has_spectrum(self) -> bool:
+        return self.single.has_spectrum
+
+    def for_sampling(self) -> Self:
+        return replace(self, single=self.single.for_sampling())
+
+    def _each(self, function: Callable[..., Any], matern: Matern, *rows: jax.Array) -> Any:
+        """A function of each copy's hyperparameters, and of its row of any arrays."""
+        leaves, structure = jax.tree.flatten(matern)
+        own = {number: leaf for number, leaf in enumerate(leaves) if jnp.ndim(leaf)}
+
+        def of_one(own: dict[int, jax.Array], *rows: jax.Array) -> Any:
+            return function(
+                structure.unflatten(own.get(*pair) for pair in enumerate(leaves)), *rows
+            )
+
+        return jax.vmap(of_one, axis_size=self.count)(own, *rows)
+
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         by_plot = self._constrain_sharding(white.reshape(self.count, -1))
-        values, densities = jax.vmap(lambda row: self.single.colour(matern, row, centring))(by_plot)
+        values, densities = self._each(
+            lambda *own: self.single.colour(*own, centring), matern, by_plot
+        )
         return self._constrain_sharding(values).ravel(), densities.sum()
 
     def white_variances(self, matern: Matern) -> jax.Array:
-        return jnp.tile(self.single.white_variances(matern), self.count)
+        return self._each(self.single.white_variances, matern).ravel()
 
     def _constrain_sharding(self, rows: jax.Array) -> jax.Array:
         if self.devices is None:
@@ -62,13 +88,17 @@ class ReplicatedField(Copies, MaternField):
 
     def precision_terms(self) -> list[sparse.csr_array]:
         terms = self.single.precision_terms()
-        return [sparse.block_diag([term] * self.count, format="csr") for term in terms]
+        diagonals = np.eye(self.count) if self.varies else np.ones((1, self.count))
+        picks = [sparse.csr_array(np.diag(diagonal)) for diagonal in diagonals]
+        return [sparse.kron(pick, term, format="csr") for pick in picks for term in terms]
 
     def precision_weights(self, matern: Matern) -> jax.Array:
+        if self.varies:
+            return self._each(self.single.precision_weights, matern).ravel()
         return self.single.precision_weights(matern)
 
     def log_det(self, matern: Matern) -> jax.Array:
-        return self.count * self.single.log_det(matern)
+        return self._each(self.single.log_det, matern).sum()
 
     def locations(self) -> Floats:
         return np.tile(self.single.locations(), (self.count, 1))
@@ -76,3 +106,14 @@ class ReplicatedField(Copies, MaternField):
     def value_rows(self) -> Ints:
         firsts = np.arange(self.count) * self.single.white_size
         return np.add.outer(firsts, self.single.value_rows()).ravel()
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class SharedField(ReplicatedField):
+    """A single copy, which all the plots read on their one domain."""
+
+    def projection(self, obs: Observation) -> Projection:
+        indices, weights = super().projection(obs)
+        indices = np.arange(len(obs), dtype=np.int32)[None] if indices is None else indices
+        return Projection(indices % self.value_size, weights)

@@ -1,7 +1,7 @@
 """The protocol of a likelihood: all that an engine may ask of the data and how they arise."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -12,9 +12,11 @@ import numpyro.distributions as dist
 from numpyro.distributions import constraints
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.handlers import Handlers
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
 from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX
 from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.observations.plates import Plate
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import Array, PyTree, Scalar
 
@@ -31,6 +33,8 @@ class Predictor(NamedTuple):
         nugget: The overdispersion, if there is any.
         extra: Whatever else the likelihood needs, in a form that it alone reads.
         exponential: That of `log_intensity`, where a batch of runs has already taken it.
+        power: The factor that a mask or a scale puts on the log-likelihood, if there is any; for
+            a plate, at each node.
     """
 
     log_intensity: Any
@@ -38,6 +42,17 @@ class Predictor(NamedTuple):
     nugget: Any = None
     extra: PyTree = None
     exponential: Any = None
+    power: Any = None
+
+    @property
+    def counted(self) -> Array:
+        """The log intensity, with zeros where a mask leaves it out, since it may be NaN there."""
+        logs = self.log_intensity
+        return logs if self.power is None else jnp.where(self.power > 0, logs, 0)
+
+    def tempered(self, terms: jax.Array) -> jax.Array:
+        """Terms of the log-likelihood, times any `power`."""
+        return terms if self.power is None else self.power * terms
 
     @property
     def intensity(self) -> Floats:
@@ -92,12 +107,14 @@ class Likelihood(ABC):
         clumps: The events as a nugget sees them; None without a nugget.
         sums_out: The discrete variables that the likelihood sums out, in words; empty for none.
             Such a likelihood is not log-concave, so the Laplace engine refuses it.
+        is_tempered: Whether its predictor has a `power`.
     """
 
     counts: Array
     weights: Array
     groups: Array | None
     clumps: Clumps | None
+    is_tempered: bool = field(default=False, kw_only=True, metadata={"static": True})
 
     sums_out: ClassVar[str] = ""
 
@@ -160,9 +177,10 @@ class Likelihood(ABC):
 
     def among(self, predictor: Predictor, nodes: slice) -> Predictor:
         """The part of a completed batch that belongs to some of the nodes, such as one plot's."""
-        both = predictor.log_intensity, predictor.exponential
-        logs, exponential = jax.tree.map(lambda values: values[..., nodes], both)
-        return predictor._replace(log_intensity=logs, exponential=exponential)
+        names = ["log_intensity", "exponential", "thinning"]
+        names += ["power"] if np.ndim(predictor.power) == np.ndim(predictor.log_intensity) else []
+        by_node = {name: getattr(predictor, name) for name in names}
+        return predictor._replace(**jax.tree.map(lambda values: values[..., nodes], by_node))
 
     def components(self, predictor: Predictor) -> tuple[Floats, Floats]:
         """The intensities that the discrete variables choose among, and each times its probability.
@@ -182,11 +200,12 @@ class Likelihood(ABC):
 
 
 class ObservedSite(NamedTuple):
-    """What an observed site tells the tracer."""
+    """What an observed site tells the tracer. `counts` is the value that it gave NumPyro."""
 
     obs: Observation
     likelihood: Likelihood
     predictor: Predictor
+    counts: Array
 
 
 class PointProcess(dist.Distribution):
@@ -214,14 +233,68 @@ class PointProcess(dist.Distribution):
         return jnp.vectorize(of_counts, signature="(n)->()")(value)
 
 
+class PlateOfProcesses(dist.Distribution):
+    """The same for the members of a plate: a row of counts for each, filled out with zeros."""
+
+    support = PointProcess.support
+    pytree_data_fields = ("whole",)
+    pytree_aux_fields = ("plate",)
+
+    def __init__(self, whole: PointProcess, plate: Plate, batch_shape: tuple[int, ...]) -> None:
+        self.whole, self.plate = whole, plate
+        super().__init__(batch_shape, plate.real.shape[1:], validate_args=False)
+
+    def rows(self, values: Any) -> Any:
+        """Values at all nodes, along the last axis, in this distribution's shape."""
+        xp = values.__array_namespace__()
+        rows = xp.where(self.plate.real, self.plate.as_rows(values), 0)
+        return rows.reshape(self.shape(values.shape[:-1]))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        return self.rows(self.whole.sample(key, sample_shape))
+
+    def log_prob(self, value: Array) -> jax.Array:
+        def of_counts(rows: jax.Array) -> jax.Array:
+            likelihood = replace(self.whole.likelihood, counts=self.plate.joined(rows))
+            return self.rows(likelihood.log_terms(self.whole.predictor)).sum(axis=-1)
+
+        shape = jnp.broadcast_shapes(jnp.shape(value), self.shape())
+        draws = jnp.broadcast_to(value, shape).reshape(-1, *self.shape())
+        logs = of_counts(draws[0]) if len(draws) == 1 else jax.vmap(of_counts)(draws)
+        return logs.reshape(shape[:-1])
+
+
+def _data_or_draw(law: dist.Distribution, values: Array, handlers: Handlers) -> Array:
+    """The observed values; or under `Predictive` new ones, as no argument can ask for those."""
+    key: Any = numpyro.prng_key() if handlers.is_predicting else None
+    if key is None:
+        return values
+    shape = np.shape(values)[: np.ndim(values) - law.event_dim]
+    return law.expand(jnp.broadcast_shapes(shape, law.batch_shape)).sample(key)
+
+
 def observe_with(name: str, obs: Observation, likelihood: Likelihood, predictor: Predictor) -> None:
     """In a NumPyro model, state that an observation's counts have a likelihood."""
-    process, site = PointProcess(likelihood, predictor), ObservedSite(obs, likelihood, predictor)
-    numpyro.sample(name, process, obs=obs.counts, infer={OBSERVE_KEY: site})
+    handlers, counts = Handlers.present(), obs.counts
+    process: Any = PointProcess(likelihood, predictor)
+    if isinstance(obs, Plate):
+        process = PlateOfProcesses(process, obs, handlers.batch_shape)
+        counts = process.rows(counts)
+    # NumPyro applies masks and scales to the site. Our engines read the predictor.
+    if (power := handlers.power_of(name)) is not None:
+        if isinstance(obs, Plate):
+            power = jnp.broadcast_to(power, handlers.count)[obs.plot]
+        likelihood, predictor = (
+            replace(likelihood, is_tempered=True),
+            predictor._replace(power=power),
+        )
+    infer = {OBSERVE_KEY: ObservedSite(obs, likelihood, predictor, counts)}
+    numpyro.sample(name, process, obs=_data_or_draw(process, counts, handlers), infer=infer)
 
 
 def observe_rows(name: str, places: Observation, law: dist.Distribution, values: Array) -> None:
     """In a NumPyro model, state the distribution of a value at each of some Locations."""
+    values = _data_or_draw(law, values, Handlers.present())
     numpyro.sample(name, law, obs=values, infer={ROWS_KEY: places})
 
 

@@ -1,5 +1,6 @@
 """A model's priors as arguments: the user's, checked, and the defaults, which a file holds."""
 
+import inspect
 import math
 from collections.abc import Collection, Mapping
 from typing import Any, Protocol, Self, runtime_checkable
@@ -8,19 +9,38 @@ import numpy as np
 import numpyro.distributions as dist
 
 from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.hierarchical import Hierarchical
 from lgcpzoo.blocks.priors.words import describe
 from lgcpzoo.errors import InputError, instance, one_of, positive
 
 
+def _takes_nothing(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except TypeError:
+        return False
+    return True
+
+
 def check_priors(priors: Any, names: Collection[str]) -> dict[str, Prior]:
-    """The user's priors, if each is for one of `names` and is a distribution or a number."""
+    """The user's priors, if each is for one of `names` and is a distribution or a number.
+
+    A function that returns a distribution becomes a `Hierarchical` one.
+    """
     if priors is None:
         return {}
     instance("priors", priors, Mapping)
     checked = {}
     for name, prior in priors.items():
         one_of("A name in priors", name, names)
-        if not isinstance(prior, dist.Distribution):
+        if callable(prior) and not isinstance(prior, dist.Distribution):
+            if not _takes_nothing(prior):
+                raise InputError(
+                    f"The prior of {name!r} is a function that needs arguments. Give a NumPyro "
+                    "distribution, or a function of no arguments that returns one."
+                )
+            prior = Hierarchical(name, prior)
+        elif not isinstance(prior, dist.Distribution):
             prior = np.asarray(prior)
             if prior.dtype.kind not in "iuf" or not np.isfinite(prior).all():
                 raise InputError(

@@ -148,12 +148,16 @@ class TruncatedExponential(dist.Distribution):
         return (self.low - value) / self.scale - jnp.log(self.scale * self._mass())
 
 
-def _tail(name: str, value: float, probability: float) -> tuple[float, float]:
-    """The checked threshold of a tail, and minus the log of the tail's probability."""
-    value, probability = positive(name, value), positive("probability", probability)
-    if probability >= 1:
+def _tail(name: str, value: Any, probability: float) -> tuple[Any, float, Any]:
+    """The checked threshold of a tail, minus the log of its probability, and the two as stated.
+
+    A threshold that is itself a random variable makes no statement.
+    """
+    is_random = isinstance(value, jax.core.Tracer)
+    value = value if is_random else positive(name, value)
+    if (probability := positive("probability", probability)) >= 1:
         raise InputError(f"probability must lie between 0 and 1, not {probability:g}.")
-    return value, -math.log(probability)
+    return value, -math.log(probability), None if is_random else (value, probability)
 
 
 class PCRange(dist.Distribution):
@@ -172,8 +176,8 @@ class PCRange(dist.Distribution):
     pytree_aux_fields = ("_stated",)
 
     def __init__(self, lower: float, probability: float) -> None:
-        lower, surprise = _tail("lower", lower, probability)
-        self.rate, self._stated = lower * surprise, (lower, float(probability))
+        lower, surprise, self._stated = _tail("lower", lower, probability)
+        self.rate = lower * surprise
         super().__init__(validate_args=False)
 
     def sample(self, key: jax.Array, sample_shape: tuple[int, ...] = ()) -> jax.Array:
@@ -207,8 +211,7 @@ class PCSigma(dist.Exponential):
     pytree_aux_fields = ("_stated",)
 
     def __init__(self, upper: float, probability: float) -> None:
-        upper, surprise = _tail("upper", upper, probability)
-        self._stated = upper, float(probability)
+        upper, surprise, self._stated = _tail("upper", upper, probability)
         super().__init__(surprise / upper, validate_args=False)
 
 

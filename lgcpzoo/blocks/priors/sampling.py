@@ -7,6 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from lgcpzoo.blocks.priors.distributions import Prior
+from lgcpzoo.blocks.priors.hierarchical import resolved
 
 # The key under which a site carries its `Hint`.
 HINT_KEY = "lgcpzoo_hint"
@@ -34,5 +35,5 @@ class Hint(NamedTuple):
 def draw(name: str, prior: Prior, hint: Hint | None = None) -> Any:
     """Sample a variable from its prior, or record its fixed value."""
     if isinstance(prior, dist.Distribution):
-        return numpyro.sample(name, prior, infer={HINT_KEY: hint} if hint else {})
+        return numpyro.sample(name, resolved(prior), infer={HINT_KEY: hint} if hint else {})
     return numpyro.deterministic(name, jnp.asarray(prior))

@@ -17,6 +17,8 @@ from lgcpzoo.blocks.priors.distributions import (
     statement_of,
     unwrapped,
 )
+from lgcpzoo.blocks.priors.hierarchical import Hierarchical, hierarchical_in
+from lgcpzoo.errors import InputError
 
 
 def describe(prior: Prior) -> str:
@@ -24,10 +26,15 @@ def describe(prior: Prior) -> str:
     if not isinstance(prior, dist.Distribution):
         return f"fixed at {_show(prior)}"
     prior = unwrapped(prior)
+    if isinstance(prior, Hierarchical):
+        example, hyperpriors = prior.example()
+        if not hyperpriors:
+            return describe(example)
+        return f"{type(unwrapped(example)).__name__}, given {' and '.join(hyperpriors)}"
     if isinstance(prior, OrderStatistics):
         return describe(prior.each) + (", sorted" if prior.event_shape[0] > 1 else "")
     kind = type(prior).__name__
-    if isinstance(prior, PCRange | PCSigma):
+    if isinstance(prior, PCRange | PCSigma) and statement_of(prior):
         side, (threshold, probability) = (
             "below" if isinstance(prior, PCRange) else "above",
             statement_of(prior),
@@ -58,6 +65,19 @@ def in_words(parts: Mapping[str, object]) -> dict[str, str]:
     texts: dict[str, str] = {}
     for name, part in parts.items():
         texts |= part.describe() if hasattr(part, "describe") else {name: describe(part)}
+    return texts
+
+
+def hyperpriors_in_words(parts: Mapping[str, object]) -> dict[str, str]:
+    """The priors of all that the hierarchical priors of some parts sample."""
+    texts: dict[str, str] = {}
+    for prior in hierarchical_in(parts):
+        for name, hyperprior in prior.example()[1].items():
+            if (first := texts.setdefault(name, describe(hyperprior))) != describe(hyperprior):
+                raise InputError(
+                    f"The priors sample {name!r} both from {first} and from "
+                    f"{describe(hyperprior)}. Use one distribution to share it, or else two names."
+                )
     return texts
 
 

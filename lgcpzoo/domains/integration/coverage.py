@@ -18,7 +18,7 @@ from lgcpzoo.data.prepared import prepared
 from lgcpzoo.data.surveys.survey import Survey, shapes_of, transect_kinds
 from lgcpzoo.data.tiling import Tiling, cells_across, polygonal, subdivide
 from lgcpzoo.data.window import Window, describe_extent
-from lgcpzoo.domains.integration.quadrature import Quadrature
+from lgcpzoo.domains.integration.quadrature import Quadrature, dealt
 from lgcpzoo.errors import InputError
 
 # The edges of the panels across a strip, as shares of its width, before any is halved.
@@ -264,9 +264,15 @@ class Coverage:
 
     def scatter(self, rates: Floats, rng: np.random.Generator) -> tuple[Floats, dict[str, Any]]:
         """The locations and marks of Poisson detections, given their intensity at each node."""
+        return self._placed(rng.poisson(self._efforts * rates[self._node]), rng)
+
+    def place(self, counts: Ints, rng: np.random.Generator) -> tuple[Floats, dict[str, Any]]:
+        """The same for a given number of detections at each node."""
+        return self._placed(dealt(counts, self._node, self._efforts, rng), rng)
+
+    def _placed(self, counts: Ints, rng: np.random.Generator) -> tuple[Floats, dict[str, Any]]:
         survey, window = self.survey, self._pieces.window
         shapes = shapes_of(survey)
-        counts = rng.poisson(self._efforts * rates[self._node])
         rows = self._rows.take(np.repeat(np.arange(len(counts)), counts))
         if survey.limits is None:
             xy = np.empty_like(rows.xy)

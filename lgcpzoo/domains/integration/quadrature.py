@@ -76,3 +76,12 @@ class Quadrature:
             corners = shapely.get_coordinates(rng.choice(triangles, p=areas / areas.sum()))[:3]
             xy[i] = rng.dirichlet(np.ones(3)) @ corners
         return xy
+
+
+def dealt(counts: Ints, owners: Ints, areas: Floats, rng: np.random.Generator) -> Ints:
+    """Deal each node's count at random among the parts that it owns, by their areas."""
+    order = np.argsort(owners, kind="stable")
+    ends, nodes = np.append(0, np.cumsum(areas[order])), np.repeat(np.arange(len(counts)), counts)
+    first, last = (np.searchsorted(owners[order], nodes, side) for side in ("left", "right"))
+    picks = np.searchsorted(ends, rng.uniform(ends[first], ends[last]), "right") - 1
+    return np.bincount(order[np.minimum(picks, last - 1)], minlength=len(owners))

@@ -17,8 +17,9 @@ class StackedLayout(Layout):
     """The layouts of several plots, one after another.
 
     Each plot's field lives on a grid of the same `shape`, as tall as the tallest plot and as wide
-    as the widest, with the plot in its lower left corner. What the plots share, such as the domain
-    and the options, is that of the first. `nodes`, `pieces` and `map` are of the first alone.
+    as the widest, with the plot in its lower left corner; or else all have one domain. What the
+    plots share, such as the domain and the options, is that of the first. `nodes`, `pieces` and
+    `map` are of the first alone.
     """
 
     def __init__(self, plots: list[Layout]) -> None:
@@ -27,6 +28,7 @@ class StackedLayout(Layout):
         )
         self.plots = plots
         self.shape = tuple(np.max([plot.map.shape for plot in plots], axis=0).tolist())
+        self.has_one_domain = all(plot.domain is self.domain for plot in plots)
 
     @cached_property
     def areas(self) -> Floats:
@@ -37,7 +39,9 @@ class StackedLayout(Layout):
         return np.concatenate([plot.guards for plot in self.plots])
 
     def field_values(self, number: int, tiles: np.ndarray) -> Ints:
-        """Where some tiles of one plot's map lie among the values of all the plots' fields."""
+        """Where some values of one plot's own field lie among those of all the plots' fields."""
+        if self.domain is not None and self.has_one_domain:
+            return number * self.domain.size + tiles
         rows, columns = np.divmod(tiles, self.plots[number].map.shape[1])
         return (number * self.shape[0] + rows) * self.shape[1] + columns
 
@@ -48,7 +52,7 @@ class StackedLayout(Layout):
         return events, hosts
 
     def projection(self) -> Projection:
-        if not self.is_continuous:
+        if self.domain is None or self.domain.is_stepped(self.integration):
             cells = [self.field_values(k, plot.node_tiles()) for k, plot in enumerate(self.plots)]
             size = len(self.plots) * math.prod(self.shape)
             return Projection.picking(np.concatenate(cells), size)
@@ -83,7 +87,8 @@ class Replicates(Observation):
 
     def values_on_map(self, name: str) -> Ints:
         """Which of the field's values make up one plot's map."""
-        tiles = np.arange(layout_of(self.plots[name]).map.size)
+        layout = layout_of(self.plots[name])
+        tiles = np.arange((layout.domain or layout.map).size)
         return self.stacked.field_values(list(self.plots).index(name), tiles)
 
     def __repr__(self) -> str:

@@ -88,7 +88,13 @@ class Problem:
 
     @cached_property
     def _parts(self) -> list[dict[str, Observation]]:
-        return [plots_of(obs) or {name: obs} for name, obs in self.observed.items()]
+        def label(site: str, plot: str) -> str:
+            return plot if len(self.observed) == 1 else f"{site}[{plot}]"
+
+        return [
+            {label(name, plot): own for plot, own in plots_of(obs).items()} or {name: obs}
+            for name, obs in self.observed.items()
+        ]
 
     @cached_property
     def observations(self) -> dict[str, Observation]:

@@ -10,22 +10,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jax.typing import ArrayLike
+from numpyro.distributions import constraints
 from numpyro.distributions.transforms import Transform, biject_to
 from numpyro.handlers import block
 from numpyro.primitives import Messenger
 from scipy.special import ndtr
 
 from lgcpzoo.arrays import Dims, Indices
+from lgcpzoo.blocks.handlers import QUESTION_KEY, Handlers
 from lgcpzoo.blocks.latent import LATENT_KEY, WHITE_SUFFIX, LatentSite
-from lgcpzoo.blocks.likelihoods.likelihood import (
-    ARRIVALS,
-    OBSERVE_KEY,
-    ObservedSite,
-    PointProcess,
-    Tuning,
-)
+from lgcpzoo.blocks.likelihoods.likelihood import ARRIVALS, OBSERVE_KEY, ObservedSite, Tuning
 from lgcpzoo.blocks.priors.distributions import typical
 from lgcpzoo.blocks.priors.sampling import HINT_KEY, KEPT_SUFFIX, Hint
 from lgcpzoo.blocks.priors.words import describe
@@ -35,7 +30,9 @@ from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.runtime.compiling import SmallJit, fresh_views
 from lgcpzoo.engines.runtime.threads import TRACING
+from lgcpzoo.engines.tracing.arguments import call
 from lgcpzoo.engines.tracing.jaxprs import Frozen
+from lgcpzoo.engines.tracing.plates import plate_axes, require_idle, without_masks
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Outcome, Program, RowOutcome, Use
 from lgcpzoo.engines.tracing.row_sites import RowSite
@@ -97,11 +94,22 @@ class _Tracer(Messenger):
         self.rows: dict[str, RowSite] = {}
         self.others: dict[str, tuple[RowOutcome, jax.Array]] = {}
         self.terms: dict[str, Term] = {}
+        self.dims: Dims = {}
+        self.masks: dict[str, jax.Array] = {}
 
     def process_message(self, msg: Message) -> None:
         name = msg.get("name")
-        if msg["type"] == "param" and msg["value"] is None:
+        if msg["type"] == "param" and msg["value"] is None and not _may_stay_fixed(msg):
             raise InputError(f"numpyro.param({name!r}) would not be estimated. Give it a prior.")
+        if msg["type"] == "plate" and msg["value"] is None:
+            raise InputError(
+                f"The plate {name!r} takes a random subsample, and lz.fit needs all the data. "
+                "Leave out subsample_size, or use NumPyro's SVI and lz.from_numpyro."
+            )
+        if msg["type"] == "inspect" and msg["mask"] is not None:
+            msg["mask"] = (
+                True & msg["mask"]
+            )  # so that no mask of the user's passes for Predictive's
         if msg["type"] == "control_flow":
             msg["kwargs"]["substitute_stack"].append(("substitute", _refuse_within_scan))
         if msg["type"] not in ("sample", "deterministic"):
@@ -114,9 +122,12 @@ class _Tracer(Messenger):
         elif LATENT_KEY in msg["infer"] and msg["value"] is None:
             self._field(msg)
         elif OBSERVE_KEY in msg["infer"]:
-            _require_plain(msg, isinstance(msg["fn"], PointProcess))
             site = self.observed[msg["name"]] = msg["infer"][OBSERVE_KEY]
-            if msg["value"] is not site.obs.counts:
+            if site.likelihood.is_tempered and site.likelihood.sums_out:
+                raise InputError(
+                    f"{name!r} cannot stand within a mask or scale: {site.likelihood.sums_out}."
+                )
+            if msg["value"] is not site.counts:
                 raise InputError(
                     f"A handler such as `condition` has replaced the points of {name!r}. lz.fit "
                     "takes them from the Observation, so make one of the other points."
@@ -132,6 +143,8 @@ class _Tracer(Messenger):
                 jnp.asarray(msg["value"]),
             )
             self.log_other += logs.sum()
+        if name in self.variables and msg["cond_indep_stack"]:
+            self.dims |= plate_axes(msg, jnp.shape(self.variables[name]))
 
     def postprocess_message(self, msg: Message) -> None:
         if msg["type"] == "prng_key" and msg["value"] is None:
@@ -141,17 +154,24 @@ class _Tracer(Messenger):
             )
 
     def _field(self, msg: Message) -> None:
-        _require_plain(msg, isinstance(msg["fn"], dist.Independent) and not msg["fn"].batch_shape)
-        site = self.fields[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][LATENT_KEY]
+        name = msg["name"].removesuffix(WHITE_SUFFIX)
+        site = self.fields[name] = msg["infer"][LATENT_KEY]
+        self.log_prior += site.absorb_scale(name)
+        if (mask := site.handlers.mask_of(name)) is not None:
+            self.masks[name] = mask
         if TERM_KEY in msg["infer"]:
-            self.terms[msg["name"].removesuffix(WHITE_SUFFIX)] = msg["infer"][TERM_KEY]
+            self.terms[name] = msg["infer"][TERM_KEY]
         self._given[:0] = site.observations
         components = site.block.components
         site.at_nodes = [self._at_nodes(components * len(obs)) for obs in site.observations]
         msg["value"] = np.zeros(())
 
     def _parameter(self, msg: Message) -> None:
-        name, prior = msg["name"], msg["fn"]
+        name = msg["name"]
+        masks = Handlers.present().masks if msg["cond_indep_stack"] else []
+        if any(map(jnp.ndim, masks)):
+            msg["fn"], self.masks[name] = without_masks(msg["fn"], masks)
+        prior = msg["fn"]
         if prior.support.is_discrete:
             raise InputError(f"The site {name!r} is discrete. Sum it out of the model.")
         transform = biject_to(prior.support)
@@ -222,12 +242,13 @@ def _is_public(name: str) -> bool:
     return not name.rpartition("/")[2].startswith("_")
 
 
-def _require_plain(msg: Message, unwrapped: bool) -> None:
-    if not unwrapped or msg["scale"] is not None:
-        raise InputError(
-            f"{msg['name'].removesuffix(WHITE_SUFFIX)!r} is inside a plate, mask or scale, which "
-            "matern_field and observe do not support. For replicates, call them in a loop."
-        )
+def _may_stay_fixed(msg: Message) -> bool:
+    """Whether a `param` is our own question, or the centredness of a `LocScaleReparam`.
+
+    Any centredness gives the same posterior, and NumPyro's samplers also keep its first value.
+    """
+    is_share = msg["kwargs"].get("constraint") is constraints.unit_interval
+    return QUESTION_KEY in msg or (is_share and msg["name"].endswith("_centered"))
 
 
 def _log_terms(msg: Message) -> jax.Array:
@@ -261,7 +282,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     def probed(moved: Observation | None) -> dict[str, np.ndarray]:
         probe = _Probe(moved)
         with block(), jax.ensure_compile_time_eval(), probe:
-            model(*args)
+            call(model, args)
         return probe.logs
 
     def reads(name: str, obs: Observation) -> bool:
@@ -269,7 +290,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
 
     def run(data: Bundled | None, tracer: _Tracer) -> Outcome:
         with TRACING, tracer:
-            (model if data is None else data)(*args)
+            call(model if data is None else data, args)
         return tracer.outcome()
 
     def explore(data: Bundled | None, score: jax.Array, share: jax.Array) -> PyTree:
@@ -281,7 +302,8 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         ranges = {name: value.mean() for name, value in spatial.items() if value is not None}
         free = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, tracer.free.values())])
         rows = {name: site.checked for name, site in tracer.rows.items()}
-        return free, ranges, rows, {name: values for name, (_, values) in tracer.others.items()}
+        others = {name: values for name, (_, values) in tracer.others.items()}
+        return free, ranges, rows, others, tracer.masks
 
     try:
         explored = Frozen.trace(explore, source, data, np.float64(0), np.float64(0.5))
@@ -340,7 +362,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
     spread = np.abs(high[0] - low[0]) / (2 * score)
     spread = np.where(spread > 1e-13 * (np.abs(low[0]) + np.abs(high[0])), spread, 1.0)
     ranges = {name: (min(low[1][name], high[1][name]), mid) for name, mid in middle[1].items()}
-    return Problem(
+    problem = Problem(
         program=jax.device_put(fresh_views(program)),
         sites=sites,
         start=middle[0],
@@ -350,19 +372,21 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         tuning=next(filter(None, (likelihood.tuning for likelihood in likelihoods)), Tuning()),
         variables={name: value.shape for name, value in traced.variables.items()},
         priors=traced.priors if data is None else data.priors,
-        dims={} if data is None else data.dims,
+        dims=traced.dims | ({} if data is None else data.dims),
         observed={name: site.obs for name, site in traced.observed.items()},
         rows={name: site.observed(name, *middle[2][name]) for name, site in traced.rows.items()},
         others=middle[3],
         terms=traced.terms,
         thinned=[name for name, site in traced.observed.items() if site.predictor.thinning],
         used_on=[obs for site in traced.fields.values() for obs in site.observations],
-        fields={name: site.observations[0] for name, site in traced.fields.items()},
+        fields={name: site.mapped_on for name, site in traced.fields.items()},
         prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
         is_bundled=data is not None,
         in_float32=in_float32,
         diagnostics={},
     )
+    require_idle(problem, middle[4])
+    return problem
 
 
 def sample_prior(model: Any, args: tuple[object, ...], key: jax.Array) -> dict[str, jax.Array]:
@@ -381,7 +405,7 @@ def sample_prior(model: Any, args: tuple[object, ...], key: jax.Array) -> dict[s
 
     tracer = _Tracer(sampled, lambda size: jnp.full(size, jnp.nan), args)
     with TRACING, tracer:
-        model(*args)
+        call(model, args)
     return tracer.variables
 
 

@@ -15,7 +15,8 @@ import jax
 from lgcpzoo.arrays import Dims
 from lgcpzoo.blocks.priors.arguments import parts_with, priors_of
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.blocks.priors.words import in_words
+from lgcpzoo.blocks.priors.hierarchical import SharedHyperpriors
+from lgcpzoo.blocks.priors.words import hyperpriors_in_words, in_words
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates, plots_of
@@ -99,7 +100,8 @@ class Model(Bundled):
     _recipe: Recipe | None = field(default=None, metadata={"static": True})
 
     def __call__(self) -> None:
-        self._function(self.observation, **self._parts)
+        with SharedHyperpriors():
+            self._function(self.observation, **self._parts)
 
     def __reduce__(self) -> tuple[object, ...]:
         return _copy, (self._recipe, self._recipe and BUILDERS[self._recipe.builder])
@@ -233,7 +235,13 @@ def zoo_model(
         left_open = tuple(name for name in given if _is_left_open(name, given[name]))
         defaults = _default_priors(arguments.get("priors"), model)
         recipe = Recipe(builder.__name__, arguments, defaults, left_open)
-        return dataclasses.replace(model, _recipe=recipe)
+        hyperpriors = hyperpriors_in_words(parts_of(model))
+        if taken := [name for name in hyperpriors if name in model.priors or name in model.dims]:
+            raise InputError(
+                f"A prior samples {taken[0]!r}, which is one of the model's own variables. Give "
+                "the hyperparameter another name."
+            )
+        return dataclasses.replace(model, priors=hyperpriors | model.priors, _recipe=recipe)
 
     public = [one for one in parameters if not one.name.startswith("_")]
     vars(build)["__signature__"] = own.replace(parameters=public)

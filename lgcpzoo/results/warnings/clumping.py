@@ -28,7 +28,9 @@ def _sums(record: Record) -> dict[str, np.ndarray]:
     outcomes = list(surface.outcomes(record.spaced(_DRAWS)))
     sums = {}
     for number, (site, obs) in enumerate(problem.observations.items()):
-        if outcomes[0].predictors[number].nugget is None and layout_of(obs).has_pattern:
+        first = outcomes[0].predictors[number]
+        is_masked = first.power is not None and not first.power.any()
+        if first.nugget is None and layout_of(obs).has_pattern and not is_masked:
             nodes = layout_of(obs).nodes
             counts = np.bincount(nodes.pieces.locate(obs.pattern.xy), minlength=len(nodes.pieces))
             logs = (row for outcome in outcomes for row in outcome.log_intensities[number])

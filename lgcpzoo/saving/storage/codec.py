@@ -40,7 +40,7 @@ def encode(value: object) -> Any:
             return np.asarray(value)
         if isinstance(value, list | range):
             return [plain(item) for item in value]
-        kind = BY_CLASS.get(dict if isinstance(value, Mapping) else type(value))
+        kind = BY_CLASS.get(type(value), BY_CLASS[dict] if isinstance(value, Mapping) else None)
         if kind is None:
             what = "function" if callable(value) and hasattr(value, "__name__") else "object"
             raise UnstorableError(f"the {what} {getattr(value, '__name__', type(value).__name__)}")
