@@ -55,8 +55,10 @@ class Context(NamedTuple):
 
     Attributes:
         warm: The `Report.warm` of a run of the same engine on similar data, to start from.
+        has_successor: Whether another engine will be tried if this one declines.
     """
 
     rng: np.random.Generator
     progress: Progress
     warm: PyTree = None
+    has_successor: bool = False

@@ -1,6 +1,7 @@
 """The protocol of a latent Gaussian block: all that an engine may ask of a field or an effect."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Hashable
 from typing import ClassVar, Generic, Self, TypeVar
 
 import jax
@@ -21,7 +22,8 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
 
     A block is a frozen dataclass, registered as a JAX pytree. Its hyperparameters are any pytree
     of numbers. The samplers need the three abstract members. The Laplace engine also needs the
-    sparse precision: the sum of `precision_terms`, each times its entry of `precision_weights`.
+    sparse precision: the sum of `precision_terms`, each times its entry of `precision_weights`,
+    and of any `precision_entries`.
 
     Attributes:
         components: How many values the block has at each node of an observation.
@@ -76,8 +78,28 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         raise TypeError(f"{type(self).__name__} has no sparse precision.")
 
     def log_det(self, hyperparameters: Hyperparameters, /) -> jax.Array:
-        """The log-determinant of the precision."""
+        """The log-determinant of the precision, among the values that meet any `constraints`."""
         raise TypeError(f"{type(self).__name__} has no sparse precision.")
+
+    def precision_entries(self) -> tuple[Ints, Ints]:
+        """The rows and the columns of further entries, each of which has a value of its own."""
+        return np.arange(0), np.arange(0)
+
+    def entry_values(self, hyperparameters: Hyperparameters, /) -> jax.Array:
+        """The value of each of `precision_entries`."""
+        return jnp.zeros(0)
+
+    def constraints(self) -> Floats:
+        """Orthonormal rows A, for which the block is conditioned on A x = 0."""
+        return np.zeros((0, self.white_size))
+
+    def require_proper(self, name: str, hyperparameters: Hyperparameters, /) -> None:
+        """Refuse plain numbers at which the block has no Gaussian law."""
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        """What names each value, for a block that lies on no domain; None if they are numbered."""
+        return None
 
     def locations(self) -> Floats:
         """An x, a y and perhaps a time for each row of the precision, to order its elimination."""
