@@ -5,6 +5,7 @@ A state is the unconstrained parameters followed by each field's partly centred 
 
 import dataclasses
 import functools
+import operator
 from typing import NamedTuple, Self
 
 import jax
@@ -25,6 +26,19 @@ from lgcpzoo.errors import FitError
 # Fields are centred as if so many points were spread evenly, within these shares of all points.
 # More would slow the field in the padding and wherever points are few, and the range with it.
 _EVEN_POINTS, _SHARES = 60, (0.025, 0.05)
+
+
+def require_proper(problem: Problem) -> None:
+    """Refuse a block that has no Gaussian law at the priors' centres, or within an sd of them."""
+    fields = problem.program.fields
+    if not any(len(field.precision_entries()[0]) for field in fields):
+        return
+    scores = np.random.default_rng(0).uniform(0.5, 1, problem.size) * [[0], [1], [-1]]
+    values = [np.zeros((len(scores), field.value_size)) for field in fields]
+    given = problem.run(problem.start + scores * problem.spread, values).hyperparameters
+    for row in range(len(scores)):
+        for name, field, own in zip(problem.fields, fields, given, strict=True):
+            field.require_proper(name, jax.tree.map(operator.itemgetter(row), own))
 
 
 def centring_of(problem: Problem, centring: float | None = None) -> Floats:
@@ -61,6 +75,7 @@ class Target(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, prior_weight: float = 1.0, centring: float | None = None) -> Self:
         """The posterior of a problem."""
+        require_proper(problem)
         fields = jax.device_put([field.for_sampling() for field in problem.program.fields])
         program = dataclasses.replace(problem.program, fields=fields)
         return cls(program, centring_of(problem, centring), np.float64(prior_weight))

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from lgcpzoo.engines.base import Context, Engine, NotServedError
+from lgcpzoo.engines.common.target import require_proper
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.laplace.hessian import load_factorisation
@@ -42,6 +43,7 @@ def require_served(problem: Problem, method: str, solver: str = "direct") -> Non
         if solver == "direct" and not field.has_precision:
             reason = f"the field {name!r} is not a Markov field, with nu=1 or nu=2"
             raise NotServedError(reason, method)
+    require_proper(problem)
 
 
 @contextlib.contextmanager

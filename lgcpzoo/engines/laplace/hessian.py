@@ -15,6 +15,7 @@ from lgcpzoo.engines.laplace.system import Bordered, System
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.runtime.threads import pooled_map
 from lgcpzoo.linalg import Factor, Plan, Sparsity, analyse
+from lgcpzoo.linalg.constraints import constrained
 from lgcpzoo.linalg.lapack import LapackPlan
 from lgcpzoo.linalg.products import subtract_products
 
@@ -91,13 +92,25 @@ def load_factorisation() -> None:
 
 
 class Algebra:
-    """Products with, and factorisations of, any Hessian on one sparsity."""
+    """Products with, and factorisations of, any Hessian on one sparsity.
+
+    Attributes:
+        constrained: The plan whose solutions and draws meet the blocks' constraints.
+    """
 
     def __init__(self, system: System) -> None:
         sparsity = self.sparsity = system.sparsity
         self.border, self.size = system.model.border, system.size
         self.plan = plan_for_device(sparsity, system.locations()) if system.size else None
-        self._diagonal = sparsity.rows == sparsity.columns
+        self.constrained = constrained(self.plan, sparsity, system.constraints)
+        self._diagonal, self._held = sparsity.rows == sparsity.columns, system.constraints
+
+    def free(self, vector: Floats) -> Floats:
+        """The part of a latent vector that meets the constraints."""
+        if not len(self._held):
+            return vector
+        held = self._held @ vector[: self.size] @ self._held
+        return vector - np.pad(held, (0, len(vector) - self.size))
 
     def multiplier(self, hessian: Bordered) -> Callable[[Floats], Floats]:
         """The function that multiplies a vector, or each row of a matrix, by the Hessian."""
@@ -148,7 +161,7 @@ class Factorised:
 
     def __init__(self, algebra: Algebra, hessian: Bordered) -> None:
         self._algebra, self._size = algebra, algebra.size
-        self._block = algebra.plan.factor(hessian.values) if algebra.plan else None
+        self._block = algebra.constrained.factor(hessian.values) if algebra.plan else None
         log_det = self._block.log_det() if self._block else 0.0
         if not np.isfinite(log_det):
             raise linalg.LinAlgError

@@ -265,12 +265,13 @@ class Marginal:
     def _direction(self, here: Expansion, accuracy: float) -> Floats:
         """The Newton step, by conjugate gradients on the last factor while that still serves."""
         if self._factor is not None:
-            shape = (len(here.latent),) * 2
-            hessian = LinearOperator(shape, self.algebra.multiplier(here.hessian), dtype=float)
+            shape, free = (len(here.latent),) * 2, self.algebra.free
+            multiply, downhill = self.algebra.multiplier(here.hessian), free(-here.gradient)
+            hessian = LinearOperator(shape, lambda vector: free(multiply(vector)), dtype=float)
             preconditioner = LinearOperator(shape, self._factor.solve, dtype=float)
             with np.errstate(all="ignore"):
                 step, unfinished = cg(
-                    hessian, -here.gradient, rtol=accuracy, maxiter=_MAX_CG_STEPS, M=preconditioner
+                    hessian, downhill, rtol=accuracy, maxiter=_MAX_CG_STEPS, M=preconditioner
                 )
             del preconditioner
             if not unfinished and np.sum(step * here.gradient) < 0:

@@ -167,9 +167,11 @@ class NodeModel:
         return by_nodes
 
     def precision_weights(self, hyperparameters: list[PyTree]) -> jax.Array:
-        """The weights of all the latent blocks' fixed precision matrices, block after block."""
-        blocks = zip(self.program.fields, hyperparameters, strict=True)
-        return jnp.hstack([jnp.zeros(0), *(block.precision_weights(at) for block, at in blocks)])
+        """The weights of all the blocks' fixed precision matrices, and then of their entries."""
+        blocks = list(zip(self.program.fields, hyperparameters, strict=True))
+        weights = [block.precision_weights(at) for block, at in blocks]
+        weights += [block.entry_values(at) for block, at in blocks]
+        return jnp.hstack([jnp.zeros(0), *filter(jnp.size, weights)])
 
     def normaliser(self, hyperparameters: list[PyTree]) -> jax.Array:
         """The part of the energy that the latent vector does not change."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.domains.projections.projection import Projection
@@ -86,6 +86,7 @@ class System:
         size: The number of those rows.
         value_rows: The rows that are each block's values.
         sparsity: That of the Hessian among the rows.
+        constraints: Orthonormal rows, whose products with the blocks' rows are held at zero.
     """
 
     def __init__(self, model: NodeModel) -> None:
@@ -98,6 +99,11 @@ class System:
             for first, field in blocks
             for term in field.precision_terms()
         ]
+        entries = (first + np.array(field.precision_entries()) for first, field in blocks)
+        self._rows, self._columns = ends = np.hstack([np.zeros((2, 0), int), *entries])
+        self._from_entries = Projection(ends[:1], None).matrix(size).T
+        held = (field.constraints() for field in program.fields)
+        self.constraints = linalg.block_diag(np.zeros((0, 0)), *held)
         uses = zip(program.uses, jax.device_get(program.projections), strict=True)
         reads = [Reads.of(projection, self.value_rows[use.field]) for use, projection in uses]
         self._projections = [read.matrix(size) for read in reads]
@@ -113,6 +119,7 @@ class System:
             if pools is not None and model.colours[i] == 0
         ]
         coupled += [cliques.pattern for cliques in self._cliques]
+        coupled += [sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))]
         self.sparsity = Sparsity.of(
             sum(map(abs, self._terms + coupled), sparse.csr_array((size, size)))
         )
@@ -121,11 +128,11 @@ class System:
         self._couplings = [
             (i, model.colours[j], reads[i].coupling(reads[j], self.sparsity)) for i, j in sharing
         ]
-        empty = sparse.csr_array((0, self.sparsity.columns.size))
-        self._term_values = sparse.vstack([empty, *map(self._on_slots, self._terms)], format="csr")
+        singles = Projection(self.sparsity.slots(*ends)[None], None).matrix(len(self.sparsity.rows))
+        self._term_values = sparse.vstack([*map(self._on_slots, self._terms), singles], "csr")
         # Both forms of the terms have the same numbers in the same order, so one copy serves.
         spans = itertools.pairwise(self._term_values.indptr)
-        for term, span in zip(self._terms, spans, strict=True):
+        for term, span in zip(self._terms, spans, strict=False):
             term.data = self._term_values.data[slice(*span)]
         # SciPy takes as long to make a transposed view as to multiply by a small one.
         self._from_nodes = [matrix.T for matrix in self._projections]
@@ -158,6 +165,11 @@ class System:
         products = [term @ latent[: self.size] for term in self._terms]
         return np.reshape(products, (len(products), self.size))
 
+    def _pulled(self, scales: Floats, products: Floats, latent: Floats) -> Floats:
+        """The precision times the blocks' values, for some weights or for each row of them."""
+        by_term, by_entry = np.split(scales, [len(products)], axis=-1)
+        return by_term @ products + (self._from_entries @ (by_entry * latent[self._columns]).T).T
+
     def expand(
         self, latent: Floats, hyper: Floats, weights: list[Array] | None = None
     ) -> Expansion:
@@ -181,7 +193,7 @@ class System:
             return Bordered(values, border, corner)
 
         with np.errstate(all="ignore"):  # a trial step may overflow, and is then refused
-            pulled = scales @ self._term_products(latent)
+            pulled = self._pulled(scales, self._term_products(latent), latent)
             gradient = np.concatenate([pulled + self._to_rows(by_nodes), by_coefficients])
             return Expansion(
                 latent, float(energy + pulled @ latent[: self.size] / 2), gradient, assemble
@@ -213,10 +225,10 @@ class System:
         (energy, (mixed_nodes, mixed_coefficients)), scales, normalisers = changes
 
         products = self._term_products(latent)
-        by_scales = (self._term_values @ entries + products @ latent[: self.size]) / 2
+        squares = products @ latent[: self.size], latent[self._rows] * latent[self._columns]
+        by_scales = (self._term_values @ entries + np.concatenate(squares)) / 2
         by_hyper = by_hyper + energy + normalisers + scales @ by_scales
         by_latent = np.concatenate([self._to_rows(by_point[0]), by_point[1]])
-        mixed = np.hstack(
-            [self._to_rows(mixed_nodes, len(hyper)) + scales @ products, mixed_coefficients]
-        )
+        mixed = self._to_rows(mixed_nodes, len(hyper)) + self._pulled(scales, products, latent)
+        mixed = np.hstack([mixed, mixed_coefficients])
         return Sensitivity(by_hyper, by_latent, inflation, float(normaliser)), mixed
