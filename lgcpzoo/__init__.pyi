@@ -4,6 +4,8 @@ from .blocks.latent import matern_field
 from .blocks.likelihoods.likelihood import observe_rows
 from .blocks.likelihoods.poisson import observe
 from .blocks.terms.by_hand import random_effect, smooth, varying_coefficient
+from .blocks.terms.graphs import icar_precision, neighbours
+from .blocks.terms.own_block import gaussian_block
 from .checks._comparison.compare import compare, cross_validate
 from .data.io import (
     project,
@@ -79,11 +81,14 @@ __all__ = [
     "fit",
     "fit_each",
     "from_numpyro",
+    "gaussian_block",
+    "icar_precision",
     "influence_field",
     "kernels",
     "load",
     "matern_field",
     "models",
+    "neighbours",
     "observe",
     "observe_rows",
     "plot_comparison",

@@ -210,7 +210,9 @@ def _runs(
     *earlier, _ = engines
     for method in engines:
         with contextlib.suppress(*((NotServedError, FitError) if method in earlier else ())):
-            context = Context(np.random.default_rng(seed), progress)
+            context = Context(
+                np.random.default_rng(seed), progress, has_successor=method in earlier
+            )
             yield method, *engines[method].run(subject, context)
 
 

@@ -106,7 +106,7 @@ class LatentSite:
         return plots_of(first)["0"] if isinstance(self.block, SharedField) else first
 
     def absorb_scale(self, name: str) -> Scalar:
-        """Narrow the field as scaling its noise's log density does, and return what is left of that.
+        """Narrow the field as a scale on its noise's log density does, and return what is left.
 
         The scaled density is that of a normal with the variance 1 / scale, times a constant.
         """

@@ -128,7 +128,7 @@ def _at_members(what: str, plate: Plate, values: Any, handlers: Handlers) -> jax
     if values.shape == (count,) == (nodes,) and count > 1:
         raise InputError(
             f"The {what} has {count} values, which may be one for each member of the plate or "
-            "one for each node. Write values[:, None] for the first, or values[None] for the second."
+            "one for each node. Write values[:, None] for members, or values[None] for nodes."
         )
     values = values[..., None] if values.shape == handlers.sizes else values
     for shape in (handlers.sizes, handlers.batch_shape):

@@ -64,15 +64,19 @@ class StackedLayout(Layout):
 class Replicates(Observation):
     """The nodes of all plots, one plot after another. The plots' grids have one cell and padding.
 
+    Args:
+        covariates: Whether the plots' covariates are joined too, so that all need the same.
+
     Attributes:
         plots: Each plot's own observation, by name.
         plot: The number of each node's plot.
     """
 
-    def __init__(self, plots: dict[str, Observation]) -> None:
+    def __init__(self, plots: dict[str, Observation], *, covariates: bool = True) -> None:
         parts, first = list(plots.values()), next(iter(plots.values()))
-        names = set(first.covariates)
-        if any(obs.levels != first.levels or set(obs.covariates) != names for obs in parts):
+        names = list(first.covariates) if covariates else []
+        unlike = (obs.levels != first.levels or set(obs.covariates) != set(names) for obs in parts)
+        if covariates and any(unlike):
             raise InputError("All plots need the same covariates, and each factor the same levels.")
         self.plots, self.domain, self.levels = plots, first.domain, first.levels
         self.integration = first.integration
@@ -80,7 +84,7 @@ class Replicates(Observation):
         for name in ("x", "y", "counts", "weights"):
             setattr(self, name, np.concatenate([getattr(obs, name) for obs in parts]))
         self.covariates = Covariates(
-            {name: np.hstack([obs.covariates[name] for obs in parts]) for name in first.covariates},
+            {name: np.hstack([obs.covariates[name] for obs in parts]) for name in names},
             self.levels,
         )
         self._layout = self.stacked = StackedLayout([layout_of(obs) for obs in parts])
