@@ -62,12 +62,10 @@ class Plate(Replicates):
     def require_one_batch(self, name: str) -> None:
         """Refuse domains on which the members' fields cannot be computed together."""
         kinds = set()
-        for obs in self.plots.values():
-            space = layout_of(obs).domain
-            assert space is not None
+        for space, integration in {(obs.domain, obs.integration) for obs in self.plots.values()}:
             matrices = space.matrices()
             sizes = matrices[1:] if isinstance(matrices, Lattice) else space
-            kinds.add((sizes, space.is_stepped(obs.integration)))
+            kinds.add((sizes, space.is_stepped(integration)))
         if len(kinds) > 1:
             domains = dict.fromkeys(f"{obs.domain}" for obs in self.plots.values())
             raise InputError(

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.domains.domain import Lattice
 from lgcpzoo.domains.observations.layout import Covariates, Layout
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
@@ -17,7 +18,7 @@ class StackedLayout(Layout):
     """The layouts of several plots, one after another.
 
     Each plot's field lives on a grid of the same `shape`, as tall as the tallest plot and as wide
-    as the widest, with the plot in its lower left corner; or else all have one domain. What the
+    as the widest, with the plot in its lower left corner; or else all have one Mesh. What the
     plots share, such as the domain and the options, is that of the first. `nodes`, `pieces` and
     `map` are of the first alone.
     """
@@ -28,7 +29,16 @@ class StackedLayout(Layout):
         )
         self.plots = plots
         self.shape = tuple(np.max([plot.map.shape for plot in plots], axis=0).tolist())
-        self.has_one_domain = all(plot.domain is self.domain for plot in plots)
+
+    @cached_property
+    def _vertices(self) -> int:
+        """The number of a field's values on the plots' one Mesh; 0 if they have Grids."""
+        domain = self.domain
+        return 0 if domain is None or isinstance(domain.matrices(), Lattice) else domain.size
+
+    def own_values(self, number: int) -> Ints:
+        """Where all the values of one plot's field lie among those of all the plots' fields."""
+        return self.field_values(number, np.arange(self._vertices or self.plots[number].map.size))
 
     @cached_property
     def areas(self) -> Floats:
@@ -40,8 +50,8 @@ class StackedLayout(Layout):
 
     def field_values(self, number: int, tiles: np.ndarray) -> Ints:
         """Where some values of one plot's own field lie among those of all the plots' fields."""
-        if self.domain is not None and self.has_one_domain:
-            return number * self.domain.size + tiles
+        if self._vertices:
+            return number * self._vertices + tiles
         rows, columns = np.divmod(tiles, self.plots[number].map.shape[1])
         return (number * self.shape[0] + rows) * self.shape[1] + columns
 
@@ -91,9 +101,7 @@ class Replicates(Observation):
 
     def values_on_map(self, name: str) -> Ints:
         """Which of the field's values make up one plot's map."""
-        layout = layout_of(self.plots[name])
-        tiles = np.arange((layout.domain or layout.map).size)
-        return self.stacked.field_values(list(self.plots).index(name), tiles)
+        return self.stacked.own_values(list(self.plots).index(name))
 
     def __repr__(self) -> str:
         return f"Replicates({len(self.plots)} plots, {len(self)} nodes)"
