@@ -17,7 +17,7 @@ jax.tree_util.register_pytree_node(
     lambda given: (list(given.values()), tuple(given)),
     lambda names, values: Keywords(zip(names, values, strict=True)),
 )
-register("Keywords", Keywords, lambda given: {"given": dict(given)}, lambda given: Keywords(given))
+register("keywords", Keywords, lambda given: {"given": dict(given)}, lambda given: Keywords(given))
 
 
 def split(args: tuple[object, ...]) -> tuple[tuple[object, ...], dict[str, Any]]:

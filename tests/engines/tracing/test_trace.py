@@ -9,6 +9,8 @@ import numpyro.distributions as dist
 import pytest
 
 import lgcpzoo as lz
+from lgcpzoo.blocks.fields.matern import Matern
+from lgcpzoo.blocks.latent import build_field, latent
 from lgcpzoo.blocks.priors.distributions import OrderStatistics
 from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.engines.tracing.trace import trace_model
@@ -89,7 +91,7 @@ def test_importing_and_fitting_change_no_global_setting(small_fit):
 
 def in_plate():
     with numpyro.plate("plots", 2):
-        field()
+        latent("u", build_field(OBS.domain, 1), Matern(30, 1, 1), OBS)
 
 
 BAD_MODELS = {
@@ -99,7 +101,7 @@ BAD_MODELS = {
     "would not be estimated": lambda: numpyro.param("a", 1.0),
     "two sites named 'a'": lambda: (normal("a"), normal("a")),
     r"has shape \(3,\)": lambda: lz.observe("points", OBS, jnp.zeros(3)),
-    "inside a plate": in_plate,
+    "only matern_field": in_plate,
     "needs a domain": lambda: lz.matern_field("u", lz.Observation(OBS.pattern), range=1, sigma=1),
     "nu must be": lambda: lz.matern_field("u", OBS, range=1, sigma=1, nu=0),
     "depends on another field": lambda: lz.observe(
