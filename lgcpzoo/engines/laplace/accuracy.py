@@ -54,8 +54,12 @@ class Misfit(NamedTuple):
         factor: Factorised,
         draws: Floats,
         sided: Bools,
+        judged: Bools,
     ) -> "Misfit":
-        """That at one integration point, for some of its `draws` and the `sided` coefficients."""
+        """That at one integration point, for some of its `draws` and the `sided` coefficients.
+
+        The `correction` is that of the `judged` ones.
+        """
         system, root = marginal.system, factor.coefficient_root
         size = system.size
         sds = np.linalg.norm(root, axis=1)
@@ -74,7 +78,9 @@ class Misfit(NamedTuple):
             with contextlib.suppress(NoModeError):
                 missed = np.linalg.solve(root, (marginal.mode(hyper, guess, 0.1) - guess)[size:])
                 drifts.append(np.sqrt(missed @ missed / max(len(missed), 1)))
-        return cls(corrections.max(initial=0), np.max(lopsided), np.median(drifts or np.nan))
+        return cls(
+            corrections[judged].max(initial=0), np.max(lopsided), np.median(drifts or np.nan)
+        )
 
     @classmethod
     def overall(cls, misfits: Iterable["Misfit"]) -> "Misfit":
@@ -109,6 +115,19 @@ class Misfit(NamedTuple):
         else:
             return []
         return [f"{cause} {_EXACT}"]
+
+
+def varies_within_pools(problem: Problem) -> bool:
+    """Whether two nodes of one pool read different values of any latent block."""
+    program = problem.program
+    for (indices, weights), pools in zip(program.projections, program.pools, strict=True):
+        if pools is not None:
+            rows = np.arange(len(pools)) if indices is None else indices
+            reads = np.vstack([rows] if weights is None else [rows, weights])
+            _, firsts, numbers = np.unique(np.asarray(pools), True, True)
+            if (reads != reads[:, firsts[numbers]]).any():
+                return True
+    return False
 
 
 def bend_cautions(record: Record, roles: Roles) -> list[str]:

@@ -12,12 +12,13 @@ from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.engines.laplace.hessian import load_factorisation
 from lgcpzoo.engines.laplace.iterative.engine import run_iterative
 from lgcpzoo.engines.laplace.marginal import NoModeError
-from lgcpzoo.engines.laplace.nested import run_nested
+from lgcpzoo.engines.laplace.nested import MAX_INTERPOLATED, run_nested
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.roles import find_roles
 from lgcpzoo.errors import FitError, one_of, whole
 
-_MAX_HYPERPARAMETERS = 12
+# The work grows as the square of the hyperparameters, and with more than these sampling is quicker.
+_MAX_QUICK = 50
 # The direct solver takes some 2 GB for this many cells with nu = 1, and for 4/9 of them with 2.
 _MAX_DIRECT = 350_000
 
@@ -93,11 +94,12 @@ class Laplace(Engine[Problem]):
         if problem.fields and solver == "direct":
             load_factorisation()  # while another core compiles
         roles = find_roles(problem)
-        if (nonlinear := (~roles.linear).sum()) > _MAX_HYPERPARAMETERS:
-            raise NotServedError(
-                f"{nonlinear} parameters are not linear coefficients with normal priors, and it "
-                f"can integrate over at most {_MAX_HYPERPARAMETERS}"
-            )
+        count = (~roles.linear).sum()
+        many = f"{count} parameters are not linear coefficients with normal priors"
+        if solver == "iterative" and count > MAX_INTERPOLATED:
+            raise NotServedError(f"{many}, and the iterative solver takes {MAX_INTERPOLATED}")
+        if context.has_successor and count > _MAX_QUICK:
+            raise NotServedError(f"{many}, which makes it slow")
         with failing_clearly():
             if solver == "direct":
                 report = run_nested(record, roles, context, self.integrate)

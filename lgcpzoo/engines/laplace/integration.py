@@ -7,8 +7,8 @@ interpolated density is always proper. Evaluations are added where there is mass
 evaluation nearby, until they no longer change the distribution of any hyperparameter.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -32,6 +32,10 @@ _DEGREES_OF_FREEDOM = 4
 MAX_EXCESS = 0.5
 # An `Integral` with a greater `error` cannot be used.
 MAX_ERROR = 0.1
+# Nor can one with a greater `spread`.
+MAX_SPREAD = 0.5
+# The error allowed in the latent mode at an integration point, in standard deviations.
+TOLERANCE = 4e-3
 
 
 class Integral(NamedTuple):
@@ -47,6 +51,7 @@ class Integral(NamedTuple):
             steps of 0.2 if those are longer.
         gain: That correction of the log density, for rows of hyperparameters.
         is_settled: False if the posterior is too far from Gaussian for these draws.
+        spread: Where that is checked, the sd among draws of the error in their log density.
     """
 
     draws: Floats
@@ -57,6 +62,35 @@ class Integral(NamedTuple):
     tilt: float = 0.0
     gain: Callable[[Floats], Floats] = lambda hyper: np.zeros(len(hyper))
     is_settled: bool = True
+    spread: float = 0.0
+
+
+class Gain(NamedTuple):
+    """The correction of Laplace's method in whitened coordinates, as a parabola along each axis."""
+
+    tilt: Floats
+    bend: Floats
+
+    @classmethod
+    def of(cls, sides: Sequence[tuple[float, float]]) -> Self:
+        """From the log density's fall and its correction, 2 ahead on each axis and then behind."""
+        # A point that lies far down a steep side overstates the correction within the mass.
+        gains = [4 / max(fall, 4) * correction for fall, correction in sides]
+        ahead, behind = np.nan_to_num(gains).reshape(2, -1)
+        return cls((ahead - behind) / 4, (ahead + behind) / 8)
+
+    def __call__(self, points: Floats) -> Floats:
+        """The correction, which goes on straight beyond the evaluations, and then level."""
+        points, inside = points.clip(-6, 6), points.clip(-2, 2)
+        return points @ self.tilt + inside * (2 * points - inside) @ self.bend
+
+    def slope(self, points: Floats) -> Floats:
+        """Its gradient."""
+        return (self.tilt + 2 * points.clip(-2, 2) * self.bend) * (np.abs(points) < 6)
+
+    def size(self, root: Floats, sds: Floats) -> float:
+        """`Integral.tilt`, where `root` leads from these coordinates to hyperparameters."""
+        return float(np.max(np.abs(root @ self.tilt) / np.maximum(sds, 0.2)))
 
 
 def gaussian_draws(peak: Peak, count: int, rng: np.random.Generator) -> Integral:
@@ -79,8 +113,7 @@ class _Surface:
         self._marginal, self._peak = marginal, peak
         self.points, self.falls = [np.zeros(len(peak.mode))], [0.0]
         self.conditionals, self.integration_points = [peak.conditional], [self.points[0]]
-        near = peak.conditional
-        self._top = float(near.value + 0.5 * near.gradient @ (peak.mode - near.hyperparameters))
+        self._top = peak.value
 
     def add(self, points: Floats, probes: int = 0) -> None:
         """Evaluate at some points; with `probes`, the correction too."""
@@ -89,7 +122,7 @@ class _Surface:
             near = self.conditionals[int(np.argmin(cdist([point], self.integration_points)))]
             try:
                 here = marginal.evaluate(
-                    self._peak.mode + self._peak.root @ point, near, 4e-3, probes
+                    self._peak.mode + self._peak.root @ point, near, TOLERANCE, probes
                 )
             except NoModeError:
                 return None
@@ -109,18 +142,10 @@ class _Surface:
         axes = 2 * np.concatenate([np.eye(size), -np.eye(size)])
         self.add(axes, probes)
         centre = self._marginal.evaluate(peak.mode, peak.conditional, 1e-3, probes).correction
-        gains = np.zeros(2 * size)
-        for point, conditional in zip(self.integration_points, self.conditionals, strict=True):
-            # A point that lies far down a steep side overstates the correction within the mass.
-            share = 4 / max(conditional.value - self._top, 4)
-            gains[(axes == point).all(axis=1)] = share * (conditional.correction - centre)
-        ahead, behind = np.nan_to_num(gains).reshape(2, size)
-        self.tilt, self._bend = (ahead - behind) / 4, (ahead + behind) / 8
-
-    def gain(self, points: Floats) -> Floats:
-        """The correction, which goes on straight beyond the evaluations, and then level."""
-        points, inside = points.clip(-6, 6), points.clip(-2, 2)
-        return points @ self.tilt + inside * (2 * points - inside) @ self._bend
+        sides = np.zeros((2 * size, 2))
+        for point, here in zip(self.integration_points, self.conditionals, strict=True):
+            sides[(axes == point).all(axis=1)] = here.value - self._top, here.correction - centre
+        self.gain = Gain.of(sides.tolist())
 
     def fall(self, points: Floats) -> Floats:
         """The interpolated fall of the log density, with its correction."""
@@ -169,17 +194,21 @@ def nearest_points(draws: Floats, points: Floats) -> Ints:
 
 
 def integrated_draws(
-    marginal: Marginal, peaks: list[Peak], count: int, rng: np.random.Generator
+    around: Callable[[Marginal, Peak, int, np.random.Generator], Integral],
+    marginal: Marginal,
+    peaks: list[Peak],
+    count: int,
+    rng: np.random.Generator,
 ) -> Integral:
-    """Draws from the interpolated marginal posterior around each peak, by its share."""
+    """Draws from `around` each peak, by its share."""
     if len(peaks) == 1:
-        return _around(marginal, peaks[0], count, rng)
+        return around(marginal, peaks[0], count, rng)
     owners, parts = resample(shares_of(peaks), count, rng), []
     draws, nearest = np.empty((count, len(peaks[0].mode))), np.empty(count, int)
     points: list[Conditional] = []
     for number in (numbers := np.unique(owners)):
         own = owners == number
-        parts.append(part := _around(marginal, peaks[number], int(own.sum()), rng))
+        parts.append(part := around(marginal, peaks[number], int(own.sum()), rng))
         draws[own], nearest[own] = part.draws, len(points) + part.nearest
         points += part.conditionals
     error, excess, tilt = np.max([(part.error, part.excess, part.tilt) for part in parts], axis=0)
@@ -190,10 +219,14 @@ def integrated_draws(
         return np.choose(closest, [part.gain(hyper) for part in parts])
 
     is_settled = all(part.is_settled for part in parts)
-    return Integral(draws, points, nearest, error, excess, tilt, gain, is_settled)
+    spread = max(part.spread for part in parts)
+    return Integral(draws, points, nearest, error, excess, tilt, gain, is_settled, spread)
 
 
-def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator) -> Integral:
+def interpolated_draws(
+    marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
+) -> Integral:
+    """Draws from the interpolated marginal posterior around one peak."""
     size = len(peak.mode)
     surface = _Surface(marginal, peak)
     surface.correct(marginal.probes)
@@ -217,8 +250,7 @@ def _around(marginal: Marginal, peak: Peak, count: int, rng: np.random.Generator
     points, _, weights = surface.sample(max(4 * size, 12) * max(count, 1000), rng)
     points = points[resample(weights, count, rng)]
     nearest = nearest_points(points, np.array(surface.integration_points))
-    moves = np.abs(peak.root @ surface.tilt)
-    draws, tilt = peak.mode + points @ peak.root.T, float(np.max(moves / np.maximum(peak.sds, 0.2)))
+    draws, tilt = peak.mode + points @ peak.root.T, surface.gain.size(peak.root, peak.sds)
 
     def gain(hyper: Floats) -> Floats:
         return surface.gain(np.linalg.solve(peak.root, (hyper - peak.mode).T).T)

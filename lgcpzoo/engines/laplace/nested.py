@@ -12,13 +12,21 @@ from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
-from lgcpzoo.engines.laplace.accuracy import Misfit, bend_cautions, sparseness, width_cautions
+from lgcpzoo.engines.laplace.accuracy import (
+    Misfit,
+    bend_cautions,
+    sparseness,
+    varies_within_pools,
+    width_cautions,
+)
 from lgcpzoo.engines.laplace.integration import (
     MAX_ERROR,
     MAX_EXCESS,
+    MAX_SPREAD,
     Integral,
     gaussian_draws,
     integrated_draws,
+    interpolated_draws,
 )
 from lgcpzoo.engines.laplace.level import GroupLevels, Levels, levels_of
 from lgcpzoo.engines.laplace.marginal import Marginal
@@ -30,6 +38,7 @@ from lgcpzoo.engines.laplace.optimum import (
     mode_problems,
 )
 from lgcpzoo.engines.laplace.ridges import Priors, ridge_draws
+from lgcpzoo.engines.laplace.skewed import skewed_draws
 from lgcpzoo.engines.runtime.threads import cores, release_freed, thread_map
 from lgcpzoo.engines.tracing.roles import Roles
 
@@ -116,6 +125,8 @@ _SWEEP_VALUES = 2_000_000
 _MEAN_STRIDE = 8
 # So many integration points are checked against the exact density.
 _CHECKED_POINTS = 7
+# The posterior of more hyperparameters than these cannot be interpolated.
+MAX_INTERPOLATED = 12
 
 
 def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
@@ -129,7 +140,8 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     peak, rng = peaks[0], context.rng
     integrates = integrate and len(peak.mode) > 0 and peak.converged
     if integrates:
-        integral = integrated_draws(marginal, peaks, draws, rng)
+        around = skewed_draws if len(peak.mode) > MAX_INTERPOLATED else interpolated_draws
+        integral = integrated_draws(around, marginal, peaks, draws, rng)
         # Two scales of a field can change places, and the search may have met the lesser order.
         if integral.excess > MAX_EXCESS and len(peaks) == 1 and problem.is_bundled:
             best = min(integral.conditionals, key=lambda own: own.value)
@@ -137,7 +149,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
             warm = best.hyperparameters, np.diag(spread) / 3, best.guess()
             if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
                 peak, peaks = higher, [higher]
-                integral = integrated_draws(marginal, peaks, draws, rng)
+                integral = integrated_draws(around, marginal, peaks, draws, rng)
         if not integral.is_settled and (problem.is_bundled or integral.excess <= MAX_EXCESS):
             priors = Priors(problem.start[~linear], problem.spread[~linear], problem.skew[~linear])
             integral = ridge_draws(marginal, integral, priors, draws, rng)
@@ -169,6 +181,7 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         "outer_parameters": hyper_names,
         **marginal.work,
         "integration_error": integral.error if integrate else None,
+        **({"density_error": integral.spread} if integral.spread else {}),
         "modes": len(peaks),
         "log_marginal_likelihood": log_marginal_likelihood(peaks, problem.size),
     }
@@ -216,6 +229,8 @@ def _draw(
 
     busiest = np.argsort(-np.bincount(integral.nearest), kind="stable")[:_CHECKED_POINTS]
     misfits: dict[int, Misfit] = {}
+    # Over thousands of pools any level lies some sd from its mode, and that is redrawn exactly.
+    judged = ~exact | varies_within_pools(problem)
 
     def from_point(marginal: Marginal, number: int) -> list[np.ndarray]:
         """Record the draws nearest one integration point, and return their sum of intensities."""
@@ -223,7 +238,7 @@ def _draw(
         mean, factor = marginal.gaussian(point)
         hyper = integral.draws[members[: 1 if number in busiest else 0]]
         sided = ~exact & (number == busiest[0])
-        misfits[number] = Misfit.of(marginal, point, mean, factor, hyper, sided)
+        misfits[number] = Misfit.of(marginal, point, mean, factor, hyper, sided, judged)
         centres = np.vstack([mean, point.slopes])
         parts = [(centres[:, rows], factor.response[:, rows]) for rows in marginal.value_rows]
 
@@ -275,6 +290,12 @@ def _problems(peak: Peak, integral: Integral) -> list[str]:
         ]
     if integral.excess > MAX_EXCESS:
         return [f"The posterior of the hyperparameters has more than one mode. {remedy}"]
+    if integral.spread > MAX_SPREAD:
+        return [
+            f"The posterior of the {len(peak.mode)} hyperparameters is too far from a skewed "
+            f"Gaussian: at its draws the log density is off by {integral.spread:.2g}, as it is "
+            f"along a funnel or a bent ridge. {remedy}"
+        ]
     if integral.error > MAX_ERROR:
         return [
             "The posterior of the hyperparameters is too far from Gaussian to interpolate: its "

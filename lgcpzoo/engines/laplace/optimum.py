@@ -30,6 +30,8 @@ _JITTER = 1e-11
 # No search starts this far below the best log density.
 _HOPELESS = 12.0
 _MIN_SHARE = 0.02
+# With more axes to search for further modes, each gets a third of the evaluations.
+_CLOSELY_SEARCHED = 12
 
 
 class Peak(NamedTuple):
@@ -48,6 +50,12 @@ class Peak(NamedTuple):
     def restart(self) -> PyTree:
         """Plain arrays from which `find_peak` can start on like data."""
         return self.mode, self.root, tuple(self.conditional.guess())
+
+    @property
+    def value(self) -> float:
+        """Minus the log marginal posterior at the mode."""
+        near = self.conditional
+        return float(near.value + 0.5 * near.gradient @ (self.mode - near.hyperparameters))
 
     @property
     def sds(self) -> Floats:
@@ -246,7 +254,8 @@ def find_peaks(
     peaks = [find_peak(marginal, start, spread, warm)]
     multimodal = problem.hinted(lambda hint: hint.multimodal)[outer] | searched
     for axis in np.flatnonzero(multimodal) if warm is None else ():
-        values = start[axis] + spread[axis] * np.linspace(-2.5, 2.5, 21 if searched[axis] else 7)
+        count = 21 if searched[axis] and searched.sum() <= _CLOSELY_SEARCHED else 7
+        values = start[axis] + spread[axis] * np.linspace(-2.5, 2.5, count)
         points = _new_starts(marginal, peaks[0], axis, values)
         hopeful = sum(point.value < peaks[0].conditional.value + _HOPELESS for point in points)
         for point in points[: 3 if searched[axis] else hopeful]:

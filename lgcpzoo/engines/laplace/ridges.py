@@ -14,7 +14,12 @@ from scipy.spatial.distance import cdist
 from scipy.special import expit, logsumexp, softmax
 
 from lgcpzoo.arrays import Floats, resample
-from lgcpzoo.engines.laplace.integration import Integral, distribution_changes, nearest_points
+from lgcpzoo.engines.laplace.integration import (
+    TOLERANCE,
+    Integral,
+    distribution_changes,
+    nearest_points,
+)
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal, NoModeError
 from lgcpzoo.engines.laplace.process import Process
 
@@ -134,7 +139,7 @@ def ridge_draws(
     def evaluate(marginal: Marginal, hyper: Floats) -> Conditional | None:
         offsets = (surface.hyper - hyper) / surface.hyper.std(axis=0)
         with contextlib.suppress(NoModeError):
-            here = marginal.evaluate(hyper, known[np.argmin(np.sum(offsets**2, axis=1))], 4e-3)
+            here = marginal.evaluate(hyper, known[np.argmin(np.sum(offsets**2, axis=1))], TOLERANCE)
             marginal.cache_factor()
             return here
         return None
