@@ -72,7 +72,7 @@ class Levels:
             for half in np.split(eta[:, nodes], 2):
                 finite = np.isfinite(half).all(axis=0)
                 columns.append((half[1:, finite] - half[0, finite]).T)
-                owners.append(np.full(finite.sum(), site))
+                owners.append(np.full(finite.sum(), problem.site_numbers[site]))
         design = np.concatenate([np.zeros((0, len(steps))), *columns])
         owner = np.concatenate([np.arange(0), *owners])
 
