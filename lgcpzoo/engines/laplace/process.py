@@ -4,11 +4,13 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, Ints, evenly_spaced
 
 _JITTER = 1e-6
 # The centre of the prior of a length, in the points' units, and the sd of its log.
 _LENGTH, _LENGTH_SD = 6.0, 0.7
+# With more axes, the search for the lengths sees only so many values and derivatives.
+_FEW_AXES, _SEARCHED_ROWS = 6, 400
 
 
 def covariance(left: Floats, right: Floats, length: float = 1.0) -> Floats:
@@ -35,20 +37,23 @@ class Process:
     def __init__(
         self, points: Floats, values: Floats, gradients: Floats, lengths: Floats | None
     ) -> None:
-        def solved(logs: Floats) -> tuple[float, Floats]:
+        count, size = points.shape
+        few = evenly_spaced(count, count if size <= _FEW_AXES else _SEARCHED_ROWS // (size + 1))
+
+        def solved(logs: Floats, some: Ints = few) -> tuple[float, Floats]:
             """Minus the log posterior of some lengths, with the variance profiled out."""
-            known = np.column_stack([values, gradients * np.exp(logs)]).ravel()
-            scaled = points / np.exp(logs)
+            known = np.column_stack([values, gradients * np.exp(logs)])[some].ravel()
+            scaled = points[some] / np.exp(logs)
             root = linalg.cholesky(covariance(scaled, scaled) + _JITTER * np.eye(len(known)))
             weights = linalg.cho_solve((root, False), known)
             misfit = len(known) / 2 * np.log(known @ weights) + np.log(np.diag(root)).sum()
             penalty = np.sum(((logs - np.log(_LENGTH)) / _LENGTH_SD) ** 2) / 2
-            return misfit - len(points) * logs.sum() + penalty, weights.reshape(len(points), -1)
+            return misfit - len(some) * logs.sum() + penalty, weights.reshape(len(some), -1)
 
-        start = np.log(np.full(points.shape[1], _LENGTH) if lengths is None else lengths)
+        start = np.log(np.full(size, _LENGTH) if lengths is None else lengths)
         options, bounds = {"maxiter": 3, "eps": 1e-3}, optimize.Bounds(-1, 4)
         logs = optimize.minimize(lambda at: solved(at)[0], start, bounds=bounds, options=options).x
-        self.lengths, self._weights = np.exp(logs), solved(logs)[1]
+        self.lengths, self._weights = np.exp(logs), solved(logs, np.arange(count))[1]
         self._points = points / self.lengths
 
     def __call__(self, points: Floats) -> Floats:

@@ -26,6 +26,8 @@ from lgcpzoo.engines.laplace.process import Process
 _LEAST_ROUNDS, _MAX_ROUNDS, _GOOD_ERROR = 4, 16, 0.035
 # The process follows the log of this plus the likelihood's fall, which tames the steep sides.
 _FLOOR = 4.0
+# The process takes no more rounds once it has so many values and derivatives.
+_MAX_ROWS = 2400
 # The `spread` of the log of an exponential variable, and half of its `skew`.
 _EXPONENTIAL_SPREAD, _SKEWED = 1.2034, -0.14
 # Each stage of the importance sampler widens its kernels by so many prior sds.
@@ -164,6 +166,8 @@ def ridge_draws(
         change = distribution_changes(points, softmax(ratios), revised).max()
         errors.append(float(change) if any(found) else 1.0)
         if round_ >= _LEAST_ROUNDS and max(errors[-1], errors[-2] / 2) < _GOOD_ERROR:
+            break
+        if round_ >= _LEAST_ROUNDS and len(known) * (size + 1) > _MAX_ROWS:
             break
 
     def corrected(hyper: Floats) -> Floats:
