@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.interpolate import RegularGridInterpolator
 from scipy.special import gamma, kv
 
 import lgcpzoo as lz
@@ -122,3 +123,14 @@ def external(name):
     if not folder.is_dir():
         pytest.skip(f"LGCPZOO_DATA does not name a folder that holds {name}")
     return folder
+
+
+def bei_on_cells(bei, cell):
+    """The references' data: bilinear covariates at the cell centres, standardised."""
+    x, y = np.arange(cell / 2, 1000, cell), np.arange(cell / 2, 500, cell)
+    covariates = {}
+    for name, raster in bei.covariates.items():
+        values = RegularGridInterpolator((raster.y, raster.x), raster.values)((y[:, None], x))
+        covariates[name] = lz.Raster((values - values.mean()) / values.std(), x, y)
+    grid = lz.Grid(bei.pattern.window, cell, pad=100)
+    return lz.Observation(bei.pattern, grid, covariates, integration="cells")

@@ -1,8 +1,7 @@
 """A fit's draws in the form that the installed ArviZ takes: 0.23 and 1.x differ."""
 
 import importlib
-from collections.abc import Mapping
-from importlib.metadata import version
+import warnings
 from types import ModuleType
 from typing import Any
 
@@ -11,21 +10,20 @@ import pandas as pd
 import xarray as xr
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.likelihoods.likelihood import ARRIVALS
-from lgcpzoo.engines.draws.record import Record
-from lgcpzoo.engines.draws.variables import Draws, Report
 
 
 def _is_old(arviz: ModuleType) -> bool:
     return arviz.__version__.startswith("0.")
 
 
-def arviz_elpd(held_out: Floats, fitted: Floats, draws: int, folds: int, *, warning: bool) -> Any:
+def arviz_elpd(
+    held_out: Floats, fitted: Floats, error: float, draws: int, folds: int, warning: bool
+) -> Any:
     """An ELPDData from each block's score out of the sample and in it."""
     import arviz
 
     pointwise = xr.DataArray(held_out, {"block": np.arange(len(held_out))}, "block")
-    total, error = held_out.sum(), np.sqrt(len(held_out) * held_out.var())
+    total = held_out.sum()
     optimism = fitted.sum() - total
     sizes = {"n_samples": draws, "n_data_points": len(held_out)}
     common = sizes | {"warning": warning, "scale": "log"}
@@ -40,20 +38,30 @@ def arviz_elpd(held_out: Floats, fitted: Floats, draws: int, folds: int, *, warn
 
 
 def arviz_compare(scores: dict[str, Any]) -> pd.DataFrame:
-    """ArviZ's comparison table, unrounded."""
+    """ArviZ's comparison table, unrounded, with the weights that cost least."""
     import arviz
 
-    if not _is_old(arviz):
-        return arviz.compare(scores, **dict[str, Any](round_to="none"))
-    # Stacking in ArviZ 0.x exponentiates the scores, which underflow unless they are shifted.
-    best = np.max([score["loo_i"] for score in scores.values()], axis=0)
-    stand_ins = {}
-    for name, score in scores.items():
-        shifted = np.maximum(score["loo_i"].values - best, -30)
-        stand_ins[name] = arviz_elpd(shifted, shifted, 1, 1, warning=False)
-    weights = arviz.compare(stand_ins)["weight"]
+    options: dict[str, Any] = {} if _is_old(arviz) else {"round_to": "none"}
     with np.errstate(all="ignore"):
-        return arviz.compare(scores).assign(weight=weights)
+        return arviz.compare(scores, method="pseudo-BMA", **options)
+
+
+def arviz_loo(posterior: xr.Dataset, logs: Floats) -> tuple[Floats, Floats]:
+    """Each group's leave-one-out score and Pareto k, from densities by chain, draw and group."""
+    import arviz
+
+    scores, shapes = logs[0, 0].copy(), np.zeros(logs.shape[2])
+    if (varies := np.ptp(logs, axis=(0, 1)) > 1e-9).any():
+        likelihood = xr.Dataset({"data": (("chain", "draw", "group"), logs[..., varies])})
+        with warnings.catch_warnings(action="ignore"):  # the caller judges the Pareto k
+            found = arviz.loo(
+                to_arviz({"posterior": posterior, "log_likelihood": likelihood}), pointwise=True
+            )
+        scores[varies], shapes[varies] = (
+            found["loo_i" if _is_old(arviz) else "elpd_i"],
+            found.pareto_k,
+        )
+    return scores, shapes
 
 
 def to_arviz(groups: dict[str, Any]) -> Any:
@@ -73,55 +81,4 @@ def without_slashes(groups: dict[str, xr.Dataset]) -> dict[str, xr.Dataset]:
     return {
         name: group.rename({n: str(n).replace("/", ".") for n in (*group.variables, *group.dims)})
         for name, group in groups.items()
-    }
-
-
-def arviz_groups(
-    record: Draws, report: Report, method: str, prior: Draws | None = None
-) -> dict[str, xr.Dataset]:
-    """The draws in ArviZ's groups."""
-    groups = _groups(record, report)
-    if prior is not None:
-        groups["prior"] = _groups(prior, Report({}))["posterior"]
-    library = {"inference_library": "lgcpzoo", "inference_library_version": version("lgcpzoo")}
-    attributes = library | {"method": method}
-    return {name: group.assign_attrs(attributes) for name, group in groups.items()}
-
-
-def _groups(record: Draws, report: Report) -> dict[str, xr.Dataset]:
-    by_draw = {"chain": np.arange(record.shape[0]), "draw": np.arange(record.shape[1])}
-
-    def drawn(values: np.ndarray, axes: Mapping[str, object]) -> xr.DataArray:
-        return xr.DataArray(values, coords={**by_draw, **axes}, dims=[*by_draw, *axes])
-
-    posterior = {
-        name: drawn(record.by_chain(values), record.axes(name))
-        for name, values in record.variables.items()
-    }
-    stats = {name: drawn(values, {}) for name, values in report.sample_stats.items()}
-    if not isinstance(record, Record) or not record.log_likelihood:
-        plain = {"posterior": xr.Dataset(posterior), "sample_stats": xr.Dataset(stats)}
-        if (logs := record.unreported.get(ARRIVALS)) is not None:
-            pointwise = drawn(record.by_chain(logs), {"arrival": np.arange(logs.shape[1])})
-            plain["log_likelihood"] = xr.Dataset({"points": pointwise})
-        return plain
-    likelihood, observed = {}, {}
-
-    def add(name: str, axis: str, xy: Floats, values: np.ndarray) -> None:
-        axes = {axis: np.arange(len(values))}
-        centres = {f"{axis}_x": (axis, xy[:, 0]), f"{axis}_y": (axis, xy[:, 1])}
-        likelihood[name] = drawn(record.by_chain(record.log_likelihood[name]), axes)
-        observed[name] = xr.DataArray(values, coords=axes | centres, dims=axis)
-
-    for name, blocks in record.blocks.items():
-        prefix = "" if len(record.blocks) == 1 else f"{name}_"
-        add(name, prefix + blocks.axis, blocks.centres, blocks.counts)
-        stats[f"{prefix}expected_count"] = drawn(record.by_chain(record.totals[name]), {})
-    for name, rows in record.problem.rows.items():
-        add(name, "row" if len(record.problem.rows) == 1 else f"{name}_row", rows.xy, rows.values)
-    return {
-        "posterior": xr.Dataset(posterior),
-        "sample_stats": xr.Dataset(stats),
-        "log_likelihood": xr.Dataset(likelihood),
-        "observed_data": xr.Dataset(observed),
     }

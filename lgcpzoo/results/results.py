@@ -6,12 +6,11 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
 
-import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.arrays import Ints
 from lgcpzoo.blocks.likelihoods.likelihood import NOISE
 from lgcpzoo.data.crs import length_unit, shortest_name
 from lgcpzoo.data.pattern import PointPattern
@@ -19,9 +18,11 @@ from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.models.base.family import Generative
-from lgcpzoo.models.base.model import family_of
-from lgcpzoo.results.export import arviz_groups, to_arviz
+from lgcpzoo.models.base.model import family_of, parts_of
+from lgcpzoo.results.export import to_arviz
+from lgcpzoo.results.idata import all_groups, with_fields
 from lgcpzoo.results.maps import Thresholds, field_map
+from lgcpzoo.results.pointwise.laws import sample_laws
 from lgcpzoo.results.simulation import picked, simulate_patterns
 from lgcpzoo.results.state import Posterior, choose
 from lgcpzoo.results.summaries import parameter_table, summarise
@@ -81,25 +82,6 @@ def _require_rows(posterior: Posterior) -> None:
         )
 
 
-def _sampled(record: Record, site: str, picks: Ints, rng: np.random.Generator) -> np.ndarray:
-    """A draw of all rows from their NumPyro distribution, for each of some kept draws."""
-    laws = [outcome.rows[site].law for outcome in record.outcomes(picks)]
-    stacked = jax.tree.map(lambda *leaves: np.concatenate(leaves), *laws)
-
-    def sample(law: Any, key: jax.Array) -> jax.Array:
-        return law.expand(record.rows[site].values.shape).sample(key)
-
-    with jax.enable_x64(True):
-        keys = jax.random.split(jax.random.key(rng.integers(2**62)), len(picks))
-        try:
-            return np.asarray(jax.jit(jax.vmap(sample))(stacked, keys))
-        except (AttributeError, NotImplementedError) as error:
-            raise InputError(
-                f"The distribution of {site!r} cannot be sampled ({error!r}). Give it a `sample` "
-                "method, and list its arguments in `arg_constraints`."
-            ) from None
-
-
 def _projection_lines(posterior: Posterior) -> list[str]:
     """What a printed fit says if its window was projected."""
     data = [getattr(posterior.model, "observation", None), *posterior.args]
@@ -135,16 +117,29 @@ class Results:
 
     @functools.cached_property
     def idata(self) -> Any:
-        """The draws, as the installed ArviZ takes them.
+        """The draws, as the installed ArviZ takes them. Fields are left out; see `to_idata`.
 
-        The groups are `posterior`, `prior`, `sample_stats`, and `observed_data` and
-        `log_likelihood` over spatial blocks that depend on the window alone, or over the rows of
-        any Locations or Areas. Fields are left out; see `field`.
+        The groups are `posterior`, `prior` and `sample_stats`; and `observed_data`,
+        `log_likelihood`, `posterior_predictive` and `prior_predictive`, over small blocks that
+        depend on the data alone, or over any rows. The last three are computed when first read.
         """
-        posterior = self._posterior
-        return to_arviz(
-            arviz_groups(posterior.draws, posterior.report, self.method, posterior.prior)
-        )
+        return self.to_idata()
+
+    def to_idata(self, *, fields: bool = False) -> Any:
+        """A new `idata`. With `fields` it has those too, and only the draws that kept them."""
+        groups = all_groups(self._posterior)
+        return to_arviz(with_fields(groups, self._posterior) if fields else groups)
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's information criterion of a fit by `mle`; None for any other."""
+        if self.method != "mle" or self.model is None:
+            return None
+        draws = self._posterior.draws
+        parts = {} if isinstance(draws, Record) else parts_of(self.model)
+        free = sum(isinstance(part, dist.Distribution) for part in parts.values())
+        count = draws.problem.size if isinstance(draws, Record) else free
+        return float(2 * (count - self.diagnostics["log_likelihood"]))
 
     @property
     def log_marginal_likelihood(self) -> float | None:
@@ -188,7 +183,11 @@ class Results:
         name = choose("name", name, plain if name is None and plain else fields)
         obs, draws = fields[name], posterior.record.fields[list(fields).index(name)]
         if name not in posterior.record.ranges:  # a latent block that lies on no domain
-            return summarise(draws, interval, exceed).rename(location="index")
+            found = summarise(draws, interval, exceed).rename(location="index")
+            labels = getattr(
+                posterior.record.problem.program.fields[list(fields).index(name)], "labels", None
+            )
+            return found if labels is None else found.assign_coords(index=list(labels))
         if isinstance(obs, Replicates):
             site = choose("site", site, obs.plots)
             draws = draws[:, obs.values_on_map(site)]
@@ -257,7 +256,8 @@ class Results:
         site = choose("site", site, self._posterior.record.rows)
         record, picks = picked(self._posterior.record, whole("n", n), rng, fresh=fresh)
         if site not in record.blocks:
-            return _sampled(record, site, picks, rng)
+            laws = [outcome.rows[site].law for outcome in record.outcomes(picks)]
+            return sample_laws(site, laws, len(picks), record.rows[site].values.shape, rng)
         return rng.poisson(
             Surface(record, site).integrals("thinned", record.blocks[site].areas, picks)
         )
@@ -282,6 +282,7 @@ class Results:
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
         for site in record.blocks if isinstance(record := posterior.draws, Record) else ():
             lines += self._total_lines(site)
+        lines += [] if self.aic is None else [f"AIC: {self.aic:.1f}"]
         lines += [] if self.converged else ["NOT CONVERGED"]
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])
 

@@ -27,6 +27,7 @@ from lgcpzoo.errors import InputError, one_of
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model, family_of, parts_of
 from lgcpzoo.results.maps import Mapper
+from lgcpzoo.results.pointwise.pointwise import Pointwise
 from lgcpzoo.results.surfaces import AllTypes, Surface
 
 _DRAWS = 2000
@@ -45,10 +46,12 @@ def sample_priors(
 ) -> Draws | None:
     """One chain of those fitted variables whose priors can be sampled; None if there are none."""
     names = list(fitted.variables)
-    if isinstance(fitted, Record):
-        sample = partial(sample_prior, model, args)
-    else:
-        sample = partial(_from_parts, model, names)
+    source = partial(sample_prior, model, args) if isinstance(fitted, Record) else None
+
+    def sample(key: jax.Array) -> dict[str, jax.Array]:
+        drawn = source(key) if source else _from_parts(model, names, key)
+        return {name: drawn[name] for name in names if name in drawn}
+
     # Compilation drops all that the variables do not depend on, which is nearly the whole model.
     with engine_settings():
         keys = jax.random.split(jax.random.key(seed % 2**32), _DRAWS)
@@ -128,16 +131,27 @@ class Posterior:
             return None
         return sample_priors(self.model, self.args, self.draws, self.seed)
 
+    @functools.cached_property
+    def pointwise(self) -> Pointwise:
+        """The log-likelihood and the replicates of each group of the data."""
+        return Pointwise(self.record, is_corrected=self.options.get("integrate", True))
+
+    @property
+    def has_surface(self) -> bool:
+        """Whether the model has an intensity surface, or values in rows."""
+        self.require_model()
+        return isinstance(self.draws, Record) and bool(self.draws.log_likelihood)
+
     @property
     def record(self) -> Record:
         """The draws, if they are those of a model with an intensity surface or with rows."""
-        self.require_model()
-        if not isinstance(self.draws, Record) or not self.draws.log_likelihood:
+        if not self.has_surface:
             raise InputError(
                 "This model's points depend on each other, so it has no intensity surface to map, "
-                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive; "
-                "az.compare takes the idata of sequential models."
+                "count or score. Use summary(), simulate() and lz.checks.posterior_predictive. "
+                "lz.compare chooses a method that serves it, and az.compare takes sequential ones."
             )
+        assert isinstance(self.draws, Record)
         return self.draws
 
     def intensities(self) -> dict[str, Observation]:

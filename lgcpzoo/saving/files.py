@@ -16,7 +16,8 @@ from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.errors import DataWarning, InputError, collecting, warn
 from lgcpzoo.limits import trusting_data
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.results.export import arviz_groups, without_slashes
+from lgcpzoo.results.export import without_slashes
+from lgcpzoo.results.idata import saved_groups
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Arguments, ModelFunction
 from lgcpzoo.saving import rebuilding
@@ -76,7 +77,7 @@ def save_fit(fit: Posterior, path: Source, overwrite: bool) -> None:
         "draws_identity": encode(draws_identity(fit.model, fit.draws)),
         "warm": rebuilding.or_reason(warm),
     }
-    groups = without_slashes(arviz_groups(fit.draws, fit.report, fit.method))
+    groups = without_slashes(saved_groups(fit))
     write_archive(path, "fit", tree, groups, overwrite=overwrite)
     # The warnings come last, so that the file is there even if they are raised as errors.
     if reason := rebuilding.rebuild_failure(sections):

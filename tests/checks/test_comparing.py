@@ -1,3 +1,5 @@
+import warnings
+
 import arviz as az
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -5,9 +7,12 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from scipy import special, stats
+from scipy.spatial.distance import cdist
 
 import lgcpzoo as lz
 from lgcpzoo.checks._comparison.fine_integrals import FineIntegrals, FineRule
+from lgcpzoo.checks._comparison.scores import SiteScore, variance_of_total, weights_of
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.results.results import posterior_of
@@ -36,6 +41,8 @@ def test_score_matches_the_conjugate_closed_form(method):
     fit = lz.fit(model, lz.Observation(uniform_pattern(1), step=50), method="laplace", seed=0)
     without, with_it = 20 / 1.5e4, 21 / 1.5e4
     exact = np.log(without) - 5e3 * (without + with_it)
+    if method == "blocks":  # each block has a negative binomial density
+        exact = np.log(20 / (1.5e4 + 1e4 / 64)) - 32 * 41 * np.log1p(1e4 / 64 / 1.5e4)
     scores = block_scores(lz.cross_validate(fit, seed=0, method=method, folds=2))
     assert len(scores) == 64
     assert scores.sum() == pytest.approx(exact, abs=0.03)
@@ -50,7 +57,7 @@ def test_arviz_takes_the_scores(small_fit, plain):
     assert list(table.index) == list(az.compare(scores).index) == ["lgcp", "poisson"]
     differences = block_scores(scores["lgcp"]) - block_scores(scores["poisson"])
     assert abs(table["elpd_diff"].iloc[1]) == pytest.approx(differences.sum())
-    assert table["dse"].iloc[1] == pytest.approx(8 * differences.std(), rel=0.01)
+    assert 1 <= table["dse"].iloc[1] / (8 * differences.std()) < 3
     assert differences.sum() > 2 * table["dse"].iloc[1]
     assert f"{scores['lgcp'].se:.2f}" in str(scores["lgcp"])
     assert table["weight"].iloc[0] > 0.8
@@ -218,3 +225,64 @@ def test_a_class_without_points_has_a_finite_score(integration):
     table = lz.compare({"classes": fit, "constant": poisson(pattern)}, seed=0)
     assert np.isfinite(table.iloc[:, 1]).all()
     assert table.index[0] == "classes"
+
+
+@pytest.mark.parametrize("reach", [1e-3, 12.5])
+def test_equal_models_rarely_differ_by_two_standard_errors(reach):
+    """The differences in neighbouring blocks have a correlation of 0 or 0.37."""
+    xy = Tiling.blocks(SQUARE).centres()
+    correlations = np.exp(-cdist(xy, xy) / reach)
+    sets = np.random.default_rng(0).multivariate_normal(np.zeros(64), correlations, 400)
+    variances = [variance_of_total([SiteScore(own, own, xy, SQUARE)]) for own in sets]
+    assert 0.02 < np.mean(sets.sum(axis=1) ** 2 > 4 * np.array(variances)) < 0.08
+
+
+def test_weights_reflect_the_standard_error():
+    weights = weights_of(np.array([0.4, 0]), 0.49 * (1 - np.eye(2)))
+    assert weights[0] == pytest.approx(stats.norm(0.4, 0.7).expect(special.expit), abs=0.005)
+
+
+def test_ordinary_sites_are_scored_unless_others_are_named():
+    pattern = uniform_pattern(40)
+    sizes = pattern.xy[:, 0] / 10 + 0.1 * np.random.default_rng(0).normal(size=40)
+
+    def model(obs, slope):
+        lz.observe("points", obs, numpyro.sample("level", dist.Normal(-5, 2)))
+        if slope is not None:
+            mean = numpyro.sample("mean", dist.Normal(0, 10)) + slope * pattern.xy[:, 0]
+            numpyro.sample("size", dist.Normal(mean, 1), obs=sizes)
+
+    obs = lz.Observation(pattern, step=50)
+    flat, trend, none = (lz.fit(model, obs, k, method="mle", seed=0) for k in (0.0, 0.1, None))
+    gap = (np.var(sizes) - 0.01) * 20
+    for method in ("thinning", "loo"):
+        with warnings.catch_warnings(action="ignore", category=lz.ApproximationWarning):
+            table = lz.compare({"flat": flat, "trend": trend}, seed=0, method=method)
+        assert abs(table.loc["flat", "elpd_diff"]) == pytest.approx(gap, rel=0.15)
+    with pytest.raises(lz.InputError, match="points, size and the other points.*`sites`"):
+        lz.compare({"trend": trend, "none": none}, seed=0)
+    table = lz.compare({"trend": trend, "none": none}, seed=0, sites="points")
+    assert table["elpd_diff"].abs().max() < 0.1
+    assert none.aic == pytest.approx(2 - 2 * (40 * np.log(0.004) - 40))
+    assert lz.compare({"a": flat, "b": trend}, method="aic")["aic_diff"].max() == pytest.approx(
+        2 * gap, rel=0.01
+    )
+
+
+def test_regular_models_are_compared_with_poisson():
+    pattern = lz.simulate.ssi(SQUARE, 12, seed=0)[:30]
+    core = lz.models.sequential_hardcore(pattern, across=30)
+    fits = {"core": zoo.quietly(core, chains=1, draws=400), "poisson": poisson(pattern, step=50)}
+    with warnings.catch_warnings(action="ignore", category=lz.ApproximationWarning):
+        table = lz.compare(fits)
+    assert table.iloc[1, 1] == pytest.approx(-30 * np.log(1e4))
+    assert table["weight"].loc["core"] > 0.95
+    table = lz.compare(fits, method="summaries", seed=0)
+    assert table.loc["poisson", "crps_diff"] > 2 * table.loc["poisson", "dse"] > 0
+    best = {
+        "core": zoo.quietly(core, method="mle"),
+        "poisson": poisson(pattern, method="mle", step=50),
+    }
+    table = lz.compare(best)
+    assert table.loc["poisson", "aic"] == pytest.approx(60 * np.log(1e4))
+    assert table.loc["core", "aic"] == 4 - 2 * best["core"].diagnostics["log_likelihood"]

@@ -5,14 +5,20 @@ import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
 from scipy import integrate, optimize, stats
-from scipy.interpolate import RegularGridInterpolator
 
 import lgcpzoo as lz
 from lgcpzoo.engines.laplace.level import draw_log_total
 from lgcpzoo.engines.laplace.marginal import Marginal
 from lgcpzoo.engines.laplace.optimum import find_peak
 from lgcpzoo.engines.tracing.trace import trace_model
-from tests.helpers import SQUARE, dense_precision, long_case, reference, uniform_pattern
+from tests.helpers import (
+    SQUARE,
+    bei_on_cells,
+    dense_precision,
+    long_case,
+    reference,
+    uniform_pattern,
+)
 
 TMB = reference("laplace_bei")
 
@@ -22,14 +28,8 @@ def flat(name, *shape):
 
 
 def tmb_marginal(bei, cell):
-    """TMB's model: bilinear covariates at the cell centres, standardised, and no priors."""
-    x, y = np.arange(cell / 2, 1000, cell), np.arange(cell / 2, 500, cell)
-    covariates = {}
-    for name, raster in bei.covariates.items():
-        values = RegularGridInterpolator((raster.y, raster.x), raster.values)((y[:, None], x))
-        covariates[name] = lz.Raster((values - values.mean()) / values.std(), x, y)
-    grid = lz.Grid(bei.pattern.window, cell, pad=100)
-    obs = lz.Observation(bei.pattern, grid, covariates, integration="cells")
+    """TMB's model, which has no priors."""
+    obs = bei_on_cells(bei, cell)
 
     def model():
         b = flat("b", 5)
