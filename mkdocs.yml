@@ -68,6 +68,7 @@ nav:
       - models.md
       - engines.md
       - writing-a-model.md
+      - own-blocks.md
       - saving.md
       - parallel.md
       - command-line.md
