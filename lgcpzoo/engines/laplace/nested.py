@@ -37,6 +37,7 @@ from lgcpzoo.engines.laplace.optimum import (
     log_marginal_likelihood,
     mode_problems,
 )
+from lgcpzoo.engines.laplace.process import FEW_AXES
 from lgcpzoo.engines.laplace.ridges import Priors, ridge_draws
 from lgcpzoo.engines.laplace.skewed import skewed_draws
 from lgcpzoo.engines.runtime.threads import cores, release_freed, thread_map
@@ -150,6 +151,10 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
             if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
                 peak, peaks = higher, [higher]
                 integral = integrated_draws(around, marginal, peaks, draws, rng)
+        # The zoo's posteriors fail to settle for their ridges. A user's may be no more than skewed.
+        if not (integral.is_settled or problem.is_bundled) and len(peak.mode) > FEW_AXES:
+            skewed = integrated_draws(skewed_draws, marginal, peaks, draws, rng)
+            integral = integral if _problems(peak, skewed) else skewed
         if not integral.is_settled and (problem.is_bundled or integral.excess <= MAX_EXCESS):
             priors = Priors(problem.start[~linear], problem.spread[~linear], problem.skew[~linear])
             integral = ridge_draws(marginal, integral, priors, draws, rng)

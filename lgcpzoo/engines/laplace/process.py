@@ -10,7 +10,7 @@ _JITTER = 1e-6
 # The centre of the prior of a length, in the points' units, and the sd of its log.
 _LENGTH, _LENGTH_SD = 6.0, 0.7
 # With more axes, the search for the lengths sees only so many values and derivatives.
-_FEW_AXES, _SEARCHED_ROWS = 6, 400
+FEW_AXES, _SEARCHED_ROWS = 6, 400
 
 
 def covariance(left: Floats, right: Floats, length: float = 1.0) -> Floats:
@@ -38,7 +38,7 @@ class Process:
         self, points: Floats, values: Floats, gradients: Floats, lengths: Floats | None
     ) -> None:
         count, size = points.shape
-        few = evenly_spaced(count, count if size <= _FEW_AXES else _SEARCHED_ROWS // (size + 1))
+        few = evenly_spaced(count, count if size <= FEW_AXES else _SEARCHED_ROWS // (size + 1))
 
         def solved(logs: Floats, some: Ints = few) -> tuple[float, Floats]:
             """Minus the log posterior of some lengths, with the variance profiled out."""
