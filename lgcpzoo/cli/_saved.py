@@ -33,10 +33,19 @@ def add_commands(commands: Any) -> None:
     add("files", nargs="+", metavar="file", help="Name two or more saved fits of the same data.")
     add(
         "--method",
-        choices=["thinning", "blocks", "forecast"],
-        default="thinning",
+        choices=["thinning", "blocks", "forecast", "loo", "aic", "summaries"],
         help="Choose which data are held out. The default, thinning, holds out random points or "
-        "rows; blocks holds out whole parts of the window; forecast holds out the last periods.",
+        "rows; blocks holds out whole parts of the window; forecast holds out the last periods; "
+        "loo leaves out each small group, and needs no refit. aic is for fits by mle, and "
+        "summaries scores simulations. Regular models get a default that serves them.",
+    )
+    add("--sites", nargs="+", metavar="NAME", help="Score only these data, such as points.")
+    add(
+        "--buffer",
+        type=float,
+        default=0,
+        metavar="LENGTH",
+        help="With --method loo, also leave out the groups within this distance of each.",
     )
     add(
         "--folds",
@@ -118,10 +127,10 @@ def _compare(options: argparse.Namespace) -> int:
     """Rank saved fits by how well they predict data that were held out."""
     fits = {name: _load(name) for name in options.files}
     prepare_folder(options, ["comparison.csv"])
-    table = lz.compare(
-        fits, seed=options.seed, method=options.method, folds=options.folds, draws=options.draws
-    )
-    print(table.to_string(float_format=lambda value: f"{value:.2f}"))
+    names = "seed", "method", "sites", "folds", "draws", "buffer"
+    table = lz.compare(fits, **{name: getattr(options, name) for name in names})
+    digits = 4 if "crps" in table else 2
+    print(table.to_string(float_format=lambda value: f"{value:.{digits}f}"))
     if options.out:
         lz.write_table(table.rename_axis("fit"), options.out / "comparison.csv", overwrite=True)
     return 0

@@ -90,7 +90,7 @@ def test_laplace_and_mcmc_give_the_posterior_by_quadrature(fit):
 def test_the_blocks_log_likelihoods_add_up(fit):
     level, nugget = (fit.idata.posterior[name].values[0, :3, None] for name in ("level", "nugget"))
     np.testing.assert_allclose(
-        fit.idata.log_likelihood["points"].values[0, :3].sum(axis=1),
+        posterior_of(fit).record.log_likelihood["points"][:3].sum(axis=1),
         exact_log_likelihood(clumped()[0], np.exp(level), nugget),
     )
 

@@ -9,7 +9,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import shapely
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import lgcpzoo as lz
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
@@ -19,7 +19,6 @@ from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.results.pointwise.groups import Groups, Terms
-from lgcpzoo.results.pointwise.pointwise import single_runs
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.helpers import SQUARE, bei_on_cells, block_scores, dense_precision, long_case, reference
@@ -71,9 +70,14 @@ def by_refit(fit, group, draws=1000):
     alone = replace(groups, xy=groups.xy[:2], period=groups.period[:2], of_point=kept.astype(int))
     areas = groups.areas[[group, group]].multiply(np.array([[1], [0]])).tocsr()
     terms = Terms(replace(alone, areas=areas), has_nugget)
-    runs = (run for outcome in record.outcomes() for run in single_runs(outcome.predictors[0]))
-    logs = [terms.given(run)[0] for run in runs]
-    return special.logsumexp(logs) - np.log(len(logs))
+    without, within = (
+        np.concatenate([terms.given(run.predictors[0])[:, 0] for run in own.outcomes()])
+        for own in (record, posterior.record)
+    )
+    # Bridge sampling, since the refit's draws alone seldom suit a group with many points.
+    return optimize.brentq(
+        lambda at: special.expit(without - at).mean() - special.expit(at - within).mean(), -1e4, 1e4
+    )
 
 
 def test_scores_agree_with_arviz_and_with_refits(small_fit):

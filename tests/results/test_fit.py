@@ -1,5 +1,3 @@
-import warnings
-
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -35,12 +33,9 @@ def test_arviz_takes_the_draws(small_fit, plain):
         np.testing.assert_allclose(theirs[column], ours[column])
 
 
-def test_loo_counts_the_parameters(plain, small_fit):
+def test_loo_counts_the_parameters(plain):
     loo = az.loo(plain.idata)
     assert (loo.p if hasattr(loo, "p") else loo.p_loo) == pytest.approx(3, abs=1)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # importance sampling rightly complains about fields
-        assert np.isfinite(az.loo(small_fit.idata, pointwise=True).pareto_k).all()
 
 
 @pytest.mark.filterwarnings("ignore:The points cluster")

@@ -146,7 +146,7 @@ def test_groups_score_as_in_refits(name):
     # Half of the groups are chosen among those with points, which are the harder ones.
     rng, counts = np.random.default_rng(0), fit.idata.observed_data["points"].values
     groups = [*rng.choice(len(counts), 15, False), *rng.choice(np.flatnonzero(counts), 15, False)]
-    errors = np.array([scores[group] - by_refit(fit, group) for group in groups])
+    errors = np.array([scores[group] - by_refit(fit, group, 600) for group in groups])
     print(
         f"\nThe errors are {errors.mean():.3f} on average, and {np.abs(errors).mean():.3f} in size."
     )

@@ -12,7 +12,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import logsumexp
 
-from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints, row_products
 from lgcpzoo.checks._comparison.fine_integrals import FineIntegrals, FineRule
 from lgcpzoo.checks._comparison.scored_data import point_order, row_order
 from lgcpzoo.data.tiling import Tiling
@@ -21,7 +21,6 @@ from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.errors import ApproximationWarning, InputError, warn
 from lgcpzoo.results.pointwise.groups import Groups, Terms
-from lgcpzoo.results.pointwise.pointwise import single_runs
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Surface
 
@@ -150,12 +149,12 @@ class _GroupSplit(PatternSplit):
 
     def score(self, record: Record, fold: int | None) -> Floats:
         areas, more = self._terms.groups.areas, self._factors(record)[self._block] - 1
-        runs = (
-            run for batch in Surface(record, self._site).predictors() for run in single_runs(batch)
-        )
-        logs = [self._terms.given(run) - more * (areas @ run.intensity) for run in runs]
+        logs = [
+            self._terms.given(batch) - more * row_products(areas, batch.intensity)
+            for batch in Surface(record, self._site).predictors()
+        ]
         held = self._fold >= 0 if fold is None else self._fold == fold
-        scores = np.where(held, _log_mean(np.array(logs)), 0)
+        scores = np.where(held, _log_mean(np.concatenate(logs)), 0)
         return np.bincount(self._block, scores, len(self._blocks.counts)).astype(float)
 
 

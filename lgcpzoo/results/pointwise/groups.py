@@ -1,15 +1,17 @@
 """The small rectangles by which a pattern is left out. They depend on the data alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse, special
 from scipy.spatial import KDTree
 
-from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints, row_products
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.domains.integration.coverage import COARSE_PANELS, Coverage
@@ -19,7 +21,7 @@ from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.limits import require_within
 
 # The blocks are quartered once for each of these numbers of points that a period reaches.
-_QUARTERINGS = 25, 1000
+_QUARTERINGS = 25, 500
 # A tile with a smaller share of the fullest one's searched area holds only rounding errors.
 _SLIVER = 1e-9
 
@@ -99,6 +101,12 @@ class Groups:
         return sparse.csr_array((np.ones(2 * len(pairs)), where), (len(self),) * 2)
 
 
+def single_runs(predictor: Predictor) -> Iterator[Predictor]:
+    """The runs of a batch, one by one."""
+    plain = predictor._replace(extra=None)
+    return (jax.tree.map(itemgetter(row), plain) for row in range(len(predictor.log_intensity)))
+
+
 class _Part(NamedTuple):
     """Some of the data at each of some nodes: a share of its area, and a number of its points."""
 
@@ -122,7 +130,8 @@ class Terms:
         self._events, self._hosts = layout_of(obs).events_and_hosts()
         at = self._hosts if has_nugget else self._events
         inverse = np.divide(1, obs.weights, out=np.zeros(len(obs)), where=obs.weights > 0)
-        points = sparse.csr_array((np.ones(len(at)), (groups.of_point, at)), groups.areas.shape)
+        where = groups.of_point, at
+        points = self._points = sparse.csr_array((np.ones(len(at)), where), groups.areas.shape)
         # A share and a count travel as one complex number, so that their entries stay aligned.
         own = sparse.csr_array(groups.areas @ sparse.diags_array(inverse) + 1j * points)
         near = sparse.csr_array(groups.around(buffer) @ own)
@@ -182,7 +191,11 @@ class Terms:
         gains = logs[self._events] - logs[self._hosts]
         return np.bincount(self.groups.of_point, gains, len(self.groups)).astype(float)
 
-    def given(self, predictor: Predictor) -> Floats:
-        """Each group's log-likelihood in one run of the model."""
-        terms = self.logs(predictor.nugget)(predictor.log_intensity[self.node])
-        return self.sums @ terms + self.detections(predictor)
+    def given(self, batch: Predictor) -> Floats:
+        """Each group's log-likelihood, for each of a batch of runs of the model."""
+        if batch.nugget is None:
+            at_points = row_products(self._points, batch.log_intensity)
+            return at_points - row_products(self.groups.areas, batch.intensity)
+        runs = list(single_runs(batch))
+        terms = [self.logs(run.nugget)(run.log_intensity[self.node]) for run in runs]
+        return row_products(self.sums, np.array(terms)) + list(map(self.detections, runs))

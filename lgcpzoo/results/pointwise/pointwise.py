@@ -3,13 +3,12 @@
 import contextlib
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from operator import itemgetter
 from typing import Any
 
 import jax
 import numpy as np
 
-from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints, row_products
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines.base import NotServedError
@@ -48,12 +47,6 @@ def marks_of(record: Record, site: str) -> list[str]:
 def other_data(problem: Problem) -> dict[str, np.ndarray]:
     """The values of the sites that have no places. A factor has none, and is left out."""
     return {name: values for name, values in problem.others.items() if values.size}
-
-
-def single_runs(predictor: Predictor) -> Iterator[Predictor]:
-    """The runs of a batch, one by one."""
-    plain = predictor._replace(extra=None)
-    return (jax.tree.map(itemgetter(row), plain) for row in range(len(predictor.log_intensity)))
 
 
 def _counts(means: Floats, clumping: Floats | float, rng: np.random.Generator) -> Ints:
@@ -166,17 +159,17 @@ class Pointwise:
                 outcome = record.problem.run(record.parameters[first : first + batch], [])
             yield outcome
 
-    def _runs(self, site: str, outcomes: Iterable[Outcome]) -> Iterator[Predictor]:
+    def _predictors(self, site: str, outcomes: Iterable[Outcome]) -> Iterator[Predictor]:
         number = list(self.record.problem.observations).index(site)
-        return (run for outcome in outcomes for run in single_runs(outcome.predictors[number]))
+        return (outcome.predictors[number] for outcome in outcomes)
 
     def log_densities(self, site: str) -> tuple[Floats, Floats]:
         """For each draw and group, that of the group, and that of all that is left out with it."""
         if (found := self._integrated[0].get(site)) is not None:
             return found.scored, found.removed
         if site in self.groups:
-            terms = self._terms[site]
-            scored = np.array([terms.given(run) for run in self._runs(site, self.outcomes())])
+            batches = self._predictors(site, self.outcomes())
+            scored = np.concatenate(list(map(self._terms[site].given, batches)))
             around = self.groups[site].around(self._buffer)
             return scored, scored + (around @ scored.T).T if around.nnz else scored
         if site in self.record.log_likelihood:
@@ -216,9 +209,10 @@ class Pointwise:
         areas = (self.groups.get(site) or self.record.blocks[site]).areas
         weights, counts = problem.observations[site].weights, []
         squares = areas.power(2).multiply(1 / np.where(weights > 0, weights, 1)).tocsr()
-        for run in self._runs(site, outcomes):
-            intensity = np.exp(np.minimum(run.log_intensity, 200))
-            means = areas @ intensity
-            clumping = 0 if run.nugget is None else run.nugget * (squares @ intensity**2)
+        for batch in self._predictors(site, outcomes):
+            intensity = np.exp(np.minimum(batch.log_intensity, 200))
+            means, clumping = row_products(areas, intensity), 0
+            if batch.nugget is not None:
+                clumping = batch.nugget[:, None] * row_products(squares, intensity**2)
             counts.append(_counts(means, clumping / np.maximum(means**2, 1e-300), rng))
-        return np.array(counts)
+        return np.concatenate(counts)
