@@ -21,10 +21,8 @@ from lgcpzoo.result import Fit
 from lgcpzoo.results.warnings.resolution import shortfalls
 
 _MIN_DRAWS, _BATCH = 4, 64
-_LEARNT = (
-    "If SVI has learnt a numpyro.param, such as the centredness of a LocScaleReparam, pass "
-    "handlers.substitute(model, params) as the model."
-)
+# The mean of a score is zero over a posterior. It may be so many of its sds, and standard errors.
+_MAX_SCORE, _ERRORS = 0.2, 6
 # The remedies of our samplers, in the terms of NumPyro's.
 _OPTIONS = {"draws": "num_samples", "warmup": "num_warmup", "target_accept": "target_accept_prob"}
 
@@ -42,10 +40,6 @@ def _needed(samples: Mapping[str, Any], problem: Problem, converter: SiteValues)
         raise InputError(
             f"samples lacks {', '.join(map(repr, missing))}. Pass the draws of all the model's "
             "sites, as mcmc.get_samples() or guide.sample_posterior(...) gives them."
-        )
-    if unknown := [name for name in converter.centred if name not in samples]:
-        raise InputError(
-            f"samples lacks {unknown[0]!r}, and so does not say how that was centred. {_LEARNT}"
         )
     return {name: np.asarray(values) for name, values in found.items()}
 
@@ -74,11 +68,28 @@ def _chains_and_draws(samples: NamedArrays, converter: SiteValues) -> tuple[int,
     return shape
 
 
+def _require_default_centredness(samples: NamedArrays, converter: SiteValues) -> None:
+    """Refuse draws that were made with a learnt centredness, of which they keep no trace."""
+    scores = converter.scores(samples)
+    for name in converter.centred:
+        own = scores.get(f"{name}_decentered", np.zeros(1))
+        limit = (_MAX_SCORE + _ERRORS / np.sqrt(len(own))) * own.std(axis=0)
+        if (np.abs(own.mean(axis=0)) > limit).any():
+            raise InputError(
+                f"The draws of {name!r} do not fit the default centredness of its LocScaleReparam. "
+                "If SVI has learnt another, pass handlers.substitute(model, params) as the model. "
+                "If they are from MCMC, pass get_samples(group_by_chain=True)."
+            )
+
+
 def _record(samples: Mapping[str, Any], problem: Problem, converter: SiteValues) -> Record:
     needed = _needed(samples, problem, converter)
     shape = _chains_and_draws(needed, converter)
     record, count = Record(problem, *(1, *shape)[-2:]), int(np.prod(shape))
     rows = {name: own.reshape(count, *converter.shapes[name]) for name, own in needed.items()}
+    has_noise = all(name + WHITE_SUFFIX in rows for name in problem.fields)
+    if converter.centred and len(shape) == 1 and has_noise:
+        _require_default_centredness(rows, converter)
     for first in range(0, count, _BATCH):
         # The last batch is filled out with repeats, so that only one size is compiled.
         numbers = np.minimum(np.arange(first, first + _BATCH), count - 1)
@@ -91,13 +102,6 @@ def _record(samples: Mapping[str, Any], problem: Problem, converter: SiteValues)
             )
         size = min(_BATCH, count - first)
         record.add(numbers[:size], parameters[:size], [own[:size] for own in fields])
-    for name in converter.centred:
-        theirs = np.reshape(samples[name], (count, -1))
-        ours = record.variables.get(name, theirs).reshape(count, -1)
-        if not np.allclose(ours, theirs, rtol=1e-3, atol=1e-3 * np.abs(theirs).max()):
-            raise InputError(
-                f"The model gives other values of {name!r} than samples has. {_LEARNT}"
-            )
     return record
 
 

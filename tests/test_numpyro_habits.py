@@ -16,7 +16,7 @@ from numpyro.infer.util import log_density
 
 import lgcpzoo as lz
 from lgcpzoo.results.results import posterior_of
-from tests.helpers import SQUARE, long_case
+from tests.helpers import SQUARE
 from tests.zoo import PAPERS, TIMED, ZOO, fitted, quietly
 
 GRID = lz.Grid(SQUARE, 25, 25)
@@ -57,6 +57,16 @@ def test_predictive_simulates_from_the_fitted_field(fit, x64):
     assert scores.std() == pytest.approx(1, abs=0.15)
 
 
+def test_arrays_that_a_fit_read_in_float64_serve_predictive_in_float32():
+    def model(obs):
+        slope = numpyro.sample("slope", dist.Normal(0, 1))
+        lz.observe("trees", obs, slope * obs.x + numpyro.sample("level", dist.Normal(-5, 1)))
+
+    fit = lz.fit(model, OBS, method="mle", draws=200, seed=0)
+    counts = Predictive(model, fit.samples())(KEY, OBS)["trees"]
+    assert counts.sum(axis=1).mean() == pytest.approx(fit.count().mean(), rel=0.02)
+
+
 def test_numpyros_log_likelihood_of_the_samples_is_that_of_the_data(fit):
     theirs = numpyro.infer.log_likelihood(trees, fit.samples(), OBS, slope=-2.0)["trees"]
     ours = posterior_of(fit).record.log_likelihood["trees"].sum(axis=1)
@@ -69,10 +79,11 @@ def test_samples_for_another_domain_are_refused(fit):
         Predictive(trees, fit.samples())(KEY, finer)
 
 
+@pytest.mark.validate
 @pytest.mark.parametrize(
     "name",
     [
-        name if name == "lgcp" else long_case(name)
+        name
         for name in ZOO | TIMED
         if name not in ("matern3", "softcore", "sequential_hardcore", "disturbed_ssi")
     ],
@@ -180,6 +191,7 @@ def halves(obs):
     lz.observe("trees", obs, level[(obs.x > 50).astype(int)])
 
 
+@pytest.mark.validate
 def test_the_default_reparametrisation_leaves_the_posterior_alone():
     moved = handlers.reparam(halves, {"level": LocScaleReparam()})
     centred, other = (quietly(model, OBS, method="laplace") for model in (halves, moved))
@@ -188,9 +200,21 @@ def test_the_default_reparametrisation_leaves_the_posterior_alone():
     assert (abs(found["mean"] - expected["mean"]) < 0.15 * expected["sd"]).all()
     np.testing.assert_allclose(found["sd"], expected["sd"], rtol=0.1)
     assert posterior_of(other).draws.axes("level") == {"half": [0, 1]}
-    learnt = other.samples() | {"level": other.samples()["level"] + 1}
-    with pytest.raises(lz.InputError, match=r"other values of 'level'.*handlers.substitute"):
+    # These are the same draws, as SVI gives them once it has learnt the centredness 1.
+    learnt = {"mean": centred.samples()["mean"], "level_decentered": centred.samples()["level"]}
+    with pytest.raises(lz.InputError, match=r"default centredness.*handlers.substitute"):
         lz.from_numpyro(moved, learnt, OBS)
+    right = handlers.substitute(moved, {"level_centered": 1.0})
+    for model, samples, fit in ((right, learnt, centred), (moved, other.samples(), other)):
+        np.testing.assert_allclose(lz.from_numpyro(model, samples, OBS).count(), fit.count())
+
+
+def test_the_default_reparametrisation_keeps_the_estimates():
+    moved = handlers.reparam(halves, {"level": LocScaleReparam()})
+    fixed = handlers.condition(moved, {"mean": -5.0})
+    found = lz.fit(fixed, OBS, method="mle", draws=20, seed=0).summary()["mean"]
+    counts = np.bincount(PATTERN.xy[:, 0] > 50)
+    np.testing.assert_allclose(found[["level[0]", "level[1]"]], np.log(counts / 5000), atol=1e-3)
 
 
 def spread():

@@ -16,7 +16,7 @@ import lgcpzoo as lz
 from lgcpzoo.engines.common.target import Target
 from lgcpzoo.engines.tracing.trace import trace_model
 from lgcpzoo.results.results import posterior_of
-from tests.helpers import SQUARE, long_case
+from tests.helpers import SQUARE
 from tests.zoo import quietly
 
 GRID = lz.Grid(SQUARE, 25, 25)
@@ -107,6 +107,7 @@ def test_a_masked_member_keeps_its_prior_and_adds_no_data(float64):
     assert ours(model, values) == pytest.approx(numpyros(model, values) + idle, rel=1e-12)
 
 
+@pytest.mark.validate
 def test_a_scaled_poisson_process_has_the_tempered_gamma_posterior():
     def model(obs):
         rate = numpyro.sample("level", dist.Normal(-5, 30))
@@ -144,7 +145,7 @@ def test_predictive_gives_a_pattern_for_each_member(fit):
 @pytest.mark.validate
 @pytest.mark.parametrize("domain", [GRID, lz.Mesh(SQUARE, 25, 25)], ids=["grid", "mesh"])
 @pytest.mark.parametrize(
-    "options", [QUICK | {"draws": 4000}, long_case({"method": "mcmc", "chains": 2, "draws": 1500})]
+    "options", [QUICK | {"draws": 4000}, {"method": "mcmc", "chains": 2, "draws": 1500}]
 )
 def test_a_plate_has_the_posterior_of_a_loop(domain, options):
     plots, spread = plots_on(domain), np.array([0.5, 1, 2])
@@ -173,6 +174,19 @@ def test_a_plate_has_the_posterior_of_a_loop(domain, options):
     places = [[20, 30], [70, 60]]
     ours, theirs = first.predict(places, site=1), second.predict(places, site="trees1")
     np.testing.assert_allclose(ours["median"], theirs["median"], rtol=0.1)
+
+
+@pytest.mark.validate
+def test_two_calls_in_a_plate_name_their_members_and_keep_their_detection():
+    def model(obs):
+        with numpyro.plate("year", 2, dim=-2):
+            level = numpyro.sample("level", dist.Normal(-5, 1))
+            lz.observe("all", obs, level)
+            lz.observe("seen", obs, level, log_detection=np.log([[0.5], [0.25]]))
+
+    fit = lz.fit(model, PLOTS[2], method="mle", seed=0)
+    assert fit.detection(site="seen[1]")["mean"].mean() == pytest.approx(0.25)
+    assert fit.count(site="all[1]").mean() == pytest.approx(300 / 1.25, rel=0.01)
 
 
 def test_in_nested_plates_a_narrow_plot_has_the_field_of_the_widest_grid():

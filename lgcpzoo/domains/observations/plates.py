@@ -46,7 +46,7 @@ class Plate(Replicates):
     def __init__(self, members: Sequence[Observation]) -> None:
         super().__init__({str(number): obs for number, obs in enumerate(members)}, covariates=False)
         lengths = list(map(len, members))
-        self._places = _rows(lengths)
+        self._places = _rows(lengths).astype(np.int32)
         self.real = np.arange(max(lengths)) < np.array(lengths)[:, None]
 
     def as_rows(self, values: Any) -> Any:

@@ -38,7 +38,7 @@ class Problem:
         rows: The places and the values of each NumPyro site that has one for each row.
         others: The values of each other observed site. Those of a factor are empty.
         terms: The smooths, random effects and varying coefficients, by name.
-        thinned: The names of those sites whose points may have been missed.
+        thinned: The names of those `observations` whose points may have been missed.
         used_on: The observation of each of the program's `uses`.
         fields: The first observation of each latent block, by its name.
         prior_ranges: For each block that has a spatial range, its prior's 10% and 50% points.

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions.transforms import biject_to
+from numpyro.infer.util import log_density
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.handlers import QUESTION_KEY
 from lgcpzoo.blocks.latent import VALUES_SUFFIX, WHITE_SUFFIX
 from lgcpzoo.engines.runtime.compiling import QuickJit
 from lgcpzoo.engines.runtime.threads import TRACING
@@ -36,11 +38,12 @@ class SiteValues:
 
     Attributes:
         shapes: The shape of each sampled site, and of each field's noise and values.
-        centred: The variables whose `LocScaleReparam` has a centredness that SVI would learn.
+        centred: The variables whose `LocScaleReparam` has the default centredness, not a learnt one.
     """
 
     def __init__(self, model: Any, args: tuple[object, ...], problem: Problem) -> None:
         self._run, self._problem = partial(_run, model, args), problem
+        self._model = partial(call, model, args)
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.centred: list[str] = []
         self._read = QuickJit(jax.vmap(self._from_sites))
@@ -53,6 +56,8 @@ class SiteValues:
 
     def _explore(self, parameters: jax.Array) -> None:
         def value_of(site: Sites) -> Any:
+            if site["type"] == "param" and QUESTION_KEY not in site:
+                self.centred.append(site["name"].removesuffix("_centered"))
             if site["type"] != "sample":
                 return None
             is_parameter = site["name"] in self._problem.sites
@@ -64,8 +69,6 @@ class SiteValues:
             self.shapes[name] = jnp.shape(trace[name]["value"])
         for name in fields:
             self.shapes[name + VALUES_SUFFIX] = self.shapes[name]
-        learnt = (name for name, site in trace.items() if site["type"] == "param")
-        self.centred = [name.removesuffix("_centered") for name in learnt]
 
     def to_sites(self, parameters: Floats, fields: list[np.ndarray]) -> dict[str, np.ndarray]:
         """The value of each sampled site, and each field's values under its own name."""
@@ -96,3 +99,13 @@ class SiteValues:
     def from_sites(self, given: Mapping[str, np.ndarray]) -> tuple[Floats, list[Floats]]:
         """The parameters and the fields' values, from the sampled sites and each field's noise."""
         return self._read.host({name: np.asarray(rows, float) for name, rows in given.items()})
+
+    def scores(self, given: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The log density's gradient by each of the sampled sites and the fields' noise."""
+
+        def density(sites: Sites) -> jax.Array:
+            with TRACING:
+                return jnp.asarray(log_density(self._model, (), {}, sites)[0])
+
+        rows = {name: np.asarray(rows, float) for name, rows in given.items()}
+        return QuickJit(partial(jax.lax.map, jax.grad(density))).host(rows)

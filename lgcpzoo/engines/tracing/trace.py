@@ -377,7 +377,7 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         rows={name: site.observed(name, *middle[2][name]) for name, site in traced.rows.items()},
         others=middle[3],
         terms=traced.terms,
-        thinned=[name for name, site in traced.observed.items() if site.predictor.thinning],
+        thinned=[],
         used_on=[obs for site in traced.fields.values() for obs in site.observations],
         fields={name: site.mapped_on for name, site in traced.fields.items()},
         prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
@@ -385,6 +385,9 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         in_float32=in_float32,
         diagnostics={},
     )
+    thins = [site.predictor.thinning is not None for site in traced.observed.values()]
+    owners = zip(problem.observations, problem.site_numbers, strict=True)
+    problem.thinned.extend(name for name, site in owners if thins[site])
     require_idle(problem, middle[4])
     return problem
 
