@@ -18,7 +18,7 @@ from lgcpzoo.blocks.fields.evolving import Evolution, EvolvingField
 from lgcpzoo.blocks.fields.lattice import LatticeField
 from lgcpzoo.blocks.fields.matern import Matern, MaternField
 from lgcpzoo.blocks.fields.periodic import PeriodicField
-from lgcpzoo.blocks.fields.replicated import ReplicatedField, SharedField
+from lgcpzoo.blocks.fields.replicated import ReplicatedField
 from lgcpzoo.blocks.fields.spde import MeshField
 from lgcpzoo.blocks.fields.two_scales import TwoScaleField, TwoScales
 from lgcpzoo.blocks.handlers import Handlers, substituted
@@ -27,7 +27,7 @@ from lgcpzoo.blocks.term import TERM_KEY, Term
 from lgcpzoo.domains.domain import Domain, Lattice, Space, as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.plates import Plate, plate_of
-from lgcpzoo.domains.observations.replicates import Replicates, plots_of
+from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.errors import InputError, instance, positive
 from lgcpzoo.jax_types import PyTree, Scalar
 
@@ -99,12 +99,6 @@ class LatentSite:
     handlers: Handlers
     at_nodes: list[jax.Array] | None = None
 
-    @property
-    def mapped_on(self) -> Observation:
-        """The observation on which the block's values are reported."""
-        first = self.observations[0]
-        return plots_of(first)["0"] if isinstance(self.block, SharedField) else first
-
     def absorb_scale(self, name: str) -> Scalar:
         """Narrow the field as a scale on its noise's log density does, and return what is left.
 
@@ -146,7 +140,6 @@ def matern_field(
     rho: Scalar | None = None,
     sigma_step: Scalar | None = None,
     lasting: bool = False,
-    shared: bool = False,
 ) -> Any:
     """Draw a zero-mean Matérn field on an observation's domain; return its values at the nodes.
 
@@ -173,7 +166,6 @@ def matern_field(
             If the one that is needed is left out, it is drawn from the zoo's default prior. Its
             name is then `rho` or `sigma_step`, followed by `_{name}` unless that is "field".
         lasting: On a SpaceTime, True makes a field that is the same in all periods.
-        shared: Within a plate, True makes one field for all its members, which have one domain.
     """
     handlers = Handlers.present()
     is_one = isinstance(obs, Observation)
@@ -197,9 +189,7 @@ def matern_field(
         change = numpyro.sample(label, prior) if given[key] is None else given[key]
         require_change(key, name, change)
     if handlers.plates:
-        at_nodes = _in_plates(
-            name, observations, Matern(range, sigma, nu), periodic, shared, handlers
-        )
+        at_nodes = _in_plates(name, observations, Matern(range, sigma, nu), periodic, handlers)
     else:
         at_nodes = matern(
             name, observations, range, sigma, nu, periodic, change=change, lasting=lasting
@@ -212,14 +202,9 @@ def _in_plates(
     plates: Sequence[Any],
     given: Matern,
     periodic: bool | None,
-    shared: bool,
     handlers: Handlers,
 ) -> list[jax.Array]:
-    """Draw a field for each member, or one for all; return the members' rows on each `Plate`."""
-    if shared:
-        if handlers.scale is not None or any(jnp.ndim(mask) for mask in handlers.masks):
-            raise InputError(f"The field {name!r} is shared, so draw it before the mask or scale.")
-        handlers = handlers._replace(plates=[])
+    """Draw a field for each member, and return the members' rows on each `Plate`."""
     values = []
     for label, value in given._asdict().items():
         if isinstance(value, jax.Array) or np.ndim(value):
@@ -235,13 +220,13 @@ def _in_plates(
     domains = [[obs.domain for obs in plate.plots.values()] for plate in plates]
     for member in plates[0].plots.values():
         require_domain(name, member)
-    if domains.count(domains[0]) < len(domains) or (shared and len(set(domains[0])) > 1):
+    if domains.count(domains[0]) < len(domains):
         raise InputError(f"Observations that share the field {name!r} must share one Grid or Mesh.")
     for plate in plates:
         plate.require_one_batch(name)
     field: Any = field_on(name, plates[0], matern.nu, periodic)
     varies = any(map(jnp.ndim, jax.tree.leaves([matern, handlers.scale])))
-    field = SharedField(field.single, 1) if shared else replace(field, varies=varies)
+    field = replace(field, varies=varies)
     return _draw(name, LatentSite(field, matern, tuple(plates), handlers))
 
 
@@ -375,12 +360,11 @@ def latent(
 
 
 def _draw(name: str, site: LatentSite, term: Term | None = None) -> list[jax.Array]:
-    block, handlers, around = site.block, site.handlers, Handlers.present()
+    block, handlers = site.block, site.handlers
     values = substituted(name + VALUES_SUFFIX)
     if values is None:
         noise = dist.Normal().expand((block.white_size // handlers.count,)).to_event(1)
         infer: dict[str, Any] = {LATENT_KEY: site} | ({} if term is None else {TERM_KEY: term})
-        infer["block_plates"] = [own.name for own in around.plates if not handlers.plates]
         white: Any = numpyro.sample(name + WHITE_SUFFIX, noise, infer=infer)
         if site.at_nodes is None:
             values = block.colour(site.hyperparameters, jnp.ravel(white))[0]
@@ -394,6 +378,6 @@ def _draw(name: str, site: LatentSite, term: Term | None = None) -> list[jax.Arr
         values = jnp.ravel(numpyro.deterministic(name, values))
         at_nodes = [block.projection(obs)(values) for obs in site.observations]
     return [
-        obs.as_rows(own).reshape(*around.sizes, -1) if isinstance(obs, Plate) else own
+        obs.as_rows(own).reshape(*handlers.sizes, -1) if isinstance(obs, Plate) else own
         for obs, own in zip(site.observations, at_nodes, strict=True)
     ]

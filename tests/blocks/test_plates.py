@@ -153,9 +153,9 @@ def test_a_plate_has_the_posterior_of_a_loop(domain, options):
     def both(plots):
         slope = numpyro.sample("slope", dist.Normal())
         sigma = numpyro.sample("sigma", dist.LogNormal(0, 0.3))
+        u = lz.stack(lz.matern_field("common", plots, range=60, sigma=1))
         with numpyro.plate("plot", 3):
             level = numpyro.sample("level", dist.Normal(-5, 1))
-            u = lz.matern_field("common", plots, range=60, sigma=1, shared=True)
             u += lz.matern_field("u", plots, range=40, sigma=sigma * spread)
             east = lz.stack([obs.covariates["east"] for obs in plots])
             lz.observe("trees", plots, level[:, None] + slope * east + u)

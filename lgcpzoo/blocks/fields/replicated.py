@@ -12,8 +12,6 @@ from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
-from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
 
 
@@ -106,14 +104,3 @@ class ReplicatedField(Copies, MaternField):
     def value_rows(self) -> Ints:
         firsts = np.arange(self.count) * self.single.white_size
         return np.add.outer(firsts, self.single.value_rows()).ravel()
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class SharedField(ReplicatedField):
-    """A single copy, which all the plots read on their one domain."""
-
-    def projection(self, obs: Observation) -> Projection:
-        indices, weights = super().projection(obs)
-        indices = np.arange(len(obs), dtype=np.int32)[None] if indices is None else indices
-        return Projection(indices % self.value_size, weights)

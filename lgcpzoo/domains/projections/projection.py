@@ -1,6 +1,7 @@
 """The linear map from a latent block's values to the nodes of an observation."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +27,21 @@ class Projection(NamedTuple):
         """The projection that gives each node one of `size` values, the one that it indexes."""
         is_identity = np.array_equal(indices, np.arange(size))
         return cls(None if is_identity else indices[None].astype(np.int32), None)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Projection"], size: int) -> "Projection":
+        """The projection from `size` values to the nodes of some others, one after another."""
+        indices = [np.arange(size)[None] if own.indices is None else own.indices for own in parts]
+        pairs = zip(indices, parts, strict=True)
+        weights = [
+            np.ones(rows.shape) if own.weights is None else own.weights for rows, own in pairs
+        ]
+        terms = max(map(len, indices))
+
+        def filled(arrays: list[np.ndarray], mode: Any) -> np.ndarray:
+            return np.hstack([np.pad(own, [(0, terms - len(own)), (0, 0)], mode) for own in arrays])
+
+        return cls(filled(indices, "edge").astype(np.int32), filled(weights, "constant"))
 
     def matrix(self, size: int) -> sparse.csr_array:
         """The projection from `size` values, as a matrix with a row for each node."""

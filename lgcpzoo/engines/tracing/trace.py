@@ -4,8 +4,8 @@ import functools
 import gc
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from numpyro.primitives import Messenger
 from scipy.special import ndtr
 
 from lgcpzoo.arrays import Dims, Indices
+from lgcpzoo.blocks.fields.block import LatentBlock
 from lgcpzoo.blocks.handlers import QUESTION_KEY, Handlers
 from lgcpzoo.blocks.latent import LATENT_KEY, WHITE_SUFFIX, LatentSite
 from lgcpzoo.blocks.likelihoods.likelihood import ARRIVALS, OBSERVE_KEY, ObservedSite, Tuning
@@ -27,6 +28,7 @@ from lgcpzoo.blocks.priors.words import describe
 from lgcpzoo.blocks.term import TERM_KEY, Term
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.plates import Plate
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.engines.runtime.compiling import SmallJit, fresh_views
 from lgcpzoo.engines.runtime.threads import TRACING
@@ -337,10 +339,11 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         def unconstrained(msg: Message, _: Transform) -> jax.Array:
             return parameters[sites[msg["name"]]].reshape(shapes[msg["name"]])
 
-        remaining = iter(at_nodes)
+        remaining = itertools.chain(*map(_by_observation, at_nodes, readings))
         return run(data, _Tracer(unconstrained, lambda _: next(remaining), args, reads))
 
-    uses, projections, pools = _uses(traced.fields.values())
+    readings = _readings(list(traced.fields.values()))
+    uses, projections, pools = _uses(readings)
     inputs = np.zeros(ends[-1]), [np.zeros(use.nodes) for use in uses]
     likelihoods = [site.likelihood for site in traced.observed.values()]
     blocks = [site.block for site in traced.fields.values()]
@@ -378,8 +381,8 @@ def trace_model(model: Any, args: tuple[object, ...]) -> Problem:
         others=middle[3],
         terms=traced.terms,
         thinned=[],
-        used_on=[obs for site in traced.fields.values() for obs in site.observations],
-        fields={name: site.mapped_on for name, site in traced.fields.items()},
+        used_on=[reading.obs for reading in readings],
+        fields={name: site.observations[0] for name, site in traced.fields.items()},
         prior_ranges={name: (float(tenth), float(mid)) for name, (tenth, mid) in ranges.items()},
         is_bundled=data is not None,
         in_float32=in_float32,
@@ -412,17 +415,49 @@ def sample_prior(model: Any, args: tuple[object, ...], key: jax.Array) -> dict[s
     return tracer.variables
 
 
+class _Reading(NamedTuple):
+    """A latent block, by its number, at the nodes of `obs`, which the model gets in `parts`."""
+
+    field: int
+    block: LatentBlock
+    obs: Observation
+    parts: tuple[Observation, ...]
+
+
+def _readings(sites: list[LatentSite]) -> list[_Reading]:
+    """Each block on each of its observations, or on all at once if they are those of a plate.
+
+    Laplace then knows at which nodes a shared field meets the fields of the plate's members.
+    """
+    every = (obs for site in sites for obs in site.observations)
+    plates = {tuple(obs.plots.values()): obs for obs in every if isinstance(obs, Plate)}
+    readings = []
+    groups: list[tuple[Observation, tuple[Observation, ...]]]
+    for field, site in enumerate(sites):
+        if site.observations in plates and site.block.components == 1:
+            groups = [(plates[site.observations], site.observations)]
+        else:
+            groups = [(obs, (obs,)) for obs in site.observations]
+        readings += [_Reading(field, site.block, *group) for group in groups]
+    return readings
+
+
+def _by_observation(values: jax.Array, reading: _Reading) -> Sequence[jax.Array]:
+    ends = np.cumsum(list(map(len, reading.parts)))[:-1]
+    return jnp.split(values, ends) if len(ends) else [values]
+
+
 def _uses(
-    sites: Iterable[LatentSite],
+    readings: list[_Reading],
 ) -> tuple[tuple[Use, ...], list[Projection], list[Indices | None]]:
-    """Each pair of a latent block and an observation, with its projection and its pools."""
+    """The use of each reading, with its projection and its pools."""
     numbers: dict[Observation, int] = {}
     uses, projections, pools = [], [], []
-    for field, site in enumerate(sites):
-        for obs in site.observations:
-            number = numbers.setdefault(obs, len(numbers))
-            of_node, count = layout_of(obs).pools or (None, 0)
-            uses.append(Use(field, number, site.block.components * len(obs), count))
-            pools.append(of_node)
-            projections.append(site.block.projection(obs))
+    for field, latent, obs, parts in readings:
+        number = numbers.setdefault(obs, len(numbers))
+        of_node, count = layout_of(obs).pools or (None, 0)
+        uses.append(Use(field, number, latent.components * len(obs), count))
+        pools.append(of_node)
+        own = list(map(latent.projection, parts))
+        projections.append(Projection.joined(own, latent.value_size) if own[1:] else own[0])
     return tuple(uses), projections, pools
