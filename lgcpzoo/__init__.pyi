@@ -4,6 +4,8 @@ from .blocks.latent import matern_field
 from .blocks.likelihoods.likelihood import observe_rows
 from .blocks.likelihoods.poisson import observe
 from .blocks.terms.by_hand import random_effect, smooth, varying_coefficient
+from .blocks.terms.graphs import icar_precision, neighbours
+from .blocks.terms.own_block import gaussian_block
 from .checks._comparison.compare import compare, cross_validate
 from .data.io import (
     project,
@@ -26,6 +28,8 @@ from .domains.meshes.mesh import Mesh
 from .domains.observations.areas import Areas
 from .domains.observations.locations import Locations
 from .domains.observations.observation import Observation
+from .domains.observations.plates import stack
+from .domains.observations.scattering import to_patterns
 from .domains.spacetime import SpaceTime
 from .engines.runtime.compiling import enable_cache
 from .errors import (
@@ -40,6 +44,7 @@ from .errors import (
     ResolutionWarning,
 )
 from .fitting import fit, fit_each
+from .importing import from_numpyro
 from .limits import set_limits
 from .result import Fit, load
 
@@ -75,11 +80,15 @@ __all__ = [
     "fieldwork",
     "fit",
     "fit_each",
+    "from_numpyro",
+    "gaussian_block",
+    "icar_precision",
     "influence_field",
     "kernels",
     "load",
     "matern_field",
     "models",
+    "neighbours",
     "observe",
     "observe_rows",
     "plot_comparison",
@@ -95,7 +104,9 @@ __all__ = [
     "set_limits",
     "simulate",
     "smooth",
+    "stack",
     "stats",
+    "to_patterns",
     "varying_coefficient",
     "write_map",
     "write_table",

@@ -38,7 +38,7 @@ class Problem:
         rows: The places and the values of each NumPyro site that has one for each row.
         others: The values of each other observed site. Those of a factor are empty.
         terms: The smooths, random effects and varying coefficients, by name.
-        thinned: The names of those sites whose points may have been missed.
+        thinned: The names of those `observations` whose points may have been missed.
         used_on: The observation of each of the program's `uses`.
         fields: The first observation of each latent block, by its name.
         prior_ranges: For each block that has a spatial range, its prior's 10% and 50% points.
@@ -88,7 +88,13 @@ class Problem:
 
     @cached_property
     def _parts(self) -> list[dict[str, Observation]]:
-        return [plots_of(obs) or {name: obs} for name, obs in self.observed.items()]
+        def label(site: str, plot: str) -> str:
+            return plot if len(self.observed) == 1 else f"{site}[{plot}]"
+
+        return [
+            {label(name, plot): own for plot, own in plots_of(obs).items()} or {name: obs}
+            for name, obs in self.observed.items()
+        ]
 
     @cached_property
     def observations(self) -> dict[str, Observation]:
