@@ -71,8 +71,9 @@ def refine(fit: Fit, *, seed: int, **options: Any) -> pd.DataFrame:
         raise InputError("This model has no field, so it has no cell to halve.")
     with collecting():  # the data's warnings have been given
         model, args = _finer(fit)
-    inherited = posterior_of(fit).options if options.get("method", fit.method) == fit.method else {}
-    finer = fit_model(model, *args, seed=seed, **{"method": fit.method, **inherited, **options})
+    method = "mcmc" if fit.method == "numpyro" else fit.method
+    inherited = posterior_of(fit).options if options.get("method", method) == method else {}
+    finer = fit_model(model, *args, seed=seed, **{"method": method, **inherited, **options})
     table = _estimates(fit).join(_estimates(finer).add_prefix("finer_"))
     moved = table["finer_mean"] - table["mean"]
     return table.assign(shift=(moved / table["sd"]).where(table["sd"] > 0, 0))

@@ -84,10 +84,10 @@ def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False)
     A raster of `counts` in each pixel keeps its totals if it has to be projected.
     """
     if isinstance(value, Raster | xr.DataArray):
-        given, what = value, f"The covariate {name!r}"
+        source, what = value, f"The covariate {name!r}"
         # The map is kept beside its result, so that its `id` is not used again.
-        key = id(given), window, str(window.crs), counts
-        value, _ = shared(key, lambda: (raster_in(window, given, what, counts), given))
+        key = id(source), window, str(window.crs), counts
+        value, _ = shared(key, lambda: (raster_in(window, source, what, counts), source))
         x0, y0, x1, y1 = extent = value.bounds
         left, bottom, right, top = bounds = window.bounds
         if x0 >= right or x1 <= left or y0 >= top or y1 <= bottom:

@@ -26,7 +26,7 @@ def as_pandas(value: Any) -> Any:
     return value
 
 
-def _is_column(value: object) -> bool:
+def _is_column(value: Any) -> bool:
     return isinstance(value, Mapping) or np.ndim(value) == 1
 
 

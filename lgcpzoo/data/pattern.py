@@ -52,7 +52,7 @@ def _repeated(points: Floats, keep: Bools) -> Bools:
     keys = np.where(keep, points[:, 0] + np.pi * np.where(keep, points[:, 1], 0), np.nan)
     ordered = np.sort(keys)
     ties = ordered[1:][ordered[1:] == ordered[:-1]]
-    rows = np.flatnonzero(pd.Series(keys, copy=False).isin(ties)) if len(ties) else []
+    rows = np.flatnonzero(pd.Series(keys, copy=False).isin(ties) if len(ties) else [])
     repeated = np.zeros(len(points), bool)
     repeated[rows] = pd.DataFrame(points[rows]).duplicated()
     return repeated

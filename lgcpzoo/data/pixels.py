@@ -196,7 +196,7 @@ def unpacked(
     missing |= named_missing(stored, nodata) | named_missing(values, nodata)
     for codes in (*fills, *map(array.attrs.get, ("missing_value", "nodata", "nodatavals"))):
         if isinstance(codes, int) or np.asarray(codes).dtype.kind in "iuf":
-            missing |= among(stored, codes)
+            missing |= among(stored, np.asarray(codes))
     if not (nodata is False or named or levels_of(array)):
         missing |= undeclared_missing(np.where(missing, np.nan, stored), what)
     return np.where(missing, np.nan, values)

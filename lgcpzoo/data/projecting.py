@@ -151,7 +151,7 @@ def _densified(shapes: np.ndarray, crs: CRSLike, what: str) -> np.ndarray:
             edge = _EDGE_METRES / plane.axis_info[0].unit_conversion_factor
         # GEOS would drop a lobe of a ring that crosses itself.
         for row in np.flatnonzero(shapely.get_dimensions(shapes) == 2):
-            shapes[row] = valid(shapes[row], name_of_shape(row, len(shapes), what))
+            shapes[row] = valid(shapes[row], name_of_shape(int(row), len(shapes), what))
         extent = np.ptp(shapely.total_bounds(shapes[edged]).reshape(2, 2), axis=0).max()
         shapes[edged] = shapely.segmentize(shapes[edged], np.fmax(edge, extent / _MAX_PARTS))
     return shapes

@@ -1,6 +1,6 @@
 """Numbers such as -9999 that stand for a missing value, whether or not anything says so."""
 
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,7 +31,7 @@ def among(values: Floats, codes: ArrayLike) -> Bools:
 
 def named_missing(values: Floats, nodata: NoData) -> Bools:
     """Which values a user's `nodata` names."""
-    codes = [] if nodata is None or nodata is False else nodata
+    codes: Any = [] if nodata is None or nodata is False else nodata
     if np.asarray(codes).dtype.kind not in "iuf":
         raise InputError(f"nodata must be a number or several, or False, and not {nodata!r}.")
     return among(values, codes)

@@ -97,7 +97,7 @@ class Window:
 
     def __init__(self, geometry: Any, crs: Any = None) -> None:
         stated = getattr(geometry, "crs", None)
-        stated = stated.to_string() if hasattr(stated, "to_string") else stated
+        stated = stated.to_string() if stated and hasattr(stated, "to_string") else stated
         shapes = _shapes_of(geometry, "The window")
         if isinstance(geometry, Window) and crs in (None, stated):
             vars(self).update(vars(geometry))

@@ -68,7 +68,7 @@ def _deferred(
     dtype: Any = float,
 ) -> xr.DataArray:
     """For each draw, values with the axes of `like`."""
-    lazy = indexing.LazilyIndexedArray(_Deferred((*shape, *like.shape), compute, dtype))
+    lazy: Any = indexing.LazilyIndexedArray(_Deferred((*shape, *like.shape), compute, dtype))
     values = indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy))
     variable = xr.Variable(("chain", "draw", *like.dims), values)
     return xr.DataArray(variable, {**_by_draw(shape), **like.indexes})
@@ -174,7 +174,7 @@ def _of_arrivals(fit: Posterior) -> Groups:
                 found.append(
                     _nearest(family.simulate(take_rows(draws.variables, pick), rng, True).xy)
                 )
-        return np.array(found or [np.nan * observed])[np.arange(total) * len(found) // total]
+        return np.array(found or [np.nan * observed.values])[np.arange(total) * len(found) // total]
 
     after = _deferred(draws.shape, observed, simulated)
     named = {"observed_data": observed, "posterior_predictive": after}
@@ -216,7 +216,7 @@ def saved_groups(fit: Posterior) -> Groups:
     return groups
 
 
-def _field(record: Record, number: int, values: Floats) -> xr.DataArray:
+def _field(record: Record, number: int, values: np.ndarray) -> xr.DataArray:
     """Draws of one field, by chain: on the cells of its map if it has one, or else as they are."""
     name, obs = list(record.problem.fields.items())[number]
     block, layout, chains = record.problem.program.fields[number], layout_of(obs), record.shape[0]
@@ -227,9 +227,9 @@ def _field(record: Record, number: int, values: Floats) -> xr.DataArray:
     tiles, _, xy = layout.map.cut(obs.window.geometry)
     maps = np.full((len(values) * periods, layout.map.size), np.nan, values.dtype)
     maps[:, tiles] = space.at_cells(values.reshape(len(maps), -1), tiles, xy)
-    axes = {"period": np.arange(periods)} if block.period_count else {}
-    axes |= {"y": layout.map.y, "x": layout.map.x}
-    return _drawn(maps.reshape(chains, -1, *map(len, axes.values())), axes)
+    labels: dict[str, Any] = {"period": np.arange(periods)} if block.period_count else {}
+    labels |= {"y": layout.map.y, "x": layout.map.x}
+    return _drawn(maps.reshape(chains, -1, *map(len, labels.values())), labels)
 
 
 def with_fields(groups: Groups, fit: Posterior) -> Groups:

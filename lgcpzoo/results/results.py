@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, ClassVar, TypeVar, cast
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -84,7 +85,10 @@ def _require_rows(posterior: Posterior) -> None:
 
 def _projection_lines(posterior: Posterior) -> list[str]:
     """What a printed fit says if its window was projected."""
-    data = [getattr(posterior.model, "observation", None), *posterior.args]
+    data: list[Any] = [
+        getattr(posterior.model, "observation", None),
+        *jax.tree.leaves(posterior.args),
+    ]
     data += [family_of(posterior.model).pattern]
     window = next((one.window for one in data if hasattr(one, "window")), None)
     if getattr(window, "source_crs", None) is None:
@@ -184,9 +188,7 @@ class Results:
         obs, draws = fields[name], posterior.record.fields[list(fields).index(name)]
         if name not in posterior.record.ranges:  # a latent block that lies on no domain
             found = summarise(draws, interval, exceed).rename(location="index")
-            labels = getattr(
-                posterior.record.problem.program.fields[list(fields).index(name)], "labels", None
-            )
+            labels = posterior.record.problem.program.fields[list(fields).index(name)].labels
             return found if labels is None else found.assign_coords(index=list(labels))
         if isinstance(obs, Replicates):
             site = choose("site", site, obs.plots)

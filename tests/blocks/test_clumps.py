@@ -122,17 +122,19 @@ def test_simulations_have_the_clumps(fit):
     assert counts.var() == pytest.approx(2 + 4 * NUGGET / CELL**2, rel=0.05)
 
 
-def test_the_score_is_that_of_the_mean_intensity_given_the_other_points():
-    counts, pattern = clumped()
+def test_held_out_blocks_have_the_negative_binomial_density():
     fixed = {"beta": dist.Normal(np.log(RATE), 1e-4), "nugget": NUGGET}
     survey = lz.Survey.plots([SQUARE.geometry])
     model = lz.models.thinned_lgcp(
-        pattern, survey=survey, field=False, nugget=True, priors=fixed, step=100
+        clumped()[1], survey=survey, field=False, nugget=True, priors=fixed, step=100
     )
     fitted = lz.fit(model, method="laplace", seed=0, draws=20)
-    # Blocks are held out whole, so nothing is known of their effects.
     score = block_scores(lz.cross_validate(fitted, seed=0, method="blocks", folds=2)).sum()
-    assert score == pytest.approx(counts.sum() * np.log(RATE) - RATE * 1e4, abs=0.05)
+    counts = np.histogram2d(*clumped()[1].xy.T, 64, [[0, 100]] * 2)[0]  # in the pieces
+    shape = (area := (100 / 64) ** 2) / NUGGET
+    logs = stats.nbinom.logpmf(counts, shape, shape / (shape + RATE * area))
+    exact = np.sum(logs + special.gammaln(counts + 1) - counts * np.log(area))
+    assert score == pytest.approx(exact, abs=0.05)
 
 
 @pytest.mark.validate

@@ -13,6 +13,7 @@ from scipy import optimize, special, stats
 
 import lgcpzoo as lz
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
+from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.engines.base import Context
@@ -95,10 +96,19 @@ def test_a_nuggets_terms_are_conditional_negative_binomials():
     pattern = lz.PointPattern([(1, 1), (2, 2), (20, 1)], SQUARE)
     groups = Groups.of(lz.Observation(pattern, step=25))
     terms, rate, nugget = Terms(groups, True), 0.004, 900.0
-    found = terms.sums @ terms.logs(nugget)(np.full(len(terms.node), np.log(rate)))
+    found = terms.sums @ terms.logs(Predictor(None, nugget=nugget))(
+        np.full(len(terms.node), np.log(rate))
+    )
     # Given the third point, in three quarters of the piece, its effect has a gamma posterior.
     shape, mean = 625 / nugget + 1, rate * 625 / 4
     chance = stats.nbinom.pmf(2, shape, 1 - mean / (625 / nugget + 4 * mean))
+    assert found[0] == pytest.approx(np.log(chance * 2 / (625 / 4) ** 2))
+    # If the other groups are held out too, they tell nothing.
+    terms = Terms(groups, True, known=np.zeros(64, bool))
+    found = terms.sums @ terms.logs(Predictor(None, nugget=nugget))(
+        np.full(len(terms.node), np.log(rate))
+    )
+    chance = stats.nbinom.pmf(2, shape - 1, 1 - mean / (625 / nugget + mean))
     assert found[0] == pytest.approx(np.log(chance * 2 / (625 / 4) ** 2))
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -25,7 +26,7 @@ _DISTANCES = 40
 
 def _pattern(fit: Posterior) -> PointPattern:
     """The points, in any order of arrival. A user's own function has them among its arguments."""
-    given = [arg for arg in fit.args if isinstance(arg, PointPattern)]
+    given = [arg for arg in jax.tree.leaves(fit.args) if isinstance(arg, PointPattern)]
     pattern = (
         given[0] if ARRIVALS in fit.draws.unreported and len(given) == 1 else fit.pattern(None)
     )
@@ -39,8 +40,8 @@ def same_points(fits: Mapping[str, Fit], *, ordered: bool) -> None:
     orders = {own.xy.tobytes() for name, own in ((first, ours), *others) if name in arriving}
 
     def reason(theirs: PointPattern) -> str:
-        points = (own.xy[np.lexsort(own.xy.T)] for own in (ours, theirs))
-        if ours.window != theirs.window or not np.array_equal(*points):
+        left, right = (own.xy[np.lexsort(own.xy.T)] for own in (ours, theirs))
+        if ours.window != theirs.window or not np.array_equal(left, right):
             return "they were fitted to different points, or in different windows"
         return "their orders of arrival differ" if ordered and len(orders) > 1 else ""
 
@@ -49,11 +50,8 @@ def same_points(fits: Mapping[str, Fit], *, ordered: bool) -> None:
 
 def require_poisson(fit: Posterior) -> None:
     """Refuse a model whose points, given their number, are not independent with one density."""
-    problem, (likelihood, *more) = (
-        fit.record.problem,
-        fit.record.problem.program.likelihoods or [None],
-    )
-    is_plain = likelihood is not None and likelihood.is_poisson and not (more or problem.fields)
+    problem, likelihoods = fit.record.problem, fit.record.problem.program.likelihoods
+    is_plain = [own.is_poisson for own in likelihoods] == [True] and not problem.fields
     if not is_plain or fit.periods() or fit.surface(None).obs.survey is not None:
         raise InputError(
             "By their likelihood, sequential models can be compared with each other and with a "

@@ -79,7 +79,7 @@ class ScoredData(NamedTuple):
 
     def difference(self, other: "ScoredData") -> str:
         """Why another fit's data are not these; empty if they are."""
-        if list(map(len, self)) != list(map(len, other)):
+        if [len(kind) for kind in self] != [len(kind) for kind in other]:
             ours, theirs = (
                 ", ".join(site for kind in data for site in kind) for data in (self, other)
             )

@@ -132,10 +132,7 @@ class _GroupSplit(PatternSplit):
     def _deal(self, folds: int, rng: np.random.Generator) -> None:
         groups, tiling = Groups.of(self._obs), Tiling.blocks(self._obs.window)
         self._block = tiling.locate_among(tiling.locate(self._blocks.centres), groups.xy)
-        self._fold, self._terms = (
-            self._folds_of(groups, folds, rng),
-            Terms(groups, self._has_nugget),
-        )
+        self._groups, self._fold = groups, self._folds_of(groups, folds, rng)
         self.of_point = self._fold[groups.of_point]
 
     def _known(self, folds: Ints, fold: int) -> Bools:
@@ -145,12 +142,14 @@ class _GroupSplit(PatternSplit):
         return self._known(self.of_point, fold)
 
     def _weights(self, fold: int) -> Floats:
-        return self._known(self._fold, fold).astype(float) @ self._terms.groups.areas
+        return self._known(self._fold, fold).astype(float) @ self._groups.areas
 
     def score(self, record: Record, fold: int | None) -> Floats:
-        areas, more = self._terms.groups.areas, self._factors(record)[self._block] - 1
+        areas, more = self._groups.areas, self._factors(record)[self._block] - 1
+        known = None if fold is None else self._known(self._fold, fold)
+        terms = Terms(self._groups, self._has_nugget, known=known)
         logs = [
-            self._terms.given(batch) - more * row_products(areas, batch.intensity)
+            terms.given(batch) - more * row_products(areas, batch.intensity)
             for batch in Surface(record, self._site).predictors()
         ]
         held = self._fold >= 0 if fold is None else self._fold == fold

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
+
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.rows import Rows
@@ -147,7 +149,10 @@ class Subject:
         """Every observation that is known, the places of rows included."""
         if self.surfaces or self.record is None:
             return list(self.surfaces.values())
-        given = [getattr(self.fit.model, "observation", None), *self.posterior.args]
+        given = [
+            getattr(self.fit.model, "observation", None),
+            *jax.tree.leaves(self.posterior.args),
+        ]
         found = [*given, *self.record.problem.fields.values()]
         return [obs for obs in found if isinstance(obs, Observation)][:1]
 

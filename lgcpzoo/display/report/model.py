@@ -99,6 +99,7 @@ ENGINES = {
     "augmented": "exact sampling, with the points that were not observed as unknowns",
     "abc": "approximate Bayesian computation, which keeps the simulations nearest to the data",
     "svi": "variational inference, which is a first look and makes intervals too narrow",
+    "numpyro": "one of NumPyro's own engines",
     "mle": "maximum likelihood, which uses no priors",
 }
 

@@ -23,6 +23,7 @@ from lgcpzoo.display.report.content import Block, Code, Facts, Paragraph, Subjec
 from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
+from lgcpzoo.engines.tracing.arguments import split
 from lgcpzoo.models.base.family import points_digest
 
 _MAX_ENTRIES = 20
@@ -105,10 +106,12 @@ def _calls(subject: Subject) -> str:
         lines += [f"model = lz.models.{recipe.builder}(", *arguments, ")"]
     elif posterior.model is not None:
         lines.append(f"model = {shown(posterior.model)}")
-    options = {"method": posterior.method, "seed": posterior.seed, **posterior.options}
+    (positional, keywords), is_imported = split(posterior.args), posterior.method == "numpyro"
+    options: dict[str, object] = {} if is_imported else {"method": posterior.method}
+    options |= {"seed": posterior.seed, **posterior.options, **keywords}
     settings = [f"{name}={shown(value)}" for name, value in options.items()]
-    passed = ", ".join(["model", *map(shown, posterior.args), *settings])
-    return "\n".join([*lines, f"fit = lz.fit({passed})"])
+    call = "from_numpyro(model, <NumPyro's draws>" if is_imported else "fit(model"
+    return "\n".join([*lines, f"fit = lz.{', '.join([call, *map(shown, positional), *settings])})"])
 
 
 def repeating_section(subject: Subject) -> list[Block]:

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import shapely
 
 from lgcpzoo.arrays import Floats, Ints
@@ -51,7 +52,11 @@ class Regions:
         given = list(getattr(polygons, "geometry", polygons))
         if not given:
             raise InputError("There are no polygons.")
-        names = list(polygons.index) if hasattr(polygons, "geometry") else range(len(given))
+        names = (
+            list(polygons.index)
+            if isinstance(polygons, pd.DataFrame | pd.Series)
+            else range(len(given))
+        )
 
         def checked(shapes: Iterable[Any]) -> np.ndarray:
             named = zip(names, shapes, strict=True)

@@ -69,7 +69,7 @@ class Districts:
             return polygons
         if isinstance(polygons, Regions):
             return cls.restored(polygons)
-        space, time = as_domain(domain).space, as_domain(domain).time
+        space, time = as_domain(domain).space, as_domain(domain).time or ""
         polygons = pd.Series(polygons) if isinstance(polygons, Mapping) else polygons
         columns, long = {}, None
         if isinstance(polygons, pd.DataFrame) and hasattr(polygons, "geometry"):
@@ -81,7 +81,7 @@ class Districts:
                 index, (polygons, rows) = polygons.index, _in_short(polygons, when)
                 long = index, rows
                 columns = {name: columns[name].set_axis(rows) for name in columns if name != when}
-        regions = Regions.of(polygons, space and space.window)
+        regions = Regions.of(polygons, space.window if space else None)
         labels = Labels.of(polygons, "polygons")
         if labels.named([REGION]) is None:
             labels = replace(labels, table=labels.table.assign(**{REGION: range(len(regions))}))

@@ -55,7 +55,7 @@ class RowSite:
         `reads` tells whether a site's distribution depends on the fields at an observation's nodes.
         """
         name, values, named = message["name"], message["value"], message["infer"].get(ROWS_KEY)
-        found = {}
+        found: dict[Any, Rows] = {}
         for obs in observations if named is None else [named]:
             rows = rows_of(obs) if isinstance(obs, Observation) else None
             if rows and np.shape(values) == (len(rows.xy),):

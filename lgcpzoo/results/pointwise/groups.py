@@ -111,7 +111,7 @@ class _Part(NamedTuple):
     """Some of the data at each of some nodes: a share of its area, and a number of its points."""
 
     share: Floats
-    count: Floats
+    points: Floats
 
 
 class Terms:
@@ -120,12 +120,17 @@ class Terms:
     A term is that of the node's data in the group, given its data outside the group and its buffer.
     With a nugget those tell of the node's gamma effect.
 
+    Args:
+        known: The groups whose data are given, if not all the others.
+
     Attributes:
         group, node: Those of each term.
         is_scored: Whether the term is the group's own, and not its buffer's.
     """
 
-    def __init__(self, groups: Groups, has_nugget: bool, buffer: float = 0) -> None:
+    def __init__(
+        self, groups: Groups, has_nugget: bool, buffer: float = 0, known: Bools | None = None
+    ) -> None:
         self.groups, obs = groups, groups.obs
         self._events, self._hosts = layout_of(obs).events_and_hosts()
         at = self._hosts if has_nugget else self._events
@@ -141,6 +146,8 @@ class Terms:
         above = 1 + 1j * np.bincount(at, minlength=len(obs))[self.node]
         if near.nnz:
             above[self.is_scored] -= near[scored.row, scored.col]
+        if known is not None:
+            above = (known @ own)[self.node] + ~known[self.group] * scored.data
         below = above - np.append(scored.data, around.data)
         self._above, self._below = (_Part(z.real.clip(0), z.imag.round()) for z in (above, below))
         self._weights, self._inverse = obs.weights[self.node], inverse[self.node]
@@ -155,20 +162,21 @@ class Terms:
         """The variance of each term's gamma effect."""
         return self._inverse * (nugget or 0)
 
-    def logs(self, nugget: float | None) -> Callable[[Floats], Floats]:
-        """The terms, as a function of their log intensities."""
-        above, below = self._above, self._below
-        full = np.flatnonzero(above.count > below.count)
-        gained, constants = (above.count - below.count)[full], np.zeros(len(full))
+    def logs(self, run: Predictor) -> Callable[[Floats], Floats]:
+        """The terms in one run of the model, as a function of their log intensities."""
+        above, below, nugget = self._above, self._below, run.nugget
+        power = run.power[self.node] if np.ndim(run.power) else run.power
+        full = np.flatnonzero(above.points > below.points)
+        gained, constants = (above.points - below.points)[full], np.zeros(len(full))
         variances = np.maximum(self.clumping(nugget), 1e-8)
         if nugget is not None:
             shapes = 1 / variances[full]
-            highs, lows = (special.gammaln(part.count[full] + shapes) for part in (above, below))
+            highs, lows = (special.gammaln(part.points[full] + shapes) for part in (above, below))
             constants = highs - lows - gained * np.log(shapes)
-        shared = np.flatnonzero((below.share > 1e-9) | (below.count > 0))
+        shared = np.flatnonzero((below.share > 1e-9) | (below.points > 0))
         scales, powers = (
             variances * self._weights,
-            [p.count + 1 / variances for p in (above, below)],
+            [p.points + 1 / variances for p in (above, below)],
         )
 
         def logs(log_intensity: Floats) -> Floats:
@@ -179,7 +187,7 @@ class Terms:
                 terms = -powers[0] * np.log1p(above.share * means)
                 terms[shared] += powers[1][shared] * np.log1p(below.share[shared] * means[shared])
             terms[full] += gained * log_intensity[full] + constants
-            return terms
+            return terms if power is None else np.where(power > 0, power * terms, 0)
 
         return logs
 
@@ -193,9 +201,9 @@ class Terms:
 
     def given(self, batch: Predictor) -> Floats:
         """Each group's log-likelihood, for each of a batch of runs of the model."""
-        if batch.nugget is None:
+        if batch.nugget is None and batch.power is None:
             at_points = row_products(self._points, batch.log_intensity)
             return at_points - row_products(self.groups.areas, batch.intensity)
         runs = list(single_runs(batch))
-        terms = [self.logs(run.nugget)(run.log_intensity[self.node]) for run in runs]
+        terms = [self.logs(run)(run.log_intensity[self.node]) for run in runs]
         return row_products(self.sums, np.array(terms)) + list(map(self.detections, runs))

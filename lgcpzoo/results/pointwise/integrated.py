@@ -7,7 +7,7 @@ around it. Between those the log density is linear in the hyperparameters' norma
 
 import copy
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse, special, stats
@@ -95,7 +95,7 @@ class _Covariances:
         if (factor := self._algebra.factorise(hessian._replace(values=values))) is None:
             raise NoModeError("the curvature is not positive definite")
         inverse = factor.covariance()
-        border = self._algebra.border.spread_out(inverse.border)
+        border: Any = self._algebra.border.spread_out(inverse.border)
         rows = np.hstack([border.toarray() if sparse.issparse(border) else border, inverse.corner])
         return np.concatenate([inverse.values, rows.ravel(), [0]])
 
@@ -128,7 +128,7 @@ def _refined(
         terms = terms._replace(values=local.logs(0 * reach), slopes=slopes)
     buffer, moments = (0.0, moments) if is_scored.all() else without(~is_scored, level)
     gain = cavities.beyond_quadratic(local.logs, terms, moments) + local.constants
-    weights = is_scored * (1.0 if local.expected is None else local.expected)
+    weights = np.where(is_scored, 1.0 if local.expected is None else local.expected, 0.0)
     removed, (means, variances, loadings) = without(everything, weights)
     spread = cavities.sums(weights * loadings) / np.maximum(cavities.sums(weights), 1e-300)
     centres, clumping = cavities.sums(means), np.zeros(cavities.count)

@@ -1,6 +1,7 @@
 """Runs of a model whose parameters and fields all come from their priors."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from numpyro.distributions.transforms import biject_to
 
 from lgcpzoo.engines.runtime.compiling import SmallJit
 from lgcpzoo.engines.runtime.threads import TRACING, engine_settings
+from lgcpzoo.engines.tracing.arguments import call
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.program import Outcome, colour
 
@@ -22,7 +24,7 @@ def prior_outcomes(
 
     def sample(key: jax.Array) -> jax.Array:
         with TRACING:
-            trace = handlers.trace(handlers.seed(model, key)).get_trace(*args)
+            trace = handlers.trace(handlers.seed(partial(call, model, args), key)).get_trace()
         sites = (trace[name] for name in problem.sites)
         free = (biject_to(site["fn"].support).inv(site["value"]) for site in sites)
         return jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, free)])

@@ -145,7 +145,8 @@ class _AtNodes:
     def predictor(self, run: Run) -> Predictor:
         whole = run.predictors[self._site]
         thinning = whole.thinning and tuple(part[self._nodes] for part in whole.thinning)
-        return Predictor(whole.log_intensity[self._nodes], thinning, whole.nugget)
+        power = whole.power[self._nodes] if np.ndim(whole.power) else whole.power
+        return Predictor(whole.log_intensity[self._nodes], thinning, whole.nugget, power=power)
 
     def jacobian(self, run: Run) -> sparse.csr_array:
         """It is the same object as before, if the hyperparameters have not changed it."""
@@ -190,15 +191,17 @@ class PolygonTerms(Site):
         self.group, self.is_scored = np.arange(self.count), np.ones(self.count, bool)
 
     def local(self, run: Run) -> Local:
-        parts = self._blocks.areas @ sparse.diags_array(self._at.predictor(run).intensity)
+        predictor = self._at.predictor(run)
+        parts = self._blocks.areas @ sparse.diags_array(predictor.intensity)
+        power = 1 if predictor.power is None else np.max(predictor.power)
         means, counts = parts.sum(axis=1), self._blocks.counts
         shares = sparse.diags_array(1 / np.maximum(means, 1e-300)) @ parts
 
         def logs(by: Floats) -> Floats:
-            return special.xlogy(counts, means) + counts * by - means * np.exp(by)
+            return power * (special.xlogy(counts, means) + counts * by - means * np.exp(by))
 
         jacobian = sparse.csr_array(shares @ self._at.jacobian(run))
-        return Local(jacobian, logs, -special.gammaln(counts + 1.0), means)
+        return Local(jacobian, logs, -power * special.gammaln(counts + 1.0), means)
 
 
 class PointTerms(Site):
@@ -220,7 +223,7 @@ class PointTerms(Site):
         terms, predictor, at_nodes = self._terms, self._at.predictor(run), self._at.jacobian(run)
         self._first = self._first or (at_nodes, at_nodes[terms.node])
         jacobian = self._first[1] if at_nodes is self._first[0] else at_nodes[terms.node]
-        here, of_points = predictor.log_intensity[terms.node], terms.logs(predictor.nugget)
+        here, of_points = predictor.log_intensity[terms.node], terms.logs(predictor)
         marks, more = [rows.local(run) for rows in self._marks], (0, len(self.group) - len(here))
         if marks:
             parts = [jacobian, *(local.jacobian[self._points] for local in marks)]

@@ -129,7 +129,7 @@ def _survey(
 
 def _plane_parts(window: Window) -> dict[str, object]:
     source = {} if window.source_crs is None else {"source_crs": _crs(window.source_crs)}
-    return {"crs": _crs(window.crs)} | source
+    return {"crs": _crs(window.crs), **source}
 
 
 def _window_parts(window: Window) -> dict[str, object]:
