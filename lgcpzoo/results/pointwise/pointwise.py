@@ -139,7 +139,7 @@ class Pointwise:
         if (linear := self._linear) is not None:
             hyper = self.record.parameters[self.numbers][:, ~linear]
             with (
-                contextlib.suppress(NotServedError, FitError),
+                contextlib.suppress(NotServedError, FitError, np.linalg.LinAlgError),
                 engine_settings(),
                 failing_clearly(),
             ):
