@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,8 @@ def batch_shape_of(plates: Sequence[CondIndepStackFrame]) -> tuple[int, ...]:
     return tuple(sizes.get(dim, 1) for dim in range(min(sizes, default=0), 0))
 
 
-class Handlers(NamedTuple):
+@dataclass(frozen=True)
+class Handlers:
     """The plates, masks and scales within which a model stands at present.
 
     Attributes:

@@ -57,7 +57,7 @@ class ReplicatedField(Copies, MaternField):
 
         def of_one(own: dict[int, jax.Array], *rows: jax.Array) -> Any:
             return function(
-                structure.unflatten(own.get(*pair) for pair in enumerate(leaves)), *rows
+                jax.tree.unflatten(structure, [own.get(*pair) for pair in enumerate(leaves)]), *rows
             )
 
         return jax.vmap(of_one, axis_size=self.count)(own, *rows)
@@ -65,7 +65,7 @@ class ReplicatedField(Copies, MaternField):
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         by_plot = self._constrain_sharding(white.reshape(self.count, -1))
         values, densities = self._each(
-            lambda *own: self.single.colour(*own, centring), matern, by_plot
+            lambda own, row: self.single.colour(own, row, centring), matern, by_plot
         )
         return self._constrain_sharding(values).ravel(), densities.sum()
 

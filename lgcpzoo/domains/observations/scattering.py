@@ -73,7 +73,7 @@ def to_patterns(obs: Observation | Sequence[Observation], counts: Any, *, seed: 
         seed: The same seed gives the same result.
     """
     rng, counts = np.random.default_rng(whole("seed", seed, least=0)), np.asarray(counts)
-    members = list(obs) if isinstance(obs, Sequence) and obs else [obs]
+    members: list[Any] = list(obs) if isinstance(obs, Sequence) and obs else [obs]
     for member in members:
         instance("obs", member, Observation)
         if not layout_of(member).has_pattern:

@@ -8,15 +8,18 @@ import jax
 from lgcpzoo.kinds import register
 
 
+@jax.tree_util.register_pytree_node_class
 class Keywords(dict[str, Any]):
     """The arguments that are passed by name."""
 
+    def tree_flatten(self) -> tuple[list[Any], tuple[str, ...]]:
+        return list(self.values()), tuple(self)
 
-jax.tree_util.register_pytree_node(
-    Keywords,
-    lambda given: (list(given.values()), tuple(given)),
-    lambda names, values: Keywords(zip(names, values, strict=True)),
-)
+    @classmethod
+    def tree_unflatten(cls, names: tuple[str, ...], values: list[Any]) -> "Keywords":
+        return cls(zip(names, values, strict=True))
+
+
 register("keywords", Keywords, lambda given: {"given": dict(given)}, lambda given: Keywords(given))
 
 

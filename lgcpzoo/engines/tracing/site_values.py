@@ -38,7 +38,7 @@ class SiteValues:
 
     Attributes:
         shapes: The shape of each sampled site, and of each field's noise and values.
-        centred: The variables whose `LocScaleReparam` has the default centredness, not a learnt one.
+        centred: The variables whose `LocScaleReparam` has its default centredness.
     """
 
     def __init__(self, model: Any, args: tuple[object, ...], problem: Problem) -> None:
