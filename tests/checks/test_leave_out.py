@@ -9,17 +9,17 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 import shapely
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 import lgcpzoo as lz
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
+from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.engines import ENGINES
 from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.results.pointwise.groups import Groups, Terms
-from lgcpzoo.results.pointwise.pointwise import single_runs
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
 from tests.helpers import SQUARE, bei_on_cells, block_scores, dense_precision, long_case, reference
@@ -71,9 +71,14 @@ def by_refit(fit, group, draws=1000):
     alone = replace(groups, xy=groups.xy[:2], period=groups.period[:2], of_point=kept.astype(int))
     areas = groups.areas[[group, group]].multiply(np.array([[1], [0]])).tocsr()
     terms = Terms(replace(alone, areas=areas), has_nugget)
-    runs = (run for outcome in record.outcomes() for run in single_runs(outcome.predictors[0]))
-    logs = [terms.given(run)[0] for run in runs]
-    return special.logsumexp(logs) - np.log(len(logs))
+    without, within = (
+        np.concatenate([terms.given(run.predictors[0])[:, 0] for run in own.outcomes()])
+        for own in (record, posterior.record)
+    )
+    # Bridge sampling, since the refit's draws alone seldom suit a group with many points.
+    return optimize.brentq(
+        lambda at: special.expit(without - at).mean() - special.expit(at - within).mean(), -1e4, 1e4
+    )
 
 
 def test_scores_agree_with_arviz_and_with_refits(small_fit):
@@ -91,10 +96,19 @@ def test_a_nuggets_terms_are_conditional_negative_binomials():
     pattern = lz.PointPattern([(1, 1), (2, 2), (20, 1)], SQUARE)
     groups = Groups.of(lz.Observation(pattern, step=25))
     terms, rate, nugget = Terms(groups, True), 0.004, 900.0
-    found = terms.sums @ terms.logs(nugget)(np.full(len(terms.node), np.log(rate)))
+    found = terms.sums @ terms.logs(Predictor(None, nugget=nugget))(
+        np.full(len(terms.node), np.log(rate))
+    )
     # Given the third point, in three quarters of the piece, its effect has a gamma posterior.
     shape, mean = 625 / nugget + 1, rate * 625 / 4
     chance = stats.nbinom.pmf(2, shape, 1 - mean / (625 / nugget + 4 * mean))
+    assert found[0] == pytest.approx(np.log(chance * 2 / (625 / 4) ** 2))
+    # If the other groups are held out too, they tell nothing.
+    terms = Terms(groups, True, known=np.zeros(64, bool))
+    found = terms.sums @ terms.logs(Predictor(None, nugget=nugget))(
+        np.full(len(terms.node), np.log(rate))
+    )
+    chance = stats.nbinom.pmf(2, shape - 1, 1 - mean / (625 / nugget + mean))
     assert found[0] == pytest.approx(np.log(chance * 2 / (625 / 4) ** 2))
 
 

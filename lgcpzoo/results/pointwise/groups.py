@@ -1,15 +1,17 @@
 """The small rectangles by which a pattern is left out. They depend on the data alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from operator import itemgetter
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from scipy import sparse, special
 from scipy.spatial import KDTree
 
-from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints, row_products
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.domains.integration.coverage import COARSE_PANELS, Coverage
@@ -19,7 +21,7 @@ from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.limits import require_within
 
 # The blocks are quartered once for each of these numbers of points that a period reaches.
-_QUARTERINGS = 25, 1000
+_QUARTERINGS = 25, 500
 # A tile with a smaller share of the fullest one's searched area holds only rounding errors.
 _SLIVER = 1e-9
 
@@ -99,11 +101,17 @@ class Groups:
         return sparse.csr_array((np.ones(2 * len(pairs)), where), (len(self),) * 2)
 
 
+def single_runs(predictor: Predictor) -> Iterator[Predictor]:
+    """The runs of a batch, one by one."""
+    plain = predictor._replace(extra=None)
+    return (jax.tree.map(itemgetter(row), plain) for row in range(len(predictor.log_intensity)))
+
+
 class _Part(NamedTuple):
     """Some of the data at each of some nodes: a share of its area, and a number of its points."""
 
     share: Floats
-    count: Floats
+    points: Floats
 
 
 class Terms:
@@ -112,17 +120,23 @@ class Terms:
     A term is that of the node's data in the group, given its data outside the group and its buffer.
     With a nugget those tell of the node's gamma effect.
 
+    Args:
+        known: The groups whose data are given, if not all the others.
+
     Attributes:
         group, node: Those of each term.
         is_scored: Whether the term is the group's own, and not its buffer's.
     """
 
-    def __init__(self, groups: Groups, has_nugget: bool, buffer: float = 0) -> None:
+    def __init__(
+        self, groups: Groups, has_nugget: bool, buffer: float = 0, known: Bools | None = None
+    ) -> None:
         self.groups, obs = groups, groups.obs
         self._events, self._hosts = layout_of(obs).events_and_hosts()
         at = self._hosts if has_nugget else self._events
         inverse = np.divide(1, obs.weights, out=np.zeros(len(obs)), where=obs.weights > 0)
-        points = sparse.csr_array((np.ones(len(at)), (groups.of_point, at)), groups.areas.shape)
+        where = groups.of_point, at
+        points = self._points = sparse.csr_array((np.ones(len(at)), where), groups.areas.shape)
         # A share and a count travel as one complex number, so that their entries stay aligned.
         own = sparse.csr_array(groups.areas @ sparse.diags_array(inverse) + 1j * points)
         near = sparse.csr_array(groups.around(buffer) @ own)
@@ -132,6 +146,8 @@ class Terms:
         above = 1 + 1j * np.bincount(at, minlength=len(obs))[self.node]
         if near.nnz:
             above[self.is_scored] -= near[scored.row, scored.col]
+        if known is not None:
+            above = (known @ own)[self.node] + ~known[self.group] * scored.data
         below = above - np.append(scored.data, around.data)
         self._above, self._below = (_Part(z.real.clip(0), z.imag.round()) for z in (above, below))
         self._weights, self._inverse = obs.weights[self.node], inverse[self.node]
@@ -146,20 +162,21 @@ class Terms:
         """The variance of each term's gamma effect."""
         return self._inverse * (nugget or 0)
 
-    def logs(self, nugget: float | None) -> Callable[[Floats], Floats]:
-        """The terms, as a function of their log intensities."""
-        above, below = self._above, self._below
-        full = np.flatnonzero(above.count > below.count)
-        gained, constants = (above.count - below.count)[full], np.zeros(len(full))
+    def logs(self, run: Predictor) -> Callable[[Floats], Floats]:
+        """The terms in one run of the model, as a function of their log intensities."""
+        above, below, nugget = self._above, self._below, run.nugget
+        power = run.power[self.node] if np.ndim(run.power) else run.power
+        full = np.flatnonzero(above.points > below.points)
+        gained, constants = (above.points - below.points)[full], np.zeros(len(full))
         variances = np.maximum(self.clumping(nugget), 1e-8)
         if nugget is not None:
             shapes = 1 / variances[full]
-            highs, lows = (special.gammaln(part.count[full] + shapes) for part in (above, below))
+            highs, lows = (special.gammaln(part.points[full] + shapes) for part in (above, below))
             constants = highs - lows - gained * np.log(shapes)
-        shared = np.flatnonzero((below.share > 1e-9) | (below.count > 0))
+        shared = np.flatnonzero((below.share > 1e-9) | (below.points > 0))
         scales, powers = (
             variances * self._weights,
-            [p.count + 1 / variances for p in (above, below)],
+            [p.points + 1 / variances for p in (above, below)],
         )
 
         def logs(log_intensity: Floats) -> Floats:
@@ -170,7 +187,7 @@ class Terms:
                 terms = -powers[0] * np.log1p(above.share * means)
                 terms[shared] += powers[1][shared] * np.log1p(below.share[shared] * means[shared])
             terms[full] += gained * log_intensity[full] + constants
-            return terms
+            return terms if power is None else np.where(power > 0, power * terms, 0)
 
         return logs
 
@@ -182,7 +199,11 @@ class Terms:
         gains = logs[self._events] - logs[self._hosts]
         return np.bincount(self.groups.of_point, gains, len(self.groups)).astype(float)
 
-    def given(self, predictor: Predictor) -> Floats:
-        """Each group's log-likelihood in one run of the model."""
-        terms = self.logs(predictor.nugget)(predictor.log_intensity[self.node])
-        return self.sums @ terms + self.detections(predictor)
+    def given(self, batch: Predictor) -> Floats:
+        """Each group's log-likelihood, for each of a batch of runs of the model."""
+        if batch.nugget is None and batch.power is None:
+            at_points = row_products(self._points, batch.log_intensity)
+            return at_points - row_products(self.groups.areas, batch.intensity)
+        runs = list(single_runs(batch))
+        terms = [self.logs(run)(run.log_intensity[self.node]) for run in runs]
+        return row_products(self.sums, np.array(terms)) + list(map(self.detections, runs))
