@@ -1,7 +1,7 @@
 """Draws of maps, differences between scenarios, and tables of counts by district."""
 
 from collections.abc import Mapping, Sized
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -36,7 +36,7 @@ def _districts(regions: Any, window: Window) -> pd.Series:
         )
     named = pd.Series(getattr(regions, "geometry", regions), dtype=object)
     if getattr(regions, "crs", None) is not None:
-        moved = in_plane_of(window, regions.geometry, "the regions")
+        moved = in_plane_of(window, cast(Any, regions).geometry, "the regions")
         shapes = [as_polygon(shape, f"The region {name!r}") for name, shape in moved.items()]
     else:
         shapes = [

@@ -5,6 +5,7 @@ The names of a fingerprint's entries are part of the format. A file is held only
 
 import re
 from collections.abc import Iterable
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -24,6 +25,8 @@ from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Draws
 from lgcpzoo.engines.runtime.threads import engine_settings
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Outcome
 from lgcpzoo.errors import InputError, collecting
 from lgcpzoo.limits import without_limits
 from lgcpzoo.models.base.family import points_digest
@@ -50,6 +53,17 @@ def model_identity(model: Any) -> dict[str, object]:
     return identity | family_of(model).identity(model)
 
 
+def _precisions(problem: Problem, outcome: Outcome) -> dict[str, object]:
+    """A checksum of the precision of each of a user's own blocks, in the first of some runs."""
+    sums = {}
+    blocks = zip(problem.fields, problem.program.fields, outcome.hyperparameters, strict=True)
+    for name, block, hyperparameters in blocks:
+        if len(block.precision_entries()[0]):
+            values = np.asarray(block.entry_values(jax.tree.map(itemgetter(0), hyperparameters)))
+            sums[name] = float(np.cos(np.arange(len(values))) @ values + 2 * np.abs(values).sum())
+    return {"precision": sums} if sums else {}
+
+
 def draws_identity(model: object, draws: Draws) -> dict[str, object]:
     """A fingerprint of the model at a few draws: its log prior, and its data and fields."""
     with engine_settings():
@@ -67,7 +81,7 @@ def draws_identity(model: object, draws: Draws) -> dict[str, object]:
                     name: getattr(as_domain(obs.domain).space, "pad", 0) for name, obs in fields
                 },
                 "log prior": outcome.log_prior,
-            }
+            } | _precisions(problem, outcome)
         priors = parts_of(model)
         log_priors = {
             name: np.asarray(priors[name].log_prob(values[:CHECKED_DRAWS]))

@@ -238,6 +238,7 @@ class Design:
             inner, reads = argument_of("offset", factor), set(variables_of([term]))
             if inner and not has_function(inner) and reads - {"x", "y"}:
                 values = self._all_columns(self.obs)[:, names.index(factor.expr)]
+                assert self.offset is not None
                 others = np.nan_to_num(self.offset - values, nan=-np.inf, neginf=-np.inf)
                 text = factor.expr.removeprefix("offset(").removesuffix(")")
                 require_logged(text, values, others, self.matrix, self.obs, weights)

@@ -69,7 +69,7 @@ def require_logged(
         groups = _groups(obs)[used]
         seen, due = np.bincount(groups, counts), np.bincount(groups, weights * np.exp(logged))
         dispersion = np.mean((seen - due)[due > 0] ** 2 / due[due > 0])
-        if gain < _DECISIVE * max(dispersion, 1):
+        if gain < _DECISIVE * max(float(dispersion), 1):
             return
         evidence = f"The points follow {text} itself far better (by {gain:.0f} in deviance)"
     raise InputError(

@@ -1,8 +1,10 @@
 """The plain form of priors, and of the other objects that a builder takes beside its data."""
 
 from functools import partial
+from typing import Any
 
 import numpyro.distributions as dist
+from scipy import sparse
 
 from lgcpzoo.blocks.detection import HalfNormal, HazardRate, Known, Spline
 from lgcpzoo.blocks.priors.distributions import (
@@ -13,6 +15,7 @@ from lgcpzoo.blocks.priors.distributions import (
     statement_of,
 )
 from lgcpzoo.kinds import attributes, register
+from lgcpzoo.limits import require_within
 from lgcpzoo.models.level_sets.model import LevelSetClass
 
 # The arguments of each distribution, which it also has as attributes.
@@ -56,6 +59,23 @@ register(
     OrderStatistics,
 )
 
+
+def _sparse_parts(matrix: Any) -> dict[str, object]:
+    entries = matrix.tocoo()
+    form = {"shape": list(matrix.shape), "format": matrix.format}
+    places = {"indices": list(entries.coords), "values": entries.data}
+    return places | form | {"is_matrix": sparse.isspmatrix(matrix)}
+
+
+def _sparse(indices: Any, values: Any, shape: Any, format: str, is_matrix: bool) -> Any:
+    require_within("nodes", max(shape), "A sparse matrix spans", "Use a smaller one")
+    kind = sparse.coo_matrix if is_matrix else sparse.coo_array
+    return kind((values, tuple(indices)), tuple(shape)).asformat(format)
+
+
+for _format in ("bsr", "coo", "csc", "csr", "dia", "dok", "lil"):
+    for _ending in ("array", "matrix"):
+        register("sparse", getattr(sparse, f"{_format}_{_ending}"), _sparse_parts, _sparse)
 
 register("Known", Known, attributes("probability"), Known)
 register("HalfNormal", HalfNormal, attributes("formula"), HalfNormal)
