@@ -87,16 +87,14 @@ class ConstrainedFactor(NamedTuple):
     def _kriged(self, draws: Any) -> Any:
         return draws - self.held @ (self.hold @ draws)
 
-    def _corrected(self, draws: Any) -> Any:
-        kriged = self._kriged(draws)
-        return kriged + self.freed @ (self.widen @ kriged)
-
     def sample(self, white: Any) -> Any:
         """Turn standard normal values into a draw of the constrained Gaussian, by columns."""
-        return self._corrected(self.pinned.sample(white))
+        kriged = self._kriged(self.pinned.sample(white))
+        return kriged + self.freed @ (self.widen @ kriged)
 
-    # Taking the pins out can multiply the rounding of float32 many times over.
-    rough_sample = sample
+    def rough_sample(self, white: Any) -> Any:
+        """The same, since taking the pins out would multiply the rounding of float32."""
+        return self.sample(white)
 
     def selected_inverse(self) -> Any:
         """The entries of the constrained covariance on the matrix's own sparsity."""

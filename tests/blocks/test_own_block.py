@@ -3,6 +3,7 @@
 import re
 from pathlib import Path
 
+import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -167,6 +168,7 @@ def test_the_pages_bym2_is_fitted_by_laplace_and_keeps_its_constraints(page):
     assert (
         np.corrcoef(effects["mean"][:48], np.sin(page["x"] / 2 + page["y"] / 3)[:48])[0, 1] > 0.85
     )
+    assert float(az.loo(fit.idata, pointwise=True).pareto_k.max()) < 0.7
     assert page["counts"]["mean"].sum() == pytest.approx(page["cases"].sum(), rel=0.01)
 
 
@@ -199,6 +201,13 @@ def test_each_kind_of_index_reads_its_own_values():
     ).all()
     with pytest.raises(lz.InputError, match="Pass `labels`"):
         read(places, 3, index="month")
+
+
+def test_labels_match_the_polygons_in_every_period():
+    domain = lz.SpaceTime(lz.Grid(AREAS.window, 2), "year", [0, 1, 2])
+    areas = lz.Areas(SHAPES, domain, counts=np.column_stack([CASES, CASES]), step=1)
+    assert (read(areas, 9, labels=list(SHAPES)[::-1]) == EYE[8 - areas.polygon]).all()
+    assert (read(areas, 18) == np.eye(18)[areas.node_rows]).all()
 
 
 SECOND = np.diff(EYE, 2, axis=0)

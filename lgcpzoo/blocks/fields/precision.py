@@ -23,6 +23,7 @@ from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import Scalar
+from lgcpzoo.limits import require_within
 from lgcpzoo.linalg import Plan, Sparsity, analyse
 from lgcpzoo.linalg.constraints import constrained
 from lgcpzoo.linalg.sparsity import add_at, take
@@ -121,6 +122,9 @@ class PrecisionBlock(LatentBlock[Weights]):
         rows, columns, sources, amounts = entries
         graph = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (size, size))
         sparsity = Sparsity.of(graph + graph.T + sparse.eye_array(size))
+        cause = f"The {len(constraints)} constraints of {name!r} and its precision's entries make"
+        remedy = "Use a proper precision, which needs no constraints"
+        require_within("pairs", len(constraints) * len(sparsity.rows), cause, remedy)
         plan = None
         if len(constraints) or len(sparsity.rows) > size:
             plan = constrained(analyse(sparsity, graph_locations(sparsity)), sparsity, constraints)
@@ -162,7 +166,7 @@ class PrecisionBlock(LatentBlock[Weights]):
         return jax.device_get(self.sparsity).entries()[:2]
 
     def entry_values(self, weights: Weights, /) -> jax.Array:
-        parts = self.amounts * take(jnp.hstack(weights), self.sources)
+        parts = take(jnp.hstack(weights), self.sources) * self.amounts
         return add_at(jnp.zeros(len(self.sparsity.rows), parts.dtype), self.slots, parts)
 
     def log_det(self, weights: Weights, /) -> jax.Array:
@@ -177,7 +181,7 @@ class PrecisionBlock(LatentBlock[Weights]):
             variances = 1 / self.entry_values(weights)
             return scale_spectrum(variances, white, centring * self.information)
         if self.modes is not None:
-            vectors, variances = self.modes
+            vectors, variances = map(jnp.asarray, self.modes)
             coefficients, density = scale_spectrum(variances / weights[0], white, centring)
             return jnp.matmul(vectors, coefficients, precision="highest"), density
         values, density = self.entry_values(weights), -jnp.vdot(white, white) / 2

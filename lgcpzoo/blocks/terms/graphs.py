@@ -12,6 +12,7 @@ from scipy.sparse import csgraph
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.fields.precision import host_factor
+from lgcpzoo.data.labels import Labels
 from lgcpzoo.domains.observations.areas import Areas
 from lgcpzoo.domains.observations.observation import arguments_of
 from lgcpzoo.errors import InputError, instance, positive
@@ -84,7 +85,7 @@ def level_constraints(matrices: Sequence[Any]) -> Floats:
     sizes = np.bincount(parts)
     is_free = sizes > 1
     for matrix in matrices:
-        is_free[parts[np.abs(matrix.sum(axis=1)) > 1e-12 * abs(matrix).sum(axis=1)]] = False
+        is_free[parts[np.abs(matrix.sum(axis=1)) > 1e-14 * abs(matrix).sum(axis=1)]] = False
     return np.asarray((np.flatnonzero(is_free)[:, None] == parts) / np.sqrt(sizes[parts]))
 
 
@@ -111,6 +112,6 @@ def as_square(what: str, matrix: Any) -> sparse.coo_array:
     return sparse.coo_array(square)
 
 
-def polygon_labels(areas: Areas) -> pd.Index:
-    """The index of the polygons."""
-    return arguments_of(areas)["polygons"].labels.table.index
+def polygon_labels(areas: Areas) -> Labels:
+    """What names the polygons, whether or not they have periods."""
+    return arguments_of(areas)["polygons"].labels

@@ -86,7 +86,8 @@ def gaussian_block(
             "`index` a sparse matrix."
         )
     if names is None and indices[0] is None and isinstance(observations[0], Areas):
-        names = own if len(own := polygon_labels(observations[0])) == size else None
+        own = polygon_labels(observations[0]).table.index
+        names = own if len(own) == size and own.nlevels == 1 else None
 
     tuples = None if names is None else tuple(names)
     block = PrecisionBlock.build(name, size, _entries(weights, matrices), held, readers, tuples)
@@ -194,7 +195,7 @@ def _reader(
                 f"{what} needs {size} columns of finite weights, not {index.shape[1]}."
             )
         return _weighted(matrix[_rows_of_nodes(what, obs, index.shape[0])])
-    numbers = np.asarray(in_row_order(obs, what, index))
+    numbers = _aligned(obs, what, index)
     if numbers.ndim != 1 or numbers.dtype.kind not in "iuf":
         raise InputError(
             f"{what} must be a covariate's name, a vector of numbers or a sparse matrix."
@@ -205,6 +206,13 @@ def _reader(
             f"numbered from 0 to {size - 1}. Number them so."
         )
     return Projection(numbers[_rows_of_nodes(what, obs, len(numbers))][None].astype(np.int32), None)
+
+
+def _aligned(obs: Observation, what: str, values: Any) -> np.ndarray:
+    """Values in the order of the polygons or the places, by any labels that they have."""
+    if isinstance(obs, Areas):
+        return np.asarray(polygon_labels(obs).aligned(what, values))
+    return np.asarray(in_row_order(obs, what, values))
 
 
 def _rows_of_nodes(what: str, obs: Observation, count: int) -> Ints:
@@ -226,7 +234,7 @@ def _own_values(name: str, obs: Observation, size: int, labels: pd.Index | None)
         )
     own = np.arange(size)
     if labels is not None:
-        own = np.asarray(in_row_order(obs, f"{name!r}", pd.Series(own, labels)))
+        own = _aligned(obs, f"The block {name!r}", pd.Series(own, labels))
     return own[_rows_of_nodes(f"Without an `index`, the precision of {name!r}", obs, size)]
 
 

@@ -35,7 +35,9 @@ def require_proper(problem: Problem) -> None:
         return
     scores = np.random.default_rng(0).uniform(0.5, 1, problem.size) * [[0], [1], [-1]]
     values = [np.zeros((len(scores), field.value_size)) for field in fields]
-    given = problem.run(problem.start + scores * problem.spread, values).hyperparameters
+    # A vague prior reaches weights so unlike that any matrix would seem singular.
+    steps = scores * np.minimum(problem.spread, 2)
+    given = problem.run(problem.start + steps, values).hyperparameters
     for row in range(len(scores)):
         for name, field, own in zip(problem.fields, fields, given, strict=True):
             field.require_proper(name, jax.tree.map(operator.itemgetter(row), own))

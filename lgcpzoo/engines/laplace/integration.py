@@ -72,7 +72,7 @@ class Gain(NamedTuple):
     bend: Floats
 
     @classmethod
-    def of(cls, sides: Sequence[tuple[float, float]]) -> Self:
+    def of(cls, sides: Sequence[Sequence[float]]) -> Self:
         """From the log density's fall and its correction, 2 ahead on each axis and then behind."""
         # A point that lies far down a steep side overstates the correction within the mass.
         gains = [4 / max(fall, 4) * correction for fall, correction in sides]
@@ -253,7 +253,7 @@ def interpolated_draws(
     draws, tilt = peak.mode + points @ peak.root.T, surface.gain.size(peak.root, peak.sds)
 
     def gain(hyper: Floats) -> Floats:
-        return surface.gain(np.linalg.solve(peak.root, (hyper - peak.mode).T).T)
+        return surface.gain(np.linalg.solve(peak.root, (hyper - peak.mode).T).T.astype(float))
 
     findings = error, -min(surface.falls), tilt, gain, is_regular and error < _GOOD_ERROR
     return Integral(draws, surface.conditionals, nearest, *findings)

@@ -111,7 +111,7 @@ def _importance_sample(
     for reach in _REACHES:
         centres = points[resample(softmax(ratios), _KERNELS, rng)]
         shape = _BANDWIDTH**2 * np.cov(centres.T) + np.diag((reach * spread) ** 2)
-        stages.append((centres, root := np.linalg.cholesky(shape)))
+        stages.append((centres, root := np.linalg.cholesky(shape).astype(float)))
         shifts = rng.standard_normal((count // len(_REACHES), size)) @ root.T
         squares = rng.chisquare(_DEGREES_OF_FREEDOM, (len(shifts), 1)) / _DEGREES_OF_FREEDOM
         batches.append(np.resize(centres, shifts.shape) + shifts / np.sqrt(squares))
@@ -159,7 +159,7 @@ def ridge_draws(
             widest = np.argmax(gaps * np.exp((logs - logs.max()) / 3))
             chosen.append(explorer.choice(len(odds), p=odds / odds.sum()) if number % 2 else widest)
             gaps = np.minimum(gaps, np.sum((placed - placed[chosen[-1]]) ** 2, axis=1))
-        found = marginal.map(evaluate, points[chosen])
+        found = marginal.map(evaluate, points[np.array(chosen)])
         known += filter(None, found)
         surface = _Surface(known, priors, surface.process.lengths)
         revised = softmax(ratios - logs + surface.log_density(points))

@@ -95,7 +95,7 @@ class _Profile:
             known.append((place, root, np.clip(slope, 0, 3 * root / place)))
         places, roots, slopes = np.transpose(sorted(known))
         self._root = CubicHermiteSpline(places, roots, slopes)
-        self._grid = np.sinh(np.linspace(*np.arcsinh(places[[0, -1]]), _TABLE))
+        self._grid = np.sinh(np.linspace(np.arcsinh(places[0]), np.arcsinh(places[-1]), _TABLE))
         middles = (self._grid[1:] + self._grid[:-1]) / 2
         masses = np.diff(self._grid) * np.exp(-self.fall(middles))
         masses /= masses.sum()
@@ -206,7 +206,7 @@ def skewed_draws(marginal: Marginal, peak: Peak, count: int, rng: np.random.Gene
     draws, conditionals = peak.mode + drawn @ axes.T, list(filter(None, kept)) or [peak.conditional]
     # With common slopes, the points' modes stand for the bends of the mode as a sample does.
     # Each point's own tangent would err to one side.
-    tangent = sum(conditional.slopes for conditional in conditionals) / len(conditionals)
+    tangent = np.asarray(sum(own.slopes for own in conditionals) / len(conditionals))
     conditionals = [replace(conditional, slopes=tangent) for conditional in conditionals]
     centres = np.array([conditional.hyperparameters for conditional in conditionals])
     nearest = _shared_out(draws / peak.sds, centres / peak.sds)

@@ -128,7 +128,8 @@ class System:
         self._couplings = [
             (i, model.colours[j], reads[i].coupling(reads[j], self.sparsity)) for i, j in sharing
         ]
-        singles = Projection(self.sparsity.slots(*ends)[None], None).matrix(len(self.sparsity.rows))
+        slots = self.sparsity.slots(*ends).astype(np.int32)
+        singles = Projection(slots[None], None).matrix(len(self.sparsity.rows))
         self._term_values = sparse.vstack([*map(self._on_slots, self._terms), singles], "csr")
         # Both forms of the terms have the same numbers in the same order, so one copy serves.
         spans = itertools.pairwise(self._term_values.indptr)
