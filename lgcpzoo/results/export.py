@@ -50,18 +50,19 @@ def arviz_loo(posterior: xr.Dataset, logs: Floats) -> tuple[Floats, Floats]:
     """Each group's leave-one-out score and Pareto k, from densities by chain, draw and group."""
     import arviz
 
-    scores, shapes = logs[0, 0].copy(), np.zeros(logs.shape[2])
-    if (varies := np.ptp(logs, axis=(0, 1)) > 1e-9).any():
-        likelihood = xr.Dataset({"data": (("chain", "draw", "group"), logs[..., varies])})
-        with warnings.catch_warnings(action="ignore"):  # the caller judges the Pareto k
-            found = arviz.loo(
-                to_arviz({"posterior": posterior, "log_likelihood": likelihood}), pointwise=True
-            )
-        scores[varies], shapes[varies] = (
-            found["loo_i" if _is_old(arviz) else "elpd_i"],
-            found.pareto_k,
-        )
-    return scores, shapes
+    likelihood = xr.Dataset({"data": (("chain", "draw", "group"), logs)})
+    with warnings.catch_warnings(action="ignore"):  # the caller judges the Pareto k
+        data = to_arviz({"posterior": posterior, "log_likelihood": likelihood})
+        found = arviz.loo(data, pointwise=True)
+    return np.asarray(found["loo_i" if _is_old(arviz) else "elpd_i"]), np.asarray(found.pareto_k)
+
+
+def untied(logs: Floats) -> Floats:
+    """Log densities by draw and group, moved by about 1e-10 so that no two draws tie.
+
+    ArviZ cannot fit a Pareto tail to equal values, as those of a first arrival are.
+    """
+    return logs + 1e-10 * np.random.default_rng(0).standard_normal((len(logs), 1))
 
 
 def to_arviz(groups: dict[str, Any]) -> Any:

@@ -21,6 +21,7 @@ from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Draws, take_rows
 from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.family import Generative
+from lgcpzoo.results.export import untied
 from lgcpzoo.results.pointwise.pointwise import evenly_kept, other_data
 from lgcpzoo.results.pointwise.prior import prior_outcomes
 from lgcpzoo.results.state import Posterior
@@ -123,7 +124,7 @@ def _of_sites(fit: Posterior) -> Groups:
             while like.size > size:
                 like = like.isel({like.dims[-1]: 0}, drop=True)
             like = like if like.size == size else xr.DataArray(np.zeros(size), dims=f"{site}_term")
-        return _deferred(shape, like, lambda: pointwise.log_densities(site)[0])
+        return _deferred(shape, like, lambda: untied(pointwise.log_densities(site)[0]))
 
     def before(site: str) -> np.ndarray:
         outcomes = prior_outcomes(fit.model, fit.args, problem, _SIMULATIONS, _rng(fit, "prior"))
@@ -160,7 +161,7 @@ def _nearest(xy: Floats) -> Floats:
 def _of_arrivals(fit: Posterior) -> Groups:
     """The groups of a sequential model. An arrival's datum is how far its nearest neighbour is."""
     draws, family = fit.draws, fit.family
-    logs = draws.by_chain(draws.unreported[ARRIVALS])
+    logs = draws.by_chain(untied(draws.unreported[ARRIVALS]))
     axes = {"arrival": np.arange(logs.shape[2])}
     groups = {"log_likelihood": xr.Dataset({"points": _drawn(logs, axes)})}
     if not isinstance(family, Generative) or family.pattern is None:

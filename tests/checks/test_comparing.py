@@ -275,7 +275,7 @@ def test_regular_models_are_compared_with_poisson():
     fits = {"core": zoo.quietly(core, chains=1, draws=400), "poisson": poisson(pattern, step=50)}
     with warnings.catch_warnings(action="ignore", category=lz.ApproximationWarning):
         table = lz.compare(fits)
-    assert table.iloc[1, 1] == pytest.approx(-30 * np.log(1e4))
+    assert table.filter(regex="^elpd(_loo)?$").iloc[1, 0] == pytest.approx(-30 * np.log(1e4))
     assert table["weight"].loc["core"] > 0.95
     table = lz.compare(fits, method="summaries", seed=0)
     assert table.loc["poisson", "crps_diff"] > 2 * table.loc["poisson", "dse"] > 0

@@ -7,7 +7,7 @@ from lgcpzoo.arrays import Floats
 from lgcpzoo.checks._comparison.scored_data import ScoredData, row_order
 from lgcpzoo.checks._comparison.scores import Score, SiteScore
 from lgcpzoo.errors import ApproximationWarning, positive, warn
-from lgcpzoo.results.export import arviz_loo
+from lgcpzoo.results.export import arviz_loo, untied
 from lgcpzoo.results.idata import variables_of
 from lgcpzoo.results.pointwise.pointwise import Pointwise
 from lgcpzoo.results.state import Posterior
@@ -21,7 +21,7 @@ def smoothed(fit: Posterior, scored: Floats, removed: Floats) -> tuple[Floats, F
 
     The arguments are those that `Pointwise.log_densities` gives.
     """
-    by_chain = removed.reshape(fit.draws.shape[0], -1, removed.shape[1])
+    by_chain = untied(removed).reshape(fit.draws.shape[0], -1, removed.shape[1])
     scores, shapes = arviz_loo(variables_of(fit.draws), by_chain)
     fitted, more = (
         logsumexp(logs, axis=0) - np.log(len(logs)) for logs in (scored, scored - removed)
