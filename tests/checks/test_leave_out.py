@@ -22,7 +22,15 @@ from lgcpzoo.engines.runtime.threads import engine_settings
 from lgcpzoo.results.pointwise.groups import Groups, Terms
 from lgcpzoo.results.results import posterior_of
 from tests import zoo
-from tests.helpers import SQUARE, bei_on_cells, block_scores, dense_precision, long_case, reference
+from tests.helpers import (
+    SQUARE,
+    bei_on_cells,
+    block_scores,
+    dense_precision,
+    long_case,
+    reference,
+    uniform_pattern,
+)
 from tests.zoo import coarsely, quietly
 
 EXPECTED = reference("group_cv_bei")["by_group"]
@@ -174,3 +182,19 @@ def test_unsearched_ground_has_no_groups():
     assert (np.abs(groups.xy[:, 1] - 10) < 8 + groups.sides[1] / 2).all()
     assert groups.areas.sum() == pytest.approx(2 * 16 * 40)
     assert groups.counts.sum() == len(obs.pattern)
+
+
+def test_a_masked_member_of_a_plate_scores_nothing():
+    grid = lz.Grid(SQUARE, 25, 25)
+    plots = [lz.Observation(uniform_pattern(count), grid, step=25) for count in (20, 24)]
+
+    def model(plots, shown):
+        with numpyro.plate("plot", len(plots)), numpyro.handlers.mask(mask=shown):
+            lz.observe("points", plots, lz.matern_field("u", plots, range=50, sigma=1) - 6)
+
+    masked, alone = (
+        quietly(model, plots[:count], np.arange(count) < 1, draws=20).idata.log_likelihood
+        for count in (2, 1)
+    )
+    np.testing.assert_allclose(masked["0"], alone["0"], atol=1e-3)
+    np.testing.assert_allclose(masked["1"], 0, atol=1e-8)

@@ -9,6 +9,7 @@ import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy import linalg, sparse, special, stats
 
@@ -16,6 +17,7 @@ from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.engines.base import NotServedError
 from lgcpzoo.engines.laplace.hessian import Algebra
 from lgcpzoo.engines.laplace.marginal import Marginal, NoModeError
+from lgcpzoo.engines.laplace.structure import Reads
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.linalg import Sparsity
 from lgcpzoo.results.pointwise.cavities import Cavities, Moments, Quadratic
@@ -151,10 +153,9 @@ def integrate(
     marginal, (chosen, weights) = Marginal(problem, linear), _design(hyper)
     marginal.require_local(hyper[chosen[0]])
     system, centre = marginal.system, marginal.evaluate(hyper[chosen[0]], tolerance=1e-4)
-    projections = [
-        sparse.csr_array(sparse.hstack([matrix, sparse.csr_array((matrix.shape[0], linear.sum()))]))
-        for matrix in system._projections
-    ]
+    uses = zip(problem.program.uses, jax.device_get(problem.program.projections), strict=True)
+    reads = (Reads.of(projection, system.value_rows[use.field]) for use, projection in uses)
+    projections = [read.matrix(len(centre.mode)) for read in reads]
     run = Run(system, projections, problem.spread[linear], centre.hyperparameters, centre.mode)
     if not (sites := sites_of(run)):
         return {}, run
