@@ -53,7 +53,7 @@ def arviz_loo(posterior: xr.Dataset, logs: Floats) -> tuple[Floats, Floats]:
     likelihood = xr.Dataset({"data": (("chain", "draw", "group"), logs)})
     with warnings.catch_warnings(action="ignore"):  # the caller judges the Pareto k
         data = to_arviz({"posterior": posterior, "log_likelihood": likelihood})
-        found = arviz.loo(data, pointwise=True)
+        found = arviz.loo(data, pointwise=True, reff=None if posterior else 1.0)
     return np.asarray(found["loo_i" if _is_old(arviz) else "elpd_i"]), np.asarray(found.pareto_k)
 
 
