@@ -14,6 +14,8 @@ from lgcpzoo.results.state import Posterior
 
 # A fit is warned of if a greater share of its groups have a greater Pareto k.
 _MAX_SHARE, _MAX_K = 0.05, 0.7
+# Log weights that differ by less are even, whatever their k.
+_EVEN = 1e-6
 
 
 def smoothed(fit: Posterior, scored: Floats, removed: Floats) -> tuple[Floats, Floats, Floats]:
@@ -26,7 +28,7 @@ def smoothed(fit: Posterior, scored: Floats, removed: Floats) -> tuple[Floats, F
     fitted, more = (
         logsumexp(logs, axis=0) - np.log(len(logs)) for logs in (scored, scored - removed)
     )
-    return scores + more, fitted, shapes
+    return scores + more, fitted, np.where(np.ptp(removed, axis=0) > _EVEN, shapes, 0)
 
 
 def checked(sites: list[SiteScore], shapes: Floats, draws: int) -> Score:

@@ -147,10 +147,13 @@ def text_cells(
     start = len("".join(lines[:line]).encode())
     count = data.count(b"\n", start) + (not data.endswith(b"\n"))
     require_within("points", count, f"{path.name} has lines for", "Thin them at random")
-    # Between tabs a quote may be a letter like any other, as it is in GBIF's downloads.
-    quoting = csv.QUOTE_NONE if delimiter == "\t" and _BARE_QUOTE.search(data) else 0
     # A column to spare shows the rows that are too long.
     columns = range(max(len(row) for _, row in heads[delimiter]) + 1)
+    # Between tabs a quote may be a letter like any other, as it is in GBIF's downloads, unless a
+    # line then has too many cells.
+    is_bare = delimiter == "\t" and _BARE_QUOTE.search(data)
+    is_bare = is_bare and not re.search(rb"(?m)^(?:[^\t\n]*+\t){%d}" % columns[-1], data)
+    quoting = csv.QUOTE_NONE if is_bare else 0
     parse = partial(_parsed, path, data, start, line, sep=delimiter, names=columns, quoting=quoting)
     cells = parse(dtype=object, nrows=_SAMPLE_ROWS)
     pair = coordinate_columns(header, names) or ()

@@ -224,7 +224,7 @@ def test_arguments_are_shown_without_addresses_or_folders():
 
 def test_every_model_and_engine_has_words():
     assert set(wording.MODELS) == {*MODELS, "from_simulator"}
-    assert set(wording.ENGINES) == set(METHODS)
+    assert set(wording.ENGINES) == {*METHODS, "numpyro"}
 
 
 def test_a_fit_and_a_model_show_in_a_notebook(fit):
