@@ -11,7 +11,7 @@ from tests.checks.test_leave_out import by_refit
 from tests.helpers import SQUARE, block_scores, slope_covariates
 from tests.zoo import PAPERS, quietly
 
-pytestmark = pytest.mark.validate
+pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore:.*filled from the nearest")]
 
 EAST = slope_covariates()
 GRID = lz.Grid(SQUARE, 5, 40)

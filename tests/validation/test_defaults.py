@@ -11,7 +11,7 @@ from tests.models.sources.test_model import forest
 from tests.validation.fine_lattice import errors, simulate, thomas
 from tests.zoo import PAPERS, quietly
 
-pytestmark = pytest.mark.validate
+pytestmark = [pytest.mark.validate, pytest.mark.filterwarnings("ignore:.*filled from the nearest")]
 
 # The western half of bei's plot, with its covariates and its density of trees.
 WINDOW, COUNT = lz.Window.box(0, 0, 500, 500), 1800
