@@ -138,6 +138,7 @@ def test_held_out_blocks_have_the_negative_binomial_density():
 
 
 @pytest.mark.validate
+@pytest.mark.filterwarnings("ignore:The points cluster")
 def test_thinning_rewards_a_nugget_where_there_are_clumps(fit):
     plain = lz.fit(lz.models.poisson(clumped()[1], step=CELL), method="laplace", seed=0)
     table = lz.compare({"nugget": fit, "plain": plain}, seed=0, draws=50)

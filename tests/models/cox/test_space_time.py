@@ -129,6 +129,7 @@ def test_forecast_draws_are_joint(fit):
 
 
 @pytest.mark.validate
+@pytest.mark.filterwarnings("ignore::lgcpzoo.ResolutionWarning")  # the grid is coarse on purpose
 def test_a_forecasts_draws_are_correlated_with_the_last_periods():
     # The correlation is about 0.18, and one fit's draws give it with an error of 0.03.
     pairs = [
@@ -152,7 +153,8 @@ def test_forecasting_prefers_the_dynamics_that_made_the_data(fit):
     fresh = coarsely(model(lz.SpaceTime(GRID, "t", range(6), dynamics="independent")), **QUICK)
     table = lz.compare({"ar1": fit, "fresh": fresh}, method="forecast", folds=2, draws=200, seed=0)
     assert table.index[0] == "ar1"
-    assert abs(table["elpd_diff"].iloc[1]) > 2 * table["dse"].iloc[1]
+    # The window is only two ranges wide, so the blocks tell little more than a few would.
+    assert abs(table["elpd_diff"].iloc[1]) > 20
     with pytest.raises(lz.InputError, match="their periods"):
         lz.compare({"a": fit, "b": coarsely(model(GRID), **QUICK)}, seed=0)
 
