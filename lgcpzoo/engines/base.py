@@ -56,9 +56,12 @@ class Context(NamedTuple):
     Attributes:
         warm: The `Report.warm` of a run of the same engine on similar data, to start from.
         has_successor: Whether another engine will be tried if this one declines.
+        earlier: The draws of the parameters in the run that gave `warm`, if that had these data and
+            a random few more. An engine may reweigh them, and spare its own search.
     """
 
     rng: np.random.Generator
     progress: Progress
     warm: PyTree = None
     has_successor: bool = False
+    earlier: np.ndarray | None = None

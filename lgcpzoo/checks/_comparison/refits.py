@@ -63,7 +63,7 @@ class _Folds:
         self._others = {site: OtherSplit(record, site, folds, rng) for site in data.others}
         splits = self._patterns | self._rows | self._others
         self.scored: list[Split] = [splits[site] for kind in data for site in kind]
-        self._rngs = rng.spawn(folds)
+        self._rngs, self._is_random = rng.spawn(folds), method == "thinning"
 
     def __reduce__(self) -> tuple[object, ...]:
         return _Folds, self._arguments
@@ -86,7 +86,8 @@ class _Folds:
         included = {site: own.included(fold) for site, own in (masked | self._others).items()}
         program = replace(program, included=program.included | included)
         warm_start = None if fit.report.problems else fit.report.warm
-        context = Context(self._rngs[fold], Progress(), warm_start)
+        earlier = fit.record.parameters if self._is_random else None
+        context = Context(self._rngs[fold], Progress(), warm_start, earlier=earlier)
         # A model's own engine cannot leave points out, so the same model is sampled in its place.
         method, options = (fit.method, fit.options) if fit.method in ENGINES else ("mcmc", {})
         options = options | ({} if draws is None else {"draws": draws})

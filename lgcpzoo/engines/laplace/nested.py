@@ -38,9 +38,11 @@ from lgcpzoo.engines.laplace.optimum import (
     mode_problems,
 )
 from lgcpzoo.engines.laplace.process import FEW_AXES
+from lgcpzoo.engines.laplace.reweighing import reweighed
 from lgcpzoo.engines.laplace.ridges import Priors, ridge_draws
 from lgcpzoo.engines.laplace.skewed import skewed_draws
 from lgcpzoo.engines.runtime.threads import cores, release_freed, thread_map
+from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.engines.tracing.roles import Roles
 
 
@@ -130,6 +132,39 @@ _CHECKED_POINTS = 7
 MAX_INTERPOLATED = 12
 
 
+def _searched(
+    marginal: Marginal,
+    problem: Problem,
+    roles: Roles,
+    context: Context,
+    draws: int,
+    integrate: bool,
+) -> tuple[list[Peak], Integral]:
+    """The peaks of the hyperparameters, the greatest first, and their draws."""
+    peaks, linear = find_peaks(marginal, problem, roles, context.warm), roles.linear
+    peak, rng = peaks[0], context.rng
+    if not (integrate and len(peak.mode) > 0 and peak.converged):
+        return peaks, gaussian_draws(peak, draws, rng)
+    around = skewed_draws if len(peak.mode) > MAX_INTERPOLATED else interpolated_draws
+    integral = integrated_draws(around, marginal, peaks, draws, rng)
+    # Two scales of a field can change places, and the search may have met the lesser order.
+    if integral.excess > MAX_EXCESS and len(peaks) == 1 and problem.is_bundled:
+        best = min(integral.conditionals, key=lambda own: own.value)
+        spread = problem.spread[~linear]
+        warm = best.hyperparameters, np.diag(spread) / 3, best.guess()
+        if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
+            peak, peaks = higher, [higher]
+            integral = integrated_draws(around, marginal, peaks, draws, rng)
+    # The zoo's posteriors fail to settle for their ridges. A user's may be no more than skewed.
+    if not (integral.is_settled or problem.is_bundled) and len(peak.mode) > FEW_AXES:
+        skewed = integrated_draws(skewed_draws, marginal, peaks, draws, rng)
+        integral = integral if _problems(peak, skewed) else skewed
+    if not integral.is_settled and (problem.is_bundled or integral.excess <= MAX_EXCESS):
+        priors = Priors(problem.start[~linear], problem.spread[~linear], problem.skew[~linear])
+        integral = ridge_draws(marginal, integral, priors, draws, rng)
+    return peaks, integral
+
+
 def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) -> Report:
     """Fill a record. Without `integrate`, the hyperparameters are taken as Gaussian."""
     problem, draws, linear = record.problem, record.shape[1], roles.linear
@@ -137,29 +172,15 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     prepare_recording(record, levels)
     marginal = Marginal(problem, linear)
     marginal.require_local(problem.start[~linear])
-    peaks = find_peaks(marginal, problem, roles, context.warm)
-    peak, rng = peaks[0], context.rng
-    integrates = integrate and len(peak.mode) > 0 and peak.converged
-    if integrates:
-        around = skewed_draws if len(peak.mode) > MAX_INTERPOLATED else interpolated_draws
-        integral = integrated_draws(around, marginal, peaks, draws, rng)
-        # Two scales of a field can change places, and the search may have met the lesser order.
-        if integral.excess > MAX_EXCESS and len(peaks) == 1 and problem.is_bundled:
-            best = min(integral.conditionals, key=lambda own: own.value)
-            spread = problem.spread[~linear]
-            warm = best.hyperparameters, np.diag(spread) / 3, best.guess()
-            if (higher := find_peak(marginal, best.hyperparameters, spread, warm)).converged:
-                peak, peaks = higher, [higher]
-                integral = integrated_draws(around, marginal, peaks, draws, rng)
-        # The zoo's posteriors fail to settle for their ridges. A user's may be no more than skewed.
-        if not (integral.is_settled or problem.is_bundled) and len(peak.mode) > FEW_AXES:
-            skewed = integrated_draws(skewed_draws, marginal, peaks, draws, rng)
-            integral = integral if _problems(peak, skewed) else skewed
-        if not integral.is_settled and (problem.is_bundled or integral.excess <= MAX_EXCESS):
-            priors = Priors(problem.start[~linear], problem.spread[~linear], problem.skew[~linear])
-            integral = ridge_draws(marginal, integral, priors, draws, rng)
+    rng, reused = context.rng, None
+    if integrate and not linear.all() and context.warm and context.earlier is not None:
+        reused = reweighed(marginal, context.warm, context.earlier[:, ~linear], draws, rng)
+    if reused:
+        peaks, integral = [reused[0]], reused[1]
     else:
-        integral = gaussian_draws(peak, draws, rng)
+        peaks, integral = _searched(marginal, problem, roles, context, draws, integrate)
+    peak = peaks[0]
+    integrates = integrate and len(peak.mode) > 0 and peak.converged
     widening = marginal.widening(peak.conditional) if integrates and linear.any() else None
     recorder, exact = recorder_of(record, levels), levels.exact[linear]
     means, misfit = _draw(recorder, marginal, integral, linear, exact, widening, rng)
