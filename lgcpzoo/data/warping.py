@@ -106,7 +106,7 @@ def warped(
             # Left to itself, GDAL widens the kernel where pixels are oblong, and it is lopsided.
             XSCALE=1,
             YSCALE=1,
-        )[0]
+        )[0].reshape(len(y), len(x))
 
     if pixels.counts or unblended:
         values = resampled(source.values, "sum" if pixels.counts else "nearest")

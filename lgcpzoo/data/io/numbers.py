@@ -84,9 +84,9 @@ def as_values(name: str, column: pd.Series, decimal: str, text: bool = False) ->
     Codes such as 007 stay text. With `text`, so do all numbers.
     """
     if column.dtype.kind == "O":
-        if (dates := _as_dates(column)) is not None:
-            return dates
         rows, distinct = pd.factorize(column.to_numpy())
+        if (dates := _as_dates(pd.Series(distinct, dtype=object))) is not None:
+            return pd.Series(dates.array.take(rows, allow_fill=True), column.index)
         cells = [tidy_label(cell) if isinstance(cell, str) else cell for cell in distinct]
         numeric = not text and all(number(cell, decimal) is not None for cell in cells)
         values = np.array([number(cell, decimal) for cell in cells] if numeric else [], float)
