@@ -151,7 +151,7 @@ def text_cells(
     columns = range(max(len(row) for _, row in heads[delimiter]) + 1)
     # Between tabs a quote may be a letter like any other, as it is in GBIF's downloads, unless a
     # line then has too many cells.
-    is_bare = delimiter == "\t" and _BARE_QUOTE.search(data)
+    is_bare = delimiter == "\t" and bool(_BARE_QUOTE.search(data))
     is_bare = is_bare and not re.search(rb"(?m)^(?:[^\t\n]*+\t){%d}" % columns[-1], data)
     quoting = csv.QUOTE_NONE if is_bare else 0
     parse = partial(_parsed, path, data, start, line, sep=delimiter, names=columns, quoting=quoting)
