@@ -56,8 +56,10 @@ def read_utf8(path: Path, encoding: str | None = None) -> bytes:
     if encoding is None:
         shown, allowed = data[:1000] if data.isascii() else data, _ENCODINGS[0 in data[:4]]
         fitting = from_bytes(shown, threshold=99, cp_isolation=allowed, preemptive_behaviour=False)
-        # Its ranking is made for prose, and would take a table's UTF-8 symbols for Windows-1252.
-        if "utf_8" in (names := [match.encoding for match in fitting]):
+        # Its ranking is made for prose. It would take a table's UTF-8 symbols for Windows-1252, and
+        # a short one's bytes in the wrong order.
+        ranked = sorted(fitting, key=lambda match: not str(match)[:1].isascii())
+        if "utf_8" in (names := [match.encoding for match in ranked]):
             return data.removeprefix(codecs.BOM_UTF8)
         if (encoding := [*names, "utf_8"][0]) == "cp1252":
             if not data.decode(errors="ignore").isascii():

@@ -173,7 +173,8 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     marginal = Marginal(problem, linear)
     marginal.require_local(problem.start[~linear])
     rng, reused = context.rng, None
-    if integrate and not linear.all() and context.warm and context.earlier is not None:
+    is_costly = integrate and problem.fields and not linear.all()
+    if is_costly and context.warm and context.earlier is not None:
         reused = reweighed(marginal, context.warm, context.earlier[:, ~linear], draws, rng)
     if reused:
         peaks, integral = [reused[0]], reused[1]

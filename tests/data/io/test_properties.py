@@ -122,6 +122,7 @@ def test_any_table_is_read_once_its_decimal_mark_is_named(folder, columns, diale
 @given(tables(), dialects)
 @example({"x": [], "y": []}, Dialect(" ", title="# x and y in m\n"))
 @example({"n": [], "x": [], "size": [], "y": []}, Dialect("|", title="Trees; x, y, 2020\n"))
+@example({"x": [], "y": []}, Dialect(newline="\r", encoding="utf-16-le"))
 @example({"name": ["a\tk"], "x": [1], "y": [2]}, Dialect("\t"))
 @example({"x": [1], "y": [2], "size": [1.234]}, Dialect(";", ",", places=3))
 @example({"name": ["#1", "#2"], "x": [1, 3], "y": [2, 4], "size": [None, 5.5]}, Dialect())
