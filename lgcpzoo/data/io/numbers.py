@@ -50,7 +50,7 @@ def marked_texts(column: Iterable[Any]) -> list[str]:
 def _are_codes(name: str, cells: list[Any], values: np.ndarray) -> bool:
     """Whether text that reads as numbers would lose something by that."""
     written = {c: v for c, v in zip(cells, values, strict=True) if isinstance(c, str) and v == v}
-    dotted = [text for text, value in written.items() if value % 1]
+    dotted = [text for text, value in written.items() if not value.is_integer()]
     if any(map(_CODE.fullmatch, written)) or (dotted and names_an_identifier(name)):
         return True
     # 1.1 beside 1.10 numbers the parts of something, unless 1.05 or 1.0 shows that it measures.

@@ -17,6 +17,7 @@ from hypothesis import assume, example, given, settings
 from hypothesis import strategies as st
 
 import lgcpzoo as lz
+from lgcpzoo.data import sentinels
 
 pytestmark = pytest.mark.filterwarnings("ignore::lgcpzoo.LgcpzooWarning")
 quick = settings(max_examples=40, derandomize=True, database=None, deadline=None)
@@ -80,12 +81,17 @@ numbers = st.floats(-1e7, 1e7) | st.floats(0, 2000) | st.integers(-9, 2000).map(
 words = st.builds("{}{}k".format, st.sampled_from("aÅé#"), st.text(" ,;|\t\"'#xy1.ä", max_size=5))
 
 
+def is_no_code(value):
+    """Whether a mark cannot be written as one of the codes for a missing value, such as -9999."""
+    return not any(abs(value - code) <= 0.5 for code in (*sentinels._CODES, *sentinels._DOUBTFUL))
+
+
 @st.composite
 def tables(draw):
     """Columns by name, in any order: the coordinates, and up to three marks."""
     whole = st.integers(-5, 5000)
     kinds = dict.fromkeys("xy", draw(st.sampled_from([numbers, whole])))
-    kinds |= {"size": numbers | st.none(), "name": words, "n": whole}
+    kinds |= {"size": numbers.filter(is_no_code) | st.none(), "name": words, "n": whole}
     names = ["x", "y", *draw(st.lists(st.sampled_from(["size", "name", "n"]), unique=True))]
     rows = draw(st.integers(0, 5))
     return {
