@@ -216,11 +216,7 @@ def shares_of(peaks: list[Peak]) -> Floats:
 
 def log_marginal_likelihood(peaks: list[Peak], parameters: int) -> float:
     """The log of the data's density, from a Gaussian at each peak of so many parameters."""
-    rises = (
-        -peak.conditional.gradient @ (peak.mode - peak.conditional.hyperparameters) / 2
-        for peak in peaks
-    )
-    masses = [_log_mass(peak) + rise for peak, rise in zip(peaks, rises, strict=True)]
+    masses = [np.linalg.slogdet(peak.root)[1] - peak.value for peak in peaks]
     return float(np.logaddexp.reduce(masses) + parameters * np.log(2 * np.pi) / 2)
 
 
