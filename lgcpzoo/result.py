@@ -12,11 +12,11 @@ from lgcpzoo.models.base.model import family_of
 from lgcpzoo.results.effects import EffectResults
 from lgcpzoo.results.export import to_arviz
 from lgcpzoo.results.figure_results import FigureResults
-from lgcpzoo.results.intensity_results import IntensityResults
 from lgcpzoo.results.results import Results, needs, posterior_of, refusal_of
 from lgcpzoo.results.samples import SampleResults
 from lgcpzoo.results.scenario_results import ScenarioResults
 from lgcpzoo.results.state import Posterior
+from lgcpzoo.results.survey_results import SurveyResults
 from lgcpzoo.results.time_results import TimeResults
 from lgcpzoo.saving.files import read_fit, restore, results_of, save_fit
 from lgcpzoo.saving.storage.archive import read_groups
@@ -54,7 +54,7 @@ class _FitType(type):
 
 
 class Fit(
-    IntensityResults,
+    SurveyResults,
     ScenarioResults,
     EffectResults,
     FigureResults,

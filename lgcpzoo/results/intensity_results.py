@@ -4,42 +4,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from lgcpzoo.data.crs import crs_attribute
 from lgcpzoo.domains.observations.observation import layout_of
-from lgcpzoo.errors import InputError
 from lgcpzoo.results.arguments import region_within
-from lgcpzoo.results.by_period import counts_by_period, period_at, with_units
+from lgcpzoo.results.by_period import counts_by_period, with_units
 from lgcpzoo.results.maps import OVERVIEW_INTERVAL, Mapper, Thresholds, summarise_predictions
 from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.scenarios import predicted, under
-from lgcpzoo.results.simulation import Census
 from lgcpzoo.results.state import Posterior
-from lgcpzoo.results.summaries import along_time, summarise
-from lgcpzoo.results.surfaces import PeriodSurface, Quantity, Surface
-
-
-def _require_points(posterior: Posterior) -> None:
-    sites = posterior.intensities()
-    located = [site for site, obs in sites.items() if layout_of(obs).has_pattern]
-    posterior.surface(next(iter(located or sites))).require_pattern()
-
-
-def _require_detection(posterior: Posterior) -> None:
-    is_surveyed = any(obs.survey is not None for obs in posterior.intensities().values())
-    if not (is_surveyed or posterior.record.problem.thinned):
-        raise InputError("This model detects every point; see lz.models.thinned_lgcp.")
-
-
-def _require_distances(posterior: Posterior) -> None:
-    surveys = (obs.survey for obs in posterior.intensities().values())
-    if not any(survey is not None and survey.limits for survey in surveys):
-        raise InputError(
-            "A detection curve needs a Survey of lines or points; see lz.models.thinned_lgcp."
-        )
+from lgcpzoo.results.summaries import along_time
+from lgcpzoo.results.surfaces import Quantity, Surface
 
 
 class IntensityResults(Results):
@@ -101,40 +77,6 @@ class IntensityResults(Results):
         quantity: Quantity = "thinned" if thinned else "parent"
         return self._map(quantity, interval, exceed, cell, site, log, (covariates, window))
 
-    @needs(_require_detection)
-    def detection(
-        self, *, interval: float = 0.95, cell: float | None = None, site: str | None = None
-    ) -> xr.Dataset:
-        """A map of how often a point is expected to be detected, with the variables of `intensity`.
-
-        That is its probability of detection, summed over visits and averaged over each cell.
-
-        Args:
-            interval, cell: As for `intensity`.
-        """
-        return self._map("detection", interval, None, cell, site)
-
-    @needs(_require_distances)
-    def detection_curve(
-        self,
-        distance: ArrayLike | None = None,
-        covariates: Mapping[str, ArrayLike] | None = None,
-        *,
-        interval: float = 0.95,
-        site: str | None = None,
-    ) -> xr.Dataset:
-        """The probability of detection along `distance`, with the variables of `intensity`.
-
-        Args:
-            distance: The default is 51 distances from zero to the survey's greatest.
-            covariates: One value for each of some covariates. The curve is averaged over the
-                survey's own values of the others.
-        """
-        surface, args = self._posterior.surface(site), self._posterior.args
-        draws, distances = surface.detection_curve(distance, covariates or {}, self.model, args)
-        curve = summarise(draws, interval, None).rename(location="distance")
-        return curve.assign_coords(distance=distances)
-
     @needs(Posterior.intensities)
     def count(
         self,
@@ -179,33 +121,6 @@ class IntensityResults(Results):
         inside = region_within(ground if region is None else region, ground)
         weights = layout.weights_in(inside) if thinned else layout.areas_in(inside)
         return surface.integrals("thinned" if thinned else "parent", weights[None])[:, 0]
-
-    @needs(_require_points)
-    def abundance(
-        self, region: object = None, *, time: object = None, site: str | None = None
-    ) -> pd.DataFrame:
-        """Draws of the `expected` and the `realised` number of points, in a region as for `count`.
-
-        The realised number is the points that were seen plus a draw of those that were not.
-        Where a place was searched several times, it is the number during one of the visits.
-        With group sizes the points are groups, and `expected_individuals` and
-        `realised_individuals` count their members.
-
-        Args:
-            time: On a SpaceTime, any time in the period that is meant.
-        """
-        surface = self._posterior.surface(site)
-        window = surface.require_pattern().window
-        inside = region_within(window if region is None else region, window)
-        if time is not None or layout_of(surface.obs).periods:
-            period = period_at(surface, time)
-            census = Census(PeriodSurface(surface, period), inside, self.seed, period)
-        else:
-            census = Census(surface, inside, self.seed)
-        return pd.DataFrame(self._abundance_columns(census)).rename_axis("draw")
-
-    def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
-        return {"expected": census.expected, "realised": census.seen + census.missed}
 
     @needs(Posterior.intensities)
     def predict(

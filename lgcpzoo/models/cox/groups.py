@@ -38,8 +38,8 @@ from lgcpzoo.domains.observations.observation import (
 from lgcpzoo.errors import InputError
 from lgcpzoo.linalg.sparsity import add_at, take
 from lgcpzoo.models.common.parts import positive_priors
-from lgcpzoo.results.intensity_results import IntensityResults
 from lgcpzoo.results.simulation import Census
+from lgcpzoo.results.survey_results import SurveyResults
 
 SIZE_EXCESS, SIZE_SHAPE, MEAN_SIZE = "size_excess", "size_shape", "mean_size"
 DETECTED_SIZE = "_detected_size" + KEPT_SUFFIX
@@ -191,7 +191,7 @@ class Groups:
         return self.detection.dims if self.detection else {}
 
 
-class GroupResults(IntensityResults):
+class GroupResults(SurveyResults):
     """Adds the individuals to `abundance` and to the printed fit, if the model has group sizes."""
 
     def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:

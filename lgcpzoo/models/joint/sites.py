@@ -8,10 +8,10 @@ from scipy.spatial import KDTree
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import InputError
-from lgcpzoo.results.intensity_results import IntensityResults
 from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.scenario_results import ScenarioResults
 from lgcpzoo.results.state import Posterior
+from lgcpzoo.results.survey_results import SurveyResults
 from lgcpzoo.results.time_results import TimeResults
 
 # A disagreement counts once it is so many standard errors.
@@ -73,7 +73,7 @@ def _require_area(posterior: Posterior) -> None:
 class WithoutSiteArea(Results):
     """The results of surveys whose sites have no known area. Only the records have a total."""
 
-    abundance = needs(_require_area)(IntensityResults.abundance)
+    abundance = needs(_require_area)(SurveyResults.abundance)
     counts = needs(_require_area)(ScenarioResults.counts)
     forecast_count = needs(_require_area)(TimeResults.forecast_count)
     series = needs(_require_area)(TimeResults.series)
@@ -83,7 +83,7 @@ class WithoutSiteArea(Results):
         """As for any fit, but only with `thinned=True`, which counts the records."""
         if not thinned:
             raise InputError(f"{NO_AREA} thinned=True counts the records, and needs none.")
-        return IntensityResults(self._posterior).count(region, thinned=True, **options)
+        return SurveyResults(self._posterior).count(region, thinned=True, **options)
 
     def _total_lines(self, site: str) -> list[str]:
         return [NO_AREA]
