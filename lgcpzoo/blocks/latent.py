@@ -225,8 +225,8 @@ def _in_plates(
     for plate in plates:
         plate.require_one_batch(name)
     field: Any = field_on(name, plates[0], matern.nu, periodic)
-    varies = any(map(jnp.ndim, jax.tree.leaves([matern, handlers.scale])))
-    field = replace(field, varies=varies)
+    if any(map(jnp.ndim, jax.tree.leaves([matern, handlers.scale]))):
+        field = field.grouped(np.arange(handlers.count))
     return _draw(name, LatentSite(field, matern, tuple(plates), handlers))
 
 
@@ -311,7 +311,15 @@ def field_on(
     inner = obs.stacked.shape if isinstance(obs, Replicates) else None
     field = build_field(space, nu, periodic, truncated=truncated, inner=inner)
     field = TwoScaleField.build(field, space, inner) if broad else field
-    return ReplicatedField(field, len(obs.plots)) if isinstance(obs, Replicates) else field
+    return for_each_plot(field, obs)
+
+
+def for_each_plot(field: MaternField, obs: Observation) -> MaternField:
+    """A copy of a field for each of an observation's plots, if it has any."""
+    if not isinstance(obs, Replicates):
+        return field
+    copies = ReplicatedField(field, len(obs.plots))
+    return copies if obs.groups is None else copies.grouped(obs.groups.codes)
 
 
 def draw_field(

@@ -154,6 +154,18 @@ class PointPattern:
         subset._select(self.xy, self.marks, np.atleast_1d(np.arange(len(self))[rows]))
         return subset
 
+    def split(self, mark: str) -> dict[Any, "PointPattern"]:
+        """A pattern for each value of a mark, each in this window, as models take replicates.
+
+        A Categorical keeps its order, and gives an empty pattern for a value without points.
+        """
+        labels = pd.Categorical(named_mark(self, "mark", mark))
+        if (blank := labels.codes < 0).any():
+            raise InputError(f"{describe_rows(self.xy, blank, f'have no {mark}')}. Give them one.")
+        return {
+            label: self[labels.codes == k] for k, label in enumerate(labels.categories.tolist())
+        }
+
     def plot(self, ax: "Axes | None" = None, *, mark: str | None = None, **style: Any) -> "Axes":
         """Draw the points in their window, coloured by `mark`, and return the Matplotlib axes."""
         from lgcpzoo.display.patterns import plot_pattern

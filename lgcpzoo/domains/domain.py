@@ -1,7 +1,7 @@
 """The protocol of a domain: all that models, observations and results may ask of one."""
 
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 from scipy import sparse
@@ -149,6 +149,12 @@ class Space(Domain, ABC):
     def is_stepped(self, integration: str) -> bool:
         """Whether each node takes the value of its one cell, and does not `interpolate`."""
         return False
+
+    def over(self, window: Window) -> "Space":
+        """The space that stands for this one in a replicate's window. A lattice is laid anew."""
+        if not isinstance(self.matrices(), Lattice):
+            return self
+        return cast(Any, type(self))(window, **self.settings() or {})
 
     def covers(self, window: Window) -> bool:
         """Whether a field is defined all over a window."""

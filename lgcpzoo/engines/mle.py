@@ -60,6 +60,11 @@ class MaximumLikelihood(Engine[Problem]):
             raise InputError(
                 f"method='mle' cannot integrate out the {hidden[0]}. Use "
                 "method='laplace', with integrate=False to stop at the mode."
+                + (
+                    " Or leave it out, with random_level=False."
+                    if "re_pattern" in hidden[0]
+                    else ""
+                )
             )
         target, entries, spread = Target.of(problem, 0.0), np.arange(problem.size), problem.spread
         start = problem.start if context.warm is None else context.warm

@@ -77,6 +77,11 @@ def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats
     degrees, firsts = np.diff(graph.indptr), graph.indptr[:-1]
     is_hub = degrees > _HUB * np.median(degrees)
     rows = np.repeat(np.arange(len(degrees)), degrees)
+    for row in along if is_hub.any() else ():
+        # A hub such as a plot's level has no place of its own, and lies among its neighbours.
+        plain = np.where(is_hub[graph.indices], np.nan, row[graph.indices])
+        low, high = np.fmin.reduceat(plain, firsts), np.fmax.reduceat(plain, firsts)
+        row[is_hub] = np.fmin(np.fmax(row, low), high)[is_hub]
     spanned = np.where(is_hub[graph.indices] & ~is_hub[rows], rows, graph.indices)
     reach = np.array([np.maximum.reduceat(row[spanned], firsts) for row in along])
     for row in along if is_hub.any() else ():

@@ -99,12 +99,11 @@ class IntensityResults(Results):
                 of any region, so the two can be subtracted.
         """
         posterior, is_fitted = self._posterior, covariates is None and window is None
-        if types := posterior.types(site):
+        if sites := posterior.plots(site) or posterior.types(site):
+            scenario: dict[str, Any] = {"covariates": covariates, "window": window}
             parts = (
-                self.count(
-                    region, by_period=by_period, covariates=covariates, window=window, site=name
-                )
-                for name in types
+                self.count(region, thinned=thinned, by_period=by_period, site=name, **scenario)
+                for name in sites
             )
             return np.sum(list(parts), axis=0)
         problem = posterior.record.problem

@@ -15,7 +15,7 @@ import xarray as xr
 from lgcpzoo.blocks.likelihoods.likelihood import NOISE
 from lgcpzoo.data.crs import length_unit, shortest_name
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.observations.replicates import Replicates
+from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.errors import InputError, one_of, whole
 from lgcpzoo.models.base.family import Generative
@@ -190,19 +190,28 @@ class Results:
             found = summarise(draws, interval, exceed).rename(location="index")
             labels = posterior.record.problem.program.fields[list(fields).index(name)].labels
             return found if labels is None else found.assign_coords(index=list(labels))
-        if isinstance(obs, Replicates):
-            site = choose("site", site, obs.plots)
-            draws = draws[:, obs.values_on_map(site)]
-            obs = obs.plots[site]
         block = posterior.record.problem.program.fields[list(fields).index(name)]
-        changes = block.period_count > 0
-        mapped = partial(field_map, obs, interval=interval, exceed=exceed, changes=changes)
-        if block.components == 1:
-            return mapped(draws)
-        types = posterior.types(None)
-        by_period = draws.reshape(len(draws), block.period_count or 1, len(types), -1)
-        parts = {name: by_period[:, :, j].reshape(len(draws), -1) for j, name in enumerate(types)}
-        return posterior.by_type(lambda surface: mapped(parts[surface.site]), site)
+        plots, types = plots_of(obs), list(posterior.record.problem.observed)
+
+        def mapped(plot: str | None, kind: str | None) -> xr.Dataset:
+            own, values = obs, draws.reshape(len(draws), len(plots) or block.period_count or 1, -1)
+            if kind is not None:
+                values = np.split(values, block.components, axis=-1)[types.index(kind)]
+            values = values.reshape(len(draws), -1)
+            if isinstance(obs, Replicates):
+                plot = choose("site", plot, plots)
+                own, values = plots[plot], values[:, obs.values_on_map(plot)]
+            return field_map(own, values, interval, exceed, block.period_count > 0)
+
+        def at_site(surface: Surface) -> xr.Dataset:
+            kind = types[posterior.record.problem.site_numbers[surface.number]]
+            return mapped(
+                posterior.family.plot_of(surface.site), kind if block.components > 1 else None
+            )
+
+        if block.components == 1 and posterior.family.study is None:
+            return mapped(site, None)
+        return posterior.by_type(at_site, site)
 
     @needs(_require_noise)
     def noise_probability(self) -> np.ndarray:
@@ -225,6 +234,8 @@ class Results:
         site: str | None = None,
     ) -> list[PointPattern]:
         """A list of `n` posterior predictive patterns, each from one draw of the intensity.
+
+        With replicates and no `site`, each entry is a dict with a pattern for each.
 
         Args:
             seed: The same seed gives the same result.
@@ -264,14 +275,25 @@ class Results:
             Surface(record, site).integrals("thinned", record.blocks[site].areas, picks)
         )
 
-    def _total_lines(self, site: str) -> list[str]:
-        """What a printed fit says about the total of one site."""
+    def _total_line(self, label: str, sites: list[str]) -> str:
+        """The expected and the observed number of points at some sites together."""
         record = self._posterior.record
-        total, observed = record.totals[site], record.blocks[site].counts.sum()
+        total = np.sum([record.totals[site] for site in sites], axis=0)
+        observed = sum(record.blocks[site].counts.sum() for site in sites)
         low, high = np.quantile(total, [0.025, 0.975])
-        centre = self.diagnostics["count"][site] if self.method == "mle" else total.mean()
+        estimates = self.diagnostics["count"] if self.method == "mle" else None
+        centre = sum(estimates[site] for site in sites) if estimates else total.mean()
         interval = f"(95% interval {low:.1f} to {high:.1f})"
-        lines = [f"Expected number of {site}: {centre:.1f} {interval}; {observed} observed"]
+        return f"Expected number of {label}: {centre:.1f} {interval}; {observed} observed"
+
+    def _totals_text(self) -> list[str]:
+        """What a printed fit says about its totals."""
+        sites = record.blocks if isinstance(record := self._posterior.draws, Record) else ()
+        return [line for site in sites for line in self._total_lines(site)]
+
+    def _total_lines(self, site: str) -> list[str]:
+        """What it says about the total of one site."""
+        lines = [self._total_line(site, [site])]
         if (periods := self._posterior.periods(site)) is not None:
             lines.append(f"That is the sum over the periods. Intensities are {periods.per}.")
         return lines
@@ -282,8 +304,7 @@ class Results:
         if self.priors:
             lines += ["", "Priors", *(f"  {name} ~ {text}" for name, text in self.priors.items())]
         lines += ["", self.summary().to_string(float_format=lambda value: f"{value:.4g}"), ""]
-        for site in record.blocks if isinstance(record := posterior.draws, Record) else ():
-            lines += self._total_lines(site)
+        lines += self._totals_text()
         lines += [] if self.aic is None else [f"AIC: {self.aic:.1f}"]
         lines += [] if self.converged else ["NOT CONVERGED"]
         return "\n".join([*lines, *(f"Warning: {message}" for message in self.warnings)])

@@ -15,8 +15,8 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.periods import Periods
+from lgcpzoo.data.studies import PATTERN
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Draws, Report
@@ -28,6 +28,7 @@ from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model, family_of, parts_of
 from lgcpzoo.results.maps import Mapper
 from lgcpzoo.results.pointwise.pointwise import Pointwise
+from lgcpzoo.results.several import surfaces_of
 from lgcpzoo.results.surfaces import AllTypes, Surface
 
 _DRAWS = 2000
@@ -75,6 +76,10 @@ def choose(argument: str, name: str | None, names: Collection[str]) -> str:
     """
     name = str(name) if isinstance(name, numbers.Integral) else name
     return next(iter(names)) if name is None and len(names) == 1 else one_of(argument, name, names)
+
+
+def _along(results: list[xr.Dataset], labels: Any, name: str) -> xr.Dataset:
+    return xr.concat(results, pd.Index(labels, object, name=name), data_vars="all")
 
 
 @dataclass(eq=False)
@@ -193,19 +198,58 @@ class Posterior:
         return self._overviews[surface.site].copy(deep=True)
 
     def types(self, site: str | None) -> list[str]:
-        """All types of a multitype model, if no site is named; otherwise none."""
-        is_all = site is None and self.family.type_mark
-        return list(self.record.problem.observations) if is_all else []
+        """The sites of all types of a multitype model, unless one is named; otherwise none.
+
+        With replicates, those are the sites in the pattern that `site` names.
+        """
+        family, problem = self.family, self.record.problem
+        if family.study is None:
+            return list(problem.observations) if site is None and family.type_mark else []
+        is_all = len(problem.observed) > 1 and str(site) in family.study.names
+        return [f"{kind}[{site}]" for kind in problem.observed] if is_all else []
+
+    def plots(self, site: str | None, required: bool = False) -> list[str]:
+        """A name for each of any replicates, unless one is named; of one type if that is."""
+        study, kinds = self.family.study, self.record.problem.observed
+        if study is None:
+            return []
+        if site is None:
+            return list(study.names)
+        if required:
+            one_of("The type `site`", site, kinds)
+        if site not in kinds or (site in study.names and not required):
+            return []
+        return [f"{site}[{name}]" for name in study.names] if len(kinds) > 1 else list(study.names)
+
+    def parts(self, site: str | None) -> list[str]:
+        """All the sites that a user's `site` stands for, by pattern and then by type."""
+        names: list[Any] = self.plots(site) or [site]
+        parts = [part for name in names for part in self.types(name) or [name]]
+        return parts if parts != [site] else [choose("site", site, self.intensities())]
 
     def by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
-        """A function of one site's surface; or of each of `types`, along the dimension `type`."""
-        if types := self.types(site):
-            results = [function(self.surface(name)) for name in types]
-            return xr.concat(results, pd.Index(types, object, name="type"), data_vars="all")
-        return function(self.surface(site))
+        """A function of one site's surface; or of several, along `pattern` and `type`."""
+        plots, parts, problem = self.plots(site), self.parts(site), self.record.problem
+        if plots and len({problem.observations[part].window.bounds for part in parts}) > 1:
+            raise InputError(
+                "The patterns have different windows, so name one with `site`, as in "
+                f"site={plots[0]!r}."
+            )
+        surfaces = surfaces_of(self.record, parts) if plots else map(self.surface, parts)
+        results = list(map(function, surfaces))
+        if types := self.types(plots[0] if plots else site):
+            labels = pd.Index(list(problem.observed) if self.family.study else types, object)
+            firsts = range(0, len(results), len(types))
+            results = [_along(results[k : k + len(types)], labels, "type") for k in firsts]
+        return _along(results, self.family.study.names, PATTERN) if plots else results[0]
 
-    def pattern(self, site: str | None) -> PointPattern:
-        """The points that a simulation imitates."""
+    def pattern(self, site: str | None) -> Any:
+        """The points that a simulation imitates; for replicates, a dict with a pattern for each."""
+        if (study := self.family.study) is not None:
+            if plots := self.plots(site):
+                return dict(zip(study.names, map(self.pattern, plots), strict=True))
+            if self.types(site):
+                return study.patterns[study.names.index(str(site))]
         if site is None and self.family.pattern is not None:
             return self.family.pattern
         return self.surface(site).require_pattern()

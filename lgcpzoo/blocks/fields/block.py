@@ -26,7 +26,7 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
     and of any `precision_entries`.
 
     Attributes:
-        components: How many values the block has at each node of an observation.
+        components: How many fields the block holds, each with a value at every place.
         shard_axis: The name under which users may shard the block over several devices.
     """
 
@@ -58,6 +58,10 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
     @abstractmethod
     def projection(self, obs: Observation) -> Projection:
         """The map from the values to an observation's nodes, one component after another."""
+
+    def size_on(self, obs: Observation) -> int:
+        """The number of values that the `projection` to an observation gives."""
+        return self.components * len(obs)
 
     @property
     def white_size(self) -> int:

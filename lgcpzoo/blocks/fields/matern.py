@@ -36,6 +36,10 @@ class MaternField(LatentBlock[Matern]):
     def projection(self, obs: Observation) -> Projection:
         return layout_of(obs).projection()
 
+    def among_copies(self, obs: Observation) -> Projection:
+        """The projection from a copy of this field for each plot of some replicates."""
+        return layout_of(obs).projection()
+
     def ranges(self, matern: Matern) -> Array:
         return matern.range
 

@@ -10,9 +10,25 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from scipy import sparse
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Indices, Ints
 from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
+from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
+from lgcpzoo.linalg.sparsity import take
+
+
+def _mapped(function: Callable[..., Any], count: int, matern: Matern, *rows: jax.Array) -> Any:
+    """A function of each entry of those hyperparameters that have an axis, and of any rows."""
+    leaves, structure = jax.tree.flatten(matern)
+    own = {number: leaf for number, leaf in enumerate(leaves) if jnp.ndim(leaf)}
+
+    def of_one(own: dict[int, jax.Array], *rows: jax.Array) -> Any:
+        return function(
+            jax.tree.unflatten(structure, [own.get(*pair) for pair in enumerate(leaves)]), *rows
+        )
+
+    return jax.vmap(of_one, axis_size=count)(own, *rows)
 
 
 @jax.tree_util.register_dataclass
@@ -25,7 +41,8 @@ class ReplicatedField(Copies, MaternField):
     Attributes:
         single: The field of one plot.
         devices: The devices over which the copies are sharded, if any.
-        varies: Whether each copy has hyperparameters of its own. Those that differ are vectors.
+        groups: The number of each copy's group, if groups have hyperparameters of their own.
+            Those that differ then have a first axis with an entry for each group.
     """
 
     shard_axis: ClassVar[str] = "plots"
@@ -33,7 +50,20 @@ class ReplicatedField(Copies, MaternField):
     single: MaternField
     count: int = jax.tree.static()
     devices: jax.sharding.Mesh | None = field(default=None, metadata={"static": True})
-    varies: bool = jax.tree.static(default=False)
+    groups: Indices | None = None
+    group_count: int = jax.tree.static(default=1)
+
+    def grouped(self, groups: Ints) -> Self:
+        """The same copies, in some groups that are numbered from 0."""
+        return replace(self, groups=groups.astype(np.int32), group_count=int(groups.max()) + 1)
+
+    components = property(lambda self: self.single.components)  # type: ignore[assignment]
+
+    def size_on(self, obs: Observation) -> int:
+        return self.single.size_on(obs)
+
+    def projection(self, obs: Observation) -> Projection:
+        return self.single.among_copies(obs)
 
     @property
     def has_precision(self) -> bool:
@@ -50,17 +80,23 @@ class ReplicatedField(Copies, MaternField):
     def for_sampling(self) -> Self:
         return replace(self, single=self.single.for_sampling())
 
+    def _by_group(self, function: Callable[..., Any], matern: Matern) -> Any:
+        """A function of each group's hyperparameters."""
+        return _mapped(function, self.group_count, matern)
+
     def _each(self, function: Callable[..., Any], matern: Matern, *rows: jax.Array) -> Any:
         """A function of each copy's hyperparameters, and of its row of any arrays."""
-        leaves, structure = jax.tree.flatten(matern)
-        own = {number: leaf for number, leaf in enumerate(leaves) if jnp.ndim(leaf)}
-
-        def of_one(own: dict[int, jax.Array], *rows: jax.Array) -> Any:
-            return function(
-                jax.tree.unflatten(structure, [own.get(*pair) for pair in enumerate(leaves)]), *rows
+        if self.groups is not None:
+            matern = jax.tree.map(
+                lambda leaf: take(leaf, self.groups) if jnp.ndim(leaf) else leaf, matern
             )
+        return _mapped(function, self.count, matern, *rows)
 
-        return jax.vmap(of_one, axis_size=self.count)(own, *rows)
+    @property
+    def members(self) -> Bools:
+        """Groups by copies; which copies each group has."""
+        groups = np.zeros(self.count) if self.groups is None else np.asarray(self.groups)
+        return groups == np.arange(self.group_count)[:, None]
 
     def colour(self, matern: Matern, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         by_plot = self._constrain_sharding(white.reshape(self.count, -1))
@@ -86,20 +122,26 @@ class ReplicatedField(Copies, MaternField):
 
     def precision_terms(self) -> list[sparse.csr_array]:
         terms = self.single.precision_terms()
-        diagonals = np.eye(self.count) if self.varies else np.ones((1, self.count))
-        picks = [sparse.csr_array(np.diag(diagonal)) for diagonal in diagonals]
+        picks = [sparse.csr_array(sparse.diags_array(1.0 * own)) for own in self.members]
+        for pick in picks:
+            pick.eliminate_zeros()
         return [sparse.kron(pick, term, format="csr") for pick in picks for term in terms]
 
     def precision_weights(self, matern: Matern) -> jax.Array:
-        if self.varies:
-            return self._each(self.single.precision_weights, matern).ravel()
-        return self.single.precision_weights(matern)
+        if self.groups is None:
+            return self.single.precision_weights(matern)
+        return self._by_group(self.single.precision_weights, matern).ravel()
 
     def log_det(self, matern: Matern) -> jax.Array:
-        return self._each(self.single.log_det, matern).sum()
+        if self.groups is None:
+            return self.count * self.single.log_det(matern)
+        return take(self._by_group(self.single.log_det, matern), self.groups).sum()
 
     def locations(self) -> Floats:
-        return np.tile(self.single.locations(), (self.count, 1))
+        """The places, and the number of the copy."""
+        places = self.single.locations()
+        numbers = np.repeat(np.arange(self.count), len(places))
+        return np.column_stack([np.tile(places, (self.count, 1)), numbers])
 
     def value_rows(self) -> Ints:
         firsts = np.arange(self.count) * self.single.white_size

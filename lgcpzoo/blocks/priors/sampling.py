@@ -37,3 +37,9 @@ def draw(name: str, prior: Prior, hint: Hint | None = None) -> Any:
     if isinstance(prior, dist.Distribution):
         return numpyro.sample(name, resolved(prior), infer={HINT_KEY: hint} if hint else {})
     return numpyro.deterministic(name, jnp.asarray(prior))
+
+
+def draw_each(name: str, prior: Prior, *shape: int) -> Any:
+    """Sample an array whose entries all have one prior, or record its fixed value."""
+    is_random = isinstance(prior, dist.Distribution)
+    return draw(name, prior.expand(shape).to_event() if is_random else jnp.full(shape, prior))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 import shapely
 from scipy import sparse
 
@@ -71,6 +72,26 @@ class Covariates(dict[str, np.ndarray]):
 
     def __missing__(self, name: str) -> np.ndarray:
         raise InputError(f"There is no covariate {name!r}; there are: {', '.join(self) or 'none'}.")
+
+
+def joined_levels(observations: Sequence[Any], kind: str) -> dict[str, tuple[str, ...]]:
+    """The levels of each factor over some observations, which are "periods" or "patterns"."""
+    levels = {}
+    for name in dict.fromkeys(name for obs in observations for name in obs.levels):
+        kinds = {obs.levels.get(name) for obs in observations}
+        if None in kinds:
+            raise InputError(f"{name!r} has labels in some {kind}, and numbers in others.")
+        levels[name] = kinds.pop() if len(kinds) == 1 else tuple(sorted(set().union(*kinds)))
+    return levels
+
+
+def recoded(name: str, values: Any, obs: Any, levels: Mapping[str, Sequence[str]]) -> np.ndarray:
+    """One observation's values of a covariate; for a factor, as codes among `joined_levels`."""
+    values = np.asarray(values)
+    if name not in levels or obs.levels[name] == levels[name]:
+        return values
+    codes = pd.Index(levels[name]).get_indexer(obs.levels[name])
+    return codes[values.astype(int)].astype(values.dtype)
 
 
 Options = dict[str, Any]

@@ -322,6 +322,16 @@ def with_nodes(obs: Kind, **changes: Any) -> Kind:
     return changed
 
 
+def with_constants(
+    obs: Kind, values: Mapping[str, float], levels: Mapping[str, tuple[str, ...]]
+) -> Kind:
+    """A copy of an observation with further covariates, each the same at all its nodes."""
+    changed = copy.copy(obs)
+    changed.levels = obs.levels | dict(levels)
+    columns = {name: np.full(len(obs), value) for name, value in values.items()}
+    return with_nodes(changed, values=obs._layout.nodes.values | columns)
+
+
 def reading_from(obs: Kind, space: Space) -> Kind:
     """A copy of an observation whose nodes read their fields from another space."""
     changed = copy.copy(obs)

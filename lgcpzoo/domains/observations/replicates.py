@@ -1,15 +1,22 @@
 """Several plots as one observation, so that compiled code does not grow with their number."""
 
+import copy
 import dataclasses
 import math
+from collections.abc import Collection, Mapping
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+import pandas as pd
+import shapely
 
-from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.arrays import Bools, Floats, Ints
+from lgcpzoo.data.window import Window
 from lgcpzoo.domains.domain import Lattice
-from lgcpzoo.domains.observations.layout import Covariates, Layout
-from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.layout import Covariates, Layout, joined_levels, recoded
+from lgcpzoo.domains.observations.observation import Observation, layout_of, rows_of
+from lgcpzoo.domains.observations.rows import Rows
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.errors import InputError
 
@@ -48,6 +55,10 @@ class StackedLayout(Layout):
     def guards(self) -> Floats:
         return np.concatenate([plot.guards for plot in self.plots])
 
+    @property
+    def has_pattern(self) -> bool:
+        return self.plots[0].has_pattern
+
     def field_values(self, number: int, tiles: np.ndarray) -> Ints:
         """Where some values of one plot's own field lie among those of all the plots' fields."""
         if self._vertices:
@@ -80,24 +91,61 @@ class Replicates(Observation):
     Attributes:
         plots: Each plot's own observation, by name.
         plot: The number of each node's plot.
+        columns: The covariates that are known to have one value in each plot.
+        groups: The group of each plot, if groups have fields with parameters of their own.
     """
 
-    def __init__(self, plots: dict[str, Observation], *, covariates: bool = True) -> None:
+    def __init__(
+        self,
+        plots: dict[str, Observation],
+        *,
+        covariates: bool = True,
+        columns: Collection[str] = (),
+        groups: pd.Categorical | None = None,
+    ) -> None:
         parts, first = list(plots.values()), next(iter(plots.values()))
-        names = list(first.covariates) if covariates else []
-        unlike = (obs.levels != first.levels or set(obs.covariates) != set(names) for obs in parts)
-        if covariates and any(unlike):
-            raise InputError("All plots need the same covariates, and each factor the same levels.")
-        self.plots, self.domain, self.levels = plots, first.domain, first.levels
-        self.integration = first.integration
+        self.plots, self.domain, self.integration = plots, first.domain, first.integration
+        self.columns, self.groups = columns, groups
         self.plot = np.repeat(np.arange(len(parts), dtype=np.int32), [len(obs) for obs in parts])
         for name in ("x", "y", "counts", "weights"):
             setattr(self, name, np.concatenate([getattr(obs, name) for obs in parts]))
-        self.covariates = Covariates(
-            {name: np.hstack([obs.covariates[name] for obs in parts]) for name in names},
-            self.levels,
-        )
+        names = _shared_names(plots) if covariates else []
+        self.levels = joined_levels(parts, "patterns") if covariates else first.levels
+        values = {
+            name: np.hstack(
+                [recoded(name, obs.covariates[name], obs, self.levels) for obs in parts]
+            )
+            for name in names
+        }
+        self.covariates = Covariates(values, self.levels)
         self._layout = self.stacked = StackedLayout([layout_of(obs) for obs in parts])
+
+    survey = property(lambda self: next(iter(self.plots.values())).survey)  # type: ignore[assignment]
+
+    @property
+    def distance(self) -> Floats:
+        return np.concatenate([obs.distance for obs in self.plots.values()])
+
+    def with_plots(self, changed: Mapping[str, Observation]) -> "Replicates":
+        """The same plots, with other observations of some."""
+        return Replicates(self.plots | dict(changed), columns=self.columns, groups=self.groups)
+
+    def with_points(self, kept: Bools) -> Self:
+        ends = np.cumsum([len(obs.pattern) for obs in self.plots.values()])[:-1]
+        pairs = zip(self.plots.items(), np.split(kept, ends), strict=True)
+        part = copy.copy(self)
+        part.plots = {name: obs.with_points(own) for (name, obs), own in pairs}
+        part.counts = np.concatenate([obs.counts for obs in part.plots.values()])
+        part._layout = part.stacked = StackedLayout(list(map(layout_of, part.plots.values())))
+        return part
+
+    def _rows(self) -> Rows | None:
+        parts = list(map(rows_of, self.plots.values()))
+        if None in parts:
+            return None
+        xy, values, windows, *_ = zip(*filter(None, parts), strict=True)
+        box = shapely.box(*shapely.total_bounds([window.geometry for window in windows]))
+        return Rows(np.concatenate(xy), np.concatenate(values), Window(box))
 
     def values_on_map(self, name: str) -> Ints:
         """Which of the field's values make up one plot's map."""
@@ -107,6 +155,22 @@ class Replicates(Observation):
         return f"Replicates({len(self.plots)} plots, {len(self)} nodes)"
 
 
+def _shared_names(plots: dict[str, Observation]) -> list[str]:
+    """The covariates of the plots, which must be the same in all."""
+    names = list(dict.fromkeys(name for obs in plots.values() for name in obs.covariates))
+    for plot, obs in plots.items():
+        if lacking := [name for name in names if name not in obs.covariates]:
+            raise InputError(
+                f"All plots need the same covariates, and {plot!r} lacks {lacking[0]}."
+            )
+    return names
+
+
 def plots_of(obs: Observation) -> dict[str, Observation]:
     """The plots that an observation is made of, by name; none if it is a single one."""
     return obs.plots if isinstance(obs, Replicates) else {}
+
+
+def is_constant_in_plots(obs: Observation, covariate: str) -> bool:
+    """Whether a covariate belongs to the whole patterns of some replicates."""
+    return isinstance(obs, Replicates) and covariate in obs.columns

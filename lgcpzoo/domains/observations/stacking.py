@@ -10,14 +10,13 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import shapely
 from scipy import sparse
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.covariates import evaluate
 from lgcpzoo.domains.integration.nodes import Nodes
-from lgcpzoo.domains.observations.layout import Layout, Pools
+from lgcpzoo.domains.observations.layout import Layout, Pools, joined_levels, recoded
 from lgcpzoo.domains.observations.timed_covariates import Levels, TimedCovariates
 from lgcpzoo.errors import InputError
 from lgcpzoo.limits import require_within
@@ -42,23 +41,6 @@ def require_few_nodes(part: Part, count: int) -> None:
     remedy = "Use longer periods, larger cells, or coarser covariates"
     nodes = count * len(part.layout.nodes.pieces)
     require_within("nodes", nodes, f"The quadrature in {count} periods has", remedy)
-
-
-def _joined_levels(parts: Sequence[Part]) -> Levels:
-    levels = {}
-    for name in dict.fromkeys(name for part in parts for name in part.obs.levels):
-        kinds = {part.obs.levels.get(name) for part in parts}
-        if None in kinds:
-            raise InputError(f"{name!r} has labels in some periods, and numbers in others.")
-        levels[name] = kinds.pop() if len(kinds) == 1 else tuple(sorted(set().union(*kinds)))
-    return levels
-
-
-def _recoded(name: str, values: Floats, part: Part, levels: Levels) -> Floats:
-    """One period's values of a covariate; for a factor, as codes among all periods' levels."""
-    if name not in levels:
-        return values
-    return pd.Index(levels[name]).get_indexer(part.obs.levels[name])[values.astype(int)] * 1.0
 
 
 def _padded_rivals(nodes: Sequence[Nodes], starts: Ints) -> tuple[Ints, Floats] | None:
@@ -92,7 +74,8 @@ class PeriodLayout(Layout):
     @classmethod
     def of(cls, parts: list[Part], covariates: TimedCovariates, options: Any) -> "PeriodLayout":
         """Stack the periods' observations."""
-        first, levels = parts[0].layout, _joined_levels(parts) | covariates.levels
+        first, levels = parts[0].layout, joined_levels([part.obs for part in parts], "periods")
+        levels |= covariates.levels
         if any(part.layout.pieces is not first.pieces for part in parts):
             raise InputError(
                 "A raster that changes with time must have the same pixels in every period. "
@@ -121,7 +104,7 @@ class PeriodLayout(Layout):
         starts, pairs = np.cumsum([0, *sizes]), list(zip(nodes, self.parts, strict=True))
         values = {
             name: np.concatenate(
-                [_recoded(name, at.values[name], part, self.levels) for at, part in pairs]
+                [recoded(name, at.values[name], part.obs, self.levels) for at, part in pairs]
             )
             for name in nodes[0].values
         }
@@ -214,7 +197,7 @@ class PeriodLayout(Layout):
             for number in np.unique(periods):
                 part, here = self.parts[number], periods == number
                 found = evaluate(name, part.layout.sources[name], xy[here])
-                values[here] = _recoded(name, found, part, self.levels)
+                values[here] = recoded(name, found, part.obs, self.levels)
         return values
 
 

@@ -200,8 +200,8 @@ class GroupLevels:
 
 
 def levels_of(problem: Problem, linear: Bools) -> Levels | GroupLevels:
-    """The Gibbs step for a problem's levels: by group if its likelihood has groups of nodes."""
-    is_grouped = any(site.groups is not None for site in problem.program.likelihoods[:1])
+    """The Gibbs step for a problem's levels: by group if each group of nodes has its own."""
+    is_grouped = problem.hinted(lambda hint: hint.local).any()
     return (GroupLevels if is_grouped else Levels)(problem, linear)
 
 

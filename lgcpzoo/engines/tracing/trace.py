@@ -164,8 +164,7 @@ class _Tracer(Messenger):
         if TERM_KEY in msg["infer"]:
             self.terms[name] = msg["infer"][TERM_KEY]
         self._given[:0] = site.observations
-        components = site.block.components
-        site.at_nodes = [self._at_nodes(components * len(obs)) for obs in site.observations]
+        site.at_nodes = [self._at_nodes(site.block.size_on(obs)) for obs in site.observations]
         msg["value"] = np.zeros(())
 
     def _parameter(self, msg: Message) -> None:
@@ -456,7 +455,7 @@ def _uses(
     for field, latent, obs, parts in readings:
         number = numbers.setdefault(obs, len(numbers))
         of_node, count = layout_of(obs).pools or (None, 0)
-        uses.append(Use(field, number, latent.components * len(obs), count))
+        uses.append(Use(field, number, latent.size_on(obs), count))
         pools.append(of_node)
         own = list(map(latent.projection, parts))
         projections.append(Projection.joined(own, latent.value_size) if own[1:] else own[0])

@@ -39,6 +39,7 @@ class Family:
         further_results: More of those, for one model of the family.
         pattern: All the model's points, if no single observation holds them.
         type_mark: Where the observed sites are the types of that pattern, the mark that has them.
+        study: Its patterns, if they are replicates.
         resolved: Those of the builder's arguments that it has itself put in a form for a file.
     """
 
@@ -52,7 +53,12 @@ class Family:
     further_results: tuple[type, ...] = ()
     pattern: PointPattern | None = None
     type_mark: str | None = None
+    study: Any = None
     resolved: Mapping[str, Any] = field(default_factory=dict)
+
+    def plot_of(self, site: str) -> str:
+        """The replicate that a site lies in."""
+        return site
 
     def suited_to(self, model: Any, method: str) -> Any:
         """The model, with what its user left open settled so that a method can fit it."""

@@ -17,6 +17,7 @@ from lgcpzoo.blocks.priors.arguments import parts_with, priors_of
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.hierarchical import SharedHyperpriors
 from lgcpzoo.blocks.priors.words import hyperpriors_in_words, in_words
+from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.replicates import Replicates, plots_of
@@ -145,8 +146,8 @@ def with_keywords(model: Model, **keywords: object) -> Model:
 
 def on_observation(model: Model, obs: Observation, site: str) -> Model:
     """The same model with one site on other nodes, and all centring and scaling as it was."""
-    if plots := plots_of(model.observation):
-        obs = Replicates(plots | {site: obs})
+    if isinstance(whole := model.observation, Replicates):
+        obs = whole.with_plots({family_of(model).plot_of(site): obs})
     movable = {name: part for name, part in model._parts.items() if isinstance(part, OnNodes)}
     moved = {name: part.at_nodes(obs) for name, part in movable.items()}
     return replace(model, _parts=model._parts | moved, observation=obs)
@@ -170,7 +171,7 @@ def _resolved(arguments: dict[str, Any], model: Model) -> dict[str, object]:
         options = layout_of(first).options
         # Only the covariates that are used, and a function together with its values.
         by_plot = [layout_of(plot).sources for plot in plots_of(obs).values()]
-        shared = not by_plot or family_of(model).type_mark
+        shared = not (by_plot and "data" in arguments)  # a level set's plots are its types
         resolved["covariates"] = layout_of(first).sources if shared else by_plot
         resolved["integration"] = first.integration
         resolved |= {"step": options.get("step"), "panels": options.get("panels")}
@@ -198,6 +199,11 @@ def is_auto(given: object) -> bool:
 
 def _is_left_open(name: str, given: object) -> bool:
     return as_domain(given).is_open if name == "domain" else given is None or is_auto(given)
+
+
+def _are_patterns(value: object) -> bool:
+    entries = list(value.values()) if isinstance(value, Mapping) else value
+    return isinstance(entries, list | tuple) and any(type(own) is PointPattern for own in entries)
 
 
 def zoo_model(
@@ -229,6 +235,12 @@ def zoo_model(
         except TypeError as error:
             raise TypeError(f"{builder.__name__}(): {error}") from None
         bound.apply_defaults()
+        first = bound.args[0] if bound.args else None
+        if "data" not in signature.parameters and _are_patterns(first):
+            raise InputError(
+                f"{builder.__name__} takes one pattern. Fit each by itself with lz.fit_each, or "
+                "see docs/replicates.md for the models that take replicates."
+            )
         model = builder(*bound.args, **bound.kwargs)
         given = {name.lstrip("_"): value for name, value in bound.arguments.items()}
         arguments: dict[str, Any] = _resolved(_snapshot(given), model)

@@ -21,7 +21,7 @@ from lgcpzoo.errors import collecting
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model, family_of, recipe_of
 from lgcpzoo.models.common.first_range import Scales, first_range
-from lgcpzoo.results.warnings.resolution import Shortfall, range_error
+from lgcpzoo.results.warnings.resolution import TELLING_PLOTS, Shortfall, range_error
 
 # The most cells or vertices, padding included, in the first domain that a model chooses.
 BUDGET = 40_000
@@ -33,6 +33,8 @@ _ALL_PERIODS, _EACH_PERIOD = 20_000, 900
 _EACH_PLOT = 3600
 # A model with several fields that only a sampler can fit has at most so many in each.
 _SAMPLED = 7500
+# Coupled fields have so many over the square of their number, which fixes the work of a factor.
+_ALL_COUPLED = 600_000
 # The most tiles that the quadrature of such a Mesh may have to look at.
 _MAX_TILES = 4e6
 # The error in the range that a default cell may be expected to cause, in posterior sd. The
@@ -95,11 +97,18 @@ class DomainChoice:
         return candidate if finer or candidate.pad > 1.25 * domain.pad else None
 
 
-def _cell_for(range_: float, count: int, area: float, scale: float, nugget: bool) -> float:
-    """The largest cell that serves a range, among `scale` times the powers of the root of 2."""
+def _cell_for(
+    range_: float, count: int, area: float, scale: float, nugget: bool, are_many: bool
+) -> float:
+    """The largest cell that serves a range, among `scale` times the powers of the root of 2.
+
+    One field is cheap enough for cells that make a fine map. If there `are_many`, the range alone
+    decides.
+    """
     # Roughly the posterior sd of the log range, from the points and from the window's size.
     sd = math.sqrt(10 / max(count, 1) + 0.4 * range_**2 / area)
-    for halvings in np.arange(5.5 if range_ > scale / 6 and count < 500 else 6, 20, 0.5):
+    first = 4 if are_many else 5.5 if range_ > scale / 6 and count < 500 else 6
+    for halvings in np.arange(first, 20, 0.5):
         cell = float(scale / 2**halvings)
         error = range_error(BILINEAR_ERROR, cell / range_, count * cell**2 / area)
         if cell < range_ / 2.5 and error < _AIMED_SHIFT[nugget] * sd:
@@ -127,6 +136,7 @@ class Evidence:
         groups: The types or the plots, if each has a field, and so a range to estimate.
         survey, controls: What was searched, or where the population lives.
         plots: The number of plots.
+        coupled: How many fields the data tie together in each, if the model has shared factors.
         polygon_side: For counts in polygons, the usual side of one.
     """
 
@@ -136,6 +146,7 @@ class Evidence:
     controls: PointPattern | None = None
     plots: int = 1
     polygon_side: float = 0.0
+    coupled: int = 1
 
     @property
     def is_enough(self) -> bool:
@@ -146,17 +157,27 @@ class Evidence:
         """What the pairs of each of the largest groups show."""
         largest = sorted(self.groups or [self.pattern], key=len)[-6:]
         options: dict[str, Any] = {"nugget": nugget, "controls": self.controls}
-        return [first_range(one, nu, self.survey, **options) for one in largest]
+        found = [first_range(one, nu, self.survey, **options) for one in largest]
+        if self.plots == 1:
+            return found
+        # Replicates have one range, and the least and the greatest of its estimates are far off.
+        clustered = sorted((one for one in found if one.range), key=lambda one: one.fine or 0)
+        return [clustered[len(clustered) // 2]] if clustered else found
 
     def choice(self, domain: Domain, meshes: bool, sampled: bool, nugget: bool) -> DomainChoice:
         """The maker of default domains, whose budget the periods or the plots share."""
         budget = _SAMPLED if sampled else max(BUDGET // self.plots, min(BUDGET, _EACH_PLOT))
+        if self.coupled > 1:
+            budget = min(budget, round(_ALL_COUPLED / self.coupled**2 / self.plots ** (2 / 3)))
+            budget = max(budget, _EACH_PERIOD)
         if periods := domain.periods:
             budget = max(min(budget, _ALL_PERIODS) // len(periods), _EACH_PERIOD)
         # Polygons couple a field's values, so those in a Grid's padding would cost Laplace much.
         prefers_mesh = self.polygon_side > 0 or domain.space is not None
         wide = self.pattern.window.scale / 3 if nugget and not sampled else math.inf
-        most = budget * (_GROWTH_SAMPLED if sampled else _GROWTH)
+        most = budget * (_GROWTH_SAMPLED if sampled or self.plots > 1 else _GROWTH)
+        most = 2 * budget if self.coupled > 1 else most
+        meshes = meshes and self.plots == 1 == self.coupled
         return DomainChoice(self.pattern.window, meshes, budget, most, 0 if prefers_mesh else wide)
 
     def cell_and_pad(
@@ -172,7 +193,11 @@ class Evidence:
         ranges = ranges or [scale / 4]
         ranges = ranges if prior is None else [plausible(range_, prior) for range_ in ranges]
         count = sum(map(len, self.groups)) or len(self.pattern)
-        cell = _cell_for(min(ranges), count, self.plots * window.area, scale, nugget)
+        if self.coupled > 1:  # each type has a range of its own
+            count = count * self.plots // len(self.groups)
+        plots, are_many = min(self.plots, TELLING_PLOTS), self.plots > 1 or self.coupled > 1
+        count = count * plots // self.plots
+        cell = _cell_for(min(ranges), count, plots * window.area, scale, nugget, are_many)
         cell = max(cell, min(scale / 64, min(ranges) / 1.5)) if nugget and clumped else cell
         # A sampled model is slow to fit again, and the longest of its ranges may be much longer.
         longest = 2 * max(ranges) if sampled and prior is None else max(ranges)

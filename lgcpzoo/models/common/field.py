@@ -6,6 +6,7 @@ of that plan as a part of its model. So an option that is written here is one of
 
 import dataclasses
 import inspect
+import itertools
 import numbers
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -14,9 +15,10 @@ from typing import Any, Literal, NamedTuple, Self, TypedDict
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Dims, Floats
 from lgcpzoo.blocks.fields.independent import PolygonEffects
 from lgcpzoo.blocks.fields.matern import Matern, MaternField
 from lgcpzoo.blocks.fields.two_scales import TwoScales
@@ -38,11 +40,13 @@ from lgcpzoo.blocks.priors.arguments import (
     require_positive,
 )
 from lgcpzoo.blocks.priors.distributions import PCRange, PCSigma, Prior
-from lgcpzoo.blocks.priors.sampling import draw
+from lgcpzoo.blocks.priors.sampling import draw, draw_each
 from lgcpzoo.blocks.priors.words import in_words
+from lgcpzoo.data.studies import PATTERN
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.observations.areas import Areas
 from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.replicates import Replicates, is_constant_in_plots, plots_of
 from lgcpzoo.errors import InputError, whole
 from lgcpzoo.models.base.model import Builder, is_auto, zoo_model
 from lgcpzoo.models.common.default_domain import DomainChoice, Evidence, plausible
@@ -50,6 +54,7 @@ from lgcpzoo.models.common.first_range import Scales
 from lgcpzoo.simulate._cox import correlation
 
 _SCALES = "range", "sigma"
+_ALL_PAIRS = 4
 
 
 class FieldOptions(TypedDict, total=False):
@@ -109,6 +114,7 @@ class Field:
     Attributes:
         priors: The prior of each variable, by its plain name, such as "range".
         prefix, suffix: What tells the variables from another field's, as in `mark_range`.
+        groups: The names of any groups of replicates that each have a range and a sigma.
         truncated: Whether the waves that are shorter than two cells are left out.
     """
 
@@ -117,6 +123,7 @@ class Field:
     prefix: str = jax.tree.static(default="")
     suffix: str = jax.tree.static(default="")
     truncated: bool = jax.tree.static(default=False)
+    groups: tuple[str, ...] = jax.tree.static(default=())
 
     @property
     def nu(self) -> float:
@@ -170,7 +177,35 @@ class Field:
         is_broad = isinstance(scales, TwoScales)
         return field_on(self._name("field"), obs, self.nu, periodic, self.truncated, is_broad)
 
+    @property
+    def _contrasts(self) -> dict[str, tuple[int, int]]:
+        """The pairs of groups to compare: all of a few groups, or else each with the first."""
+        pairs = itertools.combinations(range(len(self.groups)), 2)
+        return {
+            f"{self.groups[j]} / {self.groups[i]}": (j, i)
+            for i, j in pairs
+            if i == 0 or len(self.groups) <= _ALL_PAIRS
+        }
+
+    @property
+    def dims(self) -> Dims:
+        """The labelled axes of the variables."""
+        dims: Dims = {}
+        for name in map(self._name, _SCALES) if self.groups else ():
+            dims[name] = {"group": list(self.groups)}
+            dims[f"{name}_contrast"] = {"contrast": list(self._contrasts)}
+        return dims
+
+    def _by_group(self, plain: str) -> Any:
+        """Draw a variable for each group, and report their ratios."""
+        values = draw_each(self._name(plain), self.priors[plain], len(self.groups))
+        above, below = np.transpose(list(self._contrasts.values()))
+        numpyro.deterministic(f"{self._name(plain)}_contrast", values[above] / values[below])
+        return values
+
     def _matern(self, ending: str, nu: float) -> Matern:
+        if self.groups and not ending:
+            return Matern(self._by_group("range"), self._by_group("sigma"), nu)
         return Matern(self._draw(f"range{ending}"), self._draw(f"sigma{ending}"), nu)
 
     def layers(self, first: Matern | None = None) -> Iterator[Layer]:
@@ -198,9 +233,7 @@ class Field:
         prior = self.priors.get("nugget")
         if prior is None or types == 1:
             return self._draw("nugget")
-        is_random = isinstance(prior, dist.Distribution)
-        each = prior.expand((types,)).to_event() if is_random else jnp.full(types, prior)
-        return draw(self._name("nugget"), each)
+        return draw_each(self._name("nugget"), prior, types)
 
     def polygon_effects(self, areas: Areas) -> Any:
         """Draw the nugget as the variance of each polygon's effect; return those at the nodes."""
@@ -333,7 +366,10 @@ class FieldPlan:
                 priors |= {f"{key}_lasting": priors[key] for key in _SCALES}
         if self.options["nugget"]:
             priors["nugget"] = _nugget_prior(obs)
-        return Field(priors, self.options)
+        groups = obs.groups if isinstance(obs, Replicates) else None
+        if groups is not None and not self.has_field:
+            raise InputError("`by` gives each group its own range and sigma, so it needs a field.")
+        return Field(priors, self.options, groups=() if groups is None else (*groups.categories,))
 
     def further_field(
         self,
@@ -353,8 +389,14 @@ class FieldPlan:
         has = {"a broad field": self.options["scales"] == 2, "a nugget": self.options["nugget"]}
         added = " and ".join(name for name, is_there in has.items() if is_there)
         added = added and f", with {added}"
+        each = (
+            f"each of {len(plots_of(obs))} patterns" if is_constant_in_plots(obs, PATTERN) else ""
+        )
         if self.has_field:
-            return f", nu = {self.options['nu']:g}{added}, on {obs.domain}"
+            where = f"{obs.domain}{each and f' or its like in {each}'}"
+            return f", nu = {self.options['nu']:g}{added}, on {where}"
+        if each:
+            return f"{added}, in {each}"
         periods = layout_of(obs).periods
         return f"{added}, in {periods}" if periods else added
 

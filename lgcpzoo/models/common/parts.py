@@ -13,7 +13,9 @@ from lgcpzoo.blocks.priors.arguments import require_positive
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.data.covariates import Covariate, evaluate
 from lgcpzoo.data.pattern import PointPattern, describe_rows, named_mark
+from lgcpzoo.data.studies import PATTERN
 from lgcpzoo.domains.observations.observation import Observation
+from lgcpzoo.domains.observations.replicates import Replicates
 from lgcpzoo.errors import DataWarning, InputError, warn
 
 # The prior sd of the mean log intensity, and of the effect of a level or of one sd of a covariate.
@@ -30,6 +32,20 @@ def require_terms(design: Design) -> None:
         raise InputError(f"The formula {design.formula!r} has no terms; '~ 1' is a constant.")
 
 
+def _require_replication(design: Design, obs: Observation) -> None:
+    """Refuse columns of `data` that leave nothing from which to learn how patterns vary."""
+    if not (isinstance(obs, Replicates) and PATTERN in [own.covariate for own in design.effects]):
+        return
+    rows = design.matrix[np.searchsorted(obs.plot, np.arange(len(obs.plots)))]
+    is_whole = (design.matrix == rows[obs.plot]).all(axis=0)
+    if is_whole.sum() >= len(rows):
+        raise InputError(
+            f"There are {len(rows)} patterns, and as many coefficients of whole patterns, so those "
+            "cannot be told from the patterns' own levels. Some group needs a second pattern. To "
+            "describe these patterns alone, pass random_level=False."
+        )
+
+
 def mean_level(design: Design, obs: Observation, weights: np.ndarray | None = None) -> float:
     """The log of the points for each unit of `weights`, by default of area, less any offset."""
     weights = obs.weights if weights is None else weights
@@ -42,6 +58,7 @@ def trend(
 ) -> Regression:
     """The regression of the log intensity, centred on the observed density of points."""
     require_terms(design)
+    _require_replication(design, obs)
     constant_where_searched = np.ptp(design.matrix[obs.weights > 0], axis=0) == 0
     unseen = constant_where_searched & (np.ptp(design.matrix, axis=0) > 0)
     if unseen.any():

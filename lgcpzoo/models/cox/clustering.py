@@ -6,14 +6,17 @@ side where the clusters are as wide as the blocks.
 """
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import chdtrc
 
 from lgcpzoo.blocks.formulas.design import INTERCEPT, Design
 from lgcpzoo.data.tiling import Tiling
-from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.models.common.default_domain import AdaptiveDomain
@@ -21,6 +24,15 @@ from lgcpzoo.models.common.parts import LEVEL, MAX_RATIO
 
 # The window is cut into about so many blocks on each side, for each of two estimates.
 _ACROSS = 5, 10
+
+
+def _block_sums(obs: Observation, across: int) -> sparse.csr_array:
+    """Blocks by nodes, for about so many blocks on each side; or for 0, the whole window."""
+    tiles, size = np.zeros(len(obs), int), 1
+    if across:
+        blocks = Tiling.squares(obs.window.bounds, np.sqrt(obs.window.area) / across)
+        tiles, size = blocks.locate(layout_of(obs).nodes.xy), blocks.size
+    return sparse.csr_array((np.ones(len(obs)), (tiles, np.arange(len(obs)))), (size, len(obs)))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,20 +43,29 @@ class PoissonFamily(AdaptiveDomain):
 
     def review(self, draws: Record, report: Report) -> list[str]:
         obs, matrix, terms = self.design.obs, self.design.matrix, self.design.terms
-        if not (terms and len(obs.pattern)):
+        plots, count = list(plots_of(obs).values()) or [obs], obs.counts.sum()
+        runs = draws.outcomes(draws.spaced(32))
+        rates = [np.hstack([own.intensity for own in run.predictors]) for run in runs]
+        expected = obs.weights * np.median(np.concatenate(rates), axis=0)
+        expected *= count / expected.sum()
+        across: tuple[int, ...] = _ACROSS
+        if isinstance(obs, Replicates) and self.study.has_level:
+            # A pattern's level allows for its clusters, in the terms that belong to all of it.
+            table = pd.DataFrame(matrix)
+            matrix = (table - table.groupby(obs.plot).transform("mean")).to_numpy()
+            varies = np.abs(matrix).max(axis=0) > 1e-9 * np.abs(table).max().to_numpy()
+            matrix, terms = matrix[:, varies], list(compress(terms, varies))
+        elif len(plots) > 1:
+            across = 0, *across
+        if not (terms and count):
             return []
-        runs = [run.predictors[0].intensity for run in draws.outcomes(draws.spaced(32))]
-        expected = obs.weights * np.median(np.concatenate(runs), axis=0)
-        expected *= obs.counts.sum() / expected.sum()
         # An event counts at the node that stands for its piece, which may straddle two blocks.
         excess = np.bincount(layout_of(obs).events_and_hosts()[1], minlength=len(obs)) - expected
         scales = np.linalg.norm(matrix, axis=0)
         inverse = np.linalg.pinv((matrix.T * expected) @ matrix / np.outer(scales, scales))
         ratios, is_clustered = np.ones(len(terms)), False
-        for across in _ACROSS:
-            blocks = Tiling.squares(obs.window.bounds, np.sqrt(obs.window.area) / across)
-            where = blocks.locate(layout_of(obs).nodes.xy), np.arange(len(obs))
-            sums = sparse.csr_array((np.ones(len(obs)), where), (blocks.size, len(obs)))
+        for number in across:
+            sums = sparse.block_diag([_block_sums(plot, number) for plot in plots], "csr")
             means, residuals = sums @ expected, sums @ excess
             if (used := means > 1).sum() > 1:
                 pearson = np.sum(residuals[used] ** 2 / means[used])
@@ -58,7 +79,8 @@ class PoissonFamily(AdaptiveDomain):
         if not is_clustered or slopes[worst[0]] < MAX_RATIO:
             return []
         listed = ", ".join(f"{slopes[term]:.2g} times for {term}" for term in worst)
+        level = ", and random_level=True for patterns that differ" if 0 in across else ""
         return [
             "The points cluster more than a Poisson process does, so the intervals are too narrow: "
-            f"by about {listed}, or more. lz.models.lgcp allows for clusters."
+            f"by about {listed}, or more. lz.models.lgcp allows for clusters{level}."
         ]

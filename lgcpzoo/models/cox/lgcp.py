@@ -4,23 +4,22 @@ log intensity(s) = z(s)' beta + u(s),    u a zero-mean Matérn field.
 """
 
 from collections.abc import Mapping
-from typing import Unpack
+from typing import Any, Unpack
 
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import check_priors
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.studies import Patterns
 from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.errors import instance
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field, without_field
 from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.common.parts import trend
+from lgcpzoo.models.common.study import Study
 from lgcpzoo.models.cox.clustering import PoissonFamily
 
 
@@ -31,10 +30,13 @@ def _lgcp(obs: Observation, beta: Regression, field: Field) -> None:
 
 @with_field()
 def lgcp(
-    pattern: PointPattern,
+    pattern: Patterns,
     formula: str = "~ 1",
-    covariates: Mapping[str, object] | None = None,
+    covariates: Any = None,
     *,
+    data: Any = None,
+    by: str | None = None,
+    random_level: bool = True,
     priors: Mapping[str, Prior] | None = None,
     integration: str = "pixels",
     step: float | None = None,
@@ -47,33 +49,39 @@ def lgcp(
     `sigma_lasting`.
 
     Args:
-        pattern: The points and their window.
+        pattern: The points and their window; or replicates, as a list or a mapping by their names.
         formula: The terms, such as "~ soil + s(elev)". It may use the coordinates x and y; and
             s(), re() and svc() for a smooth, a random effect and a varying coefficient.
-        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
+        covariates: Maps each name to a Raster, a DataArray or a function of x and y. For
+            replicates each may be a list or a mapping with one for each pattern.
+        data: For replicates, a table with a row for each, whose columns the formula may use. Its
+            column `pattern`, or else its index, names the patterns of a mapping.
+        by: The column of `data` whose groups each have their own `range` and `sigma`. Their
+            ratios are `range_contrast` and `sigma_contrast`.
+        random_level: Whether replicates get the term re(pattern), with `sigma_re_pattern`. Without
+            it, the intervals of the columns of `data` are usually far too narrow.
         priors: Maps a variable's name, or "beta[elev]" for one term, to a NumPyro distribution in
             the user's units, or to a fixed value.
         integration: "pixels", "cells" or "vertices"; see `Observation`.
         step: The longest side of a piece of the quadrature; see `Observation`.
     """
-    instance("pattern", pattern, PointPattern)
-    used = used_covariates(formula, covariates, options["domain"])
+    study = Study.of(pattern, formula, covariates, data, by, random_level)
+    used, formula = study.used(study.formula, options["domain"]), study.formula
     meshes, clumps = integration == "pixels", integration != "vertices"
-    plan = FieldPlan.of(Evidence(pattern), options, priors, meshes=meshes, clumps=clumps)
-    obs = Observation(
-        pattern,
+    plan = FieldPlan.of(study.evidence(), options, priors, meshes=meshes, clumps=clumps)
+    obs = study.observe(
         plan.domain,
         used,
         integration=integration,
-        step=step,
+        step=study.step(plan.domain, step),
         whole_pixels=plan.whole_pixels,
     )
     design, field = Design(formula, obs), plan.field(obs)
     given = check_priors(priors, design.prior_names("beta") + field.names)
     parts = {"beta": trend(design, obs, given), "field": field.given(given)}
     title = f"Log-Gaussian Cox process {formula}{plan.words(obs)}"
-    dims = {"beta": {"term": design.terms}}
-    return Model(parts, _lgcp, obs, title, in_words(parts), dims, lgcp_family(plan, field))
+    dims, family = {"beta": {"term": design.terms}} | field.dims, lgcp_family(plan, field)
+    return Model(parts, _lgcp, obs, title, in_words(parts), dims, study.family(family))
 
 
 def _poisson(obs: Observation, beta: Regression) -> None:
@@ -82,10 +90,12 @@ def _poisson(obs: Observation, beta: Regression) -> None:
 
 @without_field("Its points are independent. For a field or for clumps, use lgcp.")
 def poisson(
-    pattern: PointPattern,
+    pattern: Patterns,
     formula: str = "~ 1",
-    covariates: Mapping[str, object] | None = None,
+    covariates: Any = None,
     *,
+    data: Any = None,
+    random_level: bool = True,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
     domain: Domain | None = None,
@@ -96,7 +106,7 @@ def poisson(
     covariates explain, its intervals are too narrow. The fit then says by how much: use `lgcp`.
 
     Args:
-        pattern: The points and their window.
+        pattern, data, random_level: As for `lgcp`.
         formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
         covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         priors: Maps "beta", or "beta[elev]" for one term, to a NumPyro distribution in the
@@ -105,13 +115,12 @@ def poisson(
         domain: The Grid or Mesh for a term `svc(...)`, if the formula has one. A SpaceTime,
             whose `space` may be None, makes the intensity a rate that can change with time.
     """
-    instance("pattern", pattern, PointPattern)
-    plan = FieldPlan.of(
-        Evidence(pattern), {"domain": domain}, None, field=False, formulas=[formula]
-    )
-    obs = Observation(pattern, plan.domain, used_covariates(formula, covariates, domain), step=step)
+    study = Study.of(pattern, formula, covariates, data, None, random_level)
+    formula = study.formula
+    plan = FieldPlan.of(study.evidence(), {"domain": domain}, None, field=False, formulas=[formula])
+    obs = study.observe(plan.domain, step=study.step(plan.domain, step))
     design = Design(formula, obs)
     parts = {"beta": trend(design, obs, check_priors(priors, design.prior_names("beta")))}
     title, dims = f"Poisson process {formula}{plan.words(obs)}", {"beta": {"term": design.terms}}
-    family = PoissonFamily(choice=plan.choice, design=design)
+    family = study.family(PoissonFamily(choice=plan.choice, design=design))
     return Model(parts, _poisson, obs, title, in_words(parts), dims, family)

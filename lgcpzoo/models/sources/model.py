@@ -6,7 +6,7 @@ with C_k the `influence_field` of the plot's sources, and u_k independent Matér
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Unpack
 
@@ -16,7 +16,7 @@ import numpyro
 import numpyro.distributions as dist
 
 from lgcpzoo.arrays import Dims
-from lgcpzoo.blocks.formulas.design import INTERCEPT, Design, used_covariates
+from lgcpzoo.blocks.formulas.design import INTERCEPT, Design, formula_variables
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.influence import Influence
 from lgcpzoo.blocks.influence_sums import InfluenceKernel
@@ -31,16 +31,17 @@ from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import Hint, draw
 from lgcpzoo.blocks.priors.words import in_words
 from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.studies import Patterns
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.grids.grid import Grid
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.domains.observations.replicates import Replicates
+from lgcpzoo.domains.observations.replicates import plots_of
 from lgcpzoo.errors import DataWarning, InputError, instance, one_of, warn
 from lgcpzoo.linalg.sparsity import take
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common import parts as common
-from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
+from lgcpzoo.models.common.study import Study
 from lgcpzoo.models.sources.results import InfluenceFamily, OnePlotFamily
 
 _BOTH_POWERS = ("mark_strength", "mark_range")
@@ -48,7 +49,7 @@ _NO_TIME = "Its sources were mapped once, so it cannot tell which of them acted 
 _POWERS = {"both": _BOTH_POWERS, "strength": ("mark_strength",), "range": ("mark_range",)}
 
 
-def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
+def _plots_and_terms(obs: Any, parts: dict[str, Any]) -> jax.Array:
     """The linear predictor at the nodes of replicated plots, each with an intercept of its own.
 
     A plot's level is drawn at the covariates' means, and reported where they are zero.
@@ -72,7 +73,7 @@ def _plots_and_terms(obs: Replicates, parts: dict[str, Any]) -> jax.Array:
 
 
 def _influence(obs: Observation, *, sources: Influence, field: Field, **parts: Any) -> None:
-    linear = _plots_and_terms(obs, parts) if isinstance(obs, Replicates) else parts["beta"]()
+    linear = parts["beta"]() if "beta" in parts else _plots_and_terms(obs, parts)
     values = {"strength": draw("strength", parts["strength"])}
     hint = Hint(multimodal=True)
     values["influence_range"] = draw("influence_range", parts["influence_range"], hint)
@@ -83,20 +84,8 @@ def _influence(obs: Observation, *, sources: Influence, field: Field, **parts: A
     observe("points", obs, linear + sources.effect(obs, values) + u, nugget=field.nugget())
 
 
-def _by_plot(name: str, value: object, plots: Sequence[object]) -> list[Any]:
-    """The entries of a list, or of a mapping by the plots' names, in the plots' order."""
-    if isinstance(value, Mapping) and set(value) == set(plots):
-        return [value[plot] for plot in plots]
-    if isinstance(value, Sequence) and len(value) == len(plots):
-        return list(value)
-    raise InputError(
-        f"{name} must have one entry for each of the {len(plots)} plots: a list, or a mapping by "
-        "their names."
-    )
-
-
 def _scales(
-    plots: list[Observation], sources: list[PointPattern], powers: tuple[str, ...], paper: bool
+    plots: list[PointPattern], sources: list[PointPattern], powers: tuple[str, ...], paper: bool
 ) -> dict[str, Prior]:
     """The default priors of the positive parameters."""
     if paper:  # in metres; its field's range is half of ours
@@ -104,23 +93,25 @@ def _scales(
         return lengths | dict.fromkeys(("sigma", *powers), dist.Exponential(0.1))
     area = sum(pattern.window.area for pattern in sources)
     spacing = math.sqrt(area / max(sum(map(len, sources)), 1))
-    size = sorted(obs.window.size for obs in plots)[len(plots) // 2]
+    size = sorted(plot.window.size for plot in plots)[len(plots) // 2]
     reach = dist.LogNormal(math.log(0.6 * min(spacing, size / 2)), 0.8)
     return {"influence_range": reach} | dict.fromkeys(powers, dist.Exponential(1.0))
 
 
 @with_field(nu=2)
 def influence(
-    patterns: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
-    sources: PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern],
+    patterns: Patterns,
+    sources: Patterns,
     *,
     formula: str = "~ 1",
     covariates: Any = None,
+    data: Any = None,
+    by: str | None = None,
     mark: str | None = None,
     mark_effect: str = "both",
     kernel: InfluenceKernel | None = None,
     edge: str = "poisson",
-    intercepts: str = "independent",
+    intercepts: str | None = None,
     cell: float | None = None,
     pad: float | None = None,
     priors: Mapping[str, Prior] | str | None = None,
@@ -137,12 +128,14 @@ def influence(
     Args:
         patterns, sources: One of each; or for replicated plots, two lists, or two mappings by the
             plots' names. In a fit's results, `site` names a plot.
-        covariates: As for `lgcp`; or a list of such mappings, one for each plot.
+        covariates, data, by: As for `lgcp`.
         mark, kernel, edge: See `lz.influence_field`.
         mark_effect: Whether the mark acts on a source's "strength", its "range" or "both".
         intercepts: "independent", or "pooled" around `intercept_mean` with the sd `intercept_sd`.
-        cell, pad: The cell size and the padding of each plot's Grid, in place of `domain`, which
-            is for one plot. The defaults follow a first estimate of the range.
+            "random" gives the plots random levels, as `lgcp` does. That is the default if the
+            formula uses `data`, and otherwise "independent" is.
+        cell, pad: The cell size and the padding of each plot's Grid, in place of `domain`. The
+            defaults follow a first estimate of the range.
         priors: As for `lgcp`, by the variables' names; or "kuronen" for the paper's, in metres.
             The paper's kernel takes each mark as it is, and not over the mean mark, so `strength`
             and `influence_range` are then those of a source whose mark is 1.
@@ -153,31 +146,27 @@ def influence(
         formula: As for `lgcp`.
     """
     domain = options["domain"]
-    single = isinstance(patterns, PointPattern)
-    pooled = one_of("intercepts", intercepts, ("independent", "pooled")) == "pooled"
-    if isinstance(patterns, PointPattern):
-        patterns, sources = {"points": patterns}, [sources]  # type: ignore[list-item]
-    instance("patterns", patterns, Sequence, Mapping)
-    names = list(patterns) if isinstance(patterns, Mapping) else list(range(len(patterns)))
-    plot_patterns = _by_plot("patterns", patterns, names)
-    plot_sources = _by_plot("sources", sources, names)
-    for pattern in (*plot_patterns, *plot_sources):
+    study = Study.of(patterns, formula, covariates, data, by, intercepts == "random")
+    single, kinds = isinstance(patterns, PointPattern), ("independent", "pooled", "random")
+    has_terms = bool(set(study.columns) & set(formula_variables(formula)))
+    intercepts = one_of("intercepts", intercepts or kinds[2 if has_terms else 0], kinds)
+    if intercepts == "random":
+        study = Study.of(patterns, formula, covariates, data, by)
+    elif has_terms:
+        raise InputError("A formula that uses the columns of `data` needs intercepts='random'.")
+    plot_sources, formula = study.each("sources", sources), study.formula
+    for pattern in plot_sources:
         instance("Each pattern, and its sources,", pattern, PointPattern)
-    if not names or len(set(map(str, names))) < len(names):
-        raise InputError("There must be at least one plot, and the plots' names must differ.")
-    misplaced_domain = domain is not None and (not single or cell is not None or pad is not None)
-    if (pooled and single) or misplaced_domain:
-        raise InputError(
-            "intercepts='pooled' is for a list of plots, and `domain` for one plot with no `cell` "
-            "or `pad`."
-        )
+    if single and intercepts != "independent":
+        raise InputError(f"intercepts={intercepts!r} is for a list of plots.")
+    if domain is not None and (cell is not None or pad is not None):
+        raise InputError("Give `domain`, or else `cell` and `pad`.")
 
     lumped = as_domain(domain).space
     by_cells = cell is not None or (lumped is not None and "cells" in lumped.integrations)
     integration = integration or ("cells" if by_cells else "pixels")
-    usual = sorted(plot_patterns, key=lambda pattern: pattern.window.size)[len(names) // 2]
     by_sizes = not single or cell is not None or pad is not None or _interpolation == "constant"
-    evidence, meshes = Evidence(usual, plot_patterns, plots=len(names)), integration == "pixels"
+    evidence, meshes = study.evidence(), integration == "pixels"
     plan = FieldPlan.of(
         evidence,
         options,
@@ -190,20 +179,11 @@ def influence(
     if by_sizes and domain is None:
         resolved["cell"] = plan.domain.resolution if cell is None else cell
         resolved["pad"] = plan.domain.pad if pad is None else pad
-    layers = [covariates] * len(names)
-    if isinstance(covariates, Sequence):
-        layers = _by_plot("covariates", covariates, names)
-    plots = []
-    for pattern, layer in zip(plot_patterns, layers, strict=True):
-        support = Grid(pattern.window, **resolved) if "cell" in resolved else plan.domain
-        used, uncut = used_covariates(formula, layer), plan.whole_pixels
-        plots.append(
-            Observation(pattern, support, used, integration=integration, whole_pixels=uncut)
-        )
+    support = Grid(evidence.pattern.window, **resolved) if "cell" in resolved else plan.domain
+    obs = study.observe(support, integration=integration, whole_pixels=plan.whole_pixels)
+    plots, labels = list(plots_of(obs).values()) or [obs], study.names
     if "cell" in resolved:
-        resolved |= {"domain": None, "pad": plots[0].domain.pad}
-    labels = list(map(str, names))
-    obs = plots[0] if single else Replicates(dict(zip(labels, plots, strict=True)))
+        resolved |= {"domain": None, "pad": support.pad}
     sources_by_label = dict(zip(labels, plot_sources, strict=True))
     paper = wants_papers(priors, "kuronen")
     raw_marks = paper if _raw_marks is None else _raw_marks
@@ -214,11 +194,12 @@ def influence(
 
     design = Design(formula, obs)
     powers = _POWERS[one_of("mark_effect", mark_effect, _POWERS)] if mark else ()
-    scales = _scales(plots, plot_sources, powers, paper)
-    scales |= {"intercept_sd": dist.HalfNormal(1.0)} if pooled else {}
+    scales = _scales(study.patterns, plot_sources, powers, paper)
+    scales |= {"intercept_sd": dist.HalfNormal(1.0)} if intercepts == "pooled" else {}
     field = plan.field(obs).given(scales)
     scales = {name: prior for name, prior in scales.items() if name not in field.names}
-    known = design.prior_names("beta") if single else ["intercept", *design.prior_names("beta")[2:]]
+    known, has_intercepts = design.prior_names("beta"), not single and intercepts != "random"
+    known = ["intercept", *known[2:]] if has_intercepts else known
     given = check_priors(None if paper else priors, [*known, "strength", *scales, *field.names])
     sd = 10.0 if paper else common.PRIOR_SD
     parts = {
@@ -228,9 +209,9 @@ def influence(
     parts["field"] = field.given(given)
     parts["strength"] = require_scalar("strength", given.get("strength", dist.Normal(0, sd)))
     level = 0.0 if paper else common.mean_level(design, obs)
-    terms = design.terms if single else design.terms[1:]
-    dims: Dims = {"beta": {"term": terms}, "intercept": {"plot": labels}}
-    if single:
+    terms = design.terms[1:] if has_intercepts else design.terms
+    dims: Dims = {"beta": {"term": terms}, "intercept": {"plot": labels}} | field.dims
+    if not has_intercepts:
         if paper:
             parts["beta"] = Regression.build("beta", design, {}, level, sd)
         else:
@@ -245,8 +226,11 @@ def influence(
         parts["slopes"] = Regression.build("_beta", design, slope_priors, 0.0, sd)
         words = {name.lstrip("_"): text for name, text in in_words(parts).items()}
         words.pop(f"beta[{INTERCEPT}]", None)  # it only centres the terms
+    resolved["intercepts"] = intercepts
     hooks: dict[str, Any] = {"influence": block, "choice": plan.choice, "resolved": resolved}
-    family = OnePlotFamily(field=field, **hooks) if single else InfluenceFamily(**hooks)
-    where = obs.domain if single else f"{len(plots)} plots with cells of {obs.domain.cell:.4g}"
+    family = (
+        OnePlotFamily(field=field, **hooks) if single else study.family(InfluenceFamily(**hooks))
+    )
+    where = obs.domain if single else f"{len(plots)} plots with cells of {support.resolution:.4g}"
     title = f"Influence-kernel LGCP {formula}, edge = {edge!r}, nu = {field.nu:g}, on {where}"
     return Model(parts, partial(_influence, sources=block), obs, title, words, dims, family)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lgcpzoo.domains.grids.grid import interpolation
 from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.domains.observations.replicates import Replicates
+from lgcpzoo.domains.observations.replicates import Replicates, plots_of
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.results.surfaces import Surface
 
@@ -23,6 +23,9 @@ _WITH_NUGGET = 0.4
 # would follow the clumps into ever finer cells.
 _CLUMPED = 0.25
 _MIN_WITHIN_CELL_Z = 3.0
+# The error in a range is judged against the sd that so many replicates would leave, about 4%.
+# More would call for ever finer cells, to mend far less than real patterns differ among themselves.
+TELLING_PLOTS = 30
 
 
 class Shortfall(NamedTuple):
@@ -54,9 +57,10 @@ def _density_and_clumps(record: Record, obs: Observation) -> tuple[float, float]
     return float(length * density), float(density * min(map(np.median, areas), default=0))
 
 
-def _within_cell_z(obs: Observation, values: np.ndarray) -> float:
+def _within_cell_z(obs: Observation, values: np.ndarray, components: int) -> float:
     """A z-score of how far the points lean, within their cells, towards higher neighbours."""
     if isinstance(obs, Replicates):
+        values = values.reshape(len(obs.plots), components, -1).sum(axis=1).ravel()
         plots = [(plot, values[obs.values_on_map(name)]) for name, plot in obs.plots.items()]
     else:
         plots = [(obs, values.reshape(-1, layout_of(obs).map.size).sum(axis=0))]
@@ -77,7 +81,8 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
     assert domain is not None
     logs, cell = np.log(record.ranges[name][:, 0]), domain.resolution
     law = domain.range_error(obs.integration)
-    power, values = law[1], record.fields[list(record.problem.fields).index(name)]
+    power, number = law[1], list(record.problem.fields).index(name)
+    values, components = record.fields[number], record.problem.program.fields[number].components
     # A class belongs to a whole cell, so there the cells are part of the model.
     if np.ptp(logs) == 0 or record.problem.program.sums_out:
         return 0.0, power
@@ -85,13 +90,14 @@ def _shift(record: Record, name: str, obs: Observation) -> tuple[float, float]:
         return 0.0, power
     # A lattice is right for points that are spread evenly within their cells.
     is_stepped = domain.is_stepped(obs.integration)
-    if is_stepped and _within_cell_z(obs, values.mean(axis=0)) < _MIN_WITHIN_CELL_Z:
+    if is_stepped and _within_cell_z(obs, values.mean(axis=0), components) < _MIN_WITHIN_CELL_Z:
         return 0.0, power
     density, others = _density_and_clumps(record, obs)
     density /= 1 + others  # that of independent points which would tell as much
     error = range_error(law, cell / np.exp(np.median(logs)), density * cell**2)
     error *= _WITH_NUGGET if others and not is_stepped else 1
-    return float(error / logs.std()), power + 2 * _DENSITY_POWER
+    sd = logs.std() * np.sqrt(max(len(plots_of(obs)) / TELLING_PLOTS, 1))
+    return float(error / sd), power + 2 * _DENSITY_POWER
 
 
 def _too_coarse(record: Record, name: str, obs: Observation) -> Shortfall | None:
