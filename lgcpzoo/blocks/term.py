@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +23,18 @@ from lgcpzoo.jax_types import Scalar
 # The key under which a term's site names the term, and the ending of its kept slope's name.
 TERM_KEY = "lgcpzoo_term"
 SLOPE_SUFFIX = "_slope" + KEPT_SUFFIX
+
+_extended_from: WeakKeyDictionary[Observation, Observation] = WeakKeyDictionary()
+
+
+def mark_extension(extended: Observation, fitted: Observation) -> None:
+    """Note that an observation is a fitted one with further nodes, from which no term may learn."""
+    _extended_from[extended] = fitted
+
+
+def as_fitted(obs: Observation) -> Observation:
+    """The observation that another extends; or else that one itself."""
+    return _extended_from.get(obs, obs)
 
 
 class Effect(NamedTuple):

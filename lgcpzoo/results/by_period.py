@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.coordinates import as_table
@@ -13,6 +14,7 @@ from lgcpzoo.domains.observations.stacking import period_layout
 from lgcpzoo.domains.spacetime import SpaceTime, period_numbers, read_own_times, read_spans
 from lgcpzoo.errors import InputError
 from lgcpzoo.results.arguments import region_within
+from lgcpzoo.results.realised import expected_and_realised
 from lgcpzoo.results.surfaces import Surface
 
 NO_PERIODS = "This needs a fit whose domain is a SpaceTime."
@@ -49,16 +51,30 @@ def period_at(surface: Surface, time: object) -> int:
     raise InputError(f"time must be {kind} in one of the {periods}, not {time!r}.")
 
 
-def counts_by_period(surface: Surface, region: object, thinned: bool) -> Floats:
-    """Draws of the expected number of points in a region, with a column for each period."""
+def _period_sums(surface: Surface, region: object, thinned: bool) -> tuple[sparse.csr_array, str]:
+    """The weights of each period's total in a region, and a text that stands for the region."""
     in_time(surface.obs)
     layout = layout_of(surface.obs)
-    weights = surface.obs.weights if thinned else layout.areas
+    weights, inside = surface.obs.weights if thinned else layout.areas, surface.obs.window.geometry
     if region is not None:
         inside = region_within(region, surface.obs.window)
         weights = layout.weights_in(inside) if thinned else layout.areas_in(inside)
-    sums = layout.split_by_period(weights[None])
+    return layout.split_by_period(weights[None]), inside.wkb_hex
+
+
+def counts_by_period(surface: Surface, region: object, thinned: bool) -> Floats:
+    """Draws of the expected number of points in a region, with a column for each period."""
+    sums = _period_sums(surface, region, thinned)[0]
     return surface.integrals("thinned" if thinned else "parent", sums)
+
+
+def realised_by_period(
+    surface: Surface, region: object, thinned: bool, seed: int
+) -> tuple[Floats, Ints]:
+    """`counts_by_period`, and beside each a draw of the number of points that occur."""
+    sums, place = _period_sums(surface, region, thinned)
+    names = [f"{period} {place}" for period in range(sums.shape[0])]
+    return expected_and_realised(surface, "thinned" if thinned else "parent", sums, seed, names)
 
 
 def observed_by_period(obs: Observation, region: object) -> np.ndarray | None:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from lgcpzoo.blocks.term import mark_extension
 from lgcpzoo.data.changing import Changing, by_period
 from lgcpzoo.data.covariates import as_covariate, as_mapping, given_values
 from lgcpzoo.data.raster import Raster
@@ -29,6 +30,7 @@ from lgcpzoo.errors import InputError, collecting, one_of, whole
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.results.arguments import warn_of_extrapolation
 from lgcpzoo.results.by_period import NO_PERIODS, in_time
+from lgcpzoo.results.new_levels import admitting, warn_of_new_levels
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import AllTypes, Surface, require_unchanged, retraced
 
@@ -104,6 +106,7 @@ class Future:
         arguments["domain"], counts = longer, arguments.get("counts")
         districts = arguments.get("polygons")
         rows = None if districts is None else len(districts)
+        problem = self._posterior.record.problem
 
         def prolonged(name: str, old: Any, *, persists: bool = False) -> Any:
             new = self._covariates.get(name)
@@ -125,7 +128,8 @@ class Future:
             future = by_period(f"The forecast's {name!r}", new, coming, domain.time, rows)
             slices = future.slices if future else [new] * len(coming)
             if not persists and (callable(past[-1]) or isinstance(past[-1], xr.DataArray)):
-                slices = [_like(name, value, past[-1], obs) for value in slices]
+                wider = admitting(problem, obs, {name: list(filter(np.isscalar, slices))})
+                slices = [_like(name, value, past[-1], wider) for value in slices]
             return Changing(past + slices)
 
         people = [name for name in _PEOPLE if arguments.get(name) is not None]
@@ -150,6 +154,7 @@ class Future:
         names = self._covariates.keys() & extended.covariates.keys()
         values = {name: extended.covariates[name][are_new] for name in names}
         warn_of_extrapolation(obs, values, layout.areas[are_new], "the forecast")
+        warn_of_new_levels(problem, extended, names)
         return extended
 
     def shared_nodes(self, obs: Observation) -> slice:
@@ -202,6 +207,8 @@ class Future:
         dated = [obs for obs in dict.fromkeys(observations) if layout_of(obs).periods]
         known = {name for obs in dated for name in arguments_of(obs)["covariates"]}
         longer = {obs: self._longer(obs, known) for obs in dated}
+        for obs, extended in longer.items():
+            mark_extension(extended, obs)
         problem = retraced(posterior.model, posterior.args, past.site, longer, "in new periods")
         surface, nodes = Surface(self.record(problem), past.site), self.shared_nodes(past.obs)
         before, after = (

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.blocks.term import mark_extension
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.pattern import describe_rows, unchecked_pattern
@@ -40,6 +41,7 @@ from lgcpzoo.results.arguments import (
 )
 from lgcpzoo.results.by_period import first_nodes
 from lgcpzoo.results.new_ground import NewGround, anchors, require_portable
+from lgcpzoo.results.new_levels import admitting, warn_of_new_levels
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Quantity, Surface, at_nodes
 
@@ -70,6 +72,8 @@ class _Further:
             anchored = anchors(surface.obs, nodes.xy[numbers])
             shifts[numbers] = anchored[0] - nodes.xy[numbers]
             extended = with_nodes(extended, shifts=shifts)
+        mark_extension(extended, surface.obs)
+        warn_of_new_levels(surface.record.problem, extended, extended.covariates)
         self.problem = surface.extend("parent", extended, posterior.model, posterior.args)
         if len(numbers):
             self._beyond = NewGround(
@@ -104,7 +108,8 @@ def predicted(
     tiled = {
         name: np.tile(value, repeats) if np.ndim(value) else value for name, value in given.items()
     }
-    extended = with_more_nodes(obs, like, tiled, xy=np.tile(points, (repeats, 1)))
+    wider = admitting(surface.record.problem, obs, given)
+    extended = with_more_nodes(wider, like, tiled, xy=np.tile(points, (repeats, 1)))
     further = _Further(posterior, surface, extended, np.tile(outside, repeats))
     if outside.any():
         warn(
@@ -187,7 +192,8 @@ class Scenario(Surface):
         as_change: bool = False,
     ) -> None:
         super().__init__(fitted.record, fitted.site)
-        old, self._as_change = fitted.obs, as_change
+        problem, self._as_change = fitted.record.problem, as_change
+        old = admitting(problem, fitted.obs, as_mapping(covariates))
         self._are_visits = bool((periods := layout_of(old).periods) and periods.are_visits)
         ground = None if window is None else _as_window(window, old.window)
         if ground is not None and not layout_of(old).has_pattern:
@@ -215,7 +221,7 @@ class Scenario(Surface):
                 raise InputError(
                     "For a difference, the new population needs the fitted one's pixels."
                 )
-        extended = self._extended(old, versions)
+        extended = self._extended(admitting(problem, old, new.levels), versions)
         values = {
             name: column[len(old) :][: len(new)] for name, column in extended.covariates.items()
         }

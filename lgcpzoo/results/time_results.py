@@ -10,13 +10,14 @@ from lgcpzoo.data.io.files import Source
 from lgcpzoo.errors import InputError, positive
 from lgcpzoo.results.by_period import (
     NO_PERIODS,
-    counts_by_period,
     in_time,
     observed_by_period,
+    realised_by_period,
     with_units,
 )
 from lgcpzoo.results.forecasts import Future
 from lgcpzoo.results.maps import Mapper, Thresholds
+from lgcpzoo.results.realised import with_realised
 from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.summaries import along_time, summarise
@@ -83,6 +84,7 @@ class TimeResults(Results):
         region: object = None,
         covariates: Mapping[str, object] | None = None,
         *,
+        realised: bool = False,
         site: str | None = None,
     ) -> np.ndarray:
         """Draws of the expected number of points, with a column for each period to come.
@@ -93,9 +95,12 @@ class TimeResults(Results):
         Args:
             periods, covariates: As for `forecast`.
             region: As for `count`. Several polygons count as one region.
+            realised: True gives the numbers that will occur, which scatter around the expected
+                ones. Those of regions that do not overlap may be added.
         """
         future = Future(self._posterior, periods, covariates)
-        return counts_by_period(future.surface(site), region, False)[:, future.numbers]
+        expected, counts = realised_by_period(future.surface(site), region, False, self.seed)
+        return (counts if realised else expected)[:, future.numbers]
 
     @needs(require_periods, Posterior.intensities)
     def series(
@@ -111,18 +116,23 @@ class TimeResults(Results):
     ) -> xr.Dataset:
         """The expected number of points in each period, along `time`, summarised as `intensity`.
 
+        `realised_lower`, `realised_median` and `realised_upper` are of the number that occurs,
+        which scatters around the expected one; in a forecast, they say what will be seen.
         `observed` has the number that was seen, except for a region of counts in polygons.
 
         Args:
             region, thinned: As for `count`.
             ahead, covariates: The `periods` and `covariates` of a forecast to add.
-            interval, exceed: As for `intensity`, but of the number.
+            interval, exceed: As for `intensity`, but of the number. `exceed` adds
+                `realised_exceedance` too.
         """
         surface = past = self._posterior.total(site)
         if np.ndim(ahead) or ahead:
             surface = Future(self._posterior, ahead, covariates).surface(site)
-        draws, periods = counts_by_period(surface, region, thinned), in_time(surface.obs)[1]
-        series = along_time(summarise(draws, interval, exceed), periods).squeeze("location")
+        expected, realised = realised_by_period(surface, region, thinned, self.seed)
+        summary = with_realised(summarise(expected, interval, exceed), realised)
+        periods = in_time(surface.obs)[1]
+        series = along_time(summary, periods).squeeze("location")
         if (observed := observed_by_period(past.obs, region)) is not None:
             observed = np.where(np.isin(range(len(observed)), periods.unwatched), np.nan, observed)
             unknown = 0, len(periods) - len(observed)
@@ -134,7 +144,7 @@ class TimeResults(Results):
         self, region: object = None, *, ax: "Axes | None" = None, **options: Any
     ) -> "Axes":
         """Draw `series`, which takes the options. Returns the Matplotlib axes."""
-        from lgcpzoo.display.fits import plot_series
+        from lgcpzoo.display.series import plot_series
 
         return plot_series(self.series(region, **options), ax)
 

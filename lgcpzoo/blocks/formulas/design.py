@@ -137,7 +137,8 @@ class Design:
 
     def __init__(self, formula: str, obs: Observation, weights: Floats | None = None) -> None:
         """`weights` are the nodes' areas; by default, their areas of the whole window."""
-        calls = split_calls(_parse(formula))[1]
+        columns, calls = split_calls(_parse(formula))
+        self._in_columns = variables_of(columns)
         is_intensity = weights is None and layout_of(obs).has_pattern
         if weights is None:
             weights = layout_of(obs).areas
@@ -179,6 +180,8 @@ class Design:
         for name in self._levels.keys() & obs.levels.keys():
             levels = self._levels[name]
             codes = pd.Index(levels).get_indexer(obs.levels[name])[columns[name]]
+            if name not in self._in_columns:
+                codes = np.maximum(codes, 0)
             if (asked := codes[new] < 0).any():
                 level = obs.levels[name][columns[name][new][asked][0]]
                 raise InputError(

@@ -7,8 +7,9 @@ import jax
 import numpyro
 import numpyro.distributions as dist
 
+from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.latent import observations_in, require_scale
-from lgcpzoo.blocks.term import keep_slope, moments, numbers_at
+from lgcpzoo.blocks.term import as_fitted, keep_slope, moments, numbers_at
 from lgcpzoo.blocks.terms.random_effect import RandomEffect
 from lgcpzoo.blocks.terms.smooth import SPLINES, Smooth
 from lgcpzoo.blocks.terms.varying import VaryingCoefficient
@@ -16,6 +17,12 @@ from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.jax_types import Scalar
 
 Observations = Observation | Sequence[Observation]
+
+
+def _learning(observations: Sequence[Observation]) -> tuple[Observation, Floats]:
+    """The nodes that a term learns from, and their areas."""
+    fitted = as_fitted(observations[0])
+    return fitted, layout_of(fitted).areas
 
 
 def _like(obs: Observations, at_nodes: list[jax.Array]) -> Any:
@@ -48,7 +55,7 @@ def smooth(
         name: The term's name, by default `s_` and the covariate's.
     """
     observations = observations_in(obs)
-    first, areas = observations[0], layout_of(observations[0]).areas
+    first, areas = _learning(observations)
     term = Smooth.of(covariate, first, areas, k, cyclic, period)
     name = name or term.name
     require_scale("sigma", name, sigma)
@@ -67,7 +74,8 @@ def random_effect(
 ) -> Any:
     """Draw a zero-mean normal effect for each level of a covariate; return them at the nodes.
 
-    `fit.effect(covariate)` gives their table.
+    `fit.effect(covariate)` gives their table. In a prediction or a forecast, a level that the fit
+    has not seen gets a new effect.
 
     Args:
         covariate: The name of a factor, or of a covariate of whole numbers.
@@ -76,7 +84,7 @@ def random_effect(
         name: The term's name, by default `re_` and the covariate's.
     """
     observations = observations_in(obs)
-    term = RandomEffect.of(covariate, observations[0], layout_of(observations[0]).areas)
+    term = RandomEffect.of(covariate, *_learning(observations))
     require_scale("sigma", name or term.name, sigma)
     return _like(obs, term(name or term.name, observations, sigma=sigma))
 
@@ -103,7 +111,7 @@ def varying_coefficient(
         name: The term's name, by default `svc_` and the covariate's.
     """
     observations = observations_in(obs)
-    term = VaryingCoefficient.of(covariate, observations[0], layout_of(observations[0]).areas)
+    term = VaryingCoefficient.of(covariate, *_learning(observations))
     name = name or term.name
     keep_slope(name, mean)
     at_nodes = term(name, observations, range=range, sigma=sigma)

@@ -231,7 +231,7 @@ def test_figures_show_every_period(fit, tmp_path):
     from PIL import Image
 
     assert [ax.get_title() for ax in fit.plot().axes[:5]] == [f"{k} to {k + 1}" for k in range(5)]
-    assert len(fit.plot_series(ahead=2).get_legend().get_texts()) == 3
+    assert len(fit.plot_series(ahead=2).get_legend().get_texts()) == 5
     fit.animate(tmp_path / "spread.gif")
     with Image.open(tmp_path / "spread.gif") as gif:
         assert gif.n_frames == 5
