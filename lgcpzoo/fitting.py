@@ -112,7 +112,7 @@ def fit(
                 is_clumped, better = _is_clumped(draws), None
                 is_last = monitor.interrupted or attempt + 1 == _MAX_ATTEMPTS
                 if not (is_last or method in family_of(model).engines):
-                    better = default_domain.mended(model, lacking, is_clumped)
+                    better = default_domain.mended(model, draws, lacking, is_clumped)
                 # Exact sampling would take long to give the same wrong answer for clumped points.
                 if better or is_clumped or not (report.cautions or report.problems):
                     break

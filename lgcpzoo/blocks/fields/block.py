@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,20 @@ from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
 
 Hyperparameters = TypeVar("Hyperparameters")
+
+
+class Bands(NamedTuple):
+    """The cosines of some lattices, which are independent under a block's prior, in like bands.
+
+    Attributes:
+        rows: The precision's rows that data read, by lattice, component, and row and column.
+        numbers: The band of each cosine, by lattice, and row and column.
+        eigenvalues: What `band_covariances` needs to know of the bands.
+    """
+
+    rows: Ints
+    numbers: Ints
+    eigenvalues: Floats
 
 
 class LatentBlock(ABC, Generic[Hyperparameters]):
@@ -137,6 +151,16 @@ class LatentBlock(ABC, Generic[Hyperparameters]):
         A sampler whitens the posterior of the largest. They are 0 for a block with no such basis.
         """
         return jnp.zeros(self.white_size)
+
+    def bands(self) -> Bands | None:
+        """The bands of a block of many hyperparameters, by which Laplace draws those; or None."""
+        return None
+
+    def band_covariances(
+        self, hyperparameters: Hyperparameters, eigenvalues: Array, /
+    ) -> jax.Array:
+        """The components' prior covariance in one cosine of each band, with the bands last."""
+        raise TypeError(f"{type(self).__name__} has no bands.")
 
     def ranges(self, hyperparameters: Hyperparameters, /) -> Array | None:
         """The spatial range or ranges, which the domain must resolve; None if there is none."""

@@ -11,6 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from scipy import sparse
 
 from lgcpzoo.arrays import Bools, Floats, Indices, Ints
+from lgcpzoo.blocks.fields.block import Bands
 from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.projections.projection import Projection
@@ -136,6 +137,18 @@ class ReplicatedField(Copies, MaternField):
         if self.groups is None:
             return self.count * self.single.log_det(matern)
         return take(self._by_group(self.single.log_det, matern), self.groups).sum()
+
+    def bands(self) -> Bands | None:
+        """Those of each group, one group after another."""
+        if (own := self.single.bands()) is None:
+            return None
+        firsts = self.single.white_size * np.arange(self.count)[:, None, None, None]
+        groups = len(own.eigenvalues) * self.members.argmax(axis=0)[:, None, None]
+        return own._replace(rows=firsts + own.rows, numbers=groups + own.numbers)
+
+    def band_covariances(self, matern: Matern, eigenvalues: Array) -> jax.Array:
+        each = self._by_group(lambda own: self.single.band_covariances(own, eigenvalues), matern)
+        return jnp.concatenate(each, axis=-1)
 
     def locations(self) -> Floats:
         """The places, and the number of the copy."""

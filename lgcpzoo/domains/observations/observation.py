@@ -78,6 +78,8 @@ class Observation:
     """
 
     domain: Any
+    # Which field the nodes read, of a block that has one for each of several observations.
+    component = 0
     _are_visits: ClassVar[bool] = False
     _labels: Labels | None = None
 
@@ -330,6 +332,13 @@ def with_constants(
     changed.levels = obs.levels | dict(levels)
     columns = {name: np.full(len(obs), value) for name, value in values.items()}
     return with_nodes(changed, values=obs._layout.nodes.values | columns)
+
+
+def of_component(obs: Kind, component: int) -> Kind:
+    """A copy of an observation that reads another of a block's fields."""
+    changed = copy.copy(obs)
+    changed.component = component
+    return changed
 
 
 def reading_from(obs: Kind, space: Space) -> Kind:

@@ -9,6 +9,7 @@ from lgcpzoo.engines.base import Context, Engine, NotServedError
 from lgcpzoo.engines.common.target import require_proper
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
+from lgcpzoo.engines.laplace.bands.search import banded_block
 from lgcpzoo.engines.laplace.hessian import load_factorisation
 from lgcpzoo.engines.laplace.iterative.engine import run_iterative
 from lgcpzoo.engines.laplace.marginal import NoModeError
@@ -98,7 +99,7 @@ class Laplace(Engine[Problem]):
         many = f"{count} parameters are not linear coefficients with normal priors"
         if solver == "iterative" and count > MAX_INTERPOLATED:
             raise NotServedError(f"{many}, and the iterative solver takes {MAX_INTERPOLATED}")
-        if context.has_successor and count > _MAX_QUICK:
+        if context.has_successor and count > _MAX_QUICK and banded_block(problem) is None:
             raise NotServedError(f"{many}, which makes it slow")
         with failing_clearly():
             if solver == "direct":

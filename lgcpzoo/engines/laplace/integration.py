@@ -52,6 +52,7 @@ class Integral(NamedTuple):
         gain: That correction of the log density, for rows of hyperparameters.
         is_settled: False if the posterior is too far from Gaussian for these draws.
         spread: Where that is checked, the sd among draws of the error in their log density.
+        is_sample: Whether the points are themselves draws, and lie around no peak.
     """
 
     draws: Floats
@@ -63,6 +64,7 @@ class Integral(NamedTuple):
     gain: Callable[[Floats], Floats] = lambda hyper: np.zeros(len(hyper))
     is_settled: bool = True
     spread: float = 0.0
+    is_sample: bool = False
 
 
 class Gain(NamedTuple):

@@ -19,6 +19,7 @@ from lgcpzoo.engines.laplace.accuracy import (
     varies_within_pools,
     width_cautions,
 )
+from lgcpzoo.engines.laplace.bands.search import banded_block, banded_draws
 from lgcpzoo.engines.laplace.integration import (
     MAX_ERROR,
     MAX_EXCESS,
@@ -174,7 +175,11 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     marginal.require_local(problem.start[~linear])
     rng, reused = context.rng, None
     is_costly = integrate and problem.fields and not linear.all()
-    if is_costly and context.warm and context.earlier is not None:
+    if is_costly and banded_block(problem) is not None:
+        integral = banded_draws(marginal, problem, linear, draws, rng)
+        point, root = integral.conditionals[-1], np.diag(integral.draws.std(axis=0))
+        reused = Peak(point.hyperparameters, root, point, True), integral
+    elif is_costly and context.warm and context.earlier is not None:
         reused = reweighed(marginal, context.warm, context.earlier[:, ~linear], draws, rng)
     if reused:
         peaks, integral = [reused[0]], reused[1]
@@ -212,6 +217,8 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
         "modes": len(peaks),
         "log_marginal_likelihood": log_marginal_likelihood(peaks, problem.size),
     }
+    for name in ("mode", "modes", "log_marginal_likelihood") if integral.is_sample else ():
+        del diagnostics[name]
     known_errors = bends or misfit.cautions(problem, integral.tilt)
     known_errors = known_errors or width_cautions(record, peak.inflations)
     return Report(diagnostics, problems, known_errors, warm=peak.restart(), notes=notes)
@@ -263,7 +270,7 @@ def _draw(
         """Record the draws nearest one integration point, and return their sum of intensities."""
         point, members = waiting.pop(number), np.flatnonzero(integral.nearest == number)
         mean, factor = marginal.gaussian(point)
-        hyper = integral.draws[members[: 1 if number in busiest else 0]]
+        hyper = integral.draws[members[: 1 if number in busiest and not integral.is_sample else 0]]
         sided = ~exact & (number == busiest[0])
         misfits[number] = Misfit.of(marginal, point, mean, factor, hyper, sided, judged)
         centres = np.vstack([mean, point.slopes])

@@ -79,6 +79,13 @@ def _embedded(term: sparse.csr_array, first: int, size: int) -> sparse.csr_array
     return sparse.csr_array((term.data, columns, starts.astype(np.int32)), (size, size))
 
 
+def _union(matrices: list[sparse.csr_array]) -> sparse.csr_array:
+    """A matrix with an entry wherever any of some has one."""
+    if (half := len(matrices) // 2) == 0:
+        return abs(matrices[0])
+    return _union(matrices[:half]) + _union(matrices[half:])
+
+
 class System:
     """The sparse maps between a model's nodes and the rows of its latent blocks.
 
@@ -120,9 +127,7 @@ class System:
         ]
         coupled += [cliques.pattern for cliques in self._cliques]
         coupled += [sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (size, size))]
-        self.sparsity = Sparsity.of(
-            sum(map(abs, self._terms + coupled), sparse.csr_array((size, size)))
-        )
+        self.sparsity = Sparsity.of(_union(self._terms + coupled))
         for cliques in self._cliques:
             cliques.place(self.sparsity)
         self._couplings = [
@@ -199,6 +204,12 @@ class System:
             return Expansion(
                 latent, float(energy + pulled @ latent[: self.size] / 2), gradient, assemble
             )
+
+    def precision(self, latent: Floats, hyper: Floats) -> sparse.csr_array:
+        """The blocks' prior precision. Any `latent` gives the same."""
+        weights = self.model.program.weights
+        scales = nodes.expand.host(self.model, self._point(latent), hyper, weights)[2]
+        return self.sparsity.matrix(self._from_scales @ scales)
 
     def differentiate(
         self, latent: Floats, hyper: Floats, covariance: Bordered

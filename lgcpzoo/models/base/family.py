@@ -58,7 +58,12 @@ class Family:
 
     def plot_of(self, site: str) -> str:
         """The replicate that a site lies in."""
-        return site
+        names = self.study.names if self.study and site not in self.study.names else ()
+        return next((name for name in names if site.endswith(f"[{name}]")), site)
+
+    def lacking(self, draws: Any) -> dict[str, object]:
+        """Larger values of the builder's arguments that a fit shows to be too small."""
+        return {}
 
     def suited_to(self, model: Any, method: str) -> Any:
         """The model, with what its user left open settled so that a method can fit it."""

@@ -17,6 +17,7 @@ from lgcpzoo.data.window import Window
 from lgcpzoo.domains.domain import Domain, Space
 from lgcpzoo.domains.grids.grid import BILINEAR_ERROR, Grid
 from lgcpzoo.domains.meshes.mesh import Mesh
+from lgcpzoo.engines.draws.variables import Draws
 from lgcpzoo.errors import collecting
 from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.base.model import Model, family_of, recipe_of
@@ -107,7 +108,7 @@ def _cell_for(
     """
     # Roughly the posterior sd of the log range, from the points and from the window's size.
     sd = math.sqrt(10 / max(count, 1) + 0.4 * range_**2 / area)
-    first = 4 if are_many else 5.5 if range_ > scale / 6 and count < 500 else 6
+    first = 4.5 if are_many else 5.5 if range_ > scale / 6 and count < 500 else 6
     for halvings in np.arange(first, 20, 0.5):
         cell = float(scale / 2**halvings)
         error = range_error(BILINEAR_ERROR, cell / range_, count * cell**2 / area)
@@ -193,11 +194,12 @@ class Evidence:
         ranges = ranges or [scale / 4]
         ranges = ranges if prior is None else [plausible(range_, prior) for range_ in ranges]
         count = sum(map(len, self.groups)) or len(self.pattern)
-        if self.coupled > 1:  # each type has a range of its own
-            count = count * self.plots // len(self.groups)
+        shortest = min(ranges)
+        if self.coupled > 1:  # each type has a range of its own, and the least estimate is far off
+            count, shortest = count * self.plots // len(self.groups), float(np.median(ranges))
         plots, are_many = min(self.plots, TELLING_PLOTS), self.plots > 1 or self.coupled > 1
         count = count * plots // self.plots
-        cell = _cell_for(min(ranges), count, plots * window.area, scale, nugget, are_many)
+        cell = _cell_for(shortest, count, plots * window.area, scale, nugget, are_many)
         cell = max(cell, min(scale / 64, min(ranges) / 1.5)) if nugget and clumped else cell
         # A sampled model is slow to fit again, and the longest of its ranges may be much longer.
         longest = 2 * max(ranges) if sampled and prior is None else max(ranges)
@@ -221,7 +223,7 @@ def _choice_of(model: object) -> DomainChoice | None:
     return family.choice if sizes.issubset(recipe.left_open) else None
 
 
-def mended(model: Any, shortfalls: list[Shortfall], is_clumped: bool) -> Model | None:
+def mended(model: Any, draws: Draws, shortfalls: list[Shortfall], is_clumped: bool) -> Model | None:
     """The model with other defaults that make up for what a fit lacked; None if there are none."""
     if (recipe := recipe_of(model)) is None:
         return None
@@ -236,6 +238,8 @@ def mended(model: Any, shortfalls: list[Shortfall], is_clumped: bool) -> Model |
         if space := choice.improved(model.observation.domain.space, cell, pad):
             domain, sizes = recipe.arguments["domain"], {"cell": space.resolution, "pad": space.pad}
             changes = {"domain": domain.with_space(space)} if domain else dict(sizes)  # for plots
+    larger = family_of(model).lacking(draws).items()
+    changes |= {name: value for name, value in larger if name in recipe.left_open}
     if not changes:
         return None
     changes |= {"step": None} if "step" in recipe.left_open else {}

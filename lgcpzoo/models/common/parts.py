@@ -95,7 +95,7 @@ def no_likelihood(*_: object, **__: object) -> None:
     raise InputError("This model has no likelihood that NumPyro could evaluate. Pass it to lz.fit.")
 
 
-_MAX_TYPES = 12
+_MAX_TYPES = 24
 
 
 # The types are sites of the NumPyro model, beside these.

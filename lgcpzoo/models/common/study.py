@@ -6,6 +6,7 @@ Each replicate has a field of its own, and by default a random level, which is t
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -14,7 +15,7 @@ import pandas as pd
 from lgcpzoo.blocks.formulas.design import formula_variables, used_covariates
 from lgcpzoo.data.columns import column_named
 from lgcpzoo.data.covariates import as_mapping
-from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.pattern import PointPattern, superposed
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.studies import PATTERN, NamedPatterns, Patterns
 from lgcpzoo.domains.domain import Domain, as_domain
@@ -71,6 +72,12 @@ class Study:
     def names(self) -> list[str]:
         """What results call the patterns."""
         return ["points"]
+
+    @cached_property
+    def points(self) -> PointPattern:
+        """The points of all the patterns together, for the sake of their marks."""
+        named = dict(zip(self.names, self.patterns, strict=True))
+        return superposed(named, f"_{PATTERN}") if self.patterns[1:] else self.patterns[0]
 
     @property
     def columns(self) -> list[str]:

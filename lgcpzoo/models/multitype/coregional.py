@@ -44,6 +44,12 @@ _SIGMA = 1.5
 _ON_A_SHELL = Hint(step_scale=0.35)
 
 
+def usual_range(layout: TypeLayout) -> Prior:
+    """The default prior of each latent field's range, around the types' first estimates."""
+    size = layout.study.evidence().pattern.window.size
+    return dist.LogNormal(float(np.log(layout.plan.ranges or [size / 3]).mean()), 0.75)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Coregionalisation:
@@ -62,14 +68,15 @@ class Coregionalisation:
 
     @classmethod
     def of(cls, layout: TypeLayout) -> "Coregionalisation":
-        """The block with its default priors. The ranges lie around the types' first estimates."""
+        """The block with its default priors."""
         plan, size = layout.plan, len(layout.sites)
-        usual = np.log(plan.ranges or [layout.obs.window.size / 3]).mean()
         field = plan.field(layout.obs)
+        if field.groups:
+            raise InputError("`by` needs shared factors, and so a Grid with nu=1 or nu=2.")
         field.block(layout.obs)  # refuses a smoothness that the domain cannot carry
         rest = {key: prior for key, prior in field.priors.items() if key not in ("range", "sigma")}
         scale = np.float64(_SIGMA / math.sqrt(size))
-        return cls(dist.LogNormal(float(usual), 0.75), scale, replace(field, priors=rest), size)
+        return cls(usual_range(layout), scale, replace(field, priors=rest), size)
 
     @property
     def names(self) -> list[str]:
@@ -79,7 +86,7 @@ class Coregionalisation:
     @property
     def resolved(self) -> dict[str, object]:
         """What "auto" came to, for the model's recipe."""
-        return self.field.resolved
+        return self.field.resolved | {"factors": "all"}
 
     def given(self, priors: Mapping[str, Prior]) -> "Coregionalisation":
         """The block with those of a user's priors that are its own, checked."""

@@ -7,7 +7,7 @@ g_j(s) = z(s)' beta_j + (A w(s))_j,    w independent Matérn fields of unit vari
 import math
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import ClassVar, Unpack
+from typing import Any, ClassVar, Unpack
 
 import jax.numpy as jnp
 import numpy as np
@@ -19,13 +19,14 @@ from lgcpzoo.blocks.priors.arguments import check_priors, require_positive
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.studies import Patterns
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.engines.base import Engine
 from lgcpzoo.engines.draws.spatial_blocks import SpatialBlocks
 from lgcpzoo.errors import InputError
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common.field import FieldOptions, with_field
+from lgcpzoo.models.common.study import Study
 from lgcpzoo.models.multitype.augmented.engine import Augmented
 from lgcpzoo.models.multitype.augmented.sweep import log_shares
 from lgcpzoo.models.multitype.coregional import Coregionalisation, latent_covariances
@@ -76,12 +77,14 @@ class _Family(TypedFamily):
 
 @with_field(nu=0.5)
 def sigmoidal(
-    pattern: PointPattern,
+    pattern: Patterns,
     formula: str = "~ 1",
-    covariates: Mapping[str, object] | None = None,
+    covariates: Any = None,
     *,
     types: str | None = None,
     levels: Sequence[object] | None = None,
+    data: Any = None,
+    random_level: bool = True,
     priors: Mapping[str, Prior] | None = None,
     integration: str | None = None,
     step: float | None = None,
@@ -102,11 +105,10 @@ def sigmoidal(
             normal for each entry of A; and "beta" or "beta[term]", which hold for each type.
         integration: The default is "pixels", or "cells" where that is the same: for "~ 1" on a
             Grid whose interpolation is "constant".
-        pattern, formula, covariates, step: As for `lgcp`.
+        pattern, formula, covariates, data, random_level, step: As for `lgcp`.
     """
-    layout = TypeLayout.build(
-        pattern, types, levels, formula, covariates, integration, step, options, priors
-    )
+    study = Study.of(pattern, formula, covariates, data, None, random_level)
+    layout = TypeLayout.build(study, types, levels, integration, step, options, priors)
     obs, design, count = layout.obs, layout.design, len(layout.sites)
     if not design.terms or design.offset is not None:
         raise InputError(
@@ -123,13 +125,7 @@ def sigmoidal(
         "beta": TypeRegressions.build(layout, given, regression),
         "fields": fields.given(given),
     }
-    family = _Family(
-        choice=layout.plan.choice,
-        pattern=obs.pattern,
-        type_mark=types,
-        field=fields.field,
-        layout=layout,
-    )
+    family = layout.family(_Family, types, fields.field)
     title = layout.title("Sigmoidal Gaussian Cox process")
     function = partial(_sigmoidal, layout=layout)
     return Model(parts, function, obs, title, in_words(parts), layout.dims(), family)

@@ -11,18 +11,18 @@ import numpy as np
 import numpyro
 
 from lgcpzoo.arrays import Dims
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import priors_of
 from lgcpzoo.blocks.priors.distributions import Prior
-from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.domains.observations.observation import Observation, layout_of
-from lgcpzoo.errors import instance
-from lgcpzoo.models.common.default_domain import Evidence
+from lgcpzoo.domains.observations.observation import Observation, layout_of, of_component
+from lgcpzoo.domains.observations.replicates import plots_of
+from lgcpzoo.models.base.family import Family
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan
 from lgcpzoo.models.common.pairs import PairCorrelated
 from lgcpzoo.models.common.parts import type_codes
+from lgcpzoo.models.common.study import Study
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +35,7 @@ class TypeLayout:
         sites: For each type's name, the same nodes with only that type's points.
     """
 
+    study: Study
     plan: FieldPlan
     obs: Observation
     design: Design
@@ -44,41 +45,57 @@ class TypeLayout:
     @classmethod
     def build(
         cls,
-        pattern: PointPattern,
+        study: Study,
         types: str | None,
         levels: Sequence[object] | None,
-        formula: str,
-        covariates: Mapping[str, object] | None,
         integration: str | None,
         step: float | None,
         options: FieldOptions,
         priors: object,
+        factors: int | None = None,
     ) -> "TypeLayout":
-        """Check the arguments of `sigmoidal` or `multitype_lgcp`, and lay the nodes."""
-        instance("pattern", pattern, PointPattern)
-        names, codes = type_codes(pattern, types, levels)
-        used = used_covariates(formula, covariates, options["domain"])
-        evidence = Evidence(pattern, [pattern[codes == j] for j in range(len(names))])
-        meshes = integration in (None, "pixels")
+        """Check the arguments of `sigmoidal` or `multitype_lgcp`, and lay the nodes.
+
+        `factors` is the number of any shared factors. Without those only a sampler fits the model.
+        """
+        names, codes = type_codes(study.points, types, levels)
+        used, formula = study.used(study.formula, options["domain"]), study.formula
+        ends = np.cumsum(list(map(len, study.patterns)))[:-1]
+        pairs = zip(study.patterns, np.split(codes, ends), strict=True)
+        groups = [pattern[own == j] for pattern, own in pairs for j in range(len(names))]
+        is_sampled = factors is None
+        evidence = study.evidence(groups=groups, coupled=1 if is_sampled else len(names) + factors)
+        meshes, clumps = integration in (None, "pixels"), integration != "vertices"
         plan = FieldPlan.of(
-            evidence, options, priors, meshes=meshes, sampled=True, clumps=integration != "vertices"
+            evidence, options, priors, meshes=meshes, sampled=is_sampled, clumps=clumps
         )
         # With a constant for each cell, the cells' likelihood is the pixels' at a part of the cost.
         by_cells = plan.domain.space.is_stepped("pixels") and re.fullmatch(r"[~\s]*1\s*", formula)
-        integration = integration or ("cells" if by_cells else "pixels")
-        obs = Observation(
-            pattern,
+        if step is None and not is_sampled:
+            step = study.sparing_step(plan.domain)
+        obs = study.observe(
             plan.domain,
             used,
-            integration=integration,
-            step=step,
+            integration=integration or ("cells" if by_cells else "pixels"),
+            step=study.step(plan.domain, step),
             whole_pixels=plan.whole_pixels,
         )
-        if len(obs.pattern) < len(pattern):  # some lie outside the periods
+        if obs.counts.sum() < len(codes):  # some lie outside the periods
             names, codes = type_codes(obs.pattern, types, levels)
-        design = Design(formula, obs)
-        sites = {name: obs.with_points(codes == j) for j, name in enumerate(names)}
-        return cls(plan, obs, design, codes, sites)
+        sites = {name: of_component(obs.with_points(codes == j), j) for j, name in enumerate(names)}
+        return cls(study, plan, obs, Design(formula, obs), codes, sites)
+
+    def sites_on(self, obs: Observation) -> list[Observation]:
+        """The types' observations, or their like on other nodes."""
+        if obs is self.obs:
+            return list(self.sites.values())
+        return [of_component(obs, j) for j in range(len(self.sites))]
+
+    def family(self, kind: type["TypedFamily"], types: str | None, field: Field) -> Family:
+        """The family of a model on these nodes."""
+        pattern = None if plots_of(self.obs) else self.obs.pattern
+        hooks: dict[str, Any] = {"choice": self.plan.choice, "pattern": pattern, "type_mark": types}
+        return self.study.family(kind(field=field, layout=self, **hooks))
 
     def observe(self, obs: Observation, log_intensities: jax.Array, field: Field) -> None:
         """Tie each type's row of log intensities to its points, and report its mean intensity."""
@@ -126,8 +143,12 @@ class TypeRegressions:
         layout: TypeLayout,
         priors: Mapping[str, Prior],
         make: Callable[[Observation, dict[str, Prior], str], Regression],
+        apart: bool = False,
     ) -> "TypeRegressions":
-        """A regression for each type, from `make(observation, priors, name)`."""
+        """A regression for each type, from `make(observation, priors, name)`.
+
+        With `apart`, each type's terms are read by its own observation, as its field is.
+        """
         make(layout.obs, dict(priors), "beta")  # so that any error names the prior as the user did
         given = {name: prior for name, prior in priors.items() if name.startswith("beta")}
         regressions = []
@@ -137,7 +158,9 @@ class TypeRegressions:
             regression = make(obs, dict(priors) | renamed, site)
             qualifier = f"{label}_" if len(layout.sites) > 1 else ""
             effects = replace(regression.effects, qualifier=qualifier)
-            regressions.append(replace(regression, effects=effects))
+            regressions.append(
+                replace(regression, effects=effects, obs=obs if apart else layout.obs)
+            )
         return cls(regressions, tuple(layout.sites))
 
     def at_nodes(self, obs: Observation) -> "TypeRegressions":

@@ -1,0 +1,73 @@
+"""What one Laplace approximation says about the covariance in each band.
+
+With K the block's prior covariance, W the data's curvature and S the posterior covariance, let
+M = W - W S W, and let a be K^-1 times the posterior mean. By Fisher's identity, the derivative of the
+log marginal likelihood by K is (a a' - M) / 2. Its information is that of the trace of (K M)^2.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, sparse
+
+from lgcpzoo.arrays import Floats
+from lgcpzoo.blocks.fields.block import Bands
+from lgcpzoo.engines.laplace.marginal import Conditional, Marginal
+
+# The random vectors that estimate M, and how many are taken at a time.
+PROBES, _AT_ONCE = 24, 12
+_BATCHES = PROBES // _AT_ONCE
+
+
+class Moments(NamedTuple):
+    """Means over the cosines of each band. The matrices are of bands by components by components.
+
+    Attributes:
+        prior, seen, scores: Those of K, of M and of a a'.
+        squares: The trace of (K M)^2.
+    """
+
+    prior: Floats
+    seen: Floats
+    scores: Floats
+    squares: Floats
+
+
+def counts_of(bands: Bands) -> Floats:
+    """The number of cosines in each band."""
+    return np.bincount(bands.numbers.ravel()).astype(float)
+
+
+def measure(
+    marginal: Marginal, point: Conditional, bands: Bands, prior: Floats, rng: np.random.Generator
+) -> Moments:
+    """The moments at a point, where the bands have the covariances `prior`."""
+    system, hyper, numbers = marginal.system, point.hyperparameters, bands.numbers
+    mean, factor = marginal.gaussian(point)
+    multiply = marginal.algebra.multiplier(system.expand(point.mode, hyper).hessian)
+    precision, size = system.precision(point.mode, hyper), system.size
+    rows, roots = np.moveaxis(bands.rows, 1, -1), np.linalg.cholesky(prior)
+    where = numbers.ravel(), np.arange(numbers.size)
+    averaging = sparse.csr_array((1 / counts_of(bands)[where[0]], where))
+
+    def pulled(latents: Floats) -> Floats:
+        """The cosines of K^-1 times each of some rows, which become the last axis."""
+        return fft.dctn((precision @ latents[:, :size].T)[rows], axes=(1, 2), norm="ortho")
+
+    def in_bands(left: Floats, right: Floats) -> Floats:
+        products = (left @ right.mT).reshape(numbers.size, -1) / left.shape[-1]
+        return np.reshape(averaging @ products, prior.shape)
+
+    shares, squares, each = np.zeros_like(prior), np.zeros(len(prior)), roots[numbers]
+    for _ in range(_BATCHES):
+        signs = rng.choice([-1.0, 1.0], (*rows.shape, _AT_ONCE))
+        probes = np.zeros((len(mean), _AT_ONCE))
+        probes[rows] = fft.idctn(each @ signs, axes=(1, 2), norm="ortho")
+        by_data = multiply(probes.T)
+        by_data[:, :size] -= (precision @ probes[:size]).T
+        responses = each.mT @ pulled(factor.solve(by_data))
+        shares += in_bands(signs, responses) / _BATCHES
+        squares += np.linalg.trace(in_bands(responses, responses)) / _BATCHES
+    inverses, scores = np.linalg.inv(roots), pulled(mean[None])
+    seen = inverses.mT @ (shares + shares.mT) / 2 @ inverses
+    return Moments(prior, seen, in_bands(scores, scores), squares)
