@@ -12,6 +12,7 @@ import xarray as xr
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.period_labels import in_period_order
 from lgcpzoo.data.periods import Periods
+from lgcpzoo.data.polygon_maps import PolygonMap
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.time_axes import slices_by_period, time_axis, values_by_period
 from lgcpzoo.errors import InputError
@@ -67,6 +68,10 @@ def by_period(
         slices = slices_by_period(what, value, axis, periods)
     elif isinstance(value, pd.Series) and (found := values_by_period(what, value, periods, rows)):
         slices = found
+    elif isinstance(value, PolygonMap):
+        if (maps := value.by_period(what, periods, time)) is None:
+            return None
+        slices = maps
     elif callable(value):
         if not _takes_time(value):
             return None

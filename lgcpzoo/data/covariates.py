@@ -11,15 +11,17 @@ from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
 from lgcpzoo.arrays import Floats
+from lgcpzoo.data.polygon_maps import PolygonMap, as_polygon_map, describe_map, has_polygons
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.sharing import shared
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.warping import raster_in
 from lgcpzoo.data.window import Window, describe_extent
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.errors import DataWarning, InputError, one_of, warn
 
 Function = Callable[[Floats, Floats], ArrayLike]
-Covariate = Raster | Function
+Covariate = Raster | Zones | Function
 
 # Missing values are filled in only this near to a known pixel, and on this much of the window.
 _FILL_PIXELS = 2.0
@@ -35,10 +37,10 @@ class TabulatedFunction:
 
     @classmethod
     def of(cls, name: str, covariate: Covariate) -> Covariate:
-        """Wrap a function so that its values are recorded. A raster is returned as it is."""
+        """Wrap a function so that its values are recorded. Any other map is returned as it is."""
         if isinstance(covariate, TabulatedFunction):
             covariate = covariate.function or covariate
-        if isinstance(covariate, Raster | TabulatedFunction):
+        if isinstance(covariate, Raster | Zones | TabulatedFunction):
             return covariate
         return cls(name, np.zeros((0, 2)), np.zeros(0), covariate)
 
@@ -67,22 +69,27 @@ def as_mapping(covariates: object) -> dict[str, Any]:
     """The covariates by name, not yet checked."""
     if covariates is None:
         return {}
+    if has_polygons(covariates):
+        frame: Any = covariates
+        covariates = {name: (frame, name) for name in frame if name != frame.geometry.name}
     if isinstance(covariates, pd.DataFrame) and not isinstance(covariates.index, pd.RangeIndex):
         covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):
         raise InputError(
-            "covariates must map each name to a Raster, a DataArray or a function of x and y, "
-            f"known over the whole window; a {type(covariates).__name__} will not do. On a "
+            "covariates must map each name to a Raster, a DataArray, polygons or a function of x "
+            f"and y, known over the whole window; a {type(covariates).__name__} will not do. On a "
             "SpaceTime it may be a table with the times as its index."
         )
-    return {str(name): value for name, value in covariates.items()}
+    return {str(name): as_polygon_map(str(name), value) for name, value in covariates.items()}
 
 
 def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False) -> Covariate:
-    """A Raster that overlaps the window and is in its CRS, or a function of x and y.
+    """A Raster or Zones that overlap the window and are in its CRS, or a function of x and y.
 
     A raster of `counts` in each pixel keeps its totals if it has to be projected.
     """
+    if isinstance(value := as_polygon_map(name, value), PolygonMap):
+        return value.zones(window)
     if isinstance(value, Raster | xr.DataArray):
         source, what = value, f"The covariate {name!r}"
         # The map is kept beside its result, so that its `id` is not used again.
@@ -104,9 +111,16 @@ def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False)
         given = "values at the points alone" if np.ndim(value) == 1 else "a bare array or number"
         raise InputError(
             f"The covariate {name!r} is needed over the whole window, also where there are no "
-            f"points, so {given} will not do. Pass a Raster, a DataArray or a function of x and y."
+            f"points, so {given} will not do. Pass a Raster, a DataArray, a GeoDataFrame of polygons "
+            "or a function of x and y."
         )
     return value
+
+
+def levels_in(covariates: Mapping[str, Any]) -> dict[str, tuple[str, ...]]:
+    """The level names of those covariates that are maps of classes."""
+    maps = {name: one for name, one in covariates.items() if isinstance(one, Raster | Zones)}
+    return {name: one.levels for name, one in maps.items() if one.levels}
 
 
 def pixel_tilings(covariates: Iterable[object]) -> list[Tiling]:
@@ -132,6 +146,8 @@ def evaluate(name: str, covariate: Covariate, xy: Floats, areas: Floats | None =
     With `areas`, the part of the window that each location stands for, filling is
     reported and limited.
     """
+    if isinstance(covariate, Zones):
+        return covariate.known_at(describe_map(name), xy)
     if not isinstance(covariate, Raster):
         return _call(name, covariate, xy)
     values = covariate(xy[:, 0], xy[:, 1])
@@ -146,13 +162,13 @@ def evaluate(name: str, covariate: Covariate, xy: Floats, areas: Floats | None =
     if share > _FILL_SHARE or distance.max() > _FILL_PIXELS:
         x, y = xy[missing][np.argmax(distance)]
         raise InputError(
-            f"The covariate {name!r} is missing{extent}, for example at x={x:.8g}, y={y:.8g} "
+            f"{describe_map(name)} is missing{extent}, for example at x={x:.8g}, y={y:.8g} "
             f"(it spans {describe_extent(covariate.bounds)}). Fill the gap, or cut it out of "
             "the window."
         )
     if areas is not None:
         reach = f"all of it within {_FILL_PIXELS:g} pixels of known values"
-        message = f"The covariate {name!r} is missing{extent}, {reach}."
+        message = f"{describe_map(name)} is missing{extent}, {reach}."
         warn(f"{message} It was filled from the nearest pixel.", DataWarning)
     values[missing] = covariate.values[rows[nearest], columns[nearest]]
     return values

@@ -29,8 +29,15 @@ def valid(polygon: shapely.Geometry, what: str) -> shapely.Geometry:
     )
 
 
-def without_slivers(polygons: np.ndarray, names: Sequence[object]) -> np.ndarray:
-    """Valid polygons, with each sliver where two overlap left to the smaller of them alone."""
+def without_slivers(
+    polygons: np.ndarray,
+    names: Sequence[object],
+    harm: str = "a point there would be counted twice",
+) -> np.ndarray:
+    """Valid polygons, with each sliver where two overlap left to the smaller of them alone.
+
+    A larger overlap is refused, for the `harm` that it would do.
+    """
     areas = shapely.area(polygons)
     # Ties go by place, so that the order of the rows changes nothing.
     rank = np.argsort(np.lexsort((*shapely.bounds(polygons).T, areas)))
@@ -50,8 +57,8 @@ def without_slivers(polygons: np.ndarray, names: Sequence[object]) -> np.ndarray
         )
         if too_large[worst]:
             raise InputError(
-                f"{fault}, so a point there would be counted twice. Cut the overlap out of one, "
-                "or merge the two and add up their counts."
+                f"{fault}, so {harm}. Cut the overlap out of one, or merge the two and add up "
+                "any counts."
             )
         warn(f"{fault}. Each such sliver was given to the smaller polygon.", DataWarning)
     mended, matters = polygons.copy(), shares > 1e-9

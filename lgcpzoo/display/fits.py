@@ -24,7 +24,7 @@ from lgcpzoo.display.style import (
 )
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.domains.spacetime import dated
-from lgcpzoo.models.joint.risk import RiskFamily, risk_surface
+from lgcpzoo.models.common.risk import RiskFamily, risk_surface
 from lgcpzoo.results.by_period import in_time
 from lgcpzoo.results.maps import Mapper
 from lgcpzoo.results.results import posterior_of

@@ -16,6 +16,7 @@ from lgcpzoo.data.projecting import BEND_SHARE
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.tiling import polygonal
 from lgcpzoo.data.window import Window, describe_extent, polygon_in, restored_window
+from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import DataWarning, InputError, warn
 
@@ -62,6 +63,8 @@ def as_map(name: str, value: Any, fitted: Observation, window: Window) -> Any:
     """One number or level as a raster over a window. Any other value is returned as it is."""
     if callable(value) or isinstance(value, xr.DataArray) or not np.isscalar(value):
         return value
+    if name == "population" and isinstance(fitted, Cases) and name not in fitted.covariates:
+        raise InputError(f"The fitted population is a map. Give a map, and not {value!r}.")
     x0, y0, x1, y1 = window.bounds
     levels = fitted.levels.get(name)
     values = given_values(name, value, 4, levels).reshape(2, 2)

@@ -19,6 +19,7 @@ from lgcpzoo.blocks.fields.block import LatentBlock
 from lgcpzoo.blocks.fields.matern import Matern
 from lgcpzoo.blocks.latent import build_field
 from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.observation import (
     Observation,
     layout_of,
@@ -64,6 +65,7 @@ def require_portable(posterior: Posterior, surface: Surface) -> None:
             "A model with a plate cannot predict outside the window. Use a loop in its place."
         )
     is_bound = posterior.family.needs_window or problem.has_plots or surface.likelihood.sums_out
+    is_bound = is_bound or isinstance(surface.obs, Cases)
     if is_bound or not (is_plain and layout_of(surface.obs).has_pattern):
         raise InputError(
             "This model cannot predict outside the window, since its intensity rests on sources, "

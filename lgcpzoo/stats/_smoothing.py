@@ -61,9 +61,10 @@ class Smoother:
     def _spread(self, amounts: Floats) -> Floats:
         tiling, batch = self._pieces.tiling, amounts.shape[:-1]
         table = amounts
-        if len(self._pieces) < tiling.size:
+        tiles, firsts = np.unique(self._pieces.tiles, return_index=True)
+        if not len(self._pieces) == len(tiles) == tiling.size:
             table = np.zeros((*batch, tiling.size))
-            table[..., self._pieces.tiles] = amounts
+            table[..., tiles] = np.add.reduceat(amounts, firsts, axis=-1)
         across = table.reshape(-1, tiling.shape[1]) @ self._across.T
         across = across.reshape(*batch, tiling.shape[0], -1)
         return (self._up @ across).reshape(*batch, -1)[..., self._inside]

@@ -15,6 +15,7 @@ from lgcpzoo.blocks.handlers import Handlers
 from lgcpzoo.blocks.likelihoods.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihoods.likelihood import Likelihood, Predictor, observe_with
 from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.plates import Plate, plate_of
@@ -217,9 +218,9 @@ def observe(
             f"distribution: numpyro.sample({name!r}, distribution, obs=values)."
         )
     detected = _at_nodes(f"log intensity of {name!r}", obs, log_intensity, handlers)
-    if isinstance(obs, Areas):
-        if nugget is not None:
-            raise InputError("Areas take no nugget. Add a lz.random_effect for each polygon.")
+    if isinstance(obs, Areas) and nugget is not None:
+        raise InputError("Areas take no nugget. Add a lz.random_effect for each polygon.")
+    if isinstance(obs, Areas | Cases):
         with np.errstate(divide="ignore"):
             detected += np.log(obs.density)
     thinning = None

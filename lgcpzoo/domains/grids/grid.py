@@ -13,8 +13,8 @@ import numpy as np
 import shapely
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.data.covariates import levels_in
 from lgcpzoo.data.pattern import PointPattern, describe_rows
-from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.tiling import Tiling, cells_across
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.domains.domain import Lattice, Space
@@ -201,9 +201,9 @@ class Grid(Space):
         """A node for each cell, with its mean covariates and its commonest levels."""
         cells = Quadrature.over(pieces.window, self._inner)
         cell, values = cells.locate(pieces.xy), covariates_at(sources, pieces.xy, pieces.areas)
-        for name, source in sources.items():
-            if isinstance(source, Raster) and source.levels:
-                areas = np.zeros((len(cells), len(source.levels)))
+        for name in sources:
+            if levels := levels_in(sources).get(name):
+                areas = np.zeros((len(cells), len(levels)))
                 np.add.at(areas, (cell, values[name].astype(int)), pieces.areas)
                 values[name] = np.round(areas / self.cell**2, 7).argmax(axis=1)
             else:

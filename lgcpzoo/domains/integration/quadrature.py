@@ -39,6 +39,20 @@ class Quadrature:
     def __len__(self) -> int:
         return len(self.tiles)
 
+    @property
+    def shapes(self) -> np.ndarray:
+        """Polygons, of each of which one piece is the part in the window."""
+        return np.asarray(shapely.box(*self.tiling.boxes(self.tiles).T))
+
+    @property
+    def uniform_parts(self) -> np.ndarray:
+        """The parts of the window whose borders no piece crosses, besides those of the tiles."""
+        return np.array([self.window.geometry])
+
+    def on(self, tiling: Tiling) -> "Quadrature":
+        """The same window with other tiles."""
+        return Quadrature.over(self.window, tiling)
+
     def locate(self, xy: Floats) -> Ints:
         """The piece of each location in the window, its boundary included."""
         return self.tiling.locate_among(self.tiles, xy)
@@ -64,18 +78,26 @@ class Quadrature:
 
     def scatter(self, counts: Ints, rng: np.random.Generator) -> Floats:
         """Place `counts[i]` points uniformly in piece i."""
-        total = np.sum(counts, dtype=float)
-        require_within("points", total, "A simulation has", "Check the priors")
+        require_few_points(counts)
         boxes = self.tiling.boxes(np.repeat(self.tiles, counts))
         xy = rng.uniform(boxes[:, :2], boxes[:, 2:])
         # A point that missed the window is drawn again from the triangles of its piece.
         for i in np.flatnonzero(~covers_xy(self.window.geometry, *xy.T)):
-            piece = self.window.geometry.intersection(shapely.box(*boxes[i]))
-            triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(piece))
-            areas = shapely.area(triangles)
-            corners = shapely.get_coordinates(rng.choice(triangles, p=areas / areas.sum()))[:3]
-            xy[i] = rng.dirichlet(np.ones(3)) @ corners
+            xy[i] = uniform_in(self.window.geometry.intersection(shapely.box(*boxes[i])), rng)
         return xy
+
+
+def require_few_points(counts: Ints) -> None:
+    """Refuse to simulate so many points, if they would exhaust the memory."""
+    require_within("points", np.sum(counts, dtype=float), "A simulation has", "Check the priors")
+
+
+def uniform_in(polygon: shapely.Geometry, rng: np.random.Generator) -> Floats:
+    """One location that is drawn uniformly from a polygon."""
+    triangles = shapely.get_parts(shapely.constrained_delaunay_triangles(polygon))
+    areas = shapely.area(triangles)
+    corners = shapely.get_coordinates(rng.choice(triangles, p=areas / areas.sum()))[:3]
+    return np.asarray(rng.dirichlet(np.ones(3)) @ corners)
 
 
 def dealt(counts: Ints, owners: Ints, areas: Floats, rng: np.random.Generator) -> Ints:

@@ -19,6 +19,7 @@ from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.sharing import shared
 from lgcpzoo.data.warping import totals_in
 from lgcpzoo.data.window import Window, as_polygon, restored_window
+from lgcpzoo.data.zones import Overlaps, inner_points
 from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.errors import InputError
 
@@ -107,17 +108,8 @@ class Regions:
         return shared((id(self), id(pieces)), lambda: self._cut(pieces))
 
     def _cut(self, pieces: Quadrature) -> Parts:
-        boxes = shapely.box(*pieces.tiling.boxes(pieces.tiles).T)
-        polygons = prepared_copy(self.shapes)
-        pairs = shapely.STRtree(boxes).query(polygons, "intersects")
-        polygon, piece = pairs[:, np.lexsort(pairs[::-1])]
-        shapes = boxes[piece]
-        partial = ~shapely.covers(polygons[polygon], shapes)
-        shapes[partial] = shapely.intersection(self.shapes[polygon[partial]], shapes[partial])
-        smaller = np.minimum(shapely.area(boxes)[piece], shapely.area(self.shapes)[polygon])
-        filled = shapely.area(shapes) > 1e-9 * smaller
-        polygon, piece, shapes = polygon[filled], piece[filled], shapes[filled]
-        inner = shapely.centroid(shapes)
-        stray = ~shapely.intersects(polygons[polygon], inner)
-        inner[stray] = shapely.point_on_surface(shapes[stray])
-        return Parts(polygon, piece, shapes, shapely.get_coordinates(inner))
+        polygon, piece, shapes = Overlaps.of(self.shapes, pieces.shapes)
+        # A part of a piece that other polygons have cut must be read within that piece.
+        is_plain = len(pieces.uniform_parts) == 1
+        within = prepared_copy(self.shapes)[polygon] if is_plain else None
+        return Parts(polygon, piece, shapes, inner_points(shapes, within))

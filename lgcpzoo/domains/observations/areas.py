@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -21,11 +21,14 @@ from lgcpzoo.data.covariates import (
     pixel_tilings,
 )
 from lgcpzoo.data.pattern import unchecked_pattern
+from lgcpzoo.data.polygon_maps import as_polygon_map
 from lgcpzoo.data.prepared import prepared
 from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.nodes import Nodes
 from lgcpzoo.domains.integration.regions import Parts, Regions
+from lgcpzoo.domains.observations.cases import DENSITY, require_not_negative
 from lgcpzoo.domains.observations.districts import Districts
 from lgcpzoo.domains.observations.layout import Covariates, Layout, Pools
 from lgcpzoo.domains.observations.observation import Observation
@@ -88,20 +91,22 @@ class Population:
             return {"population": self.spread, "density": None}
         return {"population": self.totals, "density": self.spread}
 
+    @cached_property
+    def source(self) -> Covariate | None:
+        """The map that `unscaled` reads, which is a density if it is of polygons."""
+        if isinstance(self.spread, Zones) and self.totals is None:
+            return self.spread.spread_over(self.regions.window)
+        return self.spread
+
     def unscaled(self, xy: Floats) -> Floats:
         """The density that `spread` gives. Nobody lives on a raster's missing pixels."""
-        if self.spread is None:
+        if self.source is None:
             return np.ones(len(xy))
-        if isinstance(self.spread, Raster):
-            density = np.nan_to_num(self.spread(*xy.T)) / np.prod(self.spread.pixel)
+        if isinstance(self.source, Raster):
+            density = np.nan_to_num(self.source(*xy.T)) / np.prod(self.source.pixel)
         else:
-            density = evaluate("population", self.spread, xy)
-        if (density < 0).any():
-            x, y = xy[np.argmin(density)]
-            raise InputError(
-                f"The population is negative at x={x:.8g}, y={y:.8g}. If that is a code for "
-                "missing values, read the raster with `nodata`."
-            )
+            density = evaluate("population", self.source, xy)
+        require_not_negative(density, xy)
         return density
 
     def scaling(self, parts: Parts) -> Floats:
@@ -121,8 +126,8 @@ class Population:
         return np.array([factors, even])
 
 
-# These travel among the covariates, so that further nodes get them too.
-_POLYGON, _DENSITY = "(polygon)", "(population)"
+# It travels among the covariates, so that further nodes get it too.
+_POLYGON = "(polygon)"
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,6 +199,7 @@ class Areas(Observation):
         if not districts.is_read:
             read = partial(districts.read, periods=as_domain(domain).periods, time=time)
             counts, population = read("counts", counts), read("population", population)
+            density = as_polygon_map("density", density)
             covariates = {name: read(name, value) for name, value in covariates.items()}
         self._districts = replace(districts, columns={}, is_read=True)
         self._regions = regions = districts.regions
@@ -211,7 +217,7 @@ class Areas(Observation):
         self._given = {"covariates": given.columns | given.sources, "counts": self.observed}
         self._given |= people.arguments()
         self.levels, self._sources = given.levels, dict(given.sources)
-        self._sources |= {} if people.spread is None else {_DENSITY: people.spread}
+        self._sources |= {} if people.source is None else {DENSITY: people.source}
 
         step = self._default_step() if step is None else step
         cells, pieces = self._cut(step, pixel_tilings(self._sources.values()), uncut=False)
@@ -227,9 +233,9 @@ class Areas(Observation):
         columns = given.values | {_POLYGON: np.arange(len(regions), dtype=float)}
         values = {name: evaluate(name, at, parts.xy, areas) for name, at in given.sources.items()}
         values |= {name: column[parts.polygon] for name, column in columns.items()}
-        values[_DENSITY] = density_in(parts.polygon, parts.xy)
+        values[DENSITY] = density_in(parts.polygon, parts.xy)
         self._sources |= {name: looked_up(column) for name, column in columns.items()}
-        self._sources[_DENSITY] = lambda x, y: density_in(regions.locate(x, y), np.c_[x, y])
+        self._sources[DENSITY] = lambda x, y: density_in(regions.locate(x, y), np.c_[x, y])
         if isinstance(people.spread, TabulatedFunction):
             people.spread.recording = False
 
@@ -263,6 +269,7 @@ class Areas(Observation):
             data[name] = by_period(f"The {name}", value, periods, domain.time, shape[0]) or value
         parts: list[Part] = []
         with for_all_periods():
+            timed.share_borders(self.window, data["population"], data["density"])
             for number in range(len(periods)):
                 now = {name: in_period(value, number) for name, value in data.items()}
                 with naming_period(periods, number):
@@ -283,7 +290,7 @@ class Areas(Observation):
     def _set(self, layout: Layout) -> None:
         super()._set(layout)
         values = dict(self.covariates)
-        self.polygon, self.density = values.pop(_POLYGON).astype(np.int32), values.pop(_DENSITY)
+        self.polygon, self.density = values.pop(_POLYGON).astype(np.int32), values.pop(DENSITY)
         self.covariates = Covariates(values, self.levels)
         at_risk = self.weights * self.density
         assert layout.pools is not None

@@ -10,6 +10,7 @@ import shapely
 
 from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.periods import Periods
+from lgcpzoo.data.polygon_maps import as_polygon_map
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.rows import as_columns
@@ -123,6 +124,7 @@ class Districts:
         that of each polygon. A map stays as it is.
         """
         what, time = describe_value(name), time or ""
+        value = value if name == "counts" else as_polygon_map(name, value)
         if name == "population" and isinstance(value, int | float | np.number):
             return np.full(len(self), value)
         value = self.table_or_column(what, value, time)

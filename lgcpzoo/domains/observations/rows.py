@@ -9,8 +9,13 @@ import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.columns import refuse_stray_words
-from lgcpzoo.data.covariates import Covariate, TabulatedFunction, as_covariate, as_mapping
-from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.covariates import (
+    Covariate,
+    TabulatedFunction,
+    as_covariate,
+    as_mapping,
+    levels_in,
+)
 from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.layout import Layout
@@ -132,8 +137,7 @@ class RowCovariates(NamedTuple):
             if callable(value) or np.ndim(value) > 1:
                 source = TabulatedFunction.of(name, as_covariate(name, value, window))
                 read.sources[name] = source
-                if isinstance(source, Raster) and source.levels:
-                    read.levels[name] = source.levels
+                read.levels.update(levels_in({name: source}))
                 continue
             column = read.columns[name] = as_column(what, value, count)
             if not are_data_trusted():

@@ -12,7 +12,10 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.changing import Changing, by_period, uniform_values
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.periods import PERIOD, SEASON, TIME, Periods
+from lgcpzoo.data.polygon_maps import PolygonMap
 from lgcpzoo.data.sharing import sharing
+from lgcpzoo.data.window import Window
+from lgcpzoo.domains.integration.zoned import cut_all_by
 from lgcpzoo.errors import InputError, collecting, warn
 
 Levels = dict[str, tuple[str, ...]]
@@ -85,6 +88,12 @@ class TimedCovariates:
         """The covariates that vary over space, as they are in one period."""
         names = (name for name in self.given if name not in self.series)
         return {name: in_period(self.given[name], period) for name in names}
+
+    def share_borders(self, window: Window, *others: Any) -> None:
+        """Within `for_all_periods`, let each period be cut by the polygons of all, and of others."""
+        changing = (one for one in (*self.given.values(), *others) if isinstance(one, Changing))
+        maps = (value for one in changing for value in one.slices)
+        cut_all_by(one.zones(window) if isinstance(one, PolygonMap) else one for one in maps)
 
     def at(self, periods: Ints) -> dict[str, Floats]:
         """The `series` at some nodes, given the period of each."""

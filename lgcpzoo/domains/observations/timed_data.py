@@ -88,6 +88,7 @@ def over_periods(
         return Part(*made, rows, is_searched and number not in periods.unwatched)
 
     with for_all_periods():
+        timed.share_borders(pattern.window)
         # The period with the most points settles the quadrature for all.
         first = part(busiest, options)
         require_few_nodes(first, len(periods))

@@ -35,8 +35,8 @@ from lgcpzoo.models.base.model import Model, recipe_of
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.parts import LEVEL, MAX_RATIO, mean_level
+from lgcpzoo.models.common.risk import RiskFamily, RiskResults, risk_parts
 from lgcpzoo.models.joint.exposure import design_of
-from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
 
 
 def _aggregated_lgcp(areas: Areas, beta: Regression, field: Field) -> None:

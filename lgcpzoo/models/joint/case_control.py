@@ -32,8 +32,8 @@ from lgcpzoo.errors import InputError, instance
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
+from lgcpzoo.models.common.risk import RiskFamily, RiskResults, risk_parts
 from lgcpzoo.models.joint.responses import Binary, SharedStatus
-from lgcpzoo.models.joint.risk import RiskFamily, RiskResults, risk_parts
 from lgcpzoo.models.joint.shared_marks import shared_marks
 
 

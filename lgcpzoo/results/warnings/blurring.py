@@ -11,6 +11,7 @@ from scipy import optimize
 
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.covariates import evaluate
+from lgcpzoo.domains.observations.cases import DENSITY
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.engines.draws.record import Record
@@ -68,6 +69,8 @@ def _shifts(record: Record, obs: Observation, share: float) -> dict[str, float]:
     counts = np.bincount(pieces.locate(obs.pattern.xy), minlength=len(pieces)).astype(float)
     shifts = {}
     for name, source in layout.sources.items():
+        if name == DENSITY:  # it has no coefficient, and a cell's mean keeps its people
+            continue
         with collecting():  # any gap has been reported
             fine = evaluate(name, source, pieces.xy)
         coarse = obs.covariates[name]
