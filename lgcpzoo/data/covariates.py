@@ -111,8 +111,8 @@ def as_covariate(name: str, value: Any, window: Window, *, counts: bool = False)
         given = "values at the points alone" if np.ndim(value) == 1 else "a bare array or number"
         raise InputError(
             f"The covariate {name!r} is needed over the whole window, also where there are no "
-            f"points, so {given} will not do. Pass a Raster, a DataArray, a GeoDataFrame of polygons "
-            "or a function of x and y."
+            f"points, so {given} will not do. Pass a Raster, a DataArray, a GeoDataFrame of "
+            "polygons or a function of x and y."
         )
     return value
 

@@ -70,7 +70,7 @@ def _borders_in(window: Window, frame: Any, what: str) -> tuple[Borders, Ints]:
     if not shapely.intersects(boxes, window.geometry.envelope).any():
         raise InputError(
             f"{what} spans {describe_extent(shapely.total_bounds(shapes))} and does not overlap "
-            f"the window, which spans {describe_extent(window.bounds)}. Check the units and the CRS."
+            f"the window, which spans {describe_extent(window.bounds)}. Check its units and CRS."
         )
     rows = np.flatnonzero(shapely.dwithin(boxes, window.geometry.envelope, window.size))
     names = [labels.shown(row) for row in rows]

@@ -97,7 +97,7 @@ class Borders:
         return found
 
     def gap_in(self, window: Window) -> shapely.Geometry:
-        """The part of a window that no polygon covers, without what rounding leaves between them."""
+        """The part of a window that no polygon covers, but for what mere rounding leaves."""
         gap = polygonal(window.geometry.difference(shapely.union_all(self.shapes)))
         parts = shapely.get_parts(gap)
         return shapely.MultiPolygon(list(parts[shapely.area(parts) > 1e-10 * window.area]))

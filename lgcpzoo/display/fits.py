@@ -1,4 +1,4 @@
-"""Maps of a fit, in space alone or period by period, and its series."""
+"""Maps of a fit, in space alone or period by period."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,19 +12,11 @@ from lgcpzoo.data.io.writing import replacing
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.display.maps import Ground, draw_image, ground_of, map_pair, map_panels, overlay_points
 from lgcpzoo.display.scales import Scale, colour_bar, intensity_scale, linear_scale, ratio_scale
-from lgcpzoo.display.style import (
-    BLUE,
-    PAGE_WIDTH,
-    RED,
-    chart_axes,
-    legend,
-    literal,
-    log_ticks,
-    name_axes,
-)
+from lgcpzoo.display.style import literal, name_axes
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.domains.spacetime import dated
-from lgcpzoo.models.common.risk import RiskFamily, risk_surface
+from lgcpzoo.models.common.risk import RiskFamily, risk_of
+from lgcpzoo.results.arguments import is_of_risk
 from lgcpzoo.results.by_period import in_time
 from lgcpzoo.results.maps import Mapper
 from lgcpzoo.results.results import posterior_of
@@ -39,8 +31,6 @@ if TYPE_CHECKING:
 _HEAVY_MEAN, _HEAVY_SHARE = 3, 0.01
 # More periods than this are shown by so many, evenly spaced.
 _MAX_PANELS = 12
-# A series gets a logarithmic axis if a band rises to so many times the highest median.
-_HEAVY_TAIL = 5
 
 
 def _centre(maps: xr.Dataset) -> str:
@@ -174,11 +164,17 @@ class Frames:
         return animation
 
 
-def frames_of(posterior: Posterior, points: bool, cell: float | None, site: str | None) -> Frames:
+def frames_of(
+    posterior: Posterior,
+    points: bool,
+    cell: float | None,
+    site: str | None,
+    may_be_risk: bool = True,
+) -> Frames:
     """A fit's relative risk in each period if it has one, and otherwise its intensity."""
-    family = posterior.family
+    family = posterior.family if may_be_risk else None
     is_risk = isinstance(family, RiskFamily)
-    surface = risk_surface(posterior) if is_risk else posterior.total(site)
+    surface = risk_of(posterior).surface if is_risk else posterior.total(site)
     (domain, periods), ground = in_time(surface.obs), ground_of(surface.obs.window)
     if isinstance(family, RiskFamily):
         maps = Mapper(surface, "parent", cell).summary(0.95, None)
@@ -194,49 +190,14 @@ def frames_of(posterior: Posterior, points: bool, cell: float | None, site: str 
     return Frames(maps, ground, periods.labels(), label, patterns, is_risk)
 
 
-def plot_series(series: xr.Dataset, ax: "Axes | None") -> "Axes":
-    """The median and the interval of each period's total, and the number observed."""
-    from matplotlib import dates
-
-    ax = chart_axes(ax, PAGE_WIDTH, 3)
-    starts, ends = series["time"].values, series["time_end"].values
-    edges, fitted = np.append(starts, ends[-1]), series.attrs["fitted"]
-    share = f"{100 * series.attrs['interval']:g}%"
-    for name, part, colour in (
-        ("Fitted", slice(fitted), BLUE),
-        ("Forecast", slice(fitted, None), RED),
-    ):
-        if count := len(starts[part]):
-            at = edges[part.start or 0 :][: count + 1]
-            lower, median, upper = (
-                np.pad(series[key].values[part], (0, 1), "edge")
-                for key in ("lower", "median", "upper")
-            )
-            ax.fill_between(at, lower, upper, step="post", color=colour, alpha=0.25, linewidth=0)
-            ax.step(
-                at, median, where="post", color=colour, label=f"{name}: median and {share} interval"
-            )
-    if "observed" in series:
-        ax.plot(starts + (ends - starts) / 2, series["observed"], "k.", label="Observed")
-    highest, lowest = series["upper"].max(), series.get("observed", series["lower"]).min()
-    if highest > _HEAVY_TAIL * series["median"].max() and min(lowest, series["lower"].min()) > 0:
-        ax.set_yscale("log")
-        log_ticks(ax.yaxis, *ax.get_ylim())
-    else:
-        ax.set_ylim(bottom=0)
-    if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
-        ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-    name_axes(ax, "Time", "Points in each period")
-    legend(ax)
-    return ax
-
-
-def plot_fit(fit: Any, points: bool, cell: float | None, site: str | None) -> "Figure":
+def plot_fit(
+    fit: Any, points: bool, cell: float | None, site: str | None, of: str | None
+) -> "Figure":
     """The figure of `Fit.plot`."""
-    posterior = posterior_of(fit)
+    posterior, is_risk = posterior_of(fit), is_of_risk(fit, of)
     if posterior.periods(site) is not None:
-        return frames_of(posterior, points, cell, site).small_multiples()
-    if isinstance(family := posterior.family, RiskFamily):
+        return frames_of(posterior, points, cell, site, is_risk).small_multiples()
+    if is_risk and isinstance(family := posterior.family, RiskFamily):
         cases = family.cases or fit.model.observation.pattern
         return plot_risk(fit.relative_risk(exceed=1, cell=cell), cases, points=points)
     if types := posterior.types(site):

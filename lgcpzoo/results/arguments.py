@@ -18,7 +18,16 @@ from lgcpzoo.data.tiling import polygonal
 from lgcpzoo.data.window import Window, describe_extent, polygon_in, restored_window
 from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn
+
+
+def is_of_risk(fit: Any, of: str | None) -> bool:
+    """Whether a user's `of` asks for the relative risk, and not the intensity."""
+    if of is None:
+        return hasattr(fit, "relative_risk")
+    is_risk = one_of("of", of, ("risk", "intensity")) == "risk"
+    getattr(fit, "relative_risk" if is_risk else "intensity")  # a fit without it says why
+    return is_risk
 
 
 def region_within(region: object, window: Window) -> shapely.Geometry:

@@ -33,7 +33,12 @@ class FigureResults(Results):
 
     @needs(Posterior.intensities)
     def plot(
-        self, *, points: bool = True, cell: float | None = None, site: str | None = None
+        self,
+        *,
+        of: str | None = None,
+        points: bool = True,
+        cell: float | None = None,
+        site: str | None = None,
     ) -> "Figure":
         """Map the intensity, and the sd of its logarithm with the points. Returns the figure.
 
@@ -43,12 +48,13 @@ class FigureResults(Results):
         On a SpaceTime there is a panel for the median in each period, or in 12 of many.
 
         Args:
+            of: "risk" or "intensity". The default is the risk, if the fit has a `relative_risk`.
             points: Whether to draw the points.
             cell: The side of the map's cells, as for `intensity`.
         """
         from lgcpzoo.display.fits import plot_fit
 
-        return plot_fit(self, points, cell, site)
+        return plot_fit(self, points, cell, site, of)
 
     @needs(require_effects)
     def plot_effects(

@@ -94,7 +94,9 @@ def _observed(fit: Posterior) -> dict[str, xr.DataArray]:
     for name, blocks in record.blocks.items():
         axis = blocks.axis if len(record.blocks) == 1 else f"{name}_{blocks.axis}"
         if (own := groups.get(name)) is None:
-            add(name, axis, blocks.centres, blocks.counts, record.rows[name].period)
+            rows = record.rows[name]
+            counts = rows.values if np.isnan(rows.values).any() else blocks.counts
+            add(name, axis, blocks.centres, counts, rows.period)
         else:
             add(name, axis, own.xy, own.counts, own.period)
     for name, rows in problem.rows.items():

@@ -1,68 +1,25 @@
-"""Draws of maps, differences between scenarios, and tables of counts by district."""
+"""Draws of maps, differences between scenarios, tables by district, and excursion sets."""
 
-from collections.abc import Mapping, Sized
-from typing import Any, cast
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
 import xarray as xr
-from scipy import sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.prepared import covers_xy
-from lgcpzoo.data.projecting import in_plane_of
-from lgcpzoo.data.tiling import polygonal
-from lgcpzoo.data.window import Window, as_polygon, polygon_in
-from lgcpzoo.domains.observations.observation import layout_of
-from lgcpzoo.errors import DataWarning, InputError, collecting, warn, whole
+from lgcpzoo.errors import collecting, whole
+from lgcpzoo.results.arguments import is_of_risk
 from lgcpzoo.results.by_period import with_units
+from lgcpzoo.results.by_region import RegionSums, averaging, require_regions
+from lgcpzoo.results.excursions import excursion_map, excursion_set
 from lgcpzoo.results.maps import Mapper, Thresholds
 from lgcpzoo.results.results import Results, needs
 from lgcpzoo.results.scenarios import Scenario, under
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.summaries import summarise
 from lgcpzoo.results.surfaces import Surface
-
-
-def _districts(regions: Any, window: Window) -> pd.Series:
-    """The part of each of a user's regions that lies in a window, by its name."""
-    if isinstance(regions, shapely.Geometry | Window):
-        regions = [regions]
-    if isinstance(regions, str) or not (isinstance(regions, Sized) and len(regions)):
-        raise InputError(
-            "regions must be a GeoDataFrame, or a list or a mapping of polygons. Read a file with "
-            "geopandas.read_file(path), and name its rows with set_index(column)."
-        )
-    named = pd.Series(getattr(regions, "geometry", regions), dtype=object)
-    if getattr(regions, "crs", None) is not None:
-        moved = in_plane_of(window, cast(Any, regions).geometry, "the regions")
-        shapes = [as_polygon(shape, f"The region {name!r}") for name, shape in moved.items()]
-    else:
-        shapes = [
-            polygon_in(window, shape, f"The region {name!r}") for name, shape in named.items()
-        ]
-    parts = [polygonal(shape.intersection(window.geometry)) for shape in shapes]
-    shares = shapely.area(parts) / shapely.area(shapes)
-    if not shares.any():
-        raise InputError("None of the regions overlaps the window. Check the units and the CRS.")
-    if (cut := shares < 0.999).any():
-        warn(
-            f"{cut.sum()} of {len(cut)} regions reach outside the window (first: "
-            f"{named.index[cut][0]!r}). Only the `area` inside it is counted.",
-            DataWarning,
-        )
-    return pd.Series(parts, named.index, dtype=object)
-
-
-def _integrals(surface: Surface, parts: pd.Series) -> Floats:
-    """Draws of a surface's integral over each part."""
-    layout = layout_of(surface.obs)
-    rows = [
-        sparse.csr_array((1, len(surface.obs)) if part.is_empty else layout.areas_in(part)[None])
-        for part in parts
-    ]
-    return surface.integrals("parent", sparse.vstack(rows, format="csr"))
 
 
 class ScenarioResults(Results):
@@ -125,38 +82,90 @@ class ScenarioResults(Results):
         self,
         regions: object,
         *,
+        by_period: bool = False,
         interval: float = 0.95,
+        exceed: Thresholds = None,
         covariates: Mapping[str, object] | None = None,
         window: object = None,
         site: str | None = None,
     ) -> pd.DataFrame:
         """A table of the expected number of points in each of some regions, such as districts.
 
-        It has each region's `area` in the window, the points `observed` there where their places
-        are known, and the variables of `intensity`. With `covariates` in the fitted window it also
-        has the `change` from the fit, as its mean, `change_lower` and `change_upper`.
+        It has each region's `area` in the window, the points `observed` there where that is known,
+        and the variables of `intensity`. With `covariates` in the fitted window it also has the
+        `change` from the fit, as its mean, `change_lower` and `change_upper`.
 
         Args:
             regions: A GeoDataFrame, whose index names the rows; or a list or a mapping of polygons.
+            by_period: On a SpaceTime, True gives each region a row for each period, whose start is
+                the index's level `time`.
+            exceed: A number of points, or several. Adds `exceedance`, the probability that the
+                expected number is higher.
             interval, covariates, window: As for `intensity`.
         """
         posterior = self._posterior
         fitted = list(map(posterior.surface, posterior.types(site))) or [posterior.surface(site)]
         surfaces = [under(posterior, surface, covariates, window) for surface in fitted]
-        parts = _districts(regions, surfaces[0].obs.window)
-        table = pd.DataFrame({"area": shapely.area(parts.to_numpy())}, parts.index)
-        if window is None and layout_of(fitted[0].obs).has_pattern:
-            xy = np.concatenate([surface.obs.pattern.xy for surface in fitted])
-            table["observed"] = [covers_xy(part, *xy.T).sum() for part in parts]
+        rows = RegionSums.of(regions, surfaces[0].obs, by_period)
+        columns = {"area": shapely.area(rows.parts.to_numpy()).repeat(len(rows.periods or [0]))}
+        if window is None:
+            columns["observed"] = sum(rows.observed(one.obs) for one in fitted)
 
-        def summary(surfaces: list[Surface]) -> pd.DataFrame:
-            draws = np.sum([_integrals(surface, parts) for surface in surfaces], axis=0)
-            return summarise(draws, interval, None).to_dataframe().set_axis(parts.index)
+        def draws(surfaces: list[Surface]) -> Floats:
+            return np.sum(
+                [one.integrals("parent", rows.areas(one.obs)) for one in surfaces], axis=0
+            )
 
-        table = pd.concat([table, summary(surfaces)], axis=1)
+        table = rows.table(summarise(draws(surfaces), interval, exceed), **columns)
         if covariates is None or window is not None:
             return table
         with collecting():  # the scenario's warnings have been given
-            change = summary([Scenario(posterior, one, covariates, None, True) for one in fitted])
+            changes: list[Surface] = [
+                Scenario(posterior, one, covariates, None, True) for one in fitted
+            ]
+        change = summarise(draws(changes), interval, None)
         ends = {f"change_{end}": change[end].to_numpy() for end in ("lower", "upper")}
         return table.assign(change=change["mean"].to_numpy(), **ends)
+
+    @needs(Posterior.intensities)
+    def excursion(
+        self,
+        threshold: float,
+        probability: float = 0.95,
+        *,
+        of: str | None = None,
+        cell: float | None = None,
+        regions: object = None,
+        by_period: bool = False,
+        site: str | None = None,
+    ) -> Any:
+        """A map of the ground that exceeds a threshold everywhere at once, with some probability.
+
+        `inside` is True in that set. `function` is the highest probability at which a cell is in
+        the set, and `exceedance` the probability that this one cell exceeds. The cells where that
+        is above 0.95 are more, and seldom all exceed. On a SpaceTime the map has the dimension
+        `time`, and the statement holds for all periods at once.
+
+        Args:
+            threshold: A relative risk or an intensity, with which each cell's average is compared.
+            of: "risk" or "intensity". The default is the risk, if the fit has a `relative_risk`.
+            cell: As for `intensity`.
+            regions, by_period: As for `counts`. They give a table of regions in place of the map.
+        """
+        require_regions(regions, by_period)
+        posterior = self._posterior
+        family: Any = posterior.family
+        risk = family.risk(posterior) if is_of_risk(self, of) else None
+
+        def mapped(surface: Surface) -> xr.Dataset:
+            return excursion_map(surface, cell, threshold, probability)
+
+        if regions is None:
+            maps = mapped(risk.surface) if risk else posterior.by_type(mapped, site)
+            return maps.assign_attrs(of="risk" if risk else "intensity")
+        surface = risk.surface if risk else posterior.surface(site)
+        rows = RegionSums.of(regions, surface.obs, by_period)
+        means = risk.means(rows) if risk else averaging(rows.areas(surface.obs))
+        table = rows.table(excursion_set(surface, means, threshold, probability))
+        table.attrs["probability"] = probability
+        return table

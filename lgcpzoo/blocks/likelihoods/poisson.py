@@ -12,9 +12,10 @@ from jax.scipy.special import logsumexp
 
 from lgcpzoo.arrays import Indices
 from lgcpzoo.blocks.handlers import Handlers
+from lgcpzoo.blocks.likelihoods.censoring import Censoring, coupling
 from lgcpzoo.blocks.likelihoods.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihoods.likelihood import Likelihood, Predictor, observe_with
-from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.areas import Areas, bounds_of
 from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation, layout_of
@@ -32,23 +33,23 @@ class PolygonCounts(Likelihood):
 
     Attributes:
         polygon, size: The polygon of each node, and the number of polygons.
+        censoring: The counts that are known only between bounds, if there are any.
     """
 
     polygon: Indices
+    censoring: Censoring | None
     size: int = jax.tree.static()
 
     @classmethod
     def of(cls, areas: Areas) -> "PolygonCounts":
         """The likelihood of the counts that some Areas hold."""
-        if areas.observed is None:
-            raise InputError("These Areas have no counts. Give them some: lz.Areas(..., counts=).")
-        pools = layout_of(areas).pools
+        pools, censoring = layout_of(areas).pools, Censoring.of(bounds_of(areas))
         assert pools is not None
-        return cls(areas.counts, areas.weights, None, None, *pools)
+        return cls(areas.counts, areas.weights, None, None, pools.of_node, censoring, pools.size)
 
     @property
     def is_poisson(self) -> bool:
-        return not self.is_tempered
+        return self.censoring is None and not self.is_tempered
 
     def _sums(self, at_nodes: Array) -> jax.Array:
         return add_at(jnp.zeros(self.size), self.polygon, jnp.asarray(at_nodes))
@@ -61,11 +62,17 @@ class PolygonCounts(Likelihood):
 
     def log_terms(self, predictor: Predictor, discrete: jax.Array | None = None) -> jax.Array:
         counts, means, logs = self._by_polygon(predictor)
-        return predictor.tempered(counts * logs - means)
+        terms = counts * logs - means
+        if self.censoring is not None:
+            terms = self.censoring.replaced(terms, means)
+        return predictor.tempered(terms)
 
     def pooled(self, predictor: Predictor) -> jax.Array:
-        counts, _, logs = self._by_polygon(predictor)
-        return jnp.sqrt(predictor.tempered(counts)) * logs
+        counts, means, logs = self._by_polygon(predictor)
+        if self.censoring is None:
+            return jnp.sqrt(predictor.tempered(counts)) * logs
+        logs = coupling(self.censoring, counts, jnp.log(jnp.where(means > 0, means, 1)))
+        return jnp.sqrt(predictor.tempered(jnp.ones(()))) * logs
 
     def sample(self, key: jax.Array, predictor: Predictor, shape: tuple[int, ...]) -> jax.Array:
         means = self.weights * jnp.exp(predictor.log_intensity)

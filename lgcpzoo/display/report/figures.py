@@ -8,7 +8,6 @@ import pandas as pd
 from lgcpzoo.data.covariates import TabulatedFunction
 from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.periods import period_labels
-from lgcpzoo.display.fits import plot_series
 from lgcpzoo.display.report import drawings
 from lgcpzoo.display.report.content import (
     Block,
@@ -22,6 +21,7 @@ from lgcpzoo.display.report.content import (
     number,
 )
 from lgcpzoo.display.report.drawings import picture
+from lgcpzoo.display.series import plot_series
 from lgcpzoo.display.style import with_unit
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.results.effects import effect_names

@@ -1,4 +1,4 @@
-"""A quadrature whose pieces each lie in one polygon of every covariate that is given by polygons."""
+"""A quadrature whose pieces each lie in one polygon of every map that is made of polygons."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -36,11 +36,11 @@ from lgcpzoo.domains.observations.rows import (
     RowCovariates,
     RowLayout,
     Rows,
-    as_counts,
     as_numbers,
     refuse_rows,
 )
 from lgcpzoo.domains.observations.stacking import Part, PeriodLayout, require_few_nodes
+from lgcpzoo.domains.observations.tallies import count_bounds, settled, written
 from lgcpzoo.domains.observations.timed_covariates import (
     TimedCovariates,
     for_all_periods,
@@ -164,14 +164,16 @@ class Areas(Observation):
         domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
             On a SpaceTime the counts are a table by polygon and period, wide or long, as the
             population or a covariate may be. The rows are all polygons in one period, and so on.
-        covariates: A table, or a mapping of each name to a value for each polygon, a Raster, a
-            DataArray or a function of x and y. Labels make a factor.
-        counts: The number of points in each polygon.
-        population: The number at risk in each polygon, a Raster of the number in each pixel, or a
-            function that gives the number for each unit of area. The default is 1 for each unit of
-            area, so that the risk is the intensity.
-        density: A Raster or a function, to which the polygons' populations are proportional
-            within each. Without it they are spread evenly.
+        covariates: A table, or a mapping of each name to a value for each polygon, or to any map
+            that `Observation` takes. Labels make a factor.
+        counts: The number of points in each polygon. One that is suppressed is a range, such as
+            "<5", "1-4" or ">=10", and one that is unknown is NaN or "missing".
+        population: The number at risk in each polygon, a Raster of the number in each pixel, a
+            GeoDataFrame of the number in other polygons, or a function that gives the number for
+            each unit of area. The default is 1 for each unit of area, so that the risk is the
+            intensity.
+        density: A map, to which the polygons' populations are proportional within each. Without it
+            they are spread evenly.
         step: The longest side of a piece of the quadrature; see `Observation`.
 
     Attributes:
@@ -179,8 +181,10 @@ class Areas(Observation):
         polygon: The number of each node's polygon.
         density: The population for each unit of area, at each node.
         population: That of each row, times the length of any period.
-        observed: The count in each row, or None.
+        observed: The count in each row, with NaN where it is not exact; or None.
     """
+
+    _bounds: Floats | None
 
     def __init__(
         self,
@@ -199,7 +203,7 @@ class Areas(Observation):
         if not districts.is_read:
             read = partial(districts.read, periods=as_domain(domain).periods, time=time)
             counts, population = read("counts", counts), read("population", population)
-            density = as_polygon_map("density", density)
+            counts, density = settled(counts), as_polygon_map("density", density)
             covariates = {name: read(name, value) for name, value in covariates.items()}
         self._districts = replace(districts, columns={}, is_read=True)
         self._regions = regions = districts.regions
@@ -211,10 +215,11 @@ class Areas(Observation):
             return
         self._checked_space(domain)
         self._labels = districts.labels
-        self.observed = None if counts is None else as_counts("The count", counts, len(regions))
+        self._bounds = bounds = None if counts is None else count_bounds(counts, len(regions))
         given = RowCovariates.of(covariates, len(regions), window)
         people = Population.of(regions, population, density)
-        self._given = {"covariates": given.columns | given.sources, "counts": self.observed}
+        self._given = {"covariates": given.columns | given.sources}
+        self._given["counts"] = None if bounds is None else written(bounds)
         self._given |= people.arguments()
         self.levels, self._sources = given.levels, dict(given.sources)
         self._sources |= {} if people.source is None else {DENSITY: people.source}
@@ -282,8 +287,13 @@ class Areas(Observation):
         self._given = {"covariates": timed.gathered([given["covariates"] for given in checked])}
         for name in ("population", "density"):
             self._given[name] = gathered(data[name], [given[name] for given in checked])
-        table = None if counts is None else np.column_stack([given["counts"] for given in checked])
-        self._given["counts"], self.observed = table, None if table is None else table.T.ravel()
+        self._given["counts"] = self._bounds = None
+        if counts is not None:
+            table = np.stack([part.obs._bounds for part in parts], axis=1)
+            self._given["counts"], self._bounds = (
+                written(table.swapaxes(1, 2)),
+                table.reshape(2, -1),
+            )
         self._sources, self.levels = layout.sources, layout.levels
         self._lay_out(layout)
 
@@ -296,13 +306,15 @@ class Areas(Observation):
         assert layout.pools is not None
         self._pools = rows, count = layout.pools
         self.population = np.bincount(rows, at_risk, count)
-        if self.observed is not None:
-            empty = self.population == 0
+        self.observed = None
+        if self._bounds is not None:
+            (least, most), empty = self._bounds, self.population == 0
+            self.observed = np.where(least == most, least, np.nan)
             remedy = "Correct the population, or merge such a polygon with a neighbour."
             fault = "is above zero where there is no population,"
-            refuse_rows("The count", empty & (self.observed > 0), fault, remedy)
+            refuse_rows("The count", empty & (least > 0), fault, remedy)
             # Only a polygon's sum matters, and this share of it is where its points are expected.
-            self.counts = at_risk * (self.observed / (self.population + empty))[rows]
+            self.counts = at_risk * (least / (self.population + empty))[rows]
 
     @property
     def node_rows(self) -> Indices:
@@ -328,8 +340,17 @@ class Areas(Observation):
         period, polygon = np.divmod(np.arange(self._pools.size), len(self._regions))
         counts = np.zeros(len(polygon)) if self.observed is None else self.observed
         periods = len(self._layout.periods or ())
-        return Rows(self._regions.centres[polygon], counts, self.window, period, periods)
+        return Rows(
+            self._regions.centres[polygon], counts, self.window, period, periods, self._bounds
+        )
 
     def __repr__(self) -> str:
         names = ", ".join(self.covariates) or "none"
         return f"Areas({len(self._regions)} polygons, {len(self)} nodes, covariates: {names})"
+
+
+def bounds_of(areas: Areas) -> Floats:
+    """The least and the greatest that the count in each row may be."""
+    if areas._bounds is None:
+        raise InputError("These Areas have no counts. Give them some: lz.Areas(..., counts=).")
+    return areas._bounds

@@ -102,7 +102,8 @@ class Districts:
         """A value in any labelled form as a Series, or as a table with a column for each time."""
         if self.long and isinstance(value, pd.Series) and value.index.equals(self.long[0]):
             value = value.set_axis(self.long[1])
-        return as_table_or_column(what, value, self.labels, time)
+        are_counts = what == describe_value("counts")
+        return as_table_or_column(what, value, self.labels, time, are_counts=are_counts)
 
     def covariates(self, covariates: Any, time: str) -> dict[str, Any]:
         """A user's table or mapping of covariates by name, each with any labels that it has."""

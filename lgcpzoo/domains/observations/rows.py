@@ -28,6 +28,8 @@ class Rows(NamedTuple):
 
     Attributes:
         period, periods: On a SpaceTime, the number of each row's period, and how many there are.
+        bounds: For counts in polygons, the least and the greatest that each may be. Where those
+            differ, the value is NaN.
     """
 
     xy: Floats
@@ -35,6 +37,7 @@ class Rows(NamedTuple):
     window: Window
     period: Ints | int = 0
     periods: int = 0
+    bounds: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

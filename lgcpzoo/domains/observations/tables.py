@@ -1,6 +1,7 @@
 """Values for each row in each period, as users have them: wide, long, or in a DataArray."""
 
 import calendar
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,16 @@ def indexed(table: pd.DataFrame, rows: Labels, time: str) -> pd.DataFrame:
     return table if when is None else table.set_index(when, append=any(table.index.names))
 
 
-def _wide(what: str, long: pd.Series, rows: Labels, time: str) -> pd.DataFrame:
+def _refuse_blanks(what: str, is_blank: pd.DataFrame, name_of: Callable[[int], str]) -> None:
+    if (blank := np.argwhere(is_blank)).size:
+        raise InputError(
+            f"{what} is missing in {len(blank)} cells (first: {name_of(blank[0, 0])} in "
+            f"{is_blank.columns[blank[0, 1]]}). Fill them in; if they are zero, as with "
+            ".unstack(fill_value=0) or .fillna(0)."
+        )
+
+
+def _wide(what: str, long: pd.Series, rows: Labels, time: str, are_counts: bool) -> pd.DataFrame:
     """A Series whose index has the rows and the times, as a table with a column for each time."""
     levels = [long.index.get_level_values(k) for k in range(long.index.nlevels)]
     if len(levels) == 2:
@@ -74,10 +84,15 @@ def _wide(what: str, long: pd.Series, rows: Labels, time: str) -> pd.DataFrame:
             "them up with groupby."
         )
     wide: Any = long.unstack(level)
+    if are_counts:  # a blank count is unknown, but one without a row may as well be zero
+        absent: Any = pd.Series(False, long.index).unstack(level, fill_value=True)
+        _refuse_blanks(what, absent, lambda row: shown(wide.index[row]))
     return wide
 
 
-def as_table_or_column(what: str, value: Any, rows: Labels, time: str) -> Any:
+def as_table_or_column(
+    what: str, value: Any, rows: Labels, time: str, *, are_counts: bool = False
+) -> Any:
     """A value in any labelled form as a Series, or as a table with a column for each time.
 
     `time` is the name of the times, and empty without any. What has no labels stays as it is.
@@ -106,7 +121,7 @@ def as_table_or_column(what: str, value: Any, rows: Labels, time: str) -> Any:
             value = value.T
     if time and isinstance(value, pd.Series) and value.index.nlevels > 1:
         is_own = value.index.equals(rows.table.index) or rows.named(value.index.names) is not None
-        return value if is_own else _wide(what, value, rows, time)
+        return value if is_own else _wide(what, value, rows, time, are_counts)
     return value
 
 
@@ -134,7 +149,7 @@ def _summed(what: str, table: pd.DataFrame, periods: Periods) -> pd.DataFrame:
     are_numbers = all(map(pd.api.types.is_numeric_dtype, table.dtypes))
     is_filled = rates.min() > (1 - _UNEVEN) * rates.max() and table.columns.is_unique
     if len(found) > len(periods) and is_filled and are_numbers and table.min(axis=None) >= 0:
-        return table.T.groupby(found).sum().T
+        return table.T.groupby(found).sum().mask(table.T.isna().groupby(found).any()).T
     return table.iloc[:, in_period_order(what, table.columns, periods)]
 
 
@@ -147,12 +162,8 @@ def _in_periods(
     elif not adds and (inside := periods.locate(spans.starts) >= 0).any():
         table = table.loc[:, inside]
     table = table.iloc[rows.order(what, table.index)]
-    if (blank := np.argwhere(table.isna())).size:
-        raise InputError(
-            f"{what} is missing in {len(blank)} cells (first: {rows.shown(blank[0, 0])} in "
-            f"{table.columns[blank[0, 1]]}). Fill them in; if they are zero, as with "
-            ".unstack(fill_value=0) or .fillna(0)."
-        )
+    if not adds:
+        _refuse_blanks(what, table.isna(), rows.shown)
     if adds and spans is not None:
         table = _summed(what, table, periods).set_axis(range(len(periods)), axis=1)
     return by_period(what, table.reset_index(drop=True), periods, time, len(rows))

@@ -90,7 +90,7 @@ class TimedCovariates:
         return {name: in_period(self.given[name], period) for name in names}
 
     def share_borders(self, window: Window, *others: Any) -> None:
-        """Within `for_all_periods`, let each period be cut by the polygons of all, and of others."""
+        """Within `for_all_periods`, cut each period by all periods' polygons, and by others'."""
         changing = (one for one in (*self.given.values(), *others) if isinstance(one, Changing))
         maps = (value for one in changing for value in one.slices)
         cut_all_by(one.zones(window) if isinstance(one, PolygonMap) else one for one in maps)

@@ -24,10 +24,11 @@ from lgcpzoo.data.columns import column_named
 from lgcpzoo.data.pattern import unchecked_pattern
 from lgcpzoo.data.periods import PERIOD, SEASON, TIME
 from lgcpzoo.domains.domain import as_domain
-from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.domains.observations.areas import Areas, bounds_of
 from lgcpzoo.domains.observations.districts import Districts
 from lgcpzoo.domains.observations.observation import Observation, arguments_of
 from lgcpzoo.domains.observations.tables import names_periods
+from lgcpzoo.domains.observations.tallies import hidden_in_words
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.draws.variables import Report
 from lgcpzoo.errors import InputError, collecting
@@ -36,7 +37,7 @@ from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.parts import LEVEL, MAX_RATIO, mean_level
 from lgcpzoo.models.common.risk import RiskFamily, RiskResults, risk_parts
-from lgcpzoo.models.joint.exposure import design_of
+from lgcpzoo.models.joint.exposure import counted_at_risk, design_of
 
 
 def _aggregated_lgcp(areas: Areas, beta: Regression, field: Field) -> None:
@@ -64,7 +65,7 @@ class _Family(RiskFamily):
         runs = [run.predictors[0].intensity for run in draws.outcomes(draws.spaced(32))]
         blocks = draws.blocks["points"]
         expected = blocks.areas @ np.median(np.concatenate(runs), axis=0)
-        used = expected > 1
+        used = (expected > 1) & ~np.isnan(draws.rows["points"].values)
         pearson = np.sum((blocks.counts - expected)[used] ** 2 / expected[used])
         freedom = used.sum() - draws.problem.size
         if freedom < 1 or chdtrc(freedom, pearson) > LEVEL or pearson / freedom < MAX_RATIO**2:
@@ -128,7 +129,7 @@ def aggregated_lgcp(
             SpaceTime the GeoDataFrame may have a row for each polygon in each period.
         counts: The number of points in each, or the name of the column that has them. On a
             SpaceTime, a table by polygon and period, wide or long, or a list of columns' names.
-            Labels are matched as by `lz.Areas`.
+            Labels, and counts that are suppressed or missing, are as for `lz.Areas`.
         formula: The terms. It may use the covariates and the GeoDataFrame's columns. `region` is
             the number of each polygon. An offset that is given for each polygon, such as
             `offset(log(expected))`, is its whole exposure.
@@ -156,12 +157,20 @@ def aggregated_lgcp(
     known = _known(districts, formula, time) | districts.covariates(covariates, time)
     used = used_covariates(formula, known, plan.domain)
     areas = Areas(districts, plan.domain, used, **given, density=density, step=step)
-    if not (at_risk := areas.weights * areas.density).any():
+    if not areas.density.any():
         raise InputError("The population is zero everywhere.")
+    if not (at_risk := counted_at_risk(areas)).any():
+        raise InputError("Every count is missing.")
     design = design_of(formula, areas, per_area=bool(_per_area))
     parts = risk_parts(design, plan, priors, mean_level(design, areas, at_risk))
     kind = "log-Gaussian Cox" if field else "Poisson"
-    title = f"Aggregated {kind} process {formula}, in {len(regions)} polygons{plan.words(areas)}"
+    hidden = hidden_in_words(bounds_of(areas))
+    where = (
+        f"{len(regions)} polygons (of the counts, {hidden})"
+        if hidden
+        else f"{len(regions)} polygons"
+    )
+    title = f"Aggregated {kind} process {formula}, in {where}{plan.words(areas)}"
     resolved = arguments_of(areas) | {"regions": arguments_of(areas)["polygons"]}
     family = _Family(choice=plan.choice, resolved=resolved, offset_is_exposure=not _per_area)
     dims = {"beta": {"term": design.terms}}

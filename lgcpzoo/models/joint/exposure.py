@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import shapely
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.formulas.design import Design, offset_variables
 from lgcpzoo.data.changing import Changing
-from lgcpzoo.domains.observations.areas import Areas
+from lgcpzoo.data.zones import Zones
+from lgcpzoo.domains.observations.areas import Areas, bounds_of
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
+from lgcpzoo.domains.observations.timed_covariates import in_period
 from lgcpzoo.errors import InputError
 
 
@@ -48,11 +51,31 @@ def _require_one_exposure(name: str, other: str) -> None:
     )
 
 
+def counted_at_risk(areas: Areas) -> Floats:
+    """The people that each node stands for, or none where the count is missing."""
+    least, most = bounds_of(areas)
+    return areas.weights * areas.density * ((least > 0) | np.isfinite(most))[areas.node_rows]
+
+
+def _refuse_own_polygons(name: str, value: Any, shapes: np.ndarray) -> None:
+    """Refuse an offset's map that has one value for each of the polygons that were counted."""
+    if isinstance(first := in_period(value, 0), Zones):
+        ours, theirs = (np.sort(shapely.area(own)) for own in (shapes, first.borders.shapes))
+        if len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-3):
+            raise InputError(
+                f"The offset has {name!r} as a map of the very polygons that were counted, so it "
+                "may be the whole exposure of each, or that for each unit of area. Give the whole "
+                "exposure as a column; if the values are for each unit of area, times the areas."
+            )
+
+
 def design_of(formula: str, areas: Areas, *, per_area: bool = False) -> Design:
     """A formula's design on some polygons. In saved fits every offset may be `per_area`."""
     arguments: Mapping[str, Any] = arguments_of(areas)
     given, names = arguments["covariates"], offset_variables(formula)
     whole = [name for name in names if name in given and _is_by_polygon(given[name])]
+    for name in given.keys() & names:
+        _refuse_own_polygons(name, given[name], arguments["polygons"].regions.shapes)
     if per_area or not whole:
         design = Design(formula, areas, areas.weights * areas.density)
     else:
@@ -63,5 +86,5 @@ def design_of(formula: str, areas: Areas, *, per_area: bool = False) -> Design:
                 _require_one_exposure(whole[0], f"the map {name!r}")
         is_by_period = any(isinstance(given[name], Changing) for name in whole)
         design = ExposureDesign(formula, areas, is_by_period=is_by_period)
-    design.require_logged_offsets(areas.weights * areas.density)
+    design.require_logged_offsets(counted_at_risk(areas))
     return design

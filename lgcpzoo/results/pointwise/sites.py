@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse, special
+from scipy import sparse
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
@@ -194,14 +194,13 @@ class PolygonTerms(Site):
         predictor = self._at.predictor(run)
         parts = self._blocks.areas @ sparse.diags_array(predictor.intensity)
         power = 1 if predictor.power is None else np.max(predictor.power)
-        means, counts = parts.sum(axis=1), self._blocks.counts
+        means = parts.sum(axis=1)
         shares = sparse.diags_array(1 / np.maximum(means, 1e-300)) @ parts
 
         def logs(by: Floats) -> Floats:
-            return power * (special.xlogy(counts, means) + counts * by - means * np.exp(by))
+            return power * self._blocks.log_likelihood(0 * by, means * np.exp(by))
 
-        jacobian = sparse.csr_array(shares @ self._at.jacobian(run))
-        return Local(jacobian, logs, -power * special.gammaln(counts + 1.0), means)
+        return Local(sparse.csr_array(shares @ self._at.jacobian(run)), logs, 0.0, means)
 
 
 class PointTerms(Site):
