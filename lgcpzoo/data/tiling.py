@@ -159,10 +159,15 @@ class Tiling:
         x, y = self.x_edges, self.y_edges
         return np.column_stack([x[column], y[row], x[column + 1], y[row + 1]])
 
-    def split(self, starts: Floats, ends: Floats) -> tuple[Ints, Floats, Floats]:
-        """Split segments at the edges. Returns the segment, the start and the end of each part."""
+    def split(
+        self, starts: Floats, ends: Floats, *more: tuple[Ints, Floats]
+    ) -> tuple[Ints, Floats, Floats]:
+        """Split segments at the edges. Returns the segment, the start and the end of each part.
+
+        `more` has further cuts, as some segments and how far along each that is.
+        """
         every = np.arange(len(starts))
-        cuts = [(every, 0.0 * every), (every, 0.0 * every + 1)]
+        cuts = [(every, 0.0 * every), (every, 0.0 * every + 1), *more]
         for axis, edges in enumerate((self.x_edges, self.y_edges)):
             cuts.append(_crossings(starts, ends, axis, edges))
         segment, share = map(np.concatenate, zip(*cuts, strict=True))

@@ -44,11 +44,6 @@ class Quadrature:
         """Polygons, of each of which one piece is the part in the window."""
         return np.asarray(shapely.box(*self.tiling.boxes(self.tiles).T))
 
-    @property
-    def uniform_parts(self) -> np.ndarray:
-        """The parts of the window whose borders no piece crosses, besides those of the tiles."""
-        return np.array([self.window.geometry])
-
     def on(self, tiling: Tiling) -> "Quadrature":
         """The same window with other tiles."""
         return Quadrature.over(self.window, tiling)
@@ -71,9 +66,17 @@ class Quadrature:
         areas = overlap.sum(axis=1)[tiles]
         return tiles, areas, overlap[tiles] @ sparse.diags_array(1 / self.areas)
 
+    def cut(self, polygon: shapely.Geometry) -> tuple[Floats, Floats]:
+        """The areas of the parts into which the pieces cut a polygon, and a location in each."""
+        return self.tiling.cut(polygon)[1:]
+
+    def split(self, starts: Floats, ends: Floats) -> tuple[Ints, Floats, Floats]:
+        """Split segments where they leave a piece, as `Tiling.split` does."""
+        return self.tiling.split(starts, ends)
+
     def areas_in(self, region: shapely.Geometry) -> Floats:
         """The area of each piece that lies in a polygon."""
-        _, areas, xy = self.tiling.cut(polygonal(self.window.geometry.intersection(region)))
+        areas, xy = self.cut(polygonal(self.window.geometry.intersection(region)))
         return np.bincount(self.locate(xy), areas, len(self)).astype(float)
 
     def scatter(self, counts: Ints, rng: np.random.Generator) -> Floats:

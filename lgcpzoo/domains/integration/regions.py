@@ -21,6 +21,7 @@ from lgcpzoo.data.warping import totals_in
 from lgcpzoo.data.window import Window, as_polygon, restored_window
 from lgcpzoo.data.zones import Overlaps, inner_points
 from lgcpzoo.domains.integration.quadrature import Quadrature
+from lgcpzoo.domains.integration.zoned import ZonedQuadrature
 from lgcpzoo.errors import InputError
 
 
@@ -109,7 +110,8 @@ class Regions:
 
     def _cut(self, pieces: Quadrature) -> Parts:
         polygon, piece, shapes = Overlaps.of(self.shapes, pieces.shapes)
-        # A part of a piece that other polygons have cut must be read within that piece.
-        is_plain = len(pieces.uniform_parts) == 1
-        within = prepared_copy(self.shapes)[polygon] if is_plain else None
+        # Where only tiles cut the polygons, a part's centroid lies in its tile in any case.
+        within = (
+            None if isinstance(pieces, ZonedQuadrature) else prepared_copy(self.shapes)[polygon]
+        )
         return Parts(polygon, piece, shapes, inner_points(shapes, within))

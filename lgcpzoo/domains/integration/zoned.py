@@ -43,10 +43,6 @@ class ZonedQuadrature(Quadrature):
     def shapes(self) -> np.ndarray:
         return self.parts
 
-    @property
-    def uniform_parts(self) -> np.ndarray:
-        return self.zones
-
     def on(self, tiling: Tiling) -> Quadrature:
         plain = super().on(tiling)
         return shared((id(plain), id(self)), lambda: self.of(plain, self.zones))
@@ -74,6 +70,19 @@ class ZonedQuadrature(Quadrature):
         where = np.append(tiles[held], tile), np.append(held, cut[piece])
         areas = np.append(self.areas[held], shapely.area(shapes))
         return sparse.csr_array((areas, where), shape=(other.size, len(self)))
+
+    def cut(self, polygon: shapely.Geometry) -> tuple[Floats, Floats]:
+        shapes = Overlaps.of(np.array([polygon]), self.parts).shapes
+        return shapely.area(shapes), inner_points(shapes)
+
+    def split(self, starts: Floats, ends: Floats) -> tuple[Ints, Floats, Floats]:
+        lines = shapely.linestrings(np.stack([starts, ends], axis=1))
+        borders = shapely.boundary(self.zones)
+        border, line = shapely.STRtree(lines).query(borders, "intersects")
+        crossings = shapely.intersection(lines[line], borders[border])
+        xy, pair = shapely.get_coordinates(crossings, return_index=True)
+        shares = shapely.line_locate_point(lines[line[pair]], shapely.points(xy), normalized=True)
+        return self.tiling.split(starts, ends, (line[pair], shares))
 
     def areas_in(self, region: shapely.Geometry) -> Floats:
         _, piece, shapes = Overlaps.of(np.array([region]), self.parts)

@@ -53,8 +53,8 @@ def _read(cell: Any) -> tuple[float, float]:
     value = number(text, ".") if isinstance(cell, str) else pd.to_numeric(cell, errors="coerce")
     if value is None or not np.isfinite(value):
         raise InputError(
-            f"The counts have {cell!r}, which is neither a number nor a range. Replace it with what "
-            "it stands for: 0; a range such as '<5', '1-4' or '>=10'; or 'missing'."
+            f"The counts have {cell!r}, which is neither a number nor a range. Replace it with "
+            "what it stands for: 0; a range such as '<5', '1-4' or '>=10'; or 'missing'."
         )
     return value, value
 

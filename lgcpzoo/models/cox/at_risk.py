@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.distributions import Prior
@@ -30,6 +30,7 @@ from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan
 from lgcpzoo.models.common.pairs import PairCorrelated, PairResults
 from lgcpzoo.models.common.parts import mean_level
 from lgcpzoo.models.common.risk import RiskFamily, RiskResults, risk_parts
+from lgcpzoo.models.common.study import Replicated, Study
 from lgcpzoo.models.cox.clustering import PoissonFamily
 
 # So many people, drawn at random, show the first estimate of the range where the population lives.
@@ -68,9 +69,7 @@ def _controls(people: Any, window: Window) -> PointPattern | None:
 
 
 def model_at_risk(
-    pattern: PointPattern,
-    formula: str,
-    covariates: Mapping[str, object] | None,
+    study: Study,
     population: Any,
     priors: Mapping[str, Prior] | None,
     options: FieldOptions,
@@ -80,9 +79,13 @@ def model_at_risk(
     step: float | None = None,
 ) -> Model:
     """The model of `lgcp`, or without a `field` that of `poisson`, for cases in a population."""
-    if not isinstance(pattern, PointPattern):
-        raise InputError(f"A population is for one PointPattern, not a {type(pattern).__name__}.")
-    used = used_covariates(formula, covariates, options["domain"])
+    if isinstance(study, Replicated):
+        raise InputError(
+            "A population is for one pattern. For replicates, give each one's people for each unit "
+            "of area as a covariate, and write offset(log(people))."
+        )
+    [pattern], formula = study.patterns, study.formula
+    [used] = study.used(formula, options["domain"])
     domain = as_domain(options["domain"]).spanning(pattern)
     people = checked_population(population, pattern.window, domain)
     controls = _controls(in_period(people, -1), pattern.window) if field else None
