@@ -29,6 +29,7 @@ __all__ = [
 ]
 
 _FOLDER = Path(__file__).parent / "data" / "shipped"
+_UNKNOWN = "the window's side"
 _SOURCE = "Distributed in the R package spatstat.data, under the GPL (version 2 or later)."
 
 
@@ -52,7 +53,7 @@ class Dataset:
 
 
 def _load(name: str, units: str, citation: str, crs: str | None = None) -> Dataset:
-    folder = _FOLDER / name
+    folder, unit = _FOLDER / name, None if units == _UNKNOWN else units
     table = pd.read_csv(folder / "points.csv")
     marks = table.drop(columns=["x", "y"])
     for column in marks:
@@ -62,12 +63,15 @@ def _load(name: str, units: str, citation: str, crs: str | None = None) -> Datas
             marks[column] = marks[column].astype("category")
     # The repeated locations are part of the published data, and each docstring gives them.
     with filtering("ignore", DuplicatePointsWarning):
-        pattern = PointPattern(table, Window((folder / "window.wkt").read_text(), crs), marks)
+        window = Window((folder / "window.wkt").read_text(), crs, unit=unit)
+        pattern = PointPattern(table, window, marks)
     covariates = {}
     for path in sorted(folder.glob("*.npz")):
         with np.load(path) as file:
             values, levels = file["values"], file.get("levels")
-            covariates[path.stem] = Raster(values, file["x"], file["y"], levels, crs=crs)
+            covariates[path.stem] = Raster(
+                values, file["x"], file["y"], levels, crs=crs, length_unit=unit
+            )
     return Dataset(name, pattern, covariates, units, f"{citation} {_SOURCE}")
 
 
@@ -88,7 +92,7 @@ def bei() -> Dataset:
 def cells() -> Dataset:
     """The centres of 42 biological cells, rescaled to the unit square. They are regular."""
     source = "Ripley (1977), Journal of the Royal Statistical Society B 39, 172-212."
-    return _load("cells", "the window's side", f"Crick and Ripley, in {source}")
+    return _load("cells", _UNKNOWN, f"Crick and Ripley, in {source}")
 
 
 def clmfires() -> Dataset:
@@ -177,7 +181,7 @@ def sweat_glands(folder: str | os.PathLike[str]) -> dict[int, Dataset]:
     for row in meta.itertuples():
         points = glands[glands["subjectid"] == row.subjectid].sort_values("glandid", kind="stable")
         marks = {"glandid": points["glandid"].to_numpy(), "group": [row.group] * len(points)}
-        window = Window.box(row.x0, row.y0, row.x1, row.y1)
+        window = Window.box(row.x0, row.y0, row.x1, row.y1, unit="px")
         pattern = PointPattern(points[["x", "y"]], window, marks)
         name = f"subject {row.subjectid}"
         subjects[int(row.subjectid)] = Dataset(name, pattern, {}, "pixels", citation)

@@ -42,9 +42,10 @@ def weeds(formula, **options):
     return lz.models.thinned_lgcp(pattern, formula, covariates, survey=survey, **marks, **options)
 
 
-def dolphins(**options):
+def dolphins(detection_formula="~ 1", **options):
     folder, pattern = _external("mexdolphin", "sightings.csv")
     segments = pd.read_csv(folder / "segments.csv")
     survey = lz.Survey.lines(segments, 8, ids=segments["segment"])
-    marks = {"distance": "distance", "transect": "segment", "detection": lz.detection.HalfNormal()}
+    marks = {"distance": "distance", "transect": "segment"}
+    marks["detection"] = lz.detection.HalfNormal(detection_formula)
     return lz.models.thinned_lgcp(pattern, survey=survey, **marks, **options)

@@ -14,12 +14,13 @@ import numpyro.distributions as dist
 from scipy.interpolate import BSpline
 
 from lgcpzoo.arrays import Dims, Floats
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design, formula_variables, needs_domain, used_covariates
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.priors.arguments import check_priors, parts_with, priors_of, require_positive
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import describe
+from lgcpzoo.blocks.sightings import MarkAverage
 from lgcpzoo.data.pattern import describe_rows
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import InputError, instance, one_of, positive, whole
@@ -40,12 +41,15 @@ class BoundDetection:
         scale: The prior of the scale, or the regression of its log; None if there is no scale.
         shape: The priors of the function's other parameters.
         features: What the function needs to know about each node.
+        average: If the formula reads marks, what averages over them. The scale and the features
+            are then at its nodes.
     """
 
     scale: Regression | Prior | None
     shape: dict[str, Prior]
     features: Array
     function: "Detection" = field(metadata={"static": True})
+    average: MarkAverage | None = None
 
     def __call__(self) -> jax.Array:
         """Sample the parameters, and return the log of the probability at the nodes."""
@@ -55,12 +59,19 @@ class BoundDetection:
         elif self.scale is not None:
             log_scale = jnp.log(draw(SCALE, self.scale))
         shape = [draw(name, prior) for name, prior in self.shape.items()]
-        return self.function._log_probability(self.features, log_scale, *shape)
+        logs = self.function._log_probability(self.features, log_scale, *shape)
+        return logs if self.average is None else self.average(logs)
 
     def at_nodes(self, obs: Observation) -> "BoundDetection":
         """This detection function at the nodes of another observation."""
+        average = self.average
+        if average is not None:
+            obs, moved = MarkAverage.of(obs, self.function._reads())
+            assert moved is not None
+            average = dataclasses.replace(moved, contrasts=average.contrasts)
         scale = self.scale.at_nodes(obs) if isinstance(self.scale, Regression) else self.scale
-        return dataclasses.replace(self, scale=scale, features=self.function._features(obs))
+        features = self.function._features(obs)
+        return dataclasses.replace(self, scale=scale, features=features, average=average)
 
     def priors_by_name(self) -> dict[str, Prior]:
         """The priors of the scale and of the shape parameters."""
@@ -100,6 +111,10 @@ class Detection(ABC):
     def _covariates(self, known: dict[str, T]) -> dict[str, T]:
         """The covariates, among the known ones, that the function uses."""
 
+    @abstractmethod
+    def _reads(self) -> list[str]:
+        """The names of all that the function depends on, besides the distance."""
+
     def _prior_names(self, obs: Observation) -> list[str]:
         return []
 
@@ -134,6 +149,9 @@ class Known(Detection):
             return {}
         return {one_of("The probability's name", self.probability, known): known[self.probability]}
 
+    def _reads(self) -> list[str]:
+        return [self.probability] if isinstance(self.probability, str) else []
+
     def _features(self, obs: Observation) -> Floats:
         if not isinstance(self.probability, str):
             return np.full(1, math.log(self.probability))
@@ -159,6 +177,10 @@ class _ByDistance(Detection):
     def _covariates(self, known: dict[str, T]) -> dict[str, T]:
         return used_covariates(self.formula, known)
 
+    def _reads(self) -> list[str]:
+        places = ["x", "y"] if needs_domain(self.formula) else []
+        return list(dict.fromkeys(formula_variables(self.formula) + places))
+
     def _shape_priors(self, priors: Mapping[str, Prior]) -> dict[str, Prior]:
         return {}
 
@@ -177,16 +199,19 @@ class _ByDistance(Detection):
         return None if design.is_constant else design
 
     def _prior_names(self, obs: Observation) -> list[str]:
-        design = self._design(obs)
+        self._truncation(obs)
+        design = self._design(MarkAverage.of(obs, self._reads())[0])
         return [*([SCALE] if design is None else design.prior_names(BETA)), *self._shape_priors({})]
 
     def _bind(self, obs: Observation, priors: Mapping[str, Prior]) -> BoundDetection:
-        level, design = math.log(self._truncation(obs) / 2), self._design(obs)
-        if design is None:
+        level = math.log(self._truncation(obs) / 2)
+        obs, average = MarkAverage.of(obs, self._reads())
+        if (design := self._design(obs)) is None:
             scale = require_positive(SCALE, priors.get(SCALE, dist.LogNormal(level, _PRIOR_SD)))
         else:
             scale = Regression.build(BETA, design, priors, level, _PRIOR_SD)
-        return BoundDetection(scale, self._shape_priors(priors), self._features(obs), self)
+            average = average and average.following(design.matrix)
+        return BoundDetection(scale, self._shape_priors(priors), self._features(obs), self, average)
 
 
 @dataclass(frozen=True)
@@ -199,7 +224,7 @@ class HalfNormal(_ByDistance):
 
     Args:
         formula: The terms of log(scale), such as "~ observer". It may use the covariates of the
-            model and of the survey.
+            model and of the survey, and marks that were recorded with each sighting.
     """
 
     def _features(self, obs: Observation) -> Floats:
@@ -278,6 +303,11 @@ class Spline(_ByDistance):
 def detection_covariates(detection: Detection | None, known: dict[str, T]) -> dict[str, T]:
     """The covariates, among the known ones, that a detection function uses."""
     return detection._covariates(known) if detection else {}
+
+
+def detection_reads(detection: Detection | None) -> list[str]:
+    """The names of the covariates, marks and coordinates that a detection function reads."""
+    return detection._reads() if detection else []
 
 
 def detection_prior_names(detection: Detection | None, obs: Observation) -> list[str]:

@@ -94,9 +94,11 @@ def shortest_name(crs: CRSLike) -> str:
     return ":".join(code) if code else as_text(crs)
 
 
-def crs_attribute(crs: CRSLike) -> dict[str, str]:
-    """The attribute by which a map tells `write_map` its CRS, if it has one."""
-    return {} if crs is None else {"crs": as_text(crs)}
+def crs_attribute(place: Any) -> dict[str, str]:
+    """The attributes by which a map tells its CRS, from that or a window; and a unit of its own."""
+    crs, unit = getattr(place, "crs", place), getattr(place, "unit", None)
+    stated = {"length_unit": unit} if unit and unit != length_unit(crs) else {}
+    return stated if crs is None else {"crs": as_text(crs), **stated}
 
 
 @functools.cache
@@ -198,7 +200,15 @@ def warn_of_distortion(window: Located) -> None:
 
 
 _SYMBOLS = {"metre": "m", "meter": "m", "kilometre": "km", "foot": "ft", "us survey foot": "ft"}
+_SYMBOLS |= {"kilometer": "km", "feet": "ft"}
 _UTM_CODE = re.compile(r"epsg:32[67](0[1-9]|[1-5]\d|60)", re.IGNORECASE)
+
+
+def unit_symbol(unit: object) -> str:
+    """A user's name for a unit of length, as its symbol if that is known."""
+    if not isinstance(unit, str) or not unit.strip():
+        raise InputError(f"A unit is a name, such as 'km' or '100 m', and not {unit!r}.")
+    return _SYMBOLS.get(unit.strip().lower().removesuffix("s"), unit.strip())
 
 
 def length_unit(crs: CRSLike) -> str | None:

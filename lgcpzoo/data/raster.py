@@ -9,7 +9,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.data.crs import Bounds, CRSLike, describe_extent, is_geographic, shortest_name
+from lgcpzoo.data.crs import (
+    Bounds,
+    CRSLike,
+    describe_extent,
+    is_geographic,
+    shortest_name,
+    unit_symbol,
+)
 from lgcpzoo.data.pixels import Pixels, read_pixels
 from lgcpzoo.data.sentinels import NoData, named_missing, undeclared_missing
 from lgcpzoo.errors import InputError, instance
@@ -88,6 +95,7 @@ class Raster:
             than the window's, is projected when it is used.
         nodata: A number, or several, that stand for missing values. So does a code such as -9999
             that lies far from all other values, unless this is False.
+        length_unit: The unit of x and y where no CRS gives it, for `plot`.
     """
 
     _origin: Pixels | None = None
@@ -101,7 +109,9 @@ class Raster:
         *,
         crs: CRSLike = None,
         nodata: NoData = None,
+        length_unit: str | None = None,
     ) -> None:
+        self.length_unit = None if length_unit is None else unit_symbol(length_unit)
         x, y = _axis("x", x), _axis("y", y)
         table = np.asarray(values)
         if table.shape != (len(y), len(x)):

@@ -13,8 +13,10 @@ from lgcpzoo.data.crs import (
     CRSLike,
     Extent,
     is_geographic,
+    length_unit,
     same_plane,
     shortest_name,
+    unit_symbol,
     warn_of_distortion,
 )
 from lgcpzoo.data.crs import describe_extent as describe_extent
@@ -89,13 +91,16 @@ class Window:
             GeoDataFrame, whose polygons are joined and whose CRS is taken.
         crs: The coordinate reference system, if known, such as "EPSG:32632". A GeoDataFrame in
             another is projected to it. A window in degrees is projected as by `read_window`.
+        unit: The name of the coordinates' unit where no CRS gives it, such as "km" or "100 m". It
+            labels figures and reports, and converts nothing.
 
     Attributes:
         crs: The projected CRS, in whose units all lengths and areas are.
         source_crs: The CRS from which the window was projected, or None.
+        unit: The unit of length, as it was given or as the CRS has it; None if it is unknown.
     """
 
-    def __init__(self, geometry: Any, crs: Any = None) -> None:
+    def __init__(self, geometry: Any, crs: Any = None, *, unit: str | None = None) -> None:
         stated = getattr(geometry, "crs", None)
         stated = stated.to_string() if stated and hasattr(stated, "to_string") else stated
         shapes = _shapes_of(geometry, "The window")
@@ -103,6 +108,16 @@ class Window:
             vars(self).update(vars(geometry))
         else:
             self._place(shapes, stated or crs, None if is_geographic(crs) else crs)
+        if unit is not None:
+            self.unit: str | None = self._checked(unit_symbol(unit))
+
+    def _checked(self, unit: str) -> str:
+        if (own := length_unit(self.crs)) not in (None, unit):
+            raise InputError(
+                f"The window's CRS, {shortest_name(self.crs)}, has its lengths in {own}, and not "
+                f"in {unit}. Leave out `unit`; or the CRS, if the coordinates are in {unit}."
+            )
+        return unit
 
     def _place(self, shapes: np.ndarray, source: CRSLike, to: CRSLike) -> None:
         """Join shapes that are in one CRS in another, which is by default a sound one."""
@@ -112,6 +127,7 @@ class Window:
             raise InputError("The window has no CRS to project it from. Pass its `crs`.")
         self.crs: Any = sound_crs(shapes, source) if to is None else to
         self.source_crs: CRSLike = None
+        self.unit = length_unit(self.crs)
         bounds = tuple(shapely.total_bounds(shapes)) if len(shapes) else (0, 0, 0, 0)
         if is_geographic(source) or not same_plane(self.crs, Extent(source, bounds)):
             shapes = projected(shapes, source, self.crs, "The window")
@@ -121,14 +137,16 @@ class Window:
         warn_of_distortion(self)
 
     @classmethod
-    def box(cls, x0: float, y0: float, x1: float, y1: float, crs: Any = None) -> "Window":
+    def box(
+        cls, x0: float, y0: float, x1: float, y1: float, crs: Any = None, *, unit: str | None = None
+    ) -> "Window":
         """The rectangle with lower left corner (x0, y0) and upper right corner (x1, y1)."""
         if not (np.isfinite([x0, y0, x1, y1]).all() and x0 < x1 and y0 < y1):
             raise InputError(
                 "Window.box takes x0, y0, x1, y1, finite and with x0 < x1 and y0 < y1, "
                 f"but got {describe_extent((x0, y0, x1, y1))}."
             )
-        return cls(shapely.box(x0, y0, x1, y1), crs)
+        return cls(shapely.box(x0, y0, x1, y1), crs, unit=unit)
 
     @property
     def area(self) -> float:
@@ -185,6 +203,7 @@ class Window:
     def __repr__(self) -> str:
         crs = "" if self.crs is None else f", CRS {self.crs}"
         crs += f", projected from {shortest_name(self.source_crs)}" if self.source_crs else ""
+        crs += f", in {self.unit}" if self.unit and self.crs is None else ""
         return f"Window({describe_extent(self.bounds)}, area {self.area:.6g}{crs})"
 
 
@@ -195,8 +214,10 @@ def window_of(shapes: np.ndarray, crs: CRSLike, to: CRSLike = None) -> Window:
     return window
 
 
-def restored_window(geometry: shapely.Geometry, crs: CRSLike, source_crs: CRSLike = None) -> Window:
+def restored_window(
+    geometry: shapely.Geometry, crs: CRSLike, source_crs: CRSLike = None, unit: str | None = None
+) -> Window:
     """A window from its attributes."""
-    window = Window(geometry, crs)
+    window = Window(geometry, crs, unit=unit)
     window.source_crs = source_crs
     return window

@@ -7,11 +7,11 @@ import pandas as pd
 import shapely
 import xarray as xr
 
-from lgcpzoo.data.crs import length_unit, same_plane
+from lgcpzoo.data.crs import same_plane
 from lgcpzoo.data.periods import period_labels
 from lgcpzoo.data.projecting import projected
 from lgcpzoo.data.window import Window, restored_window
-from lgcpzoo.display.maps import Ground, draw_image, map_axes, map_panels
+from lgcpzoo.display.maps import Ground, draw_image, map_axes, map_panels, unit_of
 from lgcpzoo.display.scales import (
     Scale,
     colour_bar,
@@ -110,8 +110,8 @@ def plot_map(
     box = shapely.box(x0, y0, x1, y1)
     if window is not None and not box.intersects(window.geometry):
         raise InputError("The map does not overlap the window. Pass the one that it was made for.")
-    crs = getattr(window, "crs", None) or values.attrs.get("crs")
-    ground = Ground(box if window is None else window.geometry, length_unit(crs))
+    unit = getattr(window, "unit", None) or unit_of(values)
+    ground = Ground(box if window is None else window.geometry, unit)
     others = [str(name) for name in values.dims[:-2]]
     panels = values.values.reshape(-1, *values.shape[-2:])
     several = [name for name in others if values.sizes[name] > 1]

@@ -1,6 +1,7 @@
 """Our subclasses of Matplotlib's classes. Import this module only in the function that needs it."""
 
 import math
+import re
 from typing import Any
 
 import matplotlib
@@ -11,6 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, HPacker, TextArea
 from matplotlib.ticker import Locator
 
+from lgcpzoo.display.fonts import add_fonts
+
 PRINT_DPI = 300
 _MAX_GAPS = 6
 # The width of a digit, and the least room between two labels, in units of the font's size.
@@ -19,6 +22,10 @@ _DIGIT, _ROOM = 0.64, 0.9
 
 class PrintFigure(Figure):
     """A figure that is saved at print resolution, unless the call or the rcParams name another."""
+
+    def draw(self, renderer: Any) -> None:
+        add_fonts(self)
+        super().draw(renderer)
 
     def savefig(self, fname: Any, **options: Any) -> None:
         if matplotlib.rcParams["savefig.dpi"] == "figure":
@@ -90,8 +97,9 @@ class ScaleBar(AnchoredOffsetbox):
         decade = 10.0 ** math.floor(math.log10(most))
         length = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= most)
         self._line.set_data([0, length], [0, 0])
-        if self._unit == "m" and length >= 1000:
-            self._text.set_text(f"{length / 1000:g} km")
-        else:
-            unit = self._unit or ("unit" if length == 1 else "units")
-            self._text.set_text(f"{length:.12g} {unit}")
+        unit = self._unit or ("unit" if length == 1 else "units")
+        if multiple := re.fullmatch(r"(\d+(?:\.\d+)?) (.+)", unit):
+            length, unit = length * float(multiple[1]), multiple[2]
+        if unit == "m" and length >= 1000:
+            length, unit = length / 1000, "km"
+        self._text.set_text(f"{length:.12g} {unit}")

@@ -10,7 +10,6 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.term import Term
-from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.window import Window
 from lgcpzoo.display.maps import draw_image, frame, ground_of, scale_bar
 from lgcpzoo.display.scales import colour_bar, signed_scale
@@ -166,7 +165,7 @@ def plot_pairs(bands: xr.Dataset, ax: "Axes | None", window: Window) -> "Axes":
     if bands["upper"].max() > _LOG_ABOVE and bands["lower"].min() > 0:
         ax.set_yscale("log")
         log_ticks(ax.yaxis, *ax.get_ylim())
-    name_axes(ax, with_unit("Distance r", length_unit(window.crs)), "Pair correlation")
+    name_axes(ax, with_unit("Distance r", window.unit), "Pair correlation")
     title = f"Median and {share} interval" if len(types) > 1 else None
     if is_crowded:
         legend_beside(ax, title=title, ncols=1 + len(pairs) // 22, labelspacing=0.25)

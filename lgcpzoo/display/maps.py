@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import shapely
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats
@@ -48,7 +49,9 @@ class Ground(NamedTuple):
     @property
     def area_unit(self) -> str:
         """What an intensity is counted for, such as "m²"."""
-        return f"{self.unit}²" if self.unit else "unit area"
+        if not self.unit:
+            return "unit area"
+        return f"({self.unit})²" if " " in self.unit else f"{self.unit}²"
 
     @property
     def is_narrow(self) -> bool:
@@ -68,7 +71,13 @@ class Ground(NamedTuple):
 def ground_of(place: Located) -> Ground:
     """The ground of a map of a window, or of the bounding box of anything else."""
     shape = getattr(place, "geometry", None) or shapely.box(*place.bounds)
-    return Ground(shape, length_unit(place.crs))
+    unit = getattr(place, "unit", None) or getattr(place, "length_unit", None)
+    return Ground(shape, unit or length_unit(place.crs))
+
+
+def unit_of(maps: xr.DataArray) -> str | None:
+    """The unit of length that a map's attributes give."""
+    return maps.attrs.get("length_unit") or length_unit(maps.attrs.get("crs"))
 
 
 def frame(ax: "Axes", unit: str | None) -> None:

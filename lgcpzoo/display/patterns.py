@@ -17,7 +17,16 @@ from lgcpzoo.data.surveys.survey import Survey, shapes_of
 from lgcpzoo.data.window import Window, describe_extent
 from lgcpzoo.display.maps import Ground, ground_of, map_axes, outline
 from lgcpzoo.display.scales import colour_bar, linear_scale
-from lgcpzoo.display.style import BAND, ORANGE, legend, legend_beside, literal, name_axes, palette
+from lgcpzoo.display.style import (
+    BAND,
+    ORANGE,
+    legend,
+    legend_beside,
+    legible,
+    literal,
+    name_axes,
+    palette,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -113,6 +122,7 @@ def plot_raster(raster: Raster, ax: "Axes | None", style: dict[str, Any]) -> "Ax
     bar = colour_bar(ax, image)
     if levels is not None:
         bar.set_ticks(range(len(levels)), labels=[literal(level) for level in levels])
+        legible(bar.ax)
     return ax
 
 
@@ -133,7 +143,7 @@ def plot_survey(survey: Survey, ax: "Axes | None", style: dict[str, Any]) -> "Ax
 def plot_mesh(mesh: "Mesh", ax: "Axes | None", style: dict[str, Any]) -> "Axes":
     """Draw a mesh's triangles and its window."""
     box = shapely.box(*mesh.vertices.min(axis=0), *mesh.vertices.max(axis=0))
-    ax = map_axes(ax, Ground(box, length_unit(mesh.window.crs)))
+    ax = map_axes(ax, Ground(box, mesh.window.unit))
     mesh.window.plot(ax, linewidth=1.2, zorder=3)
     ax.triplot(*mesh.vertices.T, mesh.triangles, **{"color": "0.6", "linewidth": 0.4, **style})
     return ax
@@ -146,7 +156,7 @@ def plot_scan(
     from matplotlib.collections import EllipseCollection
     from shapely.plotting import patch_from_polygon
 
-    ax = map_axes(ax, Ground(scan.plot_region, length_unit(scan.trees.window.crs)), has_key=True)
+    ax = map_axes(ax, Ground(scan.plot_region, scan.trees.window.unit), has_key=True)
     if not shadows.is_empty:
         ax.add_patch(patch_from_polygon(shadows, facecolor=BAND, linewidth=0, label="Shadow"))
     outline(ax, scan.plot_region)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lgcpzoo.display.style import log_ticks
+from lgcpzoo.display.style import legible, log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -96,6 +96,7 @@ def colour_bar(
     else:
         bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.035, 1)), **options)
     bar.set_label(label, fontsize="small")
+    legible(bar.ax)
     bar.ax.tick_params(which="both", labelsize="small", width=0.6)
     bar.ax.spines[:].set_linewidth(0.6)
     axis = bar.ax.xaxis if below else bar.ax.yaxis

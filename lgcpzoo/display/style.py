@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
     from matplotlib.figure import Figure
@@ -38,6 +39,13 @@ def palette(count: int) -> list[Any]:
 def literal(text: object) -> str:
     """A user's text, with no dollar sign that Matplotlib would take to begin a formula."""
     return str(text).replace("$", r"\$")
+
+
+def legible(owner: "Artist") -> None:
+    """Find fonts for the texts of something that may lie in a user's figure."""
+    from lgcpzoo.display.fonts import add_fonts
+
+    add_fonts(owner)
 
 
 def with_unit(label: str, unit: str | None) -> str:
@@ -89,11 +97,13 @@ def name_axes(ax: "Axes", x: str = "", y: str = "", title: str = "") -> None:
     for text, words in ((ax.xaxis.label, x), (ax.yaxis.label, y), (ax.title, title)):
         if not text.get_text():
             text.set_text(words)
+            legible(text)
 
 
 def legend(owner: "Axes | Figure", **options: Any) -> None:
     """Add a legend with no frame."""
-    owner.legend(**{"frameon": False, "fontsize": "small", "title_fontsize": "small", **options})
+    style = {"frameon": False, "fontsize": "small", "title_fontsize": "small"}
+    legible(owner.legend(**style | options))
 
 
 def legend_beside(ax: "Axes", **options: Any) -> None:

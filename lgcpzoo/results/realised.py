@@ -13,6 +13,7 @@ import xarray as xr
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints, row_products
+from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.results.surfaces import AllTypes, Quantity, Surface, at_nodes
 
 # NumPy's Poisson sampler takes no greater mean.
@@ -21,16 +22,16 @@ _MAX_MEAN = 1e18
 
 def _cumulants(surface: Surface, quantity: Quantity, weights: sparse.csr_array) -> Floats:
     """The first three cumulants of each sum's Poisson mean, in the shape (3, draws, sums)."""
-    batches = []
-    for outcome in surface.outcomes():
-        is_all = isinstance(surface, AllTypes)
-        by_type = []
-        for predictor in outcome.predictors if is_all else [outcome.predictors[surface.number]]:
-            rates = at_nodes(predictor, quantity)
-            nugget = np.reshape(0.0 if predictor.nugget is None else predictor.nugget, (-1, 1))
-            terms = rates, nugget * rates**2, 2 * nugget**2 * rates**2 * rates
-            by_type.append([row_products(weights, term) for term in terms])
-        batches.append(np.sum(by_type, axis=0))
+
+    def of(predictor: Predictor) -> list[Floats]:
+        rates = at_nodes(predictor, quantity)
+        excess = rates * np.reshape(0.0 if predictor.nugget is None else predictor.nugget, (-1, 1))
+        return [row_products(weights, rates * factor) for factor in (1, excess, 2 * excess**2)]
+
+    if isinstance(surface, AllTypes):
+        batches = [np.sum(list(map(of, run.predictors)), axis=0) for run in surface.outcomes()]
+    else:
+        batches = list(map(of, surface.predictors()))
     return np.concatenate(batches, axis=1)
 
 

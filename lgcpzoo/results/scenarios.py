@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lgcpzoo.arrays import Floats, Ints
+from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.blocks.term import mark_extension
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.data.labels import Labels
@@ -43,7 +44,7 @@ from lgcpzoo.results.by_period import first_nodes
 from lgcpzoo.results.new_ground import NewGround, anchors, require_portable
 from lgcpzoo.results.new_levels import admitting, warn_of_new_levels
 from lgcpzoo.results.state import Posterior
-from lgcpzoo.results.surfaces import Quantity, Surface, at_nodes
+from lgcpzoo.results.surfaces import Quantity, Surface
 
 _KEPT = "integration", "step", "whole_pixels"
 
@@ -82,12 +83,18 @@ class _Further:
 
     def batches(self, picks: Ints | None = None) -> Iterator[Floats]:
         """Batches of draws, for all or some of the kept ones."""
+        return (predictor.intensity for predictor in self.predictors(picks))
+
+    def predictors(self, picks: Ints | None = None) -> Iterator[Predictor]:
+        """The same batches, each with its nugget."""
         surface = self._surface
         runs = (
             self._beyond.outcomes(picks) if self._beyond else surface.outcomes(picks, self.problem)
         )
         for outcome in runs:
-            yield at_nodes(outcome.predictors[surface.number], "parent")[:, self._first :]
+            run = outcome.predictors[surface.number]
+            logs, rates = run.log_parent[:, self._first :], run.parent[:, self._first :]
+            yield Predictor(logs, nugget=run.nugget, exponential=rates)
 
 
 def predicted(
@@ -126,7 +133,7 @@ def predicted(
 
 def _as_window(window: object, fitted: Window) -> Window:
     polygon = polygon_in(fitted, window, "The new window")
-    return restored_window(polygon, fitted.crs, fitted.source_crs)
+    return restored_window(polygon, fitted.crs, fitted.source_crs, fitted.unit)
 
 
 def _people_of(fitted: Observation) -> list[str]:
@@ -276,12 +283,22 @@ class Scenario(Surface):
         for batch in self._further.batches(picks):
             yield batch[:, :size] - batch[:, size:] if self._as_change else batch
 
-    def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
+    def predictors(
+        self, picks: Ints | None = None, problem: Problem | None = None
+    ) -> Iterator[Predictor]:
+        assert not self._as_change
+        return self._further.predictors(picks)
+
+    def summing(self, weights: Any) -> Any:
+        """The weights that add up the intensity over some areas at the nodes."""
         layout = layout_of(self.obs)
         if self._are_visits and layout.periods is not None:
             # Without the survey, the weights have taken in the periods' lengths.
-            weights = weights * (1 / layout.periods.lengths[layout.node_periods])
-        return super().integrals(quantity, weights, picks)
+            return weights * (1 / layout.periods.lengths[layout.node_periods])
+        return weights
+
+    def integrals(self, quantity: Quantity, weights: Any, picks: Ints | None = None) -> Floats:
+        return super().integrals(quantity, self.summing(weights), picks)
 
 
 def under(posterior: Posterior, surface: Surface, covariates: object, window: object) -> Surface:

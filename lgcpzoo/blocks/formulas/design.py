@@ -31,8 +31,8 @@ from lgcpzoo.limits import are_data_trusted
 
 INTERCEPT = "Intercept"
 _NO_MARKS = (
-    "A mark of the points is no covariate, since it is unknown where there are none. Only a "
-    "group's size can enter a detection function: name that mark with `size`."
+    "A mark of the points is no covariate, since it is unknown where there are none. Only the "
+    "formulas of a detection function and of another mark may use it."
 )
 # What the functions in a term raise for arguments of the wrong kind.
 _FAULTS = ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError

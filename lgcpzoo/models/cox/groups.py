@@ -6,7 +6,6 @@ averaged over the sizes. That corrects the mean size for the ease with which lar
 """
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -22,13 +21,14 @@ from lgcpzoo.blocks.detection import (
     BoundDetection,
     Detection,
     bind_detection,
-    detection_covariates,
     detection_prior_names,
+    detection_reads,
 )
 from lgcpzoo.blocks.priors.arguments import parts_with, priors_of
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX, draw
 from lgcpzoo.blocks.priors.words import describe
+from lgcpzoo.blocks.sightings import TILT, distinct_cases
 from lgcpzoo.domains.observations.observation import (
     Observation,
     layout_of,
@@ -38,7 +38,7 @@ from lgcpzoo.domains.observations.observation import (
 from lgcpzoo.errors import InputError
 from lgcpzoo.linalg.sparsity import add_at, take
 from lgcpzoo.models.common.parts import positive_priors
-from lgcpzoo.results.simulation import Census
+from lgcpzoo.results.census import Census
 from lgcpzoo.results.survey_results import SurveyResults
 
 SIZE_EXCESS, SIZE_SHAPE, MEAN_SIZE = "size_excess", "size_shape", "mean_size"
@@ -65,19 +65,15 @@ def _with_each_size(
     nodes get some observed size where they have none, for a formula to learn its scale from.
     """
     name, nodes = layout_of(obs).options["size"], layout_of(obs).nodes
-    used = detection_covariates(detection, dict(obs.covariates))
     seen = obs.covariates[name]
     known = np.sort(seen[nodes.events]) if len(obs.pattern) else np.arange(1.0, 3)
     column = np.where(np.isnan(seen), np.resize(known, len(seen)), seen)
     filled = with_nodes(obs, values=nodes.values | {name: column})
-    cases = [np.zeros(len(obs)) if nodes.distance is None else obs.distance]
-    cases += [column for other, column in used.items() if other != name]
-    if {"x", "y"} & set(re.findall(r"\w+", getattr(detection, "formula", ""))):
-        cases += [obs.x, obs.y]
-    _, like, rows = np.unique(np.transpose(cases), axis=0, return_index=True, return_inverse=True)
+    unsized, rows = np.flatnonzero(np.isnan(seen)), np.zeros(len(obs), int)
+    like, rows[unsized] = distinct_cases(obs, detection_reads(detection), unsized)
     like = np.repeat(like, len(sizes))
-    extended = with_more_nodes(filled, like, {name: np.resize(sizes, len(like))}, cases[0][like])
-    return extended, rows.ravel()
+    distances = 0.0 if nodes.distance is None else nodes.distance[like]
+    return with_more_nodes(filled, like, {name: np.resize(sizes, len(like))}, distances), rows
 
 
 @jax.tree_util.register_dataclass
@@ -194,22 +190,31 @@ class Groups:
 class GroupResults(SurveyResults):
     """Adds the individuals to `abundance` and to the printed fit, if the model has group sizes."""
 
+    @property
+    def aic(self) -> float | None:
+        """Akaike's information criterion of a fit by `mle`; None for any other."""
+        if (criterion := super().aic) is None:
+            return None
+        # A model that reads no marks leaves their distribution as free, at no charge.
+        tilt = self._posterior.record.problem.sites.get(TILT, slice(0, 0))
+        return criterion - 2 * (tilt.stop - tilt.start)
+
     def _abundance_columns(self, census: Census) -> dict[str, np.ndarray]:
         """The columns of `abundance`, with the expected and the realised number of individuals.
 
         Large groups are seen more easily, so those that were missed have a smaller mean size.
         """
-        columns, surface, rng = super()._abundance_columns(census), census.surface, census.rng
-        record, layout, groups = surface.record, layout_of(surface.obs), census.expected
+        columns, rng, record = super()._abundance_columns(census), census.rng, census.surface.record
         if DETECTED_SIZE not in record.unreported:
             return columns
-        sizes = surface.obs.covariates[layout.options["size"]][layout.nodes.events][census.inside]
-        counted = sizes @ (rng.random((len(sizes), len(groups))) < 1 / census.visits[:, None])
-        detected = surface.integrals("thinned", census.searched[None])[:, 0]
+        groups, detected, counted = census.expected, census.detected, np.zeros(census.seen.shape)
+        for number, inside in enumerate(census.inside):
+            is_picked = rng.random((inside.sum(), len(groups))) < 1 / census.visits[inside, None]
+            counted[:, number] = census.sizes[inside] @ is_picked
         variables = record.variables | record.unreported
         names = MEAN_SIZE, SIZE_SHAPE, DETECTED_SIZE
-        mean, shape, seen = (variables[name][record.kept] for name in names)
-        undetected = np.maximum(groups - detected, 1e-9 * groups)
+        mean, shape, seen = (variables[name][record.kept, None] for name in names)
+        undetected = np.maximum(groups - detected, 1e-9 * groups + 1e-300)
         excess = np.maximum((groups * mean - detected * seen) / undetected - 1, 0)
         members = census.missed + rng.poisson(rng.gamma(shape * census.missed, excess / shape))
         realised = (counted + members).astype(int)

@@ -12,6 +12,7 @@ from typing import Any, Unpack
 from lgcpzoo.blocks.detection import (
     BoundDetection,
     Detection,
+    Known,
     bind_detection,
     detection_covariates,
     detection_prior_names,
@@ -78,6 +79,7 @@ def thinned_lgcp(
         survey: What was searched. On a SpaceTime its transects may be dated, or it may be a list
             with a Survey or None for each period.
         detection: One of `lz.detection`. Without it, all points in the searched area were seen.
+            Its formula may use the covariates, those of the survey, and the points' marks.
         field: False leaves out the field, for a thinned Poisson process.
         distance: The mark that holds each point's distance from its transect. Without it,
             distances are measured from the coordinates.
@@ -98,7 +100,9 @@ def thinned_lgcp(
             raise InputError(
                 "detection must be one such as lz.detection.HalfNormal() or Known(0.8)."
             )
-        known = dict.fromkeys([*typical.covariates, *domain.time_names()]) | as_mapping(covariates)
+        marks = [] if isinstance(detection, Known) else map(str, pattern.marks.columns)
+        known = dict.fromkeys([*typical.covariates, *domain.time_names(), *marks])
+        known |= as_mapping(covariates)
         known |= {} if size is None else {size: None}
         needed = detection_covariates(detection, known)
         used |= {name: covariate for name, covariate in needed.items() if covariate is not None}

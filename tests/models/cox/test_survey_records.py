@@ -165,8 +165,8 @@ def test_the_remedies_for_recorded_distances_and_sizes_work():
     lz.Observation(logged, survey=plain, distance="Perp.Dist (m)", step=2000)
 
     for formula in ("~ size", "~ log(size)"):
-        with pytest.raises(lz.InputError, match="A mark of the points is no covariate.*`size`"):
-            fitted(pattern, plain, lz.detection.HalfNormal(formula))
+        with pytest.raises(lz.InputError, match="A mark of the points is no covariate.*detection"):
+            fitted(pattern, plain, formula=formula)
     with pytest.raises(lz.InputError, match="no whole d of at least 1"):
         fitted(pattern, plain, size="d")
     with pytest.raises(lz.InputError, match="bins must be edges that rise from 0 to 100"):
