@@ -194,4 +194,6 @@ class RegionSums:
         table = pd.DataFrame(columns, self.index)
         if "threshold" in summary.coords and not summary["threshold"].ndim:
             table.attrs["threshold"] = summary["threshold"].item()
+        if self.periods is not None:
+            table.attrs["ends"] = tuple(zip(*self.periods.bounds, strict=True))
         return table

@@ -11,7 +11,7 @@ from scipy.special import bdtrc
 from lgcpzoo.checks._residuals import residuals, row_residuals
 from lgcpzoo.checks._simulated import posterior_predictive
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.display.report import drawings
+from lgcpzoo.display.report import advice, drawings
 from lgcpzoo.display.report.content import (
     Block,
     Heading,
@@ -117,11 +117,9 @@ def _envelope(subject: Subject, site: str | None, whose: str) -> Checked:
     beyond = r[above if above.any() else envelope.outside.values]
     if above.any():
         fault = "cluster more than the model allows"
-        remedy = (
-            "Intervals may then be too narrow. Try further covariates, a model with a field, finer "
-            "cells for the field, or `nugget=True` for tight clumps."
-        )
-        remedy = remedy if subject.surfaces else "Try a model that lets them, such as `lgcp`."
+        remedy = "Try a model that lets them, such as `lgcp`."
+        if subject.surfaces:
+            remedy = f"Intervals may then be too narrow. {advice.for_clusters(subject, site)}"
     else:
         fault = "keep further apart than the model allows"
         remedy = "Try a model in which they repel each other, such as `matern3` or `softcore`."
@@ -189,8 +187,8 @@ def _rows(subject: Subject, site: str) -> Checked:
         f"about {_LEVEL * count:,.1f} would do so by chance."
     )
     failure = (
-        f"{found} The values vary more than the model allows, so intervals may be too narrow. Try "
-        "further covariates, a field, or a random effect."
+        f"{found} The values vary more than the model allows, so intervals may be too narrow. "
+        f"{advice.for_rows(subject, site)}"
     )
     description = f"A histogram of the rows' quantiles among their simulations. {found}"
     figure = picture(lambda: drawings.quantiles(quantiles), description, _QUANTILES)

@@ -7,12 +7,15 @@ from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.window import Window
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.display.report import drawings
 from lgcpzoo.display.report.content import Block, Facts, Heading, Subject, counted, listed, number
 from lgcpzoo.display.report.figures import picture
 from lgcpzoo.domains.domain import as_domain
+from lgcpzoo.domains.observations.cases import DENSITY, Cases
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.domains.observations.rows import Rows
+from lgcpzoo.domains.observations.tallies import hidden_in_words
 from lgcpzoo.models.base.model import family_of
 from lgcpzoo.models.sources.results import InfluenceFamily
 
@@ -39,6 +42,9 @@ def _row_text(subject: Subject, site: str, rows: Rows) -> str:
     if site in subject.surfaces:
         polygons = counted(count // max(rows.periods, 1), "polygon")
         when = f" in each of {rows.periods} periods" if rows.periods else ""
+        if rows.bounds is not None and (hidden := hidden_in_words(rows.bounds)):
+            least = f"at least {rows.bounds[0].sum():,.0f} in all"
+            return f"Counts in {polygons}{when}, with {hidden}, and {least}"
         return f"Counts in {polygons}{when}, {span}, and {values.sum():,.0f} in all"
     if np.isin(values, (0, 1)).all():
         return f"{counted(count, 'row')}, of which {values.sum():,.0f} are 1 and the others 0"
@@ -85,7 +91,7 @@ def _covariates(observations: list[Observation]) -> dict[str, str]:
     """The values of each covariate that the model met."""
     texts, first = {}, observations[0]
     of_time = as_domain(first.domain).time_names()
-    for name in (name for name in first.covariates if name not in of_time):
+    for name in (name for name in first.covariates if name not in (*of_time, DENSITY)):
         having = (obs for obs in observations if name in obs.covariates)
         values = np.concatenate([obs.covariates[name] for obs in having])
         if name in first.levels:
@@ -94,6 +100,8 @@ def _covariates(observations: list[Observation]) -> dict[str, str]:
             text = f"Numbers from {number(np.nanmin(values))} to {number(np.nanmax(values))}"
         if isinstance(raster := layout_of(first).sources.get(name), Raster):
             text += f", on a raster of {len(raster.y):,} by {len(raster.x):,} pixels"
+        elif isinstance(raster, Zones):
+            text += f", in {counted(len(raster.values), 'polygon')}"
         texts[name] = text
     return texts
 
@@ -126,6 +134,10 @@ def data_section(subject: Subject) -> list[Block]:
     if not windows:
         return []
     facts |= _window_facts(windows[: max(len(observations), 1)])
+    if observations and isinstance(cases := observations[0], Cases):
+        periods = subject.posterior.periods()
+        people = cases.at_risk.sum() / (periods.lengths.sum() if periods else 1)
+        facts["Population at risk"] = number(people) + (", on average over time" if periods else "")
     surveys = (survey for obs in observations for survey in _surveys(obs))
     if texts := dict.fromkeys(map(_survey_text, surveys)):
         facts["Survey"] = "; ".join(list(texts)[:3]) + ("; and others" if len(texts) > 3 else "")

@@ -75,8 +75,9 @@ def _rate_ratios(subject: Subject) -> list[Block]:
     ratios = subject.fit.rate_ratios(per)[["per", "median", "lower", "upper"]]
     rows = [[str(term), *map(number, row)] for term, row in ratios.iterrows()]
     are_odds = subject.recipe.builder == "case_control"
+    rate = "risk is" if hasattr(subject.fit, "relative_risk") else "intensity is"
     text = (
-        f"A ratio is the factor by which the {'odds are' if are_odds else 'intensity is'} "
+        f"A ratio is the factor by which the {'odds are' if are_odds else rate} "
         "multiplied when one term rises by the amount shown and the others stay as they are. A "
         "ratio of 1 is no effect, and 1.2 is 20% more."
     )
@@ -112,7 +113,8 @@ def totals_table(subject: Subject) -> Table | None:
 
     rows = []
     for site, obs in subject.surfaces.items():
-        seen, total = f"{record.blocks[site].counts.sum():,.0f}", record.totals[site]
+        blocks = record.blocks[site]
+        seen, total = f"{blocks.at_least}{blocks.counts.sum():,.0f}", record.totals[site]
         estimate = subject.fit.diagnostics["count"][site] if is_mle else None
         if obs.survey is None and site not in record.problem.thinned:
             rows.append(row(site, seen, total, estimate))

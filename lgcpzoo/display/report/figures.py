@@ -27,6 +27,14 @@ from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.results.effects import effect_names
 
 _MAX_EFFECTS, _MAX_PERIODS = 12, 36
+_SERIES = {
+    "observed": "Observed",
+    "median": "Expected (median)",
+    "lower": "Lower (2.5%)",
+    "upper": "Upper (97.5%)",
+    "realised_lower": "Count, lower (2.5%)",
+    "realised_upper": "Count, upper (97.5%)",
+}
 _INTENSITY = (
     "The first map has the estimated intensity, which is the expected number of points for each "
     "unit of area. The second has its uncertainty, as the standard deviation of its logarithm: a "
@@ -74,7 +82,8 @@ def time_section(subject: Subject) -> list[Block]:
     for site in sites:
         obs = subject.surfaces[site]
         text = "The expected number of points in each period, with its 95% interval, beside the "
-        text += "number that was observed."
+        text += "number that was observed. The wider band is the 95% interval of the count itself, "
+        text += "which also varies by chance."
         if obs.survey is not None:
             text += " The expected number includes the points that the survey missed."
         if subject.ahead:
@@ -84,11 +93,10 @@ def time_section(subject: Subject) -> list[Block]:
         blocks += [*_headed(site, subject), figure]
         if series.sizes["time"] <= _MAX_PERIODS:
             edges = pd.Index(np.append(series["time"], series["time_end"][-1]))
-            columns = [series[name].values for name in ("observed", "median", "lower", "upper")]
+            columns = [series[name].values for name in _SERIES]
             cells = zip(period_labels(edges), *columns, strict=True)
             rows = [[label, *map(number, values)] for label, *values in cells]
-            names = ["Period", "Observed", "Expected (median)", "Lower (2.5%)", "Upper (97.5%)"]
-            blocks.append(Table(names, rows))
+            blocks.append(Table(["Period", *_SERIES.values()], rows))
     return blocks
 
 
@@ -108,7 +116,7 @@ def _risk_maps(subject: Subject) -> list[Block]:
 
 
 def _intensity_maps(subject: Subject) -> list[Block]:
-    draw = partial(subject.fit.plot, points=subject.shows_points)
+    draw = partial(subject.fit.plot, of="intensity", points=subject.shows_points)
     if subject.has_types:
         return [picture(draw, "A map of the intensity of each type of point.", _TYPES)]
     sites, notes = first_sites(list(subject.surfaces))
@@ -138,7 +146,11 @@ def _field_maps(subject: Subject) -> list[Block]:
 def maps_section(subject: Subject) -> list[Block]:
     """Maps of the risk, of the intensity and any classes, or else of the fields."""
     if hasattr(subject.fit, "relative_risk"):
-        return _risk_maps(subject)
+        if not subject.patterns:
+            return _risk_maps(subject)
+        note = Paragraph("The intensity is the risk times the population, and follows both.")
+        risk = [Heading("Relative risk"), *_risk_maps(subject)]
+        return [*risk, Heading("Intensity"), note, *_intensity_maps(subject)]
     if not subject.surfaces:
         return _field_maps(subject)
     blocks = _intensity_maps(subject)

@@ -178,6 +178,10 @@ _TERMS = {
     "svc": "`svc()` lets a coefficient vary over space.",
 }
 _INTENSITY = "The intensity at a place is the expected number of points for each unit of area."
+_AT_RISK = (
+    "Here it is the density of the population times the risk of one person, and the terms explain "
+    "that risk."
+)
 _FIELD = (
     "A random field is a smooth surface that is estimated along with the other parameters. It "
     "stands for whatever varies over space and was not measured."
@@ -230,6 +234,8 @@ def _definitions(subject: Subject) -> list[str]:
     if (record := subject.record) is None:
         return []
     sentences = [_INTENSITY] if subject.surfaces else []
+    if subject.patterns and hasattr(subject.fit, "relative_risk"):
+        sentences.append(_AT_RISK)
     if fields := [name for name in record.ranges if name not in record.problem.terms]:
         sentences.append(_FIELD)
         domain = record.problem.fields[fields[0]].domain

@@ -19,6 +19,7 @@ from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.times import show_time
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.display.report.content import Block, Code, Facts, Paragraph, Subject, counted, listed
 from lgcpzoo.domains.domain import Domain
 from lgcpzoo.domains.integration.regions import Regions
@@ -64,6 +65,8 @@ def _data(value: Any) -> str | None:
         return f"a raster of {len(value.y)} by {len(value.x)} pixels"
     if isinstance(value, Periods | Survey):
         return repr(value)
+    if isinstance(value, Zones):
+        return f"a value for each of {counted(len(value.values), 'polygon')}"
     if isinstance(value, Regions):
         return counted(len(value), "polygon")
     if isinstance(value, pd.DataFrame):

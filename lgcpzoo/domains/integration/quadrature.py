@@ -44,6 +44,11 @@ class Quadrature:
         """Polygons, of each of which one piece is the part in the window."""
         return np.asarray(shapely.box(*self.tiling.boxes(self.tiles).T))
 
+    @property
+    def centres(self) -> Floats:
+        """A location that tells each piece from the others: the middle of its tile."""
+        return self.tiling.centres(self.tiles)
+
     def on(self, tiling: Tiling) -> "Quadrature":
         """The same window with other tiles."""
         return Quadrature.over(self.window, tiling)

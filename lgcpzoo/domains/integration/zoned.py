@@ -43,6 +43,10 @@ class ZonedQuadrature(Quadrature):
     def shapes(self) -> np.ndarray:
         return self.parts
 
+    @property
+    def centres(self) -> Floats:
+        return self.xy
+
     def on(self, tiling: Tiling) -> Quadrature:
         plain = super().on(tiling)
         return shared((id(plain), id(self)), lambda: self.of(plain, self.zones))

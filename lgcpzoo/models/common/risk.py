@@ -204,7 +204,8 @@ class RiskResults(Results):
         require_regions(regions, by_period)
         risk = risk_of(self._posterior)
         if regions is None:
-            return Mapper(risk.surface, "parent", cell).summary(interval, exceed)
+            maps = Mapper(risk.surface, "parent", cell).summary(interval, exceed)
+            return maps.assign_attrs(of="risk")
         rows = RegionSums.of(regions, risk.surface.obs, by_period)
         observed, total = _observed_and_total(self._posterior, rows)
         expected = total * risk.people(rows).sum(axis=1) / risk.at_risk.sum()
