@@ -7,14 +7,13 @@ from typing import Literal
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints, row_products
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.layout import Layout
-from lgcpzoo.domains.observations.observation import Observation, layout_of, with_more_nodes
+from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
 from lgcpzoo.engines.draws.log_linear import BEST_DRAWS, LogLinear
 from lgcpzoo.engines.draws.record import Record
@@ -90,7 +89,6 @@ Quantity = Literal["parent", "thinned", "detection"]
 # A zoo model or a user's NumPyro function, and the positional arguments that it is called with.
 ModelFunction = Callable[..., object]
 Arguments = tuple[object, ...]
-_PLACES = 100
 
 
 def at_nodes(predictor: Predictor, quantity: Quantity) -> Floats:
@@ -263,32 +261,6 @@ class Surface:
         problem, old = self.extend(quantity, extended, model, args), len(self.obs)
         batches = self.batches(quantity, None, problem)
         return np.concatenate([batch[:, old:].copy() for batch in batches])
-
-    def detection_curve(
-        self,
-        distance: ArrayLike | None,
-        covariates: Mapping[str, ArrayLike],
-        model: ModelFunction,
-        args: Arguments,
-    ) -> tuple[Floats, Floats]:
-        """Draws of the detection probability, averaged over the effort, and their distances."""
-        obs = self.obs
-        if obs.survey is None or obs.survey.limits is None:
-            raise InputError("A detection curve needs a Survey of lines or points.")
-        far = obs.survey.limits[1]
-        distance = np.linspace(0, far, 51) if distance is None else distance
-        distances = np.atleast_1d(distance).astype(float)
-        if distances.ndim > 1 or not ((distances >= 0) & (distances <= far)).all():
-            raise InputError(f"distance must be numbers from 0 to the survey's greatest, {far:g}.")
-        # Places that stand for equal shares of the effort. Sorting by the covariates first gives
-        # each of their levels its right share.
-        order = np.lexsort([obs.x, *obs.covariates.values()])
-        shares = (np.arange(_PLACES) + 0.5) / _PLACES * obs.weights.sum()
-        places = order[np.searchsorted(np.cumsum(obs.weights[order]), shares)]
-        rows, row_distances = np.tile(places, len(distances)), np.repeat(distances, _PLACES)
-        extended = with_more_nodes(obs, rows, covariates, row_distances)
-        draws = self.predict("detection", extended, model, args)
-        return draws.reshape(len(draws), len(distances), _PLACES).mean(axis=2), distances
 
 
 class AllTypes(Surface):

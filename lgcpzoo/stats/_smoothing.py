@@ -90,7 +90,7 @@ class Smoother:
         dims = ("simulation", "y", "x")[2 - values.ndim :]
         table = filled.reshape(*values.shape[:-1], *self._tiling.shape)
         coordinates = {"y": self._tiling.y, "x": self._tiling.x}
-        crs = crs_attribute(self._pieces.window.crs)
+        crs = crs_attribute(self._pieces.window)
         attributes = {"bandwidth": self._bandwidth.tolist(), **crs}
         return xr.DataArray(table, coordinates, dims, name, attributes)
 

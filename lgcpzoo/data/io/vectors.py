@@ -180,7 +180,12 @@ def read_points(
 
 
 def read_window(
-    path: Any, *, layer: str | None = None, crs: CRSLike = None, to: CRSLike = None
+    path: Any,
+    *,
+    layer: str | None = None,
+    crs: CRSLike = None,
+    to: CRSLike = None,
+    unit: str | None = None,
 ) -> Window:
     """The union of the polygons in WKT, a GIS file, a GeoDataFrame or a table with WKT.
 
@@ -190,9 +195,10 @@ def read_window(
     Args:
         layer, crs: As for `read_points`.
         to: The projected CRS to work in, if you would rather choose it.
+        unit: As for `Window`.
     """
     shapes, _, crs = read_shapes(path, layer, crs)
-    return window_of(shapes, crs, to)
+    return Window(window_of(shapes, crs, to), unit=unit)
 
 
 def read_transects(

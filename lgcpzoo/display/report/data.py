@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lgcpzoo.data.crs import length_unit, shortest_name
+from lgcpzoo.data.crs import shortest_name
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey
@@ -53,7 +53,7 @@ def _row_text(subject: Subject, site: str, rows: Rows) -> str:
 
 def _window_facts(windows: list[Window]) -> dict[str, str]:
     first = windows[0]
-    unit = length_unit(first.crs)
+    unit = first.unit
     if all(window == first for window in windows):
         x0, y0, x1, y1 = (f"{bound:,.8g}" for bound in first.bounds)
         area = f"An area of {number(first.area)}, with x from {x0} to {x1} and y from {y0} to {y1}"
@@ -62,6 +62,7 @@ def _window_facts(windows: list[Window]) -> dict[str, str]:
         area = f"{len(windows)} windows, with an area of {total} in all"
     if first.crs is None:
         system = "None was given, so lengths and areas are in the units of the coordinates"
+        system += f" ({unit})" if unit else ""
     else:
         system = shortest_name(first.crs) + (
             f", with lengths in {unit} and areas in {unit}²" if unit else ""

@@ -4,7 +4,6 @@ from collections.abc import Collection
 
 import numpy as np
 
-from lgcpzoo.data.crs import length_unit
 from lgcpzoo.display.report.content import Block, Facts, Heading, Paragraph, Subject, Table, number
 from lgcpzoo.display.report.model import meanings
 from lgcpzoo.models.cox.groups import DETECTED_SIZE, MEAN_SIZE
@@ -56,7 +55,7 @@ def _round_rises(subject: Subject) -> dict[str, float]:
 
 def _units(subject: Subject, terms: Collection[str]) -> str:
     """Sentences with the units of those terms that are not the user's own covariates."""
-    length, periods = length_unit(subject.observations[0].window.crs), subject.posterior.periods()
+    length, periods = subject.observations[0].window.unit, subject.posterior.periods()
     units = {"x": length, "y": length, "time": periods and periods.unit}
     named = (name for name in units if units[name] and name in terms)
     return "".join(f" The unit of `{name}` is 1 {units[name]}." for name in named)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.data.covariates import TabulatedFunction
-from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.periods import period_labels
 from lgcpzoo.display.report import drawings
 from lgcpzoo.display.report.content import (
@@ -168,7 +167,7 @@ def _curves(subject: Subject) -> list[Block]:
     if (record := subject.record) is None or subject.recipe is None or not subject.surfaces:
         return blocks
     site, obs = next(iter(subject.surfaces.items()))
-    distance = with_unit("Distance", length_unit(obs.window.crs))
+    distance = with_unit("Distance", obs.window.unit)
     if site in record.problem.thinned and obs.survey is not None and obs.survey.limits:
         summary = subject.fit.detection_curve(site=site)
         draw = partial(drawings.curve, summary, distance, "Probability of detection")

@@ -71,14 +71,16 @@ class Regions:
             within = Window(polygons)
         if within is not None:
             shapes = checked(in_plane_of(within, shapes, "the polygons", stated))
-        planes = (None,) if within is None else (within.crs, within.source_crs)
+        planes = (None,) if within is None else (within.crs, within.source_crs, within.unit)
         return cls.restored(without_slivers(shapes, names), *planes)
 
     @classmethod
-    def restored(cls, polygons: Any, crs: CRSLike, source_crs: CRSLike = None) -> "Regions":
+    def restored(
+        cls, polygons: Any, crs: CRSLike, source_crs: CRSLike = None, unit: str | None = None
+    ) -> "Regions":
         """Polygons just as they are, as a saved fit needs them."""
         shapes = np.array(polygons)
-        return cls(shapes, restored_window(shapely.union_all(shapes), crs, source_crs))
+        return cls(shapes, restored_window(shapely.union_all(shapes), crs, source_crs, unit))
 
     def __len__(self) -> int:
         return len(self.shapes)
