@@ -16,8 +16,18 @@ from lgcpzoo.data.projecting import BEND_SHARE
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.tiling import polygonal
 from lgcpzoo.data.window import Window, describe_extent, polygon_in, restored_window
+from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.errors import DataWarning, InputError, warn
+from lgcpzoo.errors import DataWarning, InputError, one_of, warn
+
+
+def is_of_risk(fit: Any, of: str | None) -> bool:
+    """Whether a user's `of` asks for the relative risk, and not the intensity."""
+    if of is None:
+        return hasattr(fit, "relative_risk")
+    is_risk = one_of("of", of, ("risk", "intensity")) == "risk"
+    getattr(fit, "relative_risk" if is_risk else "intensity")  # a fit without it says why
+    return is_risk
 
 
 def region_within(region: object, window: Window) -> shapely.Geometry:
@@ -62,6 +72,8 @@ def as_map(name: str, value: Any, fitted: Observation, window: Window) -> Any:
     """One number or level as a raster over a window. Any other value is returned as it is."""
     if callable(value) or isinstance(value, xr.DataArray) or not np.isscalar(value):
         return value
+    if name == "population" and isinstance(fitted, Cases) and name not in fitted.covariates:
+        raise InputError(f"The fitted population is a map. Give a map, and not {value!r}.")
     x0, y0, x1, y1 = window.bounds
     levels = fitted.levels.get(name)
     values = given_values(name, value, 4, levels).reshape(2, 2)

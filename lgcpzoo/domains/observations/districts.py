@@ -10,6 +10,7 @@ import shapely
 
 from lgcpzoo.data.labels import Labels
 from lgcpzoo.data.periods import Periods
+from lgcpzoo.data.polygon_maps import as_polygon_map
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.integration.regions import Regions
 from lgcpzoo.domains.observations.rows import as_columns
@@ -101,7 +102,8 @@ class Districts:
         """A value in any labelled form as a Series, or as a table with a column for each time."""
         if self.long and isinstance(value, pd.Series) and value.index.equals(self.long[0]):
             value = value.set_axis(self.long[1])
-        return as_table_or_column(what, value, self.labels, time)
+        are_counts = what == describe_value("counts")
+        return as_table_or_column(what, value, self.labels, time, are_counts=are_counts)
 
     def covariates(self, covariates: Any, time: str) -> dict[str, Any]:
         """A user's table or mapping of covariates by name, each with any labels that it has."""
@@ -123,6 +125,7 @@ class Districts:
         that of each polygon. A map stays as it is.
         """
         what, time = describe_value(name), time or ""
+        value = value if name == "counts" else as_polygon_map(name, value)
         if name == "population" and isinstance(value, int | float | np.number):
             return np.full(len(self), value)
         value = self.table_or_column(what, value, time)

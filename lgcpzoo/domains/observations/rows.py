@@ -9,8 +9,13 @@ import pandas as pd
 
 from lgcpzoo.arrays import Bools, Floats, Ints
 from lgcpzoo.data.columns import refuse_stray_words
-from lgcpzoo.data.covariates import Covariate, TabulatedFunction, as_covariate, as_mapping
-from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.covariates import (
+    Covariate,
+    TabulatedFunction,
+    as_covariate,
+    as_mapping,
+    levels_in,
+)
 from lgcpzoo.data.sentinels import undeclared_missing
 from lgcpzoo.data.window import Window
 from lgcpzoo.domains.observations.layout import Layout
@@ -23,6 +28,8 @@ class Rows(NamedTuple):
 
     Attributes:
         period, periods: On a SpaceTime, the number of each row's period, and how many there are.
+        bounds: For counts in polygons, the least and the greatest that each may be. Where those
+            differ, the value is NaN.
     """
 
     xy: Floats
@@ -30,6 +37,7 @@ class Rows(NamedTuple):
     window: Window
     period: Ints | int = 0
     periods: int = 0
+    bounds: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +140,7 @@ class RowCovariates(NamedTuple):
             if callable(value) or np.ndim(value) > 1:
                 source = TabulatedFunction.of(name, as_covariate(name, value, window))
                 read.sources[name] = source
-                if isinstance(source, Raster) and source.levels:
-                    read.levels[name] = source.levels
+                read.levels.update(levels_in({name: source}))
                 continue
             column = read.columns[name] = as_column(what, value, count)
             if not are_data_trusted():
