@@ -17,6 +17,7 @@ from lgcpzoo.errors import DuplicatePointsWarning, InputError, filtering
 
 __all__ = [
     "Dataset",
+    "ReplicatedDataset",
     "bei",
     "cells",
     "clmfires",
@@ -24,6 +25,7 @@ __all__ = [
     "humberside",
     "lansing",
     "longleaf",
+    "pyramidal",
     "spruces",
     "sweat_glands",
 ]
@@ -48,6 +50,23 @@ class Dataset:
     name: str
     pattern: PointPattern
     covariates: dict[str, Raster]
+    units: str
+    citation: str
+
+
+@dataclass(frozen=True)
+class ReplicatedDataset:
+    """Several patterns of one study, with what is known of each.
+
+    Attributes:
+        patterns: The replicates.
+        data: A table with a row for each of them.
+        name, units, citation: As for `Dataset`.
+    """
+
+    name: str
+    patterns: list[PointPattern]
+    data: pd.DataFrame
     units: str
     citation: str
 
@@ -142,6 +161,21 @@ def longleaf() -> Dataset:
     """584 longleaf pines in 200 x 200 m of southern Georgia. Mark: `dbh`, the diameter in cm."""
     citation = "Platt, Evans and Rathbun (1988), The American Naturalist 131, 491-525."
     return _load("longleaf", "m", citation)
+
+
+def pyramidal() -> ReplicatedDataset:
+    """1400 pyramidal neurons in the cingulate cortex of 31 subjects, each in the unit square.
+
+    Column: `group`, with 12 "control", 9 "schizoaffective" and 10 "schizophrenic" subjects.
+    """
+    folder = _FOLDER / "pyramidal"
+    window = Window((folder / "window.wkt").read_text())
+    by_subject = pd.read_csv(folder / "points.csv").groupby("pattern")
+    patterns = [PointPattern(rows[["x", "y"]].to_numpy(), window) for _, rows in by_subject]
+    data = pd.read_csv(folder / "patterns.csv", usecols=["group"], dtype="category")
+    source = "Journal of the American Statistical Association 86, 618-625."
+    citation = f"Diggle, Lange and Benes (1991), {source} {_SOURCE}"
+    return ReplicatedDataset("pyramidal", patterns, data, _UNKNOWN, citation)
 
 
 def spruces() -> Dataset:

@@ -22,3 +22,10 @@ def test_data_are_as_published(name, n, area, columns):
     assert data.pattern.window.area == pytest.approx(area, rel=1e-4)
     assert [*data.pattern.marks, *data.covariates] == columns.split()
     assert "spatstat.data" in data.citation
+
+
+def test_the_replicated_neurons_are_as_published():
+    study = lz.datasets.pyramidal()
+    sizes = study.data.assign(size=list(map(len, study.patterns))).groupby("group", observed=True)
+    assert list(sizes.size()) == [12, 9, 10]
+    assert list(sizes["size"].sum()) == [655, 406, 339]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -13,12 +13,12 @@ import numpyro
 import numpyro.distributions as dist
 from numpy.typing import ArrayLike
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.priors.distributions import PCSigma, Prior
 from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError
-from lgcpzoo.jax_types import Scalar
+from lgcpzoo.jax_types import Array, Scalar
 
 # The key under which a term's site names the term, and the ending of its kept slope's name.
 TERM_KEY = "lgcpzoo_term"
@@ -38,10 +38,10 @@ def as_fitted(obs: Observation) -> Observation:
 
 
 class Effect(NamedTuple):
-    """Draws of an effect, with a label for each column; or without labels, of a field's values."""
+    """Draws of an effect, whose columns run over some labelled axes; or without any, of a field."""
 
     draws: Floats
-    labels: np.ndarray | None
+    axes: dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,16 +50,36 @@ class Term(ABC):
 
     Attributes:
         kind: Its function's name in a formula.
+        by: The factor whose `level` it is for; or, without a level, the covariate of its slopes.
     """
 
     kind: ClassVar[str]
 
     covariate: str
+    by: str | None = field(default=None, kw_only=True)
+    level: Any = field(default=None, kw_only=True)
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The covariates that it is a function of."""
+        return (self.covariate,)
+
+    @property
+    def sloped(self) -> tuple[str, ...]:
+        """The covariates whose slopes the regression has for it."""
+        return self.covariates
 
     @property
     def name(self) -> str:
         """The name from which those of its variables are made, such as `s_elev`."""
-        return f"{self.kind}_{self.covariate}"
+        ending = self.by if self.level is None else str(self.level).replace("/", "_")
+        return "_".join([self.kind, *self.covariates, *filter(None, [ending])])
+
+    @property
+    def spelling(self) -> str:
+        """The term as a formula has it."""
+        by = [f"by={self.by}"] if self.by else []
+        return f"{self.kind}({', '.join([*self.covariates, *by])})"
 
     def default_priors(self, sd: float) -> dict[str, Prior]:
         """The priors of its hyperparameters, where `sd` is the prior sd of a linear effect."""
@@ -73,7 +93,7 @@ class Term(ABC):
 
     @abstractmethod
     def effect(self, values: Floats, slopes: Floats, at: ArrayLike | None) -> Effect:
-        """The effect in each draw, from a row of the term's values and a row with its slope."""
+        """The effect in each draw, from a row of the term's values and a row with its slopes."""
 
     def few_values(self, name: str, sigma: Scalar, information: Floats) -> jax.Array:
         """Draw independent normal values as ordinary parameters, and keep them for every draw.
@@ -89,7 +109,7 @@ class Term(ABC):
         return values
 
 
-def keep_slope(name: str, slope: Scalar) -> None:
+def keep_slope(name: str, slope: Array | Scalar) -> None:
     """Keep the coefficient of a term's own covariate, which belongs to its effect."""
     numpyro.deterministic(name + SLOPE_SUFFIX, slope)
 
@@ -106,6 +126,14 @@ def numbers_at(obs: Observation, covariate: str) -> Floats:
             f"{covariate!r} is known at the points alone, so it can have no such term."
         )
     return values
+
+
+def labels_at(obs: Observation, covariate: str) -> tuple[list[Any], Ints]:
+    """A covariate's distinct level names or numbers, and each node's place among them."""
+    distinct, inverse = np.unique(np.asarray(obs.covariates[covariate]), return_inverse=True)
+    if (levels := obs.levels.get(covariate)) is not None:
+        return [levels[code] for code in distinct], inverse
+    return [int(value) if value % 1 == 0 else value for value in distinct.tolist()], inverse
 
 
 def moments(values: Floats, weights: Floats) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """The figures of a fit's effects and pair correlations."""
 
-import re
 from collections.abc import Mapping
 from itertools import combinations_with_replacement
 from typing import TYPE_CHECKING, Any
@@ -10,8 +9,9 @@ import xarray as xr
 
 from lgcpzoo.arrays import Floats
 from lgcpzoo.blocks.term import Term
+from lgcpzoo.blocks.terms.smooth import has_level
 from lgcpzoo.data.window import Window
-from lgcpzoo.display.maps import draw_image, frame, ground_of, scale_bar
+from lgcpzoo.display.maps import draw_image, frame, ground_of, overlay_points, scale_bar
 from lgcpzoo.display.scales import colour_bar, signed_scale
 from lgcpzoo.display.style import (
     BLUE,
@@ -41,13 +41,16 @@ _MAX_NAMED, _MAX_RUG = 25, 400
 _LOG_ABOVE = 10
 
 
-def _at_points(observations: list[Observation], covariate: str) -> Floats:
-    """A covariate's values at the observed points, of those patterns that have it."""
+def _at_points(observations: list[Observation], covariate: str, term: Term | None) -> Floats:
+    """A covariate's values at the observed points of those patterns, and that level, with it."""
     found = [np.zeros(0)]
     for obs in observations:
         values = {"x": obs.x, "y": obs.y, **obs.covariates}.get(covariate)
         if values is not None and layout_of(obs).has_pattern:
-            found.append(values[layout_of(obs).nodes.events])
+            events = layout_of(obs).nodes.events
+            if term and term.level is not None and term.by in obs.covariates:
+                events = events[has_level(obs, str(term.by), term.level)[events]]
+            found.append(values[events])
     return np.concatenate(found)
 
 
@@ -59,7 +62,8 @@ def _title(name: str, terms: Mapping[str, Term]) -> str:
     """An effect's name, with a term written as a formula has it."""
     if (term := terms.get(name)) is None:
         return name
-    return f"{name.removesuffix(term.name).replace('_', ': ')}{term.kind}({term.covariate})"
+    level = "" if term.level is None else f": {term.level}"
+    return name.removesuffix(term.name).replace("_", ": ") + term.spelling + level
 
 
 def draw_band(ax: "Axes", curve: xr.Dataset) -> None:
@@ -105,10 +109,24 @@ def _draw_map(ax: "Axes", effect: xr.Dataset, window: Window) -> None:
     scale_bar(ax, ground)
 
 
+def _draw_surface(ax: "Axes", effect: xr.Dataset, seen: list[Floats], scale: str) -> None:
+    medians = effect["median"]
+    up, across = medians.dims
+    colours = signed_scale(medians)
+    image = ax.pcolormesh(effect[across], effect[up], medians, rasterized=True, **colours)
+    colour_bar(ax, image, scale.replace("Effect on the ", "Median effect on the\n"))
+    if len(seen[0]) == len(seen[1]):
+        overlay_points(ax, np.transpose(seen[::-1]))
+    if {up, across} == {"x", "y"}:
+        ax.set_aspect("equal")
+    roomy_ticks(ax.xaxis)
+    name_axes(ax, literal(across), literal(up))
+
+
 def plot_effects(fit: Any, names: list[str], interval: float) -> "Figure":
     """A panel for each of some effects, or of all: a curve, a row for each level, or a map."""
-    effects = {name: fit.effect(name, interval=interval) for name in names or effect_names(fit)}
     posterior = posterior_of(fit)
+    effects = {name: fit.effect(name, interval=interval) for name in effect_names(fit, names)}
     problem = posterior.record.problem
     places = [*problem.observations.values(), *problem.fields.values()]
     observations = list(dict.fromkeys(obs for obs in places if obs is not None))
@@ -124,17 +142,21 @@ def plot_effects(fit: Any, names: list[str], interval: float) -> "Figure":
     columns = 2 if has_map or levels or len(effects) < 5 else 3
     figure, axes = chart_panels(len(effects), columns, max(2.4, 0.15 * most + 0.7))
     for ax, (name, effect) in zip(axes, effects.items(), strict=True):
-        covariate = str(axes_of[name][0])
-        is_first = re.fullmatch(rf"((s|re)[_(])?{re.escape(covariate)}\)?", name)
+        covariate, term = str(axes_of[name][0]), problem.terms.get(name)
+        is_first = name == (term.name if term else covariate)
         scale = "Effect on the " + (
             "log intensity" if of_intensity and is_first else "linear predictor"
         )
-        if len(axes_of[name]) > 1:
+        if "extent" in effect.attrs:
             _draw_map(ax, effect, observations[0].window)
+        elif len(axes_of[name]) > 1:
+            seen = [_at_points(observations, str(own), term) for own in axes_of[name]]
+            _draw_surface(ax, effect, seen, scale)
         elif name in levels:
-            _draw_levels(ax, effect, covariate, scale)
+            slope = f"Slope of {literal(term.by)}" if term and term.by else ""
+            _draw_levels(ax, effect, covariate, slope or scale)
         else:
-            _draw_curve(ax, effect, covariate, _at_points(observations, covariate), scale)
+            _draw_curve(ax, effect, covariate, _at_points(observations, covariate, term), scale)
         name_axes(ax, title=literal(_title(name, problem.terms)))
     if any(len(dims) == 1 for dims in axes_of.values()):
         legend_below(figure)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +16,7 @@ from lgcpzoo.blocks.formulas.design import INTERCEPT, qualifier_of
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.priors.sampling import KEPT_SUFFIX
 from lgcpzoo.blocks.term import SLOPE_SUFFIX, Effect, Term
+from lgcpzoo.blocks.terms.smooth import Penalised
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.domains.observations.observation import Observation, layout_of, with_more_nodes
 from lgcpzoo.engines.draws.record import Record
@@ -55,17 +56,15 @@ class PlainEffect(NamedTuple):
                         f"A level of {self.covariate!r}", str(label), list(map(str, self.levels))
                     )
             draws = self.predictor(np.append(self.levels[:1], labels))
-            return Effect(draws[:, 1:] - draws[:, :1], labels)
+            return Effect(draws[:, 1:] - draws[:, :1], {self.covariate: labels})
         values, shares = self.values[self.shares > 0], self.shares[self.shares > 0]
-        places = np.linspace(values.min(), values.max(), 101) if at is None else np.atleast_1d(at)
-        if places.ndim > 1 or places.dtype.kind not in "iuf" or not np.isfinite(places).all():
-            raise InputError(f"at must be some finite values of {self.covariate!r}.")
+        usual = np.linspace(values.min(), values.max(), 101)
+        places = usual if at is None else Penalised.checked(self.covariate, at)
         middles = (np.arange(_QUANTILES) + 0.5) / _QUANTILES
         typical = np.quantile(values, middles, weights=shares, method="inverted_cdf")
         draws = self.predictor(np.append(typical, places))
-        return Effect(
-            draws[:, _QUANTILES:] - draws[:, :_QUANTILES].mean(axis=1, keepdims=True), places
-        )
+        centred = draws[:, _QUANTILES:] - draws[:, :_QUANTILES].mean(axis=1, keepdims=True)
+        return Effect(centred, {self.covariate: places})
 
 
 def _values(obs: Observation, name: str) -> Floats:
@@ -138,34 +137,84 @@ def _terms(posterior: Posterior) -> Mapping[str, Term]:
 def _plain(posterior: Posterior) -> dict[str, PlainEffect]:
     """The effects of the covariates that are not the straight part of some term."""
     terms = _terms(posterior)
-    taken = {name.removesuffix(term.name) + term.covariate for name, term in terms.items()}
+    taken = {
+        name.removesuffix(term.name) + covariate
+        for name, term in terms.items()
+        for covariate in term.covariates
+        if term.kind != "re" or term.by is None
+    }
     return {name: effect for name, effect in _by_covariate(posterior).items() if name not in taken}
 
 
-def effect_names(fit: Results) -> list[str]:
-    """A name for each effect that `Fit.effect` can give."""
+def effect_names(fit: Results, chosen: Collection[str] = ()) -> list[str]:
+    """The own name of each effect that `Fit.effect` can give, or of those that a user chose."""
     posterior = posterior_of(fit)
-    return [*_terms(posterior), *_plain(posterior)]
+    terms, plain = _terms(posterior), _plain(posterior)
+    named = ([name] if name in plain else _terms_named(name, terms, plain) for name in chosen)
+    return [own for names in named for own in names] or [*terms, *plain]
 
 
-def _term_named(name: str, terms: Mapping[str, Term], others: Collection[str]) -> str:
-    """The name of the term that a user calls by that, by its covariate, or as a formula does."""
+def _terms_named(name: str, terms: Mapping[str, Term], others: Collection[str]) -> list[str]:
+    """The term that a user calls by its name, by its covariate or as a formula does.
+
+    A smooth by a factor is several, one for each level.
+    """
     if name in terms:
-        return name
-    spellings = {
-        key: (term.covariate, f"{term.kind}({term.covariate})") for key, term in terms.items()
-    }
-    spelt = (text for pair in spellings.values() for text in pair)
+        return [name]
+    groups: dict[tuple[str, str], list[str]] = {}
+    for key, term in terms.items():
+        groups.setdefault((key.removesuffix(term.name), term.spelling), []).append(key)
+    spellings = {}
+    for (prefix, spelling), keys in groups.items():
+        texts = [*terms[keys[0]].covariates, spelling, spelling.replace(", ", ",")]
+        spellings[prefix, spelling] = texts + [prefix + text for text in texts]
+    spelt = (text for texts in spellings.values() for text in texts)
     one_of("name", name, dict.fromkeys([*others, *terms, *spelt]))
-    matches = [key for key, pair in spellings.items() if name in pair]
-    if len(matches) > 1:
-        raise InputError(f"Several terms use {name}. Name one of {', '.join(map(repr, matches))}.")
+    matches = [groups[group] for group, texts in spellings.items() if name in texts]
+    # A covariate's own term comes before those that it shares with another.
+    alone = [
+        keys for keys in matches if len(terms[keys[0]].covariates) == 1 and not terms[keys[0]].by
+    ]
+    if len(matches := alone or matches) > 1:
+        names = ", ".join(repr(key) for keys in matches for key in keys)
+        raise InputError(f"Several terms use {name}. Name one of {names}.")
     return matches[0]
 
 
-def _along(covariate: str, effect: Effect, interval: float, exceed: Thresholds) -> xr.Dataset:
-    summary = summarise(effect.draws, interval, exceed).rename(location=covariate)
-    return summary.assign_coords({covariate: effect.labels})
+def _drawn(record: Record, name: str, at: Any) -> Effect:
+    """The draws of one term's effect."""
+    problem = record.problem
+    if name in problem.fields:
+        values = record.fields[list(problem.fields).index(name)]
+    else:
+        values = record.unreported[name + KEPT_SUFFIX][record.kept]
+    slopes = record.unreported.get(name + SLOPE_SUFFIX, np.zeros(len(record.parameters)))
+    slopes = slopes[record.kept].reshape(len(record.kept), -1)
+    return problem.terms[name].effect(values.astype(float), slopes, at)
+
+
+def _by_level(record: Record, names: list[str], at: Any) -> Effect:
+    """The draws of the smooths for a factor's levels, at the same values."""
+    terms: list[Any] = [record.problem.terms[name] for name in names]
+    if at is None:
+        by_axis = np.swapaxes([term.axes() for term in terms], 0, 1)
+        axes = [np.linspace(own.min(), own.max(), own.shape[1]) for own in by_axis]
+        at = axes if axes[1:] else axes[0]
+    effects = [_drawn(record, name, at) for name in names]
+    levels = {terms[0].by: np.array([term.level for term in terms])}
+    return Effect(np.hstack([effect.draws for effect in effects]), levels | effects[0].axes)
+
+
+def _along(effect: Effect, interval: float, exceed: Thresholds) -> xr.Dataset:
+    located, shape = (
+        summarise(effect.draws, interval, exceed),
+        tuple(map(len, effect.axes.values())),
+    )
+    variables = {
+        name: ((*own.dims[:-1], *effect.axes), own.values.reshape(own.shape[:-1] + shape))
+        for name, own in located.data_vars.items()
+    }
+    return xr.Dataset(variables, {**located.coords, **effect.axes}, located.attrs)
 
 
 def require_effects(posterior: Posterior) -> None:
@@ -184,15 +233,20 @@ def _log_ratios(posterior: Posterior, name: str | None) -> dict[str, str]:
     elif family_of(posterior.model).is_log_linear:
         names = [key for key in draws.variables if re.match("(bias_)?beta(_|$)", key)]
     smooths = {
-        key.removesuffix(term.name) + term.covariate
+        key.removesuffix(term.name) + covariate
         for key, term in _terms(posterior).items()
+        for covariate in term.covariates
         if term.kind == "s"
     }
+    by_level = {term.by for term in _terms(posterior).values() if term.level is not None}
     rows = {}
     for key in names:
         for label in draws.labels(key):
             term = label.removeprefix(key).removeprefix("[").removesuffix("]")
-            if not (term.endswith(INTERCEPT) or qualifier_of(key) + term in smooths):
+            first, _, last = term.rpartition(":")
+            is_by_level = any(first.startswith((f"{by}[", f"C({by})[")) for by in by_level)
+            straight = qualifier_of(key) + (last if is_by_level else term)
+            if not (term.endswith(INTERCEPT) or straight in smooths):
                 rows[label] = term if key == "beta" and term else label
     if not rows:
         raise InputError(
@@ -256,28 +310,25 @@ class EffectResults(Results):
         For numbers, with or without `s()`, it is a curve along the covariate, whose mean over the
         window is 0. A factor's is along its levels, as the difference from the first; and
         `.to_dataframe()` makes that a table. In an interaction, the other covariates are held at
-        their medians or commonest levels. For `re(observer)` it has each level's own effect. For
-        `svc(elev)` it is a map of the coefficient, for one unit of the covariate.
+        their medians or commonest levels. For `s(elev, by=soil)` it is a curve along both, and for
+        `s(elev, grad)` a surface. For `re(observer)` it has each level's own effect, and for
+        `re(site, by=elev)` each level's slope. For `svc(elev)` it is a map of the coefficient.
+        Slopes and coefficients are for one unit of the covariate.
 
         Args:
             name: The covariate. Where it has several terms, the term, such as "s(elev)", or its
                 name as in its variables, such as "mark_s_elev". In a second formula, or for
                 one of several types, it begins with that name, as "mark_elev" does.
             at: The covariate's values or levels. The default is 101 over its range, or all levels.
+                For a surface it is a pair, with the values of each covariate.
             interval, exceed: As for `intensity`.
         """
         record = self._posterior.record
         problem = record.problem
         if name in (plain := _plain(self._posterior)):
-            return _along(plain[name].covariate, plain[name].effect(at), interval, exceed)
-        name = _term_named(name, problem.terms, plain)
-        if name in problem.fields:
-            values = record.fields[list(problem.fields).index(name)]
-        else:
-            values = record.unreported[name + KEPT_SUFFIX][record.kept]
-        slopes = record.unreported.get(name + SLOPE_SUFFIX, np.zeros(len(record.parameters)))
-        term = problem.terms[name]
-        draws, labels = term.effect(values.astype(float), slopes[record.kept, None], at)
-        if labels is None:
-            return field_map(problem.fields[name], draws, interval, exceed)
-        return _along(term.covariate, Effect(draws, labels), interval, exceed)
+            return _along(plain[name].effect(at), interval, exceed)
+        names = _terms_named(name, problem.terms, plain)
+        effect = _by_level(record, names, at) if names[1:] else _drawn(record, names[0], at)
+        if not effect.axes:
+            return field_map(problem.fields[names[0]], effect.draws, interval, exceed)
+        return _along(effect, interval, exceed)

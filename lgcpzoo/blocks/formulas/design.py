@@ -19,9 +19,11 @@ from lgcpzoo.blocks.formulas.expressions import (
     take_over,
 )
 from lgcpzoo.blocks.formulas.offsets import require_logged
-from lgcpzoo.blocks.formulas.term_calls import split_calls, without_bars
+from lgcpzoo.blocks.formulas.spellings import in_our_spelling
+from lgcpzoo.blocks.formulas.term_calls import split_calls
 from lgcpzoo.blocks.formulas.variables import argument_of, has_function, plain_name, variables_of
-from lgcpzoo.blocks.term import Term
+from lgcpzoo.blocks.term import Term, numbers_at
+from lgcpzoo.blocks.terms.smooth import has_level
 from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of
@@ -58,7 +60,7 @@ def _has_left_side(formula: str) -> bool:
 
 def _parse(formula: str) -> formulaic.SimpleFormula:
     instance("formula", formula, str)
-    parsed, formula = None, without_bars(formula)
+    parsed, formula = None, in_our_spelling(formula)
     try:
         if not _has_left_side(formula):
             require_few_terms(formula)
@@ -81,7 +83,7 @@ def _parse(formula: str) -> formulaic.SimpleFormula:
 def formula_variables(formula: str) -> list[str]:
     """The names that a formula reads."""
     columns, calls = split_calls(_parse(formula))
-    return variables_of(columns) + [call.covariate for call in calls]
+    return variables_of(columns) + [name for call in calls for name in call.reads]
 
 
 def _offsets(formula: str) -> dict[str, Any]:
@@ -142,12 +144,15 @@ class Design:
         is_intensity = weights is None and layout_of(obs).has_pattern
         if weights is None:
             weights = layout_of(obs).areas
-            _require_mapped([call.covariate for call in calls], obs)
+            _require_mapped([name for call in calls for name in call.reads], obs)
         self.formula, self.obs = formula, obs
-        self.effects = [call.learn(obs, weights) for call in calls]
-        self._sloped = [
-            term for term, call in zip(self.effects, calls, strict=True) if call.has_slope
-        ]
+        self._calls = {term: call for call in calls for term in call.learn(obs, weights)}
+        self.effects = list(self._calls)
+        names = [term.name for term in self.effects]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(
+                f"Two terms of {formula!r} are named {twice[0]}. Rename a covariate or a level."
+            )
         self.shares = weights / weights.sum()
         marks = [] if plots_of(obs) else obs.pattern.marks.columns
         self._marks = set(marks) - set(obs.covariates)
@@ -220,9 +225,20 @@ class Design:
         )
         return [name, *(f"{name}[{term}]" for term in self.terms), *hyperparameters]
 
-    def slope_of(self, term: Term) -> int | None:
-        """The column that holds a term's own covariate, if the term has one."""
-        return self.terms.index(term.covariate) if term in self._sloped else None
+    def slopes_of(self, term: Term) -> Floats:
+        """The rows that make a term's slopes from the coefficients, one for each `sloped`."""
+        if term.level is None:
+            return np.array([np.array(self.terms) == name for name in term.sloped], float)
+        # A slope that all levels share belongs to each, unless another term has it.
+        claimed = {name for other in self.effects if other.level is None for name in other.sloped}
+        is_own = np.zeros(len(self._is_offset), bool)
+        for column in self._calls[term].columns():
+            is_own[self._spec.term_indices[column]] = True
+        is_own = is_own[~self._is_offset] | np.isin(self.terms, list(set(term.sloped) - claimed))
+        used = (self.shares > 0) & has_level(self.obs, str(term.by), term.level)
+        values = np.transpose([numbers_at(self.obs, name)[used] for name in term.sloped])
+        columns = self.matrix[used] * is_own
+        return np.linalg.lstsq(values - values.mean(axis=0), columns - columns.mean(axis=0))[0]
 
     @property
     def is_constant(self) -> bool:

@@ -69,8 +69,8 @@ class Terms:
         """Draw the terms, and return their sum at the nodes of each observation."""
         sums: list[Any] = [0.0] * len(observations)
         for term, (name, priors) in zip(self.design.effects, self._named(), strict=True):
-            if (column := self.design.slope_of(term)) is not None:
-                keep_slope(name, coefficients[column])
+            if term.sloped:
+                keep_slope(name, jnp.squeeze(self.design.slopes_of(term) @ coefficients))
             drawn = {kind: draw(f"{kind}_{name}", priors[kind]) for kind in sorted(priors)}
             at_nodes = term(name, observations, **drawn)
             sums = [total + part for total, part in zip(sums, at_nodes, strict=True)]

@@ -1,4 +1,8 @@
-"""A random intercept: an independent normal effect for each level of a covariate."""
+"""Random intercepts and slopes: an independent normal effect for each level of a covariate.
+
+A slope multiplies another covariate, which is centred and scaled. So its sigma is the sd, over the
+levels, of the effect of one sd of that.
+"""
 
 import zlib
 from collections.abc import Sequence
@@ -15,9 +19,9 @@ from numpy.typing import ArrayLike
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.fields.independent import IndependentEffects
 from lgcpzoo.blocks.latent import latent
-from lgcpzoo.blocks.term import Effect, Term, as_fitted, numbers_at
+from lgcpzoo.blocks.term import Effect, Term, as_fitted, labels_at, moments, numbers_at
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.domains.observations.replicates import plots_of
+from lgcpzoo.domains.observations.replicates import is_constant_in_plots, plots_of
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.errors import InputError
 from lgcpzoo.jax_types import Scalar
@@ -32,12 +36,9 @@ class LevelEffects(IndependentEffects):
     """The effects of the fitted levels. A node with any other level reads the first."""
 
     def _labels(self, obs: Observation) -> tuple[list[Any], Ints]:
-        """The distinct labels at an observation's nodes, and each node's number among them."""
-        values, levels = obs.covariates[self.covariate], obs.levels.get(self.covariate)
-        distinct, inverse = np.unique(np.asarray(values), return_inverse=True)
-        if levels is not None:
-            return [levels[code] for code in distinct], inverse
-        return _whole_numbers(self.covariate, distinct), inverse
+        labels, inverse = labels_at(obs, self.covariate)
+        is_factor = self.covariate in obs.levels
+        return labels if is_factor else _whole_numbers(self.covariate, np.array(labels)), inverse
 
     def unknown(self, obs: Observation) -> tuple[list[Any], Ints]:
         """The labels that are no fitted level, and each node's number among them, or else -1."""
@@ -74,15 +75,24 @@ def _new_effects(name: str, labels: list[Any], fitted: Scalar) -> jax.Array:
 
 @dataclass(frozen=True, eq=False)
 class RandomEffect(Term):
-    """The levels of a random intercept. `counts` has the number of points or rows in each."""
+    """The levels of a random intercept or slope.
+
+    Attributes:
+        counts: The number of points or rows in each.
+        mean, sd: Those of the covariate of the slopes.
+    """
 
     kind = "re"
 
     block: LevelEffects
     counts: Floats
+    mean: float = 0.0
+    sd: float = 1.0
 
     @classmethod
-    def of(cls, covariate: str, obs: Observation, weights: Floats) -> "RandomEffect":
+    def of(
+        cls, covariate: str, obs: Observation, weights: Floats, by: str | None = None
+    ) -> "RandomEffect":
         """The levels of a factor, or the whole numbers that a covariate takes at the nodes."""
         levels: Any = obs.levels.get(covariate)
         if levels is None:
@@ -99,7 +109,22 @@ class RandomEffect(Term):
             np.bincount(codes[0], row, len(levels)).astype(float) for row in rows
         )
         centres = np.where(areas > 0, [x, y] / np.maximum(areas, 1e-300), [obs.x[:1], obs.y[:1]]).T
-        return cls(covariate, replace(block, areas=areas, centres=centres), counts)
+        block = replace(block, areas=areas, centres=centres)
+        if by is None:
+            return cls(covariate, block, counts)
+        if by in obs.levels:
+            raise InputError(
+                f"Random slopes need numbers, and {by!r} is a factor. Make one factor of the "
+                f"combinations of {covariate} and {by}, and give that a term re(...)."
+            )
+        mean, sd = moments(numbers_at(obs, by), weights)
+        if sd <= 1e-10 * abs(mean):
+            raise InputError(f"{by!r} is constant, so its slopes cannot be estimated.")
+        return cls(covariate, block, counts, mean, sd, by=by)
+
+    @property
+    def sloped(self) -> tuple[str, ...]:
+        return () if self.by is None else (self.by,)
 
     def __call__(
         self, name: str, observations: Sequence[Observation], **hyperparameters: Any
@@ -109,7 +134,8 @@ class RandomEffect(Term):
             # Those with data of their own may have no new level, and the block says so.
             self.block.codes(np.array(self.block.unknown(as_fitted(obs))[0]))
         # A block beside the fields of replicated plots would tie those together.
-        if self.block.value_size > _MAX_PARAMETERS and not plots_of(observations[0]):
+        is_many = self.block.value_size > _MAX_PARAMETERS and not plots_of(observations[0])
+        if is_many or is_constant_in_plots(observations[0], self.covariate):
             at_nodes = latent(name, self.block, sigma, *observations, term=self)
         else:
             values = self.few_values(name, sigma, self.counts / 2)
@@ -120,10 +146,14 @@ class RandomEffect(Term):
             if labels:
                 drawn = sigma * _new_effects(name, labels, first)
                 at_nodes[number] = jnp.where(which < 0, at_nodes[number], drawn[which])
+            if self.by is not None:
+                at_nodes[number] *= (numbers_at(obs, self.by) - self.mean) / self.sd
         return at_nodes
 
     def effect(self, values: Floats, slopes: Floats, at: ArrayLike | None) -> Effect:
         labels = np.atleast_1d(self.block.levels if at is None else at)
         if isinstance(self.block.levels[0], str):
             labels = labels.astype(str)
-        return Effect(values[:, self.block.codes(labels)], labels)
+        return Effect(
+            slopes + values[:, self.block.codes(labels)] / self.sd, {self.covariate: labels}
+        )

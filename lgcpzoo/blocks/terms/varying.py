@@ -53,4 +53,4 @@ class VaryingCoefficient(Term):
     def effect(self, values: Floats, slopes: Floats, at: ArrayLike | None) -> Effect:
         if at is not None:
             raise InputError("The effect of a varying coefficient is a map, so it takes no `at`.")
-        return Effect(slopes + values / self.sd, None)
+        return Effect(slopes + values / self.sd, {})

@@ -80,14 +80,16 @@ def marked_lgcp(
     """An LGCP whose points have a mark that follows their field, as under preferential sampling.
 
     Its variables are those of `lgcp`; the mark's `mark_beta`; `loading`, the change in the mark's
-    predictor for each unit of the field; and `mark_sd`, or for a gamma mark `mark_shape`.
+    predictor for each unit of the field; and `mark_sd`, or for a gamma or a negative binomial
+    mark `mark_shape`.
 
     Args:
         mark: The name of the mark.
         mark_formula: The terms of the mark. It may use the covariates and the other marks.
-        family: "normal"; "lognormal"; "gamma", with a log link; or "binary", with a logit link, for
-            zeros and ones or two labels, of which the second counts as 1. The printed model
-            names it, and a pandas Categorical chooses it.
+        family: "normal"; "lognormal"; "gamma", or for counts "poisson" or "negative_binomial",
+            each with a log link; or "binary", with a logit link, for zeros and ones or two labels,
+            of which the second counts as 1. The printed model names it, and a pandas Categorical
+            chooses it.
         mark_field: True gives the mark a second field, with `mark_range` and `mark_sigma`, for the
             variation over space that the points do not follow. On a SpaceTime it evolves too, with
             `mark_rho` or `mark_sigma_step`.

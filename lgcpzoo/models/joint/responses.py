@@ -15,7 +15,7 @@ from scipy.special import logit
 from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.blocks.priors.distributions import PCSigma, Prior
 from lgcpzoo.data.labels import shown
-from lgcpzoo.domains.observations.rows import as_column, as_numbers, refuse_rows
+from lgcpzoo.domains.observations.rows import as_column, as_counts, as_numbers, refuse_rows
 from lgcpzoo.errors import InputError, one_of
 
 
@@ -123,7 +123,11 @@ _LAWS: dict[str, Callable[..., dist.Distribution]] = {
     "lognormal": lambda eta, mark_sd: dist.LogNormal(eta, mark_sd),
     "gamma": lambda eta, mark_shape: dist.Gamma(mark_shape, mark_shape * jnp.exp(-eta)),
     "binary": Binary,
+    "poisson": lambda eta: dist.Poisson(jnp.exp(eta)),
+    "negative_binomial": lambda eta, mark_shape: dist.NegativeBinomial2(jnp.exp(eta), mark_shape),
 }
+_ALSO_SPELT = {"log-normal": "lognormal", "gaussian": "normal", "binomial": "binary"}
+_ALSO_SPELT |= dict.fromkeys(["negative-binomial", "negbin", "nbinom2", "nb"], "negative_binomial")
 
 
 class MarkLaw(NamedTuple):
@@ -146,22 +150,24 @@ class MarkLaw(NamedTuple):
     @classmethod
     def of(cls, family: str, name: str, column: pd.Series) -> "MarkLaw":
         """Check the marks against a family."""
-        family = "lognormal" if family == "log-normal" else family
+        family = _ALSO_SPELT.get(family, family) if isinstance(family, str) else family
         law, what = _LAWS[one_of("family", family, _LAWS)], f"The mark {name!r}"
         if family == "binary":
             values, coding = as_binary(what, column, len(column))
+        elif family in ("poisson", "negative_binomial"):
+            values = as_counts(what, column, len(column))
         else:
             values = as_numbers(what, column, len(column))
         if len(np.unique(values)) < 2:
             raise InputError(f"{what} has fewer than two distinct values, so nothing explains it.")
         if family == "binary":
             return cls(values, law, float(logit(values.mean())), 1.0, {}, coding)
-        if family != "normal":
-            refuse_rows(what, values <= 0, "is not positive", "Use family='normal'.")
-        if family == "gamma":
-            return cls(
-                values, law, math.log(values.mean()), 1.0, {"mark_shape": dist.LogNormal(1, 2)}
-            )
+        if family in ("lognormal", "gamma"):
+            remedy = "Use family='normal'; or for counts, 'negative_binomial'."
+            refuse_rows(what, values <= 0, "is not positive", remedy)
+        if family not in ("normal", "lognormal"):
+            shape = {} if family == "poisson" else {"mark_shape": dist.LogNormal(1, 2)}
+            return cls(values, law, math.log(values.mean()), 1.0, shape)
         linear = values if family == "normal" else np.log(values)
         sd = float(linear.std())
         return cls(values, law, float(linear.mean()), sd, {"mark_sd": PCSigma(3 * sd, 0.05)})
