@@ -1,6 +1,7 @@
 from ._calibration import Calibration, calibrate
 from ._classical import Estimate, minimum_contrast, pseudolikelihood
 from ._covariate_test import CovariateTest, covariate_test
+from ._distances import DetectionTest, compare_detections, detection_test
 from ._envelope import Envelope, global_envelope
 from ._refining import refine
 from ._residuals import plot_diagnostics, residuals, row_residuals, smoothed_residuals
@@ -10,11 +11,14 @@ from ._simulated import cross_l_envelopes, envelope, posterior_predictive
 __all__ = [
     "Calibration",
     "CovariateTest",
+    "DetectionTest",
     "Envelope",
     "Estimate",
     "calibrate",
+    "compare_detections",
     "covariate_test",
     "cross_l_envelopes",
+    "detection_test",
     "envelope",
     "global_envelope",
     "minimum_contrast",

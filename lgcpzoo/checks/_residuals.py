@@ -43,7 +43,7 @@ def _in_tiles(obs: Observation, expected: Floats, tiling: Tiling) -> xr.Dataset:
     raw = observed - fitted
     pearson = ratio(raw, np.sqrt(fitted))
     maps = {"observed": observed, "expected": fitted, "raw": raw, "pearson": pearson}
-    crs = crs_attribute(obs.window.crs)
+    crs = crs_attribute(obs.window)
     laid_out = {name: (("y", "x"), maps[name].reshape(tiling.shape), crs) for name in maps}
     return xr.Dataset(laid_out, {"y": tiling.y, "x": tiling.x}, crs)
 
@@ -140,9 +140,11 @@ def row_residuals(
     record = posterior_of(fit).record
     count = whole("simulations", simulations, least=19)
     new = fit.simulate_rows(count, seed=seed, field=field, site=site).astype(float)
-    xy, observed, _, period, periods = record.rows[choose("site", site, record.rows)]
+    xy, observed, _, period, periods, bounds = record.rows[choose("site", site, record.rows)]
     shares = np.random.default_rng([seed, 1]).random(len(xy))
-    ranks = (new < observed).sum(axis=0) + shares * (1 + (new == observed).sum(axis=0))
+    least, most = (observed, observed) if bounds is None else bounds
+    ties = ((least <= new) & (new <= most)).sum(axis=0)
+    ranks = (new < least).sum(axis=0) + shares * (1 + ties)
     lower, upper = np.quantile(new, [0.025, 0.975], axis=0)
     data = {"x": xy[:, 0], "y": xy[:, 1], **({"period": period} if periods else {})}
     data["observed"] = observed

@@ -9,10 +9,18 @@ import xarray as xr
 
 from lgcpzoo.checks._calibration import UniformEcdf
 from lgcpzoo.checks._envelope import Envelope
-from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.window import Window
-from lgcpzoo.display.maps import Ground, clip, frame, ground_of, map_axes, overlay_points, scale_bar
+from lgcpzoo.display.maps import (
+    Ground,
+    clip,
+    frame,
+    ground_of,
+    map_axes,
+    overlay_points,
+    scale_bar,
+    unit_of,
+)
 from lgcpzoo.display.scales import Scale, colour_bar, signed_scale
 from lgcpzoo.display.style import (
     BAND,
@@ -69,8 +77,7 @@ def _image(envelope: Envelope, ax: "Axes | None", name: str) -> "Axes":
     rows, columns = envelope.observed[down].values, envelope.observed[across].values
     if (down, across) == ("y", "x") and min(envelope.observed.shape) > 1:
         box = shapely.box(columns.min(), rows.min(), columns.max(), rows.max())
-        unit = length_unit(envelope.observed.attrs.get("crs"))
-        ax = map_axes(ax, Ground(box, unit), has_key=True)
+        ax = map_axes(ax, Ground(box, unit_of(envelope.observed)), has_key=True)
     else:
         name_axes(ax := chart_axes(ax), _in_words(across), _in_words(down))
     image = ax.pcolormesh(columns, rows, envelope.observed, cmap="Greys", rasterized=True)

@@ -150,7 +150,7 @@ class IntensityResults(Results):
             result = along_time(
                 summarise_predictions(surface, points, draws, interval, exceed), periods
             )
-            result = result.assign_attrs(crs_attribute(surface.obs.window.crs))
+            result = result.assign_attrs(crs_attribute(surface.obs.window))
             return result.assign_coords(x=("location", points[:, 0]), y=("location", points[:, 1]))
 
         return self._posterior.by_type(summarised, site)

@@ -83,7 +83,7 @@ def field_map(
         summarise(domain.at_cells(values, tiles, xy), interval, exceed)
         for values in np.split(draws, len(periods or [0]), axis=1)
     ]
-    return as_map(along_time(_joined(summaries), periods), tiling, tiles, obs.window.crs)
+    return as_map(along_time(_joined(summaries), periods), tiling, tiles, obs.window)
 
 
 def _joined(parts: list[xr.Dataset]) -> xr.Dataset:
@@ -141,7 +141,7 @@ class Mapper:
             del draws
         tidy()
         located = along_time(_joined(parts), self._periods)
-        return as_map(located, self._tiling, self._tiles, self._surface.obs.window.crs)
+        return as_map(located, self._tiling, self._tiles, self._surface.obs.window)
 
     def _summary(
         self, draws: Floats, means: Floats | None, interval: float, exceed: Thresholds
@@ -171,8 +171,8 @@ class Mapper:
         batches = self._surface.batches(self._quantity, picks)
         values = np.concatenate([(self._weights @ batch.T).T for batch in batches])
         located = xr.Dataset({"intensity": (("draw", "location"), values)}, {"draw": picks})
-        crs = self._surface.obs.window.crs
-        maps = as_map(along_time(located, self._periods), self._tiling, self._tiles, crs)
+        window = self._surface.obs.window
+        maps = as_map(along_time(located, self._periods), self._tiling, self._tiles, window)
         return maps["intensity"].assign_attrs(maps.attrs)
 
     def overview(self) -> xr.Dataset:

@@ -280,6 +280,7 @@ class Results:
         record = self._posterior.record
         total = np.sum([record.totals[site] for site in sites], axis=0)
         observed = sum(record.blocks[site].counts.sum() for site in sites)
+        observed = f"{record.blocks[sites[0]].at_least}{observed}"
         low, high = np.quantile(total, [0.025, 0.975])
         estimates = self.diagnostics["count"] if self.method == "mle" else None
         centre = sum(estimates[site] for site in sites) if estimates else total.mean()

@@ -14,9 +14,9 @@ from lgcpzoo.data.covariates import TabulatedFunction, evaluate
 from lgcpzoo.data.sharing import sharing
 from lgcpzoo.data.surveys.detections import find_sightings
 from lgcpzoo.data.tiling import Tiling
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.domains.integration import nodes as layouts
 from lgcpzoo.domains.integration.coverage import Coverage
-from lgcpzoo.domains.integration.quadrature import Quadrature
 from lgcpzoo.domains.observations.observation import Observation, layout_of, with_nodes
 from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
 from lgcpzoo.engines.draws.record import Record
@@ -69,7 +69,7 @@ class FineRule(NamedTuple):
             with sharing():
                 return period_layout(layout).stacked([self.nodes(part.obs) for part in parts])
         tiling, window, no_points = self.tiling.halved(), obs.window, obs.pattern[:0]
-        pieces = Quadrature.over(window, tiling)
+        pieces = layout.pieces.on(tiling)
         boxes = tiling.boxes(pieces.tiles)
         outwards = 2 * (np.column_stack(np.divmod(pieces.tiles, tiling.shape[1])[::-1]) % 2) - 1
         shifts = _GAUSS_SHIFT * outwards * (boxes[:, 2:] - boxes[:, :2])
@@ -83,7 +83,9 @@ class FineRule(NamedTuple):
         xy = np.where(window.contains(nodes.xy + shifts)[:, None], nodes.xy + shifts, nodes.xy)
         values = {name: np.full(len(xy), np.nan) for name in obs.covariates} | nodes.values
         for name, source in layout.sources.items():
-            if self.functions or not isinstance(source, TabulatedFunction):
+            if isinstance(source, Zones):  # a Gauss node may have crossed a border
+                values[name] = evaluate(name, source, nodes.xy)
+            elif self.functions or not isinstance(source, TabulatedFunction):
                 values[name] = evaluate(name, source, xy)
             else:
                 values[name] = evaluate(name, source, layout.pieces.xy)[layout.pieces.locate(xy)]

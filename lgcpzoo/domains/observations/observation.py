@@ -19,11 +19,13 @@ from lgcpzoo.data.surveys.detections import find_sightings, group_sizes
 from lgcpzoo.data.surveys.survey import Survey, shapes_of, survey_in, transect_covariates
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.window import describe_extent
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.domains.domain import Domain, Space, as_domain
 from lgcpzoo.domains.grids.grid import require_few_cells
 from lgcpzoo.domains.integration import nodes as layouts
 from lgcpzoo.domains.integration.coverage import Coverage, checked_panels, panels_for
 from lgcpzoo.domains.integration.quadrature import Quadrature
+from lgcpzoo.domains.integration.zoned import zoned
 from lgcpzoo.domains.observations.layout import Covariates, Layout, Options
 from lgcpzoo.domains.observations.rows import Rows
 from lgcpzoo.domains.observations.timed_data import over_periods
@@ -44,9 +46,9 @@ class Observation:
     Args:
         pattern: The points and their window.
         domain: The Grid, Mesh or SpaceTime where fields live; or None for a model without a field.
-        covariates: Maps each name to a Raster, a DataArray or a function of x and y. On a SpaceTime
-            it may also be a list with such a map or a value for each period, a DataArray or a
-            Series along time, or a function of x, y and time.
+        covariates: Maps each name to a Raster, a DataArray, a GeoDataFrame of polygons or a
+            function of x and y. On a SpaceTime it may also be a list with such a map or a value for
+            each period, a DataArray or a Series along time, or a function of x, y and time.
         integration: "pixels" has a node for each piece into which cells, covariate pixels and
             the window cut each other, and one for each event. A linear Grid's cells are cut in
             four. "cells", on a Grid, has one node for each cell, with its count and its mean
@@ -124,8 +126,7 @@ class Observation:
             name: TabulatedFunction.of(name, covariate_tools.as_covariate(name, value, self.window))
             for name, value in covariate_tools.as_mapping(covariates).items()
         }
-        rasters = {name: source for name, source in sources.items() if isinstance(source, Raster)}
-        self.levels = {name: raster.levels for name, raster in rasters.items() if raster.levels}
+        self.levels = covariate_tools.levels_in(sources)
         if survey is not None:
             self._check_survey(survey)
             self.levels |= transect_covariates(survey)[1]
@@ -216,7 +217,7 @@ class Observation:
             raise InputError(f"{name!r} is both a covariate and one of the survey's; rename one.")
 
     def _window_step(self) -> float:
-        exact = all(isinstance(source, Raster) for source in self._sources.values())
+        exact = all(isinstance(source, Raster | Zones) for source in self._sources.values())
         return self.window.size / (64 if exact else 256)
 
     def _default_step(self) -> float:
@@ -254,7 +255,8 @@ class Observation:
         cause = "The points, and the pieces into which cells and pixels cut the window, make"
         remedy = "Resample the covariates to one coarser grid"
         require_within("nodes", tiling.size + len(self.pattern), cause, remedy)
-        return cells, space.pieces(window, tiling) if space else Quadrature.over(window, tiling)
+        pieces = space.pieces(window, tiling) if space else Quadrature.over(window, tiling)
+        return cells, zoned(pieces, self._sources.values())
 
     def _set(self, layout: Layout) -> None:
         self._layout, nodes = layout, layout.nodes

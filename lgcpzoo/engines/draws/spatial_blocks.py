@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse, special
 
 from lgcpzoo.arrays import Floats, row_products
+from lgcpzoo.blocks.likelihoods.censoring import Censoring
 from lgcpzoo.blocks.likelihoods.clumps import Clumps, Nugget
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
 from lgcpzoo.data.tiling import Tiling
@@ -21,9 +22,10 @@ class SpatialBlocks:
         whole: The area that each node stands for in the total, whether or not it was searched.
         of_point, counts: The block of each point, and the number of points in each block.
         axis: What ArviZ's groups call one of them.
+        at_least: The words that go before the sum of `counts`, if some of those are not exact.
     """
 
-    axis = "block"
+    axis, at_least = "block", ""
 
     def __init__(self, obs: Observation) -> None:
         tiling = Tiling.blocks(obs.window)
@@ -71,13 +73,17 @@ class PolygonBlocks(SpatialBlocks):
         rows, pools = rows_of(obs), layout_of(obs).pools
         assert rows is not None
         assert pools is not None
-        self.centres, self.counts, self._obs = rows.xy, rows.values.astype(int), obs
+        assert rows.bounds is not None
+        self.centres, self.counts, self._obs = rows.xy, rows.bounds[0].astype(int), obs
+        self._censoring = Censoring.of(rows.bounds)
+        self.at_least = "" if self._censoring is None else "at least "
         where = pools.of_node, np.arange(len(obs))
         self.areas = sparse.csr_array((obs.weights, where), shape=(pools.size, len(obs)))
         self.events, self.whole = sparse.csr_array(self.areas.shape), obs.weights
 
     def log_likelihood(self, at_events: Floats, expected: Floats) -> Floats:
-        return special.xlogy(self.counts, expected) - expected - special.gammaln(self.counts + 1)
+        exact = special.xlogy(self.counts, expected) - expected - special.gammaln(self.counts + 1)
+        return exact if self._censoring is None else self._censoring.replaced(exact, expected)
 
 
 def blocks_of(obs: Observation) -> SpatialBlocks:

@@ -20,6 +20,7 @@ from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_fie
 from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.common.parts import trend
 from lgcpzoo.models.common.study import Study
+from lgcpzoo.models.cox.at_risk import model_at_risk
 from lgcpzoo.models.cox.clustering import PoissonFamily
 
 
@@ -37,6 +38,7 @@ def lgcp(
     data: Any = None,
     by: str | None = None,
     random_level: bool = True,
+    population: Any = None,
     priors: Mapping[str, Prior] | None = None,
     integration: str = "pixels",
     step: float | None = None,
@@ -52,20 +54,27 @@ def lgcp(
         pattern: The points and their window; or replicates, as a list or a mapping by their names.
         formula: The terms, such as "~ soil + s(elev)". It may use the coordinates x and y; and
             s(), re() and svc() for a smooth, a random effect and a varying coefficient.
-        covariates: Maps each name to a Raster, a DataArray or a function of x and y. For
-            replicates each may be a list or a mapping with one for each pattern.
+        covariates: Maps each name to a Raster, a DataArray, a GeoDataFrame of polygons or a
+            function of x and y. For replicates each may be a list or a mapping with one for each
+            pattern.
         data: For replicates, a table with a row for each, whose columns the formula may use. Its
             column `pattern`, or else its index, names the patterns of a mapping.
         by: The column of `data` whose groups each have their own `range` and `sigma`. Their
             ratios are `range_contrast` and `sigma_contrast`.
         random_level: Whether replicates get the term re(pattern), with `sigma_re_pattern`. Without
             it, the intervals of the columns of `data` are usually far too narrow.
+        population: Who is at risk: a raster of the people in each pixel; a GeoDataFrame whose only
+            numeric column has those in each polygon, or `(polygons, "column")`; or a function of
+            x and y with those for each unit of area. On a SpaceTime it may change as a covariate
+            does. The formula and the field are then of the log risk; see `fit.relative_risk`.
         priors: Maps a variable's name, or "beta[elev]" for one term, to a NumPyro distribution in
             the user's units, or to a fixed value.
         integration: "pixels", "cells" or "vertices"; see `Observation`.
         step: The longest side of a piece of the quadrature; see `Observation`.
     """
     study = Study.of(pattern, formula, covariates, data, by, random_level)
+    if population is not None:
+        return model_at_risk(study, population, priors, options, integration=integration, step=step)
     used, formula = study.used(study.formula, options["domain"]), study.formula
     meshes, clumps = integration == "pixels", integration != "vertices"
     plan = FieldPlan.of(study.evidence(), options, priors, meshes=meshes, clumps=clumps)
@@ -96,6 +105,7 @@ def poisson(
     *,
     data: Any = None,
     random_level: bool = True,
+    population: Any = None,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
     domain: Domain | None = None,
@@ -106,9 +116,8 @@ def poisson(
     covariates explain, its intervals are too narrow. The fit then says by how much: use `lgcp`.
 
     Args:
-        pattern, data, random_level: As for `lgcp`.
+        pattern, covariates, data, random_level, population: As for `lgcp`.
         formula: The terms, such as "~ elev + I(elev**2)". It may use the coordinates x and y.
-        covariates: Maps each name to a Raster, a DataArray or a function of x and y.
         priors: Maps "beta", or "beta[elev]" for one term, to a NumPyro distribution in the
             user's units, or to a fixed value.
         step: The longest side of a piece of the quadrature; see `Observation`.
@@ -116,6 +125,8 @@ def poisson(
             whose `space` may be None, makes the intensity a rate that can change with time.
     """
     study = Study.of(pattern, formula, covariates, data, None, random_level)
+    if population is not None:
+        return model_at_risk(study, population, priors, {"domain": domain}, field=False, step=step)
     formula = study.formula
     plan = FieldPlan.of(study.evidence(), {"domain": domain}, None, field=False, formulas=[formula])
     obs = study.observe(plan.domain, step=study.step(plan.domain, step))

@@ -57,7 +57,7 @@ class Classes:
         """A map on `class`, `y` and `x`, from values of shape (classes, cells)."""
         obs = self._surface.obs
         located = xr.Dataset({name: (("class", "location"), values)}, {"class": list(self.names)})
-        return as_map(located, layout_of(obs).map, self.cells.tiles, obs.window.crs)[name]
+        return as_map(located, layout_of(obs).map, self.cells.tiles, obs.window)[name]
 
     def draws(self) -> xr.Dataset:
         """Each class's share of the window, and its expected number of points."""

@@ -82,7 +82,7 @@ class InfluenceResults(Results):
         tiles, means = layout.cell_means(layout.map)
         effects = _for_each_draw(lambda values: sources.effect(obs, values, surface.site), draws)
         summary = summarise(effects @ means.T, interval, None)
-        return as_map(summary, layout.map, tiles, obs.window.crs)
+        return as_map(summary, layout.map, tiles, obs.window)
 
     def simulate_with_sources(
         self,

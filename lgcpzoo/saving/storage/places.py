@@ -13,6 +13,7 @@ import shapely
 from lgcpzoo.arrays import Ints
 from lgcpzoo.data.changing import Changing
 from lgcpzoo.data.covariates import TabulatedFunction
+from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.surveys.survey import Survey, shapes_of
@@ -129,7 +130,8 @@ def _survey(
 
 def _plane_parts(window: Window) -> dict[str, object]:
     source = {} if window.source_crs is None else {"source_crs": _crs(window.source_crs)}
-    return {"crs": _crs(window.crs), **source}
+    unit = {} if window.unit == length_unit(window.crs) else {"unit": window.unit}
+    return {"crs": _crs(window.crs), **source, **unit}
 
 
 def _window_parts(window: Window) -> dict[str, object]:
@@ -148,7 +150,8 @@ def _districts_parts(districts: Districts) -> dict[str, object]:
 
 
 def _raster_parts(raster: Raster) -> dict[str, object]:
-    return attributes("values", "x", "y", "levels")(raster) | {"crs": _crs(raster.crs)}
+    unit = {"length_unit": raster.length_unit} if raster.length_unit else {}
+    return attributes("values", "x", "y", "levels")(raster) | {"crs": _crs(raster.crs), **unit}
 
 
 for _shape in (shapely.Polygon, shapely.MultiPolygon):
