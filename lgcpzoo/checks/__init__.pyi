@@ -3,6 +3,7 @@ from ._classical import Estimate, minimum_contrast, pseudolikelihood
 from ._covariate_test import CovariateTest, covariate_test
 from ._distances import DetectionTest, compare_detections, detection_test
 from ._envelope import Envelope, global_envelope
+from ._group_test import GroupTest, group_test
 from ._refining import refine
 from ._residuals import plot_diagnostics, residuals, row_residuals, smoothed_residuals
 from ._screening import tail_probabilities, variance_inflation
@@ -14,6 +15,7 @@ __all__ = [
     "DetectionTest",
     "Envelope",
     "Estimate",
+    "GroupTest",
     "calibrate",
     "compare_detections",
     "covariate_test",
@@ -21,6 +23,7 @@ __all__ = [
     "detection_test",
     "envelope",
     "global_envelope",
+    "group_test",
     "minimum_contrast",
     "plot_diagnostics",
     "posterior_predictive",

@@ -60,6 +60,10 @@ def _survives_thinning(statistic: Statistic) -> bool:
     return statistic in (k_function, l_function, pair_correlation)
 
 
+def _pooled(statistic: Any, patterns: dict[str, PointPattern]) -> ArrayLike:
+    return statistic(list(patterns.values()))
+
+
 def _warn_if_inflated(totals: np.ndarray, observed: int, max_points: float) -> None:
     inflated = totals > max(_INFLATED_RATIO * observed, _THINNED_POINTS)
     if inflated.mean() >= _INFLATED_SHARE:
@@ -135,7 +139,8 @@ def posterior_predictive(
         field: "fitted" keeps the posterior's fields, and asks whether the points are Poisson
             given them. "fresh" draws new fields, and asks whether the model makes such patterns.
         simulations, seed: As for `envelope`.
-        site: The type or the plot, where the fit has several.
+        site: The type or the plot, where the fit has several. Without it, the statistic of
+            replicates gets a list of all, which those of `lz.stats` pool.
         executor: Computes the statistics, in place of this process's threads.
         max_points: A simulation that is expected to have more points is thinned at random to so
             many. That leaves K, L and the pair correlation as they are, so for them the default
@@ -146,20 +151,23 @@ def posterior_predictive(
     posterior = posterior_of(fit)
     check_test(whole("simulations", simulations), **test)
     pattern = posterior.pattern(site)
+    count = sum(map(len, pattern.values())) if isinstance(pattern, dict) else len(pattern)
+    survives = _survives_thinning(statistic)
+    statistic = partial(_pooled, statistic) if isinstance(pattern, dict) else statistic
     observed = statistic(pattern)
     if isinstance(posterior.family, Generative):
         patterns = fit.simulate(simulations, seed=seed, field=field, site=site)
     else:
         if max_points is None:
-            usual = max(_THINNED_RATIO * len(pattern), _THINNED_POINTS)
-            max_points = usual if _survives_thinning(statistic) else np.inf
+            usual = max(_THINNED_RATIO * count, _THINNED_POINTS)
+            max_points = usual if survives else np.inf
         limit = max_points if max_points == np.inf else positive("max_points", max_points)
         fresh = one_of("field", field, ("fitted", "fresh")) == "fresh"
         rng = np.random.default_rng(whole("seed", seed, least=0))
         patterns, totals = simulate_patterns(
             posterior, simulations, rng, fresh, "thinned", site, None, limit
         )
-        _warn_if_inflated(totals, len(pattern), limit)
+        _warn_if_inflated(totals, count, limit)
     return global_envelope(observed, _with_bar(statistic, patterns, executor, progress), **test)
 
 

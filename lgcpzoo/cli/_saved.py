@@ -33,10 +33,10 @@ def add_commands(commands: Any) -> None:
     add("files", nargs="+", metavar="file", help="Name two or more saved fits of the same data.")
     add(
         "--method",
-        choices=["thinning", "blocks", "forecast", "loo", "aic", "summaries"],
+        choices=["thinning", "blocks", "forecast", "loo", "patterns", "aic", "summaries"],
         help="Choose which data are held out. The default, thinning, holds out random points or "
         "rows; blocks holds out whole parts of the window; forecast holds out the last periods; "
-        "loo leaves out each small group, and needs no refit. aic is for fits by mle, and "
+        "loo leaves out each small group, and patterns, the default for replicates, each pattern. aic is for fits by mle, and "
         "summaries scores simulations. Regular models get a default that serves them.",
     )
     add("--sites", nargs="+", metavar="NAME", help="Score only these data, such as points.")

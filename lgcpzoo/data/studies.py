@@ -1,6 +1,6 @@
 """Replicated patterns, and the table that has a row for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from lgcpzoo.data.columns import names_an_identifier
-from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.labels import Labels, as_pandas, is_default
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.errors import InputError, instance
@@ -61,7 +60,7 @@ class NamedPatterns:
             raise InputError("There must be at least one pattern, and their names must differ.")
         for key, pattern in named.items():
             instance(f"The pattern {key!r}", pattern, PointPattern)
-        units = {length_unit(own.window.crs) for own in named.values() if own.window.crs}
+        units = {own.window.unit for own in named.values() if own.window.unit}
         if len(units) > 1:
             raise InputError(f"The patterns need one unit, not {' and '.join(sorted(units))}.")
         return cls(list(named), list(named.values()), is_mapping)
@@ -98,6 +97,16 @@ class NamedPatterns:
                 f"{len(value)}: a list, or a mapping by their names."
             )
         return list(value)
+
+    def whole_marks(self, names: Collection[str]) -> dict[str, pd.Series]:
+        """Those of some marks that have one value in each pattern. An empty one's is missing."""
+        found = {}
+        for name in sorted(names):
+            columns = {k: own.marks.get(name) for k, own in enumerate(self.patterns) if len(own)}
+            if columns and all(own is not None and own.nunique() == 1 for own in columns.values()):
+                firsts = pd.concat([own.dropna().iloc[:1] for own in columns.values()])
+                found[name] = firsts.set_axis(list(columns)).reindex(range(len(self)))
+        return found
 
     def _labels_in(self, table: pd.DataFrame) -> pd.Index:
         """What names the rows of a table: a column, or else its index."""

@@ -34,6 +34,7 @@ from lgcpzoo.display.style import (
     literal,
     name_axes,
     new_figure,
+    palette,
     roomy_ticks,
     styled,
     with_unit,
@@ -110,6 +111,27 @@ def plot_envelope(envelope: Envelope, ax: "Axes | None", centred: bool | None) -
         _curve(envelope, ax := chart_axes(ax), envelope.central if centred else 0)
         name_axes(ax, _in_words(observed.dims[0]), f"{name} less its mean" if centred else name)
     name_axes(ax, title=f"{name}: p = {envelope.p_value:.3g}")
+    return ax
+
+
+def plot_groups(
+    curves: xr.DataArray, p_value: float, window: Window, ax: "Axes | None", centred: bool | None
+) -> "Axes":
+    """Draw each group's mean curve, within two standard errors."""
+    name, ax, axis = _in_words(curves.name), chart_axes(ax), curves.dims[1]
+    centred = name in ("K", "L") if centred is None else centred
+    values = curves.values - (curves.values.mean(axis=0) if centred else 0)
+    groups = list(dict.fromkeys(curves["group"].values))
+    for group, colour in zip(groups, palette(len(groups)), strict=True):
+        own = values[curves["group"].values == group]
+        mean, reach = own.mean(axis=0), 2 * own.std(axis=0, ddof=1) / np.sqrt(len(own))
+        ax.plot(curves[axis], mean, color=colour, label=literal(f" {group} ({len(own)})"))
+        shade = {"color": colour, "alpha": 0.18, "linewidth": 0}
+        ax.fill_between(curves[axis], mean - reach, mean + reach, **shade)
+    across = with_unit(_in_words(axis), window.unit if axis == "r" else None)
+    up = f"{name} less the mean of all" if centred else name
+    name_axes(ax, across, up, f"{name} by group: p = {p_value:.3g}")
+    legend(ax, title="Mean and two standard errors")
     return ax
 
 

@@ -152,7 +152,7 @@ class Space(Domain, ABC):
 
     def over(self, window: Window) -> "Space":
         """The space that stands for this one in a replicate's window. A lattice is laid anew."""
-        if not isinstance(self.matrices(), Lattice):
+        if not isinstance(self.matrices(), Lattice) or window.bounds == self.window.bounds:
             return self
         return cast(Any, type(self))(window, **self.settings() or {})
 

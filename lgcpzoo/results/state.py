@@ -3,7 +3,7 @@
 import functools
 import numbers
 import platform
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from importlib.metadata import version
@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
+from lgcpzoo.data.pattern import superposed
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.studies import PATTERN
 from lgcpzoo.domains.observations.observation import Observation, layout_of
@@ -226,6 +227,17 @@ class Posterior:
         names: list[Any] = self.plots(site) or [site]
         parts = [part for name in names for part in self.types(name) or [name]]
         return parts if parts != [site] else [choose("site", site, self.intensities())]
+
+    def joined(self, site: str | None, patterns: Mapping[str, PointPattern]) -> Any:
+        """A pattern for each of the `parts` of a site, in the form that `pattern` has."""
+        if plots := self.plots(site):
+            own = (self.joined(name, patterns) for name in plots)
+            return dict(zip(self.family.study.names, own, strict=True))
+        if not (types := self.types(site)):
+            return patterns[self.parts(site)[0]]
+        names = self.record.problem.observed if self.family.study else types
+        by_type = {name: patterns[part] for name, part in zip(names, types, strict=True)}
+        return superposed(by_type, str(self.family.type_mark))
 
     def by_type(self, function: Callable[[Surface], xr.Dataset], site: str | None) -> xr.Dataset:
         """A function of one site's surface; or of several, along `pattern` and `type`."""

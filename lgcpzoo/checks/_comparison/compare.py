@@ -14,11 +14,12 @@ from lgcpzoo.checks._comparison.leave_out import left_out_score
 from lgcpzoo.checks._comparison.refits import PATTERN_SPLITS, refit_scores
 from lgcpzoo.checks._comparison.scored_data import ScoredData, Sites, require_comparable
 from lgcpzoo.checks._comparison.scores import Score, ranked
+from lgcpzoo.checks._comparison.whole_patterns import pattern_obstacle, pattern_score
 from lgcpzoo.errors import InputError, instance, one_of, whole
 from lgcpzoo.result import Fit
 from lgcpzoo.results.results import posterior_of
 
-_SCORED = (*PATTERN_SPLITS, "loo")
+_SCORED = (*PATTERN_SPLITS, "loo", "patterns")
 
 
 def _default_method(fits: Mapping[str, Fit]) -> str:
@@ -26,7 +27,7 @@ def _default_method(fits: Mapping[str, Fit]) -> str:
     posteriors = [posterior_of(fit) for fit in fits.values()]
     dependent = [own for own in posteriors if not own.has_surface]
     if not dependent:
-        return "thinning"
+        return "thinning" if any(map(pattern_obstacle, posteriors)) else "patterns"
     if all(ARRIVALS in own.draws.unreported for own in dependent):
         has_fields = any(own.record.problem.fields for own in posteriors if own.has_surface)
         return "summaries" if has_fields else "loo"
@@ -52,6 +53,8 @@ def _scores(
     posteriors = [posterior_of(fit) for fit in fits.values()]
     if method != "loo" and (buffer or cell is not None):
         raise InputError("cell and buffer are for method='loo'.")
+    if method == "patterns":
+        return list(map(pattern_score, posteriors, _same_data(fits, sites)))
     if method != "loo":
         return refit_scores(list(fits.values()), _same_data(fits, sites), seed, method, *refitting)
     if all(own.has_surface for own in posteriors):
@@ -102,6 +105,7 @@ def cross_validate(
             unvisited ground. "forecast", on a SpaceTime, predicts each of the last periods from
             those before it. Those three refit the model for each fold, from where it ended.
             "loo" leaves out each small group or row in turn, and needs no refit and no seed.
+            Nor does "patterns", which leaves out each of some replicates, and is their default.
         sites: The names of the observed sites to score. The default is all.
         folds: The number of parts into which the data are dealt, and so of refits. For
             "forecast" it is the number of periods to predict, and at most all but the first.
@@ -111,9 +115,8 @@ def cross_validate(
         buffer: For "loo", the groups that come nearer than this to a group are left out with it.
     """
     fits = {"fit": fit}
-    method = one_of(
-        "method", method or ("thinning" if posterior_of(fit).has_surface else "loo"), _SCORED
-    )
+    default = _default_method(fits) if posterior_of(fit).has_surface else "loo"
+    method = one_of("method", method or default, _SCORED)
     return _scores(fits, method, seed, sites, cell, buffer, folds, draws, executor)[0].elpd()
 
 

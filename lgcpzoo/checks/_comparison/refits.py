@@ -1,12 +1,13 @@
 """Scores from refits without each fold of the data."""
 
+from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from lgcpzoo.arrays import Floats
+from lgcpzoo.arrays import Bools, Floats
 from lgcpzoo.blocks.likelihoods.clumps import Clumps
 from lgcpzoo.checks._comparison.fine_integrals import FineRule
 from lgcpzoo.checks._comparison.scored_data import ScoredData
@@ -26,6 +27,8 @@ from lgcpzoo.engines.base import Context
 from lgcpzoo.engines.draws.record import Record
 from lgcpzoo.engines.runtime.progress import Progress
 from lgcpzoo.engines.runtime.threads import engine_settings, job_map
+from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Program
 from lgcpzoo.errors import ConvergenceWarning, InputError, warn, whole
 from lgcpzoo.result import Fit
 from lgcpzoo.results.pointwise.pointwise import marks_of
@@ -36,6 +39,22 @@ PATTERN_SPLITS: dict[str, type[PatternSplit]] = {
     "blocks": BlockSplit,
     "forecast": ForecastSplit,
 }
+
+
+def with_data_left_out(
+    problem: Problem, parts: Mapping[str, tuple[Floats, Floats, Bools]], included: dict[str, Bools]
+) -> Program:
+    """A problem's program with the `PatternSplit.training` of some sites, and masks of rows."""
+    every = [
+        parts.get(site)
+        or (obs.counts, obs.weights + layout_of(obs).guards, np.ones(len(obs.pattern), bool))
+        for site, obs in problem.observations.items()
+    ]
+    counts, weights, kept = (problem.by_site(part[i] for part in every) for i in range(3))
+    sites = zip(problem.observed.values(), problem.program.likelihoods, kept, strict=True)
+    clumps = [fitted.clumps and Clumps.of(obs, mask) for obs, fitted, mask in sites]
+    program = problem.program.with_data(counts=counts, weights=weights, clumps=clumps)
+    return replace(program, included=program.included | included)
 
 
 class _Folds:
@@ -72,19 +91,12 @@ class _Folds:
         """Refit without one fold. Returns its scores, and the refit's first fault if it has any."""
         fit, splits = self._fit, self._patterns | self._rows
         problem = fit.record.problem
-        parts = [
-            splits[site].training(fold)
-            if site in splits
-            else (obs.counts, obs.weights + layout_of(obs).guards, np.ones(len(obs.pattern), bool))
-            for site, obs in problem.observations.items()
-        ]
-        counts, weights, kept = (problem.by_site(part[i] for part in parts) for i in range(3))
-        sites = zip(problem.observed.values(), problem.program.likelihoods, kept, strict=True)
-        clumps = [fitted.clumps and Clumps.of(obs, mask) for obs, fitted, mask in sites]
-        program = problem.program.with_data(counts=counts, weights=weights, clumps=clumps)
+        parts = {
+            site: splits[site].training(fold) for site in problem.observations if site in splits
+        }
         masked = {site: own for site, own in self._rows.items() if site in problem.rows}
         included = {site: own.included(fold) for site, own in (masked | self._others).items()}
-        program = replace(program, included=program.included | included)
+        program = with_data_left_out(problem, parts, included)
         warm_start = None if fit.report.problems else fit.report.warm
         earlier = fit.record.parameters if self._is_random else None
         context = Context(self._rngs[fold], Progress(), warm_start, earlier=earlier)

@@ -58,7 +58,7 @@ class Locations(Observation):
             window = space.window
         places = as_coordinates(xy.xy if isinstance(xy, PointPattern) else xy, window)
         count = len(places)
-        if not count:
+        if not (count or isinstance(xy, PointPattern)):  # one of some replicates may be empty
             raise InputError("There are no locations.")
         require_within("points", count, "There are", "Thin them at random")
         if (blank := np.asarray(~np.isfinite(places).all(axis=1))).any():
@@ -70,7 +70,7 @@ class Locations(Observation):
         self.domain, self.survey, self.integration = domain, None, "pixels"
         self.pattern = unchecked_pattern(places, window)
         # Each place stands for an equal share of the window, which is left in one piece.
-        areas, periods = np.full(count, window.area / count), None
+        areas, periods = np.full(count, window.area / max(count, 1)), None
         self._labels = labels = Labels.beside(xy, count, "places")
         covariates = as_columns(labels.by_row(covariates))
         if isinstance(domain, SpaceTime):

@@ -3,7 +3,7 @@
 import copy
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,6 +18,7 @@ from lgcpzoo.engines.laplace.nodes import NodeModel, normaliser, prepare_derivat
 from lgcpzoo.engines.laplace.system import Bordered, Expansion, Sensitivity, System
 from lgcpzoo.engines.runtime.threads import Result, release_freed, thread_map
 from lgcpzoo.engines.tracing.problem import Problem
+from lgcpzoo.engines.tracing.program import Program
 
 _MAX_NEWTON_STEPS, _SHORTEST_STEP = 200, 1e-18
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
@@ -109,6 +110,13 @@ class Marginal:
             return function(self if self.is_large else copy.copy(self), item)
 
         return thread_map(apply, items, self.threads)
+
+    def with_program(self, program: Program) -> "Marginal":
+        """An evaluator for other data on the same nodes."""
+        other = copy.copy(self)
+        other.system, other._factor, other._cached = copy.copy(self.system), None, []
+        other.system.model = replace(self.system.model, program=program)
+        return other
 
     def require_local(self, hyper: Floats, method: str = "laplace") -> None:
         """Refuse a model whose curvature is not what the sparse Hessian assumes."""

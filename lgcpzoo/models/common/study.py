@@ -18,6 +18,7 @@ from lgcpzoo.data.covariates import as_mapping
 from lgcpzoo.data.pattern import PointPattern, superposed
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.studies import PATTERN, NamedPatterns, Patterns
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.domains.domain import Domain, as_domain
 from lgcpzoo.domains.observations.observation import Observation, layout_of, with_constants
 from lgcpzoo.domains.observations.replicates import Replicates
@@ -73,6 +74,12 @@ class Study:
         """What results call the patterns."""
         return ["points"]
 
+    @staticmethod
+    def levelled(formula: str, wanted: bool) -> str:
+        """A formula with a level for each pattern, if that is wanted and it has none."""
+        is_lacking = wanted and PATTERN not in formula_variables(formula)
+        return f"{formula} + re({PATTERN})" if is_lacking else formula
+
     @cached_property
     def points(self) -> PointPattern:
         """The points of all the patterns together, for the sake of their marks."""
@@ -92,11 +99,19 @@ class Study:
         """What bears on the range of a field."""
         return Evidence(self.patterns[0], **more)
 
-    def used(self, formula: str, domain: object = None) -> list[dict[str, Any]]:
-        """For each pattern, the maps that a formula names."""
-        known = dict.fromkeys(self.columns)
-        found = (used_covariates(formula, own | known, domain) for own in self.covariates)
-        return [{name: own[name] for name in own if name not in known} for own in found]
+    def used(
+        self, formula: str, domain: object = None, marks: Sequence[str] = ()
+    ) -> list[dict[str, Any]]:
+        """For each pattern, the maps that a formula names. It may name some `marks` too."""
+        known = dict.fromkeys([*marks, *self.columns])
+        return [
+            {
+                name: own[name]
+                for name in used_covariates(formula, known | own, domain)
+                if name in own
+            }
+            for own in self.covariates
+        ]
 
     def observe(
         self,
@@ -121,7 +136,7 @@ class Study:
         """The longest step that serves, for a model that has many intensities to integrate."""
         size, space = self.evidence().pattern.window.size, as_domain(domain).space
         maps = [own for used in self.used(self.formula, domain) for own in used.values()]
-        is_smooth = any(callable(own) and not isinstance(own, Raster) for own in maps)
+        is_smooth = any(callable(own) and not isinstance(own, Raster | Zones) for own in maps)
         step = size / 8 if space is None else space.step_for(space.resolution / 2)
         if is_smooth or (space is None and {"x", "y"} & set(formula_variables(self.formula))):
             step = min(step, size / 64)
@@ -171,8 +186,9 @@ class Replicated(Study):
         """As `Study.of`."""
         named = NamedPatterns.of(patterns)
         table, layers = named.table("data", data), _layers(named, covariates)
-        read = formula_variables(formula)
-        used = {*read, PATTERN, *(name for own in others for name in formula_variables(own))}
+        used = {PATTERN, *(name for own in (formula, *others) for name in formula_variables(own))}
+        named_too = {*used, *([] if by is None else [by])} - {*table}.union(*layers)
+        table = table.assign(**named.whole_marks(named_too))
         if both := [name for name in table if name in used and any(name in own for own in layers)]:
             raise InputError(f"{both[0]!r} is both a covariate and a column of data; rename one.")
         groups = None
@@ -182,8 +198,7 @@ class Replicated(Study):
             groups = groups.remove_unused_categories().rename_categories(str)
             if len(groups.categories) < 2:
                 raise InputError(f"`by` needs two groups or more, and {by!r} has one.")
-        if random_level and PATTERN not in read and len(named) > 1:
-            formula += f" + re({PATTERN})"
+        formula = cls.levelled(formula, random_level and len(named) > 1)
         has_level = PATTERN in formula_variables(formula)
         kept = table[[name for name in table if name in used]]
         return cls(named.patterns, formula, layers, named, kept, groups, has_level)

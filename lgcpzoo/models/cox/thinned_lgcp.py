@@ -7,6 +7,7 @@ have the intensity  intensity(s) * sum_k g(d_k(s)).
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 from lgcpzoo.blocks.detection import (
@@ -17,24 +18,23 @@ from lgcpzoo.blocks.detection import (
     detection_covariates,
     detection_prior_names,
 )
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.poisson import observe
 from lgcpzoo.blocks.priors.arguments import check_priors
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.data.covariates import as_mapping
-from lgcpzoo.data.pattern import PointPattern
+from lgcpzoo.data.studies import Patterns
 from lgcpzoo.data.surveys.survey import Survey, survey_in
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError, instance
 from lgcpzoo.jax_types import Array
 from lgcpzoo.models.base.model import Model
-from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import Field, FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.pairs import lgcp_family
 from lgcpzoo.models.common.parts import trend
+from lgcpzoo.models.common.study import Replicated, Study
 from lgcpzoo.models.cox.groups import GroupResults, Groups
 
 
@@ -52,17 +52,32 @@ def _thinned_lgcp(
     observe("points", obs, log_intensity, log_detection=log_detection, nugget=field.nugget())
 
 
+def _require_alike(surveys: list[Any], size: str | None) -> None:
+    """Refuse the surveys of replicates if one detection function cannot serve them all."""
+    for survey in surveys:
+        instance("The survey of each pattern", survey, Survey)
+    if len({(survey.kind, survey.limits) for survey in surveys}) > 1:
+        raise InputError("The surveys of replicates must be of one kind, with the same widths.")
+    if size is not None:
+        raise InputError(
+            "`size` is for one pattern. Join the surveys in a window of several parts."
+        )
+
+
 @with_field()
 def thinned_lgcp(
-    pattern: PointPattern,
+    pattern: Patterns,
     formula: str = "~ 1",
-    covariates: Mapping[str, object] | None = None,
+    covariates: Any = None,
     *,
-    survey: Survey | Sequence[Survey | None],
+    survey: Survey | Sequence[Survey | None] | Mapping[Any, Survey],
     detection: Detection | None = None,
     field: bool = True,
     distance: str | None = None,
     transect: str | None = None,
+    data: Any = None,
+    by: str | None = None,
+    random_level: bool = True,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
     size: str | None = None,
@@ -74,10 +89,10 @@ def thinned_lgcp(
     Its variables are those of `lgcp` and those of the detection function.
 
     Args:
-        pattern: The detections, in the window of the whole study area.
-        formula, covariates, step: As for `lgcp`.
+        pattern: The detections, in the window of the whole study area; or replicates.
+        formula, covariates, data, by, random_level, step: As for `lgcp`.
         survey: What was searched. On a SpaceTime its transects may be dated, or it may be a list
-            with a Survey or None for each period.
+            with a Survey or None for each period. Replicates may each have their own.
         detection: One of `lz.detection`. Without it, all points in the searched area were seen.
             Its formula may use the covariates, those of the survey, and the points' marks.
         field: False leaves out the field, for a thinned Poisson process.
@@ -89,31 +104,33 @@ def thinned_lgcp(
             is then of groups, `fit.abundance` counts individuals too, and the detection's formula
             may use the mark. It adds the variables `mean_size`, `size_excess` and `size_shape`.
     """
-    instance("pattern", pattern, PointPattern)
-    survey = survey_in(pattern.window, survey)
-    typical: Any = next(filter(None, survey), None) if isinstance(survey, list | tuple) else survey
+    if detection is not None and not isinstance(detection, Detection):
+        raise InputError("detection must be one such as lz.detection.HalfNormal() or Known(0.8).")
+    terms = [getattr(detection, "formula", "~ 1")]
+    study = Study.of(pattern, formula, covariates, data, by, random_level, terms)
+    pairs = zip(study.patterns, study.each("survey", survey), strict=True)
+    surveys = [survey_in(own.window, searched) for own, searched in pairs]
+    largest = max(range(len(surveys)), key=lambda k: len(study.patterns[k]))
+    formula, points, searched = study.formula, study.patterns[largest], surveys[largest]
+    is_list = isinstance(searched, list | tuple)
+    typical: Any = next(filter(None, searched), None) if is_list else searched
     instance("survey", typical, Survey)
-    options["domain"] = domain = as_domain(options["domain"]).spanning(pattern, survey=survey)
-    used = used_covariates(formula, covariates, domain)
-    if detection is not None:
-        if not isinstance(detection, Detection):
-            raise InputError(
-                "detection must be one such as lz.detection.HalfNormal() or Known(0.8)."
-            )
-        marks = [] if isinstance(detection, Known) else map(str, pattern.marks.columns)
-        known = dict.fromkeys([*typical.covariates, *domain.time_names(), *marks])
-        known |= as_mapping(covariates)
-        known |= {} if size is None else {size: None}
-        needed = detection_covariates(detection, known)
-        used |= {name: covariate for name, covariate in needed.items() if covariate is not None}
-    evidence = Evidence(pattern, survey=typical)
+    if isinstance(study, Replicated):
+        _require_alike(surveys, size)
+    options["domain"] = domain = as_domain(options["domain"]).spanning(points, survey=searched)
+    used = study.used(formula, domain)
+    marks = [] if isinstance(detection, Known) else map(str, points.marks.columns)
+    known = dict.fromkeys([*typical.covariates, *domain.time_names(), *marks, *study.columns])
+    for own, maps in zip(used, study.covariates, strict=True):
+        needed = detection_covariates(detection, known | maps | ({size: None} if size else {}))
+        own |= {name: covariate for name, covariate in needed.items() if covariate is not None}
+    evidence = replace(study.evidence(survey=typical), pattern=points, groups=())
     plan = FieldPlan.of(evidence, options, priors, field=field, formulas=[formula])
-    obs = Observation(
-        pattern,
+    obs = study.observe(
         plan.domain,
         used,
-        step=step,
-        survey=survey,
+        step=study.step(plan.domain, step),
+        survey=surveys if isinstance(study, Replicated) else searched,
         distance=distance,
         transect=transect,
         panels=_panels,
@@ -128,7 +145,7 @@ def thinned_lgcp(
         names += detection_prior_names(detection, obs)
     given = check_priors(priors, names)
     parts: dict[str, Any] = {"beta": trend(design, obs, given), "field": own_field.given(given)}
-    dims = {"beta": {"term": design.terms}}
+    dims = {"beta": {"term": design.terms}} | own_field.dims
     if size is not None:
         parts["detection"] = Groups.build(obs, detection, given)
     elif detection is not None:
@@ -137,5 +154,5 @@ def thinned_lgcp(
         dims |= parts["detection"].dims
     title = f"Thinned {'log-Gaussian Cox' if field else 'Poisson'} process {formula}"
     title += f"{plan.words(obs)}\n{typical}, detection {detection or 'certain'}"
-    family = lgcp_family(plan, own_field, further_results=(GroupResults,))
+    family = study.family(lgcp_family(plan, own_field, further_results=(GroupResults,)))
     return Model(parts, _thinned_lgcp, obs, title, in_words(parts), dims, family)

@@ -9,12 +9,14 @@ where u and the optional v are independent zero-mean Matérn fields.
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from typing import Any, Unpack
 
 import jax
+import numpy as np
 import numpyro.distributions as dist
 
-from lgcpzoo.blocks.formulas.design import Design, used_covariates
+from lgcpzoo.blocks.formulas.design import Design, formula_variables
 from lgcpzoo.blocks.formulas.regression import Regression
 from lgcpzoo.blocks.likelihoods.likelihood import observe_rows
 from lgcpzoo.blocks.likelihoods.poisson import observe
@@ -22,16 +24,16 @@ from lgcpzoo.blocks.priors.arguments import check_priors, require_scalar
 from lgcpzoo.blocks.priors.distributions import Prior
 from lgcpzoo.blocks.priors.sampling import draw
 from lgcpzoo.blocks.priors.words import in_words
-from lgcpzoo.data.covariates import as_mapping
-from lgcpzoo.data.pattern import PointPattern, named_mark
+from lgcpzoo.data.pattern import named_mark
+from lgcpzoo.data.studies import Patterns
 from lgcpzoo.domains.observations.locations import Locations
 from lgcpzoo.domains.observations.observation import Observation
-from lgcpzoo.errors import instance
+from lgcpzoo.domains.observations.replicates import plots_of
 from lgcpzoo.models.base.model import Model
 from lgcpzoo.models.common import parts as common
-from lgcpzoo.models.common.default_domain import Evidence
 from lgcpzoo.models.common.field import FieldOptions, FieldPlan, with_field
 from lgcpzoo.models.common.pairs import lgcp_family
+from lgcpzoo.models.common.study import Study
 from lgcpzoo.models.joint.responses import MarkLaw
 
 
@@ -65,14 +67,17 @@ def _marked_lgcp(obs: Observation, *, points: Locations, marks: MarkLaw, **parts
 
 @with_field()
 def marked_lgcp(
-    pattern: PointPattern,
+    pattern: Patterns,
     mark: str,
     formula: str = "~ 1",
-    covariates: Mapping[str, object] | None = None,
+    covariates: Any = None,
     *,
     mark_formula: str = "~ 1",
     family: str = "normal",
     mark_field: bool = False,
+    data: Any = None,
+    by: str | None = None,
+    random_level: bool = True,
     priors: Mapping[str, Prior] | None = None,
     step: float | None = None,
     **options: Unpack[FieldOptions],
@@ -93,21 +98,30 @@ def marked_lgcp(
         mark_field: True gives the mark a second field, with `mark_range` and `mark_sigma`, for the
             variation over space that the points do not follow. On a SpaceTime it evolves too, with
             `mark_rho` or `mark_sigma_step`.
-        pattern, formula, covariates, priors, step: As for `lgcp`.
+        random_level: As for `lgcp`. The marks of each pattern get a level too.
+        pattern, formula, covariates, data, by, priors, step: As for `lgcp`.
     """
-    instance("pattern", pattern, PointPattern)
-    others, domain = dict(pattern.marks.items()), options["domain"]
-    named_mark(pattern, "mark", mark)
-    del others[mark]
-    for_marks = used_covariates(mark_formula, others | as_mapping(covariates), domain)
-    used = used_covariates(formula, covariates, domain)
-    used |= {name: value for name, value in as_mapping(covariates).items() if name in for_marks}
-    plan = FieldPlan.of(Evidence(pattern), options, priors)
-    obs = Observation(pattern, plan.domain, used, step=step, whole_pixels=plan.whole_pixels)
-    pattern = obs.pattern  # without any points that lie outside the periods
-    marks = MarkLaw.of(family, mark, pattern.marks[mark])
-    for_marks |= {name: pattern.marks[name] for name in for_marks.keys() - used.keys()}
-    points = Locations(pattern, obs.domain, for_marks)
+    study = Study.of(pattern, formula, covariates, data, by, random_level, [mark_formula])
+    formula, domain = study.formula, options["domain"]
+    mark_formula = study.levelled(mark_formula, random_level and len(study.names) > 1)
+    named_mark(study.points, "mark", mark)
+    others = [name for name in study.points.marks if name not in (mark, *study.columns)]
+    for_marks = study.used(mark_formula, domain, others)
+    used = [own | more for own, more in zip(study.used(formula, domain), for_marks, strict=True)]
+    plan = FieldPlan.of(study.evidence(), options, priors)
+    step = study.step(plan.domain, step)
+    obs = study.observe(plan.domain, used, step=step, whole_pixels=plan.whole_pixels)
+    if not plots_of(obs):  # without any points that lie outside the periods
+        study = replace(study, patterns=[obs.pattern])
+    table = study.points.marks
+    marks = MarkLaw.of(family, mark, table[mark])
+    names = [name for name in formula_variables(mark_formula) if name in others]
+    ends = pairwise(np.cumsum([0, *map(len, study.patterns)]))
+    columns = [
+        {name: table[name].iloc[slice(*rows)].reset_index(drop=True) for name in names} | maps
+        for rows, maps in zip(ends, for_marks, strict=True)
+    ]
+    points = study.observe(obs.domain, columns, Locations)
     design, mark_design = Design(formula, obs), Design(mark_formula, points)
 
     field = plan.field(obs)
@@ -126,5 +140,7 @@ def marked_lgcp(
     title = f"Marked log-Gaussian Cox process {formula}{plan.words(obs)}"
     title += f"\nThe {family} mark {mark} {mark_formula}{marks.coding}"
     dims = {"beta": {"term": design.terms}, "mark_beta": {"mark_term": mark_design.terms}}
+    dims |= field.dims
     function = partial(_marked_lgcp, points=points, marks=marks)
-    return Model(parts, function, obs, title, in_words(parts), dims, lgcp_family(plan, field))
+    hooks = study.family(lgcp_family(plan, field))
+    return Model(parts, function, obs, title, in_words(parts), dims, hooks)

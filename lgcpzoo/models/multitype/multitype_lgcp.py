@@ -89,7 +89,7 @@ def multitype_lgcp(
     step: float | None = None,
     **options: Unpack[FieldOptions],
 ) -> Model:
-    """An LGCP for each type, with correlated fields. `fit.associations(r)` says how they go together.
+    """An LGCP for each type, with correlated fields, whose `fit.associations(r)` compares each pair.
 
     Its variables are each type's `beta`, mean `intensity`, and `range`, `sigma` and `nugget`; and
     the `correlation` of each pair's fields.
@@ -113,8 +113,8 @@ def multitype_lgcp(
     if factors is None and not obstacle:
         count = min(size, _FACTORS)
     elif factors not in (None, "all"):
-        if (count := whole("factors", factors)) > size or obstacle:
-            reason = obstacle or f"can be no more than the {size} types"
+        count = whole("factors", factors)
+        if reason := obstacle or (count > size and f"can be no more than the {size} types"):
             raise InputError(f"Shared factors {reason}. Change that, or pass factors='all'.")
     if count is not None:
         options["scales"] = 1
