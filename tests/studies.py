@@ -1,4 +1,4 @@
-"""Replicated and multitype patterns, from a plain simulator that shares nothing with the package."""
+"""Replicated and multitype patterns, from a simulator that shares nothing with the package."""
 
 import functools
 

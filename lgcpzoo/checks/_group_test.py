@@ -69,7 +69,7 @@ class GroupTest:
         )
 
 
-def _statistics(curves: Floats, dealings: Ints, span: float) -> Floats:
+def _statistics(curves: Floats, dealings: Ints, axis: Floats) -> Floats:
     """The statistic for each row of group numbers. Where a pair has no variance it is left out."""
     curves, floor = curves - curves.mean(axis=0), 1e-12 * curves.var(axis=0) + 1e-300
     members = dealings[:, None] == np.arange(dealings.max() + 1)[:, None]
@@ -80,7 +80,9 @@ def _statistics(curves: Floats, dealings: Ints, span: float) -> Floats:
     for g, h in combinations(range(members.shape[1]), 2):
         varies = (variances := errors[:, g] + errors[:, h]) > floor
         ratios = varies * (means[:, g] - means[:, h]) ** 2 / np.where(varies, variances, 1)
-        total += span * ratios.sum(axis=1) / np.maximum(varies.sum(axis=1), 1)
+        widths = np.diff(axis) * (varies[:, 1:] & varies[:, :-1])
+        areas = widths * (ratios[:, 1:] + ratios[:, :-1]) / 2
+        total += areas.sum(axis=1) if len(axis) > 1 else ratios[:, 0]
     return total
 
 
@@ -178,24 +180,24 @@ def group_test(
     sizes = kept.groupby("group", observed=False)["unit"].nunique()[names]
     if len(sizes) < 2 or sizes.min() < 2:
         listed = ", ".join(f"{name} has {count}" for name, count in sizes.items())
+        units = "patterns" if subjects is None else "subjects"
         raise InputError(
-            f"The test needs two groups or more, each with two {'patterns' if subjects is None else 'subjects'} "
-            f"or more of at least {least} points, and {listed}. Join groups, leave one out, or "
-            "lower least_points."
+            f"The test needs two groups or more, each with two {units} or more of at least {least} "
+            f"points, and {listed}. Join groups, leave one out, or lower least_points."
         )
     curves = _curves(statistic, [parts[k] for k in np.flatnonzero(is_kept)], r)
-    units, first = pd.factorize(kept["unit"].astype(str))
-    means = np.array([curves.values[units == k].mean(axis=0) for k in range(len(first))])
+    numbers, first = pd.factorize(kept["unit"].astype(str))
+    means = np.array([curves.values[numbers == k].mean(axis=0) for k in range(len(first))])
     labels = kept.drop_duplicates("unit")["group"].astype(str).to_numpy()
     curves = curves[: len(means)].copy(data=means)
     curves = curves.assign_coords({PATTERN: list(first), "group": (PATTERN, labels)})
     if not (is_defined := np.isfinite(means).all(axis=0)).any():
         raise InputError("There is no distance at which the statistic is defined for all patterns.")
     axis, codes = curves[curves.dims[1]].values, names.get_indexer(labels)
-    span = float(np.ptp(axis)) if len(axis) > 1 and axis.dtype.kind in "iuf" else 1.0
+    axis = (axis if axis.dtype.kind in "iuf" else np.arange(len(axis)))[is_defined]
     dealings = rng.permuted(np.tile(codes, (whole("permutations", permutations), 1)), axis=1)
     batches = np.split(np.vstack([codes, dealings]), np.arange(_AT_ONCE, permutations, _AT_ONCE))
-    found = np.concatenate([_statistics(means[:, is_defined], own, span) for own in batches])
+    found = np.concatenate([_statistics(means[:, is_defined], own, axis) for own in batches])
     p_value, left_out = np.mean(found >= found[0] * (1 - 1e-9)), list(table.index[~is_kept])
     window = named.patterns[0].window
     return GroupTest(float(found[0]), float(p_value), curves, left_out, found[1:], window)

@@ -36,7 +36,8 @@ def add_commands(commands: Any) -> None:
         choices=["thinning", "blocks", "forecast", "loo", "patterns", "aic", "summaries"],
         help="Choose which data are held out. The default, thinning, holds out random points or "
         "rows; blocks holds out whole parts of the window; forecast holds out the last periods; "
-        "loo leaves out each small group, and patterns, the default for replicates, each pattern. aic is for fits by mle, and "
+        "loo leaves out each small group; and patterns, the default for replicates, each pattern. "
+        "aic is for fits by mle, and "
         "summaries scores simulations. Regular models get a default that serves them.",
     )
     add("--sites", nargs="+", metavar="NAME", help="Score only these data, such as points.")

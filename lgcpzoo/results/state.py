@@ -15,7 +15,7 @@ import numpyro.distributions as dist
 import pandas as pd
 import xarray as xr
 
-from lgcpzoo.data.pattern import superposed
+from lgcpzoo.data.pattern import PointPattern, superposed
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.studies import PATTERN
 from lgcpzoo.domains.observations.observation import Observation, layout_of

@@ -89,7 +89,7 @@ def multitype_lgcp(
     step: float | None = None,
     **options: Unpack[FieldOptions],
 ) -> Model:
-    """An LGCP for each type, with correlated fields, whose `fit.associations(r)` compares each pair.
+    """An LGCP for each type, with correlated fields. `fit.associations(r)` has each pair's tie.
 
     Its variables are each type's `beta`, mean `intensity`, and `range`, `sigma` and `nugget`; and
     the `correlation` of each pair's fields.

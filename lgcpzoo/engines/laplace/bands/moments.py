@@ -1,8 +1,8 @@
 """What one Laplace approximation says about the covariance in each band.
 
 With K the block's prior covariance, W the data's curvature and S the posterior covariance, let
-M = W - W S W, and let a be K^-1 times the posterior mean. By Fisher's identity, the derivative of the
-log marginal likelihood by K is (a a' - M) / 2. Its information is that of the trace of (K M)^2.
+M = W - W S W, and let a be K^-1 times the posterior mean. By Fisher's identity, the derivative
+of the log marginal likelihood by K is (a a' - M) / 2, and its information follows from (K M)^2.
 """
 
 from typing import NamedTuple

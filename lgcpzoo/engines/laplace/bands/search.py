@@ -122,7 +122,7 @@ class _Search:
         start, spread = problem.start[~linear], problem.spread[~linear]
         fixed = problem.start[linear], bands.eigenvalues, counts_of(bands), start, spread
         self._plain = self.target = _Target(marginal.system.model, *fixed, block)
-        # The evaluations do not depend on the seed, so that seeds differ by Monte Carlo error alone.
+        # The evaluations do not depend on the seed, so seeds differ by Monte Carlo error alone.
         self._explorer = np.random.default_rng(0)
         noise = self._explorer.standard_normal((_CHAINS, len(start)))
         self.chains = start + 0.3 * spread * noise, np.full(_CHAINS, -3.0)
