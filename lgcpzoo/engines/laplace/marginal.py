@@ -222,6 +222,11 @@ class Marginal:
         if has_room and not self._is_bulky and self._factor_mode is not None:
             self._cached.append((self._factor_mode, self._factor))
 
+    def raised_weights(self, conditional: Conditional) -> list[Any]:
+        """The quadrature's weights, times what uncertainty adds to the expected intensity."""
+        pairs = zip(self.system.model.program.weights, conditional.sensitivity.inflation, strict=True)
+        return [np.asarray(weight) * np.exp(np.clip(own, -50, 50)) for weight, own in pairs]
+
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:
         """The latent vector's mean and factorised precision.
 
@@ -249,7 +254,7 @@ class Marginal:
         linearised = [weight * (1 + inflation) for weight, inflation in pairs]
         first_order = self.system.expand(conditional.mode, hyper, linearised)
         tilt = sensitivity.by_latent - (first_order.gradient - at_mode.gradient)
-        raised = [weight * np.exp(np.clip(inflation, -50, 50)) for weight, inflation in pairs]
+        raised = self.raised_weights(conditional)
 
         def expand_at(latent: Floats) -> Expansion:
             plain = self.system.expand(latent, hyper, raised)

@@ -3,8 +3,14 @@
 With K the block's prior covariance, W the data's curvature and S the posterior covariance, let
 M = W - W S W, and let a be K^-1 times the posterior mean. By Fisher's identity, the derivative
 of the log marginal likelihood by K is (a a' - M) / 2, and its information follows from (K M)^2.
+
+The curvature at the mode would make sigmas low and ranges long. So W is taken to the next order of
+the expansion: it is averaged over the Gaussian, less half the mean of T[x] S T[x] over its draws x,
+where T[x] is the Hessian's change along x.
 """
 
+from collections.abc import Callable
+from typing import Any
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +23,8 @@ from lgcpzoo.engines.laplace.marginal import Conditional, Marginal
 # The random vectors that estimate M, and how many are taken at a time.
 PROBES, _AT_ONCE = 24, 12
 _BATCHES = PROBES // _AT_ONCE
+# The draws that each batch shares out, and the step along one, as a share of it.
+_DRAWS, _STEP = 3, 0.003
 
 
 class Moments(NamedTuple):
@@ -44,7 +52,22 @@ def measure(
     """The moments at a point, where the bands have the covariances `prior`."""
     system, hyper, numbers = marginal.system, point.hyperparameters, bands.numbers
     mean, factor = marginal.gaussian(point)
-    multiply = marginal.algebra.multiplier(system.expand(point.mode, hyper).hessian)
+
+    def multiplier(latent: Floats, weights: Any = None) -> Callable[[Floats], Floats]:
+        return marginal.algebra.multiplier(system.expand(latent, hyper, weights).hessian)
+
+    multiply, averaged = multiplier(point.mode), multiplier(mean, marginal.raised_weights(point))
+
+    def further(latents: Floats) -> Floats:
+        """Each row times the next term of W."""
+        moved = [multiplier(point.mode + _STEP * x) for x in factor.draws(_DRAWS, rng)]
+
+        def changes(rows: Floats) -> Floats:
+            parts = zip(moved, np.split(rows, _DRAWS), strict=True)
+            return (np.vstack([there(part) for there, part in parts]) - multiply(rows)) / _STEP
+
+        return averaged(latents) - multiply(latents) - changes(factor.solve(changes(latents))) / 2
+
     precision, size = system.precision(point.mode, hyper), system.size
     rows, roots = np.moveaxis(bands.rows, 1, -1), np.linalg.cholesky(prior)
     where = numbers.ravel(), np.arange(numbers.size)
@@ -65,7 +88,8 @@ def measure(
         probes[rows] = fft.idctn(each @ signs, axes=(1, 2), norm="ortho")
         by_data = multiply(probes.T)
         by_data[:, :size] -= (precision @ probes[:size]).T
-        responses = each.mT @ pulled(factor.solve(by_data))
+        fitted = factor.solve(by_data)
+        responses = each.mT @ pulled(fitted + factor.solve(further(probes.T - fitted)))
         shares += in_bands(signs, responses) / _BATCHES
         squares += np.linalg.trace(in_bands(responses, responses)) / _BATCHES
     inverses, scores = np.linalg.inv(roots), pulled(mean[None])

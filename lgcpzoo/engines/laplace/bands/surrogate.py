@@ -16,7 +16,7 @@ from lgcpzoo.engines.laplace.bands.moments import PROBES, Moments
 _LEAST_NOISE, _LEAST_SHARE = 0.01, 0.02
 # The change in the log of a variance over one sd of a penalised-complexity prior.
 _RATE = 2.4
-_KNEES = np.linspace(-4, 1.5, 12)
+_KNEES, _REACH = np.linspace(-4, 1.5, 12), 0.4
 
 
 def _through_eigenvalues(matrices: Floats, change: Callable[[Floats], Floats]) -> Floats:
@@ -123,6 +123,9 @@ class Variances(NamedTuple):
                 share = expit(_RATE * (place - knee))
                 columns = _RATE * weights * share * np.array([-np.ones_like(share), 1 - share])
                 amounts, misfit = nnls(columns.T, weights * slope)
+                # The top lies not far beyond the greatest value that was tried.
+                beyond = expit(_RATE * (knee - place.max() - _REACH))
+                amounts[0] = max(amounts[0], amounts[1] * beyond)
                 trials.append(((misfit + 0.01) * (1 + 0.1 * abs(knee)), knee, *amounts))
             fits.append(min(trials)[1:])
         return cls(*np.transpose(fits))
