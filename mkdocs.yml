@@ -74,6 +74,7 @@ nav:
       - command-line.md
   - Results:
       - results.md
+      - risk.md
       - figures.md
       - reports.md
       - checking.md

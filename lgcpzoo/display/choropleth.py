@@ -122,11 +122,12 @@ def plot_regions(
     values, own_label = _column(table)
     shapes, window = _polygons(table if regions is None and hasattr(table, "crs") else regions)
     panels, ground = _panels(values, shapes.index), ground_of(window)
+    ground = ground._replace(unit=ground.unit or table.attrs.get("length_unit"))
     is_whole, colours = isinstance(table, pd.DataFrame), scale_for(values.astype(float))
     is_set = is_whole and values.name == "function"
     if is_default_scale and is_whole and "expected" in table:
         colours = ratio_scale(values)
-    elif is_default_scale and values.dtype == bool:
+    elif is_default_scale and (is_set or values.dtype == bool):
         colours = linear_scale([0, 1], "Oranges")
     sets = _panels(table["inside"], shapes.index) if is_set else {}
     several = len(panels) > 1

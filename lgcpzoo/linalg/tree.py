@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from lgcpzoo.arrays import Floats, Indices, Ints
+from lgcpzoo.linalg.separators import Halves, improved
 from lgcpzoo.linalg.sparsity import Sparsity
 
 # A part of at most so many rows is not halved.
@@ -58,6 +59,14 @@ class Tree(NamedTuple):
     places: Indices
     work_starts: Ints
 
+    @property
+    def work_per_entry(self) -> float:
+        """The arithmetic operations of a factorisation, for each of the factor's entries."""
+        widths, lengths = np.diff([self.pivot_starts, self.border_starts]).astype(float)
+        return float(
+            widths @ (widths**2 / 3 + widths * lengths + lengths**2) / self.panel_starts[-1]
+        )
+
 
 # Runs of fronts, as (first, end). Those of one stage are independent, given the earlier stages.
 Stages = list[list[tuple[int, int]]]
@@ -89,7 +98,7 @@ def _extents(graph: sparse.csr_array, locations: Floats) -> tuple[Floats, Floats
     return along, reach
 
 
-def _halve(rows: Ints, along: Floats, reach: Floats) -> tuple[Ints, Ints, Ints] | None:
+def _halve(rows: Ints, along: Floats, reach: Floats) -> Halves | None:
     """Two parts that share no entry, and the smallest separator that the directions offer."""
     here, furthest = along.take(rows, axis=1), reach.take(rows, axis=1)
     middle = (len(rows) - 1) // 2
@@ -113,6 +122,7 @@ def _dissect(graph: sparse.csr_array, locations: Floats) -> tuple[list[Ints], In
     def add(rows: Ints, depth: int) -> int:
         first, pair = len(pivots), (-1, -1)
         if len(rows) > _LEAF and (parts := _halve(rows, along, reach)):
+            parts = improved(parts, graph, locations)
             pair, rows = (add(parts[0], depth + 1), add(parts[1], depth + 1)), parts[2]
         pivots.append(rows)
         children.append(pair)

@@ -87,16 +87,22 @@ class RegionSums:
     Attributes:
         parts: As from `districts_in`.
         periods: Those that have rows of their own; None sums over any.
+        unit: That of lengths, if it is known.
     """
 
     parts: pd.Series
     periods: Periods | None
+    unit: str | None
     _known: dict[Observation, sparse.csr_array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, regions: Any, obs: Observation, by_period: bool) -> "RegionSums":
         """From a user's arguments."""
-        return cls(districts_in(regions, obs.window), in_time(obs)[1] if by_period else None)
+        return cls(
+            districts_in(regions, obs.window),
+            in_time(obs)[1] if by_period else None,
+            obs.window.unit,
+        )
 
     @cached_property
     def index(self) -> pd.Index:
@@ -194,6 +200,7 @@ class RegionSums:
         table = pd.DataFrame(columns, self.index)
         if "threshold" in summary.coords and not summary["threshold"].ndim:
             table.attrs["threshold"] = summary["threshold"].item()
+        table.attrs |= {"length_unit": self.unit} if self.unit else {}
         if self.periods is not None:
             table.attrs["ends"] = tuple(zip(*self.periods.bounds, strict=True))
         return table

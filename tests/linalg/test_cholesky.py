@@ -143,6 +143,15 @@ def test_a_long_series_is_cut_along_time_too():
     assert sizes[0] < sizes[1] / 2
 
 
+def test_a_minimum_cut_follows_a_bent_border_that_no_flat_one_can():
+    matrix, locations = in_space_and_time(16, 5)
+    locations[:, :2] += 2 * np.sin(locations[:, 1::-1])
+    apart = locations + np.outer(locations[:, 2], [1e-9, 0, 0])  # one row to a place: no search
+    plans = [LapackPlan(Sparsity.of(matrix), places) for places in (locations, apart)]
+    assert plans[0].tree.panel_starts[-1] < 0.85 * plans[1].tree.panel_starts[-1]
+    assert_matches_dense_algebra(plan_for_device, matrix.toarray(), locations)
+
+
 def test_threads_do_not_change_the_factor():
     matrix, locations = in_space_and_time(30, 3)
     sparsity = Sparsity.of(matrix)

@@ -1,9 +1,10 @@
 """The excursion function, against the example of the R package excursions."""
 
 import numpy as np
+import pytest
 
 from lgcpzoo.results.excursions import excursion_function
-from tests.helpers import reference
+from tests.helpers import bei_on_cells, dense_precision, reference
 
 
 def function_of(draws):
@@ -25,3 +26,20 @@ def test_the_draws_that_order_the_places_do_not_flatter_the_set():
     for _ in range(30):
         sizes.append((function_of(rng.normal(2.576, 1, (400, 300)))[0] >= 0.95).sum())
     assert 0.93 < np.mean(0.995 ** np.array(sizes)) < 0.965
+
+
+@pytest.mark.validate
+def test_the_set_on_bei_is_that_of_the_reference(bei):
+    expected, obs = reference("excursions")["bei"], bei_on_cells(bei, 20)
+    trend = -6 + 0.4 * obs.covariates["elev"] + 0.5 * obs.covariates["grad"]
+    inner = np.arange(35 * 60).reshape(35, 60)[5:-5, 5:-5].ravel()
+    prior = np.linalg.inv(np.linalg.inv(dense_precision((35, 60), 20, 100, 1))[inner][:, inner])
+    field = np.log((obs.counts + 0.5) / 400) - trend
+    for _ in range(12):
+        means = 400 * np.exp(trend + field)
+        field += np.linalg.solve(prior + np.diag(means), obs.counts - means - prior @ field)
+    root = np.linalg.cholesky(np.linalg.inv(prior + np.diag(means)))
+    noise = np.random.default_rng(0).standard_normal((40_000, len(root)))
+    joint, marginal = function_of(trend + field + noise @ root.T - np.log(0.01))
+    assert (marginal > 0.95).sum() == pytest.approx(expected["marginal_cells"], abs=2)
+    assert (joint >= 0.95).sum() == pytest.approx(expected["joint_cells"], abs=2)

@@ -140,7 +140,7 @@ VARIABLES = {
     "mean_size": "The mean number of individuals in a group.",
     "loading": "The change in the mark's predictor for each unit of the field.",
     "mark_sd": "The standard deviation of the marks around their predictor.",
-    "mark_shape": "The shape of the marks' gamma distribution. A large one means little scatter.",
+    "mark_shape": "The shape of the marks' distribution. A large one means little scatter.",
     "bound": "The intensity that all types together cannot exceed.",
     "intensity": "The mean intensity.",
     "covariance": "The covariance between the fields of two types.",
