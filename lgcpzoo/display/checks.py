@@ -9,10 +9,18 @@ import xarray as xr
 
 from lgcpzoo.checks._calibration import UniformEcdf
 from lgcpzoo.checks._envelope import Envelope
-from lgcpzoo.data.crs import length_unit
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.window import Window
-from lgcpzoo.display.maps import Ground, clip, frame, ground_of, map_axes, overlay_points, scale_bar
+from lgcpzoo.display.maps import (
+    Ground,
+    clip,
+    frame,
+    ground_of,
+    map_axes,
+    overlay_points,
+    scale_bar,
+    unit_of,
+)
 from lgcpzoo.display.scales import Scale, colour_bar, signed_scale
 from lgcpzoo.display.style import (
     BAND,
@@ -26,6 +34,7 @@ from lgcpzoo.display.style import (
     literal,
     name_axes,
     new_figure,
+    palette,
     roomy_ticks,
     styled,
     with_unit,
@@ -69,8 +78,7 @@ def _image(envelope: Envelope, ax: "Axes | None", name: str) -> "Axes":
     rows, columns = envelope.observed[down].values, envelope.observed[across].values
     if (down, across) == ("y", "x") and min(envelope.observed.shape) > 1:
         box = shapely.box(columns.min(), rows.min(), columns.max(), rows.max())
-        unit = length_unit(envelope.observed.attrs.get("crs"))
-        ax = map_axes(ax, Ground(box, unit), has_key=True)
+        ax = map_axes(ax, Ground(box, unit_of(envelope.observed)), has_key=True)
     else:
         name_axes(ax := chart_axes(ax), _in_words(across), _in_words(down))
     image = ax.pcolormesh(columns, rows, envelope.observed, cmap="Greys", rasterized=True)
@@ -103,6 +111,27 @@ def plot_envelope(envelope: Envelope, ax: "Axes | None", centred: bool | None) -
         _curve(envelope, ax := chart_axes(ax), envelope.central if centred else 0)
         name_axes(ax, _in_words(observed.dims[0]), f"{name} less its mean" if centred else name)
     name_axes(ax, title=f"{name}: p = {envelope.p_value:.3g}")
+    return ax
+
+
+def plot_groups(
+    curves: xr.DataArray, p_value: float, window: Window, ax: "Axes | None", centred: bool | None
+) -> "Axes":
+    """Draw each group's mean curve, within two standard errors."""
+    name, ax, axis = _in_words(curves.name), chart_axes(ax), curves.dims[1]
+    centred = name in ("K", "L") if centred is None else centred
+    values = curves.values - (curves.values.mean(axis=0) if centred else 0)
+    groups = list(dict.fromkeys(curves["group"].values))
+    for group, colour in zip(groups, palette(len(groups)), strict=True):
+        own = values[curves["group"].values == group]
+        mean, reach = own.mean(axis=0), 2 * own.std(axis=0, ddof=1) / np.sqrt(len(own))
+        ax.plot(curves[axis], mean, color=colour, label=literal(f" {group} ({len(own)})"))
+        shade = {"color": colour, "alpha": 0.18, "linewidth": 0}
+        ax.fill_between(curves[axis], mean - reach, mean + reach, **shade)
+    across = with_unit(_in_words(axis), window.unit if axis == "r" else None)
+    up = f"{name} less the mean of all" if centred else name
+    name_axes(ax, across, up, f"{name} by group: p = {p_value:.3g}")
+    legend(ax, title="Mean and two standard errors")
     return ax
 
 
