@@ -14,7 +14,7 @@ from lgcpzoo.blocks.latent import observations_in, require_scale
 from lgcpzoo.blocks.term import Term, as_fitted, keep_slope, moments, numbers_at
 from lgcpzoo.blocks.terms.random_effect import RandomEffect
 from lgcpzoo.blocks.terms.smooth import SPLINES, Smooth
-from lgcpzoo.blocks.terms.thin_plate import WAVES, ThinPlate
+from lgcpzoo.blocks.terms.thin_plate import COMPONENTS, ThinPlate
 from lgcpzoo.blocks.terms.varying import VaryingCoefficient
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.errors import InputError
@@ -71,7 +71,9 @@ def smooth(
     elif len(covariate) != 2 or cyclic or period is not None:
         raise InputError("A smooth takes one covariate, or two and no cycle.")
     else:
-        term = ThinPlate.of(tuple(covariate), first, areas, WAVES if k is None else k, isotropic)
+        term = ThinPlate.of(
+            tuple(covariate), first, areas, COMPONENTS if k is None else k, isotropic
+        )
     name = name or term.name
     require_scale("sigma", name, sigma)
     at_nodes = term(name, observations, sigma=sigma)

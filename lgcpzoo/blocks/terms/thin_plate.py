@@ -1,10 +1,8 @@
 """A penalised smooth of two covariates: a thin-plate spline of low rank (Wood, 2003), with a prior.
 
-The surface is a sum of r^2 log(r) around even knots, whose coefficients are the longest waves over
-those knots. Its prior's log density is minus its bending energy. As for a curve, the plane that
-has none is left to the regression, and sigma is the sd of the rest over the window.
-
-Waves take the place of Wood's eigenvectors, which differ between machines where eigenvalues tie.
+The surface is a sum of r^2 log(r) around knots, and its prior's log density is minus its bending
+energy. Of that prior it keeps the components that vary most over the window. As for a curve, the
+plane, which has no energy, is left to the regression, and sigma is the sd of the rest.
 """
 
 from dataclasses import dataclass
@@ -20,8 +18,8 @@ from lgcpzoo.blocks.terms.smooth import Penalised, checked_size, distinct_values
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.errors import InputError
 
-WAVES = 40
-_KNOTS_PER_WAVE, _SHOWN = 4, 60
+COMPONENTS = 40
+_KNOTS_PER_COMPONENT, _SHOWN = 10, 60
 # So many places are taken at once.
 _AT_ONCE = 20_000
 
@@ -41,20 +39,34 @@ def _plane(places: Floats) -> Floats:
     return np.column_stack([np.ones(len(places)), places])
 
 
-def _knots_and_waves(low: Floats, high: Floats, count: int) -> tuple[Floats, Floats]:
-    """Knots over a box, and the coefficients of surfaces that each have a bending energy of 1."""
-    sides = high - low
-    shape = np.maximum(np.ceil(np.sqrt(_KNOTS_PER_WAVE * count * sides / sides[::-1]) - 1e-6), 4)
-    shape = np.minimum(shape, count).astype(int)
-    steps = np.indices(shape).reshape(2, -1).T
-    knots = low + sides * steps / (shape - 1)
-    curved = steps[steps.sum(axis=1) > 1]
-    lengths = np.round(np.log(np.sum((curved / sides) ** 2, axis=1)), 6)
-    chosen = curved[np.argsort(lengths, kind="stable")[: count - 3]]
-    waves = np.prod(np.cos(np.pi * (steps[:, None] + 0.5) / shape * chosen), axis=-1)
-    waves -= _plane(knots) @ np.linalg.lstsq(_plane(knots), waves)[0]
-    root = np.linalg.cholesky(waves.T @ _radial(knots, knots) @ waves)
-    return knots, linalg.solve_triangular(root, waves.T, lower=True).T
+def _knots(places: Floats, shares: Floats, count: int) -> tuple[Floats, Floats]:
+    """Those of about `count` even knots that lie beside any place, and each one's share of them."""
+    low, sides = places.min(axis=0), np.ptp(places, axis=0)
+    gaps = np.clip(np.ceil(np.sqrt(count * sides / sides[::-1]) - 1e-6), 3, count // 4).astype(int)
+    positions = (places - low) / sides * gaps
+    corners, masses = np.minimum(positions.astype(int), gaps - 1), np.zeros(gaps + 1)
+    for step in np.ndindex(2, 2):
+        nearness = np.prod(1 - np.abs(positions - corners - step), axis=1)
+        np.add.at(masses, tuple((corners + step).T), shares * nearness)
+    return low + sides * np.argwhere(masses > 1e-9) / gaps, masses[masses > 1e-9]
+
+
+def _components(knots: Floats, masses: Floats, count: int) -> Floats:
+    """The knots' weights in the leading surfaces, each of which has a bending energy of 1."""
+    roots = np.sqrt(masses)[:, None]
+    curved = linalg.null_space((roots * _plane(knots)).T)
+    variances, vectors = np.linalg.eigh(
+        (roots * curved).T @ _radial(knots, knots) @ (roots * curved)
+    )
+    variances, vectors = variances[::-1], curved @ vectors[:, ::-1]
+    count = min(count, np.sum(variances > 1e-10 * variances[0]))
+    # A saved fit needs the same basis on every machine, so fixed rows settle signs and ties.
+    fixed = np.cos(np.outer(np.arange(1, len(knots) + 1), np.arange(1, len(knots) + 1) * 0.7))
+    ends = 1 + np.flatnonzero(variances[1:] < (1 - 1e-6) * variances[:-1])
+    for tied in np.split(np.arange(len(variances)), ends)[:count]:
+        turn, upper = np.linalg.qr(vectors[:, tied].T @ fixed[:, : len(tied)])
+        vectors[:, tied] = vectors[:, tied] @ turn * np.sign(np.diag(upper))
+    return np.asarray(roots * vectors[:, :count] / np.sqrt(variances[:count]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +93,7 @@ class ThinPlate(Penalised):
         covariates: tuple[str, ...],
         obs: Observation,
         weights: Floats,
-        k: int = WAVES,
+        k: int = COMPONENTS,
         isotropic: bool | None = None,
     ) -> "ThinPlate":
         """Learn the basis from the nodes that have weights. See `lz.smooth` for the options."""
@@ -93,7 +105,8 @@ class ThinPlate(Penalised):
         if isotropic or (isotropic is None and {"x", "y"} - set(obs.covariates) == set(covariates)):
             scales = np.full(2, scales.max())
         places = (np.transpose(columns) - means) / scales
-        knots, mixing = _knots_and_waves(places.min(axis=0), places.max(axis=0), checked_size(k))
+        knots, masses = _knots(places, shares, _KNOTS_PER_COMPONENT * checked_size(k))
+        mixing = _components(knots, masses, k - 3)
         roots = np.sqrt(shares)[:, None]
         flat, bent = roots * _plane(places), roots * _bent(places, knots, mixing)
         plane = np.linalg.lstsq(flat, bent)[0]
@@ -110,7 +123,7 @@ class ThinPlate(Penalised):
         return (_bent(places, self.knots, self.mixing) - _plane(places) @ self.plane).T
 
     def axes(self) -> list[Floats]:
-        low, high = self.knots[[0, -1]] * self.scales + self.means
+        low, high = np.quantile(self.knots, [0, 1], axis=0) * self.scales + self.means
         return list(np.linspace(low, high, _SHOWN).T)
 
     def effect(self, values: Floats, slopes: Floats, at: Any) -> Effect:
