@@ -19,7 +19,9 @@ from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.sharing import shared
 from lgcpzoo.data.warping import totals_in
 from lgcpzoo.data.window import Window, as_polygon, restored_window
+from lgcpzoo.data.zones import Overlaps, inner_points
 from lgcpzoo.domains.integration.quadrature import Quadrature
+from lgcpzoo.domains.integration.zoned import ZonedQuadrature
 from lgcpzoo.errors import InputError
 
 
@@ -69,14 +71,16 @@ class Regions:
             within = Window(polygons)
         if within is not None:
             shapes = checked(in_plane_of(within, shapes, "the polygons", stated))
-        planes = (None,) if within is None else (within.crs, within.source_crs)
+        planes = (None,) if within is None else (within.crs, within.source_crs, within.unit)
         return cls.restored(without_slivers(shapes, names), *planes)
 
     @classmethod
-    def restored(cls, polygons: Any, crs: CRSLike, source_crs: CRSLike = None) -> "Regions":
+    def restored(
+        cls, polygons: Any, crs: CRSLike, source_crs: CRSLike = None, unit: str | None = None
+    ) -> "Regions":
         """Polygons just as they are, as a saved fit needs them."""
         shapes = np.array(polygons)
-        return cls(shapes, restored_window(shapely.union_all(shapes), crs, source_crs))
+        return cls(shapes, restored_window(shapely.union_all(shapes), crs, source_crs, unit))
 
     def __len__(self) -> int:
         return len(self.shapes)
@@ -107,17 +111,9 @@ class Regions:
         return shared((id(self), id(pieces)), lambda: self._cut(pieces))
 
     def _cut(self, pieces: Quadrature) -> Parts:
-        boxes = shapely.box(*pieces.tiling.boxes(pieces.tiles).T)
-        polygons = prepared_copy(self.shapes)
-        pairs = shapely.STRtree(boxes).query(polygons, "intersects")
-        polygon, piece = pairs[:, np.lexsort(pairs[::-1])]
-        shapes = boxes[piece]
-        partial = ~shapely.covers(polygons[polygon], shapes)
-        shapes[partial] = shapely.intersection(self.shapes[polygon[partial]], shapes[partial])
-        smaller = np.minimum(shapely.area(boxes)[piece], shapely.area(self.shapes)[polygon])
-        filled = shapely.area(shapes) > 1e-9 * smaller
-        polygon, piece, shapes = polygon[filled], piece[filled], shapes[filled]
-        inner = shapely.centroid(shapes)
-        stray = ~shapely.intersects(polygons[polygon], inner)
-        inner[stray] = shapely.point_on_surface(shapes[stray])
-        return Parts(polygon, piece, shapes, shapely.get_coordinates(inner))
+        polygon, piece, shapes = Overlaps.of(self.shapes, pieces.shapes)
+        # Where only tiles cut the polygons, a part's centroid lies in its tile in any case.
+        within = (
+            None if isinstance(pieces, ZonedQuadrature) else prepared_copy(self.shapes)[polygon]
+        )
+        return Parts(polygon, piece, shapes, inner_points(shapes, within))
