@@ -1,5 +1,6 @@
 """The figure of any map that a fit returns."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from lgcpzoo.data.crs import same_plane
 from lgcpzoo.data.periods import period_labels
 from lgcpzoo.data.projecting import projected
 from lgcpzoo.data.window import Window, restored_window
+from lgcpzoo.display.choropleth import MAX_PANELS, excursion_label, outline_cells, plot_regions
 from lgcpzoo.display.maps import Ground, draw_image, map_axes, map_panels, unit_of
 from lgcpzoo.display.scales import (
     Scale,
@@ -26,14 +28,13 @@ from lgcpzoo.errors import InputError, instance, one_of
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAX_PANELS = 24
 _SCALES = {"linear": linear_scale, "difference": signed_scale, "ratio": ratio_scale}
 
 
-def _scale(values: xr.DataArray, scale: str) -> Scale:
+def _scale(values: xr.DataArray | pd.Series, scale: str) -> Scale:
     if one_of("scale", scale, ["auto", *_SCALES]) != "auto":
         return _SCALES[scale](values)
-    if values.name == "exceedance":
+    if values.name in ("exceedance", "function"):
         return linear_scale([0, 1], "PuOr_r")
     return signed_scale(values) if values.min() < 0 < values.max() else intensity_scale(values)
 
@@ -70,8 +71,14 @@ def _extent(values: xr.DataArray, window: Window | None) -> list[float]:
     return edges
 
 
+def _is_excursion(maps: Any) -> bool:
+    return isinstance(maps, xr.Dataset) and "inside" in maps and "probability" in maps.attrs
+
+
 def _as_array(maps: Any) -> xr.DataArray:
     instance("maps", maps, xr.Dataset, xr.DataArray)
+    if _is_excursion(maps):
+        maps = maps["function"]
     if isinstance(maps, xr.Dataset):
         if "median" not in maps:
             raise InputError(f"Choose one variable of the map, such as maps[{[*maps, 'x'][0]!r}].")
@@ -82,8 +89,8 @@ def _as_array(maps: Any) -> xr.DataArray:
 
 
 def plot_map(
-    maps: xr.Dataset | xr.DataArray,
-    window: Window | None = None,
+    maps: xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series,
+    window: Any = None,
     *,
     label: str | None = None,
     scale: str = "auto",
@@ -94,13 +101,21 @@ def plot_map(
 
     Args:
         maps: A result on `y` and `x`, whose median is drawn. It may also be one variable, or
-            something computed from it, such as `10_000 * maps["upper"]`.
-        window: The polygon to cut the map to, whose CRS gives the unit of length.
+            something computed from it, such as `10_000 * maps["upper"]`. A table by region, or
+            one of its columns, is drawn as a choropleth. An excursion set is outlined.
+        window: The polygon to cut the map to, whose CRS gives the unit of length. For a table,
+            its regions.
         label: The colour bar's label.
         scale: "linear"; "difference", which is white at 0; or "ratio", which is white at 1. The
             default is "difference" for values of both signs, and logarithmic for a wide range.
     """
+    if isinstance(maps, pd.DataFrame | pd.Series):
+        return plot_regions(maps, window, label, partial(_scale, scale=scale), scale == "auto")
     values = _as_array(maps)
+    if _is_excursion(maps):
+        label = label or excursion_label(float(maps["threshold"]), maps.attrs["probability"])
+    elif isinstance(maps, xr.Dataset) and maps.attrs.get("of") == "risk":
+        label, scale = label or "Median relative risk", scale.replace("auto", "ratio")
     if window is not None:
         instance("window", window, Window)
         if not same_plane(crs := values.attrs.get("crs"), window):
@@ -115,9 +130,9 @@ def plot_map(
     others = [str(name) for name in values.dims[:-2]]
     panels = values.values.reshape(-1, *values.shape[-2:])
     several = [name for name in others if values.sizes[name] > 1]
-    if len(several) > 1 or not 0 < len(panels) <= _MAX_PANELS:
+    if len(several) > 1 or not 0 < len(panels) <= MAX_PANELS:
         raise InputError(
-            f"A figure holds 1 to {_MAX_PANELS} maps along one dimension, and these have the sizes "
+            f"A figure holds 1 to {MAX_PANELS} maps along one dimension, and these have the sizes "
             f"{dict(values.sizes)}. Choose some, as in maps.isel({(several or others)[0]}=[0])."
         )
     colours = _scale(values, scale)
@@ -128,6 +143,8 @@ def plot_map(
     titles = _titles(values, (several or others)[0]) if others else [""]
     for ax, panel, title in zip(axes, panels, titles, strict=True):
         image = draw_image(ax, panel, extent, ground, **colours)
+        if _is_excursion(maps):
+            outline_cells(ax, panel >= maps.attrs["probability"], extent, ground.shape)
         name_axes(ax, title=title)
     # An array keeps its attributes through arithmetic, so its own units may no longer hold.
     units = maps.attrs.get("units", "") if isinstance(maps, xr.Dataset) else ""

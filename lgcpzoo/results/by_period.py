@@ -9,7 +9,7 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.data.coordinates import as_table
 from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.window import Window
-from lgcpzoo.domains.observations.observation import Observation, layout_of
+from lgcpzoo.domains.observations.observation import Observation, layout_of, rows_of
 from lgcpzoo.domains.observations.stacking import period_layout
 from lgcpzoo.domains.spacetime import SpaceTime, period_numbers, read_own_times, read_spans
 from lgcpzoo.errors import InputError
@@ -81,6 +81,8 @@ def observed_by_period(obs: Observation, region: object) -> np.ndarray | None:
     """The number of points in each period; None if a region may cut polygons that were counted."""
     layout, count = layout_of(obs), len(in_time(obs)[1])
     if region is None:
+        if (rows := rows_of(obs)) is not None:  # NaN in a period with a suppressed count
+            return np.bincount(rows.period, rows.values, count)
         return np.bincount(layout.node_periods, obs.counts, count).round()
     if not layout.has_pattern:
         return None

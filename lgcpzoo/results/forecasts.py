@@ -17,6 +17,7 @@ from lgcpzoo.blocks.term import mark_extension
 from lgcpzoo.data.changing import Changing, by_period
 from lgcpzoo.data.covariates import as_covariate, as_mapping, given_values
 from lgcpzoo.data.raster import Raster
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.domains.observations.observation import Observation, arguments_of, layout_of
 from lgcpzoo.domains.observations.stacking import parts_in_time, period_layout
 from lgcpzoo.domains.observations.timed_covariates import in_period
@@ -61,6 +62,8 @@ def _like(name: str, value: Any, past: Any, obs: Observation) -> Any:
     constant = given_values(name, value, 1, levels)[0]
     if isinstance(past, Raster):
         return Raster(np.full(past.values.shape, constant), past.x, past.y, levels, crs=past.crs)
+    if isinstance(past, Zones):
+        return Zones(past.borders, np.full(len(past.values), constant), levels)
     return lambda x, y: constant
 
 

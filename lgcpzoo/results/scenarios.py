@@ -22,6 +22,7 @@ from lgcpzoo.data.periods import Periods
 from lgcpzoo.data.window import Window, describe_extent, polygon_in, restored_window
 from lgcpzoo.domains.domain import as_domain
 from lgcpzoo.domains.grids.grid import Grid
+from lgcpzoo.domains.observations.cases import Cases
 from lgcpzoo.domains.observations.observation import (
     Observation,
     arguments_of,
@@ -179,6 +180,9 @@ def _observed(
     elif window is not None:
         options["step"] = max(options["step"], window.size / 256)
     empty = unchecked_pattern(np.zeros((0, 2)), window or fitted.window)
+    if isinstance(fitted, Cases):
+        population = people.get("population", arguments["population"])
+        return Cases(empty, domain, covariates, population=population, **options)
     return Observation(empty, domain, covariates, **options)
 
 
@@ -203,7 +207,7 @@ class Scenario(Surface):
         old = admitting(problem, fitted.obs, as_mapping(covariates))
         self._are_visits = bool((periods := layout_of(old).periods) and periods.are_visits)
         ground = None if window is None else _as_window(window, old.window)
-        if ground is not None and not layout_of(old).has_pattern:
+        if ground is not None and (isinstance(old, Cases) or not layout_of(old).has_pattern):
             require_portable(posterior, fitted)
         known = [*arguments_of(old)["covariates"], *_people_of(old)]
         changes = {

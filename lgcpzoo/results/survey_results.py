@@ -16,11 +16,11 @@ from lgcpzoo.domains.observations.observation import Observation, layout_of, wit
 from lgcpzoo.errors import InputError
 from lgcpzoo.results.arguments import region_within
 from lgcpzoo.results.by_period import period_at
+from lgcpzoo.results.by_region import districts_in
 from lgcpzoo.results.census import Census
 from lgcpzoo.results.intensity_results import IntensityResults
 from lgcpzoo.results.realised import with_realised
 from lgcpzoo.results.results import needs
-from lgcpzoo.results.scenario_results import _districts
 from lgcpzoo.results.scenarios import Scenario, under
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.summaries import summarise
@@ -153,7 +153,7 @@ class SurveyResults(IntensityResults):
         if regions is None:
             parts = pd.Series([region_within(ground if region is None else region, ground)])
         else:
-            parts = _districts(regions, ground)
+            parts = districts_in(regions, ground)
         if isinstance(surface, Scenario):
             census = Census.under(surface, list(parts), self.seed, period)
         else:

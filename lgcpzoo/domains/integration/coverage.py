@@ -149,8 +149,8 @@ def _parts(rows: _Rows, which: Ints, starts: Floats, ends: Floats) -> _Rows:
     return parts.take(share > 1e-9)
 
 
-def _cut(rows: _Rows, region: shapely.Geometry, tiling: Tiling) -> _Rows:
-    """Clip tracks to a region, and split them at a tiling's edges."""
+def _cut(rows: _Rows, region: shapely.Geometry, pieces: Quadrature) -> _Rows:
+    """Clip tracks to a region, and split them where they leave a piece."""
     half = rows.along / 2
     lines = shapely.linestrings(np.stack([rows.xy - half, rows.xy + half], axis=1))
     crossing = ~shapely.covers(prepared(region), lines)
@@ -158,7 +158,7 @@ def _cut(rows: _Rows, region: shapely.Geometry, tiling: Tiling) -> _Rows:
     lines, which = shapely.get_parts(lines, return_index=True)
     lines, which = lines[shapely.length(lines) > 0], which[shapely.length(lines) > 0]
     starts, ends = (shapely.get_coordinates(shapely.get_point(lines, i)) for i in (0, -1))
-    segment, starts, ends = tiling.split(starts, ends)
+    segment, starts, ends = pieces.split(starts, ends)
     return _parts(rows, which[segment], starts, ends)
 
 
@@ -175,12 +175,12 @@ def _rows(survey: Survey, pieces: Quadrature, panels: Any, region: shapely.Geome
         breaks = near + (far - near) * panels
         longest = min(np.quantile(np.diff(axis), 0.9) for axis in (tiling.x_edges, tiling.y_edges))
         if survey.kind == "lines":
-            return _cut(_joined(_line_tracks(survey, tiling, breaks, longest)), region, tiling)
-        return _cut(_joined(_circle_tracks(survey, breaks, longest)), region, tiling)
+            return _cut(_joined(_line_tracks(survey, tiling, breaks, longest)), region, pieces)
+        return _cut(_joined(_circle_tracks(survey, breaks, longest)), region, pieces)
     plots = shapes_of(survey).geometry
     shapes = [region] if survey.kind == "effort" else shapely.intersection(plots, region)
-    cuts = [tiling.cut(polygonal(shape)) for shape in shapes]
-    return _joined([_flat_rows(i, xy, areas) for i, (_, areas, xy) in enumerate(cuts)])
+    cuts = [pieces.cut(polygonal(shape)) for shape in shapes]
+    return _joined([_flat_rows(i, xy, areas) for i, (areas, xy) in enumerate(cuts)])
 
 
 class Coverage:
@@ -211,7 +211,7 @@ class Coverage:
         self.transect = shapes.owner[self._rows.shape[first]]
         self.effort = np.bincount(self._node, self._efforts).astype(float)
         self.xy = self._means(self._rows.xy)
-        stray = ~pieces.window.contains(self.xy)
+        stray = ~pieces.window.contains(self.xy) | (pieces.locate(self.xy) != self.piece)
         self.xy[stray] = self._rows.xy[first[stray]]
         boxes = pieces.tiling.boxes(pieces.tiles[self.piece])
         self.spans = np.ones_like(self.xy)
@@ -226,7 +226,7 @@ class Coverage:
     def nearest(self, xy: Floats, distance: Floats) -> Ints:
         """The node for each detection: that of its piece and distance, or else a close one."""
         tiling = self._pieces.tiling
-        centres = tiling.centres(self._pieces.tiles)
+        centres = self._pieces.centres
         # The distance weighs too little to take a detection out of a piece that has a node.
         weight = 1e-3 * np.median(np.diff(tiling.x_edges)) / (self.survey.limits or (0, 1))[1]
         tree = KDTree(np.column_stack([centres[self.piece], weight * self.distance]))
