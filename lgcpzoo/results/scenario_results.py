@@ -13,7 +13,6 @@ from lgcpzoo.errors import collecting, whole
 from lgcpzoo.results.arguments import is_of_risk
 from lgcpzoo.results.by_period import with_units
 from lgcpzoo.results.by_region import RegionSums, averaging, require_regions
-from lgcpzoo.results.by_region import districts_in as _districts  # noqa: F401
 from lgcpzoo.results.excursions import excursion_map, excursion_set
 from lgcpzoo.results.maps import Mapper, Thresholds
 from lgcpzoo.results.results import Results, needs
