@@ -1,7 +1,7 @@
 """Covariates and populations that change from period to period."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,6 +47,10 @@ def _takes_time(function: Callable[..., Any]) -> bool:
     return False
 
 
+def _is_map(value: Any) -> bool:
+    return callable(value) or isinstance(value, xr.DataArray)
+
+
 def _at_time(function: Callable[..., Any], time: Any) -> Callable[[Floats, Floats], Any]:
     return lambda x, y: function(x, y, time)
 
@@ -76,10 +80,17 @@ def by_period(
         if not _takes_time(value):
             return None
         return Changing([_at_time(value, middle) for middle in periods.middles], value)
-    elif isinstance(value, list | tuple) and any(
-        callable(item) or isinstance(item, xr.DataArray) for item in value
-    ):
+    elif isinstance(value, list | tuple) and any(map(_is_map, value)):
         slices = list(value)
+    elif isinstance(value, Mapping) and any(map(_is_map, value.values())):
+        # As text, the positions are picked and not averaged.
+        maps, positions = (
+            list(value.values()),
+            pd.Series(range(len(value)), list(value)).astype(str),
+        )
+        slices = [
+            maps[int(k)] for k in values_by_period(what, positions, periods, None) or positions
+        ]
     elif np.ndim(value) == 2 and len(value) == rows:
         table = pd.DataFrame(value)
         order = in_period_order(what, table.columns, periods)

@@ -71,7 +71,11 @@ def as_mapping(covariates: object) -> dict[str, Any]:
         return {}
     if has_polygons(covariates):
         frame: Any = covariates
-        covariates = {name: (frame, name) for name in frame if name != frame.geometry.name}
+        index = {
+            name: frame.index.get_level_values(name).array for name in frame.index.names if name
+        }
+        columns = index | {name: name for name in frame if name != frame.geometry.name}
+        covariates = {name: PolygonMap(str(name), frame, columns[name]) for name in columns}
     if isinstance(covariates, pd.DataFrame) and not isinstance(covariates.index, pd.RangeIndex):
         covariates = dict(covariates.items())
     if not isinstance(covariates, Mapping):

@@ -1,6 +1,7 @@
 """A user's polygons with their values, which are a map: of one time, or of several."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -39,9 +40,11 @@ def has_polygons(value: Any) -> bool:
 
 
 def as_polygon_map(name: str, value: Any) -> Any:
-    """A GeoDataFrame, or one with its values, as a `PolygonMap`; in a list too. All else stays."""
+    """A value with each GeoDataFrame in it, or pair of one and its values, as a `PolygonMap`."""
     if has_polygons(value):
         return PolygonMap(name, value)
+    if isinstance(value, Mapping) and any(map(_is_map, value.values())):
+        return {key: as_polygon_map(name, one) for key, one in value.items()}
     if not (isinstance(value, list | tuple) and value):
         return value
     if len(value) == 2 and has_polygons(value[0]) and not _is_map(value[1]):

@@ -15,7 +15,7 @@ from lgcpzoo.arrays import Floats, Ints, row_products
 from lgcpzoo.domains.grids.grid import map_cells
 from lgcpzoo.domains.observations.observation import layout_of
 from lgcpzoo.errors import InputError, positive
-from lgcpzoo.results.summaries import along_time, as_map
+from lgcpzoo.results.summaries import along_time, as_map, beyond
 from lgcpzoo.results.surfaces import Surface
 
 # One draw in so many chooses the order.
@@ -62,7 +62,7 @@ def excursion_set(
 
     def batches(picks: Ints) -> Iterator[Floats]:
         for batch in surface.batches("parent", picks):
-            yield np.log(np.clip(row_products(means, batch) / threshold, 1e-10, 1e10))
+            yield np.log(np.clip(row_products(means, batch) / beyond(threshold), 1e-10, 1e10))
 
     joint, marginal = excursion_function(batches, count)
     columns = {"inside": joint >= probability, "function": joint, "exceedance": marginal}

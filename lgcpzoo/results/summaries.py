@@ -71,6 +71,11 @@ def _quantiles(draws: np.ndarray, shares: list[float]) -> list[np.ndarray]:
     return [np.where(np.isnan(ordered[:, -1]), np.nan, value).astype(float) for value in values]
 
 
+def beyond(level: float) -> float:
+    """What a value must pass to exceed a level by more than rounding."""
+    return level * (1 + np.sign(level) * 1e-8)
+
+
 def summarise(
     draws: np.ndarray, interval: float, thresholds: float | Sequence[float] | None
 ) -> xr.Dataset:
@@ -84,7 +89,7 @@ def summarise(
         levels = np.atleast_1d(thresholds)
         if levels.ndim > 1 or levels.dtype.kind not in "iuf" or np.isnan(levels).any():
             raise InputError(f"exceed must be a number or a list of numbers, not {thresholds!r}.")
-        shares = np.array([(draws > level).mean(axis=0) for level in levels])
+        shares = np.array([(draws > beyond(level)).mean(axis=0) for level in levels])
         above = xr.DataArray(shares, {"threshold": levels}, ("threshold", "location"))
         result["exceedance"] = above if np.ndim(thresholds) else above.isel(threshold=0)
     return result.assign_attrs(interval=interval, draws=len(draws))

@@ -148,7 +148,8 @@ def test_a_minimum_cut_follows_a_bent_border_that_no_flat_one_can():
     locations[:, :2] += 2 * np.sin(locations[:, 1::-1])
     apart = locations + np.outer(locations[:, 2], [1e-9, 0, 0])  # one row to a place: no search
     plans = [LapackPlan(Sparsity.of(matrix), places) for places in (locations, apart)]
-    assert plans[0].tree.panel_starts[-1] < 0.85 * plans[1].tree.panel_starts[-1]
+    searched, flat = (np.diff(plan.tree.pivot_starts)[-1] for plan in plans)
+    assert searched <= 2 * 16 * 5 < flat  # two lines of cells, in each period, cut the lattice
     assert_matches_dense_algebra(plan_for_device, matrix.toarray(), locations)
 
 

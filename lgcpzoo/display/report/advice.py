@@ -17,8 +17,8 @@ def _options(subject: Subject) -> dict[str, object]:
 
 
 def _has_field(subject: Subject) -> bool:
-    record = subject.posterior.record
-    return any(name not in record.problem.terms for name in record.ranges)
+    problem = subject.posterior.record.problem
+    return any(name not in problem.terms for name in problem.prior_ranges)
 
 
 def _field(subject: Subject) -> dict[str, object]:

@@ -29,11 +29,12 @@ def _in_each_period(function: Callable[[Any], Any], value: Any) -> Any:
 
 
 def _checked(people: Any, window: Window) -> Covariate:
-    if not (callable(people) or hasattr(people, "dims") or isinstance(people, str)):
+    if not (callable(people) or hasattr(people, "dims")):
         raise InputError(
-            "The population must say where people live, which bare numbers do not. Pass a raster "
-            "with the people in each pixel, a GeoDataFrame with those in each polygon, as in "
-            "(districts, 'people'), or a function of x and y with those for each unit of area."
+            f"The population must say where people live, which this {type(people).__name__} does "
+            "not. Pass a raster with the people in each pixel, as from lz.read_raster; a "
+            "GeoDataFrame with those in each polygon, as in (districts, 'people'); or a function "
+            "of x and y with those for each unit of area. Several maps need a SpaceTime."
         )
     people = as_covariate(POPULATION, people, window, counts=True)
     if getattr(people, "levels", None):

@@ -32,6 +32,12 @@ def test_each_polygon_has_exactly_its_area_and_its_points():
     assert obs.weights[obs.covariates["soil"] == "sand"].sum() == pytest.approx(sandy, rel=1e-9)
 
 
+def test_a_whole_table_gives_its_columns_and_its_index():
+    obs = lz.Observation(CASES, None, TABLE, **COARSE)
+    assert set(obs.covariates) == {"name", "people", "poor", "soil"}
+    assert obs.counts[obs.covariates["name"] == "D10"].sum() == COUNTS[10]
+
+
 def test_two_sets_of_polygons_and_a_raster_are_integrated_together():
     east = lz.Raster([[1.0, 3], [1, 3]], [15, 75], [25, 75])
     maps = {"a": (TABLE, "poor"), "b": (OTHER, "poor"), "east": east}
@@ -137,6 +143,7 @@ def redrawn():
         long_table,
         redrawn,
         lambda: (long_table(), "people"),
+        lambda: {year: (TABLE, PEOPLE[year]) for year in YEARS[::-1]},
         lambda: (TABLE, PEOPLE.iloc[::-1, ::-1]),
         lambda: TABLE[["geometry"]].join(PEOPLE[YEARS[::-1]].add_prefix("pop_")),
         lambda: (TABLE.join(PEOPLE.set_axis(list("abc"), axis=1)), list("abc")),

@@ -154,7 +154,7 @@ BOW = shapely.Polygon([(0, 0), (10, 10), (10, 0), (0, 10)])
         ({"polygons": [*POLYGONS[:3], BOW]}, "Polygon 3 is not a valid polygon"),
         ({"counts": [1, -2, 3, 4]}, r"is negative in 1 of 4 rows \(first: row 1\)"),
         ({"counts": [1, 2.5, 3, 4]}, "is fractional"),
-        ({"counts": [1, None, 3, 4]}, "is missing"),
+        ({"counts": [1, "few", 3, 4]}, "neither a number nor a range"),
         ({"counts": [1, 2]}, "needs 4 values"),
         ({"population": [5, 5, 0, 5]}, "above zero where there is no population"),
         ({"density": lambda x, y: x}, "needs a `population`"),

@@ -7,7 +7,7 @@ import pytest
 import shapely
 
 import lgcpzoo as lz
-from tests.districts import cases_by_year, cases_in, districts, poisson_regression
+from tests.districts import cases_by_year, cases_in, districts, poisson_regression, scattered
 from tests.helpers import SQUARE
 
 TABLE = districts()
@@ -100,6 +100,24 @@ def test_tables_by_district_and_year_have_each_years_people(yearly):
     risks = TABLE.join(fit.relative_risk(TABLE, by_period=True))
     expected = counts.sum() * PEOPLE / PEOPLE.to_numpy().sum()
     np.testing.assert_allclose(risks["expected"].unstack().loc[TABLE.index], expected)
+
+
+def test_a_constant_risk_exceeds_its_average_nowhere(yearly):
+    fit = yearly[0]
+    assert not fit.relative_risk(TABLE)["exceedance"].any()
+    assert not fit.excursion(1, cell=25)["exceedance"].any()
+
+
+def test_controls_stand_for_the_people_of_a_district():
+    counts = TABLE["people"] // 200
+    controls = lz.PointPattern(scattered(TABLE, counts, np.random.default_rng(1)), SQUARE)
+    model = lz.models.case_control(CASES, controls, "~ poor", TABLE, field=False)
+    fit = lz.fit(model, method="laplace", draws=100, seed=0)
+    table, risks = fit.relative_risk(TABLE), risks_of(fit)
+    ratios = risks / np.average(risks, axis=1, weights=counts)[:, None]
+    np.testing.assert_allclose(table["mean"], ratios.mean(axis=0), rtol=1e-6)
+    np.testing.assert_allclose(table["expected"], len(CASES) * counts / counts.sum())
+    assert list(table["observed"]) == list(COUNTS)
 
 
 def test_a_forecast_keeps_the_last_population_unless_it_is_given_one(yearly):
