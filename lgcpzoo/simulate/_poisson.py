@@ -9,9 +9,11 @@ import xarray as xr
 from lgcpzoo.arrays import Floats
 from lgcpzoo.data.covariates import Covariate, as_covariate, evaluate
 from lgcpzoo.data.pattern import PointPattern, unchecked_pattern
+from lgcpzoo.data.polygon_maps import as_polygon_map
 from lgcpzoo.data.raster import Raster
 from lgcpzoo.data.tiling import Tiling
 from lgcpzoo.data.window import Window
+from lgcpzoo.data.zones import Zones
 from lgcpzoo.errors import InputError, instance, positive, whole
 
 Seed = int | np.random.Generator
@@ -44,6 +46,7 @@ class Rate(NamedTuple):
     ) -> "Rate":
         """The rate `link(value)`, of a number, a Raster, a DataArray or a function of x and y."""
         instance("window", window, Window)
+        value = as_polygon_map(name, value)
         if not callable(value) and not isinstance(value, xr.Dataset) and np.ndim(value) == 0:
             return cls.constant(positive(name, link(value), zero=True))
         surface = value["mean"] if isinstance(value, xr.Dataset) else value
@@ -55,7 +58,7 @@ class Rate(NamedTuple):
                 raise InputError(f"{name} must not be negative, but reaches {values.min():.4g}.")
             return values
 
-        if isinstance(covariate, Raster):
+        if isinstance(covariate, Raster | Zones):
             bound = float(np.nanmax(link(covariate.values)))
             if covariate.levels or bound < 0:
                 raise InputError(
@@ -94,8 +97,8 @@ def poisson(window: Window, intensity: Intensity, *, seed: Seed) -> PointPattern
     """A Poisson pattern.
 
     Args:
-        intensity: Points for each unit of area: a number, a Raster, a DataArray or a function of
-            x and y. A function's peaks should be wider than 1/256 of the window.
+        intensity: Points for each unit of area: a number, a Raster, a DataArray, polygons or a
+            function of x and y. A function's peaks should be wider than 1/256 of the window.
         seed: A whole number or a NumPy Generator.
     """
     xy = Rate.of("intensity", intensity, window).sample(window, generator(seed))
