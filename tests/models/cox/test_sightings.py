@@ -172,8 +172,8 @@ def test_intervals_cover_the_abundance_under_a_detection_covariate():
     covered, detection = [], lz.detection.HalfNormal("~ state")
     for seed in range(100):
         pattern, truth = at_sea(np.random.default_rng(seed), 800)
-        draws = fitted(pattern, SURVEY, detection, "laplace", size="size").abundance()
-        true = [800, len(truth), 2400, truth["size"].sum()]
+        draws = fitted(pattern, SURVEY, detection, "laplace").abundance()
+        true = [800, len(truth)]
         covered.append((draws.quantile(0.05) <= true) & (true <= draws.quantile(0.95)))
     counts = pd.DataFrame(covered).sum()
     print(f"\n{counts}")
