@@ -1,5 +1,6 @@
 """Posterior predictive patterns."""
 
+from functools import partial
 from operator import itemgetter
 
 import jax
@@ -7,11 +8,12 @@ import numpy as np
 
 from lgcpzoo.arrays import Floats, Ints, shuffled_picks
 from lgcpzoo.blocks.likelihoods.likelihood import Predictor
-from lgcpzoo.data.pattern import PointPattern, superposed
+from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.observations.scattering import dated
 from lgcpzoo.domains.observations.stacking import parts_in_time
 from lgcpzoo.engines.draws.record import Record
+from lgcpzoo.results.several import surfaces_of
 from lgcpzoo.results.state import Posterior
 from lgcpzoo.results.surfaces import Quantity, Surface, at_nodes, within_period
 
@@ -93,19 +95,16 @@ def simulate_patterns(
     without_class: object = None,
     max_points: float = np.inf,
 ) -> tuple[list[PointPattern], Floats]:
-    """Patterns of one site, or of all types together; and their expected sizes.
+    """Patterns in the form of `Posterior.pattern`, and their expected sizes.
 
     A pattern that is expected to have more than `max_points` is thinned at random to that many.
     """
-    types = posterior.types(site)
-    first = posterior.surface(types[0] if types else site)
+    parts = posterior.parts(site)
+    first = posterior.surface(parts[0])
     record = first.record if without_class is None else first.without_class(str(without_class))
     record, picks = picked(record, count, rng, fresh=fresh)
-    surfaces = [Surface(record, name) for name in types or [first.site]]
-    totals = np.sum([surface.totals(quantity, picks) for surface in surfaces], axis=0)
+    each = partial(surfaces_of, record, parts, count)
+    totals = np.sum([surface.totals(quantity, picks) for surface in each()], axis=0)
     retained = np.minimum(max_points / np.maximum(totals, 1), 1)
-    by_site = [simulate(surface, quantity, picks, rng, retained) for surface in surfaces]
-    if not types:
-        return by_site[0], totals
-    mark, draws = str(posterior.family.type_mark), zip(*by_site, strict=True)
-    return [superposed(dict(zip(types, parts, strict=True)), mark) for parts in draws], totals
+    draws = zip(*(simulate(own, quantity, picks, rng, retained) for own in each()), strict=True)
+    return [posterior.joined(site, dict(zip(parts, own, strict=True))) for own in draws], totals
