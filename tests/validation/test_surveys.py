@@ -174,3 +174,11 @@ def test_intervals_cover_abundance_and_the_detection_scale():
     counts = np.sum(covered, axis=0)
     print(f"\nexpected, realised, scale: {counts}; {unconverged} fits did not converge")
     assert ((counts >= 82) & (counts <= 97)).all()
+
+
+@pytest.mark.parametrize("formula", ["~ beaufort", "~ beaufort + log(size)"])
+def test_the_dolphins_need_no_sampler_under_covariates_of_the_sightings(formula):
+    fit = lz.fit(dolphins(formula, size="size"), method="laplace", seed=0)
+    size = fit.summary().loc["mean_size"]
+    assert not fit.warnings
+    assert size["sd"] < (size["upper"] - size["lower"]) / 3
