@@ -58,7 +58,7 @@ class Misfit(NamedTuple):
     ) -> "Misfit":
         """That at one integration point, for some of its `draws` and the `sided` coefficients.
 
-        The `correction` is that of the `judged` ones.
+        The `correction` and the `drift` are those of the `judged` ones.
         """
         system, root = marginal.system, factor.coefficient_root
         size = system.size
@@ -73,11 +73,12 @@ class Misfit(NamedTuple):
             )
             lopsided.append(abs(ahead.energy - behind.energy) / 2)
         # A large problem fixes its hyperparameters too closely for any drift.
-        for hyper in () if marginal.is_large else draws:
+        for hyper in draws if judged.any() and not marginal.is_large else ():
             guess = point.mode + (hyper - point.hyperparameters) @ point.slopes
             with contextlib.suppress(NoModeError):
-                missed = np.linalg.solve(root, (marginal.mode(hyper, guess, 0.1) - guess)[size:])
-                drifts.append(np.sqrt(missed @ missed / max(len(missed), 1)))
+                missed = (marginal.mode(hyper, guess, 0.1) - guess)[size:][judged]
+                scores = np.linalg.lstsq(root[judged], missed)[0]
+                drifts.append(np.sqrt(scores @ scores / len(missed)))
         return cls(
             corrections[judged].max(initial=0), np.max(lopsided), np.median(drifts or np.nan)
         )

@@ -130,6 +130,11 @@ class Algebra:
         return isinstance(self.plan, CompiledPlan)
 
     @property
+    def solves_for_a_factor(self) -> float:
+        """About how many solves cost as much as one factorisation; 0 if that is not known."""
+        return self.plan.tree.work_per_entry / 25 if isinstance(self.plan, LapackPlan) else 0
+
+    @property
     def factor_entries(self) -> float:
         """The numbers that a factor holds. On an accelerator they count as too many to keep."""
         if isinstance(self.plan, CompiledPlan):

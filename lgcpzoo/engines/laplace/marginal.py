@@ -22,7 +22,7 @@ from lgcpzoo.engines.tracing.program import Program
 
 _MAX_NEWTON_STEPS, _SHORTEST_STEP = 200, 1e-18
 # An old factor is replaced once conjugate gradients need more steps than a new one costs.
-_MAX_CG_STEPS = 6
+_LEAST_CG_STEPS = 6
 # From so many rows on, memory is spared at some cost in time.
 _LARGE = 100_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
@@ -282,9 +282,10 @@ class Marginal:
             multiply, downhill = self.algebra.multiplier(here.hessian), free(-here.gradient)
             hessian = LinearOperator(shape, lambda vector: free(multiply(vector)), dtype=float)
             preconditioner = LinearOperator(shape, self._factor.solve, dtype=float)
+            most = max(_LEAST_CG_STEPS, int(self.algebra.solves_for_a_factor))
             with np.errstate(all="ignore"):
                 step, unfinished = cg(
-                    hessian, downhill, rtol=accuracy, maxiter=_MAX_CG_STEPS, M=preconditioner
+                    hessian, downhill, rtol=accuracy, maxiter=most, M=preconditioner
                 )
             del preconditioner
             if not unfinished and np.sum(step * here.gradient) < 0:

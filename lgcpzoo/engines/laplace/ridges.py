@@ -26,6 +26,9 @@ from lgcpzoo.engines.laplace.process import Process
 _LEAST_ROUNDS, _MAX_ROUNDS, _GOOD_ERROR = 4, 16, 0.035
 # The process follows the log of this plus the likelihood's fall, which tames the steep sides.
 _FLOOR = 4.0
+# Far from its data the process is level, and a wide prior would put draws there. So the density
+# falls as a normal one from so many sds beyond the likely points, among which later ones may be.
+_MARGIN = 2.0
 # The process takes no more rounds once it has so many values and derivatives.
 _MAX_ROWS = 2400
 # The `spread` of the log of an exponential variable, and half of its `skew`.
@@ -76,6 +79,8 @@ class _Surface:
         usable, shares = falls > -_FLOOR / 2, softmax(-self.falls / 3)
         self._scales = np.sqrt(shares @ (warped - shares @ warped) ** 2) + 1e-9
         slopes = (np.array([point.gradient for point in known]) - pulls) / rates * self._scales
+        likely = warped[self.falls < 12] / self._scales
+        self._box = likely.min(axis=0) - _MARGIN, likely.max(axis=0) + _MARGIN
         self._level = np.log(2 * _FLOOR + max(shares @ falls, 0))
         raised = _FLOOR + falls[usable]
         self.process = Process(
@@ -90,8 +95,10 @@ class _Surface:
         return self._priors.warp(hyper)[0] / self._scales / self.process.lengths
 
     def log_density(self, hyper: Floats) -> Floats:
-        logs = self.process(self._priors.warp(hyper)[0] / self._scales)
-        return -np.exp(np.minimum(logs + self._level, 20)) - self._priors.energy(hyper)[0]
+        scaled = self._priors.warp(hyper)[0] / self._scales
+        falls = np.exp(np.minimum(self.process(scaled) + self._level, 20))
+        falls += np.sum((scaled - np.clip(scaled, *self._box)) ** 2, axis=1) / 2
+        return -falls - self._priors.energy(hyper)[0]
 
 
 def _importance_sample(

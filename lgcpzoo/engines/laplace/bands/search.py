@@ -23,7 +23,7 @@ _CHAINS, _TRANSITIONS = 8, 25
 # The mean length of a trajectory in the priors' sds, the most steps in one, and their acceptance.
 _DURATION, _MAX_STEPS, _ACCEPTED = 1.2, 100, 0.85
 # Each round has so many evaluations. The first few only lead to the posterior.
-_EACH_ROUND, _LEADING, _POINTS, _MAX_POINTS = 2, 5, 12, 36
+_EACH_ROUND, _LEADING, _POINTS = 2, 5, int(__import__("os").environ.get("NP",12))
 # The error allowed in the latent mode, in standard deviations.
 _TOLERANCE = 0.02
 # The chains go on to at most so many times their first length, until R-hat is below this.
