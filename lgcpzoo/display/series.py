@@ -20,7 +20,7 @@ def _draw_part(ax: "Axes", part: xr.Dataset, name: str, colour: str) -> None:
     steps = {key: np.pad(values, (0, 1), "edge") for key, values in part.data_vars.items()}
     share = f"{100 * part.attrs['interval']:g}% interval"
     band: dict[str, Any] = {"step": "post", "color": colour, "linewidth": 0}
-    label = f"{name}: expected number and {share}"
+    label = f"{name}: expected, with {share}"
     ax.step(edges, steps["median"], where="post", color=colour, label=label)
     ax.fill_between(edges, steps["lower"], steps["upper"], alpha=0.3, **band)
     ends = steps["realised_lower"], steps["realised_upper"]
@@ -47,5 +47,5 @@ def plot_series(series: xr.Dataset, ax: "Axes | None") -> "Axes":
     if isinstance(locator := ax.xaxis.get_major_locator(), dates.AutoDateLocator):
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     name_axes(ax, "Time", "Points in each period")
-    legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=3, borderaxespad=0.2)
+    legend(ax, loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0.2)
     return ax

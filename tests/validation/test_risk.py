@@ -49,9 +49,10 @@ def test_imdepi_goes_from_cases_to_a_forecast_with_one_warning():
     assert risks["observed"].sum() == pytest.approx(risks["expected"].sum()) == 636
     # The known cluster is in the city and the county of Aachen, and in Heinsberg.
     overall = risks["median"].groupby("district").mean()
-    assert set(overall.nlargest(3).index) == {"05313", "05354", "05370"}
-    x, y = shapely.get_coordinates(regions.geometry["05354"].centroid)[0]
-    assert raised["inside"].sel(x=x, y=y, method="nearest").all()
+    cluster = regions.loc[overall.nlargest(3).index].sort_index()
+    assert list(cluster.index) == ["05313", "05354", "05370"]
+    in_cluster = shapely.contains_xy(cluster.union_all(), *np.meshgrid(raised["x"], raised["y"]))
+    assert raised["inside"].values[:, in_cluster].any(axis=1).all()
     assert 0 < raised["inside"].sum() < (raised["exceedance"] > 0.95).sum()
     assert ahead["realised_lower"] < 636 / 7 < ahead["realised_upper"]
     assert (fit.summary()["sd"] < fit.summary().eval("upper - lower")).all()

@@ -224,7 +224,9 @@ class Marginal:
 
     def raised_weights(self, conditional: Conditional) -> list[Any]:
         """The quadrature's weights, times what uncertainty adds to the expected intensity."""
-        pairs = zip(self.system.model.program.weights, conditional.sensitivity.inflation, strict=True)
+        pairs = zip(
+            self.system.model.program.weights, conditional.sensitivity.inflation, strict=True
+        )
         return [np.asarray(weight) * np.exp(np.clip(own, -50, 50)) for weight, own in pairs]
 
     def gaussian(self, conditional: Conditional) -> tuple[Floats, Factorised]:

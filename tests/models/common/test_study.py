@@ -97,7 +97,9 @@ def test_the_density_is_the_sum_of_the_patterns_own(float64):
     assert trace["sigma_contrast"]["value"] == pytest.approx([3])
     # The fields of all lie on the widest window's grid.
     whites, expected = np.split(trace["field_white"]["value"], 4), 0
-    levels = trace["re_pattern"]["value"] + trace["beta"]["value"] @ np.array([np.ones(4), data["dose"]])
+    levels = trace["re_pattern"]["value"] + trace["beta"]["value"] @ np.array(
+        [np.ones(4), data["dose"]]
+    )
     for k, pattern in enumerate(patterns.values()):
         x0, y0, *_ = pattern.window.bounds
         obs = lz.Observation(pattern, lz.Grid(lz.Window.box(x0, y0, x0 + 1.5, y0 + 1), 1 / 6, 0.5))

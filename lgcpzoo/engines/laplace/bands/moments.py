@@ -10,8 +10,7 @@ where T[x] is the Hessian's change along x.
 """
 
 from collections.abc import Callable
-from typing import Any
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft, sparse

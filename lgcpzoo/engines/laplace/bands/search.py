@@ -23,7 +23,7 @@ _CHAINS, _TRANSITIONS = 8, 25
 # The mean length of a trajectory in the priors' sds, the most steps in one, and their acceptance.
 _DURATION, _MAX_STEPS, _ACCEPTED = 1.2, 100, 0.85
 # Each round has so many evaluations. The first few only lead to the posterior.
-_EACH_ROUND, _LEADING, _POINTS = 2, 5, int(__import__("os").environ.get("NP",12))
+_EACH_ROUND, _LEADING, _POINTS = 2, 5, 12
 # The error allowed in the latent mode, in standard deviations.
 _TOLERANCE = 0.02
 # The chains go on to at most so many times their first length, until R-hat is below this.
@@ -186,15 +186,6 @@ def banded_draws(
     for round_ in range((_LEADING + _POINTS) // _EACH_ROUND):
         search.refit(search.known[min(_LEADING, len(search.known) - _EACH_ROUND) :])
         _, totals = search.advance(3 if round_ == 0 else 1, 0.6 if round_ == 0 else 0.3)
-        if DEBUG:
-            print(
-                round_,
-                totals[-20:].mean((0, 1))[:6].round(1) / search.target.cosines.sum(),
-                (totals[-20:].std((0, 1))[:3] / search.target.cosines.sum()).round(3),
-                np.exp(search.chains[1]).round(3)[:3],
-                search.chains[0].mean(0)[search.is_other][:4].round(2),
-                np.array(search.target.others)[:, search.is_other][:, :3].round(1).tolist(),
-            )
         picks = (_EACH_ROUND * round_ + np.arange(_EACH_ROUND)) % _CHAINS
         search.evaluate(search.chains[0][picks])
     used = search.known[-_POINTS:]
@@ -210,20 +201,5 @@ def banded_draws(
     draws = draws.reshape(-1, draws.shape[-1])
     draws = draws[rng.permutation(len(draws))[:count]]
     spread = float(np.std(search.misfits(used), ddof=1))
-    if DEBUG:
-        print(
-            "rhat",
-            r_hat,
-            len(parts),
-            "spread",
-            spread,
-            draws.shape,
-            search.target.whittle.counts.round(1) / search.target.cosines,
-        )
     points = [own.point for own in used]
     return Integral(draws, points, np.arange(count) % len(points), is_sample=True)
-
-
-import os
-
-DEBUG = os.environ.get("DEBUG")
