@@ -128,7 +128,7 @@ def files(tmp_path, monkeypatch):
 )
 def test_every_model_is_built_from_flags(files, flags, title):
     options = _parser().parse_args(["fit", *files, "--model", *flags.split()])
-    assert title in repr(build_model(options))
+    assert title in repr(build_model(options)[0])
 
 
 def test_reading_flags_reach_the_sources_or_are_refused(files, capsys):
@@ -137,7 +137,7 @@ def test_reading_flags_reach_the_sources_or_are_refused(files, capsys):
     for name in ("points.csv", "sources.csv"):
         pd.read_csv(name).rename(columns={"x": "e1", "y": "n1"}).to_csv(name, index=False)
     flags = ["--model", "influence", "--sources", "sources.csv", "--x", "e1", "--y", "n1"]
-    assert "Influence" in build_model(_parser().parse_args(["fit", *files, *flags])).title
+    assert "Influence" in build_model(_parser().parse_args(["fit", *files, *flags]))[0].title
 
 
 @pytest.mark.filterwarnings("default::lgcpzoo.errors.DataWarning")
@@ -292,7 +292,7 @@ def test_counts_in_polygons_are_fitted_mapped_and_checked(tmp_path, capsys):
 def test_flags_build_the_models_with_rows(flags, title, tmp_path):
     (tmp_path / "sites.csv").write_text("x,y,seen\n0.1,0.2,0\n0.5,0.5,1\n0.5,0.5,0\n")
     words = [str(tmp_path / "sites.csv") if word == "SITES" else word for word in flags.split()]
-    assert title in build_model(_parser().parse_args(["fit", *words])).title
+    assert title in build_model(_parser().parse_args(["fit", *words]))[0].title
 
 
 def test_dates_in_a_file_give_periods(tmp_path, capsys):
@@ -331,7 +331,7 @@ def districts(tmp_path, monkeypatch):
 def test_a_table_of_counts_is_joined_by_its_labels(districts):
     def observation(text, flags=""):
         Path("counts.csv").write_text(text)
-        return build_model(_parser().parse_args([*districts, *flags.split()])).observation
+        return build_model(_parser().parse_args([*districts, *flags.split()]))[0].observation
 
     assert list(observation("code;Cases\n10;3\n1;1\n2;2\n").observed) == [1, 2, 3]
     long = "ward,Year,cases\n10,2021,6\n01,2020,1\n02,2021,5\n10,2020,3\n01,2021,4\n02,2020,2\n"

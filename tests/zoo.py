@@ -9,6 +9,7 @@ import sys
 import warnings
 from pathlib import Path
 
+import geopandas as gpd
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -203,6 +204,46 @@ TIMED = {
 }
 
 
+def _districts():
+    squares = [shapely.box(x, y, x + 20, y + 20) for x in (0, 20) for y in (0, 20)]
+    columns = {"people": [100, 80, 150, 200], "land": ["east", "west"] * 2}
+    return gpd.GeoDataFrame(columns, list("pqrs"), geometry=squares, crs=WINDOW.crs)
+
+
+def _replicated():
+    patterns = {"a": points(), "b": points(30, 1), "c": points(40, 2), "d": points()[:0]}
+    data = pd.DataFrame({"arm": ["x", "y"] * 2}, list(patterns))
+    return lz.models.lgcp(patterns, "~ arm", data=data, by="arm", domain=GRID)
+
+
+def _sighted():
+    survey = lz.Survey.lines([[0, 10, 40, 10]], 8)
+    seen, detection = (
+        points()[np.abs(points().xy[:, 1] - 10) < 8],
+        lz.detection.HalfNormal("~ kind"),
+    )
+    return lz.models.thinned_lgcp(seen, survey=survey, detection=detection, field=False, step=10)
+
+
+# What else a file may hold.
+FURTHER = {
+    "replicated": (_replicated, QUICK),
+    "at_risk": (
+        lambda: lz.models.lgcp(
+            points(), "~ land + s(x, y, k=6)", _districts(), population=_districts(), domain=GRID
+        ),
+        QUICK,
+    ),
+    "suppressed": (
+        lambda: lz.models.aggregated_lgcp(
+            _districts(), ["9", "<5", None, "30"], population="people", field=False
+        ),
+        QUICK,
+    ),
+    "sighted": (_sighted, QUICK),
+}
+
+
 def quietly(model, *args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lz.LgcpzooWarning)
@@ -225,7 +266,7 @@ def save(fit, path):
 
 
 def fitted(name):
-    build, options = (ZOO | TIMED)[name]
+    build, options = (ZOO | TIMED | FURTHER)[name]
     return quietly(build(), **options)
 
 
@@ -248,7 +289,7 @@ def results(fit):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:] or ZOO | TIMED:
+    for name in sys.argv[2:] or ZOO | TIMED | FURTHER:
         fit, path = fitted(name), Path(sys.argv[1]) / f"{name}.nc"
         save(fit, path)
         path.with_suffix(".json").write_text(json.dumps(results(fit)) + "\n")

@@ -104,7 +104,9 @@ def _of_types(
     if mark is None:
         return [[pattern] for pattern in patterns]
     names = list(dict.fromkeys(map(str, types if isinstance(types, list | tuple) else [types])))
-    marks = [named_mark(own, "mark", mark).astype(str) if len(own) else [] for own in patterns]
+    marks: list[Any] = [
+        named_mark(own, "mark", mark).astype(str) if len(own) else [] for own in patterns
+    ]
     known = sorted(set().union(*marks))
     if len(names) > 2 or not set(names) <= set(known):
         raise InputError(

@@ -10,7 +10,8 @@ import lgcpzoo as lz
 
 FAILED, BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 1, 2, 3, 130
 # These are spelt out so that --help imports nothing heavy. A test holds them to the package.
-DATASETS = ["bei", "cells", "clmfires", "gorillas", "humberside", "lansing", "longleaf", "spruces"]
+DATASETS = ["bei", "cells", "clmfires", "gorillas", "humberside", "lansing", "longleaf"]
+DATASETS += ["pyramidal", "spruces"]
 MODELS = [
     "aggregated_lgcp",
     "case_control",
@@ -69,6 +70,14 @@ def add_command(
 def given_flags(options: argparse.Namespace, names: Iterable[str]) -> dict[str, Any]:
     """The values of those of the named flags that the user gave."""
     return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def number_or_name(text: str) -> float | str:
+    """A flag's value, as a number if it is one."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def pairs(flag: str, entries: list[str]) -> dict[str, str]:

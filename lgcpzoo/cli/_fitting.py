@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import importlib.util
 import sys
 import warnings
 from pathlib import Path
@@ -11,15 +10,12 @@ from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _common as common
-from lgcpzoo.cli import _reading
+from lgcpzoo.cli import _reading, _results
 from lgcpzoo.cli._modelling import add_flags, build_model
 from lgcpzoo.errors import collecting, warn
 
-_MAPS = [
-    f"{name}.{kind}" for name in ("intensity", "relative_risk") for kind in ("nc", "png", "tif")
-]
 _REPORT = "report.html"
-_OUTPUTS = "fit.nc", "summary.csv", "series.csv", *_MAPS, _REPORT
+_OUTPUTS = "fit.nc", *_results.NAMES, _REPORT
 _CHECKPOINT, _PARTIAL = "checkpoint.nc", "interrupted.nc"
 _COUNTS = {
     "draws": "Keep N draws from the posterior, or N in each chain of a sampler. By default a "
@@ -40,6 +36,7 @@ def add_commands(commands: Any) -> None:
     )
     _reading.add_flags(parser)
     add_flags(parser)
+    _results.add_flags(parser)
     engine = parser.add_argument_group("engine")
     engine.add_argument(
         "--method",
@@ -83,28 +80,13 @@ def _save(fit: lz.Fit, folder: Path) -> None:
             later.unlink()
 
 
-def _write_results(fit: lz.Fit, folder: Path, crs: str | None) -> None:
-    lz.write_table(fit.summary().rename_axis("parameter"), folder / _OUTPUTS[1])
-    maps = {"intensity": fit.intensity()} if hasattr(fit, "intensity") else {}
-    if hasattr(fit, "series"):
-        lz.write_table(fit.series(), folder / "series.csv")
-    if hasattr(fit, "relative_risk"):
-        maps["relative_risk"] = fit.relative_risk(exceed=1)
-    for name, mapped in maps.items():
-        lz.write_map(mapped, folder / f"{name}.nc", crs=crs)
-        if importlib.util.find_spec("rasterio") and min(mapped.sizes[axis] for axis in "xy") > 1:
-            lz.write_map(mapped, folder / f"{name}.tif", crs=crs)
-    if maps:
-        common.write_picture(fit.plot, folder / f"{list(maps)[-1]}.png")
-
-
-def _write_report(fit: lz.Fit, folder: Path) -> bool:
+def _write_report(fit: lz.Fit, folder: Path, ahead: int) -> bool:
     """Write the report, and say whether that worked. The other files are safe by now."""
     import matplotlib
 
     matplotlib.use("Agg")  # the command needs no screen
     try:
-        fit.report(folder / _REPORT, overwrite=True)
+        fit.report(folder / _REPORT, ahead=ahead, overwrite=True)
     except Exception as error:
         cause = " ".join(f"{type(error).__name__}: {error}".split())
         print(
@@ -118,7 +100,8 @@ def _write_report(fit: lz.Fit, folder: Path) -> bool:
 
 def _fit(options: argparse.Namespace) -> int:
     """Fit a model and print its summary."""
-    model, folder = build_model(options), options.out
+    (model, regions), folder = build_model(options), options.out
+    _results.check_flags(options, model, regions)
     common.prepare_folder(options, _OUTPUTS)
     if folder:
         _warn_of_losses(model, folder / _OUTPUTS[0])
@@ -137,8 +120,8 @@ def _fit(options: argparse.Namespace) -> int:
             print(f"\nWrote {folder / _PARTIAL}. The same command resumes the run.")
         return common.INTERRUPTED
     if folder:
-        _write_results(fit, folder, options.out_crs)
-        is_whole = options.no_report or _write_report(fit, folder)
+        _results.write(fit, options, regions)
+        is_whole = options.no_report or _write_report(fit, folder, options.ahead or 0)
         written = ", ".join(name for name in _OUTPUTS if (folder / name).exists())
         print(f"\nWrote {written} in {folder}")
         if not is_whole:

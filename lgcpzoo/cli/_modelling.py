@@ -8,18 +8,11 @@ from typing import Any
 
 import lgcpzoo as lz
 from lgcpzoo.cli import _reading
-from lgcpzoo.cli._common import MODELS, given_flags
+from lgcpzoo.cli._common import MODELS, given_flags, number_or_name
 
 DETECTIONS = {"half-normal": "HalfNormal", "hazard-rate": "HazardRate", "spline": "Spline"}
 # A switch that was not given stays None, so that a model which has no use for it can tell.
 _SWITCH: dict[str, Any] = {"action": "store_const", "const": True}
-
-
-def _number_or_name(text: str) -> float | str:
-    try:
-        return float(text)
-    except ValueError:
-        return text
 
 
 def _add_general_flags(parser: argparse.ArgumentParser) -> None:
@@ -91,6 +84,8 @@ def _add_survey_flags(parser: argparse.ArgumentParser) -> None:
     add("--bins", type=float, nargs="+", metavar="EDGE", help=hint)
     hint = "How detection falls with distance. By default every point in a strip is seen."
     add("--detection", choices=list(DETECTIONS), help=hint)
+    hint = "The terms on which the detection's scale depends, such as '~ beaufort + size'."
+    add("--detection-formula", metavar="FORMULA", help=hint)
     add("--size", metavar="COLUMN", help="The column with the number of individuals in each group.")
 
 
@@ -112,6 +107,8 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
     hint = "For sigmoidal, multitype_lgcp and level_set, the column that holds each point's type."
     add("--types", metavar="COLUMN", help=hint)
+    hint = "For multitype_lgcp, the number of fields that the types share, or all."
+    add("--factors", type=lambda text: int(text) if text.isdigit() else text, help=hint)
     add(
         "--classes",
         nargs="+",
@@ -123,12 +120,18 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     hint = "For influence, the points that raise or lower the intensity around them."
     add("--sources", metavar="FILE", help=hint)
 
+    about = "Give --pattern, and with --table a row for each pattern, for the formula to use."
+    add = parser.add_argument_group("replicated patterns", about).add_argument
+    add("--by", metavar="COLUMN", help="The column whose groups have their own range and sigma.")
+    hint = "Give each pattern a random level of its own. That is the default."
+    add("--random-level", action=argparse.BooleanOptionalAction, help=hint)
+
     about = "These flags are for integrated, which fits casual records and a survey together."
     add = parser.add_argument_group("presence-only records", about).add_argument
     add("--surveys", metavar="FILE", help="The sites that were surveyed.")
     add("--response", metavar="COLUMN", help="The column with each site's presence or count.")
     hint = "The area of each site, as a number or the name of a column."
-    add("--site-area", metavar="AREA", type=_number_or_name, help=hint)
+    add("--site-area", metavar="AREA", type=number_or_name, help=hint)
     add("--bias", metavar="FORMULA", help="The terms that explain where records are collected.")
     add("--bias-field", **_SWITCH, help="Give the sampling bias a field of its own.")
 
@@ -143,20 +146,24 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         help="For aggregated_lgcp, the column with each polygon's count. For several periods, "
         "list a column for each, as in t1,t2,t3.",
     )
-    hint = "For aggregated_lgcp, the column or the --covariate that holds the population."
+    hint = (
+        "Who is at risk: a --covariate, or a column of --regions or of aggregated_lgcp's polygons. "
+        "List a column for each period if it changes, as in pop_2021,pop_2022."
+    )
     add("--population", metavar="NAME", help=hint)
     add(
         "--table",
         metavar="FILE",
         help="For aggregated_lgcp, a table with further columns, such as the counts. It has a row "
-        "for each polygon, or with --time a row for each polygon and period.",
+        "for each polygon, or with --time a row for each polygon and period. With --pattern it has "
+        "a row for each pattern.",
     )
     add(
         "--id",
         metavar="COLUMN",
         nargs="+",
         help="The column that names the polygons, and then that of --table if its name differs. "
-        "The default is the one that both have.",
+        "The default is the one that both have. For other models it names the rows of --regions.",
     )
 
     add = parser.add_argument_group("regular patterns").add_argument
@@ -171,7 +178,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 _PLAIN = (
     *("formula", "nu", "integration", "nugget", "scales", "distance", "size", "types", "mark"),
     *("mark_formula", "mark_field", "family", "response", "bias", "bias_field", "site_area"),
-    *("counts", "population", "order", "noise", "probabilistic"),
+    *("counts", "population", "order", "noise", "probabilistic", "factors", "by", "random_level"),
 )
 # For the others, the argument that each goes into.
 _BUILT = {
@@ -190,8 +197,8 @@ _BUILT = {
     "surveys": "surveys",
     "status": "controls",
     "case": "controls",
-    "table": "counts",
-    "id": "counts",
+    "pattern": "data",
+    "detection_formula": "detection",
 }
 _OF_TIME = "dynamics", "lasting", "unit", "dates", "zone", "empty"
 _NEEDED = {
@@ -253,26 +260,54 @@ def _space_time(options: argparse.Namespace, space: lz.Grid | None) -> lz.SpaceT
     return lz.SpaceTime(space, options.time, edges, **given, **given_flags(options, ["outside"]))
 
 
-def build_model(options: argparse.Namespace) -> lz.models.Model:
-    """The model that the flags describe. A flag that it has no use for is an error."""
-    builder = getattr(lz.models, options.model)
-    takes = set(inspect.signature(builder).parameters)
-    for flag, argument in ({name: name for name in _PLAIN} | _BUILT).items():
+def _refuse_idle_flags(options: argparse.Namespace, takes: set[str]) -> None:
+    uses = {"table": "data" if options.pattern else "counts"}
+    uses |= {} if options.regions else {"id": "counts"}
+    for flag, argument in ({name: name for name in _PLAIN} | _BUILT | uses).items():
         is_class_formula = flag == "formula" and "classes" in takes and not options.classes
         if getattr(options, flag) is not None and not (argument in takes or is_class_formula):
             spelt = flag.replace("_", "-")
             raise lz.InputError(f"--model {options.model} has no use for --{spelt} here.")
+
+
+def _population(options: argparse.Namespace, files: _reading.Files) -> Any:
+    """The builder's argument. A covariate that is the population is no term of the formula."""
+    name, columns = options.population, options.population.split(",")
+    if name in files.covariates:
+        return files.covariates.pop(name)
+    if options.model == "aggregated_lgcp":
+        return columns if columns[1:] else name
+    if files.regions is None:
+        raise lz.InputError(
+            f"--population must name a --covariate or a column of --regions, not {name}."
+        )
+    return files.regions, columns if columns[1:] else name
+
+
+def build_model(options: argparse.Namespace) -> tuple[lz.models.Model, Any]:
+    """The model that the flags describe, and any regions. A flag that has no use is an error."""
+    builder = getattr(lz.models, options.model)
+    takes = set(inspect.signature(builder).parameters)
+    _refuse_idle_flags(options, takes)
     files = _reading.Files(options)
     covariates, given = files.covariates, given_flags(options, _PLAIN)
     data = _cases_and_controls(options, files.data) if "controls" in takes else [files.data]
-    if options.population in covariates:
-        given["population"] = covariates.pop(options.population)
+    if options.population is not None:
+        given["population"] = _population(options, files)
+    if files.table is not None:
+        if "data" not in takes:
+            raise lz.InputError(f"--model {options.model} takes one pattern, and no replicates.")
+        given["data"] = files.table
     if "covariates" in takes:
         from lgcpzoo.blocks.formulas.design import used_covariates
 
         of_bias = used_covariates(options.bias or "~ 1", covariates)
         terms = [name for name in covariates if name not in of_bias]
-        given = {"formula": f"~ {' + '.join(terms) or 1}", "covariates": covariates} | given
+        terms += (
+            [] if files.table is None else [str(key) for key in files.table if key != "pattern"]
+        )
+        given = {"formula": f"~ {' + '.join(terms) or 1}"} | given
+        given["covariates"] = files.of_regions(given["formula"]) | covariates
     if given_flags(options, ["cell", "pad", "interpolation"]):
         between = options.interpolation or "linear"
         given["domain"] = lz.Grid(files.window, options.cell, options.pad, interpolation=between)
@@ -287,12 +322,13 @@ def build_model(options: argparse.Namespace) -> lz.models.Model:
         lines, width = _needed(options, "transects"), _needed(options, "half_width")
         sides = options.sides or "both"
         given["survey"] = files.transects(lines, width, sides=sides, bins=options.bins)
-    if options.detection:
-        given["detection"] = getattr(lz.detection, DETECTIONS[options.detection])()
+    if options.detection or options.detection_formula:
+        kind = getattr(lz.detection, DETECTIONS[_needed(options, "detection")])
+        given["detection"] = kind(options.detection_formula or "~ 1")
     if "sources" in takes:
         given["sources"] = files.sources(_needed(options, "sources"))
     if "surveys" in takes:
         given["surveys"] = files.sites(_needed(options, "surveys"))
     if flag := _NEEDED.get(options.model, ""):
         _needed(options, flag)
-    return builder(*data, **given)
+    return builder(*data, **given), files.regions

@@ -76,7 +76,7 @@ def _borders_in(window: Window, frame: Any, what: str) -> tuple[Borders, Ints]:
             f"the window, which spans {describe_extent(window.bounds)}. Check its units and CRS."
         )
     rows = np.flatnonzero(shapely.dwithin(boxes, window.geometry.envelope, window.size))
-    names = [labels.shown(row) for row in rows]
+    names = [labels.shown(row) for row in rows.tolist()]
     if pd.Index(shapely.to_wkb(shapes[rows])).has_duplicates:
         raise InputError(
             f"{what} has the same polygon in several rows. Keep one of them; or on a SpaceTime, "

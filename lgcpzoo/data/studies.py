@@ -1,21 +1,64 @@
 """Replicated patterns, and the table that has a row for each."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lgcpzoo.data.columns import names_an_identifier
+from lgcpzoo.arrays import Ints
+from lgcpzoo.data.columns import column_named, names_an_identifier
 from lgcpzoo.data.labels import Labels, as_pandas, is_default
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.errors import InputError, instance
+from lgcpzoo.errors import DuplicatePointsWarning, InputError, collecting, instance, warn
 
 # The column, the covariate and the dimension that name each replicate.
 PATTERN = "pattern"
 
 Patterns = PointPattern | Sequence[PointPattern] | Mapping[Any, PointPattern]
+
+
+def rows_by_pattern(
+    table: pd.DataFrame, column: str, known: Collection[Any] | None = None
+) -> dict[Any, Ints]:
+    """The rows of each replicate that a column names: in their names' order, or in that `known`."""
+    labels = table[column_named("pattern", column, table)]
+    if labels.hasnans:
+        raise InputError(f"{labels.isna().sum()} of {len(labels)} rows have no {column}. Name it.")
+    found = pd.Categorical(labels).remove_unused_categories()
+    rows = {
+        key: np.flatnonzero(found.codes == k) for k, key in enumerate(found.categories.tolist())
+    }
+    if known is None:
+        return rows
+    by_name = {str(key): own for key, own in rows.items()}
+    if unknown := by_name.keys() - set(map(str, known)):
+        raise InputError(
+            f"There are points in the pattern {min(unknown)!r}, which is none of the {len(known)} "
+            f"that are listed, such as {str(next(iter(known)))!r}. Spell their names alike."
+        )
+    return {key: by_name.get(str(key), np.arange(0)) for key in known}
+
+
+def for_each_pattern(keys: Collection[Any], make: Callable[[Any], Any]) -> dict[Any, Any]:
+    """What a function makes of each replicate's name. Errors and warnings say which it is."""
+    made, warned = {}, dict[type, list[str]]()
+    for key in keys:
+        with collecting() as warnings:
+            try:
+                made[key] = make(key)
+            except InputError as error:
+                raise InputError(f"In the pattern {str(key)!r}: {error}") from None
+        for message, kind in warnings:
+            warned.setdefault(kind, []).append(f"In the pattern {str(key)!r}: {message}")
+    for kind, messages in warned.items():
+        # Dropped rows are never passed over, and repeated places are no loss.
+        if kind is DuplicatePointsWarning and messages[1:]:
+            messages = [f"{messages[0]} {len(messages) - 1} more patterns repeat locations too."]
+        for message in messages:
+            warn(message, kind)
+    return made
 
 
 def _as_frame(what: str, data: Any) -> pd.DataFrame:

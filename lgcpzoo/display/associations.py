@@ -32,7 +32,7 @@ _MAX_NUMBERED = 12
 
 
 def _by_group(bands: xr.Dataset) -> dict[str, xr.Dataset]:
-    groups = bands["group"].values if "group" in bands.dims else []
+    groups = bands.indexes.get("group", ())
     return {str(name): bands.sel(group=name) for name in groups} or {"": bands}
 
 

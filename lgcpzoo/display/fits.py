@@ -10,7 +10,15 @@ import xarray as xr
 from lgcpzoo.data.io.files import Source
 from lgcpzoo.data.io.writing import replacing
 from lgcpzoo.data.pattern import PointPattern
-from lgcpzoo.display.maps import Ground, draw_image, ground_of, map_pair, map_panels, overlay_points
+from lgcpzoo.display.maps import (
+    Ground,
+    draw_image,
+    ground_of,
+    map_pair,
+    map_panels,
+    overlay_points,
+    scale_bar,
+)
 from lgcpzoo.display.scales import Scale, colour_bar, intensity_scale, linear_scale, ratio_scale
 from lgcpzoo.display.style import literal, name_axes
 from lgcpzoo.domains.observations.observation import layout_of
@@ -20,6 +28,7 @@ from lgcpzoo.results.arguments import is_of_risk
 from lgcpzoo.results.by_period import in_time
 from lgcpzoo.results.maps import Mapper
 from lgcpzoo.results.results import posterior_of
+from lgcpzoo.results.several import surfaces_of
 from lgcpzoo.results.state import Posterior
 
 if TYPE_CHECKING:
@@ -29,7 +38,7 @@ if TYPE_CHECKING:
 
 # The median is mapped if the mean is so many times as high in more than this share of the cells.
 _HEAVY_MEAN, _HEAVY_SHARE = 3, 0.01
-# More periods than this are shown by so many, evenly spaced.
+# More periods or patterns than this are shown by so many, evenly spaced.
 _MAX_PANELS = 12
 
 
@@ -90,6 +99,34 @@ def plot_types(maps: xr.Dataset, patterns: dict[str, PointPattern], *, points: b
             overlay_points(ax, pattern.xy, most)
     label = f"{centre.capitalize()} intensity\n(points per {ground.area_unit})"
     colour_bar(axes, image, label, maps[centre])
+    return figure
+
+
+def plot_patterns(
+    posterior: Posterior, site: str | None, cell: float | None, *, points: bool
+) -> "Figure":
+    """A figure of the intensity in each replicate, or in evenly spaced ones, on one scale."""
+    plots, study = posterior.plots(site), posterior.family.study
+    count = min(len(plots), max(_MAX_PANELS // len(posterior.parts(plots[0])), 1))
+    picks = np.linspace(0, len(plots) - 1, count).round().astype(int)
+    groups = {k: "" if study.groups is None else f" ({study.groups[k]})" for k in picks}
+    titles = {part: f"{part}{groups[k]}" for k in picks for part in posterior.parts(plots[k])}
+    surfaces = list(surfaces_of(posterior.record, list(titles)))
+    maps = [posterior.overview(surface, cell) for surface in surfaces]
+    values = np.concatenate([own["median"].values.ravel() for own in maps])
+    grounds = [ground_of(surface.obs.window) for surface in surfaces]
+    figure, axes = map_panels(grounds[-1], len(maps))
+    scale, most = intensity_scale(values), max(len(own.obs.pattern) for own in surfaces)
+    for ax, surface, own, ground in zip(axes, surfaces, maps, grounds, strict=True):
+        image = draw_image(ax, own["median"], own.attrs["extent"], ground, **scale)
+        ax.set_title(literal(titles[surface.site]), fontsize="small")
+        if points:
+            overlay_points(ax, surface.obs.pattern.xy, most)
+        if ax is not axes[-1] and len({one.shape.bounds for one in grounds}) > 1:
+            scale_bar(ax, ground)
+    colour_bar(axes, image, f"Median intensity\n(points per {grounds[0].area_unit})", values)
+    if count < len(plots):
+        figure.suptitle(f"{count} of the {len(plots)} patterns", size="medium")
     return figure
 
 
@@ -200,8 +237,12 @@ def plot_fit(
     if is_risk and isinstance(family := posterior.family, RiskFamily):
         cases = family.cases or fit.model.observation.pattern
         return plot_risk(fit.relative_risk(exceed=1, cell=cell), cases, points=points)
+    if len(posterior.plots(site)) > 1:
+        return plot_patterns(posterior, site, cell, points=points)
+    site = next(iter(posterior.plots(site)), site)
     if types := posterior.types(site):
-        patterns = {name: posterior.pattern(name) for name in types}
-        return plot_types(fit.intensity(cell=cell), patterns, points=points)
+        maps = fit.intensity(cell=cell, site=site)
+        patterns = dict(zip(maps["type"].values, map(posterior.pattern, types), strict=True))
+        return plot_types(maps, patterns, points=points)
     surface = posterior.surface(site)
     return plot_intensity(posterior.overview(surface, cell), surface.obs.pattern, points=points)

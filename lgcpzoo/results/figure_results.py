@@ -46,6 +46,7 @@ class FigureResults(Results):
         says which. A multitype model has a panel for each type, all on one colour scale.
         A model of a risk maps the median relative risk, and the probability that it is above 1.
         On a SpaceTime there is a panel for the median in each period, or in 12 of many.
+        Replicates have a panel each in the same way, unless `site` names one.
 
         Args:
             of: "risk" or "intensity". The default is the risk, if the fit has a `relative_risk`.

@@ -65,7 +65,7 @@ def require_portable(posterior: Posterior, surface: Surface) -> None:
             "A model with a plate cannot predict outside the window. Use a loop in its place."
         )
     is_bound = posterior.family.needs_window or problem.has_plots or surface.likelihood.sums_out
-    is_bound = is_bound or isinstance(surface.obs, Cases)
+    is_plain &= not isinstance(surface.obs, Cases)
     if is_bound or not (is_plain and layout_of(surface.obs).has_pattern):
         raise InputError(
             "This model cannot predict outside the window, since its intensity rests on sources, "

@@ -194,7 +194,8 @@ class Results:
         plots, types = plots_of(obs), list(posterior.record.problem.observed)
 
         def mapped(plot: str | None, kind: str | None) -> xr.Dataset:
-            own, values = obs, draws.reshape(len(draws), len(plots) or block.period_count or 1, -1)
+            own, copies = obs, len(plots) or block.period_count or 1
+            values: np.ndarray = draws.reshape(len(draws), copies, -1)
             if kind is not None:
                 values = np.split(values, block.components, axis=-1)[types.index(kind)]
             values = values.reshape(len(draws), -1)

@@ -145,5 +145,14 @@ def _join_ends(tree: Any) -> None:
             tree[key] = re.sub(r"(\bs\([^()]*cyclic\s*=\s*)True", r"\1'ends'", branch)
 
 
+def _to_format_4(tree: dict[str, Any]) -> dict[str, Any]:
+    """Write down that several types had as many fields as types, with no shared factors."""
+    if tree["builder"] == "multitype_lgcp":
+        saved = tree["arguments"]["value"]["parts"]
+        saved["keys"].append("factors")
+        saved["values"].append("all")
+    return tree
+
+
 # For each earlier format, a function from its plain tree to that of the next format.
-MIGRATIONS = {1: _to_format_2, 2: _to_format_3}
+MIGRATIONS = {1: _to_format_2, 2: _to_format_3, 3: _to_format_4}

@@ -123,7 +123,7 @@ def require_same(saved: dict[str, object], current: dict[str, object], within: s
 # What data of the wrong form make our own constructors raise.
 MALFORMED = ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError
 _DEFAULTED = "cell", "domain", "integration", "interpolation", "pad", "panels", "step", "raw_marks"
-_AUTOMATIC = "nugget", "scales", "reused", "plain_marks", "per_area", "site_area"
+_AUTOMATIC = "nugget", "scales", "reused", "plain_marks", "per_area", "site_area", "factors"
 PASS_AGAIN = "Pass the model again, as in lz.load(path, model)."
 
 

@@ -38,7 +38,7 @@ def fit():
 def test_every_model_has_a_saved_file():
     names = {name for name in lz.models.__all__ if name.islower()} - {"from_simulator"}
     saved = SAVED.with_name(f"format_{FORMAT}").glob("*.nc")
-    assert {path.stem for path in saved} == names | set(zoo.TIMED)
+    assert {path.stem for path in saved} == names | set(zoo.TIMED | zoo.FURTHER)
     assert len(list(SAVED.glob("*.nc"))) == 11  # the models of version 0.1
 
 
@@ -72,6 +72,7 @@ def test_saved_files_give_what_their_fits_gave(name):
         "format_1_defaults/thinned_lgcp",
         "format_1_defaults/influence",
         "format_1_defaults/sigmoidal",
+        "format_1_defaults/multitype_lgcp",
     ],
 )
 def test_the_program_that_made_a_file_of_format_1_can_pass_its_model_again(name, tmp_path):
@@ -283,7 +284,7 @@ def test_a_changed_default_prior_is_noticed(monkeypatch):
 def test_a_file_has_what_the_defaults_came_to():
     levels = pd.Index(["oak", "=ash"])
     for given in (levels, np.array(levels, dtype=str)):
-        model = lz.models.multitype_lgcp(zoo.points(), types="kind", levels=given)
+        model = lz.models.multitype_lgcp(zoo.points(), types="kind", levels=given, factors="all")
         saved = saved_arguments(model_sections(model, ()))
         assert saved["levels"] == ["oak", "=ash"]
     assert saved["domain"].shape == model.observation.domain.shape

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Hashable
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +13,9 @@ from lgcpzoo.arrays import Floats, Ints
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
+from lgcpzoo.linalg.bands import Bands
 
 Hyperparameters = TypeVar("Hyperparameters")
-
-
-class Bands(NamedTuple):
-    """The cosines of some lattices, which are independent under a block's prior, in like bands.
-
-    Attributes:
-        rows: The precision's rows that data read, by lattice, component, and row and column.
-        numbers: The band of each cosine, by lattice, and row and column.
-        eigenvalues: What `band_covariances` needs to know of the bands.
-    """
-
-    rows: Ints
-    numbers: Ints
-    eigenvalues: Floats
 
 
 class LatentBlock(ABC, Generic[Hyperparameters]):

@@ -16,7 +16,6 @@ import numpy as np
 from scipy import sparse
 
 from lgcpzoo.arrays import Floats, Ints
-from lgcpzoo.blocks.fields.block import Bands
 from lgcpzoo.blocks.fields.lattice import LatticeField
 from lgcpzoo.blocks.fields.matern import (
     Coloured,
@@ -28,6 +27,7 @@ from lgcpzoo.blocks.fields.matern import (
 from lgcpzoo.domains.observations.observation import Observation, layout_of
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
+from lgcpzoo.linalg.bands import Bands
 
 # The Laplacian's eigenvalues in one band lie within this ratio.
 _BAND_RATIO = 1.5
@@ -92,7 +92,8 @@ class FactorField(MaternField):
     def _each(self, function: Any, given: Factors) -> jax.Array:
         """A function of the `Matern` of each u, and then of each f."""
         sigmas = jnp.append(given.sigmas, jnp.ones(self.factors))
-        return jax.vmap(lambda *own: function(Matern(*own, self.single.nu)))(given.ranges, sigmas)
+        one = jax.vmap(lambda range_, sigma: function(Matern(range_, sigma, self.single.nu)))
+        return jnp.asarray(one(given.ranges, sigmas))
 
     def colour(self, given: Any, white: jax.Array, centring: Scalar = 0.0) -> Coloured:
         """The values, and the log density of `white`.

@@ -11,11 +11,11 @@ from jax.sharding import NamedSharding, PartitionSpec
 from scipy import sparse
 
 from lgcpzoo.arrays import Bools, Floats, Indices, Ints
-from lgcpzoo.blocks.fields.block import Bands
 from lgcpzoo.blocks.fields.matern import Coloured, Copies, Matern, MaternField
 from lgcpzoo.domains.observations.observation import Observation
 from lgcpzoo.domains.projections.projection import Projection
 from lgcpzoo.jax_types import Array, Scalar
+from lgcpzoo.linalg.bands import Bands
 from lgcpzoo.linalg.sparsity import take
 
 

@@ -2,7 +2,7 @@
 
 import re
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from lgcpzoo.data.io.numbers import with_numbers
 from lgcpzoo.data.io.tables import TABLE_ENDINGS, file_table
 from lgcpzoo.data.pattern import PointPattern
 from lgcpzoo.data.projecting import beyond_degrees, degrees_of, in_plane_of
+from lgcpzoo.data.studies import for_each_pattern, rows_by_pattern
 from lgcpzoo.data.surveys.survey import Survey
 from lgcpzoo.data.window import Window, window_of
 from lgcpzoo.errors import InputError, instance
@@ -140,8 +141,9 @@ def point_names(x: str | None, y: str | None, crs: CRSLike, usual: Names) -> Nam
 
 def read_points(
     path: Any,
-    window: Window,
+    window: Window | Mapping[Any, Window],
     *,
+    pattern: str | None = None,
     x: str | None = None,
     y: str | None = None,
     layer: str | None = None,
@@ -151,13 +153,15 @@ def read_points(
     outside: str = "error",
     missing: str = "error",
     absent: str = "drop",
-) -> PointPattern:
-    """A pattern whose marks are the source's other columns.
+) -> Any:
+    """A PointPattern whose marks are the source's other columns; with `pattern`, a dict of them.
 
     Args:
         path: A CSV, TSV, xlsx, GeoJSON, GeoPackage or shapefile, which may be zipped; or a
             DataFrame or GeoDataFrame.
         window: The study area. Points in degrees or another CRS are brought to its own.
+        pattern: The column that names each point's replicate. `window` may then map each name to
+            its own, as `read_window` does; a name there that has no points is an empty pattern.
         x, y: A table's columns of coordinates, if they are not named as x and y, easting and
             northing, or longitude and latitude are. A column of WKT serves too.
         layer: The layer, the sheet or the archive's file, where there are several.
@@ -167,38 +171,60 @@ def read_points(
             takes `encoding` too.
         outside, missing, absent: As for `PointPattern`.
     """
-    instance("window", window, Window)
-    names = point_names(x, y, crs, names_for(window))
+    windows = dict(window) if pattern is not None and isinstance(window, Mapping) else None
+    for own in [window] if not windows else windows.values():
+        instance("window", own, Window)
+    first: Any = next(iter(windows.values())) if windows else window
+    names = point_names(x, y, crs, names_for(first))
     xy, marks, found = read_shapes(path, layer, crs, encoding, decimal, names)
-    if xy.dtype == object:
+    is_table = xy.dtype != object
+    if not is_table:
         xy, rows = points_of(xy)
         marks = marks.iloc[rows]
-    elif crs is None and found == WGS84:
-        found = degrees_of(window)
-    xy = xy if found is None else in_plane_of(window, xy, "the points", found)
-    return PointPattern(xy, window, marks, outside=outside, missing=missing, absent=absent)
+
+    def within(own: Window, rows: Any) -> PointPattern:
+        source = degrees_of(own) if is_table and crs is None and found == WGS84 else found
+        points = xy[rows] if source is None else in_plane_of(own, xy[rows], "the points", source)
+        options = {"outside": outside, "missing": missing, "absent": absent}
+        return PointPattern(points, own, marks.iloc[rows], **options)
+
+    if pattern is None:
+        return within(first, slice(None))
+    members = rows_by_pattern(marks, pattern, windows)
+    marks = marks.drop(columns=column_named("pattern", pattern, marks))
+    return for_each_pattern(
+        members, lambda key: within((windows or {}).get(key, first), members[key])
+    )
 
 
 def read_window(
     path: Any,
     *,
+    pattern: str | None = None,
     layer: str | None = None,
     crs: CRSLike = None,
     to: CRSLike = None,
     unit: str | None = None,
-) -> Window:
+) -> Any:
     """The union of the polygons in WKT, a GIS file, a GeoDataFrame or a table with WKT.
 
     A file in degrees, in Web Mercator, or in another CRS that distorts its areas by over 3%, is
     projected to its UTM zone or to an equal-area projection. The printed window says which.
 
     Args:
+        pattern: The column that names each polygon's replicate. The result is then a dict with a
+            Window for each.
         layer, crs: As for `read_points`.
         to: The projected CRS to work in, if you would rather choose it.
         unit: As for `Window`.
     """
-    shapes, _, crs = read_shapes(path, layer, crs)
-    return Window(window_of(shapes, crs, to), unit=unit)
+    shapes, table, crs = read_shapes(path, layer, crs)
+    if pattern is None:
+        return Window(window_of(shapes, crs, to), unit=unit)
+    members = rows_by_pattern(table, pattern)
+    return for_each_pattern(
+        members, lambda key: Window(window_of(shapes[members[key]], crs, to), unit=unit)
+    )
 
 
 def read_transects(

@@ -79,24 +79,27 @@ def _of(site: str | None, sites: int) -> str:
     return f" of “{site}”" if sites > 1 else ""
 
 
-def _distances(pattern: PointPattern) -> tuple[np.ndarray, bool]:
+def _distances(patterns: list[PointPattern]) -> tuple[np.ndarray, bool]:
     """The distances for the L function, and whether they were cut short to save time."""
-    x0, y0, x1, y1 = pattern.window.bounds
-    usual = min(x1 - x0, y1 - y0) / 4
-    affordable = math.sqrt(_MAX_PAIRS * pattern.window.area / math.pi) / len(pattern)
+    boxes = np.array([own.window.bounds for own in patterns])
+    usual = float(np.min(boxes[:, 2:] - boxes[:, :2])) / 4
+    pairs = sum(math.pi * len(own) ** 2 / own.window.area for own in patterns)
+    affordable = math.sqrt(_MAX_PAIRS / pairs)
     return np.linspace(0, min(usual, affordable), 65), affordable < usual
 
 
 def _envelope(subject: Subject, site: str | None, whose: str) -> Checked:
     pattern, heading = subject.posterior.pattern(site), Heading(f"Spacing of the points{whose}")
+    patterns = list(pattern.values()) if isinstance(pattern, dict) else [pattern]
+    points = sum(map(len, patterns))
     large, too_large = _LARGE if subject.surfaces else _LARGE_INTERACTING
-    if not _MIN_POINTS <= len(pattern) <= too_large:
-        size = counted(len(pattern), "point")
+    if not _MIN_POINTS <= points <= too_large:
+        size = counted(points, "point")
         reason = f"it would be slow for {size}. Run `lz.checks.posterior_predictive` for it"
-        reason = f"it can tell nothing from {size}" if len(pattern) < _MIN_POINTS else reason
+        reason = f"it can tell nothing from {size}" if points < _MIN_POINTS else reason
         return Checked([heading, Paragraph(f"The envelope test was left out, since {reason}.")])
-    count = _FEW_SIMULATIONS if len(pattern) > large else _SIMULATIONS
-    r, is_short = _distances(pattern)
+    count = _FEW_SIMULATIONS if points > large else _SIMULATIONS
+    r, is_short = _distances(patterns)
     options = {"simulations": count, "seed": subject.fit.seed, "site": site, "progress": False}
     # Among few simulations, ranks alone would miss a large departure over a short stretch.
     envelope = posterior_predictive(subject.fit, partial(l_function, r=r), kind="area", **options)
@@ -199,10 +202,11 @@ def run_checks(subject: Subject) -> Checked:
     """An envelope test and residuals for points, and row residuals for values in rows."""
     sites, notes = first_sites(list(subject.patterns))
     found, count = [Checked([*notes])], len(subject.patterns)
-    if subject.whole_pattern is not None:
+    is_whole = subject.whole_pattern is not None or subject.study is not None
+    if is_whole:
         found.append(_envelope(subject, None, ""))
     for site in sites:
-        if subject.whole_pattern is None:
+        if not is_whole:
             found.append(_envelope(subject, site, _of(site, count)))
         found.append(_residuals(subject, site, _of(site, count)))
     found += [_rows(subject, site) for site in subject.rows]

@@ -140,6 +140,11 @@ class Subject:
         return family_of(self.fit.model).pattern
 
     @property
+    def study(self) -> Any:
+        """The patterns, if they are replicates."""
+        return family_of(self.fit.model).study
+
+    @property
     def has_types(self) -> bool:
         """Whether the sites are the types of one pattern."""
         return family_of(self.fit.model).type_mark is not None

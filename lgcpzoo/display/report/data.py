@@ -27,8 +27,11 @@ def _pattern_facts(subject: Subject) -> dict[str, str]:
     if not patterns:
         return {}
     facts = {"Points": f"{sum(map(len, patterns.values())):,}"}
-    if len(patterns) > 1:
-        sizes = (f"{site} ({len(pattern):,})" for site, pattern in patterns.items())
+    if (study := subject.study) is not None:
+        sizes = map("{} ({:,})".format, study.names, map(len, study.patterns))
+        facts[counted(len(study.names), "pattern")] = listed(sizes)
+    elif len(patterns) > 1:
+        sizes = map("{} ({:,})".format, patterns, map(len, patterns.values()))
         facts["Types" if subject.has_types else "Plots or sites"] = listed(sizes)
     if isinstance(family := family_of(subject.fit.model), InfluenceFamily):
         facts["Sources"] = f"{sum(map(len, family.influence.sources.values())):,}"

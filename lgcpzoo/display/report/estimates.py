@@ -99,6 +99,27 @@ def parameter_section(subject: Subject) -> list[Block]:
     return blocks + _rate_ratios(subject)
 
 
+def _totalled(subject: Subject) -> dict[str, list[str]]:
+    """The sites that make up each total. Those of replicates are added up."""
+    if subject.study is None:
+        return {site: [site] for site in subject.surfaces}
+    kinds = subject.posterior.record.problem.observed
+    return {kind: subject.posterior.plots(kind, required=True) for kind in kinds}
+
+
+def _by_pattern(subject: Subject) -> list[Block]:
+    if subject.study is None:
+        return []
+    table = subject.fit.by_pattern()
+    numbers = {"area": "Area", "observed": "Observed", "median": "Expected (median)"} | _ENDS
+    columns = [name for name in subject.study.table if name in table and name not in numbers]
+    rows = [
+        [str(name), *map(str, row[columns]), *map(number, row[list(numbers)])]
+        for name, row in table.iterrows()
+    ]
+    return [Heading("By pattern"), Table(["Pattern", *map(str, columns), *numbers.values()], rows)]
+
+
 def totals_table(subject: Subject) -> Table | None:
     """The observed and the expected number at each site; None if the model has no intensity."""
     if (record := subject.record) is None or not record.blocks:
@@ -111,14 +132,16 @@ def totals_table(subject: Subject) -> Table | None:
         return [label, seen, *map(number, [*centre, lower, upper])]
 
     rows = []
-    for site, obs in subject.surfaces.items():
-        blocks = record.blocks[site]
-        seen, total = f"{blocks.at_least}{blocks.counts.sum():,.0f}", record.totals[site]
-        estimate = subject.fit.diagnostics["count"][site] if is_mle else None
-        if obs.survey is None and site not in record.problem.thinned:
+    for site, parts in _totalled(subject).items():
+        count = sum(record.blocks[part].counts.sum() for part in parts)
+        seen = f"{record.blocks[parts[0]].at_least}{count:,.0f}"
+        total = np.sum([record.totals[part] for part in parts], axis=0)
+        estimate = sum(subject.fit.diagnostics["count"][part] for part in parts) if is_mle else None
+        if subject.surfaces[parts[0]].survey is None and parts[0] not in record.problem.thinned:
             rows.append(row(site, seen, total, estimate))
             continue
-        rows.append(row(f"detections of {site}", seen, record.detections[site]))
+        detections = np.sum([record.detections[part] for part in parts], axis=0)
+        rows.append(row(f"detections of {site}", seen, detections))
         if not hasattr(subject.fit, "counts"):
             continue
         rows.append(row(f"{site} in all, seen or not", "", total, estimate))
@@ -136,10 +159,10 @@ def totals_section(subject: Subject) -> list[Block]:
         "This is the number of points that the model expects in the whole study area. The interval "
         "is for that expectation. A new count would vary by chance as well."
     )
-    if len(table.rows) > len(subject.surfaces):
+    if len(table.rows) > len(_totalled(subject)):
         text += " The detections are what the search would record, over all of its visits."
     if (periods := subject.posterior.periods()) is not None:
         text += f" The numbers are sums over the {len(periods)} periods."
         if periods.are_visits:
             text += " An individual that stays is counted again in each."
-    return [Paragraph(text), table]
+    return [Paragraph(text), table, *_by_pattern(subject)]

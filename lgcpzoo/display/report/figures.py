@@ -1,6 +1,7 @@
 """The sections that are figures: the series, maps, effects, and priors beside posteriors."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from lgcpzoo.display.report.drawings import picture
 from lgcpzoo.display.series import plot_series
 from lgcpzoo.display.style import with_unit
 from lgcpzoo.domains.observations.observation import layout_of
+from lgcpzoo.models.common.pairs import typical_distance
 from lgcpzoo.results.effects import effect_names
 
 _MAX_EFFECTS, _MAX_PERIODS = 12, 36
@@ -42,6 +44,19 @@ _INTENSITY = (
 _TYPES = (
     "Each map has the estimated intensity of one type, which is its expected number of points for "
     "each unit of area. All share one colour scale."
+)
+_PATTERNS = (
+    "Each map has the median intensity in one pattern, which is the expected number of points for "
+    "each unit of area. All share one colour scale. Of many patterns, evenly spaced ones are shown."
+)
+_MATRIX = (
+    "Each cell compares how often two types lie at this distance from each other with how often "
+    "they would if they were independent, given the covariates. At 2 that is twice as often, and "
+    "at 0.5 half as often. Types that go together are listed together."
+)
+_PAIRS = (
+    "Each curve is that ratio for one pair of types, along the distance between them. That of a "
+    "type with itself shows how strongly it clusters."
 )
 _RISK = (
     "The first map has the relative risk, where 2 means twice the average risk of the whole "
@@ -116,6 +131,8 @@ def _risk_maps(subject: Subject) -> list[Block]:
 
 def _intensity_maps(subject: Subject) -> list[Block]:
     draw = partial(subject.fit.plot, of="intensity", points=subject.shows_points)
+    if subject.study is not None:
+        return [picture(draw, "A map of the intensity in each pattern.", _PATTERNS)]
     if subject.has_types:
         return [picture(draw, "A map of the intensity of each type of point.", _TYPES)]
     sites, notes = first_sites(list(subject.surfaces))
@@ -194,6 +211,21 @@ def effects_section(subject: Subject) -> list[Block]:
         draw = partial(subject.fit.plot_effects, shown)
         blocks.append(picture(draw, f"The estimated effects of {listed(shown)}.", caption))
     return blocks + _curves(subject)
+
+
+def associations_section(subject: Subject) -> list[Block]:
+    """Which types attract or avoid each other."""
+    if not hasattr(fit := subject.fit, "associations"):
+        return []
+    r = typical_distance(subject.posterior)
+
+    def curves() -> Any:
+        return fit.plot_pair_correlation(np.linspace(r / 4, 6 * r, 40)).figure
+
+    return [
+        picture(partial(fit.plot_associations, r), "A matrix of the pairs of types.", _MATRIX),
+        picture(curves, "The pair correlation of each pair of types.", _PAIRS),
+    ]
 
 
 def priors_section(subject: Subject) -> list[Block]:

@@ -122,6 +122,8 @@ VARIABLES = {
     "threshold": "The values of the hidden field at which one class gives way to the next.",
     "sigma_step": "The standard deviation of the field's change from one period to the next.",
     "sigma_s_.+": "How far a smooth effect bends away from a straight line.",
+    ".+_contrast": "That parameter in one group over that in the first. At 1 they are alike.",
+    "sigma_re_pattern": "How much the patterns' log intensities differ, beyond the other terms.",
     "sigma_re_.+": "How much the levels of a random effect differ, as a standard deviation.",
     "sigma_svc_.+": "How much a coefficient varies over space, as a standard deviation.",
     ".+_sigma_step": "The standard deviation of that field's change from one period to the next.",
@@ -239,6 +241,8 @@ def _definitions(subject: Subject) -> list[str]:
     if fields := [name for name in record.ranges if name not in record.problem.terms]:
         sentences.append(_FIELD)
         domain = record.problem.fields[fields[0]].domain
+        if subject.study is not None:
+            sentences.append("Each pattern has a field of its own, independent of the others'.")
         if "range_broad" in record.variables:
             sentences.append("The field is the sum of a fine one and a broad one.")
         if domain.dynamics and subject.recipe is not None:

@@ -19,6 +19,7 @@ from lgcpzoo.display.report.estimates import (
     totals_table,
 )
 from lgcpzoo.display.report.figures import (
+    associations_section,
     effects_section,
     maps_section,
     priors_section,
@@ -120,6 +121,7 @@ def _page(subject: Subject, title: str, checks: bool) -> str:
             "Totals": totals_section(subject),
             "Over time": time_section(subject),
             "Maps": maps_section(subject),
+            "Associations": associations_section(subject),
             "Effects": effects_section(subject),
             "Prior and posterior": priors_section(subject),
             "Checks": checked.blocks,

@@ -114,7 +114,7 @@ def _borders_of(covariates: Iterable[object]) -> dict[bytes, Borders]:
 
 def cut_all_by(covariates: Iterable[object]) -> None:
     """Within `sharing`, let every quadrature be cut by the polygons of some covariates too."""
-    shared(cut_all_by, dict).update(_borders_of(covariates))
+    shared(cut_all_by, dict[bytes, Borders]).update(_borders_of(covariates))
 
 
 def zoned(pieces: Quadrature, covariates: Iterable[object]) -> Quadrature:

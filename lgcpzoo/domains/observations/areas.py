@@ -218,7 +218,7 @@ class Areas(Observation):
         self._bounds = bounds = None if counts is None else count_bounds(counts, len(regions))
         given = RowCovariates.of(covariates, len(regions), window)
         people = Population.of(regions, population, density)
-        self._given = {"covariates": given.columns | given.sources}
+        self._given: dict[str, Any] = {"covariates": given.columns | given.sources}
         self._given["counts"] = None if bounds is None else written(bounds)
         self._given |= people.arguments()
         self.levels, self._sources = given.levels, dict(given.sources)

@@ -1,7 +1,6 @@
 """Values for each row in each period, as users have them: wide, long, or in a DataArray."""
 
 import calendar
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -62,10 +61,10 @@ def indexed(table: pd.DataFrame, rows: Labels, time: str) -> pd.DataFrame:
     return table if when is None else table.set_index(when, append=any(table.index.names))
 
 
-def _refuse_blanks(what: str, is_blank: pd.DataFrame, name_of: Callable[[int], str]) -> None:
+def _refuse_blanks(what: str, is_blank: pd.DataFrame, rows: Labels) -> None:
     if (blank := np.argwhere(is_blank)).size:
         raise InputError(
-            f"{what} is missing in {len(blank)} cells (first: {name_of(blank[0, 0])} in "
+            f"{what} is missing in {len(blank)} cells (first: {rows.shown(blank[0, 0])} in "
             f"{is_blank.columns[blank[0, 1]]}). Fill them in; if they are zero, as with "
             ".unstack(fill_value=0) or .fillna(0)."
         )
@@ -86,7 +85,7 @@ def _wide(what: str, long: pd.Series, rows: Labels, time: str, are_counts: bool)
     wide: Any = long.unstack(level)
     if are_counts:  # a blank count is unknown, but one without a row may as well be zero
         absent: Any = pd.Series(False, long.index).unstack(level, fill_value=True)
-        _refuse_blanks(what, absent, lambda row: shown(wide.index[row]))
+        _refuse_blanks(what, absent.iloc[rows.order(what, absent.index)], rows)
     return wide
 
 
@@ -163,7 +162,7 @@ def _in_periods(
         table = table.loc[:, inside]
     table = table.iloc[rows.order(what, table.index)]
     if not adds:
-        _refuse_blanks(what, table.isna(), rows.shown)
+        _refuse_blanks(what, table.isna(), rows)
     if adds and spans is not None:
         table = _summed(what, table, periods).set_axis(range(len(periods)), axis=1)
     return by_period(what, table.reset_index(drop=True), periods, time, len(rows))

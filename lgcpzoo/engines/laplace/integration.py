@@ -52,7 +52,9 @@ class Integral(NamedTuple):
         gain: That correction of the log density, for rows of hyperparameters.
         is_settled: False if the posterior is too far from Gaussian for these draws.
         spread: Where that is checked, the sd among draws of the error in their log density.
-        is_sample: Whether the points are themselves draws, and lie around no peak.
+        is_sample: Whether the points are themselves draws, and lie around no peak. The `error`
+            is then that of their law, in sd for each hyperparameter.
+        failure: Why such a sample cannot be trusted, if it cannot.
     """
 
     draws: Floats
@@ -65,6 +67,7 @@ class Integral(NamedTuple):
     is_settled: bool = True
     spread: float = 0.0
     is_sample: bool = False
+    failure: str = ""
 
 
 class Gain(NamedTuple):

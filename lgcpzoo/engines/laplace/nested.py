@@ -317,6 +317,8 @@ def _summed(terms: Iterable[list[np.ndarray]]) -> list[np.ndarray]:
 def _problems(peak: Peak, integral: Integral) -> list[str]:
     """A message if the search or the integration over the hyperparameters failed."""
     remedy = "Use tighter priors, or method='mcmc'."
+    if integral.is_sample:
+        return [f"{integral.failure} {remedy}"] if integral.failure else []
     if not peak.converged:
         return [
             "The search for the mode of the hyperparameters did not settle, so their posterior "

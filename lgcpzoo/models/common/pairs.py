@@ -47,6 +47,13 @@ def _require_types(posterior: Posterior) -> None:
         raise InputError("Associations need two types or more; see lz.models.multitype_lgcp.")
 
 
+def typical_distance(posterior: Posterior) -> float:
+    """A round distance at which the types' fields are still well correlated."""
+    size = next(iter(posterior.intensities().values())).window.size
+    ranges = posterior.draws.variables.get("range", size / 5)
+    return float(f"{min(np.median(ranges), size / 2) / 4:.1g}")
+
+
 class PairResults(Results):
     """The pair correlation of a fit whose family is `PairCorrelated`."""
 

@@ -103,9 +103,12 @@ _RESERVED = {"beta", "bound", "correlation", "covariance", "field", "intensity",
 
 
 def type_codes(
-    pattern: PointPattern, types: str | None, levels: Sequence[object] | None
+    pattern: PointPattern,
+    types: str | None,
+    levels: Sequence[object] | None,
+    has_factors: bool = False,
 ) -> tuple[list[str], np.ndarray]:
-    """The types' names, and each point's number among them."""
+    """The types' names, and each point's number among them. Shared factors allow more types."""
     if types is None:
         if levels is not None:
             raise InputError("`levels` needs `types`, the mark that they are values of.")
@@ -126,9 +129,9 @@ def type_codes(
         raise InputError(
             f"The name {taken[0]!r} is kept for the model's own variables. Rename that type."
         )
-    if len(chosen) > _MAX_TYPES:
+    if len(chosen) > (most := _MAX_TYPES if has_factors else _MAX_TYPES // 2):
         raise InputError(
-            f"A model takes 1 to {_MAX_TYPES} distinct types, but {types!r} gives {len(chosen)}. "
+            f"This model takes 1 to {most} distinct types, but {types!r} gives {len(chosen)}. "
             "Group the points, or select some."
         )
     codes = chosen.get_indexer(marks.astype(object))

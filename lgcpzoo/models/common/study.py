@@ -211,7 +211,8 @@ class Replicated(Study):
 
     def evidence(self, **more: Any) -> Evidence:
         usual = sorted(self.patterns, key=lambda own: own.window.size)[len(self.patterns) // 2]
-        return Evidence(usual, **{"groups": self.patterns, "plots": len(self.patterns)} | more)
+        more.setdefault("groups", self.patterns)
+        return Evidence(usual, plots=len(self.patterns), **more)
 
     def step(self, domain: Domain | None, step: float | None) -> float | None:
         return self.sparing_step(domain) if step is None else step

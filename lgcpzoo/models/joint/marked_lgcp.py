@@ -54,7 +54,7 @@ class _AtPoints:
         return self.regression.describe()
 
 
-def _marked_lgcp(obs: Observation, *, points: Locations, marks: MarkLaw, **parts: Any) -> None:
+def _marked_lgcp(obs: Observation, *, points: Observation, marks: MarkLaw, **parts: Any) -> None:
     linear = parts["beta"]()
     u, at_points = parts["field"](obs, points)
     observe("points", obs, linear + u, nugget=parts["field"].nugget())

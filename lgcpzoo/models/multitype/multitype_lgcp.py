@@ -66,7 +66,7 @@ def _obstacle(options: FieldOptions, priors: Any, count: int) -> str:
         return "need a Grid in space alone, with nu=1 or nu=2"
     if not is_auto(options["scales"]) and options["scales"] != 1:
         return "each have a range of their own, and take no second scale"
-    range_ = given.get("range")
+    range_ = given.get("range", 0)
     if "loadings" in given or (not isinstance(range_, dist.Distribution) and np.ndim(range_)):
         return "take one prior of 'range' for all, and 'loading_sd' in place of 'loadings'"
     return "need two types or more" if count < 2 else ""
@@ -108,7 +108,7 @@ def multitype_lgcp(
             holds for all types or factors. Under "all" they are as for `sigmoidal`.
     """
     study = Study.of(pattern, formula, covariates, data, by, random_level)
-    size = len(type_codes(study.points, types, levels)[0])
+    size = len(type_codes(study.points, types, levels, True)[0])
     obstacle, count = _obstacle(options, priors, size), None
     if factors is None and not obstacle:
         count = min(size, _FACTORS)

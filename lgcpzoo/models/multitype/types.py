@@ -58,13 +58,14 @@ class TypeLayout:
 
         `factors` is the number of any shared factors. Without those only a sampler fits the model.
         """
-        names, codes = type_codes(study.points, types, levels)
+        names, codes = type_codes(study.points, types, levels, factors is not None)
         used, formula = study.used(study.formula, options["domain"]), study.formula
         ends = np.cumsum(list(map(len, study.patterns)))[:-1]
         pairs = zip(study.patterns, np.split(codes, ends), strict=True)
         groups = [pattern[own == j] for pattern, own in pairs for j in range(len(names))]
         is_sampled = factors is None
-        evidence = study.evidence(groups=groups, coupled=1 if is_sampled else len(names) + factors)
+        coupled = 1 if factors is None else len(names) + factors
+        evidence = study.evidence(groups=groups, coupled=coupled)
         meshes, clumps = integration in (None, "pixels"), integration != "vertices"
         plan = FieldPlan.of(
             evidence, options, priors, meshes=meshes, sampled=is_sampled, clumps=clumps

@@ -19,7 +19,7 @@ from lgcpzoo.data.io.files import Source, existing
 from lgcpzoo.data.io.writing import replacing
 from lgcpzoo.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 _GROUP = "lgcpzoo"
 _LONGEST_INLINE = 200
 

@@ -1,5 +1,6 @@
 """Replicated patterns: their table, their likelihood, and the results of their fits."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -94,7 +95,7 @@ def test_the_density_is_the_sum_of_the_patterns_own(float64):
     model = lz.models.lgcp(patterns, "~ dose", data=data, by="arm", domain=GRID, **PAPERS)
     trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), scales)).get_trace()
     found = trace["points"]["fn"].log_prob(trace["points"]["value"])
-    assert trace["sigma_contrast"]["value"] == pytest.approx([3])
+    assert trace["sigma_contrast"]["value"].tolist() == pytest.approx([3])
     # The fields of all lie on the widest window's grid.
     whites, expected = np.split(trace["field_white"]["value"], 4), 0
     levels = trace["re_pattern"]["value"] + trace["beta"]["value"] @ np.array(
@@ -107,7 +108,7 @@ def test_the_density_is_the_sum_of_the_patterns_own(float64):
         with handlers.substitute(data={"u_white": whites[k]}):
             logs = levels[k] + lz.matern_field("u", obs, **own)
         expected += obs.counts @ logs - obs.weights @ np.exp(logs)
-    assert found == pytest.approx(expected, rel=0.01)
+    assert float(found) == pytest.approx(float(expected), rel=0.01)
 
 
 def test_results_are_by_pattern(fit):
@@ -228,3 +229,26 @@ def test_marks_and_surveys_take_replicates(float64):
 def test_a_model_of_one_pattern_says_so():
     with pytest.raises(lz.InputError, match="takes one pattern"):
         lz.models.matern3(list(ragged()[0].values()))
+
+
+def test_the_figure_and_the_report_show_every_pattern(fit, tmp_path):
+    assert [ax.get_title() for ax in fit.plot().axes[:4]] == ["p (a)", "q (b)", "none (a)", "r (b)"]
+    fit.report(tmp_path / "page.html")
+    plt.close("all")
+    page = (tmp_path / "page.html").read_text("utf-8")
+    assert page.count("Spacing of the points") == 1
+    assert "4 patterns" in page
+
+
+def test_a_file_is_split_by_its_column_of_patterns():
+    table = pd.DataFrame({"x": [0.5, 0.5, 6], "y": [0.5, 0.5, 5.5], "plot": [2, 1, 3]})
+    patterns = lz.read_points(table, {3: WIDE, "1": UNIT, 2: UNIT, 4: UNIT}, pattern="plot")
+    assert {key: len(own) for key, own in patterns.items()} == {3: 1, "1": 1, 2: 1, 4: 0}
+    assert list(lz.read_points(table[:2], UNIT, pattern="plot")) == [1, 2]
+    for rows, window, message in (
+        (table, UNIT, "In the pattern '3'.*outside"),
+        (table, {1: UNIT, 2: UNIT}, "pattern '3', which is none"),
+        (table.assign(plot=[1, None, 2]), UNIT, "1 of 3 rows have no plot"),
+    ):
+        with pytest.raises(lz.InputError, match=message):
+            lz.read_points(rows, window, pattern="plot")

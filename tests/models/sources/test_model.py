@@ -122,7 +122,7 @@ def test_each_plot_has_its_own_results(fit, plots):
     assert float(fit.predict(list(at.values()), site="far")["mean"][0]) == pytest.approx(
         float(maps[0]["mean"].sel(at))
     )
-    with pytest.raises(lz.InputError, match="'square', 'far'"):
+    with pytest.raises(lz.InputError, match="site='square'"):
         fit.intensity()
 
 
@@ -250,10 +250,9 @@ def test_the_block_serves_a_users_model(plots):
     ("options", "message"),
     [
         ({"sources": []}, "one entry for each of the 2"),
-        ({"patterns": [], "sources": []}, "at least one plot"),
+        ({"patterns": [], "sources": []}, "at least one pattern"),
         ({"patterns": [None, None]}, "PointPattern"),
         ({"formula": "~ 0 + x"}, "Leave the intercept"),
-        ({"domain": lz.Grid(WINDOWS["square"])}, "for one plot"),
         ({"priors": {"mark_range": 1}}, "A name in priors"),
         ({"priors": {"strength": [1, 2]}}, "one number"),
     ],

@@ -16,8 +16,8 @@ import numpy as np
 from scipy import fft, sparse
 
 from lgcpzoo.arrays import Floats
-from lgcpzoo.blocks.fields.block import Bands
 from lgcpzoo.engines.laplace.marginal import Conditional, Marginal
+from lgcpzoo.linalg.bands import Bands
 
 # The random vectors that estimate M, and how many are taken at a time.
 PROBES, _AT_ONCE = 24, 12

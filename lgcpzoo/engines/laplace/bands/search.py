@@ -23,11 +23,15 @@ _CHAINS, _TRANSITIONS = 8, 25
 # The mean length of a trajectory in the priors' sds, the most steps in one, and their acceptance.
 _DURATION, _MAX_STEPS, _ACCEPTED = 1.2, 100, 0.85
 # Each round has so many evaluations. The first few only lead to the posterior.
-_EACH_ROUND, _LEADING, _POINTS = 2, 5, 12
+_EACH_ROUND, _LEADING = 2, 5
+# The least and the most of the others. Their slopes have about so many values in all.
+_POINTS, _VALUES = (12, 32), 25_000_000
+# The surrogate's error in the log density, for each hyperparameter, at which it has failed.
+_MAX_MISFIT = 0.75
 # The error allowed in the latent mode, in standard deviations.
 _TOLERANCE = 0.02
 # The chains go on to at most so many times their first length, until R-hat is below this.
-_MAX_LENGTH, _GOOD_R_HAT = 6, 1.05
+_MAX_LENGTH, _GOOD_R_HAT, _BAD_R_HAT = 6, 1.05, 1.15
 
 
 def banded_block(problem: Problem) -> int | None:
@@ -183,12 +187,13 @@ def banded_draws(
     """Draws of the hyperparameters, with a sample of them as the integration points."""
     search = _Search(marginal, problem, linear)
     search.evaluate(search.target.start[None])
-    for round_ in range((_LEADING + _POINTS) // _EACH_ROUND):
+    size = int(np.clip(_VALUES / search.known[0].point.slopes.size, *_POINTS))
+    for round_ in range((_LEADING + size) // _EACH_ROUND):
         search.refit(search.known[min(_LEADING, len(search.known) - _EACH_ROUND) :])
-        _, totals = search.advance(3 if round_ == 0 else 1, 0.6 if round_ == 0 else 0.3)
+        search.advance(3 if round_ == 0 else 1, 0.6 if round_ == 0 else 0.3)
         picks = (_EACH_ROUND * round_ + np.arange(_EACH_ROUND)) % _CHAINS
         search.evaluate(search.chains[0][picks])
-    used = search.known[-_POINTS:]
+    used = search.known[-size:]
     search.refit(used)
     search.advance(1, 0.1, rng)
     runs, parts = max(-(-count // (_CHAINS * _TRANSITIONS)), 5), []
@@ -200,6 +205,14 @@ def banded_draws(
             break
     draws = draws.reshape(-1, draws.shape[-1])
     draws = draws[rng.permutation(len(draws))[:count]]
-    spread = float(np.std(search.misfits(used), ddof=1))
-    points = [own.point for own in used]
-    return Integral(draws, points, np.arange(count) % len(points), is_sample=True)
+    misfit = np.std(search.misfits(used), ddof=1) / np.sqrt(draws.shape[1])
+    failure = ""
+    if r_hat > _BAD_R_HAT:
+        failure = f"The draws of the fields' covariances did not settle: R-hat is {r_hat:.2f}."
+    elif misfit > _MAX_MISFIT:
+        failure = (
+            "The points lie too unevenly for the fields' covariances to be found by bands of "
+            f"frequencies: those may be off by {misfit:.1f} sd."
+        )
+    points, nearest = [own.point for own in used], np.arange(count) % len(used)
+    return Integral(draws, points, nearest, error=float(misfit), is_sample=True, failure=failure)
