@@ -19,7 +19,7 @@ RUNS = {
     "thinned_lgcp": ["laplace", "mcmc"],
     "level_set": ["mcmc"],
     "sigmoidal": ["mcmc", "augmented"],
-    "multitype_lgcp": ["mcmc"],
+    "multitype_lgcp": ["laplace", "mcmc"],
     "influence": ["laplace", "mcmc"],
     "matern3": ["augmented"],
     "softcore": ["mle", "mcmc"],

@@ -20,6 +20,7 @@ from benchmarks import (
     scaling,
     sigmoidal,
     space_time,
+    studies,
     summaries,
 )
 
@@ -62,6 +63,8 @@ PARTS = {
     "sigmoidal": Part(sigmoidal.run, 7, "the sigmoidal model's two engines, on all the trees"),
     "sigmoidal_small": Part(partial(sigmoidal.run, sides=(0.25, 0.5)), 11, "the same on fewer"),
     "influence": Part(influence.run, 6, "the influence model on 14 and 140 plots"),
+    "replicates": Part(studies.replicated, 3, "24 to 300 patterns of 200 points"),
+    "types": Part(studies.many_types, 6, "lansing's six species, and twelve simulated types"),
     "regular": Part(regular.run, 2, "the soft core, sequential inhibition and a video"),
     "summaries": Part(summaries.run, 3, "summary functions beside spatstat"),
 }

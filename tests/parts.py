@@ -47,6 +47,12 @@ PARTS = {
     "sigmoidal": "validation/test_sigmoidal.py::(?!test_(maples|all_six))",
     "space-time": "validation/test_space_time.py::(?!test_intervals)",
     "space-time-coverage": "validation/test_space_time.py::test_intervals",
+    "risk": "validation/test_risk.py",
+    "forecast-counts": "validation/test_forecast_counts.py",
+    "smooths": "validation/test_smooths.py",
+    "replicates": "validation/test_studies.py::test_groups",
+    "associations": "validation/test_studies.py::test_intervals",
+    "associations-exact": "validation/test_studies.py::test_three",
     "surveys": "validation/test_surveys.py",
 }
 

@@ -25,6 +25,8 @@ _MAX_NEWTON_STEPS, _SHORTEST_STEP = 200, 1e-18
 _LEAST_CG_STEPS = 6
 # From so many rows on, memory is spared at some cost in time.
 _LARGE = 100_000
+# So is one whose factor has so many entries, as that of many coupled fields does.
+_LARGE_FACTOR = 20_000_000
 # With so many rows or nodes, what each thread has freed is worth returning to the system.
 _BULKY = 50_000
 # Factors are cached for the draws while together they have at most so many entries.
@@ -78,17 +80,22 @@ class Marginal:
 
     Args:
         linear: Which parameters join the fields in the latent vector.
+        followed: The hyperparameters by which derivatives are wanted, if not all.
     """
 
-    def __init__(self, problem: Problem, linear: Bools) -> None:
+    def __init__(self, problem: Problem, linear: Bools, followed: Bools | None = None) -> None:
         local = problem.hinted(lambda hint: hint.local)
         model = NodeModel.of(problem.program, linear, local)
+        self.followed = np.ones(np.sum(~linear), bool) if followed is None else followed
+        self._units = np.eye(len(self.followed))[self.followed]
         # The derivatives compile on another core, while this one plans the sparse algebra.
-        prepare_derivatives(model, problem.start[linear], problem.start[~linear])
+        prepare_derivatives(model, problem.start[linear], problem.start[~linear], self._units)
         self.system = System(model)
         self.value_rows, self.algebra = self.system.value_rows, Algebra(self.system)
         self.work: Counter[str] = Counter()
-        self.is_large = self.algebra.size >= _LARGE
+        self.is_large = (
+            self.algebra.size >= _LARGE or _LARGE_FACTOR <= self.algebra.factor_entries < np.inf
+        )
         self.probes = int(np.clip(_PROBED_ROWS / max(self.algebra.size, 1), *_PROBES))
         self._is_bulky = max([self.algebra.size, *map(len, problem.program.weights)]) >= _BULKY
         # Each thread holds a factor, and a large one keeps all cores busy anyway.
@@ -197,8 +204,9 @@ class Marginal:
         factor = self.factorise(here.hessian)
         self._factor_mode = here.latent
         covariance = factor.covariance()
-        sensitivity, mixed = self.system.differentiate(here.latent, hyper, covariance)
-        slopes = -factor.solve(mixed)
+        sensitivity, mixed = self.system.differentiate(here.latent, hyper, covariance, self._units)
+        slopes = np.zeros((len(hyper), len(here.latent)))
+        slopes[self.followed] = -factor.solve(mixed)
         gradient = sensitivity.by_hyper + slopes @ sensitivity.by_latent
         value = here.energy + sensitivity.normaliser + 0.5 * factor.log_det
         if not np.isfinite(gradient).all():

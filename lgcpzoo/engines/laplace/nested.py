@@ -19,7 +19,7 @@ from lgcpzoo.engines.laplace.accuracy import (
     varies_within_pools,
     width_cautions,
 )
-from lgcpzoo.engines.laplace.bands.search import banded_block, banded_draws
+from lgcpzoo.engines.laplace.bands.search import banded_block, banded_draws, outside_bands
 from lgcpzoo.engines.laplace.integration import (
     MAX_ERROR,
     MAX_EXCESS,
@@ -171,11 +171,12 @@ def run_nested(record: Record, roles: Roles, context: Context, integrate: bool) 
     problem, draws, linear = record.problem, record.shape[1], roles.linear
     levels = levels_of(problem, linear)
     prepare_recording(record, levels)
-    marginal = Marginal(problem, linear)
+    is_costly = integrate and problem.fields and not linear.all()
+    has_bands = is_costly and banded_block(problem) is not None
+    marginal = Marginal(problem, linear, outside_bands(problem, linear) if has_bands else None)
     marginal.require_local(problem.start[~linear])
     rng, reused = context.rng, None
-    is_costly = integrate and problem.fields and not linear.all()
-    if is_costly and banded_block(problem) is not None:
+    if has_bands:
         integral = banded_draws(marginal, problem, linear, draws, rng)
         point, root = integral.conditionals[-1], np.diag(integral.draws.std(axis=0))
         reused = Peak(point.hyperparameters, root, point, True), integral

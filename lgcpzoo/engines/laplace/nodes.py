@@ -194,15 +194,17 @@ def expand(model: NodeModel, point: Split, hyper: Array, weights: list[Array]) -
 
 
 @RareJit
-def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Curvature) -> PyTree:
+def differentiate(
+    model: NodeModel, point: Split, hyper: Array, adjoint: Curvature, units: Array
+) -> PyTree:
     """The derivatives that the gradient of the log marginal posterior needs.
 
     `adjoint` is the derivative of T, half the Hessian's log-determinant, by that Hessian.
 
     Returns:
         The derivatives of T by the point, the hyperparameters and the probes; those of the
-        `slope`, the precision's weights and the normaliser by the hyperparameters, which are the
-        first axis; and the normaliser.
+        `slope`, the precision's weights and the normaliser along some `units` of the
+        hyperparameters, which are the first axis; and the normaliser.
     """
     weights = model.program.weights
 
@@ -220,10 +222,10 @@ def differentiate(model: NodeModel, point: Split, hyper: Array, adjoint: Curvatu
 
     at = point, hyper, [jnp.zeros_like(site) for site in weights]
     by_trace = jax.grad(pruned(half_trace, *at), (0, 1, 2))(*at)
-    return by_trace, *jax.vmap(along, out_axes=(0, None))(np.eye(len(hyper)))
+    return by_trace, *jax.vmap(along, out_axes=(0, None))(units)
 
 
-def prepare_derivatives(model: NodeModel, coefficients: Array, hyper: Array) -> None:
+def prepare_derivatives(model: NodeModel, coefficients: Array, hyper: Array, units: Array) -> None:
     """Begin to compile `expand` and `differentiate`, ahead of their first use."""
     at_nodes = [np.empty(use.nodes) for use in model.program.uses]
     rows = model.colour_count + len(model.border.table)
@@ -231,4 +233,4 @@ def prepare_derivatives(model: NodeModel, coefficients: Array, hyper: Array) -> 
     by_nodes = [np.empty((rows, len(nodes))) for nodes in at_nodes]
     adjoint = Curvature(by_nodes, np.eye(len(coefficients)), factors)
     expand.prepare(model, (at_nodes, coefficients), hyper, model.program.weights)
-    differentiate.prepare(model, (at_nodes, coefficients), hyper, adjoint)
+    differentiate.prepare(model, (at_nodes, coefficients), hyper, adjoint, units)

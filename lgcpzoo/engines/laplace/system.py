@@ -212,12 +212,14 @@ class System:
         return self.sparsity.matrix(self._from_scales @ scales)
 
     def differentiate(
-        self, latent: Floats, hyper: Floats, covariance: Bordered
+        self, latent: Floats, hyper: Floats, covariance: Bordered, units: Floats | None = None
     ) -> tuple[Sensitivity, Floats]:
         """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`.
 
         The second result is that of the energy's gradient, with a row for each hyperparameter.
+        With `units`, some rows of an identity matrix, those by the others are left at zero.
         """
+        units = np.eye(len(hyper)) if units is None else units
         colours, entries = self.model.colour_count, covariance.values
         adjoint: list[Any] = [
             np.vstack(
@@ -233,14 +235,16 @@ class System:
             by_factors |= cliques.adjoints(entries, curvature.factors)
         factors = [by_factors.get(use) for use in range(len(adjoint))]
         arguments = self.model, point, hyper, Curvature(adjoint, covariance.corner / 2, factors)
-        (by_point, by_hyper, inflation), changes, normaliser = nodes.differentiate.host(*arguments)
+        (by_point, by_hyper, inflation), changes, normaliser = nodes.differentiate.host(
+            *arguments, units
+        )
         (energy, (mixed_nodes, mixed_coefficients)), scales, normalisers = changes
 
         products = self._term_products(latent)
         squares = products @ latent[: self.size], latent[self._rows] * latent[self._columns]
         by_scales = (self._term_values @ entries + np.concatenate(squares)) / 2
-        by_hyper = by_hyper + energy + normalisers + scales @ by_scales
+        by_hyper = (units @ by_hyper + energy + normalisers + scales @ by_scales) @ units
         by_latent = np.concatenate([self._to_rows(by_point[0]), by_point[1]])
-        mixed = self._to_rows(mixed_nodes, len(hyper)) + self._pulled(scales, products, latent)
+        mixed = self._to_rows(mixed_nodes, len(units)) + self._pulled(scales, products, latent)
         mixed = np.hstack([mixed, mixed_coefficients])
         return Sensitivity(by_hyper, by_latent, inflation, float(normaliser)), mixed

@@ -130,15 +130,18 @@ class PairResults(Results):
         """A row for each pair of types, with their cross pair correlation at the distance `r`.
 
         It is above 1 where the two are found together more often than their intensities would
-        explain, and below 1 where they avoid each other. The columns are those of `intensity`, and
-        `attraction`, the probability that it is above 1. The index is `type_a` and `type_b`, after
-        any `group`, and before `r` if there are several distances.
+        explain, and below 1 where they avoid each other. The columns are its `lower`, `median` and
+        `upper`; `attraction`, the probability that it is above 1; and `log_mean` and `log_sd`, of
+        its logarithm, since its own tail is too heavy for a mean. The index is `type_a` and
+        `type_b`, after any `group`, and before `r` if there are several distances.
 
         Args:
             interval: The probability between `lower` and `upper`.
         """
         pairs = self.pair_correlation(r)
-        bands = _bands(pairs, interval).assign(attraction=(pairs > 1).mean("draw"))
+        logs, bands = pairs.pipe(np.log), _bands(pairs, interval)[["lower", "median", "upper"]]
+        bands["attraction"] = (pairs > 1).mean("draw")
+        bands = bands.assign(log_mean=logs.mean("draw"), log_sd=logs.std("draw"))
         table = bands.to_dataframe(list(pairs.dims[1:]))
         order = pd.Index(pairs["type_a"].values)
         first, second = (

@@ -31,7 +31,7 @@ class Moments(NamedTuple):
 
     Attributes:
         prior, seen, scores: Those of K, of M and of a a'.
-        squares: The trace of (K M)^2.
+        squares: That of M K M.
     """
 
     prior: Floats
@@ -43,6 +43,17 @@ class Moments(NamedTuple):
 def counts_of(bands: Bands) -> Floats:
     """The number of cosines in each band."""
     return np.bincount(bands.numbers.ravel()).astype(float)
+
+
+def _symmetric(shares: Floats, squares: Floats) -> Floats:
+    """The mean of each matrix and its transpose, weighted by their entries' precisions.
+
+    An entry's error is as large as its column's responses, which for a rare type are slight.
+    """
+    values, vectors = np.linalg.eigh(squares)
+    sizes = np.maximum(values, 0)[..., None] + 1e-300
+    weighted = vectors.mT @ shares @ vectors * (sizes / (sizes + sizes.mT))
+    return np.asarray(vectors @ (weighted + weighted.mT) @ vectors.mT)
 
 
 def measure(
@@ -80,7 +91,7 @@ def measure(
         products = (left @ right.mT).reshape(numbers.size, -1) / left.shape[-1]
         return np.reshape(averaging @ products, prior.shape)
 
-    shares, squares, each = np.zeros_like(prior), np.zeros(len(prior)), roots[numbers]
+    shares, squares, each = [], [], roots[numbers]
     for _ in range(_BATCHES):
         signs = rng.choice([-1.0, 1.0], (*rows.shape, _AT_ONCE))
         probes = np.zeros((len(mean), _AT_ONCE))
@@ -89,8 +100,10 @@ def measure(
         by_data[:, :size] -= (precision @ probes[:size]).T
         fitted = factor.solve(by_data)
         responses = each.mT @ pulled(fitted + factor.solve(further(probes.T - fitted)))
-        shares += in_bands(signs, responses) / _BATCHES
-        squares += np.linalg.trace(in_bands(responses, responses)) / _BATCHES
+        shares.append(in_bands(signs, responses))
+        squares.append(in_bands(responses, responses))
     inverses, scores = np.linalg.inv(roots), pulled(mean[None])
-    seen = inverses.mT @ (shares + shares.mT) / 2 @ inverses
-    return Moments(prior, seen, in_bands(scores, scores), squares)
+    # Each batch is weighted by another, which keeps it unbiased.
+    shares = list(map(_symmetric, shares, squares[::-1]))
+    seen, square = (inverses.mT @ np.mean(own, axis=0) @ inverses for own in (shares, squares))
+    return Moments(prior, seen, in_bands(scores, scores), square)

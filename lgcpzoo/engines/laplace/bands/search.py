@@ -18,6 +18,7 @@ from lgcpzoo.engines.laplace.nodes import NodeModel
 from lgcpzoo.engines.runtime.compiling import NodeJit, SmallJit
 from lgcpzoo.engines.tracing.problem import Problem
 from lgcpzoo.jax_types import PyTree
+from lgcpzoo.linalg.bands import Bands
 
 _CHAINS, _TRANSITIONS = 8, 25
 # The mean length of a trajectory in the priors' sds, the most steps in one, and their acceptance.
@@ -107,6 +108,30 @@ def _advance(target: _Target, key: jax.Array, chains: PyTree, rate: jax.Array) -
     return (draws[-1], logs), draws, totals
 
 
+def _plain_target(model: NodeModel, problem: Problem, linear: Bools) -> tuple[_Target, Bands]:
+    """The target without a likelihood, and the bands with their rows in the latent vector."""
+    block, fields = banded_block(problem), problem.program.fields
+    assert block is not None
+    bands: Any = fields[block].bands()
+    first = sum(field.white_size for field in fields[:block])
+    priors = problem.start[~linear], problem.spread[~linear]
+    target = _Target(
+        model, problem.start[linear], bands.eigenvalues, counts_of(bands), *priors, block
+    )
+    return target, bands._replace(rows=first + bands.rows)
+
+
+def outside_bands(problem: Problem, linear: Bools) -> Bools:
+    """The hyperparameters that leave the bands alone, which are all that need derivatives.
+
+    Loadings far apart give like fields, so the latent mode does not follow those of the bands.
+    """
+    model = NodeModel.of(problem.program, linear, problem.hinted(lambda hint: hint.local))
+    target = _plain_target(model, problem, linear)[0]
+    noise = np.random.default_rng(0).standard_normal(len(target.start))
+    return np.asarray(_prior.host(target, target.start + 0.3 * target.spread * noise)[2] == 0)
+
+
 class _Evaluation(NamedTuple):
     """One point, its moments, and the likelihood's slope along the target's `places`."""
 
@@ -117,20 +142,13 @@ class _Evaluation(NamedTuple):
 
 class _Search:
     def __init__(self, marginal: Marginal, problem: Problem, linear: Bools) -> None:
-        block = banded_block(problem)
-        assert block is not None
-        fields, self._marginal = problem.program.fields, marginal
-        bands: Any = fields[block].bands()
-        first = sum(field.white_size for field in fields[:block])
-        self._bands = bands._replace(rows=first + bands.rows)
-        start, spread = problem.start[~linear], problem.spread[~linear]
-        fixed = problem.start[linear], bands.eigenvalues, counts_of(bands), start, spread
-        self._plain = self.target = _Target(marginal.system.model, *fixed, block)
+        self._plain, self._bands = _plain_target(marginal.system.model, problem, linear)
+        self._marginal, self.target = marginal, self._plain
+        start, spread = self.target.start, self.target.spread
         # The evaluations do not depend on the seed, so seeds differ by Monte Carlo error alone.
         self._explorer = np.random.default_rng(0)
         noise = self._explorer.standard_normal((_CHAINS, len(start)))
         self.chains = start + 0.3 * spread * noise, np.full(_CHAINS, -3.0)
-        self.is_other = _prior.host(self._plain, self.chains[0][0])[2] == 0
         self.known: list[_Evaluation] = []
 
     def evaluate(self, rows: Floats) -> None:
@@ -145,9 +163,7 @@ class _Search:
                 point = marginal.evaluate(rows[row], near, _TOLERANCE)
                 moments = measure(marginal, point, self._bands, covariances, rngs[row])
                 slopes = -(point.gradient + pull) * self.target.spread
-                # Loadings far apart give like fields, so the mode does not follow them.
-                point = replace(point, slopes=point.slopes * self.is_other[:, None])
-                return _Evaluation(point, moments, slopes * self.is_other)
+                return _Evaluation(point, moments, slopes * marginal.followed)
             return None
 
         self.known += filter(None, self._marginal.map(at, np.arange(len(rows))))

@@ -64,17 +64,16 @@ class Whittle(NamedTuple):
         """The likelihood with the evaluations' mean information and their mean gradient."""
         priors, seen, scores, squares = map(np.array, zip(*evaluations, strict=True))
         roots = np.linalg.cholesky(np.linalg.inv(np.linalg.inv(priors).mean(axis=0)))
-        told = roots.mT @ seen.mean(axis=0) @ roots
-        shares = np.linalg.trace(told @ told) / (squares.mean(axis=0) + 1e-300)
-        shares = np.clip(np.maximum(shares, np.linalg.eigvalsh(told)[:, -1]), _LEAST_SHARE, 1)
-
-        def noises(values: Floats) -> Floats:
-            # A share that is lost in its own error would make the scatter seem vast.
-            errors = np.sqrt(squares.mean(axis=0) / (PROBES * len(evaluations) * cosines))
-            ratios = shares[:, None] / np.maximum(values, errors[:, None] + 1e-12)
-            return np.maximum(ratios - 1, _LEAST_NOISE)
-
-        noise = roots @ _through_eigenvalues(told, noises) @ roots.mT
+        told, square = (roots.mT @ own.mean(axis=0) @ roots for own in (seen, squares))
+        values, vectors = np.linalg.eigh(told)
+        shares = np.sum(values**2, axis=1) / (np.linalg.trace(square) + 1e-300)
+        shares = np.clip(np.maximum(shares, values[:, -1]), _LEAST_SHARE, 1)
+        # A share that is lost in its own error would make the scatter seem vast.
+        samples = PROBES * len(evaluations) * cosines[:, None]
+        errors = np.sqrt(np.abs(np.linalg.diagonal(vectors.mT @ square @ vectors)) / samples)
+        ratios = shares[:, None] / np.maximum(values, errors + 1e-9)
+        along = roots @ vectors
+        noise = along * np.maximum(ratios - 1, _LEAST_NOISE)[:, None] @ along.mT
         totals = noise + priors.mean(axis=0)
         roots, inverses = np.linalg.cholesky(totals), np.linalg.inv(noise + priors)
         wanted = np.sum((scores - seen) / shares[:, None, None] + inverses, axis=0)

@@ -1,0 +1,72 @@
+"""Replicates and many types at the defaults, on patterns from an independent simulator."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import lgcpzoo as lz
+from tests.studies import cross_correlations, replicates, types
+from tests.zoo import quietly
+
+pytestmark = pytest.mark.validate
+
+STUDIES, SETS = 200, 60
+ARMS = ["a", "b"] * 8
+
+
+def null_study(seed):
+    """Two groups of eight patterns, with about 60 points in each and no true difference."""
+    patterns = replicates(len(ARMS), 60, np.random.default_rng(seed), range_=0.3)
+    fit = quietly(lz.models.lgcp(patterns, "~ arm", data={"arm": ARMS}))
+    effect = fit.summary().loc["beta[arm[T.b]]"]
+    test = lz.checks.group_test(patterns, ARMS, seed=seed)
+    rejects = {"effect": effect["lower"] * effect["upper"] > 0, "test": test.p_value <= 0.05}
+    return rejects | {"z": effect["mean"] / effect["sd"], "warned": bool(fit.warnings)}
+
+
+def test_groups_that_do_not_differ_are_seldom_told_apart(two_processes):
+    table = pd.DataFrame(two_processes.map(null_study, range(STUDIES)))
+    print(f"\n{table.mean().to_dict()}, rms z {np.sqrt((table['z'] ** 2).mean()):.2f}")
+    assert table[["effect", "test"]].mean().between(0.03, 0.08).all()
+    assert table["warned"].mean() <= 0.05
+
+
+def association_study(seed):
+    """Four types of about 400 points, with from none to three factors."""
+    rng, factors = np.random.default_rng(seed), seed % 4
+    mixing = np.column_stack([np.diag(rng.uniform(0.3, 0.8, 4)), rng.normal(0, 0.5, (4, factors))])
+    ranges = rng.uniform(0.1, 0.35, 4 + factors)
+    fit = quietly(lz.models.multitype_lgcp(types(mixing, ranges, 400, rng), types="kind"))
+    table, truth = fit.associations(0.05, interval=0.9), cross_correlations(mixing, ranges, 0.05)
+    return pd.DataFrame(
+        {
+            "factors": factors,
+            "covered": (table["lower"] <= truth) & (truth <= table["upper"]),
+            "doubted": bool(fit.warnings) or fit.method != "laplace",
+            "misfit": fit.diagnostics.get("integration_error"),
+        }
+    )
+
+
+def test_intervals_cover_the_associations(two_processes):
+    table = pd.concat(two_processes.map(association_study, range(SETS)))
+    print(f"\n{table.groupby('factors').mean()}\n{table.mean()}\n{table['misfit'].max()}")
+    assert 0.83 <= table["covered"].mean() <= 0.95
+    assert table["doubted"].mean() <= 0.05
+
+
+def test_three_of_lansings_species_have_the_associations_of_the_exact_sampler():
+    trees = lz.datasets.lansing().pattern
+    trees = trees[trees.marks["species"].isin(["hickory", "maple", "redoak"])]
+    quick = lz.fit(lz.models.multitype_lgcp(trees, types="species"), seed=0)
+    exact = quietly(quick.model, method="mcmc", draws=1000)
+    r = [0.02, 0.05, 0.15]
+    found, wanted = (
+        np.log(fit.associations(r, interval=0.68).iloc[:, :3]) for fit in (quick, exact)
+    )
+    # The tails are too heavy for moments, so the sd is half the width of the middle 68%.
+    sds = (wanted["upper"] - wanted["lower"]) / 2
+    gaps, widths = (found - wanted)["median"] / sds, (found["upper"] - found["lower"]) / 2 / sds
+    print(f"\n{pd.DataFrame({'gap': gaps, 'width': widths}).round(2)}\n{exact.warnings}")
+    assert quick.method == "laplace"
+    assert gaps.abs().max() < 0.3
