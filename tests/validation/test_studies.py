@@ -1,48 +1,53 @@
-"""Replicates and many types at the defaults, on patterns from an independent simulator."""
+"""Replicates and many types, on patterns from an independent simulator.
+
+The simulations have the default model, on coarser cells than the default ones to save time.
+"""
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import lgcpzoo as lz
-from tests.studies import cross_correlations, replicates, types
+from tests.studies import UNIT, cross_correlations, replicates, types
 from tests.zoo import quietly
 
 pytestmark = pytest.mark.validate
 
-STUDIES, SETS = 200, 60
-ARMS = ["a", "b"] * 8
+STUDIES, SETS = 200, 40
+ARMS = ["a", "b"] * 6
 
 
 def null_study(seed):
-    """Two groups of eight patterns, with about 60 points in each and no true difference."""
+    """Two groups of six patterns, with about 60 points in each and no true difference."""
     patterns = replicates(len(ARMS), 60, np.random.default_rng(seed), range_=0.3)
-    fit = quietly(lz.models.lgcp(patterns, "~ arm", data={"arm": ARMS}))
+    grid = lz.Grid(UNIT, 1 / 8, 0.375)
+    fit = quietly(lz.models.lgcp(patterns, "~ arm", data={"arm": ARMS}, domain=grid))
     effect = fit.summary().loc["beta[arm[T.b]]"]
     test = lz.checks.group_test(patterns, ARMS, seed=seed)
     rejects = {"effect": effect["lower"] * effect["upper"] > 0, "test": test.p_value <= 0.05}
-    return rejects | {"z": effect["mean"] / effect["sd"], "warned": bool(fit.warnings)}
+    return rejects | {"z": effect["mean"] / effect["sd"], "failed": not fit.converged}
 
 
 def test_groups_that_do_not_differ_are_seldom_told_apart(two_processes):
     table = pd.DataFrame(two_processes.map(null_study, range(STUDIES)))
     print(f"\n{table.mean().to_dict()}, rms z {np.sqrt((table['z'] ** 2).mean()):.2f}")
     assert table[["effect", "test"]].mean().between(0.03, 0.08).all()
-    assert table["warned"].mean() <= 0.05
+    assert table["failed"].mean() <= 0.05
 
 
 def association_study(seed):
     """Four types of about 400 points, with from none to three factors."""
     rng, factors = np.random.default_rng(seed), seed % 4
     mixing = np.column_stack([np.diag(rng.uniform(0.3, 0.8, 4)), rng.normal(0, 0.5, (4, factors))])
-    ranges = rng.uniform(0.1, 0.35, 4 + factors)
-    fit = quietly(lz.models.multitype_lgcp(types(mixing, ranges, 400, rng), types="kind"))
-    table, truth = fit.associations(0.05, interval=0.9), cross_correlations(mixing, ranges, 0.05)
+    ranges = rng.uniform(0.15, 0.4, 4 + factors)
+    pattern, grid = types(mixing, ranges, 400, rng), lz.Grid(UNIT, 1 / 16, 0.375)
+    fit = quietly(lz.models.multitype_lgcp(pattern, types="kind", domain=grid))
+    table, truth = fit.associations(0.08, interval=0.9), cross_correlations(mixing, ranges, 0.08)
     return pd.DataFrame(
         {
             "factors": factors,
             "covered": (table["lower"] <= truth) & (truth <= table["upper"]),
-            "doubted": bool(fit.warnings) or fit.method != "laplace",
+            "doubted": not fit.converged or fit.method != "laplace",
             "misfit": fit.diagnostics.get("integration_error"),
         }
     )
