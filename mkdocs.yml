@@ -63,6 +63,7 @@ nav:
       - data.md
       - surveys.md
       - time.md
+      - replicates.md
       - fieldwork.md
   - Fitting:
       - models.md
