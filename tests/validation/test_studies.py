@@ -14,6 +14,7 @@ from tests.zoo import quietly
 pytestmark = pytest.mark.validate
 
 STUDIES, SETS = 200, 40
+ENDS = ["lower", "median", "upper"]
 ARMS = ["a", "b"] * 6
 
 
@@ -41,13 +42,15 @@ def association_study(seed):
     mixing = np.column_stack([np.diag(rng.uniform(0.3, 0.8, 4)), rng.normal(0, 0.5, (4, factors))])
     ranges = rng.uniform(0.15, 0.4, 4 + factors)
     pattern, grid = types(mixing, ranges, 400, rng), lz.Grid(UNIT, 1 / 16, 0.375)
-    fit = quietly(lz.models.multitype_lgcp(pattern, types="kind", domain=grid))
+    fit = quietly(lz.models.multitype_lgcp(pattern, types="kind", domain=grid), method="laplace")
+    doubts = [text for text in fit.warnings if "mcmc" in text]
+    print(*(f"Set {seed}: {text}\n" for text in doubts), end="")
     table, truth = fit.associations(0.08, interval=0.9), cross_correlations(mixing, ranges, 0.08)
     return pd.DataFrame(
         {
             "factors": factors,
             "covered": (table["lower"] <= truth) & (truth <= table["upper"]),
-            "doubted": not fit.converged or fit.method != "laplace",
+            "doubted": bool(doubts) or not fit.converged,
             "misfit": fit.diagnostics.get("integration_error"),
         }
     )
@@ -60,15 +63,19 @@ def test_intervals_cover_the_associations(two_processes):
     assert table["doubted"].mean() <= 0.05
 
 
+def log_quantiles(fit):
+    """The 16%, 50% and 84% points of the log associations, from all of a fit's draws."""
+    pairs = fit.pair_correlation([0.02, 0.05, 0.15], draws=16_000).values
+    logs = np.log(pairs[:, *np.triu_indices(3, 1)]).reshape(len(pairs), -1)
+    return pd.DataFrame(np.quantile(logs, [0.16, 0.5, 0.84], axis=0).T, columns=ENDS)
+
+
 def test_three_of_lansings_species_have_the_associations_of_the_exact_sampler():
     trees = lz.datasets.lansing().pattern
     trees = trees[trees.marks["species"].isin(["hickory", "maple", "redoak"])]
-    quick = lz.fit(lz.models.multitype_lgcp(trees, types="species"), seed=0)
-    exact = quietly(quick.model, method="mcmc", draws=1000)
-    r = [0.02, 0.05, 0.15]
-    found, wanted = (
-        np.log(fit.associations(r, interval=0.68).iloc[:, :3]) for fit in (quick, exact)
-    )
+    quick = lz.fit(lz.models.multitype_lgcp(trees, types="species"), seed=0, draws=4000)
+    exact = quietly(quick.model, method="mcmc", draws=4000)
+    found, wanted = map(log_quantiles, (quick, exact))
     # The tails are too heavy for moments, so the sd is half the width of the middle 68%.
     sds = (wanted["upper"] - wanted["lower"]) / 2
     gaps, widths = (found - wanted)["median"] / sds, (found["upper"] - found["lower"]) / 2 / sds

@@ -21,7 +21,7 @@ _KNEES, _REACH = np.linspace(-4, 1.5, 12), 0.4
 
 def _through_eigenvalues(matrices: Floats, change: Callable[[Floats], Floats]) -> Floats:
     values, vectors = np.linalg.eigh((matrices + matrices.mT) / 2)
-    return vectors * change(values)[:, None] @ vectors.mT
+    return vectors * change(values)[..., None, :] @ vectors.mT
 
 
 def _swept(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -75,9 +75,12 @@ class Whittle(NamedTuple):
         along = roots @ vectors
         noise = along * np.maximum(ratios - 1, _LEAST_NOISE)[:, None] @ along.mT
         totals = noise + priors.mean(axis=0)
-        roots, inverses = np.linalg.cholesky(totals), np.linalg.inv(noise + priors)
-        wanted = np.sum((scores - seen) / shares[:, None, None] + inverses, axis=0)
-        wanted, inverses = roots.mT @ wanted @ roots, roots.mT @ inverses @ roots
+        roots = np.linalg.cholesky(totals)
+        relative = np.linalg.solve(roots, np.linalg.solve(roots, noise + priors).mT)
+        # The gradients are matched by the log of the covariance, in which all count alike.
+        halves = _through_eigenvalues(relative, np.sqrt)
+        gradients = halves @ roots.mT @ (scores - seen) @ roots @ halves / shares[:, None, None]
+        wanted, inverses = np.sum(gradients + np.eye(roots.shape[-1]), 0), np.linalg.inv(halves)
         count, size = len(shares), roots.shape[-1] ** 2
         sandwich = np.einsum("nbij,nbkl->bikjl", inverses, inverses).reshape(count, size, size)
         scatter = np.linalg.solve(sandwich, wanted.reshape(count, size, 1)).reshape(roots.shape)
