@@ -80,7 +80,7 @@ def _aggregated():
 def _integrated():
     x, y = points(20, 1).xy.T
     surveys = {"x": x, "y": y, "seen": np.arange(20) % 3}
-    options = {"response": "seen", "bias": "~ wave", "domain": GRID, "step": 10}
+    options = {"response": "seen", "site_area": 1, "bias": "~ wave", "domain": GRID, "step": 10}
     return lz.models.integrated(points(), surveys, "~ soil", covariates(), **options)
 
 

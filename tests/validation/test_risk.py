@@ -131,7 +131,7 @@ def test_the_rates_interval_covers_with_a_third_of_the_counts_suppressed():
     assert 0.86 <= covered <= 0.94
 
 
-def suppressed_trials(count):
+def suppressed_trials(count, **options):
     """The share of the counts that are hidden; and the coverage of the overall rate, and of the
     hidden districts' rates."""
     table, root = districts(60), field_root(50, 0.5)
@@ -141,7 +141,7 @@ def suppressed_trials(count):
         means = people @ np.exp(root @ rng.standard_normal(len(root)))
         means *= 480 / means.sum()
         counts = rng.poisson(means)
-        model = lz.models.aggregated_lgcp(table, published(counts), population="people")
+        model = lz.models.aggregated_lgcp(table, published(counts), population="people", **options)
         fit = lz.fit(model, method="laplace", seed=seed)
         rows = fit.counts(table, interval=0.9)
         is_covered = (rows["lower"] <= means) & (means <= rows["upper"])
@@ -149,7 +149,7 @@ def suppressed_trials(count):
 
 
 def test_the_default_model_covers_the_rates_of_suppressed_districts():
-    hidden, overall, singly = np.mean(list(suppressed_trials(40)), axis=0)
+    hidden, overall, singly = np.mean(list(suppressed_trials(100)), axis=0)
     print(hidden, overall, singly)
     assert 0.3 < hidden < 0.42
     assert overall >= 0.8
