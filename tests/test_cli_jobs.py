@@ -52,7 +52,10 @@ def test_a_risk_map_by_district_and_year():
 def test_an_abundance_by_strata_and_under_a_scenario():
     flags = "--model thinned_lgcp --transects lines.wkt --half-width 20 --detection half-normal"
     flags += " --detection-formula ~sea --size size --regions halves.gpkg --formula ~poverty"
-    assert run(f"seen.csv {flags} --scenario poverty=0.5 --cell 10 --pad 20 --draws 400") == 0
+    assert (
+        run(f"seen.csv {flags} --scenario poverty=0.5 --cell 10 --pad 20 --no-nugget --scales 1")
+        == 0
+    )
     table = pd.read_csv("out/abundance.csv", index_col=["case", "region"])
     fitted, changed = table.loc["as observed"], table.loc["scenario"]
     assert fitted.loc["all", "lower"] < 200 < fitted.loc["all", "upper"]

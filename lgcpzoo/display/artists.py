@@ -1,7 +1,6 @@
 """Our subclasses of Matplotlib's classes. Import this module only in the function that needs it."""
 
 import math
-import re
 from typing import Any
 
 import matplotlib
@@ -13,6 +12,7 @@ from matplotlib.offsetbox import AnchoredOffsetbox, AuxTransformBox, HPacker, Te
 from matplotlib.ticker import Locator
 
 from lgcpzoo.display.fonts import add_fonts
+from lgcpzoo.display.style import length_text
 
 PRINT_DPI = 300
 _MAX_GAPS = 6
@@ -98,8 +98,4 @@ class ScaleBar(AnchoredOffsetbox):
         length = decade * max(step for step in (1, 2, 5) if step == 1 or step * decade <= most)
         self._line.set_data([0, length], [0, 0])
         unit = self._unit or ("unit" if length == 1 else "units")
-        if multiple := re.fullmatch(r"(\d+(?:\.\d+)?) (.+)", unit):
-            length, unit = length * float(multiple[1]), multiple[2]
-        if unit == "m" and length >= 1000:
-            length, unit = length / 1000, "km"
-        self._text.set_text(f"{length:.12g} {unit}")
+        self._text.set_text(length_text(length, unit, 12))

@@ -13,6 +13,7 @@ from lgcpzoo.display.style import (
     chart_axes,
     grid_shape,
     legend,
+    length_text,
     literal,
     log_ticks,
     name_axes,
@@ -79,7 +80,7 @@ def plot_matrix(bands: xr.Dataset, window: Window) -> "Figure":
     bar = figure.colorbar(image, ax=axes, shrink=0.7)
     bar.set_label("Avoid each other  \N{LEFT RIGHT ARROW}  Attract each other", size="small")
     log_ticks(styled(bar.ax).yaxis, 1 / reach, reach)
-    distance = f"{float(bands['r']):.4g} {window.unit or ''}".strip()
+    distance = length_text(float(bands["r"]), window.unit or "", 4)
     share = f"{100 * bands.attrs['interval']:g}%"
     title = f"Cross pair correlation at r = {distance}\n* The {share} interval leaves out 1"
     figure.suptitle(literal(title), size="medium")

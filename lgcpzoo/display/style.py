@@ -4,6 +4,7 @@ The style is set on each of our own axes, and never through rcParams. Sizes of t
 they follow the user's `font.size`. Axes that a user passes keep their fonts and their labels.
 """
 
+import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -46,6 +47,15 @@ def legible(owner: "Artist") -> None:
     from lgcpzoo.display.fonts import add_fonts
 
     add_fonts(owner)
+
+
+def length_text(length: float, unit: str, digits: int) -> str:
+    """A length in words. A unit such as "924 ft" is multiplied out."""
+    if multiple := re.fullmatch(r"(\d+(?:\.\d+)?) (.+)", unit):
+        length, unit = length * float(multiple[1]), multiple[2]
+    if unit == "m" and length >= 1000:
+        length, unit = length / 1000, "km"
+    return f"{length:.{digits}g} {unit}".strip()
 
 
 def with_unit(label: str, unit: str | None) -> str:
