@@ -28,5 +28,5 @@ def test_an_effect_agrees_with_mgcvs(name):
     print(f"\n{name}: a root mean square of {typical:.2f} sd, and {gaps.max():.2f} at most")
     print(f"Our sds are {ratios.min():.2f} to {ratios.max():.2f} times mgcv's")
     assert typical < 0.3
-    # mgcv fixes a smooth's sigma, and we average over it, which tells most at the data's edges.
+    # At single points mgcv differs from itself by 0.5 to 1 sd when its basis is changed a little.
     assert gaps.max() < (0.3 if name in ("curve", "slopes") else 0.6)

@@ -86,7 +86,7 @@ class Marginal:
     def __init__(self, problem: Problem, linear: Bools, followed: Bools | None = None) -> None:
         local = problem.hinted(lambda hint: hint.local)
         model = NodeModel.of(problem.program, linear, local)
-        self.followed = np.ones(np.sum(~linear), bool) if followed is None else followed
+        self.followed = np.ones_like(linear[~linear]) if followed is None else followed
         self._units = np.eye(len(self.followed))[self.followed]
         # The derivatives compile on another core, while this one plans the sparse algebra.
         prepare_derivatives(model, problem.start[linear], problem.start[~linear], self._units)

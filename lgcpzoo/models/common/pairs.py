@@ -139,7 +139,8 @@ class PairResults(Results):
             interval: The probability between `lower` and `upper`.
         """
         pairs = self.pair_correlation(r)
-        logs, bands = pairs.pipe(np.log), _bands(pairs, interval)[["lower", "median", "upper"]]
+        logs = pairs.copy(data=np.log(pairs.values))
+        bands = _bands(pairs, interval)[["lower", "median", "upper"]]
         bands["attraction"] = (pairs > 1).mean("draw")
         bands = bands.assign(log_mean=logs.mean("draw"), log_sd=logs.std("draw"))
         table = bands.to_dataframe(list(pairs.dims[1:]))

@@ -58,7 +58,7 @@ def test_the_covariance_is_that_of_the_mixed_latent_fields(latent, centring, flo
 def test_the_loadings_are_independent_normals(float64):
     pattern = lz.PointPattern(np.zeros((0, 2)), SQUARE, {"kind": []})
     model = lz.models.multitype_lgcp(
-        pattern, types="kind", levels="abc", domain=lz.Grid(SQUARE, 50, 0)
+        pattern, types="kind", levels="abc", factors="all", domain=lz.Grid(SQUARE, 50, 0)
     )
     loadings = np.reshape(
         Predictive(model, num_samples=4000)(jax.random.key(0))[LATENT][:, 1:], (-1, 9)

@@ -206,7 +206,9 @@ def test_simulated_types_avoid_each_other(longer, field):
 def test_the_lgcp_is_a_rival_with_a_type_that_has_no_points(longer):
     pattern = longer.model.observation.pattern
     rival = short_fit(
-        lz.models.multitype_lgcp(pattern, types="type", levels=["ash", "elm", "oak"], domain=GRID),
+        lz.models.multitype_lgcp(
+            pattern, types="type", levels=["ash", "elm", "oak"], factors="all", domain=GRID
+        ),
         warmup=60,
         draws=60,
     )

@@ -1,7 +1,7 @@
 """The likelihood that stands in for the marginal one, and how it is fitted to some evaluations."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +76,7 @@ class Whittle(NamedTuple):
         noise = along * np.maximum(ratios - 1, _LEAST_NOISE)[:, None] @ along.mT
         totals = noise + priors.mean(axis=0)
         roots = np.linalg.cholesky(totals)
-        relative = np.linalg.solve(roots, np.linalg.solve(roots, noise + priors).mT)
+        relative: Any = np.linalg.solve(roots, np.linalg.solve(roots, noise + priors).mT)
         # The gradients are matched by the log of the covariance, in which all count alike.
         halves = _through_eigenvalues(relative, np.sqrt)
         gradients = halves @ roots.mT @ (scores - seen) @ roots @ halves / shares[:, None, None]
