@@ -26,6 +26,9 @@ _MIN_WITHIN_CELL_Z = 3.0
 # The error in a range is judged against the sd that so many replicates would leave, about 4%.
 # More would call for ever finer cells, to mend far less than real patterns differ among themselves.
 TELLING_PLOTS = 30
+# Replicates leave so wide an sd of the log range only if their field is too faint for its edge to
+# matter. That range follows its prior, whose sd is about 1.3.
+_UNKNOWN_RANGE = 0.7
 
 
 class Shortfall(NamedTuple):
@@ -137,6 +140,8 @@ def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None
     domain = layout_of(obs).domain
     assert domain is not None
     median, prior = np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0]
+    if plots_of(obs) and np.log(record.ranges[name][:, 1]).std() > _UNKNOWN_RANGE:
+        median = 0
     if max(median, prior) <= (pad := domain.pad):
         return None
     which, value = ("posterior median", median) if median > pad else ("prior 10% point", prior)

@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import lgcpzoo as lz
 from lgcpzoo.results.results import posterior_of
+from lgcpzoo.results.warnings.resolution import shortfalls
 from tests.helpers import REFERENCE, reference
 from tests.studies import UNIT, replicates
 from tests.zoo import PAPERS
@@ -252,3 +253,11 @@ def test_a_file_is_split_by_its_column_of_patterns():
     ):
         with pytest.raises(lz.InputError, match=message):
             lz.read_points(rows, window, pattern="plot")
+
+
+@pytest.mark.parametrize(("sd", "count"), [(0.2, 1), (1.2, 0)])
+def test_a_range_that_the_data_leave_open_calls_for_no_more_padding(fit, monkeypatch, sd, count):
+    record = posterior_of(fit).record
+    ranges = np.exp(sd * stats.norm.ppf(np.linspace(0.01, 0.99, 100)))
+    monkeypatch.setitem(record.ranges, "field", np.column_stack([ranges, ranges]))
+    assert sum("beyond the padding" in own.message for own in shortfalls(record)) == count
