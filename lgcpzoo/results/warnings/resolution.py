@@ -141,7 +141,7 @@ def _too_narrow(record: Record, name: str, obs: Observation) -> Shortfall | None
     assert domain is not None
     median, prior = np.median(record.ranges[name][:, 1]), record.problem.prior_ranges[name][0]
     if plots_of(obs) and np.log(record.ranges[name][:, 1]).std() > _UNKNOWN_RANGE:
-        median = 0
+        median = np.float64(0)
     if max(median, prior) <= (pad := domain.pad):
         return None
     which, value = ("posterior median", median) if median > pad else ("prior 10% point", prior)
