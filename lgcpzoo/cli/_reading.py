@@ -22,7 +22,6 @@ _READING = {
     "missing": "What to do with points whose coordinates are missing. The default is error.",
     "absent": "What to do with rows that record an absence. The default is drop.",
 }
-_POLYGONS = ".gpkg", ".shp", ".geojson", ".json"
 _CHOICES = {"outside": ["error", "drop"], "missing": ["error", "drop"], "absent": ["drop", "keep"]}
 
 
@@ -271,6 +270,8 @@ class Files:
         return joined(polygons, self._read_table(), options.id, options.time)
 
     def _add_maps(self) -> None:
+        from lgcpzoo.data.io.vectors import GIS_ENDINGS
+
         files = pairs("--covariate", self._options.covariate or [])
         shared: dict[str, Any] = {"crs": self._crs, "window": self.window}
         options = {name: dict(shared) for name in files}
@@ -280,7 +281,7 @@ class Files:
                     raise lz.InputError(f"--{flag} names {name}, which no --covariate does.")
                 options[name][flag] = convert(text)
         for name, path in files.items():
-            if Path(path).suffix.lower() not in _POLYGONS:
+            if Path(path).suffix.lower() not in GIS_ENDINGS:
                 counts = name == self._options.population
                 self.covariates[name] = lz.read_raster(path, counts=counts, **options[name])
             elif {"levels", "nodata"} & set(options[name]):

@@ -27,7 +27,8 @@ from lgcpzoo.data.window import Window, window_of
 from lgcpzoo.errors import InputError, instance
 
 _DRIVERS = {".geojson": "GeoJSON", ".json": "GeoJSON", ".gpkg": "GPKG", ".shp": "ESRI Shapefile"}
-POINT_ENDINGS = *_DRIVERS, *TABLE_ENDINGS
+GIS_ENDINGS = tuple(_DRIVERS)
+POINT_ENDINGS = *GIS_ENDINGS, *TABLE_ENDINGS
 
 
 def _require_whole(shapefile: Path) -> None:

@@ -212,14 +212,13 @@ class System:
         return self.sparsity.matrix(self._from_scales @ scales)
 
     def differentiate(
-        self, latent: Floats, hyper: Floats, covariance: Bordered, units: Floats | None = None
+        self, latent: Floats, hyper: Floats, covariance: Bordered, units: Floats
     ) -> tuple[Sensitivity, Floats]:
         """The derivatives, from d log det H = trace(H^-1 dH), with H^-1 given as `covariance`.
 
-        The second result is that of the energy's gradient, with a row for each hyperparameter.
-        With `units`, some rows of an identity matrix, those by the others are left at zero.
+        The second result is that of the energy's gradient, with a row for each of the `units`.
+        Those are rows of an identity matrix. Derivatives by other hyperparameters are left at zero.
         """
-        units = np.eye(len(hyper)) if units is None else units
         colours, entries = self.model.colour_count, covariance.values
         adjoint: list[Any] = [
             np.vstack(
